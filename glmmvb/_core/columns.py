@@ -1,0 +1,184 @@
+"""The fixed-effect columns in the basis that the loop works in.
+
+The basis is applied on the fly, so that a large or sparse design is never copied.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._util import Array
+
+_CACHED = 2**22  # entries up to which a subset is kept as a dense array
+_CHUNK = 2**17  # entries handled at once
+
+
+def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
+    """Cut the rows into pieces that fit the cache."""
+    size = max(256, _CHUNK // max(width, 1))
+    return (slice(start, start + size) for start in range(0, n_rows, size))
+
+
+class Subset:
+    """A few internal columns: ``(exog[:, raw] - center) @ mixing``."""
+
+    def __init__(self, exog: Any, raw: Array, center: Array, mixing: Array) -> None:
+        # `mixing` is a vector if it only scales.
+        self._center, self._mixing = center, mixing
+        self.n_rows, self.width = exog.shape[0], mixing.shape[-1]
+        self._dense: Array | None = None
+        self._exog, self._raw = exog, raw
+        size = self.n_rows * len(raw)
+        if sparse.issparse(exog):
+            self._exog = exog[:, raw].tocsr()
+            small = size <= _CACHED
+        else:
+            small = size <= max(_CACHED, exog.size // 3)
+        if small:
+            self._dense = self.rows(slice(None))
+
+    def rows(self, rows: Array | slice) -> Array:
+        """Return these rows as a dense array."""
+        source = self._exog if self._dense is None else self._dense
+        if sparse.issparse(source):
+            block = source[rows].toarray()
+        else:
+            block = source[rows] if isinstance(rows, slice) else _take_rows(source, rows)
+            if self._dense is not None:
+                return block
+            block = block.take(self._raw, axis=1) if block.flags.c_contiguous else block[:, self._raw]
+        block -= self._center
+        if self._mixing.ndim == 2:
+            return block @ self._mixing
+        block *= self._mixing
+        return np.ascontiguousarray(block)
+
+    def chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield all rows, a piece at a time."""
+        return ((rows, self.rows(rows)) for rows in row_chunks(self.n_rows, self.width))
+
+    def dot(self, coefficients: Array) -> Array:
+        """Return X @ coefficients."""
+        if self._dense is not None:
+            return self._dense @ coefficients
+        return np.concatenate([block @ coefficients for _, block in self.chunks()])
+
+    def project(self, vectors: Array) -> Array:
+        """Return X' vectors."""
+        return sum((block.T @ vectors[rows] for rows, block in self.chunks()), np.zeros(()))
+
+    def sparse_product(self, matrix: Any) -> Array:
+        """Return matrix @ X for a CSC matrix."""
+        if self._dense is not None:
+            return matrix @ self._dense
+        size = self.n_rows // 8 + 1
+        pieces = (slice(start, start + size) for start in range(0, self.n_rows, size))
+        return sum((matrix[:, rows] @ self.rows(rows) for rows in pieces), np.zeros(()))
+
+    def gram(self, weights: Array) -> Array:
+        """Return X' diag(weights) X for weights of 0 or more."""
+        total = np.zeros((self.width, self.width))
+        for rows, block in self.chunks():
+            scaled = block * np.sqrt(weights[rows])[:, None]
+            total += scaled.T @ scaled
+        return total
+
+
+def _take_rows(array: Array, rows: Array) -> Array:
+    # take() is the faster, but would first copy a whole array that is not in C order.
+    return array.take(rows, axis=0) if array.flags.c_contiguous else array[rows]
+
+
+class Columns:
+    """Internal column j is ``(exog[:, source[j]] - center) * scale[j]``, unless it is mixed.
+
+    `mixed` maps an internal column to the raw columns and the weights that make it.
+    """
+
+    def __init__(
+        self,
+        exog: Any,
+        center: Array,
+        constant: Array,
+        source: Array,
+        scale: Array,
+        mixed: dict[int, tuple[Array, Array]],
+        spread: float,
+    ) -> None:
+        self.spread = spread  # the largest root mean square of an internal column
+        self.exog, self.center, self.constant = exog, center, constant
+        self.source, self.scale, self.mixed = source, scale, mixed
+        self.width = len(source)
+        self._last: tuple[bytes, Subset] | None = None
+
+    def _mixing(self, columns: Array) -> tuple[Array, Array]:
+        parts = [self.mixed.get(j) for j in columns.tolist()] if self.mixed else []
+        if not any(parts):
+            return self.source[columns], self.scale[columns]
+        raw = np.unique(np.concatenate([self.source[columns], *(p[0] for p in parts if p)]))
+        mixing = np.zeros((len(raw), len(columns)))
+        for place, (j, part) in enumerate(zip(columns, parts)):
+            where, weights = part or (self.source[j], self.scale[j])
+            mixing[np.searchsorted(raw, where), place] = weights
+        return raw, mixing
+
+    def subset(self, columns: Array) -> Subset:
+        """Return these columns; the last subset is remembered."""
+        key = columns.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = None  # free the old one first
+            raw, mixing = self._mixing(columns)
+            self._last = key, Subset(self.exog, raw, self.center[raw], mixing)
+        return self._last[1]
+
+    def to_user(self, columns: Array) -> tuple[Array, Array]:
+        """Return raw columns, and the matrix that maps coefficients of `columns` to theirs."""
+        raw, mixing = self._mixing(columns)
+        mixing = np.diag(mixing) if mixing.ndim == 1 else mixing
+        used = np.union1d(raw, np.flatnonzero(self.constant))
+        matrix = np.zeros((len(used), len(columns)))
+        matrix[np.searchsorted(used, raw)] = mixing
+        return used, matrix - np.outer(self.constant[used], self.center[raw] @ mixing)
+
+    def from_user(self, params: Array) -> Array:
+        """Return the internal coefficients that the user's coefficients stand for."""
+        shifted = params + self.constant * (self.center @ params)
+        out = shifted[self.source] / self.scale
+        if self.mixed:
+            raw = np.unique(np.concatenate([where for where, _ in self.mixed.values()]))
+            columns = np.searchsorted(self.source, raw)
+            out[columns] = np.linalg.solve(self._mixing(columns)[1], shifted[raw])
+        return out
+
+    def project(self, vector: Array) -> Array:
+        """Return X' vector over all columns, by one matrix-vector product."""
+        raw = self.exog.T @ vector - self.center * vector.sum()
+        out = raw[self.source] * self.scale
+        for j, (where, weights) in self.mixed.items():
+            out[j] = raw[where] @ weights
+        return out
+
+    def dot(self, coefficients: Array) -> Array:
+        """Return X @ coefficients over all columns."""
+        plain = coefficients * self.scale
+        plain[list(self.mixed)] = 0
+        raw = np.zeros(self.exog.shape[1])
+        raw[self.source] = plain
+        for j, (where, weights) in self.mixed.items():
+            raw[where] += weights * coefficients[j]
+        return self.exog @ raw - self.center @ raw
+
+    def blocks(self) -> Iterator[tuple[Array, Any]]:
+        """Yield all columns in groups; those of a sparse design stay sparse and uncentered."""
+        columns = np.arange(self.width)
+        if sparse.issparse(self.exog):
+            plain = np.setdiff1d(columns, list(self.mixed))
+            yield plain, self.exog[:, self.source[plain]] @ sparse.diags_array(self.scale[plain])
+            columns = np.setdiff1d(columns, plain)
+        size = max(16, 2 * _CHUNK // self.exog.shape[0])
+        for start in range(0, len(columns), size):
+            some = columns[start : start + size]
+            raw, mixing = self._mixing(some)
+            yield some, Subset(self.exog, raw, self.center[raw], mixing).rows(slice(None))

@@ -1,0 +1,94 @@
+"""Let dropped terms back in.
+
+Under the adaptive prior a coefficient at zero has a huge E[λ] and stays there. A term
+with estimate b and variance v has a non-zero fixed point if b²/v > 4 x E[λ](x) at x = b/2,
+which is 4 (r + 1) for the default prior. That is the cost of a term in the search.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._util import Array
+from .screen import candidates
+from .search import Search
+from .state import State
+
+if TYPE_CHECKING:
+    from ..updaters._base import Updaters
+
+
+def propose(state: State, updaters: "Updaters", exploring: bool) -> Array:
+    """Return the unpenalized coefficients of the best set of terms near the present one.
+
+    While `exploring` there is no penalty yet, so the present set may be far too large,
+    and the search looks further ahead.
+    """
+    problem = state._problem
+    columns = problem.terms.columns(candidates(state, jointly=not exploring))
+    quadratic, k = state._local.quadratic(columns), len(columns)
+    present, terms = problem.terms.within(columns)
+    scale_df = problem.nobs if exploring and problem.family._quadratic else None
+    information, gradient = quadratic.information[:k, :k], quadratic.gradient[:k]
+    search = Search(information, gradient, quadratic.origin[:k], terms, scale_df)
+
+    def embed(values: Array) -> Array:
+        full = np.zeros_like(state.coefficients)
+        full[columns] = values
+        return full
+
+    current = state.sizes[present] > 0
+    step = np.abs(gradient) / np.maximum(np.diag(information), 1e-300)
+    probe = embed(np.where(quadratic.origin[:k] == 0, step / 2, quadratic.origin[:k]))
+
+    def costs(coefficients: Array) -> Array:
+        shape = state.shape
+        if exploring:
+            shape = updaters.shape.update(shrunk(replace(state, coefficients=coefficients), updaters))
+        trial = replace(state, coefficients=probe, shape=shape)
+        sizes = np.maximum(trial.sizes, 1e-300)
+        return (4 * sizes * updaters.shrinkage.update(trial).mean)[present]
+
+    # The quadratic model is local, so the set at most doubles before the next fit.
+    size = len(state._active)
+    limit = min(size + max(size, 20), max(size, problem.nobs / 2))
+    model, price = search.model(current), costs(state.coefficients)
+    starts = [current]
+    if exploring:
+        strong = terms.closure(current & (model.wald > price / 2))
+        starts = [strong, np.zeros_like(current)]
+        if scale_df is not None and not current.all():
+            steps = int(min(20, problem.nobs / (4 * np.log(2 + problem.terms.count)) - size))
+            starts.append(search.extend(strong, price, steps))
+    for _ in range(10):
+        model = max((search.climb(start, price, limit) for start in starts), key=lambda m: m[1])[0]
+        if not exploring or (len(starts) == 1 and np.array_equal(starts[0], model.chosen)):
+            break
+        # The threshold depends on how many terms are kept.
+        starts, price = [model.chosen], costs(embed(model.coefficients))
+    return embed(model.coefficients)
+
+
+def shrunk(state: State, updaters: "Updaters") -> State:
+    """Return the state with q(λ) brought up to date."""
+    return replace(state, shrinkage=updaters.shrinkage.update(state))
+
+
+def readmit(state: State, updaters: "Updaters", tried: set[bytes]) -> Array | None:
+    """Return coefficients with some dropped terms let in, or None if none deserves it.
+
+    A set in `tried` is not offered again, so a term that cannot hold its place ends no cycle.
+    """
+    if (state.sizes > 0).all():
+        return None
+    coefficients = propose(state, updaters, exploring=False)
+    trial = replace(state, coefficients=coefficients)
+    entering = (trial.sizes > 0) & (state.sizes == 0)
+    # Where E[λ] does not fall with the size, zero does not absorb and the β step has decided.
+    absorbed = shrunk(trial, updaters).shrinkage.mean < state.shrinkage.mean
+    key = (trial.sizes > 0).tobytes()
+    if key in tried or not (entering & absorbed).any():
+        return None
+    tried.add(key)
+    return coefficients

@@ -1,0 +1,125 @@
+"""The one loop: update each factor in turn until nothing moves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .entry import readmit, shrunk
+from .state import Dispersion, Precision, State
+
+if TYPE_CHECKING:
+    from ..updaters._base import Updaters
+
+Record = dict[str, Any]
+HISTORY = "iteration", "objective", "change", "n_terms", "r", "variance", "nodes", "reentry"
+
+
+@dataclass(frozen=True)
+class Control:
+    """When to stop."""
+
+    maxiter: int
+    tol: float
+    distance: Callable[[State, State], float]
+    reentry: bool
+    observe: Callable[[Record, State], bool] = lambda record, state: False
+
+
+class Run(NamedTuple):
+    """The last state, a record of each iteration, and why the loop ended."""
+
+    state: State
+    history: list[Record]
+    status: str
+
+
+def run(state: State, updaters: "Updaters", control: Control) -> Run:
+    """Iterate from a state whose q(r), q(λ) and q(b) fit its coefficients."""
+    history: list[Record] = []
+    tried: set[bytes] = set()
+    reentry = False
+    for iteration in range(1, control.maxiter + 1):
+        old = state
+        try:
+            state = replace(state, precision=updaters.precision.update(state))
+            state = replace(state, coefficients=updaters.coefficients.update(state))
+            state = replace(state, dispersion=updaters.dispersion.update(state))
+            change = control.distance(old, state)
+            state, length = update_effects(old, state, updaters, change)
+            state = update_prior(state, updaters)
+        except np.linalg.LinAlgError:
+            return Run(old, history, "diverged")
+        if not np.isfinite(state.objective):
+            return Run(old, history, "diverged")
+
+        history.append(_record(iteration, state, change, reentry))
+        if control.observe(history[-1], state):
+            return Run(state, history, "stopped")
+        reentry = False
+        if change > control.tol and length == 1:
+            continue
+
+        # Settled, or held back: is the grid fine enough, and does a dropped term belong in?
+        nodes = state.effects.nodes
+        state = replace(state, effects=updaters.effects.refine(state))
+        if state.effects.nodes != nodes or (change > control.tol and length > 0):
+            continue
+        entered = readmit(state, updaters, tried) if control.reentry else None
+        if entered is None:
+            return Run(state, history, "converged" if change <= control.tol else "stalled")
+        state, reentry = refresh(replace(state, coefficients=entered), updaters), True
+    return Run(state, history, "maxiter")
+
+
+def update_prior(state: State, updaters: "Updaters") -> State:
+    """Update q(r), with q(λ) brought up to date before and after it."""
+    state = shrunk(state, updaters)
+    return shrunk(replace(state, shape=updaters.shape.update(state)), updaters)
+
+
+def refresh(state: State, updaters: "Updaters") -> State:
+    """Fit q(r), q(λ) and q(b) to new coefficients."""
+    state = update_prior(state, updaters)
+    return replace(state, effects=updaters.effects.update(state))
+
+
+def update_effects(old: State, new: State, updaters: "Updaters", change: float) -> tuple[State, float]:
+    """Update q(b), halving the Newton step until the objective holds; return its length too."""
+
+    def attempt(length: float) -> State:
+        state = new if length == 1 else _between(old, new, length)
+        return replace(state, effects=updaters.effects.update(state))
+
+    state, floor = attempt(1), old.objective
+    # The gradient and the objective are each right only up to quadrature and rounding error.
+    slack = 1e-3 * min(change, 0.01) + 1e-13 * (abs(floor) + abs(old._problem.log_constant))
+    if not old._problem.newton or state.objective >= floor - slack:
+        return state, 1.0
+    # The fall may come from a factor that does not take Newton steps, or from the grid's move.
+    still = attempt(0)
+    for length in 0.5 ** np.arange(12):
+        state = state if length == 1 else attempt(length)
+        if state.objective >= min(floor, still.objective) - slack * length:
+            return state, length
+    return still, 0.0
+
+
+def _between(old: State, new: State, length: float) -> State:
+    """Go part of the way in the factors that take Newton steps."""
+    problem = old._problem
+    roots, value = problem.unpack(old._variances() * (1 - length) + new._variances() * length)
+    factors: dict[str, Any] = {
+        "coefficients": old.coefficients * (1 - length) + new.coefficients * length,
+        "precision": Precision(roots),
+        "dispersion": Dispersion(value),
+    }
+    return replace(new, **{name: factors[name] for name in problem.newton})
+
+
+def _record(iteration: int, state: State, change: float, reentry: bool) -> Record:
+    variance = float(sum((root**2).sum() for root in state.precision.roots))
+    kept, effects = int(np.count_nonzero(state.sizes)), state.effects
+    values = iteration, state.objective, change, kept, state.shape.mean, variance, effects.nodes
+    return dict(zip(HISTORY, (*values, reentry)))

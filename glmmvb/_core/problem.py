@@ -1,0 +1,63 @@
+"""The design, family and priors, prepared for the loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._priors import Priors
+from .._util import Array
+from ..families import Family
+from .clusters import Clusters
+from .columns import Columns
+from .structure import Structure
+from .terms import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What does not change during a fit."""
+
+    y: Array
+    weights: Array  # trials times frequency
+    offset: Array
+    family: Family
+    priors: Priors
+    columns: Columns
+    terms: Terms
+    structure: Structure
+    clusters: Clusters
+    log_constant: float
+    nobs: float
+    # The intercept-only fit: its predictor, its dispersion, and the Fisher
+    # information on a change of one unit in the predictor.
+    null_predictor: float
+    null_dispersion: float
+    effective_size: float
+    # The factors that move together in one Newton step.
+    newton: frozenset[str]
+    seed: int
+    # The precision of a normal prior that keeps the start finite; 0 in the fit itself.
+    ridge: float = 0.0
+
+    @property
+    def unit(self) -> float:
+        """The size of an ordinary change in the linear predictor."""
+        return self.family._unit(self.null_dispersion)
+
+    @property
+    def typical_error(self) -> float:
+        """Roughly the standard error of a standardized coefficient."""
+        return self.unit / float(np.sqrt(self.effective_size))
+
+    @property
+    def min_dispersion(self) -> float:
+        return 1e-14 * self.unit**2
+
+    def unpack(self, variances: Array) -> tuple[tuple[Array, ...], float]:
+        """Turn the variance parameters of a `Quadratic` into roots and a dispersion."""
+        roots, start = [], 0
+        for (_, u), where in zip(self.structure.shapes, self.structure.free):
+            roots.append(np.zeros((u, u)))
+            roots[-1][where] = variances[start : start + len(where[0])]
+            start += len(where[0])
+        return tuple(roots), float(np.exp(variances[-1])) if self.family.has_dispersion else 1.0

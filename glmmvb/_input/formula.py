@@ -1,0 +1,171 @@
+"""The formula route: from a formula and a table to a design, and later to new rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.design import Design
+from ..families import Family
+from . import coding
+from .assemble import FactorEffects, Labels, Rows, as_numbers, assemble
+from .frame import Frame
+from .newdata import NewRows, given_groups, given_vector, group_codes, total_offset
+from .syntax import Formula, RandomTerm, Sum, Variable, parse, parse_effects
+from .variables import Recipe, Source, Values, classify
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaReader:
+    """Reads new tables as the training table was read."""
+
+    formula: str
+    fixed: coding.Coding
+    # For each grouping factor, its effects, and its labels (None if they came as an array).
+    effects: tuple[tuple[coding.Coding, ...], ...]
+    groups: tuple[tuple[Recipe, ...] | None, ...]
+    offsets: tuple[Recipe, ...]
+    # "offset" and "exposure", if the fit had them: their column, or None for an array.
+    vectors: dict[str, str | None]
+
+    def read(
+        self, labels: Labels, data: Any, mode: str, groups: Any, exog_re: Any, **vectors: Any
+    ) -> NewRows:
+        """Return the rows of `data`, with as much of the random effects as `mode` needs."""
+        if exog_re is not None:
+            raise ValueError("A model from a formula reads exog_re from the data.")
+        frame = Frame(data)
+        source, n = Source(frame), len(frame)
+        given: dict[str, Values | None] = {}
+        for role, values in vectors.items():
+            values = self.vectors.get(role) if values is None else values
+            values = frame[values] if isinstance(values, str) else values
+            given[role] = None if values is None else given_vector(values, frame.index, role)
+        parts = [as_numbers(recipe.evaluate(source)) for recipe in self.offsets]
+        offset = total_offset(frame.index, tuple(self.vectors), given, parts)
+        exog = self.fixed.apply(source)
+        rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog).any(axis=1))
+        for f, recipes in enumerate(self.groups if mode != "zero" else ()):
+            rows.exog_re.append(np.hstack([part.apply(source) for part in self.effects[f]]))
+            found = None
+            if mode == "conditional" and f == 0 and groups is not None:
+                found = given_groups(frame[groups] if isinstance(groups, str) else groups, frame.index)
+            elif mode == "conditional" and recipes is None:
+                raise ValueError("The groups came as an array: pass groups=, or effects='zero'.")
+            elif mode == "conditional" and recipes:
+                try:
+                    found = [recipe.evaluate(source, labels=True) for recipe in recipes]
+                except ValueError as error:
+                    raise ValueError(f"{error} To predict without groups, pass effects='zero'.") from None
+            codes, missing = group_codes(labels.levels[f], found, n)
+            rows.codes.append(codes)
+            rows.missing |= missing
+        return rows
+
+
+def _random_terms(formula: Formula, groups: Variable | None, re_formula: str | None) -> list[list[RandomTerm]]:
+    """Return the random terms, collected by grouping factor."""
+    terms = list(formula.random)
+    if groups is not None:
+        terms.insert(0, RandomTerm(Sum() if re_formula is None else parse_effects(re_formula), (groups,)))
+    elif re_formula is not None:
+        raise ValueError("re_formula needs groups.")
+    if not terms:
+        raise ValueError("The model has no random effects: pass groups=, or add '+ (1 | group)'.")
+    factors: dict[frozenset[Variable], list[RandomTerm]] = {}
+    for term in terms:
+        factors.setdefault(frozenset(term.groups), []).append(term)
+    return list(factors.values())
+
+
+def from_formula(
+    text: str,
+    data: Any,
+    environment: Mapping[str, Any],
+    family: Family,
+    *,
+    subset: Any,
+    groups: Any,
+    re_formula: str | None,
+    vectors: dict[str, Any],
+    unpenalized: Any,
+    missing: str,
+) -> tuple[Design, Labels, FormulaReader]:
+    """Build the design. `vectors` holds the offset, exposure and freq_weights arguments."""
+    frame = Frame(data)
+    if subset is not None:
+        frame.restrict(subset)
+    source = Source(frame, environment)
+    columns = {role: frame.column_of(v) for role, v in (vectors | {"groups": groups}).items()}
+    formula = parse(text, frame.names, filter(None, columns.values()))
+
+    def argument(role: str, values: Any) -> Any:
+        return frame[name] if (name := columns[role]) else frame.align(values, role)
+
+    # Labels that came as an array get a variable that no formula can spell.
+    passed = Variable(columns["groups"] or "Group", columns["groups"])
+    factors = _random_terms(formula, None if groups is None else passed, re_formula)
+    sums = [formula.fixed, *(term.effects for terms in factors for term in terms)]
+    covariates = [v for part in sums for product in part.terms.values() for v in product]
+    if both := set(formula.response).intersection(covariates):
+        raise ValueError(f"The response {both.pop().name!r} is also among the terms.")
+    variables = dict.fromkeys(formula.response + covariates + formula.offsets)
+    recipes = {variable: source.recipe(variable) for variable in variables}
+    everywhere = np.ones(len(frame), dtype=bool)
+    values = {v: recipe.evaluate(source, learn_from=everywhere) for v, recipe in recipes.items()}
+
+    labelled: list[list[Values]] = []
+    readers: list[tuple[Recipe, ...] | None] = []
+    for terms in factors:
+        if terms[0].groups == (Variable(""),):
+            readers.append(None)
+            labelled.append([classify("Group", argument("groups", groups), labels=True)])
+        else:
+            readers.append(found := tuple(source.recipe(variable) for variable in terms[0].groups))
+            labelled.append([recipe.evaluate(source, True, everywhere) for recipe in found])
+    for part in (part for parts in labelled for part in parts if part.levels is None):
+        raise ValueError(f"The grouping factor {part.name!r} must be a single column.")
+
+    given = {
+        role: given_vector(argument(role, v) if np.ndim(v) or columns[role] else v, frame.index, columns[role] or role)
+        for role, v in vectors.items()
+        if v is not None
+    }
+    offsets = [as_numbers(values[v]) for v in formula.offsets]
+    offsets += [given["offset"]] if "offset" in given else []
+    response = [values[variable] for variable in formula.response]
+    rows = Rows(frame.index, response, offsets, given.get("exposure"), given.get("freq_weights"))
+    others = [values[v] for v in dict.fromkeys(covariates)] + [v for parts in labelled for v in parts]
+    keep, n_missing = rows.keep(others, missing)
+    if not keep.all():
+        # Centers and knots must come from the rows that are fitted.
+        for variable in dict.fromkeys(covariates):
+            if recipes[variable].transforms:
+                values[variable] = recipes[variable].evaluate(source, learn_from=keep)
+
+    fixed, fixed_terms, exog = coding.build(formula.fixed, recipes, values, keep)
+    effects, codings = [], []
+    for terms, parts in zip(factors, labelled):
+        built = [coding.build(term.effects, recipes, values, keep) for term in terms]
+        codings.append(tuple(part[0] for part in built))
+        blocks: list[int] = []
+        for term, part in zip(terms, codings[-1]):
+            start = len(blocks)
+            blocks += [start + (0 if term.correlated else j) for j in range(len(part.names))]
+        name = ":".join(v.column or v.name for v in terms[0].groups)
+        names = tuple(name for part in codings[-1] for name in part.names)
+        effects.append(FactorEffects(name, parts, np.hstack([b[2] for b in built]), names, tuple(blocks)))
+
+    design, labels = assemble(
+        rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family, unpenalized
+    )
+    reader = FormulaReader(
+        text,
+        fixed,
+        tuple(codings),
+        tuple(readers),
+        tuple(recipes[variable] for variable in formula.offsets),
+        {role: columns[role] for role in given if role != "freq_weights"},
+    )
+    return design, labels, reader

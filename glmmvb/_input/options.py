@@ -1,0 +1,96 @@
+"""Check the arguments that are not data."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families as statsmodels_families
+
+from .. import families
+from .._core.design import Design
+from .._util import Array, suggest
+from ..families import Family
+from ..updaters import Updater
+
+_BY_NAME: dict[str, type[Family]] = {
+    "gaussian": families.Gaussian,
+    "binomial": families.Binomial,
+    "poisson": families.Poisson,
+    "negativebinomial": families.NegativeBinomial,
+    "gamma": families.Gamma,
+}
+_OTHER_NAMES = {"normal": "gaussian", "nbinom2": "negativebinomial", "logistic": "binomial"}
+
+
+def read_family(family: Any) -> Family:
+    """Turn a name, a statsmodels family or one of ours into one of ours."""
+    if isinstance(family, type) and issubclass(family, Family | statsmodels_families.Family):
+        family = family()
+    if isinstance(family, Family):
+        return family
+    if isinstance(family, str):
+        key = "".join(filter(str.isalnum, family.lower()))
+        if (key := _OTHER_NAMES.get(key, key)) not in _BY_NAME:
+            raise ValueError(
+                f"Unknown family {family!r}; the families are {', '.join(_BY_NAME)}."
+                + suggest(family, _BY_NAME)
+            )
+        return _BY_NAME[key]()
+    if not isinstance(family, statsmodels_families.Family):
+        raise TypeError(f"family must be a name or a family, not {type(family).__name__}.")
+    name, link = type(family).__name__, type(family.link).__name__
+    if name.lower() not in _BY_NAME:
+        raise ValueError(f"The {name} family is not supported; these are: {', '.join(_BY_NAME)}.")
+    links = ("logit", "probit", "cloglog") if name == "Binomial" else (_BY_NAME[name.lower()].link,)
+    if link.lower() not in links:
+        raise ValueError(f"The {link} link is not supported for {name}; use {' or '.join(links)}.")
+    return families.Binomial(link.lower()) if name == "Binomial" else _BY_NAME[name.lower()]()
+
+
+def check_family(family: Family, design: Design) -> None:
+    """Compare a user's derivatives with differences, since wrong ones give a wrong fit."""
+    if type(family).log_density.__module__.startswith("glmmvb."):
+        return
+    y = design.y[:: max(1, len(design.y) // 20), None]
+    step, eta = 1e-5, np.broadcast_to([-0.7137, 0.1291, 0.8419], (len(y), 3))
+    parts, up, down = (family.log_density(y, eta + shift, 1.0) for shift in (0, step, -step))
+    name = f"{type(family).__name__}.log_density"
+    if len(parts) != 3 or any(np.shape(part) != eta.shape for part in parts):
+        raise ValueError(f"{name} must return three arrays with the shape of eta.")
+    for order, word in enumerate(("first", "second")):
+        difference = (up[order] - down[order]) / (2 * step)
+        slack = 1e-4 * (1 + np.abs(difference)) + 1e-9 * np.abs(parts[order])
+        if not (np.abs(parts[order + 1] - difference) <= slack).all():
+            raise ValueError(f"The {word} derivative from {name} does not match its value.")
+
+
+def read_updaters(updaters: Iterable[Updater] | Updater | None) -> tuple[Updater, ...]:
+    """Check that these are updaters, at most one for each factor."""
+    given = tuple(updaters) if isinstance(updaters, Iterable) else () if updaters is None else (updaters,)
+    for updater in given:
+        if not (isinstance(updater, Updater) and hasattr(updater, "_factor")):
+            raise TypeError(
+                "updaters must hold instances of a factor's class, such as a subclass of "
+                f"ShrinkageUpdater, not {updater!r}."
+            )
+        if sum(other._factor == updater._factor for other in given) > 1:
+            raise ValueError(f"There is more than one updater for the {updater._factor}.")
+    return given
+
+
+def read_start(start_params: Any, names: tuple[str, ...]) -> Array:
+    """Return one finite starting value for each column."""
+    if hasattr(start_params, "index") and set(getattr(start_params, "keys", tuple)()) == set(names):
+        start_params = start_params[list(names)]
+    start = np.array(start_params, dtype=float)
+    if start.shape != (len(names),) or not np.isfinite(start).all():
+        raise ValueError(f"start_params must be {len(names)} finite numbers, one for each column.")
+    return start
+
+
+def refuse_unknown(function: Callable[..., Any], unknown: dict[str, Any]) -> None:
+    """Raise a TypeError, with the nearest spelling, for keywords that `function` lacks."""
+    for name in unknown:
+        known = set(inspect.signature(function).parameters) - {"self", "unknown"}
+        raise TypeError(f"Unexpected keyword argument {name!r}.{suggest(name, known)}")

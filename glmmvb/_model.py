@@ -1,0 +1,318 @@
+"""The model class."""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from numbers import Integral
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from patsy import EvalEnvironment
+from statsmodels.base.model import Model
+
+from ._core.design import Design
+from ._core.estimates import collect
+from ._core.fitting import fit_design
+from ._core.loop import Record
+from ._core.methods import Options
+from ._core.state import State
+from ._input import arrays, formula as formulas
+from ._input.assemble import Labels
+from ._input.options import check_family, read_family, read_start, read_updaters, refuse_unknown
+from ._priors import Priors
+from ._results import BayesAdaptiveLassoGLMMResults
+from ._util import Array, check_choice, optional
+from .families import Family
+from .updaters import Updater
+
+
+class BayesAdaptiveLassoGLMM(Model):
+    """A generalized linear mixed model whose fixed effects are selected by the adaptive lasso.
+
+    Most users build it with `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response. For the binomial family, two columns are successes and failures.
+    exog : array_like, DataFrame or scipy.sparse matrix
+        The candidate columns. Include the constant, which is found and never penalized.
+    groups : array_like
+        The group of each row. Further columns add a random intercept each.
+    exog_re : array_like, optional
+        The columns of the first factor's random effects. The default is an intercept.
+    family : str, statsmodels family or glmmvb.families.Family, default "gaussian"
+        "gaussian", "binomial", "poisson", "negativebinomial" or "gamma".
+    offset : array_like, optional
+        Added to the linear predictor.
+    exposure : array_like, optional
+        Its logarithm is added to the linear predictor. Needs the log link.
+    freq_weights : array_like, optional
+        How many times each row occurs within its groups.
+    unpenalized : list of str or int, optional
+        Terms or columns that always stay.
+    priors : Priors, optional
+        Hyperparameters.
+    missing : {"drop", "raise"}
+        What to do with rows that miss a value.
+    select : {"terms", "columns"}
+        Whether a term of several columns enters whole.
+    heredity : bool, default False
+        Keep an interaction only together with the terms that it contains. In the array
+        route, a term named "a:b" contains those named "a" and "b".
+    terms : dict, optional
+        Columns that form one term, as ``{"site": ["site_b", "site_c"]}``.
+
+    Examples
+    --------
+    >>> from glmmvb import BayesAdaptiveLassoGLMM, datasets
+    >>> data = datasets.load_six_cities()
+    >>> model = BayesAdaptiveLassoGLMM.from_formula(
+    ...     "wheeze ~ age + smoke + (1 | id)", data, family="binomial", unpenalized=["smoke"]
+    ... )
+    >>> model.fit().selected
+    ['smoke']
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        family: Any = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        unpenalized: Any = None,
+        priors: Priors | None = None,
+        missing: str = "drop",
+        select: str = "terms",
+        heredity: bool = False,
+        terms: Mapping[str, Any] | None = None,
+        **unknown: Any,
+    ) -> None:
+        refuse_unknown(BayesAdaptiveLassoGLMM.__init__, unknown)
+        options = _options(family, priors, missing, select, heredity)
+        vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        parts = arrays.from_arrays(
+            endog, exog, groups, exog_re, options.family,
+            vectors=vectors, terms=terms, unpenalized=unpenalized, missing=missing,
+        )  # fmt: skip
+        check_family(options.family, parts[0])
+        self._attach(*parts, options)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        groups: Any = None,
+        re_formula: str | None = None,
+        family: Any = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        unpenalized: Any = None,
+        priors: Priors | None = None,
+        missing: str = "drop",
+        select: str = "terms",
+        heredity: bool = False,
+        eval_env: Any = 0,
+        **unknown: Any,
+    ) -> "BayesAdaptiveLassoGLMM":
+        """Build the model from a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, which may also hold lme4's random terms such as
+            ``(1 + x | g)``, ``offset(...)``, and ``.`` for all other columns. It is
+            Python code: never take one from someone that you do not trust.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns.
+        subset : array_like, optional
+            A boolean mask, or index labels, of the rows to use.
+        groups : str or array_like, optional
+            The first grouping factor, as in MixedLM.
+        re_formula : str, optional
+            The random effects of `groups`. The default is an intercept.
+        offset, exposure, freq_weights : str or array_like, optional
+            A column's name, or values; see the class.
+        family, unpenalized, priors, missing, select, heredity
+            See the class.
+        eval_env : int, dict or patsy.EvalEnvironment, default 0
+            Where names that are not columns are looked up: 0 is the caller, 1 the
+            caller's caller, and -1 nowhere.
+
+        Returns
+        -------
+        BayesAdaptiveLassoGLMM
+        """
+        refuse_unknown(cls.from_formula, unknown)
+        options = _options(family, priors, missing, select, heredity)
+        if not isinstance(eval_env, Mapping):
+            eval_env = {} if eval_env == -1 else EvalEnvironment.capture(eval_env or 0, 1).namespace
+        vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        parts = formulas.from_formula(
+            formula, data, eval_env, options.family, subset=subset, groups=groups,
+            re_formula=re_formula, vectors=vectors, unpenalized=unpenalized, missing=missing,
+        )  # fmt: skip
+        check_family(options.family, parts[0])
+        return cls._from_parts(*parts, options)
+
+    @classmethod
+    def _from_parts(
+        cls, design: Design | None, labels: Labels, reader: Any, options: Options
+    ) -> "BayesAdaptiveLassoGLMM":
+        model = cls.__new__(cls)
+        model._attach(design, labels, reader, options)
+        return model
+
+    def _attach(self, design: Design | None, labels: Labels, reader: Any, options: Options) -> None:
+        # Model.__init__ is not called: it copies the data, and cannot take a sparse matrix.
+        self._stored, self._labels, self._reader, self._options = design, labels, reader, options
+        self.endog = None if design is None else design.y
+        self.exog = None if design is None else design.exog
+        self.k_constant = int(labels.intercept is not None)
+        names = list(labels.columns)
+        self.data = SimpleNamespace(
+            ynames=labels.response, xnames=names, param_names=names, cov_names=names
+        )
+
+    @property
+    def _design(self) -> Design:
+        if self._stored is None:
+            raise ValueError("This needs the training data, which remove_data has removed.")
+        return self._stored
+
+    @property
+    def family(self) -> Family:
+        """The family."""
+        return self._options.family
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model from arrays."""
+        return self._reader.formula
+
+    def fit(
+        self,
+        *,
+        method: str = "auto",
+        penalized: bool = True,
+        updaters: Iterable[Updater] | None = None,
+        start_params: Any = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        seed: int | None = None,
+        callback: Callable[[dict[str, Any]], Any] | None = None,
+        progress: bool = False,
+        **unknown: Any,
+    ) -> BayesAdaptiveLassoGLMMResults:
+        """Select the terms and fit the model.
+
+        Parameters
+        ----------
+        method : {"auto", "paper"}
+            "paper" runs the algorithm as the article prints it, which can drift. It is
+            there to reproduce the article.
+        penalized : bool, default True
+            If False, keep every column: with the default priors, maximum likelihood.
+        updaters : list of Updater, optional
+            Each replaces the method's updater of its factor.
+        start_params : array_like, optional
+            Coefficients to start from. Terms at zero start out dropped.
+        maxiter : int, default 1000
+            The most iterations.
+        tol : float, default 1e-4
+            Stop when a step moves β, Q and φ by less than this many standard errors;
+            with "paper", when it moves no coefficient by more than this.
+        seed : int, default 0
+            Seeds the stochastic q(r) of "paper". The default method draws nothing.
+        callback : callable, optional
+            Called after each iteration with a dict: that row of ``results.history``,
+            and the ``state``. Return True, or raise StopIteration, to stop the fit.
+        progress : bool, default False
+            Show a progress bar (needs tqdm).
+
+        Returns
+        -------
+        BayesAdaptiveLassoGLMMResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit did not converge.
+        CollinearityWarning, PerfectSeparationWarning, EstimationWarning
+            For redundant columns, separation, and a variance on the boundary.
+        """
+        refuse_unknown(BayesAdaptiveLassoGLMM.fit, unknown)
+        check_choice("method", method, ("auto", "paper"))
+        check_choice("penalized", penalized, (True, False))
+        if maxiter is not None and not (isinstance(maxiter, Integral) and maxiter > 0):
+            raise ValueError(f"maxiter must be a positive whole number, not {maxiter!r}.")
+        if tol is not None and not tol > 0:
+            raise ValueError(f"tol must be positive, not {tol!r}.")
+        if not isinstance(seed, Integral | None):
+            seed = int(np.random.default_rng(seed).integers(2**32))
+        options = replace(
+            self._options, method=method, updaters=read_updaters(updaters),
+            maxiter=maxiter, tol=tol, seed=int(seed or 0),
+        )  # fmt: skip
+        names = self._labels.columns
+        start = None if start_params is None else read_start(start_params, names)
+        with ExitStack() as stack:
+            bar = None
+            if progress:
+                bar = stack.enter_context(optional("tqdm.auto", "progress").tqdm(desc="Fitting"))
+
+            def observe(record: Record, state: State) -> bool:
+                if bar is not None:
+                    bar.set_postfix(objective=record["objective"], refresh=False)
+                    bar.update()
+                try:
+                    return callback is not None and bool(callback(record | {"state": state}))
+                except StopIteration:
+                    return True
+
+            return self._fit(options, None if penalized else np.arange(len(names)), start, observe)
+
+    def _fit(
+        self, options: Options, support: Array | None, start: Array | None = None, observe: Any = None
+    ) -> BayesAdaptiveLassoGLMMResults:
+        estimates = collect(self._design, fit_design(self._design, options, support, start, observe))
+        results = BayesAdaptiveLassoGLMMResults(self, estimates, options)
+        results._warn()
+        return results
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Return the mean at these coefficients, with the random effects at zero.
+
+        Parameters
+        ----------
+        params : array_like
+            One coefficient for each column.
+        exog : array_like, optional
+            Rows of the design matrix. The default is the training rows with their offset.
+
+        Returns
+        -------
+        ndarray
+        """
+        offset = self._design.offset if exog is None else 0.0
+        exog = self._design.exog if exog is None else exog
+        return self.family.mean(np.asarray(exog @ np.asarray(params)) + offset)
+
+
+def _options(family: Any, priors: Priors | None, missing: str, select: str, heredity: bool) -> Options:
+    check_choice("missing", missing, ("drop", "raise"))
+    check_choice("select", select, ("terms", "columns"))
+    check_choice("heredity", heredity, (True, False))
+    if not isinstance(priors, Priors | None):
+        raise TypeError(f"priors must be a Priors, not {type(priors).__name__}.")
+    return Options(read_family(family), priors or Priors(), select, bool(heredity))

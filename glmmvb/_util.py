@@ -1,0 +1,42 @@
+"""Small helpers that every layer shares."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """Return a sentence with the nearest right spelling, or an empty string."""
+    spelled = {str(choice).lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), spelled, n=1, cutoff=0.5)
+    return f" Did you mean {spelled[close[0]]!r}?" if close else ""
+
+
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse an option that is not one of its choices."""
+    choices = list(choices)
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, not {value!r}.{suggest(value, choices)}")
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first few names for a message."""
+    quoted = [repr(str(name)) for name in names]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def optional(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}: install it, or install glmmvb with the extra [{extra}]."
+        ) from error

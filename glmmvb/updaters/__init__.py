@@ -1,0 +1,46 @@
+"""The rules that update the six factors. Subclass a factor's class to replace one."""
+
+from .._core.state import Dispersion, Effects, Precision, Shape, Shrinkage, State
+from ._base import (
+    CoefficientUpdater,
+    DispersionUpdater,
+    EffectsUpdater,
+    PrecisionUpdater,
+    ShapeUpdater,
+    ShrinkageUpdater,
+    Updater,
+)
+from ._coefficients import CoordinateDescent, ProfiledCoefficients
+from ._dispersion import InverseGammaDispersion, NewtonDispersion
+from ._effects import GaussianEffects, ModeEffects, QuadratureEffects
+from ._precision import NewtonPrecision, WishartPrecision
+from ._shape import SparsityShape, StochasticShape
+from ._shrinkage import GammaShrinkage
+
+__all__ = [
+    "CoefficientUpdater",
+    "CoordinateDescent",
+    "Dispersion",
+    "DispersionUpdater",
+    "Effects",
+    "EffectsUpdater",
+    "GammaShrinkage",
+    "GaussianEffects",
+    "InverseGammaDispersion",
+    "ModeEffects",
+    "NewtonDispersion",
+    "NewtonPrecision",
+    "Precision",
+    "PrecisionUpdater",
+    "ProfiledCoefficients",
+    "QuadratureEffects",
+    "Shape",
+    "ShapeUpdater",
+    "Shrinkage",
+    "ShrinkageUpdater",
+    "SparsityShape",
+    "State",
+    "StochasticShape",
+    "Updater",
+    "WishartPrecision",
+]

@@ -1,0 +1,97 @@
+"""Updaters of q(b)."""
+
+from dataclasses import replace
+
+from .._core import gaussian
+from .._core.hermite import LADDER
+from .._core.quadrature import Quadrature
+from .._core.state import Effects, State
+from ._base import EffectsUpdater
+
+_MAX_GRID = 5_000  # points for one cluster
+_MAX_WORK = 5e8  # rows times points
+
+
+class _Integrating(EffectsUpdater):
+    """Chooses the number of nodes by comparing the bound with that on the next finer grid."""
+
+    _maximizes = True
+
+    def __init__(self, nodes: int | None = None) -> None:
+        if nodes is not None and not 2 <= nodes <= LADDER[-1]:
+            raise ValueError(f"nodes must be between 2 and {LADDER[-1]}, not {nodes}.")
+        self.nodes = nodes
+
+    def _nodes(self, state: State) -> int:
+        return self.nodes or state.effects.nodes or 5
+
+    def _dimension(self, state: State) -> int:
+        return 1
+
+    def refine(self, state: State) -> Effects:
+        rows, dimension = len(state.y), self._dimension(state)
+        nodes, bound, error = state.effects.nodes, state.effects.bound, state.effects.error
+        # The error grows with the rows, and what it does to an estimate falls with them.
+        tol = 1e-4 + 2e-7 * state._problem.nobs
+        for finer in (count for count in LADDER if count > state.effects.nodes):
+            points = finer**dimension
+            better = state._local.integrate(finer)
+            error = abs(better - bound)
+            if error <= tol or self.nodes or points > min(_MAX_GRID, _MAX_WORK / rows):
+                break
+            nodes, bound = finer, better
+        effects = state.effects
+        if nodes != effects.nodes:
+            effects = self.update(replace(state, effects=replace(effects, nodes=nodes)))
+        return replace(effects, error=error)
+
+
+class QuadratureEffects(_Integrating):
+    """The free-form optimum q(b_i) ∝ p(y_i | b_i) p(b_i) on an adaptive Gauss-Hermite grid.
+
+    It is exact up to the grid, and needs a single grouping factor.
+
+    Parameters
+    ----------
+    nodes : int, optional
+        Nodes per dimension. By default they are raised until the likelihood settles.
+    """
+
+    def _dimension(self, state: State) -> int:
+        return state._problem.structure.shapes[0][1]
+
+    def update(self, state: State) -> Effects:
+        if len(state.precision.roots) > 1:
+            raise ValueError("QuadratureEffects needs a single grouping factor.")
+        if self._nodes(state) ** self._dimension(state) > 20 * _MAX_GRID:
+            raise ValueError("The grid is too large for so many effects: use GaussianEffects.")
+        return Quadrature(state, self._nodes(state)).effects(state._active)
+
+
+class GaussianEffects(_Integrating):
+    """The normal q(b) that maximizes the bound, with the full covariance.
+
+    Its precision is Q + Z' diag(E[w]) Z, and its mean solves Z' E[score] = Q μ. It is
+    exact for the normal family, and works for any grouping factors.
+
+    Parameters
+    ----------
+    nodes : int, optional
+        Nodes for each row's expectation, where the family has no closed form. By
+        default they are raised until the bound settles.
+    """
+
+    def update(self, state: State) -> Effects:
+        label = "Gaussian (exact)" if state.family._quadratic else "Gaussian (approximate)"
+        return gaussian.gaussian_effects(state, gaussian.maximize(state, self._nodes(state)), label)
+
+
+class ModeEffects(EffectsUpdater):
+    """The article's step: a normal q(b) at the mode b*, found by Newton's method.
+
+    The covariance is inverse(Z' diag(ζ''(η*)) Z / φ + E[Q]). This does not maximize the
+    bound, so with small clusters the loop can drift.
+    """
+
+    def update(self, state: State) -> Effects:
+        return gaussian.gaussian_effects(state, gaussian.at_mode(state, 13, 1e-16), "mode")

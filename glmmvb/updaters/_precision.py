@@ -1,0 +1,55 @@
+"""Updaters of q(Q)."""
+
+import numpy as np
+from scipy import special
+
+from .._core import newton
+from .._core.state import Precision, State
+from ._base import PrecisionUpdater
+
+
+class NewtonPrecision(PrecisionUpdater):
+    """The default: a point mass under a flat prior, moved by a Newton step.
+
+    The step is in the Cholesky factor of the covariance, on the marginal likelihood,
+    with the coefficients profiled out.
+    """
+
+    _newton = True
+
+    def update(self, state: State) -> Precision:
+        return Precision(newton.new_variances(state)[0])
+
+
+class WishartPrecision(PrecisionUpdater):
+    """The article's conjugate update, under the Wishart prior of `Priors`.
+
+    ν = ν₀ + m and S = inverse(inverse(S₀) + Σ_i (μ_i μ_i' + Σ_i)), so that E[Q] = ν S.
+    Uncorrelated blocks of effects each have their own Wishart.
+    """
+
+    def update(self, state: State) -> Precision:
+        structure, priors = state._problem.structure, state.priors
+        roots, dfs, bound = [], [], 0.0
+        for f, (m, u) in enumerate(structure.shapes):
+            prior_df = u + 1 if priors.wishart_df is None else priors.wishart_df
+            scale = np.asarray(1e4 if priors.wishart_scale is None else priors.wishart_scale)
+            scale = scale * np.eye(u) if scale.ndim == 0 else scale
+            if scale.shape != (u, u) or prior_df <= u - 1:
+                raise ValueError(
+                    f"{structure.groupings[f].name!r} has {u} random effects, so wishart_scale "
+                    f"must be a number or {u} by {u}, and wishart_df above {u - 1}."
+                )
+            transform, mask = structure.transforms[f], structure.masks[f]
+            prior = np.linalg.inv(transform.T @ (scale * mask) @ transform)
+            mean, df = state.effects.mean[f], prior_df + m
+            cov = (prior + mean.T @ mean + state.effects.cov[f].sum(axis=0)) * mask / df
+            roots.append(np.linalg.cholesky(cov))
+            dfs.append(df)
+            # m/2 (E log|Q| - log|E Q|) - KL(q(Q) || p(Q)), in which the digammas cancel.
+            ratio = np.linalg.solve(cov, prior)
+            bound += (prior_df * np.linalg.slogdet(ratio / df)[1] - np.trace(ratio) + df * u) / 2
+            bound += m * u / 2 * np.log(2 / df)
+            for size in np.bincount(structure.groupings[f].blocks):
+                bound += special.multigammaln(df / 2, size) - special.multigammaln(prior_df / 2, size)
+        return Precision(tuple(roots), tuple(dfs), float(bound))
