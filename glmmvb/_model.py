@@ -229,9 +229,10 @@ class BayesAdaptiveLassoGLMM(Model):
             Coefficients to start from. Terms at zero start out dropped.
         maxiter : int, default 1000
             The most iterations.
-        tol : float, default 1e-4
-            Stop when a step moves β, Q and φ by less than this many standard errors;
-            with "paper", when it moves no coefficient by more than this.
+        tol : float, optional
+            Stop after a Newton step that moves β, Q and φ by less than this many standard
+            errors (default 1e-3). With "paper", stop when no coefficient moves by more
+            than this (default 1e-4).
         seed : int, default 0
             Seeds the stochastic q(r) of "paper". The default method draws nothing.
         callback : callable, optional

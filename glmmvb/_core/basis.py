@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from .._util import Array
 from .columns import Columns, Subset, row_chunks
 from .design import Design
+from .linear import inverse_cholesky, is_definite
 from .terms import Terms
 
 MAX_UNPENALIZED = 5_000
@@ -44,7 +45,7 @@ def build_basis(
         )
 
     center, spread = np.zeros(p), np.zeros(p)
-    some = exog if len(wanted) == p else exog[:, wanted]
+    some = exog if np.array_equal(wanted, np.arange(p)) else exog[:, wanted]
     centered = (design.constant[wanted] == 0) & design.constant.any()
     center[wanted], spread[wanted] = _moments(some, weights, centered)
 
@@ -73,8 +74,7 @@ def build_basis(
         independent = _independent(matrix)
         keep[own] = independent[-len(own) :]
         raw = raw[independent]
-        root = linalg.cholesky(matrix[np.ix_(independent, independent)])
-        mixing = linalg.solve_triangular(root, np.eye(len(raw))) / spread[raw, None]
+        mixing = inverse_cholesky(matrix[np.ix_(independent, independent)]) / spread[raw, None]
         recipes |= {j: (raw, mixing[:, place]) for place, j in enumerate(raw) if j in own}
 
     source = np.flatnonzero(keep)
@@ -143,8 +143,7 @@ def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
 def _independent(gram: Array) -> Array:
     """Mark the columns that the ones before them do not explain."""
     keep = np.ones(len(gram), dtype=bool)
-    root, failed = linalg.lapack.dpotrf(gram) if len(gram) else (gram, 0)
-    if not failed and (np.diag(root) ** 2 > _RANK_TOL).all():
+    if is_definite(gram, _RANK_TOL):
         return keep
     root = np.zeros_like(gram)
     for j in range(len(gram)):

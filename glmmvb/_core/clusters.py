@@ -12,13 +12,32 @@ _CHUNK = 2**15  # rows times nodes that fit the cache
 
 
 class Block(NamedTuple):
-    """Clusters of similar size, padded with rows of weight zero to clusters by rows."""
+    """Clusters of similar size, padded with rows of weight zero.
+
+    The last two axes are rows and clusters. The longer of them is contiguous in memory,
+    since NumPy's inner loop runs along it.
+    """
 
     levels: Array
     rows: Array
     y: Array
     weights: Array
     exog: Array
+
+    def flat(self, values: Array) -> Array:
+        """Join the last two axes in the order of the memory."""
+        ordered = values.swapaxes(-1, -2) if self._long else values
+        return ordered.reshape(*values.shape[:-2], self.rows.size)
+
+    def folded(self, values: Array) -> Array:
+        """The inverse of `flat`."""
+        if self._long:
+            return values.reshape(*values.shape[:-1], *self.rows.shape[::-1]).swapaxes(-1, -2)
+        return values.reshape(*values.shape[:-1], *self.rows.shape)
+
+    @property
+    def _long(self) -> bool:
+        return self.rows.strides[0] < self.rows.strides[1]
 
 
 class Clusters:
@@ -44,16 +63,22 @@ class Clusters:
             rows = by_row[starts[levels, None] + np.where(real, np.arange(width), 0)]
             slots[rows[real]] = used + np.flatnonzero(real)
             used += rows.size
-            blocks.append(Block(levels, rows, y[rows], weights[rows] * real, exog[rows]))
+            parts = [rows.T, y[rows].T, (weights[rows] * real).T, exog.T[:, rows].swapaxes(1, 2)]
+            if width < min(len(levels), 64):
+                parts = [np.ascontiguousarray(part) for part in parts]
+            blocks.append(Block(levels, *parts))
         return blocks, slots
 
     def chunks(self, depth: int) -> Iterator[Block]:
         """Yield pieces that stay in the cache with `depth` numbers for each row."""
         for block in self._layout[0]:
-            size = max(1, _CHUNK // (depth * block.rows.shape[1]))
+            per_cluster = depth * len(block.rows)
+            # An inner loop over very few clusters costs more than leaving the cache.
+            least = 1 if block._long else min(32, 32 * _CHUNK // per_cluster + 1)
+            size = max(least, _CHUNK // per_cluster)
             for start in range(0, len(block.levels), size):
-                yield Block(*(part[start : start + size] for part in block))
+                yield Block(*(part[..., start : start + size] for part in block))
 
     def unpad(self, parts: list[Array]) -> Array:
         """Put values that were computed chunk by chunk into the order of the rows."""
-        return np.concatenate([part.ravel() for part in parts]).take(self._layout[1])
+        return np.concatenate([part.T.ravel() for part in parts]).take(self._layout[1])

@@ -12,7 +12,7 @@ from scipy import sparse
 from .._util import Array
 
 _CACHED = 2**22  # entries up to which a subset is kept as a dense array
-_CHUNK = 2**17  # entries handled at once
+_CHUNK = 2**16  # entries handled at once
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -37,23 +37,29 @@ class Subset:
         else:
             small = size <= max(_CACHED, exog.size // 3)
         if small:
-            self._dense = self.rows(slice(None))
+            dense = np.empty((self.n_rows, self.width), order="F")
+            for rows in row_chunks(self.n_rows, self.width):
+                dense[rows] = self.rows(rows)
+            self._dense = dense
 
     def rows(self, rows: Array | slice) -> Array:
         """Return these rows as a dense array."""
-        source = self._exog if self._dense is None else self._dense
-        if sparse.issparse(source):
-            block = source[rows].toarray()
+        if self._dense is not None:
+            return self._dense[rows] if isinstance(rows, slice) else self._dense.T.take(rows, axis=1).T
+        if sparse.issparse(self._exog):
+            block = self._exog[rows].toarray().T
+        elif isinstance(rows, slice):
+            block = self._exog[rows].T[self._raw]
+        elif self._exog.flags.c_contiguous and 4 * len(self._raw) > self._exog.shape[1]:
+            block = self._exog.take(rows, axis=0).T[self._raw]
         else:
-            block = source[rows] if isinstance(rows, slice) else _take_rows(source, rows)
-            if self._dense is not None:
-                return block
-            block = block.take(self._raw, axis=1) if block.flags.c_contiguous else block[:, self._raw]
-        block -= self._center
+            block = self._exog[rows, self._raw[:, None]]
+        # Columns are contiguous, since NumPy is slow along a short last axis.
+        block = np.subtract(block, self._center[:, None], order="C")
         if self._mixing.ndim == 2:
-            return block @ self._mixing
-        block *= self._mixing
-        return np.ascontiguousarray(block)
+            return (self._mixing.T @ block).T
+        block *= self._mixing[:, None]
+        return block.T
 
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield all rows, a piece at a time."""
@@ -62,11 +68,13 @@ class Subset:
     def dot(self, coefficients: Array) -> Array:
         """Return X @ coefficients."""
         if self._dense is not None:
-            return self._dense @ coefficients
+            return np.einsum("nk,k->n", self._dense, coefficients)
         return np.concatenate([block @ coefficients for _, block in self.chunks()])
 
     def project(self, vectors: Array) -> Array:
         """Return X' vectors."""
+        if self._dense is not None:
+            return self._dense.T @ vectors
         return sum((block.T @ vectors[rows] for rows, block in self.chunks()), np.zeros(()))
 
     def sparse_product(self, matrix: Any) -> Array:
@@ -84,11 +92,6 @@ class Subset:
             scaled = block * np.sqrt(weights[rows])[:, None]
             total += scaled.T @ scaled
         return total
-
-
-def _take_rows(array: Array, rows: Array) -> Array:
-    # take() is the faster, but would first copy a whole array that is not in C order.
-    return array.take(rows, axis=0) if array.flags.c_contiguous else array[rows]
 
 
 class Columns:
@@ -111,7 +114,7 @@ class Columns:
         self.exog, self.center, self.constant = exog, center, constant
         self.source, self.scale, self.mixed = source, scale, mixed
         self.width = len(source)
-        self._last: tuple[bytes, Subset] | None = None
+        self._kept: dict[bool, tuple[bytes, Subset]] = {}
 
     def _mixing(self, columns: Array) -> tuple[Array, Array]:
         parts = [self.mixed.get(j) for j in columns.tolist()] if self.mixed else []
@@ -125,13 +128,13 @@ class Columns:
         return raw, mixing
 
     def subset(self, columns: Array) -> Subset:
-        """Return these columns; the last subset is remembered."""
-        key = columns.tobytes()
-        if self._last is None or self._last[0] != key:
-            self._last = None  # free the old one first
+        """Return these columns. The last subset is remembered, and so is that of all columns."""
+        key, slot = columns.tobytes(), len(columns) == self.width
+        if slot not in self._kept or self._kept[slot][0] != key:
+            self._kept.pop(slot, None)  # free the old one first
             raw, mixing = self._mixing(columns)
-            self._last = key, Subset(self.exog, raw, self.center[raw], mixing)
-        return self._last[1]
+            self._kept[slot] = key, Subset(self.exog, raw, self.center[raw], mixing)
+        return self._kept[slot][1]
 
     def to_user(self, columns: Array) -> tuple[Array, Array]:
         """Return raw columns, and the matrix that maps coefficients of `columns` to theirs."""
@@ -177,7 +180,7 @@ class Columns:
             plain = np.setdiff1d(columns, list(self.mixed))
             yield plain, self.exog[:, self.source[plain]] @ sparse.diags_array(self.scale[plain])
             columns = np.setdiff1d(columns, plain)
-        size = max(16, 2 * _CHUNK // self.exog.shape[0])
+        size = max(16, 4 * _CHUNK // self.exog.shape[0])
         for start in range(0, len(columns), size):
             some = columns[start : start + size]
             raw, mixing = self._mixing(some)

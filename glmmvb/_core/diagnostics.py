@@ -116,12 +116,12 @@ def _separating_together(design: Design, state: State, inside: list[Array]) -> l
     eta = subset.dot(direction)
     if not (len(inside) == 2 and eta[inside[1]].max() < eta[inside[0]].min()):
         # Otherwise a direction in which only rows with a vanishing weight differ.
-        if state._local.weights.min() > 1e-8:
+        if state._local.weights.min() > 1e-6:
             return []
         total = subset.gram(state.weights)
         total[np.diag_indices_from(total)] *= 1 + 1e-12
         values, vectors = linalg.eigh(subset.gram(state._local.weights), total)
-        if values[0] > 1e-8:
+        if values[0] > 1e-6 * min(1.0, 100 * values[-1]):
             return []
         direction = vectors[:, 0]
     size = np.abs(direction)

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._util import Array
-from .screen import candidates
+from .screen import candidates, working_factorization
 from .search import Search
-from .state import State
+from .state import Quadratic, State
 
 if TYPE_CHECKING:
     from ..updaters._base import Updaters
@@ -25,9 +25,20 @@ def propose(state: State, updaters: "Updaters", exploring: bool) -> Array:
     While `exploring` there is no penalty yet, so the present set may be far too large,
     and the search looks further ahead.
     """
-    problem = state._problem
+    problem, local = state._problem, state._local
     columns = problem.terms.columns(candidates(state, jointly=not exploring))
-    quadratic, k = state._local.quadratic(columns), len(columns)
+    if problem.is_tall:
+        # A first look with a cheaper information matrix, at a lower price to allow for its error.
+        subset = problem.columns.subset(columns)
+        information = working_factorization(state).information(subset)
+        rough = Quadratic(columns, state.coefficients[columns], subset.project(local.score), information)
+        wanted = problem.terms.sizes(_best(state, updaters, rough, exploring, discount=0.6)) > 0
+        columns = np.union1d(state._active, problem.terms.columns(wanted))
+    return _best(state, updaters, local.quadratic(columns), exploring, discount=1.0)
+
+
+def _best(state: State, updaters: "Updaters", quadratic: Quadratic, exploring: bool, discount: float) -> Array:
+    problem, columns, k = state._problem, quadratic.columns, len(quadratic.columns)
     present, terms = problem.terms.within(columns)
     scale_df = problem.nobs if exploring and problem.family._quadratic else None
     information, gradient = quadratic.information[:k, :k], quadratic.gradient[:k]
@@ -48,7 +59,7 @@ def propose(state: State, updaters: "Updaters", exploring: bool) -> Array:
             shape = updaters.shape.update(shrunk(replace(state, coefficients=coefficients), updaters))
         trial = replace(state, coefficients=probe, shape=shape)
         sizes = np.maximum(trial.sizes, 1e-300)
-        return (4 * sizes * updaters.shrinkage.update(trial).mean)[present]
+        return (discount * 4 * sizes * updaters.shrinkage.update(trial).mean)[present]
 
     # The quadratic model is local, so the set at most doubles before the next fit.
     size = len(state._active)

@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from .._util import Array
-from . import lasso
 from .design import Design
 from .diagnostics import diagnose, verdict
 from .fitting import Fitted
+from .linear import definite, inverse_cholesky
 from .loop import HISTORY
 from .quadrature import scale_effects
 from .screen import working_factorization
@@ -78,15 +77,14 @@ def error_root(state: State) -> Array:
     information, k = state._local.quadratic(state._active).information, len(state._active)
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan)
-    root = lasso.cholesky(information[:k, :k])
-    shift = lasso.solve(root, information[:k, k:])
+    own = inverse_cholesky(definite(information[:k, :k]))
+    shift = own @ (own.T @ information[:k, k:])
     scales = state._variance_scales(state._local.weights)
     profile = (information[k:, k:] - information[k:, :k] @ shift) * scales * scales[:, None]
     values, vectors = np.linalg.eigh(profile)
     # A direction that the data say nothing about is held fixed, and is reported elsewhere.
     known = values > 1e-4
     variances = scales[:, None] * vectors[:, known] / np.sqrt(values[known])
-    own = linalg.lapack.dtrtri(root)[0] if k else root
     return np.block([[own, -shift @ variances], [np.zeros((len(scales), k)), variances]])
 
 
@@ -100,8 +98,7 @@ def _uncertainty(state: State) -> Uncertainty:
         roots.append(np.einsum("ij,jkl->ikl", transform, change))
         start += len(where[0])
     factorization = working_factorization(state)
-    transposed = structure.transposed(factorization.loaded, factorization.weights)
-    absorbed = factorization.solve(problem.columns.subset(active).sparse_product(transposed))
+    absorbed = factorization.solve(problem.columns.subset(active).sparse_product(factorization.transposed))
     posterior = None
     if len(roots) > 1:
         thin, dense = factorization.root()
@@ -131,7 +128,7 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
     state, assessed, history = fitted.run.state, fitted.assessed, fitted.run.history
     problem = state._problem
     params, support = coefficients(state)
-    effects = replace(scale_effects(state.effects, problem.structure.transforms), _local=None)
+    effects = replace(scale_effects(state.effects, problem.structure.transforms), _local=None, _checked=None)
     posterior = Posterior(
         params,
         effects,

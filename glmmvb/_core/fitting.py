@@ -11,7 +11,7 @@ from .basis import build_basis
 from .clusters import Clusters
 from .design import Design
 from .glm import fit_null
-from .loop import Record, Run, refresh, run
+from .loop import Record, Run, refine, refresh, run
 from .methods import Method, Options, configure
 from .problem import Problem
 from .start import given_start
@@ -73,15 +73,15 @@ def fit_design(
     """Select and fit; or, given `support`, fit just those columns without a penalty."""
     problem, method, redundant = prepare(design, options, support)
     if start_params is None:
-        state = method.start(problem, method.updaters)
+        state = method.start(problem, method.updaters, method.control.maxiter)
     else:
         state = given_start(problem, method.updaters, start_params)
     control = method.control if observe is None else replace(method.control, observe=observe)
-    result = run(refresh(state, method.updaters), method.updaters, control)
+    state = refine(refresh(state, method.updaters), method.updaters.effects)
+    result = run(state, method.updaters, control)
 
     state = result.state
     if method.assessor is not method.updaters.effects:
         state = replace(state, effects=replace(state.effects, nodes=0, _local=None))
-        state = replace(state, effects=method.assessor.update(state))
-        state = replace(state, effects=method.assessor.refine(state))
+        state = refine(replace(state, effects=method.assessor.update(state)), method.assessor)
     return Fitted(result, state, redundant)

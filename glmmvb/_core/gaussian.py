@@ -1,15 +1,17 @@
 """A Gaussian q(b) with the full covariance, for any structure of random effects."""
 
-from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._util import Array
+from .linear import inner
 from .mode import find_mode
 from .problem import Problem
-from .quadrature import DISPERSION_STEP, scale_effects
+from .integrand import DISPERSION_STEP
+from .quadrature import scale_effects
 from .state import Effects, Local, Quadratic, State
-from .structure import Factorization
+from .factorization import Factorization
 
 
 class Normal:
@@ -34,21 +36,21 @@ class Normal:
         self.covariances = factorization.row_covariances()
         variance = sum(np.einsum("nu,nu->n", z, c) for z, c in zip(loaded, self.covariances))
         self.variance = np.maximum(variance, 0)
-        entropy = factorization.weights @ self.variance - mean @ mean - factorization.log_det
+        entropy = inner(factorization.weights, self.variance) - inner(mean, mean) - factorization.log_det
         self.constant = problem.log_constant + entropy / 2
         self.bound, self.score, self.weights = self._expect(dispersion, nodes)
         gradient = structure.project(loaded, self.score) - mean
         self.step = factorization.solve(gradient)
         # How far this is from the optimum, as twice the gain that is left.
         self.mismatch = (self.weights - factorization.weights) * self.variance
-        self.decrement = self.step @ gradient + self.mismatch @ self.mismatch / 2
+        self.decrement = inner(self.step, gradient) + inner(self.mismatch, self.mismatch) / 2
 
     def _expect(self, dispersion: float, nodes: int) -> tuple[float, Array, Array]:
         problem = self.problem
         value, first, second = problem.family.expect(
             problem.y, self.eta, self.variance, dispersion, nodes
         )
-        bound = float(self.constant + problem.weights @ value)
+        bound = self.constant + inner(problem.weights, value)
         return bound, problem.weights * first, np.maximum(-problem.weights * second, 0)
 
     def integrate(self, nodes: int) -> float:
@@ -77,7 +79,7 @@ class Normal:
             if not (trial.decrement < best.decrement if close else trial.bound > best.bound):
                 length /= 2
                 continue
-            overshoot = trial.mismatch @ best.mismatch / max(best.mismatch @ best.mismatch, 1e-300)
+            overshoot = inner(trial.mismatch, best.mismatch) / (inner(best.mismatch, best.mismatch) or 1.0)
             length = min(1.0, length / (1 - min(overshoot, 0.5)))
             best = trial
         return best
@@ -141,6 +143,15 @@ def maximize(state: State, nodes: int) -> Normal:
     return at_mode(state, nodes, 1e-2).climb(1e-11)
 
 
+class Differences(NamedTuple):
+    """How the score of each row, and the gradient, fall as each variance parameter grows."""
+
+    fixed: Array
+    variances: Array
+    rows: Array
+    block: Array
+
+
 class Expansion:
     """The derivatives of the maximized bound.
 
@@ -152,10 +163,16 @@ class Expansion:
         self.normal, self.coefficients = normal, state.coefficients
         self.variances, self.scales = state._variances(), state._variance_scales(normal.weights)
         self.score, self.gradient = normal.gradient()
+        # Differences are the costly part, and those of a point close by serve as well.
+        self.cache: dict[Any, Any] = {}
+        previous = state.effects._local
+        if previous is not None and (old := previous.cache.get(Differences)) is not None:
+            shift = inner(normal.weights, (normal.fixed - old.fixed) ** 2) / len(normal.fixed)
+            moves = np.append((self.variances - old.variances) / self.scales, np.sqrt(shift))
+            if np.abs(moves).max() < 0.01:
+                self.cache[Differences] = old
 
-    @cached_property
-    def differences(self) -> tuple[Array, Array]:
-        """How the score of each row, and the gradient, fall as each variance parameter grows."""
+    def differences(self) -> Differences:
         normal, rows, block = self.normal, [], []
         for index, step in enumerate(1e-3 * self.scales):
             moved = self.variances.copy()
@@ -167,16 +184,16 @@ class Expansion:
             score, gradient = nearby.climb(1e-12, reduction=1e-5).gradient()
             rows.append((self.score - score) / step)
             block.append((self.gradient - gradient) / step)
-        return np.column_stack(rows), (np.array(block) + np.array(block).T) / 2
+        symmetric = (np.array(block) + np.array(block).T) / 2
+        return Differences(normal.fixed, self.variances, np.column_stack(rows), symmetric)
 
     def quadratic(self, columns: Array) -> Quadratic:
         problem, factorization = self.normal.problem, self.normal.factorization
         subset = problem.columns.subset(columns)
-        absorbed = subset.sparse_product(
-            problem.structure.transposed(factorization.loaded, factorization.weights)
-        )
-        own = subset.gram(factorization.weights) - absorbed.T @ factorization.solve(absorbed)
-        rows, block = self.differences
+        own = factorization.information(subset)
+        if Differences not in self.cache:
+            self.cache[Differences] = self.differences()
+        _, _, rows, block = self.cache[Differences]
         cross = subset.project(rows)
         return Quadratic(
             columns,
@@ -190,7 +207,7 @@ def gaussian_effects(state: State, normal: Normal, label: str) -> Effects:
     """Return `normal` as q(b)."""
     expansion = Expansion(state, normal)
     local = Local(
-        expansion.score, normal.weights, normal.sites, expansion.quadratic, normal.integrate, normal.variance
+        expansion.score, normal.weights, normal.sites, expansion.quadratic, normal.integrate, normal.variance, expansion.cache
     )
     mean = tuple(state._problem.structure.split(normal.mean))
     cov = tuple(normal.factorization.covariances())

@@ -3,36 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._util import Array
+from .linear import definite, is_definite, solve
 from .state import Shrinkage
 
 
 class Solution(NamedTuple):
-    """The coefficients, those not held at zero, and a Cholesky factor of their curvature."""
+    """The coefficients, those not held at zero, and their curvature."""
 
     coefficients: Array
     free: Array
-    root: Array
-
-
-def cholesky(matrix: Array) -> Array:
-    """Return the upper Cholesky factor, after the least ridge that makes one exist."""
-    root, failed = lapack.dpotrf(matrix) if len(matrix) else (matrix, 0)
-    ridge = 1e-14
-    while failed:
-        if not ridge < 1e3:
-            raise np.linalg.LinAlgError("The information matrix is not finite.")
-        size = max(np.abs(matrix).max(), 1e-300)
-        root, failed = lapack.dpotrf(matrix + ridge * size * np.eye(len(matrix)))
-        ridge *= 100
-    return root
-
-
-def solve(root: Array, rhs: Array) -> Array:
-    """Solve with a factor from `cholesky`."""
-    return lapack.dpotrs(root, rhs)[0] if rhs.size else rhs
+    curvature: Array
 
 
 def maximize(
@@ -45,6 +27,9 @@ def maximize(
         gain = change @ (gradient - information @ change / 2)
         return gain - shrinkage._penalty(np.sqrt(cover @ beta**2))
 
+    if not len(cover):
+        curvature = definite(information)
+        return Solution(origin + solve(curvature, gradient), np.arange(len(origin)), curvature)
     beta = origin
     for _ in range(200 + 20 * len(cover)):
         pull = gradient - information @ (beta - origin)
@@ -61,18 +46,17 @@ def maximize(
         turning = mean[kept] / size * (inside.sum(axis=1) > 1)
         convex = information[free][:, free] + np.diag(turning @ inside)
         convex -= (radial.T * turning) @ radial
-        root, failed = convex, 1
-        if slope[kept].any():
-            root, failed = lapack.dpotrf(convex + (radial.T * slope[kept]) @ radial)
+        curvature = convex + (radial.T * slope[kept]) @ radial
+        failed = not (slope[kept].any() and is_definite(curvature))
         if failed:
-            root = cholesky(convex)
+            curvature = definite(convex)
         step = np.zeros(len(beta))
-        step[free] = solve(root, force)
+        step[free] = solve(curvature, force)
         decrement = step[free] @ force
         shrinking = -(radial @ step[free]) / size
         most = shrinking.max(initial=0.0)
 
-        if decrement > 1e-10 or most >= 1:
+        if decrement > 1e-7 or most >= 1:
             # A concave penalty flattens the curvature, and a long step could jump a maximum.
             length = min(1.0, (1.0 if failed else 0.3) / max(most, 1e-300))
             current = value(beta)
@@ -90,7 +74,7 @@ def maximize(
         if not dropped.any() or (entry := _entry(information, pull, cover, mean, dropped)) is None:
             break
         beta = beta + entry
-    return Solution(beta, free, root)
+    return Solution(beta, free, curvature)
 
 
 def _entry(

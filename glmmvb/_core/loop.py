@@ -10,9 +10,10 @@ from .entry import readmit, shrunk
 from .state import Dispersion, Precision, State
 
 if TYPE_CHECKING:
-    from ..updaters._base import Updaters
+    from ..updaters._base import EffectsUpdater, Updaters
 
 Record = dict[str, Any]
+_NOISE = 0.01  # standard errors; a shorter step that fails is lost in the objective's own error
 HISTORY = "iteration", "objective", "change", "n_terms", "r", "variance", "nodes", "reentry"
 
 
@@ -24,6 +25,7 @@ class Control:
     tol: float
     distance: Callable[[State, State], float]
     reentry: bool
+    rough: bool = False  # the grid is checked only if a step is held back
     observe: Callable[[Record, State], bool] = lambda record, state: False
 
 
@@ -47,7 +49,7 @@ def run(state: State, updaters: "Updaters", control: Control) -> Run:
             state = replace(state, coefficients=updaters.coefficients.update(state))
             state = replace(state, dispersion=updaters.dispersion.update(state))
             change = control.distance(old, state)
-            state, length = update_effects(old, state, updaters, change)
+            state, length = update_effects(old, state, updaters, change, control.rough)
             state = update_prior(state, updaters)
         except np.linalg.LinAlgError:
             return Run(old, history, "diverged")
@@ -58,17 +60,19 @@ def run(state: State, updaters: "Updaters", control: Control) -> Run:
         if control.observe(history[-1], state):
             return Run(state, history, "stopped")
         reentry = False
-        if change > control.tol and length == 1:
+        settled = change <= (control.tol if length == 1 else max(control.tol, _NOISE))
+        if not settled and length == 1:
             continue
 
         # Settled, or held back: is the grid fine enough, and does a dropped term belong in?
         nodes = state.effects.nodes
-        state = replace(state, effects=updaters.effects.refine(state))
-        if state.effects.nodes != nodes or (change > control.tol and length > 0):
+        if length < 1 or not control.rough:
+            state = refine(state, updaters.effects)
+        if state.effects.nodes != nodes or (not settled and length > 0):
             continue
         entered = readmit(state, updaters, tried) if control.reentry else None
         if entered is None:
-            return Run(state, history, "converged" if change <= control.tol else "stalled")
+            return Run(state, history, "converged" if settled else "stalled")
         state, reentry = refresh(replace(state, coefficients=entered), updaters), True
     return Run(state, history, "maxiter")
 
@@ -85,7 +89,15 @@ def refresh(state: State, updaters: "Updaters") -> State:
     return replace(state, effects=updaters.effects.update(state))
 
 
-def update_effects(old: State, new: State, updaters: "Updaters", change: float) -> tuple[State, float]:
+def refine(state: State, updater: "EffectsUpdater") -> State:
+    """Check the grid of q(b), and fit it again if it needs a finer one."""
+    checked = replace(state, effects=updater.refine(state))
+    if checked.effects.nodes == state.effects.nodes:
+        return checked
+    return replace(state, effects=updater.update(checked))
+
+
+def update_effects(old: State, new: State, updaters: "Updaters", change: float, rough: bool) -> tuple[State, float]:
     """Update q(b), halving the Newton step until the objective holds; return its length too."""
 
     def attempt(length: float) -> State:
@@ -94,7 +106,8 @@ def update_effects(old: State, new: State, updaters: "Updaters", change: float) 
 
     state, floor = attempt(1), old.objective
     # The gradient and the objective are each right only up to quadrature and rounding error.
-    slack = 1e-3 * min(change, 0.01) + 1e-13 * (abs(floor) + abs(old._problem.log_constant))
+    slack = (0.5 if rough else 1e-4 + old.effects.error) * min(1.0, 10 * change)
+    slack += 1e-13 * (abs(floor) + abs(old._problem.log_constant))
     if not old._problem.newton or state.objective >= floor - slack:
         return state, 1.0
     # The fall may come from a factor that does not take Newton steps, or from the grid's move.
@@ -103,6 +116,8 @@ def update_effects(old: State, new: State, updaters: "Updaters", change: float) 
         state = state if length == 1 else attempt(length)
         if state.objective >= min(floor, still.objective) - slack * length:
             return state, length
+        if length * change < _NOISE / 10:
+            break
     return still, 0.0
 
 

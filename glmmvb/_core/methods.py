@@ -47,7 +47,7 @@ class Method:
     updaters: Updaters
     priors: Priors
     control: Control
-    start: Callable[[Problem, Updaters], State]
+    start: Callable[[Problem, Updaters, int], State]
     grouped: bool
     standardize: bool
     # Gives the likelihood and the standard errors at the final estimates.
@@ -97,7 +97,7 @@ def _default(design: Design, options: Options) -> Method:
         ),
         **_prior_updaters(priors, GammaShape() if gamma else built_in.SparsityShape()),
     )
-    control = Control(maxiter=1000, tol=1e-4, distance=newton.distance, reentry=True)
+    control = Control(maxiter=1000, tol=1e-3, distance=newton.distance, reentry=True)
     grouped = options.select == "terms"
     return Method(updaters, priors, control, start.stepwise_start, grouped, True, effects)
 

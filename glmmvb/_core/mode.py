@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._util import Array
+from .linear import inner
 from .problem import Problem
-from .structure import Factorization
+from .factorization import Factorization
 
 
 class Mode(NamedTuple):
@@ -31,7 +32,7 @@ def find_mode(
     def evaluate(effects: Array) -> tuple[float, Array, Array, Array]:
         eta = fixed + structure.dot(loaded, effects)
         value, first, second = problem.family.log_density(problem.y, eta, dispersion)
-        total = float(problem.weights @ value - effects @ effects / 2)
+        total = inner(problem.weights, value) - inner(effects, effects) / 2
         return total, eta, problem.weights * first, np.maximum(-problem.weights * second, 0)
 
     effects = np.zeros(structure.starts[-1])

@@ -4,10 +4,13 @@ The joint system is solved by block elimination: first the variance parameters w
 profiled out, then β given their move.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._util import Array
 from . import lasso
+from .linear import inner
 from .state import Quadratic, State
 
 _RADIUS = 0.7  # of the trust region, in units of `State._variance_scales`
@@ -19,7 +22,7 @@ def working_quadratic(state: State) -> Quadratic:
     problem, local, terms = state._problem, state._local, state._problem.terms
     chosen = (state.sizes > 0) | (state.shrinkage.mean == 0)
     # No column's score can exceed this bound, which mostly spares the pass over all of them.
-    largest = np.sqrt(problem.nobs * terms.df.max(initial=1)) * np.linalg.norm(local.score)
+    largest = np.sqrt(problem.nobs * terms.df.max(initial=1)) * np.sqrt(inner(local.score, local.score))
     if (state.shrinkage.mean[~chosen] <= largest * problem.columns.spread).any():
         score = np.sqrt(terms.total(problem.columns.project(local.score) ** 2))
         excess = np.where(chosen, 0, score - state.shrinkage.mean)
@@ -28,47 +31,63 @@ def working_quadratic(state: State) -> Quadratic:
     return local.quadratic(terms.columns(terms.closure(chosen)))
 
 
-def _solve_coefficients(state: State, quadratic: Quadratic, move: Array) -> lasso.Solution:
-    """Maximize over the coefficients, after the variance parameters have made `move`."""
-    k, problem = len(quadratic.columns), state._problem
+class Plan(NamedTuple):
+    """The expansion, the move of the variance parameters, and the coefficients without it."""
+
+    quadratic: Quadratic
+    move: Array
+    coefficients: Array | None
+
+
+def _solve_coefficients(state: State, plan: Plan) -> lasso.Solution:
+    """Maximize over the coefficients, after the variance parameters have made their move."""
+    quadratic, problem, k = plan.quadratic, state._problem, len(plan.quadratic.columns)
     present, terms = problem.terms.within(quadratic.columns)
-    origin, ridge = quadratic.origin[:k], problem.ridge * (terms.owner >= 0)
-    gradient = quadratic.gradient[:k] - quadratic.information[:k, k:] @ move - ridge * origin
-    information = quadratic.information[:k, :k] + np.diag(ridge)
-    shrinkage = state.shrinkage._take(present)
-    penalized = shrinkage.mean > 0
-    cover = terms.cover()[penalized]
-    return lasso.maximize(information, gradient, origin, cover, shrinkage._take(penalized))
+    start = quadratic.origin[:k] if plan.coefficients is None else plan.coefficients
+    change = np.concatenate([start - quadratic.origin[:k], plan.move])
+    gradient = quadratic.gradient[:k] - quadratic.information[:k] @ change
+    information = quadratic.information[:k, :k]
+    if problem.ridge:
+        ridge = problem.ridge * (terms.owner >= 0)
+        gradient, information = gradient - ridge * start, information + np.diag(ridge)
+    penalized = state.shrinkage.mean[present] > 0
+    shrinkage = state.shrinkage._take(present[penalized])
+    return lasso.maximize(information, gradient, start, terms.cover[penalized], shrinkage)
 
 
-def variance_step(state: State) -> tuple[Quadratic, Array]:
-    """Return the expansion, and the move of the variance parameters."""
-    cache, key = state._local.cache, ("step", state.shrinkage)
+def planned(state: State) -> Plan:
+    """Return the step from the point where q(b) was fitted."""
+    cache, key = state._local.cache, (Plan, state.shrinkage)
     if key not in cache:
-        quadratic = working_quadratic(state)
-        cache[key] = quadratic, _variance_step(state, quadratic)
+        cache[key] = _plan(state)
     return cache[key]
 
 
-def _variance_step(state: State, quadratic: Quadratic) -> Array:
-    problem, k = state._problem, len(quadratic.columns)
-    move = np.zeros(len(quadratic.origin) - k)
+def _plan(state: State) -> Plan:
+    problem, quadratic = state._problem, working_quadratic(state)
+    k = len(quadratic.columns)
+    origin, move = quadratic.origin[k:], np.zeros(len(quadratic.origin) - k)
     gradient, information = quadratic.gradient[k:], quadratic.information[k:, k:]
+    coefficients = None
     if "coefficients" in problem.newton:
-        solution = _solve_coefficients(state, quadratic, move)
+        coefficients, kept, curvature = _solve_coefficients(state, Plan(quadratic, move, None))
         cross = quadratic.information[:k, k:]
-        gradient = gradient - (solution.coefficients - quadratic.origin[:k]) @ cross
-        cross = cross[solution.free]
-        information = information - cross.T @ lasso.solve(solution.root, cross)
+        gradient = gradient - (coefficients - quadratic.origin[:k]) @ cross
+        information = information - cross[kept].T @ np.linalg.solve(curvature, cross[kept])
     free = np.full(len(move), "precision" in problem.newton)
+    scales = state._variance_scales(state._local.weights)
+    # A well-determined σ has the log-likelihood -m log σ - S/2σ², on which plain Newton creeps
+    # up and leaps down. This term, which vanishes at the optimum, makes it nearly exact.
+    bend = 2.5 * gradient * origin / scales**2
+    bend[: len(problem.structure.is_deviation)] *= problem.structure.is_deviation
     if problem.family.has_dispersion:
-        stuck = quadratic.origin[-1] <= np.log(problem.min_dispersion) and gradient[-1] < 0
-        free[-1] = "dispersion" in problem.newton and not stuck
+        stuck = origin[-1] <= np.log(problem.min_dispersion) and gradient[-1] < 0
+        free[-1], bend[-1] = "dispersion" in problem.newton and not stuck, 0
     if free.any():
-        scales = state._variance_scales(state._local.weights)[free]
-        scaled = information[free][:, free] * scales * scales[:, None]
-        move[free] = scales * _bounded_step(scaled, gradient[free] * scales)
-    return move
+        bend = np.minimum(bend, 0.7 * np.abs(information.diagonal()))
+        scaled = ((information - np.diag(bend)) * scales * scales[:, None])[free][:, free]
+        move[free] = scales[free] * _bounded_step(scaled, (gradient * scales)[free])
+    return Plan(quadratic, move, coefficients)
 
 
 def _bounded_step(information: Array, gradient: Array) -> Array:
@@ -84,33 +103,28 @@ def _bounded_step(information: Array, gradient: Array) -> Array:
 
 def new_variances(state: State) -> tuple[tuple[Array, ...], float]:
     """Return the covariance roots and the dispersion after the step."""
-    quadratic, move = variance_step(state)
+    quadratic, move, _ = planned(state)
     return state._problem.unpack(quadratic.origin[len(quadratic.columns) :] + move)
 
 
 def new_coefficients(state: State) -> Array:
     """Return the coefficients after the step."""
-    quadratic, move = variance_step(state)
-    coefficients = np.zeros_like(state.coefficients)
-    coefficients[quadratic.columns] = _solve_coefficients(state, quadratic, move).coefficients
+    plan, coefficients = planned(state), np.zeros_like(state.coefficients)
+    coefficients[plan.quadratic.columns] = _solve_coefficients(state, plan).coefficients
     return coefficients
 
 
 def distance(old: State, new: State) -> float:
     """How far β, Q and φ moved, in standard errors."""
-    if not old._problem.newton:
-        return relative_distance(old, new)
-    quadratic = variance_step(old)[0]
-    change = new.coefficients - old.coefficients
-    move = np.concatenate([change[quadratic.columns], new._variances() - old._variances()])
-    change[quadratic.columns] = 0
-    outside = np.linalg.norm(change) / old._problem.typical_error
-    return float(np.sqrt(abs(move @ quadratic.information @ move)) + outside)
-
-
-def relative_distance(old: State, new: State) -> float:
-    """The same without a marginal information matrix, from rough standard errors."""
     problem = old._problem
-    move = np.linalg.norm(new.coefficients - old.coefficients) / problem.typical_error
-    variances = (new._variances() - old._variances()) / old._variance_scales(problem.weights)
-    return float(move + np.linalg.norm(variances) * np.sqrt(problem.nobs))
+    change, variances = new.coefficients - old.coefficients, new._variances() - old._variances()
+    if problem.newton:
+        quadratic = planned(old).quadratic
+        move = np.concatenate([change[quadratic.columns], variances])
+        change[quadratic.columns] = 0
+        squared = abs(move @ quadratic.information @ move)
+    else:
+        squared = problem.nobs * np.sum((variances / old._variance_scales(problem.weights)) ** 2)
+    moved = float(np.sqrt(squared + change @ change / problem.typical_error**2))
+    # After a Newton step little is left to go. Other updaters may take a hundred more like it.
+    return moved * (1 if len(problem.newton) == 2 + problem.family.has_dispersion else 100)

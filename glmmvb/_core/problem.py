@@ -50,6 +50,12 @@ class Problem:
         return self.unit / float(np.sqrt(self.effective_size))
 
     @property
+    def is_tall(self) -> bool:
+        """Whether a pass over all columns is costly, and the rows are many beside them."""
+        rows, width = len(self.y), self.columns.width
+        return rows * width > 2e5 and rows > 50 * min(width, 400)
+
+    @property
     def min_dispersion(self) -> float:
         return 1e-14 * self.unit**2
 

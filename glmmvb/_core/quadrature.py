@@ -5,6 +5,7 @@ is the mean of the complete-data score, and the information is the mean of the
 complete-data information less the variance of that score.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -15,21 +16,30 @@ from .._util import Array
 from .clusters import Block
 from .columns import Subset
 from .hermite import grid
+from .integrand import PooledRows, Rows
 from .mode import find_mode
 from .state import Effects, Local, Quadratic, State
-from .structure import product
-
-DISPERSION_STEP = 2e-3  # of the central differences in the log dispersion
+from .linear import product
 
 
 class _Nodes(NamedTuple):
-    """One block on its grid. The axes are clusters, then rows or effects, then nodes."""
+    """One block on its grid: 1 and the effects at each node, the mass there, and the rows."""
 
     bound: float
     points: Array
     mass: Array
-    eta: Array
-    density: tuple[Array, Array, Array]
+    rows: Rows | PooledRows
+
+
+class _Part(NamedTuple):
+    """What one block adds to the likelihood and its derivatives, and its own posterior."""
+
+    bound: float
+    gradient: Array
+    score: Array
+    weights: Array
+    levels: Array
+    moments: Array
 
 
 class Quadrature:
@@ -45,115 +55,98 @@ class Quadrature:
         loaded = problem.structure.load(state.precision.roots)
         sites = None if previous is None else previous.sites
         mode = find_mode(problem, self.fixed, loaded, self.dispersion, sites, tol=1e-3)
-        self.center, self.sites = problem.structure.split(mode.effects)[0], mode.sites
-        self.spread = mode.factorization.roots[0]
+        self.center, self.sites = problem.structure.split(mode.effects)[0].T, mode.sites
+        self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
+        intercept = loaded[0].shape[1] == 1 and np.ptp(problem.structure.exog[0]) == 0
+        self.kind = PooledRows if intercept and problem.family._factorizes else Rows
         self.constant = problem.log_constant - mode.factorization.log_det / 2
+
+    def _blocks(self, nodes: int) -> Iterator[Block]:
+        return self.problem.clusters.chunks(nodes ** len(self.root) if self.kind is Rows else 4)
 
     def _place(self, block: Block, nodes: int) -> _Nodes:
         u = len(self.root)
         standard, log_weights = grid(nodes, u)
-        spread = self.spread[block.levels]
-        points = np.ones((len(spread), 1 + u, len(log_weights)))
-        points[:, 1:] = (spread.reshape(-1, u) @ standard).reshape(len(spread), u, -1)
-        points[:, 1:] += self.center[block.levels, :, None]
-        rows = np.empty((*block.rows.shape, 1 + u))
-        rows[:, :, 0] = self.fixed.take(block.rows)
-        rows[:, :, 1:] = product(block.exog.reshape(-1, u), self.root).reshape(block.exog.shape)
-        eta = rows @ points
-        density = self.problem.family.log_density(block.y[:, :, None], eta, self.dispersion)
-        log_mass = (block.weights[:, None] @ density[0])[:, 0] + log_weights
-        log_mass -= np.einsum("muk,muk->mk", points[:, 1:], points[:, 1:]) / 2
-        # The grid is centered on the mode, so its middle node is near the largest.
-        peak = log_mass[:, len(log_weights) // 2]
-        mass = np.exp(log_mass - peak[:, None])
-        total = mass @ np.ones(len(log_weights))
-        mass /= total[:, None]
-        return _Nodes(float((peak + np.log(total)).sum()), points, mass, eta, density)
+        spread = self.spread.take(block.levels, axis=2)
+        points = np.ones((1 + u, len(log_weights), len(block.levels)))
+        points[1:] = np.einsum("ijm,jk->ikm", spread, standard)
+        points[1:] += self.center.take(block.levels, axis=1)[:, None]
+        fixed = block.folded(self.fixed.take(block.flat(block.rows)))
+        effects = np.einsum("ie,ekm->ikm", self.root, points[1:])
+        rows = self.kind(self.problem.family, block, fixed, effects, self.dispersion)
+        log_mass = rows.log_likelihood
+        log_mass += log_weights[:, None] - np.einsum("ekm,ekm->km", points[1:], points[1:]) / 2
+        peak = log_mass.max(axis=0)
+        mass = np.exp(log_mass - peak)
+        total = mass.sum(axis=0)
+        mass /= total
+        return _Nodes(float((peak + np.log(total)).sum()), points, mass, rows)
 
     def bound(self, nodes: int) -> float:
         """Return the marginal log-likelihood on a grid with this many nodes."""
-        blocks = self.problem.clusters.chunks(nodes ** len(self.root))
+        blocks = self._blocks(nodes)
         return self.constant + sum(self._place(block, nodes).bound for block in blocks)
 
-    def _derivatives(
-        self, block: Block, at: _Nodes, subset: Subset, gradient: Array, information: Array
-    ) -> tuple[Array, Array, Array]:
-        """Add a block's derivatives; return its rows' scores and weights, and its moments."""
-        (m, size), k, u = block.rows.shape, subset.width, len(self.root)
-        row, column = self.problem.structure.free[0]
+    def _derivatives(self, block: Block, subset: Subset, information: Array) -> _Part:
+        """Add a block's part to the upper triangle of `information`, and return the rest."""
+        at, k, u = self._place(block, self.nodes), subset.width, len(self.root)
+        (row, column), place = self.problem.structure.free[0], _places(u)
         roots = slice(k, k + len(row))
-        weights, effects = block.weights, at.points[:, 1:]
-        value, first, second = at.density
-        x = subset.rows(block.rows.ravel())
-        z = block.exog.reshape(-1, u)
+        design = np.empty((k + u, block.rows.size))
+        design[:k], design[k:] = subset.rows(block.flat(block.rows)).T, block.flat(block.exog)
+        x, z, weights = design[:k], design[k:], block.flat(block.weights)
 
-        # Posterior means of 1, a and a a', alone and times each row's curvature.
-        upper = _pairs(u)
-        powers = at.points[:, upper[0]] * at.points[:, upper[1]] * at.mass[:, None]
-        curvature = (second @ powers.transpose(0, 2, 1)).reshape(m * size, -1)
-        curvature *= -weights.reshape(-1, 1)
-        place = _places(u)
-        information[:k, :k] += (x.T * curvature[:, 0]) @ x
-        information[:k, roots] += x.T @ (z[:, row] * curvature[:, 1 + column])
-        pairs = (z[:, :, None] * z[:, None]).reshape(-1, u * u).T @ curvature
-        information[roots, roots] += pairs[
-            row[:, None] * u + row, place[1 + column[:, None], 1 + column]
-        ]
+        # The mean of the complete-data information, from each row's curvature times 1, a and a a'.
+        left, right = _pairs(u)
+        powers = at.points[left] * at.points[right] * at.mass
+        curvature = block.flat(at.rows.second_times(powers)) * -weights
+        information[:k, :k] += _gram(x, curvature[0])
+        information[:k, roots] += x @ (z[row] * curvature[1 + column]).T
+        pairs = np.einsum("in,jn,an->ija", z, z, curvature)
+        information[roots, roots] += pairs[row[:, None], row, place[1 + column[:, None], 1 + column]]
 
         # The complete-data score of each cluster at each node.
-        scores = np.empty((m, at.mass.shape[1], len(gradient)))
-        first = first * weights[:, :, None]
-        by_node = first.transpose(0, 2, 1)
-        np.matmul(by_node, x.reshape(m, size, k), out=scores[:, :, :k])
-        scores[:, :, roots] = (by_node @ block.exog)[:, :, row] * effects[:, column].transpose(0, 2, 1)
-        if self.problem.family.has_dispersion:
-            step, y = DISPERSION_STEP, block.y[:, :, None]
-            up, down = (
-                self.problem.family.log_density(y, at.eta, self.dispersion * np.exp(change))
-                for change in (step, -step)
-            )
-            scores[:, :, -1] = (weights[:, None] @ (up[0] - down[0]))[:, 0] / (2 * step)
-            bend = (weights[:, None] @ (up[0] - 2 * value + down[0]))[:, 0] / step**2
-            information[-1, -1] -= np.vdot(bend, at.mass)
-            mixed = (up[1] - down[1]) @ powers[:, : 1 + u].transpose(0, 2, 1)
-            mixed = mixed.reshape(-1, 1 + u) * weights.reshape(-1, 1) / (2 * step)
-            information[:k, -1] -= x.T @ mixed[:, 0]
-            information[roots, -1] -= (z.T @ mixed[:, 1:])[row, column]
-        mean = at.mass[:, None] @ scores
-        gradient += np.ones(m) @ mean[:, 0]
-        scores -= mean
-        scores *= np.sqrt(at.mass)[:, :, None]
-        flat = scores.reshape(-1, len(gradient))
-        information -= flat.T @ flat
-        moments = powers.reshape(-1, powers.shape[2]) @ np.ones(powers.shape[2])
-        return first @ at.mass[:, :, None], curvature[:, 0].copy(), moments.reshape(m, -1)[:, place]
+        design *= weights
+        sums = at.rows.first_summed(block.folded(design))
+        scores = np.empty((len(information), *at.mass.shape))
+        scores[:k], scores[roots] = sums[:k], sums[k + row] * at.points[1 + column]
+        if isinstance(at.rows, Rows) and self.problem.family.has_dispersion:
+            scores[-1], bend, mixed = at.rows.in_dispersion(powers[: 1 + u])
+            information[-1, -1] -= (bend * at.mass).sum()
+            mixed = design @ block.flat(mixed).T
+            information[:k, -1] -= mixed[:k, 0]
+            information[roots, -1] -= mixed[k + row, 1 + column]
+        mean = np.einsum("pkm,km->pm", scores, at.mass)
+        scores -= mean[:, None]
+        scores *= np.sqrt(at.mass)
+        flat = scores.reshape(len(scores), -1)
+        information -= flat @ flat.T
 
-    def _sweep(self, columns: Array) -> tuple[float, Quadratic, list[Array], list[Array], Array]:
+        score = at.rows.first_times(at.mass) * block.weights
+        moments = powers.sum(axis=1).T[:, place]
+        return _Part(at.bound, mean.sum(axis=1), score, block.folded(curvature[0].copy()), block.levels, moments)
+
+    def _sweep(self, columns: Array) -> tuple[Quadratic, list[_Part]]:
         subset = self.problem.columns.subset(columns)
         origin = np.concatenate([self.coefficients[columns], self.variances])
-        gradient, information = np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
-        u = len(self.root)
-        bound, scores, weights = self.constant, [], []
-        moments = np.empty((len(self.center), 1 + u, 1 + u))
-        for block in self.problem.clusters.chunks(self.nodes**u):
-            at = self._place(block, self.nodes)
-            bound += at.bound
-            score, weight, moments[block.levels] = self._derivatives(
-                block, at, subset, gradient, information
-            )
-            scores.append(score)
-            weights.append(weight)
-        information = np.triu(information) + np.triu(information, 1).T
-        return bound, Quadratic(columns, origin, gradient, information), scores, weights, moments
+        information = np.zeros((len(origin), len(origin)))
+        blocks = self._blocks(self.nodes)
+        parts = [self._derivatives(block, subset, information) for block in blocks]
+        information = np.where(np.tri(len(origin), dtype=bool), information.T, information)
+        gradient = np.sum([part.gradient for part in parts], axis=0)
+        return Quadratic(columns, origin, gradient, information), parts
 
     def effects(self, columns: Array) -> Effects:
         """Return q(b), with the derivatives for `columns` at hand."""
-        bound, quadratic, scores, weights, moments = self._sweep(columns)
-        unpad = self.problem.clusters.unpad
-        local = Local(
-            unpad(scores), np.maximum(unpad(weights), 0), self.sites, lambda c: self._sweep(c)[1], self.bound
-        )
+        quadratic, parts = self._sweep(columns)
+        bound = self.constant + sum(part.bound for part in parts)
+        score = self.problem.clusters.unpad([part.score for part in parts])
+        weights = np.maximum(self.problem.clusters.unpad([part.weights for part in parts]), 0)
+        local = Local(score, weights, self.sites, lambda some: self._sweep(some)[0], self.bound)
         local.cache[columns.tobytes()] = quadratic
+        moments = np.empty((self.center.shape[1], *parts[0].moments.shape[1:]))
+        for part in parts:
+            moments[part.levels] = part.moments
         mean = moments[:, 0, 1:]
         cov = moments[:, 1:, 1:] - mean[:, :, None] * mean[:, None]
         label = f"quadrature, {self.nodes} nodes"
@@ -166,6 +159,14 @@ def scale_effects(effects: Effects, matrices: tuple[Array, ...] | list[Array]) -
     mean = tuple(product(part, matrix.T) for part, matrix in zip(effects.mean, matrices))
     cov = tuple(product(product(t, part), t.T) for part, t in zip(effects.cov, matrices))
     return replace(effects, mean=mean, cov=cov)
+
+
+def _gram(x: Array, weights: Array) -> Array:
+    """Return x diag(weights) x'; the symmetric product is the faster where it applies."""
+    if weights.min() < 0:
+        return (x * weights) @ x.T
+    scaled = x * np.sqrt(weights)
+    return scaled @ scaled.T
 
 
 @cache

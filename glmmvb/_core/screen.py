@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .._util import Array
 from .columns import Columns
 from .state import State
-from .structure import Factorization
+from .factorization import Factorization
 
 _ALL = 400  # columns up to which no screening is needed
 _BEST = 200  # columns that a screen lets through
@@ -25,8 +25,7 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
     A column that is constant within clusters can have thousands of times less than
     another, so scores cannot be compared without it.
     """
-    weights = factorization.weights
-    transposed = factorization.structure.transposed(factorization.loaded, weights)
+    weights, transposed = factorization.weights, factorization.transposed
     thin, dense = factorization.root()
     thin, transposed = (thin.T @ transposed).tocsr(), transposed.tocsr()
     level = factorization.residual(np.ones(len(weights)))

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .._util import Array
-from . import lasso
+from .linear import definite, solve
 from .terms import Terms
 
 _COLLINEAR = 1e-9  # share of a column's information that must be left for it to enter
@@ -81,7 +81,7 @@ class Model:
         self.search, self.chosen = search, chosen
         information, columns = search.information, search.terms.columns(chosen)
         self.columns, self._rows = columns, information[columns]
-        self.inverse = lasso.solve(lasso.cholesky(self._rows[:, columns]), np.eye(len(columns)))
+        self.inverse = np.linalg.inv(definite(self._rows[:, columns]))
         step = -search.origin
         step[columns] = 0
         step[columns] = self.inverse @ (search.gradient[columns] - self._rows @ step)
@@ -122,7 +122,7 @@ class Model:
             if self.chosen[term]:
                 block = self.inverse[self.place[columns]][:, self.place[columns]]
                 beta = self.coefficients[columns]
-                loss[term] = beta @ lasso.solve(lasso.cholesky(block), beta)
+                loss[term] = beta @ solve(definite(block), beta)
         return loss
 
     def _with(self, add: Array | list[int], drop: list[int]) -> Array:
@@ -149,7 +149,7 @@ class Model:
                 columns = np.concatenate([search.groups.get(t, search.first[[t]]) for t in bundle])
                 columns = columns[np.isfinite(self._left[columns])]
                 score = self.score[columns]
-                gains[term] = score @ lasso.solve(lasso.cholesky(self._left_block(columns)), score)
+                gains[term] = score @ solve(definite(self._left_block(columns)), score)
                 prices[term] = costs[bundle].sum()
         change = np.where(self.chosen | (gains == 0), -np.inf, self._change(gains) - prices)
         best = int(change.argmax())

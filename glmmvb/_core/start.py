@@ -9,16 +9,17 @@ from ..updaters._base import Held, Updaters
 from . import newton
 from .entry import propose
 from .glm import fit_glm
+from .linear import definite, inner, solve
 from .loop import Control, run
 from .problem import Problem
 from .state import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from .structure import group_sums
 
 _GENEROUS = 250  # columns up to which the start may hold every candidate
-_ROUGH = Control(maxiter=15, tol=1.0, distance=newton.distance, reentry=False)
+_ROUGH = Control(maxiter=15, tol=2.0, distance=newton.distance, reentry=False, rough=True)
 
 
-def glm_state(problem: Problem, chosen: Array, ridge: float, tol: float) -> State:
+def glm_state(problem: Problem, chosen: Array, ridge: float, tol: float, prune: bool = False) -> State:
     """Fit these terms without random effects, and give those a moderate variance."""
     family, columns = problem.family, problem.terms.columns(chosen)
     constant = (problem.columns.constant[problem.columns.source] / problem.columns.scale)[columns]
@@ -26,11 +27,14 @@ def glm_state(problem: Problem, chosen: Array, ridge: float, tol: float) -> Stat
     # The slight ridge on unpenalized columns keeps a separated one finite.
     ridges = np.where(problem.terms.owner[columns] >= 0, ridge, 1e-6 / problem.unit**2)
     subset = problem.columns.subset(columns)
-    beta, eta, _ = fit_glm(
+    beta, eta, information = fit_glm(
         family, problem.y, problem.weights, eta, problem.null_dispersion, subset, ridges, tol
     )
     coefficients = np.zeros(problem.columns.width)
+    if prune:
+        beta = _without_weak_terms(problem, columns, beta, eta, information)
     coefficients[columns] = beta + problem.null_predictor * constant
+    chosen = problem.terms.sizes(coefficients) > 0 if prune else chosen
     dispersion = family._start_dispersion(problem.y, family.mean(eta), problem.weights)
     dispersion = max(dispersion, 1e4 * problem.min_dispersion)
 
@@ -47,27 +51,40 @@ def glm_state(problem: Problem, chosen: Array, ridge: float, tol: float) -> Stat
     )
 
 
-def mle_start(problem: Problem, updaters: Updaters) -> State:
+def mle_start(problem: Problem, updaters: Updaters, maxiter: int) -> State:
     """The article's start: the maximum likelihood fit, with a ridge where that may not exist."""
     exists = problem.columns.width < problem.nobs / 2
     everything = np.ones(problem.terms.count, dtype=bool)
     return glm_state(problem, everything, (1e-6 if exists else 1.0) / problem.unit**2, 1e-6)
 
 
-def stepwise_start(problem: Problem, updaters: Updaters) -> State:
+def stepwise_start(problem: Problem, updaters: Updaters, maxiter: int) -> State:
     """Alternate rough unpenalized fits with a search for the best set of terms."""
     ridge = 1 / problem.unit**2
     chosen = _generous_terms(problem)
-    state = glm_state(problem, chosen, ridge, tol=problem.nobs / 20)
-    if not problem.terms.count:
-        return _rough_fit(state, chosen, updaters, ridge)
+    state = glm_state(problem, chosen, ridge, problem.effective_size / 5, prune=problem.is_tall)
+    chosen = state.shrinkage.mean == 0
     for _ in range(30):
-        state = _rough_fit(state, chosen, updaters, ridge)
+        state = _rough_fit(state, chosen, updaters, ridge, maxiter)
+        if not problem.terms.count:
+            break
         state = replace(state, coefficients=propose(state, updaters, exploring=True))
         before, chosen = chosen, state.sizes > 0
         if not (chosen & ~before).any():
             break
-    return state
+    return replace(state, effects=updaters.effects.refine(state))
+
+
+def _without_weak_terms(problem: Problem, columns: Array, beta: Array, eta: Array, information: Array) -> Array:
+    """Spare a tall design the terms that show nothing even with the clustering ignored."""
+    terms, inverse = problem.terms, np.linalg.inv(definite(information))
+    _, first, second = problem.family.log_density(problem.y, eta, problem.null_dispersion)
+    overdispersion = inner(problem.weights, first**2) / abs(inner(problem.weights, second))
+    squares = np.zeros(problem.columns.width)
+    squares[columns] = beta**2 / (overdispersion * np.diag(inverse))
+    kept = terms.closure(terms.total(squares) > 2 * terms.df + 3)
+    gone = ~np.isin(columns, terms.columns(kept))
+    return np.where(gone, 0, beta - inverse[:, gone] @ solve(inverse[gone][:, gone], beta[gone]))
 
 
 def given_start(problem: Problem, updaters: Updaters, params: Array) -> State:
@@ -78,18 +95,19 @@ def given_start(problem: Problem, updaters: Updaters, params: Array) -> State:
     if not problem.newton:
         return state
     held = replace(state, _problem=replace(problem, newton=problem.newton - {"coefficients"}))
-    fitted = _rough_fit(held, state.sizes > 0, updaters._replace(coefficients=Held("coefficients")), 0.0)
+    fitted = _rough_fit(held, state.sizes > 0, updaters._replace(coefficients=Held("coefficients")), 0.0, _ROUGH.maxiter)
     return replace(fitted, _problem=problem)
 
 
-def _rough_fit(state: State, chosen: Array, updaters: Updaters, ridge: float) -> State:
-    """Run the loop on these terms to within a standard error, with a ridge as the only penalty."""
+def _rough_fit(state: State, chosen: Array, updaters: Updaters, ridge: float, maxiter: int) -> State:
+    """Run the loop on these terms to a loose tolerance, with a ridge as the only penalty."""
     problem = state._problem
     free = Shrinkage(np.where(chosen, 0.0, np.inf))
     state = replace(state, _problem=replace(problem, ridge=ridge), shrinkage=free)
     state = replace(state, effects=updaters.effects.update(state))
     held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
-    return replace(run(state, held, _ROUGH).state, _problem=problem)
+    state = run(state, held, replace(_ROUGH, maxiter=min(maxiter, _ROUGH.maxiter))).state
+    return replace(state, _problem=problem)
 
 
 def _generous_terms(problem: Problem) -> Array:

@@ -53,6 +53,7 @@ class Effects:
     error: float = 0.0
     # What the built-in updaters pass on to each other.
     _local: "Local | None" = field(default=None, repr=False)
+    _checked: Array | None = field(default=None, repr=False)  # the variances where `error` holds
 
 
 @dataclass(eq=False)
@@ -289,5 +290,5 @@ class State:
         for root, (m, _), (rows, _) in zip(self.precision.roots, structure.shapes, structure.free):
             # Below the noise of one group's estimate, the likelihood is quadratic in L.
             noise = min(np.sqrt(m / max(weights.sum(), 1e-300)), 2 * self._problem.unit)
-            parts.append(np.maximum(np.sqrt((root**2).sum(axis=1)), noise)[rows])
+            parts.append(np.sqrt((root**2).sum(axis=1) + noise**2)[rows])
         return np.concatenate([*parts, [3.0] * self.family.has_dispersion])

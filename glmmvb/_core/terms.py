@@ -1,5 +1,7 @@
 """Which internal columns belong to which penalized term."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._util import Array
@@ -17,6 +19,7 @@ class Terms:
         self.count = int(owner.max(initial=-1)) + 1
         self.df = self.total(np.ones(len(owner)))
         self.ancestors = ancestors
+        self._last: tuple[bytes, tuple[Array, Terms]] | None = None
         pairs = [(child, parent) for child, parents in ancestors.items() for parent in parents]
         self.child, self.parent = np.array(pairs, dtype=int).reshape(-1, 2).T
 
@@ -34,15 +37,22 @@ class Terms:
     def closure(self, chosen: Array) -> Array:
         """Add to a mask of terms those that they depend on."""
         chosen = chosen.copy()
-        chosen[self.parent[chosen[self.child]]] = True
+        if len(self.child):
+            chosen[self.parent[chosen[self.child]]] = True
         return chosen
 
     def columns(self, chosen: Array) -> Array:
         """Return the unpenalized columns and those of a mask of terms."""
-        return np.flatnonzero(np.append(chosen, True)[self.owner])
+        return np.concatenate((chosen, [True]))[self.owner].nonzero()[0]
 
     def within(self, columns: Array) -> tuple[Array, "Terms"]:
         """Return the terms that own `columns`, and their layout over these alone."""
+        key = columns.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._within(columns)
+        return self._last[1]
+
+    def _within(self, columns: Array) -> tuple[Array, "Terms"]:
         owner = self.owner[columns]
         present = np.unique(owner[owner >= 0])
         ancestors = {
@@ -52,6 +62,7 @@ class Terms:
         }
         return present, Terms(np.where(owner < 0, -1, np.searchsorted(present, owner)), ancestors)
 
+    @cached_property
     def cover(self) -> Array:
         """Return the 0-1 matrix, terms by columns, of what counts toward each size."""
         own = self.owner == np.arange(self.count)[:, None]

@@ -115,7 +115,7 @@ def from_arrays(
 
     factors = given_groups(groups, index)
     ones = np.ones((len(index), 1))
-    slopes, slope_names = _matrix(ones if exog_re is None else align(exog_re, index, "exog_re"), "exog_re")
+    slopes, slope_names = (ones, ["Intercept"]) if exog_re is None else _matrix(align(exog_re, index, "exog_re"), "exog_re")
     all_names = names or _default_names(matrix, "const", "x")
     effect_names = slope_names or _default_names(slopes, "Intercept", "z")
     flaws = _flaws(matrix, all_names) + _flaws(slopes, effect_names)

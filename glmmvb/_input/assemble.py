@@ -174,8 +174,8 @@ def _response(response: list[Values], keep: Array, family: Family) -> tuple[Arra
 
 def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
     parts = [values.data[keep] for values in effects.groups]
-    codes = np.zeros(len(parts[0]), dtype=int)
-    for part in parts:
+    codes = (np.cumsum(np.bincount(parts[0]) > 0) - 1)[parts[0]]
+    for part in parts[1:]:
         codes, _ = pd.factorize(codes * (int(part.max()) + 1) + part, sort=True)
     table = np.empty((codes.max() + 1, len(parts)), dtype=int)
     table[codes] = np.column_stack(parts)

@@ -112,7 +112,8 @@ def align(values: Any, index: pd.Index, what: str) -> Any:
         if np.ndim(values) not in (1, 2) or len(values) != len(index):
             raise ValueError(f"{what} has shape {np.shape(values)}, but there are {len(index)} rows.")
         kind = pd.Series if np.ndim(values) == 1 else pd.DataFrame
-        return kind(values, copy=False).set_axis(index)
+        labelled = isinstance(values, pd.Series | pd.DataFrame)
+        return values.set_axis(index) if labelled else kind(values, index, copy=False)
     if values.index.equals(index):
         return values
     if values.index.is_unique and index.is_unique and index.isin(values.index).all():

@@ -121,3 +121,15 @@ def residuals(results: "Results", ax: Any, seed: int) -> Any:
     ax.plot(expected, values, "o", color=KEPT, markersize=2.5, rasterized=len(values) > 2000)
     ax.set(xlabel="Normal quantile", ylabel="Quantile residual", title="Randomized quantile residuals")
     return ax.figure
+
+
+def frequencies(shares: pd.Series, kept: Array, title: str, ax: Any) -> Any:
+    ax = canvas(ax, max(len(shares), 1))
+    for rows, label, color in ((kept, "kept in the fit", KEPT), (~kept, "dropped", DROPPED)):
+        if rows.any():
+            ax.barh(np.flatnonzero(rows), shares.to_numpy()[rows], color=color, label=label)
+    name_rows(ax, shares.index, "Terms")
+    ax.set(xlabel="Selection frequency", xlim=(0, 1), title=title)
+    if len(shares):
+        ax.legend(loc="lower right")
+    return ax.figure

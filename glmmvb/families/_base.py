@@ -33,6 +33,8 @@ class Family(ABC):
     bounds = (-np.inf, np.inf)
     # The log-density is quadratic in eta, so a Gaussian q(b) is exact.
     _quadratic = False
+    # The log-density is y eta - exp(eta), so a cluster's rows can be pooled.
+    _factorizes = False
     # The response may be two-level, or successes and failures.
     _trials = False
 
@@ -40,7 +42,7 @@ class Family(ABC):
         super().__init_subclass__(**kwargs)
         if "log_density" in vars(cls):
             # A parent's closed forms belong to the parent's density.
-            for name in ("expect", "_expect_series", "_quadratic"):
+            for name in ("expect", "_expect_series", "_quadratic", "_factorizes"):
                 if name not in vars(cls):
                     setattr(cls, name, vars(Family)[name])
 
@@ -156,4 +158,4 @@ class Family(ABC):
 
 def safe_exp(eta: Array) -> Array:
     """Exponentiate, with a cap that keeps the squares of far quadrature nodes finite."""
-    return np.exp(eta if np.max(eta, initial=0.0) < 300 else np.minimum(eta, 300.0))
+    return np.exp(eta if np.asarray(eta).max(initial=0.0) < 300 else np.minimum(eta, 300.0))

@@ -15,7 +15,7 @@ def _logit(y: Array, eta: Array) -> Triple:
     odds = safe_exp(eta)
     total = odds + 1
     softplus = np.log(total)
-    if np.max(eta, initial=0.0) >= 300:
+    if odds.max(initial=0.0) > 1e100:
         softplus = np.maximum(softplus, eta)
     value = y * eta
     value -= softplus

@@ -51,7 +51,7 @@ class EffectsUpdater(Updater):
         """Return the new q(b)."""
 
     def refine(self, state: State) -> Effects:
-        """Check q(b) once the loop has settled; with other ``nodes``, the loop goes on."""
+        """Check q(b) once the loop has settled; if ``nodes`` changes, `update` runs again."""
         return state.effects
 
 

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._core import gaussian
 from .._core.hermite import LADDER
 from .._core.quadrature import Quadrature
@@ -28,7 +30,14 @@ class _Integrating(EffectsUpdater):
     def _dimension(self, state: State) -> int:
         return 1
 
+    def _carry(self, state: State, effects: Effects) -> Effects:
+        return replace(effects, error=state.effects.error, _checked=state.effects._checked)
+
     def refine(self, state: State) -> Effects:
+        variances, checked = state._variances(), state.effects._checked
+        scales = state._variance_scales(state._local.weights)
+        if checked is not None and (np.abs(variances - checked) < 0.02 * scales).all():
+            return state.effects
         rows, dimension = len(state.y), self._dimension(state)
         nodes, bound, error = state.effects.nodes, state.effects.bound, state.effects.error
         # The error grows with the rows, and what it does to an estimate falls with them.
@@ -40,10 +49,7 @@ class _Integrating(EffectsUpdater):
             if error <= tol or self.nodes or points > min(_MAX_GRID, _MAX_WORK / rows):
                 break
             nodes, bound = finer, better
-        effects = state.effects
-        if nodes != effects.nodes:
-            effects = self.update(replace(state, effects=replace(effects, nodes=nodes)))
-        return replace(effects, error=error)
+        return replace(state.effects, nodes=nodes, error=error, _checked=variances)
 
 
 class QuadratureEffects(_Integrating):
@@ -65,7 +71,8 @@ class QuadratureEffects(_Integrating):
             raise ValueError("QuadratureEffects needs a single grouping factor.")
         if self._nodes(state) ** self._dimension(state) > 20 * _MAX_GRID:
             raise ValueError("The grid is too large for so many effects: use GaussianEffects.")
-        return Quadrature(state, self._nodes(state)).effects(state._active)
+        effects = Quadrature(state, self._nodes(state)).effects(state._active)
+        return self._carry(state, effects)
 
 
 class GaussianEffects(_Integrating):
@@ -83,7 +90,8 @@ class GaussianEffects(_Integrating):
 
     def update(self, state: State) -> Effects:
         label = "Gaussian (exact)" if state.family._quadratic else "Gaussian (approximate)"
-        return gaussian.gaussian_effects(state, gaussian.maximize(state, self._nodes(state)), label)
+        normal = gaussian.maximize(state, self._nodes(state))
+        return self._carry(state, gaussian.gaussian_effects(state, normal, label))
 
 
 class ModeEffects(EffectsUpdater):

@@ -1,0 +1,89 @@
+"""Coverage of debias() beside that of the naive interval after selection.
+
+Run ``python examples/inference_study.py``. It prints the table of docs/inference.md.
+
+There are 200 groups of 5 rows, a treatment and 199 other covariates. Five confounders drive
+the treatment and have effects near the selection threshold; two more covariates have clear
+effects. In the "between" design, the treatment and half of the covariates, the confounders
+among them, are constant within groups.
+"""
+
+import argparse
+import itertools
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from selection_study import FAMILIES
+from studies import header, mean, percent, replicate, row
+
+from glmmvb import BayesAdaptiveLassoGLMM
+
+GROUPS, SIZE, COVARIATES = 200, 5, 199
+CONFOUNDERS, STRONG = [f"x{j}" for j in range(5)], ["x100", "x101"]
+TRUE = ["treatment", *CONFOUNDERS, *STRONG]
+
+
+def draw(rng, family, between, effects, n_groups=GROUPS):
+    group = np.arange(n_groups * SIZE) // SIZE
+    x, noise = rng.standard_normal((len(group), COVARIATES)), rng.standard_normal(len(group))
+    if between:
+        x[:, :100], noise = x[group * SIZE, :100], noise[group * SIZE]
+    exog = pd.DataFrame(x).add_prefix("x")
+    exog = exog.assign(treatment=0.4 * exog[CONFOUNDERS].sum(axis=1) + noise, const=1.0)
+    eta = exog[TRUE].to_numpy() @ effects + rng.normal(0, np.sqrt(0.5), n_groups)[group]
+    family = FAMILIES[family]
+    return family.sample(rng, family.mean(eta), np.ones(len(eta)), 1.0), exog, group
+
+
+def true_fit(y, exog, group, family):
+    model = BayesAdaptiveLassoGLMM(y, exog[["const", *TRUE]], group, family=family)
+    return model.fit(penalized=False)
+
+
+def calibrate(family, between, z_scores, rng):
+    """Return effects with these z-scores in the true model, from pilot data 20 times as large."""
+    effects = 0.05 * z_scores
+    for _ in range(4):
+        pilot = true_fit(*draw(rng, family, between, effects, 20 * GROUPS), family)
+        effects = z_scores * pilot.bse[TRUE].to_numpy() * np.sqrt(20)
+    return effects
+
+
+def run(family, between, effects, rng):
+    y, exog, group = draw(rng, family, between, effects)
+    results = BayesAdaptiveLassoGLMM(y, exog, group, family=family).fit()
+    forced = BayesAdaptiveLassoGLMM(y, exog, group, family=family, unpenalized=["treatment"]).fit()
+    ends = ["ci_lower", "ci_upper"]
+    intervals = np.array(
+        [
+            results.debias("treatment").summary_frame().loc["treatment", ends],
+            results.debias("treatment", cov_type="cluster").summary_frame().loc["treatment", ends],
+            results.refit().conf_int().loc["treatment"],
+            forced.refit().conf_int().loc["treatment"],
+            true_fit(y, exog, group, family).conf_int().loc["treatment"],
+        ]
+    )
+    covered = (intervals[:, 0] <= effects[0]) & (effects[0] <= intervals[:, 1])
+    return *covered, np.ptp(intervals[0]) / np.ptp(intervals[-1])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=-1)
+    args = parser.parse_args()
+    kinds = "debias", "debias, robust", "refit", "refit, treatment forced in", "true model"
+    header("family", "treatment varies", "its z", *kinds, "width of debias / true model")
+    for family, between, z in itertools.product(list(FAMILIES)[:3], (False, True), (0, 4)):
+        label, z_scores = f"{family} {between} {z}", np.array([z, 3, 3, 3, 3, 3, 8, -8])
+        pilot = partial(calibrate, family, between, z_scores)
+        (effects,) = replicate(pilot, 1, args.seed, f"pilot {label}", 1)
+        runs = replicate(partial(run, family, between, effects), args.replications, args.seed, label, args.jobs)
+        *covered, width = np.array(runs, dtype=float).T
+        row(family, "between" if between else "within", z, *map(percent, covered), mean(width, 2))
+
+
+if __name__ == "__main__":
+    main()

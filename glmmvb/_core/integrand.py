@@ -1,0 +1,72 @@
+"""A block's log-likelihood on a grid, and the sums over its derivatives that q(b) needs.
+
+Axes: k nodes, s rows, m clusters; a and p are whatever the caller stacks.
+"""
+
+import numpy as np
+
+from .._util import Array
+from ..families import Family
+from ..families._base import safe_exp
+from .clusters import Block
+
+DISPERSION_STEP = 2e-3  # of the central differences in the log dispersion
+
+
+class Rows:
+    """Every row at every node."""
+
+    def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
+        self.family, self.block, self.dispersion = family, block, dispersion
+        self.eta = effects[0, :, None] * block.exog[0]
+        for effect, exog in zip(effects[1:], block.exog[1:]):
+            self.eta += effect[:, None] * exog
+        self.eta += fixed
+        self.value, self.first, self.second = family.log_density(block.y, self.eta, dispersion)
+        self.log_likelihood = self._total(self.value)
+
+    def _total(self, values: Array) -> Array:
+        return np.einsum("ksm,sm->km", values, self.block.weights, order="C")
+
+    def first_summed(self, design: Array) -> Array:
+        return np.einsum("ksm,psm->pkm", self.first, design)
+
+    def first_times(self, mass: Array) -> Array:
+        return np.einsum("ksm,km->sm", self.first, mass)
+
+    def second_times(self, masses: Array) -> Array:
+        return np.einsum("ksm,akm->asm", self.second, masses)
+
+    def in_dispersion(self, masses: Array) -> tuple[Array, Array, Array]:
+        """Return two derivatives of the log-likelihood in log φ, and one of the rows' scores."""
+        step = DISPERSION_STEP
+        up, down = (
+            self.family.log_density(self.block.y, self.eta, self.dispersion * np.exp(change))
+            for change in (step, -step)
+        )
+        return (
+            self._total(up[0] - down[0]) / (2 * step),
+            self._total(up[0] - 2 * self.value + down[0]) / step**2,
+            np.einsum("ksm,akm->asm", up[1] - down[1], masses) / (2 * step),
+        )
+
+
+class PooledRows:
+    """The Poisson random intercept: the mean is exp(row) exp(node), so no array needs both."""
+
+    def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
+        shift = effects[0] * block.exog[0, 0]
+        self.y, self.rate, self.factor = block.y, safe_exp(fixed), safe_exp(shift)
+        counts = block.weights * block.y
+        self.log_likelihood = (counts * fixed).sum(axis=0) + counts.sum(axis=0) * shift
+        self.log_likelihood -= (block.weights * self.rate).sum(axis=0) * self.factor
+
+    def first_summed(self, design: Array) -> Array:
+        observed, expected = (np.einsum("psm,sm->pm", design, v)[:, None] for v in (self.y, self.rate))
+        return observed - expected * self.factor
+
+    def first_times(self, mass: Array) -> Array:
+        return self.y - self.rate * (mass * self.factor).sum(axis=0)
+
+    def second_times(self, masses: Array) -> Array:
+        return np.einsum("akm,km->am", masses, -self.factor)[:, None] * self.rate
