@@ -9,7 +9,7 @@ from scipy import sparse
 from .._util import Array
 from .columns import Columns, Subset, row_chunks
 from .design import Design
-from .linear import inverse_cholesky, is_definite
+from .linear import column_sums, inverse_cholesky, is_definite
 from .terms import Terms
 
 MAX_UNPENALIZED = 5_000
@@ -55,8 +55,11 @@ def build_basis(
     # Of two columns that say the same, the intercept or the unpenalized one stays.
     order = wanted[np.lexsort((owner[wanted] >= 0, design.constant[wanted] == 0))]
     order = order[spread[order] > 1e-13 * np.abs(center[order])]
+    whole = None
     if len(order) <= min(_FULL_RANK_CHECK, n - 1) or support is not None:
-        order = order[_independent(gram(order))]
+        raw = np.sort(order)
+        whole, rank = Subset(exog, raw, center[raw], 1 / spread[raw]), np.searchsorted(raw, order)
+        order = order[_independent(whole.gram(weights)[rank][:, rank])]
     else:
         order = _without_duplicates(exog, order, center, spread, gram)
         free = order[owner[order] < 0]
@@ -82,6 +85,8 @@ def build_basis(
     scale = 1 / spread[source] if standardize else np.ones(len(source))
     largest = float((scale * spread[source]).max(initial=1.0))
     columns = Columns(exog, center, design.constant, source, scale, mixed, largest)
+    if whole is not None and whole.width == len(source) and standardize and not mixed:
+        columns.adopt(whole)
     present = set(owner[source].tolist()) if ancestors else set()
     ancestors = {t: [a for a in above if a in present] for t, above in ancestors.items()}
     terms = Terms(owner, ancestors).within(source)[1]
@@ -120,7 +125,7 @@ def _members(owner: Array, keep: Array, ancestors: dict[int, list[int]]) -> dict
 
 def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
     """Return the center of each column and its root mean square about that."""
-    center = np.where(centered, exog.T @ weights, 0.0)
+    center = np.where(centered, column_sums(exog, weights), 0.0)
     if sparse.issparse(exog):
         column = np.repeat(np.arange(len(center)), np.diff(exog.indptr))
         mass = weights[exog.indices]
@@ -133,8 +138,8 @@ def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
         some = slice(start, start + 512)
         for rows in row_chunks(len(weights), len(center[some])):
             block = exog[rows, some] - center[some]
-            shift[some] += weights[rows] @ block
-            squares[some] += weights[rows] @ np.square(block, out=block)
+            shift[some] += column_sums(block, weights[rows])
+            squares[some] += column_sums(np.square(block, out=block), weights[rows])
     # The second pass removes the rounding of the first, which would hide a constant column.
     shift *= centered
     return center + shift, np.sqrt(np.maximum(squares - shift**2, 0))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._util import Array
 
-_CHUNK = 2**15  # rows times nodes that fit the cache
+_CHUNK = 2**16  # rows times nodes that fit the cache
 
 
 class Block(NamedTuple):

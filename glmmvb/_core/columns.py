@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._util import Array
+from .linear import column_sums
 
 _CACHED = 2**22  # entries up to which a subset is kept as a dense array
 _CHUNK = 2**16  # entries handled at once
@@ -36,7 +37,9 @@ class Subset:
             small = size <= _CACHED
         else:
             small = size <= max(_CACHED, exog.size // 3)
-        if small:
+        if small and self.n_rows * self.width <= _CHUNK:
+            self._dense = self.rows(slice(None))
+        elif small:
             dense = np.empty((self.n_rows, self.width), order="F")
             for rows in row_chunks(self.n_rows, self.width):
                 dense[rows] = self.rows(rows)
@@ -69,13 +72,11 @@ class Subset:
         """Return X @ coefficients."""
         if self._dense is not None:
             return np.einsum("nk,k->n", self._dense, coefficients)
-        return np.concatenate([block @ coefficients for _, block in self.chunks()])
+        return np.concatenate([np.einsum("nk,k->n", x, coefficients) for _, x in self.chunks()])
 
-    def project(self, vectors: Array) -> Array:
-        """Return X' vectors."""
-        if self._dense is not None:
-            return self._dense.T @ vectors
-        return sum((block.T @ vectors[rows] for rows, block in self.chunks()), np.zeros(()))
+    def project(self, vector: Array) -> Array:
+        """Return X' vector."""
+        return sum((column_sums(block, vector[rows]) for rows, block in self.chunks()), np.zeros(()))
 
     def sparse_product(self, matrix: Any) -> Array:
         """Return matrix @ X for a CSC matrix."""
@@ -136,6 +137,10 @@ class Columns:
             self._kept[slot] = key, Subset(self.exog, raw, self.center[raw], mixing)
         return self._kept[slot][1]
 
+    def adopt(self, whole: Subset) -> None:
+        """Remember a subset that already holds all columns."""
+        self._kept[True] = np.arange(self.width).tobytes(), whole
+
     def to_user(self, columns: Array) -> tuple[Array, Array]:
         """Return raw columns, and the matrix that maps coefficients of `columns` to theirs."""
         raw, mixing = self._mixing(columns)
@@ -157,7 +162,7 @@ class Columns:
 
     def project(self, vector: Array) -> Array:
         """Return X' vector over all columns, by one matrix-vector product."""
-        raw = self.exog.T @ vector - self.center * vector.sum()
+        raw = column_sums(self.exog, vector) - self.center * vector.sum()
         out = raw[self.source] * self.scale
         for j, (where, weights) in self.mixed.items():
             out[j] = raw[where] @ weights
@@ -180,8 +185,12 @@ class Columns:
             plain = np.setdiff1d(columns, list(self.mixed))
             yield plain, self.exog[:, self.source[plain]] @ sparse.diags_array(self.scale[plain])
             columns = np.setdiff1d(columns, plain)
-        size = max(16, 4 * _CHUNK // self.exog.shape[0])
+        size = max(16, 2 * _CHUNK // self.exog.shape[0])
         for start in range(0, len(columns), size):
             some = columns[start : start + size]
             raw, mixing = self._mixing(some)
-            yield some, Subset(self.exog, raw, self.center[raw], mixing).rows(slice(None))
+            if mixing.ndim == 1 and raw[-1] - raw[0] == len(raw) - 1 and not sparse.issparse(self.exog):
+                block = self.exog[:, raw[0] : raw[-1] + 1] - self.center[raw]
+                yield some, np.multiply(block, mixing, out=block)
+            else:
+                yield some, Subset(self.exog, raw, self.center[raw], mixing).rows(slice(None))

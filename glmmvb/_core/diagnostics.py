@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from .._util import Array, listing
 from .design import Design
 from .fitting import Fitted
+from .linear import column_sums
 from .state import State
 
 _GRID_ERROR = 0.05  # in the log-likelihood
@@ -93,7 +94,7 @@ def _separating(design: Design, state: State) -> list[str]:
     usable[state._problem.columns.source] = True
     for rows in inside:
         # A dummy separates if all the responses off the bound are on one side of it.
-        totals, count = design.exog.T @ rows.astype(float), rows.sum()
+        totals, count = column_sums(design.exog, rows.astype(float)), rows.sum()
         for j in np.flatnonzero(((totals == 0) | (totals == count)) & usable)[:1000]:
             column = _column(design, j)
             level, ends = column[rows], (column.min(), column.max())

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._util import Array
-from .screen import candidates, working_factorization
+from .screen import candidates, remembered
 from .search import Search
 from .state import Quadratic, State
 
@@ -30,7 +30,7 @@ def propose(state: State, updaters: "Updaters", exploring: bool) -> Array:
     if problem.is_tall:
         # A first look with a cheaper information matrix, at a lower price to allow for its error.
         subset = problem.columns.subset(columns)
-        information = working_factorization(state).information(subset)
+        information = remembered(state, "block", lambda f: f.information(subset), columns.tobytes())
         rough = Quadratic(columns, state.coefficients[columns], subset.project(local.score), information)
         wanted = problem.terms.sizes(_best(state, updaters, rough, exploring, discount=0.6)) > 0
         columns = np.union1d(state._active, problem.terms.columns(wanted))
@@ -56,8 +56,8 @@ def _best(state: State, updaters: "Updaters", quadratic: Quadratic, exploring: b
     def costs(coefficients: Array) -> Array:
         shape = state.shape
         if exploring:
-            shape = updaters.shape.update(shrunk(replace(state, coefficients=coefficients), updaters))
-        trial = replace(state, coefficients=probe, shape=shape)
+            shape = updaters.shape.update(shrunk(state._with(coefficients=coefficients), updaters))
+        trial = state._with(coefficients=probe, shape=shape)
         sizes = np.maximum(trial.sizes, 1e-300)
         return (discount * 4 * sizes * updaters.shrinkage.update(trial).mean)[present]
 
@@ -68,7 +68,9 @@ def _best(state: State, updaters: "Updaters", quadratic: Quadratic, exploring: b
     starts = [current]
     if exploring:
         strong = terms.closure(current & (model.wald > price / 2))
-        starts = [strong, np.zeros_like(current)]
+        # Among correlated columns, a climb from below may end elsewhere than one from above.
+        inflation = model.inverse.diagonal() * information.diagonal()[model.columns]
+        starts = [strong, np.zeros_like(current)][: 1 + (inflation.max(initial=0.0) > 2)]
         if scale_df is not None and not current.all():
             steps = int(min(20, problem.nobs / (4 * np.log(2 + problem.terms.count)) - size))
             starts.append(search.extend(strong, price, steps))
@@ -83,7 +85,7 @@ def _best(state: State, updaters: "Updaters", quadratic: Quadratic, exploring: b
 
 def shrunk(state: State, updaters: "Updaters") -> State:
     """Return the state with q(λ) brought up to date."""
-    return replace(state, shrinkage=updaters.shrinkage.update(state))
+    return state._with(shrinkage=updaters.shrinkage.update(state))
 
 
 def readmit(state: State, updaters: "Updaters", tried: set[bytes]) -> Array | None:
@@ -94,7 +96,7 @@ def readmit(state: State, updaters: "Updaters", tried: set[bytes]) -> Array | No
     if (state.sizes > 0).all():
         return None
     coefficients = propose(state, updaters, exploring=False)
-    trial = replace(state, coefficients=coefficients)
+    trial = state._with(coefficients=coefficients)
     entering = (trial.sizes > 0) & (state.sizes == 0)
     # Where E[λ] does not fall with the size, zero does not absorb and the β step has decided.
     absorbed = shrunk(trial, updaters).shrinkage.mean < state.shrinkage.mean

@@ -104,7 +104,7 @@ def _uncertainty(state: State) -> Uncertainty:
         thin, dense = factorization.root()
         posterior = thin.data, thin.indices, thin.indptr, dense
     fixed = problem.columns.to_user(active)[1] @ root[:k]
-    return Uncertainty(fixed, tuple(roots), -absorbed @ root[:k], posterior)
+    return Uncertainty(fixed, tuple(roots), np.einsum("qk,kj->qj", absorbed, -root[:k], optimize=k > 20), posterior)
 
 
 def _column_shrinkage(state: State, p: int) -> Shrinkage:

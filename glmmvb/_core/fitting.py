@@ -11,6 +11,7 @@ from .basis import build_basis
 from .clusters import Clusters
 from .design import Design
 from .glm import fit_null
+from .linear import inner
 from .loop import Record, Run, refine, refresh, run
 from .methods import Method, Options, configure
 from .problem import Problem
@@ -46,7 +47,7 @@ def prepare(
         terms=basis.terms,
         structure=structure,
         clusters=Clusters(structure.codes[0], design.y, weights, structure.exog[0]),
-        log_constant=float(design.frequency @ family.log_constant(design.y, design.trials)),
+        log_constant=inner(design.frequency, family.log_constant(design.y, design.trials)),
         nobs=float(design.frequency.sum()),
         null_predictor=predictor,
         null_dispersion=dispersion,
@@ -82,6 +83,6 @@ def fit_design(
 
     state = result.state
     if method.assessor is not method.updaters.effects:
-        state = replace(state, effects=replace(state.effects, nodes=0, _local=None))
-        state = refine(replace(state, effects=method.assessor.update(state)), method.assessor)
+        state = state._with(effects=replace(state.effects, nodes=0, _local=None))
+        state = refine(state._with(effects=method.assessor.update(state)), method.assessor)
     return Fitted(result, state, redundant)

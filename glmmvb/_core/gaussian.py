@@ -185,7 +185,7 @@ class Expansion:
             rows.append((self.score - score) / step)
             block.append((self.gradient - gradient) / step)
         symmetric = (np.array(block) + np.array(block).T) / 2
-        return Differences(normal.fixed, self.variances, np.column_stack(rows), symmetric)
+        return Differences(normal.fixed, self.variances, np.array(rows), symmetric)
 
     def quadratic(self, columns: Array) -> Quadratic:
         problem, factorization = self.normal.problem, self.normal.factorization
@@ -194,7 +194,7 @@ class Expansion:
         if Differences not in self.cache:
             self.cache[Differences] = self.differences()
         _, _, rows, block = self.cache[Differences]
-        cross = subset.project(rows)
+        cross = np.column_stack([subset.project(row) for row in rows])
         return Quadratic(
             columns,
             np.concatenate([self.coefficients[columns], self.variances]),

@@ -16,6 +16,8 @@ DISPERSION_STEP = 2e-3  # of the central differences in the log dispersion
 class Rows:
     """Every row at every node."""
 
+    dense = True  # whether its arrays hold rows times nodes
+
     def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
         self.family, self.block, self.dispersion = family, block, dispersion
         self.eta = effects[0, :, None] * block.exog[0]
@@ -51,22 +53,59 @@ class Rows:
         )
 
 
-class PooledRows:
+class PoissonRows(Rows):
     """The Poisson random intercept: the mean is exp(row) exp(node), so no array needs both."""
+
+    dense = False
 
     def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
         shift = effects[0] * block.exog[0, 0]
-        self.y, self.rate, self.factor = block.y, safe_exp(fixed), safe_exp(shift)
-        counts = block.weights * block.y
-        self.log_likelihood = (counts * fixed).sum(axis=0) + counts.sum(axis=0) * shift
+        self.block, self.rate, self.factor = block, safe_exp(fixed), safe_exp(shift)
+        self.log_likelihood = _linear(block, fixed, shift)
         self.log_likelihood -= (block.weights * self.rate).sum(axis=0) * self.factor
 
     def first_summed(self, design: Array) -> Array:
-        observed, expected = (np.einsum("psm,sm->pm", design, v)[:, None] for v in (self.y, self.rate))
-        return observed - expected * self.factor
+        observed, expected = (np.einsum("psm,sm->pm", design, v) for v in (self.block.y, self.rate))
+        return observed[:, None] - expected[:, None] * self.factor
 
     def first_times(self, mass: Array) -> Array:
-        return self.y - self.rate * (mass * self.factor).sum(axis=0)
+        return self.block.y - self.rate * (mass * self.factor).sum(axis=0)
 
     def second_times(self, masses: Array) -> Array:
         return np.einsum("akm,km->am", masses, -self.factor)[:, None] * self.rate
+
+
+class LogitRows(Rows):
+    """The logistic random intercept: the odds are exp(row) exp(node), which halves the work."""
+
+    def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
+        shift = effects[0] * block.exog[0, 0]
+        total = safe_exp(shift)[:, None] * safe_exp(fixed)
+        total += 1
+        self.block, self.failure = block, 1 / total
+        self.log_likelihood = _linear(block, fixed, shift) - self._total(np.log(total, out=total))
+
+    def first_summed(self, design: Array) -> Array:
+        observed = np.einsum("psm,sm->pm", design, self.block.y - 1)
+        return np.einsum("ksm,psm->pkm", self.failure, design) + observed[:, None]
+
+    def first_times(self, mass: Array) -> Array:
+        return np.einsum("ksm,km->sm", self.failure, mass) + (self.block.y - 1)
+
+    def second_times(self, masses: Array) -> Array:
+        second = self.failure - 1
+        second *= self.failure
+        return np.einsum("ksm,akm->asm", second, masses)
+
+
+def _linear(block: Block, fixed: Array, shift: Array) -> Array:
+    """The sum of y times the predictor."""
+    counts = block.weights * block.y
+    return (counts * fixed).sum(axis=0) + counts.sum(axis=0) * shift
+
+
+def integrand(family: Family, exog: Array, fixed: Array) -> type[Rows]:
+    """Return the closed form for a random intercept, if the family has one."""
+    if exog.shape[1] == 1 and exog.min() == exog.max() and np.abs(fixed).max() < 100:
+        return {"exp": PoissonRows, "softplus": LogitRows}.get(family._cumulant, Rows)
+    return Rows

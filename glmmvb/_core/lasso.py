@@ -56,6 +56,9 @@ def maximize(
         shrinking = -(radial @ step[free]) / size
         most = shrinking.max(initial=0.0)
 
+        if 1e-7 < decrement < 1 and np.abs(shrinking).max(initial=0.0) < 0.1 and not turning.any():
+            beta = beta + step  # well within the reach of Newton's method
+            continue
         if decrement > 1e-7 or most >= 1:
             # A concave penalty flattens the curvature, and a long step could jump a maximum.
             length = min(1.0, (1.0 if failed else 0.3) / max(most, 1e-300))

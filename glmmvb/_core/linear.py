@@ -4,6 +4,8 @@ Only NumPy's LAPACK is used. SciPy brings a second pool of BLAS threads, and the
 slow each other down by half when calls alternate.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._util import Array
@@ -39,6 +41,13 @@ def inverse_cholesky(matrix: Array) -> Array:
 def inner(left: Array, right: Array) -> float:
     """Return the inner product of two long vectors; BLAS would wake its threads for it."""
     return float(np.einsum("i,i->", left, right))
+
+
+def column_sums(matrix: Any, weights: Array) -> Array:
+    """Return matrix' weights, by BLAS only if the work repays waking its threads."""
+    if isinstance(matrix, np.ndarray) and matrix.size < 2**23:
+        return np.einsum("nk,n->k", matrix, weights)
+    return matrix.T @ weights
 
 
 def product(left: Array, right: Array) -> Array:

@@ -45,11 +45,11 @@ def run(state: State, updaters: "Updaters", control: Control) -> Run:
     for iteration in range(1, control.maxiter + 1):
         old = state
         try:
-            state = replace(state, precision=updaters.precision.update(state))
-            state = replace(state, coefficients=updaters.coefficients.update(state))
-            state = replace(state, dispersion=updaters.dispersion.update(state))
+            state = state._with(precision=updaters.precision.update(state))
+            state = state._with(coefficients=updaters.coefficients.update(state))
+            state = state._with(dispersion=updaters.dispersion.update(state))
             change = control.distance(old, state)
-            state, length = update_effects(old, state, updaters, change, control.rough)
+            state, length = update_effects(old, state, updaters, change, control)
             state = update_prior(state, updaters)
         except np.linalg.LinAlgError:
             return Run(old, history, "diverged")
@@ -73,40 +73,42 @@ def run(state: State, updaters: "Updaters", control: Control) -> Run:
         entered = readmit(state, updaters, tried) if control.reentry else None
         if entered is None:
             return Run(state, history, "converged" if settled else "stalled")
-        state, reentry = refresh(replace(state, coefficients=entered), updaters), True
+        state, reentry = refresh(state._with(coefficients=entered), updaters), True
     return Run(state, history, "maxiter")
 
 
 def update_prior(state: State, updaters: "Updaters") -> State:
     """Update q(r), with q(λ) brought up to date before and after it."""
     state = shrunk(state, updaters)
-    return shrunk(replace(state, shape=updaters.shape.update(state)), updaters)
+    return shrunk(state._with(shape=updaters.shape.update(state)), updaters)
 
 
 def refresh(state: State, updaters: "Updaters") -> State:
     """Fit q(r), q(λ) and q(b) to new coefficients."""
     state = update_prior(state, updaters)
-    return replace(state, effects=updaters.effects.update(state))
+    return state._with(effects=updaters.effects.update(state))
 
 
 def refine(state: State, updater: "EffectsUpdater") -> State:
     """Check the grid of q(b), and fit it again if it needs a finer one."""
-    checked = replace(state, effects=updater.refine(state))
+    checked = state._with(effects=updater.refine(state))
     if checked.effects.nodes == state.effects.nodes:
         return checked
-    return replace(state, effects=updater.update(checked))
+    return state._with(effects=updater.update(checked))
 
 
-def update_effects(old: State, new: State, updaters: "Updaters", change: float, rough: bool) -> tuple[State, float]:
+def update_effects(old: State, new: State, updaters: "Updaters", change: float, control: Control) -> tuple[State, float]:
     """Update q(b), halving the Newton step until the objective holds; return its length too."""
 
     def attempt(length: float) -> State:
         state = new if length == 1 else _between(old, new, length)
-        return replace(state, effects=updaters.effects.update(state))
+        return state._with(effects=updaters.effects.update(state))
 
+    if old._problem.newton and change < min(control.tol, 1e-3) / 10 and new.sizes[old.sizes > 0].all():
+        return old, 1.0  # not worth a pass over the data
     state, floor = attempt(1), old.objective
     # The gradient and the objective are each right only up to quadrature and rounding error.
-    slack = (0.5 if rough else 1e-4 + old.effects.error) * min(1.0, 10 * change)
+    slack = (0.5 if control.rough else 1e-4 + old.effects.error) * min(1.0, 10 * change)
     slack += 1e-13 * (abs(floor) + abs(old._problem.log_constant))
     if not old._problem.newton or state.objective >= floor - slack:
         return state, 1.0
@@ -130,7 +132,7 @@ def _between(old: State, new: State, length: float) -> State:
         "precision": Precision(roots),
         "dispersion": Dispersion(value),
     }
-    return replace(new, **{name: factors[name] for name in problem.newton})
+    return new._with(**{name: factors[name] for name in problem.newton})
 
 
 def _record(iteration: int, state: State, change: float, reentry: bool) -> Record:

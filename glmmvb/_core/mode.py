@@ -26,7 +26,7 @@ def find_mode(
     sites: tuple[Array, Array] | None,
     tol: float,
 ) -> Mode:
-    """Climb until no effect's Newton decrement exceeds `tol`, starting from `sites`."""
+    """Climb until the effects' Newton decrements are of the order of `tol`, starting from `sites`."""
     structure = problem.structure
 
     def evaluate(effects: Array) -> tuple[float, Array, Array, Array]:
@@ -45,7 +45,8 @@ def find_mode(
         factorization = Factorization(structure, loaded, weights)
         gradient = structure.project(loaded, score) - effects
         step = factorization.solve(gradient)
-        if not np.abs(step * gradient).max() > tol:
+        decrements = np.abs(step * gradient)
+        if not (decrements.max() > 25 * tol or decrements.mean() > tol / 10):
             effects = effects + step
             break
         for _ in range(40):

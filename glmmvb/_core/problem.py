@@ -1,6 +1,7 @@
 """The design, family and priors, prepared for the loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class Problem:
     seed: int
     # The precision of a normal prior that keeps the start finite; 0 in the fit itself.
     ridge: float = 0.0
+    memo: dict[Any, Any] = field(default_factory=dict)  # see `screen.remembered`
 
     @property
     def unit(self) -> float:

@@ -16,7 +16,7 @@ from .._util import Array
 from .clusters import Block
 from .columns import Subset
 from .hermite import grid
-from .integrand import PooledRows, Rows
+from .integrand import Rows, integrand
 from .mode import find_mode
 from .state import Effects, Local, Quadratic, State
 from .linear import product
@@ -28,7 +28,7 @@ class _Nodes(NamedTuple):
     bound: float
     points: Array
     mass: Array
-    rows: Rows | PooledRows
+    rows: Rows
 
 
 class _Part(NamedTuple):
@@ -54,15 +54,14 @@ class Quadrature:
         self.coefficients, self.variances = state.coefficients, state._variances()
         loaded = problem.structure.load(state.precision.roots)
         sites = None if previous is None else previous.sites
-        mode = find_mode(problem, self.fixed, loaded, self.dispersion, sites, tol=1e-3)
+        mode = find_mode(problem, self.fixed, loaded, self.dispersion, sites, tol=1e-2)
         self.center, self.sites = problem.structure.split(mode.effects)[0].T, mode.sites
         self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
-        intercept = loaded[0].shape[1] == 1 and np.ptp(problem.structure.exog[0]) == 0
-        self.kind = PooledRows if intercept and problem.family._factorizes else Rows
+        self.kind = integrand(problem.family, problem.structure.exog[0], self.fixed)
         self.constant = problem.log_constant - mode.factorization.log_det / 2
 
     def _blocks(self, nodes: int) -> Iterator[Block]:
-        return self.problem.clusters.chunks(nodes ** len(self.root) if self.kind is Rows else 4)
+        return self.problem.clusters.chunks(nodes ** len(self.root) if self.kind.dense else 6)
 
     def _place(self, block: Block, nodes: int) -> _Nodes:
         u = len(self.root)
@@ -101,7 +100,7 @@ class Quadrature:
         powers = at.points[left] * at.points[right] * at.mass
         curvature = block.flat(at.rows.second_times(powers)) * -weights
         information[:k, :k] += _gram(x, curvature[0])
-        information[:k, roots] += x @ (z[row] * curvature[1 + column]).T
+        information[:k, roots] += np.einsum("kn,tn->kt", x, z[row] * curvature[1 + column])
         pairs = np.einsum("in,jn,an->ija", z, z, curvature)
         information[roots, roots] += pairs[row[:, None], row, place[1 + column[:, None], 1 + column]]
 
@@ -110,7 +109,7 @@ class Quadrature:
         sums = at.rows.first_summed(block.folded(design))
         scores = np.empty((len(information), *at.mass.shape))
         scores[:k], scores[roots] = sums[:k], sums[k + row] * at.points[1 + column]
-        if isinstance(at.rows, Rows) and self.problem.family.has_dispersion:
+        if self.problem.family.has_dispersion:
             scores[-1], bend, mixed = at.rows.in_dispersion(powers[: 1 + u])
             information[-1, -1] -= (bend * at.mass).sum()
             mixed = design @ block.flat(mixed).T

@@ -1,5 +1,7 @@
 """Pick the terms worth a closer look when there are too many for a full information matrix."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
@@ -17,6 +19,18 @@ def working_factorization(state: State) -> Factorization:
     """Return the posterior precision of the effects, at each row's expected curvature."""
     structure = state._problem.structure
     return Factorization(structure, structure.load(state.precision.roots), state._local.weights)
+
+
+def remembered(state: State, name: str, compute: Callable[[Factorization], Array], key: bytes = b"") -> Array:
+    """Return a screen's information, computed again only if the fit has moved by much."""
+    memo, weights, variances = state._problem.memo, state._local.weights, state._variances()
+    if name in memo and memo[name][0] == key:
+        _, old_weights, old_variances, value = memo[name]
+        moves = np.abs(variances - old_variances) / state._variance_scales(weights)
+        if max(moves.max(), np.abs(weights - old_weights).sum() / weights.sum()) < 0.05:
+            return value
+    memo[name] = key, weights, variances, compute(working_factorization(state))
+    return memo[name][-1]
 
 
 def column_information(columns: Columns, factorization: Factorization) -> Array:
@@ -50,14 +64,13 @@ def candidates(state: State, jointly: bool) -> Array:
     columns = problem.columns
     if columns.width <= _ALL:
         return np.ones(terms.count, dtype=bool)
-    factorization = working_factorization(state)
-    information = column_information(columns, factorization)
+    information = remembered(state, "diagonal", lambda f: column_information(columns, f))
     score = columns.project(state._local.score)
     chosen = state.sizes > 0
     screens = [score**2 / information]
     if jointly and columns.width < len(problem.y):
         # Effects that cancel have no score, but stand out in a rough fit of all columns.
-        scale = 1 / np.sqrt(information)
+        scale, factorization = 1 / np.sqrt(information), working_factorization(state)
 
         def apply(vector: Array) -> Array:
             change = factorization.residual(columns.dot(scale * vector))

@@ -68,11 +68,11 @@ def stepwise_start(problem: Problem, updaters: Updaters, maxiter: int) -> State:
         state = _rough_fit(state, chosen, updaters, ridge, maxiter)
         if not problem.terms.count:
             break
-        state = replace(state, coefficients=propose(state, updaters, exploring=True))
+        state = state._with(coefficients=propose(state, updaters, exploring=True))
         before, chosen = chosen, state.sizes > 0
         if not (chosen & ~before).any():
             break
-    return replace(state, effects=updaters.effects.refine(state))
+    return state._with(effects=updaters.effects.refine(state))
 
 
 def _without_weak_terms(problem: Problem, columns: Array, beta: Array, eta: Array, information: Array) -> Array:
@@ -91,23 +91,23 @@ def given_start(problem: Problem, updaters: Updaters, params: Array) -> State:
     """Start at the user's coefficients, with variances that suit them."""
     coefficients = problem.columns.from_user(params)
     state = glm_state(problem, np.zeros(problem.terms.count, dtype=bool), 0.0, problem.nobs)
-    state = replace(state, coefficients=coefficients)
+    state = state._with(coefficients=coefficients)
     if not problem.newton:
         return state
-    held = replace(state, _problem=replace(problem, newton=problem.newton - {"coefficients"}))
+    held = state._with(_problem=replace(problem, newton=problem.newton - {"coefficients"}))
     fitted = _rough_fit(held, state.sizes > 0, updaters._replace(coefficients=Held("coefficients")), 0.0, _ROUGH.maxiter)
-    return replace(fitted, _problem=problem)
+    return fitted._with(_problem=problem)
 
 
 def _rough_fit(state: State, chosen: Array, updaters: Updaters, ridge: float, maxiter: int) -> State:
     """Run the loop on these terms to a loose tolerance, with a ridge as the only penalty."""
     problem = state._problem
     free = Shrinkage(np.where(chosen, 0.0, np.inf))
-    state = replace(state, _problem=replace(problem, ridge=ridge), shrinkage=free)
-    state = replace(state, effects=updaters.effects.update(state))
+    state = state._with(_problem=replace(problem, ridge=ridge), shrinkage=free)
+    state = state._with(effects=updaters.effects.update(state))
     held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
     state = run(state, held, replace(_ROUGH, maxiter=min(maxiter, _ROUGH.maxiter))).state
-    return replace(state, _problem=problem)
+    return state._with(_problem=problem)
 
 
 def _generous_terms(problem: Problem) -> Array:

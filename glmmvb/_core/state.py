@@ -201,6 +201,16 @@ class State:
     dispersion: Dispersion
     shape: Shape
 
+    def _with(self, **factors: Any) -> "State":
+        """Like dataclasses.replace, but faster, and keeping what was derived if it still holds."""
+        state = object.__new__(State)
+        vars(state).update(vars(self), **factors)
+        if "coefficients" in factors:
+            vars(state).pop("sizes", None)
+        if "coefficients" in factors or "shrinkage" in factors:
+            vars(state).pop("_active", None)
+        return state
+
     @cached_property
     def sizes(self) -> Array:
         """The size of each penalized term: abs(β), or a norm for several columns."""

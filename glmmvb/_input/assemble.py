@@ -210,7 +210,7 @@ def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
     for columns in [*([j] for j in sorted(level, key=lambda j: sample[0, j] != 1)), *wide]:
         value = sample[0, columns[0]] if len(columns) == 1 else 1.0
         if np.abs(sample[:, columns].sum(axis=1) - value).max() < 1e-12:
-            total = exog[:, columns] @ np.ones(len(columns))
+            total = exog[:, columns].sum(axis=1)
             if np.abs(total - value).max() <= 1e-13 * abs(value):
                 constant[columns] = 1 / value
                 break

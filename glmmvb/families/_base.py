@@ -33,8 +33,8 @@ class Family(ABC):
     bounds = (-np.inf, np.inf)
     # The log-density is quadratic in eta, so a Gaussian q(b) is exact.
     _quadratic = False
-    # The log-density is y eta - exp(eta), so a cluster's rows can be pooled.
-    _factorizes = False
+    # The log-density is y eta less this function of eta, for which there are closed forms.
+    _cumulant = ""
     # The response may be two-level, or successes and failures.
     _trials = False
 
@@ -42,7 +42,7 @@ class Family(ABC):
         super().__init_subclass__(**kwargs)
         if "log_density" in vars(cls):
             # A parent's closed forms belong to the parent's density.
-            for name in ("expect", "_expect_series", "_quadratic", "_factorizes"):
+            for name in ("expect", "_expect_series", "_quadratic", "_cumulant"):
                 if name not in vars(cls):
                     setattr(cls, name, vars(Family)[name])
 

@@ -81,6 +81,10 @@ class Binomial(Family):
         check_choice("The link of the binomial family", link, _LINKS)
         self.link = link
 
+    @property
+    def _cumulant(self) -> str:  # type: ignore[override]
+        return "softplus" if self.link == "logit" else ""
+
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
         return _LINKS[self.link][0](y, eta)
 

@@ -22,7 +22,7 @@ class Poisson(Counts):
     """The Poisson family with the log link."""
 
     name = "poisson"
-    _factorizes = True
+    _cumulant = "exp"
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
         mean = safe_exp(eta)
