@@ -227,8 +227,8 @@ class BayesAdaptiveLassoGLMM(Model):
             Each replaces the method's updater of its factor.
         start_params : array_like, optional
             Coefficients to start from. Terms at zero start out dropped.
-        maxiter : int, default 1000
-            The most iterations.
+        maxiter : int, optional
+            The most iterations: by default 1000, and 500 with "paper".
         tol : float, optional
             Stop after a Newton step that moves β, Q and φ by less than this many standard
             errors (default 1e-3). With "paper", stop when no coefficient moves by more

@@ -95,7 +95,8 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
 
     def _warn(self) -> None:
         for kind, message in self._estimates.notes:
-            warnings.warn(message, _WARNINGS[kind], stacklevel=4)
+            if kind in _WARNINGS:  # a remark appears in the summary alone
+                warnings.warn(message, _WARNINGS[kind], stacklevel=4)
 
     @property
     def _after_selection(self) -> bool:

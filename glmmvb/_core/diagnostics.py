@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from .._util import Array, listing
 from .design import Design
+from .entry import overdispersion
 from .fitting import Fitted
 from .linear import column_sums
 from .state import State
@@ -59,6 +60,17 @@ def diagnose(design: Design, fitted: Fitted) -> tuple[tuple[str, str], ...]:
             )
         )
     notes += [("boundary", message) for message in _boundaries(design, state)]
+    problem = state._problem
+    if problem.capacity <= state.term_df[state.sizes > 0].sum() < state.term_df.sum():
+        message = f"The selection has reached the {problem.capacity} columns that so few observations"
+        notes.append(("boundary", f"{message} can support, so it is unreliable."))
+    # Only counts can vary more than their family allows.
+    if not state.family.has_dispersion and (design.y * design.trials).max() > 1:
+        excess = overdispersion(state)
+        if excess > 2:
+            message = f"The data vary {excess:.1f} times as much as the {state.family.name} family allows"
+            advice = "Try the negative binomial family, or a random effect for each row."
+            notes.append(("remark", f"{message}, so standard errors are too small and too much is kept. {advice}"))
     return tuple(notes)
 
 

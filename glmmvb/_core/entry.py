@@ -59,21 +59,28 @@ def _best(state: State, updaters: "Updaters", quadratic: Quadratic, exploring: b
             shape = updaters.shape.update(shrunk(state._with(coefficients=coefficients), updaters))
         trial = state._with(coefficients=probe, shape=shape)
         sizes = np.maximum(trial.sizes, 1e-300)
-        return (discount * 4 * sizes * updaters.shrinkage.update(trial).mean)[present]
+        price = (discount * 4 * sizes * updaters.shrinkage.update(trial).mean)[present]
+        # An estimated scale is too small by the share of the observations that the fit uses up.
+        used = np.count_nonzero(coefficients) / problem.nobs * problem.family.has_dispersion
+        return np.where(current, price, price / max(1 - used, 0.1))
 
     # The quadratic model is local, so the set at most doubles before the next fit.
     size = len(state._active)
-    limit = min(size + max(size, 20), max(size, problem.nobs / 2))
+    limit = min(size + max(size, 20), np.count_nonzero(terms.owner < 0) + problem.capacity)
     model, price = search.model(current), costs(state.coefficients)
     starts = [current]
+    if exploring and (excess := overdispersion(state)) > 2:
+        # While strong effects are missing, what they leave unexplained makes any column look good.
+        cautious = search.climb(current, np.where(current, 0, excess * price), limit)[0]
+        if (cautious.chosen & ~current).any():
+            return embed(cautious.coefficients)
     if exploring:
         strong = terms.closure(current & (model.wald > price / 2))
         # Among correlated columns, a climb from below may end elsewhere than one from above.
         inflation = model.inverse.diagonal() * information.diagonal()[model.columns]
         starts = [strong, np.zeros_like(current)][: 1 + (inflation.max(initial=0.0) > 2)]
         if scale_df is not None and not current.all():
-            steps = int(min(20, problem.nobs / (4 * np.log(2 + problem.terms.count)) - size))
-            starts.append(search.extend(strong, price, steps))
+            starts.append(search.extend(strong, price, min(limit - size, 20)))
     for _ in range(10):
         model = max((search.climb(start, price, limit) for start in starts), key=lambda m: m[1])[0]
         if not exploring or (len(starts) == 1 and np.array_equal(starts[0], model.chosen)):
@@ -81,6 +88,31 @@ def _best(state: State, updaters: "Updaters", quadratic: Quadratic, exploring: b
         # The threshold depends on how many terms are kept.
         starts, price = [model.chosen], costs(embed(model.coefficients))
     return embed(model.coefficients)
+
+
+def overdispersion(state: State) -> float:
+    """Pearson's statistic per observation, at the posterior of the random effects."""
+    local, frequency = state._local, state._problem.frequency
+    weights = local.weights + 1e-3 * frequency * local.weights.sum() / frequency.sum()
+    return float((local.score**2 / weights).sum() / frequency.sum())
+
+
+def approach(state: State, proposal: Array, updaters: "Updaters") -> Array:
+    """Return the proposal, or a point short of it where the quadratic model has overshot."""
+    problem, base, columns = state._problem, state.coefficients, np.flatnonzero(proposal)
+    if problem.family._quadratic or base[columns].all():
+        return proposal
+    reach = np.abs(problem.columns.subset(columns).dot((proposal - base)[columns])).max()
+    if reach < 3:
+        return proposal
+    best, bound = base, -np.inf
+    for length in min(1, 20 / reach) * 0.5 ** np.arange(8):
+        trial = base + length * (proposal - base)
+        trial_bound = updaters.effects.update(state._with(coefficients=trial)).bound
+        if trial_bound < bound:
+            break
+        best, bound = trial, np.fmax(trial_bound, -np.inf)
+    return best
 
 
 def shrunk(state: State, updaters: "Updaters") -> State:
@@ -104,4 +136,4 @@ def readmit(state: State, updaters: "Updaters", tried: set[bytes]) -> Array | No
     if key in tried or not (entering & absorbed).any():
         return None
     tried.add(key)
-    return coefficients
+    return approach(state, coefficients, updaters)

@@ -36,10 +36,12 @@ def prepare(
     basis = build_basis(design, support, method.grouped, options.heredity, method.standardize)
     structure = Structure(design.groupings, design.frequency, method.standardize)
     weights = design.trials * design.frequency
-    predictor, dispersion, size = fit_null(family, design.y, weights, design.offset)
+    nobs = float(design.frequency.sum())
+    predictor, dispersion, size = fit_null(family, design.y, weights, design.offset, nobs)
     problem = Problem(
         y=design.y,
         weights=weights,
+        frequency=design.frequency,
         offset=design.offset,
         family=family,
         priors=method.priors,
@@ -48,7 +50,7 @@ def prepare(
         structure=structure,
         clusters=Clusters(structure.codes[0], design.y, weights, structure.exog[0]),
         log_constant=inner(design.frequency, family.log_constant(design.y, design.trials)),
-        nobs=float(design.frequency.sum()),
+        nobs=nobs,
         null_predictor=predictor,
         null_dispersion=dispersion,
         effective_size=size,

@@ -40,7 +40,7 @@ def fit_glm(
     return beta, eta, information
 
 
-def fit_null(family: Family, y: Array, weights: Array, offset: Array) -> tuple[float, float, float]:
+def fit_null(family: Family, y: Array, weights: Array, offset: Array, nobs: float) -> tuple[float, float, float]:
     """Fit an intercept; return it, the dispersion, and the information in one unit of it."""
     total = weights.sum()
     level = family._start_predictor(inner(weights, y) / total) - inner(weights, offset) / total
@@ -49,5 +49,6 @@ def fit_null(family: Family, y: Array, weights: Array, offset: Array) -> tuple[f
     shift, eta, _ = fit_glm(family, y, weights, level + offset, dispersion, ones, np.zeros(1), 1e-6)
     dispersion = family._start_dispersion(y, family.mean(eta), weights) or 1.0
     information = -inner(weights, family.log_density(y, eta, dispersion)[2])
-    size = max(information * family._unit(dispersion) ** 2, 1.0)
+    # Larger counts say no more about what differs between groups, so a row's worth is capped.
+    size = np.clip(information * family._unit(dispersion) ** 2, 1.0, 10 * max(nobs, 1.0))
     return float(level + shift[0]), dispersion, float(size)

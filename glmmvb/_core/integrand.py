@@ -17,6 +17,7 @@ class Rows:
     """Every row at every node."""
 
     dense = True  # whether its arrays hold rows times nodes
+    base = 0.0  # a part of the log-likelihood that is the same at every node
 
     def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
         self.family, self.block, self.dispersion = family, block, dispersion
@@ -25,7 +26,16 @@ class Rows:
             self.eta += effect[:, None] * exog
         self.eta += fixed
         self.value, self.first, self.second = family.log_density(block.y, self.eta, dispersion)
-        self.log_likelihood = self._total(self.value)
+        middle = len(self.eta) // 2
+        if np.abs(self.value[middle] * block.weights).max() < 1e4:
+            self.log_likelihood = self._total(self.value)
+            return
+        # With huge counts, rounding in the values would swamp Louis's identity. Over the short
+        # distances between nodes, the corrected trapezoidal rule gives differences precisely.
+        step, bend = self.eta - self.eta[middle], self.second[middle] - self.second
+        near = step * ((self.first + self.first[middle]) / 2 + step * bend / 12)
+        self.log_likelihood = self._total(np.where(np.abs(step) < 0.01, near, self.value - self.value[middle]))
+        self.base = float((self.value[middle] * block.weights).sum())
 
     def _total(self, values: Array) -> Array:
         return np.einsum("ksm,sm->km", values, self.block.weights, order="C")
@@ -61,8 +71,11 @@ class PoissonRows(Rows):
     def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
         shift = effects[0] * block.exog[0, 0]
         self.block, self.rate, self.factor = block, safe_exp(fixed), safe_exp(shift)
-        self.log_likelihood = _linear(block, fixed, shift)
-        self.log_likelihood -= (block.weights * self.rate).sum(axis=0) * self.factor
+        # Relative to the middle node, which keeps its precision with huge counts.
+        middle, counts = len(shift) // 2, block.weights * block.y
+        step, expected = shift - shift[middle], (block.weights * self.rate).sum(axis=0) * self.factor[middle]
+        self.log_likelihood = counts.sum(axis=0) * step - expected * np.expm1(np.minimum(step, 300))
+        self.base = float((counts * (fixed + shift[middle])).sum() - expected.sum())
 
     def first_summed(self, design: Array) -> Array:
         observed, expected = (np.einsum("psm,sm->pm", design, v) for v in (self.block.y, self.rate))
@@ -83,7 +96,9 @@ class LogitRows(Rows):
         total = safe_exp(shift)[:, None] * safe_exp(fixed)
         total += 1
         self.block, self.failure = block, 1 / total
-        self.log_likelihood = _linear(block, fixed, shift) - self._total(np.log(total, out=total))
+        counts = block.weights * block.y
+        self.log_likelihood = counts.sum(axis=0) * shift - self._total(np.log(total, out=total))
+        self.base = float((counts * fixed).sum())
 
     def first_summed(self, design: Array) -> Array:
         observed = np.einsum("psm,sm->pm", design, self.block.y - 1)
@@ -98,14 +113,10 @@ class LogitRows(Rows):
         return np.einsum("ksm,akm->asm", second, masses)
 
 
-def _linear(block: Block, fixed: Array, shift: Array) -> Array:
-    """The sum of y times the predictor."""
-    counts = block.weights * block.y
-    return (counts * fixed).sum(axis=0) + counts.sum(axis=0) * shift
-
-
-def integrand(family: Family, exog: Array, fixed: Array) -> type[Rows]:
-    """Return the closed form for a random intercept, if the family has one."""
-    if exog.shape[1] == 1 and exog.min() == exog.max() and np.abs(fixed).max() < 100:
-        return {"exp": PoissonRows, "softplus": LogitRows}.get(family._cumulant, Rows)
-    return Rows
+def integrand(family: Family, exog: Array, fixed: Array, weights: Array) -> type[Rows]:
+    """Return the closed form for a random intercept, where there is one and it is precise."""
+    if exog.shape[1] > 1 or exog.min() < exog.max() or np.abs(fixed).max() > 100:
+        return Rows
+    if family._cumulant == "softplus" and weights.max() < 1e4:
+        return LogitRows
+    return PoissonRows if family._cumulant == "exp" else Rows

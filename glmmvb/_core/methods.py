@@ -116,7 +116,7 @@ def _paper(design: Design, options: Options) -> Method:
         dispersion=built_in.InverseGammaDispersion() if conjugate else ExpectedDispersion(),
         **_prior_updaters(priors, built_in.StochasticShape()),
     )
-    control = Control(maxiter=1000, tol=1e-4, distance=_coefficient_change, reentry=False)
+    control = Control(maxiter=500, tol=1e-4, distance=_coefficient_change, reentry=False)
     assessor = _best_effects(design, options.family)
     return Method(updaters, priors, control, start.mle_start, False, False, assessor)
 

@@ -1,6 +1,7 @@
 """The design, family and priors, prepared for the loop."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ class Problem:
 
     y: Array
     weights: Array  # trials times frequency
+    frequency: Array
     offset: Array
     family: Family
     priors: Priors
@@ -56,6 +58,20 @@ class Problem:
         """Whether a pass over all columns is costly, and the rows are many beside them."""
         rows, width = len(self.y), self.columns.width
         return rows * width > 2e5 and rows > 50 * min(width, 400)
+
+    @cached_property
+    def capacity(self) -> int:
+        """The most penalized columns that a search may choose.
+
+        With k chosen among p, noise alone explains most of the variance once 2 k log(p/k)
+        passes n. An estimated scale then collapses, and every further column looks real.
+        """
+        p = int(self.terms.df.sum())
+        k = np.arange(1, p + 1)
+        safe = k < self.nobs / 2
+        if self.family.has_dispersion:
+            safe &= 2 * k * np.log(p / k) < self.nobs
+        return p if safe.all() else max(int(safe.argmin()), 1)
 
     @property
     def min_dispersion(self) -> float:

@@ -57,7 +57,7 @@ class Quadrature:
         mode = find_mode(problem, self.fixed, loaded, self.dispersion, sites, tol=1e-2)
         self.center, self.sites = problem.structure.split(mode.effects)[0].T, mode.sites
         self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
-        self.kind = integrand(problem.family, problem.structure.exog[0], self.fixed)
+        self.kind = integrand(problem.family, problem.structure.exog[0], self.fixed, problem.weights)
         self.constant = problem.log_constant - mode.factorization.log_det / 2
 
     def _blocks(self, nodes: int) -> Iterator[Block]:
@@ -79,7 +79,7 @@ class Quadrature:
         mass = np.exp(log_mass - peak)
         total = mass.sum(axis=0)
         mass /= total
-        return _Nodes(float((peak + np.log(total)).sum()), points, mass, rows)
+        return _Nodes(rows.base + float((peak + np.log(total)).sum()), points, mass, rows)
 
     def bound(self, nodes: int) -> float:
         """Return the marginal log-likelihood on a grid with this many nodes."""

@@ -7,7 +7,7 @@ import numpy as np
 from .._util import Array
 from ..updaters._base import Held, Updaters
 from . import newton
-from .entry import propose
+from .entry import approach, propose
 from .glm import fit_glm
 from .linear import definite, inner, solve
 from .loop import Control, run
@@ -68,7 +68,8 @@ def stepwise_start(problem: Problem, updaters: Updaters, maxiter: int) -> State:
         state = _rough_fit(state, chosen, updaters, ridge, maxiter)
         if not problem.terms.count:
             break
-        state = state._with(coefficients=propose(state, updaters, exploring=True))
+        proposal = propose(state, updaters, exploring=True)
+        state = state._with(coefficients=approach(state, proposal, updaters))
         before, chosen = chosen, state.sizes > 0
         if not (chosen & ~before).any():
             break

@@ -131,7 +131,7 @@ class _Debiaser:
         structure = Structure(design.groupings, design.frequency, standardize=False)
         loaded = structure.load(posterior.precision.roots)
         factorization = Factorization(structure, loaded, np.maximum(-weights * second, 1e-300))
-        self.controls = Controls(design, factorization, fit_null(family, design.y, weights, design.offset)[2])
+        self.controls = Controls(design, factorization, fit_null(family, design.y, weights, design.offset, results.nobs)[2])
         self.term_of = {j: term for term in design.terms for j in term.columns}
         self._last: tuple[bytes, _Refit] | None = None
 

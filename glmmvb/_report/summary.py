@@ -49,8 +49,8 @@ def summarize(results: "Results", alpha: float, show_dropped: bool | None) -> Su
         summary.add_text("Kept coefficients are shrunk toward zero; refit() removes the shrinkage.")
     if not estimates.exact:
         summary.add_text("q(b) is approximate: the log-likelihood is a lower bound.")
-    for _, message in estimates.notes:
-        summary.add_text(f"Warning: {message}")
+    for kind, message in estimates.notes:
+        summary.add_text(message if kind == "remark" else f"Warning: {message}")
     return summary
 
 

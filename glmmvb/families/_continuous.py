@@ -108,4 +108,5 @@ class Gamma(LogLink):
         return rng.gamma(1 / dispersion, dispersion * mean)
 
     def _start_dispersion(self, y: Array, mean: Array, weights: Array) -> float:
-        return float(weights @ (y / mean - 1) ** 2 / weights.sum())
+        # On the log scale, since a few large responses would swamp Pearson's estimate.
+        return float(np.log1p(weights @ (y / mean - 1) ** 2 / weights.sum()))

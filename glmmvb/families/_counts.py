@@ -80,7 +80,7 @@ class NegativeBinomial(Counts):
 
     def _start_dispersion(self, y: Array, mean: Array, weights: Array) -> float:
         excess = weights @ ((y - mean) ** 2 - mean) / (weights @ mean**2)
-        return float(max(excess, 0.1 * weights.sum() / (weights @ mean)))
+        return float(max(np.log1p(max(excess, 0)), 0.1 * weights.sum() / (weights @ mean)))
 
     def _describe(self, dispersion: float) -> dict[str, float]:
         return {"theta": 1 / dispersion}

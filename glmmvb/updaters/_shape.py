@@ -10,8 +10,8 @@ from .._core.state import Shape, State
 from .._util import Array
 from ._base import ShapeUpdater
 
-# The prior on the share of true terms: one in five, with the weight of ten terms.
-_PRIOR_TRUE, _PRIOR_TERMS = 2.0, 10.0
+# The prior on the share of true terms: Beta(2, 4), one in three with the weight of six terms.
+_PRIOR_TRUE, _PRIOR_TERMS = 2.0, 6.0
 # The article names no prior on r; this one is flat over the values that occur.
 _FLAT = (1.0, 1e-3)
 
@@ -26,7 +26,7 @@ class SparsityShape(ShapeUpdater):
     """The default: r follows the share of terms that the data support.
 
     The squared threshold is 4 (r + 1) = log(1 + N) - 2 log π: an extended BIC, with N the
-    effective sample size and π = (k + 2) / (p + 10) the share of true terms, learned
+    effective sample size and π = (k + 2) / (p + 6) the share of true terms, learned
     from the k kept among p. This r is the mode of q(r) under a prior that depends on N
     and p; the variance is the inverse curvature there.
     """
