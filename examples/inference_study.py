@@ -80,7 +80,9 @@ def main():
         label, z_scores = f"{family} {between} {z}", np.array([z, 3, 3, 3, 3, 3, 8, -8])
         pilot = partial(calibrate, family, between, z_scores)
         (effects,) = replicate(pilot, 1, args.seed, f"pilot {label}", 1)
-        runs = replicate(partial(run, family, between, effects), args.replications, args.seed, label, args.jobs)
+        runs = replicate(
+            partial(run, family, between, effects), args.replications, args.seed, label, args.jobs
+        )
         *covered, width = np.array(runs, dtype=float).T
         row(family, "between" if between else "within", z, *map(percent, covered), mean(width, 2))
 

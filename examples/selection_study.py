@@ -78,7 +78,9 @@ def article(run, methods):
         for place, setting in enumerate(itertools.product((5, 50), (50, 100), (0.5, 1))):
             label = ", ".join(map(str, setting))
             runs = {
-                method: np.array(run(partial(article_run, family, *setting, method), family + label))
+                method: np.array(
+                    run(partial(article_run, family, *setting, method), family + label)
+                )
                 for method in methods
             }
             row(
@@ -159,7 +161,14 @@ def terms_run(family, crossed, rng):
 
 def report(label, family, runs):
     exact, found, false, converged = np.array(runs, dtype=float).T
-    row(label, family, percent(exact), mean(found, 1, 100), mean(false, 2), int((converged == 0).sum()))
+    row(
+        label,
+        family,
+        percent(exact),
+        mean(found, 1, 100),
+        mean(false, 2),
+        int((converged == 0).sum()),
+    )
 
 
 def main():
@@ -179,10 +188,14 @@ def main():
         article(run, ["paper", "auto", "true"][args.no_paper :])
     if args.only in (None, "harder"):
         header("design", *columns)
-        for (label, (beta, settings)), family in itertools.product(HARDER.items(), list(FAMILIES)[:3]):
+        for (label, (beta, settings)), family in itertools.product(
+            HARDER.items(), list(FAMILIES)[:3]
+        ):
             settings = {"variance": 0.5} | settings
             (scaled,) = run(partial(calibrate, beta, family, settings), f"pilot {label}", 1)
-            report(label, family, run(partial(harder_run, scaled, family, settings), label + family))
+            report(
+                label, family, run(partial(harder_run, scaled, family, settings), label + family)
+            )
     if args.only in (None, "terms"):
         header("random effects", *columns)
         for crossed, family in itertools.product((False, True), FAMILIES):

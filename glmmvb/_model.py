@@ -284,9 +284,15 @@ class BayesAdaptiveLassoGLMM(Model):
             return self._fit(options, None if penalized else np.arange(len(names)), start, observe)
 
     def _fit(
-        self, options: Options, support: Array | None, start: Array | None = None, observe: Any = None
+        self,
+        options: Options,
+        support: Array | None,
+        start: Array | None = None,
+        observe: Any = None,
     ) -> BayesAdaptiveLassoGLMMResults:
-        estimates = collect(self._design, fit_design(self._design, options, support, start, observe))
+        estimates = collect(
+            self._design, fit_design(self._design, options, support, start, observe)
+        )
         results = BayesAdaptiveLassoGLMMResults(self, estimates, options)
         results._warn()
         return results
@@ -310,7 +316,9 @@ class BayesAdaptiveLassoGLMM(Model):
         return self.family.mean(np.asarray(exog @ np.asarray(params)) + offset)
 
 
-def _options(family: Any, priors: Priors | None, missing: str, select: str, heredity: bool) -> Options:
+def _options(
+    family: Any, priors: Priors | None, missing: str, select: str, heredity: bool
+) -> Options:
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("select", select, ("terms", "columns"))
     check_choice("heredity", heredity, (True, False))

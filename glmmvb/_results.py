@@ -168,7 +168,10 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
         """For each grouping factor, ``.cov``, ``.mean`` and ``.sd`` as DataFrames."""
         labels, effects, terms = self.model._labels, self.posterior.effects, {}
         for f, cov in enumerate(self.posterior.precision.cov):
-            names, index = list(labels.effects[f]), labels.levels[f].labels().rename(labels.factors[f])
+            names, index = (
+                list(labels.effects[f]),
+                labels.levels[f].labels().rename(labels.factors[f]),
+            )
             sd = np.sqrt(np.diagonal(effects.cov[f], axis1=1, axis2=2).clip(0))
             terms[labels.factors[f]] = RandomTerm(
                 pd.DataFrame(cov, names, names),
@@ -228,7 +231,9 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
         """
         half = critical_value(alpha) * self.bse
         table = pd.DataFrame({0: self.params - half, 1: self.params + half})
-        return table if cols is None else table.loc[list(find_columns(cols, table.index, (), "cols"))]
+        return (
+            table if cols is None else table.loc[list(find_columns(cols, table.index, (), "cols"))]
+        )
 
     # Tests
 
@@ -356,9 +361,13 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
         check_choice("which", which, ("mean", "linear"))
         model, labels = self.model, self.model._labels
         if exog is not None:
-            new = model._reader.read(labels, exog, effects, groups, exog_re, offset=offset, exposure=exposure)
+            new = model._reader.read(
+                labels, exog, effects, groups, exog_re, offset=offset, exposure=exposure
+            )
         elif any(given is not None for given in (groups, exog_re, offset, exposure)):
-            raise ValueError("groups, exog_re, offset and exposure describe new rows: pass exog too.")
+            raise ValueError(
+                "groups, exog_re, offset and exposure describe new rows: pass exog too."
+            )
         else:
             new = NewRows.from_design(model._design, labels.index)
         return PredictionResults(Predictor(self._estimates, model.family, new, effects), which)
@@ -489,7 +498,12 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
         return debiasing.debias(self, terms, cov_type, adjust, alpha)
 
     def bootstrap(
-        self, n_boot: int = 200, *, seed: Any = None, n_jobs: int | None = None, progress: bool = False
+        self,
+        n_boot: int = 200,
+        *,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
     ) -> bootstrapping.BootstrapResults:
         """Repeat the whole fit on resampled clusters, or on simulated data if factors cross.
 
@@ -544,7 +558,12 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
         return plots.shrinkage(self, ax)
 
     def plot_random_effects(
-        self, ax: Any = None, *, factor: str | None = None, effect: str | None = None, alpha: float = 0.05
+        self,
+        ax: Any = None,
+        *,
+        factor: str | None = None,
+        effect: str | None = None,
+        alpha: float = 0.05,
     ) -> Any:
         """Plot one random effect of every group, sorted, with intervals (a caterpillar plot).
 
@@ -594,7 +613,9 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
     def remove_data(self) -> None:
         """Forget the training rows. Summaries and predictions for new rows still work."""
         model = self.model
-        self.model = model._from_parts(None, replace(model._labels, index=None), model._reader, model._options)
+        self.model = model._from_parts(
+            None, replace(model._labels, index=None), model._reader, model._options
+        )
         self._estimates = replace(self._estimates, predictor=None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -624,7 +645,9 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
         BayesAdaptiveLassoGLMMResults
         """
         try:
-            loaded = pickle.loads(fname.read() if hasattr(fname, "read") else Path(fname).read_bytes())
+            loaded = pickle.loads(
+                fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
+            )
         except (pickle.UnpicklingError, EOFError) as error:
             raise ValueError(f"{fname} is damaged, or holds no saved results: {error}") from error
         if not isinstance(loaded, cls):

@@ -21,7 +21,9 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     """Refuse an option that is not one of its choices."""
     choices = list(choices)
     if value not in choices:
-        raise ValueError(f"{name} must be one of {choices}, not {value!r}.{suggest(value, choices)}")
+        raise ValueError(
+            f"{name} must be one of {choices}, not {value!r}.{suggest(value, choices)}"
+        )
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

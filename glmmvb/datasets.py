@@ -36,7 +36,9 @@ def load_six_cities() -> pd.DataFrame:
     cell = np.repeat(np.arange(32), np.ravel(_SIX_CITIES))
     child, visit = np.divmod(np.arange(4 * len(cell)), 4)
     wheeze = cell[child] >> (3 - visit) & 1
-    return pd.DataFrame({"id": child, "wheeze": wheeze, "age": visit - 2, "smoke": cell[child] // 16})
+    return pd.DataFrame(
+        {"id": child, "wheeze": wheeze, "age": visit - 2, "smoke": cell[child] // 16}
+    )
 
 
 def simulate(

@@ -52,7 +52,9 @@ def statsmodels(data):
 def lme4(data):
     if shutil.which("Rscript") is None:
         return None
-    call = "lmer(f, d, REML = FALSE)" if data.family == "gaussian" else f"glmer(f, d, {data.family})"
+    call = (
+        "lmer(f, d, REML = FALSE)" if data.family == "gaussian" else f"glmer(f, d, {data.family})"
+    )
     script = (
         "library(lme4); d <- read.csv(commandArgs(TRUE)); "
         "f <- reformulate(c(setdiff(names(d), c('y', 'g')), '(1 | g)'), 'y'); "

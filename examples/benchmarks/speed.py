@@ -28,7 +28,9 @@ STEPS = {
     "GLM start": [("start", "glm_state")],
     "q(b)": [("_effects", "update")],
     "grid check": [("_effects", "refine")],
-    "q(Q), q(β), q(φ)": [(name, "update") for name in ("_precision", "_coefficients", "_dispersion")],
+    "q(Q), q(β), q(φ)": [
+        (name, "update") for name in ("_precision", "_coefficients", "_dispersion")
+    ],
     "q(λ), q(r)": [("loop", "update_prior")],
     "term search": [("entry", "propose")],
     "results": [("estimates", "collect")],
@@ -65,7 +67,9 @@ def draw(family, n, m, p, true=5, extra=None, density=None):
 
 def fit(data):
     exog_re = None if data.slope is None else np.column_stack([np.ones(len(data.y)), data.slope])
-    results = BayesAdaptiveLassoGLMM(data.y, data.exog, data.groups, exog_re, family=data.family).fit()
+    results = BayesAdaptiveLassoGLMM(
+        data.y, data.exog, data.groups, exog_re, family=data.family
+    ).fit()
     if not (results.converged and np.isfinite(results.bse).all()):
         raise RuntimeError("The fit failed, so its time means nothing.")
     return results
@@ -118,7 +122,9 @@ def against_peers(repeats):
         for family in [*FAMILIES, *["gaussian"] * small]:
             data = draw(family, n, m, p, extra=extra)
             timers = [lambda data=data: ours(data), lambda data=data: peers.gpboost(data)]
-            own, peer = medians(timers, repeats * 5 if small else min(repeats, 3) if extra else repeats)
+            own, peer = medians(
+                timers, repeats * 5 if small else min(repeats, 3) if extra else repeats
+            )
             others = [peers.statsmodels(data), peers.lme4(data)] if small else [None, None]
             label = f"n = {n:,}, m = {m:,}, p = {p}" + f", {extra}" * bool(extra)
             row(label, family, own, peer, peer and own / peer, *others)
@@ -133,7 +139,14 @@ def scaling(repeats):
         for family in FAMILIES:
             pair = [draw(family, *size) for size in sizes]
             small, large = medians([lambda data=data: ours(data) for data in pair], min(repeats, 3))
-            row(label, family, small, large, large / small, peak_memory(pair[1]) / pair[1].exog.nbytes)
+            row(
+                label,
+                family,
+                small,
+                large,
+                large / small,
+                peak_memory(pair[1]) / pair[1].exog.nbytes,
+            )
 
 
 def inputs(repeats):
@@ -145,7 +158,9 @@ def inputs(repeats):
         frame = pd.concat([frame, pd.DataFrame({"y": data.y, "g": data.groups})], axis=1)
 
         def build(arguments=(formula, frame), family=family):
-            return peers.seconds(lambda: BayesAdaptiveLassoGLMM.from_formula(*arguments, family=family))
+            return peers.seconds(
+                lambda: BayesAdaptiveLassoGLMM.from_formula(*arguments, family=family)
+            )
 
         built, fitted = medians([build, lambda data=data: ours(data)], repeats)
         row("from_formula, 5,000 terms, n = 1,000", family, built, f"the fit: {fitted:.2g} s")
@@ -185,7 +200,9 @@ def inference(repeats):
 
 def bootstrap(path):
     formula = "y ~ age + skin + gender + exposure + treatment + year + (1 | id)"
-    results = BayesAdaptiveLassoGLMM.from_formula(formula, pd.read_csv(path), family="poisson").fit()
+    results = BayesAdaptiveLassoGLMM.from_formula(
+        formula, pd.read_csv(path), family="poisson"
+    ).fit()
     one, two = (peers.seconds(lambda n=n: results.bootstrap(200, seed=0, n_jobs=n)) for n in (1, 2))
     header("work", "one process (s)", "two, with their start-up (s)", "speed-up")
     row("200 bootstrap replicates, skin cancer", one, two, one / two)

@@ -59,7 +59,16 @@ def build_basis(
     if len(order) <= min(_FULL_RANK_CHECK, n - 1) or support is not None:
         raw = np.sort(order)
         whole, rank = Subset(exog, raw, center[raw], 1 / spread[raw]), np.searchsorted(raw, order)
-        order = order[_independent(whole.gram(weights)[rank][:, rank])]
+        matrix = whole.gram(weights)[rank][:, rank]
+        stay = _independent(matrix)
+        if not stay.all():
+            # With more columns between groups than groups, each is determined by the others, and
+            # yet any may be the true one. Such a column stays, for the search to decide.
+            fewest = min(grouping.n_levels for grouping in design.groupings)
+            combination = np.linalg.solve(matrix[stay][:, stay], matrix[stay][:, ~stay])
+            forced = (np.abs(combination) > 1e-7).sum(axis=0) >= max(fewest - 1, 3)
+            stay[~stay] = forced & (owner[order[~stay]] >= 0)
+            order = _without_duplicates(exog, order[stay], center, spread, gram)
     else:
         order = _without_duplicates(exog, order, center, spread, gram)
         free = order[owner[order] < 0]

@@ -48,7 +48,9 @@ class Subset:
     def rows(self, rows: Array | slice) -> Array:
         """Return these rows as a dense array."""
         if self._dense is not None:
-            return self._dense[rows] if isinstance(rows, slice) else self._dense.T.take(rows, axis=1).T
+            return (
+                self._dense[rows] if isinstance(rows, slice) else self._dense.T.take(rows, axis=1).T
+            )
         if sparse.issparse(self._exog):
             block = self._exog[rows].toarray().T
         elif isinstance(rows, slice):
@@ -76,7 +78,9 @@ class Subset:
 
     def project(self, vector: Array) -> Array:
         """Return X' vector."""
-        return sum((column_sums(block, vector[rows]) for rows, block in self.chunks()), np.zeros(()))
+        return sum(
+            (column_sums(block, vector[rows]) for rows, block in self.chunks()), np.zeros(())
+        )
 
     def sparse_product(self, matrix: Any) -> Array:
         """Return matrix @ X for a CSC matrix."""
@@ -189,7 +193,11 @@ class Columns:
         for start in range(0, len(columns), size):
             some = columns[start : start + size]
             raw, mixing = self._mixing(some)
-            if mixing.ndim == 1 and raw[-1] - raw[0] == len(raw) - 1 and not sparse.issparse(self.exog):
+            if (
+                mixing.ndim == 1
+                and raw[-1] - raw[0] == len(raw) - 1
+                and not sparse.issparse(self.exog)
+            ):
                 block = self.exog[:, raw[0] : raw[-1] + 1] - self.center[raw]
                 yield some, np.multiply(block, mixing, out=block)
             else:

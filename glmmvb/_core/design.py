@@ -58,5 +58,7 @@ class Design:
             groupings.append(
                 replace(grouping, codes=dense, n_levels=len(levels), exog=grouping.exog[rows])
             )
-        vectors = {name: getattr(self, name)[rows] for name in ("y", "trials", "frequency", "offset")}
+        vectors = {
+            name: getattr(self, name)[rows] for name in ("y", "trials", "frequency", "offset")
+        }
         return replace(self, exog=self.exog[rows], groupings=tuple(groupings), **vectors)

@@ -46,7 +46,9 @@ def diagnose(design: Design, fitted: Fitted) -> tuple[tuple[str, str], ...]:
             "log-likelihood. The variance of the random effects may be infinite.",
         }[status]
         count = len(fitted.run.history)
-        notes.append(("convergence", f"The fit did not converge after {count} iterations: {reason}"))
+        notes.append(
+            ("convergence", f"The fit did not converge after {count} iterations: {reason}")
+        )
     if len(fitted.redundant):
         names = listing((design.names[j] for j in fitted.redundant), most=20)
         message = "Redundant columns (empty, constant, or determined by others) are set to 0"
@@ -62,15 +64,24 @@ def diagnose(design: Design, fitted: Fitted) -> tuple[tuple[str, str], ...]:
     notes += [("boundary", message) for message in _boundaries(design, state)]
     problem = state._problem
     if problem.capacity <= state.term_df[state.sizes > 0].sum() < state.term_df.sum():
-        message = f"The selection has reached the {problem.capacity} columns that so few observations"
+        message = (
+            f"The selection has reached the {problem.capacity} columns that so few observations"
+        )
         notes.append(("boundary", f"{message} can support, so it is unreliable."))
     # Only counts can vary more than their family allows.
     if not state.family.has_dispersion and (design.y * design.trials).max() > 1:
         excess = overdispersion(state)
         if excess > 2:
-            message = f"The data vary {excess:.1f} times as much as the {state.family.name} family allows"
+            message = (
+                f"The data vary {excess:.1f} times as much as the {state.family.name} family allows"
+            )
             advice = "Try the negative binomial family, or a random effect for each row."
-            notes.append(("remark", f"{message}, so standard errors are too small and too much is kept. {advice}"))
+            notes.append(
+                (
+                    "remark",
+                    f"{message}, so standard errors are too small and too much is kept. {advice}",
+                )
+            )
     return tuple(notes)
 
 

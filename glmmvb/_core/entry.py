@@ -13,7 +13,7 @@ import numpy as np
 from .._util import Array
 from .screen import candidates, remembered
 from .search import Search
-from .state import Quadratic, State
+from .state import Quadratic, Shrinkage, State
 
 if TYPE_CHECKING:
     from ..updaters._base import Updaters
@@ -31,13 +31,17 @@ def propose(state: State, updaters: "Updaters", exploring: bool) -> Array:
         # A first look with a cheaper information matrix, at a lower price to allow for its error.
         subset = problem.columns.subset(columns)
         information = remembered(state, "block", lambda f: f.information(subset), columns.tobytes())
-        rough = Quadratic(columns, state.coefficients[columns], subset.project(local.score), information)
+        rough = Quadratic(
+            columns, state.coefficients[columns], subset.project(local.score), information
+        )
         wanted = problem.terms.sizes(_best(state, updaters, rough, exploring, discount=0.6)) > 0
         columns = np.union1d(state._active, problem.terms.columns(wanted))
     return _best(state, updaters, local.quadratic(columns), exploring, discount=1.0)
 
 
-def _best(state: State, updaters: "Updaters", quadratic: Quadratic, exploring: bool, discount: float) -> Array:
+def _best(
+    state: State, updaters: "Updaters", quadratic: Quadratic, exploring: bool, discount: float
+) -> Array:
     problem, columns, k = state._problem, quadratic.columns, len(quadratic.columns)
     present, terms = problem.terms.within(columns)
     scale_df = problem.nobs if exploring and problem.family._quadratic else None
@@ -59,7 +63,7 @@ def _best(state: State, updaters: "Updaters", quadratic: Quadratic, exploring: b
             shape = updaters.shape.update(shrunk(state._with(coefficients=coefficients), updaters))
         trial = state._with(coefficients=probe, shape=shape)
         sizes = np.maximum(trial.sizes, 1e-300)
-        price = (discount * 4 * sizes * updaters.shrinkage.update(trial).mean)[present]
+        price = (discount * 4 * sizes * shrunk(trial, updaters).shrinkage.mean)[present]
         # An estimated scale is too small by the share of the observations that the fit uses up.
         used = np.count_nonzero(coefficients) / problem.nobs * problem.family.has_dispersion
         return np.where(current, price, price / max(1 - used, 0.1))
@@ -117,7 +121,17 @@ def approach(state: State, proposal: Array, updaters: "Updaters") -> Array:
 
 def shrunk(state: State, updaters: "Updaters") -> State:
     """Return the state with q(λ) brought up to date."""
-    return state._with(shrinkage=updaters.shrinkage.update(state))
+    shrinkage, count = updaters.shrinkage.update(state), len(state.sizes)
+    if (
+        not isinstance(shrinkage, Shrinkage)
+        or np.shape(shrinkage.mean) != (count,)
+        or (shrinkage.mean < 0).any()
+    ):
+        raise ValueError(
+            f"{type(updaters.shrinkage).__name__}.update must return a Shrinkage whose means are "
+            f"0 or more, one for each of the {count} penalized terms."
+        )
+    return state._with(shrinkage=shrinkage)
 
 
 def readmit(state: State, updaters: "Updaters", tried: set[bytes]) -> Array | None:

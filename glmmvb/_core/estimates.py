@@ -98,13 +98,17 @@ def _uncertainty(state: State) -> Uncertainty:
         roots.append(np.einsum("ij,jkl->ikl", transform, change))
         start += len(where[0])
     factorization = working_factorization(state)
-    absorbed = factorization.solve(problem.columns.subset(active).sparse_product(factorization.transposed))
+    absorbed = factorization.solve(
+        problem.columns.subset(active).sparse_product(factorization.transposed)
+    )
     posterior = None
     if len(roots) > 1:
         thin, dense = factorization.root()
         posterior = thin.data, thin.indices, thin.indptr, dense
     fixed = problem.columns.to_user(active)[1] @ root[:k]
-    return Uncertainty(fixed, tuple(roots), np.einsum("qk,kj->qj", absorbed, -root[:k], optimize=k > 20), posterior)
+    return Uncertainty(
+        fixed, tuple(roots), np.einsum("qk,kj->qj", absorbed, -root[:k], optimize=k > 20), posterior
+    )
 
 
 def _column_shrinkage(state: State, p: int) -> Shrinkage:
@@ -128,7 +132,9 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
     state, assessed, history = fitted.run.state, fitted.assessed, fitted.run.history
     problem = state._problem
     params, support = coefficients(state)
-    effects = replace(scale_effects(state.effects, problem.structure.transforms), _local=None, _checked=None)
+    effects = replace(
+        scale_effects(state.effects, problem.structure.transforms), _local=None, _checked=None
+    )
     posterior = Posterior(
         params,
         effects,

@@ -200,7 +200,9 @@ class Factorization:
             columns.append(np.broadcast_to(self._stack(places, depth)[:, None], own.shape).ravel())
             values.append(own.ravel())
         where = np.concatenate(rows), np.concatenate(columns)
-        dense = [part.reshape(m * u, -1) for part, (m, u) in zip(self._tail_parts, structure.shapes)]
+        dense = [
+            part.reshape(m * u, -1) for part, (m, u) in zip(self._tail_parts, structure.shapes)
+        ]
         return sparse.csr_array((np.concatenate(values), where), (size, size)), np.vstack(dense)
 
     @cached_property

@@ -36,7 +36,9 @@ class Normal:
         self.covariances = factorization.row_covariances()
         variance = sum(np.einsum("nu,nu->n", z, c) for z, c in zip(loaded, self.covariances))
         self.variance = np.maximum(variance, 0)
-        entropy = inner(factorization.weights, self.variance) - inner(mean, mean) - factorization.log_det
+        entropy = (
+            inner(factorization.weights, self.variance) - inner(mean, mean) - factorization.log_det
+        )
         self.constant = problem.log_constant + entropy / 2
         self.bound, self.score, self.weights = self._expect(dispersion, nodes)
         gradient = structure.project(loaded, self.score) - mean
@@ -73,13 +75,17 @@ class Normal:
             factorization = Factorization(structure, loaded, old + length * (best.weights - old))
             gradient = structure.project(loaded, best.score) - best.mean
             mean = best.mean + length * factorization.solve(gradient)
-            trial = Normal(self.problem, self.fixed, self.dispersion, self.nodes, factorization, mean)
+            trial = Normal(
+                self.problem, self.fixed, self.dispersion, self.nodes, factorization, mean
+            )
             # Close to the optimum the bound is rounding noise, and the decrement decides.
             close = best.decrement < 1e-3 + 1e-11 * abs(best.bound)
             if not (trial.decrement < best.decrement if close else trial.bound > best.bound):
                 length /= 2
                 continue
-            overshoot = inner(trial.mismatch, best.mismatch) / (inner(best.mismatch, best.mismatch) or 1.0)
+            overshoot = inner(trial.mismatch, best.mismatch) / (
+                inner(best.mismatch, best.mismatch) or 1.0
+            )
             length = min(1.0, length / (1 - min(overshoot, 0.5)))
             best = trial
         return best
@@ -207,7 +213,13 @@ def gaussian_effects(state: State, normal: Normal, label: str) -> Effects:
     """Return `normal` as q(b)."""
     expansion = Expansion(state, normal)
     local = Local(
-        expansion.score, normal.weights, normal.sites, expansion.quadratic, normal.integrate, normal.variance, expansion.cache
+        expansion.score,
+        normal.weights,
+        normal.sites,
+        expansion.quadratic,
+        normal.integrate,
+        normal.variance,
+        expansion.cache,
     )
     mean = tuple(state._problem.structure.split(normal.mean))
     cov = tuple(normal.factorization.covariances())

@@ -40,7 +40,9 @@ def fit_glm(
     return beta, eta, information
 
 
-def fit_null(family: Family, y: Array, weights: Array, offset: Array, nobs: float) -> tuple[float, float, float]:
+def fit_null(
+    family: Family, y: Array, weights: Array, offset: Array, nobs: float
+) -> tuple[float, float, float]:
     """Fit an intercept; return it, the dispersion, and the information in one unit of it."""
     total = weights.sum()
     level = family._start_predictor(inner(weights, y) / total) - inner(weights, offset) / total

@@ -19,7 +19,9 @@ class Rows:
     dense = True  # whether its arrays hold rows times nodes
     base = 0.0  # a part of the log-likelihood that is the same at every node
 
-    def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
+    def __init__(
+        self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float
+    ):
         self.family, self.block, self.dispersion = family, block, dispersion
         self.eta = effects[0, :, None] * block.exog[0]
         for effect, exog in zip(effects[1:], block.exog[1:]):
@@ -34,7 +36,9 @@ class Rows:
         # distances between nodes, the corrected trapezoidal rule gives differences precisely.
         step, bend = self.eta - self.eta[middle], self.second[middle] - self.second
         near = step * ((self.first + self.first[middle]) / 2 + step * bend / 12)
-        self.log_likelihood = self._total(np.where(np.abs(step) < 0.01, near, self.value - self.value[middle]))
+        self.log_likelihood = self._total(
+            np.where(np.abs(step) < 0.01, near, self.value - self.value[middle])
+        )
         self.base = float((self.value[middle] * block.weights).sum())
 
     def _total(self, values: Array) -> Array:
@@ -68,12 +72,17 @@ class PoissonRows(Rows):
 
     dense = False
 
-    def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
+    def __init__(
+        self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float
+    ):
         shift = effects[0] * block.exog[0, 0]
         self.block, self.rate, self.factor = block, safe_exp(fixed), safe_exp(shift)
         # Relative to the middle node, which keeps its precision with huge counts.
         middle, counts = len(shift) // 2, block.weights * block.y
-        step, expected = shift - shift[middle], (block.weights * self.rate).sum(axis=0) * self.factor[middle]
+        step, expected = (
+            shift - shift[middle],
+            (block.weights * self.rate).sum(axis=0) * self.factor[middle],
+        )
         self.log_likelihood = counts.sum(axis=0) * step - expected * np.expm1(np.minimum(step, 300))
         self.base = float((counts * (fixed + shift[middle])).sum() - expected.sum())
 
@@ -91,7 +100,9 @@ class PoissonRows(Rows):
 class LogitRows(Rows):
     """The logistic random intercept: the odds are exp(row) exp(node), which halves the work."""
 
-    def __init__(self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float):
+    def __init__(
+        self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float
+    ):
         shift = effects[0] * block.exog[0, 0]
         total = safe_exp(shift)[:, None] * safe_exp(fixed)
         total += 1

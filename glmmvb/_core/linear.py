@@ -68,5 +68,3 @@ def inverse_root(blocks: Array) -> Array:
         root[:, j, j] = 1 / np.sqrt(blocks[:, j, j] - np.einsum("mk,mk->m", row, row))
         root[:, :j, j] = -np.einsum("mik,mk->mi", known, row) * root[:, j, j, None]
     return root
-
-

@@ -97,14 +97,20 @@ def refine(state: State, updater: "EffectsUpdater") -> State:
     return state._with(effects=updater.update(checked))
 
 
-def update_effects(old: State, new: State, updaters: "Updaters", change: float, control: Control) -> tuple[State, float]:
+def update_effects(
+    old: State, new: State, updaters: "Updaters", change: float, control: Control
+) -> tuple[State, float]:
     """Update q(b), halving the Newton step until the objective holds; return its length too."""
 
     def attempt(length: float) -> State:
         state = new if length == 1 else _between(old, new, length)
         return state._with(effects=updaters.effects.update(state))
 
-    if old._problem.newton and change < min(control.tol, 1e-3) / 10 and new.sizes[old.sizes > 0].all():
+    if (
+        old._problem.newton
+        and change < min(control.tol, 1e-3) / 10
+        and new.sizes[old.sizes > 0].all()
+    ):
         return old, 1.0  # not worth a pass over the data
     state, floor = attempt(1), old.objective
     # The gradient and the objective are each right only up to quadrature and rounding error.

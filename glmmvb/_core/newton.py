@@ -22,7 +22,9 @@ def working_quadratic(state: State) -> Quadratic:
     problem, local, terms = state._problem, state._local, state._problem.terms
     chosen = (state.sizes > 0) | (state.shrinkage.mean == 0)
     # No column's score can exceed this bound, which mostly spares the pass over all of them.
-    largest = np.sqrt(problem.nobs * terms.df.max(initial=1)) * np.sqrt(inner(local.score, local.score))
+    largest = np.sqrt(problem.nobs * terms.df.max(initial=1)) * np.sqrt(
+        inner(local.score, local.score)
+    )
     if (state.shrinkage.mean[~chosen] <= largest * problem.columns.spread).any():
         score = np.sqrt(terms.total(problem.columns.project(local.score) ** 2))
         excess = np.where(chosen, 0, score - state.shrinkage.mean)

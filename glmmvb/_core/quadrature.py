@@ -57,7 +57,9 @@ class Quadrature:
         mode = find_mode(problem, self.fixed, loaded, self.dispersion, sites, tol=1e-2)
         self.center, self.sites = problem.structure.split(mode.effects)[0].T, mode.sites
         self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
-        self.kind = integrand(problem.family, problem.structure.exog[0], self.fixed, problem.weights)
+        self.kind = integrand(
+            problem.family, problem.structure.exog[0], self.fixed, problem.weights
+        )
         self.constant = problem.log_constant - mode.factorization.log_det / 2
 
     def _blocks(self, nodes: int) -> Iterator[Block]:
@@ -102,7 +104,9 @@ class Quadrature:
         information[:k, :k] += _gram(x, curvature[0])
         information[:k, roots] += np.einsum("kn,tn->kt", x, z[row] * curvature[1 + column])
         pairs = np.einsum("in,jn,an->ija", z, z, curvature)
-        information[roots, roots] += pairs[row[:, None], row, place[1 + column[:, None], 1 + column]]
+        information[roots, roots] += pairs[
+            row[:, None], row, place[1 + column[:, None], 1 + column]
+        ]
 
         # The complete-data score of each cluster at each node.
         design *= weights
@@ -123,7 +127,14 @@ class Quadrature:
 
         score = at.rows.first_times(at.mass) * block.weights
         moments = powers.sum(axis=1).T[:, place]
-        return _Part(at.bound, mean.sum(axis=1), score, block.folded(curvature[0].copy()), block.levels, moments)
+        return _Part(
+            at.bound,
+            mean.sum(axis=1),
+            score,
+            block.folded(curvature[0].copy()),
+            block.levels,
+            moments,
+        )
 
     def _sweep(self, columns: Array) -> tuple[Quadratic, list[_Part]]:
         subset = self.problem.columns.subset(columns)

@@ -21,7 +21,9 @@ def working_factorization(state: State) -> Factorization:
     return Factorization(structure, structure.load(state.precision.roots), state._local.weights)
 
 
-def remembered(state: State, name: str, compute: Callable[[Factorization], Array], key: bytes = b"") -> Array:
+def remembered(
+    state: State, name: str, compute: Callable[[Factorization], Array], key: bytes = b""
+) -> Array:
     """Return a screen's information, computed again only if the fit has moved by much."""
     memo, weights, variances = state._problem.memo, state._local.weights, state._variances()
     if name in memo and memo[name][0] == key:

@@ -23,7 +23,12 @@ class Search:
     """
 
     def __init__(
-        self, information: Array, gradient: Array, origin: Array, terms: Terms, scale_df: float | None
+        self,
+        information: Array,
+        gradient: Array,
+        origin: Array,
+        terms: Terms,
+        scale_df: float | None,
     ) -> None:
         self.information, self.gradient, self.origin = information, gradient, origin
         self.terms, self.scale_df = terms, scale_df
@@ -117,7 +122,9 @@ class Model:
         """The chi-squared loss from dropping each chosen term."""
         search, loss = self.search, np.full(len(self.chosen), np.inf)
         columns = search.first[self.chosen]
-        loss[self.chosen] = self.coefficients[columns] ** 2 / np.diag(self.inverse)[self.place[columns]]
+        loss[self.chosen] = (
+            self.coefficients[columns] ** 2 / np.diag(self.inverse)[self.place[columns]]
+        )
         for term, columns in search.groups.items():
             if self.chosen[term]:
                 block = self.inverse[self.place[columns]][:, self.place[columns]]

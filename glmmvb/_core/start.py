@@ -19,7 +19,9 @@ _GENEROUS = 250  # columns up to which the start may hold every candidate
 _ROUGH = Control(maxiter=15, tol=2.0, distance=newton.distance, reentry=False, rough=True)
 
 
-def glm_state(problem: Problem, chosen: Array, ridge: float, tol: float, prune: bool = False) -> State:
+def glm_state(
+    problem: Problem, chosen: Array, ridge: float, tol: float, prune: bool = False
+) -> State:
     """Fit these terms without random effects, and give those a moderate variance."""
     family, columns = problem.family, problem.terms.columns(chosen)
     constant = (problem.columns.constant[problem.columns.source] / problem.columns.scale)[columns]
@@ -76,7 +78,9 @@ def stepwise_start(problem: Problem, updaters: Updaters, maxiter: int) -> State:
     return state._with(effects=updaters.effects.refine(state))
 
 
-def _without_weak_terms(problem: Problem, columns: Array, beta: Array, eta: Array, information: Array) -> Array:
+def _without_weak_terms(
+    problem: Problem, columns: Array, beta: Array, eta: Array, information: Array
+) -> Array:
     """Spare a tall design the terms that show nothing even with the clustering ignored."""
     terms, inverse = problem.terms, np.linalg.inv(definite(information))
     _, first, second = problem.family.log_density(problem.y, eta, problem.null_dispersion)
@@ -96,11 +100,19 @@ def given_start(problem: Problem, updaters: Updaters, params: Array) -> State:
     if not problem.newton:
         return state
     held = state._with(_problem=replace(problem, newton=problem.newton - {"coefficients"}))
-    fitted = _rough_fit(held, state.sizes > 0, updaters._replace(coefficients=Held("coefficients")), 0.0, _ROUGH.maxiter)
+    fitted = _rough_fit(
+        held,
+        state.sizes > 0,
+        updaters._replace(coefficients=Held("coefficients")),
+        0.0,
+        _ROUGH.maxiter,
+    )
     return fitted._with(_problem=problem)
 
 
-def _rough_fit(state: State, chosen: Array, updaters: Updaters, ridge: float, maxiter: int) -> State:
+def _rough_fit(
+    state: State, chosen: Array, updaters: Updaters, ridge: float, maxiter: int
+) -> State:
     """Run the loop on these terms to a loose tolerance, with a ridge as the only penalty."""
     problem = state._problem
     free = Shrinkage(np.where(chosen, 0.0, np.inf))

@@ -265,7 +265,9 @@ class State:
         if effects._local is not None and effects._local.variance is not None:
             return mean, effects._local.variance
         parts = zip(structure.exog, effects.cov, structure.codes)
-        return mean, np.sum([np.einsum("nu,nuv,nv->n", z, cov[g], z) for z, cov, g in parts], axis=0)
+        return mean, np.sum(
+            [np.einsum("nu,nuv,nv->n", z, cov[g], z) for z, cov, g in parts], axis=0
+        )
 
     @cached_property
     def _active(self) -> Array:

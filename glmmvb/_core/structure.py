@@ -59,7 +59,9 @@ class Structure:
         ]
         self.exog = [g.exog @ t for g, t in zip(groupings, self.transforms)]
 
-        order = sorted(range(len(groupings)), key=lambda f: (-self.shapes[f][0], -self.shapes[f][1]))
+        order = sorted(
+            range(len(groupings)), key=lambda f: (-self.shapes[f][0], -self.shapes[f][1])
+        )
         self.chain, self.tail = order[:1], []
         self.parents = []
         for f in order[1:]:
@@ -135,5 +137,3 @@ def _whitening(grouping: Grouping, frequency: Array) -> Array:
             )
         transform[np.ix_(own, own)] = np.linalg.inv(root * np.sign(np.diag(root))[:, None])
     return transform
-
-

@@ -45,10 +45,14 @@ class BootstrapResults:
     def __init__(self, results: "Results", outcomes: list[Replicate | str], scheme: str) -> None:
         labels = results.model._labels
         good = {i: outcome for i, outcome in enumerate(outcomes) if isinstance(outcome, Replicate)}
-        self.failures = pd.Series({i: o for i, o in enumerate(outcomes) if i not in good}, dtype=object)
+        self.failures = pd.Series(
+            {i: o for i, o in enumerate(outcomes) if i not in good}, dtype=object
+        )
         self.n_boot, self.n_failed, self.scheme = len(outcomes), len(self.failures), scheme
         if not good:
-            raise RuntimeError(f"All {self.n_boot} replicates failed, the first with: {outcomes[0]}")
+            raise RuntimeError(
+                f"All {self.n_boot} replicates failed, the first with: {outcomes[0]}"
+            )
         params = np.zeros((len(good), len(labels.columns)))
         for row, replicate in zip(params, good.values()):
             row[replicate.columns] = replicate.values
@@ -70,7 +74,9 @@ class BootstrapResults:
         posterior = results.posterior
         components = [_components(results, r.covariances, r.dispersion) for r in good.values()]
         self.variances = pd.DataFrame(components, list(good))
-        self._fitted = pd.Series(_components(results, posterior.precision.cov, posterior.dispersion.value))
+        self._fitted = pd.Series(
+            _components(results, posterior.precision.cov, posterior.dispersion.value)
+        )
 
     def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals for the variance components.
@@ -112,11 +118,16 @@ class BootstrapResults:
         rows = [[str(n), f"{f:.3f}", "yes" if self._kept[n] else "no"] for n, f in ranked.items()]
         summary._add_table("Selection frequency", ["", "Frequency", "In the fit"], rows)
         rows = [
-            [" + ".join(terms[:8]) + f" + {len(terms) - 8} more" * (len(terms) > 8) or "(none)", f"{share:.3f}"]
+            [
+                " + ".join(terms[:8]) + f" + {len(terms) - 8} more" * (len(terms) > 8) or "(none)",
+                f"{share:.3f}",
+            ]
             for terms, _, share in self.models.head(5).itertuples(index=False)
         ]
         summary._add_table("Most frequent models", ["", "Frequency"], rows)
-        rows = [[name, *map(number, row)] for name, *row in self.variance_intervals(alpha).itertuples()]
+        rows = [
+            [name, *map(number, row)] for name, *row in self.variance_intervals(alpha).itertuples()
+        ]
         header = ["", "Estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         summary._add_table("Variance components", header, rows)
         if hidden := len(self.selection_frequency) - len(ranked):
@@ -141,7 +152,9 @@ class BootstrapResults:
         return plots.frequencies(ranked, self._kept[ranked.index].to_numpy(), title, ax)
 
 
-def _components(results: "Results", covariances: tuple[Array, ...], dispersion: float) -> dict[str, float]:
+def _components(
+    results: "Results", covariances: tuple[Array, ...], dispersion: float
+) -> dict[str, float]:
     components = {}
     for grouping, cov in zip(results.model._design.groupings, covariances):
         for i, name in enumerate(grouping.names):
@@ -151,7 +164,9 @@ def _components(results: "Results", covariances: tuple[Array, ...], dispersion: 
     return components | results.model.family._describe(dispersion)
 
 
-def bootstrap(results: "Results", n_boot: int, seed: Any, n_jobs: int | None, progress: bool) -> BootstrapResults:
+def bootstrap(
+    results: "Results", n_boot: int, seed: Any, n_jobs: int | None, progress: bool
+) -> BootstrapResults:
     if not (isinstance(n_boot, Integral) and n_boot > 0):
         raise ValueError(f"n_boot must be a positive whole number, not {n_boot!r}.")
     joblib, cloudpickle = optional("joblib", "parallel"), optional("cloudpickle", "parallel")
@@ -168,7 +183,9 @@ def bootstrap(results: "Results", n_boot: int, seed: Any, n_jobs: int | None, pr
     )
     # As one array, the data is memory-mapped once by joblib, and scattered once by Dask.
     payload = np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8)
-    seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**32, size=4)).spawn(n_boot)
+    seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**32, size=4)).spawn(
+        n_boot
+    )
     size = max(1, n_boot // 50)
     tasks = (joblib.delayed(run)(payload, seeds[i : i + size]) for i in range(0, n_boot, size))
 
@@ -176,14 +193,20 @@ def bootstrap(results: "Results", n_boot: int, seed: Any, n_jobs: int | None, pr
     with ExitStack() as stack:
         bar = None
         if progress:
-            bar = stack.enter_context(optional("tqdm.auto", "progress").tqdm(total=n_boot, desc="Bootstrap"))
+            bar = stack.enter_context(
+                optional("tqdm.auto", "progress").tqdm(total=n_boot, desc="Bootstrap")
+            )
         backend = joblib.parallel.get_active_backend()[0]
         streaming = "generator" if backend.supports_return_generator else "list"
-        for batch in joblib.Parallel(n_jobs, max_nbytes=0, batch_size=1, return_as=streaming)(tasks):
+        for batch in joblib.Parallel(n_jobs, max_nbytes=0, batch_size=1, return_as=streaming)(
+            tasks
+        ):
             outcomes += batch
             if bar is not None:
                 bar.update(len(batch))
-    summary = BootstrapResults(results, outcomes, "parametric" if job.clusters is None else "clusters")
+    summary = BootstrapResults(
+        results, outcomes, "parametric" if job.clusters is None else "clusters"
+    )
     if summary.n_failed:
         warnings.warn(
             f"{summary.n_failed} of {n_boot} replicates failed and are left out; see .failures.",

@@ -53,7 +53,9 @@ class DebiasResults:
         self.term_tests, self.controls = term_tests, controls
         self._table, self._family, self._alpha, self._notes = table, family, alpha, notes
 
-    def summary_frame(self, alpha: float | None = None, *, exponentiate: bool = False) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float | None = None, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Return one row for each column.
 
         Parameters
@@ -124,14 +126,22 @@ class _Debiaser:
         self.kept, self.whole_terms = results._estimates.support, results._grouped
         self.clusters = outermost(design) if cov_type == "cluster" else None
         if cov_type == "cluster" and self.clusters is None:
-            raise ValueError("cov_type='cluster' needs independent clusters, but the factors are crossed.")
+            raise ValueError(
+                "cov_type='cluster' needs independent clusters, but the factors are crossed."
+            )
         posterior, weights = results.posterior, design.trials * design.frequency
         assert results._estimates.predictor is not None
-        second = family.log_density(design.y, results._estimates.predictor, posterior.dispersion.value)[2]
+        second = family.log_density(
+            design.y, results._estimates.predictor, posterior.dispersion.value
+        )[2]
         structure = Structure(design.groupings, design.frequency, standardize=False)
         loaded = structure.load(posterior.precision.roots)
         factorization = Factorization(structure, loaded, np.maximum(-weights * second, 1e-300))
-        self.controls = Controls(design, factorization, fit_null(family, design.y, weights, design.offset, results.nobs)[2])
+        self.controls = Controls(
+            design,
+            factorization,
+            fit_null(family, design.y, weights, design.offset, results.nobs)[2],
+        )
         self.term_of = {j: term for term in design.terms for j in term.columns}
         self._last: tuple[bytes, _Refit] | None = None
 
@@ -156,7 +166,11 @@ class _Debiaser:
             count, x = self.clusters.max() + 1, state.exog(state._active)
             scores = group_sums(self.clusters, count, x * state._local.score[:, None])
             root = np.hstack([root[:, :k] @ (scores @ root[:, :k]).T, root[:, k:]])
-        notes = [text for kind, text in diagnose(self.design, fitted) if kind in ("convergence", "separation")]
+        notes = [
+            text
+            for kind, text in diagnose(self.design, fitted)
+            if kind in ("convergence", "separation")
+        ]
         refit = _Refit(params, support, columns.to_user(state._active)[1] @ root, notes)
         # Which of several dependent columns gives way depends on their order.
         self._last = None if len(fitted.redundant) else (key, refit)
@@ -192,7 +206,9 @@ def _adjusted(table: pd.DataFrame, method: str | None) -> pd.DataFrame:
     return table
 
 
-def debias(results: "Results", terms: Any, cov_type: str, adjust: str | None, alpha: float) -> DebiasResults:
+def debias(
+    results: "Results", terms: Any, cov_type: str, adjust: str | None, alpha: float
+) -> DebiasResults:
     check_choice("cov_type", cov_type, ("model", "cluster"))
     check_choice("adjust", adjust, (None, *multitest_alias))
     critical_value(alpha)
@@ -230,6 +246,10 @@ def debias(results: "Results", terms: Any, cov_type: str, adjust: str | None, al
         notes.append(f"In the fit for {listing(names)}: {trouble}")
         warnings.warn(notes[-1], EstimationWarning, stacklevel=3)
     table = pd.DataFrame(list(rows.values()), list(rows), ["coef", "std_err", "pvalue", "df"])
-    joint = pd.DataFrame(list(tests.values()), list(tests), ["statistic", "df", "df_denom", "pvalue"])
+    joint = pd.DataFrame(
+        list(tests.values()), list(tests), ["statistic", "df", "df_denom", "pvalue"]
+    )
     family = results.model.family
-    return DebiasResults(_adjusted(table, adjust), _adjusted(joint, adjust), controls, family, alpha, notes)
+    return DebiasResults(
+        _adjusted(table, adjust), _adjusted(joint, adjust), controls, family, alpha, notes
+    )

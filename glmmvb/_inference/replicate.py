@@ -49,7 +49,9 @@ def run(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate |
 def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     rng, options = np.random.default_rng(seed), job.options
     if job.clusters is None:
-        design = simulation.redraw(rng, job.design, options.family, job.params, job.roots, job.dispersion)
+        design = simulation.redraw(
+            rng, job.design, options.family, job.params, job.roots, job.dispersion
+        )
     else:
         design = simulation.resample(rng, job.design, job.clusters)
     if design.y.min() == design.y.max():
@@ -65,7 +67,9 @@ def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     state = fitted.run.state
     params = estimates.coefficients(state)[0]
     covariances = tuple(root @ root.T for root in estimates.covariance_roots(state))
-    return Replicate(np.flatnonzero(params), params[params != 0], covariances, state.dispersion.value)
+    return Replicate(
+        np.flatnonzero(params), params[params != 0], covariances, state.dispersion.value
+    )
 
 
 @cache

@@ -31,12 +31,18 @@ def _matrix(values: Any, what: str) -> tuple[Any, list[str] | None]:
     if isinstance(values, pd.Series):
         values = values.to_frame()
     if isinstance(values, pd.DataFrame):
-        names = None if isinstance(values.columns, pd.RangeIndex) else list(map(str, values.columns))
+        names = (
+            None if isinstance(values.columns, pd.RangeIndex) else list(map(str, values.columns))
+        )
         if values.shape[1] and all(isinstance(dtype, pd.SparseDtype) for dtype in values.dtypes):
             return _matrix(values.sparse.to_coo(), what)[0], names
         plain = all(isinstance(d, np.dtype) and d.kind in "fiub" for d in set(values.dtypes))
     else:
-        values = values.astype(float).filled(np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        values = (
+            values.astype(float).filled(np.nan)
+            if np.ma.isMaskedArray(values)
+            else np.asarray(values)
+        )
         if values.ndim not in (1, 2):
             raise ValueError(f"{what} must have one or two dimensions, not {values.ndim}.")
         values = values[:, None] if values.ndim == 1 else values
@@ -45,14 +51,19 @@ def _matrix(values: Any, what: str) -> tuple[Any, list[str] | None]:
         return np.asarray(values, dtype=float), names
     table = pd.DataFrame(values)
     labels = names or [f"{what}[:, {j}]" for j in range(table.shape[1])]
-    return np.column_stack([numeric(table.iloc[:, j], name) for j, name in enumerate(labels)]), names
+    return np.column_stack(
+        [numeric(table.iloc[:, j], name) for j, name in enumerate(labels)]
+    ), names
 
 
 def _flaws(matrix: Any, names: Sequence[str]) -> list[Values]:
     """Return the columns that hold a NaN or an infinity, without a mask as large as the matrix."""
     with np.errstate(all="ignore"):
         suspects = np.flatnonzero(~np.isfinite(column_sums(matrix, np.ones(matrix.shape[0]))))
-    columns = (matrix[:, [j]].toarray() if sparse.issparse(matrix) else matrix[:, j : j + 1] for j in suspects)
+    columns = (
+        matrix[:, [j]].toarray() if sparse.issparse(matrix) else matrix[:, j : j + 1]
+        for j in suspects
+    )
     return [Values(names[j], data, np.isnan(data[:, 0])) for j, data in zip(suspects, columns)]
 
 
@@ -85,7 +96,9 @@ def _terms(names: Sequence[str], groups: Mapping[str, Any] | None) -> tuple[Term
 
 
 def _index(n: int, *arguments: Any) -> pd.Index:
-    labelled = (a.index for a in arguments if isinstance(a, pd.Series | pd.DataFrame) and len(a) == n)
+    labelled = (
+        a.index for a in arguments if isinstance(a, pd.Series | pd.DataFrame) and len(a) == n
+    )
     return next(labelled, pd.RangeIndex(n))
 
 
@@ -116,7 +129,11 @@ def from_arrays(
 
     factors = given_groups(groups, index)
     ones = np.ones((len(index), 1))
-    slopes, slope_names = (ones, ["Intercept"]) if exog_re is None else _matrix(align(exog_re, index, "exog_re"), "exog_re")
+    slopes, slope_names = (
+        (ones, ["Intercept"])
+        if exog_re is None
+        else _matrix(align(exog_re, index, "exog_re"), "exog_re")
+    )
     all_names = names or _default_names(matrix, "const", "x")
     effect_names = slope_names or _default_names(slopes, "Intercept", "z")
     flaws = _flaws(matrix, all_names) + _flaws(slopes, effect_names)
@@ -132,7 +149,15 @@ def from_arrays(
         factors[0].name, factors[:1], slopes[keep], tuple(effect_names), (0,) * len(effect_names)
     )
     design, labels = assemble(
-        rows, keep, n_missing, matrix, tuple(all_names), _terms(all_names, terms), effects, family, unpenalized
+        rows,
+        keep,
+        n_missing,
+        matrix,
+        tuple(all_names),
+        _terms(all_names, terms),
+        effects,
+        family,
+        unpenalized,
     )
     reader = ArrayReader(
         names is not None,
@@ -172,7 +197,9 @@ class ArrayReader:
         rows.exog_re = [np.ones((n, 1)) for _ in labels.levels]
         if exog_re is not None:
             slopes = align(exog_re, index, "exog_re")
-            rows.exog_re[0] = _like_training(slopes, labels.effects[0], self.named_effects, "exog_re")
+            rows.exog_re[0] = _like_training(
+                slopes, labels.effects[0], self.named_effects, "exog_re"
+            )
         elif not self.intercept_only:
             raise ValueError("The model has random slopes: pass exog_re=, or effects='zero'.")
         for f, levels in enumerate(labels.levels):

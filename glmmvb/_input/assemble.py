@@ -97,7 +97,9 @@ class Rows:
             lost |= values.missing
         keep = ~lost
         if self.frequency is not None:
-            _require(self.frequency, keep, self.frequency.data[:, 0] >= 0, "freq_weights", "0 or more")
+            _require(
+                self.frequency, keep, self.frequency.data[:, 0] >= 0, "freq_weights", "0 or more"
+            )
             keep &= self.frequency.data[:, 0] > 0
         if self.exposure is not None:
             _require(self.exposure, keep, self.exposure.data[:, 0] > 0, "exposure", "positive")
@@ -115,7 +117,9 @@ class Rows:
                 rows = keep & np.isinf(values.data).any(axis=1)
                 if rows.any():
                     where = self.index[rows.argmax()]
-                    raise ValueError(f"{values.name!r} has an infinite value, first in row {where}.")
+                    raise ValueError(
+                        f"{values.name!r} has an infinite value, first in row {where}."
+                    )
         return keep, int(lost.sum())
 
 
@@ -137,7 +141,9 @@ def as_numbers(values: Values) -> Values:
     return values
 
 
-def _response(response: list[Values], keep: Array, family: Family) -> tuple[Array, Array, str | None]:
+def _response(
+    response: list[Values], keep: Array, family: Family
+) -> tuple[Array, Array, str | None]:
     """Return the response, the trials, and the label of a success."""
     first, success = response[0], None
     trials = np.broadcast_to(1.0, int(keep.sum()))
@@ -156,7 +162,9 @@ def _response(response: list[Values], keep: Array, family: Family) -> tuple[Arra
             family._require(y, (y == 0) | (y == 1), "0 and 1, or successes and failures")
             success = "1"
     else:
-        counts = np.hstack([(v if v.levels is None else as_numbers(v)).data[keep] for v in response])
+        counts = np.hstack(
+            [(v if v.levels is None else as_numbers(v)).data[keep] for v in response]
+        )
         if counts.shape[1] != 2 or not family._trials:
             raise ValueError(
                 f"The response has {counts.shape[1]} columns. Only the binomial family takes two, "
@@ -194,7 +202,12 @@ def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
     used = [np.unique(column, return_inverse=True) for column in table.T]
     labels = tuple(v.levels[u[0]] for v, u in zip(effects.groups, used) if v.levels is not None)
     grouping = Grouping(
-        effects.name, _frozen(codes), len(table), _frozen(effects.exog), effects.names, effects.blocks
+        effects.name,
+        _frozen(codes),
+        len(table),
+        _frozen(effects.exog),
+        effects.names,
+        effects.blocks,
     )
     return grouping, Levels(labels, np.column_stack([u[1] for u in used]))
 
@@ -233,12 +246,18 @@ def find_columns(
     table |= {term.name: term.columns for term in terms}
     found = {}
     for item in [wanted] if isinstance(wanted, str | int | np.integer) else wanted:
-        if isinstance(item, int | np.integer) and not isinstance(item, bool) and 0 <= item < len(names):
+        if (
+            isinstance(item, int | np.integer)
+            and not isinstance(item, bool)
+            and 0 <= item < len(names)
+        ):
             name = names[item]
         elif (name := str(item)) not in table:
             same = [other for other in table if _plain(other) == _plain(name)]
             if not same:
-                raise ValueError(f"{role} names {item!r}, which is not a term.{suggest(name, table)}")
+                raise ValueError(
+                    f"{role} names {item!r}, which is not a term.{suggest(name, table)}"
+                )
             name = same[0]
         found[name] = table[name]
     return found

@@ -50,25 +50,33 @@ class FormulaReader:
             rows.exog_re.append(np.hstack([part.apply(source) for part in self.effects[f]]))
             found = None
             if mode == "conditional" and f == 0 and groups is not None:
-                found = given_groups(frame[groups] if isinstance(groups, str) else groups, frame.index)
+                found = given_groups(
+                    frame[groups] if isinstance(groups, str) else groups, frame.index
+                )
             elif mode == "conditional" and recipes is None:
                 raise ValueError("The groups came as an array: pass groups=, or effects='zero'.")
             elif mode == "conditional" and recipes:
                 try:
                     found = [recipe.evaluate(source, labels=True) for recipe in recipes]
                 except ValueError as error:
-                    raise ValueError(f"{error} To predict without groups, pass effects='zero'.") from None
+                    raise ValueError(
+                        f"{error} To predict without groups, pass effects='zero'."
+                    ) from None
             codes, missing = group_codes(labels.levels[f], found, n)
             rows.codes.append(codes)
             rows.missing |= missing
         return rows
 
 
-def _random_terms(formula: Formula, groups: Variable | None, re_formula: str | None) -> list[list[RandomTerm]]:
+def _random_terms(
+    formula: Formula, groups: Variable | None, re_formula: str | None
+) -> list[list[RandomTerm]]:
     """Return the random terms, collected by grouping factor."""
     terms = list(formula.random)
     if groups is not None:
-        terms.insert(0, RandomTerm(Sum() if re_formula is None else parse_effects(re_formula), (groups,)))
+        terms.insert(
+            0, RandomTerm(Sum() if re_formula is None else parse_effects(re_formula), (groups,))
+        )
     elif re_formula is not None:
         raise ValueError("re_formula needs groups.")
     if not terms:
@@ -97,7 +105,7 @@ def from_formula(
     if subset is not None:
         frame.restrict(subset)
     source = Source(frame, environment)
-    columns = {role: frame.column_of(v) for role, v in (vectors | {"groups": groups}).items()}
+    columns = {role: frame.column_of(v, role) for role, v in (vectors | {"groups": groups}).items()}
     formula = parse(text, frame.names, filter(None, columns.values()))
 
     def argument(role: str, values: Any) -> Any:
@@ -128,7 +136,11 @@ def from_formula(
         raise ValueError(f"The grouping factor {part.name!r} must be a single column.")
 
     given = {
-        role: given_vector(argument(role, v) if np.ndim(v) or columns[role] else v, frame.index, columns[role] or role)
+        role: given_vector(
+            argument(role, v) if np.ndim(v) or columns[role] else v,
+            frame.index,
+            columns[role] or role,
+        )
         for role, v in vectors.items()
         if v is not None
     }
@@ -136,7 +148,9 @@ def from_formula(
     offsets += [given["offset"]] if "offset" in given else []
     response = [values[variable] for variable in formula.response]
     rows = Rows(frame.index, response, offsets, given.get("exposure"), given.get("freq_weights"))
-    others = [values[v] for v in dict.fromkeys(covariates)] + [v for parts in labelled for v in parts]
+    others = [values[v] for v in dict.fromkeys(covariates)] + [
+        v for parts in labelled for v in parts
+    ]
     keep, n_missing = rows.keep(others, missing)
     if not keep.all():
         # Centers and knots must come from the rows that are fitted.
@@ -155,7 +169,9 @@ def from_formula(
             blocks += [start + (0 if term.correlated else j) for j in range(len(part.names))]
         name = ":".join(v.column or v.name for v in terms[0].groups)
         names = tuple(name for part in codings[-1] for name in part.names)
-        effects.append(FactorEffects(name, parts, np.hstack([b[2] for b in built]), names, tuple(blocks)))
+        effects.append(
+            FactorEffects(name, parts, np.hstack([b[2] for b in built]), names, tuple(blocks))
+        )
 
     design, labels = assemble(
         rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family, unpenalized

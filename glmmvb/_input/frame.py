@@ -12,7 +12,9 @@ from pandas.api import types
 from .._util import Array, suggest
 
 _NUMBER_LIKE = re.compile(r"[-+−<>]?\s?[$€£]?\s?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s?[%$€£]?")
-_DATE_LIKE = re.compile(r"(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d))(?:[ T].*)?")
+_DATE_LIKE = re.compile(
+    r"(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d))(?:[ T].*)?"
+)
 
 
 def to_pandas(data: Any) -> Any:
@@ -96,12 +98,12 @@ class Frame:
         values = align(values, self._data.index, what)
         return values if self._rows is None else values.iloc[self._rows]
 
-    def column_of(self, values: Any) -> str | None:
+    def column_of(self, values: Any, role: str) -> str | None:
         """Return the column that `values` names, or that it is."""
         if isinstance(values, str):
             return values
         if isinstance(values, pd.Series) and (name := str(values.name)) in self:
-            return name if self.align(values, name).equals(self[name]) else None
+            return name if self.align(values, role).equals(self[name]) else None
         return None
 
 
@@ -110,7 +112,9 @@ def align(values: Any, index: pd.Index, what: str) -> Any:
     if not isinstance(values, pd.Series | pd.DataFrame):
         values = to_pandas(values)
         if np.ndim(values) not in (1, 2) or len(values) != len(index):
-            raise ValueError(f"{what} has shape {np.shape(values)}, but there are {len(index)} rows.")
+            raise ValueError(
+                f"{what} has shape {np.shape(values)}, but there are {len(index)} rows."
+            )
         kind = pd.Series if np.ndim(values) == 1 else pd.DataFrame
         labelled = isinstance(values, pd.Series | pd.DataFrame)
         return values.set_axis(index) if labelled else kind(values, index, copy=False)
@@ -140,14 +144,18 @@ def tidy(column: pd.Series, name: str, numbers: bool = True) -> pd.Series:
         raise ValueError(f"The column {name!r} holds complex numbers.")
     if types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype):
         whole = types.is_integer_dtype(dtype) and not column.hasnans
-        values = column.to_numpy(dtype=np.int64) if whole else column.to_numpy(float, na_value=np.nan)
+        values = (
+            column.to_numpy(dtype=np.int64) if whole else column.to_numpy(float, na_value=np.nan)
+        )
         return pd.Series(values, column.index)
 
     try:
         codes, distinct = pd.factorize(column.astype(object))
     except TypeError as error:
         raise ValueError(f"The column {name!r} holds lists or other containers.") from error
-    cells = pd.Series([v.strip() or None if isinstance(v, str) else v for v in distinct], dtype=object)
+    cells = pd.Series(
+        [v.strip() or None if isinstance(v, str) else v for v in distinct], dtype=object
+    )
     kind = types.infer_dtype(cells, skipna=True)
     if kind == "boolean":
         flags = pd.Categorical(cells.reindex(codes).to_numpy(), categories=[False, True])

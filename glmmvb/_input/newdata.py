@@ -28,7 +28,9 @@ class NewRows:
     def from_design(cls, design: Design, index: pd.Index) -> "NewRows":
         """Return the training rows."""
         exog_re, codes = [g.exog for g in design.groupings], [g.codes for g in design.groupings]
-        return cls(index, design.exog, design.offset, exog_re, codes, np.zeros(len(index), dtype=bool))
+        return cls(
+            index, design.exog, design.offset, exog_re, codes, np.zeros(len(index), dtype=bool)
+        )
 
 
 def given_vector(values: Any, index: pd.Index, name: str) -> Values:
@@ -57,7 +59,9 @@ def total_offset(
             raise ValueError(f"The model was fitted with an {role}: pass {role}= for the new rows.")
         if values is not None:
             if role == "exposure" and (values.data <= 0).any():
-                raise ValueError(f"exposure must be positive, but holds {np.nanmin(values.data):g}.")
+                raise ValueError(
+                    f"exposure must be positive, but holds {np.nanmin(values.data):g}."
+                )
             total = total + (np.log(values.data[:, 0]) if role == "exposure" else values.data[:, 0])
     return total
 

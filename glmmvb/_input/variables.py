@@ -188,13 +188,19 @@ class _Resolver(ast.NodeTransformer):
         quoted = {id(node.args[0]) for node in nodes if quoted_column(node)}  # type: ignore[attr-defined]
         # An expression that compares with text, or makes categories, wants its text as text.
         self.numbers = not any(
-            (isinstance(node, ast.Constant) and isinstance(node.value, str) and id(node) not in quoted)
+            (
+                isinstance(node, ast.Constant)
+                and isinstance(node.value, str)
+                and id(node) not in quoted
+            )
             or (isinstance(node, ast.Attribute) and node.attr == "str")
             for node in nodes
         )
         self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         self.bound |= {
-            node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+            node.id
+            for node in nodes
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
 
     def column(self, name: str, numbers: bool) -> ast.Name:

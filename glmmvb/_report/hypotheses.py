@@ -40,12 +40,18 @@ def covariance(results: "Results", r_matrix: Any, column: Any, other: Any) -> An
         right = left if other is None else np.asarray(other, dtype=float)
         return (left[..., support] @ root) @ (right[..., support] @ root).T
     if column is not None:
-        wanted = [name for c in np.atleast_1d(column).tolist() for name in find_columns(c, names, (), "column")]
+        wanted = [
+            name
+            for c in np.atleast_1d(column).tolist()
+            for name in find_columns(c, names, (), "column")
+        ]
         rows = (names.get_indexer(wanted)[:, None] == support) @ root
         block = pd.DataFrame(rows @ rows.T, wanted, wanted)
         return block if np.ndim(column) else float(block.iloc[0, 0])
     rows, columns = np.meshgrid(support, support, indexing="ij")
-    matrix = sparse.coo_array(((root @ root.T).ravel(), (rows.ravel(), columns.ravel())), (len(names),) * 2)
+    matrix = sparse.coo_array(
+        ((root @ root.T).ravel(), (rows.ravel(), columns.ravel())), (len(names),) * 2
+    )
     if len(names) <= _DENSE:
         return pd.DataFrame(matrix.toarray(), names, names)
     empty = pd.arrays.SparseArray(np.zeros(len(names)), fill_value=0.0)
@@ -104,10 +110,17 @@ def term_tests(
     for name, columns in sets.items():
         kept = [j for j in columns if j in places]
         block = root[[places[j] for j in kept]]
-        rows[name] = (chi_squared(params[kept], block @ block.T), len(kept)) if kept else (np.nan, len(columns))
+        rows[name] = (
+            (chi_squared(params[kept], block @ block.T), len(kept))
+            if kept
+            else (np.nan, len(columns))
+        )
     for name, matrix in extra_constraints or ():
         matrix = np.atleast_2d(matrix).reshape(-1, len(names))
-        rows[name] = chi_squared(matrix @ params, covariance(results, matrix, None, None)), len(matrix)
+        rows[name] = (
+            chi_squared(matrix @ params, covariance(results, matrix, None, None)),
+            len(matrix),
+        )
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df_constraint"])
     statistic, df = table["statistic"].to_numpy(float), table["df_constraint"].to_numpy(float)
     table.insert(1, "pvalue", special.chdtrc(df, statistic))

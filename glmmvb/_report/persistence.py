@@ -61,7 +61,10 @@ _reading = contextvars.ContextVar("format", default=FORMAT)
 class _Pickler(pickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         if type(obj) in _TAGS:
-            return rebuild, (_TAGS[type(obj)], obj._asdict() if isinstance(obj, tuple) else vars(obj))
+            return rebuild, (
+                _TAGS[type(obj)],
+                obj._asdict() if isinstance(obj, tuple) else vars(obj),
+            )
         if isinstance(obj, pd.Index):
             return rebuild, ("index", _plain_index(obj))
         if sparse.issparse(obj):

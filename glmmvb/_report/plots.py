@@ -40,8 +40,17 @@ def _intervals(ax: Any, center: Array, low: Array, high: Array) -> None:
     rows, many = np.arange(len(center)), len(center) > 200
     ax.axvline(0, color="black", linewidth=0.8)
     alpha = float(np.clip(600 / max(len(center), 1), 0.06, 1))
-    ax.hlines(rows, low, high, color=KEPT, linewidth=0.5 if many else 1.5, alpha=alpha, rasterized=many)
-    ax.plot(center, rows, "o", color="#0b2545" if many else KEPT, markersize=1 if many else 4, rasterized=many)
+    ax.hlines(
+        rows, low, high, color=KEPT, linewidth=0.5 if many else 1.5, alpha=alpha, rasterized=many
+    )
+    ax.plot(
+        center,
+        rows,
+        "o",
+        color="#0b2545" if many else KEPT,
+        markersize=1 if many else 4,
+        rasterized=many,
+    )
 
 
 def coefficients(results: "Results", ax: Any, alpha: float) -> Any:
@@ -65,7 +74,9 @@ def shrinkage(results: "Results", ax: Any) -> Any:
         for j in ([max(term.columns, key=lambda j: values[j])] if whole else term.columns)
         if values[j] > 0
     ]
-    table = pd.DataFrame(rows, columns=["name", "value", "kept"]).sort_values("value", kind="stable")
+    table = pd.DataFrame(rows, columns=["name", "value", "kept"]).sort_values(
+        "value", kind="stable"
+    )
     # The dropped terms all sit at one huge value, so a few stand for the rest.
     shown = table.head(max(int(table["kept"].sum()) + 5, 25))
     ax = canvas(ax, max(len(shown), 1))
@@ -73,7 +84,9 @@ def shrinkage(results: "Results", ax: Any) -> Any:
         where = np.flatnonzero(shown["kept"] == state)
         count = int((table["kept"] == state).sum())
         label += f" ({len(where)} of {count:,} shown)" if len(where) < count else f" ({count:,})"
-        ax.plot(shown["value"].to_numpy()[where], where, "o", color=color, markersize=5, label=label)
+        ax.plot(
+            shown["value"].to_numpy()[where], where, "o", color=color, markersize=5, label=label
+        )
     if len(shown):
         ax.set_xscale("log")
     name_rows(ax, shown["name"].tolist(), "Terms")
@@ -82,7 +95,9 @@ def shrinkage(results: "Results", ax: Any) -> Any:
     return ax.figure
 
 
-def random_effects(results: "Results", ax: Any, factor: str | None, effect: str | None, alpha: float) -> Any:
+def random_effects(
+    results: "Results", ax: Any, factor: str | None, effect: str | None, alpha: float
+) -> Any:
     factor = next(iter(results.random_terms)) if factor is None else factor
     check_choice("factor", factor, results.random_terms)
     term = results.random_terms[factor]
@@ -119,7 +134,9 @@ def residuals(results: "Results", ax: Any, seed: int) -> Any:
     ax = canvas(ax)
     ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
     ax.plot(expected, values, "o", color=KEPT, markersize=2.5, rasterized=len(values) > 2000)
-    ax.set(xlabel="Normal quantile", ylabel="Quantile residual", title="Randomized quantile residuals")
+    ax.set(
+        xlabel="Normal quantile", ylabel="Quantile residual", title="Randomized quantile residuals"
+    )
     return ax.figure
 
 

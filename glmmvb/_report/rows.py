@@ -55,11 +55,15 @@ def quantile(results: "Results", seed: int) -> Array:
         thin = sparse.csr_array(joint[:3], (len(dense), len(dense)))
         draw = thin @ rng.standard_normal(len(dense)) + dense @ rng.standard_normal(dense.shape[1])
         parts = np.split(draw, np.cumsum([mean.size for mean in posterior.effects.mean])[:-1])
-        errors = [p.reshape(-1, len(root)) @ root.T for p, root in zip(parts, posterior.precision.roots)]
+        errors = [
+            p.reshape(-1, len(root)) @ root.T for p, root in zip(parts, posterior.precision.roots)
+        ]
     eta = _predictor(results)
     for grouping, error in zip(design.groupings, errors):
         eta = eta + np.einsum("nu,nu->n", grouping.exog, error[grouping.codes])
-    below, through = family.cdf(design.y, family.mean(eta), design.trials, posterior.dispersion.value)
+    below, through = family.cdf(
+        design.y, family.mean(eta), design.trials, posterior.dispersion.value
+    )
     return below + (through - below) * rng.random(len(below))
 
 

@@ -60,9 +60,13 @@ def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
     if family.link not in names:
         raise ValueError(f"With the {family.link} link, exp(coef) is not a ratio of anything.")
     with np.errstate(over="ignore"):
-        frame = frame.assign(**{name: np.exp(frame[name]) for name in ("coef", "ci_lower", "ci_upper")})
+        frame = frame.assign(
+            **{name: np.exp(frame[name]) for name in ("coef", "ci_lower", "ci_upper")}
+        )
     frame["std_err"] *= frame["coef"]
-    return frame.rename(columns={"coef": "mean_ratio" if family.name == "gamma" else names[family.link]})
+    return frame.rename(
+        columns={"coef": "mean_ratio" if family.name == "gamma" else names[family.link]}
+    )
 
 
 def _facts(results: "Results") -> dict[str, str]:

@@ -52,7 +52,9 @@ class Summary(summary2.Summary):
         self._parts.append(_Table("", None, rows, "llll"))
         self.tables.append(pd.DataFrame(rows))
 
-    def _add_table(self, caption: str, header: list[str], rows: list[list[str]], labels: int = 1) -> None:
+    def _add_table(
+        self, caption: str, header: list[str], rows: list[list[str]], labels: int = 1
+    ) -> None:
         align = "l" * labels + "r" * (len(header) - labels)
         self._parts.append(_Table(caption, header, rows, align))
         table = pd.DataFrame(rows, columns=header)

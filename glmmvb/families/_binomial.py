@@ -126,5 +126,7 @@ class Binomial(Family):
         for half in range(1, order // 2 + 1):
             weight = (variance / 2) ** half / factorial(half)
             for extra, part in enumerate(parts):
-                part -= weight * np.polyval(_softplus_derivative(2 * half + extra).coef[::-1], chance)
+                part -= weight * np.polyval(
+                    _softplus_derivative(2 * half + extra).coef[::-1], chance
+                )
         return parts

@@ -62,6 +62,8 @@ class NegativeBinomial(Counts):
         mean = safe_exp(eta)
         excess = dispersion * mean
         value = y * eta - (y + theta) * np.log1p(excess) + _log_rising(y, theta)
+        if mean.max(initial=0.0) > 1e100:  # make up for the cap in safe_exp
+            value -= (y + theta) * np.maximum(eta - 300, 0)
         damping = 1 / (1 + excess)
         return value, (y - mean) * damping, -(1 + dispersion * y) * (mean * damping) * damping
 

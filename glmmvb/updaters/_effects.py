@@ -46,7 +46,9 @@ class _Integrating(EffectsUpdater):
             points = finer**dimension
             better = state._local.integrate(finer)
             error = abs(better - bound)
-            if error <= tol or self.nodes or points > min(_MAX_GRID, _MAX_WORK / rows):
+            # Where many nodes are needed the error oscillates, and two grids can agree by chance.
+            enough = error <= (tol / 10 if dimension == 1 and finer >= 35 else tol)
+            if enough or self.nodes or points > min(_MAX_GRID, _MAX_WORK / rows):
                 break
             nodes, bound = finer, better
         return replace(state.effects, nodes=nodes, error=error, _checked=variances)

@@ -51,5 +51,7 @@ class WishartPrecision(PrecisionUpdater):
             bound += (prior_df * np.linalg.slogdet(ratio / df)[1] - np.trace(ratio) + df * u) / 2
             bound += m * u / 2 * np.log(2 / df)
             for size in np.bincount(structure.groupings[f].blocks):
-                bound += special.multigammaln(df / 2, size) - special.multigammaln(prior_df / 2, size)
+                bound += special.multigammaln(df / 2, size) - special.multigammaln(
+                    prior_df / 2, size
+                )
         return Precision(tuple(roots), tuple(dfs), float(bound))

@@ -14,6 +14,7 @@ from ._base import ShapeUpdater
 _PRIOR_TRUE, _PRIOR_TERMS = 2.0, 6.0
 # The article names no prior on r; this one is flat over the values that occur.
 _FLAT = (1.0, 1e-3)
+_PLASTIC = 1.324717957244746  # the real root of x³ = x + 1, which gives an even lattice in the plane
 
 
 def _evidence(state: State) -> tuple[float, float]:
@@ -85,11 +86,11 @@ class StochasticShape(ShapeUpdater):
 
     Parameters
     ----------
-    draws : int, default 400
+    draws : int, default 200
         The number N of steps. Their weight is c = 1 / sqrt(N).
     """
 
-    def __init__(self, draws: int = 400) -> None:
+    def __init__(self, draws: int = 200) -> None:
         if draws < 2:
             raise ValueError("draws must be 2 or more.")
         self.draws = draws
@@ -120,7 +121,9 @@ class StochasticShape(ShapeUpdater):
         log_gamma = math.lgamma(r) + float(special.zeta(2, r)) * r / rate / 2
         entropy = math.lgamma(shape) - shape * (log_r + math.log(rate) - 1) + log_r
         bound = special.gammaln(r + state.term_df).sum() - p * log_gamma + _normalizer(state, r)
-        return Shape(r, r / rate, float(bound + (prior_shape - 1) * log_r - prior_rate * r + entropy))
+        return Shape(
+            r, r / rate, float(bound + (prior_shape - 1) * log_r - prior_rate * r + entropy)
+        )
 
     def _regress(
         self, target: Callable[[float], float], shape: float, rate: float, seed: int
@@ -141,7 +144,10 @@ class StochasticShape(ShapeUpdater):
         g1, g2 = c11 * (shape - 1) + c12 * rate, c12 * (shape - 1) + c22 * rate
         running, total = np.array([c11, c12, c22, g1, g2]), np.zeros(5)
         weight = 1 / math.sqrt(self.draws)
-        for step, uniform in enumerate(np.random.default_rng(seed).random((self.draws, 2))):
+        # A randomly shifted lattice: each pair is uniform, but the pairs spread evenly. With
+        # independent pairs, the noise at small p keeps β from settling.
+        lattice = np.arange(self.draws)[:, None] / _PLASTIC ** np.array([1, 2])
+        for step, uniform in enumerate((lattice + np.random.default_rng(seed).random(2)) % 1):
             shape, rate = solve(running)
             r1, r2 = (max(x / rate, 1e-300) for x in special.gammaincinv(shape, uniform).tolist())
             half = (target(r1) - target(r2)) / 2

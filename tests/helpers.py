@@ -1,0 +1,61 @@
+"""Short ways to fit, and independent likelihoods to compare with."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from glmmvb import BayesAdaptiveLassoGLMM
+
+FORMULA = "y ~ x1 + x2 + x3 + f + (1 | group)"
+SKIN = "y ~ age + skin + gender + exposure + treatment + year + (1 | id)"
+
+
+def model(data, formula=FORMULA, family="poisson", **settings):
+    return BayesAdaptiveLassoGLMM.from_formula(formula, data, family=family, eval_env=1, **settings)
+
+
+def fit(data, formula=FORMULA, family="poisson", **settings):
+    built = BayesAdaptiveLassoGLMM.from_formula(
+        formula, data, family=family, eval_env=1, **settings
+    )
+    return built.fit()
+
+
+def assert_same(first, second, tol=1e-5):
+    assert list(first.params.index) == list(second.params.index)
+    assert_allclose(first.params, second.params, rtol=tol, atol=tol / 10)
+    assert_allclose(first.bse, second.bse, rtol=10 * tol)
+    assert_allclose(first.cov_re, second.cov_re, rtol=10 * tol)
+
+
+def log_pdf(family, y, eta, dispersion=1.0):
+    """SciPy's densities, by the names of our families and links."""
+    return {
+        "gaussian": lambda: stats.norm.logpdf(y, eta, np.sqrt(dispersion)),
+        "poisson": lambda: stats.poisson.logpmf(y, np.exp(eta)),
+        "gamma": lambda: stats.gamma.logpdf(y, 1 / dispersion, scale=dispersion * np.exp(eta)),
+        "negativebinomial": lambda: stats.nbinom.logpmf(
+            y, 1 / dispersion, 1 / (1 + dispersion * np.exp(eta))
+        ),
+        "logit": lambda: stats.bernoulli.logpmf(y, special.expit(eta)),
+        "probit": lambda: stats.bernoulli.logpmf(y, stats.norm.cdf(eta)),
+        "cloglog": lambda: stats.bernoulli.logpmf(y, stats.gumbel_l.cdf(eta)),
+    }[family.link if family.name == "binomial" else family.name]()
+
+
+def integrate(family, y, fixed, groups, sd, dispersion=1.0):
+    """The random-intercept likelihood, and each posterior mean and sd, on a plain fine grid."""
+    grid = np.linspace(-8, 8, 641)
+    rows = log_pdf(
+        family, np.asarray(y)[:, None], np.asarray(fixed)[:, None] + sd * grid, dispersion
+    )
+    total = np.zeros((max(groups) + 1, len(grid)))
+    np.add.at(total, np.asarray(groups), rows)
+    total += stats.norm.logpdf(grid) + np.log(grid[1] - grid[0])
+    mass = special.softmax(total, axis=1)
+    mean = mass @ grid
+    return special.logsumexp(total, axis=1).sum(), sd * mean, sd * np.sqrt(mass @ grid**2 - mean**2)
+
+
+def dummies(codes):
+    return np.eye(max(codes) + 1)[np.asarray(codes)]

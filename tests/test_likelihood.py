@@ -1,0 +1,231 @@
+"""Families and q(b) against SciPy's densities, brute-force integration and dense algebra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import assert_same, dummies, integrate, log_pdf, model
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
+
+from glmmvb import datasets, families, updaters
+from glmmvb._core.design import Grouping
+from glmmvb._core.factorization import Factorization
+from glmmvb._core.structure import Structure
+
+FAMILIES = [
+    families.Gaussian(),
+    families.Poisson(),
+    families.Gamma(),
+    families.NegativeBinomial(),
+    *(families.Binomial(link) for link in ("logit", "probit", "cloglog")),
+]
+each_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda f: f"{f.name}-{f.link}")
+
+
+@each_family
+@pytest.mark.parametrize("dispersion", [0.6, 2e-4])
+def test_density_and_derivatives(family, dispersion):
+    rng, dispersion = np.random.default_rng(0), dispersion if family.has_dispersion else 1.0
+    eta, ones = rng.uniform(-2, 2, 50), np.ones(50)
+    y = family.sample(rng, family.mean(eta), ones, dispersion)
+    value, first, second = family.log_density(y, eta, dispersion)
+    assert_allclose(
+        value + family.log_constant(y, ones), log_pdf(family, y, eta, dispersion), atol=1e-8
+    )
+    up, down = (family.log_density(y, eta + step, dispersion) for step in (1e-5, -1e-5))
+    assert_allclose(first, (up[0] - down[0]) / 2e-5, rtol=1e-5, atol=1e-5)
+    assert_allclose(second, (up[1] - down[1]) / 2e-5, rtol=1e-5, atol=1e-7)
+    grid = np.linspace(-9, 9, 2001)[:, None]
+    mass = stats.norm.pdf(grid[:, 0]) * 0.009
+    expected = [mass @ part for part in family.log_density(y, eta + 0.7 * grid, dispersion)]
+    assert_allclose(
+        family.expect(y, eta, 0.49 * ones, dispersion, 51), expected, rtol=1e-7, atol=1e-8
+    )
+
+
+@each_family
+def test_sampler_matches_variance_and_cdf(family):
+    rng, mean = np.random.default_rng(0), family.mean(np.full(20_000, 0.4))
+    trials = np.full(len(mean), 3.0 if family.name == "binomial" else 1.0)
+    y = family.sample(rng, mean, trials, 0.5)
+    assert y.var() == pytest.approx(family.variance(mean, 0.5)[0] / trials[0], rel=0.06)
+    below, through = family.cdf(y, mean, trials, 0.5)
+    assert stats.kstest(rng.uniform(below, through), "uniform").pvalue > 1e-3
+
+
+def test_negative_binomial_falls_in_its_far_tail():
+    value = families.NegativeBinomial().log_density(np.full(2, 50.0), np.array([200.0, 900.0]), 0.5)[0]
+    assert value[1] - value[0] == pytest.approx(-700 / 0.5)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_binomial_does_not_saturate(link):
+    value, first, second = families.Binomial(link).log_density(
+        np.array([1.0, 0.0]), np.array([-800.0, 800.0]), 1.0
+    )
+    assert np.isfinite([value, first, second]).all()
+    assert (value <= -800).all() and first[0] >= 1 and first[1] <= -1
+
+
+@each_family
+def test_fit_is_the_maximum_of_the_integrated_likelihood(family):
+    data = datasets.simulate(
+        [0.5], n_groups=50, family=family, variance=0.6, dispersion=0.5, seed=3
+    )
+    data = data.sample(frac=0.8, random_state=0)  # unbalanced and shuffled
+    groups = pd.factorize(data["group"], sort=True)[0]
+    results = model(data, "y ~ x1 + (1 | group)", family).fit(penalized=False)
+
+    def exact(point):
+        return integrate(family, data["y"], point[0] + point[1] * data["x1"], groups, *point[2:])
+
+    point = [*results.params, np.sqrt(results.cov_re.iloc[0, 0])]
+    point += [results.posterior.dispersion.value] * family.has_dispersion
+    value, mean, sd = exact(point)
+    assert results.llf == pytest.approx(value, abs=1e-3)
+    assert_allclose(results.random_terms["group"].mean["Intercept"], mean, atol=1e-3)
+    assert_allclose(results.random_terms["group"].sd["Intercept"], sd, atol=1e-3)
+    cov = np.linalg.inv(-approx_hess(np.array(point), lambda p: exact(p)[0]))
+    gradient = approx_fprime(np.array(point), lambda p: exact(p)[0], centered=True)
+    assert gradient @ cov @ gradient < 1e-5
+    assert_allclose(results.cov_params(), cov[:2, :2], rtol=5e-3, atol=1e-5)
+    assert results.aic == pytest.approx(-2 * results.llf + 2 * len(point))
+
+
+def make_structure(rng, layout):
+    n = 120
+    codes = {"class": np.arange(n) // 4, "school": np.arange(n) // 12, "town": np.arange(n) // 60}
+    codes |= {"item": rng.permutation(n) % 7, "day": rng.permutation(n) % 3}
+    groupings = tuple(
+        Grouping(
+            name, codes[name], codes[name].max() + 1, rng.normal(size=(n, u)), ("z",) * u, (0,) * u
+        )
+        for name, u in layout.items()
+    )
+    return Structure(groupings, np.ones(n), standardize=False)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {"class": 3},
+        {"town": 1, "class": 2, "school": 2},
+        {"item": 2, "class": 1},
+        {"day": 1, "school": 1, "item": 2, "class": 2, "town": 1},
+    ],
+)
+def test_factorization_matches_dense_algebra(layout):
+    rng = np.random.default_rng(0)
+    structure, weights = make_structure(rng, layout), rng.random(120)
+    blocks = [
+        (dummies(g.codes)[:, :, None] * g.exog[:, None]).reshape(120, -1)
+        for g in structure.groupings
+    ]
+    z = np.hstack(blocks)
+    cov = np.linalg.inv(np.eye(z.shape[1]) + z.T * weights @ z)
+    factorization = Factorization(structure, structure.exog, weights)
+    assert factorization.log_det == pytest.approx(-np.linalg.slogdet(cov)[1])
+    assert_allclose(factorization.solve(np.eye(len(cov))), cov, atol=1e-12)
+    thin, dense = factorization.root()
+    assert_allclose((thin @ thin.T).toarray() + dense @ dense.T, cov, atol=1e-12)
+    variance = sum(
+        (a * b).sum(axis=1) for a, b in zip(structure.exog, factorization.row_covariances())
+    )
+    assert_allclose(variance, np.diag(z @ cov @ z.T))
+    diagonal = linalg.block_diag(*(block for part in factorization.covariances() for block in part))
+    assert_allclose(diagonal[diagonal != 0], cov[diagonal != 0])
+
+
+def test_normal_model_with_nested_and_crossed_factors_is_exact():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"a": np.arange(240) // 20, "b": np.arange(240) // 5 % 4})
+    data = data.assign(item=rng.integers(9, size=240), x=rng.normal(size=240))
+    parts = [dummies(data.a), dummies(data.a * 4 + data.b), dummies(data.item)]
+    parts.append(parts[2] * data[["x"]].to_numpy())
+    data["y"] = data.x + rng.normal(size=240) + sum(z @ rng.normal(size=z.shape[1]) for z in parts)
+    results = model(data, "y ~ x + (1 | a/b) + (x || item)", "gaussian").fit(penalized=False)
+    assert list(results.random_terms) == ["a", "a:b", "item"]
+    assert results.random_terms["item"].cov.iloc[0, 1] == 0
+
+    def exact(point):
+        cov = point[-1] * np.eye(240) + sum(v * z @ z.T for v, z in zip(point[2:], parts))
+        return stats.multivariate_normal.logpdf(data.y, point[0] + point[1] * data.x, cov)
+
+    variances = np.concatenate([np.diag(term.cov) for term in results.random_terms.values()])
+    point = np.array([*results.params, *variances, results.scale])
+    assert results.llf == pytest.approx(exact(point), abs=1e-8)
+    assert np.abs(approx_fprime(point, exact, centered=True)).max() < 1e-2
+    cov = np.linalg.inv(-approx_hess(point, exact))
+    assert_allclose(results.bse, np.sqrt(np.diag(cov))[:2], rtol=2e-3)
+
+
+def test_agrees_with_mixedlm():
+    data = datasets.simulate([1.0, 0.0], n_groups=40, group_size=8, seed=0)
+    data["y"] += data.x1 * np.random.default_rng(0).normal(size=40)[data.group]
+    ours = model(data, "y ~ x1 + x2", "gaussian", groups="group", re_formula="1 + x1").fit(
+        penalized=False
+    )
+    theirs = sm.MixedLM.from_formula("y ~ x1 + x2", data, groups="group", re_formula="1 + x1").fit(
+        reml=False
+    )
+    assert_allclose(ours.params, theirs.fe_params, atol=1e-4)
+    assert_allclose(ours.cov_re, theirs.cov_re, atol=2e-3)
+    assert_allclose(ours.random_effects[3], theirs.random_effects[3], atol=1e-3)
+
+
+def test_frequency_weights_repeat_rows(frame):
+    frame["w"] = np.random.default_rng(0).integers(0, 4, len(frame))
+    weighted, repeated = (
+        model(frame, freq_weights="w").fit(),
+        model(frame.loc[frame.index.repeat(frame.w)]).fit(),
+    )
+    assert_same(weighted, repeated)
+    assert (weighted.nobs, weighted.llf) == pytest.approx((repeated.nobs, repeated.llf))
+
+
+def test_successes_and_failures_pool_binary_rows():
+    data = datasets.simulate([1.0], group_size=12, family="binomial", seed=0)
+    data["x1"] = data.x1 > 0
+    pooled = data.groupby(["group", "x1"]).y.agg(s="sum", n="size").reset_index()
+    rows = model(data, "y ~ x1 + (1 | group)", "binomial").fit()
+    for response in ("s + I(n - s)", "cbind(s, n - s)"):
+        assert_same(model(pooled, f"{response} ~ x1 + (1 | group)", "binomial").fit(), rows)
+
+
+def test_offset_and_exposure(frame):
+    frame["t"] = np.exp(0.1 * frame.x1 + 2)
+    plain, formula = model(frame).fit(penalized=False), "y ~ x1 + x2 + x3 + f + (1 | group)"
+    expected = plain.params - pd.Series({"Intercept": 2, "x1": 0.1}).reindex(
+        plain.params.index, fill_value=0
+    )
+    for built in [
+        model(frame, exposure="t"),
+        model(frame, offset=np.log(frame.t).to_numpy()),
+        model(frame, formula + " + offset(np.log(t))"),
+    ]:
+        assert_allclose(built.fit(penalized=False).params, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("effects", ["(1 | group)", "(1 + x1 | group)"])
+def test_huge_counts_keep_their_precision(effects):
+    """Counts of 1e8 show each group's effects exactly, so the closed form applies."""
+    rng = np.random.default_rng(0)
+    data = datasets.simulate([0.0], n_groups=30, seed=0)
+    level, slope = rng.normal(0, 0.5, 30), rng.normal(0, 0.2, 30) * ("x1" in effects)
+    data["y"] = rng.poisson(1e8 * np.exp(level[data.group] + (0.3 + slope[data.group]) * data.x1))
+    results = model(data, f"y ~ x1 + {effects}").fit(penalized=False)
+    assert results.cov_re.iloc[0, 0] == pytest.approx(level.var(), rel=2e-3)
+    assert results.bse["Intercept"] == pytest.approx(level.std() / np.sqrt(30), rel=0.01)
+
+
+def test_a_few_large_clusters_and_fixed_nodes():
+    data = datasets.simulate([0.5], n_groups=6, group_size=100, family="binomial", seed=0)
+    built = model(data, "y ~ x1 + (1 | group)", "binomial")
+    results = built.fit(penalized=False, updaters=[updaters.QuadratureEffects(nodes=12)])
+    fixed, sd = built.exog @ results.params, np.sqrt(results.cov_re.iloc[0, 0])
+    assert results.llf == pytest.approx(
+        integrate(built.family, data.y, fixed, data.group, sd)[0], abs=1e-5
+    )
+    assert "12 nodes" in str(results.summary())

@@ -1,0 +1,132 @@
+"""Real data against lme4, glmmTMB and the article."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import SKIN, assert_same, fit, integrate, model
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from glmmvb import datasets, families, updaters
+
+CASES = """six_cities_intercept six_cities_slope six_cities_probit skin_cancer_poisson skin_cancer_nb
+cbpp_logit cbpp_cloglog sleepstudy_intercept sleepstudy_slope grouseticks_nested
+grouseticks_nested_obs Penicillin_crossed VerbAgg_crossed epil_poisson toenail_logit
+Salamanders_poisson Salamanders_nb soccer_poisson knee_gaussian basal_first10"""
+SLOPE = "wheeze ~ age + smoke + (1 + age | id)"
+
+
+@pytest.fixture(scope="module")
+def cases(reference_data):
+    return {
+        case["name"]: case for case in json.loads((reference_data / "reference.json").read_text())
+    }
+
+
+def build(case, folder):
+    family = families.Binomial(case["link"]) if case["family"] == "binomial" else case["family"]
+    return model(pd.read_csv(folder / case["file"]), case["formula"], family)
+
+
+def test_every_case_is_listed(cases):
+    assert set(cases) == set(CASES.split())
+
+
+@pytest.mark.parametrize("name", CASES.split())
+def test_unpenalized_fit(name, cases, reference_data):
+    case = cases[name]
+    results = build(case, reference_data).fit(penalized=False)
+    params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
+    assert results.converged and set(results.params.index) == set(params.index)
+    assert ((results.params - params) / bse).abs().max() < (0.05 if case["exact"] else 0.3)
+    assert (results.bse / bse - 1).abs().max() < 0.03
+    for factor, cov in case["cov_re"].items():
+        ours = results.random_terms[factor].cov
+        assert list(ours) == case["re_names"][factor]
+        share = 0.02 if case["exact"] else 0.2
+        assert_allclose(ours, cov, rtol=0, atol=max(share * np.max(cov), 0.001))
+    assert results.scale == pytest.approx(case.get("scale", 1), rel=1e-3)
+    if case["exact"]:
+        assert results.llf == pytest.approx(case["loglik"], abs=0.05)
+
+
+@pytest.mark.parametrize("name", CASES.split())
+def test_objective_rises(name, cases, reference_data):
+    results = build(cases[name], reference_data).fit()
+    history = results.history
+    assert results.converged
+    assert history["objective"].diff()[~history["reentry"]].fillna(0).min() > -2e-3
+
+
+def test_negative_binomial_beats_laplace(cases, reference_data, skin):
+    case = cases["skin_cancer_nb"]
+    results = build(case, reference_data).fit(penalized=False)
+    groups = pd.factorize(skin["id"])[0]
+
+    def exact(params, variance, theta):
+        fixed = results.model.exog @ params[results.params.index].to_numpy()
+        family = results.model.family
+        return integrate(family, skin["y"], fixed, groups, np.sqrt(variance), 1 / theta)[0]
+
+    ours = exact(results.params, results.cov_re.iloc[0, 0], results.theta)
+    assert ours == pytest.approx(results.llf, abs=0.01)
+    assert ours > exact(pd.Series(case["params"]), case["cov_re"]["id"][0][0], case["theta"]) + 0.1
+
+
+def test_skin_cancer_selection(skin):
+    results = fit(skin, SKIN)
+    assert results.selected == ["age", "skin", "gender", "exposure"]
+    assert 1.1 < results.cov_re.iloc[0, 0] < 1.4
+
+
+def test_six_cities_selection():
+    results = fit(datasets.load_six_cities(), SLOPE, "binomial")
+    assert results.selected == []
+    assert results.params["Intercept"] == pytest.approx(-3, abs=0.15)
+
+
+def test_shipped_table_is_the_published_data(reference_data):
+    theirs = pd.read_csv(reference_data / "six_cities.csv").rename(columns={"resp": "wheeze"})
+    formula = "wheeze ~ age * smoke + (1 | id)"
+    fits = [
+        model(d, formula, "binomial").fit(penalized=False)
+        for d in (theirs, datasets.load_six_cities())
+    ]
+    assert_same(*fits)
+
+
+def test_paper_drifts_on_skin_cancer(skin):
+    with pytest.warns(ConvergenceWarning, match="drifts"):
+        results = model(skin, SKIN).fit(method="paper")
+    assert not results.converged and "drifts" in str(results.summary())
+
+
+def test_paper_drifts_on_six_cities():
+    with pytest.warns(ConvergenceWarning, match="drifts"):
+        results = model(datasets.load_six_cities(), SLOPE, "binomial").fit(method="paper")
+    assert not results.converged and results.cov_re.iloc[0, 0] > 35
+
+
+def test_gaussian_effects_maximize_the_bound():
+    """Against a general optimizer over one mean and one deviation for each of the 32 patterns."""
+    data = datasets.load_six_cities()
+    cells = data.groupby("id").agg(smoke=("smoke", "first"), y=("wheeze", tuple)).value_counts()
+    smoke, y = (np.array(part) for part in zip(*cells.index))
+    points, weights = special.roots_hermitenorm(30)
+
+    def loss(p):
+        mean, sd = p[4:36], np.exp(p[36:])
+        eta = p[0] + p[1] * np.arange(-2, 2) + (p[2] * smoke + mean)[:, None]
+        softplus = np.logaddexp(0, eta[:, :, None] + sd[:, None, None] * points) @ weights
+        divergence = (mean**2 + sd**2) / (2 * p[3] ** 2) - np.log(sd / abs(p[3])) - 0.5
+        return cells.to_numpy() @ ((softplus / weights.sum() - y * eta).sum(axis=1) + divergence)
+
+    best = optimize.minimize(loss, np.r_[0, 0, 0, 1, np.zeros(64)])
+    built = model(data, "wheeze ~ age + smoke + (1 | id)", "binomial")
+    results = built.fit(penalized=False, updaters=[updaters.GaussianEffects()])
+    assert_allclose([*results.params, results.llf], [*best.x[:3], -best.fun], atol=1e-3)
+    assert results.cov_re.iloc[0, 0] == pytest.approx(best.x[3] ** 2, rel=1e-3)
+    assert "lower bound" in str(results.summary())
