@@ -53,14 +53,12 @@ def calibrate(family, between, z_scores, rng):
 def run(family, between, effects, rng):
     y, exog, group = draw(rng, family, between, effects)
     results = BayesAdaptiveLassoGLMM(y, exog, group, family=family).fit()
-    forced = BayesAdaptiveLassoGLMM(y, exog, group, family=family, unpenalized=["treatment"]).fit()
     ends = ["ci_lower", "ci_upper"]
     intervals = np.array(
         [
             results.debias("treatment").summary_frame().loc["treatment", ends],
             results.debias("treatment", cov_type="cluster").summary_frame().loc["treatment", ends],
             results.refit().conf_int().loc["treatment"],
-            forced.refit().conf_int().loc["treatment"],
             true_fit(y, exog, group, family).conf_int().loc["treatment"],
         ]
     )
@@ -74,7 +72,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    kinds = "debias", "debias, robust", "refit", "refit, treatment forced in", "true model"
+    kinds = "debias", "debias, robust", "refit", "true model"
     header("family", "treatment varies", "its z", *kinds, "width of debias / true model")
     for family, between, z in itertools.product(list(FAMILIES)[:3], (False, True), (0, 4)):
         label, z_scores = f"{family} {between} {z}", np.array([z, 3, 3, 3, 3, 3, 8, -8])

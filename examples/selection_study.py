@@ -31,7 +31,6 @@ FAMILIES = {
     "poisson": families.Poisson(),
     "negativebinomial": families.NegativeBinomial(),
 }
-Z_SCORE = 6.5  # of each true effect in the harder designs
 
 
 def model(data, family, columns):
@@ -119,16 +118,16 @@ HARDER = {
 }
 
 
-def calibrate(beta, family, settings, rng):
-    """Scale the true effects to `Z_SCORE` standard errors, on pilot data 20 times as large."""
+def calibrate(beta, family, settings, z_score, rng):
+    """Scale the true effects to `z_score` standard errors, on pilot data 20 times as large."""
     true = covariates(beta)[1]
     last = np.flatnonzero(beta).max(initial=-1) + 1
     pilot = settings | {"n_groups": 20 * settings.get("n_groups", 100), "n_between": 0}
     beta = 0.2 * beta
-    for _ in range(5 * bool(true)):
+    for _ in range(8 * bool(true)):
         data = datasets.simulate(beta[:last], family=family, seed=rng, **pilot)
         error = model(data, family, true).fit(penalized=False).bse[true].to_numpy()
-        beta[beta != 0] = np.sign(beta[beta != 0]) * Z_SCORE * error * np.sqrt(20)
+        beta[beta != 0] = np.sign(beta[beta != 0]) * z_score * error * np.sqrt(20)
     return beta
 
 
@@ -176,6 +175,7 @@ def main():
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--z-score", type=float, default=6.5, help="of the harder designs' effects")
     parser.add_argument("--only", choices=["article", "harder", "terms"])
     parser.add_argument("--no-paper", action="store_true", help="skip the slow method='paper'")
     args = parser.parse_args()
@@ -192,7 +192,9 @@ def main():
             HARDER.items(), list(FAMILIES)[:3]
         ):
             settings = {"variance": 0.5} | settings
-            (scaled,) = run(partial(calibrate, beta, family, settings), f"pilot {label}", 1)
+            (scaled,) = run(
+                partial(calibrate, beta, family, settings, args.z_score), f"pilot {label}", 1
+            )
             report(
                 label, family, run(partial(harder_run, scaled, family, settings), label + family)
             )

@@ -17,7 +17,8 @@ from ._core.fitting import fit_design
 from ._core.loop import Record
 from ._core.methods import Options
 from ._core.state import State
-from ._input import arrays, formula as formulas
+from ._input import arrays
+from ._input import formula as formulas
 from ._input.assemble import Labels
 from ._input.options import check_family, read_family, read_start, read_updaters, refuse_unknown
 from ._priors import Priors

@@ -110,7 +110,7 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
 
     @property
     def posterior(self) -> Posterior:
-        """The six fitted factors: coefficients, effects, precision, shrinkage, dispersion, shape."""
+        """The six factors: coefficients, effects, precision, shrinkage, dispersion and shape."""
         return self._estimates.posterior
 
     @property
@@ -667,7 +667,7 @@ class BayesAdaptiveLassoGLMMResults(LikelihoodModelResults):
         from ._model import BayesAdaptiveLassoGLMM
 
         results = cls(BayesAdaptiveLassoGLMM._from_parts(*contents["model"]), *contents["fit"])
-        vars(results).update(contents["attributes"])
+        results.__dict__.update(contents["attributes"])
         return results
 
     def __reduce__(self) -> Any:

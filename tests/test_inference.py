@@ -80,6 +80,15 @@ def test_robust_errors_match_gee_when_a_random_slope_is_left_out():
     assert robust == pytest.approx(gee.bse["x1"], rel=0.02) and robust > 2 * plain
 
 
+def test_a_dropped_interaction_does_not_change_the_meaning_of_its_main_effect():
+    data = datasets.load_six_cities()
+    debiased = fit(data, "wheeze ~ smoke * C(age) + (1 | id)", "binomial").debias("smoke")
+    additive = model(data, "wheeze ~ smoke + C(age) + (1 | id)", "binomial").fit(penalized=False)
+    assert debiased.summary_frame().loc["smoke", "coef"] == pytest.approx(
+        additive.params["smoke"], abs=1e-3
+    )
+
+
 def test_what_debias_cannot_do_is_said(frame):
     with pytest.warns(CollinearityWarning):
         results = fit(frame.assign(x3=frame.x1))

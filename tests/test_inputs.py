@@ -51,6 +51,7 @@ SAME = {
     "numbers as text": lambda d: d.assign(x1=" " + d.x1.map(repr), y=d.y.astype(str)),
     "narrow": lambda d: d.astype({"y": "uint8", "group": "int8"}),
     "polars": lambda d: polars.from_pandas(d),
+    "polars categories": lambda d: polars.from_pandas(d).cast({"f": polars.Categorical}),
     "dict": lambda d: {name: d[name].tolist() for name in d},
 }
 
@@ -86,6 +87,18 @@ def test_series_are_paired_by_their_index(frame):
         model(frame, offset=frame.x3.set_axis(frame.index + 1000))
     with pytest.raises(ValueError, match=r"groups has shape \(3,\)"):
         BayesAdaptiveLassoGLMM(frame.y, exog, [1, 2, 3])
+
+
+def test_a_series_beside_data_without_an_index_is_paired_by_position(frame):
+    shuffled = frame.sample(frac=1, random_state=0)
+    clean = fit(shuffled, "y ~ x1 + x2 + (1 | group)")
+    exog = sm.add_constant(shuffled[["x1", "x2"]].to_numpy())
+    results = BayesAdaptiveLassoGLMM(
+        shuffled.y.to_numpy(), exog, shuffled.group, family="poisson"
+    ).fit()
+    assert_allclose(results.predict(exog, groups=shuffled.group), clean.fittedvalues)
+    for data in (polars.from_pandas(shuffled), shuffled.to_dict("list")):
+        assert_same(fit(data, "y ~ x1 + x2", groups=shuffled.group.rename("other")), clean)
 
 
 def test_subset_applies_to_everything(frame):
@@ -385,9 +398,11 @@ resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 n = 100_000
 data = pd.DataFrame(np.random.default_rng(0).random((n, 41))).add_prefix("x")
-data = data.assign(g=np.arange(n) % 50, id=np.arange(n), a=np.arange(n) // 2, b=np.arange(n) % 30011)
+data = data.assign(g=np.arange(n) % 50, id=np.arange(n))
+data = data.assign(a=np.arange(n) // 2, b=np.arange(n) % 30011)
 wide = lambda k: " + ".join(f"x{j + 1}" for j in range(k))
-for terms in ["C(id)", f"({wide(40)})**6", f"({wide(20)})**6", f"({wide(20)})**4", "(1 | a) + (1 | b)"]:
+powers = [f"({wide(40)})**6", f"({wide(20)})**6", f"({wide(20)})**4"]
+for terms in ["C(id)", *powers, "(1 | a) + (1 | b)"]:
     try:
         BayesAdaptiveLassoGLMM.from_formula(f"x0 ~ {terms} + (1 | g)", data).fit()
     except ValueError as error:

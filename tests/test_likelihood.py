@@ -56,7 +56,9 @@ def test_sampler_matches_variance_and_cdf(family):
 
 
 def test_negative_binomial_falls_in_its_far_tail():
-    value = families.NegativeBinomial().log_density(np.full(2, 50.0), np.array([200.0, 900.0]), 0.5)[0]
+    value = families.NegativeBinomial().log_density(
+        np.full(2, 50.0), np.array([200.0, 900.0]), 0.5
+    )[0]
     assert value[1] - value[0] == pytest.approx(-700 / 0.5)
 
 

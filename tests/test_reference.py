@@ -12,7 +12,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmvb import datasets, families, updaters
 
-CASES = """six_cities_intercept six_cities_slope six_cities_probit skin_cancer_poisson skin_cancer_nb
+CASES = """six_cities_intercept six_cities_slope six_cities_probit
+skin_cancer_poisson skin_cancer_nb
 cbpp_logit cbpp_cloglog sleepstudy_intercept sleepstudy_slope grouseticks_nested
 grouseticks_nested_obs Penicillin_crossed VerbAgg_crossed epil_poisson toenail_logit
 Salamanders_poisson Salamanders_nb soccer_poisson knee_gaussian basal_first10"""
@@ -41,16 +42,16 @@ def test_unpenalized_fit(name, cases, reference_data):
     results = build(case, reference_data).fit(penalized=False)
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
     assert results.converged and set(results.params.index) == set(params.index)
-    assert ((results.params - params) / bse).abs().max() < (0.05 if case["exact"] else 0.3)
-    assert (results.bse / bse - 1).abs().max() < 0.03
+    assert ((results.params - params) / bse).abs().max() < (0.01 if case["exact"] else 0.3)
+    assert (results.bse / bse - 1).abs().max() < (0.005 if case["exact"] else 0.03)
     for factor, cov in case["cov_re"].items():
         ours = results.random_terms[factor].cov
         assert list(ours) == case["re_names"][factor]
-        share = 0.02 if case["exact"] else 0.2
-        assert_allclose(ours, cov, rtol=0, atol=max(share * np.max(cov), 0.001))
+        share = 0.005 if case["exact"] else 0.2
+        assert_allclose(ours, cov, rtol=0, atol=share * np.max(cov))
     assert results.scale == pytest.approx(case.get("scale", 1), rel=1e-3)
     if case["exact"]:
-        assert results.llf == pytest.approx(case["loglik"], abs=0.05)
+        assert results.llf == pytest.approx(case["loglik"], abs=0.02)
 
 
 @pytest.mark.parametrize("name", CASES.split())

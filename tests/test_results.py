@@ -1,7 +1,6 @@
 """Summaries, tests, predictions, residuals and plots."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula

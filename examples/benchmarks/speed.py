@@ -55,7 +55,10 @@ def draw(family, n, m, p, true=5, extra=None, density=None):
         exog = sparse.hstack([np.ones((n, 1)), x], format="csc")
     groups, slope = np.arange(n) // (n // m), None
     eta = exog[:, 1 : true + 1] @ (0.5 * (-1) ** np.arange(true)) + rng.normal(0, 0.8, m)[groups]
-    if extra == "slope":
+    if extra == "article":  # its covariates and coefficients, with a random intercept
+        exog[:, 1:] = rng.random((n, p))
+        eta = 3 - 2.5 * exog[:, 1] - 2 * exog[:, 4] + rng.normal(0, 1, m)[groups]
+    elif extra == "slope":
         slope = rng.standard_normal(n)
         eta += slope * rng.normal(0, 0.4, m)[groups]
     elif extra == "crossed":
@@ -113,19 +116,21 @@ def against_peers(repeats):
     header("work", "family", "glmmvb (s)", "GPBoost (s)", "ratio", "statsmodels (s)", "lme4 (s)")
     for n, m, p, extra in [
         (500, 100, 50, None),
+        (500, 100, 50, "article"),
         (20_000, 2_000, 100, None),
         (100_000, 10_000, 20, None),
         (100_000, 10_000, 20, "slope"),
         (100_000, 5_000, 20, "crossed"),
     ]:
         small = n <= 500
-        for family in [*FAMILIES, *["gaussian"] * small]:
+        everyone = small and extra is None
+        for family in [*FAMILIES, *["gaussian"] * everyone]:
             data = draw(family, n, m, p, extra=extra)
             timers = [lambda data=data: ours(data), lambda data=data: peers.gpboost(data)]
             own, peer = medians(
                 timers, repeats * 5 if small else min(repeats, 3) if extra else repeats
             )
-            others = [peers.statsmodels(data), peers.lme4(data)] if small else [None, None]
+            others = [peers.statsmodels(data), peers.lme4(data)] if everyone else [None, None]
             label = f"n = {n:,}, m = {m:,}, p = {p}" + f", {extra}" * bool(extra)
             row(label, family, own, peer, peer and own / peer, *others)
 

@@ -76,7 +76,7 @@ def build_basis(
 
     keep = np.zeros(p, dtype=bool)
     keep[order] = True
-    recipes = {}
+    recipes: dict[int, tuple[Array, Array]] = {}
     for term, own in (members := _members(owner, keep, ancestors)).items():
         above = [members[t] for t in ancestors.get(term, []) if t in members and grouped]
         if len(own) == 1 and not above:
@@ -105,7 +105,7 @@ def build_basis(
 def _owners(design: Design, grouped: bool, heredity: bool) -> tuple[Array, dict[int, list[int]]]:
     """Give each column its penalized term, or -1, and each term those that it needs."""
     owner = np.arange(design.exog.shape[1])
-    ancestors = {}
+    ancestors: dict[int, list[int]] = {}
     for term in design.terms:
         if grouped and len(term.columns) > 1:
             owner[list(term.columns)] = term.columns[0]

@@ -5,7 +5,6 @@ with estimate b and variance v has a non-zero fixed point if b²/v > 4 x E[λ](x
 which is 4 (r + 1) for the default prior. That is the cost of a term in the search.
 """
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -70,7 +69,7 @@ def _best(
 
     # The quadratic model is local, so the set at most doubles before the next fit.
     size = len(state._active)
-    limit = min(size + max(size, 20), np.count_nonzero(terms.owner < 0) + problem.capacity)
+    limit = min(size + max(size, 20), int((terms.owner < 0).sum()) + problem.capacity)
     model, price = search.model(current), costs(state.coefficients)
     starts = [current]
     if exploring and (excess := overdispersion(state)) > 2:

@@ -1,9 +1,10 @@
 """What a fit found, in the user's units. This is what results are made of, and what is saved."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._util import Array
 from .design import Design
@@ -36,6 +37,12 @@ class Uncertainty:
     effects: Array  # how the spherical effects make up for an error in the coefficients
     # With several factors, `Factorization.root`: CSR data, indices, pointers, and the dense part.
     posterior: tuple[Array, Array, Array, Array] | None
+
+    def posterior_root(self) -> tuple[Any, Array]:
+        """Return the sparse and the dense part."""
+        assert self.posterior is not None
+        dense = self.posterior[3]
+        return sparse.csr_array(self.posterior[:3], (len(dense), len(dense))), dense
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._util import Array
+from .factorization import Factorization
+from .integrand import DISPERSION_STEP
 from .linear import inner
 from .mode import find_mode
 from .problem import Problem
-from .integrand import DISPERSION_STEP
 from .quadrature import scale_effects
 from .state import Effects, Local, Quadratic, State
-from .factorization import Factorization
 
 
 class Normal:

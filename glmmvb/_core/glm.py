@@ -30,7 +30,7 @@ def fit_glm(
         length = 1.0 if family._quadratic else 5 / max(5, np.abs(shift).max())
         while length > 1e-9:
             value, first, second = family.log_density(y, eta + length * shift, dispersion)
-            trial = inner(weights, value) - ridge @ (beta + length * step) ** 2 / 2
+            trial = inner(weights, value) - inner(ridge, (beta + length * step) ** 2) / 2
             if trial >= total - 1e-13 * abs(total):
                 break
             length /= 2

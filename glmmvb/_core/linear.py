@@ -14,7 +14,7 @@ solve = np.linalg.solve
 
 
 def is_definite(matrix: Array, tol: float = 1e-15) -> bool:
-    """Say whether a symmetric matrix is positive definite with pivots above `tol` of its diagonal."""
+    """Say whether every Cholesky pivot of a symmetric matrix exceeds `tol` of its diagonal."""
     try:
         pivots = np.linalg.cholesky(matrix).diagonal()
     except np.linalg.LinAlgError:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._util import Array
+from .factorization import Factorization
 from .linear import inner
 from .problem import Problem
-from .factorization import Factorization
 
 
 class Mode(NamedTuple):
@@ -26,7 +26,7 @@ def find_mode(
     sites: tuple[Array, Array] | None,
     tol: float,
 ) -> Mode:
-    """Climb until the effects' Newton decrements are of the order of `tol`, starting from `sites`."""
+    """Climb from `sites` until the effects' Newton decrements are of the order of `tol`."""
     structure = problem.structure
 
     def evaluate(effects: Array) -> tuple[float, Array, Array, Array]:

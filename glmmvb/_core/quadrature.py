@@ -17,9 +17,9 @@ from .clusters import Block
 from .columns import Subset
 from .hermite import grid
 from .integrand import Rows, integrand
+from .linear import product
 from .mode import find_mode
 from .state import Effects, Local, Quadratic, State
-from .linear import product
 
 
 class _Nodes(NamedTuple):

@@ -8,8 +8,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._util import Array
 from .columns import Columns
-from .state import State
 from .factorization import Factorization
+from .state import State
 
 _ALL = 400  # columns up to which no screening is needed
 _BEST = 200  # columns that a screen lets through

@@ -35,7 +35,9 @@ class Search:
         self.owned = np.flatnonzero(terms.owner >= 0)
         self.first = np.zeros(terms.count, dtype=int)
         self.first[terms.owner[self.owned]] = self.owned
-        self.groups = {t: np.flatnonzero(terms.owner == t) for t in np.flatnonzero(terms.df > 1)}
+        self.groups = {
+            int(t): np.flatnonzero(terms.owner == t) for t in np.flatnonzero(terms.df > 1)
+        }
         # Terms of one column that neither need nor are needed by another.
         self.simple = terms.df == 1
         self.simple[terms.child] = self.simple[terms.parent] = False
@@ -180,7 +182,7 @@ class Model:
             change = self._change(gains - beta**2 / variance) + costs[inside, None] - costs[outside]
             i, j = np.unravel_index(change.argmax(), change.shape)
             if change[i, j] > best:
-                best, move = change[i, j], self._with([outside[j]], [inside[i]])
+                best, move = change[i, j], self._with([int(outside[j])], [int(inside[i])])
         if pairs:
             z = score / np.sqrt(left)
             correlation = self._left_block(new) / np.sqrt(left * left[:, None])

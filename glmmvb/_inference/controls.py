@@ -66,7 +66,9 @@ class Controls:
     def choose(self, target: int, given: Array, barred: Array) -> Choice:
         """Extend the raw columns `given` by those that predict `target`, but none of `barred`."""
         source = self.columns.source
-        left, basis, applied = self.profiles[0].copy(), [], []
+        left = self.profiles[0].copy()
+        basis: list[Array] = []  # orthonormal in the information
+        applied: list[Array] = []
         residual = self._dense(np.searchsorted(source, [target]))[:, 0].copy()
         chosen = np.isin(source, given)
         chosen[source == target] = False
@@ -88,7 +90,7 @@ class Controls:
         whole = residual @ self.apply(residual)
         for _ in range(_MOST + 1):
             image, components = self.apply(residual), self._components(residual)
-            total = max(residual @ image, 1e-300)
+            total = max(float(residual @ image), 1e-300)
             # The squared correlation that a column would show by chance.
             chance = components @ self.profiles[1:] / (self.profiles[0] * total)
             free = ~chosen & ~np.isin(source, barred) & (left > 1e-9 * self.profiles[0])

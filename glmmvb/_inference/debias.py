@@ -180,9 +180,12 @@ class _Debiaser:
         """Return the estimable columns, their estimates, covariance and degrees of freedom."""
         targets = np.intersect1d(columns, self.controls.columns.source)
         given = np.union1d(self.kept, self._completed(targets))
-        size, used = np.inf, 0.0
+        # An interaction with the target is no confounder: it would change what the target means.
+        own, terms = self.term_of[columns[0]], self.design.terms
+        above = [j for t in terms if any(terms[m] is own for m in t.margins) for j in t.columns]
+        size, used, barred = np.inf, 0.0, np.append(targets, above)
         for target in targets:
-            choice = self.controls.choose(target, np.setdiff1d(given, targets), targets)
+            choice = self.controls.choose(target, np.setdiff1d(given, targets), barred)
             added = np.setdiff1d(choice.columns, given)
             given = np.union1d(given, self._completed(added) if self.whole_terms else added)
             size, used = min(size, choice.size), max(used, choice.used)
@@ -221,7 +224,8 @@ def debias(
         raise ValueError("There is no term to debias.")
 
     debiaser = _Debiaser(results, cov_type)
-    rows, tests, controls = {}, {}, {}
+    tests, controls = {}, {}
+    rows: dict[str, tuple[float, ...]] = {}
     troubles: dict[str, list[str]] = {}
     for name, columns in wanted.items():
         targets, coef, cov, df, refit = debiaser.estimate(columns)

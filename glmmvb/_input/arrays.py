@@ -39,7 +39,7 @@ def _matrix(values: Any, what: str) -> tuple[Any, list[str] | None]:
         plain = all(isinstance(d, np.dtype) and d.kind in "fiub" for d in set(values.dtypes))
     else:
         values = (
-            values.astype(float).filled(np.nan)
+            np.ma.filled(values.astype(float), np.nan)
             if np.ma.isMaskedArray(values)
             else np.asarray(values)
         )
@@ -64,7 +64,7 @@ def _flaws(matrix: Any, names: Sequence[str]) -> list[Values]:
         matrix[:, [j]].toarray() if sparse.issparse(matrix) else matrix[:, j : j + 1]
         for j in suspects
     )
-    return [Values(names[j], data, np.isnan(data[:, 0])) for j, data in zip(suspects, columns)]
+    return [Values(names[int(j)], data, np.isnan(data[:, 0])) for j, data in zip(suspects, columns)]
 
 
 def _default_names(matrix: Any, constant: str, prefix: str) -> list[str]:
@@ -80,7 +80,8 @@ def _terms(names: Sequence[str], groups: Mapping[str, Any] | None) -> tuple[Term
     """Return the named groups of columns, and each other column as a term of its own."""
     if groups is not None and not isinstance(groups, Mapping):
         raise TypeError("terms must be a dict from a name to a list of columns.")
-    members, owners = {}, {}
+    members = {}
+    owners: dict[int, str] = {}
     for name, wanted in (groups or {}).items():
         columns = sorted(j for (j,) in find_columns(wanted, names, (), f"terms[{name!r}]").values())
         if not 0 < len(columns) <= MAX_TERM_COLUMNS:
@@ -96,6 +97,7 @@ def _terms(names: Sequence[str], groups: Mapping[str, Any] | None) -> tuple[Term
 
 
 def _index(n: int, *arguments: Any) -> pd.Index:
+    """The first index among the arguments. Arrays are taken to be in its order."""
     labelled = (
         a.index for a in arguments if isinstance(a, pd.Series | pd.DataFrame) and len(a) == n
     )
@@ -116,13 +118,16 @@ def from_arrays(
 ) -> tuple[Design, Labels, "ArrayReader"]:
     """Build the design. `vectors` holds the offset, exposure and freq_weights arguments."""
     matrix, names = _matrix(exog, "exog")
-    index = _index(matrix.shape[0], exog, endog)
+    index = _index(matrix.shape[0], exog, endog, groups, exog_re, *vectors.values())
     for role, values in (vectors | {"groups": groups}).items():
         if isinstance(values, str) or (role == "groups" and values is None):
             raise ValueError(f"{role} must hold one value for each row; names need from_formula.")
     response = align(endog, index, "endog")
     parts = [response] if response.ndim == 1 else [response[name] for name in response]
-    outcome = [classify(p.name if isinstance(p.name, str) else "y", p) for p in parts]
+    unnamed = ["y"] if len(parts) == 1 else ["successes", *["failures"] * len(parts)]
+    outcome = [
+        classify(p.name if isinstance(p.name, str) else n, p) for p, n in zip(parts, unnamed)
+    ]
     given = {role: given_vector(v, index, role) for role, v in vectors.items() if v is not None}
     offsets = [given["offset"]] if "offset" in given else []
     rows = Rows(index, outcome, offsets, given.get("exposure"), given.get("freq_weights"))
@@ -185,7 +190,8 @@ class ArrayReader:
         if np.ndim(data) == 1 and len(labels.columns) > 1:
             data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None]
         exog = _like_training(data, labels.columns, self.named, "exog")
-        index, n = _index(exog.shape[0], data), exog.shape[0]
+        n = exog.shape[0]
+        index = _index(n, data, groups, exog_re, *vectors.values())
         given = {r: None if v is None else given_vector(v, index, r) for r, v in vectors.items()}
         missing = np.isnan(exog @ np.ones(exog.shape[1]))
         rows = NewRows(index, exog, total_offset(index, self.vectors, given, []), [], [], missing)

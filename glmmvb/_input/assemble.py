@@ -220,7 +220,8 @@ def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
     sample = sample.toarray() if sparse.issparse(sample) else sample
     level = np.flatnonzero((sample == sample[0]).all(axis=0) & (sample[0] != 0))
     wide = (list(term.columns) for term in terms if len(term.columns) > 1)
-    for columns in [*([j] for j in sorted(level, key=lambda j: sample[0, j] != 1)), *wide]:
+    single = [[j] for j in sorted(level.tolist(), key=lambda j: sample[0, j] != 1)]
+    for columns in [*single, *wide]:
         value = sample[0, columns[0]] if len(columns) == 1 else 1.0
         if np.abs(sample[:, columns].sum(axis=1) - value).max() < 1e-12:
             total = exog[:, columns].sum(axis=1)
@@ -251,7 +252,7 @@ def find_columns(
             and not isinstance(item, bool)
             and 0 <= item < len(names)
         ):
-            name = names[item]
+            name = names[int(item)]
         elif (name := str(item)) not in table:
             same = [other for other in table if _plain(other) == _plain(name)]
             if not same:

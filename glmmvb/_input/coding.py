@@ -87,7 +87,8 @@ def build(
     buckets: dict[frozenset[Variable], list[Product]] = {frozenset(): []}
     for product in products:
         buckets.setdefault(frozenset(product) & numeric, []).append(product)
-    blocks, names, spans = [], [], {}
+    blocks, spans = [], {}
+    names: list[str] = []
     for bucket in buckets.values():
         used: set[object] = set()
         for product in sorted(bucket, key=len):

@@ -40,19 +40,17 @@ class FormulaReader:
         given: dict[str, Values | None] = {}
         for role, values in vectors.items():
             values = self.vectors.get(role) if values is None else values
-            values = frame[values] if isinstance(values, str) else values
+            values = _beside(frame, values, role)
             given[role] = None if values is None else given_vector(values, frame.index, role)
         parts = [as_numbers(recipe.evaluate(source)) for recipe in self.offsets]
         offset = total_offset(frame.index, tuple(self.vectors), given, parts)
         exog = self.fixed.apply(source)
-        rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog).any(axis=1))
+        rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog.sum(axis=1)))
         for f, recipes in enumerate(self.groups if mode != "zero" else ()):
             rows.exog_re.append(np.hstack([part.apply(source) for part in self.effects[f]]))
             found = None
             if mode == "conditional" and f == 0 and groups is not None:
-                found = given_groups(
-                    frame[groups] if isinstance(groups, str) else groups, frame.index
-                )
+                found = given_groups(_beside(frame, groups, "groups"), frame.index)
             elif mode == "conditional" and recipes is None:
                 raise ValueError("The groups came as an array: pass groups=, or effects='zero'.")
             elif mode == "conditional" and recipes:
@@ -66,6 +64,13 @@ class FormulaReader:
             rows.codes.append(codes)
             rows.missing |= missing
         return rows
+
+
+def _beside(frame: Frame, values: Any, role: str) -> Any:
+    """Return an argument in the table's order: a column by its name, values, or one number."""
+    if isinstance(values, str):
+        return frame[values]
+    return frame.align(values, role) if np.ndim(values) else values
 
 
 def _random_terms(
@@ -108,9 +113,6 @@ def from_formula(
     columns = {role: frame.column_of(v, role) for role, v in (vectors | {"groups": groups}).items()}
     formula = parse(text, frame.names, filter(None, columns.values()))
 
-    def argument(role: str, values: Any) -> Any:
-        return frame[name] if (name := columns[role]) else frame.align(values, role)
-
     # Labels that came as an array get a variable that no formula can spell.
     passed = Variable(columns["groups"] or "Group", columns["groups"])
     factors = _random_terms(formula, None if groups is None else passed, re_formula)
@@ -128,7 +130,7 @@ def from_formula(
     for terms in factors:
         if terms[0].groups == (Variable(""),):
             readers.append(None)
-            labelled.append([classify("Group", argument("groups", groups), labels=True)])
+            labelled.append([classify("Group", frame.align(groups, "groups"), labels=True)])
         else:
             readers.append(found := tuple(source.recipe(variable) for variable in terms[0].groups))
             labelled.append([recipe.evaluate(source, True, everywhere) for recipe in found])
@@ -136,11 +138,7 @@ def from_formula(
         raise ValueError(f"The grouping factor {part.name!r} must be a single column.")
 
     given = {
-        role: given_vector(
-            argument(role, v) if np.ndim(v) or columns[role] else v,
-            frame.index,
-            columns[role] or role,
-        )
+        role: given_vector(_beside(frame, v, role), frame.index, columns[role] or role)
         for role, v in vectors.items()
         if v is not None
     }
@@ -164,9 +162,9 @@ def from_formula(
         built = [coding.build(term.effects, recipes, values, keep) for term in terms]
         codings.append(tuple(part[0] for part in built))
         blocks: list[int] = []
-        for term, part in zip(terms, codings[-1]):
+        for term, coded in zip(terms, codings[-1]):
             start = len(blocks)
-            blocks += [start + (0 if term.correlated else j) for j in range(len(part.names))]
+            blocks += [start + (0 if term.correlated else j) for j in range(len(coded.names))]
         name = ":".join(v.column or v.name for v in terms[0].groups)
         names = tuple(name for part in codings[-1] for name in part.names)
         effects.append(

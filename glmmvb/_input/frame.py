@@ -22,17 +22,25 @@ def to_pandas(data: Any) -> Any:
     if isinstance(data, pd.DataFrame | pd.Series) or not hasattr(data, "to_pandas"):
         return data
     try:
-        return data.to_pandas()
+        table = data.to_pandas()
     except ImportError:  # polars needs pyarrow for this
         if hasattr(data, "columns"):
             return pd.DataFrame(data.to_dict(as_series=False))
         return pd.Series(data.to_list(), name=data.name)
+    # A polars Categorical has no order of its own, so the reference level must not follow the rows.
+    for name, dtype in zip(getattr(data, "columns", ()), getattr(data, "dtypes", ())):
+        if str(dtype).startswith("Categorical"):
+            table[name] = table[name].astype(object)
+    return table
 
 
 class Frame:
     """The user's table, read by column name and by position. It is never written to."""
 
     def __init__(self, data: Any) -> None:
+        # Without an index of the user's, there is nothing to pair a Series with but position.
+        members = data.values() if isinstance(data, Mapping) else [data]
+        self._labelled = any(isinstance(member, pd.Series | pd.DataFrame) for member in members)
         data = to_pandas(data)
         if isinstance(data, pd.Series):
             data = data.to_frame().T
@@ -95,6 +103,8 @@ class Frame:
 
     def align(self, values: Any, what: str) -> Any:
         """Return a Series or a DataFrame of values that were given beside the table."""
+        if not self._labelled and isinstance(values, pd.Series | pd.DataFrame):
+            values = values.reset_index(drop=True)
         values = align(values, self._data.index, what)
         return values if self._rows is None else values.iloc[self._rows]
 
@@ -206,8 +216,8 @@ def is_date(column: pd.Series) -> bool:
 
 def date_error(name: str, value: object) -> ValueError:
     return ValueError(
-        f"The column {name!r} holds dates or times, such as {str(value)!r}. Convert it to a number, "
-        "such as days since the start, or wrap it in C() to use each value as a category."
+        f"The column {name!r} holds dates or times, such as {str(value)!r}. Convert it to a "
+        "number, such as days since the start, or wrap it in C() to make it a factor."
     )
 
 

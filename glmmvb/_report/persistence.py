@@ -63,7 +63,7 @@ class _Pickler(pickle.Pickler):
         if type(obj) in _TAGS:
             return rebuild, (
                 _TAGS[type(obj)],
-                obj._asdict() if isinstance(obj, tuple) else vars(obj),
+                obj._asdict() if hasattr(obj, "_asdict") else vars(obj),
             )
         if isinstance(obj, pd.Index):
             return rebuild, ("index", _plain_index(obj))

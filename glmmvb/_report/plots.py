@@ -116,15 +116,19 @@ def random_effects(
 
 def convergence(results: "Results", ax: Any) -> Any:
     ax, history = canvas(ax), results.history
+    history["objective"] -= history["objective"].tail(1).sum()
     ax.plot(history["objective"], "o-" if len(history) < 60 else "-", color=KEPT, markersize=4)
     entries = history[history["reentry"].astype(bool)]
     if len(entries):
         ax.plot(entries["objective"], "v", color="#c8501e", label="a dropped term came back")
         ax.legend()
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.ticklabel_format(axis="y", useOffset=False)
     state = "Converged" if results.converged else "Not converged"
-    ax.set(xlabel="Iteration", ylabel="Objective", title=f"{state} after {len(history)} iterations")
+    ax.set(
+        xlabel="Iteration",
+        ylabel="Objective less its final value",
+        title=f"{state} after {len(history)} iterations",
+    )
     return ax.figure
 
 

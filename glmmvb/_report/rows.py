@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._core.simulation import draw_predictor
 from .._util import Array
@@ -45,14 +44,13 @@ def quantile(results: "Results", seed: int) -> Array:
     and would make them too small.
     """
     rng, design, family = np.random.default_rng(seed), results.model._design, results.model.family
-    posterior, joint = results.posterior, results._estimates.uncertainty.posterior
-    if joint is None:
+    posterior, uncertainty = results.posterior, results._estimates.uncertainty
+    if uncertainty.posterior is None:
         values, vectors = np.linalg.eigh(posterior.effects.cov[0])
         noise = np.sqrt(values.clip(0)) * rng.standard_normal(values.shape)
         errors = [np.einsum("muv,mv->mu", vectors, noise)]
     else:
-        dense = joint[3]
-        thin = sparse.csr_array(joint[:3], (len(dense), len(dense)))
+        thin, dense = uncertainty.posterior_root()
         draw = thin @ rng.standard_normal(len(dense)) + dense @ rng.standard_normal(dense.shape[1])
         parts = np.split(draw, np.cumsum([mean.size for mean in posterior.effects.mean])[:-1])
         errors = [

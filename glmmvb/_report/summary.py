@@ -42,8 +42,8 @@ def summarize(results: "Results", alpha: float, show_dropped: bool | None) -> Su
         )
     if results._after_selection:
         summary.add_text(
-            "Standard errors allow for the random effects, but are conditional on the selection, so "
-            "p-values are too small. For inference that allows for the selection, use debias()."
+            "Standard errors allow for the random effects, but are conditional on the selection, "
+            "so p-values are too small. For inference that allows for the selection, use debias()."
         )
     if estimates.penalized:
         summary.add_text("Kept coefficients are shrunk toward zero; refit() removes the shrinkage.")

@@ -2,6 +2,7 @@
 
 from functools import cache
 from math import factorial
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -58,7 +59,7 @@ _LINKS = {
 
 
 @cache
-def _softplus_derivative(order: int) -> Polynomial:
+def _softplus_derivative(order: int) -> Any:
     """The derivative of log(1 + e^x) of this order, as a polynomial in expit(x)."""
     if order == 1:
         return Polynomial([0, 1])

@@ -14,7 +14,8 @@ from ._base import ShapeUpdater
 _PRIOR_TRUE, _PRIOR_TERMS = 2.0, 6.0
 # The article names no prior on r; this one is flat over the values that occur.
 _FLAT = (1.0, 1e-3)
-_PLASTIC = 1.324717957244746  # the real root of x³ = x + 1, which gives an even lattice in the plane
+# The real root of x³ = x + 1, which gives an even lattice in the plane.
+_PLASTIC = 1.324717957244746
 
 
 def _evidence(state: State) -> tuple[float, float]:
