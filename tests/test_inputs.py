@@ -101,6 +101,13 @@ def test_a_series_beside_data_without_an_index_is_paired_by_position(frame):
         assert_same(fit(data, "y ~ x1 + x2", groups=shuffled.group.rename("other")), clean)
 
 
+def test_two_spellings_of_one_accent_are_one_label(frame):
+    accent = np.where(frame.index % 2, "\u00e9", "e\u0301")
+    assert_same(
+        fit(frame.assign(group=frame.group.astype(str).astype(object) + accent)), fit(frame)
+    )
+
+
 def test_subset_applies_to_everything(frame):
     rows = frame.x3 > -1
     expected = fit(frame[rows], offset="x3")
@@ -120,6 +127,7 @@ def test_subset_applies_to_everything(frame):
             lambda x: (DAY + pd.to_timedelta(x.index % 9, "D")).astype(str),
             "'x1'.*2020-01-01.*Convert",
         ),
+        (lambda x: x.astype(str).mask(x.index == 3, "(0.5)"), "'x1'.*0.5.*plain number"),
         (lambda x: x * np.nan, "'x1' is missing .* every row"),
         (lambda x: x.mask(x.index == 3, np.inf), "'x1' has an infinite value"),
     ],

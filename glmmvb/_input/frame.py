@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._util import Array, suggest
+from .._util import Array, listing, suggest
 
 _NUMBER_LIKE = re.compile(r"[-+−<>]?\s?[$€£]?\s?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s?[%$€£]?")
 _DATE_LIKE = re.compile(
@@ -85,7 +86,7 @@ class Frame:
 
     def __getitem__(self, name: str) -> pd.Series:
         if name not in self._labels:
-            hint = suggest(name, self.names)
+            hint = suggest(name, self.names) or f" Its columns are {listing(self.names)}."
             if any(name in re.split(r"[;\t|]", other) for other in self.names):
                 hint = " The header was not split: read the file with the right sep=."
             elif any(other.strip() == name for other in self.names):
@@ -163,9 +164,7 @@ def tidy(column: pd.Series, name: str, numbers: bool = True) -> pd.Series:
         codes, distinct = pd.factorize(column.astype(object))
     except TypeError as error:
         raise ValueError(f"The column {name!r} holds lists or other containers.") from error
-    cells = pd.Series(
-        [v.strip() or None if isinstance(v, str) else v for v in distinct], dtype=object
-    )
+    cells = pd.Series([_clean(v) if isinstance(v, str) else v for v in distinct], dtype=object)
     kind = types.infer_dtype(cells, skipna=True)
     if kind == "boolean":
         flags = pd.Categorical(cells.reindex(codes).to_numpy(), categories=[False, True])
@@ -177,6 +176,11 @@ def tidy(column: pd.Series, name: str, numbers: bool = True) -> pd.Series:
         if numbers:
             cells = _parse_numbers(cells, np.bincount(codes + 1)[1:], name)
     return cells.reindex(codes).set_axis(column.index)
+
+
+def _clean(text: str) -> str | None:
+    """Strip a cell, and spell its accents one way, so that equal labels compare equal."""
+    return unicodedata.normalize("NFC", text).strip() or None
 
 
 def _parse_numbers(cells: pd.Series, counts: Array, name: str) -> pd.Series:
@@ -197,6 +201,8 @@ def _parse_numbers(cells: pd.Series, counts: Array, name: str) -> pd.Series:
         fix = (
             "For decimal commas, read the file with decimal=','; for thousands, with thousands=','."
             if re.search(r"\d,\d", value)
+            else "Write it as a plain number."
+            if re.search(r"\d", value)
             else f"If it marks a missing value, read the file with na_values=[{value!r}]."
         )
         raise ValueError(
