@@ -1,0 +1,106 @@
+"""The code in the docs runs, and the reference is complete."""
+
+import doctest
+import inspect
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import glmmvb
+from glmmvb import (
+    BayesAdaptiveLassoGLMM,
+    BayesAdaptiveLassoGLMMResults,
+    datasets,
+    families,
+    updaters,
+)
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def text(name):
+    return PAGES[name].read_text(encoding="utf8")
+
+
+def blocks(name):
+    return re.findall(r"^```python\n(.*?)^```", text(name), re.S | re.M)
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name)])
+def test_code_runs(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "__main__"}
+    for block in blocks(name):
+        exec(compile(block, name, "exec"), scope)
+    pyplot.close("all")
+    assert capsys.readouterr().out
+
+
+def test_the_extension_page_shows_the_examples():
+    for block, name in zip(
+        blocks("extending.md"), ["custom_family", "custom_shrinkage"], strict=True
+    ):
+        assert block in (ROOT / "examples" / f"{name}.py").read_text(encoding="utf8")
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
+@pytest.mark.parametrize("call", re.findall(r"`(glmm\(.*?)` \|", text("from-r.md")))
+def test_calls_for_r_users(call):
+    data = datasets.simulate(
+        [0.4], n_groups=24, group_size=8, family="poisson", intercept=1, seed=0
+    )
+    data = data.assign(x=data.x1, g=data.group, a=data.group // 4, b=data.group % 4, t=2.0)
+    data = data.assign(y=data.y + 1, s=np.minimum(data.y, 9), f=9 - np.minimum(data.y, 9))
+    scope = {"glmm": BayesAdaptiveLassoGLMM.from_formula, "d": data, "families": families}
+    results = eval(call.replace("\\|", "|"), scope | {"Priors": glmmvb.Priors})
+    assert results.converged and results.params["x"] > 0
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", text(name))
+    assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+
+
+def test_public_names_are_documented():
+    words = set(re.findall(r"\w+", text("reference.md")))
+    public = [
+        (name, getattr(module, name))
+        for module in (glmmvb, datasets, families, updaters)
+        for name in module.__all__
+    ]
+    public += [item for item in vars(BayesAdaptiveLassoGLMMResults).items() if item[0][0] != "_"]
+    assert [name for name, value in public if name not in words or not inspect.getdoc(value)] == []
+
+
+@pytest.mark.parametrize("module", [datasets, inspect.getmodule(BayesAdaptiveLassoGLMM)])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(module)
+    assert outcome.attempted and not outcome.failed
+
+
+def test_six_cities_example(capsys):
+    runpy.run_path(str(ROOT / "examples" / "six_cities.py"))
+    assert "0 of 2" in capsys.readouterr().out
+
+
+def test_skin_cancer_example(reference_data, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["skin_cancer.py", str(reference_data / "skin_cancer.csv")])
+    runpy.run_path(str(ROOT / "examples" / "skin_cancer.py"))
+    assert "4 of 6" in capsys.readouterr().out
+
+
+def test_the_studies_run():
+    import inference_study
+    import selection_study
+
+    rng = np.random.default_rng(0)
+    assert selection_study.article_run("poisson", 5, 100, 0.5, "auto", rng)[0]
+    assert selection_study.terms_run("negativebinomial", True, rng)[0]
+    assert 1 < inference_study.run("gaussian", False, np.full(8, 0.1), rng)[-1] < 1.3
