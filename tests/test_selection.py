@@ -258,14 +258,18 @@ def test_a_sparse_design_gives_the_dense_fit_and_stays_sparse():
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
-def test_a_design_too_large_to_cache_gives_the_same_fit(order, monkeypatch):
+@pytest.mark.parametrize("origin", [3, 1e6])
+@pytest.mark.parametrize("terms", [None, {"pair": [0, 1]}])
+def test_a_design_too_large_to_cache_gives_the_same_fit(order, origin, terms, monkeypatch):
     data = datasets.simulate([0.5, -0.5, 0.5, 0], family="poisson", seed=0).sample(
         frac=1, random_state=0
     )
-    exog = np.array(data.filter(like="x").assign(const=1.0), order=order)
+    exog = np.array((2 * data.filter(like="x") + origin).assign(const=1.0), order=order)
     monkeypatch.setattr("glmmvb._input.arrays._COPIED", 0)
     for groups in (data.group.to_numpy(), np.c_[data.group, data.group // 10]):
-        built = BayesAdaptiveLassoGLMM(data.y.to_numpy(), exog, groups, family="poisson")
+        built = BayesAdaptiveLassoGLMM(
+            data.y.to_numpy(), exog, groups, family="poisson", terms=terms
+        )
         cached = built.fit()
         with monkeypatch.context() as patch:
             patch.setattr("glmmvb._core.columns._CACHED", 0)

@@ -10,13 +10,16 @@ import cProfile
 import pstats
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import peers
+from joblib.externals.loky import get_reusable_executor
 from scipy import sparse
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, families
 
@@ -45,8 +48,8 @@ class Data(NamedTuple):
     slope: np.ndarray | None
 
 
-def draw(family, n, m, p, true=5, extra=None, density=None):
-    rng = np.random.default_rng(0)
+def draw(family, n, m, p, true=5, extra=None, density=None, seed=0):
+    rng = np.random.default_rng(seed)
     if density is None:
         exog = rng.standard_normal((n, p + 1))
         exog[:, 0] = 1
@@ -125,12 +128,12 @@ def against_peers(repeats):
         small = n <= 500
         everyone = small and extra is None
         for family in [*FAMILIES, *["gaussian"] * everyone]:
-            data = draw(family, n, m, p, extra=extra)
-            timers = [lambda data=data: ours(data), lambda data=data: peers.gpboost(data)]
-            own, peer = medians(
-                timers, repeats * 5 if small else min(repeats, 3) if extra else repeats
-            )
-            others = [peers.statsmodels(data), peers.lme4(data)] if everyone else [None, None]
+            # A new data set in each round, since the number of iterations varies with the data.
+            count = repeats * 5 if small else min(repeats, 3) if extra else repeats
+            sets = [draw(family, n, m, p, extra=extra, seed=seed) for seed in range(count)]
+            timers = [map(timer, sets).__next__ for timer in (ours, peers.gpboost)]
+            own, peer = medians(timers, count)
+            others = [f(sets[0]) if everyone else None for f in (peers.statsmodels, peers.lme4)]
             label = f"n = {n:,}, m = {m:,}, p = {p}" + f", {extra}" * bool(extra)
             row(label, family, own, peer, peer and own / peer, *others)
 
@@ -143,7 +146,7 @@ def scaling(repeats):
     }.items():
         for family in FAMILIES:
             pair = [draw(family, *size) for size in sizes]
-            small, large = medians([lambda data=data: ours(data) for data in pair], min(repeats, 3))
+            small, large = medians([lambda data=data: ours(data) for data in pair], repeats)
             row(
                 label,
                 family,
@@ -203,14 +206,21 @@ def inference(repeats):
         row("n = 1,000, m = 200, p = 200", family, fitted, debiased, debiased / fitted)
 
 
-def bootstrap(path):
+def bootstrap(path, repeats):
     formula = "y ~ age + skin + gender + exposure + treatment + year + (1 | id)"
     results = BayesAdaptiveLassoGLMM.from_formula(
         formula, pd.read_csv(path), family="poisson"
     ).fit()
-    one, two = (peers.seconds(lambda n=n: results.bootstrap(200, seed=0, n_jobs=n)) for n in (1, 2))
-    header("work", "one process (s)", "two, with their start-up (s)", "speed-up")
-    row("200 bootstrap replicates, skin cancer", one, two, one / two)
+
+    def run(jobs, restart=False):
+        if restart:
+            get_reusable_executor().shutdown()
+        return peers.seconds(lambda: results.bootstrap(200, seed=0, n_jobs=jobs))
+
+    one, *two = medians([lambda: run(1), lambda: run(2, restart=True), lambda: run(2)], repeats)
+    header("200 bootstrap replicates, skin cancer", "one process (s)", "two (s)", "speed-up")
+    for label, seconds in zip(["with the workers' start-up", "workers already running"], two):
+        row(label, one, seconds, one / seconds)
 
 
 def main():
@@ -220,12 +230,13 @@ def main():
     parser.add_argument("--only", choices=[*parts, "bootstrap"])
     parser.add_argument("--skin-cancer", help="the path of that data, to time the bootstrap")
     args = parser.parse_args()
+    warnings.simplefilter("ignore", EstimationWarning)  # a variance of zero is a finished fit
     fit(draw("binomial", 500, 100, 5))  # imports are not timed
     for name, part in parts.items():
         if args.only in (None, name):
             part(args.repeats)
     if args.skin_cancer and args.only in (None, "bootstrap"):
-        bootstrap(args.skin_cancer)
+        bootstrap(args.skin_cancer, args.repeats)
 
 
 if __name__ == "__main__":

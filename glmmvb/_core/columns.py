@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._util import Array
-from .linear import column_sums
+from .linear import column_sums, gram, row_sums
 
 _CACHED = 2**22  # entries up to which a subset is kept as a dense array
 _CHUNK = 2**16  # entries handled at once
@@ -44,6 +44,22 @@ class Subset:
             for rows in row_chunks(self.n_rows, self.width):
                 dense[rows] = self.rows(rows)
             self._dense = dense
+        # Products with the raw columns need no copy, but lose digits if these are far from zero.
+        self._direct = (
+            not small
+            and isinstance(exog, np.ndarray)
+            and (exog.flags.c_contiguous or exog.flags.f_contiguous)
+            and 4 * len(raw) > exog.shape[1]
+            and np.abs(center * mixing.T).max() < 100
+        )
+
+    def _mix(self, products: Array, totals: Array) -> Array:
+        """Turn products with all raw columns, and with ones, into those with these columns."""
+        products = products.take(self._raw, axis=-1)
+        products -= np.multiply.outer(totals, self._center)
+        if self._mixing.ndim == 2:
+            return products @ self._mixing
+        return np.multiply(products, self._mixing, out=products)
 
     def rows(self, rows: Array | slice) -> Array:
         """Return these rows as a dense array."""
@@ -73,30 +89,40 @@ class Subset:
     def dot(self, coefficients: Array) -> Array:
         """Return X @ coefficients."""
         if self._dense is not None:
-            return np.einsum("nk,k->n", self._dense, coefficients)
-        return np.concatenate([np.einsum("nk,k->n", x, coefficients) for _, x in self.chunks()])
+            return row_sums(self._dense, coefficients)
+        if self._direct:
+            raw, mixing = np.zeros(self._exog.shape[1]), self._mixing
+            raw[self._raw] = mixing @ coefficients if mixing.ndim == 2 else mixing * coefficients
+            return row_sums(self._exog, raw) - self._center @ raw[self._raw]
+        return np.concatenate([block @ coefficients for _, block in self.chunks()])
 
     def project(self, vector: Array) -> Array:
         """Return X' vector."""
-        return sum(
-            (column_sums(block, vector[rows]) for rows, block in self.chunks()), np.zeros(())
-        )
+        if self._dense is not None:
+            return column_sums(self._dense, vector)
+        if self._direct:
+            return self._mix(column_sums(self._exog, vector), vector.sum())
+        return sum((vector[rows] @ block for rows, block in self.chunks()), np.zeros(()))
 
     def sparse_product(self, matrix: Any) -> Array:
         """Return matrix @ X for a CSC matrix."""
         if self._dense is not None:
             return matrix @ self._dense
+        if self._direct and self._exog.flags.c_contiguous:
+            return self._mix(matrix @ self._exog, matrix @ np.ones(self.n_rows))
         size = self.n_rows // 8 + 1
         pieces = (slice(start, start + size) for start in range(0, self.n_rows, size))
         return sum((matrix[:, rows] @ self.rows(rows) for rows in pieces), np.zeros(()))
 
     def gram(self, weights: Array) -> Array:
-        """Return X' diag(weights) X for weights of 0 or more."""
-        total = np.zeros((self.width, self.width))
-        for rows, block in self.chunks():
-            scaled = block * np.sqrt(weights[rows])[:, None]
-            total += scaled.T @ scaled
-        return total
+        """Return X' diag(weights) X."""
+        if self._direct and self._mixing.ndim == 1 and self.width == self._exog.shape[1]:
+            center = self._center[np.argsort(self._raw)]
+            pieces = row_chunks(self.n_rows, self.width)
+            parts = (gram((self._exog[rows] - center).T, weights[rows]) for rows in pieces)
+            total = sum(parts, np.zeros(()))[self._raw][:, self._raw]
+            return total * self._mixing * self._mixing[:, None]
+        return sum((gram(block.T, weights[rows]) for rows, block in self.chunks()), np.zeros(()))
 
 
 class Columns:

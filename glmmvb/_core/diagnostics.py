@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from .._util import Array, listing
 from .design import Design
@@ -142,6 +142,8 @@ def _separating_together(design: Design, state: State, inside: list[Array]) -> l
         # Otherwise a direction in which only rows with a vanishing weight differ.
         if state._local.weights.min() > 1e-6:
             return []
+        from scipy import linalg  # slow to import in each worker
+
         total = subset.gram(state.weights)
         total[np.diag_indices_from(total)] *= 1 + 1e-12
         values, vectors = linalg.eigh(subset.gram(state._local.weights), total)

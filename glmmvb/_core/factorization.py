@@ -92,7 +92,7 @@ class Factorization:
     @property
     def log_det(self) -> float:
         """The log-determinant of P."""
-        total = sum(np.log(np.diagonal(root, axis1=1, axis2=2)).sum() for root in self.roots)
+        total = sum(np.log(root.diagonal(0, 1, 2)).sum() for root in self.roots)
         if self.structure.tail:
             total += np.log(np.diag(self._tail_root)).sum()
         return -2 * float(total)
@@ -100,6 +100,8 @@ class Factorization:
     def solve(self, rhs: Array) -> Array:
         """Return inverse(P) @ rhs, for a vector or a matrix."""
         structure = self.structure
+        if len(self.loaded) == 1 and self._z.shape[1] == 1:  # P is diagonal
+            return (rhs.T * self.roots[0][:, 0, 0] ** 2).T
         matrix = rhs.reshape(len(rhs), -1)
         width = matrix.shape[1]
         out = np.empty(matrix.shape)

@@ -74,6 +74,9 @@ def fit_design(
     observe: Callable[[Record, State], bool] | None = None,
 ) -> Fitted:
     """Select and fit; or, given `support`, fit just those columns without a penalty."""
+    # Once it has freed a large block, glibc stops returning the loop's temporaries to the
+    # system. Fetching them again takes a quarter of the time of a mid-sized fit.
+    np.empty(2**21)
     problem, method, redundant = prepare(design, options, support)
     if start_params is None:
         state = method.start(problem, method.updaters, method.control.maxiter)

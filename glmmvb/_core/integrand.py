@@ -113,7 +113,9 @@ class LogitRows(Rows):
 
     def first_summed(self, design: Array) -> Array:
         observed = np.einsum("psm,sm->pm", design, self.block.y - 1)
-        return np.einsum("ksm,psm->pkm", self.failure, design) + observed[:, None]
+        sums = np.einsum("ksm,psm->pkm", self.failure, design)
+        sums += observed[:, None]
+        return sums
 
     def first_times(self, mass: Array) -> Array:
         return np.einsum("ksm,km->sm", self.failure, mass) + (self.block.y - 1)

@@ -12,6 +12,10 @@ from .._util import Array
 
 solve = np.linalg.solve
 
+_SERIAL = 2**18  # entries of a matrix-vector product that OpenBLAS keeps on one thread
+_SMALL_PRODUCT = 10**6  # multiplications up to which it has a kernel for small matrices
+_FEW = 34  # rows up to which that kernel applies to a matrix times a transpose
+
 
 def is_definite(matrix: Array, tol: float = 1e-15) -> bool:
     """Say whether every Cholesky pivot of a symmetric matrix exceeds `tol` of its diagonal."""
@@ -39,15 +43,45 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 
 def inner(left: Array, right: Array) -> float:
-    """Return the inner product of two long vectors; BLAS would wake its threads for it."""
-    return float(np.einsum("i,i->", left, right))
+    """Return the inner product of two vectors; for long ones BLAS would wake its threads."""
+    return float(left @ right if len(left) < 10_000 else np.einsum("i,i->", left, right))
+
+
+def _pieces(matrix: Any) -> list[slice]:
+    """Cut the rows so that BLAS wakes its threads only for work that repays it."""
+    if not isinstance(matrix, np.ndarray) or not _SERIAL < matrix.size < 2**23:
+        return [slice(None)]
+    size = max(1, _SERIAL // matrix.shape[1])
+    return [slice(start, start + size) for start in range(0, len(matrix), size)]
 
 
 def column_sums(matrix: Any, weights: Array) -> Array:
-    """Return matrix' weights, by BLAS only if the work repays waking its threads."""
-    if isinstance(matrix, np.ndarray) and matrix.size < 2**23:
-        return np.einsum("nk,n->k", matrix, weights)
-    return matrix.T @ weights
+    """Return matrix' weights."""
+    if len(pieces := _pieces(matrix)) == 1:
+        return matrix.T @ weights
+    return sum((weights[rows] @ matrix[rows] for rows in pieces), np.zeros(()))
+
+
+def row_sums(matrix: Array, weights: Array) -> Array:
+    """Return matrix @ weights."""
+    if len(pieces := _pieces(matrix)) == 1:
+        return matrix @ weights
+    return np.concatenate([matrix[rows] @ weights for rows in pieces])
+
+
+def gram(rows: Array, weights: Array) -> Array:
+    """Return rows diag(weights) rows' for a few long rows."""
+    count, length = rows.shape
+    if count > _FEW and weights.min() >= 0:
+        scaled = rows * np.sqrt(weights)
+        return scaled @ scaled.T
+    # For so few rows, OpenBLAS's kernel for small products is thrice as fast as the symmetric one.
+    size = length if count > _FEW else min(_SMALL_PRODUCT // (count**2 + 1), 8192)
+    total = np.zeros((count, count))
+    for start in range(0, length, size):
+        piece = rows[:, start : start + size]
+        total += (piece * weights[start : start + size]) @ piece.T
+    return (total + total.T) / 2
 
 
 def product(left: Array, right: Array) -> Array:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 Record = dict[str, Any]
 _NOISE = 0.01  # standard errors; a shorter step that fails is lost in the objective's own error
+_NEAR = 0.25  # of the range in the variances over which a quadratic model can be trusted
 HISTORY = "iteration", "objective", "change", "n_terms", "r", "variance", "nodes", "reentry"
 
 
@@ -106,12 +107,8 @@ def update_effects(
         state = new if length == 1 else _between(old, new, length)
         return state._with(effects=updaters.effects.update(state))
 
-    if (
-        old._problem.newton
-        and change < min(control.tol, 1e-3) / 10
-        and new.sizes[old.sizes > 0].all()
-    ):
-        return old, 1.0  # not worth a pass over the data
+    if old._problem.newton and _negligible(old, new, change, control):
+        return old, 1.0
     state, floor = attempt(1), old.objective
     # The gradient and the objective are each right only up to quadrature and rounding error.
     slack = (0.5 if control.rough else 1e-4 + old.effects.error) * min(1.0, 10 * change)
@@ -127,6 +124,15 @@ def update_effects(
         if length * change < _NOISE / 10:
             break
     return still, 0.0
+
+
+def _negligible(old: State, new: State, change: float, control: Control) -> bool:
+    """Say whether a step is not worth a pass over the data."""
+    if control.rough and change <= control.tol:
+        # A search follows, and its quadratic model makes the step in β for itself.
+        moves = np.abs(new._variances() - old._variances())
+        return bool((moves < _NEAR * old._variance_scales(old._local.weights)).all())
+    return change < min(control.tol, 1e-3) / 10 and bool(new.sizes[old.sizes > 0].all())
 
 
 def _between(old: State, new: State, length: float) -> State:

@@ -34,7 +34,7 @@ def working_quadratic(state: State) -> Quadratic:
 
 
 class Plan(NamedTuple):
-    """The expansion, the move of the variance parameters, and the coefficients without it."""
+    """The expansion, the move of the variance parameters, and coefficients to start from."""
 
     quadratic: Quadratic
     move: Array
@@ -75,7 +75,8 @@ def _plan(state: State) -> Plan:
         coefficients, kept, curvature = _solve_coefficients(state, Plan(quadratic, move, None))
         cross = quadratic.information[:k, k:]
         gradient = gradient - (coefficients - quadratic.origin[:k]) @ cross
-        information = information - cross[kept].T @ np.linalg.solve(curvature, cross[kept])
+        response = np.linalg.solve(curvature, cross[kept])
+        information = information - cross[kept].T @ response
     free = np.full(len(move), "precision" in problem.newton)
     scales = state._variance_scales(state._local.weights)
     # A well-determined σ has the log-likelihood -m log σ - S/2σ², on which plain Newton creeps
@@ -89,6 +90,11 @@ def _plan(state: State) -> Plan:
         bend = np.minimum(bend, 0.7 * np.abs(information.diagonal()))
         scaled = ((information - np.diag(bend)) * scales * scales[:, None])[free][:, free]
         move[free] = scales[free] * _bounded_step(scaled, (gradient * scales)[free])
+    if coefficients is not None:
+        # How β answers the move, if that is too little to take a coefficient near zero.
+        shift = response @ move
+        if (np.abs(shift) < 0.2 * np.abs(coefficients[kept])).all():
+            coefficients[kept] -= shift
     return Plan(quadratic, move, coefficients)
 
 

@@ -17,7 +17,7 @@ from .clusters import Block
 from .columns import Subset
 from .hermite import grid
 from .integrand import Rows, integrand
-from .linear import product
+from .linear import gram, product
 from .mode import find_mode
 from .state import Effects, Local, Quadratic, State
 
@@ -89,7 +89,7 @@ class Quadrature:
         return self.constant + sum(self._place(block, nodes).bound for block in blocks)
 
     def _derivatives(self, block: Block, subset: Subset, information: Array) -> _Part:
-        """Add a block's part to the upper triangle of `information`, and return the rest."""
+        """Add a block's part to `information`, but for the variances' rows; return the rest."""
         at, k, u = self._place(block, self.nodes), subset.width, len(self.root)
         (row, column), place = self.problem.structure.free[0], _places(u)
         roots = slice(k, k + len(row))
@@ -101,8 +101,8 @@ class Quadrature:
         left, right = _pairs(u)
         powers = at.points[left] * at.points[right] * at.mass
         curvature = block.flat(at.rows.second_times(powers)) * -weights
-        information[:k, :k] += _gram(x, curvature[0])
-        information[:k, roots] += np.einsum("kn,tn->kt", x, z[row] * curvature[1 + column])
+        information[:k, :k] += gram(x, curvature[0])
+        information[:k, roots] += x @ (z[row] * curvature[1 + column]).T
         pairs = np.einsum("in,jn,an->ija", z, z, curvature)
         information[roots, roots] += pairs[
             row[:, None], row, place[1 + column[:, None], 1 + column]
@@ -121,9 +121,7 @@ class Quadrature:
             information[roots, -1] -= mixed[k + row, 1 + column]
         mean = np.einsum("pkm,km->pm", scores, at.mass)
         scores -= mean[:, None]
-        scores *= np.sqrt(at.mass)
-        flat = scores.reshape(len(scores), -1)
-        information -= flat @ flat.T
+        information -= gram(scores.reshape(len(scores), -1), at.mass.ravel())
 
         score = at.rows.first_times(at.mass) * block.weights
         moments = powers.sum(axis=1).T[:, place]
@@ -142,8 +140,9 @@ class Quadrature:
         information = np.zeros((len(origin), len(origin)))
         blocks = self._blocks(self.nodes)
         parts = [self._derivatives(block, subset, information) for block in blocks]
-        information = np.where(np.tri(len(origin), dtype=bool), information.T, information)
-        gradient = np.sum([part.gradient for part in parts], axis=0)
+        for j in range(len(columns), len(origin)):
+            information[j, :j] = information[:j, j]
+        gradient = sum((part.gradient for part in parts[1:]), parts[0].gradient)
         return Quadratic(columns, origin, gradient, information), parts
 
     def effects(self, columns: Array) -> Effects:
@@ -169,14 +168,6 @@ def scale_effects(effects: Effects, matrices: tuple[Array, ...] | list[Array]) -
     mean = tuple(product(part, matrix.T) for part, matrix in zip(effects.mean, matrices))
     cov = tuple(product(product(t, part), t.T) for part, t in zip(effects.cov, matrices))
     return replace(effects, mean=mean, cov=cov)
-
-
-def _gram(x: Array, weights: Array) -> Array:
-    """Return x diag(weights) x'; the symmetric product is the faster where it applies."""
-    if weights.min() < 0:
-        return (x * weights) @ x.T
-    scaled = x * np.sqrt(weights)
-    return scaled @ scaled.T
 
 
 @cache

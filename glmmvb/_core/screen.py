@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from .._util import Array
 from .columns import Columns
@@ -71,6 +70,8 @@ def candidates(state: State, jointly: bool) -> Array:
     chosen = state.sizes > 0
     screens = [score**2 / information]
     if jointly and columns.width < len(problem.y):
+        from scipy.sparse.linalg import LinearOperator, cg  # slow to import in each worker
+
         # Effects that cancel have no score, but stand out in a rough fit of all columns.
         scale, factorization = 1 / np.sqrt(information), working_factorization(state)
 

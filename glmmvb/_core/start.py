@@ -65,9 +65,9 @@ def stepwise_start(problem: Problem, updaters: Updaters, maxiter: int) -> State:
     ridge = 1 / problem.unit**2
     chosen = _generous_terms(problem)
     state = glm_state(problem, chosen, ridge, problem.effective_size / 5, prune=problem.is_tall)
-    chosen = state.shrinkage.mean == 0
+    state, chosen = _given_effects(state), state.shrinkage.mean == 0
     for _ in range(30):
-        state = _rough_fit(state, chosen, updaters, ridge, maxiter)
+        state = fitted = _rough_fit(state, chosen, updaters, ridge, maxiter)
         if not problem.terms.count:
             break
         proposal = propose(state, updaters, exploring=True)
@@ -75,7 +75,20 @@ def stepwise_start(problem: Problem, updaters: Updaters, maxiter: int) -> State:
         before, chosen = chosen, state.sizes > 0
         if not (chosen & ~before).any():
             break
-    return state._with(effects=updaters.effects.refine(state))
+    state = state._with(effects=updaters.effects.refine(state))
+    if problem.is_tall and "precision" in problem.newton:
+        # The rough fit left out its last step, which here saves a costly iteration.
+        state = state._with(precision=updaters.precision.update(fitted))
+    return state
+
+
+def _given_effects(state: State) -> State:
+    """Turn a GLM's coefficients, which average over the effects, into conditional ones."""
+    columns = state._problem.columns
+    variance = sum(float((root**2).sum()) for root in state.precision.roots)
+    factor, shift = state.family._conditional(variance)
+    constant = columns.constant[columns.source] / columns.scale
+    return state._with(coefficients=factor * state.coefficients + shift * constant)
 
 
 def _without_weak_terms(

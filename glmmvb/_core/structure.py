@@ -9,7 +9,7 @@ factors crossed with it form a dense *tail*. One factor is a chain of one, witho
 """
 
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class Structure:
         self.groupings = groupings
         self.codes = [g.codes for g in groupings]
         self.shapes = [(g.n_levels, g.exog.shape[1]) for g in groupings]
-        self.starts = np.cumsum([0] + [m * u for m, u in self.shapes])
+        self.starts = [0, *accumulate(m * u for m, u in self.shapes)]
         self.masks = [np.equal.outer(g.blocks, g.blocks) for g in groupings]
         # The entries of each L that are parameters.
         self.free = [np.nonzero(np.tril(mask)) for mask in self.masks]

@@ -186,7 +186,7 @@ def bootstrap(
     seeds = np.random.SeedSequence(np.random.default_rng(seed).integers(2**32, size=4)).spawn(
         n_boot
     )
-    size = max(1, n_boot // 50)
+    size = max(1, n_boot // 100)
     tasks = (joblib.delayed(run)(payload, seeds[i : i + size]) for i in range(0, n_boot, size))
 
     outcomes: list[Replicate | str] = []

@@ -138,6 +138,10 @@ class Family(ABC):
     def _start_dispersion(self, y: Array, mean: Array, weights: Array) -> float:
         return 1.0
 
+    def _conditional(self, variance: float) -> tuple[float, float]:
+        """Roughly, a and c such that a η + c + N(0, variance) gives the mean that η gives."""
+        return 1.0, 0.0
+
     def _unit(self, dispersion: float) -> float:
         """The size of an ordinary change in the linear predictor."""
         return 1.0

@@ -116,6 +116,10 @@ class Binomial(Family):
     def _start_predictor(self, mean: float) -> float:
         return float(_LINKS[self.link][2](mean))
 
+    def _conditional(self, variance: float) -> tuple[float, float]:
+        # Exact for the probit; the logit's constant is from Zeger, Liang and Albert (1988).
+        return (1 + {"logit": 0.346, "probit": 1.0}.get(self.link, 0.0) * variance) ** 0.5, 0.0
+
     def _expect_series(
         self, y: Array, mean: Array, variance: Array, dispersion: float, order: int
     ) -> Triple:

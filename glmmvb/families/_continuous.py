@@ -67,6 +67,9 @@ class LogLink(Family):
     def saturated(self, y: Array, dispersion: float) -> Array:
         return self.log_density(y, np.log(np.maximum(y, 1e-300)), dispersion)[0]
 
+    def _conditional(self, variance: float) -> tuple[float, float]:
+        return 1.0, -variance / 2
+
     def _start_predictor(self, mean: float) -> float:
         return float(np.log(mean))
 
