@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 Record = dict[str, Any]
 _NOISE = 0.01  # standard errors; a shorter step that fails is lost in the objective's own error
-_NEAR = 0.25  # of the range in the variances over which a quadratic model can be trusted
+_NEAR = 0.05  # of the range in the variances over which a quadratic model can be trusted
 HISTORY = "iteration", "objective", "change", "n_terms", "r", "variance", "nodes", "reentry"
 
 
@@ -128,8 +128,8 @@ def update_effects(
 
 def _negligible(old: State, new: State, change: float, control: Control) -> bool:
     """Say whether a step is not worth a pass over the data."""
-    if control.rough and change <= control.tol:
-        # A search follows, and its quadratic model makes the step in β for itself.
+    if control.rough and change <= control.tol and old._problem.is_tall:
+        # A search follows, and with so many rows its quadratic model makes the step as well.
         moves = np.abs(new._variances() - old._variances())
         return bool((moves < _NEAR * old._variance_scales(old._local.weights)).all())
     return change < min(control.tol, 1e-3) / 10 and bool(new.sizes[old.sizes > 0].all())
