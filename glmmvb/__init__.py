@@ -4,7 +4,8 @@ The Bayesian adaptive lasso, fitted by variational Bayes.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+import warnings
+from typing import TYPE_CHECKING, Any, cast
 
 from . import families, updaters
 from ._priors import Priors
@@ -30,7 +31,11 @@ _LAZY = {"BayesAdaptiveLassoGLMM": "._model", "BayesAdaptiveLassoGLMMResults": "
 def __getattr__(name: str) -> Any:
     # Bootstrap workers need only the numerics, and statsmodels takes a second to import.
     if name in _LAZY:
-        return getattr(importlib.import_module(_LAZY[name], __name__), name)
+        known = list(warnings.filters)
+        module = importlib.import_module(_LAZY[name], __name__)
+        # That import puts "always" filters first, which must not override the user's own.
+        cast(list[Any], warnings.filters).sort(key=lambda f: f[0] == "always" and f not in known)
+        return getattr(module, name)
     if name == "datasets":
         return importlib.import_module(".datasets", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

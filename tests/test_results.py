@@ -1,5 +1,8 @@
 """Summaries, tests, predictions, residuals and plots."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -249,3 +252,16 @@ def test_the_coefficient_plot_shows_the_estimates(frame):
     assert [label.get_text() for label in ax.get_yticklabels()] == results.selected
     assert_allclose(ax.lines[-1].get_xdata(), results.params[results.selected])
     pyplot.close("all")
+
+
+def test_a_warning_filter_set_before_the_first_model_holds():
+    script = (
+        "import warnings, glmmvb\n"
+        "warnings.simplefilter('error', UserWarning)\n"
+        "x = [[1, i % 7] for i in range(40)]\n"
+        "y, groups = [i * i % 11 for i in range(40)], [i // 4 for i in range(40)]\n"
+        "glmmvb.BayesAdaptiveLassoGLMM(y, x, groups).fit(callback=lambda info: True)\n"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "ConvergenceWarning: The fit did not converge" in done.stderr.splitlines()[-1]
