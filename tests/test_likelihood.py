@@ -8,6 +8,7 @@ from helpers import assert_same, dummies, integrate, log_pdf, model
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmvb import datasets, families, updaters
 from glmmvb._core.design import Grouping
@@ -94,6 +95,17 @@ def test_fit_is_the_maximum_of_the_integrated_likelihood(family):
     assert gradient @ cov @ gradient < 1e-5
     assert_allclose(results.cov_params(), cov[:2, :2], rtol=5e-3, atol=1e-5)
     assert results.aic == pytest.approx(-2 * results.llf + 2 * len(point))
+
+
+def test_the_likelihood_stays_right_while_a_variance_runs_away():
+    # No subject ever relapses, so the likelihood rises without end in the variance.
+    y = np.repeat([[1, 1, 1], [0, 0, 0], [1, 1, 0], [1, 0, 0]], [50, 30, 20, 10], axis=0).ravel()
+    data = pd.DataFrame({"y": y, "t": np.arange(330) % 3, "group": np.arange(330) // 3})
+    with pytest.warns(ConvergenceWarning, match="may be infinite"):
+        results = model(data, "y ~ t + (1 | group)", "binomial").fit(penalized=False)
+    fixed, sd = results.predict(effects="zero", which="linear"), results.cov_re.iloc[0, 0] ** 0.5
+    exact = integrate(families.Binomial(), y, fixed, data["group"], sd)[0]
+    assert results.llf == pytest.approx(exact, abs=0.1)
 
 
 def make_structure(rng, layout):

@@ -37,7 +37,8 @@ def diagnose(design: Design, fitted: Fitted) -> tuple[tuple[str, str], ...]:
         reason = {
             "maxiter": "it reached maxiter. Raise maxiter, or simplify the random effects.",
             "stopped": "the callback stopped it.",
-            "stalled": "no step raised the objective. Simplify the random effects.",
+            "stalled": "no step raised the objective. A variance may be infinite or not "
+            "identified: simplify the random effects.",
             "diverged": "the next update was not finite, and the last finite one is shown.",
             "drift": "it drifts. The objective falls while the variance of the random effects "
             "grows, as happens when q(b) is centered on the mode. Do not use these estimates; "

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._util import Array
 from ..families import Family
-from ..families._base import safe_exp
+from ..families._base import EXP_CAP, safe_exp
 from .clusters import Block
 
 DISPERSION_STEP = 2e-3  # of the central differences in the log dispersion
@@ -83,7 +83,8 @@ class PoissonRows(Rows):
             shift - shift[middle],
             (block.weights * self.rate).sum(axis=0) * self.factor[middle],
         )
-        self.log_likelihood = counts.sum(axis=0) * step - expected * np.expm1(np.minimum(step, 300))
+        growth = np.expm1(np.minimum(step, EXP_CAP))
+        self.log_likelihood = counts.sum(axis=0) * step - expected * growth
         self.base = float((counts * (fixed + shift[middle])).sum() - expected.sum())
 
     def first_summed(self, design: Array) -> Array:
@@ -109,6 +110,8 @@ class LogitRows(Rows):
         self.block, self.failure = block, 1 / total
         counts = block.weights * block.y
         self.log_likelihood = counts.sum(axis=0) * shift - self._total(np.log(total, out=total))
+        if shift.max() > EXP_CAP:  # beyond the cap in safe_exp, the softplus is linear
+            self.log_likelihood -= block.weights.sum(axis=0) * np.maximum(shift - EXP_CAP, 0)
         self.base = float((counts * fixed).sum())
 
     def first_summed(self, design: Array) -> Array:

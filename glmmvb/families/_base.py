@@ -9,6 +9,7 @@ from .._core.hermite import rule
 from .._util import Array
 
 Triple = tuple[Array, Array, Array]
+EXP_CAP = 300.0
 
 
 class Family(ABC):
@@ -162,4 +163,4 @@ class Family(ABC):
 
 def safe_exp(eta: Array) -> Array:
     """Exponentiate, with a cap that keeps the squares of far quadrature nodes finite."""
-    return np.exp(eta if np.asarray(eta).max(initial=0.0) < 300 else np.minimum(eta, 300.0))
+    return np.exp(eta if np.asarray(eta).max(initial=0.0) < EXP_CAP else np.minimum(eta, EXP_CAP))

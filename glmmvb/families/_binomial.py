@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from .._util import Array, check_choice
-from ._base import Family, Triple, safe_exp
+from ._base import EXP_CAP, Family, Triple, safe_exp
 
 
 def _logit(y: Array, eta: Array) -> Triple:
@@ -41,7 +41,7 @@ def _cloglog(y: Array, eta: Array) -> Triple:
     ratio = special.exprel(-hazard)  # P(success) / hazard, which does not underflow
     slope = np.exp(-hazard) / ratio
     return (
-        y * (np.minimum(eta, 300.0) + np.log(ratio)) - (1 - y) * hazard,
+        y * (np.minimum(eta, EXP_CAP) + np.log(ratio)) - (1 - y) * hazard,
         y * slope - (1 - y) * hazard,
         y * slope * (1 - hazard - slope) - (1 - y) * hazard,
     )

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._util import Array
-from ._base import Triple, safe_exp
+from ._base import EXP_CAP, Triple, safe_exp
 from ._continuous import LogLink
 
 
@@ -63,7 +63,7 @@ class NegativeBinomial(Counts):
         excess = dispersion * mean
         value = y * eta - (y + theta) * np.log1p(excess) + _log_rising(y, theta)
         if mean.max(initial=0.0) > 1e100:  # make up for the cap in safe_exp
-            value -= (y + theta) * np.maximum(eta - 300, 0)
+            value -= (y + theta) * np.maximum(eta - EXP_CAP, 0)
         damping = 1 / (1 + excess)
         return value, (y - mean) * damping, -(1 + dispersion * y) * (mean * damping) * damping
 
