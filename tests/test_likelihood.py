@@ -108,6 +108,16 @@ def test_the_likelihood_stays_right_while_a_variance_runs_away():
     assert results.llf == pytest.approx(exact, abs=0.1)
 
 
+def test_an_error_on_the_finest_grid_is_reported():
+    family = families.Binomial("cloglog")
+    data = datasets.simulate([2.0], n_groups=60, family=family, variance=150, intercept=3, seed=22)
+    with pytest.warns(ConvergenceWarning, match="may be infinite"):
+        results = model(data, "y ~ x1 + (1 | group)", family).fit(penalized=False)
+    fixed, sd = results.predict(effects="zero", which="linear"), results.cov_re.iloc[0, 0] ** 0.5
+    exact = integrate(family, data["y"], fixed, data["group"], sd)[0]
+    assert results.posterior.effects.error > abs(results.llf - exact) > 0.05
+
+
 def make_structure(rng, layout):
     n = 120
     codes = {"class": np.arange(n) // 4, "school": np.arange(n) // 12, "town": np.arange(n) // 60}

@@ -12,8 +12,6 @@ from .fitting import Fitted
 from .linear import column_sums
 from .state import State
 
-_GRID_ERROR = 0.05  # in the log-likelihood
-
 
 def verdict(fitted: Fitted) -> str:
     """Return the loop's status, unless the history or the last check contradicts it."""
@@ -24,7 +22,7 @@ def verdict(fitted: Fitted) -> str:
         peak, last = max(history[since:], key=lambda row: row["objective"]), history[-1]
         if last["objective"] < peak["objective"] - 1 and last["variance"] > 2 * peak["variance"]:
             return "drift"
-    tolerance = _GRID_ERROR + 1e-6 * fitted.assessed._problem.nobs
+    tolerance = fitted.assessed._problem.max_grid_error
     if status == "converged" and not fitted.assessed.effects.error <= tolerance:
         return "coarse"
     return status

@@ -111,7 +111,8 @@ def update_effects(
         return old, 1.0
     state, floor = attempt(1), old.objective
     # The gradient and the objective are each right only up to quadrature and rounding error.
-    slack = (0.5 if control.rough else 1e-4 + old.effects.error) * min(1.0, 10 * change)
+    error = min(old.effects.error, old._problem.max_grid_error / 5)
+    slack = (0.5 if control.rough else 1e-4 + error) * min(1.0, 10 * change)
     slack += 1e-13 * (abs(floor) + abs(old._problem.log_constant))
     if not old._problem.newton or state.objective >= floor - slack:
         return state, 1.0

@@ -74,6 +74,11 @@ class Problem:
         return p if safe.all() else max(int(safe.argmin()), 1)
 
     @property
+    def max_grid_error(self) -> float:
+        """The error in the log-likelihood beyond which a fit does not count as converged."""
+        return 0.05 + 1e-6 * self.nobs
+
+    @property
     def min_dispersion(self) -> float:
         return 1e-14 * self.unit**2
 

@@ -51,6 +51,9 @@ class _Integrating(EffectsUpdater):
             if enough or self.nodes or points > min(_MAX_GRID, _MAX_WORK / rows):
                 break
             nodes, bound = finer, better
+        else:
+            # There is no finer grid, and the error oscillates, so two coarser ones must agree.
+            error = max(abs(state._local.integrate(count) - bound) for count in LADDER[-3:-1])
         return replace(state.effects, nodes=nodes, error=error, _checked=variances)
 
 
