@@ -117,7 +117,7 @@ class Binomial(Family):
         return float(_LINKS[self.link][2](mean))
 
     def _conditional(self, variance: float) -> tuple[float, float]:
-        # Exact for the probit; the logit's constant is from Zeger, Liang and Albert (1988).
+        # Exact for the probit; expit(x) is close to Φ(c x) with c² = 0.346.
         return (1 + {"logit": 0.346, "probit": 1.0}.get(self.link, 0.0) * variance) ** 0.5, 0.0
 
     def _expect_series(
