@@ -35,7 +35,8 @@ def __getattr__(name: str) -> Any:
         module = importlib.import_module(_LAZY[name], __name__)
         # That import puts "always" filters first, which must not override the user's own.
         cast(list[Any], warnings.filters).sort(key=lambda f: f[0] == "always" and f not in known)
-        return getattr(module, name)
+        globals()[name] = getattr(module, name)
+        return globals()[name]
     if name == "datasets":
         return importlib.import_module(".datasets", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -147,6 +147,11 @@ class Columns:
         self.width = len(source)
         self._kept: dict[bool, tuple[bytes, Subset]] = {}
 
+    @property
+    def intercept(self) -> Array:
+        """The internal coefficients that add 1 to every row; zeros if there is no constant."""
+        return self.constant[self.source] / self.scale
+
     def _mixing(self, columns: Array) -> tuple[Array, Array]:
         parts = [self.mixed.get(j) for j in columns.tolist()] if self.mixed else []
         if not any(parts):

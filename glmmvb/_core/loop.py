@@ -149,7 +149,7 @@ def _between(old: State, new: State, length: float) -> State:
 
 
 def _record(iteration: int, state: State, change: float, reentry: bool) -> Record:
-    variance = float(sum((root**2).sum() for root in state.precision.roots))
+    variance = state.precision._total_variance
     kept, effects = int(np.count_nonzero(state.sizes)), state.effects
     values = iteration, state.objective, change, kept, state.shape.mean, variance, effects.nodes
     return dict(zip(HISTORY, (*values, reentry)))

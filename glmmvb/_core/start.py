@@ -24,7 +24,7 @@ def glm_state(
 ) -> State:
     """Fit these terms without random effects, and give those a moderate variance."""
     family, columns = problem.family, problem.terms.columns(chosen)
-    constant = (problem.columns.constant[problem.columns.source] / problem.columns.scale)[columns]
+    constant = problem.columns.intercept[columns]
     eta = problem.offset + problem.null_predictor * constant.any()
     # The slight ridge on unpenalized columns keeps a separated one finite.
     ridges = np.where(problem.terms.owner[columns] >= 0, ridge, 1e-6 / problem.unit**2)
@@ -84,11 +84,9 @@ def stepwise_start(problem: Problem, updaters: Updaters, maxiter: int) -> State:
 
 def _given_effects(state: State) -> State:
     """Turn a GLM's coefficients, which average over the effects, into conditional ones."""
-    columns = state._problem.columns
-    variance = sum(float((root**2).sum()) for root in state.precision.roots)
-    factor, shift = state.family._conditional(variance)
-    constant = columns.constant[columns.source] / columns.scale
-    return state._with(coefficients=factor * state.coefficients + shift * constant)
+    factor, shift = state.family._conditional(state.precision._total_variance)
+    intercept = state._problem.columns.intercept
+    return state._with(coefficients=factor * state.coefficients + shift * intercept)
 
 
 def _without_weak_terms(

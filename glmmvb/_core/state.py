@@ -99,6 +99,10 @@ class Precision:
         """The covariance matrices inverse(E[Q])."""
         return tuple(root @ root.T for root in self.roots)
 
+    @property
+    def _total_variance(self) -> float:
+        return float(sum((root**2).sum() for root in self.roots))
+
 
 @dataclass(frozen=True, eq=False)
 class Dispersion:

@@ -67,13 +67,9 @@ def check_family(family: Family, design: Design) -> None:
 
 def read_updaters(updaters: Iterable[Updater] | Updater | None) -> tuple[Updater, ...]:
     """Check that these are updaters, at most one for each factor."""
-    given = (
-        tuple(updaters)
-        if isinstance(updaters, Iterable)
-        else ()
-        if updaters is None
-        else (updaters,)
-    )
+    if updaters is None:
+        return ()
+    given = tuple(updaters) if isinstance(updaters, Iterable) else (updaters,)
     for updater in given:
         if not (isinstance(updater, Updater) and hasattr(updater, "_factor")):
             raise TypeError(
