@@ -7,13 +7,13 @@ import importlib
 import warnings
 from typing import TYPE_CHECKING, Any, cast
 
-from . import families, updaters
+from . import _old_paths, families, updaters
 from ._priors import Priors
 
 if TYPE_CHECKING:
     from . import datasets
     from ._model import BayesAdaptiveLassoGLMM
-    from ._results import BayesAdaptiveLassoGLMMResults
+    from ._results.results import BayesAdaptiveLassoGLMMResults
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,6 +24,8 @@ __all__ = [
     "families",
     "updaters",
 ]
+
+_old_paths.install()
 
 _LAZY = {"BayesAdaptiveLassoGLMM": "._model", "BayesAdaptiveLassoGLMMResults": "._results"}
 

@@ -11,21 +11,21 @@ import numpy as np
 from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
-from ._core.design import Design
-from ._core.estimates import collect
-from ._core.fitting import fit_design
-from ._core.loop import Record
-from ._core.methods import Options
-from ._core.state import State
+from ._design.design import Design
+from ._fit.estimates import collect
+from ._fit.fitting import fit_design
+from ._fit.loop import Record
+from ._fit.methods import Options
 from ._input import arrays
 from ._input import formula as formulas
 from ._input.assemble import Labels
 from ._input.options import check_family, read_family, read_start, read_updaters, refuse_unknown
 from ._priors import Priors
-from ._results import BayesAdaptiveLassoGLMMResults
+from ._results.results import BayesAdaptiveLassoGLMMResults
 from ._util import Array, check_choice, optional
 from .families import Family
 from .updaters import Updater
+from .updaters._state import State
 
 
 class BayesAdaptiveLassoGLMM(Model):

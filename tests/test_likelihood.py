@@ -11,9 +11,9 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmvb import datasets, families, updaters
-from glmmvb._core.design import Grouping
-from glmmvb._core.factorization import Factorization
-from glmmvb._core.structure import Structure
+from glmmvb._design.design import Grouping
+from glmmvb._random.factorization import Factorization
+from glmmvb._random.structure import Structure
 
 FAMILIES = [
     families.Gaussian(),

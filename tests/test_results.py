@@ -15,7 +15,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, datasets
-from glmmvb._report.rows import quantile
+from glmmvb._results.rows import quantile
 
 
 @pytest.fixture(params=["patsy", "formulaic"])

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults
-from glmmvb._report import persistence
+from glmmvb._results import persistence
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FORMULA = "y ~ center(x1) + bs(x2, df=4) + np.exp(x3) + C(f, Sum) + (1 | group)"

@@ -272,5 +272,5 @@ def test_a_design_too_large_to_cache_gives_the_same_fit(order, origin, terms, mo
         )
         cached = built.fit()
         with monkeypatch.context() as patch:
-            patch.setattr("glmmvb._core.columns._CACHED", 0)
+            patch.setattr("glmmvb._design.columns._CACHED", 0)
             assert_same(built.fit(), cached)

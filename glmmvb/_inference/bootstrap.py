@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._core.simulation import outermost
-from .._report import plots
-from .._report.prediction import critical_value
-from .._report.tables import Summary, number
+from .._results import plots
+from .._results.prediction import critical_value
+from .._results.tables import Summary, number
 from .._util import Array, optional
 from .replicate import Job, Replicate, run
+from .simulation import outermost
 
 if TYPE_CHECKING:
-    from .._results import BayesAdaptiveLassoGLMMResults as Results
+    from .._results.results import BayesAdaptiveLassoGLMMResults as Results
 
 _SHOWN = 30  # terms in the summary and the plot
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._core.basis import build_basis
-from .._core.design import Design
-from .._core.factorization import Factorization
-from .._core.structure import group_sums
+from .._design.basis import build_basis
+from .._design.design import Design
+from .._random.factorization import Factorization
+from .._random.structure import group_sums
 from .._util import Array
 
 # The share of the target's variance that columns picked by chance may take in all.

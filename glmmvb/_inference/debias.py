@@ -9,24 +9,24 @@ from scipy import special
 from statsmodels.stats.multitest import multipletests, multitest_alias
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from .._core import estimates
-from .._core.diagnostics import diagnose
-from .._core.factorization import Factorization
-from .._core.fitting import fit_design
-from .._core.glm import fit_null
-from .._core.simulation import outermost
-from .._core.structure import Structure, group_sums
+from .._fit import estimates
+from .._fit.diagnostics import diagnose
+from .._fit.fitting import fit_design
+from .._fit.glm import fit_null
 from .._input.assemble import find_columns
-from .._report.hypotheses import chi_squared
-from .._report.prediction import critical_value
-from .._report.summary import ratios
-from .._report.tables import Summary, number, p_value
+from .._random.factorization import Factorization
+from .._random.structure import Structure, group_sums
+from .._results.hypotheses import chi_squared
+from .._results.prediction import critical_value
+from .._results.summary import ratios
+from .._results.tables import Summary, number, p_value
 from .._util import Array, check_choice, listing
 from ..families import Family
 from .controls import Controls
+from .simulation import outermost
 
 if TYPE_CHECKING:
-    from .._results import BayesAdaptiveLassoGLMMResults as Results
+    from .._results.results import BayesAdaptiveLassoGLMMResults as Results
 
 
 class DebiasResults:

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import estimates, simulation
-from .._core.design import Design
-from .._core.diagnostics import verdict
-from .._core.fitting import fit_design
-from .._core.methods import Options
+from .._design.design import Design
+from .._fit import estimates
+from .._fit.diagnostics import verdict
+from .._fit.fitting import fit_design
+from .._fit.methods import Options
 from .._util import Array, optional
+from . import simulation
 
 
 class Job(NamedTuple):

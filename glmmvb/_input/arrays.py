@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._core.design import Design, Term
-from .._core.linear import column_sums
+from .._design.design import Design, Term
+from .._linear import column_sums
 from .._util import Array, suggest
 from ..families import Family
 from .assemble import FactorEffects, Labels, Rows, assemble, find_columns, find_constant

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._core.design import Design, Grouping, Term
+from .._design.design import Design, Grouping, Term
 from .._util import Array, suggest
 from ..families import Family
 from .frame import match

@@ -14,7 +14,7 @@ import pandas as pd
 from patsy.contrasts import Treatment, code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
-from .._core.design import Term
+from .._design.design import Term
 from .._util import Array
 from .syntax import Product, Sum, Variable
 from .variables import Recipe, Source, Values, recode

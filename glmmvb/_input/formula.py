@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.design import Design
+from .._design.design import Design
 from ..families import Family
 from . import coding
 from .assemble import FactorEffects, Labels, Rows, as_numbers, assemble

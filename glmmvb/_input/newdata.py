@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.design import Design
+from .._design.design import Design
 from .._util import Array
 from .assemble import Levels, as_numbers
 from .frame import align

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.genmod import families as statsmodels_families
 
 from .. import families
-from .._core.design import Design
+from .._design.design import Design
 from .._util import Array, suggest
 from ..families import Family
 from ..updaters import Updater

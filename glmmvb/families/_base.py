@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.hermite import rule
+from .._hermite import rule
 from .._util import Array
 
 Triple = tuple[Array, Array, Array]

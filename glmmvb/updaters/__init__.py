@@ -1,6 +1,5 @@
 """The rules that update the six factors. Subclass a factor's class to replace one."""
 
-from .._core.state import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from ._base import (
     CoefficientUpdater,
     DispersionUpdater,
@@ -16,6 +15,7 @@ from ._effects import GaussianEffects, ModeEffects, QuadratureEffects
 from ._precision import NewtonPrecision, WishartPrecision
 from ._shape import SparsityShape, StochasticShape
 from ._shrinkage import GammaShrinkage
+from ._state import Dispersion, Effects, Precision, Shape, Shrinkage, State
 
 __all__ = [
     "CoefficientUpdater",

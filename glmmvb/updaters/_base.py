@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from .._core.state import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from .._util import Array
+from ._state import Dispersion, Effects, Precision, Shape, Shrinkage, State
 
 
 class Updater(ABC):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._core import newton
-from .._core.state import State
 from .._util import Array
+from . import _newton as newton
 from ._base import CoefficientUpdater
+from ._state import State
 
 
 class ProfiledCoefficients(CoefficientUpdater):

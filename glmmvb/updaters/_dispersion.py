@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from .._core import newton
-from .._core.state import Dispersion, State
+from . import _newton as newton
 from ._base import DispersionUpdater
+from ._state import Dispersion, State
 
 
 class NewtonDispersion(DispersionUpdater):

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core import gaussian
-from .._core.hermite import LADDER
-from .._core.quadrature import Quadrature
-from .._core.state import Effects, State
+from .._hermite import LADDER
+from .._integrate import gaussian
+from .._integrate.quadrature import Quadrature
 from ._base import EffectsUpdater
+from ._state import Effects, State
 
 _MAX_GRID = 5_000  # points for one cluster
 _MAX_WORK = 5e8  # rows times points

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
-from .._core import newton
-from .._core.state import Precision, State
+from . import _newton as newton
 from ._base import PrecisionUpdater
+from ._state import Precision, State
 
 
 class NewtonPrecision(PrecisionUpdater):

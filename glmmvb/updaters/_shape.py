@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._core.state import Shape, State
 from .._util import Array
 from ._base import ShapeUpdater
+from ._state import Shape, State
 
 # The prior on the share of true terms: Beta(2, 4), one in three with the weight of six terms.
 _PRIOR_TRUE, _PRIOR_TERMS = 2.0, 6.0

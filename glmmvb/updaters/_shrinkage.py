@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from .._core.state import Shrinkage, State
 from ._base import ShrinkageUpdater
+from ._state import Shrinkage, State
 
 
 class GammaShrinkage(ShrinkageUpdater):

@@ -1,1 +1,0 @@
-"""The numerics: NumPy and SciPy only."""

@@ -1,0 +1,183 @@
+"""Choose the internal basis: centered, scaled, orthonormal within terms, free of redundancy."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linear import column_sums, inverse_cholesky, is_definite
+from .._util import Array
+from .columns import Columns, Subset, row_chunks
+from .design import Design
+from .terms import Terms
+
+MAX_UNPENALIZED = 5_000
+_FULL_RANK_CHECK = 500  # columns up to which every linear dependence is looked for
+_RANK_TOL = 1e-12  # unexplained share of variance below which a column is redundant
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The internal columns, their terms, and the raw columns that added nothing."""
+
+    columns: Columns
+    terms: Terms
+    redundant: Array
+
+
+def build_basis(
+    design: Design, support: Array | None, grouped: bool, heredity: bool, standardize: bool
+) -> Basis:
+    """Build the basis. If `support` is given, it holds the only columns, all unpenalized."""
+    exog, weights = design.exog, design.frequency / design.frequency.sum()
+    n, p = exog.shape
+    owner, ancestors = _owners(design, grouped, heredity)
+    wanted = np.arange(p)
+    if support is not None:
+        wanted, owner, ancestors = support, np.full(p, -1), {}
+    free = wanted[owner[wanted] < 0]
+    if len(free) > min(MAX_UNPENALIZED, design.frequency.sum()):
+        raise ValueError(
+            f"{len(free)} unpenalized columns are too many: the limit is the number of "
+            f"observations ({design.frequency.sum():.0f}), and at most {MAX_UNPENALIZED}. "
+            "Use the penalized fit, or name fewer unpenalized terms."
+        )
+
+    center, spread = np.zeros(p), np.zeros(p)
+    some = exog if np.array_equal(wanted, np.arange(p)) else exog[:, wanted]
+    centered = (design.constant[wanted] == 0) & design.constant.any()
+    center[wanted], spread[wanted] = _moments(some, weights, centered)
+
+    def gram(raw: Array) -> Array:
+        return Subset(exog, raw, center[raw], 1 / spread[raw]).gram(weights)
+
+    # Of two columns that say the same, the intercept or the unpenalized one stays.
+    order = wanted[np.lexsort((owner[wanted] >= 0, design.constant[wanted] == 0))]
+    order = order[spread[order] > 1e-13 * np.abs(center[order])]
+    whole = None
+    if len(order) <= min(_FULL_RANK_CHECK, n - 1) or support is not None:
+        raw = np.sort(order)
+        whole, rank = Subset(exog, raw, center[raw], 1 / spread[raw]), np.searchsorted(raw, order)
+        matrix = whole.gram(weights)[rank][:, rank]
+        stay = _independent(matrix)
+        if not stay.all():
+            # With more columns between groups than groups, each is determined by the others, and
+            # yet any may be the true one. Such a column stays, for the search to decide.
+            fewest = min(grouping.n_levels for grouping in design.groupings)
+            combination = np.linalg.solve(matrix[stay][:, stay], matrix[stay][:, ~stay])
+            forced = (np.abs(combination) > 1e-7).sum(axis=0) >= max(fewest - 1, 3)
+            stay[~stay] = forced & (owner[order[~stay]] >= 0)
+            order = _without_duplicates(exog, order[stay], center, spread, gram)
+    else:
+        order = _without_duplicates(exog, order, center, spread, gram)
+        free = order[owner[order] < 0]
+        order = np.concatenate([free[_independent(gram(free))], order[owner[order] >= 0]])
+
+    keep = np.zeros(p, dtype=bool)
+    keep[order] = True
+    recipes: dict[int, tuple[Array, Array]] = {}
+    for term, own in (members := _members(owner, keep, ancestors)).items():
+        above = [members[t] for t in ancestors.get(term, []) if t in members and grouped]
+        if len(own) == 1 and not above:
+            continue
+        raw = np.concatenate([*(cols[keep[cols]] for cols in above), own])
+        matrix = gram(raw)
+        independent = _independent(matrix)
+        keep[own] = independent[-len(own) :]
+        raw = raw[independent]
+        mixing = inverse_cholesky(matrix[np.ix_(independent, independent)]) / spread[raw, None]
+        recipes |= {j: (raw, mixing[:, place]) for place, j in enumerate(raw) if j in own}
+
+    source = np.flatnonzero(keep)
+    mixed = {int(np.searchsorted(source, j)): recipe for j, recipe in recipes.items()}
+    scale = 1 / spread[source] if standardize else np.ones(len(source))
+    largest = float((scale * spread[source]).max(initial=1.0))
+    columns = Columns(exog, center, design.constant, source, scale, mixed, largest)
+    if whole is not None and whole.width == len(source) and standardize and not mixed:
+        columns.adopt(whole)
+    present = set(owner[source].tolist()) if ancestors else set()
+    ancestors = {t: [a for a in above if a in present] for t, above in ancestors.items()}
+    terms = Terms(owner, ancestors).within(source)[1]
+    return Basis(columns, terms, wanted[~keep[wanted]])
+
+
+def _owners(design: Design, grouped: bool, heredity: bool) -> tuple[Array, dict[int, list[int]]]:
+    """Give each column its penalized term, or -1, and each term those that it needs."""
+    owner = np.arange(design.exog.shape[1])
+    ancestors: dict[int, list[int]] = {}
+    for term in design.terms:
+        if grouped and len(term.columns) > 1:
+            owner[list(term.columns)] = term.columns[0]
+    needs = [
+        (list(term.columns), [j for m in margins for j in design.terms[m].columns])
+        for term in design.terms
+        if (margins := term.margins if heredity else term.coding_margins if grouped else ())
+    ]
+    owner[list(design.unpenalized)] = -1
+    for own, above in needs:
+        if (owner[own] < 0).any():
+            owner[above] = -1
+    for own, above in needs:
+        if parents := sorted(set(owner[above].tolist()) - {-1}):
+            ancestors |= {int(child): parents for child in owner[own] if child >= 0}
+    return owner, ancestors
+
+
+def _members(owner: Array, keep: Array, ancestors: dict[int, list[int]]) -> dict[int, Array]:
+    """The kept columns of each term that has several, or is part of a hierarchy."""
+    related = set(ancestors).union(*ancestors.values())
+    related |= set(np.flatnonzero(np.bincount(owner[owner >= 0]) > 1).tolist())
+    members = {term: np.flatnonzero((owner == term) & keep) for term in sorted(related)}
+    return {term: own for term, own in members.items() if len(own)}
+
+
+def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
+    """Return the center of each column and its root mean square about that."""
+    center = np.where(centered, column_sums(exog, weights), 0.0)
+    if sparse.issparse(exog):
+        column = np.repeat(np.arange(len(center)), np.diff(exog.indptr))
+        mass = weights[exog.indices]
+        stored = np.bincount(column, mass * (exog.data - center[column]) ** 2, len(center))
+        rest = 1 - np.bincount(column, mass, len(center))
+        rest[np.diff(exog.indptr) == len(weights)] = 0
+        return center, np.sqrt(stored + np.maximum(rest, 0) * center**2)
+    shift, squares = np.zeros((2, len(center)))
+    for start in range(0, len(center), 512):
+        some = slice(start, start + 512)
+        for rows in row_chunks(len(weights), len(center[some])):
+            block = exog[rows, some] - center[some]
+            shift[some] += column_sums(block, weights[rows])
+            squares[some] += column_sums(np.square(block, out=block), weights[rows])
+    # The second pass removes the rounding of the first, which would hide a constant column.
+    shift *= centered
+    return center + shift, np.sqrt(np.maximum(squares - shift**2, 0))
+
+
+def _independent(gram: Array) -> Array:
+    """Mark the columns that the ones before them do not explain."""
+    keep = np.ones(len(gram), dtype=bool)
+    if is_definite(gram, _RANK_TOL):
+        return keep
+    root = np.zeros_like(gram)
+    for j in range(len(gram)):
+        rest = gram[j, j:] - root[:j, j] @ root[:j, j:]
+        keep[j] = rest[0] > _RANK_TOL
+        if keep[j]:
+            root[j, j:] = rest / np.sqrt(rest[0])
+    return keep
+
+
+def _without_duplicates(exog: Any, order: Array, center: Array, spread: Array, gram: Any) -> Array:
+    """Drop multiples of earlier columns, found as ties in a projection and then verified."""
+    probe = np.random.default_rng(0).standard_normal(exog.shape[0]) / np.sqrt(exog.shape[0])
+    mark = np.abs((exog.T @ probe - center * probe.sum())[order] / spread[order])
+    rank = np.argsort(mark)
+    edges = np.flatnonzero(np.diff(mark[rank], prepend=-1, append=np.inf) > 1e-9)
+    keep = np.ones(len(order), dtype=bool)
+    for run in np.flatnonzero(np.diff(edges) > 1):
+        tied = np.sort(rank[edges[run] : edges[run + 1]])
+        for start in range(1, len(tied), _FULL_RANK_CHECK):
+            some = np.append(tied[0], tied[start : start + _FULL_RANK_CHECK])
+            keep[some] = _independent(gram(order[some]))
+    return order[keep]

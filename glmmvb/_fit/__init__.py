@@ -1,0 +1,1 @@
+"""The loop, the choice of its updaters, its start, and the estimates that it ends in."""

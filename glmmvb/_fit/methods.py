@@ -1,0 +1,132 @@
+"""The two configurations of the loop. Nothing below this module asks which one runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import updaters as built_in
+from .._design.design import Design
+from .._priors import Priors
+from ..families import Family
+from ..updaters import _newton as newton
+from ..updaters._base import Updaters
+from ..updaters._dispersion import ExpectedDispersion
+from ..updaters._problem import Problem
+from ..updaters._shape import FixedShape, GammaShape
+from ..updaters._shrinkage import FixedShrinkage
+from ..updaters._state import State
+from . import start
+from .loop import Control
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked for, in the constructor and in ``fit``."""
+
+    family: Family
+    priors: Priors
+    select: str = "terms"
+    heredity: bool = False
+    method: str = "auto"
+    updaters: tuple[built_in.Updater, ...] = ()
+    maxiter: int | None = None
+    tol: float | None = None
+    seed: int = 0
+
+    def for_refit(self) -> "Options":
+        """The options of an unpenalized fit that follows this one: the default method."""
+        own = self.updaters if self.method == "auto" else ()
+        return replace(self, method="auto", updaters=own, maxiter=None, tol=None)
+
+
+@dataclass(frozen=True)
+class Method:
+    """One configuration."""
+
+    updaters: Updaters
+    priors: Priors
+    control: Control
+    start: Callable[[Problem, Updaters, int], State]
+    grouped: bool
+    standardize: bool
+    # Gives the likelihood and the standard errors at the final estimates.
+    assessor: built_in.EffectsUpdater
+
+
+def configure(design: Design, options: Options) -> Method:
+    """Choose the updaters, priors, start and stopping rule."""
+    method = {"auto": _default, "paper": _paper}[options.method](design, options)
+    own: dict[str, Any] = {updater._factor: updater for updater in options.updaters}
+    updaters = method.updaters._replace(**own)
+    control = replace(
+        method.control,
+        maxiter=options.maxiter or method.control.maxiter,
+        tol=options.tol or method.control.tol,
+    )
+    assessor = updaters.effects if updaters.effects._maximizes else method.assessor
+    return replace(method, updaters=updaters, control=control, assessor=assessor)
+
+
+def _best_effects(design: Design, family: Family) -> built_in.EffectsUpdater:
+    """Quadrature wherever it is needed and affordable."""
+    effects = len(design.groupings[0].names)
+    affordable = effects <= 2 or (effects == 3 and len(design.y) <= 20_000)
+    if len(design.groupings) == 1 and affordable and not family._quadratic:
+        return built_in.QuadratureEffects()
+    return built_in.GaussianEffects()
+
+
+def _prior_updaters(priors: Priors, learned: built_in.ShapeUpdater) -> dict[str, Any]:
+    if priors.shrinkage is not None:
+        return {"shrinkage": FixedShrinkage(), "shape": FixedShape()}
+    shape = learned if priors.r is None else FixedShape()
+    return {"shrinkage": built_in.GammaShrinkage(), "shape": shape}
+
+
+def _default(design: Design, options: Options) -> Method:
+    priors, effects = options.priors, _best_effects(design, options.family)
+    wishart = priors.wishart_df is not None or priors.wishart_scale is not None
+    gamma = priors.r_prior or priors.s_prior
+    updaters = Updaters(
+        coefficients=built_in.ProfiledCoefficients(),
+        effects=effects,
+        precision=built_in.WishartPrecision() if wishart else built_in.NewtonPrecision(),
+        dispersion=(
+            built_in.InverseGammaDispersion() if priors.scale_prior else built_in.NewtonDispersion()
+        ),
+        **_prior_updaters(priors, GammaShape() if gamma else built_in.SparsityShape()),
+    )
+    control = Control(maxiter=1000, tol=1e-3, distance=newton.distance, reentry=True)
+    grouped = options.select == "terms"
+    return Method(updaters, priors, control, start.stepwise_start, grouped, True, effects)
+
+
+def _paper(design: Design, options: Options) -> Method:
+    priors = options.priors
+    if options.heredity or priors.sparsity != 1:
+        raise ValueError("heredity and Priors.sparsity are not part of method='paper'.")
+    if priors.s is None and priors.s_prior is None and priors.shrinkage is None:
+        priors = replace(priors, s=1e-5)
+    conjugate = options.family._quadratic or priors.scale_prior
+    updaters = Updaters(
+        coefficients=built_in.CoordinateDescent(),
+        effects=built_in.ModeEffects(),
+        precision=built_in.WishartPrecision(),
+        dispersion=built_in.InverseGammaDispersion() if conjugate else ExpectedDispersion(),
+        **_prior_updaters(priors, built_in.StochasticShape()),
+    )
+    control = Control(maxiter=500, tol=1e-4, distance=_coefficient_change, reentry=False)
+    assessor = _best_effects(design, options.family)
+    return Method(updaters, priors, control, start.mle_start, False, False, assessor)
+
+
+def _coefficient_change(old: State, new: State) -> float:
+    """The article's stopping rule looks at β alone."""
+    change = new.coefficients - old.coefficients
+    moved = np.flatnonzero(change)
+    # A term on its way out shrinks by less than any tolerance before it reaches zero.
+    if ((old.sizes > 0) & (new.sizes < old.sizes / 2)).any():
+        return np.inf
+    return float(np.abs(old._problem.columns.to_user(moved)[1] @ change[moved]).max(initial=0.0))

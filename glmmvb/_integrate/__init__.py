@@ -1,0 +1,1 @@
+"""q(b), and the marginal likelihood that comes with it."""

@@ -1,0 +1,138 @@
+"""A block's log-likelihood on a grid, and the sums over its derivatives that q(b) needs.
+
+Axes: k nodes, s rows, m clusters; a and p are whatever the caller stacks.
+"""
+
+import numpy as np
+
+from .._random.clusters import Block
+from .._util import Array
+from ..families import Family
+from ..families._base import EXP_CAP, safe_exp
+
+DISPERSION_STEP = 2e-3  # of the central differences in the log dispersion
+
+
+class Rows:
+    """Every row at every node."""
+
+    dense = True  # whether its arrays hold rows times nodes
+    base = 0.0  # a part of the log-likelihood that is the same at every node
+
+    def __init__(
+        self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float
+    ):
+        self.family, self.block, self.dispersion = family, block, dispersion
+        self.eta = effects[0, :, None] * block.exog[0]
+        for effect, exog in zip(effects[1:], block.exog[1:]):
+            self.eta += effect[:, None] * exog
+        self.eta += fixed
+        self.value, self.first, self.second = family.log_density(block.y, self.eta, dispersion)
+        middle = len(self.eta) // 2
+        if np.abs(self.value[middle] * block.weights).max() < 1e4:
+            self.log_likelihood = self._total(self.value)
+            return
+        # With huge counts, rounding in the values would swamp Louis's identity. Over the short
+        # distances between nodes, the corrected trapezoidal rule gives differences precisely.
+        step, bend = self.eta - self.eta[middle], self.second[middle] - self.second
+        near = step * ((self.first + self.first[middle]) / 2 + step * bend / 12)
+        self.log_likelihood = self._total(
+            np.where(np.abs(step) < 0.01, near, self.value - self.value[middle])
+        )
+        self.base = float((self.value[middle] * block.weights).sum())
+
+    def _total(self, values: Array) -> Array:
+        return np.einsum("ksm,sm->km", values, self.block.weights, order="C")
+
+    def first_summed(self, design: Array) -> Array:
+        return np.einsum("ksm,psm->pkm", self.first, design)
+
+    def first_times(self, mass: Array) -> Array:
+        return np.einsum("ksm,km->sm", self.first, mass)
+
+    def second_times(self, masses: Array) -> Array:
+        return np.einsum("ksm,akm->asm", self.second, masses)
+
+    def in_dispersion(self, masses: Array) -> tuple[Array, Array, Array]:
+        """Return two derivatives of the log-likelihood in log φ, and one of the rows' scores."""
+        step = DISPERSION_STEP
+        up, down = (
+            self.family.log_density(self.block.y, self.eta, self.dispersion * np.exp(change))
+            for change in (step, -step)
+        )
+        return (
+            self._total(up[0] - down[0]) / (2 * step),
+            self._total(up[0] - 2 * self.value + down[0]) / step**2,
+            np.einsum("ksm,akm->asm", up[1] - down[1], masses) / (2 * step),
+        )
+
+
+class PoissonRows(Rows):
+    """The Poisson random intercept: the mean is exp(row) exp(node), so no array needs both."""
+
+    dense = False
+
+    def __init__(
+        self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float
+    ):
+        shift = effects[0] * block.exog[0, 0]
+        self.block, self.rate, self.factor = block, safe_exp(fixed), safe_exp(shift)
+        # Relative to the middle node, which keeps its precision with huge counts.
+        middle, counts = len(shift) // 2, block.weights * block.y
+        step, expected = (
+            shift - shift[middle],
+            (block.weights * self.rate).sum(axis=0) * self.factor[middle],
+        )
+        growth = np.expm1(np.minimum(step, EXP_CAP))
+        self.log_likelihood = counts.sum(axis=0) * step - expected * growth
+        self.base = float((counts * (fixed + shift[middle])).sum() - expected.sum())
+
+    def first_summed(self, design: Array) -> Array:
+        observed, expected = (np.einsum("psm,sm->pm", design, v) for v in (self.block.y, self.rate))
+        return observed[:, None] - expected[:, None] * self.factor
+
+    def first_times(self, mass: Array) -> Array:
+        return self.block.y - self.rate * (mass * self.factor).sum(axis=0)
+
+    def second_times(self, masses: Array) -> Array:
+        return np.einsum("akm,km->am", masses, -self.factor)[:, None] * self.rate
+
+
+class LogitRows(Rows):
+    """The logistic random intercept: the odds are exp(row) exp(node), which halves the work."""
+
+    def __init__(
+        self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float
+    ):
+        shift = effects[0] * block.exog[0, 0]
+        total = safe_exp(shift)[:, None] * safe_exp(fixed)
+        total += 1
+        self.block, self.failure = block, 1 / total
+        counts = block.weights * block.y
+        self.log_likelihood = counts.sum(axis=0) * shift - self._total(np.log(total, out=total))
+        if shift.max() > EXP_CAP:  # beyond the cap in safe_exp, the softplus is linear
+            self.log_likelihood -= block.weights.sum(axis=0) * np.maximum(shift - EXP_CAP, 0)
+        self.base = float((counts * fixed).sum())
+
+    def first_summed(self, design: Array) -> Array:
+        observed = np.einsum("psm,sm->pm", design, self.block.y - 1)
+        sums = np.einsum("ksm,psm->pkm", self.failure, design)
+        sums += observed[:, None]
+        return sums
+
+    def first_times(self, mass: Array) -> Array:
+        return np.einsum("ksm,km->sm", self.failure, mass) + (self.block.y - 1)
+
+    def second_times(self, masses: Array) -> Array:
+        second = self.failure - 1
+        second *= self.failure
+        return np.einsum("ksm,akm->asm", second, masses)
+
+
+def integrand(family: Family, exog: Array, fixed: Array, weights: Array) -> type[Rows]:
+    """Return the closed form for a random intercept, where there is one and it is precise."""
+    if exog.shape[1] > 1 or exog.min() < exog.max() or np.abs(fixed).max() > 100:
+        return Rows
+    if family._cumulant == "softplus" and weights.max() < 1e4:
+        return LogitRows
+    return PoissonRows if family._cumulant == "exp" else Rows

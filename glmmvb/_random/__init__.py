@@ -1,0 +1,1 @@
+"""The random effects: their grouping structure, covariances and posterior precision."""

@@ -1,1 +1,0 @@
-"""From a fit to tables, predictions, plots and files."""

@@ -1,0 +1,98 @@
+"""Maximize a quadratic less the penalty on the terms, by an active-set Newton method."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linear import definite, is_definite, solve
+from .._util import Array
+from ._state import Shrinkage
+
+
+class Solution(NamedTuple):
+    """The coefficients, those not held at zero, and their curvature."""
+
+    coefficients: Array
+    free: Array
+    curvature: Array
+
+
+def maximize(
+    information: Array, gradient: Array, origin: Array, cover: Array, shrinkage: Shrinkage
+) -> Solution:
+    """Climb from `origin` to the nearest maximum; `cover` says which columns make each size."""
+
+    def value(beta: Array) -> float:
+        change = beta - origin
+        gain = change @ (gradient - information @ change / 2)
+        return gain - shrinkage._penalty(np.sqrt(cover @ beta**2))
+
+    if not len(cover):
+        curvature = definite(information)
+        return Solution(origin + solve(curvature, gradient), np.arange(len(origin)), curvature)
+    beta = origin
+    for _ in range(200 + 20 * len(cover)):
+        pull = gradient - information @ (beta - origin)
+        sizes = np.sqrt(cover @ beta**2)
+        mean, slope = shrinkage._at(sizes)
+        dropped = (sizes == 0) & (mean > 0)
+        free = np.flatnonzero(dropped @ cover == 0)
+        kept = (sizes > 0) & (mean > 0)
+        inside, at, size = cover[kept][:, free], beta[free], sizes[kept]
+
+        # Newton's step on the kept terms, where the penalty is smooth.
+        radial = inside * at / size[:, None]
+        force = pull[free] - mean[kept] @ radial
+        turning = mean[kept] / size * (inside.sum(axis=1) > 1)
+        convex = information[free][:, free] + np.diag(turning @ inside)
+        convex -= (radial.T * turning) @ radial
+        curvature = convex + (radial.T * slope[kept]) @ radial
+        failed = not (slope[kept].any() and is_definite(curvature))
+        if failed:
+            curvature = definite(convex)
+        step = np.zeros(len(beta))
+        step[free] = solve(curvature, force)
+        decrement = step[free] @ force
+        shrinking = -(radial @ step[free]) / size
+        most = shrinking.max(initial=0.0)
+
+        if 1e-7 < decrement < 1 and np.abs(shrinking).max(initial=0.0) < 0.1 and not turning.any():
+            beta = beta + step  # well within the reach of Newton's method
+            continue
+        if decrement > 1e-7 or most >= 1:
+            # A concave penalty flattens the curvature, and a long step could jump a maximum.
+            length = min(1.0, (1.0 if failed else 0.3) / max(most, 1e-300))
+            current = value(beta)
+            trial = beta + length * step
+            if failed and most >= 1:
+                trial[cover[kept][shrinking.argmax()] > 0] = 0
+            while value(trial) < current - 1e-13 * (1 + abs(current)) and length > 1e-10:
+                length /= 2
+                trial = beta + length * step
+            if length > 1e-10 or (failed and most >= 1e10):
+                beta = trial
+                continue
+        else:
+            beta = beta + step
+        if not dropped.any() or (entry := _entry(information, pull, cover, mean, dropped)) is None:
+            break
+        beta = beta + entry
+    return Solution(beta, free, curvature)
+
+
+def _entry(
+    information: Array, pull: Array, cover: Array, mean: Array, dropped: Array
+) -> Array | None:
+    """Return a proximal-gradient step for the dropped terms that the data pulls away from 0."""
+    cover, mean = cover[dropped], mean[dropped]
+    direction = pull * cover.any(axis=0)
+    for term in np.argsort(cover.sum(axis=1), kind="stable"):
+        inside = cover[term] > 0
+        norm = np.linalg.norm(direction[inside])
+        direction[inside] *= 1 - mean[term] / norm if norm > mean[term] else 0.0
+    sizes = np.sqrt(cover @ direction**2)
+    slope = pull @ direction - mean[sizes > 0] @ sizes[sizes > 0]
+    curvature = direction @ information @ direction
+    if not (slope > 0 and curvature > 0 and slope**2 > 1e-10 * curvature):
+        return None
+    return direction * slope / curvature
