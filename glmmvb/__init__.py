@@ -4,8 +4,9 @@ The Bayesian adaptive lasso, fitted by variational Bayes.
 """
 
 import importlib
+import sys
 import warnings
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from . import _old_paths, families, updaters
 from ._priors import Priors
@@ -27,21 +28,30 @@ __all__ = [
 
 _old_paths.install()
 
-_LAZY = {"BayesAdaptiveLassoGLMM": "._model", "BayesAdaptiveLassoGLMMResults": "._results"}
+# Bootstrap workers need only the numerics, and pandas and statsmodels take over a second to
+# import. So these names are imported on first use.
+_LAZY = {
+    "BayesAdaptiveLassoGLMM": "._model",
+    "BayesAdaptiveLassoGLMMResults": "._results",
+    "datasets": ".datasets",
+}
 
 
 def __getattr__(name: str) -> Any:
-    # Bootstrap workers need only the numerics, and statsmodels takes a second to import.
-    if name in _LAZY:
-        known = list(warnings.filters)
-        module = importlib.import_module(_LAZY[name], __name__)
-        # That import puts "always" filters first, which must not override the user's own.
-        cast(list[Any], warnings.filters).sort(key=lambda f: f[0] == "always" and f not in known)
-        globals()[name] = getattr(module, name)
-        return globals()[name]
-    if name == "datasets":
-        return importlib.import_module(".datasets", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    _import_statsmodels()
+    module = importlib.import_module(_LAZY[name], __name__)
+    globals()[name] = getattr(module, name, module)
+    return globals()[name]
+
+
+def _import_statsmodels() -> None:
+    """On import it puts an "always" filter first, which this late would overrule the user's own."""
+    if "statsmodels.tools.sm_exceptions" not in sys.modules:
+        with warnings.catch_warnings():
+            from statsmodels.tools.sm_exceptions import ModelWarning
+        warnings.simplefilter("always", ModelWarning, append=True)
 
 
 def __dir__() -> list[str]:

@@ -4,17 +4,13 @@ Only NumPy's LAPACK is used. SciPy brings a second pool of BLAS threads, and the
 slow each other down by half when calls alternate.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ._util import Array
 
-solve = np.linalg.solve
-
-_SERIAL = 2**18  # entries of a matrix-vector product that OpenBLAS keeps on one thread
-_SMALL_PRODUCT = 10**6  # multiplications up to which it has a kernel for small matrices
-_FEW = 34  # rows up to which that kernel applies to a matrix times a transpose
+_FLAT = 1e-10  # a curvature below this counts as none, and the step goes as far as it may
+_CONVEX = -0.01  # a curvature below this is a minimum, and no rounding error
+_ESCAPE = 0.1  # the least step away from a minimum
 
 
 def is_definite(matrix: Array, tol: float = 1e-15) -> bool:
@@ -42,46 +38,33 @@ def inverse_cholesky(matrix: Array) -> Array:
     return np.linalg.inv(np.linalg.cholesky(matrix).T)
 
 
-def inner(left: Array, right: Array) -> float:
-    """Return the inner product of two vectors; for long ones BLAS would wake its threads."""
-    return float(left @ right if len(left) < 10_000 else np.einsum("i,i->", left, right))
-
-
-def _pieces(matrix: Any) -> list[slice]:
-    """Cut the rows so that BLAS wakes its threads only for work that repays it."""
-    if not isinstance(matrix, np.ndarray) or not _SERIAL < matrix.size < 2**23:
-        return [slice(None)]
-    size = max(1, _SERIAL // matrix.shape[1])
-    return [slice(start, start + size) for start in range(0, len(matrix), size)]
-
-
-def column_sums(matrix: Any, weights: Array) -> Array:
-    """Return matrix' weights."""
-    if len(pieces := _pieces(matrix)) == 1:
-        return matrix.T @ weights
-    return sum((weights[rows] @ matrix[rows] for rows in pieces), np.zeros(()))
-
-
-def row_sums(matrix: Array, weights: Array) -> Array:
-    """Return matrix @ weights."""
-    if len(pieces := _pieces(matrix)) == 1:
-        return matrix @ weights
-    return np.concatenate([matrix[rows] @ weights for rows in pieces])
-
-
 def gram(rows: Array, weights: Array) -> Array:
     """Return rows diag(weights) rows' for a few long rows."""
-    count, length = rows.shape
-    if count > _FEW and weights.min() >= 0:
+    if weights.min() >= 0:
         scaled = rows * np.sqrt(weights)
         return scaled @ scaled.T
-    # For so few rows, OpenBLAS's kernel for small products is thrice as fast as the symmetric one.
-    size = length if count > _FEW else min(_SMALL_PRODUCT // (count**2 + 1), 8192)
-    total = np.zeros((count, count))
-    for start in range(0, length, size):
-        piece = rows[:, start : start + size]
-        total += (piece * weights[start : start + size]) @ piece.T
+    total = (rows * weights) @ rows.T
     return (total + total.T) / 2
+
+
+def lower_root(root: Array) -> Array:
+    """Return a lower triangular L with L L' = root root', also if that is singular."""
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
+    return upper.T * np.where(upper.diagonal() < 0, -1, 1)
+
+
+def bounded_step(information: Array, gradient: Array, radius: float) -> Array:
+    """Return Newton's step, made to go uphill and kept within `radius` along each axis.
+
+    The parameters must be scaled so that a change of 1 is a large one.
+    """
+    values, vectors = np.linalg.eigh(information)
+    slope = gradient @ vectors
+    step = slope / np.maximum(np.abs(values), _FLAT)
+    # A zero variance is always stationary; where it is a minimum, the step must leave it.
+    leave = (values < _CONVEX) & (np.abs(step) < _ESCAPE)
+    step[leave] = np.copysign(_ESCAPE, slope[leave])
+    return vectors @ np.clip(step, -radius, radius)
 
 
 def product(left: Array, right: Array) -> Array:

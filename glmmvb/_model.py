@@ -12,20 +12,22 @@ from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
 from ._design.design import Design
-from ._fit.estimates import collect
-from ._fit.fitting import fit_design
-from ._fit.loop import Record
+from ._fit.control import Record
+from ._fit.estimates import Estimates
 from ._fit.methods import Options
 from ._input import arrays
 from ._input import formula as formulas
 from ._input.assemble import Labels
-from ._input.options import check_family, read_family, read_start, read_updaters, refuse_unknown
+from ._input.options import read_family, read_start, read_updaters, refuse_unknown
 from ._priors import Priors
-from ._results.results import BayesAdaptiveLassoGLMMResults
+from ._results import BayesAdaptiveLassoGLMMResults
+from ._results.estimation import estimate
+from ._results.specification import Specification
 from ._util import Array, check_choice, optional
 from .families import Family
-from .updaters import Updater
-from .updaters._state import State
+from .families._check import check_family
+from .families._parameter import declared
+from .updaters import State, Updater
 
 
 class BayesAdaptiveLassoGLMM(Model):
@@ -102,7 +104,7 @@ class BayesAdaptiveLassoGLMM(Model):
             endog, exog, groups, exog_re, options.family,
             vectors=vectors, terms=terms, unpenalized=unpenalized, missing=missing,
         )  # fmt: skip
-        check_family(options.family, parts[0])
+        check_family(options.family, parts[0].y, parts[0].frequency * parts[0].trials)
         self._attach(*parts, options)
 
     @classmethod
@@ -163,7 +165,7 @@ class BayesAdaptiveLassoGLMM(Model):
             formula, data, eval_env, options.family, subset=subset, groups=groups,
             re_formula=re_formula, vectors=vectors, unpenalized=unpenalized, missing=missing,
         )  # fmt: skip
-        check_family(options.family, parts[0])
+        check_family(options.family, parts[0].y, parts[0].frequency * parts[0].trials)
         return cls._from_parts(*parts, options)
 
     @classmethod
@@ -186,10 +188,12 @@ class BayesAdaptiveLassoGLMM(Model):
         )
 
     @property
+    def _specification(self) -> Specification:
+        return Specification(self._stored, self._labels, self._reader, self._options)
+
+    @property
     def _design(self) -> Design:
-        if self._stored is None:
-            raise ValueError("This needs the training data, which remove_data has removed.")
-        return self._stored
+        return self._specification.design
 
     @property
     def family(self) -> Family:
@@ -282,21 +286,9 @@ class BayesAdaptiveLassoGLMM(Model):
                 except StopIteration:
                     return True
 
-            return self._fit(options, None if penalized else np.arange(len(names)), start, observe)
-
-    def _fit(
-        self,
-        options: Options,
-        support: Array | None,
-        start: Array | None = None,
-        observe: Any = None,
-    ) -> BayesAdaptiveLassoGLMMResults:
-        estimates = collect(
-            self._design, fit_design(self._design, options, support, start, observe)
-        )
-        results = BayesAdaptiveLassoGLMMResults(self, estimates, options)
-        results._warn()
-        return results
+            support = None if penalized else np.arange(len(names))
+            estimates = estimate(self._design, options, support, start, observe)
+        return BayesAdaptiveLassoGLMMResults(self, self._specification, estimates, options)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the mean at these coefficients, with the random effects at zero.
@@ -312,9 +304,24 @@ class BayesAdaptiveLassoGLMM(Model):
         -------
         ndarray
         """
+        if declared(type(self.family)):
+            raise ValueError(
+                "The mean may depend on the family's parameters, which only a fit knows: use "
+                "results.predict(effects='zero')."
+            )
         offset = self._design.offset if exog is None else 0.0
         exog = self._design.exog if exog is None else exog
         return self.family.mean(np.asarray(exog @ np.asarray(params)) + offset)
+
+
+def restore_results(
+    model: tuple[Any, ...], fit: tuple[Estimates, Options, bool], attributes: dict[str, Any]
+) -> BayesAdaptiveLassoGLMMResults:
+    """Put saved results together again, with their model."""
+    built = BayesAdaptiveLassoGLMM._from_parts(*model)
+    results = BayesAdaptiveLassoGLMMResults(built, Specification(*model), *fit)
+    results.__dict__.update(attributes)
+    return results
 
 
 def _options(

@@ -9,28 +9,32 @@ import sys
 from types import ModuleType
 from typing import Any
 
-# For each old module, the names that a pickle can hold, and where they are now.
-_MOVED: dict[str, dict[str, str]] = {
-    "_core": {},
-    "_core.design": dict.fromkeys(["Design", "Grouping", "Term"], "_design.design"),
-    "_core.estimates": dict.fromkeys(["Estimates", "Posterior", "Uncertainty"], "_fit.estimates"),
-    "_core.methods": {"Options": "_fit.methods"},
-    "_core.state": dict.fromkeys(
-        ["Dispersion", "Effects", "Precision", "Shape", "Shrinkage"], "updaters"
-    ),
-    "_report": {},
-    "_report.persistence": dict.fromkeys(["rebuild", "restore"], "_results.persistence"),
-    "_report.prediction": dict.fromkeys(["PredictionResults", "Predictor"], "_results.prediction"),
-    "_report.tables": dict.fromkeys(["Summary", "_Table"], "_results.tables"),
+# For each old module, the modules that now hold the names which a pickle can take from it.
+_MOVED: dict[str, tuple[str, ...]] = {
+    "_core": (),
+    "_core.design": ("_design.design",),
+    "_core.estimates": ("_fit.estimates", "_fit.uncertainty"),
+    "_core.methods": ("_fit.methods",),
+    "_core.state": ("updaters",),
+    "_inference.bootstrap": ("_results.bootstrap",),
+    "_inference.debias": ("_results.debias",),
+    "_report": (),
+    "_report.persistence": ("_results.persistence",),
+    "_report.prediction": ("_results.prediction", "_results.predictor"),
+    "_report.tables": ("_results.tables",),
 }
+_RENAMED = {"_Table": "Table"}
 
 
 class _StandIn(ModuleType):
     def __getattr__(self, name: str) -> Any:
-        home = _MOVED[self.__name__.removeprefix("glmmvb.")].get(name)
-        if home is None:
-            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"glmmvb.{home}"), name)
+        # Tools that look through all modules ask for names like __file__, and must import nothing.
+        homes = () if name.startswith("__") else _MOVED[self.__name__.removeprefix("glmmvb.")]
+        for home in homes:
+            module = importlib.import_module(f"glmmvb.{home}")
+            if (found := vars(module).get(_RENAMED.get(name, name))) is not None:
+                return found
+        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
 
 
 def install() -> None:

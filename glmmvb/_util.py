@@ -8,6 +8,8 @@ from typing import Any
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+ROUNDING = 1e-13  # the relative error of a long sum, such as a log-likelihood
+CACHE_SIZE = 2**16  # numbers in one piece of work that stay in the processor's cache
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:

@@ -12,8 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmvb import datasets, families, updaters
 from glmmvb._design.design import Grouping
-from glmmvb._random.factorization import Factorization
-from glmmvb._random.structure import Structure
+from glmmvb._random import Structure, factorize
 
 FAMILIES = [
     families.Gaussian(),
@@ -149,7 +148,7 @@ def test_factorization_matches_dense_algebra(layout):
     ]
     z = np.hstack(blocks)
     cov = np.linalg.inv(np.eye(z.shape[1]) + z.T * weights @ z)
-    factorization = Factorization(structure, structure.exog, weights)
+    factorization = factorize(structure, structure.exog, weights)
     assert factorization.log_det == pytest.approx(-np.linalg.slogdet(cov)[1])
     assert_allclose(factorization.solve(np.eye(len(cov))), cov, atol=1e-12)
     thin, dense = factorization.root()

@@ -11,6 +11,8 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmvb import Priors, datasets, families, updaters
+from glmmvb.families._density import Density
+from glmmvb.updaters._series import expect_series
 
 FORMULA = "y ~ x1 + x2 + x3 + (1 + x1 | group)"
 
@@ -120,10 +122,13 @@ def test_taylor_series():
     )
     exact = np.array(family.expect(y, mean, variance, 1.0, 51))
     errors = [
-        np.abs(family._expect_series(y, mean, variance, 1.0, k) - exact).max() for k in (1, 2, 4, 6)
+        np.abs(expect_series(Density(family), y, mean, variance, k) - exact).max()
+        for k in (1, 2, 4, 6)
     ]
     assert errors == sorted(errors, reverse=True) and errors[-1] < 2e-4
-    assert family._expect_series(y, np.zeros(3), np.full(3, 4.1), 1.0, 2)[2][0] > 0  # not concave
+    assert (
+        expect_series(Density(family), y, np.zeros(3), np.full(3, 4.1), 2)[2][0] > 0
+    )  # not concave
 
 
 def test_stochastic_shape_finds_the_best_gamma():

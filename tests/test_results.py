@@ -15,7 +15,6 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, datasets
-from glmmvb._results.rows import quantile
 
 
 @pytest.fixture(params=["patsy", "formulaic"])
@@ -209,7 +208,7 @@ def test_residuals(name):
     assert_allclose(results.resid_response, y - mean)
     assert_allclose(results.resid_pearson, (y - mean) / np.sqrt(family.variance(mean)))
     assert_allclose(results.resid_deviance, family.resid_dev(y, mean), atol=1e-7)
-    assert stats.kstest(quantile(results, 0), "uniform").pvalue > 0.01
+    assert stats.kstest(results._quantile_residuals(0), "uniform").pvalue > 0.01
 
 
 def test_simulate(frame):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linear import column_sums, inverse_cholesky, is_definite
+from .._linear import inverse_cholesky, is_definite
 from .._util import Array
 from .columns import Columns, Subset, row_chunks
 from .design import Design
@@ -134,7 +134,7 @@ def _members(owner: Array, keep: Array, ancestors: dict[int, list[int]]) -> dict
 
 def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
     """Return the center of each column and its root mean square about that."""
-    center = np.where(centered, column_sums(exog, weights), 0.0)
+    center = np.where(centered, exog.T @ weights, 0.0)
     if sparse.issparse(exog):
         column = np.repeat(np.arange(len(center)), np.diff(exog.indptr))
         mass = weights[exog.indices]
@@ -147,8 +147,8 @@ def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
         some = slice(start, start + 512)
         for rows in row_chunks(len(weights), len(center[some])):
             block = exog[rows, some] - center[some]
-            shift[some] += column_sums(block, weights[rows])
-            squares[some] += column_sums(np.square(block, out=block), weights[rows])
+            shift[some] += weights[rows] @ block
+            squares[some] += weights[rows] @ np.square(block, out=block)
     # The second pass removes the rounding of the first, which would hide a constant column.
     shift *= centered
     return center + shift, np.sqrt(np.maximum(squares - shift**2, 0))

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linear import column_sums, gram, row_sums
-from .._util import Array
+from .._linear import gram
+from .._util import CACHE_SIZE, Array
 
 _CACHED = 2**22  # entries up to which a subset is kept as a dense array
-_CHUNK = 2**16  # entries handled at once
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
     """Cut the rows into pieces that fit the cache."""
-    size = max(256, _CHUNK // max(width, 1))
+    size = max(256, CACHE_SIZE // max(width, 1))
     return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
@@ -37,7 +36,7 @@ class Subset:
             small = size <= _CACHED
         else:
             small = size <= max(_CACHED, exog.size // 3)
-        if small and self.n_rows * self.width <= _CHUNK:
+        if small and self.n_rows * self.width <= CACHE_SIZE:
             self._dense = self.rows(slice(None))
         elif small:
             dense = np.empty((self.n_rows, self.width), order="F")
@@ -89,19 +88,19 @@ class Subset:
     def dot(self, coefficients: Array) -> Array:
         """Return X @ coefficients."""
         if self._dense is not None:
-            return row_sums(self._dense, coefficients)
+            return self._dense @ coefficients
         if self._direct:
             raw, mixing = np.zeros(self._exog.shape[1]), self._mixing
             raw[self._raw] = mixing @ coefficients if mixing.ndim == 2 else mixing * coefficients
-            return row_sums(self._exog, raw) - self._center @ raw[self._raw]
+            return self._exog @ raw - self._center @ raw[self._raw]
         return np.concatenate([block @ coefficients for _, block in self.chunks()])
 
     def project(self, vector: Array) -> Array:
         """Return X' vector."""
         if self._dense is not None:
-            return column_sums(self._dense, vector)
+            return vector @ self._dense
         if self._direct:
-            return self._mix(column_sums(self._exog, vector), vector.sum())
+            return self._mix(vector @ self._exog, vector.sum())
         return sum((vector[rows] @ block for rows, block in self.chunks()), np.zeros(()))
 
     def sparse_product(self, matrix: Any) -> Array:
@@ -197,7 +196,7 @@ class Columns:
 
     def project(self, vector: Array) -> Array:
         """Return X' vector over all columns, by one matrix-vector product."""
-        raw = column_sums(self.exog, vector) - self.center * vector.sum()
+        raw = self.exog.T @ vector - self.center * vector.sum()
         out = raw[self.source] * self.scale
         for j, (where, weights) in self.mixed.items():
             out[j] = raw[where] @ weights
@@ -220,7 +219,7 @@ class Columns:
             plain = np.setdiff1d(columns, list(self.mixed))
             yield plain, self.exog[:, self.source[plain]] @ sparse.diags_array(self.scale[plain])
             columns = np.setdiff1d(columns, plain)
-        size = max(16, 2 * _CHUNK // self.exog.shape[0])
+        size = max(16, 2 * CACHE_SIZE // self.exog.shape[0])
         for start in range(0, len(columns), size):
             some = columns[start : start + size]
             raw, mixing = self._mixing(some)

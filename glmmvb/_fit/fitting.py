@@ -6,62 +6,61 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._design.basis import build_basis
+from .._design.basis import Basis, build_basis
 from .._design.design import Design
-from .._linear import inner
-from .._random.clusters import Clusters
-from .._random.structure import Structure
+from .._random import Structure
 from .._util import Array
+from ..updaters import State
 from ..updaters._problem import Problem
-from ..updaters._state import State
+from .control import Record, Run
 from .glm import fit_null
-from .loop import Record, Run, refine, refresh, run
+from .loop import refresh, run
 from .methods import Method, Options, configure
-from .start import given_start
+from .start import blank_state
+
+_LARGE_BLOCK = 2**21  # numbers: 16 MB, within the 32 MB up to which glibc adapts
 
 
 class Fitted(NamedTuple):
-    """The run, its last state with an accurate q(b), and the redundant raw columns."""
+    """The run, and what is needed to report it."""
 
     run: Run
-    assessed: State
-    redundant: Array
+    assessed: State  # the last state, with a q(b) that gives the marginal likelihood
+    redundant: Array  # raw columns
+    customized: bool  # whether the user has replaced an updater
 
 
-def prepare(
-    design: Design, options: Options, support: Array | None = None
-) -> tuple[Problem, Method, Array]:
-    """Return the problem, the configuration, and the raw columns that are redundant."""
-    method, family = configure(design, options), options.family
-    basis = build_basis(design, support, method.grouped, options.heredity, method.standardize)
+def prepare(design: Design, options: Options, method: Method, basis: Basis) -> Problem:
+    """Put the design into internal units."""
     structure = Structure(design.groupings, design.frequency, method.standardize)
-    weights = design.trials * design.frequency
-    nobs = float(design.frequency.sum())
-    predictor, dispersion, size = fit_null(family, design.y, weights, design.offset, nobs)
-    problem = Problem(
+    null = fit_null(design, options.family)
+    return Problem(
         y=design.y,
-        weights=weights,
+        weights=design.trials * design.frequency,
         frequency=design.frequency,
         offset=design.offset,
-        family=family,
-        priors=method.priors,
+        family=options.family,
         columns=basis.columns,
-        terms=basis.terms,
         structure=structure,
-        clusters=Clusters(structure.codes[0], design.y, weights, structure.exog[0]),
-        log_constant=inner(design.frequency, family.log_constant(design.y, design.trials)),
-        nobs=nobs,
-        null_predictor=predictor,
-        null_dispersion=dispersion,
-        effective_size=size,
-        newton=frozenset(
-            updater._factor
-            for updater in method.updaters
-            if updater._newton and (updater._factor != "dispersion" or family.has_dispersion)
-        ),
+        log_constant=float(design.frequency @ options.family.log_constant(design.y, design.trials)),
+        nobs=float(design.frequency.sum()),
+        unit=null.unit,
+        terms=basis.terms,
+        priors=method.priors,
+        null_predictor=null.predictor,
+        null_density=null.density,
+        effective_size=null.effective_size,
         seed=options.seed,
     )
-    return problem, method, basis.redundant
+
+
+def _keep_freed_memory() -> None:
+    """Allocate and free one large block, without touching it.
+
+    Once it has freed such a block, glibc stops returning the loop's temporaries to the system.
+    Fetching them again makes a fit of 5,000 rows take a third longer.
+    """
+    np.empty(_LARGE_BLOCK)
 
 
 # Trial steps may overflow. They are then refused, and a fit that ends so is reported.
@@ -74,20 +73,20 @@ def fit_design(
     observe: Callable[[Record, State], bool] | None = None,
 ) -> Fitted:
     """Select and fit; or, given `support`, fit just those columns without a penalty."""
-    # Once it has freed a large block, glibc stops returning the loop's temporaries to the
-    # system. Fetching them again takes a quarter of the time of a mid-sized fit.
-    np.empty(2**21)
-    problem, method, redundant = prepare(design, options, support)
+    _keep_freed_memory()
+    method = configure(design, options)
+    updaters, control = method.updaters, method.control
+    basis = build_basis(design, support, method.grouped, options.heredity, method.standardize)
+    blank = blank_state(prepare(design, options, method, basis))
+    updaters.check_compatible(blank)
+
     if start_params is None:
-        state = method.start(problem, method.updaters, method.control.maxiter)
+        state = method.start(blank, updaters, control)
     else:
-        state = given_start(problem, method.updaters, start_params)
-    control = method.control if observe is None else replace(method.control, observe=observe)
-    state = refine(refresh(state, method.updaters), method.updaters.effects)
-    result = run(state, method.updaters, control)
+        state = method.resume(blank, updaters, start_params)
+    state = updaters.refit(refresh(state, updaters))
+    result = run(state, updaters, replace(control, observe=observe or control.observe))
 
     state = result.state
-    if method.assessor is not method.updaters.effects:
-        state = state._with(effects=replace(state.effects, nodes=0, _local=None))
-        state = refine(state._with(effects=method.assessor.update(state)), method.assessor)
-    return Fitted(result, state, redundant)
+    assessed = state if state.integral.maximal else updaters.with_reference(state)[1]
+    return Fitted(result, assessed, basis.redundant, bool(options.updaters))

@@ -1,56 +1,95 @@
 """Fits without random effects, from which the loop starts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._design.columns import Subset
-from .._linear import definite, inner, solve
-from .._util import Array
+from .._design.design import Design
+from .._linear import definite
+from .._util import ROUNDING, Array
 from ..families import Family
+from ..families._base import traits
+from ..families._density import Density
+from ..families._start import first_guess, fit_density, predictor_unit
+
+_STEPS, _HALVINGS = 50, 30  # far more than a finite fit needs
+_LONGEST = 5  # units of the predictor that a row may move in one step
+_NULL_TOL = 1e-6  # a Newton decrement
+_NULL_ROUNDS = 10  # of fitting the intercept and the family's parameters in turn
+# Larger counts say no more about what differs between groups, so a row's worth is capped.
+_MOST_PER_ROW = 10
+
+
+class Rows(NamedTuple):
+    """A response with its density."""
+
+    y: Array
+    weights: Array
+    density: Density
+
+    def information(self, eta: Array) -> float:
+        """Return the information on a shift of the predictor."""
+        _, first, second = self.density.log_density(self.y, eta)
+        curvature = -float(self.weights @ second)
+        # A density that is not log-concave can show none, far from its mode.
+        return curvature if curvature > 0 else float(self.weights @ first**2)
+
+    def unit(self, eta: Array) -> float:
+        """Return the size of an ordinary change in the predictor."""
+        return predictor_unit(self.density, lambda: self.information(eta) / self.weights.sum())
+
+
+class Null(NamedTuple):
+    """The fit of an intercept; `effective_size` is its information on one unit."""
+
+    predictor: float
+    density: Density
+    unit: float
+    effective_size: float
 
 
 def fit_glm(
-    family: Family,
-    y: Array,
-    weights: Array,
-    eta: Array,
-    dispersion: float,
-    subset: Subset,
-    ridge: Array,
-    tol: float,
+    rows: Rows, eta: Array, subset: Subset, ridge: Array, unit: float, tol: float
 ) -> tuple[Array, Array, Array]:
     """Add `subset` to the predictor `eta`; return coefficients, predictor and information."""
-    beta = np.zeros(subset.width)
-    value, first, second = family.log_density(y, eta, dispersion)
-    total = inner(weights, value)
-    for _ in range(50):
+    y, weights, density = rows
+    beta, quadratic = np.zeros(subset.width), traits(density.family).quadratic
+    value, first, second = density.log_density(y, eta)
+    total = weights @ value
+    for _ in range(_STEPS):
         gradient = subset.project(weights * first) - ridge * beta
         information = subset.gram(np.maximum(-weights * second, 0)) + np.diag(ridge)
-        step = solve(definite(information), gradient)
+        step = np.linalg.solve(definite(information), gradient)
         shift = subset.dot(step)
-        length = 1.0 if family._quadratic else 5 / max(5, np.abs(shift).max())
-        while length > 1e-9:
-            value, first, second = family.log_density(y, eta + length * shift, dispersion)
-            trial = inner(weights, value) - inner(ridge, (beta + length * step) ** 2) / 2
-            if trial >= total - 1e-13 * abs(total):
+        longest = 1.0 if quadratic else _LONGEST / max(_LONGEST, np.abs(shift).max() / unit)
+        for length in longest * 0.5 ** np.arange(_HALVINGS):
+            value, first, second = density.log_density(y, eta + length * shift)
+            trial = weights @ value - ridge @ (beta + length * step) ** 2 / 2
+            if trial >= total - ROUNDING * abs(total):
                 break
-            length /= 2
+        else:
+            break
         beta, eta, total = beta + length * step, eta + length * shift, trial
-        if not (step @ gradient > tol and length > 1e-9) or family._quadratic:
+        if quadratic or not step @ gradient > tol:
             break
     return beta, eta, information
 
 
-def fit_null(
-    family: Family, y: Array, weights: Array, offset: Array, nobs: float
-) -> tuple[float, float, float]:
-    """Fit an intercept; return it, the dispersion, and the information in one unit of it."""
-    total = weights.sum()
-    level = family._start_predictor(inner(weights, y) / total) - inner(weights, offset) / total
+@np.errstate(all="ignore")  # a first guess may overflow, and is then improved on
+def fit_null(design: Design, family: Family) -> Null:
+    """Fit an intercept, and the family's parameters about it."""
+    y, weights = design.y, design.trials * design.frequency
+    level, density = first_guess(family, y, weights, design.offset)
     ones = Subset(np.ones((len(y), 1)), np.zeros(1, dtype=int), np.zeros(1), np.ones(1))
-    dispersion = family._start_dispersion(y, family.mean(level + offset), weights) or 1.0
-    shift, eta, _ = fit_glm(family, y, weights, level + offset, dispersion, ones, np.zeros(1), 1e-6)
-    dispersion = family._start_dispersion(y, family.mean(eta), weights) or 1.0
-    information = -inner(weights, family.log_density(y, eta, dispersion)[2])
-    # Larger counts say no more about what differs between groups, so a row's worth is capped.
-    size = np.clip(information * family._unit(dispersion) ** 2, 1.0, 10 * max(nobs, 1.0))
-    return float(level + shift[0]), dispersion, float(size)
+    rows, eta = Rows(y, weights, density), level + design.offset
+    unit = rows.unit(eta)
+    for _ in range(_NULL_ROUNDS):
+        (shift,), eta, _ = fit_glm(rows, eta, ones, np.zeros(1), unit, _NULL_TOL)
+        rows = Rows(y, weights, fit_density(rows.density, y, weights, eta))
+        level, unit = level + shift, rows.unit(eta)
+        if abs(shift) < unit:
+            break
+    most = _MOST_PER_ROW * max(design.frequency.sum(), 1.0)
+    size = np.clip(rows.information(eta) * unit**2, 1.0, most)
+    return Null(float(level), rows.density, unit, float(size))

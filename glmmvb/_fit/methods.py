@@ -9,16 +9,19 @@ import numpy as np
 from .. import updaters as built_in
 from .._design.design import Design
 from .._priors import Priors
+from .._util import Array
 from ..families import Family
-from ..updaters import _newton as newton
-from ..updaters._base import Updaters
+from ..families._base import traits
+from ..updaters import State
 from ..updaters._dispersion import ExpectedDispersion
-from ..updaters._problem import Problem
+from ..updaters._newton import distance
 from ..updaters._shape import FixedShape, GammaShape
 from ..updaters._shrinkage import FixedShrinkage
-from ..updaters._state import State
+from ..updaters._six import Updaters, factor_of
 from . import start
-from .loop import Control
+from .control import Control
+
+_ROWS_FOR_THREE = 20_000  # up to which a grid in three dimensions takes seconds, not minutes
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,11 @@ class Options:
     tol: float | None = None
     seed: int = 0
 
+    @property
+    def whole_terms(self) -> bool:
+        """Whether a term's columns enter together; the article penalizes each by itself."""
+        return self.select == "terms" and self.method == "auto"
+
     def for_refit(self) -> "Options":
         """The options of an unpenalized fit that follows this one: the default method."""
         own = self.updaters if self.method == "auto" else ()
@@ -48,32 +56,30 @@ class Method:
     updaters: Updaters
     priors: Priors
     control: Control
-    start: Callable[[Problem, Updaters, int], State]
+    start: Callable[[State, Updaters, Control], State]
+    resume: Callable[[State, Updaters, Array], State]  # the start from the user's coefficients
     grouped: bool
     standardize: bool
-    # Gives the likelihood and the standard errors at the final estimates.
-    assessor: built_in.EffectsUpdater
 
 
 def configure(design: Design, options: Options) -> Method:
     """Choose the updaters, priors, start and stopping rule."""
     method = {"auto": _default, "paper": _paper}[options.method](design, options)
-    own: dict[str, Any] = {updater._factor: updater for updater in options.updaters}
+    own: dict[Any, Any] = {factor_of(updater): updater for updater in options.updaters}
     updaters = method.updaters._replace(**own)
     control = replace(
         method.control,
         maxiter=options.maxiter or method.control.maxiter,
         tol=options.tol or method.control.tol,
     )
-    assessor = updaters.effects if updaters.effects._maximizes else method.assessor
-    return replace(method, updaters=updaters, control=control, assessor=assessor)
+    return replace(method, updaters=updaters, control=control)
 
 
 def _best_effects(design: Design, family: Family) -> built_in.EffectsUpdater:
     """Quadrature wherever it is needed and affordable."""
     effects = len(design.groupings[0].names)
-    affordable = effects <= 2 or (effects == 3 and len(design.y) <= 20_000)
-    if len(design.groupings) == 1 and affordable and not family._quadratic:
+    affordable = effects <= 2 or (effects == 3 and len(design.y) <= _ROWS_FOR_THREE)
+    if len(design.groupings) == 1 and affordable and not traits(family).quadratic:
         return built_in.QuadratureEffects()
     return built_in.GaussianEffects()
 
@@ -92,15 +98,16 @@ def _default(design: Design, options: Options) -> Method:
     updaters = Updaters(
         coefficients=built_in.ProfiledCoefficients(),
         effects=effects,
+        reference=effects,
         precision=built_in.WishartPrecision() if wishart else built_in.NewtonPrecision(),
         dispersion=(
             built_in.InverseGammaDispersion() if priors.scale_prior else built_in.NewtonDispersion()
         ),
         **_prior_updaters(priors, GammaShape() if gamma else built_in.SparsityShape()),
     )
-    control = Control(maxiter=1000, tol=1e-3, distance=newton.distance, reentry=True)
-    grouped = options.select == "terms"
-    return Method(updaters, priors, control, start.stepwise_start, grouped, True, effects)
+    control = Control(maxiter=1000, tol=1e-3, distance=distance, reentry=True)
+    starts = start.stepwise_start, start.fitted_start
+    return Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)
 
 
 def _paper(design: Design, options: Options) -> Method:
@@ -109,17 +116,18 @@ def _paper(design: Design, options: Options) -> Method:
         raise ValueError("heredity and Priors.sparsity are not part of method='paper'.")
     if priors.s is None and priors.s_prior is None and priors.shrinkage is None:
         priors = replace(priors, s=1e-5)
-    conjugate = options.family._quadratic or priors.scale_prior
+    conjugate = traits(options.family).quadratic or priors.scale_prior
     updaters = Updaters(
         coefficients=built_in.CoordinateDescent(),
         effects=built_in.ModeEffects(),
+        reference=_best_effects(design, options.family),
         precision=built_in.WishartPrecision(),
         dispersion=built_in.InverseGammaDispersion() if conjugate else ExpectedDispersion(),
         **_prior_updaters(priors, built_in.StochasticShape()),
     )
     control = Control(maxiter=500, tol=1e-4, distance=_coefficient_change, reentry=False)
-    assessor = _best_effects(design, options.family)
-    return Method(updaters, priors, control, start.mle_start, False, False, assessor)
+    starts = start.mle_start, start.given_start
+    return Method(updaters, priors, control, *starts, options.whole_terms, standardize=False)
 
 
 def _coefficient_change(old: State, new: State) -> float:
@@ -129,4 +137,4 @@ def _coefficient_change(old: State, new: State) -> float:
     # A term on its way out shrinks by less than any tolerance before it reaches zero.
     if ((old.sizes > 0) & (new.sizes < old.sizes / 2)).any():
         return np.inf
-    return float(np.abs(old._problem.columns.to_user(moved)[1] @ change[moved]).max(initial=0.0))
+    return float(np.abs(old.problem.columns.to_user(moved)[1] @ change[moved]).max(initial=0.0))

@@ -13,7 +13,7 @@ from scipy import special
 
 from .._design.basis import build_basis
 from .._design.design import Design
-from .._random.factorization import Factorization
+from .._random import Factorization
 from .._random.structure import group_sums
 from .._util import Array
 

@@ -15,6 +15,7 @@ from .._fit.diagnostics import verdict
 from .._fit.fitting import fit_design
 from .._fit.methods import Options
 from .._util import Array, optional
+from ..families._density import Density
 from . import simulation
 
 
@@ -28,7 +29,7 @@ class Job(NamedTuple):
     clusters: Array | None  # to resample; None draws from the fitted model below
     params: Array
     roots: tuple[Array, ...]
-    dispersion: float
+    density: Density
 
 
 class Replicate(NamedTuple):
@@ -36,8 +37,8 @@ class Replicate(NamedTuple):
 
     columns: Array
     values: Array
-    covariances: tuple[Array, ...]
-    dispersion: float
+    roots: tuple[Array, ...]
+    family_params: dict[str, float]
 
 
 def run(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
@@ -50,9 +51,7 @@ def run(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate |
 def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     rng, options = np.random.default_rng(seed), job.options
     if job.clusters is None:
-        design = simulation.redraw(
-            rng, job.design, options.family, job.params, job.roots, job.dispersion
-        )
+        design = simulation.redraw(rng, job.design, job.density, job.params, job.roots)
     else:
         design = simulation.resample(rng, job.design, job.clusters)
     if design.y.min() == design.y.max():
@@ -67,10 +66,8 @@ def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
         return f"not converged ({verdict(fitted)})"
     state = fitted.run.state
     params = estimates.coefficients(state)[0]
-    covariances = tuple(root @ root.T for root in estimates.covariance_roots(state))
-    return Replicate(
-        np.flatnonzero(params), params[params != 0], covariances, state.dispersion.value
-    )
+    roots = estimates.covariance_roots(state)
+    return Replicate(np.flatnonzero(params), params[params != 0], roots, state.density.named())
 
 
 @cache

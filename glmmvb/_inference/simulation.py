@@ -7,7 +7,7 @@ import numpy as np
 from .._design.design import Design
 from .._random.structure import parent_codes
 from .._util import Array
-from ..families import Family
+from ..families._density import Density
 
 
 def outermost(design: Design) -> Array | None:
@@ -41,10 +41,9 @@ def draw_predictor(
 def redraw(
     rng: np.random.Generator,
     design: Design,
-    family: Family,
+    density: Density,
     params: Array,
     roots: tuple[Array, ...],
-    dispersion: float,
 ) -> Design:
     """Draw new random effects and responses; a row of frequency f gives f draws."""
     if (design.frequency != 1).any():
@@ -54,5 +53,5 @@ def redraw(
         rows = np.repeat(np.arange(len(counts)), counts)
         design = design.take_rows(rows, [grouping.codes[rows] for grouping in design.groupings])
         design = replace(design, frequency=np.ones(len(rows)))
-    mean = family.mean(draw_predictor(rng, design, params, roots))
-    return replace(design, y=family.sample(rng, mean, design.trials, dispersion))
+    eta = draw_predictor(rng, design, params, roots)
+    return replace(design, y=density.draw(rng, eta, design.trials))

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from .._design.design import Design, Term
-from .._linear import column_sums
 from .._util import Array, suggest
 from ..families import Family
 from .assemble import FactorEffects, Labels, Rows, assemble, find_columns, find_constant
@@ -59,7 +58,7 @@ def _matrix(values: Any, what: str) -> tuple[Any, list[str] | None]:
 def _flaws(matrix: Any, names: Sequence[str]) -> list[Values]:
     """Return the columns that hold a NaN or an infinity, without a mask as large as the matrix."""
     with np.errstate(all="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(column_sums(matrix, np.ones(matrix.shape[0]))))
+        suspects = np.flatnonzero(~np.isfinite(matrix.T @ np.ones(matrix.shape[0])))
     columns = (
         matrix[:, [j]].toarray() if sparse.issparse(matrix) else matrix[:, j : j + 1]
         for j in suspects

@@ -12,6 +12,7 @@ from scipy import sparse
 from .._design.design import Design, Grouping, Term
 from .._util import Array, suggest
 from ..families import Family
+from ..families._base import require, traits
 from .frame import match
 from .variables import Values
 
@@ -147,7 +148,7 @@ def _response(
     """Return the response, the trials, and the label of a success."""
     first, success = response[0], None
     trials = np.broadcast_to(1.0, int(keep.sum()))
-    if len(response) == 1 and first.levels is not None and family._trials:
+    if len(response) == 1 and first.levels is not None and traits(family).trials:
         codes = first.data[keep]
         present = np.unique(codes)
         if len(present) > 2:
@@ -158,20 +159,20 @@ def _response(
         y, success = (codes == present[-1]).astype(float), str(first.levels[present[-1]])
     elif len(response) == 1 and (first.levels is not None or first.data.shape[1] == 1):
         y = as_numbers(first).data[keep, 0]
-        if family._trials:
-            family._require(y, (y == 0) | (y == 1), "0 and 1, or successes and failures")
+        if traits(family).trials:
+            require(family, y, (y == 0) | (y == 1), "0 and 1, or successes and failures")
             success = "1"
     else:
         counts = np.hstack(
             [(v if v.levels is None else as_numbers(v)).data[keep] for v in response]
         )
-        if counts.shape[1] != 2 or not family._trials:
+        if counts.shape[1] != 2 or not traits(family).trials:
             raise ValueError(
                 f"The response has {counts.shape[1]} columns. Only the binomial family takes two, "
                 f"as successes and failures; the family here is {family.name}."
             )
         whole = (counts >= 0) & (np.abs(counts - counts.round()) < 1e-8)
-        family._require(counts, whole, "whole counts of successes and failures")
+        require(family, counts, whole, "whole counts of successes and failures")
         trials = counts.round().sum(axis=1)
         y, success = counts[:, 0].round() / trials, first.name
     family.check(y)

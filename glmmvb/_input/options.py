@@ -8,10 +8,10 @@ import numpy as np
 from statsmodels.genmod import families as statsmodels_families
 
 from .. import families
-from .._design.design import Design
 from .._util import Array, suggest
 from ..families import Family
 from ..updaters import Updater
+from ..updaters._six import factor_of
 
 _BY_NAME: dict[str, type[Family]] = {
     "gaussian": families.Gaussian,
@@ -48,36 +48,19 @@ def read_family(family: Any) -> Family:
     return families.Binomial(link.lower()) if name == "Binomial" else _BY_NAME[name.lower()]()
 
 
-def check_family(family: Family, design: Design) -> None:
-    """Compare a user's derivatives with differences, since wrong ones give a wrong fit."""
-    if type(family).log_density.__module__.startswith("glmmvb."):
-        return
-    y = design.y[:: max(1, len(design.y) // 20), None]
-    step, eta = 1e-5, np.broadcast_to([-0.7137, 0.1291, 0.8419], (len(y), 3))
-    parts, up, down = (family.log_density(y, eta + shift, 1.0) for shift in (0, step, -step))
-    name = f"{type(family).__name__}.log_density"
-    if len(parts) != 3 or any(np.shape(part) != eta.shape for part in parts):
-        raise ValueError(f"{name} must return three arrays with the shape of eta.")
-    for order, word in enumerate(("first", "second")):
-        difference = (up[order] - down[order]) / (2 * step)
-        slack = 1e-4 * (1 + np.abs(difference)) + 1e-9 * np.abs(parts[order])
-        if not (np.abs(parts[order + 1] - difference) <= slack).all():
-            raise ValueError(f"The {word} derivative from {name} does not match its value.")
-
-
 def read_updaters(updaters: Iterable[Updater] | Updater | None) -> tuple[Updater, ...]:
     """Check that these are updaters, at most one for each factor."""
     if updaters is None:
         return ()
     given = tuple(updaters) if isinstance(updaters, Iterable) else (updaters,)
     for updater in given:
-        if not (isinstance(updater, Updater) and hasattr(updater, "_factor")):
+        if (factor := factor_of(updater)) is None:
             raise TypeError(
                 "updaters must hold instances of a factor's class, such as a subclass of "
                 f"ShrinkageUpdater, not {updater!r}."
             )
-        if sum(other._factor == updater._factor for other in given) > 1:
-            raise ValueError(f"There is more than one updater for the {updater._factor}.")
+        if sum(factor_of(other) == factor for other in given) > 1:
+            raise ValueError(f"There is more than one updater for the {factor}.")
     return given
 
 

@@ -7,10 +7,13 @@ import numpy as np
 
 from .._random.clusters import Block
 from .._util import Array
-from ..families import Family
-from ..families._base import EXP_CAP, safe_exp
+from ..families._base import EXP_CAP, safe_exp, traits
+from ..families._density import Density, Slopes
+from .likelihood import Likelihood
 
-DISPERSION_STEP = 2e-3  # of the central differences in the log dispersion
+_HUGE = 1e4  # a row's log-likelihood, or its weight, from which rounding in it matters
+_NEAR = 0.01  # units of the predictor over which a rule of the fourth order is exact to rounding
+_FAR = 100  # a predictor whose exponential, times that of a node, may overflow
 
 
 class Rows:
@@ -19,17 +22,15 @@ class Rows:
     dense = True  # whether its arrays hold rows times nodes
     base = 0.0  # a part of the log-likelihood that is the same at every node
 
-    def __init__(
-        self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float
-    ):
-        self.family, self.block, self.dispersion = family, block, dispersion
+    def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
+        self.density, self.block = density, block
         self.eta = effects[0, :, None] * block.exog[0]
         for effect, exog in zip(effects[1:], block.exog[1:]):
             self.eta += effect[:, None] * exog
         self.eta += fixed
-        self.value, self.first, self.second = family.log_density(block.y, self.eta, dispersion)
+        self.value, self.first, self.second = density.log_density(block.y, self.eta)
         middle = len(self.eta) // 2
-        if np.abs(self.value[middle] * block.weights).max() < 1e4:
+        if np.abs(self.value[middle] * block.weights).max() < _HUGE:
             self.log_likelihood = self._total(self.value)
             return
         # With huge counts, rounding in the values would swamp Louis's identity. Over the short
@@ -37,7 +38,7 @@ class Rows:
         step, bend = self.eta - self.eta[middle], self.second[middle] - self.second
         near = step * ((self.first + self.first[middle]) / 2 + step * bend / 12)
         self.log_likelihood = self._total(
-            np.where(np.abs(step) < 0.01, near, self.value - self.value[middle])
+            np.where(np.abs(step) < _NEAR * unit, near, self.value - self.value[middle])
         )
         self.base = float((self.value[middle] * block.weights).sum())
 
@@ -53,18 +54,15 @@ class Rows:
     def second_times(self, masses: Array) -> Array:
         return np.einsum("ksm,akm->asm", self.second, masses)
 
-    def in_dispersion(self, masses: Array) -> tuple[Array, Array, Array]:
-        """Return two derivatives of the log-likelihood in log φ, and one of the rows' scores."""
-        step = DISPERSION_STEP
-        up, down = (
-            self.family.log_density(self.block.y, self.eta, self.dispersion * np.exp(change))
-            for change in (step, -step)
-        )
-        return (
-            self._total(up[0] - down[0]) / (2 * step),
-            self._total(up[0] - 2 * self.value + down[0]) / step**2,
-            np.einsum("ksm,akm->asm", up[1] - down[1], masses) / (2 * step),
-        )
+    def in_parameters(self, masses: Array) -> Slopes:
+        """Differentiate each cluster's log-likelihood, and the rows' scores times `masses`."""
+
+        def sums(density: Density) -> tuple[Array, Array]:
+            value, first, _ = density.log_density(self.block.y, self.eta)
+            # Subtracting before summing keeps the digits that the differences need.
+            return self._total(value - self.value), np.einsum("ksm,akm->asm", first, masses)
+
+        return self.density.slopes(sums, np.zeros_like(self.log_likelihood))
 
 
 class PoissonRows(Rows):
@@ -72,9 +70,7 @@ class PoissonRows(Rows):
 
     dense = False
 
-    def __init__(
-        self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float
-    ):
+    def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
         shift = effects[0] * block.exog[0, 0]
         self.block, self.rate, self.factor = block, safe_exp(fixed), safe_exp(shift)
         # Relative to the middle node, which keeps its precision with huge counts.
@@ -101,9 +97,7 @@ class PoissonRows(Rows):
 class LogitRows(Rows):
     """The logistic random intercept: the odds are exp(row) exp(node), which halves the work."""
 
-    def __init__(
-        self, family: Family, block: Block, fixed: Array, effects: Array, dispersion: float
-    ):
+    def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
         shift = effects[0] * block.exog[0, 0]
         total = safe_exp(shift)[:, None] * safe_exp(fixed)
         total += 1
@@ -129,10 +123,11 @@ class LogitRows(Rows):
         return np.einsum("ksm,akm->asm", second, masses)
 
 
-def integrand(family: Family, exog: Array, fixed: Array, weights: Array) -> type[Rows]:
+def integrand(likelihood: Likelihood, fixed: Array) -> type[Rows]:
     """Return the closed form for a random intercept, where there is one and it is precise."""
-    if exog.shape[1] > 1 or exog.min() < exog.max() or np.abs(fixed).max() > 100:
+    exog, cumulant = likelihood.structure.exog[0], traits(likelihood.family).cumulant
+    if exog.shape[1] > 1 or exog.min() < exog.max() or np.abs(fixed).max() > _FAR:
         return Rows
-    if family._cumulant == "softplus" and weights.max() < 1e4:
+    if cumulant == "softplus" and likelihood.weights.max() < _HUGE:
         return LogitRows
-    return PoissonRows if family._cumulant == "exp" else Rows
+    return PoissonRows if cumulant == "exp" else Rows

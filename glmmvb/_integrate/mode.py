@@ -4,10 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linear import inner
-from .._random.factorization import Factorization
-from .._util import Array
-from ..updaters._problem import Problem
+from .._random import Factorization, factorize
+from .._util import ROUNDING, Array
+from .likelihood import Likelihood, Point
+
+CENTERING = 1e-2  # a tolerance that is enough to place a grid, or to start a climb
+# Multiples of the tolerance that the worst effect, and the average one, may be left with.
+_WORST, _AVERAGE = 25, 0.1
+_STEPS, _HALVINGS = 200, 40  # far more than a finite mode needs
 
 
 class Mode(NamedTuple):
@@ -18,44 +22,50 @@ class Mode(NamedTuple):
     sites: tuple[Array, Array]
 
 
+def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array]) -> Mode:
+    """Return the mode that an earlier fit's working responses imply.
+
+    They keep well-determined predictors where they were.
+    """
+    structure, (weights, responses) = likelihood.structure, sites
+    loaded = structure.load(point.roots)
+    factorization = factorize(structure, loaded, weights)
+    effects = factorization.solve(structure.project(loaded, responses - weights * point.fixed))
+    return Mode(effects, factorization, sites)
+
+
 def find_mode(
-    problem: Problem,
-    fixed: Array,
-    loaded: list[Array],
-    dispersion: float,
-    sites: tuple[Array, Array] | None,
-    tol: float,
+    likelihood: Likelihood, point: Point, sites: tuple[Array, Array] | None, tol: float
 ) -> Mode:
     """Climb from `sites` until the effects' Newton decrements are of the order of `tol`."""
-    structure = problem.structure
+    structure, weights = likelihood.structure, likelihood.weights
+    loaded = structure.load(point.roots)
 
     def evaluate(effects: Array) -> tuple[float, Array, Array, Array]:
-        eta = fixed + structure.dot(loaded, effects)
-        value, first, second = problem.family.log_density(problem.y, eta, dispersion)
-        total = inner(problem.weights, value) - inner(effects, effects) / 2
-        return total, eta, problem.weights * first, np.maximum(-problem.weights * second, 0)
+        eta = point.fixed + structure.dot(loaded, effects)
+        value, first, second = point.density.log_density(likelihood.y, eta)
+        total = weights @ value - effects @ effects / 2
+        return total, eta, weights * first, np.maximum(-weights * second, 0)
 
     effects = np.zeros(structure.starts[-1])
     if sites is not None:
-        # The last fit's working responses keep well-determined predictors where they were.
-        rhs = structure.project(loaded, sites[1] - sites[0] * fixed)
-        effects = Factorization(structure, loaded, sites[0]).solve(rhs)
-    total, eta, score, weights = evaluate(effects)
-    for _ in range(200):
-        factorization = Factorization(structure, loaded, weights)
+        effects = from_sites(likelihood, point, sites).effects
+    total, eta, score, curvature = evaluate(effects)
+    for _ in range(_STEPS):
+        factorization = factorize(structure, loaded, curvature)
         gradient = structure.project(loaded, score) - effects
         step = factorization.solve(gradient)
         decrements = np.abs(step * gradient)
-        if not (decrements.max() > 25 * tol or decrements.mean() > tol / 10):
+        if not (decrements.max() > _WORST * tol or decrements.mean() > _AVERAGE * tol):
             effects = effects + step
             break
-        for _ in range(40):
+        for _ in range(_HALVINGS):
             trial = evaluate(effects + step)
-            if trial[0] >= total - 1e-13 * abs(total):
+            if trial[0] >= total - ROUNDING * abs(total):
                 break
             step /= 2
         else:
             break
         effects = effects + step
-        total, eta, score, weights = trial
-    return Mode(effects, factorization, (weights, score + weights * eta))
+        total, eta, score, curvature = trial
+    return Mode(effects, factorization, (curvature, score + curvature * eta))

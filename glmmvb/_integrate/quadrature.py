@@ -6,7 +6,6 @@ complete-data information less the variance of that score.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -14,16 +13,22 @@ import numpy as np
 
 from .._design.columns import Subset
 from .._hermite import grid
-from .._linear import gram, product
+from .._linear import gram
+from .._random.chain import ChainFactorization
 from .._random.clusters import Block
 from .._util import Array
-from ..updaters._state import Effects, Local, Quadratic, State
+from ..families._base import Triple
+from ..families._density import Density
+from .integral import Integral, Quadratic, transformed
 from .integrand import Rows, integrand
-from .mode import find_mode
+from .likelihood import Likelihood, Point
+from .mode import CENTERING, find_mode
+
+_ARRAYS = 6  # numbers held for each row, where no array has both rows and nodes
 
 
 class _Nodes(NamedTuple):
-    """One block on its grid: 1 and the effects at each node, the mass there, and the rows."""
+    """One block on its grid: 1 and the spherical effects at each node, the mass, and the rows."""
 
     bound: float
     points: Array
@@ -37,44 +42,72 @@ class _Part(NamedTuple):
     bound: float
     gradient: Array
     score: Array
-    weights: Array
+    curvature: Array
     levels: Array
     moments: Array
 
 
-class Quadrature:
+class Quadrature(Integral):
     """The grid of each cluster, centered on its mode and scaled by its curvature."""
 
-    def __init__(self, state: State, nodes: int) -> None:
-        problem = self.problem = state._problem
-        previous = state.effects._local
-        # Only arrays are kept, so that a fit holds on to no chain of earlier states.
-        self.nodes, self.root = nodes, state.precision.roots[0]
-        self.dispersion, self.fixed = state.dispersion.value, state._fixed()
-        self.coefficients, self.variances = state.coefficients, state._variances()
-        loaded = problem.structure.load(state.precision.roots)
-        sites = None if previous is None else previous.sites
-        mode = find_mode(problem, self.fixed, loaded, self.dispersion, sites, tol=1e-2)
-        self.center, self.sites = problem.structure.split(mode.effects)[0].T, mode.sites
+    exact = True
+
+    def __init__(
+        self, likelihood: Likelihood, point: Point, nodes: int, previous: Integral | None
+    ) -> None:
+        super().__init__(likelihood, point, nodes)
+        self.label, self.root = f"quadrature, {nodes} nodes", point.roots[0]
+        self.dimension = len(self.root)
+        mode = find_mode(likelihood, point, previous.sites if previous else None, CENTERING)
+        assert isinstance(mode.factorization, ChainFactorization)  # one factor is a chain
+        self.center, self.sites = likelihood.structure.split(mode.effects)[0].T, mode.sites
         self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
-        self.kind = integrand(
-            problem.family, problem.structure.exog[0], self.fixed, problem.weights
-        )
-        self.constant = problem.log_constant - mode.factorization.log_det / 2
+        self.kind = integrand(likelihood, point.fixed)
+        self.constant = likelihood.log_constant - mode.factorization.log_det / 2
+
+        # One pass gives q(b), and the derivatives that the next step will ask for.
+        self.memo[point.active.tobytes()], parts = self._sweep(point.active)
+        self.bound = self.constant + sum(part.bound for part in parts)
+        self.score = likelihood.clusters.unpad([part.score for part in parts])
+        curvature = likelihood.clusters.unpad([part.curvature for part in parts])
+        self.curvature = np.maximum(curvature, 0)
+        products = np.empty((self.center.shape[1], *parts[0].moments.shape[1:]))
+        for part in parts:
+            products[part.levels] = part.moments
+        mean = products[:, 0, 1:]
+        cov = products[:, 1:, 1:] - mean[:, :, None] * mean[:, None]
+        self.moments = transformed(((mean,), (cov,)), point.roots)
+
+    def expand(self, columns: Array) -> Quadratic:
+        return self._sweep(columns)[0]
+
+    def bound_with(self, nodes: int) -> float:
+        blocks = self._blocks(nodes)
+        return self.constant + sum(self._place(block, nodes).bound for block in blocks)
+
+    def average(self, fixed: Array, density: Density) -> Triple:
+        clusters, parts = self.likelihood.clusters, []
+        for block in clusters.chunks(self.nodes**self.dimension):
+            at = self._place(block, self.nodes)
+            eta = np.einsum("ie,ekm,ism->ksm", self.root, at.points[1:], block.exog)
+            triple = density.log_density(block.y, eta + fixed[block.rows])
+            parts.append([np.einsum("ksm,km->sm", values, at.mass) for values in triple])
+        value, first, second = (clusters.unpad(list(pieces)) for pieces in zip(*parts))
+        return value, first, second
 
     def _blocks(self, nodes: int) -> Iterator[Block]:
-        return self.problem.clusters.chunks(nodes ** len(self.root) if self.kind.dense else 6)
+        depth = nodes**self.dimension if self.kind.dense else _ARRAYS
+        return self.likelihood.clusters.chunks(depth)
 
     def _place(self, block: Block, nodes: int) -> _Nodes:
-        u = len(self.root)
-        standard, log_weights = grid(nodes, u)
+        standard, log_weights = grid(nodes, self.dimension)
         spread = self.spread.take(block.levels, axis=2)
-        points = np.ones((1 + u, len(log_weights), len(block.levels)))
+        points = np.ones((1 + self.dimension, len(log_weights), len(block.levels)))
         points[1:] = np.einsum("ijm,jk->ikm", spread, standard)
         points[1:] += self.center.take(block.levels, axis=1)[:, None]
-        fixed = block.folded(self.fixed.take(block.flat(block.rows)))
+        fixed = block.folded(self.point.fixed.take(block.flat(block.rows)))
         effects = np.einsum("ie,ekm->ikm", self.root, points[1:])
-        rows = self.kind(self.problem.family, block, fixed, effects, self.dispersion)
+        rows = self.kind(self.point.density, block, fixed, effects, self.likelihood.unit)
         log_mass = rows.log_likelihood
         log_mass += log_weights[:, None] - np.einsum("ekm,ekm->km", points[1:], points[1:]) / 2
         peak = log_mass.max(axis=0)
@@ -83,16 +116,11 @@ class Quadrature:
         mass /= total
         return _Nodes(rows.base + float((peak + np.log(total)).sum()), points, mass, rows)
 
-    def bound(self, nodes: int) -> float:
-        """Return the marginal log-likelihood on a grid with this many nodes."""
-        blocks = self._blocks(nodes)
-        return self.constant + sum(self._place(block, nodes).bound for block in blocks)
-
     def _derivatives(self, block: Block, subset: Subset, information: Array) -> _Part:
-        """Add a block's part to `information`, but for the variances' rows; return the rest."""
-        at, k, u = self._place(block, self.nodes), subset.width, len(self.root)
-        (row, column), place = self.problem.structure.free[0], _places(u)
-        roots = slice(k, k + len(row))
+        """Add a block's part to the upper triangle of `information`, and return the rest."""
+        at, k, u = self._place(block, self.nodes), subset.width, self.dimension
+        (row, column), place = self.likelihood.structure.covariances[0].free, _places(u)
+        roots, own = slice(k, k + len(row)), slice(k + len(row), None)
         design = np.empty((k + u, block.rows.size))
         design[:k], design[k:] = subset.rows(block.flat(block.rows)).T, block.flat(block.exog)
         x, z, weights = design[:k], design[k:], block.flat(block.weights)
@@ -113,30 +141,27 @@ class Quadrature:
         sums = at.rows.first_summed(block.folded(design))
         scores = np.empty((len(information), *at.mass.shape))
         scores[:k], scores[roots] = sums[:k], sums[k + row] * at.points[1 + column]
-        if self.problem.family.has_dispersion:
-            scores[-1], bend, mixed = at.rows.in_dispersion(powers[: 1 + u])
-            information[-1, -1] -= (bend * at.mass).sum()
-            mixed = design @ block.flat(mixed).T
-            information[:k, -1] -= mixed[:k, 0]
-            information[roots, -1] -= mixed[k + row, 1 + column]
+        if len(self.point.density.free):
+            scores[own], second, mixed = at.rows.in_parameters(powers[: 1 + u])
+            information[own, own] -= np.einsum("ijkm,km->ij", second, at.mass)
+            mixed = block.flat(mixed) @ design.T
+            information[:k, own] -= mixed[:, 0, :k].T
+            information[roots, own] -= mixed[:, 1 + column, k + row].T
         mean = np.einsum("pkm,km->pm", scores, at.mass)
         scores -= mean[:, None]
         information -= gram(scores.reshape(len(scores), -1), at.mass.ravel())
 
-        score = at.rows.first_times(at.mass) * block.weights
-        moments = powers.sum(axis=1).T[:, place]
         return _Part(
-            at.bound,
-            mean.sum(axis=1),
-            score,
-            block.folded(curvature[0].copy()),
-            block.levels,
-            moments,
+            bound=at.bound,
+            gradient=mean.sum(axis=1),
+            score=at.rows.first_times(at.mass) * block.weights,
+            curvature=block.folded(curvature[0].copy()),
+            levels=block.levels,
+            moments=powers.sum(axis=1).T[:, place],
         )
 
     def _sweep(self, columns: Array) -> tuple[Quadratic, list[_Part]]:
-        subset = self.problem.columns.subset(columns)
-        origin = np.concatenate([self.coefficients[columns], self.variances])
+        subset, origin = self.likelihood.columns.subset(columns), self.origin(columns)
         information = np.zeros((len(origin), len(origin)))
         blocks = self._blocks(self.nodes)
         parts = [self._derivatives(block, subset, information) for block in blocks]
@@ -144,30 +169,6 @@ class Quadrature:
             information[j, :j] = information[:j, j]
         gradient = sum((part.gradient for part in parts[1:]), parts[0].gradient)
         return Quadratic(columns, origin, gradient, information), parts
-
-    def effects(self, columns: Array) -> Effects:
-        """Return q(b), with the derivatives for `columns` at hand."""
-        quadratic, parts = self._sweep(columns)
-        bound = self.constant + sum(part.bound for part in parts)
-        score = self.problem.clusters.unpad([part.score for part in parts])
-        weights = np.maximum(self.problem.clusters.unpad([part.weights for part in parts]), 0)
-        local = Local(score, weights, self.sites, lambda some: self._sweep(some)[0], self.bound)
-        local.cache[columns.tobytes()] = quadratic
-        moments = np.empty((self.center.shape[1], *parts[0].moments.shape[1:]))
-        for part in parts:
-            moments[part.levels] = part.moments
-        mean = moments[:, 0, 1:]
-        cov = moments[:, 1:, 1:] - mean[:, :, None] * mean[:, None]
-        label = f"quadrature, {self.nodes} nodes"
-        spherical = Effects((mean,), (cov,), bound, label, self.nodes, _local=local)
-        return scale_effects(spherical, (self.root,))
-
-
-def scale_effects(effects: Effects, matrices: tuple[Array, ...] | list[Array]) -> Effects:
-    """Return the posterior of matrix @ effects, with one matrix for each factor."""
-    mean = tuple(product(part, matrix.T) for part, matrix in zip(effects.mean, matrices))
-    cov = tuple(product(product(t, part), t.T) for part, t in zip(effects.cov, matrices))
-    return replace(effects, mean=mean, cov=cov)
 
 
 @cache

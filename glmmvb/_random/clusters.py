@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._util import Array
-
-_CHUNK = 2**16  # rows times nodes that fit the cache
+from .._util import CACHE_SIZE, Array
 
 
 class Block(NamedTuple):
@@ -74,8 +72,8 @@ class Clusters:
         for block in self._layout[0]:
             per_cluster = depth * len(block.rows)
             # An inner loop over very few clusters costs more than leaving the cache.
-            least = 1 if block._long else min(32, 32 * _CHUNK // per_cluster + 1)
-            size = max(least, _CHUNK // per_cluster)
+            least = 1 if block._long else min(32, 32 * CACHE_SIZE // per_cluster + 1)
+            size = max(least, CACHE_SIZE // per_cluster)
             for start in range(0, len(block.levels), size):
                 yield Block(*(part[..., start : start + size] for part in block))
 

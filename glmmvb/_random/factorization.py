@@ -1,5 +1,6 @@
-"""The posterior precision of the random effects, factorized along a `Structure`."""
+"""What the fit asks of the posterior precision of the random effects."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -7,205 +8,36 @@ import numpy as np
 from scipy import sparse
 
 from .._design.columns import Subset
-from .._linear import inverse_cholesky, inverse_root, product
 from .._util import Array
-from .structure import Structure, group_sums
+from .structure import Structure
 
 
-def _turn(stack: Array) -> Array:
-    return stack.transpose(0, 2, 1)
-
-
-class Factorization:
-    """P = I + Z'WZ, eliminated along the chain and then over the tail."""
+class Factorization(ABC):
+    """P = I + Z'WZ, with `loaded` as the Z of each factor and `weights` as the diagonal of W."""
 
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         self.structure, self.loaded, self.weights = structure, loaded, weights
-        chain = structure.chain
-        self._z = loaded[chain[0]] if len(chain) == 1 else np.hstack([loaded[f] for f in chain])
-        codes, n_levels = structure.codes[chain[0]], structure.shapes[chain[0]][0]
-        width = self._z.shape[1]
-        # A front is one level's block together with those of the levels that hold it.
-        front = np.empty((n_levels, width, width))
-        for i in range(width):
-            weighted = weights * self._z[:, i]
-            for j in range(i + 1):
-                front[:, i, j] = front[:, j, i] = np.bincount(
-                    codes, weighted * self._z[:, j], n_levels
-                )
-        self.roots, self._gains = [], []
-        for depth, f in enumerate(chain):
-            u = structure.shapes[f][1]
-            root = inverse_root(front[:, :u, :u] + np.eye(u))
-            self.roots.append(root)
-            if depth + 1 < len(chain):
-                half = product(_turn(root), front[:, :u, u:])
-                self._gains.append(product(root, half))
-                front = self._raise(depth, front[:, u:, u:] - product(_turn(half), half))
-        if structure.tail:
-            self._eliminate_tail()
-
-    def _raise(self, depth: int, values: Array) -> Array:
-        structure = self.structure
-        n_levels = structure.shapes[structure.chain[depth + 1]][0]
-        return group_sums(structure.parents[depth], n_levels, values)
-
-    def _solve_chain(self, parts: list[Array]) -> list[Array]:
-        """Solve with the chain's block of P; the parts are levels by effects by columns."""
-        own, carried = [], 0.0 * parts[0][:1, :1, :1]
-        for depth, (root, part) in enumerate(zip(self.roots, parts)):
-            u = root.shape[1]
-            rest = part + carried[:, :u] if depth else part
-            own.append(product(product(root, _turn(root)), rest))
-            if depth < len(self._gains):
-                passed = -product(_turn(self._gains[depth]), rest)
-                carried = self._raise(depth, passed + carried[:, u:] if depth else passed)
-        front = own[-1]
-        for depth in reversed(range(len(self._gains))):
-            above = front[self.structure.parents[depth]]
-            own[depth] = own[depth] - product(self._gains[depth], above)
-            if depth:
-                front = np.concatenate([own[depth], above], axis=1)
-        return own
-
-    def _eliminate_tail(self) -> None:
-        structure, size = self.structure, self.structure.tail_size
-        self._z_tail = np.hstack([self.loaded[f] for f in structure.tail])
-        weighted = self._z_tail * self.weights[:, None]
-
-        def against_tail(index: Array, z: Array, count: int) -> Array:
-            cells = index[:, :, None] * size + structure.tail_index[:, None, :]
-            values = z[:, :, None] * weighted[:, None, :]
-            return np.bincount(cells.ravel(), values.ravel(), count * size).reshape(count, size)
-
-        coupling = [
-            against_tail(structure.index([f]), self.loaded[f], m * u).reshape(m, u, size)
-            for f, (m, u) in ((f, structure.shapes[f]) for f in structure.chain)
-        ]
-        self._coupling = self._solve_chain(coupling)
-        schur = against_tail(structure.tail_index, self._z_tail, size) + np.eye(size)
-        for raw, solved in zip(coupling, self._coupling):
-            schur -= raw.reshape(-1, size).T @ solved.reshape(-1, size)
-        self._tail_root = inverse_cholesky(schur)
-        self._tail_cov = self._tail_root @ self._tail_root.T
 
     @property
+    @abstractmethod
     def log_det(self) -> float:
         """The log-determinant of P."""
-        total = sum(np.log(root.diagonal(0, 1, 2)).sum() for root in self.roots)
-        if self.structure.tail:
-            total += np.log(np.diag(self._tail_root)).sum()
-        return -2 * float(total)
 
+    @abstractmethod
     def solve(self, rhs: Array) -> Array:
         """Return inverse(P) @ rhs, for a vector or a matrix."""
-        structure = self.structure
-        if len(self.loaded) == 1 and self._z.shape[1] == 1:  # P is diagonal
-            return (rhs.T * self.roots[0][:, 0, 0] ** 2).T
-        matrix = rhs.reshape(len(rhs), -1)
-        width = matrix.shape[1]
-        out = np.empty(matrix.shape)
-        if not width:
-            return out
-        parts, into = structure.split(matrix), structure.split(out)
-        solved = self._solve_chain([parts[f] for f in structure.chain])
-        if structure.tail:
-            rest = np.concatenate([parts[f].reshape(-1, width) for f in structure.tail])
-            couplings = [c.reshape(-1, structure.tail_size) for c in self._coupling]
-            for f, coupling in zip(structure.chain, couplings):
-                rest = rest - coupling.T @ parts[f].reshape(-1, width)
-            tail = self._tail_cov @ rest
-            solved = [s - (c @ tail).reshape(s.shape) for s, c in zip(solved, couplings)]
-            solved += self._split_tail(tail)
-        for f, part in zip(structure.chain + structure.tail, solved):
-            into[f][:] = part
-        return out.reshape(rhs.shape)
 
-    def _split_tail(self, matrix: Array) -> list[Array]:
-        shapes = [self.structure.shapes[f] for f in self.structure.tail]
-        parts = np.split(matrix, np.cumsum([m * u for m, u in shapes])[:-1])
-        return [part.reshape(*shape, -1) for part, shape in zip(parts, shapes)]
-
-    @cached_property
-    def _front_roots(self) -> list[Array]:
-        """For each depth, a root of the covariance of the fronts given the tail."""
-        fronts = [self.roots[-1]]
-        for depth in reversed(range(len(self._gains))):
-            above, own = fronts[0][self.structure.parents[depth]], self.roots[depth]
-            u = own.shape[1]
-            front = np.zeros((len(own), u + above.shape[1], u + above.shape[1]))
-            front[:, :u, :u], front[:, u:, u:] = own, above
-            front[:, :u, u:] = -product(self._gains[depth], above)
-            fronts.insert(0, front)
-        return fronts
-
-    def _stack(self, parts: list[Array], depth: int = 0) -> Array:
-        """Join, for each level at this depth, its part and those of the levels above it."""
-        if depth + 1 == len(parts):
-            return parts[depth]
-        above = self._stack(parts, depth + 1)[self.structure.parents[depth]]
-        return np.concatenate([parts[depth], above], axis=1)
-
-    def row_covariances(self) -> list[Array]:
-        """Return, for each factor, the covariance of each row's effects with its predictor."""
-        structure = self.structure
-        codes = structure.codes[structure.chain[0]]
-        front = product(self._front_roots[0], _turn(self._front_roots[0]))
-        if structure.tail:
-            coupling = self._stack(self._coupling)
-            across = -(coupling.reshape(-1, structure.tail_size) @ self._tail_cov)
-            across = across.reshape(coupling.shape)
-            front = front - np.einsum("mut,mvt->muv", across, coupling)
-        out = np.einsum("nuv,nv->nu", front.take(codes, axis=0), self._z)
-        if structure.tail:
-            index, size = structure.tail_index, structure.tail_size
-            rows = codes[:, None] * out.shape[1] + np.arange(out.shape[1])
-            mixed = across.take(rows[:, :, None] * size + index[:, None, :])
-            own = self._tail_cov.take(index[:, :, None] * size + index[:, None, :])
-            out += np.einsum("nuv,nv->nu", mixed, self._z_tail)
-            tail = np.einsum("nuv,nu->nv", mixed, self._z)
-            out = np.hstack([out, tail + np.einsum("nuv,nv->nu", own, self._z_tail)])
-        order = structure.chain + structure.tail
-        parts = np.split(out, np.cumsum([structure.shapes[f][1] for f in order])[:-1], axis=1)
-        return [parts[order.index(f)] for f in range(len(order))]
-
-    @cached_property
-    def _tail_parts(self) -> list[Array]:
-        """The dense columns of a root of inverse(P), by factor."""
-        structure = self.structure
-        if not structure.tail:
-            return [np.empty((*shape, 0)) for shape in structure.shapes]
-        parts = [
-            -(c.reshape(-1, structure.tail_size) @ self._tail_root).reshape(c.shape)
-            for c in self._coupling
-        ] + self._split_tail(self._tail_root)
-        order = structure.chain + structure.tail
-        return [parts[order.index(f)] for f in range(len(order))]
-
+    @abstractmethod
     def covariances(self) -> list[Array]:
         """Return the diagonal blocks of inverse(P) for each factor."""
-        blocks = [np.einsum("mut,mvt->muv", part, part) for part in self._tail_parts]
-        for f, front in zip(self.structure.chain, self._front_roots):
-            own = front[:, : blocks[f].shape[1]]
-            blocks[f] += product(own, _turn(own))
-        return blocks
 
+    @abstractmethod
+    def row_covariances(self) -> list[Array]:
+        """Return, for each factor, the covariance of each row's effects with its predictor."""
+
+    @abstractmethod
     def root(self) -> tuple[Any, Array]:
         """Return sparse S and dense D with S S' + D D' = inverse(P)."""
-        structure, size = self.structure, self.structure.starts[-1]
-        places = structure.split(np.arange(size))
-        places = [places[f] for f in structure.chain]
-        rows, columns, values = [], [], []
-        for depth, front in enumerate(self._front_roots):
-            own = front[:, : places[depth].shape[1]]
-            rows.append(np.broadcast_to(places[depth][:, :, None], own.shape).ravel())
-            columns.append(np.broadcast_to(self._stack(places, depth)[:, None], own.shape).ravel())
-            values.append(own.ravel())
-        where = np.concatenate(rows), np.concatenate(columns)
-        dense = [
-            part.reshape(m * u, -1) for part, (m, u) in zip(self._tail_parts, structure.shapes)
-        ]
-        return sparse.csr_array((np.concatenate(values), where), (size, size)), np.vstack(dense)
 
     @cached_property
     def transposed(self) -> Any:

@@ -18,6 +18,7 @@ from scipy import sparse
 from .._design.design import Grouping
 from .._linear import product
 from .._util import Array
+from .covariance import Covariance
 
 MAX_TAIL = 10_000
 MAX_COUPLING = 2 * 10**8
@@ -49,15 +50,8 @@ class Structure:
         self.codes = [g.codes for g in groupings]
         self.shapes = [(g.n_levels, g.exog.shape[1]) for g in groupings]
         self.starts = [0, *accumulate(m * u for m, u in self.shapes)]
-        self.masks = [np.equal.outer(g.blocks, g.blocks) for g in groupings]
-        # The entries of each L that are parameters.
-        self.free = [np.nonzero(np.tril(mask)) for mask in self.masks]
-        self.is_deviation = np.concatenate([rows == columns for rows, columns in self.free])
-        # The user's effects are transform @ the internal ones.
-        self.transforms = [
-            _whitening(g, frequency) if standardize else np.eye(len(g.names)) for g in groupings
-        ]
-        self.exog = [g.exog @ t for g, t in zip(groupings, self.transforms)]
+        self.covariances = [Covariance(g, frequency, standardize) for g in groupings]
+        self.exog = [g.exog @ c.transform for g, c in zip(groupings, self.covariances)]
 
         order = sorted(
             range(len(groupings)), key=lambda f: (-self.shapes[f][0], -self.shapes[f][1])
@@ -99,6 +93,15 @@ class Structure:
                 total += z[:, column] * part[:, column].take(codes)
         return total
 
+    def predictor(self, effects: tuple[Array, ...]) -> Array:
+        """Return Z b, given each factor's b as levels by effects."""
+        return self.dot(self.exog, np.concatenate([part.ravel() for part in effects]))
+
+    def predictor_variance(self, covariances: tuple[Array, ...]) -> Array:
+        """Return the variance of Z b, if the effects of different levels are independent."""
+        parts = zip(self.exog, covariances, self.codes)
+        return np.sum([np.einsum("nu,nuv,nv->n", z, cov[g], z) for z, cov, g in parts], axis=0)
+
     def project(self, loaded: list[Array], vector: Array) -> Array:
         """Return Z' vector."""
         out = np.empty(self.starts[-1])
@@ -119,21 +122,3 @@ class Structure:
     @cached_property
     def tail_index(self) -> Array:
         return self.index(self.tail)
-
-
-def _whitening(grouping: Grouping, frequency: Array) -> Array:
-    """Make the columns of each correlated block orthonormal."""
-    transform = np.zeros((len(grouping.names),) * 2)
-    weights = np.sqrt(frequency / frequency.sum())[:, None]
-    for block in set(grouping.blocks):
-        own = np.flatnonzero(np.equal(grouping.blocks, block))
-        columns = grouping.exog[:, own] * weights
-        length = np.sqrt(np.einsum("nu,nu->u", columns, columns))
-        root = np.linalg.qr(columns, mode="r") if len(own) > 1 else length[:, None]
-        if len(flat := np.flatnonzero(np.abs(np.diag(root)) <= 1e-10 * length[: len(root)])):
-            raise ValueError(
-                f"The random effect {grouping.names[own[flat[0]]]!r} of {grouping.name!r} is zero "
-                "or repeats the other effects of that factor. Remove it."
-            )
-        transform[np.ix_(own, own)] = np.linalg.inv(root * np.sign(np.diag(root))[:, None])
-    return transform

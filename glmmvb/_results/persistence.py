@@ -10,13 +10,10 @@ To change a record's fields: raise `FORMAT`, and add the step from the old field
 """
 
 import contextvars
+import importlib
 import io
-import os
 import pickle
-import secrets
-import shutil
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,10 +22,9 @@ from scipy import sparse
 
 from .. import families, updaters
 from .._design import design
-from .._fit import estimates, methods
+from .._fit import estimates, methods, uncertainty
 from .._input import arrays, assemble, coding, formula, variables
 from .._priors import Priors
-from ..updaters import _state as state
 
 FORMAT = 1
 
@@ -36,8 +32,8 @@ _RECORDS: dict[str, type] = {
     "array reader": arrays.ArrayReader,
     "coding": coding.Coding,
     "design": design.Design,
-    "dispersion": state.Dispersion,
-    "effects": state.Effects,
+    "dispersion": updaters.Dispersion,
+    "effects": updaters.Effects,
     "estimates": estimates.Estimates,
     "formula reader": formula.FormulaReader,
     "grouping": design.Grouping,
@@ -45,13 +41,13 @@ _RECORDS: dict[str, type] = {
     "levels": assemble.Levels,
     "options": methods.Options,
     "posterior": estimates.Posterior,
-    "precision": state.Precision,
+    "precision": updaters.Precision,
     "priors": Priors,
     "recipe": variables.Recipe,
-    "shape": state.Shape,
-    "shrinkage": state.Shrinkage,
+    "shape": updaters.Shape,
+    "shrinkage": updaters.Shrinkage,
     "term": design.Term,
-    "uncertainty": estimates.Uncertainty,
+    "uncertainty": uncertainty.Uncertainty,
 } | {name: getattr(module, name) for module in (families, updaters) for name in module.__all__}
 _TAGS = {kind: tag for tag, kind in reversed(_RECORDS.items())}
 
@@ -118,8 +114,6 @@ def pack(contents: dict[str, Any]) -> tuple[Callable[..., Any], tuple[int, bytes
 
 def restore(version: int, payload: bytes) -> Any:
     """Return the results that `pack` packed."""
-    from .results import BayesAdaptiveLassoGLMMResults
-
     if version > FORMAT:
         raise ValueError(
             f"These results were saved in format version {version} by a later release of glmmvb; "
@@ -127,25 +121,6 @@ def restore(version: int, payload: bytes) -> Any:
         )
     token = _reading.set(version)
     try:
-        return BayesAdaptiveLassoGLMMResults._from_contents(pickle.loads(payload))
+        return importlib.import_module("glmmvb._model").restore_results(**pickle.loads(payload))
     finally:
         _reading.reset(token)
-
-
-def write(target: Any, data: bytes) -> None:
-    """Write to a path or an open file; a file that exists is replaced only by a whole one."""
-    if hasattr(target, "write"):
-        target.write(data)
-        return
-    path = Path(target).resolve()
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)

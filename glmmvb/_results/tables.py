@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from ..families import Family
+
 _LATEX = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -29,51 +31,71 @@ def p_value(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
+    """Exponentiate a table of coefficients, for a link under which that has a meaning."""
+    names = {"logit": "odds_ratio", "cloglog": "hazard_ratio", "log": "rate_ratio"}
+    if family.link not in names:
+        raise ValueError(f"With the {family.link} link, exp(coef) is not a ratio of anything.")
+    with np.errstate(over="ignore"):
+        frame = frame.assign(
+            **{name: np.exp(frame[name]) for name in ("coef", "ci_lower", "ci_upper")}
+        )
+    frame["std_err"] *= frame["coef"]
+    return frame.rename(
+        columns={"coef": "mean_ratio" if family.name == "gamma" else names[family.link]}
+    )
+
+
 @dataclass
-class _Table:
+class Table:
+    """Cells of text. `align` has an l for each column of labels, and an r for each of numbers."""
+
     caption: str
     header: list[str] | None
     rows: list[list[str]]
     align: str
 
+    def frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame(self.rows, columns=self.header)
+        return frame.set_index(self.header[: self.align.count("l")]) if self.header else frame
+
+
+def table(caption: str, header: list[str], rows: list[list[str]], labels: int = 1) -> Table:
+    """Return a table whose first columns are labels."""
+    return Table(caption, header, rows, "l" * labels + "r" * (len(header) - labels))
+
+
+def facts_table(facts: dict[str, str]) -> Table:
+    """Return names and values, side by side in two halves."""
+    cells = [[f"{key}:", value] for key, value in facts.items()]
+    cells += [["", ""]] * (len(cells) % 2)
+    rows = [left + right for left, right in zip(cells, cells[len(cells) // 2 :])]
+    return Table("", None, rows, "llll")
+
 
 class Summary(summary2.Summary):
     """Tables and notes. `tables` holds the cells as DataFrames of text."""
 
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, parts: list[Table], notes: list[str]) -> None:
         super().__init__()
-        self.title = title
-        self._parts: list[_Table] = []
-
-    def _add_facts(self, facts: dict[str, str]) -> None:
-        cells = [[f"{key}:", value] for key, value in facts.items()]
-        cells += [["", ""]] * (len(cells) % 2)
-        rows = [left + right for left, right in zip(cells, cells[len(cells) // 2 :])]
-        self._parts.append(_Table("", None, rows, "llll"))
-        self.tables.append(pd.DataFrame(rows))
-
-    def _add_table(
-        self, caption: str, header: list[str], rows: list[list[str]], labels: int = 1
-    ) -> None:
-        align = "l" * labels + "r" * (len(header) - labels)
-        self._parts.append(_Table(caption, header, rows, align))
-        table = pd.DataFrame(rows, columns=header)
-        self.tables.append(table.set_index(header[:labels]))
+        self.title, self._parts = title, parts
+        self.tables += [part.frame() for part in parts]
+        self.extra_txt += notes
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
         blocks = []
-        for table in self._parts:
-            rows = [table.header, *table.rows] if table.header else table.rows
+        for part in self._parts:
+            rows = [part.header, *part.rows] if part.header else part.rows
             widths = [max(map(len, column)) for column in zip(*rows)]
-            pad = [str.ljust if side == "l" else str.rjust for side in table.align]
+            pad = [str.ljust if side == "l" else str.rjust for side in part.align]
             blocks.append(
                 ["  ".join(f(c, w) for f, c, w in zip(pad, row, widths)).rstrip() for row in rows]
             )
         width = max(72, *(len(line) for block in blocks for line in block))
         lines = [self.title.center(width).rstrip(), "=" * width]
-        for place, (table, block) in enumerate(zip(self._parts, blocks)):
-            lines += ["-" * width] * (place > 0) + [table.caption] * bool(table.caption) + block
+        for place, (part, block) in enumerate(zip(self._parts, blocks)):
+            lines += ["-" * width] * (place > 0) + [part.caption] * bool(part.caption) + block
         lines.append("=" * width)
         for note in self.extra_txt:
             lines += textwrap.wrap(note, width, break_long_words=False, break_on_hyphens=False)
@@ -91,11 +113,11 @@ class Summary(summary2.Summary):
             return f"<tr>{''.join(inner)}</tr>"
 
         lines = []
-        for table in self._parts:
+        for part in self._parts:
             lines.append('<table class="simpletable">')
-            lines.append(f"<caption>{html.escape(table.caption or self.title)}</caption>")
-            lines += [row(table.header, "th", table.align)] if table.header else []
-            lines += [row(cells, "td", table.align) for cells in table.rows] + ["</table>"]
+            lines.append(f"<caption>{html.escape(part.caption or self.title)}</caption>")
+            lines += [row(part.header, "th", part.align)] if part.header else []
+            lines += [row(cells, "td", part.align) for cells in part.rows] + ["</table>"]
         return "\n".join(lines + [f"<p>{html.escape(n, quote=False)}</p>" for n in self.extra_txt])
 
     def as_latex(self, label: str = "") -> str:
@@ -106,11 +128,11 @@ class Summary(summary2.Summary):
 
         lines = [r"\begin{table}", rf"\caption{{{self.title.translate(_LATEX)}}}"]
         lines += [rf"\label{{{label}}}"] * bool(label) + [r"\begin{center}"]
-        for table in self._parts:
-            lines += [table.caption.translate(_LATEX) + r"\par"] * bool(table.caption)
-            lines += [rf"\begin{{tabular}}{{{table.align}}}", r"\hline"]
-            lines += [row(table.header), r"\hline"] if table.header else []
-            lines += [*map(row, table.rows), r"\hline", r"\end{tabular}\par\medskip"]
+        for part in self._parts:
+            lines += [part.caption.translate(_LATEX) + r"\par"] * bool(part.caption)
+            lines += [rf"\begin{{tabular}}{{{part.align}}}", r"\hline"]
+            lines += [row(part.header), r"\hline"] if part.header else []
+            lines += [*map(row, part.rows), r"\hline", r"\end{tabular}\par\medskip"]
         lines.append(r"\end{center}")
         lines += [rf"{{\footnotesize {note.translate(_LATEX)}\par}}" for note in self.extra_txt]
         return "\n".join([*lines, r"\end{table}"])

@@ -6,31 +6,28 @@ import numpy as np
 from scipy import sparse
 
 from .._design.columns import Columns
-from .._random.factorization import Factorization
+from .._random import Factorization
 from .._util import Array
-from ..updaters._state import State
+from ..updaters import State
 
-_ALL = 400  # columns up to which no screening is needed
+ALL_COLUMNS = 400  # columns up to which no screening is needed
 _BEST = 200  # columns that a screen lets through
-
-
-def working_factorization(state: State) -> Factorization:
-    """Return the posterior precision of the effects, at each row's expected curvature."""
-    structure = state._problem.structure
-    return Factorization(structure, structure.load(state.precision.roots), state._local.weights)
+_STALE = 0.05  # a relative move of the fit, after which a screen's information is computed again
+# The rough fit of all columns only ranks them: its ridge, its tolerance and its most passes.
+_RIDGE, _ROUGH, _PASSES = 1e-4, 1e-3, 60
 
 
 def remembered(
     state: State, name: str, compute: Callable[[Factorization], Array], key: bytes = b""
 ) -> Array:
     """Return a screen's information, computed again only if the fit has moved by much."""
-    memo, weights, variances = state._problem.memo, state._local.weights, state._variances()
+    memo, weights, nuisance = state.problem.memo, state.integral.curvature, state.nuisance
     if name in memo and memo[name][0] == key:
-        _, old_weights, old_variances, value = memo[name]
-        moves = np.abs(variances - old_variances) / state._variance_scales(weights)
-        if max(moves.max(), np.abs(weights - old_weights).sum() / weights.sum()) < 0.05:
+        _, old_weights, old_nuisance, value = memo[name]
+        moves = np.abs(nuisance - old_nuisance) / state.integral.scales
+        if max(moves.max(), np.abs(weights - old_weights).sum() / weights.sum()) < _STALE:
             return value
-    memo[name] = key, weights, variances, compute(working_factorization(state))
+    memo[name] = key, weights, nuisance, compute(state.integral.working_factorization())
     return memo[name][-1]
 
 
@@ -61,26 +58,26 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
 
 def candidates(state: State, jointly: bool) -> Array:
     """Return a mask of the kept terms and the most promising others."""
-    problem, terms = state._problem, state._problem.terms
+    problem, terms = state.problem, state.problem.terms
     columns = problem.columns
-    if columns.width <= _ALL:
+    if columns.width <= ALL_COLUMNS:
         return np.ones(terms.count, dtype=bool)
     information = remembered(state, "diagonal", lambda f: column_information(columns, f))
-    score = columns.project(state._local.score)
+    score = columns.project(state.integral.score)
     chosen = state.sizes > 0
     screens = [score**2 / information]
     if jointly and columns.width < len(problem.y):
         from scipy.sparse.linalg import LinearOperator, cg  # slow to import in each worker
 
         # Effects that cancel have no score, but stand out in a rough fit of all columns.
-        scale, factorization = 1 / np.sqrt(information), working_factorization(state)
+        scale, factorization = 1 / np.sqrt(information), state.integral.working_factorization()
 
         def apply(vector: Array) -> Array:
             change = factorization.residual(columns.dot(scale * vector))
-            return scale * columns.project(change) + 1e-4 * vector
+            return scale * columns.project(change) + _RIDGE * vector
 
         operator = LinearOperator((columns.width,) * 2, apply, dtype=float)
-        screens.append(cg(operator, scale * score, rtol=1e-3, maxiter=60)[0] ** 2)
+        screens.append(cg(operator, scale * score, rtol=_ROUGH, maxiter=_PASSES)[0] ** 2)
     for statistic in screens:
         merit = (terms.total(statistic) - terms.df) / np.sqrt(terms.df)
         order = np.argsort(-merit)

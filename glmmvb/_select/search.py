@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .._design.terms import Terms
-from .._linear import definite, solve
+from .._linear import definite
 from .._util import Array
 
 _COLLINEAR = 1e-9  # share of a column's information that must be left for it to enter
@@ -131,7 +131,7 @@ class Model:
             if self.chosen[term]:
                 block = self.inverse[self.place[columns]][:, self.place[columns]]
                 beta = self.coefficients[columns]
-                loss[term] = beta @ solve(definite(block), beta)
+                loss[term] = beta @ np.linalg.solve(definite(block), beta)
         return loss
 
     def _with(self, add: Array | list[int], drop: list[int]) -> Array:
@@ -158,7 +158,7 @@ class Model:
                 columns = np.concatenate([search.groups.get(t, search.first[[t]]) for t in bundle])
                 columns = columns[np.isfinite(self._left[columns])]
                 score = self.score[columns]
-                gains[term] = score @ solve(definite(self._left_block(columns)), score)
+                gains[term] = score @ np.linalg.solve(definite(self._left_block(columns)), score)
                 prices[term] = costs[bundle].sum()
         change = np.where(self.chosen | (gains == 0), -np.inf, self._change(gains) - prices)
         best = int(change.argmax())

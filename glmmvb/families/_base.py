@@ -1,22 +1,43 @@
 """The contract of a family."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._hermite import rule
-from .._util import Array
+from .._util import CACHE_SIZE, Array
 
 Triple = tuple[Array, Array, Array]
-EXP_CAP = 300.0
+EXP_CAP = 300.0  # its exponential can still be squared
+
+
+class Traits(NamedTuple):
+    """What the package knows of a built-in family beyond the contract. Read it by `traits`."""
+
+    # The density that the next two closed forms belong to.
+    log_density: Callable[..., Triple] | None = None
+    # It is quadratic in eta, so a Gaussian q(b) is exact.
+    quadratic: bool = False
+    # It is y eta less this function of eta: "exp" or "softplus".
+    cumulant: str = ""
+    # The response may be two-level, or successes and failures.
+    trials: bool = False
+    # Users know the dispersion by its reciprocal, theta.
+    theta: bool = False
+    # With noise of variance v in the predictor, sqrt(1 + stretch v) η - shift v gives about
+    # the mean that η gives without noise.
+    stretch: float = 0.0
+    shift: float = 0.0
 
 
 class Family(ABC):
     """A response distribution together with its link.
 
     A subclass needs `log_density` and `mean`. The other methods have defaults,
-    or serve one feature each and say so when they are missing.
+    or serve one feature each and say so when they are missing. To have the fit estimate
+    parameters of the family, declare each as a `Parameter`.
 
     Attributes
     ----------
@@ -32,20 +53,12 @@ class Family(ABC):
     link = "custom"
     has_dispersion = False
     bounds = (-np.inf, np.inf)
-    # The log-density is quadratic in eta, so a Gaussian q(b) is exact.
-    _quadratic = False
-    # The log-density is y eta less this function of eta, for which there are closed forms.
-    _cumulant = ""
-    # The response may be two-level, or successes and failures.
-    _trials = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "log_density" in vars(cls):
-            # A parent's closed forms belong to the parent's density.
-            for name in ("expect", "_expect_series", "_quadratic", "_cumulant"):
-                if name not in vars(cls):
-                    setattr(cls, name, vars(Family)[name])
+        # A parent's closed form belongs to the parent's density.
+        if "log_density" in vars(cls) and "expect" not in vars(cls):
+            cls.expect = Family.expect  # type: ignore[method-assign]
 
     @abstractmethod
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
@@ -95,7 +108,7 @@ class Family(ABC):
         """
         points, weights = rule(nodes)
         out = np.empty((3, len(y)))
-        size = max(1, 2**15 // nodes)
+        size = max(1, CACHE_SIZE // 2 // nodes)
         for start in range(0, len(y), size):
             rows = slice(start, start + size)
             eta = points[:, None] * np.sqrt(variance[rows])
@@ -107,7 +120,7 @@ class Family(ABC):
     def check(self, y: Array) -> None:
         """Raise a ValueError if `y` is outside the support (default: `bounds`)."""
         low, high = self.bounds
-        self._require(y, (y >= low) & (y <= high), f"values from {low:g} to {high:g}")
+        require(self, y, (y >= low) & (y <= high), f"values from {low:g} to {high:g}")
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         """Return the variance of one trial. Pearson residuals need it."""
@@ -127,38 +140,44 @@ class Family(ABC):
         """Draw responses on the scale of `y`. Simulation needs it."""
         raise self._missing("sample", "simulate() and the parametric bootstrap")
 
-    def _expect_series(
-        self, y: Array, mean: Array, variance: Array, dispersion: float, order: int
-    ) -> Triple:
-        """The article's version of `expect`; only the logit link has a series."""
-        return self.expect(y, mean, variance, dispersion, 17)
+    def start_predictor(self, mean: float) -> float | None:
+        """Return the linear predictor that gives this mean, or None to have it searched for."""
+        return None
 
-    def _start_predictor(self, mean: float) -> float:
-        return 0.0
+    def start_dispersion(self, y: Array, mean: Array, weights: Array) -> float | None:
+        """Return a rough dispersion of `y` about `mean`, or None to have it fitted."""
+        return None
 
-    def _start_dispersion(self, y: Array, mean: Array, weights: Array) -> float:
-        return 1.0
+    def predictor_unit(self, dispersion: float) -> float | None:
+        """Return the size of an ordinary change in the linear predictor, or None for the default.
 
-    def _conditional(self, variance: float) -> tuple[float, float]:
-        """Roughly, a and c such that a η + c + N(0, variance) gives the mean that η gives."""
-        return 1.0, 0.0
+        The start and the threshold are measured in it. With the identity link or a power
+        link, the default is the standard error of the predictor from one row. With any
+        other it is 1.
+        """
+        return None
 
-    def _unit(self, dispersion: float) -> float:
-        """The size of an ordinary change in the linear predictor."""
-        return 1.0
-
-    def _describe(self, dispersion: float) -> dict[str, float]:
-        """The dispersion under the name that users know it by."""
-        return {"scale": dispersion} if self.has_dispersion else {}
-
-    def _require(self, y: Array, valid: Array, what: str) -> None:
-        if not valid.all():
-            raise ValueError(
-                f"The {self.name} family needs {what}, but the response holds {y[~valid][0]:.10g}."
-            )
+    def _traits(self) -> Traits:
+        return Traits()
 
     def _missing(self, method: str, feature: str) -> NotImplementedError:
         return NotImplementedError(f"Give {type(self).__name__} a {method}() method for {feature}.")
+
+
+def traits(family: Family) -> Traits:
+    """Return the traits, without the closed forms if a subclass has another density."""
+    known = family._traits()
+    if known.log_density is type(family).log_density:
+        return known
+    return known._replace(quadratic=False, cumulant="")
+
+
+def require(family: Family, y: Array, valid: Array, what: str) -> None:
+    """Refuse a response that is not `valid` in every row, and show a value."""
+    if not valid.all():
+        raise ValueError(
+            f"The {family.name} family needs {what}, but the response holds {y[~valid][0]:.10g}."
+        )
 
 
 def safe_exp(eta: Array) -> Array:

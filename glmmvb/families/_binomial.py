@@ -1,15 +1,10 @@
 """The binomial family and its links."""
 
-from functools import cache
-from math import factorial
-from typing import Any
-
 import numpy as np
-from numpy.polynomial import Polynomial
 from scipy import special
 
 from .._util import Array, check_choice
-from ._base import EXP_CAP, Family, Triple, safe_exp
+from ._base import EXP_CAP, Family, Traits, Triple, safe_exp
 
 
 def _logit(y: Array, eta: Array) -> Triple:
@@ -56,14 +51,8 @@ _LINKS = {
         lambda mean: np.log(-np.log1p(-mean)),
     ),
 }
-
-
-@cache
-def _softplus_derivative(order: int) -> Any:
-    """The derivative of log(1 + e^x) of this order, as a polynomial in expit(x)."""
-    if order == 1:
-        return Polynomial([0, 1])
-    return _softplus_derivative(order - 1).deriv() * Polynomial([0, 1, -1])
+# Exact for the probit; expit(x) is close to Φ(c x) with c² = 0.346.
+_STRETCH = {"logit": 0.346, "probit": 1.0}
 
 
 class Binomial(Family):
@@ -76,15 +65,10 @@ class Binomial(Family):
 
     name = "binomial"
     bounds = (0.0, 1.0)
-    _trials = True
 
     def __init__(self, link: str = "logit") -> None:
         check_choice("The link of the binomial family", link, _LINKS)
         self.link = link
-
-    @property
-    def _cumulant(self) -> str:  # type: ignore[override]
-        return "softplus" if self.link == "logit" else ""
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
         return _LINKS[self.link][0](y, eta)
@@ -113,25 +97,13 @@ class Binomial(Family):
     ) -> Array:
         return rng.binomial(trials.astype(int), mean) / trials
 
-    def _start_predictor(self, mean: float) -> float:
+    def start_predictor(self, mean: float) -> float | None:
         return float(_LINKS[self.link][2](mean))
 
-    def _conditional(self, variance: float) -> tuple[float, float]:
-        # Exact for the probit; expit(x) is close to Φ(c x) with c² = 0.346.
-        return (1 + {"logit": 0.346, "probit": 1.0}.get(self.link, 0.0) * variance) ** 0.5, 0.0
-
-    def _expect_series(
-        self, y: Array, mean: Array, variance: Array, dispersion: float, order: int
-    ) -> Triple:
-        """Appendix B: E h(x) ≈ Σ h^(k)(μ) σ^k (k - 1)!! / k! over even k up to `order`."""
-        if self.link != "logit":
-            return super()._expect_series(y, mean, variance, dispersion, order)
-        parts = self.log_density(y, mean, dispersion)
-        chance = special.expit(mean)
-        for half in range(1, order // 2 + 1):
-            weight = (variance / 2) ** half / factorial(half)
-            for extra, part in enumerate(parts):
-                part -= weight * np.polyval(
-                    _softplus_derivative(2 * half + extra).coef[::-1], chance
-                )
-        return parts
+    def _traits(self) -> Traits:
+        return Traits(
+            Binomial.log_density,
+            cumulant="softplus" if self.link == "logit" else "",
+            trials=True,
+            stretch=_STRETCH.get(self.link, 0.0),
+        )

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._util import Array
-from ._base import Family, Triple, safe_exp
+from ._base import Family, Traits, Triple, require, safe_exp, traits
 
 
 class Gaussian(Family):
@@ -13,7 +13,6 @@ class Gaussian(Family):
     name = "gaussian"
     link = "identity"
     has_dispersion = True
-    _quadratic = True
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
         residual = y - eta
@@ -45,14 +44,16 @@ class Gaussian(Family):
     ) -> Array:
         return rng.normal(mean, np.sqrt(dispersion))
 
-    def _start_predictor(self, mean: float) -> float:
+    def start_predictor(self, mean: float) -> float | None:
         return mean
 
-    def _start_dispersion(self, y: Array, mean: Array, weights: Array) -> float:
+    def start_dispersion(self, y: Array, mean: Array, weights: Array) -> float | None:
+        if not traits(self).quadratic:  # a subclass, whose dispersion need not be a variance
+            return None
         return float(weights @ (y - mean) ** 2 / weights.sum())
 
-    def _unit(self, dispersion: float) -> float:
-        return float(np.sqrt(dispersion))
+    def _traits(self) -> Traits:
+        return Traits(Gaussian.log_density, quadratic=True)
 
 
 class LogLink(Family):
@@ -67,11 +68,11 @@ class LogLink(Family):
     def saturated(self, y: Array, dispersion: float) -> Array:
         return self.log_density(y, np.log(np.maximum(y, 1e-300)), dispersion)[0]
 
-    def _conditional(self, variance: float) -> tuple[float, float]:
-        return 1.0, -variance / 2
-
-    def _start_predictor(self, mean: float) -> float:
+    def start_predictor(self, mean: float) -> float | None:
         return float(np.log(mean))
+
+    def _traits(self) -> Traits:
+        return Traits(shift=0.5)
 
 
 class Gamma(LogLink):
@@ -96,7 +97,7 @@ class Gamma(LogLink):
         return -np.log(y)
 
     def check(self, y: Array) -> None:
-        self._require(y, y > 0, "positive values")
+        require(self, y, y > 0, "positive values")
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         return dispersion * mean**2
@@ -110,6 +111,6 @@ class Gamma(LogLink):
     ) -> Array:
         return rng.gamma(1 / dispersion, dispersion * mean)
 
-    def _start_dispersion(self, y: Array, mean: Array, weights: Array) -> float:
+    def start_dispersion(self, y: Array, mean: Array, weights: Array) -> float | None:
         # On the log scale, since a few large responses would swamp Pearson's estimate.
         return float(np.log1p(weights @ (y / mean - 1) ** 2 / weights.sum()))

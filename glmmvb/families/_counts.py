@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._util import Array
-from ._base import EXP_CAP, Triple, safe_exp
+from ._base import EXP_CAP, Traits, Triple, require, safe_exp
 from ._continuous import LogLink
 
 
@@ -15,14 +15,13 @@ class Counts(LogLink):
         return -special.gammaln(y + 1)
 
     def check(self, y: Array) -> None:
-        self._require(y, (y >= 0) & (np.abs(y - np.round(y)) < 1e-8), "whole counts of 0 or more")
+        require(self, y, (y >= 0) & (np.abs(y - np.round(y)) < 1e-8), "whole counts of 0 or more")
 
 
 class Poisson(Counts):
     """The Poisson family with the log link."""
 
     name = "poisson"
-    _cumulant = "exp"
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
         mean = safe_exp(eta)
@@ -46,6 +45,9 @@ class Poisson(Counts):
         self, rng: np.random.Generator, mean: Array, trials: Array, dispersion: float
     ) -> Array:
         return rng.poisson(mean).astype(float)
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(log_density=Poisson.log_density, cumulant="exp")
 
 
 class NegativeBinomial(Counts):
@@ -80,12 +82,12 @@ class NegativeBinomial(Counts):
     ) -> Array:
         return rng.poisson(rng.gamma(1 / dispersion, dispersion * mean)).astype(float)
 
-    def _start_dispersion(self, y: Array, mean: Array, weights: Array) -> float:
+    def start_dispersion(self, y: Array, mean: Array, weights: Array) -> float | None:
         excess = weights @ ((y - mean) ** 2 - mean) / (weights @ mean**2)
         return float(max(np.log1p(max(excess, 0)), 0.1 * weights.sum() / (weights @ mean)))
 
-    def _describe(self, dispersion: float) -> dict[str, float]:
-        return {"theta": 1 / dispersion}
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(theta=True)
 
 
 def _log_rising(y: Array, theta: float) -> Array:

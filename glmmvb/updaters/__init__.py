@@ -1,5 +1,6 @@
 """The rules that update the six factors. Subclass a factor's class to replace one."""
 
+from .._integrate.integral import Effects
 from ._base import (
     CoefficientUpdater,
     DispersionUpdater,
@@ -12,10 +13,11 @@ from ._base import (
 from ._coefficients import CoordinateDescent, ProfiledCoefficients
 from ._dispersion import InverseGammaDispersion, NewtonDispersion
 from ._effects import GaussianEffects, ModeEffects, QuadratureEffects
+from ._factors import Dispersion, Precision, Shape, Shrinkage
 from ._precision import NewtonPrecision, WishartPrecision
 from ._shape import SparsityShape, StochasticShape
 from ._shrinkage import GammaShrinkage
-from ._state import Dispersion, Effects, Precision, Shape, Shrinkage, State
+from ._state import State
 
 __all__ = [
     "CoefficientUpdater",

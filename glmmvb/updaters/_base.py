@@ -1,22 +1,22 @@
 """One abstract class for each of the six factors."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any
 
+from .._integrate.integral import Effects
+from .._integrate.refinement import refined
 from .._util import Array
-from ._state import Dispersion, Effects, Precision, Shape, Shrinkage, State
+from ._factors import Dispersion, Precision, Shape, Shrinkage
+from ._state import State
 
 
 class Updater(ABC):
     """A rule that computes one factor of the posterior from the current state.
 
     An updater holds settings only. It must not change the state or itself, and may be
-    called on trial states that the fit does not keep.
+    called on trial states that the fit does not keep. The fit treats it by what `update`
+    returns, and not by its class, so an updater may call another.
     """
-
-    _factor: str
-    # It takes its part of the joint Newton step, which the loop may shorten.
-    _newton = False
 
     @abstractmethod
     def update(self, state: State) -> Any:
@@ -28,11 +28,20 @@ class Updater(ABC):
             The six factors as they stand.
         """
 
+    def check_compatible(self, state: State) -> None:  # noqa: B027 (it need not be overridden)
+        """Raise a ValueError with the reason, if this updater cannot serve the model.
+
+        It is called once, before anything is fitted.
+
+        Parameters
+        ----------
+        state : State
+            The model and its data, with all coefficients at zero.
+        """
+
 
 class CoefficientUpdater(Updater):
     """Updates q(β), a point mass."""
-
-    _factor = "coefficients"
 
     @abstractmethod
     def update(self, state: State) -> Array:
@@ -42,23 +51,20 @@ class CoefficientUpdater(Updater):
 class EffectsUpdater(Updater):
     """Updates q(b), the random effects."""
 
-    _factor = "effects"
-    # Its bound is maximized over q(b), and so can stand for the marginal likelihood.
-    _maximizes = False
-
     @abstractmethod
     def update(self, state: State) -> Effects:
         """Return the new q(b)."""
 
     def refine(self, state: State) -> Effects:
-        """Check q(b) once the loop has settled; if ``nodes`` changes, `update` runs again."""
-        return state.effects
+        """Check q(b) once the loop has settled; if ``nodes`` changes, `update` runs again.
+
+        By default, a q(b) from a built-in updater has its grid checked.
+        """
+        return refined(state.effects)
 
 
 class PrecisionUpdater(Updater):
     """Updates q(Q), the precision matrices of the random effects."""
-
-    _factor = "precision"
 
     @abstractmethod
     def update(self, state: State) -> Precision:
@@ -68,17 +74,13 @@ class PrecisionUpdater(Updater):
 class ShrinkageUpdater(Updater):
     """Updates q(λ), the shrinkage of each penalized term."""
 
-    _factor = "shrinkage"
-
     @abstractmethod
     def update(self, state: State) -> Shrinkage:
         """Return the new q(λ)."""
 
 
 class DispersionUpdater(Updater):
-    """Updates q(φ), the dispersion."""
-
-    _factor = "dispersion"
+    """Updates q(φ): the dispersion, and the family's declared parameters."""
 
     @abstractmethod
     def update(self, state: State) -> Dispersion:
@@ -88,29 +90,6 @@ class DispersionUpdater(Updater):
 class ShapeUpdater(Updater):
     """Updates q(r), the shape of the prior on λ."""
 
-    _factor = "shape"
-
     @abstractmethod
     def update(self, state: State) -> Shape:
         """Return the new q(r)."""
-
-
-class Held(Updater):
-    """Leaves a factor as it is."""
-
-    def __init__(self, factor: str) -> None:
-        self._factor = factor
-
-    def update(self, state: State) -> Any:
-        return getattr(state, self._factor)
-
-
-class Updaters(NamedTuple):
-    """The six updaters of one fit."""
-
-    coefficients: Updater
-    effects: EffectsUpdater
-    precision: Updater
-    shrinkage: Updater
-    dispersion: Updater
-    shape: Updater

@@ -5,7 +5,14 @@ import numpy as np
 from .._util import Array
 from . import _newton as newton
 from ._base import CoefficientUpdater
+from ._series import expect_series
 from ._state import State
+
+_ARMIJO = 0.1  # the article's ϱ: the share of the promised gain that a step must make
+_LEAST_BEND = 1e-2  # the series is not convex at large variances, and the rule needs f'' > 0
+_SHORTEST = 1e-9  # of a step
+_SETTLED = 1e-9  # a gain in one sweep that ends the update
+_ROUNDING = 1e-14  # of the loss
 
 
 class ProfiledCoefficients(CoefficientUpdater):
@@ -15,10 +22,8 @@ class ProfiledCoefficients(CoefficientUpdater):
     gradient and the information of the marginal likelihood.
     """
 
-    _newton = True
-
     def update(self, state: State) -> Array:
-        return newton.new_coefficients(state)
+        return newton.step(state, "coefficients").coefficients.copy()
 
 
 class CoordinateDescent(CoefficientUpdater):
@@ -26,7 +31,8 @@ class CoordinateDescent(CoefficientUpdater):
 
     It minimizes f(β) + Σ E[λ_j] |β_j| with f = -E log p(y | β, b). Each coordinate moves
     along d = median((λ - f')/f'', -β, (-λ - f')/f''), by the Armijo rule with first
-    step 1, δ = 0.5, ϱ = 0.1 and γ = 0.
+    step 1, δ = 0.5, ϱ = 0.1 and γ = 0. The article's f is for a normal q(b). Under
+    another, f is tilted so that its gradient is the true one.
 
     Parameters
     ----------
@@ -41,40 +47,45 @@ class CoordinateDescent(CoefficientUpdater):
             raise ValueError("order and max_sweeps must be 1 or more.")
         self.order, self.max_sweeps = order, max_sweeps
 
-    def update(self, state: State) -> Array:
-        problem, beta = state._problem, state.coefficients.copy()
-        if (state.term_df > 1).any() or problem.terms.ancestors:
+    def check_compatible(self, state: State) -> None:
+        if (state.term_df > 1).any() or state.problem.terms.ancestors:
             raise ValueError("CoordinateDescent penalizes single columns: use select='columns'.")
+
+    def update(self, state: State) -> Array:
+        CoordinateDescent.check_compatible(self, state)  # another updater may have called this one
+        problem, beta = state.problem, state.coefficients.copy()
         shrinkage = np.append(state.shrinkage.mean, 0.0)[state.column_terms]
         eta, variance = state.predictor()
+        tilt = np.zeros(len(eta))
 
         def smooth(eta: Array) -> tuple[float, Array, Array]:
-            value, first, second = state.family._expect_series(
-                state.y, eta, variance, state.dispersion.value, self.order
-            )
-            return -float(state.weights @ value), -state.weights * first, -state.weights * second
+            value, first, second = expect_series(state.density, state.y, eta, variance, self.order)
+            weights = state.weights
+            return -float(weights @ value + tilt @ eta), -weights * first - tilt, -weights * second
 
+        if not state.integral.normal:
+            tilt = state.score + smooth(eta)[1]
         loss, slopes, bends = smooth(eta)
         for _ in range(self.max_sweeps):
             # A zero whose gradient is within its shrinkage has direction 0.
             moving = (beta != 0) | (np.abs(problem.columns.project(slopes)) > shrinkage)
             columns, decrease = np.flatnonzero(moving), 0.0
             for j, x in zip(columns, problem.columns.subset(columns).rows(slice(None)).T):
-                # The series is not convex at large variances, and the rule needs f'' > 0.
-                slope, bend, lam = x @ slopes, max(x**2 @ bends, 1e-2), shrinkage[j]
+                slope, bend, lam = x @ slopes, max(x**2 @ bends, _LEAST_BEND), shrinkage[j]
                 d = sorted([(lam - slope) / bend, -beta[j], (-lam - slope) / bend])[1]
                 promised = d * slope + lam * (abs(beta[j] + d) - abs(beta[j]))
                 length = 1.0
-                while promised < 0 and length > 1e-9:
+                while promised < 0 and length > _SHORTEST:
                     trial = smooth(eta + length * d * x)
                     penalty = lam * (abs(beta[j] + length * d) - abs(beta[j]))
-                    if trial[0] + penalty <= loss + 0.1 * length * promised + 1e-14 * abs(loss):
+                    wanted = loss + _ARMIJO * length * promised + _ROUNDING * abs(loss)
+                    if trial[0] + penalty <= wanted:
                         beta[j] += length * d
                         eta = eta + length * d * x
                         loss, slopes, bends = trial
                         decrease -= length * promised
                         break
                     length /= 2
-            if not decrease > 1e-9:
+            if not decrease > _SETTLED:
                 break
         return beta

@@ -3,21 +3,27 @@
 import numpy as np
 from scipy import special
 
+from .._util import Array
+from ..families._base import traits
 from . import _newton as newton
 from ._base import DispersionUpdater
-from ._state import Dispersion, State
+from ._factors import Dispersion, point_mass
+from ._problem import REACH
+from ._state import State
+
+_WIDEST = 3.0  # the longest move of a free parameter in one update: a factor of 20 in a scale
+_PRECISION = 1e-9  # to which it is found
 
 
 class NewtonDispersion(DispersionUpdater):
     """The default: a point mass under a flat prior, moved by a Newton step in log φ.
 
-    For a family without a dispersion it stays at 1.
+    The family's declared parameters move in the same step. For a family without a
+    dispersion, that stays at 1.
     """
 
-    _newton = True
-
     def update(self, state: State) -> Dispersion:
-        return Dispersion(newton.new_variances(state)[1])
+        return point_mass(newton.step(state, "dispersion").density)
 
 
 class InverseGammaDispersion(DispersionUpdater):
@@ -27,9 +33,12 @@ class InverseGammaDispersion(DispersionUpdater):
     prior, α₀ = β₀ = 0.
     """
 
-    def update(self, state: State) -> Dispersion:
-        if not state.family._quadratic:
+    def check_compatible(self, state: State) -> None:
+        if not traits(state.family).quadratic:
             raise ValueError("An inverse-Gamma prior on the scale needs the gaussian family.")
+
+    def update(self, state: State) -> Dispersion:
+        InverseGammaDispersion.check_compatible(self, state)  # another may have called this one
         prior_shape, prior_scale = state.priors.scale_prior or (0.0, 0.0)
         mean, variance = state.predictor()
         half = state.weights.sum() / 2
@@ -42,20 +51,21 @@ class InverseGammaDispersion(DispersionUpdater):
 
 
 class ExpectedDispersion(DispersionUpdater):
-    """A point mass at the φ that maximizes E log p(y | β, b, φ) at fixed q(b)."""
+    """A point mass, with each parameter in turn where E log p(y | β, b, φ) is highest."""
 
     def update(self, state: State) -> Dispersion:
-        if not state.family.has_dispersion:
-            return state.dispersion
-        from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
+        density = state.density
+        for j, null in enumerate(state.problem.null_density.free):
+            from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
 
-        mean, variance = state.predictor()
+            free = density.free.copy()
 
-        def loss(log_value: float) -> float:
-            value = state.family.expect(state.y, mean, variance, np.exp(log_value), 13)[0]
-            return -float(state.weights @ value)
+            def loss(value: float, j: int = j, free: Array = free) -> float:
+                free[j] = value
+                trial = state.replace(dispersion=point_mass(state.density.at(free)))
+                return -trial.expected_log_likelihood
 
-        now = np.log(state.dispersion.value)
-        bounds = max(now - 3, np.log(state._problem.min_dispersion)), now + 3
-        best = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-9})
-        return Dispersion(float(np.exp(best.x)))
+            bounds = np.clip(free[j] + np.array([-_WIDEST, _WIDEST]), null - REACH, null + REACH)
+            free[j] = minimize_scalar(loss, bounds=bounds, options={"xatol": _PRECISION}).x
+            density = density.at(free)
+        return point_mass(density)

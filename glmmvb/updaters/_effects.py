@@ -1,23 +1,19 @@
 """Updaters of q(b)."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from .._hermite import LADDER
-from .._integrate import gaussian
+from .._integrate.gaussian import GaussianIntegral, ModeIntegral
+from .._integrate.integral import Effects, Grid, Integral
+from .._integrate.normal import best_normal
 from .._integrate.quadrature import Quadrature
+from .._integrate.refinement import FIRST_NODES, MAX_POINTS
 from ._base import EffectsUpdater
-from ._state import Effects, State
+from ._state import State
 
-_MAX_GRID = 5_000  # points for one cluster
-_MAX_WORK = 5e8  # rows times points
+_MAX_ASKED = 20 * MAX_POINTS  # points for one cluster, when the user chooses the grid
 
 
-class _Integrating(EffectsUpdater):
-    """Chooses the number of nodes by comparing the bound with that on the next finer grid."""
-
-    _maximizes = True
+class _OnGrid(EffectsUpdater):
+    """What the updaters with a number of nodes share."""
 
     def __init__(self, nodes: int | None = None) -> None:
         if nodes is not None and not 2 <= nodes <= LADDER[-1]:
@@ -25,39 +21,16 @@ class _Integrating(EffectsUpdater):
         self.nodes = nodes
 
     def _nodes(self, state: State) -> int:
-        return self.nodes or state.effects.nodes or 5
+        return self.nodes or state.effects.nodes or FIRST_NODES
 
-    def _dimension(self, state: State) -> int:
-        return 1
-
-    def _carry(self, state: State, effects: Effects) -> Effects:
-        return replace(effects, error=state.effects.error, _checked=state.effects._checked)
-
-    def refine(self, state: State) -> Effects:
-        variances, checked = state._variances(), state.effects._checked
-        scales = state._variance_scales(state._local.weights)
-        if checked is not None and (np.abs(variances - checked) < 0.02 * scales).all():
-            return state.effects
-        rows, dimension = len(state.y), self._dimension(state)
-        nodes, bound, error = state.effects.nodes, state.effects.bound, state.effects.error
-        # The error grows with the rows, and what it does to an estimate falls with them.
-        tol = 1e-4 + 2e-7 * state._problem.nobs
-        for finer in (count for count in LADDER if count > state.effects.nodes):
-            points = finer**dimension
-            better = state._local.integrate(finer)
-            error = abs(better - bound)
-            # Where many nodes are needed the error oscillates, and two grids can agree by chance.
-            enough = error <= (tol / 10 if dimension == 1 and finer >= 35 else tol)
-            if enough or self.nodes or points > min(_MAX_GRID, _MAX_WORK / rows):
-                break
-            nodes, bound = finer, better
-        else:
-            # There is no finer grid, and the error oscillates, so two coarser ones must agree.
-            error = max(abs(state._local.integrate(count) - bound) for count in LADDER[-3:-1])
-        return replace(state.effects, nodes=nodes, error=error, _checked=variances)
+    def _result(self, state: State, integral: Integral) -> Effects:
+        """Return q(b), with what was last found out about its grid."""
+        last = state.effects
+        grid = Grid(adaptive=self.nodes is None, checked_at=last.grid and last.grid.checked_at)
+        return integral.effects(integral.bound, last.error, grid)
 
 
-class QuadratureEffects(_Integrating):
+class QuadratureEffects(_OnGrid):
     """The free-form optimum q(b_i) ∝ p(y_i | b_i) p(b_i) on an adaptive Gauss-Hermite grid.
 
     It is exact up to the grid, and needs a single grouping factor.
@@ -68,19 +41,21 @@ class QuadratureEffects(_Integrating):
         Nodes per dimension. By default they are raised until the likelihood settles.
     """
 
-    def _dimension(self, state: State) -> int:
-        return state._problem.structure.shapes[0][1]
+    def check_compatible(self, state: State) -> None:
+        (_, effects), *others = state.problem.structure.shapes
+        if others:
+            raise ValueError("QuadratureEffects needs a single grouping factor.")
+        if self._nodes(state) ** effects > _MAX_ASKED:
+            raise ValueError("The grid is too large for so many effects: use GaussianEffects.")
 
     def update(self, state: State) -> Effects:
-        if len(state.precision.roots) > 1:
-            raise ValueError("QuadratureEffects needs a single grouping factor.")
-        if self._nodes(state) ** self._dimension(state) > 20 * _MAX_GRID:
-            raise ValueError("The grid is too large for so many effects: use GaussianEffects.")
-        effects = Quadrature(state, self._nodes(state)).effects(state._active)
-        return self._carry(state, effects)
+        QuadratureEffects.check_compatible(self, state)  # another updater may have called this one
+        previous = state.effects.integral
+        integral = Quadrature(state.problem, state.point, self._nodes(state), previous)
+        return self._result(state, integral)
 
 
-class GaussianEffects(_Integrating):
+class GaussianEffects(_OnGrid):
     """The normal q(b) that maximizes the bound, with the full covariance.
 
     Its precision is Q + Z' diag(E[w]) Z, and its mean solves Z' E[score] = Q μ. It is
@@ -94,9 +69,10 @@ class GaussianEffects(_Integrating):
     """
 
     def update(self, state: State) -> Effects:
-        label = "Gaussian (exact)" if state.family._quadratic else "Gaussian (approximate)"
-        normal = gaussian.maximize(state, self._nodes(state))
-        return self._carry(state, gaussian.gaussian_effects(state, normal, label))
+        previous = state.effects.integral
+        sites = previous.sites if previous else None
+        normal = best_normal(state.problem, state.point, self._nodes(state), sites)
+        return self._result(state, GaussianIntegral(normal, previous))
 
 
 class ModeEffects(EffectsUpdater):
@@ -107,4 +83,5 @@ class ModeEffects(EffectsUpdater):
     """
 
     def update(self, state: State) -> Effects:
-        return gaussian.gaussian_effects(state, gaussian.at_mode(state, 13, 1e-16), "mode")
+        integral = ModeIntegral(state.problem, state.point, state.effects.integral)
+        return integral.effects(integral.bound)

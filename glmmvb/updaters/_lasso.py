@@ -4,9 +4,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linear import definite, is_definite, solve
-from .._util import Array
-from ._state import Shrinkage
+from .._linear import definite, is_definite
+from .._util import ROUNDING, Array
+from ._factors import Shrinkage
+
+_SETTLED = 1e-7  # a Newton decrement: the square of the step, in standard errors
+_SAFE_CHANGE = 0.1  # of a term's size; the penalty is nearly quadratic over less
+_MOST_SHRINKING = 0.3  # of a term's size in one step, which then cannot jump a maximum
+_SHORTEST = 1e-10  # of a step
+
+
+class Penalty(NamedTuple):
+    """The penalty on the terms' sizes that a q(λ) implies; the fields are those of `Shrinkage`."""
+
+    mean: Array
+    rate: Array | None
+    s: float
+
+    @classmethod
+    def of(cls, shrinkage: Shrinkage, terms: Array | slice = slice(None)) -> "Penalty":
+        """Return the penalty on these terms."""
+        rate = None if shrinkage.rate is None else shrinkage.rate[terms]
+        return cls(shrinkage.mean[terms], rate, shrinkage.s)
+
+    def value(self, sizes: Array) -> float:
+        """Return the integral of E[λ] from zero to the sizes."""
+        if self.rate is None:
+            return float(self.mean[sizes > 0] @ sizes[sizes > 0])
+        return float((self.mean * self.rate) @ np.log1p(sizes / self.s))
+
+    def slopes(self, sizes: Array) -> tuple[Array, Array]:
+        """Return E[λ] at these sizes, and its derivative."""
+        if self.rate is None:
+            return self.mean, np.zeros_like(sizes)
+        mean = self.mean * self.rate / (sizes + self.s)
+        return mean, -mean / (sizes + self.s)
 
 
 class Solution(NamedTuple):
@@ -18,23 +50,25 @@ class Solution(NamedTuple):
 
 
 def maximize(
-    information: Array, gradient: Array, origin: Array, cover: Array, shrinkage: Shrinkage
+    information: Array, gradient: Array, origin: Array, cover: Array, penalty: Penalty
 ) -> Solution:
     """Climb from `origin` to the nearest maximum; `cover` says which columns make each size."""
 
     def value(beta: Array) -> float:
         change = beta - origin
         gain = change @ (gradient - information @ change / 2)
-        return gain - shrinkage._penalty(np.sqrt(cover @ beta**2))
+        return gain - penalty.value(np.sqrt(cover @ beta**2))
 
     if not len(cover):
         curvature = definite(information)
-        return Solution(origin + solve(curvature, gradient), np.arange(len(origin)), curvature)
+        return Solution(
+            origin + np.linalg.solve(curvature, gradient), np.arange(len(origin)), curvature
+        )
     beta = origin
     for _ in range(200 + 20 * len(cover)):
         pull = gradient - information @ (beta - origin)
         sizes = np.sqrt(cover @ beta**2)
-        mean, slope = shrinkage._at(sizes)
+        mean, slope = penalty.slopes(sizes)
         dropped = (sizes == 0) & (mean > 0)
         free = np.flatnonzero(dropped @ cover == 0)
         kept = (sizes > 0) & (mean > 0)
@@ -51,25 +85,26 @@ def maximize(
         if failed:
             curvature = definite(convex)
         step = np.zeros(len(beta))
-        step[free] = solve(curvature, force)
+        step[free] = np.linalg.solve(curvature, force)
         decrement = step[free] @ force
         shrinking = -(radial @ step[free]) / size
         most = shrinking.max(initial=0.0)
 
-        if 1e-7 < decrement < 1 and np.abs(shrinking).max(initial=0.0) < 0.1 and not turning.any():
+        safe = np.abs(shrinking).max(initial=0.0) < _SAFE_CHANGE and not turning.any()
+        if _SETTLED < decrement < 1 and safe:
             beta = beta + step  # well within the reach of Newton's method
             continue
-        if decrement > 1e-7 or most >= 1:
+        if decrement > _SETTLED or most >= 1:
             # A concave penalty flattens the curvature, and a long step could jump a maximum.
-            length = min(1.0, (1.0 if failed else 0.3) / max(most, 1e-300))
+            length = min(1.0, (1.0 if failed else _MOST_SHRINKING) / max(most, 1e-300))
             current = value(beta)
             trial = beta + length * step
             if failed and most >= 1:
                 trial[cover[kept][shrinking.argmax()] > 0] = 0
-            while value(trial) < current - 1e-13 * (1 + abs(current)) and length > 1e-10:
+            while value(trial) < current - ROUNDING * (1 + abs(current)) and length > _SHORTEST:
                 length /= 2
                 trial = beta + length * step
-            if length > 1e-10 or (failed and most >= 1e10):
+            if length > _SHORTEST or (failed and most >= 1 / _SHORTEST):
                 beta = trial
                 continue
         else:

@@ -1,138 +1,165 @@
-"""One Newton step on the marginal likelihood, shared by the updaters of Q, β and φ.
+"""One Newton step on the marginal likelihood, shared by the default updaters of Q, β and φ.
 
-The joint system is solved by block elimination: first the variance parameters with β
+The joint system is solved by block elimination: first the nuisance parameters with β
 profiled out, then β given their move.
+
+Each of the three counts on the others in `State.joint` to make their moves too. A user's
+updater may or may not do so, and `followers` tells from what it has returned.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linear import inner
+from .._integrate.integral import Quadratic
+from .._linear import bounded_step
 from .._util import Array
+from ..families._density import Density
 from . import _lasso as lasso
-from ._state import Quadratic, State
+from ._problem import REACH
+from ._state import MOVING, State
 
-_RADIUS = 0.7  # of the trust region, in units of `State._variance_scales`
+_RADIUS = 0.7  # of the trust region, in `Integral.scales`; so a deviation stays off zero
 _ENTRANTS = 100  # dropped terms that may join the working set at once
+# A well-determined σ has the log-likelihood -m log σ - S/2σ², on which plain Newton creeps up
+# and leaps down. Near the optimum, taking this multiple of gradient / σ off the information
+# makes the step right to the second order. At the optimum it vanishes.
+_BEND = 2.5
+_MOST_BEND = 0.7  # of the information, which must stay positive far from the optimum
+_SMALL_SHIFT = 0.2  # of a coefficient; a shift below this cannot take it near zero
+_SAME = 1e-9  # the relative difference that a change of units and back can leave
+# After a Newton step little is left to go. Other updaters may take this many more like it.
+_SLOW = 100
 
 
-def working_quadratic(state: State) -> Quadratic:
-    """Expand over the kept terms and over those whose score exceeds their shrinkage."""
-    problem, local, terms = state._problem, state._local, state._problem.terms
-    chosen = (state.sizes > 0) | (state.shrinkage.mean == 0)
-    # No column's score can exceed this bound, which mostly spares the pass over all of them.
-    largest = np.sqrt(problem.nobs * terms.df.max(initial=1)) * np.sqrt(
-        inner(local.score, local.score)
-    )
-    if (state.shrinkage.mean[~chosen] <= largest * problem.columns.spread).any():
-        score = np.sqrt(terms.total(problem.columns.project(local.score) ** 2))
-        excess = np.where(chosen, 0, score - state.shrinkage.mean)
-        best = np.argsort(-excess)[:_ENTRANTS]
-        chosen[best[excess[best] > 0]] = True
-    return local.quadratic(terms.columns(terms.closure(chosen)))
-
-
-class Plan(NamedTuple):
-    """The expansion, the move of the variance parameters, and coefficients to start from."""
+class Step(NamedTuple):
+    """The expansion, and where the step ends. A factor that takes no part stays where it was."""
 
     quadratic: Quadratic
-    move: Array
-    coefficients: Array | None
+    roots: tuple[Array, ...]
+    density: Density
+    coefficients: Array
 
 
-def _solve_coefficients(state: State, plan: Plan) -> lasso.Solution:
-    """Maximize over the coefficients, after the variance parameters have made their move."""
-    quadratic, problem, k = plan.quadratic, state._problem, len(plan.quadratic.columns)
-    present, terms = problem.terms.within(quadratic.columns)
-    start = quadratic.origin[:k] if plan.coefficients is None else plan.coefficients
-    change = np.concatenate([start - quadratic.origin[:k], plan.move])
-    gradient = quadratic.gradient[:k] - quadratic.information[:k] @ change
-    information = quadratic.information[:k, :k]
-    if problem.ridge:
-        ridge = problem.ridge * (terms.owner >= 0)
-        gradient, information = gradient - ridge * start, information + np.diag(ridge)
-    penalized = state.shrinkage.mean[present] > 0
-    shrinkage = state.shrinkage._take(present[penalized])
-    return lasso.maximize(information, gradient, start, terms.cover[penalized], shrinkage)
+def step(state: State, factor: str) -> Step:
+    """Return the step, from where q(b) was fitted, of this factor and those in `State.joint`."""
+    memo, key = state.integral.memo, _key(state, factor)
+    if key not in memo:
+        memo[key] = _plan(state, state.joint | {factor})
+    return memo[key]
 
 
-def planned(state: State) -> Plan:
-    """Return the step from the point where q(b) was fitted."""
-    cache, key = state._local.cache, (Plan, state.shrinkage)
-    if key not in cache:
-        cache[key] = _plan(state)
-    return cache[key]
+def _key(state: State, factor: str) -> tuple[object, ...]:
+    return state.joint | {factor}, state.shrinkage, state.ridge
 
 
-def _plan(state: State) -> Plan:
-    problem, quadratic = state._problem, working_quadratic(state)
-    k = len(quadratic.columns)
-    origin, move = quadratic.origin[k:], np.zeros(len(quadratic.origin) - k)
-    gradient, information = quadratic.gradient[k:], quadratic.information[k:, k:]
-    coefficients = None
-    if "coefficients" in problem.newton:
-        coefficients, kept, curvature = _solve_coefficients(state, Plan(quadratic, move, None))
-        cross = quadratic.information[:k, k:]
-        gradient = gradient - (coefficients - quadratic.origin[:k]) @ cross
-        response = np.linalg.solve(curvature, cross[kept])
-        information = information - cross[kept].T @ response
-    free = np.full(len(move), "precision" in problem.newton)
-    scales = state._variance_scales(state._local.weights)
-    # A well-determined σ has the log-likelihood -m log σ - S/2σ², on which plain Newton creeps
-    # up and leaps down. This term, which vanishes at the optimum, makes it nearly exact.
-    bend = 2.5 * gradient * origin / scales**2
-    bend[: len(problem.structure.is_deviation)] *= problem.structure.is_deviation
-    if problem.family.has_dispersion:
-        stuck = origin[-1] <= np.log(problem.min_dispersion) and gradient[-1] < 0
-        free[-1], bend[-1] = "dispersion" in problem.newton and not stuck, 0
-    if free.any():
-        bend = np.minimum(bend, 0.7 * np.abs(information.diagonal()))
-        scaled = ((information - np.diag(bend)) * scales * scales[:, None])[free][:, free]
-        move[free] = scales[free] * _bounded_step(scaled, (gradient * scales)[free])
-    if coefficients is not None:
-        # How β answers the move, if that is too little to take a coefficient near zero.
-        shift = response @ move
-        if (np.abs(shift) < 0.2 * np.abs(coefficients[kept])).all():
-            coefficients[kept] -= shift
-    return Plan(quadratic, move, coefficients)
+def followers(old: State, new: State) -> frozenset[str]:
+    """Return the factors that stand in `new` where the step from `old` takes them."""
+
+    def follows(factor: str) -> bool:
+        planned = old.integral.memo.get(_key(old, factor))
+        if planned is None:  # no updater has asked for it
+            return False
+        if factor == "precision":
+            return all(map(_same, planned.roots, new.precision.roots))
+        if factor == "coefficients":
+            return _same(planned.coefficients, new.coefficients)
+        return _same(planned.density.free, new.density.free)
+
+    return frozenset(filter(follows, MOVING))
 
 
-def _bounded_step(information: Array, gradient: Array) -> Array:
-    """Newton's step, made to go uphill and kept within the trust region."""
-    values, vectors = np.linalg.eigh(information)
-    slope = gradient @ vectors
-    step = slope / np.maximum(np.abs(values), 1e-10)
-    # A zero variance is always stationary; where it is a minimum, the step must leave it.
-    leave = (values < -0.01) & (np.abs(step) < 0.1)
-    step[leave] = np.copysign(0.1, slope[leave])
-    return vectors @ np.clip(step, -_RADIUS, _RADIUS)
-
-
-def new_variances(state: State) -> tuple[tuple[Array, ...], float]:
-    """Return the covariance roots and the dispersion after the step."""
-    quadratic, move, _ = planned(state)
-    return state._problem.unpack(quadratic.origin[len(quadratic.columns) :] + move)
-
-
-def new_coefficients(state: State) -> Array:
-    """Return the coefficients after the step."""
-    plan, coefficients = planned(state), np.zeros_like(state.coefficients)
-    coefficients[plan.quadratic.columns] = _solve_coefficients(state, plan).coefficients
-    return coefficients
+def _same(first: Array, second: Array) -> bool:
+    # Where both are not finite the factor has followed, and the step as a whole is refused.
+    return not np.abs(first - second).max(initial=0.0) > _SAME * np.abs(first).max(initial=0.0)
 
 
 def distance(old: State, new: State) -> float:
-    """How far β, Q and φ moved, in standard errors."""
-    problem = old._problem
-    change, variances = new.coefficients - old.coefficients, new._variances() - old._variances()
-    if problem.newton:
-        quadratic = planned(old).quadratic
-        move = np.concatenate([change[quadratic.columns], variances])
+    """Return how far β, Q and φ moved, in standard errors, times the like steps still to come."""
+    problem, integral = old.problem, old.integral
+    change, nuisance = new.coefficients - old.coefficients, new.nuisance - old.nuisance
+    stepping = new.joint if problem.has_parameters else new.joint - {"dispersion"}
+    if stepping and integral.profiled:
+        quadratic = step(old, min(stepping)).quadratic
+        move = np.concatenate([change[quadratic.columns], nuisance])
         change[quadratic.columns] = 0
         squared = abs(move @ quadratic.information @ move)
     else:
-        squared = problem.nobs * np.sum((variances / old._variance_scales(problem.weights)) ** 2)
+        squared = problem.nobs * np.sum((nuisance / integral.scales) ** 2)
     moved = float(np.sqrt(squared + change @ change / problem.typical_error**2))
-    # After a Newton step little is left to go. Other updaters may take a hundred more like it.
-    return moved * (1 if len(problem.newton) == 2 + problem.family.has_dispersion else 100)
+    is_newton = integral.profiled and len(stepping) == 2 + problem.has_parameters
+    return moved if is_newton else _SLOW * moved
+
+
+def _plan(state: State, moving: frozenset[str]) -> Step:
+    problem, point, quadratic = state.problem, state.integral.point, _working_quadratic(state)
+    k = len(quadratic.columns)
+    gradient, information = quadratic.gradient[k:], quadratic.information[k:, k:]
+    coefficients = point.coefficients
+    if "coefficients" not in moving:
+        move = _nuisance_move(state, gradient, information, moving)
+    else:
+        # Profile β out: where it goes if the rest stays, and how it answers a move of the rest.
+        origin, cross = quadratic.origin[:k], quadratic.information[:k, k:]
+        beta, kept, curvature = _best_coefficients(state, quadratic, origin, 0 * gradient)
+        response = np.linalg.solve(curvature, cross[kept])
+        gradient = gradient - (beta - origin) @ cross
+        move = _nuisance_move(state, gradient, information - cross[kept].T @ response, moving)
+        shift = response @ move
+        if (np.abs(shift) < _SMALL_SHIFT * np.abs(beta[kept])).all():
+            beta[kept] -= shift  # a better start for the last solution
+        coefficients = np.zeros_like(coefficients)
+        coefficients[quadratic.columns] = _best_coefficients(state, quadratic, beta, move)[0]
+    end = problem.moved(point, point.nuisance + move)
+    return Step(quadratic, end.roots, end.density, coefficients)
+
+
+def _working_quadratic(state: State) -> Quadratic:
+    """Expand over the kept terms and over those whose score exceeds their shrinkage."""
+    problem, score, terms = state.problem, state.integral.score, state.problem.terms
+    chosen = (state.sizes > 0) | (state.shrinkage.mean == 0)
+    # No column's score can exceed this bound, which mostly spares the pass over all of them.
+    largest = np.sqrt(problem.nobs * terms.df.max(initial=1) * (score @ score))
+    if (state.shrinkage.mean[~chosen] <= largest * problem.columns.spread).any():
+        pull = np.sqrt(terms.total(problem.columns.project(score) ** 2))
+        excess = np.where(chosen, 0, pull - state.shrinkage.mean)
+        best = np.argsort(-excess)[:_ENTRANTS]
+        chosen[best[excess[best] > 0]] = True
+    return state.integral.quadratic(terms.columns(terms.closure(chosen)))
+
+
+def _best_coefficients(
+    state: State, quadratic: Quadratic, start: Array, move: Array
+) -> lasso.Solution:
+    """Climb from `start` in the coefficients, after the nuisance parameters have made `move`."""
+    k, (present, terms) = len(start), state.problem.terms.within(quadratic.columns)
+    change = np.concatenate([start - quadratic.origin[:k], move])
+    gradient = quadratic.gradient[:k] - quadratic.information[:k] @ change
+    information = quadratic.information[:k, :k]
+    if state.ridge:
+        ridge = state.ridge * (terms.owner >= 0)
+        gradient, information = gradient - ridge * start, information + np.diag(ridge)
+    penalized = state.shrinkage.mean[present] > 0
+    penalty = lasso.Penalty.of(state.shrinkage, present[penalized])
+    return lasso.maximize(information, gradient, start, terms.cover[penalized], penalty)
+
+
+def _nuisance_move(
+    state: State, gradient: Array, information: Array, moving: frozenset[str]
+) -> Array:
+    """Return the step in the covariance roots and in the family's parameters."""
+    problem, point, scales = state.problem, state.integral.point, state.integral.scales
+    roots, own = slice(problem.root_count), slice(problem.root_count, None)
+    free = np.empty(len(gradient), dtype=bool)
+    free[roots] = "precision" in moving
+    # A parameter that has run to the end of its reach may only come back.
+    travel = point.density.free - problem.null_density.free
+    free[own] = ("dispersion" in moving) & (travel * np.sign(gradient[own]) < REACH)
+
+    move, bend = np.zeros((2, len(gradient)))
+    bend[roots] = (_BEND * gradient * point.nuisance / scales**2)[roots] * problem.is_deviation
+    bend = np.minimum(bend, _MOST_BEND * np.abs(information.diagonal()))
+    if free.any():
+        scaled = ((information - np.diag(bend)) * scales * scales[:, None])[free][:, free]
+        move[free] = scales[free] * bounded_step(scaled, (gradient * scales)[free], _RADIUS)
+    return move

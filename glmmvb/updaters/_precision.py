@@ -3,9 +3,13 @@
 import numpy as np
 from scipy import special
 
+from .._util import Array
 from . import _newton as newton
 from ._base import PrecisionUpdater
-from ._state import Precision, State
+from ._factors import Precision
+from ._state import State
+
+_ARTICLE_SCALE = 1e4  # its S₀ is this times the identity
 
 
 class NewtonPrecision(PrecisionUpdater):
@@ -15,10 +19,8 @@ class NewtonPrecision(PrecisionUpdater):
     with the coefficients profiled out.
     """
 
-    _newton = True
-
     def update(self, state: State) -> Precision:
-        return Precision(newton.new_variances(state)[0])
+        return Precision(newton.step(state, "precision").roots)
 
 
 class WishartPrecision(PrecisionUpdater):
@@ -28,19 +30,14 @@ class WishartPrecision(PrecisionUpdater):
     Uncorrelated blocks of effects each have their own Wishart.
     """
 
+    def check_compatible(self, state: State) -> None:
+        _wishart_priors(state)
+
     def update(self, state: State) -> Precision:
-        structure, priors = state._problem.structure, state.priors
-        roots, dfs, bound = [], [], 0.0
-        for f, (m, u) in enumerate(structure.shapes):
-            prior_df = u + 1 if priors.wishart_df is None else priors.wishart_df
-            scale = np.asarray(1e4 if priors.wishart_scale is None else priors.wishart_scale)
-            scale = scale * np.eye(u) if scale.ndim == 0 else scale
-            if scale.shape != (u, u) or prior_df <= u - 1:
-                raise ValueError(
-                    f"{structure.groupings[f].name!r} has {u} random effects, so wishart_scale "
-                    f"must be a number or {u} by {u}, and wishart_df above {u - 1}."
-                )
-            transform, mask = structure.transforms[f], structure.masks[f]
+        structure, roots, dfs, bound = state.problem.structure, [], [], 0.0
+        for f, (prior_df, scale) in enumerate(_wishart_priors(state)):
+            (m, u), covariance = structure.shapes[f], structure.covariances[f]
+            transform, mask = covariance.transform, covariance.mask
             prior = np.linalg.inv(transform.T @ (scale * mask) @ transform)
             mean, df = state.effects.mean[f], prior_df + m
             cov = (prior + mean.T @ mean + state.effects.cov[f].sum(axis=0)) * mask / df
@@ -55,3 +52,20 @@ class WishartPrecision(PrecisionUpdater):
                     prior_df / 2, size
                 )
         return Precision(tuple(roots), tuple(dfs), float(bound))
+
+
+def _wishart_priors(state: State) -> list[tuple[float, Array]]:
+    """Return ν₀ and S₀ for each grouping factor."""
+    priors, found = state.priors, []
+    for covariance in state.problem.structure.covariances:
+        u = covariance.size
+        df = u + 1 if priors.wishart_df is None else priors.wishart_df
+        scale = np.asarray(_ARTICLE_SCALE if priors.wishart_scale is None else priors.wishart_scale)
+        scale = scale * np.eye(u) if scale.ndim == 0 else scale
+        if scale.shape != (u, u) or df <= u - 1:
+            raise ValueError(
+                f"{covariance.name!r} has {u} random effects, so wishart_scale must be a number "
+                f"or {u} by {u}, and wishart_df above {u - 1}."
+            )
+        found.append((df, scale))
+    return found

@@ -1,4 +1,4 @@
-"""The design, family and priors, prepared for the loop."""
+"""What does not change during a fit."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,58 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from .._design.columns import Columns
 from .._design.terms import Terms
+from .._integrate.likelihood import Likelihood
 from .._priors import Priors
-from .._random.clusters import Clusters
-from .._random.structure import Structure
-from .._util import Array
-from ..families import Family
+from ..families._density import Density
+
+# How far a free parameter of the family may go from the null fit: a factor of 1e14 in a scale,
+# beyond which what is left of the residuals is rounding.
+REACH = float(np.log(1e14))
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """What does not change during a fit."""
+class Problem(Likelihood):
+    """The likelihood, the penalized terms and the priors."""
 
-    y: Array
-    weights: Array  # trials times frequency
-    frequency: Array
-    offset: Array
-    family: Family
-    priors: Priors
-    columns: Columns
     terms: Terms
-    structure: Structure
-    clusters: Clusters
-    log_constant: float
-    nobs: float
-    # The intercept-only fit: its predictor, its dispersion, and the Fisher
-    # information on a change of one unit in the predictor.
+    priors: Priors
+    # The intercept-only fit: its predictor, its density, and the Fisher information on a
+    # change of one unit in the predictor.
     null_predictor: float
-    null_dispersion: float
+    null_density: Density
     effective_size: float
-    # The factors that move together in one Newton step.
-    newton: frozenset[str]
     seed: int
-    # The precision of a normal prior that keeps the start finite; 0 in the fit itself.
-    ridge: float = 0.0
-    memo: dict[Any, Any] = field(default_factory=dict)  # see `screen.remembered`
-
-    @property
-    def unit(self) -> float:
-        """The size of an ordinary change in the linear predictor."""
-        return self.family._unit(self.null_dispersion)
+    memo: dict[Any, Any] = field(default_factory=dict)  # see `_select.screen.remembered`
 
     @property
     def typical_error(self) -> float:
         """Roughly the standard error of a standardized coefficient."""
         return self.unit / float(np.sqrt(self.effective_size))
-
-    @property
-    def is_tall(self) -> bool:
-        """Whether a pass over all columns is costly, and the rows are many beside them."""
-        rows, width = len(self.y), self.columns.width
-        return rows * width > 2e5 and rows > 50 * min(width, 400)
 
     @cached_property
     def capacity(self) -> int:
@@ -69,9 +45,14 @@ class Problem:
         p = int(self.terms.df.sum())
         k = np.arange(1, p + 1)
         safe = k < self.nobs / 2
-        if self.family.has_dispersion:
+        if self.has_parameters:
             safe &= 2 * k * np.log(p / k) < self.nobs
         return p if safe.all() else max(int(safe.argmin()), 1)
+
+    @property
+    def has_parameters(self) -> bool:
+        """Whether q(φ) has anything to estimate."""
+        return len(self.null_density.free) > 0
 
     @property
     def max_grid_error(self) -> float:
@@ -80,13 +61,5 @@ class Problem:
 
     @property
     def min_dispersion(self) -> float:
-        return 1e-14 * self.unit**2
-
-    def unpack(self, variances: Array) -> tuple[tuple[Array, ...], float]:
-        """Turn the variance parameters of a `Quadratic` into roots and a dispersion."""
-        roots, start = [], 0
-        for (_, u), where in zip(self.structure.shapes, self.structure.free):
-            roots.append(np.zeros((u, u)))
-            roots[-1][where] = variances[start : start + len(where[0])]
-            start += len(where[0])
-        return tuple(roots), float(np.exp(variances[-1])) if self.family.has_dispersion else 1.0
+        """The dispersion at which the model fits the response exactly."""
+        return self.null_density.dispersion * float(np.exp(-REACH))

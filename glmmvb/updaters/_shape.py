@@ -8,7 +8,8 @@ from scipy import special
 
 from .._util import Array
 from ._base import ShapeUpdater
-from ._state import Shape, State
+from ._factors import Shape
+from ._state import State
 
 # The prior on the share of true terms: Beta(2, 4), one in three with the weight of six terms.
 _PRIOR_TRUE, _PRIOR_TERMS = 2.0, 6.0
@@ -20,7 +21,7 @@ _PLASTIC = 1.324717957244746
 
 def _evidence(state: State) -> tuple[float, float]:
     """Return s, and Σ log(1 + |β_j|/s), which is all that β says about r."""
-    s = state.shrinkage.s or 1e-10 * state._problem.typical_error
+    s = state.shrinkage.s or 1e-10 * state.problem.typical_error
     return s, float(np.log1p(state.sizes / s).sum())
 
 
@@ -34,7 +35,7 @@ class SparsityShape(ShapeUpdater):
     """
 
     def update(self, state: State) -> Shape:
-        problem = state._problem
+        problem = state.problem
         s, evidence = _evidence(state)
         # What one kept term of about four standard errors adds to the evidence.
         per_term = math.log1p(4 * problem.typical_error / s)
@@ -115,7 +116,7 @@ class StochasticShape(ShapeUpdater):
             mode, before = shape / max(rate, shape / (2 * mode)), mode
             if abs(mode - before) < 1e-12 * mode:
                 break
-        shape, rate = self._regress(target, shape, shape / mode, state._problem.seed)
+        shape, rate = self._regress(target, shape, shape / mode, state.problem.seed)
 
         r = shape / rate
         log_r = float(special.digamma(shape)) - math.log(rate)

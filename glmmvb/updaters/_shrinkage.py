@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special
 
 from ._base import ShrinkageUpdater
-from ._state import Shrinkage, State
+from ._factors import Shrinkage
+from ._state import State
 
 
 class GammaShrinkage(ShrinkageUpdater):
@@ -19,7 +20,7 @@ class GammaShrinkage(ShrinkageUpdater):
         if priors.s_prior is not None:
             return self._with_prior_on_s(state, *priors.s_prior)
         # s = 0 stands for its limit, so that a dropped term's E[λ] stays a number.
-        s = 1e-10 * state._problem.typical_error if priors.s is None else max(priors.s, 1e-100)
+        s = 1e-10 * state.problem.typical_error if priors.s is None else max(priors.s, 1e-100)
         return Shrinkage(shape / (state.sizes + s), state.sizes + s, s, float(np.log(s)))
 
     def _with_prior_on_s(self, state: State, prior_shape: float, prior_rate: float) -> Shrinkage:

@@ -1,190 +1,45 @@
-"""The six factors of the variational posterior, and the state that holds them."""
+"""The state: all that an updater gets to see."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from .._integrate.held import HeldIntegral, completed, on_points
+from .._integrate.integral import Effects, Integral
+from .._integrate.likelihood import Point
 from .._priors import Priors
 from .._util import Array
 from ..families import Family
+from ..families._base import Triple
+from ..families._density import Density
+from ._factors import Dispersion, Precision, Shape, Shrinkage
+from ._lasso import Penalty
 from ._problem import Problem
 
-
-class Quadratic(NamedTuple):
-    """The marginal log-likelihood, to second order about the point where q(b) was fitted.
-
-    The parameters are the coefficients of `columns`, the free entries of each
-    covariance root, and the log dispersion if the family has one.
-    """
-
-    columns: Array
-    origin: Array
-    gradient: Array
-    information: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """q(b), the posterior of the random effects.
-
-    Attributes
-    ----------
-    mean, cov : tuple of ndarray
-        For each grouping factor, the means (levels by effects) and the covariances
-        (levels by effects by effects).
-    bound : float
-        E log p(y, b) - E log q(b): the marginal log-likelihood, or a lower bound on it.
-    label : str
-        The name of the approximation, for the summary.
-    nodes : int
-        Quadrature nodes per dimension.
-    error : float
-        The quadrature error in `bound`, as last measured.
-    """
-
-    mean: tuple[Array, ...]
-    cov: tuple[Array, ...]
-    bound: float
-    label: str = "custom"
-    nodes: int = 0
-    error: float = 0.0
-    # What the built-in updaters pass on to each other.
-    _local: "Local | None" = field(default=None, repr=False)
-    _checked: Array | None = field(default=None, repr=False)  # the variances where `error` holds
-
-
-@dataclass(eq=False)
-class Local:
-    """The marginal log-likelihood near the point where q(b) was fitted, row by row."""
-
-    score: Array  # its gradient in the linear predictor
-    weights: Array  # the expected curvature of each row
-    sites: tuple[Array, Array]  # weights and weighted working responses, for a warm start
-    expand: Callable[[Array], Quadratic]
-    integrate: Callable[[int], float]  # the bound with another number of nodes
-    variance: Array | None = None  # of each row's predictor, where factors are dependent
-    cache: dict[Any, Any] = field(default_factory=dict)
-
-    def quadratic(self, columns: Array) -> Quadratic:
-        key = columns.tobytes()
-        if key not in self.cache:
-            self.cache[key] = self.expand(columns)
-        return self.cache[key]
-
-
-@dataclass(frozen=True, eq=False)
-class Precision:
-    """q(Q), the posterior of the random effects' precision matrices.
-
-    Attributes
-    ----------
-    roots : tuple of ndarray
-        For each grouping factor, a square L with L L' = inverse(E[Q]). Updaters use
-        the lower Cholesky factor.
-    df : tuple of float, optional
-        The Wishart degrees of freedom. None is a point mass.
-    bound : float
-        This factor's own part of the objective.
-    """
-
-    roots: tuple[Array, ...]
-    df: tuple[float, ...] | None = None
-    bound: float = 0.0
-
-    @property
-    def cov(self) -> tuple[Array, ...]:
-        """The covariance matrices inverse(E[Q])."""
-        return tuple(root @ root.T for root in self.roots)
-
-    @property
-    def _total_variance(self) -> float:
-        return float(sum((root**2).sum() for root in self.roots))
-
-
-@dataclass(frozen=True, eq=False)
-class Dispersion:
-    """q(φ), the posterior of the dispersion.
-
-    Attributes
-    ----------
-    value : float
-        1 / E[1/φ].
-    shape : float, optional
-        The inverse-Gamma shape. None is a point mass.
-    bound : float
-        This factor's own part of the objective.
-    """
-
-    value: float
-    shape: float | None = None
-    bound: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Shrinkage:
-    """q(λ), the posterior of the terms' shrinkage parameters.
-
-    Attributes
-    ----------
-    mean : ndarray
-        E[λ], one for each penalized term. Zero leaves a term unpenalized.
-    rate : ndarray, optional
-        If q(λ) is Gamma with rate size + s, that rate.
-    s : float
-        The s in that rate. With a rate, the β step can foresee how E[λ] will
-        respond to it, which saves iterations.
-    log_s : float
-        E[log s].
-    bound : float
-        The part of the objective that comes from q(s).
-    """
-
-    mean: Array
-    rate: Array | None = None
-    s: float = 0.0
-    log_s: float = 0.0
-    bound: float = 0.0
-
-    def _take(self, terms: Array) -> "Shrinkage":
-        return Shrinkage(self.mean[terms], None if self.rate is None else self.rate[terms], self.s)
-
-    def _at(self, sizes: Array) -> tuple[Array, Array]:
-        """Return E[λ] at other sizes, and its derivative."""
-        if self.rate is None:
-            return self.mean, np.zeros_like(sizes)
-        mean = self.mean * self.rate / (sizes + self.s)
-        return mean, -mean / (sizes + self.s)
-
-    def _penalty(self, sizes: Array) -> float:
-        """Return the integral of E[λ] from zero to the sizes."""
-        if self.rate is None:
-            return float(self.mean[sizes > 0] @ sizes[sizes > 0])
-        return float((self.mean * self.rate) @ np.log1p(sizes / self.s))
-
-
-@dataclass(frozen=True, eq=False)
-class Shape:
-    """q(r), the posterior of the shape of the prior on λ.
-
-    Attributes
-    ----------
-    mean, variance : float
-        The moments of r.
-    bound : float
-        The part of the objective that depends on r but not on β.
-    """
-
-    mean: float
-    variance: float = 0.0
-    bound: float = 0.0
+# The factors that can take a Newton step together, in the order of their updates.
+MOVING = ("precision", "coefficients", "dispersion")
+# For each field, the cached properties that depend on it.
+_DERIVED = {
+    "coefficients": ("sizes", "active", "fixed_predictor", "point", "_rows"),
+    "effects": ("integral", "_rows"),
+    "precision": ("nuisance", "point"),
+    "shrinkage": ("active", "point"),
+    "dispersion": ("density", "nuisance", "point", "_rows"),
+    "shape": (),
+    "joint": (),
+    "ridge": (),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The six factors at one point of the loop, in internal units. It is read-only.
+    """The six factors at one point of the loop. It is read-only.
+
+    Coefficients, random effects and their columns are in internal units, in which the
+    columns are centered and scaled. `covariances` and `precision_from` use your units.
 
     Attributes
     ----------
@@ -195,116 +50,224 @@ class State:
     shrinkage : Shrinkage
     dispersion : Dispersion
     shape : Shape
+
+    Notes
+    -----
+    ``problem``, ``joint``, ``ridge``, ``active``, ``density``, ``nuisance``, ``point`` and
+    ``integral`` serve the built-in updaters. They are not public, and may change.
     """
 
-    _problem: Problem = field(repr=False)
+    problem: Problem = field(repr=False)
     coefficients: Array
     effects: Effects
     precision: Precision
     shrinkage: Shrinkage
     dispersion: Dispersion
     shape: Shape
+    # The factors whose updaters were last seen to take their part of the Newton step.
+    joint: frozenset[str] = field(default=frozenset(MOVING), repr=False)
+    # The precision of a normal prior that keeps the start finite; 0 in the fit itself.
+    ridge: float = field(default=0.0, repr=False)
 
-    def _with(self, **factors: Any) -> "State":
-        """Like dataclasses.replace, but faster, and keeping what was derived if it still holds."""
+    def replace(self, **factors: Any) -> "State":
+        """Return a copy with other factors, to see how a quantity depends on them.
+
+        Parameters
+        ----------
+        **factors
+            New values, such as ``coefficients=beta``.
+        """
+        if unknown := factors.keys() - _DERIVED.keys():
+            raise TypeError(f"A State has no factor {min(unknown)!r}.")
+        # Unlike dataclasses.replace, this keeps what was derived if it still holds.
         state = object.__new__(State)
         vars(state).update(vars(self), **factors)
-        if "coefficients" in factors:
-            vars(state).pop("sizes", None)
-        if "coefficients" in factors or "shrinkage" in factors:
-            vars(state).pop("_active", None)
+        for factor in factors:
+            for name in _DERIVED[factor]:
+                vars(state).pop(name, None)
         return state
 
-    @cached_property
-    def sizes(self) -> Array:
-        """The size of each penalized term: abs(β), or a norm for several columns."""
-        return self._problem.terms.sizes(self.coefficients)
-
-    @property
-    def term_df(self) -> Array:
-        """The number of columns of each penalized term."""
-        return self._problem.terms.df
-
-    @property
-    def column_terms(self) -> Array:
-        """The penalized term of each coefficient, or -1."""
-        return self._problem.terms.owner
-
-    @property
-    def priors(self) -> Priors:
-        """The hyperparameters."""
-        return self._problem.priors
-
-    @property
-    def family(self) -> Family:
-        """The family."""
-        return self._problem.family
+    # The data and the model
 
     @property
     def y(self) -> Array:
         """The response."""
-        return self._problem.y
+        return self.problem.y
 
     @property
     def weights(self) -> Array:
         """The weight of each row: its trials times its frequency."""
-        return self._problem.weights
+        return self.problem.weights
+
+    def exog(self, columns: Array) -> Array:
+        """Return these columns of the internal design as a dense array."""
+        return self.problem.columns.subset(np.asarray(columns, dtype=int)).rows(slice(None)).copy()
+
+    @property
+    def exog_re(self) -> tuple[Array, ...]:
+        """For each grouping factor, the internal columns of its effects: rows by effects."""
+        return tuple(z.copy() for z in self.problem.structure.exog)
+
+    @property
+    def groups(self) -> tuple[Array, ...]:
+        """For each grouping factor, the level of each row, counted from 0."""
+        return tuple(self.problem.structure.codes)
+
+    @property
+    def family(self) -> Family:
+        """The family, with its parameters where q(φ) has them."""
+        return self.density.family
+
+    @property
+    def priors(self) -> Priors:
+        """The hyperparameters."""
+        return self.problem.priors
+
+    # The terms
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The size of each penalized term: abs(β), or a norm for several columns."""
+        return self.problem.terms.sizes(self.coefficients)
+
+    @property
+    def term_df(self) -> Array:
+        """The number of columns of each penalized term."""
+        return self.problem.terms.df
+
+    @property
+    def column_terms(self) -> Array:
+        """The penalized term of each coefficient, or -1."""
+        return self.problem.terms.owner
+
+    # The rows under q(b)
+
+    @cached_property
+    def fixed_predictor(self) -> Array:
+        """The linear predictor without the random effects: the offset plus Xβ."""
+        subset = self.problem.columns.subset(self.active)
+        predictor = self.problem.offset + subset.dot(self.coefficients[self.active])
+        predictor.flags.writeable = False
+        return predictor
+
+    def predictor(self) -> tuple[Array, Array]:
+        """Return the mean and the variance of each row's linear predictor under q(b).
+
+        They describe it fully only if q(b) is normal, which by default it is not. For
+        averages over q(b), use `score`, `curvature` and `expected_log_likelihood`.
+        """
+        structure, variance = self.problem.structure, self.integral.variance
+        if variance is None:
+            variance = structure.predictor_variance(self.effects.cov)
+        return self.fixed_predictor + structure.predictor(self.effects.mean), variance
+
+    @cached_property
+    def _rows(self) -> Triple:
+        return self.integral.average(self.fixed_predictor, self.density)
+
+    @property
+    def expected_log_likelihood(self) -> float:
+        """E log p(y | β, b, φ) under q(b)."""
+        return float(self.weights @ self._rows[0]) + self.problem.log_constant
+
+    @property
+    def score(self) -> Array:
+        """The derivative of `expected_log_likelihood` in each row's linear predictor."""
+        return self.weights * self._rows[1]
+
+    @property
+    def curvature(self) -> Array:
+        """Minus its second derivative; negative only where the density is not log-concave."""
+        return -self.weights * self._rows[2]
 
     @property
     def objective(self) -> float:
         """The variational lower bound, up to a constant."""
         factors = self.effects, self.precision, self.dispersion, self.shrinkage, self.shape
-        ridge = self._problem.ridge * float(self.sizes @ self.sizes) / 2
-        return sum(f.bound for f in factors) - self.shrinkage._penalty(self.sizes) - ridge
+        ridge = self.ridge * float(self.sizes @ self.sizes) / 2
+        return sum(f.bound for f in factors) - Penalty.of(self.shrinkage).value(self.sizes) - ridge
 
-    def exog(self, columns: Array) -> Array:
-        """Return these columns of the internal design as a dense array."""
-        return self._problem.columns.subset(np.asarray(columns, dtype=int)).rows(slice(None)).copy()
-
-    def predictor(self) -> tuple[Array, Array]:
-        """Return the mean and the variance of each row's linear predictor under q(b)."""
-        structure, effects = self._problem.structure, self.effects
-        stacked = np.concatenate([mean.ravel() for mean in effects.mean])
-        mean = self._fixed() + structure.dot(structure.exog, stacked)
-        if effects._local is not None and effects._local.variance is not None:
-            return mean, effects._local.variance
-        parts = zip(structure.exog, effects.cov, structure.codes)
-        return mean, np.sum(
-            [np.einsum("nu,nuv,nv->n", z, cov[g], z) for z, cov, g in parts], axis=0
-        )
-
-    @cached_property
-    def _active(self) -> Array:
-        """The columns that are in the model."""
-        terms = self._problem.terms
-        return terms.columns(terms.closure((self.sizes > 0) | (self.shrinkage.mean == 0)))
-
-    def _fixed(self) -> Array:
-        problem, active = self._problem, self._active
-        return problem.offset + problem.columns.subset(active).dot(self.coefficients[active])
+    # Reading and making factors
 
     @property
-    def _local(self) -> Local:
-        if self.effects._local is None:
-            raise TypeError(
-                "The default updaters of β, Q and φ need the derivatives that QuadratureEffects "
-                "and GaussianEffects provide. Subclass one of these, or use method='paper'."
+    def covariances(self) -> tuple[Array, ...]:
+        """For each grouping factor, the covariance of its effects in your units."""
+        pairs = zip(self.problem.structure.covariances, self.precision.roots)
+        return Precision(tuple(covariance.to_user(root) for covariance, root in pairs)).cov
+
+    def precision_from(self, covariances: Sequence[Any]) -> Precision:
+        """Return the q(Q) that is a point mass at these covariances.
+
+        Parameters
+        ----------
+        covariances : sequence of array_like
+            One matrix for each grouping factor, in your units, as the results report it.
+            It may be singular.
+        """
+        known = self.problem.structure.covariances
+        if len(covariances) != len(known):
+            raise ValueError(
+                f"covariances must be a list with one matrix for each of the {len(known)} "
+                f"grouping factors, but has the length {len(covariances)}."
             )
-        return self.effects._local
+        return Precision(tuple(c.from_user(matrix) for c, matrix in zip(known, covariances)))
 
-    def _variances(self) -> Array:
-        """The parameters that follow the coefficients in a `Quadratic`."""
-        free = self._problem.structure.free
-        parts = [root[where] for root, where in zip(self.precision.roots, free)]
-        if self.family.has_dispersion:
-            parts.append(np.log([self.dispersion.value]))
-        return np.concatenate(parts)
+    def effects_from(self, points: Array, mass: Array, bound: float) -> Effects:
+        """Return a q(b) of any shape, for a model with one grouping factor.
 
-    def _variance_scales(self, weights: Array) -> Array:
-        """For each of `_variances`, the change over which a quadratic model can be trusted."""
-        structure, parts = self._problem.structure, []
-        for root, (m, _), (rows, _) in zip(self.precision.roots, structure.shapes, structure.free):
-            # Below the noise of one group's estimate, the likelihood is quadratic in L.
-            noise = min(np.sqrt(m / max(weights.sum(), 1e-300)), 2 * self._problem.unit)
-            parts.append(np.sqrt((root**2).sum(axis=1) + noise**2)[rows])
-        return np.concatenate([*parts, [3.0] * self.family.has_dispersion])
+        Parameters
+        ----------
+        points : ndarray
+            Nodes or draws of the internal effects, as levels by points by effects. If the
+            levels share them, the first axis may be left out.
+        mass : ndarray
+            Their probabilities, as levels by points. Each level's are scaled to sum to 1.
+        bound : float
+            E log p(y, b) - E log q(b), for the history of the fit.
+        """
+        (m, u), *others = self.problem.structure.shapes
+        if others:
+            raise ValueError("effects_from needs a single grouping factor.")
+        points, mass = np.array(points, dtype=float), np.asarray(mass, dtype=float)
+        shape = m, mass.shape[-1] if mass.ndim else 0, u
+        if mass.shape != shape[:2] or points.shape not in (shape, shape[1:]) or (mass < 0).any():
+            raise ValueError(
+                f"effects_from needs a mass of 0 or more with the shape ({m}, k), and points with "
+                f"the shape ({m}, k, {u}) or (k, {u}), not {mass.shape} and {points.shape}."
+            )
+        shares = mass / mass.sum(axis=1, keepdims=True)
+        distribution = on_points(self.problem, np.broadcast_to(points, shape), shares)
+        integral = HeldIntegral(self.problem, self.point, distribution)
+        return integral.effects(float(bound))
+
+    # Not public
+
+    @cached_property
+    def active(self) -> Array:
+        """The columns that are in the model."""
+        terms = self.problem.terms
+        return terms.columns(terms.closure((self.sizes > 0) | (self.shrinkage.mean == 0)))
+
+    @cached_property
+    def density(self) -> Density:
+        """The family at q(φ)."""
+        return Density(self.problem.family, self.dispersion.value, self.dispersion.parameters)
+
+    @cached_property
+    def nuisance(self) -> Array:
+        """Q and φ as one vector; see `Point`."""
+        return self.problem.pack(self.precision.roots, self.density)
+
+    @cached_property
+    def point(self) -> Point:
+        """Where q(b) would be fitted now."""
+        fixed, roots = self.fixed_predictor, self.precision.roots
+        return Point(self.coefficients, self.active, fixed, roots, self.density, self.nuisance)
+
+    @cached_property
+    def integral(self) -> Integral:
+        """q(b) with its derivatives, at the point where it was fitted."""
+        known = self.effects.integral
+        integral = completed(self.effects, self.problem, (known or self).point).integral
+        assert integral is not None
+        return integral

@@ -25,6 +25,8 @@ def load(name):
 def test_a_fit_gives_the_stored_outputs(name):
     found, stored = stored_fits.outputs(stored_fits.FITS[name]()), dict(FITS[name])
     assert found["converged"] == stored.pop("converged")
+    if name == "own student":
+        del stored["r"]  # in release 0.1 it depended on the unit of the response
     for key, value in stored.items():
         assert found[key] == pytest.approx(value, rel=TOLERANCE, abs=TOLERANCE / 10), key
 

@@ -1,0 +1,182 @@
+"""The general step, for a q(b) that a user's updater has made.
+
+How such a q(b) responds to the other parameters is unknown, so it is held fixed, and they
+climb E log p(y, b | β, Q, φ). That is the step of the EM algorithm: safe, but slow.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._util import Array
+from ..families._base import Triple
+from ..families._density import Density
+from .integral import Effects, Integral, Moments, Quadratic
+from .likelihood import Likelihood, Point
+
+_NODES = 35  # no grid is checked here; these integrate a logistic row of variance 10 to 1e-5
+_LEAST_DEVIATION = 1e-8  # units of the predictor; it keeps the log-density of b finite
+
+
+class Distribution(NamedTuple):
+    """All that is known of a q(b); the fields are those of `Integral`."""
+
+    moments: Moments
+    average: Callable[[Array, Density], Triple]
+    normal: bool
+    variance: Array | None = None
+    shift: Array | float = 0.0  # of the rows' predictors, from the q(b) that `average` knows
+
+
+class HeldIntegral(Integral):
+    """E log p(y, b) under a fixed q(b), which is the bound up to a constant.
+
+    Nothing is computed before it is asked for, since the article's updaters ask for nothing.
+    """
+
+    label, profiled, maximal = "custom", False, False
+
+    def __init__(self, likelihood: Likelihood, point: Point, distribution: Distribution) -> None:
+        super().__init__(likelihood, point, 0)
+        self.distribution = distribution
+        self.moments, _, self.normal, self.variance, _ = distribution
+
+    def average(self, fixed: Array, density: Density) -> Triple:
+        return self.distribution.average(fixed + self.distribution.shift, density)
+
+    @cached_property
+    def _rows(self) -> Triple:
+        return self.average(self.point.fixed, self.point.density)
+
+    @cached_property
+    def _priors(self) -> list[tuple[float, Array, Array]]:
+        """For each factor, E log p(b | L) with its gradient and information."""
+        likelihood = self.likelihood
+        factors = zip(likelihood.structure.covariances, self.point.roots, *self.moments)
+        least = _LEAST_DEVIATION * likelihood.unit
+        return [_prior(c.free, root, mean, cov, least) for c, root, mean, cov in factors]
+
+    @cached_property
+    def bound(self) -> float:  # type: ignore[override]
+        rows = self.likelihood.weights @ self._rows[0] + self.likelihood.log_constant
+        return float(rows + sum(value for value, _, _ in self._priors))
+
+    @cached_property
+    def score(self) -> Array:  # type: ignore[override]
+        return self.likelihood.weights * self._rows[1]
+
+    @cached_property
+    def curvature(self) -> Array:  # type: ignore[override]
+        return np.maximum(-self.likelihood.weights * self._rows[2], 0)
+
+    @cached_property
+    def sites(self) -> tuple[Array, Array]:  # type: ignore[override]
+        eta = self.point.fixed + self.likelihood.structure.predictor(self.moments[0])
+        return self.curvature, self.score + self.curvature * eta
+
+    def expand(self, columns: Array) -> Quadratic:
+        subset, weights = self.likelihood.columns.subset(columns), self.likelihood.weights
+        origin, k = self.origin(columns), len(columns)
+        gradient, information = np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
+        gradient[:k], information[:k, :k] = subset.project(self.score), subset.gram(self.curvature)
+        start = k
+        for _, slope, block in self._priors:
+            own = slice(start, start := start + len(slope))
+            gradient[own], information[own, own] = slope, block
+
+        def sums(density: Density) -> tuple[float, Array]:
+            value, first, _ = self.average(self.point.fixed, density)
+            return weights @ (value - self._rows[0]), subset.project(weights * first)
+
+        if start < len(origin):
+            gradient[start:], second, mixed = self.point.density.slopes(sums, 0.0)
+            information[start:, start:] = -second
+            information[start:, :k], information[:k, start:] = -mixed, -mixed.T
+        return Quadratic(columns, origin, gradient, information)
+
+
+def _prior(
+    free: tuple[Array, ...], root: Array, mean: Array, cov: Array, least: float
+) -> tuple[float, Array, Array]:
+    """Return -m log|L| - tr(M)/2, with M = E Σ a a' and a = inverse(L) b, and its derivatives."""
+    (m, u), root = mean.shape, root.copy()
+    np.fill_diagonal(root, np.copysign(np.maximum(np.abs(root.diagonal()), least), root.diagonal()))
+    inverse = np.linalg.inv(root)
+    moment = inverse @ (mean.T @ mean + cov.sum(axis=0)) @ inverse.T
+    # The change of L in one free entry, relative to L.
+    moves = inverse.T[free[0], :, None] * np.eye(u)[free[1], None, :]
+    twice = np.einsum("aij,bjk,ki->ab", moves, moves, 2 * moment - m * np.eye(u))
+    information = (twice + twice.T) / 2 + np.einsum("aij,jk,bik->ab", moves, moment, moves)
+    value = -m * np.log(np.abs(root.diagonal())).sum() - moment.trace() / 2
+    return float(value), np.einsum("aij,ji->a", moves, moment - m * np.eye(u)), information
+
+
+def on_points(likelihood: Likelihood, points: Array, mass: Array) -> Distribution:
+    """Return the q(b) of one factor with `mass` (levels by k) on `points` (and by effects)."""
+    codes, exog = likelihood.structure.codes[0], likelihood.structure.exog[0]
+
+    def average(fixed: Array, density: Density) -> Triple:
+        total = np.zeros((3, len(fixed)))
+        for point, share in zip(points.swapaxes(0, 1), mass.T):
+            eta = fixed + np.einsum("nu,nu->n", exog, point[codes])
+            total += share[codes] * np.array(density.log_density(likelihood.y, eta))
+        return total[0], total[1], total[2]
+
+    mean = np.einsum("mk,mku->mu", mass, points)
+    centered = points - mean[:, None]
+    cov = np.einsum("mk,mku,mkv->muv", mass, centered, centered)
+    return Distribution(((mean,), (cov,)), average, normal=False)
+
+
+def _normal(likelihood: Likelihood, moments: Moments) -> Distribution:
+    structure = likelihood.structure
+    random, variance = structure.predictor(moments[0]), structure.predictor_variance(moments[1])
+
+    def average(fixed: Array, density: Density) -> Triple:
+        return density.expect(likelihood.y, fixed + random, np.maximum(variance, 0), _NODES)
+
+    return Distribution(moments, average, normal=True)
+
+
+def _shifted(likelihood: Likelihood, known: Distribution, mean: tuple[Array, ...]) -> Distribution:
+    shift = likelihood.structure.predictor(tuple(a - b for a, b in zip(mean, known.moments[0])))
+    return known._replace(moments=(mean, known.moments[1]), shift=known.shift + shift)
+
+
+def _distribution(integral: Integral) -> Distribution:
+    if isinstance(integral, HeldIntegral):
+        return integral.distribution
+    return Distribution(integral.moments, integral.average, integral.normal, integral.variance)
+
+
+def _same(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:
+    return all(a is b or np.array_equal(a, b) for a, b in zip(first, second))
+
+
+def held_at(integral: Integral, point: Point) -> HeldIntegral:
+    """Return the same q(b), seen from another point."""
+    return HeldIntegral(integral.likelihood, point, _distribution(integral))
+
+
+def completed(effects: Effects, likelihood: Likelihood, point: Point) -> Effects:
+    """Return q(b) with the integral that describes it at `point`.
+
+    The one that it came with stays only if nobody has changed the moments since. With new
+    means alone it keeps its shape; with new covariances it is taken to be normal.
+    """
+    known, mean, cov = effects.integral, effects.mean, effects.cov
+    if known is None or not _same(cov, known.moments[1]):
+        distribution = _normal(likelihood, (mean, cov))
+    elif not _same(mean, known.moments[0]):
+        distribution = _shifted(likelihood, _distribution(known), mean)
+    elif _same((known.point.fixed, known.point.nuisance), (point.fixed, point.nuisance)):
+        return effects
+    else:
+        distribution = _distribution(known)
+    integral = HeldIntegral(likelihood, point, distribution)
+    label = integral.label if known and effects.label == known.label else effects.label
+    mean, cov = (tuple(part.copy() for part in parts) for parts in (mean, cov))
+    return replace(effects, mean=mean, cov=cov, label=label, integral=integral, grid=None)

@@ -1,0 +1,146 @@
+"""The contract of an integrator: a q(b), and the likelihood and derivatives that go with it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._linear import product
+from .._random import Factorization, factorize
+from .._util import Array
+from ..families._base import Triple
+from ..families._density import Density
+from .likelihood import Likelihood, Point
+
+Moments = tuple[tuple[Array, ...], tuple[Array, ...]]
+
+
+class Quadratic(NamedTuple):
+    """The log-likelihood, to second order about the point where q(b) was fitted.
+
+    The parameters are the coefficients of `columns`, then those of `Point.nuisance`.
+    """
+
+    columns: Array
+    origin: Array
+    gradient: Array
+    information: Array
+
+
+class Integral(ABC):
+    """q(b) at one point, in internal units.
+
+    It keeps arrays only, so that a fit holds on to no chain of earlier states.
+    """
+
+    label: str
+    bound: float  # the marginal log-likelihood, or a lower bound on it
+    moments: Moments  # the means and the covariances, as in `Effects`
+    score: Array  # the gradient of the bound in each row's predictor
+    curvature: Array  # the expected curvature of each row, but at least 0
+    sites: tuple[Array, Array]  # weights and weighted working responses, for a warm start
+
+    profiled = True  # the derivatives allow for how q(b) responds to the parameters
+    maximal = True  # the bound is maximized over q(b), so it can stand for the likelihood
+    exact = False  # the bound is the likelihood itself
+    normal = False  # q(b) is a normal distribution
+    dimension = 1  # of the grid
+    variance: Array | None = None  # of each row's predictor, where factors are dependent
+
+    def __init__(self, likelihood: Likelihood, point: Point, nodes: int) -> None:
+        self.likelihood, self.point, self.nodes = likelihood, point, nodes
+        self.memo: dict[Any, Any] = {}  # for whatever is derived from this integral alone
+
+    @abstractmethod
+    def expand(self, columns: Array) -> Quadratic:
+        """Compute `quadratic`."""
+
+    @abstractmethod
+    def average(self, fixed: Array, density: Density) -> Triple:
+        """Average each row's log-density and its derivatives over q(b), at another β or φ."""
+
+    def bound_with(self, nodes: int) -> float:
+        """Return the bound on another grid."""
+        return self.bound
+
+    def quadratic(self, columns: Array) -> Quadratic:
+        """Return the expansion in the coefficients of `columns` and the nuisance parameters."""
+        key = columns.tobytes()
+        if key not in self.memo:
+            self.memo[key] = self.expand(columns)
+        return self.memo[key]
+
+    def origin(self, columns: Array) -> Array:
+        """Return the point, as the parameters of a `Quadratic`."""
+        return np.concatenate([self.point.coefficients[columns], self.point.nuisance])
+
+    @cached_property
+    def scales(self) -> Array:
+        """For each nuisance parameter, the change over which a quadratic model can be trusted."""
+        return self.likelihood.scales(self.point, self.curvature)
+
+    def working_factorization(self) -> Factorization:
+        """Return the posterior precision of the effects, at each row's expected curvature."""
+        structure = self.likelihood.structure
+        return factorize(structure, structure.load(self.point.roots), self.curvature)
+
+    def effects(self, bound: float, error: float = 0.0, grid: "Grid | None" = None) -> "Effects":
+        """Return q(b) as an updater returns it, with moments that the user is free to change."""
+        mean, cov = (tuple(part.copy() for part in parts) for parts in self.moments)
+        return Effects(mean, cov, bound, self.label, self.nodes, error, self, grid)
+
+
+class Grid(NamedTuple):
+    """How the number of nodes is chosen."""
+
+    adaptive: bool  # it may be raised; otherwise its error is only measured
+    checked_at: Array | None  # the nuisance parameters for which `Effects.error` holds
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """q(b), the posterior of the random effects.
+
+    Given by its moments alone, it is taken to be normal, and independent between levels.
+    For another shape, see `State.effects_from`.
+
+    Attributes
+    ----------
+    mean, cov : tuple of ndarray
+        For each grouping factor, the means (levels by effects) and the covariances
+        (levels by effects by effects).
+    bound : float
+        E log p(y, b) - E log q(b): the marginal log-likelihood, or a lower bound on it.
+    label : str
+        The name of the approximation, for the summary.
+    nodes : int
+        Quadrature nodes per dimension.
+    error : float
+        The quadrature error in `bound`, as last measured.
+    """
+
+    mean: tuple[Array, ...]
+    cov: tuple[Array, ...]
+    bound: float
+    label: str = "custom"
+    nodes: int = 0
+    error: float = 0.0
+    # Not public: what the built-in updaters pass on to each other.
+    integral: Integral | None = field(default=None, repr=False)
+    grid: Grid | None = field(default=None, repr=False)
+
+
+def transformed(moments: Moments, matrices: tuple[Array, ...]) -> Moments:
+    """Return the moments of matrix @ effects, with one matrix for each factor."""
+    mean = tuple(product(part, matrix.T) for part, matrix in zip(moments[0], matrices))
+    cov = tuple(product(product(t, part), t.T) for part, t in zip(moments[1], matrices))
+    return mean, cov
+
+
+def in_user_units(effects: Effects, likelihood: Likelihood) -> Effects:
+    """Return q(b) as the results keep it."""
+    transforms = tuple(covariance.transform for covariance in likelihood.structure.covariances)
+    mean, cov = transformed((effects.mean, effects.cov), transforms)
+    return replace(effects, mean=mean, cov=cov, integral=None, grid=None)

@@ -1,0 +1,91 @@
+"""What is integrated over the random effects, and at which values of the other parameters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._design.columns import Columns
+from .._random import Structure
+from .._random.clusters import Clusters
+from .._util import Array
+from ..families import Family
+from ..families._density import Density
+
+# The change in a family's free parameter, such as a log scale, that counts as large.
+_FAMILY_SCALE = 3.0
+_WIDEST_NOISE = 2.0  # units of the predictor; a group without information has no more effect
+
+
+class Point(NamedTuple):
+    """Values of β, Q and φ.
+
+    `nuisance` holds the last two as one vector without limits: the free entries of each
+    covariance root, then the free parameters of the density.
+    """
+
+    coefficients: Array
+    active: Array  # the columns in the model
+    fixed: Array  # the predictor without the random effects
+    roots: tuple[Array, ...]
+    density: Density
+    nuisance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The data and the model, in internal units."""
+
+    y: Array
+    weights: Array  # trials times frequency
+    frequency: Array
+    offset: Array
+    family: Family
+    columns: Columns
+    structure: Structure
+    log_constant: float
+    nobs: float
+    unit: float  # the size of an ordinary change in the linear predictor
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        """The rows of the first factor, laid out for quadrature."""
+        return Clusters(self.structure.codes[0], self.y, self.weights, self.structure.exog[0])
+
+    @cached_property
+    def root_count(self) -> int:
+        """How many of the nuisance parameters belong to the covariances."""
+        return sum(covariance.count for covariance in self.structure.covariances)
+
+    @cached_property
+    def is_deviation(self) -> Array:
+        """Which of those are on the diagonal of a root."""
+        return np.concatenate([c.is_deviation for c in self.structure.covariances])
+
+    def pack(self, roots: tuple[Array, ...], density: Density) -> Array:
+        """Return the vector of nuisance parameters."""
+        pairs = zip(self.structure.covariances, roots)
+        return np.concatenate([*(c.parameters(root) for c, root in pairs), density.free])
+
+    def unpack_roots(self, nuisance: Array) -> tuple[Array, ...]:
+        """Return the covariance roots in a vector of nuisance parameters."""
+        roots, start = [], 0
+        for covariance in self.structure.covariances:
+            roots.append(covariance.root(nuisance[start : start + covariance.count]))
+            start += covariance.count
+        return tuple(roots)
+
+    def moved(self, point: Point, nuisance: Array) -> Point:
+        """Return the point with other nuisance parameters."""
+        density = point.density.at(nuisance[self.root_count :])
+        return point._replace(roots=self.unpack_roots(nuisance), density=density, nuisance=nuisance)
+
+    def scales(self, point: Point, curvature: Array) -> Array:
+        """For each nuisance parameter, the change over which a quadratic model can be trusted."""
+        structure, information, parts = self.structure, max(curvature.sum(), 1e-300), []
+        for root, covariance, (m, _) in zip(point.roots, structure.covariances, structure.shapes):
+            # Below the noise of one group's estimate, the likelihood is quadratic in L.
+            noise = min(np.sqrt(m / information), _WIDEST_NOISE * self.unit)
+            parts.append(np.sqrt((root**2).sum(axis=1) + noise**2)[covariance.free[0]])
+        return np.concatenate([*parts, np.full(len(point.density.free), _FAMILY_SCALE)])

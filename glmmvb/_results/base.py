@@ -1,0 +1,153 @@
+"""The estimates, with their names put back on. Every other part of the results builds on this."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+
+from .._fit.estimates import Estimates, Posterior
+from .._fit.methods import Options
+from .specification import Specification
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """The random effects of one grouping factor.
+
+    Attributes
+    ----------
+    cov : DataFrame
+        Their covariance matrix in the population.
+    mean, sd : DataFrame
+        The posterior mean and standard deviation of each group's effects.
+    """
+
+    cov: pd.DataFrame
+    mean: pd.DataFrame
+    sd: pd.DataFrame
+
+
+class Base(LikelihoodModelResults):
+    """The attributes of the results."""
+
+    model: Any
+
+    def __init__(
+        self,
+        model: Any,
+        specification: Specification,
+        estimates: Estimates,
+        options: Options,
+        refitted: bool = False,
+    ) -> None:
+        self._density = estimates.density(options.family)
+        named = self._density.named() if options.family.has_dispersion else {}
+        params = pd.Series(
+            estimates.posterior.coefficients, specification.labels.columns, copy=True
+        )
+        super().__init__(model, params, scale=named.get("scale", 1.0))
+        self._specification, self._estimates, self._options = specification, estimates, options
+        self._refitted = refitted  # the columns are those that an earlier fit selected
+        self.theta = named.get("theta")
+        self.nobs = estimates.nobs
+        self.df_model = len(estimates.support) - model.k_constant
+        self.df_resid = estimates.nobs - len(estimates.support)
+        self.converged = estimates.status == "converged"
+        self.n_iter = len(estimates.history["objective"])
+        self.method = options.method
+        self._own = set(vars(self))  # to tell them from attributes that the user adds
+
+    @property
+    def _after_selection(self) -> bool:
+        return self._estimates.penalized or self._refitted
+
+    @property
+    def posterior(self) -> Posterior:
+        """The six factors: coefficients, effects, precision, shrinkage, dispersion and shape."""
+        return self._estimates.posterior
+
+    @property
+    def selected(self) -> list[str]:
+        """The names of the non-zero columns, without the constant."""
+        labels = self._specification.labels
+        kept = np.flatnonzero(self.posterior.coefficients)
+        return [labels.columns[j] for j in kept if j != labels.intercept]
+
+    @property
+    def shrinkage(self) -> pd.Series:
+        """E[λ] for each column: 0 if it is unpenalized, and shared within a term."""
+        return pd.Series(self.posterior.shrinkage.mean, self.params.index, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors, conditional on the selection; 0 where dropped."""
+        values = np.zeros(len(self.params))
+        root = self._estimates.uncertainty.coefficients
+        values[self._estimates.support] = np.sqrt((root**2).sum(axis=1))
+        return pd.Series(values, self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z-scores; NaN where dropped."""
+        return self.params / self.bse.replace(0, np.nan)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, conditional on the selection; NaN where dropped."""
+        return 2 * special.ndtr(-self.tvalues.abs())
+
+    @property
+    def family_params(self) -> pd.Series:
+        """The family's own parameters by name: scale or theta, and those that it declares."""
+        return pd.Series(self._density.named(), dtype=float)
+
+    @property
+    def llf(self) -> float:
+        """The marginal log-likelihood at the estimates; a lower bound if q(b) is approximate."""
+        return self._estimates.llf
+
+    @property
+    def aic(self) -> float:
+        """AIC, counting the kept coefficients, the covariance parameters and the family's."""
+        return -2 * self.llf + 2 * self._estimates.n_params
+
+    @property
+    def bic(self) -> float:
+        """BIC, with the count of `aic` and the number of observations."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self._estimates.n_params
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row for each iteration, with the ``objective``, and ``reentry`` where it may fall."""
+        return pd.DataFrame(self._estimates.history).set_index("iteration")
+
+    @cached_property
+    def random_terms(self) -> dict[str, RandomTerm]:
+        """For each grouping factor, ``.cov``, ``.mean`` and ``.sd`` as DataFrames."""
+        labels, effects, terms = self._specification.labels, self.posterior.effects, {}
+        for f, cov in enumerate(self.posterior.precision.cov):
+            names, index = (
+                list(labels.effects[f]),
+                labels.levels[f].labels().rename(labels.factors[f]),
+            )
+            sd = np.sqrt(np.diagonal(effects.cov[f], axis1=1, axis2=2).clip(0))
+            terms[labels.factors[f]] = RandomTerm(
+                pd.DataFrame(cov, names, names),
+                pd.DataFrame(effects.mean[f], index, names, copy=True),
+                pd.DataFrame(sd, index, names),
+            )
+        return terms
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the first grouping factor's random effects."""
+        return next(iter(self.random_terms.values())).cov
+
+    @cached_property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """The posterior means of the first factor's effects, as a Series for each group."""
+        return dict(next(iter(self.random_terms.values())).mean.iterrows())

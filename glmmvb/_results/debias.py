@@ -1,0 +1,120 @@
+"""The results of debiasing."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.stats.multitest import multipletests
+
+from .._inference.double_selection import Findings
+from .._inference.wald import critical_value
+from .._util import listing
+from ..families import Family
+from .tables import Summary, number, p_value, ratios, table
+
+
+class DebiasResults:
+    """Estimates, tests and intervals that allow for the selection.
+
+    Attributes
+    ----------
+    term_tests : DataFrame
+        For each term, the joint test of its columns: statistic (F), df, df_denom, pvalue,
+        and pvalue_adj if an adjustment was asked for.
+    controls : dict
+        For each term, the names of the other columns in its fit.
+    """
+
+    def __init__(
+        self,
+        columns: pd.DataFrame,
+        term_tests: pd.DataFrame,
+        controls: dict[str, list[str]],
+        family: Family,
+        alpha: float,
+        notes: list[str],
+    ) -> None:
+        self.term_tests, self.controls = term_tests, controls
+        self._table, self._family, self._alpha, self._notes = columns, family, alpha, notes
+
+    def summary_frame(
+        self, alpha: float | None = None, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Return one row for each column.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the coverage. The default is the one given to ``debias``.
+        exponentiate : bool, default False
+            Give odds or rate ratios in place of coef.
+
+        Returns
+        -------
+        DataFrame
+            The columns coef, std_err, pvalue, ci_lower and ci_upper, and pvalue_adj if an
+            adjustment was asked for. The intervals are never adjusted.
+        """
+        alpha, rows = self._alpha if alpha is None else alpha, self._table
+        critical_value(alpha)
+        half = special.stdtrit(rows["df"], 1 - alpha / 2) * rows["std_err"]
+        frame = rows.assign(ci_lower=rows["coef"] - half, ci_upper=rows["coef"] + half)
+        names = ["coef", "std_err", "pvalue", "ci_lower", "ci_upper", "pvalue_adj"]
+        frame = frame[[name for name in names if name in frame]]
+        return ratios(frame, self._family) if exponentiate else frame
+
+    def summary(self, alpha: float | None = None) -> Summary:
+        """Summarize the columns, and the terms of several columns.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the coverage. The default is the one given to ``debias``.
+
+        Returns
+        -------
+        Summary
+        """
+        alpha = self._alpha if alpha is None else alpha
+        frame = self.summary_frame(alpha)
+        adjusted = ["Adjusted P"] * ("pvalue_adj" in frame)
+        header = ["", "Coef.", "Std.Err.", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        formats = number, number, p_value, number, number, p_value
+        rows = [[name, *(f(v) for f, v in zip(formats, row))] for name, *row in frame.itertuples()]
+        parts = [table("Columns", header + adjusted, rows)]
+        rows = [
+            [name, number(statistic, 2), str(df), *map(p_value, p)]
+            for name, statistic, df, _, *p in self.term_tests.itertuples()
+            if df > 1
+        ]
+        if rows:
+            parts.append(table("Joint tests", ["", "F", "df", "P>F", *adjusted], rows))
+        return Summary("Inference After Selection", parts, self._notes)
+
+
+def _adjusted(tests: pd.DataFrame, method: str | None) -> pd.DataFrame:
+    if method is None:
+        return tests
+    tests = tests.assign(pvalue_adj=np.nan)
+    if (valid := tests["pvalue"].notna()).any():
+        tests.loc[valid, "pvalue_adj"] = multipletests(tests["pvalue"][valid], method=method)[1]
+    return tests
+
+
+def troubles(findings: Findings) -> list[str]:
+    """Return a sentence for each problem in the fits."""
+    return [f"In the fit for {listing(names)}: {text}" for text, names in findings.troubles.items()]
+
+
+def report(
+    findings: Findings, family: Family, cov_type: str, adjust: str | None, alpha: float
+) -> DebiasResults:
+    """Adjust the p-values, and add the notes."""
+    notes = [
+        "Each term is refitted without a penalty, beside the columns selected for the response and "
+        "those that predict the term. The results hold for terms that were named in advance.",
+        "Standard errors are " + ("model-based." if cov_type == "model" else "cluster-robust."),
+    ]
+    notes += [f"P-values are adjusted by the method {adjust!r}."] * (adjust is not None)
+    columns, terms = _adjusted(findings.columns, adjust), _adjusted(findings.terms, adjust)
+    notes += troubles(findings)
+    return DebiasResults(columns, terms, findings.controls, family, alpha, notes)

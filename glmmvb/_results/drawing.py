@@ -1,0 +1,47 @@
+"""What all plots share. They stay readable with thousands of terms or groups."""
+
+from typing import Any
+
+import numpy as np
+
+from .._util import Array, optional
+
+_LABELLED = 40  # rows that can carry a name
+KEPT, DROPPED = "#1f5fa8", "#9a9a9a"
+
+
+def canvas(ax: Any, rows: int = 0) -> Any:
+    """Return the given axes, or new ones that are tall enough for this many named rows."""
+    if ax is not None:
+        return ax
+    height = 1.4 + 0.25 * max(rows, 4) if 0 < rows <= _LABELLED else 4.5
+    pyplot = optional("matplotlib.pyplot", "plot")
+    return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
+
+
+def name_rows(ax: Any, names: Any, what: str) -> None:
+    """Label rows 0, 1, ... from the top, if they are few."""
+    if len(names) <= _LABELLED:
+        short = [text if len(text := str(name)) <= 40 else f"{text[:37]}..." for name in names]
+        ax.set_yticks(range(len(names)), short, parse_math=False)
+    else:
+        ax.set_ylabel(f"{what} ({len(names):,})")
+    ax.set_ylim(max(len(names), 1) * 1.01 - 0.4, -0.6 - 0.01 * len(names))
+
+
+def intervals(ax: Any, center: Array, low: Array, high: Array) -> None:
+    """Draw a point and an interval in each row."""
+    rows, many = np.arange(len(center)), len(center) > 200
+    ax.axvline(0, color="black", linewidth=0.8)
+    alpha = float(np.clip(600 / max(len(center), 1), 0.06, 1))
+    ax.hlines(
+        rows, low, high, color=KEPT, linewidth=0.5 if many else 1.5, alpha=alpha, rasterized=many
+    )
+    ax.plot(
+        center,
+        rows,
+        "o",
+        color="#0b2545" if many else KEPT,
+        markersize=1 if many else 4,
+        rasterized=many,
+    )

@@ -1,0 +1,36 @@
+"""Run a fit, and pass on what went wrong as statsmodels' warnings."""
+
+import warnings
+from collections.abc import Callable
+
+from statsmodels.tools import sm_exceptions
+
+from .._design.design import Design
+from .._fit.control import Record
+from .._fit.estimates import Estimates, collect
+from .._fit.fitting import fit_design
+from .._fit.methods import Options
+from .._util import Array
+from ..updaters import State
+
+_WARNINGS = {
+    "convergence": sm_exceptions.ConvergenceWarning,
+    "redundant": sm_exceptions.CollinearityWarning,
+    "separation": sm_exceptions.PerfectSeparationWarning,
+    "boundary": sm_exceptions.EstimationWarning,
+}
+
+
+def estimate(
+    design: Design,
+    options: Options,
+    support: Array | None,
+    start_params: Array | None = None,
+    observe: Callable[[Record, State], bool] | None = None,
+) -> Estimates:
+    """Fit as `fit_design` does. The warnings point at the user's call of ``fit`` or ``refit``."""
+    estimates = collect(design, fit_design(design, options, support, start_params, observe))
+    for kind, message in estimates.notes:
+        if kind in _WARNINGS:  # a remark appears in the summary alone
+            warnings.warn(message, _WARNINGS[kind], stacklevel=3)
+    return estimates

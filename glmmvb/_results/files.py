@@ -1,0 +1,92 @@
+"""Saving and loading the results."""
+
+import os
+import pickle
+import secrets
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from . import persistence
+from .base import Base
+
+_Results = TypeVar("_Results", bound="Files")
+
+
+class Files(Base):
+    """The methods of the results that concern files."""
+
+    def remove_data(self) -> None:
+        """Forget the training rows. Summaries and predictions for new rows still work."""
+        labels = replace(self._specification.labels, index=None)
+        self._specification = self._specification._replace(stored=None, labels=labels)
+        self.model = self.model._from_parts(*self._specification)
+        self._estimates = replace(self._estimates, predictor=None)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results. If that fails, a file that exists is left whole.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool, default False
+            Leave the training rows out of the file. These results keep theirs.
+        """
+        saved = object.__new__(type(self))  # a shallow copy
+        saved.__dict__.update(vars(self))
+        if remove_data:
+            saved.remove_data()
+        _write(fname, pickle.dumps(saved, protocol=4))
+
+    @classmethod
+    def load(cls: type[_Results], fname: Any) -> _Results:
+        """Load saved results. The file is a pickle, which can run code: it must be trusted.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+
+        Returns
+        -------
+        BayesAdaptiveLassoGLMMResults
+        """
+        try:
+            loaded = pickle.loads(
+                fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
+            )
+        except (pickle.UnpicklingError, EOFError) as error:
+            raise ValueError(f"{fname} is damaged, or holds no saved results: {error}") from error
+        if not isinstance(loaded, cls):
+            raise ValueError(f"{fname} holds a {type(loaded).__name__}, not glmmvb results.")
+        return loaded
+
+    def _contents(self) -> dict[str, Any]:
+        known = self._own | {"_own", "random_terms", "random_effects"}
+        return {
+            "model": tuple(self._specification),
+            "fit": (self._estimates, self._options, self._refitted),
+            "attributes": {key: value for key, value in vars(self).items() if key not in known},
+        }
+
+    def __reduce__(self) -> Any:
+        return persistence.pack(self._contents())
+
+
+def _write(target: Any, data: bytes) -> None:
+    """Write to a path or an open file; a file that exists is replaced only by a whole one."""
+    if hasattr(target, "write"):
+        target.write(data)
+        return
+    path = Path(target).resolve()
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)

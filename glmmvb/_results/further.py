@@ -1,0 +1,138 @@
+"""Fits that follow from a fit: the refit, debiasing and the bootstrap."""
+
+import warnings
+from numbers import Integral
+from typing import Any, TypeVar
+
+from statsmodels.stats.multitest import multitest_alias
+from statsmodels.tools import sm_exceptions
+
+from .._inference.double_selection import double_selection
+from .._inference.replicate import Job
+from .._inference.simulation import outermost
+from .._inference.wald import critical_value
+from .._inference.workers import run_replicates
+from .._input.assemble import find_columns
+from .._util import check_choice
+from .base import Base
+from .bootstrap import BootstrapResults
+from .debias import DebiasResults, report, troubles
+from .estimation import estimate
+
+_Results = TypeVar("_Results", bound="FurtherFits")
+
+
+class FurtherFits(Base):
+    """The methods of the results that fit again."""
+
+    def refit(self: _Results) -> _Results:
+        """Fit the selected model without a penalty, by the default method.
+
+        Returns
+        -------
+        BayesAdaptiveLassoGLMMResults
+            With the same columns, of which the dropped ones stay 0. Its standard errors
+            are still conditional on the selection.
+        """
+        specification, options = self._specification, self._options.for_refit()
+        estimates = estimate(specification.design, options, self._estimates.support)
+        return type(self)(self.model, specification, estimates, options, self._after_selection)
+
+    def debias(
+        self,
+        terms: Any = None,
+        *,
+        cov_type: str = "model",
+        adjust: str | None = None,
+        alpha: float = 0.05,
+    ) -> DebiasResults:
+        """Estimate and test terms, kept or dropped, in a way that allows for the selection.
+
+        Each term is refitted without a penalty beside the terms that predict the
+        response and those that predict the term itself (double selection).
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms or columns. The default is every term, at up to one fit for each.
+        cov_type : {"model", "cluster"}
+            "cluster" gives standard errors that are robust to a wrong variance or
+            dependence within the outermost groups.
+        adjust : str, optional
+            A method of statsmodels' ``multipletests``, such as "holm" or "fdr_bh".
+        alpha : float, default 0.05
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DebiasResults
+            With ``summary()``, ``summary_frame()`` and ``term_tests``.
+        """
+        check_choice("cov_type", cov_type, ("model", "cluster"))
+        check_choice("adjust", adjust, (None, *multitest_alias))
+        critical_value(alpha)
+        design, intercept = self._specification.design, self._specification.labels.intercept
+        if terms is None:
+            wanted = {
+                term.name: term.columns for term in design.terms if term.columns != (intercept,)
+            }
+        else:
+            wanted = find_columns(terms, design.names, design.terms, "terms")
+        if not wanted:
+            raise ValueError("There is no term to debias.")
+        findings = double_selection(design, self._options, self._estimates, wanted, cov_type)
+        for message in troubles(findings):
+            warnings.warn(message, sm_exceptions.EstimationWarning, stacklevel=2)
+        return report(findings, self._options.family, cov_type, adjust, alpha)
+
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        *,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> BootstrapResults:
+        """Repeat the whole fit on resampled clusters, or on simulated data if factors cross.
+
+        Parameters
+        ----------
+        n_boot : int, default 200
+            The number of replicates.
+        seed : int, optional
+            The same seed gives the same result however the work is spread.
+        n_jobs : int, optional
+            Workers, as in joblib. The default follows ``joblib.parallel_config``, so a
+            Dask cluster serves under ``parallel_config(backend="dask")``.
+        progress : bool, default False
+            Show a progress bar (needs tqdm).
+
+        Returns
+        -------
+        BootstrapResults
+            With ``selection_frequency``, ``models``, ``variance_intervals()``,
+            ``failures``, ``summary()`` and ``plot()``.
+        """
+        if not (isinstance(n_boot, Integral) and n_boot > 0):
+            raise ValueError(f"n_boot must be a positive whole number, not {n_boot!r}.")
+        design = self._specification.design
+        job = Job(
+            design=design,
+            options=self._options,
+            support=None if self._after_selection else self._estimates.support,
+            refit=self._refitted,
+            clusters=outermost(design),
+            params=self.posterior.coefficients,
+            roots=self.posterior.precision.roots,
+            density=self._density,
+        )
+        outcomes = run_replicates(job, n_boot, seed, n_jobs, progress)
+        results = BootstrapResults(job, self._specification.labels, outcomes)
+        if results.n_failed:
+            warnings.warn(
+                f"{results.n_failed} of {n_boot} replicates failed and are left out; "
+                "see .failures.",
+                sm_exceptions.ConvergenceWarning,
+                stacklevel=2,
+            )
+        return results

@@ -1,0 +1,104 @@
+"""The linear predictor and the mean of some rows, with their standard errors."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._fit.estimates import Estimates
+from .._hermite import rule
+from .._input.newdata import NewRows
+from .._util import Array
+from ..families import Family
+
+_STEP = 1e-3  # of the differences in the predictor, as a share of its own spread
+
+
+def _divide(top: Array, bottom: Array) -> Array:
+    """Divide, with 0 where the mean is too flat to show a slope."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
+
+
+def average_mean(family: Family, eta: Array, variance: Array | None) -> Array:
+    """Return the mean response, averaged over normal noise in the predictor if there is any."""
+    if variance is None:
+        return family.mean(eta)
+    spread = np.sqrt(variance)
+    points, weights = rule(int(np.clip(20 * np.nanmax(spread, initial=0) ** 2, 30, 200)))
+    return sum((w * family.mean(eta + x * spread) for x, w in zip(points, weights)), np.zeros(()))
+
+
+class Predictor:
+    """The linear predictor of some rows: "conditional", at "zero" effects, or "marginal".
+
+    The family holds its fitted parameters.
+    """
+
+    def __init__(self, estimates: Estimates, family: Family, rows: NewRows, mode: str) -> None:
+        self.estimates, self.family, self.rows, self.mode = estimates, family, rows, mode
+        posterior = estimates.posterior
+        self.exog = rows.exog[:, estimates.support]
+        self.loaded = [z @ root for z, root in zip(rows.exog_re, posterior.precision.roots)]
+        eta = self.exog @ posterior.coefficients[estimates.support] + rows.offset
+        if mode == "conditional":
+            for z, codes, mean in zip(rows.exog_re, rows.codes, posterior.effects.mean):
+                eta = eta + np.einsum("nu,nu->n", z, mean[codes] * (codes >= 0)[:, None])
+        if np.isinf(eta).any():
+            raise ValueError(f"Row {rows.index[np.isinf(eta).argmax()]} holds an infinite value.")
+        self.eta = np.where(rows.missing, np.nan, eta)
+        self.variance = None
+        if mode == "marginal":
+            self.variance = np.sum([(z**2).sum(axis=1) for z in self.loaded], axis=0)
+
+    def mean(self, shift: Array | float = 0.0) -> Array:
+        """Return the mean response at the predictor plus `shift`."""
+        with np.errstate(invalid="ignore"):
+            return average_mean(self.family, self.eta + shift, self.variance)
+
+    def standard_error(self, of_mean: bool) -> Array:
+        """Return the standard error of the predictor, or of the shift that moves the mean alike."""
+        uncertainty = self.estimates.uncertainty
+        error, rest = self.exog @ uncertainty.coefficients, 0.0
+        if self.mode == "conditional":
+            error, rest = self._with_effects(error)
+        if of_mean and (self.variance is not None or uncertainty.family is not None):
+            error = error + self._through_nuisance(np.sqrt((error**2).sum(axis=1) + rest))
+        return np.sqrt((error**2).sum(axis=1) + rest) + 0 * self.eta
+
+    def _through_nuisance(self, spread: Array) -> Array:
+        """Return the errors that Q and φ pass on to the mean, as shifts of the predictor."""
+        uncertainty, variance = self.estimates.uncertainty, self.variance
+        step = _STEP * (spread if variance is None else spread + np.sqrt(variance))
+        up, down = self.mean(step), self.mean(-step)
+        error = np.zeros((len(step), uncertainty.coefficients.shape[1]))
+        if variance is not None:
+            # The derivative of the average in the variance is half of its second in η.
+            ratio = _divide(up - 2 * self.mean() + down, step * (up - down))
+            for z, loaded, change in zip(self.rows.exog_re, self.loaded, uncertainty.roots):
+                error += 2 * ratio[:, None] * np.einsum("ni,ijk,nj->nk", z, change, loaded)
+        if uncertainty.family is not None:
+            density = self.estimates.density(self.family)
+            slopes = density.gradient(lambda near: average_mean(near.family, self.eta, variance))
+            error += _divide(2 * step * slopes, up - down).T @ np.nan_to_num(uncertainty.family)
+        return error
+
+    def _with_effects(self, error: Array) -> tuple[Array, Any]:
+        uncertainty, effects = self.estimates.uncertainty, self.estimates.posterior.effects
+        n, rest, blocks = len(error), np.zeros(len(error)), []
+        for f, (loaded, codes) in enumerate(zip(self.loaded, self.rows.codes)):
+            (m, u), known, z = effects.mean[f].shape, codes >= 0, self.rows.exog_re[f]
+            # A new group's effect is drawn from the population.
+            rest += np.where(known, 0, (loaded**2).sum(axis=1))
+            if uncertainty.posterior is None:
+                rest += known * np.einsum("nu,nuv,nv->n", z, effects.cov[f][codes], z)
+            places = np.maximum(codes, 0)[:, None] * u + np.arange(u)
+            parts = (loaded * known[:, None]).ravel(), places.ravel(), np.arange(0, n * u + 1, u)
+            blocks.append(sparse.csr_array(parts, (n, m * u)))
+        design = sparse.hstack(blocks, format="csr")
+        if uncertainty.posterior is not None:
+            thin, dense = uncertainty.posterior_root()
+            rest += np.ravel((design @ thin).power(2).sum(axis=1))
+            for start in range(0, n, 2**14):
+                rows = slice(start, start + 2**14)
+                rest[rows] += ((design[rows] @ dense) ** 2).sum(axis=1)
+        return error + design @ uncertainty.effects, rest

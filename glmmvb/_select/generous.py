@@ -1,0 +1,39 @@
+"""The terms of the very first fit."""
+
+import numpy as np
+
+from .._random.structure import group_sums
+from .._util import Array
+from ..updaters._problem import Problem
+
+_GENEROUS = 250  # columns up to which the start may hold every candidate
+
+
+def generous_terms(problem: Problem) -> Array:
+    """Return the terms that the first fit can afford to hold.
+
+    Left out, strong effects inflate the variances and so hide each other. Put in beyond
+    what the data can carry, they absorb the variances and all look real. So terms that
+    vary mostly between groups are held if they are few beside the groups, and the others
+    if they are few beside the rows.
+    """
+    terms, columns, structure = problem.terms, problem.columns, problem.structure
+    n, fewest = len(problem.y), min(m for m, _ in structure.shapes)
+    affordable = columns.width <= min(_GENEROUS, problem.nobs / 4)
+    if affordable and columns.width <= fewest / 2:
+        return np.ones(terms.count, dtype=bool)
+    chosen = np.full(terms.count, affordable)
+    if not affordable and fewest > _GENEROUS:
+        return chosen
+    between = np.zeros((len(structure.shapes), columns.width))
+    for some, block in columns.blocks():
+        for share, codes, (m, _) in zip(between, structure.codes, structure.shapes):
+            sums = group_sums(codes, m, block)
+            share[some] = (1 / np.bincount(codes)) @ sums**2 / (np.ones(n) @ block**2)
+    for f in sorted(range(len(between)), key=lambda f: -structure.shapes[f][0]):
+        m = structure.shapes[f][0]
+        # Halfway between what noise would show and a column that is constant in groups.
+        outer = between[f] > (1 + m / n) / 2
+        count = np.count_nonzero(outer)
+        chosen[terms.total(outer * 1.0) > terms.df / 2] = count <= min(m / 2 + 1, _GENEROUS)
+    return terms.closure(chosen)

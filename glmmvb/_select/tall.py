@@ -1,0 +1,56 @@
+"""The two shortcuts for designs with many more rows than columns.
+
+There the time goes into passes over the rows, whose cost grows with the square of the
+columns held. Both shortcuts let most of the noise go before the first costly pass. With
+20,000 rows and 100 candidates, a fit without either one takes about half as long again.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._integrate.integral import Quadratic
+from .._linear import definite
+from .._util import Array
+from ..updaters import State
+from ..updaters._problem import Problem
+from .screen import ALL_COLUMNS, remembered
+
+_COSTLY = 2e5  # rows times columns, from which a pass costs more than the interpreter does
+_ROWS_PER_COLUMN = 50  # with fewer, the cheap statistics are too rough to drop a term on
+_DISCOUNT = 0.6  # on the prices of the first look, to allow for the error of its information
+# A term of d columns is weak below a chi-squared of 2 d + 3, under half of any usual price.
+_WEAK_PER_COLUMN, _WEAK = 2, 3
+
+
+def _is_tall(problem: Problem) -> bool:
+    rows, width = len(problem.y), problem.columns.width
+    return rows * width > _COSTLY and rows > _ROWS_PER_COLUMN * min(width, ALL_COLUMNS)
+
+
+def pruned(problem: Problem, columns: Array, beta: Array, eta: Array, information: Array) -> Array:
+    """Take from a GLM's coefficients the terms that show nothing even with the groups ignored."""
+    if not _is_tall(problem):
+        return beta
+    terms, inverse = problem.terms, np.linalg.inv(definite(information))
+    _, first, second = problem.null_density.log_density(problem.y, eta)
+    overdispersion = problem.weights @ first**2 / abs(problem.weights @ second)
+    squares = np.zeros(problem.columns.width)
+    squares[columns] = beta**2 / (overdispersion * np.diag(inverse))
+    kept = terms.closure(terms.total(squares) > _WEAK_PER_COLUMN * terms.df + _WEAK)
+    gone = ~np.isin(columns, terms.columns(kept))
+    rest = beta - inverse[:, gone] @ np.linalg.solve(inverse[gone][:, gone], beta[gone])
+    return np.where(gone, 0, rest)
+
+
+def shortlist(state: State, columns: Array, search: Callable[[Quadratic, float], Array]) -> Array:
+    """Narrow the columns by a first search, with an information matrix that is cheap to form."""
+    problem = state.problem
+    if not _is_tall(problem):
+        return columns
+    subset = problem.columns.subset(columns)
+    information = remembered(state, "block", lambda f: f.information(subset), columns.tobytes())
+    gradient = subset.project(state.integral.score)
+    rough = Quadratic(columns, state.coefficients[columns], gradient, information)
+    wanted = problem.terms.sizes(search(rough, _DISCOUNT)) > 0
+    return np.union1d(state.active, problem.terms.columns(wanted))

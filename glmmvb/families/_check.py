@@ -1,0 +1,62 @@
+"""Check a user's family before the fit, since wrong derivatives give a wrong fit in silence."""
+
+import numpy as np
+
+from .._util import Array
+from ._base import Family
+from ._density import Density
+from ._parameter import admits, declared
+from ._start import first_guess, predictor_unit
+
+_ROWS = 20  # that are tried
+# Distances from the start, in units of the predictor. They are uneven so as to miss any kink.
+_PLACES = np.array([-0.7137, 0.1291, 0.8419])
+_STEP = 1e-5  # of the differences, in the same units
+_RELATIVE_ERROR = 1e-4  # that the differences themselves may have
+_ROUNDING = 1e-9  # a rounding error of 1e-14 in a value, divided by the step
+
+
+@np.errstate(all="ignore")
+def check_family(family: Family, y: Array, weights: Array) -> None:
+    """Compare the derivatives with differences, near where the fit will start."""
+    if type(family).log_density.__module__.startswith("glmmvb."):
+        return
+    _check_parameters(family)
+    name, some = f"{type(family).__name__}.log_density", y[:: max(1, len(y) // _ROWS), None]
+    places = np.broadcast_to(_PLACES, (len(some), len(_PLACES)))
+    parts = family.log_density(some, places, 1.0)
+    if len(parts) != 3 or any(np.shape(part) != places.shape for part in parts):
+        raise ValueError(f"{name} must return three arrays with the shape of eta.")
+
+    level, density = first_guess(family, y, weights, np.zeros(len(y)))
+    # The derivatives are in doubt, but a wrong one still has about the right size.
+    score = density.log_density(y, np.full(len(y), level))[1]
+    unit = predictor_unit(density, lambda: float(np.average(score**2, weights=weights)))
+    _check_derivatives(name, density, some, level + unit * places, unit)
+
+
+def _check_parameters(family: Family) -> None:
+    for name, parameter in declared(type(family)).items():
+        if hasattr(Family, name) or (family.has_dispersion and name in ("scale", "theta")):
+            raise ValueError(f"A family's parameter cannot be named {name!r}: that name is in use.")
+        if not admits(parameter, getattr(family, name)):
+            raise ValueError(
+                f"{type(family).__name__}.{name} must start strictly between {parameter.low:g} "
+                f"and {parameter.high:g}, not at {getattr(family, name)!r}."
+            )
+
+
+def _check_derivatives(name: str, density: Density, y: Array, eta: Array, unit: float) -> None:
+    above, below = eta + _STEP * unit, eta - _STEP * unit
+    parts, up, down = (density.log_density(y, place) for place in (eta, above, below))
+    # A power link leaves the family's domain on one side of zero.
+    defined = np.isfinite(up[0] + down[0])
+    if not defined.any():
+        raise ValueError(f"{name} is not finite at a predictor of about {eta.mean():.3g}.")
+    for order, word in enumerate(("first", "second")):
+        # Far from zero, rounding makes the step differ from what was asked for.
+        difference = (up[order] - down[order]) / (above - below)
+        slack = _RELATIVE_ERROR * (unit ** -(order + 1) + np.abs(difference))
+        slack += _ROUNDING * np.abs(parts[order]) / unit
+        if not (np.abs(parts[order + 1] - difference) <= slack)[defined].all():
+            raise ValueError(f"The {word} derivative from {name} does not match its value.")

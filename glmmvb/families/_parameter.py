@@ -1,0 +1,92 @@
+"""The parameters that a family declares."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._util import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A parameter of a family, which q(φ) estimates.
+
+    Declare it in the body of a `Family` subclass. Every method then reads its present
+    value as an attribute of ``self``.
+
+    Parameters
+    ----------
+    start : float or sequence of float
+        A first guess; a sequence makes the parameter a vector. For a positive parameter
+        in the units of the response, any guess will do.
+    low, high : float, optional
+        Limits that the parameter stays strictly within. Without either, it is taken to
+        be of the order of 1.
+
+    Examples
+    --------
+    >>> from glmmvb.families import Family, Parameter
+    >>> class ZeroInflatedPoisson(Family):
+    ...     zero = Parameter(0.2, low=0, high=1)
+    ...
+    ...     def mean(self, eta):
+    ...         return (1 - self.zero) * np.exp(eta)
+    """
+
+    start: Any
+    low: float = -np.inf
+    high: float = np.inf
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.start) > 1 or not np.size(self.start) or not admits(self, self.start):
+            raise ValueError(
+                f"A Parameter must start at a number, or a sequence of numbers, strictly between "
+                f"{self.low:g} and {self.high:g}, not at {self.start!r}."
+            )
+
+    def __get__(self, family: object, owner: type) -> Any:
+        # A fit works on copies of the family, whose own attributes hide this first guess.
+        return self if family is None else as_value(self.start)
+
+
+@lru_cache(maxsize=64)
+def declared(kind: type) -> dict[str, Parameter]:
+    """Return the parameters of a class of families, in the order of their declaration."""
+    names = dict.fromkeys(name for base in reversed(kind.__mro__) for name in vars(base))
+    found = {name: getattr(kind, name, None) for name in names}
+    return {name: value for name, value in found.items() if isinstance(value, Parameter)}
+
+
+def as_value(values: Any) -> Any:
+    """Return a number as a float, and a sequence as a new array."""
+    return np.array(values, dtype=float) if np.ndim(values) else float(values)
+
+
+def admits(parameter: Parameter, values: Any) -> bool:
+    """Say whether the values are strictly within the limits."""
+    values = np.asarray(values, dtype=float)
+    return bool(((parameter.low < values) & (values < parameter.high)).all())
+
+
+def unconstrained(parameter: Parameter, values: Any) -> Array:
+    """Map values onto the whole line, by a logarithm at each limit."""
+    low, high, values = parameter.low, parameter.high, np.atleast_1d(values)
+    if np.isinf(low) and np.isinf(high):
+        return values
+    above = np.log(values - low) if np.isfinite(low) else 0.0
+    below = np.log(high - values) if np.isfinite(high) else 0.0
+    return np.asarray(above - below)
+
+
+def constrained(parameter: Parameter, free: Array) -> Array:
+    """The inverse of `unconstrained`."""
+    low, high = parameter.low, parameter.high
+    if np.isfinite(low):
+        values = low + ((high - low) * special.expit(free) if np.isfinite(high) else np.exp(free))
+    else:
+        values = high - np.exp(-free) if np.isfinite(high) else free
+    # Rounding must not put a value on its limit, from where there is no way back.
+    return np.clip(values, np.nextafter(low, high), np.nextafter(high, low))

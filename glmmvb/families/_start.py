@@ -1,0 +1,141 @@
+"""First values for any family, found from its density and its mean alone.
+
+They move with the response when its origin or its unit changes, and so then does the fit.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from .._linear import bounded_step
+from .._util import Array
+from ._base import Family
+from ._density import Density
+from ._parameter import admits
+
+_HALVINGS = 200  # of a bracket; they leave an error of 1e-60 of its width
+_DECISIVE = 0.2  # a gain in log-likelihood for each row that only a wrong unit gives
+_RADIUS = 2.0  # the longest step in the free parameters: a factor of 7 in a scale
+_STEPS = 100  # enough to cover 80 orders of magnitude
+_SETTLED = 1e-5  # a step in the free parameters that ends the climb
+
+
+def first_guess(family: Family, y: Array, weights: Array, offset: Array) -> tuple[float, Density]:
+    """Return an intercept that gives the mean of `y`, and a density that suits the spread."""
+    total = weights.sum()
+    mean = weights @ y / total
+    level = family.start_predictor(mean)
+    level = (_invert_mean(family, mean) if level is None else level) - weights @ offset / total
+    return level, fit_density(Density(family), y, weights, level + offset)
+
+
+def fit_density(density: Density, y: Array, weights: Array, eta: Array) -> Density:
+    """Roughly fit the dispersion and the parameters at a given predictor."""
+    family = density.family
+    if not len(density.free):
+        return density
+    if family.has_dispersion:
+        guess = family.start_dispersion(y, family.mean(eta), weights)
+        if guess is not None:
+            density = Density(family, guess or density.dispersion)
+            if not density.declared:
+                return density
+    return _climb(_in_units_of_the_response(density, y, weights, eta), y, weights, eta)
+
+
+def predictor_unit(density: Density, information: Callable[[], float]) -> float:
+    """Return the size of an ordinary change in the predictor, given one row's information."""
+    unit = density.family.predictor_unit(density.dispersion)
+    if unit is not None and not 0 < unit < np.inf:
+        raise ValueError(f"predictor_unit must return a positive number, not {unit!r}.")
+    if (
+        unit is None
+        and _predictor_has_units(density.family)
+        and 0 < (one := information()) < np.inf
+    ):
+        return float(one**-0.5)
+    return unit or 1.0
+
+
+def _predictor_has_units(family: Family) -> bool:
+    """Say whether the mean is a line or a power, so that rescaling y rescales the predictor."""
+    if family.link == "identity":
+        return True
+    # Only then does each doubling of the predictor multiply the mean's rise by one factor.
+    rises = np.diff(family.mean(np.array([1.0, 2.0, 4.0, 8.0])))
+    return bool(abs(rises[0] * rises[2] - rises[1] ** 2) < 1e-6 * rises[1] ** 2)
+
+
+def _invert_mean(family: Family, mean: float) -> float:
+    """Return the predictor nearest to zero that gives this mean, or 0 if none is found."""
+
+    def excess(eta: Array) -> Array:
+        return np.asarray(family.mean(eta)) - mean
+
+    sizes = 2.0 ** np.arange(-100, 101)
+    grid = np.concatenate([-sizes[::-1], sizes])
+    signs = np.sign(excess(grid))
+    crossings = np.flatnonzero(signs[:-1] * signs[1:] <= 0)
+    for start in sorted(crossings, key=lambda j: abs(grid[j])):
+        low, high = grid[start], grid[start + 1]
+        for _ in range(_HALVINGS):
+            if (middle := (low + high) / 2) in (low, high):
+                break
+            same = np.sign(excess(np.array([middle]))[0]) == signs[start]
+            low, high = (middle, high) if same else (low, middle)
+        # A change of sign can also be a pole, as with the inverse link.
+        if abs(excess(np.array([low]))[0]) <= 1e-6 * (1 + abs(mean)):
+            return float(low)
+    return 0.0
+
+
+def _log_likelihood(density: Density, y: Array, weights: Array, eta: Array) -> float:
+    value = float(weights @ density.log_density(y, eta)[0])
+    return value if np.isfinite(value) else -np.inf
+
+
+def _in_units_of_the_response(density: Density, y: Array, weights: Array, eta: Array) -> Density:
+    """Set a positive parameter to a power of the residuals' spread, if that is far better."""
+    family, total = density.family, weights.sum()
+    spread = np.sqrt(weights @ (y - family.mean(eta)) ** 2 / total)
+    if not 0 < spread < np.inf:
+        return density
+    # A standard deviation, a variance, a rate and a precision.
+    guesses = [float(spread**power) for power in (1, 2, -1, -2)]
+    trials = [Density(family, guess) for guess in guesses if family.has_dispersion]
+    for (name, parameter), guess in product(density.declared.items(), guesses):
+        if parameter.low == 0 and admits(parameter, guess):
+            values = {name: guess * np.ones_like(density.values[name])}
+            trials.append(Density(family, density.dispersion, values))
+    scores = [_log_likelihood(trial, y, weights, eta) for trial in trials]
+    if max(scores, default=-np.inf) > _log_likelihood(density, y, weights, eta) + _DECISIVE * total:
+        return trials[int(np.argmax(scores))]
+    return density
+
+
+def _climb(density: Density, y: Array, weights: Array, eta: Array) -> Density:
+    """Take Newton steps in the free parameters."""
+
+    def evaluate(trial: Density) -> tuple[float, float]:
+        return _log_likelihood(trial, y, weights, eta), 0.0
+
+    value = evaluate(density)[0]
+    for _ in range(_STEPS):
+        gradient, hessian, _ = density.slopes(evaluate, value)
+        if not np.isfinite(hessian).all():
+            break
+        # Where the likelihood levels off toward a limit, such as infinite degrees of freedom,
+        # the parameter stays: the loop would be slow to bring it back from there.
+        moving = (np.abs(gradient) > 1) | (np.abs(hessian.diagonal()) > 1)
+        step = np.zeros(len(gradient))
+        step[moving] = bounded_step(-hessian[moving][:, moving], gradient[moving], _RADIUS)
+        while np.abs(step).max() > _SETTLED:
+            trial = density.at(density.free + step)
+            if (reached := evaluate(trial)[0]) > value:
+                break
+            step /= 2
+        else:
+            break
+        density, value = trial, reached
+    return density
