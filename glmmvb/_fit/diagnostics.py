@@ -9,8 +9,8 @@ from .._select.explore import OVERDISPERSED, overdispersion
 from .._util import listing
 from ..families._base import traits
 from ..updaters import State
-from ..updaters._newton import step
 from .fitting import Fitted
+from .own_updaters import review
 from .separation import separating
 from .uncertainty import family_root
 
@@ -21,7 +21,6 @@ _DRIFT_FALL, _DRIFT_GROWTH = 1.0, 2.0
 _ZERO_DEVIATION = 1e-2  # of the noise in one group's estimate
 _NO_EXCESS = 1e-5  # of the Poisson variance, which the negative binomial adds to it
 _AT_THE_FLOOR = 1e2  # times the least dispersion
-_OFF_THE_MAXIMUM = 0.3  # standard errors; a shorter distance changes no conclusion
 
 _REASONS = {
     "maxiter": "it reached maxiter. Raise maxiter, or simplify the random effects.",
@@ -74,7 +73,7 @@ def diagnose(design: Design, fitted: Fitted) -> tuple[Note, ...]:
     notes += [("boundary", message) for message in boundaries]
     notes += [("remark", message) for message in _overdispersion(design, state)]
     if fitted.customized and status == "converged":
-        notes += [("remark", message) for message in _off_the_maximum(fitted)]
+        notes += review(fitted.run.state, state)
     return tuple(notes)
 
 
@@ -127,19 +126,4 @@ def _overdispersion(design: Design, state: State) -> Iterator[str]:
             f"The data vary {excess:.1f} times as much as the {state.family.name} family allows, "
             "so standard errors are too small and too much is kept. Try the negative binomial "
             "family, or a random effect for each row."
-        )
-
-
-def _off_the_maximum(fitted: Fitted) -> Iterator[str]:
-    """A user's q(β) or q(b) may lead elsewhere on purpose, or by mistake. Say how far."""
-    last, state = fitted.run.state, fitted.assessed
-    if "coefficients" in last.joint and last.integral.maximal:
-        return
-    quadratic, roots, density, coefficients = step(state, "coefficients")
-    end = np.concatenate([coefficients[quadratic.columns], state.problem.pack(roots, density)])
-    move = end - quadratic.origin
-    if (distance := np.sqrt(abs(move @ quadratic.information @ move))) > _OFF_THE_MAXIMUM:
-        yield (
-            f"With these updaters the estimates are about {distance:.1f} standard errors from "
-            "where the default updaters of q(β) and q(b) would take them."
         )

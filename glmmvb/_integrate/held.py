@@ -18,7 +18,6 @@ from .integral import Effects, Integral, Moments, Quadratic
 from .likelihood import Likelihood, Point
 
 _NODES = 35  # no grid is checked here; these integrate a logistic row of variance 10 to 1e-5
-_LEAST_DEVIATION = 1e-8  # units of the predictor; it keeps the log-density of b finite
 
 
 class Distribution(NamedTuple):
@@ -32,7 +31,7 @@ class Distribution(NamedTuple):
 
 
 class HeldIntegral(Integral):
-    """E log p(y, b) under a fixed q(b), which is the bound up to a constant.
+    """E log p(y | β, b, φ) under a fixed q(b), which is all of the bound that β and φ change.
 
     Nothing is computed before it is asked for, since the article's updaters ask for nothing.
     """
@@ -52,17 +51,8 @@ class HeldIntegral(Integral):
         return self.average(self.point.fixed, self.point.density)
 
     @cached_property
-    def _priors(self) -> list[tuple[float, Array, Array]]:
-        """For each factor, E log p(b | L) with its gradient and information."""
-        likelihood = self.likelihood
-        factors = zip(likelihood.structure.covariances, self.point.roots, *self.moments)
-        least = _LEAST_DEVIATION * likelihood.unit
-        return [_prior(c.free, root, mean, cov, least) for c, root, mean, cov in factors]
-
-    @cached_property
     def bound(self) -> float:  # type: ignore[override]
-        rows = self.likelihood.weights @ self._rows[0] + self.likelihood.log_constant
-        return float(rows + sum(value for value, _, _ in self._priors))
+        return float(self.likelihood.weights @ self._rows[0]) + self.likelihood.log_constant
 
     @cached_property
     def score(self) -> Array:  # type: ignore[override]
@@ -82,10 +72,11 @@ class HeldIntegral(Integral):
         origin, k = self.origin(columns), len(columns)
         gradient, information = np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
         gradient[:k], information[:k, :k] = subset.project(self.score), subset.gram(self.curvature)
-        start = k
-        for _, slope, block in self._priors:
-            own = slice(start, start := start + len(slope))
-            gradient[own], information[own, own] = slope, block
+        # The best Q has a closed form, so a parabola with its top there stands for E log p(b | Q).
+        start = k + self.likelihood.root_count
+        roots, sharpness = np.arange(k, start), self.scales[: start - k] ** -2
+        information[roots, roots] = sharpness
+        gradient[roots] = sharpness * (self._best_roots() - origin[roots])
 
         def sums(density: Density) -> tuple[float, Array]:
             value, first, _ = self.average(self.point.fixed, density)
@@ -97,21 +88,13 @@ class HeldIntegral(Integral):
             information[start:, :k], information[:k, start:] = -mixed, -mixed.T
         return Quadratic(columns, origin, gradient, information)
 
-
-def _prior(
-    free: tuple[Array, ...], root: Array, mean: Array, cov: Array, least: float
-) -> tuple[float, Array, Array]:
-    """Return -m log|L| - tr(M)/2, with M = E Σ a a' and a = inverse(L) b, and its derivatives."""
-    (m, u), root = mean.shape, root.copy()
-    np.fill_diagonal(root, np.copysign(np.maximum(np.abs(root.diagonal()), least), root.diagonal()))
-    inverse = np.linalg.inv(root)
-    moment = inverse @ (mean.T @ mean + cov.sum(axis=0)) @ inverse.T
-    # The change of L in one free entry, relative to L.
-    moves = inverse.T[free[0], :, None] * np.eye(u)[free[1], None, :]
-    twice = np.einsum("aij,bjk,ki->ab", moves, moves, 2 * moment - m * np.eye(u))
-    information = (twice + twice.T) / 2 + np.einsum("aij,jk,bik->ab", moves, moment, moves)
-    value = -m * np.log(np.abs(root.diagonal())).sum() - moment.trace() / 2
-    return float(value), np.einsum("aij,ji->a", moves, moment - m * np.eye(u)), information
+    def _best_roots(self) -> Array:
+        """Return the parameters of each covariance that is the average of E[b b']."""
+        parts = []
+        for covariance, mean, cov in zip(self.likelihood.structure.covariances, *self.moments):
+            moment = (mean.T @ mean / len(mean) + cov.mean(axis=0)) * covariance.mask
+            parts.append(covariance.parameters(covariance.root_of(moment)))
+        return np.concatenate(parts)
 
 
 def on_points(likelihood: Likelihood, points: Array, mass: Array) -> Distribution:

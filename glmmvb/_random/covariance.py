@@ -51,32 +51,53 @@ class Covariance:
                 f"The covariance of {self.name!r} must be a finite {self.size} by {self.size} "
                 f"matrix, not one of the shape {matrix.shape}."
             )
-        # As correlations, the checks and the root do not depend on the units of the effects.
-        spread = np.sqrt(np.abs(matrix.diagonal()))
-        scale = np.where(spread > 0, spread, 1.0)
-        correlation = matrix / np.outer(scale, scale)
-        values, vectors = np.linalg.eigh(correlation)
-        if np.abs(correlation - correlation.T).max() > _TYPED or values[0] < -_TYPED:
+        # As correlations, the checks do not depend on the units of the effects.
+        correlation = _correlation(matrix)[0]
+        asymmetry = np.abs(correlation - correlation.T).max()
+        if asymmetry > _TYPED or np.linalg.eigvalsh(correlation)[0] < -_TYPED:
             raise ValueError(
                 f"The covariance of {self.name!r} must be symmetric and positive semidefinite."
             )
-        root = spread[:, None] * vectors * np.sqrt(values.clip(0))
-        return self.triangular(np.linalg.solve(self.transform, root))
+        self._check_blocks(matrix)
+        return self._lower(np.linalg.solve(self.transform, _any_root(matrix)))
+
+    def root_of(self, matrix: Array) -> Array:
+        """Return L for an internal covariance matrix."""
+        return self._lower(_any_root(matrix))
 
     def triangular(self, root: Array) -> Array:
         """Return L for any square root of the internal covariance."""
         if not root[self._fixed].any():
             return root
-        cov = root @ root.T
-        if (np.abs(cov) > _TYPED * np.sqrt(np.outer(*[cov.diagonal()] * 2)))[~self.mask].any():
+        self._check_blocks(root @ root.T)
+        return self._lower(root)
+
+    def _check_blocks(self, matrix: Array) -> None:
+        if (np.abs(_correlation(matrix)[0][~self.mask]) > _TYPED).any():
             raise ValueError(
                 f"The covariance of {self.name!r} correlates effects that the formula makes "
                 "uncorrelated. Write them in one random term, with a single bar."
             )
+
+    def _lower(self, root: Array) -> Array:
         lower = np.zeros_like(root)
         for block in np.unique(self.mask, axis=0):
             lower[np.ix_(block, block)] = lower_root(root[block])
         return lower
+
+
+def _correlation(matrix: Array) -> tuple[Array, Array]:
+    """Return the correlations and the deviations; a zero variance keeps its row as it is."""
+    spread = np.sqrt(np.abs(matrix.diagonal()))
+    scale = np.where(spread > 0, spread, 1.0)
+    return matrix / np.outer(scale, scale), spread
+
+
+def _any_root(matrix: Array) -> Array:
+    """Return R with R R' = matrix, also if that is singular or its effects differ in size."""
+    correlation, spread = _correlation(matrix)
+    values, vectors = np.linalg.eigh(correlation)
+    return spread[:, None] * vectors * np.sqrt(values.clip(0))
 
 
 def _whitening(grouping: Grouping, frequency: Array) -> Array:

@@ -18,6 +18,7 @@ _WARNINGS = {
     "redundant": sm_exceptions.CollinearityWarning,
     "separation": sm_exceptions.PerfectSeparationWarning,
     "boundary": sm_exceptions.EstimationWarning,
+    "updater": sm_exceptions.EstimationWarning,
 }
 
 
