@@ -19,7 +19,7 @@ _MOVED: dict[str, tuple[str, ...]] = {
     "_inference.bootstrap": ("_results.bootstrap",),
     "_inference.debias": ("_results.debias",),
     "_report": (),
-    "_report.persistence": ("_results.persistence",),
+    "_report.persistence": ("_records",),
     "_report.prediction": ("_results.prediction", "_results.predictor"),
     "_report.tables": ("_results.tables",),
 }

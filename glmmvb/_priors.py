@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ._records import Recorded
+
 
 @dataclass(frozen=True, kw_only=True)
-class Priors:
+class Priors(Recorded):
     """Hyperparameters. What is left at None takes the default of the method.
 
     The model is β_j | λ_j ~ Laplace(λ_j), λ_j ~ Gamma(r, s), Q ~ Wishart. With the

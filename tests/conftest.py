@@ -1,5 +1,4 @@
 import os
-import sys
 from pathlib import Path
 
 # Test processes run side by side, and plots need no screen.
@@ -14,7 +13,6 @@ from hypothesis import settings
 from glmmvb import datasets
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path.insert(0, str(ROOT / "examples"))
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 

@@ -14,8 +14,7 @@ from helpers import assert_same, fit
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults
-from glmmvb._results import persistence
+from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, _records
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FORMULA = "y ~ center(x1) + bs(x2, df=4) + np.exp(x3) + C(f, Sum) + (1 | group)"
@@ -101,7 +100,7 @@ def test_a_failed_save_leaves_the_old_file_whole(frame, tmp_path, monkeypatch):
 def test_other_files_are_refused(frame, monkeypatch):
     results = fit(frame)
     with monkeypatch.context() as patch:
-        patch.setattr(persistence, "FORMAT", persistence.FORMAT + 1)
+        patch.setattr(_records, "FORMAT", _records.FORMAT + 1)
         later = pickle.dumps(results)
     for content, message in [
         (later, "later release"),

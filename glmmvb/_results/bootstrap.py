@@ -11,12 +11,13 @@ from .._inference.wald import critical_value
 from .._input.assemble import Labels
 from .._util import Array
 from .drawing import DROPPED, KEPT, canvas, name_rows
+from .portable import RecordedWithPandas
 from .tables import Summary, facts_table, number, table
 
 _SHOWN = 30  # terms in the summary and the plot
 
 
-class BootstrapResults:
+class BootstrapResults(RecordedWithPandas):
     """How stable a selection is. Shares and intervals are over the replicates that succeeded.
 
     Attributes

@@ -9,10 +9,11 @@ from .._inference.double_selection import Findings
 from .._inference.wald import critical_value
 from .._util import listing
 from ..families import Family
+from .portable import RecordedWithPandas
 from .tables import Summary, number, p_value, ratios, table
 
 
-class DebiasResults:
+class DebiasResults(RecordedWithPandas):
     """Estimates, tests and intervals that allow for the selection.
 
     Attributes

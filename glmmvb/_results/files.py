@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from . import persistence
 from .base import Base
+from .portable import pack_with_pandas
 
 _Results = TypeVar("_Results", bound="Files")
 
@@ -70,7 +70,7 @@ class Files(Base):
         }
 
     def __reduce__(self) -> Any:
-        return persistence.pack(self._contents())
+        return pack_with_pandas(("results", self._contents()))
 
 
 def _write(target: Any, data: bytes) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._hermite import rule
+from .._records import Recorded
 from .._util import CACHE_SIZE, Array
 
 Triple = tuple[Array, Array, Array]
@@ -32,7 +33,7 @@ class Traits(NamedTuple):
     shift: float = 0.0
 
 
-class Family(ABC):
+class Family(Recorded, ABC):
     """A response distribution together with its link.
 
     A subclass needs `log_density` and `mean`. The other methods have defaults,

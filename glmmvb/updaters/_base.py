@@ -5,12 +5,13 @@ from typing import Any
 
 from .._integrate.integral import Effects
 from .._integrate.refinement import refined
+from .._records import Recorded
 from .._util import Array
 from ._factors import Dispersion, Precision, Shape, Shrinkage
 from ._state import State
 
 
-class Updater(ABC):
+class Updater(Recorded, ABC):
     """A rule that computes one factor of the posterior from the current state.
 
     An updater holds settings only. It must not change the state or itself, and may be
@@ -28,7 +29,7 @@ class Updater(ABC):
             The six factors as they stand.
         """
 
-    def check_compatible(self, state: State) -> None:  # noqa: B027 (it need not be overridden)
+    def check_compatible(self, state: State) -> None:
         """Raise a ValueError with the reason, if this updater cannot serve the model.
 
         It is called once, before anything is fitted.

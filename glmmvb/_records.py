@@ -1,0 +1,159 @@
+"""The format of all that glmmvb pickles: results, `Priors`, and built-in families and updaters.
+
+Each is a pickle of ``restore(version, payload)``. The version is read before the payload is
+opened. The payload is a second pickle in which our objects are records, a tag and a dict of
+fields, so that it does not depend on where a class lives.
+
+To change a record's fields: raise `FORMAT`, and add the step from the old fields to
+`_MIGRATIONS`. To move a class, change its line in `_MAKERS`.
+
+Format 1 held results alone. Format 2 adds the other kinds, and the parameters of families.
+"""
+
+import contextvars
+import importlib
+import io
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+from scipy import sparse
+
+FORMAT = 2
+
+Record = tuple[str, dict[str, Any]]
+
+# For each tag, the class whose fields the record holds, or the function that takes them. They
+# are named and not imported, since most of them are in parts that depend on this module.
+_MAKERS = {
+    "array reader": "_input.arrays:ArrayReader",
+    "bootstrap": "_results.bootstrap:BootstrapResults",
+    "coding": "_input.coding:Coding",
+    "debias": "_results.debias:DebiasResults",
+    "design": "_design.design:Design",
+    "dispersion": "updaters:Dispersion",
+    "effects": "updaters:Effects",
+    "estimates": "_fit.estimates:Estimates",
+    "formula reader": "_input.formula:FormulaReader",
+    "frame": "_results.portable:restore_frame",
+    "grouping": "_design.design:Grouping",
+    "index": "_results.portable:restore_index",
+    "labels": "_input.assemble:Labels",
+    "levels": "_input.assemble:Levels",
+    "options": "_fit.methods:Options",
+    "posterior": "_fit.estimates:Posterior",
+    "precision": "updaters:Precision",
+    "priors": "_priors:Priors",
+    "recipe": "_input.variables:Recipe",
+    "results": "_model:restore_results",
+    "series": "_results.portable:restore_series",
+    "shape": "updaters:Shape",
+    "shrinkage": "updaters:Shrinkage",
+    "sparse": "_records:restore_sparse",
+    "term": "_design.design:Term",
+    "uncertainty": "_fit.uncertainty:Uncertainty",
+}
+_TAGS = {path.partition(":")[2]: tag for tag, path in _MAKERS.items()}
+# The public names in these modules are their own tags.
+_PUBLIC = "glmmvb.families", "glmmvb.updaters"
+
+
+def _from_format_1(tag: str, fields: dict[str, Any]) -> Record:
+    if tag == "effects":
+        kept = {name: fields[name] for name in fields.keys() - {"_local", "_checked"}}
+        return tag, kept | {"integral": None, "grid": None}
+    added = {"dispersion": {"parameters": None}, "uncertainty": {"family": None}}
+    return tag, fields | added.get(tag, {})
+
+
+# _MIGRATIONS[v] turns a record of format v into one of format v + 1.
+_MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {1: _from_format_1}
+_reading = contextvars.ContextVar("format", default=FORMAT)
+
+
+def _maker(tag: str) -> Any:
+    if tag in _MAKERS:
+        module, _, name = _MAKERS[tag].partition(":")
+        return getattr(importlib.import_module(f"glmmvb.{module}"), name)
+    modules = map(importlib.import_module, _PUBLIC)
+    return next((getattr(module, tag) for module in modules if tag in module.__all__), None)
+
+
+def as_record(value: Any) -> Record | None:
+    """Return the record of one of our objects or of a sparse matrix, and None for any other."""
+    if sparse.issparse(value):
+        matrix = value.tocsc()
+        parts = matrix.data, matrix.indices, matrix.indptr
+        return "sparse", {"parts": parts, "shape": matrix.shape}
+    kind = type(value)
+    tag = _TAGS.get(kind.__name__, kind.__name__)
+    if not str(kind.__module__).startswith("glmmvb.") or _maker(tag) is not kind:
+        return None
+    return tag, value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
+
+
+class Recorded:
+    """Pickles as a record. A user's subclass is pickled as usual, under its own name."""
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        record = as_record(self)
+        return super().__reduce_ex__(protocol) if record is None else self._pack(record)
+
+    def _pack(self, record: Record) -> tuple[Any, ...]:
+        return pack(record)
+
+
+def pack(record: Record, convert: Callable[[Any], Record | None] = as_record) -> tuple[Any, ...]:
+    """Return what ``__reduce__`` returns for a record; `convert` finds the records within it."""
+
+    class Pickler(pickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            found = convert(value)
+            return NotImplemented if found is None else (rebuild, found)
+
+    stream, (tag, fields) = io.BytesIO(), record
+    try:
+        Pickler(stream, protocol=4).dump((tag, fields))
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise pickle.PicklingError(
+            f"The {tag} cannot be saved: {error}. A function in the formula, and a family or an "
+            "updater of your own, must be defined at the top level of a module."
+        ) from error
+    return restore, (FORMAT, stream.getvalue())
+
+
+def restore(version: int, payload: bytes) -> Any:
+    """Return what `pack` packed."""
+    if version > FORMAT:
+        raise ValueError(
+            f"This was saved in format version {version} by a later release of glmmvb; "
+            f"this release reads up to version {FORMAT}. Upgrade glmmvb to open it."
+        )
+    token = _reading.set(version)
+    try:
+        contents = pickle.loads(payload)
+        return rebuild("results", contents) if version == 1 else rebuild(*contents)
+    finally:
+        _reading.reset(token)
+
+
+def rebuild(tag: str, fields: dict[str, Any]) -> Any:
+    """Turn a record back into an object."""
+    for version in range(_reading.get(), FORMAT):
+        tag, fields = _MIGRATIONS[version](tag, fields)
+    if (maker := _maker(tag)) is None:
+        raise ValueError(f"This release of glmmvb has no {tag}. Upgrade glmmvb to open the file.")
+    if not isinstance(maker, type) or issubclass(maker, tuple):
+        return maker(**fields)
+    record: Any = object.__new__(maker)
+    record.__dict__.update(fields)
+    return record
+
+
+def restore_sparse(parts: tuple[Any, ...], shape: tuple[int, int]) -> Any:
+    return sparse.csc_array(parts, shape=shape)
+
+
+# Every release's pickles name these two by one path, which `_old_paths` keeps importable. So an
+# earlier release finds them too, and can say that a file is too new for it.
+restore.__module__ = rebuild.__module__ = "glmmvb._report.persistence"
