@@ -1,13 +1,23 @@
 """Short ways to fit, and independent likelihoods to compare with."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from glmmvb import BayesAdaptiveLassoGLMM
+from glmmvb import BayesAdaptiveLassoGLMM, families
 
 FORMULA = "y ~ x1 + x2 + x3 + f + (1 | group)"
 SKIN = "y ~ age + skin + gender + exposure + treatment + year + (1 | id)"
+FAMILIES = [
+    families.Gaussian(),
+    families.Poisson(),
+    families.Gamma(),
+    families.NegativeBinomial(),
+    *(families.Binomial(link) for link in ("logit", "probit", "cloglog")),
+]
+each_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda f: f"{f.name}-{f.link}")
 
 
 def model(data, formula=FORMULA, family="poisson", **settings):
@@ -59,3 +69,19 @@ def integrate(family, y, fixed, groups, sd, dispersion=1.0):
 
 def dummies(codes):
     return np.eye(max(codes) + 1)[np.asarray(codes)]
+
+
+def on_a_grid(log_rows, groups, sd):
+    """The random-intercept likelihood; `log_rows` gives rows by points for a row of effects."""
+    grid = np.linspace(-8, 8, 321)
+    total = dummies(groups).T @ log_rows(sd * grid)
+    return special.logsumexp(total + stats.norm.logpdf(grid) + np.log(0.05), axis=1).sum()
+
+
+def assert_is_maximum(log_likelihood, point):
+    """Check that a Newton step from the point is under 0.01 standard errors; return those."""
+    point = np.asarray(point, dtype=float)
+    cov = np.linalg.inv(-approx_hess(point, log_likelihood))
+    gradient = approx_fprime(point, log_likelihood, centered=True)
+    assert 0 <= gradient @ cov @ gradient < 1e-4
+    return cov

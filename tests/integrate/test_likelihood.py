@@ -1,74 +1,16 @@
-"""Families and q(b) against SciPy's densities, brute-force integration and dense algebra."""
+"""q(b) and the marginal likelihood against brute-force integration and closed forms."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import assert_same, dummies, integrate, log_pdf, model
+from helpers import assert_same, dummies, each_family, integrate, model
 from numpy.testing import assert_allclose
-from scipy import linalg, stats
+from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmvb import datasets, families, updaters
-from glmmvb._design.design import Grouping
-from glmmvb._random import Structure, factorize
-
-FAMILIES = [
-    families.Gaussian(),
-    families.Poisson(),
-    families.Gamma(),
-    families.NegativeBinomial(),
-    *(families.Binomial(link) for link in ("logit", "probit", "cloglog")),
-]
-each_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda f: f"{f.name}-{f.link}")
-
-
-@each_family
-@pytest.mark.parametrize("dispersion", [0.6, 2e-4])
-def test_density_and_derivatives(family, dispersion):
-    rng, dispersion = np.random.default_rng(0), dispersion if family.has_dispersion else 1.0
-    eta, ones = rng.uniform(-2, 2, 50), np.ones(50)
-    y = family.sample(rng, family.mean(eta), ones, dispersion)
-    value, first, second = family.log_density(y, eta, dispersion)
-    assert_allclose(
-        value + family.log_constant(y, ones), log_pdf(family, y, eta, dispersion), atol=1e-8
-    )
-    up, down = (family.log_density(y, eta + step, dispersion) for step in (1e-5, -1e-5))
-    assert_allclose(first, (up[0] - down[0]) / 2e-5, rtol=1e-5, atol=1e-5)
-    assert_allclose(second, (up[1] - down[1]) / 2e-5, rtol=1e-5, atol=1e-7)
-    grid = np.linspace(-9, 9, 2001)[:, None]
-    mass = stats.norm.pdf(grid[:, 0]) * 0.009
-    expected = [mass @ part for part in family.log_density(y, eta + 0.7 * grid, dispersion)]
-    assert_allclose(
-        family.expect(y, eta, 0.49 * ones, dispersion, 51), expected, rtol=1e-7, atol=1e-8
-    )
-
-
-@each_family
-def test_sampler_matches_variance_and_cdf(family):
-    rng, mean = np.random.default_rng(0), family.mean(np.full(20_000, 0.4))
-    trials = np.full(len(mean), 3.0 if family.name == "binomial" else 1.0)
-    y = family.sample(rng, mean, trials, 0.5)
-    assert y.var() == pytest.approx(family.variance(mean, 0.5)[0] / trials[0], rel=0.06)
-    below, through = family.cdf(y, mean, trials, 0.5)
-    assert stats.kstest(rng.uniform(below, through), "uniform").pvalue > 1e-3
-
-
-def test_negative_binomial_falls_in_its_far_tail():
-    value = families.NegativeBinomial().log_density(
-        np.full(2, 50.0), np.array([200.0, 900.0]), 0.5
-    )[0]
-    assert value[1] - value[0] == pytest.approx(-700 / 0.5)
-
-
-@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
-def test_binomial_does_not_saturate(link):
-    value, first, second = families.Binomial(link).log_density(
-        np.array([1.0, 0.0]), np.array([-800.0, 800.0]), 1.0
-    )
-    assert np.isfinite([value, first, second]).all()
-    assert (value <= -800).all() and first[0] >= 1 and first[1] <= -1
 
 
 @each_family
@@ -115,50 +57,6 @@ def test_an_error_on_the_finest_grid_is_reported():
     fixed, sd = results.predict(effects="zero", which="linear"), results.cov_re.iloc[0, 0] ** 0.5
     exact = integrate(family, data["y"], fixed, data["group"], sd)[0]
     assert results.posterior.effects.error > abs(results.llf - exact) > 0.05
-
-
-def make_structure(rng, layout):
-    n = 120
-    codes = {"class": np.arange(n) // 4, "school": np.arange(n) // 12, "town": np.arange(n) // 60}
-    codes |= {"item": rng.permutation(n) % 7, "day": rng.permutation(n) % 3}
-    groupings = tuple(
-        Grouping(
-            name, codes[name], codes[name].max() + 1, rng.normal(size=(n, u)), ("z",) * u, (0,) * u
-        )
-        for name, u in layout.items()
-    )
-    return Structure(groupings, np.ones(n), standardize=False)
-
-
-@pytest.mark.parametrize(
-    "layout",
-    [
-        {"class": 3},
-        {"town": 1, "class": 2, "school": 2},
-        {"item": 2, "class": 1},
-        {"day": 1, "school": 1, "item": 2, "class": 2, "town": 1},
-    ],
-)
-def test_factorization_matches_dense_algebra(layout):
-    rng = np.random.default_rng(0)
-    structure, weights = make_structure(rng, layout), rng.random(120)
-    blocks = [
-        (dummies(g.codes)[:, :, None] * g.exog[:, None]).reshape(120, -1)
-        for g in structure.groupings
-    ]
-    z = np.hstack(blocks)
-    cov = np.linalg.inv(np.eye(z.shape[1]) + z.T * weights @ z)
-    factorization = factorize(structure, structure.exog, weights)
-    assert factorization.log_det == pytest.approx(-np.linalg.slogdet(cov)[1])
-    assert_allclose(factorization.solve(np.eye(len(cov))), cov, atol=1e-12)
-    thin, dense = factorization.root()
-    assert_allclose((thin @ thin.T).toarray() + dense @ dense.T, cov, atol=1e-12)
-    variance = sum(
-        (a * b).sum(axis=1) for a, b in zip(structure.exog, factorization.row_covariances())
-    )
-    assert_allclose(variance, np.diag(z @ cov @ z.T))
-    diagonal = linalg.block_diag(*(block for part in factorization.covariances() for block in part))
-    assert_allclose(diagonal[diagonal != 0], cov[diagonal != 0])
 
 
 def test_normal_model_with_nested_and_crossed_factors_is_exact():

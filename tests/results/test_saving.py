@@ -16,7 +16,7 @@ from scipy import sparse
 
 from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, _records
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 FORMULA = "y ~ center(x1) + bs(x2, df=4) + np.exp(x3) + C(f, Sum) + (1 | group)"
 load = BayesAdaptiveLassoGLMMResults.load
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from glmmvb import BayesAdaptiveLassoGLMM, Priors, datasets, families
+from glmmvb import BayesAdaptiveLassoGLMM, Priors, datasets, families, updaters
 
 ALL = "y ~ . + (1 | group)"
 FAMILIES = ["gaussian", "binomial", "poisson"]
@@ -274,3 +274,67 @@ def test_a_design_too_large_to_cache_gives_the_same_fit(order, origin, terms, mo
         with monkeypatch.context() as patch:
             patch.setattr("glmmvb._design.columns._CACHED", 0)
             assert_same(built.fit(), cached)
+
+
+# The rule itself. The data are made so that a term's statistic is just above or below its price.
+
+
+def orthogonal(statistics, columns, n_groups=200):
+    """Normal data in which each term has exactly this chi-squared, given a scale of 1."""
+    rng, group = np.random.default_rng(0), np.arange(4 * n_groups) // 4
+    noise = rng.normal(size=(len(group), sum(columns) + 1))
+    basis = np.linalg.qr(noise - pd.DataFrame(noise).groupby(group).transform("mean"))[0]
+    firsts = np.cumsum([0, *columns[:-1]])
+    y = basis[:, firsts] @ np.sqrt(statistics) + basis[:, -1] * np.sqrt(3 * n_groups)
+    exog = pd.DataFrame(basis[:, :-1]).add_prefix("x").assign(const=1.0)
+    terms = {
+        f"t{j}": list(exog)[first : first + d] for j, (first, d) in enumerate(zip(firsts, columns))
+    }
+    return y + rng.normal(size=n_groups)[group], exog, group, terms
+
+
+class UnitScale(updaters.DispersionUpdater):
+    def update(self, state):
+        return updaters.Dispersion(1.0)
+
+
+def kept_terms(statistics, columns, priors, **settings):
+    y, exog, group, terms = orthogonal(statistics, columns)
+    built = BayesAdaptiveLassoGLMM(y, exog, group, terms=terms, priors=priors)
+    results = built.fit(updaters=[UnitScale()], **settings)
+    return [name for name, own in terms.items() if results.params[own].any()], results
+
+
+@pytest.mark.parametrize("from_zero", [False, True])
+def test_a_term_of_d_columns_pays_four_times_r_plus_d(from_zero):
+    columns, r = [1, 1, 3, 3], 2.0
+    statistics = 4 * (r + np.array(columns)) * [0.95, 1.05, 0.95, 1.05]
+    start = np.zeros(9) if from_zero else None
+    kept, results = kept_terms(statistics, columns, Priors(r=r), start_params=start)
+    assert kept == ["t1", "t3"]
+    # A kept term shrinks to the larger root of x² - x sqrt(statistic) + (r + d).
+    roots = (np.sqrt(statistics) + np.sqrt(np.abs(statistics - 4 * (r + np.array(columns))))) / 2
+    assert_allclose(results.params[["x1", "x5"]], roots[[1, 3]], rtol=1e-3)
+
+
+def test_the_search_charges_what_the_loop_demands():
+    """A lower price would offer the weak term to the loop, which would have to drop it again."""
+    _, results = kept_terms([100, 0.9 * 12], [1, 1], Priors(r=2.0))
+    assert set(results.history["n_terms"]) == {1} and not results.history["reentry"].any()
+
+
+def test_the_plain_lasso_charges_the_root_of_the_columns():
+    # The columns have length 1, so a standardized coefficient is theirs over sqrt(n).
+    kept, results = kept_terms([9, 9, 25], [1, 4, 4], Priors(shrinkage=2 * np.sqrt(800)))
+    assert kept == ["t0", "t2"]
+    assert_allclose(results.params[["x0", "x5"]], [3 - 2, 5 - 2 * np.sqrt(4)], rtol=1e-4)
+
+
+@pytest.mark.parametrize("sparsity", [0.5, 1, 30])
+def test_the_default_threshold_is_the_extended_bic(sparsity):
+    kept, results = kept_terms([36, 36, *[0] * 8], [1] * 10, Priors(sparsity=sparsity))
+    share = (len(kept) + 2) / (10 + 6)
+    expected = np.log(1 + 800) - 2 * np.log(share) + 2 * np.log(sparsity)
+    assert len(kept) == 2 and 4 * (results.posterior.shape.mean + 1) == pytest.approx(
+        expected, abs=0.02
+    )

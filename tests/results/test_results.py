@@ -1,4 +1,4 @@
-"""Summaries, tests, predictions, residuals and plots."""
+"""Summaries, tests, predictions and residuals."""
 
 import subprocess
 import sys
@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula
-from helpers import dummies, fit, model
-from matplotlib import pyplot
+from helpers import assert_is_maximum, dummies, fit, integrate, model
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
@@ -196,6 +195,24 @@ def test_the_error_of_the_population_average_includes_that_of_the_variance():
     assert 0 < row["mean_ci_lower"] < row["mean"] < row["mean_ci_upper"]
 
 
+def test_the_error_of_the_population_average_by_the_delta_method():
+    """For counts the average is exp(intercept + variance / 2), and the variance matters much."""
+    data = datasets.simulate([], n_groups=60, family="poisson", variance=2, seed=0)
+    results = fit(data, "y ~ 1 + (1 | group)")
+    point = [results.params["Intercept"], results.cov_re.iloc[0, 0]]
+
+    def exact(p):
+        return integrate(results.model.family, data.y, np.full(300, p[0]), data.group, p[1] ** 0.5)[
+            0
+        ]
+
+    slopes = np.exp(point[0] + point[1] / 2) * np.array([1, 0.5])
+    expected = np.sqrt(slopes @ assert_is_maximum(exact, point) @ slopes)
+    assert results.get_prediction(effects="marginal").se_mean[0] == pytest.approx(
+        expected, rel=5e-3
+    )
+
+
 @pytest.mark.parametrize("name", ["gaussian", "poisson", "binomial", "gamma", "negativebinomial"])
 def test_residuals(name):
     data = datasets.simulate([0.7], n_groups=300, family=name, dispersion=0.5, seed=0)
@@ -219,6 +236,17 @@ def test_simulate(frame):
         assert_allclose(draws.mean(axis=1), results.predict(effects=effects), rtol=0.12, atol=0.06)
 
 
+def test_simulated_effects_have_the_fitted_covariance():
+    rng, data = np.random.default_rng(0), datasets.simulate([0.0], n_groups=40, seed=0)
+    data["x1"] = 2 + np.arange(len(data)) % 5
+    data["y"] += (data.x1 - 3) * rng.normal(size=40)[data.group]
+    results = model(data, "y ~ x1 + (1 + x1 | group)", "gaussian").fit(penalized=False)
+    draws, z = results.simulate(500, seed=0).to_numpy(), results.model.exog[:5]
+    rows = draws.reshape(40, 5, 500).swapaxes(0, 1).reshape(5, -1)
+    expected = z @ results.cov_re.to_numpy() @ z.T + results.scale * np.eye(5)
+    assert_allclose(np.cov(rows), expected, rtol=0.05, atol=0.1)
+
+
 def test_not_converging_is_never_silent(frame):
     with pytest.warns(ConvergenceWarning, match="maxiter"):
         results = model(frame).fit(maxiter=1)
@@ -231,26 +259,6 @@ def test_callback_and_progress(frame, capsys):
     assert seen == results.history["objective"].tolist() and "Fitting" in capsys.readouterr().err
     with pytest.warns(ConvergenceWarning, match="callback"):
         assert model(frame).fit(callback=lambda info: True).n_iter == 1
-
-
-@pytest.mark.parametrize(
-    "name", ["coefficients", "shrinkage", "random_effects", "convergence", "residuals"]
-)
-@pytest.mark.parametrize("formula", ["y ~ . + (1 | group)", "y ~ x3 + (1 | group) + (1 | f)"])
-def test_plots(frame, name, formula):
-    plot = getattr(fit(frame.rename(columns={"x1": "$ per $^"}), formula), f"plot_{name}")
-    figure, ax = pyplot.subplots()
-    assert plot(ax=ax) is figure and ax.get_xlabel() and ax.lines
-    plot().canvas.draw()
-    pyplot.close("all")
-
-
-def test_the_coefficient_plot_shows_the_estimates(frame):
-    results = fit(frame)
-    (ax,) = results.plot_coefficients().axes
-    assert [label.get_text() for label in ax.get_yticklabels()] == results.selected
-    assert_allclose(ax.lines[-1].get_xdata(), results.params[results.selected])
-    pyplot.close("all")
 
 
 def test_a_warning_filter_set_before_the_first_model_holds():
