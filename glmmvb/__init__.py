@@ -14,7 +14,7 @@ from ._priors import Priors
 if TYPE_CHECKING:
     from . import datasets
     from ._model import BayesAdaptiveLassoGLMM
-    from ._results.results import BayesAdaptiveLassoGLMMResults
+    from ._results import BayesAdaptiveLassoGLMMResults
 
 __version__ = "0.1.0"
 __all__ = [

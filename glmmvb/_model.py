@@ -173,7 +173,7 @@ class BayesAdaptiveLassoGLMM(Model):
         cls, design: Design | None, labels: Labels, reader: Any, options: Options
     ) -> "BayesAdaptiveLassoGLMM":
         model = cls.__new__(cls)
-        model._attach(design, labels, reader, options)
+        cls._attach(model, design, labels, reader, options)
         return model
 
     def _attach(self, design: Design | None, labels: Labels, reader: Any, options: Options) -> None:
@@ -318,7 +318,7 @@ def restore_results(
     model: tuple[Any, ...], fit: tuple[Estimates, Options, bool], attributes: dict[str, Any]
 ) -> BayesAdaptiveLassoGLMMResults:
     """Put saved results together again, with their model."""
-    built = BayesAdaptiveLassoGLMM._from_parts(*model)
+    built = BayesAdaptiveLassoGLMM._from_parts(*model)  # noqa: SLF001
     results = BayesAdaptiveLassoGLMMResults(built, Specification(*model), *fit)
     results.__dict__.update(attributes)
     return results

@@ -43,10 +43,15 @@ def test_code_runs(name, tmp_path, monkeypatch, capsys):
 
 
 def test_the_extension_page_shows_the_examples():
-    for block, name in zip(
-        blocks("extending.md"), ["custom_family", "custom_shrinkage"], strict=True
-    ):
-        assert block in (ROOT / "examples" / f"{name}.py").read_text(encoding="utf8")
+    scripts = [path.read_text(encoding="utf8") for path in ROOT.glob("examples/custom_*.py")]
+    bodies = [script.partition("\n\n")[2] for script in scripts]
+    assert sorted(blocks("extending.md")) == sorted(bodies)
+
+
+def test_the_extension_page_lists_what_a_state_offers():
+    internal = inspect.getdoc(updaters.State).partition("Notes")[2]
+    known = set(re.findall(r"\w+", text("extending.md") + internal))
+    assert [name for name in dir(updaters.State) if name[0] != "_" and name not in known] == []
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
@@ -75,7 +80,8 @@ def test_public_names_are_documented():
         for module in (glmmvb, datasets, families, updaters)
         for name in module.__all__
     ]
-    public += [item for item in vars(BayesAdaptiveLassoGLMMResults).items() if item[0][0] != "_"]
+    parts = [kind for kind in BayesAdaptiveLassoGLMMResults.__mro__ if "glmmvb" in kind.__module__]
+    public += [item for part in parts for item in vars(part).items() if item[0][0] != "_"]
     assert [name for name, value in public if name not in words or not inspect.getdoc(value)] == []
 
 

@@ -27,15 +27,15 @@ FAMILIES = {"binomial": families.Binomial(), "poisson": families.Poisson()}
 # The function that stands for each step in the profile.
 STEPS = {
     "input": [("arrays", "from_arrays")],
-    "standardizing": [("fitting", "prepare")],
-    "GLM start": [("start", "glm_state")],
+    "standardizing": [("basis", "build_basis"), ("fitting", "prepare")],
+    "GLM start": [("start", "_glm_state")],
     "q(b)": [("_effects", "update")],
-    "grid check": [("_effects", "refine")],
+    "grid check": [("refinement", "refined")],
     "q(Q), q(β), q(φ)": [
         (name, "update") for name in ("_precision", "_coefficients", "_dispersion")
     ],
     "q(λ), q(r)": [("loop", "update_prior")],
-    "term search": [("entry", "propose")],
+    "term search": [("proposal", "propose")],
     "results": [("estimates", "collect")],
 }
 

@@ -24,17 +24,17 @@ class Block(NamedTuple):
 
     def flat(self, values: Array) -> Array:
         """Join the last two axes in the order of the memory."""
-        ordered = values.swapaxes(-1, -2) if self._long else values
+        ordered = values.swapaxes(-1, -2) if self.is_long else values
         return ordered.reshape(*values.shape[:-2], self.rows.size)
 
     def folded(self, values: Array) -> Array:
         """The inverse of `flat`."""
-        if self._long:
+        if self.is_long:
             return values.reshape(*values.shape[:-1], *self.rows.shape[::-1]).swapaxes(-1, -2)
         return values.reshape(*values.shape[:-1], *self.rows.shape)
 
     @property
-    def _long(self) -> bool:
+    def is_long(self) -> bool:
         return self.rows.strides[0] < self.rows.strides[1]
 
 
@@ -72,7 +72,7 @@ class Clusters:
         for block in self._layout[0]:
             per_cluster = depth * len(block.rows)
             # An inner loop over very few clusters costs more than leaving the cache.
-            least = 1 if block._long else min(32, 32 * CACHE_SIZE // per_cluster + 1)
+            least = 1 if block.is_long else min(32, 32 * CACHE_SIZE // per_cluster + 1)
             size = max(least, CACHE_SIZE // per_cluster)
             for start in range(0, len(block.levels), size):
                 yield Block(*(part[..., start : start + size] for part in block))

@@ -21,7 +21,7 @@ class Files(Base):
         """Forget the training rows. Summaries and predictions for new rows still work."""
         labels = replace(self._specification.labels, index=None)
         self._specification = self._specification._replace(stored=None, labels=labels)
-        self.model = self.model._from_parts(*self._specification)
+        self.model = self.model._from_parts(*self._specification)  # noqa: SLF001
         self._estimates = replace(self._estimates, predictor=None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

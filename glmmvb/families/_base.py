@@ -167,7 +167,7 @@ class Family(Recorded, ABC):
 
 def traits(family: Family) -> Traits:
     """Return the traits, without the closed forms if a subclass has another density."""
-    known = family._traits()
+    known = family._traits()  # noqa: SLF001 (the one place that reads them)
     if known.log_density is type(family).log_density:
         return known
     return known._replace(quadratic=False, cumulant="")

@@ -25,15 +25,6 @@ class Parameter:
     low, high : float, optional
         Limits that the parameter stays strictly within. Without either, it is taken to
         be of the order of 1.
-
-    Examples
-    --------
-    >>> from glmmvb.families import Family, Parameter
-    >>> class ZeroInflatedPoisson(Family):
-    ...     zero = Parameter(0.2, low=0, high=1)
-    ...
-    ...     def mean(self, eta):
-    ...         return (1 - self.zero) * np.exp(eta)
     """
 
     start: Any
