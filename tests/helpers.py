@@ -85,3 +85,9 @@ def assert_is_maximum(log_likelihood, point):
     gradient = approx_fprime(point, log_likelihood, centered=True)
     assert 0 <= gradient @ cov @ gradient < 1e-4
     return cov
+
+
+def last_state(built, **settings):
+    seen = []
+    built.fit(callback=lambda info: seen.append(info["state"]), **settings)
+    return seen[-1]

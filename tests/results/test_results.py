@@ -228,6 +228,14 @@ def test_residuals(name):
     assert stats.kstest(results._quantile_residuals(0), "uniform").pvalue > 0.01
 
 
+def test_quantile_residuals_with_correlated_slopes_and_crossed_factors():
+    rng, data = np.random.default_rng(0), datasets.simulate([0.0], n_groups=300, seed=0)
+    data = data.assign(x1=3 + data.x1, item=rng.integers(9, size=len(data)))
+    data["y"] += (data.x1 - 3) * rng.normal(size=300)[data.group] + np.sin(data.item)
+    results = fit(data, "y ~ x1 + (1 + x1 | group) + (1 | item)", "gaussian")
+    assert stats.kstest(results._quantile_residuals(0), "uniform").pvalue > 0.01
+
+
 def test_simulate(frame):
     results = fit(frame)
     assert results.simulate(seed=1).equals(results.simulate(seed=1))

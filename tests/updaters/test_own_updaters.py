@@ -11,7 +11,16 @@ from custom_effects import EvenGrid
 from custom_precision import KnownCovariance
 from custom_shape import Bonferroni
 from custom_shrinkage import TaperedShrinkage
-from helpers import assert_is_maximum, assert_same, dummies, fit, integrate, log_pdf, model
+from helpers import (
+    assert_is_maximum,
+    assert_same,
+    dummies,
+    fit,
+    integrate,
+    last_state,
+    log_pdf,
+    model,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -166,6 +175,14 @@ def test_coordinate_descent_under_a_free_form_q(six_cities, updater):
     assert_is_the_maximum_likelihood(six_cities.fit(penalized=False, updaters=[updater]))
 
 
+def test_a_slow_updater_is_run_to_the_tolerance_of_a_fast_one(six_cities):
+    slow, exact = (
+        six_cities.fit(penalized=False, **settings)
+        for settings in ({"updaters": [Coordinates()]}, {"tol": 1e-7})
+    )
+    assert ((slow.params - exact.params) / exact.bse).abs().max() < 1e-3
+
+
 def test_coordinate_descent_selects_as_the_default(frame):
     built = model(frame, select="columns")
     assert_same(built.fit(updaters=[Coordinates()]), built.fit(), tol=1e-3)
@@ -198,12 +215,6 @@ def test_the_other_factors_answer_to_a_held_coefficient():
     assert_allclose([held.llf, held.scale], [smaller.llf, smaller.scale], rtol=1e-5)
     assert_allclose(held.cov_re, smaller.cov_re, rtol=1e-4)
     assert "standard errors from where the default" in " ".join(str(held.summary()).split())
-
-
-def last_state(built, **settings):
-    seen = []
-    built.fit(callback=lambda info: seen.append(info["state"]), **settings)
-    return seen[-1]
 
 
 def test_the_state_averages_over_the_real_q():
@@ -290,6 +301,36 @@ def test_changed_means_take_effect(in_place):
         results.model.family, data.y, x @ results.params, data.group, variance**0.5, scale
     )
     assert results.llf == pytest.approx(exact[0], abs=1e-4)
+
+
+def test_a_q_that_is_left_as_it_was_is_held(frame):
+    """With q(b) fixed, the best variance is the average of E[b²]."""
+
+    class Frozen(updaters.EffectsUpdater):
+        def update(self, state):
+            return state.effects
+
+    results = model(frame).fit(updaters=[Frozen()], start_params=np.full(6, 0.2))
+    term = results.random_terms["group"]
+    assert results.converged
+    assert term.cov.iloc[0, 0] == pytest.approx(
+        (term.mean**2 + term.sd**2).mean().iloc[0], rel=1e-4
+    )
+
+
+def test_a_slow_q_takes_over_from_a_finished_fit():
+    data = datasets.simulate([0.3, 0], n_groups=10, group_size=300, seed=0)
+    bare = wrapped(updaters.GaussianEffects(), lambda q: updaters.Effects(q.mean, q.cov, q.bound))
+    results = model(data, ALL, "gaussian").fit(updaters=[bare], maxiter=20)
+    assert_same(results, fit(data, ALL, "gaussian"), tol=1e-3)
+
+
+def test_the_variance_of_the_predictor_allows_for_dependent_factors():
+    data = draw("gaussian", groups=15)
+    state = last_state(model(data, "y ~ x1 + (1 | group) + (1 | item)", "gaussian"))
+    z = np.hstack([dummies(g) * cov**0.5 for g, cov in zip(state.groups, state.covariances)])
+    cov = np.linalg.inv(np.eye(z.shape[1]) + z.T @ z / state.dispersion.value)
+    assert_allclose(state.predictor()[1], np.diag(z @ cov @ z.T))
 
 
 def test_a_free_form_q_keeps_its_shape_when_its_means_move(six_cities):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import dummies, integrate, model
+from helpers import dummies, integrate, last_state, model
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_fprime
@@ -79,6 +79,11 @@ def test_gamma_step_with_a_prior_on_s():
     shrinkage = updaters.GammaShrinkage().update(state)
     assert shrinkage.s == pytest.approx((2 + 3 * 1.5) / (3 + shrinkage.mean.sum()))
     assert_allclose(shrinkage.mean, 2.5 / (state.sizes + shrinkage.s))
+
+
+def test_a_prior_on_s_counts_the_columns_of_a_term(frame):
+    state = last_state(model(frame, priors=Priors(s_prior=(2.0, 3.0), r=1.5)))
+    assert_allclose(state.shrinkage.mean * (state.sizes + state.shrinkage.s), [3.5, 2.5, 2.5, 2.5])
 
 
 def test_inverse_gamma_step():
