@@ -40,9 +40,6 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 def gram(rows: Array, weights: Array) -> Array:
     """Return rows diag(weights) rows' for a few long rows."""
-    if weights.min() >= 0:
-        scaled = rows * np.sqrt(weights)
-        return scaled @ scaled.T
     total = (rows * weights) @ rows.T
     return (total + total.T) / 2
 

@@ -136,7 +136,7 @@ def _distribution(integral: Integral) -> Distribution:
 
 
 def _same(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:
-    return all(a is b or np.array_equal(a, b) for a, b in zip(first, second))
+    return all(a is b or np.asarray(a).tobytes() == b.tobytes() for a, b in zip(first, second))
 
 
 def held_at(integral: Integral, point: Point) -> HeldIntegral:
@@ -161,5 +161,5 @@ def completed(effects: Effects, likelihood: Likelihood, point: Point) -> Effects
         distribution = _distribution(known)
     integral = HeldIntegral(likelihood, point, distribution)
     label = integral.label if known and effects.label == known.label else effects.label
-    mean, cov = (tuple(part.copy() for part in parts) for parts in (mean, cov))
+    mean, cov = (tuple(np.array(part) for part in parts) for parts in (mean, cov))
     return replace(effects, mean=mean, cov=cov, label=label, integral=integral, grid=None)

@@ -26,7 +26,9 @@ _ENTRANTS = 100  # dropped terms that may join the working set at once
 # makes the step right to the second order. At the optimum it vanishes.
 _BEND = 2.5
 _MOST_BEND = 0.7  # of the information, which must stay positive far from the optimum
-_SMALL_SHIFT = 0.2  # of a coefficient; a shift below this cannot take it near zero
+# Shares of a penalized coefficient, by which it answers the move of the nuisance parameters.
+_SMALL_SHIFT = 0.2  # below this the answer cannot take it near zero, and makes a good start
+_LINEAR_SHIFT = 0.02  # below this the penalty is as good as quadratic, and the answer is final
 _SAME = 1e-9  # the relative difference that a change of units and back can leave
 # After a Newton step little is left to go. Other updaters may take this many more like it.
 _SLOW = 100
@@ -105,11 +107,15 @@ def _plan(state: State, moving: frozenset[str]) -> Step:
         response = np.linalg.solve(curvature, cross[kept])
         gradient = gradient - (beta - origin) @ cross
         move = _nuisance_move(state, gradient, information - cross[kept].T @ response, moving)
-        shift = response @ move
-        if (np.abs(shift) < _SMALL_SHIFT * np.abs(beta[kept])).all():
-            beta[kept] -= shift  # a better start for the last solution
+        shift, penalized = response @ move, state.shrinkage.mean > 0
+        curved = np.append(penalized, False)[state.column_terms[quadratic.columns[kept]]]
+        share = np.abs(shift[curved] / beta[kept][curved]).max(initial=0.0)
+        if share < _SMALL_SHIFT:
+            beta[kept] -= shift
+        if not share < _LINEAR_SHIFT:
+            beta = _best_coefficients(state, quadratic, beta, move).coefficients
         coefficients = np.zeros_like(coefficients)
-        coefficients[quadratic.columns] = _best_coefficients(state, quadratic, beta, move)[0]
+        coefficients[quadratic.columns] = beta
     end = problem.moved(point, point.nuisance + move)
     return Step(quadratic, end.roots, end.density, coefficients)
 
