@@ -8,6 +8,9 @@ import numpy as np
 
 from ._util import Array
 
+# The limits of OpenBLAS's kernel for small matrices: rows, and multiplications.
+_FEW, _SMALL_PRODUCT = 34, 10**6
+_LONGEST_PIECE = 8192  # which stays in the cache
 _FLAT = 1e-10  # a curvature below this counts as none, and the step goes as far as it may
 _CONVEX = -0.01  # a curvature below this is a minimum, and no rounding error
 _ESCAPE = 0.1  # the least step away from a minimum
@@ -39,8 +42,20 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 
 def gram(rows: Array, weights: Array) -> Array:
-    """Return rows diag(weights) rows' for a few long rows."""
-    total = (rows * weights) @ rows.T
+    """Return rows diag(weights) rows' for a few long rows.
+
+    A few rows are multiplied in pieces, which OpenBLAS does on one thread with a kernel for
+    small matrices. Without that, a fit of 5,000 rows takes a tenth longer.
+    """
+    count, length = rows.shape
+    if count > _FEW and weights.min() >= 0:
+        scaled = rows * np.sqrt(weights)
+        return scaled @ scaled.T
+    size = length if count > _FEW else min(_SMALL_PRODUCT // (count**2 + 1), _LONGEST_PIECE)
+    total = np.zeros((count, count))
+    for start in range(0, length, size):
+        piece = rows[:, start : start + size]
+        total += (piece * weights[start : start + size]) @ piece.T
     return (total + total.T) / 2
 
 

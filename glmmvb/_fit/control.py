@@ -22,6 +22,8 @@ class Control:
     distance: Callable[[State, State], float]
     reentry: bool  # whether dropped terms may then come back
     rough: bool = False  # the grid is checked only if a step is held back
+    # Whether the last step, between these states, may be left without a new q(b).
+    can_wait: Callable[[State, State], bool] = lambda old, new: False
     observe: Callable[[Record, State], bool] = lambda record, state: False
 
 

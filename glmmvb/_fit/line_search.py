@@ -37,6 +37,8 @@ def update_effects(
     drops_a_term = not new.sizes[old.sizes > 0].all()
     if change < min(_NEGLIGIBLE, control.tol / 10) and not drops_a_term:
         return old.replace(joint=new.joint), 1.0
+    if change <= control.tol and control.can_wait(old, new):
+        return old.replace(precision=new.precision, joint=new.joint), 1.0
     fall = _tolerated_fall(old, change, control)
     if old.integral.profiled:
         return _shorten(old, new, refit, change, fall)

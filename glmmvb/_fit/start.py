@@ -6,7 +6,7 @@ import numpy as np
 
 from .._select.explore import explore
 from .._select.generous import generous_terms
-from .._select.tall import pruned
+from .._select.tall import pruned, step_can_wait
 from .._util import Array
 from ..families._base import traits
 from ..families._density import Density
@@ -21,7 +21,9 @@ from .glm import Rows, fit_glm
 from .loop import refresh, run
 
 # Within two standard errors of a fit, its quadratic model serves a search as well as at the fit.
-_ROUGH = Control(maxiter=15, tol=2.0, distance=distance, reentry=False, rough=True)
+_ROUGH = Control(
+    maxiter=15, tol=2.0, distance=distance, reentry=False, rough=True, can_wait=step_can_wait
+)
 _SEARCHES = 30  # each may double the set, so these reach any size
 # Precisions of a normal prior on the coefficients, for one unit of the predictor.
 _RIDGE = 1.0  # keeps a fit of too many terms sensible

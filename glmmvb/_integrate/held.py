@@ -92,7 +92,7 @@ class HeldIntegral(Integral):
         """Return the parameters of each covariance that is the average of E[b b']."""
         parts = []
         for covariance, mean, cov in zip(self.likelihood.structure.covariances, *self.moments):
-            moment = (mean.T @ mean / len(mean) + cov.mean(axis=0)) * covariance.mask
+            moment = mean.T @ mean / len(mean) + cov.mean(axis=0)
             parts.append(covariance.parameters(covariance.root_of(moment)))
         return np.concatenate(parts)
 

@@ -62,7 +62,7 @@ class Covariance:
         return self._lower(np.linalg.solve(self.transform, _any_root(matrix)))
 
     def root_of(self, matrix: Array) -> Array:
-        """Return L for an internal covariance matrix."""
+        """Return L for the correlated blocks of an internal covariance matrix."""
         return self._lower(_any_root(matrix))
 
     def triangular(self, root: Array) -> Array:

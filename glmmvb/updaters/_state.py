@@ -80,11 +80,12 @@ class State:
         if unknown := factors.keys() - _DERIVED.keys():
             raise TypeError(f"A State has no factor {min(unknown)!r}.")
         # Unlike dataclasses.replace, this keeps what was derived if it still holds.
-        state = object.__new__(State)
-        vars(state).update(vars(self), **factors)
+        state, fields = object.__new__(State), vars(self) | factors
         for factor in factors:
             for name in _DERIVED[factor]:
-                vars(state).pop(name, None)
+                fields.pop(name, None)
+        fields.pop("objective", None)
+        object.__setattr__(state, "__dict__", fields)
         return state
 
     # The data and the model
@@ -180,7 +181,7 @@ class State:
         """Minus its second derivative; negative only where the density is not log-concave."""
         return -self.weights * self._rows[2]
 
-    @property
+    @cached_property
     def objective(self) -> float:
         """The variational lower bound, up to a constant."""
         factors = self.effects, self.precision, self.dispersion, self.shrinkage, self.shape

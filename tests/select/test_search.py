@@ -50,12 +50,12 @@ def test_no_single_move_improves_on_the_end_of_a_climb(seed):
 
 
 def test_the_screen_ranks_a_wide_term_by_its_standardized_statistic():
-    """A chi-squared of 60 to 65 on 20 columns is rarer than the best of 3,000 single columns."""
+    """A chi-squared of about 50 on 20 columns is rarer than the best of 3,000 single columns."""
     rng, groups = np.random.default_rng(0), np.arange(600) // 6
     x = np.c_[np.ones(600), rng.normal(size=(600, 3020))]
     y = rng.normal(size=600) + rng.normal(size=100)[groups]
     basis = np.linalg.qr(x[:, 1:21])[0]
-    y += basis[:, 0] * 9 - basis @ (basis.T @ y)
+    y += basis[:, 0] * 7 - basis @ (basis.T @ y)
     built = BayesAdaptiveLassoGLMM(y, x, groups, terms={"wide": list(range(1, 21))})
     state = last_state(built)
     assert not state.sizes.any() and candidates(state, jointly=False)[state.term_df == 20].all()

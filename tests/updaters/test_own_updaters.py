@@ -321,7 +321,7 @@ def test_a_q_that_is_left_as_it_was_is_held(frame):
 def test_a_slow_q_takes_over_from_a_finished_fit():
     data = datasets.simulate([0.3, 0], n_groups=10, group_size=300, seed=0)
     bare = wrapped(updaters.GaussianEffects(), lambda q: updaters.Effects(q.mean, q.cov, q.bound))
-    results = model(data, ALL, "gaussian").fit(updaters=[bare], maxiter=20)
+    results = model(data, ALL, "gaussian").fit(updaters=[bare], maxiter=2)
     assert_same(results, fit(data, ALL, "gaussian"), tol=1e-3)
 
 
