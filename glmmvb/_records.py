@@ -8,6 +8,7 @@ To change a record's fields: raise `FORMAT`, and add the step from the old field
 `_MIGRATIONS`. To move a class, change its line in `_MAKERS`.
 
 Format 1 held results alone. Format 2 adds the other kinds, and the parameters of families.
+Format 3 keeps the posterior of several factors as a `Root`.
 """
 
 import contextvars
@@ -19,7 +20,7 @@ from typing import Any
 
 from scipy import sparse
 
-FORMAT = 2
+FORMAT = 3
 
 Record = tuple[str, dict[str, Any]]
 
@@ -46,6 +47,7 @@ _MAKERS = {
     "priors": "_priors:Priors",
     "recipe": "_input.variables:Recipe",
     "results": "_model:restore_results",
+    "root": "_random.factorization:Root",
     "series": "_results.portable:restore_series",
     "shape": "updaters:Shape",
     "shrinkage": "updaters:Shrinkage",
@@ -66,8 +68,19 @@ def _from_format_1(tag: str, fields: dict[str, Any]) -> Record:
     return tag, fields | added.get(tag, {})
 
 
+def _from_format_2(tag: str, fields: dict[str, Any]) -> Record:
+    if tag != "uncertainty" or fields["posterior"] is None:
+        return tag, fields
+    *parts, dense = fields["posterior"]
+    thin = sparse.csr_array(tuple(parts), (len(dense), len(dense)))
+    return tag, fields | {"posterior": _maker("root")(thin, dense)}
+
+
 # _MIGRATIONS[v] turns a record of format v into one of format v + 1.
-_MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {1: _from_format_1}
+_MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+}
 _reading = contextvars.ContextVar("format", default=FORMAT)
 
 

@@ -1,12 +1,11 @@
 """Standard errors: the inverse information of the marginal likelihood, as square roots."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._linear import definite, inverse_cholesky
+from .._random.factorization import Root
 from .._util import Array
 from ..updaters import State
 
@@ -24,16 +23,9 @@ class Uncertainty:
     coefficients: Array  # of the columns in the support
     roots: tuple[Array, ...]  # of each covariance root
     effects: Array  # how the spherical effects make up for an error in the coefficients
-    # With several factors, `Factorization.root`: CSR data, indices, pointers, and the dense part.
-    posterior: tuple[Array, Array, Array, Array] | None
+    posterior: Root | None  # of the spherical effects, if there are several factors
     # Of `Density.free`, if the family declares parameters; NaN for one that is undetermined.
     family: Array | None = None
-
-    def posterior_root(self) -> tuple[Any, Array]:
-        """Return the sparse and the dense part."""
-        assert self.posterior is not None
-        dense = self.posterior[3]
-        return sparse.csr_array(self.posterior[:3], (len(dense), len(dense))), dense
 
 
 def error_root(state: State) -> tuple[Array, Array]:
@@ -75,14 +67,10 @@ def uncertainty(state: State) -> Uncertainty:
     absorbed = factorization.solve(
         problem.columns.subset(active).sparse_product(factorization.transposed)
     )
-    posterior = None
-    if len(roots) > 1:
-        thin, dense = factorization.root()
-        posterior = thin.data, thin.indices, thin.indptr, dense
     return Uncertainty(
         coefficients=problem.columns.to_user(active)[1] @ root[:k],
         roots=roots,
         effects=np.einsum("qk,kj->qj", absorbed, -root[:k], optimize=k > _FEW_COLUMNS),
-        posterior=posterior,
+        posterior=factorization.root() if len(roots) > 1 else None,
         family=family_root(state),
     )

@@ -1,14 +1,13 @@
 """The factorization for any structure: along its chain of nested factors, then its tail."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._linear import inverse_cholesky, inverse_root, product
 from .._util import Array
-from .factorization import Factorization
+from .factorization import Factorization, Root
 from .structure import Structure, group_sums
 
 
@@ -186,7 +185,7 @@ class ChainFactorization(Factorization):
             blocks[f] += product(own, _turn(own))
         return blocks
 
-    def root(self) -> tuple[Any, Array]:
+    def root(self) -> Root:
         structure, size = self.structure, self.structure.starts[-1]
         places = structure.split(np.arange(size))
         places = [places[f] for f in structure.chain]
@@ -200,4 +199,6 @@ class ChainFactorization(Factorization):
         dense = [
             part.reshape(m * u, -1) for part, (m, u) in zip(self._tail_parts, structure.shapes)
         ]
-        return sparse.csr_array((np.concatenate(values), where), (size, size)), np.vstack(dense)
+        return Root(
+            sparse.csr_array((np.concatenate(values), where), (size, size)), np.vstack(dense)
+        )

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,36 @@ from scipy import sparse
 from .._design.columns import Subset
 from .._util import Array
 from .structure import Structure
+
+_PIECE = 2**21  # entries of a dense product that are held at once
+
+
+class Root(NamedTuple):
+    """A covariance as S S' + D D', with S = `thin` sparse, and D = `lift` @ `dense`."""
+
+    thin: Any
+    dense: Array
+    lift: Any = None  # sparse; None stands for the identity
+
+    def variances(self, design: Any) -> Array:
+        """Return the variance of each row of a sparse design times the effects."""
+        total = np.ravel((design @ self.thin).power(2).sum(axis=1))
+        lifted = sparse.csr_array(design if self.lift is None else design @ self.lift)
+        size = max(1, _PIECE // max(self.dense.shape[1], 1))
+        for start in range(0, len(total), size):
+            rows = slice(start, start + size)
+            total[rows] += ((lifted[rows] @ self.dense) ** 2).sum(axis=1)
+        return total
+
+    def dense_part(self, values: Any) -> Array:
+        """Return D' values."""
+        return self.dense.T @ (values if self.lift is None else self.lift.T @ values)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return one draw with this covariance."""
+        thin = self.thin @ rng.standard_normal(self.thin.shape[1])
+        dense = self.dense @ rng.standard_normal(self.dense.shape[1])
+        return thin + (dense if self.lift is None else self.lift @ dense)
 
 
 class Factorization(ABC):
@@ -36,8 +66,8 @@ class Factorization(ABC):
         """Return, for each factor, the covariance of each row's effects with its predictor."""
 
     @abstractmethod
-    def root(self) -> tuple[Any, Array]:
-        """Return sparse S and dense D with S S' + D D' = inverse(P)."""
+    def root(self) -> Root:
+        """Return a root of the covariance of q(b)."""
 
     @cached_property
     def transposed(self) -> Any:

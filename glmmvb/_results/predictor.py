@@ -96,9 +96,5 @@ class Predictor:
             blocks.append(sparse.csr_array(parts, (n, m * u)))
         design = sparse.hstack(blocks, format="csr")
         if uncertainty.posterior is not None:
-            thin, dense = uncertainty.posterior_root()
-            rest += np.ravel((design @ thin).power(2).sum(axis=1))
-            for start in range(0, n, 2**14):
-                rows = slice(start, start + 2**14)
-                rest[rows] += ((design[rows] @ dense) ** 2).sum(axis=1)
+            rest += uncertainty.posterior.variances(design)
         return error + design @ uncertainty.effects, rest

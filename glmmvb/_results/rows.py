@@ -104,10 +104,7 @@ class TrainingRows(Base):
             noise = np.sqrt(values.clip(0)) * rng.standard_normal(values.shape)
             errors = [np.einsum("muv,mv->mu", vectors, noise)]
         else:
-            thin, dense = uncertainty.posterior_root()
-            draw = thin @ rng.standard_normal(len(dense)) + dense @ rng.standard_normal(
-                dense.shape[1]
-            )
+            draw = uncertainty.posterior.draw(rng)
             parts = np.split(draw, np.cumsum([mean.size for mean in posterior.effects.mean])[:-1])
             errors = [
                 p.reshape(-1, len(root)) @ root.T

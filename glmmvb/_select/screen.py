@@ -38,8 +38,8 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
     another, so scores cannot be compared without it.
     """
     weights, transposed = factorization.weights, factorization.transposed
-    thin, dense = factorization.root()
-    thin, transposed = (thin.T @ transposed).tocsr(), transposed.tocsr()
+    root = factorization.root()
+    thin, transposed = (root.thin.T @ transposed).tocsr(), transposed.tocsr()
     level = factorization.residual(np.ones(len(weights)))
     out = np.empty(columns.width)
     for some, block in columns.blocks():
@@ -48,8 +48,8 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
             total = weights @ block.power(2) - np.ravel(absorbed.power(2).sum(axis=0))
         else:
             total = weights @ block**2 - np.einsum("ij,ij->j", absorbed, absorbed)
-        if dense.size:
-            total -= ((dense.T @ (transposed @ block)) ** 2).sum(axis=0)
+        if root.dense.size:
+            total -= (root.dense_part(transposed @ block) ** 2).sum(axis=0)
         if columns.constant.any():
             total -= (level @ block) ** 2 / level.sum()
         out[some] = np.maximum(total, 1e-12 * weights.sum())

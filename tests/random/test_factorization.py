@@ -44,7 +44,7 @@ def test_factorization_matches_dense_algebra(layout):
     factorization = factorize(structure, structure.exog, weights)
     assert factorization.log_det == pytest.approx(-np.linalg.slogdet(cov)[1])
     assert_allclose(factorization.solve(np.eye(len(cov))), cov, atol=1e-12)
-    thin, dense = factorization.root()
+    thin, dense, _ = factorization.root()
     assert_allclose((thin @ thin.T).toarray() + dense @ dense.T, cov, atol=1e-12)
     variance = sum(
         (a * b).sum(axis=1) for a, b in zip(structure.exog, factorization.row_covariances())
