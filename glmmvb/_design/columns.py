@@ -4,6 +4,7 @@ The basis is applied on the fly, so that a large or sparse design is never copie
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from .._linear import gram
 from .._util import CACHE_SIZE, Array
 
 _CACHED = 2**22  # entries up to which a subset is kept as a dense array
+# The same if it holds a wide term, whose columns each mix all of that term's and are slow to form.
+_CACHED_MIXED, _WIDE = 2**25, 50
+_MOSTLY_ZERO = 0.1  # the share of non-zeros below which sparse products are faster
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -36,7 +40,12 @@ class Subset:
             small = size <= _CACHED
         else:
             small = size <= max(_CACHED, exog.size // 3)
-        if small and self.n_rows * self.width <= CACHE_SIZE:
+        self._wide = mixing.ndim == 2 and np.count_nonzero(mixing, axis=0).max(initial=0) > _WIDE
+        small = small or (self._wide and size <= _CACHED_MIXED)
+        if small and self._dummies is not None:
+            self._dense = self._dummies[0] @ mixing
+            self._dense -= self._dummies[1] @ mixing
+        elif small and self.n_rows * self.width <= CACHE_SIZE:
             self._dense = self.rows(slice(None))
         elif small:
             dense = np.empty((self.n_rows, self.width), order="F")
@@ -60,12 +69,32 @@ class Subset:
             return products @ self._mixing
         return np.multiply(products, self._mixing, out=products)
 
+    @cached_property
+    def _dummies(self) -> tuple[Any, Array] | None:
+        """A wide term's raw columns as a sparse matrix, with what is still to be subtracted.
+
+        Columns that are mostly not zero are centered now, since that later would lose digits.
+        """
+        if not self._wide or sparse.issparse(self._exog):
+            return None
+        center, parts = self._center.copy(), []
+        for start in range(0, len(center), _WIDE):
+            some = slice(start, start + _WIDE)
+            block = self._exog[:, self._raw[some]]
+            full = np.count_nonzero(block, axis=0) > self.n_rows / 2
+            block[:, full] -= center[some][full]
+            center[some][full] = 0
+            parts.append(sparse.csc_array(block))
+            if sum(part.nnz for part in parts) > _MOSTLY_ZERO * self.n_rows * len(center):
+                return None
+        return sparse.csr_array(sparse.hstack(parts)), center
+
     def rows(self, rows: Array | slice) -> Array:
         """Return these rows as a dense array."""
         if self._dense is not None:
-            return (
-                self._dense[rows] if isinstance(rows, slice) else self._dense.T.take(rows, axis=1).T
-            )
+            if isinstance(rows, slice) or self._wide:
+                return self._dense[rows]
+            return self._dense.T.take(rows, axis=1).T
         if sparse.issparse(self._exog):
             block = self._exog[rows].toarray().T
         elif isinstance(rows, slice):
@@ -115,6 +144,11 @@ class Subset:
 
     def gram(self, weights: Array) -> Array:
         """Return X' diag(weights) X."""
+        if self._dummies is not None:
+            raw, center = self._dummies
+            half = np.outer(raw.T @ weights - center * weights.sum() / 2, center)
+            total = (raw.T @ raw.multiply(weights[:, None])).toarray() - half - half.T
+            return self._mixing.T @ total @ self._mixing
         if self._direct and self._mixing.ndim == 1 and self.width == self._exog.shape[1]:
             center = self._center[np.argsort(self._raw)]
             pieces = row_chunks(self.n_rows, self.width)
@@ -220,6 +254,8 @@ class Columns:
             yield plain, self.exog[:, self.source[plain]] @ sparse.diags_array(self.scale[plain])
             columns = np.setdiff1d(columns, plain)
         size = max(16, 2 * CACHE_SIZE // self.exog.shape[0])
+        if any(len(where) > _WIDE for where, _ in self.mixed.values()):
+            size = max(size, _CACHED // self.exog.shape[0])  # each block reads the whole term
         for start in range(0, len(columns), size):
             some = columns[start : start + size]
             raw, mixing = self._mixing(some)

@@ -338,3 +338,16 @@ def test_the_default_threshold_is_the_extended_bic(sparsity):
     assert len(kept) == 2 and 4 * (results.posterior.shape.mean + 1) == pytest.approx(
         expected, abs=0.02
     )
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_factor_of_many_levels_gives_the_same_fit_by_sparse_products(family, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = datasets.simulate([0.0], n_groups=200, group_size=8, seed=0)
+    data = data.assign(f=pd.Categorical(rng.integers(70, size=1600)), x1=1e5 + data.x1)
+    eta = 1 + 0.3 * (data.x1 - 1e5) + np.sin(data.f.astype(int)) + np.cos(data.group) / 2
+    data["y"] = rng.poisson(np.exp(eta))
+    results = fit(data, ALL, family)
+    monkeypatch.setattr("glmmvb._design.columns._WIDE", 1000)
+    assert len(results.selected) == 70
+    assert_same(results, fit(data, ALL, family))
