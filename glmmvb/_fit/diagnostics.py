@@ -9,8 +9,10 @@ from .._select.explore import OVERDISPERSED, overdispersion
 from .._util import listing
 from ..families._base import traits
 from ..updaters import State
+from .approximation import approximation_notes
 from .fitting import Fitted
 from .own_updaters import review
+from .second_look import singular_factors
 from .separation import separating
 from .uncertainty import family_root
 
@@ -18,7 +20,6 @@ Note = tuple[str, str]  # a kind and a message; a "remark" is no warning
 
 # A fit drifts if the objective has fallen by this much while the variance grew by this factor.
 _DRIFT_FALL, _DRIFT_GROWTH = 1.0, 2.0
-_ZERO_DEVIATION = 1e-2  # of the noise in one group's estimate
 _NO_EXCESS = 1e-5  # of the Poisson variance, which the negative binomial adds to it
 _AT_THE_FLOOR = 1e2  # times the least dispersion
 
@@ -72,22 +73,23 @@ def diagnose(design: Design, fitted: Fitted) -> tuple[Note, ...]:
     boundaries = *_variance_boundaries(design, state), *_family_boundaries(state), *_capacity(state)
     notes += [("boundary", message) for message in boundaries]
     notes += [("remark", message) for message in _overdispersion(design, state)]
+    if status == "converged" and state is fitted.run.state:
+        notes += approximation_notes(design, state)
     if fitted.customized and status == "converged":
         notes += review(fitted.run.state, state)
     return tuple(notes)
 
 
 def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
-    kind, information = traits(state.family), state.integral.curvature.sum()
-    for grouping, root in zip(design.groupings, state.precision.roots):
+    kind, singular = traits(state.family), singular_factors(state)
+    for f, (grouping, root) in enumerate(zip(design.groupings, state.precision.roots)):
         name, single = grouping.name, grouping.n_levels == len(design.y)
-        spread = np.linalg.svd(root, compute_uv=False) * np.sqrt(information / grouping.n_levels)
         if single and state.weights.max() == 1 and (kind.quadratic or kind.trials):
             yield (
                 f"Every level of {name!r} has a single observation, so its variance is not "
                 "identified: it may lie anywhere down to the boundary of zero."
             )
-        elif spread[-1] < _ZERO_DEVIATION:
+        elif f in singular:
             what = "A variance is zero" + ", or a correlation is ±1," * (len(root) > 1)
             yield f"{what} for {name!r}: the fit is on the boundary (singular)."
 

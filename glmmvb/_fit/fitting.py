@@ -16,6 +16,7 @@ from .control import Record, Run
 from .glm import fit_null
 from .loop import refresh, run
 from .methods import Method, Options, configure
+from .second_look import look_again
 from .start import blank_state
 
 _LARGE_BLOCK = 2**21  # numbers: 16 MB, within the 32 MB up to which glibc adapts
@@ -85,7 +86,8 @@ def fit_design(
     else:
         state = method.resume(blank, updaters, start_params)
     state = updaters.refit(refresh(state, updaters))
-    result = run(state, updaters, replace(control, observe=observe or control.observe))
+    control = replace(control, observe=observe or control.observe)
+    result = look_again(run(state, updaters, control), updaters, control)
 
     state = result.state
     assessed = state if state.integral.maximal else updaters.with_reference(state)[1]

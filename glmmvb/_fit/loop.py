@@ -1,7 +1,10 @@
 """The one loop: update each factor in turn until nothing moves."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from .._integrate.integral import resolution
 from .._select.entry import readmit
 from ..updaters import State
 from ..updaters._newton import followers
@@ -36,12 +39,12 @@ def refresh(state: State, updaters: Updaters) -> State:
     return updaters.update("effects", update_prior(state, updaters))
 
 
-def run(state: State, updaters: Updaters, control: Control) -> Run:
+def run(state: State, updaters: Updaters, control: Control, earlier: Sequence[Record] = ()) -> Run:
     """Iterate from a state whose q(r), q(λ) and q(b) fit its coefficients."""
-    history: list[Record] = []
+    history = list(earlier)
     tried: set[bytes] = set()
     reentry = False
-    for iteration in range(1, control.maxiter + 1):
+    for iteration in range(len(history) + 1, control.maxiter + 1):
         try:
             new, change, length = iterate(state, updaters, control)
         except np.linalg.LinAlgError:
@@ -58,10 +61,10 @@ def run(state: State, updaters: Updaters, control: Control) -> Run:
             continue
 
         # Is the grid fine enough, and does a dropped term belong in?
-        nodes = state.effects.nodes
+        grid = resolution(state.effects)
         if held_back or not control.rough:
             state = updaters.refit(state)
-        if state.effects.nodes != nodes or (not settled and length > 0):
+        if resolution(state.effects) != grid or (not settled and length > 0):
             continue
         entered = readmit(state, updaters, tried) if control.reentry else None
         if entered is None:

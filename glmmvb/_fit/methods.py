@@ -8,7 +8,9 @@ import numpy as np
 
 from .. import updaters as built_in
 from .._design.design import Design
+from .._integrate.refinement import FIRST_NODES
 from .._priors import Priors
+from .._random.structure import arrange
 from .._util import Array
 from ..families import Family
 from ..families._base import traits
@@ -21,7 +23,10 @@ from ..updaters._six import Updaters, factor_of
 from . import start
 from .control import Control
 
-_ROWS_FOR_THREE = 20_000  # up to which a grid in three dimensions takes seconds, not minutes
+_WORK = 2.5e6  # rows times the points of the first grid, up to which a fit takes seconds
+# Effects of one row that a grid can span. Those of a single factor all need many nodes, and
+# those of an outer factor few.
+_MOST_OF_ONE_FACTOR, _MOST_EFFECTS = 3, 4
 
 
 @dataclass(frozen=True)
@@ -77,11 +82,14 @@ def configure(design: Design, options: Options) -> Method:
 
 def _best_effects(design: Design, family: Family) -> built_in.EffectsUpdater:
     """Quadrature wherever it is needed and affordable."""
-    effects = len(design.groupings[0].names)
-    affordable = effects <= 2 or (effects == 3 and len(design.y) <= _ROWS_FOR_THREE)
-    if len(design.groupings) == 1 and affordable and not traits(family).quadratic:
+    effects = sum(len(grouping.names) for grouping in design.groupings)
+    most = _MOST_EFFECTS if len(design.groupings) > 1 else _MOST_OF_ONE_FACTOR
+    affordable = effects <= 2 or (effects <= most and FIRST_NODES**effects * len(design.y) <= _WORK)
+    if traits(family).quadratic:
+        return built_in.GaussianEffects()
+    if affordable and not arrange(design.groupings)[2]:
         return built_in.QuadratureEffects()
-    return built_in.GaussianEffects()
+    return built_in.HybridEffects() if len(design.groupings) > 1 else built_in.GaussianEffects()
 
 
 def _prior_updaters(priors: Priors, learned: built_in.ShapeUpdater) -> dict[str, Any]:

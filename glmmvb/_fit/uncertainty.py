@@ -34,7 +34,7 @@ def error_root(state: State) -> tuple[Array, Array]:
     A direction that the data say nothing about is held fixed. The second array marks the
     nuisance parameters that have a part in one.
     """
-    information, k = state.integral.quadratic(state.active).information, len(state.active)
+    information, k = state.integral.information(state.active), len(state.active)
     scales = state.integral.scales
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan), np.ones(len(scales), dtype=bool)

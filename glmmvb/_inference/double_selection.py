@@ -84,7 +84,7 @@ class _Debiaser:
         notes = [
             text
             for kind, text in diagnose(self.design, fitted)
-            if kind in ("convergence", "separation")
+            if kind in ("convergence", "separation", "approximation")
         ]
         refit = _Refit(params, support, columns.to_user(state.active)[1] @ root, notes)
         # Which of several dependent columns gives way depends on their order.

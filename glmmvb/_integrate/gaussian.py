@@ -4,18 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._hermite import grid
 from .._util import Array
 from ..families._base import Triple, traits
 from ..families._density import Density
+from .average import average_information
+from .hybrid import Hybrid
 from .integral import Integral, Quadratic, transformed
 from .likelihood import Likelihood, Point
-from .mode import find_mode, from_sites
+from .mode import find_mode
 from .normal import Normal
 
 _STEP = 1e-3  # of the forward differences, as a share of `Integral.scales`
 _REFITTED = 1e-5  # of its decrement, which a q(b) at such a step may be left with
 _FLOOR = 1e-12  # a decrement that is rounding noise
 _NEARBY = 0.01  # a move after which the last differences still serve, in the same scales
+# Beyond these, a refit for each nuisance parameter costs more than the slower convergence with
+# the average information: parameters, and for the normal family, rows or crossed effects.
+_MANY_PARAMETERS, _MANY_ROWS, _MANY_CROSSED = 7, 10_000, 200
 # The article's step has no grid to check, so its rule is one that is ample at the mode.
 _MODE_NODES, _MODE_TOL = 13, 1e-16
 
@@ -31,21 +37,28 @@ class Differences(NamedTuple):
 class GaussianIntegral(Integral):
     """A `Normal`, with the derivatives of the maximized bound.
 
-    Those in the nuisance parameters are differences of the exact gradient. The block of
+    Those in the nuisance parameters are differences of the exact gradient, or else the
+    average information. The block of
     the coefficients is X'(W - W Z inverse(P) Z' W)X, which is exact for the normal family.
     """
 
     normal = True
+    free: int | None = None  # the factor that is not normal
 
     def __init__(self, fit: Normal, previous: Integral | None) -> None:
-        super().__init__(fit.likelihood, fit.point, fit.nodes)
-        self.exact = traits(fit.likelihood.family).quadratic
+        super().__init__(fit.likelihood, fit.point, (fit.nodes,))
+        likelihood, self._quadratic = fit.likelihood, traits(fit.likelihood.family).quadratic
+        self.exact = self._quadratic and fit.factorization.exact
+        large = len(likelihood.y) > _MANY_ROWS or likelihood.structure.tail_size > _MANY_CROSSED
+        many = len(fit.point.nuisance) > _MANY_PARAMETERS
+        self.observed = not (many or (large and self._quadratic))
         self.label = "Gaussian (exact)" if self.exact else "Gaussian (approximate)"
-        self.fit, self.bound, self.variance = fit, fit.bound, fit.variance
+        self.fit, self.bound = fit, fit.bound
+        covariances, self.variance = fit.spread()
         self.curvature, self.sites = fit.curvature, fit.sites
         self.score, self.gradient = fit.gradient()
         mean = tuple(fit.likelihood.structure.split(fit.mean))
-        self.moments = transformed((mean, tuple(fit.factorization.covariances())), fit.point.roots)
+        self.moments = transformed((mean, tuple(covariances)), fit.point.roots)
         # Differences are the costly part, and those of a point close by serve as well.
         old = previous.differences if isinstance(previous, GaussianIntegral) else None
         self.differences: Differences | None = old if old and self._is_near(old.point) else None
@@ -55,36 +68,76 @@ class GaussianIntegral(Integral):
         moves = np.abs(self.point.nuisance - other.nuisance) / self.scales
         return bool(max(shift, moves.max()) < _NEARBY)
 
-    def _differentiate(self) -> Differences:
-        likelihood, rows, block = self.likelihood, [], []
-        for step, direction in zip(_STEP * self.scales, np.eye(len(self.scales))):
-            point = likelihood.moved(self.point, self.point.nuisance + step * direction)
-            near = Normal.at(
-                likelihood, point, self.nodes, from_sites(likelihood, point, self.sites)
-            )
+    def _differentiate(self, first: int) -> tuple[Array, Array]:
+        """Return the rows of `Differences` for the nuisance parameters from `first` on."""
+        likelihood, count = self.likelihood, len(self.scales)
+        rows, block = np.empty((count - first, len(self.score))), np.empty((count - first, count))
+        for place, step in enumerate(_STEP * np.diag(self.scales)[first:]):
+            near = self.fit.moved(likelihood.moved(self.point, self.point.nuisance + step))
             score, gradient = near.climb(max(_FLOOR, _REFITTED * near.decrement)).gradient()
-            rows.append((self.score - score) / step)
-            block.append((self.gradient - gradient) / step)
-        return Differences(self.point, np.array(rows), (np.array(block) + np.array(block).T) / 2)
+            rows[place] = (self.score - score) / step.max()
+            block[place] = (self.gradient - gradient) / step.max()
+        return rows, block
+
+    def _observed(self) -> Differences:
+        rows, block = self._differentiate(0)
+        return Differences(self.point, rows, (block + block.T) / 2)
+
+    def _averaged(self) -> Differences:
+        """The family's parameters have no closed form, but for the normal scale."""
+        rows, block = average_information(self.fit, self.scales, with_scale=self._quadratic)
+        more, rest = self._differentiate(len(block))
+        whole = np.vstack([np.hstack([block, rest[:, : len(block)].T]), rest])
+        return Differences(self.point, np.vstack([rows, more]), (whole + whole.T) / 2)
 
     def expand(self, columns: Array) -> Quadratic:
+        if self.differences is None:
+            self.differences = self._observed() if self.observed else self._averaged()
+        return self._assemble(columns, self.differences)
+
+    def information(self, columns: Array) -> Array:
+        if self.observed or self._quadratic:
+            return super().information(columns)
+        if Differences not in self.memo:
+            self.memo[Differences] = self._observed()
+        return self._assemble(columns, self.memo[Differences]).information
+
+    def _assemble(self, columns: Array, differences: Differences) -> Quadratic:
         subset = self.likelihood.columns.subset(columns)
-        own = self.fit.factorization.information(subset)
-        differences = self.differences = self.differences or self._differentiate()
         cross = np.column_stack([subset.project(row) for row in differences.rows])
         return Quadratic(
             columns,
             self.origin(columns),
             np.concatenate([subset.project(self.score), self.gradient]),
-            np.block([[own, cross], [cross.T, differences.block]]),
+            np.block([[self.fit.information(subset), cross], [cross.T, differences.block]]),
         )
 
     def average(self, fixed: Array, density: Density) -> Triple:
-        mean = self.fit.eta + (fixed - self.point.fixed)
-        return density.expect(self.likelihood.y, mean, self.fit.variance, self.nodes)
+        return self.fit.average(fixed, density)
 
-    def bound_with(self, nodes: int) -> float:
-        return self.fit.expect(self.point.density, nodes)[0]
+    def bound_with(self, counts: tuple[int, ...]) -> float:
+        fit = self.fit
+        return Normal(self.likelihood, self.point, counts[0], fit.factorization, fit.mean).bound
+
+
+class HybridIntegral(GaussianIntegral):
+    """The same, with one factor free-form."""
+
+    normal = False
+    budget = 6e7  # it holds three numbers for each row and node
+
+    def __init__(self, fit: Normal, counts: tuple[int, ...], previous: Integral | None) -> None:
+        assert isinstance(fit, Hybrid)
+        super().__init__(fit, previous if isinstance(previous, HybridIntegral) else None)
+        self.free, self.counts, self.nodes = fit.factor, counts, counts[0]
+        self.dimensions = len(fit.rule[0]), 1
+        self.label = f"quadrature, {self.nodes} nodes, and Gaussian"
+
+    def bound_with(self, counts: tuple[int, ...]) -> float:
+        fit, rule = self.fit, grid(counts[0], self.dimensions[0])
+        assert isinstance(fit, Hybrid)
+        arguments = fit.factorization, fit.mean, fit.factor, rule
+        return Hybrid(self.likelihood, self.point, counts[1], *arguments).bound
 
 
 class ModeIntegral(GaussianIntegral):

@@ -36,10 +36,10 @@ class HeldIntegral(Integral):
     Nothing is computed before it is asked for, since the article's updaters ask for nothing.
     """
 
-    label, profiled, maximal = "custom", False, False
+    label, profiled, observed, maximal = "custom", False, False, False
 
     def __init__(self, likelihood: Likelihood, point: Point, distribution: Distribution) -> None:
-        super().__init__(likelihood, point, 0)
+        super().__init__(likelihood, point, (0,))
         self.distribution = distribution
         self.moments, _, self.normal, self.variance, _ = distribution
 

@@ -1,5 +1,6 @@
 """The contract of an integrator: a q(b), and the likelihood and derivatives that go with it."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -43,14 +44,16 @@ class Integral(ABC):
     sites: tuple[Array, Array]  # weights and weighted working responses, for a warm start
 
     profiled = True  # the derivatives allow for how q(b) responds to the parameters
+    observed = True  # those in Q are the true ones, and no stand-in that only steers the fit
     maximal = True  # the bound is maximized over q(b), so it can stand for the likelihood
     exact = False  # the bound is the likelihood itself
     normal = False  # q(b) is a normal distribution
-    dimension = 1  # of the grid
+    dimensions: tuple[int, ...] = (1,)  # of each grid whose nodes `counts` counts
+    budget = 5e8  # rows times points, beyond which no finer grid is chosen
     variance: Array | None = None  # of each row's predictor, where factors are dependent
 
-    def __init__(self, likelihood: Likelihood, point: Point, nodes: int) -> None:
-        self.likelihood, self.point, self.nodes = likelihood, point, nodes
+    def __init__(self, likelihood: Likelihood, point: Point, counts: tuple[int, ...]) -> None:
+        self.likelihood, self.point, self.counts, self.nodes = likelihood, point, counts, counts[0]
         self.memo: dict[Any, Any] = {}  # for whatever is derived from this integral alone
 
     @abstractmethod
@@ -61,9 +64,13 @@ class Integral(ABC):
     def average(self, fixed: Array, density: Density) -> Triple:
         """Average each row's log-density and its derivatives over q(b), at another β or φ."""
 
-    def bound_with(self, nodes: int) -> float:
-        """Return the bound on another grid."""
+    def bound_with(self, counts: tuple[int, ...]) -> float:
+        """Return the bound with other numbers of nodes."""
         return self.bound
+
+    def points(self, counts: tuple[int, ...]) -> int:
+        """Return how many points each row is evaluated at."""
+        return math.prod(count**dimension for count, dimension in zip(counts, self.dimensions))
 
     def quadratic(self, columns: Array) -> Quadratic:
         """Return the expansion in the coefficients of `columns` and the nuisance parameters."""
@@ -71,6 +78,10 @@ class Integral(ABC):
         if key not in self.memo:
             self.memo[key] = self.expand(columns)
         return self.memo[key]
+
+    def information(self, columns: Array) -> Array:
+        """Return the information of `quadratic`, as accurately as standard errors need it."""
+        return self.quadratic(columns).information
 
     def origin(self, columns: Array) -> Array:
         """Return the point, as the parameters of a `Quadratic`."""
@@ -97,6 +108,9 @@ class Grid(NamedTuple):
 
     adaptive: bool  # it may be raised; otherwise its error is only measured
     checked_at: Array | None  # the nuisance parameters for which `Effects.error` holds
+    further: tuple[int, ...] = ()  # the rest of `Integral.counts`, after `Effects.nodes`
+    may_free: bool = False  # a factor of a normal q(b) may be given a free form
+    free: int | None = None  # the factor that has been
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +144,11 @@ class Effects:
     # Not public: what the built-in updaters pass on to each other.
     integral: Integral | None = field(default=None, repr=False)
     grid: Grid | None = field(default=None, repr=False)
+
+
+def resolution(effects: Effects) -> tuple[object, ...]:
+    """Return what `refine` may change, and q(b) must then be fitted again for."""
+    return effects.nodes, effects.grid and (effects.grid.further, effects.grid.free)
 
 
 def transformed(moments: Moments, matrices: tuple[Array, ...]) -> Moments:

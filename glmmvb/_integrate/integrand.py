@@ -71,7 +71,7 @@ class PoissonRows(Rows):
     dense = False
 
     def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
-        shift = effects[0] * block.exog[0, 0]
+        shift = np.einsum("ikm,im->km", effects, block.exog[:, 0])
         self.block, self.rate, self.factor = block, safe_exp(fixed), safe_exp(shift)
         # Relative to the middle node, which keeps its precision with huge counts.
         middle, counts = len(shift) // 2, block.weights * block.y
@@ -98,7 +98,7 @@ class LogitRows(Rows):
     """The logistic random intercept: the odds are exp(row) exp(node), which halves the work."""
 
     def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
-        shift = effects[0] * block.exog[0, 0]
+        shift = np.einsum("ikm,im->km", effects, block.exog[:, 0])
         total = safe_exp(shift)[:, None] * safe_exp(fixed)
         total += 1
         self.block, self.failure = block, 1 / total
@@ -124,9 +124,9 @@ class LogitRows(Rows):
 
 
 def integrand(likelihood: Likelihood, fixed: Array) -> type[Rows]:
-    """Return the closed form for a random intercept, where there is one and it is precise."""
-    exog, cumulant = likelihood.structure.exog[0], traits(likelihood.family).cumulant
-    if exog.shape[1] > 1 or exog.min() < exog.max() or np.abs(fixed).max() > _FAR:
+    """Return the closed form for random intercepts, where there is one and it is precise."""
+    cumulant = traits(likelihood.family).cumulant
+    if not likelihood.intercepts_only or np.abs(fixed).max() > _FAR:
         return Rows
     if cumulant == "softplus" and likelihood.weights.max() < _HUGE:
         return LogitRows

@@ -50,8 +50,15 @@ class Likelihood:
 
     @cached_property
     def clusters(self) -> Clusters:
-        """The rows of the first factor, laid out for quadrature."""
-        return Clusters(self.structure.codes[0], self.y, self.weights, self.structure.exog[0])
+        """The rows of the innermost factor, laid out for quadrature with the chain's columns."""
+        structure = self.structure
+        exog = np.hstack([structure.exog[f] for f in structure.chain])
+        return Clusters(structure.codes[structure.chain[0]], self.y, self.weights, exog)
+
+    @cached_property
+    def intercepts_only(self) -> bool:
+        """Whether every random effect is the same in all rows of its group."""
+        return all(z.shape[1] == 1 and z.min() == z.max() for z in self.structure.exog)
 
     @cached_property
     def root_count(self) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._random import Factorization, factorize
 from .._util import ROUNDING, Array
+from ..families._base import traits
 from .likelihood import Likelihood, Point
 
 CENTERING = 1e-2  # a tolerance that is enough to place a grid, or to start a climb
@@ -27,6 +28,9 @@ def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array])
 
     They keep well-determined predictors where they were.
     """
+    if traits(likelihood.family).quadratic:  # its own are known, and spare a second factorization
+        weights = likelihood.weights / point.density.dispersion
+        sites = weights, weights * likelihood.y
     structure, (weights, responses) = likelihood.structure, sites
     loaded = structure.load(point.roots)
     factorization = factorize(structure, loaded, weights)

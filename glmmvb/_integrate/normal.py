@@ -1,9 +1,13 @@
 """Find the normal distribution of the random effects that maximizes the bound."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from .._design.columns import Subset
 from .._random import Factorization, factorize
 from .._util import Array
+from ..families._base import Triple
 from ..families._density import Density
 from .likelihood import Likelihood, Point
 from .mode import CENTERING, Mode, find_mode, from_sites
@@ -33,13 +37,15 @@ class Normal:
         self.factorization, self.mean = factorization, mean
         structure, loaded = likelihood.structure, factorization.loaded
         self.eta = point.fixed + structure.dot(loaded, mean)
-        self.covariances = factorization.row_covariances()
+        self.covariances = factorization.row_covariances
         variance = sum(np.einsum("nu,nu->n", z, c) for z, c in zip(loaded, self.covariances))
         self.variance = np.maximum(variance, 0)
         entropy = factorization.weights @ self.variance - mean @ mean - factorization.log_det
-        self.constant = likelihood.log_constant + entropy / 2
-        self.bound, self.score, self.curvature = self.expect(point.density, nodes)
-        gradient = structure.project(loaded, self.score) - mean
+        weights = likelihood.weights
+        value, first, second = point.density.expect(likelihood.y, self.eta, self.variance, nodes)
+        self.bound = float(likelihood.log_constant + entropy / 2 + weights @ value)
+        self.score, self.curvature = weights * first, np.maximum(-weights * second, 0)
+        gradient = self.mean_gradient = structure.project(loaded, self.score) - mean
         self.step = factorization.solve(gradient)
         # How far this is from the optimum, as twice the gain that is left.
         self.mismatch = (self.curvature - factorization.weights) * self.variance
@@ -50,12 +56,31 @@ class Normal:
         """Return the distribution with a mode as its mean, and the curvature there."""
         return cls(likelihood, point, nodes, mode.factorization, mode.effects)
 
-    def expect(self, density: Density, nodes: int) -> tuple[float, Array, Array]:
-        """Return the bound, and the score and the curvature of each row."""
-        weights = self.likelihood.weights
-        value, first, second = density.expect(self.likelihood.y, self.eta, self.variance, nodes)
-        bound = float(self.constant + weights @ value)
-        return bound, weights * first, np.maximum(-weights * second, 0)
+    def like(self, point: Point, factorization: Factorization, mean: Array) -> "Normal":
+        """Return a distribution of this kind with another precision and mean."""
+        return Normal(self.likelihood, point, self.nodes, factorization, mean)
+
+    def moved(self, point: Point) -> "Normal":
+        """Return a start for the best distribution at a point close by."""
+        mode = from_sites(self.likelihood, point, self.sites)
+        return self.like(point, mode.factorization, mode.effects)
+
+    def information(self, subset: Subset) -> Array:
+        """Return the information on these columns, with the effects profiled out."""
+        return self.factorization.information(subset)
+
+    def average(self, fixed: Array, density: Density) -> Triple:
+        """Average each row's log-density and its derivatives, at another β or φ."""
+        mean = self.eta + (fixed - self.point.fixed)
+        return density.expect(self.likelihood.y, mean, self.variance, self.nodes)
+
+    def spread(self) -> tuple[list[Array], Array]:
+        """Return the covariances of each factor's levels, and the variance of each predictor."""
+        return self.factorization.covariances(), self.variance
+
+    def improves_on(self, other: "Normal") -> bool:
+        close = other.decrement < _CLOSE + _CLOSE_SHARE * abs(other.bound)
+        return bool(self.decrement < other.decrement if close else self.bound > other.bound)
 
     @property
     def sites(self) -> tuple[Array, Array]:
@@ -70,11 +95,9 @@ class Normal:
                 break
             old = best.factorization.weights
             factorization = factorize(structure, loaded, old + length * (best.curvature - old))
-            gradient = structure.project(loaded, best.score) - best.mean
-            mean = best.mean + length * factorization.solve(gradient)
-            trial = Normal(self.likelihood, self.point, self.nodes, factorization, mean)
-            close = best.decrement < _CLOSE + _CLOSE_SHARE * abs(best.bound)
-            if not (trial.decrement < best.decrement if close else trial.bound > best.bound):
+            mean = best.mean + length * factorization.solve(best.mean_gradient)
+            trial = self.like(self.point, factorization, mean)
+            if not trial.improves_on(best):
                 length /= 2
                 continue
             # The share of the mismatch that is left; it is negative after an overshoot.
@@ -83,8 +106,8 @@ class Normal:
             best = trial
         return best
 
-    def gradient(self) -> tuple[Array, Array]:
-        """Return the gradient of the bound in the predictor, and in the nuisance parameters."""
+    def slopes(self) -> tuple[Array, list[Array]]:
+        """Return the gradient of the bound in the predictor, and in all entries of each root."""
         structure = self.likelihood.structure
         # With large counts, what is left of the inner step would swamp the score.
         shift = structure.dot(self.factorization.loaded, self.step)
@@ -94,19 +117,28 @@ class Normal:
         for f, z in enumerate(structure.exog):
             moment = score[:, None] * means[f].take(structure.codes[f], axis=0)
             moment -= self.curvature[:, None] * self.covariances[f]
-            parts.append(structure.covariances[f].parameters(z.T @ moment))
-        parts.append(self.point.density.gradient(lambda near: self.expect(near, self.nodes)[0]))
+            parts.append(z.T @ moment)
+        return score, parts
+
+    def gradient(self) -> tuple[Array, Array]:
+        """Return the gradient of the bound in the predictor, and in the nuisance parameters."""
+        score, slopes = self.slopes()
+        parts = [c.parameters(s) for c, s in zip(self.likelihood.structure.covariances, slopes)]
+        weights, fixed, density = self.likelihood.weights, self.point.fixed, self.point.density
+        parts.append(density.gradient(lambda near: weights @ self.average(fixed, near)[0]))
         return score, np.concatenate(parts)
 
 
 def best_normal(
-    likelihood: Likelihood, point: Point, nodes: int, sites: tuple[Array, Array] | None
+    likelihood: Likelihood,
+    point: Point,
+    sites: tuple[Array, Array] | None,
+    at: Callable[[Mode], Normal],
 ) -> Normal:
-    """Return the normal distribution that maximizes the bound."""
+    """Return the distribution that maximizes the bound, of the kind that `at` makes."""
     if sites is not None:
-        warm = Normal.at(likelihood, point, nodes, from_sites(likelihood, point, sites))
+        warm = at(from_sites(likelihood, point, sites))
         # Within a standard deviation for each effect, the mode would be no better a start.
         if warm.decrement < len(warm.mean):
             return warm.climb(_SETTLED)
-    mode = find_mode(likelihood, point, sites, CENTERING)
-    return Normal.at(likelihood, point, nodes, mode).climb(_SETTLED)
+    return at(find_mode(likelihood, point, sites, CENTERING)).climb(_SETTLED)

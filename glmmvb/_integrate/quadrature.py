@@ -22,29 +22,36 @@ from ..families._density import Density
 from .integral import Integral, Quadratic, transformed
 from .integrand import Rows, integrand
 from .likelihood import Likelihood, Point
-from .mode import CENTERING, find_mode
-
-_ARRAYS = 6  # numbers held for each row, where no array has both rows and nodes
+from .mode import CENTERING, Mode, find_mode
 
 
-class _Nodes(NamedTuple):
-    """One block on its grid: 1 and the spherical effects at each node, the mass, and the rows."""
+class Nodes(NamedTuple):
+    """One block on its grid."""
 
-    bound: float
-    points: Array
+    log_total: Array  # each cluster's log-likelihood, less the base of its rows
     mass: Array
+    effects: Array  # the spherical effects at each node
     rows: Rows
+    conditional: Array | None = None  # the mass given the nodes of the outer factors, if any
 
 
 class _Part(NamedTuple):
-    """What one block adds to the likelihood and its derivatives, and its own posterior."""
+    """What one block adds to the likelihood, and its own posterior."""
 
-    bound: float
-    gradient: Array
+    log_total: float
     score: Array
     curvature: Array
     levels: Array
     moments: Array
+
+
+def normalized(log_mass: Array) -> tuple[Array, Array]:
+    """Return the log of the total over the nodes (the last axis but one), and the shares."""
+    peak = log_mass.max(axis=-2, keepdims=True)
+    mass = np.exp(log_mass - peak)
+    total = mass.sum(axis=-2, keepdims=True)
+    mass /= total
+    return (peak + np.log(total))[..., 0, :], mass
 
 
 class Quadrature(Integral):
@@ -53,73 +60,108 @@ class Quadrature(Integral):
     exact = True
 
     def __init__(
-        self, likelihood: Likelihood, point: Point, nodes: int, previous: Integral | None
+        self,
+        likelihood: Likelihood,
+        point: Point,
+        counts: tuple[int, ...],
+        previous: Integral | None,
     ) -> None:
-        super().__init__(likelihood, point, nodes)
-        self.label, self.root = f"quadrature, {nodes} nodes", point.roots[0]
-        self.dimension = len(self.root)
+        super().__init__(likelihood, point, counts)
+        structure = likelihood.structure
+        self.label = f"quadrature, {' x '.join(map(str, counts))} nodes"
+        self.dimensions = tuple(structure.shapes[f][1] for f in structure.chain)
+        self.root, self.kind = (
+            structure.stacked_root(point.roots),
+            integrand(likelihood, point.fixed),
+        )
         mode = find_mode(likelihood, point, previous.sites if previous else None, CENTERING)
-        assert isinstance(mode.factorization, ChainFactorization)  # one factor is a chain
-        self.center, self.sites = likelihood.structure.split(mode.effects)[0].T, mode.sites
-        self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
-        self.kind = integrand(likelihood, point.fixed)
-        self.constant = likelihood.log_constant - mode.factorization.log_det / 2
+        self._lay_out(mode, previous)
 
         # One pass gives q(b), and the derivatives that the next step will ask for.
         self.memo[point.active.tobytes()], parts = self._sweep(point.active)
-        self.bound = self.constant + sum(part.bound for part in parts)
         self.score = likelihood.clusters.unpad([part.score for part in parts])
         curvature = likelihood.clusters.unpad([part.curvature for part in parts])
         self.curvature = np.maximum(curvature, 0)
-        products = np.empty((self.center.shape[1], *parts[0].moments.shape[1:]))
+        products = np.empty((self.spread.shape[-1], *parts[0].moments.shape[1:]))
         for part in parts:
             products[part.levels] = part.moments
         mean = products[:, 0, 1:]
         cov = products[:, 1:, 1:] - mean[:, :, None] * mean[:, None]
-        self.moments = transformed(((mean,), (cov,)), point.roots)
+        self._describe(mean, cov, sum(part.log_total for part in parts))
+
+    def _lay_out(self, mode: Mode, previous: Integral | None) -> None:
+        assert isinstance(mode.factorization, ChainFactorization)  # no factor is crossed
+        structure, self.factorization = self.likelihood.structure, mode.factorization
+        self.center, self.sites = structure.split(mode.effects)[structure.chain[0]].T, mode.sites
+        self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
+        self.constant = self.likelihood.log_constant - mode.factorization.log_det / 2
+
+    def _describe(self, mean: Array, cov: Array, log_total: float) -> None:
+        """Set the bound and the moments, given those of each cluster's spherical effects."""
+        self.bound = self.constant + log_total
+        self.moments = transformed(((mean,), (cov,)), self.point.roots)
 
     def expand(self, columns: Array) -> Quadratic:
         return self._sweep(columns)[0]
 
-    def bound_with(self, nodes: int) -> float:
-        blocks = self._blocks(nodes)
-        return self.constant + sum(self._place(block, nodes).bound for block in blocks)
+    def bound_with(self, counts: tuple[int, ...]) -> float:
+        grids = (self._on_grid(block, counts[0]) for block in self._blocks(counts))
+        return self.constant + sum(at.rows.base + float(at.log_total.sum()) for at in grids)
 
     def average(self, fixed: Array, density: Density) -> Triple:
         clusters, parts = self.likelihood.clusters, []
-        for block in clusters.chunks(self.nodes**self.dimension):
-            at = self._place(block, self.nodes)
-            eta = np.einsum("ie,ekm,ism->ksm", self.root, at.points[1:], block.exog)
+        for block in clusters.chunks(self.points(self.counts)):
+            at = self._place(block)
+            eta = np.einsum("ie,ekm,ism->ksm", self.root, at.effects, block.exog)
             triple = density.log_density(block.y, eta + fixed[block.rows])
             parts.append([np.einsum("ksm,km->sm", values, at.mass) for values in triple])
         value, first, second = (clusters.unpad(list(pieces)) for pieces in zip(*parts))
         return value, first, second
 
-    def _blocks(self, nodes: int) -> Iterator[Block]:
-        depth = nodes**self.dimension if self.kind.dense else _ARRAYS
-        return self.likelihood.clusters.chunks(depth)
+    def _blocks(self, counts: tuple[int, ...]) -> Iterator[Block]:
+        return self.likelihood.clusters.chunks(self.points(counts), self.kind.dense)
 
-    def _place(self, block: Block, nodes: int) -> _Nodes:
-        standard, log_weights = grid(nodes, self.dimension)
-        spread = self.spread.take(block.levels, axis=2)
-        points = np.ones((1 + self.dimension, len(log_weights), len(block.levels)))
-        points[1:] = np.einsum("ijm,jk->ikm", spread, standard)
-        points[1:] += self.center.take(block.levels, axis=1)[:, None]
+    def _rows(self, block: Block, spherical: Array) -> Rows:
         fixed = block.folded(self.point.fixed.take(block.flat(block.rows)))
-        effects = np.einsum("ie,ekm->ikm", self.root, points[1:])
-        rows = self.kind(self.point.density, block, fixed, effects, self.likelihood.unit)
-        log_mass = rows.log_likelihood
-        log_mass += log_weights[:, None] - np.einsum("ekm,ekm->km", points[1:], points[1:]) / 2
-        peak = log_mass.max(axis=0)
-        mass = np.exp(log_mass - peak)
-        total = mass.sum(axis=0)
-        mass /= total
-        return _Nodes(rows.base + float((peak + np.log(total)).sum()), points, mass, rows)
+        effects = np.einsum("ie,ekm->ikm", self.root, spherical)
+        return self.kind(self.point.density, block, fixed, effects, self.likelihood.unit)
 
-    def _derivatives(self, block: Block, subset: Subset, information: Array) -> _Part:
+    def _on_grid(self, block: Block, nodes: int) -> Nodes:
+        standard, log_weights = grid(nodes, len(self.root))
+        effects = np.einsum("ijm,jk->ikm", self.spread.take(block.levels, axis=2), standard)
+        effects += self.center.take(block.levels, axis=1)[:, None]
+        rows = self._rows(block, effects)
+        log_mass = rows.log_likelihood
+        log_mass += log_weights[:, None] - np.einsum("ekm,ekm->km", effects, effects) / 2
+        return Nodes(*normalized(log_mass), effects, rows)
+
+    def _place(self, block: Block) -> Nodes:
+        """Return a block on the grid of q(b)."""
+        return self._on_grid(block, self.nodes)
+
+    # Louis's identity. Its variance of the score is taken in three steps, which differ when
+    # factors are nested.
+
+    def _begin_sweep(self, size: int) -> Array:
+        """Return the totals that `_add_scores` adds to."""
+        return np.zeros(size)
+
+    def _add_scores(self, block: Block, at: Nodes, scores: Array, totals: Array) -> Array:
+        """Add the mean of the complete-data scores to `totals`, and return their covariance."""
+        mean = np.einsum("pkm,km->pm", scores, at.mass)
+        totals += mean.sum(axis=1)
+        scores -= mean[:, None]
+        return gram(scores.reshape(len(scores), -1), at.mass.ravel())
+
+    def _end_sweep(self, columns: Array, totals: Array, information: Array) -> Quadratic:
+        return Quadratic(columns, self.origin(columns), totals, information)
+
+    def _derivatives(
+        self, block: Block, subset: Subset, information: Array, totals: Array
+    ) -> _Part:
         """Add a block's part to the upper triangle of `information`, and return the rest."""
-        at, k, u = self._place(block, self.nodes), subset.width, self.dimension
-        (row, column), place = self.likelihood.structure.covariances[0].free, _places(u)
+        at, k, u = self._place(block), subset.width, len(self.root)
+        (row, column), place = self.likelihood.structure.stacked_free, _places(u)
         roots, own = slice(k, k + len(row)), slice(k + len(row), None)
         design = np.empty((k + u, block.rows.size))
         design[:k], design[k:] = subset.rows(block.flat(block.rows)).T, block.flat(block.exog)
@@ -127,7 +169,8 @@ class Quadrature(Integral):
 
         # The mean of the complete-data information, from each row's curvature times 1, a and a a'.
         left, right = _pairs(u)
-        powers = at.points[left] * at.points[right] * at.mass
+        points = np.concatenate([np.ones((1, *at.mass.shape)), at.effects])
+        powers = points[left] * points[right] * at.mass
         curvature = block.flat(at.rows.second_times(powers)) * -weights
         information[:k, :k] += gram(x, curvature[0])
         information[:k, roots] += x @ (z[row] * curvature[1 + column]).T
@@ -140,20 +183,17 @@ class Quadrature(Integral):
         design *= weights
         sums = at.rows.first_summed(block.folded(design))
         scores = np.empty((len(information), *at.mass.shape))
-        scores[:k], scores[roots] = sums[:k], sums[k + row] * at.points[1 + column]
+        scores[:k], scores[roots] = sums[:k], sums[k + row] * at.effects[column]
         if len(self.point.density.free):
             scores[own], second, mixed = at.rows.in_parameters(powers[: 1 + u])
             information[own, own] -= np.einsum("ijkm,km->ij", second, at.mass)
             mixed = block.flat(mixed) @ design.T
             information[:k, own] -= mixed[:, 0, :k].T
             information[roots, own] -= mixed[:, 1 + column, k + row].T
-        mean = np.einsum("pkm,km->pm", scores, at.mass)
-        scores -= mean[:, None]
-        information -= gram(scores.reshape(len(scores), -1), at.mass.ravel())
+        information -= self._add_scores(block, at, scores, totals)
 
         return _Part(
-            bound=at.bound,
-            gradient=mean.sum(axis=1),
+            log_total=at.rows.base + float(at.log_total.sum()),
             score=at.rows.first_times(at.mass) * block.weights,
             curvature=block.folded(curvature[0].copy()),
             levels=block.levels,
@@ -163,12 +203,11 @@ class Quadrature(Integral):
     def _sweep(self, columns: Array) -> tuple[Quadratic, list[_Part]]:
         subset, origin = self.likelihood.columns.subset(columns), self.origin(columns)
         information = np.zeros((len(origin), len(origin)))
-        blocks = self._blocks(self.nodes)
-        parts = [self._derivatives(block, subset, information) for block in blocks]
+        totals, blocks = self._begin_sweep(len(origin)), self._blocks(self.counts)
+        parts = [self._derivatives(block, subset, information, totals) for block in blocks]
         for j in range(len(columns), len(origin)):
             information[j, :j] = information[:j, j]
-        gradient = sum((part.gradient for part in parts[1:]), parts[0].gradient)
-        return Quadratic(columns, origin, gradient, information), parts
+        return self._end_sweep(columns, totals, information), parts
 
 
 @cache

@@ -5,18 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from .._hermite import LADDER
-from .integral import Effects
+from .integral import Effects, Integral
+from .shortfall import factor_to_free
 
 FIRST_NODES = 5
 MAX_POINTS = 5_000  # of one cluster's grid, when the nodes are chosen here
-_MAX_WORK = 5e8  # rows times points
+_FIRST_NOISE_NODES = 3
 _SAME_PLACE = 0.02  # of `Integral.scales`; after a shorter move, the last check still holds
 # The error in the log-likelihood that is aimed for. It may grow with the rows, since what it
 # does to an estimate falls with them.
 _ERROR, _ERROR_PER_ROW = 1e-4, 2e-7
-# From this many nodes the error oscillates, and two grids can agree by chance. So they must
-# agree more closely.
-_OSCILLATING, _CLOSER = 35, 10
+_OSCILLATING = 25  # from this many nodes the error oscillates, and two grids can agree by chance
 
 
 def refined(effects: Effects) -> Effects:
@@ -24,21 +23,41 @@ def refined(effects: Effects) -> Effects:
     integral, grid = effects.integral, effects.grid
     if integral is None or grid is None:
         return effects
-    nuisance, likelihood = integral.point.nuisance, integral.likelihood
+    nuisance = integral.point.nuisance
     moves = np.inf if grid.checked_at is None else np.abs(nuisance - grid.checked_at)
     if (moves < _SAME_PLACE * integral.scales).all():
         return effects
-    nodes, bound, error = integral.nodes, integral.bound, effects.error
-    affordable = min(MAX_POINTS, _MAX_WORK / len(likelihood.y))
-    for finer in (count for count in LADDER if count > integral.nodes):
-        better = integral.bound_with(finer)
-        error, tol = abs(better - bound), _ERROR + _ERROR_PER_ROW * likelihood.nobs
-        if integral.dimension == 1 and finer >= _OSCILLATING:
-            tol /= _CLOSER
-        if error <= tol or not grid.adaptive or finer**integral.dimension > affordable:
+    if grid.may_free and (free := factor_to_free(integral)) is not None:
+        freed = grid._replace(checked_at=None, further=(_FIRST_NOISE_NODES,), free=free)
+        return replace(effects, nodes=FIRST_NODES, grid=freed)
+    counts, bound, error = integral.counts, integral.bound, 0.0
+    for axis in range(len(counts)):
+        counts, bound, own = _raised(integral, counts, bound, axis, grid.adaptive)
+        error += own
+    checked = grid._replace(checked_at=nuisance, further=counts[1:])
+    return replace(effects, nodes=counts[0], error=error, grid=checked)
+
+
+def _raised(
+    integral: Integral, counts: tuple[int, ...], bound: float, axis: int, adaptive: bool
+) -> tuple[tuple[int, ...], float, float]:
+    """Raise one of the counts as far as is needed; return them, their bound and its error."""
+
+    def using(nodes: int) -> tuple[int, ...]:
+        return (*counts[:axis], nodes, *counts[axis + 1 :])
+
+    likelihood, nodes = integral.likelihood, counts[axis]
+    tol = _ERROR + _ERROR_PER_ROW * likelihood.nobs
+    affordable = min(MAX_POINTS, integral.budget / len(likelihood.y))
+    for finer in [*(count for count in LADDER if count > nodes), None]:
+        better = integral.bound_with(using(finer or LADDER[-2]))
+        error = abs(better - bound)
+        last = finer is None or not adaptive or integral.points(using(finer)) > affordable
+        if nodes >= _OSCILLATING and (last or error <= tol):
+            # The nodes of the next larger rule lie between these, so that an error which comes
+            # from where the nodes happen to fall has the other sign.
+            error = max(error, abs(integral.bound_with(using(nodes + 1)) - bound))
+        if finer is None or last or error <= tol:
             break
         nodes, bound = finer, better
-    else:
-        # There is no finer grid, and the error oscillates, so two coarser ones must agree.
-        error = max(abs(integral.bound_with(count) - bound) for count in LADDER[-3:-1])
-    return replace(effects, nodes=nodes, error=error, grid=grid._replace(checked_at=nuisance))
+    return using(nodes), bound, error

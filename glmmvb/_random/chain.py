@@ -1,4 +1,4 @@
-"""The factorization for any structure: along its chain of nested factors, then its tail."""
+"""The factorization along a chain of nested factors, and then over a small, dense tail."""
 
 from functools import cached_property
 
@@ -10,9 +10,28 @@ from .._util import Array
 from .factorization import Factorization, Root
 from .structure import Structure, group_sums
 
+_FEW_EFFECTS = 4  # up to which a pass for each pair is faster than one sparse product
+
 
 def _turn(stack: Array) -> Array:
     return stack.transpose(0, 2, 1)
+
+
+def _cross_products(codes: Array, n_levels: int, z: Array, weights: Array) -> Array:
+    """Return Z'WZ for each level."""
+    n, width = z.shape
+    if width > _FEW_EFFECTS:
+        places = (codes[:, None] * width + np.arange(width)).ravel(), np.arange(n + 1) * width
+        weighted = sparse.csc_array(
+            ((z * weights[:, None]).ravel(), *places), (n_levels * width, n)
+        )
+        return (weighted @ z).reshape(n_levels, width, width)
+    products = np.empty((n_levels, width, width))
+    for i in range(width):
+        weighted = weights * z[:, i]
+        for j in range(i + 1):
+            products[:, i, j] = products[:, j, i] = np.bincount(codes, weighted * z[:, j], n_levels)
+    return products
 
 
 class ChainFactorization(Factorization):
@@ -23,23 +42,18 @@ class ChainFactorization(Factorization):
         chain = structure.chain
         self._z = loaded[chain[0]] if len(chain) == 1 else np.hstack([loaded[f] for f in chain])
         codes, n_levels = structure.codes[chain[0]], structure.shapes[chain[0]][0]
-        width = self._z.shape[1]
         # A front is one level's block together with those of the levels that hold it.
-        front = np.empty((n_levels, width, width))
-        for i in range(width):
-            weighted = weights * self._z[:, i]
-            for j in range(i + 1):
-                front[:, i, j] = front[:, j, i] = np.bincount(
-                    codes, weighted * self._z[:, j], n_levels
-                )
-        self.roots, self._gains = [], []
+        front = _cross_products(codes, n_levels, self._z, weights)
+        # For each depth: a root of a level's covariance given its ancestors, and how its mean
+        # falls as theirs rise.
+        self.roots, self.gains = [], []
         for depth, f in enumerate(chain):
             u = structure.shapes[f][1]
             root = inverse_root(front[:, :u, :u] + np.eye(u))
             self.roots.append(root)
             if depth + 1 < len(chain):
                 half = product(_turn(root), front[:, :u, u:])
-                self._gains.append(product(root, half))
+                self.gains.append(product(root, half))
                 front = self._raise(depth, front[:, u:, u:] - product(_turn(half), half))
         if structure.tail:
             self._eliminate_tail()
@@ -56,13 +70,13 @@ class ChainFactorization(Factorization):
             u = root.shape[1]
             rest = part + carried[:, :u] if depth else part
             own.append(product(product(root, _turn(root)), rest))
-            if depth < len(self._gains):
-                passed = -product(_turn(self._gains[depth]), rest)
+            if depth < len(self.gains):
+                passed = -product(_turn(self.gains[depth]), rest)
                 carried = self._raise(depth, passed + carried[:, u:] if depth else passed)
         front = own[-1]
-        for depth in reversed(range(len(self._gains))):
+        for depth in reversed(range(len(self.gains))):
             above = front[self.structure.parents[depth]]
-            own[depth] = own[depth] - product(self._gains[depth], above)
+            own[depth] = own[depth] - product(self.gains[depth], above)
             if depth:
                 front = np.concatenate([own[depth], above], axis=1)
         return own
@@ -127,12 +141,12 @@ class ChainFactorization(Factorization):
     def _front_roots(self) -> list[Array]:
         """For each depth, a root of the covariance of the fronts given the tail."""
         fronts = [self.roots[-1]]
-        for depth in reversed(range(len(self._gains))):
+        for depth in reversed(range(len(self.gains))):
             above, own = fronts[0][self.structure.parents[depth]], self.roots[depth]
             u = own.shape[1]
             front = np.zeros((len(own), u + above.shape[1], u + above.shape[1]))
             front[:, :u, :u], front[:, u:, u:] = own, above
-            front[:, :u, u:] = -product(self._gains[depth], above)
+            front[:, :u, u:] = -product(self.gains[depth], above)
             fronts.insert(0, front)
         return fronts
 
@@ -143,6 +157,7 @@ class ChainFactorization(Factorization):
         above = self._stack(parts, depth + 1)[self.structure.parents[depth]]
         return np.concatenate([parts[depth], above], axis=1)
 
+    @cached_property
     def row_covariances(self) -> list[Array]:
         structure = self.structure
         codes = structure.codes[structure.chain[0]]
@@ -161,9 +176,7 @@ class ChainFactorization(Factorization):
             out += np.einsum("nuv,nv->nu", mixed, self._z_tail)
             tail = np.einsum("nuv,nu->nv", mixed, self._z)
             out = np.hstack([out, tail + np.einsum("nuv,nv->nu", own, self._z_tail)])
-        order = structure.chain + structure.tail
-        parts = np.split(out, np.cumsum([structure.shapes[f][1] for f in order])[:-1], axis=1)
-        return [parts[order.index(f)] for f in range(len(order))]
+        return structure.by_factor(out)
 
     @cached_property
     def _tail_parts(self) -> list[Array]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._util import CACHE_SIZE, Array
 
+_ARRAYS = 6  # numbers held for each row, where no array has both rows and nodes
+
 
 class Block(NamedTuple):
     """Clusters of similar size, padded with rows of weight zero.
@@ -67,10 +69,11 @@ class Clusters:
             blocks.append(Block(levels, *parts))
         return blocks, slots
 
-    def chunks(self, depth: int) -> Iterator[Block]:
-        """Yield pieces that stay in the cache with `depth` numbers for each row."""
+    def chunks(self, nodes: int, dense: bool = True) -> Iterator[Block]:
+        """Yield pieces that stay in the cache; if `dense`, with a number for each row and node."""
         for block in self._layout[0]:
-            per_cluster = depth * len(block.rows)
+            rows = len(block.rows)
+            per_cluster = nodes * rows if dense else max(_ARRAYS * rows, nodes)
             # An inner loop over very few clusters costs more than leaving the cache.
             least = 1 if block.is_long else min(32, 32 * CACHE_SIZE // per_cluster + 1)
             size = max(least, CACHE_SIZE // per_cluster)

@@ -45,6 +45,9 @@ class Root(NamedTuple):
 class Factorization(ABC):
     """P = I + Z'WZ, with `loaded` as the Z of each factor and `weights` as the diagonal of W."""
 
+    # If not, `solve` still uses P, but the rest describes a q(b) with fewer dependences.
+    exact = True
+
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         self.structure, self.loaded, self.weights = structure, loaded, weights
 
@@ -61,22 +64,32 @@ class Factorization(ABC):
     def covariances(self) -> list[Array]:
         """Return the diagonal blocks of inverse(P) for each factor."""
 
+    @cached_property
     @abstractmethod
     def row_covariances(self) -> list[Array]:
-        """Return, for each factor, the covariance of each row's effects with its predictor."""
+        """For each factor, the covariance of each row's effects with its predictor."""
 
     @abstractmethod
     def root(self) -> Root:
         """Return a root of the covariance of q(b)."""
 
+    def _matrix(self, scale: Array | float) -> Any:
+        index = self.structure.index(list(range(len(self.loaded))))
+        pointers = np.arange(0, index.size + 1, index.shape[1])
+        data = (np.hstack(self.loaded) * scale).ravel()
+        return sparse.csr_array(
+            (data, index.ravel(), pointers), (len(index), self.structure.starts[-1])
+        )
+
+    @cached_property
+    def design(self) -> Any:
+        """Z as a sparse matrix."""
+        return self._matrix(1.0)
+
     @cached_property
     def transposed(self) -> Any:
         """Z'W as a sparse matrix."""
-        index = self.structure.index(list(range(len(self.loaded))))
-        data = np.hstack(self.loaded) * self.weights[:, None]
-        pointers = np.arange(0, index.size + 1, index.shape[1])
-        shape = self.structure.starts[-1], len(index)
-        return sparse.csc_array((data.ravel(), index.ravel(), pointers), shape)
+        return self._matrix(self.weights[:, None]).T
 
     def information(self, subset: Subset) -> Array:
         """Return X'(W - W Z inverse(P) Z' W)X."""

@@ -5,9 +5,10 @@ The posterior precision of a is P = I + Z'WZ, where Z already includes L.
 
 The largest factor and the factors that it is nested in form a *chain*. Each is block
 diagonal once the one below it is eliminated, so the chain costs time linear in n. The
-factors crossed with it form a dense *tail*. One factor is a chain of one, without a tail.
+factors crossed with it form a *tail*. One factor is a chain of one, without a tail.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -19,9 +20,16 @@ from .._design.design import Grouping
 from .._linear import product
 from .._util import Array
 from .covariance import Covariance
+from .layout import Layout
 
-MAX_TAIL = 10_000
-MAX_COUPLING = 2 * 10**8
+_SMALL_TAIL = 300  # effects; beyond them, sparse products and LAPACK's inverse are faster
+_DENSE = 10**6  # entries of a coupling between the chain and the tail that is stored dense
+# The most pairs of an effect and one of the tail, counted over the rows, at which a fit stays
+# within 4 GB. It binds only with many levels: more crossed effects than these, or more when
+# multiplied by all effects.
+MAX_PAIRS = 2 * 10**6
+_MANY_CROSSED, _MANY_PRODUCTS = 10_000, 2 * 10**8
+_FILL = 4  # times the entries of the innermost factor alone, that outer ones may cause
 
 
 def parent_codes(inner: Grouping, outer: Grouping) -> Array | None:
@@ -31,14 +39,30 @@ def parent_codes(inner: Grouping, outer: Grouping) -> Array | None:
     return parent if np.array_equal(parent[inner.codes], outer.codes) else None
 
 
-def group_sums(codes: Array, n_levels: int, values: Any) -> Any:
+def arrange(groupings: tuple[Grouping, ...]) -> tuple[list[int], list[Array], list[int]]:
+    """Return the chain from the inside out, the parent of each of its levels, and the tail."""
+    sizes = [(-grouping.n_levels, -grouping.exog.shape[1]) for grouping in groupings]
+    first, *others = sorted(range(len(groupings)), key=sizes.__getitem__)
+    chain, parents, tail = [first], [], []
+    for f in others:
+        parent = parent_codes(groupings[chain[-1]], groupings[f])
+        if parent is None:
+            tail.append(f)
+        else:
+            chain.append(f)
+            parents.append(parent)
+    return chain, parents, tail
+
+
+def group_sums(codes: Array, n_levels: int, values: Any, weights: Array | None = None) -> Any:
     """Sum the rows of a dense or sparse array within each level."""
     n = len(codes)
     flat = values.reshape(n, -1)
-    if flat.shape[1] == 1 and not sparse.issparse(flat):
+    if flat.shape[1] == 1 and not sparse.issparse(flat) and weights is None:
         total = np.bincount(codes, flat[:, 0], n_levels)
     else:
-        total = sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), (n_levels, n)) @ flat
+        weights = np.ones(n) if weights is None else weights
+        total = sparse.csc_array((weights, codes, np.arange(n + 1)), (n_levels, n)) @ flat
     return total.reshape(n_levels, *values.shape[1:])
 
 
@@ -47,36 +71,73 @@ class Structure:
 
     def __init__(self, groupings: tuple[Grouping, ...], frequency: Array, standardize: bool):
         self.groupings = groupings
+        self.last_factorization: Callable[[], Any] = lambda: None  # see `factorize`
         self.codes = [g.codes for g in groupings]
         self.shapes = [(g.n_levels, g.exog.shape[1]) for g in groupings]
         self.starts = [0, *accumulate(m * u for m, u in self.shapes)]
         self.covariances = [Covariance(g, frequency, standardize) for g in groupings]
         self.exog = [g.exog @ c.transform for g, c in zip(groupings, self.covariances)]
 
-        order = sorted(
-            range(len(groupings)), key=lambda f: (-self.shapes[f][0], -self.shapes[f][1])
-        )
-        self.chain, self.tail = order[:1], []
-        self.parents = []
-        for f in order[1:]:
-            parent = parent_codes(groupings[self.chain[-1]], groupings[f])
-            if parent is None:
-                self.tail.append(f)
-            else:
-                self.chain.append(f)
-                self.parents.append(parent)
-        self.tail_size = sum(m * u for m, u in (self.shapes[f] for f in self.tail))
-        if self.tail_size > MAX_TAIL or self.tail_size * self.starts[-1] > MAX_COUPLING:
+        self.chain, self.parents, self.tail = arrange(groupings)
+        # An outer factor spreads its coupling over all levels within it. If that is too much,
+        # it is better off in the tail.
+        while not self.is_small and len(self.chain) > 1:
+            if self._coupling_size(-1) <= max(_DENSE, _FILL * self._coupling_size(0)):
+                break
+            self.tail.append(self.chain.pop())
+            self.parents.pop()
+        many = self.tail_size > _MANY_CROSSED or self.tail_size * self.starts[-1] > _MANY_PRODUCTS
+        if many and (size := self._pairs()) > MAX_PAIRS:
             raise ValueError(
                 f"The factor {groupings[self.tail[0]].name!r} is crossed with "
-                f"{groupings[self.chain[0]].name!r}, and both are large: {self.tail_size} crossed "
-                f"effects among {self.starts[-1]}. The limits are {MAX_TAIL} crossed effects, and "
-                f"{MAX_COUPLING:,} for the product of the two numbers."
+                f"{groupings[self.chain[0]].name!r}, both are large, and the rows hold {size:,} "
+                f"pairs of their effects. The limit is {MAX_PAIRS:,}."
             )
+
+    @property
+    def tail_size(self) -> int:
+        """The number of effects in the tail."""
+        return sum(m * u for m, u in (self.shapes[f] for f in self.tail))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether there is no tail, or one whose coupling can be stored dense."""
+        return self.tail_size <= _SMALL_TAIL and self.tail_size * self.starts[-1] <= _DENSE
+
+    def _coupling_size(self, depth: int) -> int:
+        """Count the innermost effects times the tail's effects that their ancestor meets."""
+        top, (m, u) = self.codes[self.chain[depth]], self.shapes[self.chain[0]]
+        ancestor = np.empty(m, dtype=int)
+        ancestor[self.codes[self.chain[0]]] = top
+        cells = np.unique(top[:, None] * np.int64(self.tail_size) + self.index(self.tail))
+        return u * int(np.bincount(cells // self.tail_size)[ancestor].sum())
+
+    def _pairs(self) -> int:
+        """Count the pairs of an effect and one of the tail, over all rows."""
+        widths = [u for _, u in self.shapes]
+        return len(self.codes[0]) * sum(widths) * sum(widths[f] for f in self.tail)
 
     def load(self, roots: tuple[Array, ...]) -> list[Array]:
         """Return Z L for each factor."""
         return [product(z, root) for z, root in zip(self.exog, roots)]
+
+    def stacked_root(self, roots: tuple[Array, ...]) -> Array:
+        """Return the root of the chain's effects, stacked from the innermost factor outward."""
+        if len(roots) == 1:
+            return roots[0]
+        size = sum(len(roots[f]) for f in self.chain)
+        stacked = np.zeros((size, size))
+        pairs = zip(self.covariances, roots)
+        stacked[self.stacked_free] = np.concatenate([c.parameters(root) for c, root in pairs])
+        return stacked
+
+    @cached_property
+    def stacked_free(self) -> tuple[Array, Array]:
+        """The entries of `stacked_root` that are parameters, in the order of the factors."""
+        starts = dict(zip(self.chain, accumulate([0, *(self.shapes[f][1] for f in self.chain)])))
+        places = [np.array(c.free) + starts[f] for f, c in enumerate(self.covariances)]
+        rows, columns = np.hstack(places)
+        return rows, columns
 
     def split(self, vector: Array) -> list[Array]:
         """View a vector (or matrix) of all effects as levels by effects for each factor."""
@@ -122,3 +183,30 @@ class Structure:
     @cached_property
     def tail_index(self) -> Array:
         return self.index(self.tail)
+
+    def by_factor(self, stacked: Array) -> list[Array]:
+        """Split columns that are in the order of the chain and the tail."""
+        order = self.chain + self.tail
+        parts = np.split(stacked, np.cumsum([self.shapes[f][1] for f in order])[:-1], axis=1)
+        return [parts[order.index(f)] for f in range(len(order))]
+
+    def any_inner_level(self, factor: int) -> Array:
+        """For each level of a factor in the chain, one of the innermost levels within it."""
+        inner = np.empty(self.shapes[factor][0], dtype=int)
+        inner[self.codes[factor]] = self.codes[self.chain[0]]
+        return inner
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where the entries of a sparse coupling stand."""
+        places = self.split(np.arange(self.starts[-1]))
+        chain, tail = ([places[f] for f in part] for part in (self.chain, self.tail))
+        return Layout(
+            chain, tail, self.index(self.chain), self.tail_index, self.codes[self.chain[0]]
+        )
+
+    @cached_property
+    def nested_part(self) -> "Structure":
+        """The chain as a structure of its own, for factorizing with loaded columns."""
+        groupings = tuple(self.groupings[f] for f in self.chain)
+        return Structure(groupings, np.ones(len(self.codes[0])), standardize=False)

@@ -18,6 +18,7 @@ _WARNINGS = {
     "redundant": sm_exceptions.CollinearityWarning,
     "separation": sm_exceptions.PerfectSeparationWarning,
     "boundary": sm_exceptions.EstimationWarning,
+    "approximation": sm_exceptions.EstimationWarning,
     "updater": sm_exceptions.EstimationWarning,
 }
 
@@ -30,7 +31,14 @@ def estimate(
     observe: Callable[[Record, State], bool] | None = None,
 ) -> Estimates:
     """Fit as `fit_design` does. The warnings point at the user's call of ``fit`` or ``refit``."""
-    estimates = collect(design, fit_design(design, options, support, start_params, observe))
+    try:
+        estimates = collect(design, fit_design(design, options, support, start_params, observe))
+    except MemoryError as error:
+        effects = sum(grouping.n_levels * len(grouping.names) for grouping in design.groupings)
+        raise ValueError(
+            f"A fit of {len(design.y):,} rows, {len(design.names):,} columns and {effects:,} "
+            "random effects is beyond the memory limit of this process. Use fewer of them."
+        ) from error
     for kind, message in estimates.notes:
         if kind in _WARNINGS:  # a remark appears in the summary alone
             warnings.warn(message, _WARNINGS[kind], stacklevel=3)

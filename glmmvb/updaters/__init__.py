@@ -12,7 +12,7 @@ from ._base import (
 )
 from ._coefficients import CoordinateDescent, ProfiledCoefficients
 from ._dispersion import InverseGammaDispersion, NewtonDispersion
-from ._effects import GaussianEffects, ModeEffects, QuadratureEffects
+from ._effects import GaussianEffects, HybridEffects, ModeEffects, QuadratureEffects
 from ._factors import Dispersion, Precision, Shape, Shrinkage
 from ._precision import NewtonPrecision, WishartPrecision
 from ._shape import SparsityShape, StochasticShape
@@ -28,6 +28,7 @@ __all__ = [
     "EffectsUpdater",
     "GammaShrinkage",
     "GaussianEffects",
+    "HybridEffects",
     "InverseGammaDispersion",
     "ModeEffects",
     "NewtonDispersion",

@@ -1,9 +1,15 @@
 """Updaters of q(b)."""
 
+import math
+from functools import partial
+from typing import Any
+
 from .._hermite import LADDER
-from .._integrate.gaussian import GaussianIntegral, ModeIntegral
+from .._integrate.gaussian import GaussianIntegral, HybridIntegral, ModeIntegral
+from .._integrate.hybrid import best_hybrid
 from .._integrate.integral import Effects, Grid, Integral
-from .._integrate.normal import best_normal
+from .._integrate.nested import NestedQuadrature
+from .._integrate.normal import Normal, best_normal
 from .._integrate.quadrature import Quadrature
 from .._integrate.refinement import FIRST_NODES, MAX_POINTS
 from ._base import EffectsUpdater
@@ -20,20 +26,26 @@ class _OnGrid(EffectsUpdater):
             raise ValueError(f"nodes must be between 2 and {LADDER[-1]}, not {nodes}.")
         self.nodes = nodes
 
-    def _nodes(self, state: State) -> int:
-        return self.nodes or state.effects.nodes or FIRST_NODES
+    def _counts(self, state: State, grids: int) -> tuple[int, ...]:
+        """Return the nodes of each grid: those asked for, or those last found to be needed."""
+        last = state.effects
+        known = (last.nodes or FIRST_NODES, *(last.grid.further if last.grid else ()))
+        return (self.nodes,) * grids if self.nodes else (*known, *[FIRST_NODES] * grids)[:grids]
 
-    def _result(self, state: State, integral: Integral) -> Effects:
+    def _result(self, state: State, integral: Integral, **form: Any) -> Effects:
         """Return q(b), with what was last found out about its grid."""
         last = state.effects
-        grid = Grid(adaptive=self.nodes is None, checked_at=last.grid and last.grid.checked_at)
+        grid = Grid(
+            self.nodes is None, last.grid and last.grid.checked_at, integral.counts[1:], **form
+        )
         return integral.effects(integral.bound, last.error, grid)
 
 
 class QuadratureEffects(_OnGrid):
     """The free-form optimum q(b_i) ∝ p(y_i | b_i) p(b_i) on an adaptive Gauss-Hermite grid.
 
-    It is exact up to the grid, and needs a single grouping factor.
+    It is exact up to the grid, and needs a single grouping factor or nested ones, which it
+    integrates level by level.
 
     Parameters
     ----------
@@ -42,16 +54,23 @@ class QuadratureEffects(_OnGrid):
     """
 
     def check_compatible(self, state: State) -> None:
-        (_, effects), *others = state.problem.structure.shapes
-        if others:
-            raise ValueError("QuadratureEffects needs a single grouping factor.")
-        if self._nodes(state) ** effects > _MAX_ASKED:
+        structure = state.problem.structure
+        if structure.tail:
+            raise ValueError("QuadratureEffects needs a single grouping factor, or nested ones.")
+        counts = self._counts(state, len(structure.chain))
+        if (
+            math.prod(k ** structure.shapes[f][1] for k, f in zip(counts, structure.chain))
+            > _MAX_ASKED
+        ):
             raise ValueError("The grid is too large for so many effects: use GaussianEffects.")
 
     def update(self, state: State) -> Effects:
         QuadratureEffects.check_compatible(self, state)  # another updater may have called this one
-        previous = state.effects.integral
-        integral = Quadrature(state.problem, state.point, self._nodes(state), previous)
+        depth = len(state.problem.structure.chain)
+        kind = Quadrature if depth == 1 else NestedQuadrature
+        integral = kind(
+            state.problem, state.point, self._counts(state, depth), state.effects.integral
+        )
         return self._result(state, integral)
 
 
@@ -69,10 +88,37 @@ class GaussianEffects(_OnGrid):
     """
 
     def update(self, state: State) -> Effects:
-        previous = state.effects.integral
-        sites = previous.sites if previous else None
-        normal = best_normal(state.problem, state.point, self._nodes(state), sites)
-        return self._result(state, GaussianIntegral(normal, previous))
+        return self._result(state, _gaussian(state, self._counts(state, 1)[0]))
+
+
+def _gaussian(state: State, nodes: int) -> GaussianIntegral:
+    problem, point, previous = state.problem, state.point, state.effects.integral
+    at = partial(Normal.at, problem, point, nodes)
+    return GaussianIntegral(
+        best_normal(problem, point, previous.sites if previous else None, at), previous
+    )
+
+
+class HybridEffects(_OnGrid):
+    """A normal q(b) in which one factor has a free form, for crossed factors.
+
+    It starts as `GaussianEffects`. Once the loop has settled, it frees the factor that gains
+    most, which is the one with the least data in each group, unless the gain is negligible.
+    That factor still depends on the others as under the normal q(b), so the bound is never lower.
+
+    Parameters
+    ----------
+    nodes : int, optional
+        Nodes per dimension. By default they are raised until the bound settles.
+    """
+
+    def update(self, state: State) -> Effects:
+        grid, previous = state.effects.grid, state.effects.integral
+        if grid is None or grid.free is None:
+            return self._result(state, _gaussian(state, self._counts(state, 1)[0]), may_free=True)
+        counts, sites = self._counts(state, 2), previous.sites if previous else None
+        fit = best_hybrid(state.problem, state.point, counts, grid.free, sites)
+        return self._result(state, HybridIntegral(fit, counts, previous), free=grid.free)
 
 
 class ModeEffects(EffectsUpdater):

@@ -163,7 +163,7 @@ def _nuisance_move(
     free[own] = ("dispersion" in moving) & (travel * np.sign(gradient[own]) < REACH)
 
     move, bend = np.zeros((2, len(gradient)))
-    if state.integral.profiled:
+    if state.integral.observed:
         bend[roots] = (_BEND * gradient * point.nuisance / scales**2)[roots] * problem.is_deviation
     bend = np.minimum(bend, _MOST_BEND * np.abs(information.diagonal()))
     if free.any():

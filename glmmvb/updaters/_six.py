@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._integrate.held import completed
-from .._integrate.integral import Effects
+from .._integrate.integral import Effects, resolution
 from .._util import Array, listing
 from ..families._parameter import admits, as_value
 from . import _base
@@ -73,7 +73,7 @@ class Updaters(NamedTuple):
     def refit(self, state: State) -> State:
         """Check the grid of q(b), and fit it again if it needs a finer one."""
         checked = self.refine(state)
-        if checked.effects.nodes == state.effects.nodes:
+        if resolution(checked.effects) == resolution(state.effects):
             return checked
         return self.update("effects", checked)
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import SKIN, assert_same, fit, integrate, model
 from numpy.testing import assert_allclose
 from scipy import optimize, special
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 from glmmvb import datasets, families, updaters
 
@@ -127,7 +127,8 @@ def test_gaussian_effects_maximize_the_bound():
 
     best = optimize.minimize(loss, np.r_[0, 0, 0, 1, np.zeros(64)])
     built = model(data, "wheeze ~ age + smoke + (1 | id)", "binomial")
-    results = built.fit(penalized=False, updaters=[updaters.GaussianEffects()])
+    with pytest.warns(EstimationWarning, match="approximate"):
+        results = built.fit(penalized=False, updaters=[updaters.GaussianEffects()])
     assert_allclose([*results.params, results.llf], [*best.x[:3], -best.fun], atol=1e-3)
     assert results.cov_re.iloc[0, 0] == pytest.approx(best.x[3] ** 2, rel=1e-3)
     assert "lower bound" in str(results.summary())

@@ -13,7 +13,7 @@ from helpers import FORMULA, assert_same, fit, model
 from numpy.testing import assert_allclose
 from statsmodels.tools import sm_exceptions as warn
 
-from glmmvb import BayesAdaptiveLassoGLMM, datasets
+from glmmvb import BayesAdaptiveLassoGLMM, datasets, updaters
 
 DAY = pd.Timestamp("2020-01-01")
 
@@ -410,7 +410,7 @@ data = data.assign(g=np.arange(n) % 50, id=np.arange(n))
 data = data.assign(a=np.arange(n) // 2, b=np.arange(n) % 30011)
 wide = lambda k: " + ".join(f"x{j + 1}" for j in range(k))
 powers = [f"({wide(40)})**6", f"({wide(20)})**6", f"({wide(20)})**4"]
-for terms in ["C(id)", *powers, "(1 | a) + (1 | b)"]:
+for terms in ["C(id)", *powers, "(x1 + x2 | a) + (x1 + x2 + x3 | b)"]:
     try:
         BayesAdaptiveLassoGLMM.from_formula(f"x0 ~ {terms} + (1 | g)", data).fit()
     except ValueError as error:
@@ -426,3 +426,12 @@ def test_refusals_under_a_cap_on_memory_and_time():
     expected = ["C(id)", "**6", "With the term x", "memory limit", "'b' is crossed"]
     assert len(lines.splitlines()) == len(expected)
     assert all(part in line and "limit" in line for part, line in zip(expected, lines.splitlines()))
+
+
+def test_running_out_of_memory_in_a_fit_is_explained(frame):
+    class Greedy(updaters.ShapeUpdater):
+        def update(self, state):
+            raise MemoryError
+
+    with pytest.raises(ValueError, match="240 rows, 6 columns and 40 random effects.*memory"):
+        model(frame).fit(updaters=[Greedy()])

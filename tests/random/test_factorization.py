@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import dummies
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, sparse
 
 from glmmvb._design.design import Grouping
 from glmmvb._random import Structure, factorize
@@ -23,6 +23,18 @@ def make_structure(rng, layout):
     return Structure(groupings, np.ones(n), standardize=False)
 
 
+def with_independent_tail(structure, cov):
+    """The covariance with the tail's levels independent, and the chain given them as it was."""
+    places = structure.split(np.arange(len(cov)))
+    levels = [level for f in structure.tail for level in places[f]]
+    tail = np.concatenate(levels)
+    schur = np.zeros_like(cov)
+    schur[np.ix_(tail, tail)] = np.linalg.inv(cov[np.ix_(tail, tail)])
+    own = linalg.block_diag(*(np.linalg.inv(schur[np.ix_(level, level)]) for level in levels))
+    lift = cov[:, tail] @ schur[np.ix_(tail, tail)]
+    return cov + lift @ (own - cov[np.ix_(tail, tail)]) @ lift.T
+
+
 @pytest.mark.parametrize(
     "layout",
     [
@@ -32,7 +44,16 @@ def make_structure(rng, layout):
         {"day": 1, "school": 1, "item": 2, "class": 2, "town": 1},
     ],
 )
-def test_factorization_matches_dense_algebra(layout):
+@pytest.mark.parametrize("kind", ["dense", "direct", "shorter chain", "partial"])
+def test_factorization_matches_dense_algebra(layout, kind, monkeypatch):
+    if kind != "dense":
+        monkeypatch.setattr("glmmvb._random.structure._SMALL_TAIL", 0)
+        monkeypatch.setattr("glmmvb._random.crossed._PIECE", 300)
+    if kind == "shorter chain":
+        monkeypatch.setattr("glmmvb._random.structure._DENSE", 0)
+        monkeypatch.setattr("glmmvb._random.structure._FILL", 1)
+    if kind == "partial":
+        monkeypatch.setattr("glmmvb._random._MAX_DIRECT", 0)
     rng = np.random.default_rng(0)
     structure, weights = make_structure(rng, layout), rng.random(120)
     blocks = [
@@ -42,12 +63,22 @@ def test_factorization_matches_dense_algebra(layout):
     z = np.hstack(blocks)
     cov = np.linalg.inv(np.eye(z.shape[1]) + z.T * weights @ z)
     factorization = factorize(structure, structure.exog, weights)
+    assert_allclose(
+        factorization.solve(np.eye(len(cov))), cov, atol=1e-6 if kind == "partial" else 1e-12
+    )
+    assert_allclose(factorization.solve(np.ones(len(cov))), cov.sum(axis=1), atol=1e-8)
+    assert factorization.exact == (kind != "partial" or not structure.tail)
+    if not factorization.exact:
+        cov = with_independent_tail(structure, cov)
     assert factorization.log_det == pytest.approx(-np.linalg.slogdet(cov)[1])
-    assert_allclose(factorization.solve(np.eye(len(cov))), cov, atol=1e-12)
-    thin, dense, _ = factorization.root()
-    assert_allclose((thin @ thin.T).toarray() + dense @ dense.T, cov, atol=1e-12)
+    root = factorization.root()
+    dense = root.dense_part(np.eye(len(cov)))
+    assert_allclose((root.thin @ root.thin.T).toarray() + dense.T @ dense, cov, atol=1e-12)
+    assert_allclose(root.variances(sparse.csr_array(z)), np.diag(z @ cov @ z.T))
+    draws = np.array([root.draw(rng) for _ in range(500)])
+    assert np.mean((draws @ np.linalg.inv(cov)) * draws) == pytest.approx(1, rel=0.03)
     variance = sum(
-        (a * b).sum(axis=1) for a, b in zip(structure.exog, factorization.row_covariances())
+        (a * b).sum(axis=1) for a, b in zip(structure.exog, factorization.row_covariances)
     )
     assert_allclose(variance, np.diag(z @ cov @ z.T))
     diagonal = linalg.block_diag(*(block for part in factorization.covariances() for block in part))

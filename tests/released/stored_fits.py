@@ -73,6 +73,8 @@ def fit_six_cities(**settings):
     ).fit(**settings)
 
 
+# The default of release 0.1 for several factors, which has since given way to more exact ones.
+AS_RELEASED = dict.fromkeys(["nested", "crossed"], (updaters.GaussianEffects(),))
 PRIORS = {
     "sparsity": Priors(sparsity=0.1),
     "r": Priors(r=1.0),
@@ -85,7 +87,7 @@ PRIORS = {
 INTERACTIONS = "y ~ (x1 + x2 + x3 + f)**2 + bs(x4, df=4) + (1 | group)"
 FITS = {
     **{
-        f"{family} {name}": partial(fit, family, formula)
+        f"{family} {name}": partial(fit, family, formula, updaters=AS_RELEASED.get(name))
         for family in FAMILIES
         for name, formula in STRUCTURES.items()
         if name == "intercept" or family not in ("probit", "cloglog")

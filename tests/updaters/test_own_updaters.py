@@ -122,7 +122,8 @@ def wrapped(inner, change=lambda value: value):
         ("gaussian", "slope", updaters.GaussianEffects),
         ("logit", "intercept", updaters.QuadratureEffects),
         ("negativebinomial", "slope", updaters.QuadratureEffects),
-        ("logit", "crossed", updaters.GaussianEffects),
+        ("logit", "crossed", updaters.HybridEffects),
+        ("poisson", "nested", updaters.QuadratureEffects),
     ],
 )
 def test_a_wrapper_of_any_default_gives_the_default_fit(family, structure, effects):
@@ -198,7 +199,8 @@ def test_taking_a_free_form_q_to_be_normal_warns(six_cities):
     with pytest.warns(EstimationWarning, match="if q.b. were normal"):
         six_cities.fit(penalized=False, updaters=[Moments()])
     normal = [updaters.GaussianEffects()]
-    fits = (six_cities.fit(penalized=False, updaters=u) for u in ([Moments(), *normal], normal))
+    with pytest.warns(EstimationWarning, match="q.b. is approximate"):
+        fits = [six_cities.fit(penalized=False, updaters=u) for u in ([Moments(), *normal], normal)]
     assert_same(*fits, tol=1e-3)
 
 

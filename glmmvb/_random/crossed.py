@@ -1,0 +1,225 @@
+"""Factorizations for a large tail of crossed factors, whose coupling to the chain is sparse.
+
+With A the chain's block of P and B its coupling to the tail, the chain's effects given the
+tail's have the precision A, and their mean falls by C = inverse(A) B times those. The tail's
+own precision is the Schur complement S. A subclass says how S is inverted.
+"""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from .._linear import inverse_root, product
+from .._util import Array
+from .chain import ChainFactorization
+from .factorization import Factorization, Root
+from .structure import Structure
+
+_PIECE = 2**21  # entries of C times the tail's covariance that are held at once
+# Relative residuals of the conjugate gradients. Those of several columns enter an information
+# matrix, whose error is their square.
+_ONE_COLUMN, _SEVERAL_COLUMNS = 1e-9, 1e-6
+_MOST_STEPS = 5_000
+
+
+class SparseFactorization(Factorization):
+    """All but the inversion of S."""
+
+    def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
+        super().__init__(structure, loaded, weights)
+        chain = [loaded[f] for f in structure.chain]
+        self.nested = ChainFactorization(structure.nested_part, chain, weights)
+        self._z_chain = np.hstack(chain)
+        self._z_tail = np.hstack([loaded[f] for f in structure.tail])
+        self._thin = self.nested.root().thin
+        weighted = self._z_tail * weights[:, None]
+        self._own = structure.layout.own.matrix(self._z_tail, weighted)
+        # S = I + own - half' half.
+        self._half = self._thin.T.tocsr() @ structure.layout.coupling.matrix(
+            self._z_chain, weighted
+        )
+        self._coupling = self._thin @ self._half
+
+    @abstractmethod
+    def _solve_tail(self, rhs: Array) -> Array:
+        """Return inverse(S) @ rhs for a matrix."""
+
+    @property
+    @abstractmethod
+    def _tail_cov(self) -> Any:
+        """The covariance that q(b) gives the tail, dense or sparse."""
+
+    @cached_property
+    def _lift(self) -> Any:
+        """How all effects move with those of the tail."""
+        stacked = sparse.vstack([-self._coupling, sparse.identity(self.structure.tail_size)])
+        return sparse.csr_array(stacked)[np.argsort(self.structure.layout.order)]
+
+    @cached_property
+    def _chain_root(self) -> Any:
+        """The root of inverse(A), with a row for each of all effects."""
+        empty = sparse.csr_array((self.structure.tail_size, self._thin.shape[1]))
+        return sparse.csr_array(sparse.vstack([self._thin, empty]))[
+            np.argsort(self.structure.layout.order)
+        ]
+
+    def solve(self, rhs: Array) -> Array:
+        order, size = self.structure.layout.order, self._thin.shape[0]
+        matrix = rhs.reshape(len(rhs), -1)[order]
+        out = np.empty(matrix.shape)
+        if matrix.size:
+            tail = self._solve_tail(matrix[size:] - self._coupling.T @ matrix[:size])
+            chain = self._thin @ (self._thin.T @ matrix[:size]) - self._coupling @ tail
+            out[order] = np.vstack([chain, tail])
+        return out.reshape(rhs.shape)
+
+    @cached_property
+    def _through_tail(self) -> tuple[Array, Array]:
+        """What the tail adds to the covariances of the chain's effects, stacked from the inside.
+
+        That is, among those of each innermost level, and with the tail's effects of each row.
+        """
+        structure, cov = self.structure, self._tail_cov
+        codes, index = structure.codes[structure.chain[0]], structure.tail_index
+        layout, (m, width) = structure.layout, structure.layout.stacked.shape
+        fronts, mixed = np.empty((m, width, width)), np.empty((len(codes), width, index.shape[1]))
+        size = m if sparse.issparse(cov) else max(1, _PIECE // (width * structure.tail_size))
+        for start in range(0, m, size):
+            stop = min(start + size, m)
+            rows = layout.by_level[layout.firsts[start] : layout.firsts[stop]]
+            parts = [self._coupling[places] for places in layout.stacked[start:stop].T]
+            for i, part in enumerate(parts):
+                across = part @ cov
+                mixed[rows, i] = -_entries(across, codes[rows, None] - start, index[rows])
+                for j, other in enumerate(parts[: i + 1]):
+                    level = np.repeat(np.arange(stop - start), np.diff(other.indptr))
+                    terms = other.data * _entries(across, level, other.indices)
+                    total = np.bincount(level, terms, stop - start)
+                    fronts[start:stop, i, j] = fronts[start:stop, j, i] = total
+        return fronts, mixed
+
+    @cached_property
+    def row_covariances(self) -> list[Array]:
+        structure, (fronts, mixed) = self.structure, self._through_tail
+        codes, index = structure.codes[structure.chain[0]], structure.tail_index
+        own = _entries(self._tail_cov, index[:, :, None], index[:, None, :])
+        chain = np.hstack(self.nested.row_covariances)
+        chain += np.einsum("nuv,nv->nu", fronts.take(codes, axis=0), self._z_chain)
+        chain += np.einsum("nuv,nv->nu", mixed, self._z_tail)
+        tail = np.einsum("nuv,nu->nv", mixed, self._z_chain)
+        tail += np.einsum("nuv,nv->nu", own, self._z_tail)
+        return structure.by_factor(np.hstack([chain, tail]))
+
+    def covariances(self) -> list[Array]:
+        structure, blocks, start = self.structure, {}, 0
+        for f, block in zip(structure.chain, self.nested.covariances()):
+            own = slice(start, start := start + block.shape[1])
+            blocks[f] = block + self._through_tail[0][structure.any_inner_level(f), own, own]
+        for f, places in zip(structure.tail, structure.layout.tail_places):
+            blocks[f] = _entries(self._tail_cov, places[:, :, None], places[:, None, :])
+        return [blocks[f] for f in sorted(blocks)]
+
+
+def _entries(matrix: Any, rows: Array, columns: Array) -> Array:
+    """Return matrix[rows, columns] of a dense or a sparse matrix."""
+    if not sparse.issparse(matrix):
+        return matrix[rows, columns]
+    rows, columns = np.broadcast_arrays(rows, columns)
+    if not rows.size:
+        return np.zeros(rows.shape)
+    return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+
+
+class DirectFactorization(SparseFactorization):
+    """S is dense, and is inverted exactly."""
+
+    def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
+        super().__init__(structure, loaded, weights)
+        schur = (self._own - self._half.T.tocsr() @ self._half).toarray()
+        schur[np.diag_indices_from(schur)] += 1
+        # SciPy's LAPACK, since NumPy's cannot invert from a Cholesky factor in a third of the work.
+        self._upper, failed = lapack.dpotrf(schur.T, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("The precision of the crossed effects is not finite.")
+
+    @property
+    def log_det(self) -> float:
+        return self.nested.log_det + 2 * float(np.log(self._upper.diagonal()).sum())
+
+    def _solve_tail(self, rhs: Array) -> Array:
+        return lapack.dpotrs(self._upper, rhs)[0]
+
+    @cached_property
+    def _tail_cov(self) -> Array:
+        half = lapack.dpotri(self._upper)[0].T
+        half[np.diag_indices_from(half)] /= 2
+        return np.add(half, half.T, order="C")
+
+    def root(self) -> Root:
+        return Root(self._chain_root, lapack.dtrtri(self._upper)[0], self._lift)
+
+
+class PartialFactorization(SparseFactorization):
+    """S is too large to invert, so q(b) takes the tail's levels to be independent.
+
+    The chain still depends on them fully (Goplerud, Papaspiliopoulos and Zanella, 2023). The
+    best such q(b) has the diagonal blocks of S as its precision. Its mean is the exact one,
+    found by conjugate gradients, and its bound is still a lower bound.
+    """
+
+    exact = False
+
+    def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
+        super().__init__(structure, loaded, weights)
+        self._turned, self._roots = self._half.T.tocsr(), []
+        for places in structure.layout.tail_places:
+            blocks = _entries(self._own, places[:, :, None], places[:, None, :])
+            columns = [self._turned[column] for column in places.T]
+            for i, j in zip(*np.triu_indices(len(columns))):
+                blocks[:, i, j] -= np.ravel(columns[i].multiply(columns[j]).sum(axis=1))
+                blocks[:, j, i] = blocks[:, i, j]
+            self._roots.append(inverse_root(blocks + np.eye(len(columns))))
+
+    @property
+    def log_det(self) -> float:
+        total = sum(np.log(root.diagonal(0, 1, 2)).sum() for root in self._roots)
+        return self.nested.log_det - 2 * float(total)
+
+    @cached_property
+    def _tail_cov(self) -> Any:
+        return _block_diagonal([product(root, root.swapaxes(1, 2)) for root in self._roots])
+
+    def _solve_tail(self, rhs: Array) -> Array:
+        """Conjugate gradients for all columns at once, with the diagonal blocks to precondition."""
+        solution, residual = np.zeros_like(rhs), rhs.copy()
+        direction = self._tail_cov @ residual
+        size = np.einsum("ij,ij->j", residual, direction)
+        enough = size * (_ONE_COLUMN if rhs.shape[1] == 1 else _SEVERAL_COLUMNS) ** 2
+        for _ in range(_MOST_STEPS):
+            if not (unfinished := size > enough).any():
+                return solution
+            image = direction + self._own @ direction - self._turned @ (self._half @ direction)
+            curvature = np.einsum("ij,ij->j", direction, image)
+            length = np.divide(size, curvature, out=np.zeros_like(size), where=unfinished)
+            solution += length * direction
+            residual -= length * image
+            eased = self._tail_cov @ residual
+            before, size = size, np.einsum("ij,ij->j", residual, eased)
+            direction *= np.divide(size, before, out=np.zeros_like(size), where=unfinished)
+            direction += eased
+        raise np.linalg.LinAlgError(
+            "The conjugate gradients for the crossed effects did not settle."
+        )
+
+    def root(self) -> Root:
+        thin = sparse.hstack([self._chain_root, self._lift @ _block_diagonal(self._roots)])
+        return Root(sparse.csr_array(thin), np.empty((thin.shape[0], 0)))
+
+
+def _block_diagonal(stacks: list[Array]) -> Any:
+    parts = (sparse.bsr_array((s, np.arange(len(s)), np.arange(len(s) + 1))) for s in stacks)
+    return sparse.csr_array(sparse.block_diag(list(parts)))

@@ -1,0 +1,53 @@
+"""Real models, most with several factors or slopes, against their reference fits."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import model
+
+from glmmvb import families
+
+# Many of these covariances are singular, in the reference fits too.
+pytestmark = pytest.mark.filterwarnings("ignore:A variance is zero")
+SIZE = 40
+
+
+@pytest.fixture(scope="module")
+def cases(reference_data):
+    cases = json.loads((reference_data / "corpus" / "reference.json").read_text())
+    assert len(cases) == SIZE
+    return cases
+
+
+def build(case, folder, formula=None):
+    family = families.Binomial(case["link"]) if case["family"] == "binomial" else case["family"]
+    data = pd.read_csv(folder / "corpus" / case["file"])
+    return model(data, formula or case["formula"], family, offset=case["offset"])
+
+
+@pytest.mark.filterwarnings("ignore:q.b. is approximate")
+@pytest.mark.parametrize("place", range(SIZE))
+def test_unpenalized_fit(place, cases, reference_data):
+    case = cases[place]
+    results = build(case, reference_data).fit(penalized=False)
+    params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
+    assert results.converged, case["name"]
+    if not case.get("reference_converged", True):
+        # R stopped short. The floor does not bind a Laplace value, which may be too high.
+        assert results.llf > case["loglik"] - (0.05 if case["exact"] else 1), case["name"]
+        return
+    assert ((results.params - params) / bse).abs().max() < 0.05, case["name"]
+    assert (results.bse / bse - 1).abs().max() < 0.05, case["name"]
+    if case["exact"]:
+        assert results.llf == pytest.approx(case["loglik"], abs=0.05), case["name"]
+
+
+def test_a_correlation_of_minus_one_is_not_the_last_word(cases, reference_data):
+    case = next(case for case in cases if case["name"] == "Mmmec_slope3")
+    formulas = case["formula"], case["formula"].replace("uvb|", "uvb||")
+    full, double_bar = (build(case, reference_data, f).fit(penalized=False) for f in formulas)
+    assert full.llf > double_bar.llf - 1e-3
+    assert full.tvalues["uvb"] == pytest.approx(-0.2, abs=0.1)
+    assert np.diff(full.history["objective"]).min() > -2e-3
