@@ -66,3 +66,28 @@ def lme4(data):
         frame.to_csv(path, index=False)
         done = subprocess.run(["Rscript", "-e", script, path], capture_output=True, text=True)
     return float(done.stdout) if done.returncode == 0 else None
+
+
+def lme4_model(path, formula, family, link, offset, timeout):
+    """Fit a model of the corpus. One that takes longer than `timeout` counts as that long."""
+    if shutil.which("Rscript") is None:
+        return None
+    response, terms = formula.split("~")
+    response = f"cbind({response.replace('+', ',')})" if "+" in response else response
+    formula = f"{response} ~ {terms}" + f" + offset({offset})" * bool(offset)
+    call = {
+        "gaussian": f"lmer({formula}, d, REML = FALSE)",
+        "nbinom2": f"glmer.nb({formula}, d)",
+        "gamma": f"glmer({formula}, d, Gamma('log'))",
+    }.get(family, f"glmer({formula}, d, {family}('{link}'))")
+    script = (
+        "library(lme4); d <- read.csv(commandArgs(TRUE), stringsAsFactors = TRUE); "
+        f"cat(system.time({call})[['elapsed']])"
+    )
+    try:
+        done = subprocess.run(
+            ["Rscript", "-e", script, path], capture_output=True, text=True, timeout=timeout
+        )
+    except subprocess.TimeoutExpired:
+        return float(timeout)
+    return float(done.stdout) if done.returncode == 0 else None
