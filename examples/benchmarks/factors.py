@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import peers
 from speed import FAMILIES, Data, draw, fit, header, medians, ours, peak_memory, row
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, PerfectSeparationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, families
 
@@ -42,7 +42,7 @@ def real_models(folder, timeout):
 
         (own,) = medians([lambda: peers.seconds(run)], 3)
         stopped = peer == timeout
-        ratio = peer and f"{'under ' * stopped}{own / peer:.2f}"
+        ratio = peer and f"{'under ' * stopped}{own / peer:.2g}"
         row(case["name"], len(data), own, f"over {timeout}" if stopped else peer, ratio)
 
 
@@ -114,10 +114,11 @@ def wide_factor():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--corpus", type=Path)
-    parser.add_argument("--timeout", type=int, default=15, help="for lme4, in seconds")
+    parser.add_argument("--timeout", type=int, default=30, help="for lme4, in seconds")
     parser.add_argument("--only", choices=["real_models", "crossed", "many_effects", "wide_factor"])
     args = parser.parse_args()
-    warnings.simplefilter("ignore", EstimationWarning)  # a singular fit is a finished fit
+    for category in (EstimationWarning, PerfectSeparationWarning):  # these are finished fits
+        warnings.simplefilter("ignore", category)
     ours(draw("binomial", 500, 100, 5))  # imports are not timed
     if args.corpus and args.only in (None, "real_models"):
         real_models(args.corpus, args.timeout)

@@ -4,12 +4,13 @@ A correlation of ±1 can be a local maximum, with a higher one inside or on the 
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from .._util import Array
-from ..updaters import Precision, State
-from ..updaters._six import Updaters
+from ..updaters import Precision, Shrinkage, State
+from ..updaters._six import Held, Updaters
 from .control import Control, Run
 from .loop import refresh, run
 
@@ -37,12 +38,24 @@ def look_again(first: Run, updaters: Updaters, control: Control) -> Run:
     state = first.state
     if first.status != "converged" or "precision" not in state.joint or not state.integral.maximal:
         return first
+    # With λ held, a term that a poor start pushes to zero comes back, and the objective does not
+    # reward its loss. A gain is then one under the adaptive prior too.
+    state = best = state.replace(shrinkage=Shrinkage(state.shrinkage.mean))
+    held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
     quick = Control(_MAXITER, _TOL, control.distance, reentry=False, rough=True)
-    trials = (run(refresh(start, updaters), updaters, quick).state for start in _restarts(state))
-    best = max(trials, key=lambda trial: np.nan_to_num(trial.objective, nan=-np.inf), default=state)
-    if not best.objective > state.objective + _BETTER + state.effects.error:
-        return first
-    return run(best, updaters, control, first.history)
+    for start in _restarts(state):
+        with suppress(np.linalg.LinAlgError):
+            trial = run(held.update("effects", start), held, quick).state
+            # Only a promising trial is worth a check of its grid.
+            if _is_better(trial, best) and _is_better(trial := held.refit(trial), best):
+                best = trial
+    return (
+        first if best is state else run(refresh(best, updaters), updaters, control, first.history)
+    )
+
+
+def _is_better(trial: State, best: State) -> bool:
+    return trial.objective > best.objective + _BETTER + max(best.effects.error, trial.effects.error)
 
 
 def _exchanged(state: State, factor: int, size: float) -> Array:
@@ -74,7 +87,7 @@ def _restarts(state: State) -> Iterator[State]:
     if singular:
         # The effects that have vanished may explain what the others do now.
         yield with_roots({f: _exchanged(state, f, sizes[f]) for f in singular})
-        # The model with the double bar, and those with a single effect.
+        # The model with the double bar.
         yield with_roots({f: independent(f, np.ones(structure.shapes[f][1])) for f in singular})
     for f in sloped:
         m, u = structure.shapes[f]

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._hermite import LADDER
+from .freeing import factor_to_free
 from .integral import Effects, Integral
-from .shortfall import factor_to_free
 
 FIRST_NODES = 5
 MAX_POINTS = 5_000  # of one cluster's grid, when the nodes are chosen here

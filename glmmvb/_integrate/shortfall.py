@@ -1,19 +1,19 @@
-"""What a normal q(b) gets wrong on the data at hand, and which factor to free from it."""
+"""What a normal q(b) gets wrong on the data at hand."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._hermite import grid, rule
-from .._linear import definite, gram
+from .._linear import gram
 from .._util import Array
 from ..families._base import traits
 from .gaussian import GaussianIntegral
 from .hybrid import Hybrid
-from .integral import Integral
+from .likelihood import Likelihood
 from .normal import Normal
 
-MAX_FREE = 3  # effects of a factor that a product grid can span
 # The mean posterior variance of a level's part in the predictor, in its units. Below this the
 # posterior is normal to within a tenth of a percent of the factor's variance.
 _SHARP = 0.02
@@ -25,13 +25,7 @@ _GAP_NODES = 9  # they integrate the square of a remainder of the fourth order
 # toward a warning it is taken to be as large as the rows' own.
 _PAIRS = 2
 _PROBES = 8  # the trace of thousands of effects is then right to a fraction of a percent
-# A factor is freed for a gain in the bound that a comparison of models would notice, if that
-# is cheap: up to this many rows times points.
-_NOTICED, _CHEAP = 0.02, 1e5
-# Otherwise only if the normal q(b) comes near a warning: by the error of a coefficient in its
-# standard errors, or by that of a variance as a share.
-_MOVED, _MOVED_SHARE = 0.2, 0.05
-_AFFORDABLE = 5e6  # rows times points
+_AFFORDABLE = 5e6  # rows times the points of a grid
 
 
 class Shortfall(NamedTuple):
@@ -44,7 +38,7 @@ class Shortfall(NamedTuple):
 
 def remaining(integral: GaussianIntegral) -> Array | None:
     """Return about how far the gradient of the exact likelihood is from that of the bound."""
-    normal, found = _shortfalls(integral)
+    normal, found = shortfalls(integral)
     parts = [part.gradient for f, part in found.items() if f != integral.free]
     gain = sum(part.bound for part in found.values())
     if len(integral.point.roots) > 1 and gain > 0:
@@ -56,48 +50,57 @@ def remaining(integral: GaussianIntegral) -> Array | None:
     return np.sum(parts, axis=0) if parts else None
 
 
-def _shortfalls(integral: GaussianIntegral) -> tuple[Normal, dict[int, Shortfall]]:
+def shortfalls(integral: GaussianIntegral) -> tuple[Normal, dict[int, Shortfall]]:
     """Return the normal q(b), and what freeing each factor whose shape may matter would change."""
-    if Shortfall in integral.memo:
-        return integral.memo[Shortfall]
-    likelihood, point, fit = integral.likelihood, integral.point, integral.fit
-    structure, factorization, nodes = likelihood.structure, fit.factorization, max(integral.counts)
+    likelihood, fit = integral.likelihood, integral.fit
     if traits(likelihood.family).quadratic:
         return fit, {}
-    normal = (
-        fit if integral.free is None else Normal(likelihood, point, nodes, factorization, fit.mean)
-    )
+    if Shortfall not in integral.memo:
+        normal, found = fit, {}
+        if integral.free is not None:
+            normal = Normal(
+                likelihood, fit.point, max(integral.counts), fit.factorization, fit.mean
+            )
+        base = _gradient(normal)
+        for hybrid in _hybrids(integral):
+            gain, freed = hybrid.bound - normal.bound, normal.variance - hybrid.noise
+            found[hybrid.factor] = Shortfall(gain, _gradient(hybrid) - base, freed)
+        integral.memo[Shortfall] = normal, found
+    return integral.memo[Shortfall]
+
+
+def grid_work(likelihood: Likelihood, factor: int) -> float:
+    """Return the rows times the points of a factor's grid; infinite if it can have none."""
+    u = likelihood.structure.shapes[factor][1]
+    work = len(likelihood.y) * _NODES[u] ** u if u in _NODES else np.inf
+    return work if work <= _AFFORDABLE else np.inf
+
+
+def _hybrids(integral: GaussianIntegral) -> Iterator[Hybrid]:
+    """Free each factor in turn, from the present mean and weights."""
+    likelihood, fit, structure = integral.likelihood, integral.fit, integral.likelihood.structure
+    # The columns of a factor are standardized, which makes this about a mean over the rows.
     variances = [
-        np.einsum("nu,nuv,nv->", z, cov[codes], z, optimize=z.shape[1] > 2)
-        / len(z)
-        / likelihood.unit**2
-        for z, cov, codes in zip(structure.exog, integral.moments[1], structure.codes)
+        np.average(cov.trace(axis1=1, axis2=2), weights=np.bincount(codes)) / likelihood.unit**2
+        for cov, codes in zip(integral.moments[1], structure.codes)
     ]
-    freed = {}
     for f, (m, u) in enumerate(structure.shapes):
         # A partial factorization keeps the full dependence of the innermost factor alone.
-        if variances[f] < _SHARP or not (factorization.exact or f == structure.chain[0]):
-            continue
-        rest = sum(variances) - variances[f]
-        noise_nodes = nodes if rest > _SLIGHT_NOISE else 3 if rest else 1
-        points = grid(_NODES[u], u) if u in _NODES else _draws(m, u, len(likelihood.y))
-        hybrid = (
-            fit
-            if f == integral.free
-            else Hybrid(likelihood, point, noise_nodes, factorization, fit.mean, f, points)
-        )
-        assert isinstance(hybrid, Hybrid)
-        freed[f] = hybrid.bound, _gradient(hybrid), normal.variance - hybrid.noise
-    base = _gradient(normal) if freed else 0.0
-    found = {f: Shortfall(b - normal.bound, g - base, v) for f, (b, g, v) in freed.items()}
-    return integral.memo.setdefault(Shortfall, (normal, found))
+        possible = fit.factorization.exact or f == structure.chain[0]
+        if isinstance(fit, Hybrid) and f == fit.factor:
+            yield fit
+        elif possible and variances[f] > _SHARP:
+            rest = sum(variances) - variances[f]
+            nodes = max(integral.counts) if rest > _SLIGHT_NOISE else 3 if rest else 1
+            on_grid = u == 1 or grid_work(likelihood, f) < np.inf
+            points = grid(_NODES[u], u) if on_grid else _draws(m, u, len(likelihood.y))
+            yield Hybrid(likelihood, fit.point, nodes, fit.factorization, fit.mean, f, points)
 
 
 def _gradient(fit: Normal) -> Array:
     score, nuisance = fit.gradient()
-    return np.concatenate(
-        [fit.likelihood.columns.subset(fit.point.active).project(score), nuisance]
-    )
+    subset = fit.likelihood.columns.subset(fit.point.active)
+    return np.concatenate([subset.project(score), nuisance])
 
 
 def _joint_gain(normal: Normal, singles: list[Shortfall]) -> float:
@@ -147,38 +150,3 @@ def _independence(integral: GaussianIntegral) -> Array:
         slope = np.linalg.pinv(root).T @ (moment + moment.T) / 2
         gradient[start : (start := start + covariance.count)] = covariance.parameters(slope)
     return gradient
-
-
-def factor_to_free(integral: Integral) -> int | None:
-    """Return the factor that gains most from a free form, if that is worth its cost."""
-    assert isinstance(integral, GaussianIntegral)
-    structure, rows = integral.likelihood.structure, len(integral.likelihood.y)
-    work = {f: rows * _NODES[u] ** u for f, (_, u) in enumerate(structure.shapes) if u <= MAX_FREE}
-    if min(work.values(), default=np.inf) > _AFFORDABLE:
-        return None
-    found = {
-        f: s for f, s in _shortfalls(integral)[1].items() if work.get(f, np.inf) <= _AFFORDABLE
-    }
-    if not found:
-        return None
-    best = max(found, key=lambda f: found[f].bound)
-    if not found[best].bound > _NOTICED:
-        return None
-    return best if work[best] <= _CHEAP or _moves_estimates(integral) else None
-
-
-def _moves_estimates(integral: GaussianIntegral) -> bool:
-    likelihood, point = integral.likelihood, integral.point
-    k, cov = (
-        len(point.active),
-        np.linalg.inv(definite(integral.quadratic(point.active).information)),
-    )
-    gradient = remaining(integral)
-    assert gradient is not None
-    move = cov @ gradient
-    moved = likelihood.unpack_roots(point.nuisance + move[k:])
-    before, after = (
-        np.array([(root**2).sum() for root in roots]) for roots in (point.roots, moved)
-    )
-    shifted = move[:k] ** 2 > _MOVED**2 * cov.diagonal()[:k]
-    return bool(shifted.any() or (np.abs(after - before) > _MOVED_SHARE * before).any())

@@ -75,7 +75,14 @@ class Updaters(NamedTuple):
         checked = self.refine(state)
         if resolution(checked.effects) == resolution(state.effects):
             return checked
-        return self.update("effects", checked)
+        refitted = self.update("effects", checked)
+        # A q(b) of a new form has a grid that is not checked yet.
+        grid = refitted.effects.grid
+        return (
+            self.refit(refitted)
+            if grid and grid.checked_at is None and grid.free is not None
+            else refitted
+        )
 
     def with_reference(self, state: State) -> tuple["Updaters", State]:
         """Return the updaters and the state with the built-in q(b), on a grid of its own choice."""

@@ -28,3 +28,14 @@ def test_larger_models_fit_at_least_as_well(seed):
     fits = (model(few_groups(seed), f"y ~ x + {term}", "gaussian") for term in terms)
     full, double_bar, *single = (built.fit(penalized=False).llf for built in fits)
     assert full > double_bar - 5e-3 and double_bar > max(single) - 5e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_restart_does_not_lose_a_term_to_the_variance(seed, monkeypatch):
+    """From a large variance, an effect between few groups falls below the threshold."""
+    data = few_groups(seed)
+    data["w"] = np.random.default_rng(seed + 100).normal(size=12)[data.g]
+    built = model(data.assign(y=data.y + 2.5 * data.w), "y ~ x + w + (x | g)", "gaussian")
+    results = built.fit()
+    monkeypatch.setattr("glmmvb._fit.fitting.look_again", lambda first, *_: first)
+    assert "w" in results.selected and results.selected == built.fit().selected

@@ -225,3 +225,18 @@ def test_standard_errors_of_other_families_do_not_use_the_average_information(mo
     steered = built.fit()
     assert_allclose(steered.params, observed.params, atol=1e-3)
     assert_allclose(steered.bse, observed.bse, rtol=3e-3)
+
+
+def test_the_likelihood_after_a_users_q_is_taken_on_a_checked_grid():
+    class Moments(updaters.EffectsUpdater):
+        def update(self, state):
+            q = updaters.GaussianEffects(13).update(state)
+            return updaters.Effects(q.mean, q.cov, q.bound)
+
+    built = model(crossed(deviations=(3.0, 1.0)), CROSSED, "binomial")
+    seen = []
+    results = built.fit(updaters=[Moments()], callback=lambda info: seen.append(info["state"]))
+    state, fine = seen[-1], updaters.HybridEffects(35)
+    state = state.replace(effects=fine.update(state))
+    state = state.replace(effects=fine.refine(state))
+    assert results.llf == pytest.approx(fine.update(state).bound, abs=1e-3)
