@@ -35,7 +35,7 @@ STEPS = {
         (name, "update") for name in ("_precision", "_coefficients", "_dispersion")
     ],
     "q(λ), q(r)": [("loop", "update_prior")],
-    "term search": [("proposal", "propose")],
+    "term search": [("explore", "explore"), ("entry", "readmit")],
     "results": [("estimates", "collect")],
 }
 

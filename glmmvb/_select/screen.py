@@ -60,7 +60,8 @@ def candidates(state: State, jointly: bool) -> Array:
     """Return a mask of the kept terms and the most promising others."""
     problem, terms = state.problem, state.problem.terms
     columns = problem.columns
-    if columns.width <= ALL_COLUMNS:
+    # One wide term costs as much to screen as to look at, so it counts as one column.
+    if columns.width - terms.df.max(initial=1) < ALL_COLUMNS:
         return np.ones(terms.count, dtype=bool)
     information = remembered(state, "diagonal", lambda f: column_information(columns, f))
     score = columns.project(state.integral.score)

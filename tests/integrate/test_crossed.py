@@ -8,7 +8,7 @@ import pytest
 from helpers import dummies, last_state, model
 from numpy.testing import assert_allclose
 from scipy import special
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 from glmmvb import datasets, families, updaters
 
@@ -227,15 +227,12 @@ def test_standard_errors_of_other_families_do_not_use_the_average_information(mo
     assert_allclose(steered.bse, observed.bse, rtol=3e-3)
 
 
-def test_the_likelihood_after_a_users_q_is_taken_on_a_checked_grid():
-    class Moments(updaters.EffectsUpdater):
-        def update(self, state):
-            q = updaters.GaussianEffects(13).update(state)
-            return updaters.Effects(q.mean, q.cov, q.bound)
-
-    built = model(crossed(deviations=(3.0, 1.0)), CROSSED, "binomial")
-    seen = []
-    results = built.fit(updaters=[Moments()], callback=lambda info: seen.append(info["state"]))
+def test_the_likelihood_after_another_q_is_taken_on_a_checked_grid():
+    built, seen = model(crossed(deviations=(3.0, 1.0)), CROSSED, "binomial"), []
+    with pytest.warns(ConvergenceWarning):
+        results = built.fit(
+            method="paper", maxiter=25, callback=lambda info: seen.append(info["state"])
+        )
     state, fine = seen[-1], updaters.HybridEffects(35)
     state = state.replace(effects=fine.update(state))
     state = state.replace(effects=fine.refine(state))
