@@ -142,7 +142,7 @@ def test_large_outer_groups_of_small_inner_ones_need_few_outer_nodes():
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
-@pytest.mark.parametrize("seed", [3, 22, 295, 307])
+@pytest.mark.parametrize("seed", [82, 181, 307, 322])
 def test_the_stated_error_covers_the_true_one_at_a_huge_variance(seed):
     family = families.Binomial("cloglog")
     data = datasets.simulate(
