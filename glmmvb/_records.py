@@ -8,7 +8,8 @@ To change a record's fields: raise `FORMAT`, and add the step from the old field
 `_MIGRATIONS`. To move a class, change its line in `_MAKERS`.
 
 Format 1 held results alone. Format 2 adds the other kinds, and the parameters of families.
-Format 3 keeps the posterior of several factors as a `Root`.
+Format 3 keeps the posterior of several factors as a `Root`. Format 4 adds the evidence, degrees
+of freedom, group means, and the options that go with them.
 """
 
 import contextvars
@@ -20,7 +21,7 @@ from typing import Any
 
 from scipy import sparse
 
-FORMAT = 3
+FORMAT = 4
 
 Record = tuple[str, dict[str, Any]]
 
@@ -41,6 +42,7 @@ _MAKERS = {
     "index": "_results.portable:restore_index",
     "labels": "_input.assemble:Labels",
     "levels": "_input.assemble:Levels",
+    "means": "_input.mundlak:Means",
     "options": "_fit.methods:Options",
     "posterior": "_fit.estimates:Posterior",
     "precision": "updaters:Precision",
@@ -54,6 +56,7 @@ _MAKERS = {
     "sparse": "_records:restore_sparse",
     "term": "_design.design:Term",
     "uncertainty": "_fit.uncertainty:Uncertainty",
+    "within reader": "_input.mundlak:WithinReader",
 }
 _TAGS = {path.partition(":")[2]: tag for tag, path in _MAKERS.items()}
 # The public names in these modules are their own tags.
@@ -76,10 +79,21 @@ def _from_format_2(tag: str, fields: dict[str, Any]) -> Record:
     return tag, fields | {"posterior": _maker("root")(thin, dense)}
 
 
+def _from_format_3(tag: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {
+        "debias": {"_shows_df": False},
+        "estimates": {"evidence": None},
+        "options": {"robust": False, "reml": False, "cov_type": "model", "mundlak": False},
+        "uncertainty": {"df": None, "slopes": None},
+    }
+    return tag, fields | added.get(tag, {})
+
+
 # _MIGRATIONS[v] turns a record of format v into one of format v + 1.
 _MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     1: _from_format_1,
     2: _from_format_2,
+    3: _from_format_3,
 }
 _reading = contextvars.ContextVar("format", default=FORMAT)
 

@@ -46,6 +46,7 @@ class Estimates:
     history: dict[str, Array]
     notes: tuple[Note, ...]
     predictor: Array | None
+    evidence: dict[str, Array] | None
 
     def density(self, family: Family) -> Density:
         """Return the family at the fitted dispersion and parameters."""
@@ -114,4 +115,5 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
         history={key: np.array([row[key] for row in history]) for key in HISTORY},
         notes=diagnose(design, fitted),
         predictor=state.predictor()[0],
+        evidence=None,
     )

@@ -42,6 +42,10 @@ class Options:
     maxiter: int | None = None
     tol: float | None = None
     seed: int = 0
+    robust: bool = False
+    reml: bool = False
+    cov_type: str = "model"
+    mundlak: bool = False
 
     @property
     def whole_terms(self) -> bool:

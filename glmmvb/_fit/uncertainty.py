@@ -26,6 +26,8 @@ class Uncertainty:
     posterior: Root | None  # of the spherical effects, if there are several factors
     # Of `Density.free`, if the family declares parameters; NaN for one that is undetermined.
     family: Array | None = None
+    df: Array | None = None
+    slopes: Array | None = None
 
 
 def error_root(state: State) -> tuple[Array, Array]:
