@@ -124,6 +124,12 @@ class Subset:
             return self._exog @ raw - self._center @ raw[self._raw]
         return np.concatenate([block @ coefficients for _, block in self.chunks()])
 
+    def times(self, matrix: Array) -> Array:
+        """Return X @ matrix."""
+        if self._dense is not None:
+            return self._dense @ matrix
+        return np.concatenate([block @ matrix for _, block in self.chunks()])
+
     def project(self, vector: Array) -> Array:
         """Return X' vector."""
         if self._dense is not None:

@@ -1,5 +1,6 @@
 """The model's data as immutable arrays, in the user's units and row order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,23 @@ class Term:
     margins: tuple[int, ...] = ()
     # The margins that its columns mix with when a factor's reference level changes.
     coding_margins: tuple[int, ...] = ()
+
+
+def term_names(
+    owner: Array, wanted: Array, names: Sequence[str], terms: Sequence[Term]
+) -> list[str]:
+    """Name some sets of columns, given each column's set or -1.
+
+    A set has its term's name, unless that term is split into several sets.
+    """
+    found: dict[int, str] = {}
+    owners, asked = owner.tolist(), set(wanted.tolist())
+    for term in terms:
+        sets = {owners[j] for j in term.columns} - {-1}
+        for own in sets & asked:
+            columns = (names[j] for j in term.columns if owners[j] == own)
+            found[own] = term.name if len(sets) == 1 else " + ".join(columns)
+    return [found[own] for own in wanted.tolist()]
 
 
 @dataclass(frozen=True, eq=False)

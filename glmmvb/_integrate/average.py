@@ -49,12 +49,9 @@ def _slopes_in_covariances(fit: Normal, slopes: list[Array], scales: Array) -> l
     """
     likelihood, point = fit.likelihood, fit.point
     least = [_LEAST_DEVIATION * root.diagonal() for root in likelihood.unpack_roots(scales)]
-    pairs = list(zip(point.roots, least))
-    if any(np.linalg.svd(root / floor[:, None], compute_uv=False)[-1] < 1 for root, floor in pairs):
-        roots = tuple(
-            covariance.root_of(root @ root.T + np.diag(floor**2))
-            for covariance, (root, floor) in zip(likelihood.structure.covariances, pairs)
-        )
+    parts = zip(likelihood.structure.covariances, point.roots, least)
+    roots = tuple(covariance.off_the_boundary(root, floor) for covariance, root, floor in parts)
+    if any(root is not before for root, before in zip(roots, point.roots)):
         point = likelihood.moved(point, likelihood.pack(roots, point.density))
         slopes = fit.moved(point).slopes()[1]
     halves = (np.linalg.solve(root.T, slope.T) / 4 for root, slope in zip(point.roots, slopes))

@@ -15,7 +15,6 @@ from .likelihood import Likelihood, Point
 from .mode import find_mode
 from .normal import Normal
 
-_STEP = 1e-3  # of the forward differences, as a share of `Integral.scales`
 _REFITTED = 1e-5  # of its decrement, which a q(b) at such a step may be left with
 _FLOOR = 1e-12  # a decrement that is rounding noise
 _NEARBY = 0.01  # a move after which the last differences still serve, in the same scales
@@ -44,6 +43,8 @@ class GaussianIntegral(Integral):
 
     normal = True
     free: int | None = None  # the factor that is not normal
+    step = 1e-3  # of the forward differences, as a share of `Integral.scales`
+    average_serves = True  # the average information, for the normal family's standard errors
 
     def __init__(self, fit: Normal, previous: Integral | None) -> None:
         super().__init__(fit.likelihood, fit.point, (fit.nodes,))
@@ -72,7 +73,7 @@ class GaussianIntegral(Integral):
         """Return the rows of `Differences` for the nuisance parameters from `first` on."""
         likelihood, count = self.likelihood, len(self.scales)
         rows, block = np.empty((count - first, len(self.score))), np.empty((count - first, count))
-        for place, step in enumerate(_STEP * np.diag(self.scales)[first:]):
+        for place, step in enumerate(self.step * np.diag(self.scales)[first:]):
             near = self.fit.moved(likelihood.moved(self.point, self.point.nuisance + step))
             score, gradient = near.climb(max(_FLOOR, _REFITTED * near.decrement)).gradient()
             rows[place] = (self.score - score) / step.max()
@@ -96,7 +97,7 @@ class GaussianIntegral(Integral):
         return self._assemble(columns, self.differences)
 
     def information(self, columns: Array) -> Array:
-        if self.observed or self._quadratic:
+        if self.observed or (self._quadratic and self.average_serves):
             return super().information(columns)
         if Differences not in self.memo:
             self.memo[Differences] = self._observed()

@@ -65,6 +65,12 @@ class Covariance:
         """Return L for the correlated blocks of an internal covariance matrix."""
         return self._lower(_any_root(matrix))
 
+    def off_the_boundary(self, root: Array, least: Array) -> Array:
+        """Return L itself, or if it is nearly singular, L with these deviations added."""
+        if np.linalg.svd(root / least[:, None], compute_uv=False)[-1] >= 1:
+            return root
+        return self.root_of(root @ root.T + np.diag(least**2))
+
     def triangular(self, root: Array) -> Array:
         """Return L for any square root of the internal covariance."""
         if not root[self._fixed].any():

@@ -171,6 +171,14 @@ class Structure:
                 part[:, column] = np.bincount(codes, z[:, column] * vector, len(part))
         return out
 
+    def project_all(self, matrix: Array) -> Array:
+        """Return Z' matrix, for Z without L."""
+        out = np.empty((self.starts[-1], matrix.shape[1]))
+        for z, codes, part in zip(self.exog, self.codes, self.split(out)):
+            for column in range(z.shape[1]):
+                part[:, column] = group_sums(codes, len(part), matrix, z[:, column])
+        return out
+
     def index(self, factors: list[int]) -> Array:
         """For each row, the places of its effects when these factors' effects are stacked."""
         parts, start = [], 0

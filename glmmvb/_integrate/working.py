@@ -1,0 +1,76 @@
+"""The linear mixed model that stands in for a fit near its estimates.
+
+It is a weighted regression on the rows and on one pseudo-row for each spherical random effect.
+The effects absorb a part t of a column x. What is left is x - Z t in the rows, and t in the
+pseudo-rows. Its weighted sum of squares is the marginal information on x, and its product with
+the scores is the marginal score. Both can therefore be split by cluster.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._design.columns import Subset
+from .._random import factorize
+from .._util import Array
+from .integral import Integral
+
+# Of the deviation that the data can tell from zero. It changes the information by 1e-4, and
+# shows how a variance of zero would absorb a column if it grew.
+_LEAST_DEVIATION = 1e-2
+
+
+class Working:
+    """The working model at the point of an integral."""
+
+    def __init__(self, integral: Integral) -> None:
+        likelihood, self.row_score = integral.likelihood, integral.score
+        self.likelihood, self.structure = likelihood, likelihood.structure
+        parts = zip(
+            self.structure.covariances,
+            integral.point.roots,
+            likelihood.unpack_roots(integral.scales),
+        )
+        self.roots = tuple(
+            covariance.off_the_boundary(root, _LEAST_DEVIATION * scales.diagonal())
+            for covariance, root, scales in parts
+        )
+        loaded = self.structure.load(self.roots)
+        self.factorization = factorize(self.structure, loaded, integral.curvature)
+
+    @staticmethod
+    def of(integral: Integral) -> "Working":
+        """Return the working model, which is made once for each integral."""
+        if Working not in integral.memo:
+            integral.memo[Working] = Working(integral)
+        return integral.memo[Working]
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weights of the rows and the pseudo-rows."""
+        return np.concatenate([self.factorization.weights, np.ones(self.structure.starts[-1])])
+
+    def absorbed(self, subset: Subset) -> Array:
+        """Return t for these columns."""
+        return self.factorization.solve(subset.sparse_product(self.factorization.transposed))
+
+    def left(self, columns: Array, absorbed: Array) -> Array:
+        """Return what is left of dense columns, in the rows and the pseudo-rows."""
+        left = np.empty((len(self.weights), columns.shape[1]))
+        np.subtract(columns, self.factorization.design @ absorbed, out=left[: len(columns)])
+        left[len(columns) :] = absorbed
+        return left
+
+    def loaded_rows(self, rows: Array, effects: Array) -> Array:
+        """Return a dense block of Z, given sorted places that hold all effects of these rows."""
+        design, block = self.factorization.design, np.zeros((len(rows), len(effects)))
+        places, values = (
+            a.reshape(design.shape[0], -1)[rows] for a in (design.indices, design.data)
+        )
+        np.put_along_axis(block, np.searchsorted(effects, places), values, axis=1)
+        return block
+
+    def scores(self, shift: Array) -> Array:
+        """Return the scores of the rows and the pseudo-rows, after the predictor has moved."""
+        rows = self.row_score - self.factorization.residual(shift)
+        return np.concatenate([rows, self.structure.project(self.factorization.loaded, rows)])

@@ -1,0 +1,91 @@
+"""The clusters over which scores are summed, for variances that do not trust the model.
+
+What is summed are the rows and, below them, one pseudo-row for each random effect: its prior.
+With crossed factors, two rows may be dependent if they share a level of any one. The sums of
+squares of each factor are then added, and those of their intersections are taken off again
+(Cameron, Gelbach and Miller, 2011).
+"""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._util import Array
+from .structure import Structure, parent_codes
+
+_MOST_WAYS = 4  # crossed factors that are clustered on, since each doubles the intersections
+
+
+class Clustering(NamedTuple):
+    """Cells: the levels of each factor that is clustered on, and their intersections."""
+
+    factors: tuple[int, ...]  # none, if each row is a cluster
+    fewest: int  # the fewest levels among them
+    sums: Any  # a sparse matrix, cells by rows and pseudo-rows
+    sign: Array  # with which each cell's square counts
+    copies: Array  # how many like cells each stands for: the frequency of a row, or 1
+
+
+def clustering(structure: Structure, frequency: Array, least: int | None = 0) -> Clustering:
+    """Cluster on the outermost factors that have at least `least` levels.
+
+    If there is none, or `least` is None, each row is a cluster.
+    """
+    n, shapes = len(frequency), structure.shapes
+    outer = [] if least is None else _outermost(structure, least)
+    holds = {o: {f for f in range(len(shapes)) if _is_within(structure, f, o)} for o in outer}
+    ways = []  # the cell of each row or None, the factors whose levels lie in cells, and the sign
+    for size in range(1, len(outer) + 1):
+        for some in combinations(outer, size):
+            inner = set.intersection(*(holds[o] for o in some))
+            ways.append((_cells(structure, some), inner, (-1.0) ** (size + 1)))
+
+    cells, places, signs, start = [], [], [], 0
+    for codes, inner, sign in ways or [(np.arange(n), set(), 1.0)]:
+        cells.append(start + codes)
+        places.append(np.arange(n))
+        for f in sorted(inner):
+            of_level = np.empty(shapes[f][0], dtype=int)
+            of_level[structure.codes[f]] = codes
+            cells.append(start + np.repeat(of_level, shapes[f][1]))
+            places.append(n + np.arange(*structure.starts[f : f + 2]))
+        signs.append(np.full(codes.max() + 1, sign))
+        start += len(signs[-1])
+    for f, (m, u) in enumerate(shapes):
+        if not any(f in held for held in holds.values()):  # each of its levels is a cell
+            cells.append(start + np.repeat(np.arange(m), u))
+            places.append(n + np.arange(*structure.starts[f : f + 2]))
+            signs.append(np.ones(m))
+            start += m
+
+    where = np.concatenate(cells), np.concatenate(places)
+    sums = sparse.csr_array((np.ones(len(where[0])), where), (start, n + structure.starts[-1]))
+    copies = np.ones(start)
+    if not outer:
+        copies[:n] = frequency
+    count = min((shapes[o][0] for o in outer), default=int(frequency.sum()))
+    return Clustering(tuple(outer), count, sums, np.concatenate(signs), copies)
+
+
+def _is_within(structure: Structure, inner: int, outer: int) -> bool:
+    groupings = structure.groupings
+    return inner == outer or parent_codes(groupings[inner], groupings[outer]) is not None
+
+
+def _outermost(structure: Structure, least: int) -> list[int]:
+    outer: list[int] = []
+    for m, f in sorted((m, f) for f, (m, _) in enumerate(structure.shapes)):
+        if m >= least and not any(_is_within(structure, f, o) for o in outer):
+            outer.append(f)
+    return outer[:_MOST_WAYS]
+
+
+def _cells(structure: Structure, factors: tuple[int, ...]) -> Array:
+    """Number the combinations of these factors' levels that occur."""
+    codes = structure.codes[factors[0]]
+    for f in factors[1:]:
+        keys = codes * np.int64(structure.shapes[f][0]) + structure.codes[f]
+        codes = np.unique(keys, return_inverse=True)[1]
+    return codes
