@@ -18,7 +18,8 @@ from ._fit.methods import Options
 from ._input import arrays
 from ._input import formula as formulas
 from ._input.assemble import Labels
-from ._input.options import read_family, read_start, read_updaters, refuse_unknown
+from ._input.mundlak import split_at_means
+from ._input.options import read_errors, read_family, read_start, read_updaters, refuse_unknown
 from ._priors import Priors
 from ._results import BayesAdaptiveLassoGLMMResults
 from ._results.estimation import estimate
@@ -64,6 +65,9 @@ class BayesAdaptiveLassoGLMM(Model):
     heredity : bool, default False
         Keep an interaction only together with the terms that it contains. In the array
         route, a term named "a:b" contains those named "a" and "b".
+    mundlak : bool, default False
+        Estimate each term's effect within groups. Its group means become a further
+        candidate, such as ``mean(x | id)``, whose coefficient is the effect between groups.
     terms : dict, optional
         Columns that form one term, as ``{"site": ["site_b", "site_c"]}``.
 
@@ -94,18 +98,18 @@ class BayesAdaptiveLassoGLMM(Model):
         missing: str = "drop",
         select: str = "terms",
         heredity: bool = False,
+        mundlak: bool = False,
         terms: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
         refuse_unknown(BayesAdaptiveLassoGLMM.__init__, unknown)
-        options = _options(family, priors, missing, select, heredity)
+        options = _options(family, priors, missing, select, heredity, mundlak)
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         parts = arrays.from_arrays(
             endog, exog, groups, exog_re, options.family,
             vectors=vectors, terms=terms, unpenalized=unpenalized, missing=missing,
         )  # fmt: skip
-        check_family(options.family, parts[0].y, parts[0].frequency * parts[0].trials)
-        self._attach(*parts, options)
+        self._attach(*_completed(*parts, options))
 
     @classmethod
     def from_formula(
@@ -125,6 +129,7 @@ class BayesAdaptiveLassoGLMM(Model):
         missing: str = "drop",
         select: str = "terms",
         heredity: bool = False,
+        mundlak: bool = False,
         eval_env: Any = 0,
         **unknown: Any,
     ) -> "BayesAdaptiveLassoGLMM":
@@ -146,7 +151,7 @@ class BayesAdaptiveLassoGLMM(Model):
             The random effects of `groups`. The default is an intercept.
         offset, exposure, freq_weights : str or array_like, optional
             A column's name, or values; see the class.
-        family, unpenalized, priors, missing, select, heredity
+        family, unpenalized, priors, missing, select, heredity, mundlak
             See the class.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where names that are not columns are looked up: 0 is the caller, 1 the
@@ -157,7 +162,7 @@ class BayesAdaptiveLassoGLMM(Model):
         BayesAdaptiveLassoGLMM
         """
         refuse_unknown(cls.from_formula, unknown)
-        options = _options(family, priors, missing, select, heredity)
+        options = _options(family, priors, missing, select, heredity, mundlak)
         if not isinstance(eval_env, Mapping):
             eval_env = {} if eval_env == -1 else EvalEnvironment.capture(eval_env or 0, 1).namespace
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
@@ -165,8 +170,7 @@ class BayesAdaptiveLassoGLMM(Model):
             formula, data, eval_env, options.family, subset=subset, groups=groups,
             re_formula=re_formula, vectors=vectors, unpenalized=unpenalized, missing=missing,
         )  # fmt: skip
-        check_family(options.family, parts[0].y, parts[0].frequency * parts[0].trials)
-        return cls._from_parts(*parts, options)
+        return cls._from_parts(*_completed(*parts, options))
 
     @classmethod
     def _from_parts(
@@ -210,6 +214,9 @@ class BayesAdaptiveLassoGLMM(Model):
         *,
         method: str = "auto",
         penalized: bool = True,
+        robust: bool = True,
+        reml: bool = False,
+        cov_type: str = "model",
         updaters: Iterable[Updater] | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
@@ -228,6 +235,16 @@ class BayesAdaptiveLassoGLMM(Model):
             there to reproduce the article.
         penalized : bool, default True
             If False, keep every column: with the default priors, maximum likelihood.
+        robust : bool, default True
+            Allow for a model that does not hold: each term's threshold and shrinkage rise
+            with its design effect, and with few groups. False trusts the model, as
+            ``method="paper"`` always does.
+        reml : bool, default False
+            For the normal family, estimate the variances by restricted maximum likelihood
+            once the terms are chosen. Tests then use t, with Satterthwaite's df.
+        cov_type : {"model", "cluster"}
+            "cluster" gives cluster-robust standard errors (CR2) over the outermost groups,
+            and t tests with their df. Crossed factors are clustered both ways.
         updaters : list of Updater, optional
             Each replaces the method's updater of its factor.
         start_params : array_like, optional
@@ -256,10 +273,14 @@ class BayesAdaptiveLassoGLMM(Model):
             If the fit did not converge.
         CollinearityWarning, PerfectSeparationWarning, EstimationWarning
             For redundant columns, separation, and a variance on the boundary.
+        SpecificationWarning
+            If the standard errors are much too small since the model does not hold, or
+            a term's effects within and between groups differ.
         """
         refuse_unknown(BayesAdaptiveLassoGLMM.fit, unknown)
         check_choice("method", method, ("auto", "paper"))
         check_choice("penalized", penalized, (True, False))
+        check_choice("robust", robust, (True, False))
         if maxiter is not None and not (isinstance(maxiter, Integral) and maxiter > 0):
             raise ValueError(f"maxiter must be a positive whole number, not {maxiter!r}.")
         if tol is not None and not tol > 0:
@@ -269,6 +290,7 @@ class BayesAdaptiveLassoGLMM(Model):
         options = replace(
             self._options, method=method, updaters=read_updaters(updaters),
             maxiter=maxiter, tol=tol, seed=int(seed or 0),
+            robust=bool(robust), **read_errors(reml, cov_type),
         )  # fmt: skip
         names = self._labels.columns
         start = None if start_params is None else read_start(start_params, names)
@@ -324,12 +346,23 @@ def restore_results(
     return results
 
 
+def _completed(design: Design, labels: Labels, reader: Any, options: Options) -> Specification:
+    """Do what both constructors do once the data are read."""
+    check_family(options.family, design.y, design.frequency * design.trials)
+    if options.mundlak:
+        design, labels, reader = split_at_means(design, labels, reader)
+    return Specification(design, labels, reader, options)
+
+
 def _options(
-    family: Any, priors: Priors | None, missing: str, select: str, heredity: bool
+    family: Any, priors: Priors | None, missing: str, select: str, heredity: bool, mundlak: bool
 ) -> Options:
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("select", select, ("terms", "columns"))
     check_choice("heredity", heredity, (True, False))
+    check_choice("mundlak", mundlak, (True, False))
     if not isinstance(priors, Priors | None):
         raise TypeError(f"priors must be a Priors, not {type(priors).__name__}.")
-    return Options(read_family(family), priors or Priors(), select, bool(heredity))
+    return Options(
+        read_family(family), priors or Priors(), select, bool(heredity), mundlak=bool(mundlak)
+    )

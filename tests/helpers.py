@@ -10,6 +10,9 @@ from glmmvb import BayesAdaptiveLassoGLMM, families
 
 FORMULA = "y ~ x1 + x2 + x3 + f + (1 | group)"
 SKIN = "y ~ age + skin + gender + exposure + treatment + year + (1 | id)"
+# A filter for tests of something else, whose model is real or leaves out an effect.
+MISFIT = "ignore::statsmodels.tools.sm_exceptions.SpecificationWarning"
+misfit_ignored = pytest.mark.filterwarnings(MISFIT)
 FAMILIES = [
     families.Gaussian(),
     families.Poisson(),

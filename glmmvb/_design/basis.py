@@ -24,6 +24,9 @@ class Basis:
     columns: Columns
     terms: Terms
     redundant: Array
+    # The term that each column is tested with: the penalized ones, then the others. The
+    # intercept has -1.
+    reported: Array
 
 
 def build_basis(
@@ -99,16 +102,32 @@ def build_basis(
     present = set(owner[source].tolist()) if ancestors else set()
     ancestors = {t: [a for a in above if a in present] for t, above in ancestors.items()}
     terms = Terms(owner, ancestors).within(source)[1]
-    return Basis(columns, terms, wanted[~keep[wanted]])
+    return Basis(columns, terms, wanted[~keep[wanted]], _reported(design, source, terms, grouped))
+
+
+def _reported(design: Design, source: Array, terms: Terms, grouped: bool) -> Array:
+    reported, free = terms.owner.copy(), terms.owner < 0
+    if np.count_nonzero(design.constant) == 1:
+        free &= design.constant[source] == 0
+    if free.any():
+        own = _term_owners(design, grouped)[source[free]]
+        reported[free] = terms.count + np.unique(own, return_inverse=True)[1]
+    return reported
+
+
+def _term_owners(design: Design, grouped: bool) -> Array:
+    """Give each column the first one of those that it enters with."""
+    owner = np.arange(design.exog.shape[1])
+    for term in design.terms:
+        if grouped and len(term.columns) > 1:
+            owner[list(term.columns)] = term.columns[0]
+    return owner
 
 
 def _owners(design: Design, grouped: bool, heredity: bool) -> tuple[Array, dict[int, list[int]]]:
     """Give each column its penalized term, or -1, and each term those that it needs."""
-    owner = np.arange(design.exog.shape[1])
+    owner = _term_owners(design, grouped)
     ancestors: dict[int, list[int]] = {}
-    for term in design.terms:
-        if grouped and len(term.columns) > 1:
-            owner[list(term.columns)] = term.columns[0]
     needs = [
         (list(term.columns), [j for m in margins for j in design.terms[m].columns])
         for term in design.terms

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._select.entry import Readmission
 from ..updaters import State
 from ..updaters._factors import total_variance
 
@@ -20,7 +21,7 @@ class Control:
     maxiter: int
     tol: float
     distance: Callable[[State, State], float]
-    reentry: bool  # whether dropped terms may then come back
+    review: Readmission | None = None  # which may then send it on with other terms
     rough: bool = False  # the grid is checked only if a step is held back
     # Whether the last step, between these states, may be left without a new q(b).
     can_wait: Callable[[State, State], bool] = lambda old, new: False

@@ -1,6 +1,6 @@
 """What a user must be told about a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -52,8 +52,8 @@ def verdict(fitted: Fitted) -> str:
     return status
 
 
-def diagnose(design: Design, fitted: Fitted) -> tuple[Note, ...]:
-    """Return a note for each problem."""
+def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tuple[Note, ...]:
+    """Return a note for each problem, with those on the model's `misfit` if it was weighed."""
     status, state, notes = verdict(fitted), fitted.assessed, []
     if status != "converged":
         reason, count = _REASONS[status].format(error=state.effects.error), len(fitted.run.history)
@@ -72,10 +72,12 @@ def diagnose(design: Design, fitted: Fitted) -> tuple[Note, ...]:
         notes.append(("separation", message))
     boundaries = *_variance_boundaries(design, state), *_family_boundaries(state), *_capacity(state)
     notes += [("boundary", message) for message in boundaries]
-    notes += [("remark", message) for message in _overdispersion(design, state)]
+    notes += misfit
+    if not any(kind == "remark" for kind, _ in misfit):
+        notes += [("remark", message) for message in _overdispersion(design, state)]
     if status == "converged" and state is fitted.run.state:
         notes += approximation_notes(design, state)
-    if fitted.customized and status == "converged":
+    if fitted.options.updaters and status == "converged":
         notes += review(fitted.run.state, state)
     return tuple(notes)
 

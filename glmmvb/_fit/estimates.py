@@ -7,10 +7,11 @@ import numpy as np
 
 from .._design.design import Design
 from .._integrate.integral import in_user_units
-from .._util import Array
+from .._util import Array, listing
 from ..families import Family
 from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
+from . import verdicts
 from .control import HISTORY
 from .diagnostics import Note, diagnose, verdict
 from .fitting import Fitted
@@ -46,7 +47,7 @@ class Estimates:
     history: dict[str, Array]
     notes: tuple[Note, ...]
     predictor: Array | None
-    evidence: dict[str, Array] | None
+    evidence: dict[str, Array] | None  # see `verdicts.table`
 
     def density(self, family: Family) -> Density:
         """Return the family at the fitted dispersion and parameters."""
@@ -98,12 +99,21 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
         state.dispersion,
         state.shape,
     )
+    judged, status = verdicts.final_judgement(fitted), verdict(fitted)
+    misfit = verdicts.notes(design, fitted, judged) if judged and status == "converged" else []
+    errors = uncertainty(assessed, fitted.options.cov_type)
+    if status == "converged" and errors.df is not None and np.isnan(errors.df).any():
+        names = listing(design.names[j] for j in support[np.isnan(errors.df)])
+        message = (
+            "rests on single clusters, so its cluster-robust error is too small and has no test"
+        )
+        misfit.append(("misfit", f"The coefficient of {names} {message}."))
     penalized = problem.terms.count > 0
     adaptive = penalized and state.shrinkage.rate is not None
     return Estimates(
         posterior=posterior,
         support=support,
-        uncertainty=uncertainty(assessed),
+        uncertainty=errors,
         redundant=fitted.redundant,
         llf=assessed.effects.bound,
         exact=assessed.integral.exact,
@@ -111,9 +121,9 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
         nobs=problem.nobs,
         penalized=penalized,
         threshold=2 * float(np.sqrt(state.shape.mean + 1)) if adaptive else None,
-        status=verdict(fitted),
+        status=status,
         history={key: np.array([row[key] for row in history]) for key in HISTORY},
-        notes=diagnose(design, fitted),
+        notes=diagnose(design, fitted, misfit),
         predictor=state.predictor()[0],
-        evidence=None,
+        evidence=verdicts.table(judged) if judged else None,
     )

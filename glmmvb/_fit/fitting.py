@@ -9,6 +9,7 @@ import numpy as np
 from .._design.basis import Basis, build_basis
 from .._design.design import Design
 from .._random import Structure
+from .._select.judgement import Judgement
 from .._util import Array
 from ..updaters import State
 from ..updaters._problem import Problem
@@ -28,7 +29,10 @@ class Fitted(NamedTuple):
     run: Run
     assessed: State  # the last state, with a q(b) that gives the marginal likelihood
     redundant: Array  # raw columns
-    customized: bool  # whether the user has replaced an updater
+    selected: State  # the state in which the terms were chosen
+    judged: Judgement | None  # the evidence there, if the selection has weighed it
+    method: Method
+    options: Options
 
 
 def prepare(design: Design, options: Options, method: Method, basis: Basis) -> Problem:
@@ -47,6 +51,7 @@ def prepare(design: Design, options: Options, method: Method, basis: Basis) -> P
         nobs=float(design.frequency.sum()),
         unit=null.unit,
         terms=basis.terms,
+        reported=basis.reported,
         priors=method.priors,
         null_predictor=null.predictor,
         null_density=null.density,
@@ -90,5 +95,14 @@ def fit_design(
     result = look_again(run(state, updaters, control), updaters, control)
 
     state = result.state
-    assessed = state if state.integral.maximal else updaters.with_reference(state)[1]
-    return Fitted(result, assessed, basis.redundant, bool(options.updaters))
+    judged = control.review.verdict_on(state) if control.review else None
+    selected = assessed = state if state.integral.maximal else updaters.with_reference(state)[1]
+    if method.finish is not None:
+        last = updaters._replace(effects=method.finish)
+        state = last.update("effects", state)
+        if result.status in ("converged", "stalled"):
+            result = run(state, last, replace(control, review=None), result.history, reentry=True)
+        else:
+            result = result._replace(state=state)
+        assessed = result.state
+    return Fitted(result, assessed, basis.redundant, selected, judged, method, options)

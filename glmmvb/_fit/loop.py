@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._integrate.integral import resolution
-from .._select.entry import readmit
 from ..updaters import State
 from ..updaters._newton import followers
 from ..updaters._six import Updaters
+from ..updaters._tempering import untempered, with_surcharge
 from .control import Control, Record, Run, record
 from .line_search import NOISE, update_effects
 
@@ -29,9 +29,9 @@ def iterate(old: State, updaters: Updaters, control: Control) -> tuple[State, fl
 
 def update_prior(state: State, updaters: Updaters) -> State:
     """Update q(r), with q(λ) brought up to date before and after it."""
-    state = updaters.update("shrinkage", state)
-    state = updaters.update("shape", state)
-    return updaters.update("shrinkage", state)
+    new = updaters.update("shrinkage", untempered(state))
+    new = updaters.update("shape", new)
+    return with_surcharge(updaters.update("shrinkage", new), state.surcharge)
 
 
 def refresh(state: State, updaters: Updaters) -> State:
@@ -39,11 +39,18 @@ def refresh(state: State, updaters: Updaters) -> State:
     return updaters.update("effects", update_prior(state, updaters))
 
 
-def run(state: State, updaters: Updaters, control: Control, earlier: Sequence[Record] = ()) -> Run:
-    """Iterate from a state whose q(r), q(λ) and q(b) fit its coefficients."""
+def run(
+    state: State,
+    updaters: Updaters,
+    control: Control,
+    earlier: Sequence[Record] = (),
+    reentry: bool = False,
+) -> Run:
+    """Iterate from a state whose q(r), q(λ) and q(b) fit its coefficients.
+
+    `reentry` marks the first record as one whose objective may be below the last earlier one.
+    """
     history = list(earlier)
-    tried: set[bytes] = set()
-    reentry = False
     for iteration in range(len(history) + 1, control.maxiter + 1):
         try:
             new, change, length = iterate(state, updaters, control)
@@ -60,14 +67,13 @@ def run(state: State, updaters: Updaters, control: Control, earlier: Sequence[Re
         if not (settled or held_back):
             continue
 
-        # Is the grid fine enough, and does a dropped term belong in?
+        # Is the grid fine enough, and are the right terms in?
         grid = resolution(state.effects)
         if held_back or not control.rough:
             state = updaters.refit(state)
         if resolution(state.effects) != grid or (not settled and length > 0):
             continue
-        entered = readmit(state, updaters, tried) if control.reentry else None
-        if entered is None:
+        if control.review is None or (revised := control.review(state, updaters)) is None:
             return Run(state, history, "converged" if settled else "stalled")
-        state, reentry = refresh(state.replace(coefficients=entered), updaters), True
+        state, reentry = refresh(revised, updaters), True
     return Run(state, history, "maxiter")

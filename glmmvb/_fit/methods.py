@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,20 @@ from .._design.design import Design
 from .._integrate.refinement import FIRST_NODES
 from .._priors import Priors
 from .._random.structure import arrange
+from .._select.entry import Readmission
 from .._util import Array
 from ..families import Family
 from ..families._base import traits
 from ..updaters import State
 from ..updaters._dispersion import ExpectedDispersion
+from ..updaters._effects import RestrictedEffects
 from ..updaters._newton import distance
 from ..updaters._shape import FixedShape, GammaShape
 from ..updaters._shrinkage import FixedShrinkage
 from ..updaters._six import Updaters, factor_of
 from . import start
 from .control import Control
+from .review import Review
 
 _WORK = 2.5e6  # rows times the points of the first grid, up to which a fit takes seconds
 # Effects of one row that a grid can span. Those of a single factor all need many nodes, and
@@ -42,7 +46,7 @@ class Options:
     maxiter: int | None = None
     tol: float | None = None
     seed: int = 0
-    robust: bool = False
+    robust: bool = True
     reml: bool = False
     cov_type: str = "model"
     mundlak: bool = False
@@ -69,6 +73,9 @@ class Method:
     resume: Callable[[State, Updaters, Array], State]  # the start from the user's coefficients
     grouped: bool
     standardize: bool
+    robust: bool = False  # the design effects are estimated
+    # The q(b) with which the loop goes on once the terms are chosen, if that is another.
+    finish: built_in.EffectsUpdater | None = None
 
 
 def configure(design: Design, options: Options) -> Method:
@@ -117,15 +124,33 @@ def _default(design: Design, options: Options) -> Method:
         ),
         **_prior_updaters(priors, GammaShape() if gamma else built_in.SparsityShape()),
     )
-    control = Control(maxiter=1000, tol=1e-3, distance=distance, reentry=True)
-    starts = start.stepwise_start, start.fitted_start
-    return Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)
+    review = Review() if options.robust else Readmission()
+    control = Control(maxiter=1000, tol=1e-3, distance=distance, review=review)
+    starts = partial(start.stepwise_start, robust=options.robust), start.fitted_start
+    method = Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)
+    return replace(method, robust=options.robust, finish=_restricted(options))
+
+
+def _restricted(options: Options) -> RestrictedEffects | None:
+    """Return the q(b) of REML if that is asked for, or say why it cannot be had."""
+    if not options.reml:
+        return None
+    priors, own = options.priors, set(map(factor_of, options.updaters))
+    if not traits(options.family).quadratic:
+        raise ValueError(f"reml=True needs the gaussian family, not {options.family.name}.")
+    if priors.wishart_df is not None or priors.wishart_scale is not None or priors.scale_prior:
+        raise ValueError("reml=True has flat priors on the variances: drop it, or those priors.")
+    if taken := sorted(map(str, own & {"effects", "precision", "dispersion"})):
+        raise ValueError(f"reml=True needs the default updater of the {taken[0]}.")
+    return RestrictedEffects()
 
 
 def _paper(design: Design, options: Options) -> Method:
     priors = options.priors
     if options.heredity or priors.sparsity != 1:
         raise ValueError("heredity and Priors.sparsity are not part of method='paper'.")
+    if options.reml:
+        raise ValueError("reml=True is not part of method='paper'.")
     if priors.s is None and priors.s_prior is None and priors.shrinkage is None:
         priors = replace(priors, s=1e-5)
     conjugate = traits(options.family).quadratic or priors.scale_prior
@@ -137,7 +162,7 @@ def _paper(design: Design, options: Options) -> Method:
         dispersion=built_in.InverseGammaDispersion() if conjugate else ExpectedDispersion(),
         **_prior_updaters(priors, built_in.StochasticShape()),
     )
-    control = Control(maxiter=500, tol=1e-4, distance=_coefficient_change, reentry=False)
+    control = Control(maxiter=500, tol=1e-4, distance=_coefficient_change)
     starts = start.mle_start, start.given_start
     return Method(updaters, priors, control, *starts, options.whole_terms, standardize=False)
 

@@ -42,7 +42,7 @@ def look_again(first: Run, updaters: Updaters, control: Control) -> Run:
     # reward its loss. A gain is then one under the adaptive prior too.
     state = best = state.replace(shrinkage=Shrinkage(state.shrinkage.mean))
     held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
-    quick = Control(_MAXITER, _TOL, control.distance, reentry=False, rough=True)
+    quick = Control(_MAXITER, _TOL, control.distance, rough=True)
     for start in _restarts(state):
         with suppress(np.linalg.LinAlgError):
             trial = run(held.update("effects", start), held, quick).state

@@ -16,14 +16,13 @@ from ..updaters._factors import point_mass, total_variance
 from ..updaters._newton import distance
 from ..updaters._problem import Problem
 from ..updaters._six import Held, Updaters
+from ..updaters._tempering import tempered
 from .control import Control
 from .glm import Rows, fit_glm
-from .loop import refresh, run
+from .loop import refresh, run, update_prior
 
 # Within two standard errors of a fit, its quadratic model serves a search as well as at the fit.
-_ROUGH = Control(
-    maxiter=15, tol=2.0, distance=distance, reentry=False, rough=True, can_wait=step_can_wait
-)
+_ROUGH = Control(maxiter=15, tol=2.0, distance=distance, rough=True, can_wait=step_can_wait)
 _SEARCHES = 30  # each may double the set, so these reach any size
 # Precisions of a normal prior on the coefficients, for one unit of the predictor.
 _RIDGE = 1.0  # keeps a fit of too many terms sensible
@@ -42,7 +41,7 @@ def blank_state(problem: Problem) -> State:
         np.zeros(problem.columns.width),
         Effects(tuple(map(np.zeros, shapes)), tuple(np.zeros((m, u, u)) for m, u in shapes), 0.0),
         _moderate(problem, problem.unit),
-        _only(np.zeros(problem.terms.count, dtype=bool)),
+        only(np.zeros(problem.terms.count, dtype=bool)),
         point_mass(problem.null_density),
         Shape(1.0),
     )
@@ -55,20 +54,23 @@ def mle_start(blank: State, updaters: Updaters, control: Control) -> State:
     return _glm_state(blank, np.ones(problem.terms.count, dtype=bool), ridge, _MLE_TOL)
 
 
-def stepwise_start(blank: State, updaters: Updaters, control: Control) -> State:
+def stepwise_start(blank: State, updaters: Updaters, control: Control, robust: bool) -> State:
     """Alternate rough unpenalized fits with a search for the best set of terms."""
     problem, own = blank.problem, updaters.effects
     tol = _ROUGH_GLM * problem.effective_size
     state = _given_effects(_glm_state(blank, generous_terms(problem), _RIDGE, tol, prune=True))
-    chosen = state.shrinkage.mean == 0
+    chosen, tempering = state.shrinkage.mean == 0, np.ones(problem.terms.count)
     for _ in range(_SEARCHES):
         updaters, state = _rough_fit(state, chosen, updaters, _RIDGE, control.maxiter)
         if not problem.terms.count:
             break
-        state = state.replace(coefficients=explore(state, updaters))
+        coefficients, tempering = explore(state, updaters, robust)
+        state = state.replace(coefficients=coefficients)
         before, chosen = chosen, state.sizes > 0
         if not (chosen & ~before).any():
             break
+    if (tempering != 1).any():
+        state = tempered(update_prior(state, updaters), tempering)
     state = updaters.refine(state)
     if updaters.effects is not own:
         # With the user's q(b) the loop is slow, so it takes over from a finished fit.
@@ -92,7 +94,7 @@ def fitted_start(blank: State, updaters: Updaters, params: Array) -> State:
     )
 
 
-def _only(chosen: Array) -> Shrinkage:
+def only(chosen: Array) -> Shrinkage:
     """Return the q(λ) that leaves these terms unpenalized, and holds the others at zero."""
     return Shrinkage(np.where(chosen, 0.0, np.inf))
 
@@ -127,7 +129,7 @@ def _glm_state(blank: State, chosen: Array, ridge: float, tol: float, prune: boo
     return blank.replace(
         coefficients=coefficients,
         precision=_moderate(problem, unit),
-        shrinkage=_only(chosen),
+        shrinkage=only(chosen),
         dispersion=point_mass(Density(density.family, left)),
     )
 
@@ -147,7 +149,7 @@ def _rough_fit(
 
     The updaters that come back have a q(b) that a search can use.
     """
-    state = state.replace(ridge=ridge / state.problem.unit**2, shrinkage=_only(chosen))
+    state = state.replace(ridge=ridge / state.problem.unit**2, shrinkage=only(chosen))
     updaters, state = updaters.for_search(updaters.update("effects", state))
     held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
     state = run(state, held, replace(_ROUGH, maxiter=min(maxiter, _ROUGH.maxiter))).state

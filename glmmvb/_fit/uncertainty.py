@@ -4,10 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._integrate.restricted import RestrictedIntegral
 from .._linear import definite, inverse_cholesky
+from .._random.clustering import Clustering
 from .._random.factorization import Root
+from .._select.evidence import clusterings
 from .._util import Array
+from ..families._base import traits
 from ..updaters import State
+from .sandwich import sandwich
 
 # Information in units of `Integral.scales`. Below this the data say nothing about a direction.
 _UNKNOWN = 1e-4
@@ -26,7 +31,10 @@ class Uncertainty:
     posterior: Root | None  # of the spherical effects, if there are several factors
     # Of `Density.free`, if the family declares parameters; NaN for one that is undetermined.
     family: Array | None = None
+    # If tests use t: the degrees of freedom of each column in the support.
     df: Array | None = None
+    # Under REML: how the coefficients' covariance changes with each standard error of the
+    # variances, which gives the degrees of freedom of any contrast.
     slopes: Array | None = None
 
 
@@ -36,6 +44,13 @@ def error_root(state: State) -> tuple[Array, Array]:
     A direction that the data say nothing about is held fixed. The second array marks the
     nuisance parameters that have a part in one.
     """
+    memo, key = state.integral.memo, (error_root, state.active.tobytes())
+    if key not in memo:
+        memo[key] = _error_root(state)
+    return memo[key]
+
+
+def _error_root(state: State) -> tuple[Array, Array]:
     information, k = state.integral.information(state.active), len(state.active)
     scales = state.integral.scales
     if not np.isfinite(information).all():
@@ -59,10 +74,43 @@ def family_root(state: State) -> Array | None:
     return np.where(undetermined[-count:, None], np.nan, root[-count:])
 
 
-def uncertainty(state: State) -> Uncertainty:
+def satterthwaite(root: Array, slopes: Array, contrasts: Array) -> Array:
+    """Return the degrees of freedom of each row of contrasts, given `Uncertainty.slopes`."""
+    changes = ((contrasts @ slopes) * contrasts).sum(axis=2)
+    variances = ((contrasts @ root) ** 2).sum(axis=1)
+    return 2 * variances**2 / np.maximum((changes**2).sum(axis=0), 1e-300)
+
+
+def clustered_root(state: State, cells: Clustering) -> tuple[Array, Array]:
+    """Return `error_root` with a sandwich in it, and the df of each column in the support."""
+    root, k = error_root(state)[0].copy(), len(state.active)
+    matrix = state.problem.columns.to_user(state.active)[1]
+    if not (k and np.isfinite(root).all()):
+        return root, np.full(len(matrix), np.nan)
+    # The part that comes from the error of the variances stays, unless it vanishes on average.
+    root[:k, :k], df = sandwich(state, root[:k, :k], matrix, cells)
+    root[:k, k:] *= not traits(state.family).quadratic
+    return root, df
+
+
+def _root_and_df(state: State, cov_type: str) -> tuple[Array, Array | None, Array | None]:
+    """Return the joint root that is reported, with `Uncertainty.df` and `slopes`."""
+    if cov_type == "cluster":
+        return *clustered_root(state, clusterings(state.problem)[0]), None
+    root, k = error_root(state)[0], len(state.active)
+    if not isinstance(state.integral, RestrictedIntegral):
+        return root, None, None
+    # As in lme4, the degrees of freedom alone allow for the error of the variances.
+    root, matrix = root.copy(), state.problem.columns.to_user(state.active)[1]
+    root[:k, k:] = 0
+    slopes = matrix @ state.integral.fit.covariance_slopes(root[k:, k:]) @ matrix.T
+    return root, satterthwaite(matrix @ root[:k], slopes, np.eye(len(matrix))), slopes
+
+
+def uncertainty(state: State, cov_type: str) -> Uncertainty:
     """Return the roots in the user's units."""
     problem, active = state.problem, state.active
-    root, k = error_root(state)[0], len(active)
+    (root, df, slopes), k = _root_and_df(state, cov_type), len(active)
     pairs = zip(problem.structure.covariances, problem.unpack_roots(root[k:]))
     roots = tuple(np.einsum("ij,jkl->ikl", c.transform, change) for c, change in pairs)
     factorization = state.integral.working_factorization()
@@ -75,4 +123,6 @@ def uncertainty(state: State) -> Uncertainty:
         effects=np.einsum("qk,kj->qj", absorbed, -root[:k], optimize=k > _FEW_COLUMNS),
         posterior=factorization.root() if len(roots) > 1 else None,
         family=family_root(state),
+        df=df,
+        slopes=slopes,
     )

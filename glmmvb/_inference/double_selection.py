@@ -1,5 +1,6 @@
 """Estimates and tests that allow for the selection, by double selection."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,18 +8,26 @@ import pandas as pd
 from scipy import special
 
 from .._design.design import Design
+from .._fit import between
 from .._fit.diagnostics import diagnose
 from .._fit.estimates import Estimates, coefficients
 from .._fit.fitting import fit_design
 from .._fit.glm import fit_null
 from .._fit.methods import Options
-from .._fit.uncertainty import error_root
+from .._fit.uncertainty import clustered_root, error_root
+from .._integrate.working import Working
 from .._random import Structure, factorize
-from .._random.structure import group_sums
+from .._random.clustering import clustering
 from .._util import Array
+from ..updaters import State
 from .controls import Controls
-from .simulation import outermost
-from .wald import chi_squared
+from .wald import chi_squared, critical_value, hotelling
+
+_LEAST_CLUSTERS = 5  # for the default; fewer would double every interval, so smaller units serve
+# A fitted column takes this many more rows' worth from the residuals for each unit of the design
+# effect over 1, as measured under serial correlation. Any beyond the second has another cause.
+_THINNING, _MOST_EXCESS = 2.0, 1.5
+_COMPARED_AT = 0.05  # the level of the two intervals of which the wider one is taken
 
 
 class Findings(NamedTuple):
@@ -31,23 +40,31 @@ class Findings(NamedTuple):
 
 
 class _Refit(NamedTuple):
-    """An unpenalized fit: coefficients, and a root of their covariance over `support`."""
+    """An unpenalized fit: coefficients, and roots of their covariance over `support`."""
 
+    state: State
     params: Array
     support: Array
     root: Array
+    clustered: tuple[Array, Array] | None  # the root of CR2, and its df
     notes: list[str]
+
+
+class _Estimate(NamedTuple):
+    """The estimable columns of a term, with the degrees of freedom of each."""
+
+    columns: Array
+    coef: Array
+    cov: Array
+    df: Array
+    refit: _Refit
 
 
 class _Debiaser:
     def __init__(self, design: Design, options: Options, fit: Estimates, cov_type: str) -> None:
-        self.design, self.options = design, options.for_refit()
-        self.kept, self.whole_terms = fit.support, options.whole_terms
-        self.clusters = outermost(design) if cov_type == "cluster" else None
-        if cov_type == "cluster" and self.clusters is None:
-            raise ValueError(
-                "cov_type='cluster' needs independent clusters, but the factors are crossed."
-            )
+        # The errors have their own allowance for the df that a fit uses up, so REML adds nothing.
+        self.design, self.options = design, replace(options.for_refit(), reml=False)
+        self.kept, self.whole_terms, self.cov_type = fit.support, options.whole_terms, cov_type
         assert fit.predictor is not None
         second = fit.density(options.family).log_density(design.y, fit.predictor)[2]
         curvature = np.maximum(-design.trials * design.frequency * second, 1e-300)
@@ -55,6 +72,8 @@ class _Debiaser:
         factorization = factorize(
             structure, structure.load(fit.posterior.precision.roots), curvature
         )
+        least = _LEAST_CLUSTERS if cov_type == "wider" else 0
+        self.cells = None if cov_type == "model" else clustering(structure, design.frequency, least)
         size = fit_null(design, options.family).effective_size
         self.controls = Controls(design, factorization, size)
         self.term_of = {j: term for term in design.terms for j in term.columns}
@@ -74,25 +93,23 @@ class _Debiaser:
         fitted = fit_design(self.design, self.options, support)
         state = fitted.assessed
         params, support = coefficients(state)
-        columns, k = state.problem.columns, len(state.active)
-        root = error_root(state)[0][:k]
-        if self.clusters is not None:
-            # The sandwich replaces the part at fixed variances; that from their error stays.
-            count, x = self.clusters.max() + 1, state.exog(state.active)
-            scores = group_sums(self.clusters, count, x * state.integral.score[:, None])
-            root = np.hstack([root[:, :k] @ (scores @ root[:, :k]).T, root[:, k:]])
+        matrix, k = state.problem.columns.to_user(state.active)[1], len(state.active)
+        clustered = None
+        if self.cells is not None:
+            root, df = clustered_root(state, self.cells)
+            clustered = matrix @ root[:k], df
         notes = [
             text
             for kind, text in diagnose(self.design, fitted)
             if kind in ("convergence", "separation", "approximation")
         ]
-        refit = _Refit(params, support, columns.to_user(state.active)[1] @ root, notes)
+        refit = _Refit(state, params, support, matrix @ error_root(state)[0][:k], clustered, notes)
         # Which of several dependent columns gives way depends on their order.
         self._last = None if len(fitted.redundant) else (key, refit)
         return refit
 
-    def estimate(self, columns: tuple[int, ...]) -> tuple[Array, Array, Array, float, _Refit]:
-        """Return the estimable columns, their estimates, covariance and degrees of freedom."""
+    def estimate(self, columns: tuple[int, ...]) -> _Estimate:
+        """Fit these columns beside their controls."""
         targets = np.intersect1d(columns, self.controls.columns.source)
         given = np.union1d(self.kept, self._completed(targets))
         # An interaction with the target is no confounder: it would change what the target means.
@@ -107,12 +124,56 @@ class _Debiaser:
         # The targets come last, so that they are the ones to go if they are not identified.
         refit = self._refit(np.concatenate([np.setdiff1d(given, targets), targets]))
         targets = np.intersect1d(targets, refit.support)
-        root = refit.root[np.searchsorted(refit.support, targets)]
-        df = size * (1 - used)
-        if self.clusters is not None:
-            df, used = min(df, self.clusters.max()), max(used, 1 / (self.clusters.max() + 1))
+        places = np.searchsorted(refit.support, targets)
         # Maximum likelihood makes no allowance for the coefficients that it has fitted.
-        return targets, refit.params[targets], root @ root.T / (1 - used), max(df, 1.0), refit
+        root = refit.root[places] / np.sqrt(1 - used)
+        df = np.full(len(places), max(size * (1 - used), 1.0))
+        if refit.clustered is not None:
+            robust = tuple(part[places] for part in refit.clustered)
+            root, df = robust if self.cov_type == "cluster" else _wider(root, df, *robust, used)
+        return _Estimate(targets, refit.params[targets], root @ root.T, df, refit)
+
+    def joint_test(self, found: _Estimate) -> tuple[float, int, float, float]:
+        """Return the F, its two degrees of freedom, and the p-value."""
+        (statistic, rank), df = chi_squared(found.coef, found.cov), found.df.min(initial=np.inf)
+        if self.cov_type == "cluster":
+            statistic, df = hotelling(statistic, len(found.coef), df)
+        else:
+            statistic /= max(rank, 1)
+        return statistic, len(found.coef), df, special.fdtrc(len(found.coef), df, statistic)
+
+    def troubles(self, found: _Estimate, width: int, tests: int) -> list[str]:
+        """Return what is wrong with the estimate of a term of `width` columns."""
+        notes, state = list(found.refit.notes), found.refit.state
+        if len(found.columns) < width:
+            notes.append("A column is redundant, so it has no estimate.")
+        if np.isnan(found.df).any():
+            notes.append("A column rests on single clusters, so it has no cluster-robust test.")
+        if self.options.robust and not self.options.mundlak and np.isfinite(found.cov).all():
+            own = np.flatnonzero(np.isin(state.problem.columns.source, found.columns))
+            (factor,) = between.differing(
+                self.design,
+                state,
+                Working.of(state.integral),
+                [own],
+                np.array([between.NAMED / tests]),
+            )
+            notes += [between.message("the term", factor)] * bool(factor)
+        return notes
+
+
+def _wider(
+    root: Array, df: Array, robust: Array, robust_df: Array, used: float
+) -> tuple[Array, Array]:
+    """Give each column the error and the df that make its interval wider; keep the correlations."""
+    error, other = np.linalg.norm(root, axis=1), np.linalg.norm(robust, axis=1)
+    # CR2 restores what the fit takes from independent rows. From dependent ones it takes more.
+    excess = np.clip((other / error) ** 2 - 1, 0, _MOST_EXCESS)
+    other = other * np.sqrt(1 + _THINNING * excess * used)
+    wider = other * critical_value(_COMPARED_AT, robust_df) > error * critical_value(
+        _COMPARED_AT, df
+    )
+    return root * np.where(wider, other / error, 1)[:, None], np.where(wider, robust_df, df)
 
 
 def double_selection(
@@ -128,16 +189,15 @@ def double_selection(
     rows: dict[str, tuple[float, ...]] = {}
     troubles: dict[str, list[str]] = {}
     for name, columns in wanted.items():
-        targets, coef, cov, df, refit = debiaser.estimate(columns)
-        error = np.sqrt(np.diag(cov))
+        found = debiaser.estimate(columns)
+        error = np.sqrt(np.diag(found.cov))
+        p_values = 2 * special.stdtr(found.df, -np.abs(found.coef / error))
         rows |= {design.names[j]: (np.nan,) * 4 for j in columns}
-        found = zip(coef, error, 2 * special.stdtr(df, -np.abs(coef / error)), [df] * len(coef))
-        rows |= dict(zip((design.names[j] for j in targets), found))
-        statistic = chi_squared(coef, cov) / len(coef) if len(coef) else np.nan
-        tests[name] = statistic, len(coef), df, special.fdtrc(len(coef), df, statistic)
-        controls[name] = [design.names[j] for j in np.setdiff1d(refit.support, columns)]
-        lost = ["A column is redundant, so it has no estimate."] * (len(targets) < len(columns))
-        for note in refit.notes + lost:
+        figures = zip(found.coef, error, p_values, found.df)
+        rows |= dict(zip((design.names[j] for j in found.columns), figures))
+        tests[name] = debiaser.joint_test(found)
+        controls[name] = [design.names[j] for j in np.setdiff1d(found.refit.support, columns)]
+        for note in debiaser.troubles(found, len(columns), len(wanted)):
             troubles.setdefault(note, []).append(name)
 
     table = pd.DataFrame(list(rows.values()), list(rows), ["coef", "std_err", "pvalue", "df"])

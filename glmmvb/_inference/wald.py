@@ -1,20 +1,56 @@
 """Wald statistics and intervals."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from .._util import Array
 
+_SINGULAR = 1e-13  # an eigenvalue of a correlation matrix that is rounding
 
-def critical_value(alpha: float) -> float:
-    """Return the normal quantile of a two-sided interval."""
+
+def critical_value(alpha: float, df: Any = None) -> Any:
+    """Return the quantile of a two-sided interval: the normal one, or that of t."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}.")
-    return float(special.ndtri(1 - alpha / 2))
+    if df is None:
+        return float(special.ndtri(1 - alpha / 2))
+    return special.stdtrit(df, 1 - alpha / 2)
 
 
-def chi_squared(estimate: Array, cov: Array) -> float:
-    """Return the Wald statistic, whatever the units of the estimates."""
+def principal_contrasts(cov: Array) -> Array:
+    """Return rows that make the estimates independent and standard, one for each unit of rank.
+
+    They do not depend on the units of the estimates.
+    """
     scale = np.sqrt(np.diag(cov))
-    z = estimate / scale
-    return float(z @ np.linalg.pinv(cov / np.outer(scale, scale), rcond=1e-13, hermitian=True) @ z)
+    scale = np.where(scale > 0, scale, 1.0)
+    if not np.isfinite(cov).all():
+        return np.full(cov.shape, np.nan)
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    known = values > _SINGULAR * len(cov) * values.max(initial=0.0)
+    return (vectors[:, known] / np.sqrt(values[known])).T / scale
+
+
+def chi_squared(estimate: Array, cov: Array) -> tuple[float, int]:
+    """Return the Wald statistic, and its degrees of freedom: the rank of the covariance."""
+    z = principal_contrasts(cov) @ estimate
+    return float(z @ z) if len(z) else np.nan, len(z)
+
+
+def hotelling(statistic: float, rank: int, df: float) -> tuple[float, float]:
+    """Return the F and its denominator's df, for a covariance that is estimated as a whole.
+
+    Its entries each have `df` degrees of freedom (Pustejovsky and Tipton, 2018).
+    """
+    left = df - rank + 1
+    return (statistic * left / (df * rank), left) if left > 0 and rank else (np.nan, np.nan)
+
+
+def pooled_df(df: Array) -> float:
+    """Return the second df of an F that averages independent t² (Fai and Cornelius, 1996)."""
+    if len(df) < 2 or not df.min() > 2:
+        return float(df.min(initial=np.inf))
+    mean = (1 / (1 - 2 / df)).mean()
+    return float(2 * mean / max(mean - 1, 1e-300))

@@ -213,6 +213,13 @@ class ArrayReader:
             rows.missing |= missing
         return rows
 
+    def groups_of(
+        self, labels: Labels, data: Any, index: pd.Index, groups: Any
+    ) -> list[list[Values] | None]:
+        """Return each factor's labels, or None for one that the new rows do not have."""
+        found = [] if groups is None else given_groups(groups, index)
+        return [found[f : f + 1] or None for f in range(len(labels.levels))]
+
 
 def _like_training(data: Any, expected: Sequence[str], named: bool, what: str) -> Array:
     """Return the matrix, with named columns put in the training order."""

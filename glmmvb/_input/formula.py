@@ -65,6 +65,20 @@ class FormulaReader:
             rows.missing |= missing
         return rows
 
+    def groups_of(
+        self, labels: Labels, data: Any, index: Any, groups: Any
+    ) -> list[list[Values] | None]:
+        """Return each factor's labels, or None for one that the new rows do not have."""
+        frame, found = Frame(data), []
+        for recipes in self.groups:
+            try:
+                found.append(recipes and [r.evaluate(Source(frame), labels=True) for r in recipes])
+            except ValueError:
+                found.append(None)
+        if groups is not None:
+            found[0] = given_groups(_beside(frame, groups, "groups"), frame.index)
+        return [part or None for part in found]
+
 
 def _beside(frame: Frame, values: Any, role: str) -> Any:
     """Return an argument in the table's order: a column by its name, values, or one number."""

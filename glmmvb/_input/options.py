@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.genmod import families as statsmodels_families
 
 from .. import families
-from .._util import Array, suggest
+from .._util import Array, check_choice, suggest
 from ..families import Family
 from ..updaters import Updater
 from ..updaters._six import factor_of
@@ -62,6 +62,13 @@ def read_updaters(updaters: Iterable[Updater] | Updater | None) -> tuple[Updater
         if sum(factor_of(other) == factor for other in given) > 1:
             raise ValueError(f"There is more than one updater for the {factor}.")
     return given
+
+
+def read_errors(reml: Any, cov_type: Any) -> dict[str, Any]:
+    """Check the two options that decide the standard errors."""
+    check_choice("reml", reml, (True, False))
+    check_choice("cov_type", cov_type, ("model", "cluster"))
+    return {"reml": bool(reml), "cov_type": cov_type}
 
 
 def read_start(start_params: Any, names: tuple[str, ...]) -> Array:

@@ -11,6 +11,8 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .._fit.estimates import Estimates, Posterior
 from .._fit.methods import Options
+from .._util import Array
+from .evidence import evidence_table
 from .specification import Specification
 
 
@@ -59,6 +61,8 @@ class Base(LikelihoodModelResults):
         self.converged = estimates.status == "converged"
         self.n_iter = len(estimates.history["objective"])
         self.method = options.method
+        self.cov_type, self.reml = options.cov_type, options.reml
+        self.use_t = estimates.uncertainty.df is not None
         self._own = set(vars(self))  # to tell them from attributes that the user adds
 
     @property
@@ -92,13 +96,41 @@ class Base(LikelihoodModelResults):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The z-scores; NaN where dropped."""
+        """The z-scores, or t statistics; NaN where dropped."""
         return self.params / self.bse.replace(0, np.nan)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, conditional on the selection; NaN where dropped."""
-        return 2 * special.ndtr(-self.tvalues.abs())
+        if (df := self._df) is None:
+            return 2 * special.ndtr(-self.tvalues.abs())
+        return 2 * special.stdtr(df, -self.tvalues.abs())
+
+    @property
+    def _df(self) -> Array | None:
+        """The degrees of freedom of each column's t, or None if the tests are normal."""
+        if not self.use_t:
+            return None
+        df, own = np.full(len(self.params), np.nan), self._estimates.uncertainty.df
+        df[self._estimates.support] = self.df_resid if own is None else own
+        return df
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        """Why each term is in or out: one row for each, kept or not.
+
+        The columns are ``df``; ``statistic``, the term's chi-squared beside the kept terms,
+        as the model has it; ``design_effect``, the factor by which that overstates the
+        evidence; ``threshold``, what the statistic must exceed, with the design effect
+        and the number of groups allowed for; and ``selected``. A term that is never
+        penalized has the threshold 0.
+        """
+        if (figures := self._estimates.evidence) is None:
+            raise ValueError(
+                "These results have no evidence, since the fit diverged or was saved by an earlier "
+                "release. Fit the model again."
+            )
+        return evidence_table(figures, self._specification.labels, self._estimates.support)
 
     @property
     def family_params(self) -> pd.Series:
@@ -107,7 +139,10 @@ class Base(LikelihoodModelResults):
 
     @property
     def llf(self) -> float:
-        """The marginal log-likelihood at the estimates; a lower bound if q(b) is approximate."""
+        """The marginal log-likelihood at the estimates; a lower bound if q(b) is approximate.
+
+        With ``reml=True`` it is the restricted one.
+        """
         return self._estimates.llf
 
     @property

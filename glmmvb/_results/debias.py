@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.stats.multitest import multipletests
 
 from .._inference.double_selection import Findings
@@ -11,6 +10,12 @@ from .._util import listing
 from ..families import Family
 from .portable import RecordedWithPandas
 from .tables import Summary, number, p_value, ratios, table
+
+_ERRORS = {
+    "model": "model-based",
+    "cluster": "cluster-robust (CR2)",
+    "wider": "model-based or cluster-robust (CR2), whichever gives the wider interval",
+}
 
 
 class DebiasResults(RecordedWithPandas):
@@ -25,6 +30,8 @@ class DebiasResults(RecordedWithPandas):
         For each term, the names of the other columns in its fit.
     """
 
+    _shows_df = False  # for results that were saved before this was a choice
+
     def __init__(
         self,
         columns: pd.DataFrame,
@@ -33,7 +40,9 @@ class DebiasResults(RecordedWithPandas):
         family: Family,
         alpha: float,
         notes: list[str],
+        shows_df: bool,
     ) -> None:
+        self._shows_df = shows_df
         self.term_tests, self.controls = term_tests, controls
         self._table, self._family, self._alpha, self._notes = columns, family, alpha, notes
 
@@ -53,13 +62,14 @@ class DebiasResults(RecordedWithPandas):
         -------
         DataFrame
             The columns coef, std_err, pvalue, ci_lower and ci_upper, and pvalue_adj if an
-            adjustment was asked for. The intervals are never adjusted.
+            adjustment was asked for. The intervals are never adjusted. With
+            ``cov_type="cluster"`` there is also df.
         """
         alpha, rows = self._alpha if alpha is None else alpha, self._table
-        critical_value(alpha)
-        half = special.stdtrit(rows["df"], 1 - alpha / 2) * rows["std_err"]
+        half = critical_value(alpha, rows["df"]) * rows["std_err"]
         frame = rows.assign(ci_lower=rows["coef"] - half, ci_upper=rows["coef"] + half)
         names = ["coef", "std_err", "pvalue", "ci_lower", "ci_upper", "pvalue_adj"]
+        names += ["df"] * self._shows_df
         frame = frame[[name for name in names if name in frame]]
         return ratios(frame, self._family) if exponentiate else frame
 
@@ -76,7 +86,7 @@ class DebiasResults(RecordedWithPandas):
         Summary
         """
         alpha = self._alpha if alpha is None else alpha
-        frame = self.summary_frame(alpha)
+        frame = self.summary_frame(alpha).drop(columns="df", errors="ignore")
         adjusted = ["Adjusted P"] * ("pvalue_adj" in frame)
         header = ["", "Coef.", "Std.Err.", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         formats = number, number, p_value, number, number, p_value
@@ -113,9 +123,11 @@ def report(
     notes = [
         "Each term is refitted without a penalty, beside the columns selected for the response and "
         "those that predict the term. The results hold for terms that were named in advance.",
-        "Standard errors are " + ("model-based." if cov_type == "model" else "cluster-robust."),
+        f"Standard errors are {_ERRORS[cov_type]}.",
     ]
     notes += [f"P-values are adjusted by the method {adjust!r}."] * (adjust is not None)
     columns, terms = _adjusted(findings.columns, adjust), _adjusted(findings.terms, adjust)
     notes += troubles(findings)
-    return DebiasResults(columns, terms, findings.controls, family, alpha, notes)
+    return DebiasResults(
+        columns, terms, findings.controls, family, alpha, notes, cov_type == "cluster"
+    )

@@ -19,6 +19,7 @@ _WARNINGS = {
     "separation": sm_exceptions.PerfectSeparationWarning,
     "boundary": sm_exceptions.EstimationWarning,
     "approximation": sm_exceptions.EstimationWarning,
+    "misfit": sm_exceptions.SpecificationWarning,
     "updater": sm_exceptions.EstimationWarning,
 }
 

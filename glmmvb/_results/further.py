@@ -1,6 +1,7 @@
 """Fits that follow from a fit: the refit, debiasing and the bootstrap."""
 
 import warnings
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from .._inference.simulation import outermost
 from .._inference.wald import critical_value
 from .._inference.workers import run_replicates
 from .._input.assemble import find_columns
+from .._input.options import read_errors
 from .._util import check_choice
 from .base import Base
 from .bootstrap import BootstrapResults
@@ -25,8 +27,13 @@ _Results = TypeVar("_Results", bound="FurtherFits")
 class FurtherFits(Base):
     """The methods of the results that fit again."""
 
-    def refit(self: _Results) -> _Results:
+    def refit(self: _Results, *, reml: bool | None = None, cov_type: str | None = None) -> _Results:
         """Fit the selected model without a penalty, by the default method.
+
+        Parameters
+        ----------
+        reml, cov_type : optional
+            As in ``fit``. By default they are those of this fit.
 
         Returns
         -------
@@ -35,6 +42,8 @@ class FurtherFits(Base):
             are still conditional on the selection.
         """
         specification, options = self._specification, self._options.for_refit()
+        reml, cov_type = options.reml if reml is None else reml, cov_type or options.cov_type
+        options = replace(options, **read_errors(reml, cov_type))
         estimates = estimate(specification.design, options, self._estimates.support)
         return type(self)(self.model, specification, estimates, options, self._after_selection)
 
@@ -42,7 +51,7 @@ class FurtherFits(Base):
         self,
         terms: Any = None,
         *,
-        cov_type: str = "model",
+        cov_type: str | None = None,
         adjust: str | None = None,
         alpha: float = 0.05,
     ) -> DebiasResults:
@@ -55,9 +64,11 @@ class FurtherFits(Base):
         ----------
         terms : str or list of str, optional
             Terms or columns. The default is every term, at up to one fit for each.
-        cov_type : {"model", "cluster"}
-            "cluster" gives standard errors that are robust to a wrong variance or
-            dependence within the outermost groups.
+        cov_type : {"model", "cluster"}, optional
+            "cluster" gives standard errors (CR2) that are robust to a wrong variance or
+            dependence within the outermost groups. By default each column takes whichever
+            gives the wider interval; after ``fit(robust=False)`` or
+            ``fit(cov_type="cluster")``, the default is the fit's own.
         adjust : str, optional
             A method of statsmodels' ``multipletests``, such as "holm" or "fdr_bh".
         alpha : float, default 0.05
@@ -68,7 +79,10 @@ class FurtherFits(Base):
         DebiasResults
             With ``summary()``, ``summary_frame()`` and ``term_tests``.
         """
-        check_choice("cov_type", cov_type, ("model", "cluster"))
+        check_choice("cov_type", cov_type, (None, "model", "cluster"))
+        if cov_type is None:
+            trusted = not self._options.robust or self._options.cov_type == "cluster"
+            cov_type = self._options.cov_type if trusted else "wider"
         check_choice("adjust", adjust, (None, *multitest_alias))
         critical_value(alpha)
         design, intercept = self._specification.design, self._specification.labels.intercept

@@ -8,10 +8,11 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 from scipy import sparse, special
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._inference.wald import chi_squared, critical_value
+from .._fit.uncertainty import satterthwaite
+from .._inference.wald import chi_squared, critical_value, hotelling, pooled_df, principal_contrasts
 from .._input.assemble import find_columns
 from .._util import Array, listing
 from .base import Base
@@ -24,6 +25,7 @@ class _Plain(LikelihoodModelResults):
 
     # Its presence tells those tests that there is a covariance.
     cov_params_default = None
+    df_resid_inference: Any  # if it is set, their t has these degrees of freedom
 
     def __init__(self, results: Base) -> None:
         super().__init__(results.model, results.params.to_numpy())
@@ -72,7 +74,7 @@ class Hypotheses(Base):
         -------
         DataFrame
         """
-        half = critical_value(alpha) * self.bse
+        half = (critical_value(alpha, self._df) * self.bse).where(self.bse != 0, 0.0)
         table = pd.DataFrame({0: self.params - half, 1: self.params + half})
         return (
             table if cols is None else table.loc[list(find_columns(cols, table.index, (), "cols"))]
@@ -90,22 +92,52 @@ class Hypotheses(Base):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return _Plain(self).t_test(self._constraints(r_matrix), cov_p, use_t)
+        pair, plain = self._constraints(r_matrix), _Plain(self)
+        if self._estimates.uncertainty.df is not None:
+            plain.df_resid_inference = self._contrast_df(pair[0]).squeeze()[()]
+        return plain.t_test(pair, cov_p, self.use_t if use_t is None else use_t)
 
-    def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
         """Test linear hypotheses jointly, conditional on the selection.
 
         Parameters
         ----------
-        r_matrix, *args, scalar, **kwargs
-            As in statsmodels.
+        r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+            As in statsmodels. Hypotheses that others imply are not counted.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        pair = self._rescaled(self._constraints(r_matrix), args or kwargs)
-        return _Plain(self).wald_test(pair, *args, scalar=scalar, **kwargs)
+        matrix, constants = self._constraints(r_matrix)
+        distance = matrix @ self.params.to_numpy() - constants[:, 0]
+        if invcov is not None:
+            statistic, rank = float(distance @ np.atleast_2d(invcov) @ distance), len(matrix)
+        else:
+            statistic, rank = chi_squared(distance, self.cov_params(matrix, cov_p=cov_p))
+        if rank < len(matrix):
+            message = f"Only {rank} of the {len(matrix)} constraints can be tested, and count."
+            warnings.warn(message, ValueWarning, stacklevel=2)
+        rank, shaped = df_constraints or rank, float if scalar is not False else np.atleast_2d
+        if self.use_t if use_f is None else use_f:
+            statistic, df = self._as_f(statistic, rank, matrix)
+            return ContrastResults(F=shaped(statistic), df_denom=df, df_num=rank)
+        value = shaped(statistic)
+        return ContrastResults(
+            chi2=value,
+            df_denom=rank,
+            statistic=value,
+            distribution="chi2",
+            dist_args=(rank,),
+        )
 
     def wald_test_terms(
         self,
@@ -125,32 +157,53 @@ class Hypotheses(Base):
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        names, estimates = self.params.index, self._estimates
-        root, params = estimates.uncertainty.coefficients, self.params.to_numpy()
+        params, support = self.params.to_numpy(), self._estimates.support
         terms = self._specification.labels.terms
         sets = {t.name: list(t.columns) for t in terms if len(t.columns) > 1 or not skip_single}
         for part in combine_terms or ():
             sets[part] = [j for term in terms if part in term.name for j in term.columns]
-        places = {j: place for place, j in enumerate(estimates.support.tolist())}
-        rows = {}
+        kept, rows = set(support.tolist()), {}
+
+        def test(matrix: Array) -> tuple[float, int, float]:
+            statistic, rank = chi_squared(matrix @ params, self._covariance(matrix, None, None))
+            if self.use_t:
+                statistic, df = self._as_f(statistic, rank, matrix)
+                return statistic, rank, df
+            return statistic, rank, np.nan
+
         for name, columns in sets.items():
-            kept = [j for j in columns if j in places]
-            block = root[[places[j] for j in kept]]
-            rows[name] = (
-                (chi_squared(params[kept], block @ block.T), len(kept))
-                if kept
-                else (np.nan, len(columns))
-            )
+            if own := [j for j in columns if j in kept]:
+                rows[name] = test(np.equal.outer(own, np.arange(len(params))) * 1.0)
+            else:
+                rows[name] = np.nan, len(columns), np.nan
         for name, matrix in extra_constraints or ():
-            matrix = np.atleast_2d(matrix).reshape(-1, len(names))
-            rows[name] = (
-                chi_squared(matrix @ params, self._covariance(matrix, None, None)),
-                len(matrix),
-            )
-        table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df_constraint"])
-        statistic, df = table["statistic"].to_numpy(float), table["df_constraint"].to_numpy(float)
-        table.insert(1, "pvalue", special.chdtrc(df, statistic))
-        return WaldTestResults(None, "chi2", None, table=table)
+            rows[name] = test(self._constraints(matrix)[0])
+        header = ["statistic", "df_constraint", "df_denom"]
+        table = pd.DataFrame(list(rows.values()), list(rows), header)
+        statistic, rank, df = table.to_numpy(float).T
+        if self.use_t:
+            table.insert(1, "pvalue", special.fdtrc(rank, df, statistic))
+            return WaldTestResults(None, "F", None, table=table)
+        table.insert(1, "pvalue", special.chdtrc(rank, statistic))
+        return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+
+    def _contrast_df(self, matrix: Array) -> Array:
+        """Return each row's df: Satterthwaite's under REML, or else the least of its columns'."""
+        uncertainty, matrix = self._estimates.uncertainty, matrix[:, self._estimates.support]
+        assert uncertainty.df is not None
+        if uncertainty.slopes is not None:
+            return satterthwaite(uncertainty.coefficients, uncertainty.slopes, matrix)
+        return np.where(matrix != 0, uncertainty.df, np.inf).min(axis=1, initial=np.inf)
+
+    def _as_f(self, statistic: float, rank: int, matrix: Array) -> tuple[float, float]:
+        """Turn the chi-squared of these constraints into an F, with its denominator's df."""
+        uncertainty = self._estimates.uncertainty
+        if uncertainty.df is None or not rank:
+            return statistic / max(rank, 1), self.df_resid
+        if uncertainty.slopes is None:
+            return hotelling(statistic, rank, float(self._contrast_df(matrix).min()))
+        independent = principal_contrasts(self._covariance(matrix, None, None)) @ matrix
+        return statistic / rank, pooled_df(self._contrast_df(independent))
 
     def _covariance(self, r_matrix: Any, column: Any, other: Any) -> Any:
         """Return the covariance of the coefficients, of some of them, or of contrasts."""
@@ -199,11 +252,3 @@ class Hypotheses(Base):
                 stacklevel=3,
             )
         return constraint.coefs, constraint.constants
-
-    def _rescaled(self, pair: tuple[Array, Array], custom: Any) -> tuple[Array, Array]:
-        """Put each constraint in standard errors, lest a pseudo-inverse lose one in tiny units."""
-        if custom:
-            return pair
-        error = np.sqrt(np.diag(self._covariance(pair[0], None, None)))[:, None]
-        error[error == 0] = 1.0
-        return pair[0] / error, pair[1] / error

@@ -133,7 +133,7 @@ class Plots(Summaries, TrainingRows):
         ax.plot(history["objective"], "o-" if len(history) < 60 else "-", color=KEPT, markersize=4)
         entries = history[history["reentry"].astype(bool)]
         if len(entries):
-            ax.plot(entries["objective"], "v", color="#c8501e", label="a dropped term came back")
+            ax.plot(entries["objective"], "v", color="#c8501e", label="the selection was revised")
             ax.legend()
         ax.xaxis.get_major_locator().set_params(integer=True)
         state = "Converged" if self.converged else "Not converged"

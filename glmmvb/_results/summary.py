@@ -59,14 +59,17 @@ class Summaries(Base):
         -------
         DataFrame
             The columns coef, std_err, z, pvalue, ci_lower, ci_upper, shrinkage and
-            selected. A dropped column has no standard error, test or interval.
+            selected. A dropped column has no standard error, test or interval. With
+            ``reml=True`` or ``cov_type="cluster"`` there is also df, and z is a t statistic.
         """
         error = self.bse.replace(0, np.nan)
-        half = critical_value(alpha) * error
+        half = critical_value(alpha, self._df) * error
         kept = np.isin(np.arange(len(error)), self._estimates.support)
         columns = {"coef": self.params, "std_err": error, "z": self.tvalues, "pvalue": self.pvalues}
         columns |= {"ci_lower": self.params - half, "ci_upper": self.params + half}
         frame = pd.DataFrame(columns | {"shrinkage": self.shrinkage, "selected": kept})
+        if self.use_t:
+            frame["df"] = self._df
         return ratios(frame, self.model.family) if exponentiate else frame
 
     def _facts(self) -> dict[str, str]:
@@ -84,7 +87,10 @@ class Summaries(Base):
             facts["Threshold on |z|"] = f"{estimates.threshold:.2f}"
         facts |= {"Method": self.method, "q(b)": estimates.posterior.effects.label}
         facts["Converged"] = f"{'Yes' if self.converged else 'No'} ({self.n_iter} iterations)"
-        facts |= {"Log-likelihood": number(self.llf, 2), "AIC": number(self.aic, 2)}
+        if self.cov_type == "cluster":
+            facts["Standard errors"] = "cluster-robust (CR2)"
+        likelihood = "REML log-likelihood" if self.reml else "Log-likelihood"
+        facts |= {likelihood: number(self.llf, 2), "AIC": number(self.aic, 2)}
         facts["BIC"] = number(self.bic, 2)
         if "scale" not in self._density.declared:  # a declared one has a row of its own
             facts["Scale"] = number(self.scale)
@@ -95,13 +101,15 @@ class Summaries(Base):
     def _fixed_effects(self, frame: pd.DataFrame, alpha: float, show_dropped: bool) -> Table:
         estimates, labels = self._estimates, self._specification.labels
         kept = frame["selected"].to_numpy()
-        header = ["", "Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        tests = ["df", "t", "P>|t|"] if self.use_t else ["z", "P>|z|"]
+        header = ["", "Coef.", "Std.Err.", *tests, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         rows, redundant = [], set(estimates.redundant.tolist())
         for j in np.flatnonzero(kept | show_dropped):
             coef, error, z, p, low, high, shrinkage = frame.iloc[j, :7]
             cells = [
                 number(coef),
                 number(error),
+                *([number(frame["df"].iloc[j], 1)] if self.use_t else []),
                 number(z, 2),
                 p_value(p),
                 number(low),
@@ -149,6 +157,8 @@ class Summaries(Base):
             )
         if estimates.penalized:
             yield "Kept coefficients are shrunk toward zero; refit() removes the shrinkage."
+        if self.reml:
+            yield "Compare REML's log-likelihood, AIC and BIC only between fits of the same terms."
         if not estimates.exact:
             yield "q(b) is approximate: the log-likelihood is a lower bound."
         for kind, message in estimates.notes:

@@ -9,6 +9,11 @@ from ..updaters._problem import Problem
 _GENEROUS = 250  # columns up to which the start may hold every candidate
 
 
+def holds_all(problem: Problem) -> bool:
+    """Say whether the candidates are few beside the rows."""
+    return problem.columns.width <= min(_GENEROUS, problem.nobs / 4)
+
+
 def generous_terms(problem: Problem) -> Array:
     """Return the terms that the first fit can afford to hold.
 
@@ -19,7 +24,7 @@ def generous_terms(problem: Problem) -> Array:
     """
     terms, columns, structure = problem.terms, problem.columns, problem.structure
     n, fewest = len(problem.y), min(m for m, _ in structure.shapes)
-    affordable = columns.width <= min(_GENEROUS, problem.nobs / 4)
+    affordable = holds_all(problem)
     if affordable and columns.width <= fewest / 2:
         return np.ones(terms.count, dtype=bool)
     chosen = np.full(terms.count, affordable)

@@ -6,6 +6,7 @@ which is 4 (r + d) for the default prior. That is the price of a term in the sea
 """
 
 import numpy as np
+from scipy import special
 
 from .._integrate.integral import Quadratic
 from .._util import Array
@@ -15,22 +16,76 @@ from .search import Search
 
 _PRICE = 4.0  # derived above
 _LEAST_GROWTH = 20  # columns that a small set may gain in one search
+_ABSORBING = 100  # times a term's E[λ] at a standard error; no score that is in doubt exceeds it
+_SAME = 1e-6  # the relative error of a quantile
 _LEAST_LEFT = 0.1  # the share of the observations that counts as not used up, at the least
 
 
+def _prices(state: State, updaters: Updaters, trial: State, beside: Array) -> Array:
+    """Return each term's price at the sizes of `trial`, beside these coefficients."""
+    problem, shrinkage = state.problem, updaters.update("shrinkage", trial).shrinkage.mean
+    price = _PRICE * np.maximum(trial.sizes, 1e-300) * shrinkage
+    # An estimated scale is too small by the share of the observations that the fit uses up.
+    left = max(1 - np.count_nonzero(beside) / problem.nobs * problem.has_parameters, _LEAST_LEFT)
+    return np.where(state.sizes > 0, price, price / left)
+
+
+def _of_typical_size(state: State) -> State:
+    """Return the state with each dropped coefficient at about a standard error."""
+    beta = state.coefficients
+    return state.replace(coefficients=np.where(beta == 0, state.problem.typical_error, beta))
+
+
+def all_prices(state: State, updaters: Updaters) -> Array:
+    """Return the chi-squared that each term must gain, under an adaptive prior."""
+    return _prices(state, updaters, _of_typical_size(state), state.coefficients)
+
+
+def share_of_usual(state: State, prices: Array) -> Array:
+    """Return the penalized terms' prices as multiples of 4 (r + d), the default prior's."""
+    share = prices[: len(state.term_df)] / (_PRICE * (state.shape.mean + state.term_df))
+    return np.where(np.abs(share - 1) < _SAME, 1.0, share)
+
+
+def single_price(state: State) -> float:
+    """Return the usual price of one column, which is the square of the threshold on z."""
+    return _PRICE * (state.shape.mean + 1)
+
+
+def is_adaptive(state: State, updaters: Updaters) -> bool:
+    """Say whether E[λ] is so large at zero that a dropped term stays out."""
+    empty = state.replace(coefficients=np.zeros_like(state.coefficients))
+    at_zero, away = (
+        updaters.update("shrinkage", trial).shrinkage.mean
+        for trial in (empty, _of_typical_size(empty))
+    )
+    return bool((at_zero > _ABSORBING * away).any())
+
+
+def width_discount(state: State) -> Array:
+    """Return the share of its usual price that lets a wide term in as often as a single column.
+
+    At 4 for each column, a term of many would need evidence far beyond any doubt.
+    """
+    level = max(special.chdtrc(1, single_price(state)), 1e-300)
+    prices, wide = np.full(len(state.term_df), single_price(state)), state.term_df > 1
+    prices[wide] = special.chdtri(state.term_df[wide], level)
+    return share_of_usual(state, prices)
+
+
 class PricedSearch(Search):
-    """A search among the columns of one expansion, at the prices that q(λ) sets."""
+    """A search among the columns of one expansion, at `factors` times the prices of q(λ)."""
 
     def __init__(
         self,
         state: State,
         updaters: Updaters,
         quadratic: Quadratic,
-        discount: float,
+        factors: Array | float,
         scale_df: float | None = None,
     ) -> None:
         problem, k = state.problem, len(quadratic.columns)
-        self.state, self.updaters, self.discount = state, updaters, discount
+        self.state, self.updaters, self.factors = state, updaters, factors
         self.columns = quadratic.columns
         self.present, terms = problem.terms.within(self.columns)
         information, gradient = quadratic.information[:k, :k], quadratic.gradient[:k]
@@ -51,12 +106,11 @@ class PricedSearch(Search):
 
     def prices(self, coefficients: Array, shape: Shape) -> Array:
         """Return the chi-squared that each term must gain beside these coefficients."""
-        problem, trial = (
-            self.state.problem,
-            self.state.replace(coefficients=self.probe, shape=shape),
-        )
-        shrinkage = self.updaters.update("shrinkage", trial).shrinkage.mean
-        price = (self.discount * _PRICE * np.maximum(trial.sizes, 1e-300) * shrinkage)[self.present]
-        # An estimated scale is too small by the share of the observations that the fit uses up.
-        used = np.count_nonzero(coefficients) / problem.nobs * problem.has_parameters
-        return np.where(self.current, price, price / max(1 - used, _LEAST_LEFT))
+        trial = self.state.replace(coefficients=self.probe, shape=shape)
+        prices = _prices(self.state, self.updaters, trial, coefficients)
+        return (self.factors * prices)[self.present]
+
+    def from_current(self) -> Array:
+        """Climb from the present set at the present threshold, and return the coefficients."""
+        prices = self.prices(self.state.coefficients, self.state.shape)
+        return self.embed(self.climb(self.current, prices, self.limit)[0].coefficients)

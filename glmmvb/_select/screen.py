@@ -56,15 +56,36 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
     return out
 
 
+def _scores(state: State) -> tuple[Array, Array]:
+    """Return each column's score, and its information."""
+    columns, memo = state.problem.columns, state.integral.memo
+    if _scores not in memo:
+        information = remembered(state, "diagonal", lambda f: column_information(columns, f))
+        memo[_scores] = columns.project(state.integral.score), information
+    return memo[_scores]
+
+
+def marginal_statistics(state: State) -> Array:
+    """Return each column's chi-squared, without regard to its correlation with the kept ones."""
+    score, information = _scores(state)
+    return score**2 / information
+
+
 def candidates(state: State, jointly: bool) -> Array:
     """Return a mask of the kept terms and the most promising others."""
+    memo, key = state.integral.memo, (candidates, jointly, state.active.tobytes())
+    if key not in memo:
+        memo[key] = _screened(state, jointly)
+    return memo[key]
+
+
+def _screened(state: State, jointly: bool) -> Array:
     problem, terms = state.problem, state.problem.terms
     columns = problem.columns
     # One wide term costs as much to screen as to look at, so it counts as one column.
     if columns.width - terms.df.max(initial=1) < ALL_COLUMNS:
         return np.ones(terms.count, dtype=bool)
-    information = remembered(state, "diagonal", lambda f: column_information(columns, f))
-    score = columns.project(state.integral.score)
+    score, information = _scores(state)
     chosen = state.sizes > 0
     screens = [score**2 / information]
     if jointly and columns.width < len(problem.y):

@@ -51,14 +51,21 @@ def step_can_wait(old: State, new: State) -> bool:
     return _is_tall(old.problem) and bool((moves < _NEAR * old.integral.scales).all())
 
 
+def rough_expansion(state: State, columns: Array) -> Quadratic | None:
+    """Return for a tall design an expansion whose information matrix is cheap to form."""
+    if not _is_tall(state.problem):
+        return None
+    memo, key = state.integral.memo, (rough_expansion, columns.tobytes())
+    if key not in memo:
+        subset = state.problem.columns.subset(columns)
+        information = remembered(state, "block", lambda f: f.information(subset), key[1])
+        memo[key] = subset.project(state.integral.score), information
+    return Quadratic(columns, state.coefficients[columns], *memo[key])
+
+
 def shortlist(state: State, columns: Array, search: Callable[[Quadratic, float], Array]) -> Array:
-    """Narrow the columns by a first search, with an information matrix that is cheap to form."""
-    problem = state.problem
-    if not _is_tall(problem):
+    """Narrow the columns by a first search on the rough expansion."""
+    if (rough := rough_expansion(state, columns)) is None:
         return columns
-    subset = problem.columns.subset(columns)
-    information = remembered(state, "block", lambda f: f.information(subset), columns.tobytes())
-    gradient = subset.project(state.integral.score)
-    rough = Quadratic(columns, state.coefficients[columns], gradient, information)
-    wanted = problem.terms.sizes(search(rough, _DISCOUNT)) > 0
-    return np.union1d(state.active, problem.terms.columns(wanted))
+    terms = state.problem.terms
+    return np.union1d(state.active, terms.columns(terms.sizes(search(rough, _DISCOUNT)) > 0))

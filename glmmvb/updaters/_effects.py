@@ -12,6 +12,7 @@ from .._integrate.nested import NestedQuadrature
 from .._integrate.normal import Normal, best_normal
 from .._integrate.quadrature import Quadrature
 from .._integrate.refinement import FIRST_NODES, MAX_POINTS
+from .._integrate.restricted import Restricted, RestrictedIntegral
 from ._base import EffectsUpdater
 from ._state import State
 
@@ -97,6 +98,17 @@ def _gaussian(state: State, nodes: int) -> GaussianIntegral:
     return GaussianIntegral(
         best_normal(problem, point, previous.sites if previous else None, at), previous
     )
+
+
+class RestrictedEffects(EffectsUpdater):
+    """The normal family's exact q(b), with the restricted likelihood as its bound."""
+
+    def update(self, state: State) -> Effects:
+        problem, point, previous = state.problem, state.point, state.effects.integral
+        at = partial(Restricted.at, problem, point, FIRST_NODES)
+        fit = best_normal(problem, point, previous.sites if previous else None, at)
+        integral = RestrictedIntegral(fit, None)
+        return integral.effects(integral.bound)
 
 
 class HybridEffects(_OnGrid):

@@ -9,6 +9,7 @@ import numpy as np
 from .._design.terms import Terms
 from .._integrate.likelihood import Likelihood
 from .._priors import Priors
+from .._util import Array
 from ..families._density import Density
 
 # How far a free parameter of the family may go from the null fit: a factor of 1e14 in a scale,
@@ -21,6 +22,7 @@ class Problem(Likelihood):
     """The likelihood, the penalized terms and the priors."""
 
     terms: Terms
+    reported: Array  # as in `Basis`
     priors: Priors
     # The intercept-only fit: its predictor, its density, and the Fisher information on a
     # change of one unit in the predictor.

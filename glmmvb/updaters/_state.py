@@ -31,6 +31,7 @@ _DERIVED = {
     "shape": (),
     "joint": (),
     "ridge": (),
+    "surcharge": (),
 }
 
 
@@ -53,8 +54,8 @@ class State:
 
     Notes
     -----
-    ``problem``, ``joint``, ``ridge``, ``active``, ``density``, ``nuisance``, ``point`` and
-    ``integral`` serve the built-in updaters. They are not public, and may change.
+    ``problem``, ``joint``, ``ridge``, ``surcharge``, ``active``, ``density``, ``nuisance``,
+    ``point`` and ``integral`` serve the built-in updaters. They are not public, and may change.
     """
 
     problem: Problem = field(repr=False)
@@ -68,6 +69,8 @@ class State:
     joint: frozenset[str] = field(default=frozenset(MOVING), repr=False)
     # The precision of a normal prior that keeps the start finite; 0 in the fit itself.
     ridge: float = field(default=0.0, repr=False)
+    # What the robust selection has added to each term's E[λ]; see `_tempering`.
+    surcharge: Array | None = field(default=None, repr=False)
 
     def replace(self, **factors: Any) -> "State":
         """Return a copy with other factors, to see how a quantity depends on them.

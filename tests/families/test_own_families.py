@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from custom_family import TruncatedPoisson
 from custom_parameters import ZeroInflatedCounts
-from helpers import assert_is_maximum, assert_same, fit, model, on_a_grid
+from helpers import assert_is_maximum, assert_same, fit, misfit_ignored, model, on_a_grid
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -125,6 +125,7 @@ def heavy_tailed(seed, df=4):
 @pytest.mark.filterwarnings("ignore:The data do not determine")
 @pytest.mark.parametrize("family", [StudentT(), FreeStudentT(), Logistic()])
 @given(st.integers(0, 10_000), st.integers(-10, 10), st.floats(-1e4, 1e4))
+@misfit_ignored
 def test_origin_and_unit_of_the_response(family, seed, power, origin):
     data, unit = heavy_tailed(seed), 3 * 10.0**power
     first, second = (
@@ -312,6 +313,7 @@ def test_a_parameter_on_its_boundary_is_reported():
     assert np.isfinite(results.get_prediction().se_mean).all()
 
 
+@misfit_ignored
 def test_the_parameters_of_the_built_in_families(frame):
     assert fit(frame).family_params.empty
     normal = fit(frame, family="gaussian")

@@ -5,12 +5,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import model
+from helpers import MISFIT, model
 
 from glmmvb import families
 
-# Many of these covariances are singular, in the reference fits too.
-pytestmark = pytest.mark.filterwarnings("ignore:A variance is zero")
+# Many of these covariances are singular, in the reference fits too. And real data do not follow
+# their models.
+pytestmark = pytest.mark.filterwarnings("ignore:A variance is zero", MISFIT)
 SIZE = 40
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import threadpoolctl
-from helpers import fit, model
+from helpers import fit, misfit_ignored, model
 from inference_study import draw
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -24,7 +24,10 @@ ALL = "y ~ . + (1 | group)"
 
 
 def test_with_few_candidates_it_is_the_full_fit(frame):
-    debiased, full = fit(frame).debias(adjust="holm"), model(frame).fit(penalized=False)
+    debiased, full = (
+        fit(frame).debias(cov_type="model", adjust="holm"),
+        model(frame).fit(penalized=False),
+    )
     table = debiased.summary_frame()
     assert list(table) == ["coef", "std_err", "pvalue", "ci_lower", "ci_upper", "pvalue_adj"]
     assert_allclose(table["coef"], full.params[1:], atol=1e-4)
@@ -66,6 +69,7 @@ def test_a_dropped_term_with_more_columns_than_rows():
     assert row["ci_lower"] < 0 < row["ci_upper"] and row["std_err"] < 0.15
 
 
+@misfit_ignored
 def test_robust_errors_match_gee_when_a_random_slope_is_left_out():
     data = datasets.simulate([1.0], n_groups=200, group_size=10, seed=0)
     data["y"] += data.x1 * np.random.default_rng(0).normal(size=200)[data.group]
@@ -96,8 +100,6 @@ def test_what_debias_cannot_do_is_said(frame):
         assert results.debias("x3").summary_frame().isna().all(axis=None)
     with pytest.raises(ValueError, match="Did you mean 'x2'"):
         results.debias("x22")
-    with pytest.raises(ValueError, match="crossed"):
-        fit(frame, "y ~ x1 + (1 | group) + (1 | f)").debias(cov_type="cluster")
 
 
 def test_bootstrap(frame):
@@ -128,6 +130,7 @@ def test_each_drawn_cluster_is_whole_and_its_own_group(frame):
     assert np.abs(np.bincount(sites, drawn.exog[:, 1])[:, None] - totals).min(axis=1).max() < 1e-12
 
 
+@misfit_ignored
 def test_crossed_factors_are_simulated(frame, capsys):
     results = fit(
         frame.assign(w=1 + frame.index % 2), "y ~ x1 + x2 + (1 | group) + (1 | f)", freq_weights="w"

@@ -9,7 +9,7 @@ import pandas as pd
 import polars
 import pytest
 import statsmodels.api as sm
-from helpers import FORMULA, assert_same, fit, model
+from helpers import FORMULA, assert_same, fit, misfit_ignored, model
 from numpy.testing import assert_allclose
 from statsmodels.tools import sm_exceptions as warn
 
@@ -73,6 +73,7 @@ def test_nullable_columns_with_missing_values(frame, backend):
     assert_same(fit(data, formula), fit(frame.drop(range(0, 54, 9)), formula))
 
 
+@misfit_ignored
 def test_series_are_paired_by_their_index(frame):
     clean = fit(frame, offset="x3")
     assert_same(
@@ -89,6 +90,7 @@ def test_series_are_paired_by_their_index(frame):
         BayesAdaptiveLassoGLMM(frame.y, exog, [1, 2, 3])
 
 
+@misfit_ignored
 def test_a_series_beside_data_without_an_index_is_paired_by_position(frame):
     shuffled = frame.sample(frac=1, random_state=0)
     clean = fit(shuffled, "y ~ x1 + x2 + (1 | group)")
@@ -310,12 +312,15 @@ def test_a_variance_of_zero_gives_the_glm(family):
     assert_allclose(results.params, glm.params, atol=1e-4)
 
 
+@misfit_ignored
 def test_dispersion_is_reported_when_it_does_not_fit(frame):
     rng = np.random.default_rng(0)
     with pytest.warns(warn.EstimationWarning, match="Poisson family fits"):
         fit(frame.assign(y=rng.binomial(8, 0.2 + frame.group / 80)), family="negativebinomial")
-    assert "negative binomial" in str(fit(frame.assign(y=frame.y * 6)).summary())
-    assert "negative binomial" not in str(fit(frame).summary())
+    inflated = model(frame.assign(y=frame.y * 6))
+    assert "negativebinomial" in str(inflated.fit().summary())
+    assert "negative binomial" in " ".join(str(inflated.fit(robust=False).summary()).split())
+    assert "negative" not in str(fit(frame).summary())
 
 
 def test_the_dot_leaves_out_columns_with_a_role(frame):

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import dummies, last_state, model
+from helpers import dummies, last_state, misfit_ignored, model
 from numpy.testing import assert_allclose
 from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
@@ -40,6 +40,7 @@ def test_an_idle_factor_changes_nothing(levels):
     assert both.cov_re.iloc[0, 0] == pytest.approx(alone.cov_re.iloc[0, 0], rel=0.1)
 
 
+@misfit_ignored
 def test_the_hybrid_is_close_below_the_exact_likelihood():
     """Three items are few enough for a grid over all their effects."""
     data = crossed(people=80, items=3, deviations=(2.5, 1.0), seed=3)
@@ -94,6 +95,7 @@ def test_the_hybrids_derivatives_are_those_of_its_bound(family, formula):
     assert_allclose(*errors, rtol=0.02)
 
 
+@misfit_ignored
 def test_the_hybrids_moments_agree_with_nested_quadrature():
     data = crossed(people=300).assign(h=lambda d: d.g // 30)
     built = model(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import assert_same, dummies, each_family, integrate, model
+from helpers import assert_same, dummies, each_family, integrate, misfit_ignored, model
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
@@ -96,6 +96,7 @@ def test_agrees_with_mixedlm():
     assert_allclose(ours.random_effects[3], theirs.random_effects[3], atol=1e-3)
 
 
+@misfit_ignored
 def test_frequency_weights_repeat_rows(frame):
     frame["w"] = np.random.default_rng(0).integers(0, 4, len(frame))
     weighted, repeated = (

@@ -9,6 +9,7 @@ import pickle
 import sys
 import warnings
 from functools import partial
+from inspect import signature
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ from scipy import sparse
 
 from glmmvb import BayesAdaptiveLassoGLMM, Priors, datasets, families, updaters
 
+# Release 0.1 had no robust selection, and so no way to turn it off.
+TRUSTING = {"robust": False} if "robust" in signature(BayesAdaptiveLassoGLMM.fit).parameters else {}
 ONE = "y ~ . - item - site + (1 | group)"
 SLOPE = "y ~ . - item - site + (1 + x1 | group)"
 STRUCTURES = {
@@ -57,20 +60,20 @@ def fit(data_family, formula=ONE, *, sizes=(), family=None, model=None, **settin
     built = BayesAdaptiveLassoGLMM.from_formula(
         formula, data, family=family or FAMILIES[data_family], **(model or {})
     )
-    return built.fit(**settings)
+    return built.fit(**settings, **TRUSTING)
 
 
 def fit_sparse():
     data = draw("poisson")
     noise = np.random.default_rng(0).random((len(data), 500)) < 0.05
     exog = sparse.csr_array(np.c_[np.ones(len(data)), data.filter(like="x"), noise])
-    return BayesAdaptiveLassoGLMM(data.y, exog, data.group, family="poisson").fit()
+    return BayesAdaptiveLassoGLMM(data.y, exog, data.group, family="poisson").fit(**TRUSTING)
 
 
 def fit_six_cities(**settings):
     return BayesAdaptiveLassoGLMM.from_formula(
         "wheeze ~ age + smoke + (1 | id)", datasets.load_six_cities(), family="binomial"
-    ).fit(**settings)
+    ).fit(**settings, **TRUSTING)
 
 
 # The default of release 0.1 for several factors, which has since given way to more exact ones.

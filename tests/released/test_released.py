@@ -47,8 +47,8 @@ def test_pickled_results_still_fit_and_predict(fresh):
         tables = (r.get_prediction(effects=effects).summary_frame() for r in (old, new))
         assert_allclose(*tables, rtol=TOLERANCE)
     assert_allclose(old.refit().params, new.refit().params, rtol=TOLERANCE)
-    assert_allclose(old.model.fit().params, new.params, rtol=TOLERANCE)
-    assert_allclose(load("model").fit().params, new.params, rtol=TOLERANCE)
+    assert_allclose(old.model.fit(robust=False).params, new.params, rtol=TOLERANCE)
+    assert_allclose(load("model").fit(robust=False).params, new.params, rtol=TOLERANCE)
     assert load("results_own").refit().converged
 
 

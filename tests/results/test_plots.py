@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import fit, model
+from helpers import fit, misfit_ignored, model
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -87,6 +87,7 @@ def test_the_convergence_plot_shows_the_objective_and_marks_a_reentry(frame):
     assert ax.get_title() == f"Converged after {results.n_iter} iterations"
 
 
+@misfit_ignored
 def test_the_residual_plot_follows_the_diagonal_only_if_the_family_holds():
     data = datasets.simulate(
         [0.5], n_groups=200, family="negativebinomial", intercept=2, dispersion=0.5, seed=0

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula
-from helpers import assert_is_maximum, dummies, fit, integrate, model
+from helpers import assert_is_maximum, dummies, fit, integrate, misfit_ignored, model
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
@@ -54,6 +54,7 @@ def test_summary_of_many_candidates_and_tiny_units():
     assert len(str(results.summary(show_dropped=True)).splitlines()) > 1000
 
 
+@misfit_ignored
 def test_summary_frame(frame):
     results = fit(frame)
     table, ratios = (
@@ -140,6 +141,7 @@ def test_prediction_reuses_the_training_coding(frame):
         results.predict(frame.assign(f="d"))
 
 
+@misfit_ignored
 def test_prediction_from_arrays(frame):
     exog, offset = sm.add_constant(frame[["x1", "x2"]]), frame.x3.to_numpy() / 10
     results = BayesAdaptiveLassoGLMM(

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same, fit
+from helpers import assert_same, fit, misfit_ignored
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -48,6 +48,7 @@ def test_a_fresh_process_summarizes_and_predicts(frame, tmp_path, remove_data):
         lambda n: pd.Index([f"row {i}" for i in range(n)]),
     ],
 )
+@misfit_ignored
 def test_pickled_results_are_whole(frame, index):
     results = fit(frame.assign(f=pd.qcut(frame.x1, 3)).set_axis(index(len(frame))))
     results.label = "mine"
@@ -57,6 +58,7 @@ def test_pickled_results_are_whole(frame, index):
     assert_same(loaded.refit(), results.refit())
 
 
+@misfit_ignored
 def test_a_sparse_model_round_trips(frame):
     exog = sparse.csr_array(frame[["x1", "x2"]].assign(const=1).to_numpy())
     results, file = BayesAdaptiveLassoGLMM(frame.y, exog, frame.group).fit(), io.BytesIO()
@@ -77,6 +79,7 @@ def test_remove_data_leaves_no_row(frame, tmp_path):
     assert_allclose(results.predict(frame), load(tmp_path / "fit").predict(frame))
 
 
+@misfit_ignored
 def test_a_failed_save_leaves_the_old_file_whole(frame, tmp_path, monkeypatch):
     results, path = fit(frame), tmp_path / "fit"
     results.save(path)

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same, fit, integrate, model
+from helpers import assert_same, fit, integrate, misfit_ignored, model
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -310,7 +310,7 @@ def test_a_term_of_d_columns_pays_four_times_r_plus_d(from_zero):
     columns, r = [1, 1, 3, 3], 2.0
     statistics = 4 * (r + np.array(columns)) * [0.95, 1.05, 0.95, 1.05]
     start = np.zeros(9) if from_zero else None
-    kept, results = kept_terms(statistics, columns, Priors(r=r), start_params=start)
+    kept, results = kept_terms(statistics, columns, Priors(r=r), start_params=start, robust=False)
     assert kept == ["t1", "t3"]
     # A kept term shrinks to the larger root of x² - x sqrt(statistic) + (r + d).
     roots = (np.sqrt(statistics) + np.sqrt(np.abs(statistics - 4 * (r + np.array(columns))))) / 2
@@ -341,6 +341,7 @@ def test_the_default_threshold_is_the_extended_bic(sparsity):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@misfit_ignored
 def test_a_factor_of_many_levels_gives_the_same_fit_by_sparse_products(family, monkeypatch):
     rng = np.random.default_rng(0)
     data = datasets.simulate([0.0], n_groups=200, group_size=8, seed=0)

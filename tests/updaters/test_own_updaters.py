@@ -19,6 +19,7 @@ from helpers import (
     integrate,
     last_state,
     log_pdf,
+    misfit_ignored,
     model,
 )
 from hypothesis import given
@@ -60,6 +61,7 @@ def test_constant_shrinkage_spans_all_and_nothing(frame):
     assert model(frame).fit(updaters=[Constant(1e6)]).selected == []
 
 
+@misfit_ignored
 def test_a_held_variance(frame):
     class Known(updaters.PrecisionUpdater):
         def update(self, state):
@@ -126,6 +128,7 @@ def wrapped(inner, change=lambda value: value):
         ("poisson", "nested", updaters.QuadratureEffects),
     ],
 )
+@misfit_ignored
 def test_a_wrapper_of_any_default_gives_the_default_fit(family, structure, effects):
     built = model(draw(family), STRUCTURES[structure], FAMILIES[family])
     wrappers = [
@@ -262,6 +265,7 @@ def test_a_q_on_a_grid_of_the_users_own(six_cities):
     ("family", "structure"),
     [("gamma", "intercept"), ("poisson", "slope"), ("gaussian", "diagonal")],
 )
+@misfit_ignored
 def test_a_q_given_by_its_moments(family, structure):
     """The general step must end where the Newton step does, also from a start that lacks terms."""
     bare = wrapped(updaters.GaussianEffects(), lambda q: updaters.Effects(q.mean, q.cov, q.bound))
@@ -340,6 +344,7 @@ def test_a_free_form_q_keeps_its_shape_when_its_means_move(six_cities):
     assert_is_the_maximum_likelihood(six_cities.fit(penalized=False, updaters=[nudged]))
 
 
+@misfit_ignored
 def test_a_q_without_any_effects_gives_the_glm(frame):
     def nothing(q):
         return updaters.Effects((0 * q.mean[0],), (0 * q.cov[0],), 0.0)

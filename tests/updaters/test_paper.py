@@ -82,7 +82,7 @@ def test_gamma_step_with_a_prior_on_s():
 
 
 def test_a_prior_on_s_counts_the_columns_of_a_term(frame):
-    state = last_state(model(frame, priors=Priors(s_prior=(2.0, 3.0), r=1.5)))
+    state = last_state(model(frame, priors=Priors(s_prior=(2.0, 3.0), r=1.5)), robust=False)
     assert_allclose(state.shrinkage.mean * (state.sizes + state.shrinkage.s), [3.5, 2.5, 2.5, 2.5])
 
 

@@ -1,0 +1,30 @@
+"""The table of each term's evidence."""
+
+import numpy as np
+import pandas as pd
+
+from .._design.design import term_names
+from .._input.assemble import Labels
+from .._util import Array
+
+_COLUMNS = "df", "statistic", "design_effect", "threshold"
+
+
+def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) -> pd.DataFrame:
+    """Name the rows of `Estimates.evidence`, and add the terms that the fit could not weigh."""
+    owner, count = figures["term"].copy(), len(figures["df"])
+    left_out = [
+        list(term.columns)
+        for term in labels.terms
+        if term.columns != (labels.intercept,) and max(owner[j] for j in term.columns) < 0
+    ]
+    for place, columns in enumerate(left_out):
+        owner[columns] = count + place
+    terms, first = np.unique(owner, return_index=True)
+    terms = terms[np.argsort(first)]
+    terms = terms[terms >= 0]
+    table = pd.DataFrame({name: figures[name] for name in _COLUMNS}).reindex(terms)
+    table = table.assign(
+        df=table["df"].fillna(0).astype(int), selected=np.isin(terms, owner[support])
+    )
+    return table.set_axis(term_names(owner, terms, labels.columns, labels.terms))

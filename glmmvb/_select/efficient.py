@@ -1,0 +1,76 @@
+"""Each term's chi-squared beside the other terms of a model, and the columns that it rests on."""
+
+import numpy as np
+
+from .._integrate.integral import Quadratic
+from .._linear import definite, inverse_cholesky
+from .._util import Array
+
+_COLLINEAR = 1e-9  # share of a column's information that must be left for it to count
+
+
+class Efficient:
+    """The terms of one expansion. `owner` numbers them by column, and -1 is no term.
+
+    A term's efficient columns are its own, less what the other active ones explain. They are
+    given as combinations of the expansion's columns, and are orthonormal in the information.
+
+    Attributes
+    ----------
+    step : ndarray
+        From the origin to the maximum over the active columns, without a penalty.
+    gain : float
+        The chi-squared that this step gains.
+    active_basis : ndarray
+        Orthonormal combinations that span the active columns.
+    basis : ndarray
+        The efficient columns.
+    known : ndarray
+        Which of them the active columns do not determine. The others are zero.
+    active : ndarray
+        Which terms are in the model.
+    statistic, rank : ndarray
+        For each term: Wald's chi-squared if it is active, or else the score's, and its df.
+    direction : ndarray
+        For each term, its efficient column in the direction of the estimate.
+    """
+
+    def __init__(self, quadratic: Quadratic, active: Array, owner: Array) -> None:
+        k, self.owner, self.count = len(quadratic.columns), owner, owner.max(initial=-1) + 1
+        information, gradient = quadratic.information[:k, :k], quadratic.gradient[:k]
+        self.active_basis = np.zeros((k, np.count_nonzero(active)))
+        self.active_basis[active] = inverse_cholesky(definite(information[active][:, active]))
+        inverse = self.active_basis @ self.active_basis.T
+        self.step = inverse @ gradient
+        self.gain = float(self.step @ gradient)
+
+        basis = np.where(active, inverse, np.eye(k) - inverse @ information)
+        products = np.where(active, inverse, information @ basis)
+        estimate = np.where(active, quadratic.origin[:k] + self.step, gradient @ basis)
+        least = np.where(active, 0, _COLLINEAR * np.abs(information.diagonal()))
+        known = products.diagonal() > least
+        scale = np.where(known, 1 / np.sqrt(np.where(known, products.diagonal(), 1)), 0)
+        self.basis, z = basis * scale, estimate * scale
+        for term in np.flatnonzero(self.total(np.ones(k)) > 1):
+            own = np.flatnonzero(owner == term)
+            values, vectors = np.linalg.eigh(products[own][:, own] * scale[own] * scale[own, None])
+            known[own] = values > _COLLINEAR
+            whitening = vectors * known[own] / np.sqrt(np.maximum(values, _COLLINEAR))
+            self.basis[:, own], z[own] = self.basis[:, own] @ whitening, z[own] @ whitening
+
+        self.known, self.active = known, self.total(active * 1.0) > 0
+        self.statistic, self.rank = self.total(z**2), self.total(known * 1.0)
+        # An estimate of exactly zero points nowhere, and then any direction will do.
+        z = np.where(np.append(self.statistic, 1.0)[owner] > 0, z, known)
+        lengths = np.sqrt(np.maximum(self.total(z**2), 1e-300))
+        self.direction = self.total_columns(self.basis * z) / lengths
+
+    def total(self, values: Array) -> Array:
+        """Sum a value for each column within the terms."""
+        return np.bincount(self.owner + 1, values, self.count + 1)[1:]
+
+    def total_columns(self, matrix: Array) -> Array:
+        """Sum the columns of a matrix within the terms."""
+        order = np.argsort(self.owner, kind="stable")
+        starts = np.searchsorted(self.owner[order], np.arange(self.count))
+        return np.add.reduceat(matrix[:, order], starts, axis=1)
