@@ -8,12 +8,13 @@ from scipy import sparse
 
 from .._linear import inverse_cholesky, is_definite
 from .._util import Array
-from .columns import Columns, Subset, row_chunks
+from .columns import NEAR_ZERO, Columns, Subset, row_chunks
 from .design import Design
 from .terms import Terms
 
 MAX_UNPENALIZED = 5_000
 _FULL_RANK_CHECK = 500  # columns up to which every linear dependence is looked for
+_ONE_PASS = 2**19  # entries from which the spreads are first tried without centering
 _RANK_TOL = 1e-12  # unexplained share of variance below which a column is redundant
 
 
@@ -161,6 +162,10 @@ def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
         rest = 1 - np.bincount(column, mass, len(center))
         rest[np.diff(exog.indptr) == len(weights)] = 0
         return center, np.sqrt(stored + np.maximum(rest, 0) * center**2)
+    if exog.size > _ONE_PASS and weights.min() == weights.max():
+        squares = weights[0] * np.einsum("ij,ij->j", exog, exog) - center**2
+        if (center**2 <= NEAR_ZERO**2 * squares).all():
+            return center, np.sqrt(squares)
     shift, squares = np.zeros((2, len(center)))
     for start in range(0, len(center), 512):
         some = slice(start, start + 512)

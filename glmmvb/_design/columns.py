@@ -16,6 +16,9 @@ from .._util import CACHE_SIZE, Array
 _CACHED = 2**22  # entries up to which a subset is kept as a dense array
 # The same if it holds a wide term, whose columns each mix all of that term's and are slow to form.
 _CACHED_MIXED, _WIDE = 2**25, 50
+_COPIED_AT_ONCE = 2**19  # beyond these, a copy of all columns waits until single rows are asked for
+_FAR_FROM_ZERO = 100  # deviations, from which a column must be centered before any product
+NEAR_ZERO = 2  # deviations, within which it may be centered after its squares are summed
 _MOSTLY_ZERO = 0.1  # the share of non-zeros below which sparse products are faster
 
 
@@ -42,24 +45,31 @@ class Subset:
             small = size <= max(_CACHED, exog.size // 3)
         self._wide = mixing.ndim == 2 and np.count_nonzero(mixing, axis=0).max(initial=0) > _WIDE
         small = small or (self._wide and size <= _CACHED_MIXED)
-        if small and self._dummies is not None:
-            self._dense = self._dummies[0] @ mixing
-            self._dense -= self._dummies[1] @ mixing
-        elif small and self.n_rows * self.width <= CACHE_SIZE:
-            self._dense = self.rows(slice(None))
-        elif small:
-            dense = np.empty((self.n_rows, self.width), order="F")
-            for rows in row_chunks(self.n_rows, self.width):
-                dense[rows] = self.rows(rows)
-            self._dense = dense
+        self._small = small
+        self.gathered: tuple[Any, Any] | None = None  # for whoever asks for the same rows again
+        self._unweighted: Array | None = None  # X'X, once it has been formed
         # Products with the raw columns need no copy, but lose digits if these are far from zero.
         self._direct = (
-            not small
+            (not small or (size > _COPIED_AT_ONCE and mixing.ndim == 1))
             and isinstance(exog, np.ndarray)
             and (exog.flags.c_contiguous or exog.flags.f_contiguous)
-            and 4 * len(raw) > exog.shape[1]
-            and np.abs(center * mixing.T).max() < 100
+            and (len(raw) == exog.shape[1] if small else 4 * len(raw) > exog.shape[1])
+            and np.abs(center * mixing.T).max() < _FAR_FROM_ZERO
         )
+        if small and not self._direct:
+            self._dense = self._copy()
+
+    def _copy(self) -> Array:
+        if self._dummies is not None:
+            dense = self._dummies[0] @ self._mixing
+            dense -= self._dummies[1] @ self._mixing
+            return dense
+        if self.n_rows * self.width <= CACHE_SIZE:
+            return self.rows(slice(None))
+        dense = np.empty((self.n_rows, self.width), order="F")
+        for rows in row_chunks(self.n_rows, self.width):
+            dense[rows] = self.rows(rows)
+        return dense
 
     def _mix(self, products: Array, totals: Array) -> Array:
         """Turn products with all raw columns, and with ones, into those with these columns."""
@@ -91,6 +101,8 @@ class Subset:
 
     def rows(self, rows: Array | slice) -> Array:
         """Return these rows as a dense array."""
+        if self._dense is None and self._small and not isinstance(rows, slice):
+            self._dense = self._copy()
         if self._dense is not None:
             if isinstance(rows, slice) or self._wide:
                 return self._dense[rows]
@@ -150,18 +162,36 @@ class Subset:
 
     def gram(self, weights: Array) -> Array:
         """Return X' diag(weights) X."""
+        if not (weights[0] == weights[-1] > 0 and weights.min() == weights.max()):
+            return self._gram(weights)
+        # The check for redundancy and the first step of the GLM both have equal weights.
+        if self._unweighted is None:
+            self._unweighted = self._gram(weights) / weights[0]
+        return weights[0] * self._unweighted
+
+    def _gram(self, weights: Array) -> Array:
         if self._dummies is not None:
             raw, center = self._dummies
             half = np.outer(raw.T @ weights - center * weights.sum() / 2, center)
             total = (raw.T @ raw.multiply(weights[:, None])).toarray() - half - half.T
             return self._mixing.T @ total @ self._mixing
         if self._direct and self._mixing.ndim == 1 and self.width == self._exog.shape[1]:
-            center = self._center[np.argsort(self._raw)]
-            pieces = row_chunks(self.n_rows, self.width)
-            parts = (gram((self._exog[rows] - center).T, weights[rows]) for rows in pieces)
-            total = sum(parts, np.zeros(()))[self._raw][:, self._raw]
+            total = self._raw_gram(weights)[self._raw][:, self._raw]
             return total * self._mixing * self._mixing[:, None]
         return sum((gram(block.T, weights[rows]) for rows, block in self.chunks()), np.zeros(()))
+
+    def _raw_gram(self, weights: Array) -> Array:
+        """Return the product of all centered raw columns."""
+        center, pieces = self._center[np.argsort(self._raw)], row_chunks(self.n_rows, self.width)
+        if np.abs(self._center * self._mixing).max() > NEAR_ZERO:
+            parts = (gram((self._exog[rows] - center).T, weights[rows]) for rows in pieces)
+            return sum(parts, np.zeros(()))
+        if weights.min() == weights.max():
+            total = weights[0] * (self._exog.T @ self._exog)
+        else:
+            total = sum((gram(self._exog[rows].T, weights[rows]) for rows in pieces), np.zeros(()))
+        half = np.outer(weights @ self._exog - center * weights.sum() / 2, center)
+        return total - half - half.T
 
 
 class Columns:

@@ -19,6 +19,7 @@ _NULL_TOL = 1e-6  # a Newton decrement
 _NULL_ROUNDS = 10  # of fitting the intercept and the family's parameters in turn
 # Larger counts say no more about what differs between groups, so a row's worth is capped.
 _MOST_PER_ROW = 10
+_TABULATED = 10_000  # rows from which the null fit is faster on a table of the counts
 
 
 class Rows(NamedTuple):
@@ -50,13 +51,14 @@ class Null(NamedTuple):
 
 
 def fit_glm(
-    rows: Rows, eta: Array, subset: Subset, ridge: Array, unit: float, tol: float
+    rows: Rows, eta: Array, subset: Subset, ridge: Array, unit: float, tol: float, start: Array
 ) -> tuple[Array, Array, Array]:
     """Add `subset` to the predictor `eta`; return coefficients, predictor and information."""
     y, weights, density = rows
-    beta, quadratic = np.zeros(subset.width), traits(density.family).quadratic
+    beta, quadratic = start, traits(density.family).quadratic
+    eta = eta + subset.dot(start) if start.any() else eta
     value, first, second = density.log_density(y, eta)
-    total = weights @ value
+    total = weights @ value - ridge @ beta**2 / 2
     for _ in range(_STEPS):
         gradient = subset.project(weights * first) - ridge * beta
         information = subset.gram(np.maximum(-weights * second, 0)) + np.diag(ridge)
@@ -76,16 +78,28 @@ def fit_glm(
     return beta, eta, information
 
 
+def _tabulated(design: Design) -> tuple[Array, Array, Array]:
+    """Return the response, the weights and the offset, with many equal counts as one row."""
+    y, weights = design.y, design.trials * design.frequency
+    if len(y) < _TABULATED or design.offset.any() or not 0 <= y.min() <= y.max() < len(y):
+        return y, weights, design.offset
+    if not np.array_equal(counts := y.astype(int), y):
+        return y, weights, design.offset
+    totals = np.bincount(counts, weights)
+    values = np.flatnonzero(totals)
+    return values * 1.0, totals[values], np.zeros(len(values))
+
+
 @np.errstate(all="ignore")  # a first guess may overflow, and is then improved on
 def fit_null(design: Design, family: Family) -> Null:
     """Fit an intercept, and the family's parameters about it."""
-    y, weights = design.y, design.trials * design.frequency
-    level, density = first_guess(family, y, weights, design.offset)
+    y, weights, offset = _tabulated(design)
+    level, density = first_guess(family, y, weights, offset)
     ones = Subset(np.ones((len(y), 1)), np.zeros(1, dtype=int), np.zeros(1), np.ones(1))
-    rows, eta = Rows(y, weights, density), level + design.offset
+    rows, eta = Rows(y, weights, density), level + offset
     unit = rows.unit(eta)
     for _ in range(_NULL_ROUNDS):
-        (shift,), eta, _ = fit_glm(rows, eta, ones, np.zeros(1), unit, _NULL_TOL)
+        (shift,), eta, _ = fit_glm(rows, eta, ones, np.zeros(1), unit, _NULL_TOL, np.zeros(1))
         rows = Rows(y, weights, fit_density(rows.density, y, weights, eta))
         level, unit = level + shift, rows.unit(eta)
         if abs(shift) < unit:

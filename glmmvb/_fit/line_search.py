@@ -14,12 +14,14 @@ from .._integrate.held import held_at
 from .._util import ROUNDING
 from ..updaters import Precision, State
 from ..updaters._factors import point_mass
+from ..updaters._newton import predicted_gain
 from ..updaters._six import Updaters
 from .control import Control
 
 NOISE = 0.01  # standard errors; a shorter step that fails is lost in the objective's own error
 _HALVINGS = 12  # down to 1/2000 of the step
 _NEGLIGIBLE = 1e-4  # standard errors; a step that is not worth a pass over the data
+_LAST_STEP = 1e-3  # standard errors; one that is taken, but may leave q(b) as it is
 # Falls of the objective that are put down to its own error, and not to the step.
 _FALL = 1e-4  # the error that the grid is chosen for
 _ROUGH_FALL = 0.5  # on a grid that has not been checked yet; one standard error is worth this
@@ -39,6 +41,9 @@ def update_effects(
         return old.replace(joint=new.joint), 1.0
     if change <= control.tol and control.can_wait(old, new):
         return old.replace(precision=new.precision, joint=new.joint), 1.0
+    is_last = change <= min(control.tol, _LAST_STEP) and not drops_a_term
+    if is_last and control.spares(old) and (gain := predicted_gain(old, new)) is not None:
+        return new.replace(effects=replace(old.effects, bound=old.integral.bound + gain)), 1.0
     fall = _tolerated_fall(old, change, control)
     if old.integral.profiled:
         return _shorten(old, new, refit, change, fall)

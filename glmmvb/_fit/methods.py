@@ -126,6 +126,8 @@ def _default(design: Design, options: Options) -> Method:
     )
     review = Review() if options.robust else Readmission()
     control = Control(maxiter=1000, tol=1e-3, distance=distance, review=review)
+    if options.robust:  # the pass that this spares a selection pays for its evidence
+        control = replace(control, spares=lambda state: state.problem.terms.count > 0)
     starts = partial(start.stepwise_start, robust=options.robust), start.fitted_start
     method = Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)
     return replace(method, robust=options.robust, finish=_restricted(options))

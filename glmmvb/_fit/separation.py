@@ -21,9 +21,10 @@ def separating(design: Design, state: State) -> list[str]:
     found: dict[str, None] = {}
     usable = np.zeros(len(design.names), dtype=bool)
     usable[state.problem.columns.source] = True
-    for rows in inside:
+    usable[design.constant != 0] &= np.count_nonzero(design.constant) > 1
+    for rows, totals in zip(inside, np.array(inside, dtype=float) @ design.exog):
         # A dummy separates if all the responses off the bound are on one side of it.
-        totals, count = design.exog.T @ rows.astype(float), rows.sum()
+        count = np.count_nonzero(rows)
         for j in np.flatnonzero(((totals == 0) | (totals == count)) & usable)[:_MOST]:
             column = _column(design, j)
             level, ends = column[rows], (column.min(), column.max())

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._select.explore import explore
 from .._select.generous import generous_terms
-from .._select.tall import pruned, step_can_wait
+from .._select.tall import is_tall, pruned, step_can_wait
 from .._util import Array
 from ..families._base import traits
 from ..families._density import Density
@@ -110,17 +110,23 @@ def _glm_state(blank: State, chosen: Array, ridge: float, tol: float, prune: boo
     """Fit these terms without random effects."""
     problem = blank.problem
     columns, rows = problem.terms.columns(chosen), Rows(problem.y, problem.weights, blank.density)
-    constant = problem.columns.intercept[columns]
-    eta = problem.offset + problem.null_predictor * constant.any()
-    ridges = np.where(problem.terms.owner[columns] >= 0, ridge, _SLIGHT_RIDGE) / problem.unit**2
-    subset = problem.columns.subset(columns)
-    beta, eta, information = fit_glm(rows, eta, subset, ridges, problem.unit, tol)
-    coefficients = np.zeros(problem.columns.width)
-    coefficients[columns] = problem.null_predictor * constant
-    kept = pruned(problem, columns, beta, eta, information) if prune else beta
-    coefficients[columns] += kept
-    if (kept != beta).any():
-        chosen = problem.terms.sizes(coefficients) > 0
+    eta = problem.offset + problem.null_predictor * problem.columns.intercept.any()
+    ridges = np.where(problem.terms.owner >= 0, ridge, _SLIGHT_RIDGE) / problem.unit**2
+    coefficients = problem.null_predictor * problem.columns.intercept
+
+    def fit(columns: Array, start: Array, tol: float) -> tuple[Array, Array, Array]:
+        subset = problem.columns.subset(columns)
+        return fit_glm(rows, eta, subset, ridges[columns], problem.unit, tol, start)
+
+    start = np.zeros(len(columns))
+    if prune and is_tall(problem):
+        # One step from the null fit shows which terms are worth the others.
+        start = pruned(problem, columns, *fit(columns, start, np.inf))
+        chosen = problem.terms.sizes(np.bincount(columns, start, len(coefficients))) > 0
+        stay = np.isin(columns, problem.terms.columns(chosen))
+        columns, start = columns[stay], start[stay]
+    beta, eta, _ = fit(columns, start, tol)
+    coefficients[columns] += beta
 
     density = fit_density(blank.density, problem.y, problem.weights, eta)
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)

@@ -13,6 +13,10 @@ from .likelihood import Likelihood
 
 _HUGE = 1e4  # a row's log-likelihood, or its weight, from which rounding in it matters
 _NEAR = 0.01  # units of the predictor over which a rule of the fourth order is exact to rounding
+_LOG_OF_LARGEST, _WORTH_A_PRODUCT = (
+    700,
+    8,
+)  # the largest float; rows, with fewer of which it is slower
 _FAR = 100  # a predictor whose exponential, times that of a node, may overflow
 
 
@@ -72,20 +76,21 @@ class PoissonRows(Rows):
 
     def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
         shift = np.einsum("ikm,im->km", effects, block.exog[:, 0])
-        self.block, self.rate, self.factor = block, safe_exp(fixed), safe_exp(shift)
+        self.block, self.rate = block, np.exp(fixed)
         # Relative to the middle node, which keeps its precision with huge counts.
-        middle, counts = len(shift) // 2, block.weights * block.y
-        step, expected = (
-            shift - shift[middle],
-            (block.weights * self.rate).sum(axis=0) * self.factor[middle],
-        )
+        middle, counts = shift[len(shift) // 2], block.weights * block.y
+        step, level, total = shift - middle, safe_exp(middle), counts.sum(axis=0)
+        expected = np.einsum("sm,sm->m", block.weights, self.rate) * level
         growth = np.expm1(np.minimum(step, EXP_CAP))
-        self.log_likelihood = counts.sum(axis=0) * step - expected * growth
-        self.base = float((counts * (fixed + shift[middle])).sum() - expected.sum())
+        self.log_likelihood = total * step - expected * growth
+        self.factor = np.minimum((growth + 1) * level, np.exp(EXP_CAP))
+        self.base = float(np.einsum("sm,sm->", counts, fixed) + total @ middle - expected.sum())
 
     def first_summed(self, design: Array) -> Array:
         observed, expected = (np.einsum("psm,sm->pm", design, v) for v in (self.block.y, self.rate))
-        return observed[:, None] - expected[:, None] * self.factor
+        sums = expected[:, None] * -self.factor
+        sums += observed[:, None]
+        return sums
 
     def first_times(self, mass: Array) -> Array:
         return self.block.y - self.rate * (mass * self.factor).sum(axis=0)
@@ -97,16 +102,27 @@ class PoissonRows(Rows):
 class LogitRows(Rows):
     """The logistic random intercept: the odds are exp(row) exp(node), which halves the work."""
 
+    single = False
+
     def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
         shift = np.einsum("ikm,im->km", effects, block.exog[:, 0])
-        total = safe_exp(shift)[:, None] * safe_exp(fixed)
+        factor, odds = safe_exp(shift), np.exp(fixed)
+        if self.single:
+            odds *= block.weights  # so that a row of padding has the factor 1
+        total = factor[:, None] * odds
         total += 1
         self.block, self.failure = block, 1 / total
         counts = block.weights * block.y
-        self.log_likelihood = counts.sum(axis=0) * shift - self._total(np.log(total, out=total))
+        self.log_likelihood = counts.sum(axis=0) * shift
+        size = int(_LOG_OF_LARGEST / max(np.log1p(factor.max() * odds.max()), 1))
+        if self.single and size >= _WORTH_A_PRODUCT:
+            for start in range(0, len(odds), size):
+                self.log_likelihood -= np.log(total[:, start : start + size].prod(axis=1))
+        else:
+            self.log_likelihood -= self._total(np.log(total, out=total))
         if shift.max() > EXP_CAP:  # beyond the cap in safe_exp, the softplus is linear
             self.log_likelihood -= block.weights.sum(axis=0) * np.maximum(shift - EXP_CAP, 0)
-        self.base = float((counts * fixed).sum())
+        self.base = float(np.einsum("sm,sm->", counts, fixed))
 
     def first_summed(self, design: Array) -> Array:
         observed = np.einsum("psm,sm->pm", design, self.block.y - 1)
@@ -123,11 +139,17 @@ class LogitRows(Rows):
         return np.einsum("ksm,akm->asm", second, masses)
 
 
+class BinaryRows(LogitRows):
+    """The same with one trial in each row, where one logarithm serves a product of many rows."""
+
+    single = True
+
+
 def integrand(likelihood: Likelihood, fixed: Array) -> type[Rows]:
     """Return the closed form for random intercepts, where there is one and it is precise."""
     cumulant = traits(likelihood.family).cumulant
     if not likelihood.intercepts_only or np.abs(fixed).max() > _FAR:
         return Rows
-    if cumulant == "softplus" and likelihood.weights.max() < _HUGE:
-        return LogitRows
+    if cumulant == "softplus" and (largest := likelihood.weights.max()) < _HUGE:
+        return BinaryRows if largest == 1 == likelihood.weights.min() else LogitRows
     return PoissonRows if cumulant == "exp" else Rows

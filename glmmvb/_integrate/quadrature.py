@@ -16,7 +16,7 @@ from .._hermite import grid
 from .._linear import gram
 from .._random.chain import ChainFactorization
 from .._random.clusters import Block
-from .._util import Array
+from .._util import CACHE_SIZE, Array
 from ..families._base import Triple
 from ..families._density import Density
 from .integral import Integral, Quadratic, transformed
@@ -163,8 +163,7 @@ class Quadrature(Integral):
         at, k, u = self._place(block), subset.width, len(self.root)
         (row, column), place = self.likelihood.structure.stacked_free, _places(u)
         roots, own = slice(k, k + len(row)), slice(k + len(row), None)
-        design = np.empty((k + u, block.rows.size))
-        design[:k], design[k:] = subset.rows(block.flat(block.rows)).T, block.flat(block.exog)
+        design, weighted = _design(block, subset)
         x, z, weights = design[:k], design[k:], block.flat(block.weights)
 
         # The mean of the complete-data information, from each row's curvature times 1, a and a a'.
@@ -180,14 +179,13 @@ class Quadrature(Integral):
         ]
 
         # The complete-data score of each cluster at each node.
-        design *= weights
-        sums = at.rows.first_summed(block.folded(design))
+        sums = at.rows.first_summed(block.folded(weighted))
         scores = np.empty((len(information), *at.mass.shape))
         scores[:k], scores[roots] = sums[:k], sums[k + row] * at.effects[column]
         if len(self.point.density.free):
             scores[own], second, mixed = at.rows.in_parameters(powers[: 1 + u])
             information[own, own] -= np.einsum("ijkm,km->ij", second, at.mass)
-            mixed = block.flat(mixed) @ design.T
+            mixed = block.flat(mixed) @ weighted.T
             information[:k, own] -= mixed[:, 0, :k].T
             information[roots, own] -= mixed[:, 1 + column, k + row].T
         information -= self._add_scores(block, at, scores, totals)
@@ -208,6 +206,19 @@ class Quadrature(Integral):
         for j in range(len(columns), len(origin)):
             information[j, :j] = information[:j, j]
         return self._end_sweep(columns, totals, information), parts
+
+
+def _design(block: Block, subset: Subset) -> tuple[Array, Array]:
+    """Return the block's fixed and random columns as rows, plain and times the weights."""
+    if subset.gathered is not None and subset.gathered[0] is block:
+        return subset.gathered[1]
+    design = np.empty((subset.width + len(block.exog), block.rows.size))
+    design[: subset.width] = subset.rows(block.flat(block.rows)).T
+    design[subset.width :] = block.flat(block.exog)
+    weights = block.flat(block.weights)
+    both = design, design if weights.min() == 1 == weights.max() else design * weights
+    subset.gathered = (block, both) if design.size <= CACHE_SIZE else None
+    return both
 
 
 @cache

@@ -77,6 +77,9 @@ class Clusters:
             # An inner loop over very few clusters costs more than leaving the cache.
             least = 1 if block.is_long else min(32, 32 * CACHE_SIZE // per_cluster + 1)
             size = max(least, CACHE_SIZE // per_cluster)
+            if size >= len(block.levels):
+                yield block
+                continue
             for start in range(0, len(block.levels), size):
                 yield Block(*(part[..., start : start + size] for part in block))
 

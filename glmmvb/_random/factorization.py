@@ -1,5 +1,6 @@
 """What the fit asks of the posterior precision of the random effects."""
 
+import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -73,23 +74,20 @@ class Factorization(ABC):
     def root(self) -> Root:
         """Return a root of the covariance of q(b)."""
 
-    def _matrix(self, scale: Array | float) -> Any:
-        index = self.structure.index(list(range(len(self.loaded))))
-        pointers = np.arange(0, index.size + 1, index.shape[1])
-        data = (np.hstack(self.loaded) * scale).ravel()
-        return sparse.csr_array(
-            (data, index.ravel(), pointers), (len(index), self.structure.starts[-1])
-        )
+    def _filled(self, pattern: Any, scale: Array | float) -> Any:
+        matrix = copy.copy(pattern)  # which shares its places, and spares SciPy's checks
+        matrix.data = (np.hstack(self.loaded) * scale).ravel()
+        return matrix
 
     @cached_property
     def design(self) -> Any:
         """Z as a sparse matrix."""
-        return self._matrix(1.0)
+        return self._filled(self.structure.patterns[0], 1.0)
 
     @cached_property
     def transposed(self) -> Any:
         """Z'W as a sparse matrix."""
-        return self._matrix(self.weights[:, None]).T
+        return self._filled(self.structure.patterns[1], self.weights[:, None])
 
     def information(self, subset: Subset) -> Array:
         """Return X'(W - W Z inverse(P) Z' W)X."""
@@ -98,5 +96,5 @@ class Factorization(ABC):
 
     def residual(self, values: Array) -> Array:
         """Apply W - W Z inverse(P) Z' W, the marginal information on the linear predictor."""
-        weighted = (values.T * self.weights).T
-        return weighted - self.transposed.T @ self.solve(self.transposed @ values)
+        left = values - self.design @ self.solve(self.transposed @ values)
+        return (left.T * self.weights).T

@@ -189,6 +189,14 @@ class Structure:
         return np.hstack(parts)
 
     @cached_property
+    def patterns(self) -> tuple[Any, Any]:
+        """Sparse matrices with the places of the entries of Z and Z', in the order of the rows."""
+        index = self.index(list(range(len(self.shapes))))
+        parts = np.ones(index.size), index.ravel(), np.arange(0, index.size + 1, index.shape[1])
+        design = sparse.csr_array(parts, (len(index), self.starts[-1]))
+        return design, design.T
+
+    @cached_property
     def tail_index(self) -> Array:
         return self.index(self.tail)
 

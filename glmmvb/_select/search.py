@@ -4,6 +4,7 @@ A set is worth its chi-squared gain less the cost of its terms. The search climb
 adding, dropping and swapping terms, and by adding pairs that show only jointly.
 """
 
+import weakref
 from functools import cached_property
 
 import numpy as np
@@ -85,7 +86,8 @@ class Model:
     """The maximum of the quadratic over one set of terms, and the moves from it."""
 
     def __init__(self, search: Search, chosen: Array) -> None:
-        self.search, self.chosen = search, chosen
+        # The search keeps its models. A circle would keep a whole state alive after it has ended.
+        self.search, self.chosen = weakref.proxy(search), chosen
         information, columns = search.information, search.terms.columns(chosen)
         self.columns, self._rows = columns, information[columns]
         self.inverse = np.linalg.inv(definite(self._rows[:, columns]))
@@ -102,6 +104,8 @@ class Model:
         return float(self.search.worth(np.asarray(self.gain)) - costs[self.chosen].sum())
 
     def _change(self, gain: Array) -> Array:
+        if self.search.scale_df is None:
+            return gain
         return self.search.worth(self.gain + gain) - self.search.worth(np.asarray(self.gain))
 
     @cached_property

@@ -25,15 +25,14 @@ _WEAK_PER_COLUMN, _WEAK = 2, 3
 _NEAR = 0.05  # of the range in Q and φ over which a quadratic model can be trusted
 
 
-def _is_tall(problem: Problem) -> bool:
+def is_tall(problem: Problem) -> bool:
+    """Say whether the shortcuts pay."""
     rows, width = len(problem.y), problem.columns.width
     return rows * width > _COSTLY and rows > _ROWS_PER_COLUMN * min(width, ALL_COLUMNS)
 
 
 def pruned(problem: Problem, columns: Array, beta: Array, eta: Array, information: Array) -> Array:
     """Take from a GLM's coefficients the terms that show nothing even with the groups ignored."""
-    if not _is_tall(problem):
-        return beta
     terms, inverse = problem.terms, np.linalg.inv(definite(information))
     _, first, second = problem.null_density.log_density(problem.y, eta)
     overdispersion = problem.weights @ first**2 / abs(problem.weights @ second)
@@ -48,12 +47,12 @@ def pruned(problem: Problem, columns: Array, beta: Array, eta: Array, informatio
 def step_can_wait(old: State, new: State) -> bool:
     """Say whether a search may work from `old`, whose quadratic model then makes the step too."""
     moves = np.abs(new.nuisance - old.nuisance)
-    return _is_tall(old.problem) and bool((moves < _NEAR * old.integral.scales).all())
+    return is_tall(old.problem) and bool((moves < _NEAR * old.integral.scales).all())
 
 
 def rough_expansion(state: State, columns: Array) -> Quadratic | None:
     """Return for a tall design an expansion whose information matrix is cheap to form."""
-    if not _is_tall(state.problem):
+    if not is_tall(state.problem):
         return None
     memo, key = state.integral.memo, (rough_expansion, columns.tobytes())
     if key not in memo:

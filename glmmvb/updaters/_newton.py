@@ -93,6 +93,15 @@ def distance(old: State, new: State) -> float:
     return moved if is_newton else _SLOW * moved
 
 
+def predicted_gain(old: State, new: State) -> float | None:
+    """Return what the log-likelihood gains by the quadratic model, if all took the Newton step."""
+    if not (old.integral.profiled and {"coefficients", "precision"} <= new.joint):
+        return None
+    quadratic = step(old, "coefficients").quadratic
+    move = np.concatenate([new.coefficients[quadratic.columns], new.nuisance]) - quadratic.origin
+    return float(move @ (quadratic.gradient - quadratic.information @ move / 2))
+
+
 def _plan(state: State, moving: frozenset[str]) -> Step:
     problem, point, quadratic = state.problem, state.integral.point, _working_quadratic(state)
     k = len(quadratic.columns)
