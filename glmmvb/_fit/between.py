@@ -54,19 +54,18 @@ def _tests(
 ) -> Iterator[tuple[str, Array]]:
     problem, structure, factorization = state.problem, working.structure, working.factorization
     subset = problem.columns.subset(state.active)
-    weighted = subset.sparse_product(factorization.transposed)
-    absorbed = factorization.solve(weighted)
-    root = inverse_cholesky(definite(subset.gram(factorization.weights) - weighted.T @ absorbed))
-    in_model, step = absorbed @ root, subset.project(working.row_score) @ root
+    root = inverse_cholesky(definite(working.information(subset)))
+    in_model, step = working.absorbed(subset) @ root, subset.project(working.row_score) @ root
     effects = structure.project(factorization.loaded, working.row_score) - in_model @ step
     strata = Strata(working, problem.has_parameters, in_model)
 
     # A term of several columns is tested in the direction of its estimate.
-    estimate, directions = state.coefficients[state.active] + root @ step, []
-    for own in columns:
-        direction = np.where(np.isin(state.active, own), estimate, 0)
-        directions.append(direction / (np.linalg.norm(direction) or 1.0))
-    values = subset.times(np.column_stack(directions))
+    estimate = state.coefficients[state.active] + root @ step
+    directions = np.zeros((len(estimate), len(columns)))
+    for direction, own in zip(directions.T, columns):
+        places = np.searchsorted(state.active, own)
+        direction[places] = estimate[places] / (np.linalg.norm(estimate[places]) or 1.0)
+    values = subset.times(directions)
     for f, grouping in enumerate(design.groupings):
         if (shift := _shift(working, f)) is None or grouping.n_levels == len(design.y):
             continue

@@ -19,7 +19,7 @@ from ..updaters import State
 _CLEAR_GAIN, _CLEAR_TAIL = 6.0, 2e-3
 _GENERAL, _SINGLE = 1.35, 1.5  # design effects worth a word: of most terms, and of a single one
 # Once the misfit is sure, less will do to name its cause.
-_TYPICAL, _LIKELY_TAIL = 1.25, 0.1
+_TYPICAL, _LIKELY_TAIL, _EACH_TAIL = 1.25, 0.02, 0.02
 _WARNING = 2.0  # a design effect at which a 95% interval covers 83%
 _MOST = 5  # terms from which their median says what is typical
 _CLEAR_Z = 4.0  # of the correlation between neighboring rows
@@ -94,19 +94,25 @@ def _causes(state: State, evidence: Evidence, scores: Scores, names: Names) -> I
     among_clusters, df = scores.own_effects(cells)
     among_rows, rows_df = _among_rows(state, scores)
     within = (df > 0) & ~scores.between
-    ratio = among_clusters / np.maximum(among_rows, 1e-9)
+    # Of crossed factors, that within which the rows depend most on each other is named.
+    found = {f: scores.dependence(state.groups[f]) for f in cells.factors}
+    f = max(found, key=lambda f: found[f][0][within].max(initial=0.0))
+    (ratio, ratio_df), factor = found[f], problem.structure.groupings[f].name
     many = np.count_nonzero(within) >= _MOST
     usual = float(np.median(ratio[within])) if many else 1.0
-    factor = problem.structure.groupings[cells.factors[0]].name
 
-    sloped = np.flatnonzero(within & _stands_out(ratio / max(usual, 1), df, _LIKELY_TAIL))
+    excess = np.where(within, ratio / max(usual, 1), 0)
+    # One slope must stand out clearly, but several that each do so a little say as much.
+    sloped = np.flatnonzero(_stands_out(excess, ratio_df, _EACH_TAIL * within.sum()))
+    if special.bdtrc(len(sloped) - 1, max(within.sum(), 1), _EACH_TAIL) > _LIKELY_TAIL:
+        sloped = np.flatnonzero(_stands_out(excess, ratio_df, _LIKELY_TAIL))
     if len(sloped):
         terms = names(evidence.present[sloped[np.argsort(-ratio[sloped])]])
         yield (
             f"The slope of {listing(terms, 5)} seems to vary between groups: add "
             f"(0 + {terms[0]} | {factor})."
         )
-    if usual >= _TYPICAL or _neighbors_agree(state, scores):
+    if usual >= _TYPICAL or _neighbors_agree(state, scores, state.groups[f]):
         yield (
             f"Rows within the groups of {factor!r} seem to be dependent, as under serial "
             f"correlation: add a random slope on time, (0 + time | {factor}), or a factor for "
@@ -121,7 +127,10 @@ def _causes(state: State, evidence: Evidence, scores: Scores, names: Names) -> I
         )
     elif spread and counts:
         remedy = "family='negativebinomial', or " * (not traits(state.family).trials)
-        yield f"The counts seem overdispersed: use {remedy}a random effect for each row, (1 | row)."
+        yield (
+            f"The counts seem overdispersed: use {remedy}a random effect for each row, (1 | row). "
+            "Slopes that vary between groups can look the same."
+        )
     elif problem.has_parameters and (
         spread or _stands_out(among_rows, rows_df, _LIKELY_TAIL)[ratio < _WARNING].any()
     ):
@@ -133,9 +142,8 @@ def _causes(state: State, evidence: Evidence, scores: Scores, names: Names) -> I
         yield "The groups' effects seem to have unequal variances: report cov_type='cluster'."
 
 
-def _neighbors_agree(state: State, scores: Scores) -> bool:
+def _neighbors_agree(state: State, scores: Scores, codes: Array) -> bool:
     """Say whether the residuals of successive rows of a group are clearly correlated."""
-    codes = state.groups[clusterings(state.problem)[0].factors[0]]
     order, curvature = np.argsort(codes, kind="stable"), state.integral.curvature
     residuals = scores.residuals[: len(codes)] / np.sqrt(curvature + 1e-3 * curvature.mean())
     products = (residuals[order[1:]] * residuals[order[:-1]])[np.diff(codes[order]) == 0]

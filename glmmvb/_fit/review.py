@@ -36,7 +36,7 @@ class Review(Readmission):
         self.accepted: tuple[State, Judgement] | None = None
 
     def __call__(self, state: State, updaters: Updaters) -> State | None:
-        if not state.problem.terms.count or not is_adaptive(state, updaters):
+        if not state.problem.terms.count or not is_adaptive(untempered(state), updaters):
             return super().__call__(state, updaters)
         judged = self.judge(state, updaters)
         if self.offered is not None:

@@ -47,15 +47,15 @@ def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> t
     residuals -= working.weights * (columns @ (residuals @ columns))  # as without a penalty
 
     def summed(values: Array, weights: Array) -> Array:
-        return cells.sums @ (values * weights[:, None]) / cells.copies[:, None]
+        return cells.weighted(weights) @ values / cells.copies[:, None]
 
     scores, shares = summed(columns, residuals), summed((columns @ contrasts) ** 2, working.weights)
     high = np.flatnonzero(summed(columns**2, working.weights).sum(axis=1) > _LOW_LEVERAGE)
     stretched = scores + _leverage_times(cells, columns, working.weights, scores) / 2
     # Each cell's expected square, and how those of different cells covary through the fit.
-    means, fitted = shares, []
+    means, fitted, members = shares, [], cells.sums.tocsr()
     for cell in high.tolist():
-        places = cells.sums.indices[slice(*cells.sums.indptr[cell : cell + 2])]
+        places = members.indices[slice(*members.indptr[cell : cell + 2])]
         part = _stretch(working, cells, cell, places, columns[places], residuals[places], contrasts)
         stretched[cell], means[cell] = part.score, part.variance - (part.fitted**2).sum(axis=0)
         if len(high) * part.fitted.size <= _STORED:
@@ -77,8 +77,8 @@ def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> t
 
 def _leverage_times(cells: Clustering, columns: Array, weights: Array, scores: Array) -> Array:
     """Multiply each cell's score by its own share of the information."""
-    owner = np.repeat(np.arange(len(scores)), np.diff(cells.sums.indptr))
-    places, weighted = cells.sums.indices, cells.sums.copy()
+    places = np.repeat(np.arange(len(columns)), np.diff(cells.sums.indptr))
+    owner, weighted = cells.sums.indices, cells.sums.copy()
     weighted.data = weights[places] * np.einsum("nk,nk->n", columns[places], scores[owner])
     return weighted @ columns / cells.copies[:, None]
 

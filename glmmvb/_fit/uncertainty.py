@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._integrate.restricted import RestrictedIntegral
+from .._integrate.working import Working
 from .._linear import definite, inverse_cholesky
 from .._random.clustering import Clustering
 from .._random.factorization import Root
@@ -113,10 +114,12 @@ def uncertainty(state: State, cov_type: str) -> Uncertainty:
     (root, df, slopes), k = _root_and_df(state, cov_type), len(active)
     pairs = zip(problem.structure.covariances, problem.unpack_roots(root[k:]))
     roots = tuple(np.einsum("ij,jkl->ikl", c.transform, change) for c, change in pairs)
-    factorization = state.integral.working_factorization()
-    absorbed = factorization.solve(
-        problem.columns.subset(active).sparse_product(factorization.transposed)
-    )
+    working, subset = Working.of(state.integral), problem.columns.subset(active)
+    if working.on_the_boundary:  # where it has moved the variances
+        factorization = state.integral.working_factorization()
+        absorbed = factorization.solve(subset.sparse_product(factorization.transposed))
+    else:
+        factorization, absorbed = working.factorization, working.absorbed(subset)
     return Uncertainty(
         coefficients=problem.columns.to_user(active)[1] @ root[:k],
         roots=roots,

@@ -129,7 +129,7 @@ class _Debiaser:
         root = refit.root[places] / np.sqrt(1 - used)
         df = np.full(len(places), max(size * (1 - used), 1.0))
         if refit.clustered is not None:
-            robust = tuple(part[places] for part in refit.clustered)
+            robust = refit.clustered[0][places], refit.clustered[1][places]
             root, df = robust if self.cov_type == "cluster" else _wider(root, df, *robust, used)
         return _Estimate(targets, refit.params[targets], root @ root.T, df, refit)
 

@@ -7,6 +7,8 @@ the scores is the marginal score. Both can therefore be split by cluster.
 """
 
 from functools import cached_property
+from operator import is_not
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +39,9 @@ class Working:
         )
         loaded = self.structure.load(self.roots)
         self.factorization = factorize(self.structure, loaded, integral.curvature)
+        self.on_the_boundary = any(map(is_not, self.roots, integral.point.roots))
+        self.memo: dict[Any, Any] = {}  # for whatever is derived from this model alone
+        self._last: tuple[Subset, tuple[Array, Array]] | None = None
 
     @staticmethod
     def of(integral: Integral) -> "Working":
@@ -52,7 +57,19 @@ class Working:
 
     def absorbed(self, subset: Subset) -> Array:
         """Return t for these columns."""
-        return self.factorization.solve(subset.sparse_product(self.factorization.transposed))
+        return self._products(subset)[1]
+
+    def information(self, subset: Subset) -> Array:
+        """Return the marginal information on these columns."""
+        weighted, absorbed = self._products(subset)
+        return subset.gram(self.factorization.weights) - weighted.T @ absorbed
+
+    def _products(self, subset: Subset) -> tuple[Array, Array]:
+        """Return Z'WX and t, which are kept for the last columns."""
+        if self._last is None or self._last[0] is not subset:
+            weighted = subset.sparse_product(self.factorization.transposed)
+            self._last = subset, (weighted, self.factorization.solve(weighted))
+        return self._last[1]
 
     def left(self, columns: Array, absorbed: Array) -> Array:
         """Return what is left of dense columns, in the rows and the pseudo-rows."""

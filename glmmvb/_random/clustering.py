@@ -6,6 +6,7 @@ squares of each factor are then added, and those of their intersections are take
 (Cameron, Gelbach and Miller, 2011).
 """
 
+import copy
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -23,9 +24,17 @@ class Clustering(NamedTuple):
 
     factors: tuple[int, ...]  # none, if each row is a cluster
     fewest: int  # the fewest levels among them
-    sums: Any  # a sparse matrix, cells by rows and pseudo-rows
+    sums: Any  # a CSC matrix, cells by rows and pseudo-rows
     sign: Array  # with which each cell's square counts
     copies: Array  # how many like cells each stands for: the frequency of a row, or 1
+
+    def weighted(self, weights: Array) -> Any:
+        """Return `sums` with a weight for each row and pseudo-row."""
+        sums = copy.copy(self.sums)  # which spares SciPy's checks
+        sums.data = (
+            weights if len(weights) == sums.nnz else np.repeat(weights, np.diff(sums.indptr))
+        )
+        return sums
 
 
 def clustering(structure: Structure, frequency: Array, least: int | None = 0) -> Clustering:
@@ -61,7 +70,11 @@ def clustering(structure: Structure, frequency: Array, least: int | None = 0) ->
             start += m
 
     where = np.concatenate(cells), np.concatenate(places)
-    sums = sparse.csr_array((np.ones(len(where[0])), where), (start, n + structure.starts[-1]))
+    shape = start, n + structure.starts[-1]
+    if len(where[1]) == shape[1] and (np.diff(where[1]) == 1).all():  # one way, which needs no sort
+        sums = sparse.csc_array((np.ones(shape[1]), where[0], np.arange(shape[1] + 1)), shape)
+    else:
+        sums = sparse.csc_array((np.ones(len(where[0])), where), shape)
     copies = np.ones(start)
     if not outer:
         copies[:n] = frequency

@@ -1,6 +1,7 @@
 """Design effects: the variance of a term's score among clusters, over what the model says."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,15 @@ import numpy as np
 from .._design.columns import Subset
 from .._integrate.working import Working
 from .._random.clustering import Clustering
+from .._random.structure import group_sums
 from .._util import Array
 from .efficient import Efficient
 from .few_groups import residual_share
 from .moderation import moderate
 
 _POOL = 200  # dropped terms that get a design effect of their own; more would not sharpen the prior
-_PIECE = 2**20  # rows times terms that are held at once
+_PIECE = 2**18  # rows times terms that are held at once
+_LEAST_PIECE = 8  # terms; each piece is a pass over all columns of the expansion
 _PROBES = 32  # fixed combinations that stand for the columns of a wider term
 _LEAST_LEFT = 0.05  # of a cluster's score; one that decides its term alone says nothing on noise
 MOST_THINNING = 0.5  # of the residuals' variance; the correction for it is of the first order
@@ -49,26 +52,47 @@ class Scores:
         self.between = self.in_rows < 1 / 2  # the terms that vary mostly between groups
         merit = (efficient.statistic - efficient.rank) / np.sqrt(np.maximum(efficient.rank, 1))
         self._order = np.lexsort((-merit, ~efficient.active))
+        self._looked_at = self._order[: np.count_nonzero(efficient.active) + _POOL]
 
     def _columns(self, combinations: Array) -> Array:
         """Return combinations of the expansion's columns, in the rows and the pseudo-rows."""
         return self.working.left(self.subset.times(combinations), self.absorbed @ combinations)
 
     def _pieces(self, terms: Array) -> Iterator[Array]:
-        size = max(2, _PIECE // len(self.residuals))
+        size = max(_LEAST_PIECE, _PIECE // len(self.residuals))
         return (terms[start : start + size] for start in range(0, len(terms), size))
 
     def own_effects(self, cells: Clustering) -> tuple[Array, Array]:
         """Return each term's own design effect, and its degrees of freedom."""
-        efficient = self.efficient
+        efficient, looked_at = self.efficient, self._looked_at
         own, df = np.ones(efficient.count), np.zeros(efficient.count)
-        looked_at = self._order[: np.count_nonzero(efficient.active) + _POOL]
         for some in self._pieces(looked_at[efficient.rank[looked_at] == 1]):
             columns = self._columns(efficient.direction[:, some])
-            own[some], df[some] = self._of_columns(cells, columns, self.residuals[:, None])
+            own[some], df[some] = self._of_columns(
+                cells, columns, cells.weighted(self.residuals) @ columns
+            )
         for term in looked_at[efficient.rank[looked_at] > 1]:
             own[term], df[term] = self._of_wide_term(cells, term)
         return own, df
+
+    def dependence(self, groups: Array) -> tuple[Array, Array]:
+        """Return each term's variance among groups over that among their rows, and its df.
+
+        If the rows are independent that is about 1, whatever their variances.
+        """
+        ratio, df = np.ones(self.efficient.count), np.zeros(self.efficient.count)
+        sums, rows = partial(group_sums, groups, groups.max() + 1), slice(len(groups))
+        weights, residuals = self.working.weights[rows, None], self.residuals[rows, None]
+        for some in self._pieces(self._looked_at):
+            columns = self._columns(self.efficient.direction[:, some])[rows]
+            score, share = columns * residuals, columns**2 * weights
+            score -= share * score.sum(axis=0) / np.maximum(share.sum(axis=0), 1e-300)
+            apart = sums(score**2)
+            total = np.maximum(apart.sum(axis=0), 1e-150)
+            pairs = (apart**2).sum(axis=0) - (score**4).sum(axis=0)
+            ratio[some] = (sums(score) ** 2).sum(axis=0) / total
+            df[some] = np.divide(total**2, pairs, np.zeros(len(some)), where=pairs > 0)
+        return ratio, df
 
     def thinning(self, cells: Clustering, kind: Array) -> float:
         """Return what a column of this kind, left in the residuals, adds to another's effect."""
@@ -77,23 +101,15 @@ class Scores:
             return 0.0
         columns = self._columns(self.efficient.direction[:, next(self._pieces(terms[:_POOL]))])
         others = np.roll(columns, 1, axis=1) * self.working.weights[:, None]
-        added, df = self._of_columns(cells, columns, others)
+        added, df = self._of_columns(cells, columns, cells.sums @ (columns * others))
         return float(added @ df / max(df.sum(), 1e-300))
 
-    def _sums(self, cells: Clustering, columns: Array, residuals: Array) -> tuple[Array, Array]:
-        """Return each cell's score on each column, and its share of the information."""
-        copies = cells.copies[:, None]
-        share = cells.sums @ (columns**2 * self.working.weights[:, None]) / copies
-        share /= np.maximum((cells.sign * cells.copies) @ share, 1e-300)
-        return cells.sums @ (columns * residuals) / copies, share
-
-    def _of_columns(
-        self, cells: Clustering, columns: Array, residuals: Array
-    ) -> tuple[Array, Array]:
-        """Fit each column first, so that a real effect does not count as noise."""
-        score, share = self._sums(cells, columns, residuals)
-        score -= share * ((cells.sign * cells.copies) @ score)
-        return _variances(cells, score**2, share)
+    def _of_columns(self, cells: Clustering, columns: Array, score: Array) -> tuple[Array, Array]:
+        """Take each cell's score after fitting its column, lest a real effect count as noise."""
+        copies, share = cells.copies[:, None], cells.weighted(self.working.weights) @ columns**2
+        share /= np.maximum(cells.sign @ share, 1e-300)
+        score -= share * (cells.sign @ score)
+        return _variances(cells, (score / copies) ** 2, share / copies)
 
     def _of_wide_term(self, cells: Clustering, term: int) -> tuple[float, float]:
         """Average over the term's columns (Rao and Scott, 1981), after fitting it."""
@@ -141,8 +157,9 @@ def design_effects(scores: Scores, cells: Clustering, restore: Array) -> DesignE
     found.own[:-1] *= restore
     # The variances have adapted to the terms between groups, so those say nothing of the others.
     for kind in (between, ~between):
-        moderated = moderate(found.own[kind], found.own_df[kind])
-        found.effect[kind], found.df[kind], found.doubt[kind] = moderated
+        if kind.any():
+            moderated = moderate(found.own[kind], found.own_df[kind])
+            found.effect[kind], found.df[kind], found.doubt[kind] = moderated
     if np.isfinite(found.df[-1]):
         # Dependent rows are worth fewer, so each fitted column takes more than `restore` knows.
         thinning = max(scores.thinning(cells, ~between[:-1]), 0.0)

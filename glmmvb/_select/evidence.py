@@ -5,6 +5,7 @@ The arrays have an entry for each of `Problem.reported`: the penalized terms, th
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -58,7 +59,10 @@ class Evidence:
         model_df = left / np.maximum(self.noise, 1 / _MOST_DF)
         few, misfit = model_df < FEW_DF, self.misfit
         plain, slack = (_quantile(rank, np.inf, each) for each in (level, level / _NEGLIGIBLE))
-        threshold = _quantile(rank, model_df, level)
+        # The quantiles are slow, and mostly it is enough to know the largest.
+        threshold = _quantile(rank, model_df.min(initial=_MOST_DF), level)
+        if np.isfinite(misfit.df).any() or (threshold / left > slack).any():
+            threshold = _quantile(rank, model_df, level)
         if few.any() and (shared := _FEW_LEVEL / few.sum()) > level:
             threshold[few] = np.maximum(_quantile(rank[few], model_df[few], shared), plain[few])
         if (wrong := np.isfinite(misfit.df)).any():
@@ -75,9 +79,15 @@ class Evidence:
 
 def _quantile(rank: Array, df: Array | float, level: float) -> Array:
     """Return rank times the F's upper quantile. Most terms share their numbers."""
-    pairs, place = np.unique(rank + 1j * np.minimum(df, _MOST_DF), return_inverse=True)
     if np.isscalar(df):
-        return special.chdtri(pairs.real, level)[place]
+
+        def upper(d: Any) -> Any:
+            return special.chdtri(d, level) if df == np.inf else d * special.fdtri(d, df, 1 - level)
+
+        quantile, wide = np.full(len(rank), upper(1.0)), rank > 1
+        quantile[wide] = upper(rank[wide])
+        return quantile
+    pairs, place = np.unique(rank + 1j * np.minimum(df, _MOST_DF), return_inverse=True)
     return (pairs.real * special.fdtri(pairs.real, pairs.imag, 1 - level))[place]
 
 

@@ -29,7 +29,7 @@ def explore(state: State, updaters: Updaters, robust: bool) -> tuple[Array, Arra
     """Return unpenalized coefficients for the best set of terms, and their tempering."""
     problem, discount = state.problem, np.ones(state.problem.terms.count)
     # If the first fit holds all terms, the design effects can wait until the loop has settled.
-    if robust := robust and ((problem.terms.df > 1).any() or not holds_all(problem)):
+    if robust := robust and bool(problem.terms.df.max() > 1 or not holds_all(problem)):
         priced = updaters.update("shape", updaters.update("shrinkage", state))
         robust = is_adaptive(priced, updaters)
         discount = width_discount(priced) if robust else discount

@@ -77,9 +77,14 @@ class Strata:
         thinned = in_rows * (fitted - np.clip(nobs / clusters, 1, rank)) / nobs
         return restore / (1 - thinned.clip(0, _MOST_USED))
 
-    @cached_property
+    @property
     def _root(self) -> Array:
         """A root of the inverse information."""
+        if Strata not in self.working.memo:
+            self.working.memo[Strata] = self._inverse_root()
+        return self.working.memo[Strata]
+
+    def _inverse_root(self) -> Array:
         information = self._information()
         scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(information * scale * scale[:, None])

@@ -33,8 +33,11 @@ class Judgement:
     def __init__(self, state: State, updaters: Updaters, robust: bool = True) -> None:
         self.state, self.updaters = untempered(state), updaters
         self.kept, own = state.sizes > 0, slice(state.problem.terms.count)
-        discount = width_discount(state) if robust else 1.0
-        self.quadratic = survey(state, lambda rough, more: self._climb(rough, more * discount))
+
+        def search(rough: Quadratic, discount: float) -> Array:
+            return self._climb(rough, discount * width_discount(state) if robust else discount)
+
+        self.quadratic = survey(state, search)
         self.evidence: Evidence = (weigh if robust else trusting)(state, self.quadratic)
         self.design_effect = np.maximum(self.evidence.misfit.effect, 1)
         self.statistic = self.evidence.statistic[own].copy()

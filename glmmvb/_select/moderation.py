@@ -14,7 +14,8 @@ from .._util import Array
 
 # The prior's degrees of freedom that are averaged over: from unrelated effects to equal ones.
 _PRIOR_DF = np.array([2.0, 4, 8, 16, 32, 64, 256])[:, None]
-_DOUBT = 2.0  # the gain in log-likelihood from which the prior's two numbers pay, by the AIC
+_DOUBT = 3.0  # the gain in log-likelihood that the prior's two numbers make by chance in 1 of 20
+_USUAL_Z = 1.5  # of the average estimate; less cannot gain that
 _OUTLIER = 2e-3  # a tail probability under which a term is not taken to be like the others
 _LOW = 0.1  # lower quantiles are raised to this one: too little noise lets no false term in
 _NEWTON_STEPS = 4  # for the prior's scale, whose log-likelihood is concave and nearly quadratic
@@ -35,8 +36,11 @@ def moderate(own: Array, own_df: Array) -> Moderated:
         return Moderated(effect, df, 0.0)
     estimate, nu = own[seen], own_df[seen]
     estimate = np.maximum(estimate, 2 * special.gammaincinv(nu / 2, _LOW) / nu)
+    tail = special.chdtrc(nu, nu * estimate)
+    if _is_unremarkable(estimate, nu) and tail.min() >= _OUTLIER:
+        return Moderated(effect, df, 0.0)
     scale, variance, gain = _fit_priors(estimate, nu)
-    doubt, tail = float(gain.max()), special.chdtrc(nu, nu * estimate)
+    doubt = float(gain.max())
 
     if doubt > _DOUBT:
         mass = np.exp(gain - doubt) * np.sqrt(variance[:, 0])
@@ -53,6 +57,12 @@ def moderate(own: Array, own_df: Array) -> Moderated:
     effect[alone] = (_PRIOR_DF[0] * scale[0] + own_df * own)[alone] / (_PRIOR_DF[0] + own_df[alone])
     df[alone] = _PRIOR_DF[0] + own_df[alone]
     return Moderated(effect, df, doubt)
+
+
+def _is_unremarkable(estimate: Array, nu: Array) -> bool:
+    """Say whether the estimates are no larger and no more spread out than chance makes them."""
+    z = (estimate - 1) * np.sqrt(nu / 2)
+    return bool(z @ np.sqrt(nu / nu.sum()) < _USUAL_Z and z @ z < len(z) + np.sqrt(2 * len(z)))
 
 
 def _fit_priors(estimate: Array, nu: Array) -> tuple[Array, Array, Array]:

@@ -54,6 +54,8 @@ def single_price(state: State) -> float:
 
 def is_adaptive(state: State, updaters: Updaters) -> bool:
     """Say whether E[λ] is so large at zero that a dropped term stays out."""
+    if state.shrinkage.rate is not None:  # which says how it falls
+        return state.shrinkage.s * _ABSORBING < state.problem.typical_error
     empty = state.replace(coefficients=np.zeros_like(state.coefficients))
     at_zero, away = (
         updaters.update("shrinkage", trial).shrinkage.mean

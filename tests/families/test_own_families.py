@@ -153,6 +153,7 @@ def test_a_users_normal_family_selects_as_the_built_in_one():
     assert own.posterior.shape.mean == pytest.approx(built_in.posterior.shape.mean, rel=1e-5)
 
 
+@misfit_ignored
 def test_the_unit_of_a_response_under_a_log_link():
     class LogLinkNormal(families.Family):
         has_dispersion = True
