@@ -9,19 +9,29 @@ To change a record's fields: raise `FORMAT`, and add the step from the old field
 
 Format 1 held results alone. Format 2 adds the other kinds, and the parameters of families.
 Format 3 keeps the posterior of several factors as a `Root`. Format 4 adds the evidence, degrees
-of freedom, group means, and the options that go with them.
+of freedom, group means, and the options that go with them. Format 5 puts a SHA-256 before the
+payload, and adds what a formula needs to read new rows safely.
 """
 
 import contextvars
+import datetime
+import hashlib
 import importlib
 import io
 import pickle
+import zoneinfo
 from collections.abc import Callable
 from typing import Any
 
 from scipy import sparse
 
-FORMAT = 4
+FORMAT = 5
+_FIRST_WITH_CHECKSUM, _CHECKSUM = 5, 32  # the version, and the bytes
+_TIME_ZONES: dict[str, Callable[..., datetime.tzinfo]] = {
+    "_p": lambda zone, *offsets: zoneinfo.ZoneInfo(zone),
+    "_UTC": lambda: datetime.timezone.utc,
+    "FixedOffset": lambda minutes: datetime.timezone(datetime.timedelta(minutes=minutes)),
+}
 
 Record = tuple[str, dict[str, Any]]
 
@@ -89,11 +99,17 @@ def _from_format_3(tag: str, fields: dict[str, Any]) -> Record:
     return tag, fields | added.get(tag, {})
 
 
+def _from_format_4(tag: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {"coding": {"widths": ()}, "recipe": {"only_for": None}}
+    return tag, fields | added.get(tag, {})
+
+
 # _MIGRATIONS[v] turns a record of format v into one of format v + 1.
 _MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
+    4: _from_format_4,
 }
 _reading = contextvars.ContextVar("format", default=FORMAT)
 
@@ -146,7 +162,24 @@ def pack(record: Record, convert: Callable[[Any], Record | None] = as_record) ->
             f"The {tag} cannot be saved: {error}. A function in the formula, and a family or an "
             "updater of your own, must be defined at the top level of a module."
         ) from error
-    return restore, (FORMAT, stream.getvalue())
+    payload = stream.getvalue()
+    return restore, (FORMAT, hashlib.sha256(payload).digest() + payload)
+
+
+class _Unpickler(pickle.Unpickler):
+    """Says what is missing, and reads the time zones of pandas 2 without their package."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module == "pytz" and name in _TIME_ZONES:
+            return _TIME_ZONES[name]
+        try:
+            return super().find_class(module, name)
+        except (ImportError, AttributeError) as error:
+            raise ValueError(
+                f"The saved object needs {name} from the module {module}, which cannot be found. "
+                "A function in the formula, or a family or an updater of your own, must be defined "
+                "or importable before it is loaded."
+            ) from error
 
 
 def restore(version: int, payload: bytes) -> Any:
@@ -156,9 +189,13 @@ def restore(version: int, payload: bytes) -> Any:
             f"This was saved in format version {version} by a later release of glmmvb; "
             f"this release reads up to version {FORMAT}. Upgrade glmmvb to open it."
         )
+    if version >= _FIRST_WITH_CHECKSUM:
+        checksum, payload = payload[:_CHECKSUM], payload[_CHECKSUM:]
+        if hashlib.sha256(payload).digest() != checksum:
+            raise ValueError("The saved object is damaged: its checksum does not match.")
     token = _reading.set(version)
     try:
-        contents = pickle.loads(payload)
+        contents = _Unpickler(io.BytesIO(payload)).load()
         return rebuild("results", contents) if version == 1 else rebuild(*contents)
     finally:
         _reading.reset(token)
