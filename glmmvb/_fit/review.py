@@ -4,7 +4,7 @@ import numpy as np
 
 from .._select.entry import Readmission
 from .._select.judgement import Judgement
-from .._select.pricing import is_adaptive
+from .._select.pricing import is_adaptive, width_discount
 from .._select.proposal import approach
 from .._util import Array
 from ..updaters import State
@@ -75,6 +75,11 @@ class Review(Readmission):
             return state.replace(coefficients=approach(state, best, judged.updaters))
         if judged.failing.any() and self._is_new(b"drop", kept, _REPEATS):
             return state.replace(coefficients=judged.without_weakest())
+        if (bolder := judged.if_the_model_holds()) is not None:
+            chosen = state.problem.terms.sizes(bolder) > 0
+            if (chosen & ~kept).any() and self._is_new(b"offer", chosen):
+                judged.tempering = width_discount(state)
+                return state.replace(coefficients=approach(state, bolder, judged.updaters))
         # A term that seems to pass has been offered in vain by now. Its own fit may show why.
         doubtful = [*judged.passing, *(term for term in judged.hidden() if not kept[term])]
         for term in doubtful[:_OWN_FITS]:

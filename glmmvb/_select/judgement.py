@@ -16,6 +16,7 @@ from .survey import survey
 # tried in a fit of its own if it would pass with this many times as much.
 _OPTIMISM = 1.3
 _HIDDEN = 0.05  # of the variance; with less, the quadratic model is right as it is
+_HOLDS = 1.2  # a design effect that chance can give
 _LARGE = 0.1  # of the residuals' sum of squares
 
 
@@ -97,6 +98,19 @@ class Judgement:
         short = np.flatnonzero(self.failing & (self.evidence.noise[: len(here)] > 1 / FEW_DF))
         factors[short[np.argsort((self.statistic / self.prices)[short])[1:]]] = 0
         return self._climb(self.quadratic, factors)
+
+    def if_the_model_holds(self) -> Array | None:
+        """Return the best set at the plain thresholds, if its terms would explain the misfit.
+
+        Without a scale, real effects that are left out look like overdispersion, and so would
+        keep each other out.
+        """
+        problem, plain = self.state.problem, self.prices * width_discount(self.state)
+        held_back = ~self.kept & (self.statistic > plain) & (self.tempering > 1)
+        if problem.has_parameters or not held_back.any():
+            return None
+        left = np.median(self.design_effect) - self.statistic[held_back].sum() / problem.nobs
+        return self._climb(self.quadratic, plain / self.prices) if left < _HOLDS else None
 
     def without_weakest(self) -> Array:
         """Return the state's coefficients, less the term that falls shortest."""
