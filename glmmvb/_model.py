@@ -24,7 +24,7 @@ from ._priors import Priors
 from ._results import BayesAdaptiveLassoGLMMResults
 from ._results.estimation import estimate
 from ._results.specification import Specification
-from ._util import Array, check_choice, optional
+from ._util import Array, check_choice, optional, within_memory
 from .families import Family
 from .families._check import check_family
 from .families._parameter import declared
@@ -102,14 +102,15 @@ class BayesAdaptiveLassoGLMM(Model):
         terms: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
-        refuse_unknown(BayesAdaptiveLassoGLMM.__init__, unknown)
+        refuse_unknown(BayesAdaptiveLassoGLMM.__init__, unknown, BayesAdaptiveLassoGLMM)
         options = _options(family, priors, missing, select, heredity, mundlak)
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        parts = arrays.from_arrays(
-            endog, exog, groups, exog_re, options.family,
-            vectors=vectors, terms=terms, unpenalized=unpenalized, missing=missing,
-        )  # fmt: skip
-        self._attach(*_completed(*parts, options))
+        with within_memory("The design"):
+            parts = arrays.from_arrays(
+                endog, exog, groups, exog_re, options.family,
+                vectors=vectors, terms=terms, unpenalized=unpenalized, missing=missing,
+            )  # fmt: skip
+            self._attach(*_completed(*parts, options))
 
     @classmethod
     def from_formula(
@@ -161,16 +162,17 @@ class BayesAdaptiveLassoGLMM(Model):
         -------
         BayesAdaptiveLassoGLMM
         """
-        refuse_unknown(cls.from_formula, unknown)
+        refuse_unknown(cls.from_formula, unknown, BayesAdaptiveLassoGLMM)
         options = _options(family, priors, missing, select, heredity, mundlak)
         if not isinstance(eval_env, Mapping):
             eval_env = {} if eval_env == -1 else EvalEnvironment.capture(eval_env or 0, 1).namespace
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        parts = formulas.from_formula(
-            formula, data, eval_env, options.family, subset=subset, groups=groups,
-            re_formula=re_formula, vectors=vectors, unpenalized=unpenalized, missing=missing,
-        )  # fmt: skip
-        return cls._from_parts(*_completed(*parts, options))
+        with within_memory("The design"):
+            parts = formulas.from_formula(
+                formula, data, eval_env, options.family, subset=subset, groups=groups,
+                re_formula=re_formula, vectors=vectors, unpenalized=unpenalized, missing=missing,
+            )  # fmt: skip
+            return cls._from_parts(*_completed(*parts, options))
 
     @classmethod
     def _from_parts(
@@ -277,7 +279,7 @@ class BayesAdaptiveLassoGLMM(Model):
             If the standard errors are much too small since the model does not hold, or
             a term's effects within and between groups differ.
         """
-        refuse_unknown(BayesAdaptiveLassoGLMM.fit, unknown)
+        refuse_unknown(BayesAdaptiveLassoGLMM.fit, unknown, BayesAdaptiveLassoGLMM)
         check_choice("method", method, ("auto", "paper"))
         check_choice("penalized", penalized, (True, False))
         check_choice("robust", robust, (True, False))

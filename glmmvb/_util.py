@@ -2,7 +2,8 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from numpy.typing import NDArray
@@ -33,6 +34,18 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     quoted = [repr(str(name)) for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more
+
+
+@contextmanager
+def within_memory(what: str) -> Iterator[None]:
+    """Turn running out of memory into an error that says what to do."""
+    try:
+        yield
+    except MemoryError as error:
+        raise ValueError(
+            f"{what} is beyond the memory limit of this process. Use fewer rows, columns or "
+            "random effects."
+        ) from error
 
 
 def optional(module: str, extra: str) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._design.design import Design
+from .._random.identification import unidentified
 from .._select.explore import OVERDISPERSED, overdispersion
 from .._util import listing
 from ..families._base import traits
@@ -84,12 +85,20 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
 
 def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
     kind, singular = traits(state.family), singular_factors(state)
+    # One normal or binary row cannot tell its own noise from that of its groups.
+    is_noisy = bool(kind.quadratic or (kind.trials and design.trials.max() == 1))
+    confounded = unidentified(state.problem.structure, design.frequency, is_noisy)
     for f, (grouping, root) in enumerate(zip(design.groupings, state.precision.roots)):
         name, single = grouping.name, grouping.n_levels == len(design.y)
         if single and state.weights.max() == 1 and (kind.quadratic or kind.trials):
             yield (
                 f"Every level of {name!r} has a single observation, so its variance is not "
                 "identified: it may lie anywhere down to the boundary of zero."
+            )
+        elif f in confounded:
+            yield (
+                f"The covariance of ({' + '.join(grouping.names)} | {name}) is not identified: "
+                "other values fit these data exactly as well. Use fewer random effects."
             )
         elif f in singular:
             what = "A variance is zero" + ", or a correlation is ±1," * (len(root) > 1)

@@ -12,10 +12,11 @@ from .._design.design import Design, Term
 from .._util import Array, suggest
 from ..families import Family
 from .assemble import FactorEffects, Labels, Rows, assemble, find_columns, find_constant
-from .coding import MAX_TERM_COLUMNS, find_margins
-from .frame import align, numeric, to_pandas
+from .cells import numeric
+from .coding import find_margins
+from .frame import align, to_pandas
 from .newdata import NewRows, given_groups, given_vector, group_codes, total_offset
-from .variables import Values, classify
+from .variables import MAX_TERM_COLUMNS, Values, classify
 
 _COPIED = 2**23  # entries up to which exog is copied, so that later edits cannot reach the model
 
@@ -183,16 +184,23 @@ class ArrayReader:
     formula = None
 
     def read(
-        self, labels: Labels, data: Any, mode: str, groups: Any, exog_re: Any, **vectors: Any
+        self,
+        labels: Labels,
+        data: Any,
+        mode: str,
+        groups: Any,
+        exog_re: Any,
+        needed: Array,
+        **vectors: Any,
     ) -> NewRows:
         """Return the new rows, with as much of the random effects as `mode` needs."""
         if np.ndim(data) == 1 and len(labels.columns) > 1:
             data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None]
-        exog = _like_training(data, labels.columns, self.named, "exog")
+        exog = _like_training(data, labels.columns, self.named, "exog", needed)
         n = exog.shape[0]
         index = _index(n, data, groups, exog_re, *vectors.values())
         given = {r: None if v is None else given_vector(v, index, r) for r, v in vectors.items()}
-        missing = np.isnan(exog @ np.ones(exog.shape[1]))
+        missing = np.isnan(exog[:, needed] @ np.ones(len(needed)))
         rows = NewRows(index, exog, total_offset(index, self.vectors, given, []), [], [], missing)
         if mode == "zero":
             return rows
@@ -207,11 +215,17 @@ class ArrayReader:
             )
         elif not self.intercept_only:
             raise ValueError("The model has random slopes: pass exog_re=, or effects='zero'.")
-        for f, levels in enumerate(labels.levels):
-            codes, missing = group_codes(levels, found[f : f + 1] or None, n)
+        for f in range(len(labels.levels)):
+            codes, missing = group_codes(labels, f, found[f : f + 1] or None, n)
             rows.codes.append(codes)
             rows.missing |= missing
         return rows
+
+    def factor(self, name: str) -> None:
+        """Arrays do not tell a factor's levels."""
+
+    def without_tables(self, rows: int) -> "ArrayReader":
+        return self
 
     def groups_of(
         self, labels: Labels, data: Any, index: pd.Index, groups: Any
@@ -221,14 +235,22 @@ class ArrayReader:
         return [found[f : f + 1] or None for f in range(len(labels.levels))]
 
 
-def _like_training(data: Any, expected: Sequence[str], named: bool, what: str) -> Array:
-    """Return the matrix, with named columns put in the training order."""
+def _like_training(
+    data: Any, expected: Sequence[str], named: bool, what: str, needed: Array | None = None
+) -> Array:
+    """Return the matrix, with named columns in the training order, or zeros if not `needed`."""
     data = to_pandas(data)
     if named and isinstance(data, pd.DataFrame) and not isinstance(data.columns, pd.RangeIndex):
         labels = {str(name): name for name in data.columns}
-        for name in (name for name in expected if name not in labels):
+        wanted = list(expected) if needed is None else [expected[j] for j in needed]
+        for name in (name for name in wanted if name not in labels):
             raise ValueError(f"{what} has no column {name!r}.{suggest(name, labels)}")
-        data = data[[labels[name] for name in expected]]
+        found = _matrix(data[[labels[name] for name in wanted]], what)[0]
+        if needed is None:
+            return found
+        places = np.ones(len(needed)), (np.arange(len(needed)), needed)
+        spread = sparse.csr_array(places, (len(needed), len(expected)))
+        return sparse.csc_array(found @ spread) if sparse.issparse(found) else found @ spread
     matrix = _matrix(data, what)[0]
     if matrix.shape[1] != len(expected):
         raise ValueError(f"{what} has {matrix.shape[1]} columns, but the fit had {len(expected)}.")

@@ -13,10 +13,12 @@ from .._design.design import Design, Grouping, Term
 from .._util import Array, suggest
 from ..families import Family
 from ..families._base import require, traits
-from .frame import match
+from .doubts import warn
+from .labels import match, warn_of_twins
 from .variables import Values
 
 MAX_EFFECTS = 20  # of one grouping factor
+_MANY_LOST = 0.2  # of the rows; those that are left may then be unlike the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +123,24 @@ class Rows:
                     raise ValueError(
                         f"{values.name!r} has an infinite value, first in row {where}."
                     )
+        _warn_of_losses(everything, lost)
         return keep, int(lost.sum())
+
+
+def _warn_of_losses(everything: list[Values], lost: Array) -> None:
+    for values in everything:
+        if values.undefined is not None and values.undefined.any():
+            warn(
+                f"{values.name} is not defined in {values.undefined.sum()} of the rows, though "
+                "none of its columns is missing there. They are left out."
+            )
+    if lost.mean() > _MANY_LOST:
+        worst = sorted((v for v in everything if v.missing.any()), key=lambda v: -v.missing.sum())
+        counts = ", ".join(f"{v.name!r} in {v.missing.sum()}" for v in worst[:5])
+        warn(
+            f"{lost.sum()} of the {len(lost)} rows are left out, since they miss a value: "
+            f"{counts}. Note that pandas reads the labels 'None' and 'NA' as missing."
+        )
 
 
 def _require(values: Values, keep: Array, valid: Array, role: str, what: str) -> None:
@@ -151,6 +170,11 @@ def _response(
     if len(response) == 1 and first.levels is not None and traits(family).trials:
         codes = first.data[keep]
         present = np.unique(codes)
+        warn_of_twins(first.name, first.levels[present])
+        if first.contrast is not None:
+            raise ValueError(
+                f"The response {first.name} cannot have a reference: write I(y == ...)."
+            )
         if len(present) > 2:
             raise ValueError(
                 f"The {family.name} family needs a response with two levels, but {first.name!r} "
@@ -160,7 +184,12 @@ def _response(
     elif len(response) == 1 and (first.levels is not None or first.data.shape[1] == 1):
         y = as_numbers(first).data[keep, 0]
         if traits(family).trials:
-            require(family, y, (y == 0) | (y == 1), "0 and 1, or successes and failures")
+            require(
+                family,
+                y,
+                (y == 0) | (y == 1),
+                "0 and 1, or successes and failures as in cbind(s, n - s)",
+            )
             success = "1"
     else:
         counts = np.hstack(
@@ -181,6 +210,12 @@ def _response(
     return y, trials, success
 
 
+def check_effects(factor: str, count: int) -> None:
+    """Refuse too many random effects of one factor."""
+    if count > MAX_EFFECTS:
+        raise ValueError(f"{factor!r} has {count} random effects; the limit is {MAX_EFFECTS}.")
+
+
 def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
     parts = [values.data[keep] for values in effects.groups]
     codes = (np.cumsum(np.bincount(parts[0]) > 0) - 1)[parts[0]]
@@ -193,15 +228,14 @@ def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
             f"The grouping factor {effects.name!r} has a single group, and a random effect "
             "needs at least two."
         )
-    if len(effects.names) > MAX_EFFECTS:
-        raise ValueError(
-            f"{effects.name!r} has {len(effects.names)} random effects; the limit is {MAX_EFFECTS}."
-        )
+    check_effects(effects.name, len(effects.names))
     if repeated := [name for name in effects.names if effects.names.count(name) > 1]:
         raise ValueError(f"The random effect {repeated[0]!r} of {effects.name!r} is given twice.")
     # Only the labels that were fitted are remembered.
     used = [np.unique(column, return_inverse=True) for column in table.T]
     labels = tuple(v.levels[u[0]] for v, u in zip(effects.groups, used) if v.levels is not None)
+    for values, levels in zip(effects.groups, labels):
+        warn_of_twins(values.name, levels)
     grouping = Grouping(
         effects.name,
         _frozen(codes),

@@ -5,22 +5,30 @@ patsy's own design matrices cannot be saved, and take minutes for thousands of t
 
 import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy.contrasts import Treatment, code_contrast_matrix
+from patsy import PatsyError
+from patsy.contrasts import Diff, Helmert, Poly, Treatment, code_contrast_matrix
+from patsy.contrasts import Sum as SumContrast
 from patsy.redundancy import pick_contrasts_for_term
+from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from .._design.design import Term
-from .._util import Array
+from .._util import Array, suggest
+from .cells import looks_measured
+from .doubts import warn
+from .frame import Source
+from .labels import match, warn_of_twins
 from .syntax import Product, Sum, Variable
-from .variables import Recipe, Source, Values, recode
+from .variables import MAX_TERM_COLUMNS, Recipe, Values, recode
 
-MAX_TERM_COLUMNS = 2_000
 MAX_CELLS = 10**9
+_FOR_ANY_LEVELS = type(None), Treatment, SumContrast, Helmert, Diff, Poly
 
 # One variable's part in a block of columns: its index, and its contrast if it is categorical.
 Part = tuple[int, Array | None]
@@ -35,11 +43,15 @@ class Coding:
     levels: tuple[tuple[pd.Index, Array] | None, ...]
     blocks: tuple[tuple[Part, ...], ...]
     names: tuple[str, ...]
+    widths: tuple[int, ...] = ()  # of the blocks; not known up to format 4
 
-    def matrix(self, values: list[Values], rows: Array | slice, n: int) -> Array:
-        """Return the `n` chosen rows of the matrix."""
-        out, start = np.empty((n, len(self.names)), order="F"), 0
-        for parts in self.blocks:
+    def matrix(self, values: Mapping[int, Values], rows: Array | slice, n: int) -> Array:
+        """Return the `n` chosen rows of the matrix, with zeros in blocks that lack a variable."""
+        out, start = np.zeros((n, len(self.names)), order="F"), 0
+        for number, parts in enumerate(self.blocks):
+            if not all(index in values for index, _ in parts):
+                start += self.widths[number]
+                continue
             block = np.ones((1, 1))
             for place, (index, contrast) in enumerate(parts):
                 data = values[index].data[rows]
@@ -50,22 +62,38 @@ class Coding:
             start += block.shape[1]
         return out
 
-    def apply(self, source: Source) -> Array:
-        """Return the matrix for new data, with NaN in the rows that miss a value."""
-        values, missing = [], np.zeros(len(source.frame), dtype=bool)
-        for recipe, levels in zip(self.recipes, self.levels):
-            value = recipe.evaluate(source, labels=levels is not None)
+    def without_tables(self, rows: int) -> "Coding":
+        """Return the coding as `remove_data` leaves it."""
+        return replace(self, recipes=tuple(recipe.without_tables(rows) for recipe in self.recipes))
+
+    def apply(self, source: Source, needed: Array | None = None) -> Array:
+        """Return the matrix for new data, with NaN in the rows that miss a value.
+
+        Only the variables of the `needed` columns are read.
+        """
+        wanted = set(range(len(self.recipes)))
+        if needed is not None and self.widths:
+            blocks = np.searchsorted(np.cumsum(self.widths), needed, side="right")
+            wanted = {index for block in set(blocks.tolist()) for index, _ in self.blocks[block]}
+        values, missing = {}, np.zeros(len(source.frame), dtype=bool)
+        for index in sorted(wanted):
+            value = self.recipes[index].evaluate(source, labels=self.levels[index] is not None)
             missing |= value.missing
-            if levels is not None:
-                value = recode(value, *levels)
-            elif value.levels is not None and not value.missing.all():
-                found = value.levels[value.data[~value.missing][0]]
-                raise ValueError(f"{recipe.name} was numeric in the fit, but now holds {found!r}.")
-            values.append(value)
+            values[index] = (
+                value if (levels := self.levels[index]) is None else recode(value, *levels)
+            )
         out = np.full((len(missing), len(self.names)), np.nan)
         if not missing.all():
             out[~missing] = self.matrix(values, ~missing, int((~missing).sum()))
         return out
+
+    def factor(self, name: str) -> tuple[list[str], Array] | None:
+        """Return the levels and the contrast of a factor that is a term by itself."""
+        for (index, contrast), *others in filter(None, self.blocks):
+            levels = self.levels[index]
+            if not others and self.recipes[index].name == name and levels and contrast is not None:
+                return list(map(str, levels[0][levels[1]])), contrast[levels[1]]
+        return None
 
 
 def build(
@@ -73,8 +101,12 @@ def build(
     recipes: Mapping[Variable, Recipe],
     values: Mapping[Variable, Values],
     keep: Array,
+    check: Callable[[int], None] = lambda width: None,
 ) -> tuple[Coding, tuple[Term, ...], Array]:
-    """Return the coding, the terms and the matrix of the kept rows."""
+    """Return the coding, the terms and the matrix of the kept rows.
+
+    `check` may refuse the number of columns, before they are made.
+    """
     products: list[Product] = [()] * (expression.intercept is not False)
     products += expression.terms.values()
     variables = list(dict.fromkeys(variable for product in products for variable in product))
@@ -87,7 +119,7 @@ def build(
     buckets: dict[frozenset[Variable], list[Product]] = {frozenset(): []}
     for product in products:
         buckets.setdefault(frozenset(product) & numeric, []).append(product)
-    blocks, spans = [], {}
+    blocks, widths, spans = [], [], {}
     names: list[str] = []
     for bucket in buckets.values():
         used: set[object] = set()
@@ -101,14 +133,18 @@ def build(
                 coded = [_code(values[v], full.get(v)) for v in present]
                 blocks.append(tuple((places[v], matrix) for v, (matrix, _) in zip(present, coded)))
                 combinations = itertools.product(*(labels for _, labels in reversed(coded)))
+                widths.append(math.prod(len(labels) for _, labels in coded))
                 names += [":".join(reversed(labels)) or "Intercept" for labels in combinations]
             spans[product] = range(start, len(names))
+            check(len(names))
             if n * len(names) > MAX_CELLS:
                 raise _too_large(name, n, len(names), f"the limit of {MAX_CELLS:,} entries")
 
-    coding = Coding(tuple(recipes[v] for v in variables), levels, tuple(blocks), tuple(names))
+    coding = Coding(
+        tuple(recipes[v] for v in variables), levels, tuple(blocks), tuple(names), tuple(widths)
+    )
     try:
-        matrix = coding.matrix([values[variable] for variable in variables], rows, n)
+        matrix = coding.matrix(dict(enumerate(values[v] for v in variables)), rows, n)
     except MemoryError:
         widest = _name(max(spans, key=lambda product: (len(spans[product]), len(product))))
         raise _too_large(widest, n, len(names), "the memory limit of this process") from None
@@ -124,6 +160,47 @@ def _too_large(term: str, n: int, p: int, limit: str) -> ValueError:
         f"With the term {term} the design has {n:,} rows by {p:,} columns, beyond {limit}. "
         "Use fewer terms, or pass a scipy.sparse matrix to the array constructor."
     )
+
+
+def fitted_levels(values: Values, keep: Array) -> Values:
+    """Drop the levels that have no row left, as lme4 does, and warn of doubtful ones."""
+    if values.levels is None:
+        return values
+    levels, contrast = values.levels, values.contrast
+    seen = np.bincount(values.data[keep], minlength=len(levels)) > 0
+    warn_of_twins(values.name, levels[seen])
+    if not values.declared and (label := looks_measured(levels[seen])) is not None:
+        warn(
+            f"{values.name!r} has labels such as {label!r} that look like measurements, and gets a "
+            f"column for each of its {seen.sum()} levels. Convert it to numbers, or if the values "
+            "are categories, wrap the column in C()."
+        )
+    if isinstance(contrast, Treatment) and contrast.reference is not None:
+        contrast = Treatment(_reference(values, contrast.reference, seen))
+    # A contrast with a number for each level needs them all.
+    kind = contrast if isinstance(contrast, type) else type(contrast)
+    is_plain = kind in _FOR_ANY_LEVELS and getattr(contrast, "scores", None) is None
+    if seen.all() or not is_plain:
+        return replace(values, contrast=contrast)
+    for level in levels[np.setdiff1d(values.data[~values.missing], np.flatnonzero(seen))][:1]:
+        message = f"{values.name}[T.{level}] has no row left, so the level {level!r} is dropped."
+        warn(message, CollinearityWarning)
+    codes = np.where(np.append(seen, False), np.append(np.cumsum(seen) - 1, -1), -1)[values.data]
+    return replace(values, data=codes, levels=levels[seen], contrast=contrast)
+
+
+def _reference(values: Values, reference: Any, seen: Array) -> Any:
+    """Return the level that a reference names, or as in patsy, counts."""
+    assert values.levels is not None
+    levels, (place,) = values.levels.tolist(), match(values.levels, pd.Index([reference]))
+    if place < 0 and isinstance(reference, int) and -len(levels) <= reference < len(levels):
+        place = reference % len(levels)
+    if place < 0 or not seen[place]:
+        raise ValueError(
+            f"{values.name} has no row with the reference level {reference!r}."
+            + suggest(reference, values.levels[seen])
+        )
+    return levels[place]
 
 
 def _levels(values: Values, keep: Array) -> tuple[pd.Index, Array] | None:
@@ -154,7 +231,10 @@ def _code(values: Values, full_rank: bool | None) -> tuple[Array | None, list[st
         return None, [values.name] if width == 1 else [f"{values.name}[{j}]" for j in range(width)]
     # A single level gets a constant column, which is then reported as redundant.
     full = bool(full_rank) or len(values.levels) == 1
-    coded = code_contrast_matrix(full, values.levels.tolist(), values.contrast, default=Treatment)
+    try:
+        coded = code_contrast_matrix(full, values.levels.tolist(), values.contrast, Treatment)
+    except PatsyError as error:
+        raise ValueError(f"Cannot code {values.name}: {error}") from None
     return coded.matrix, [values.name + suffix for suffix in coded.column_suffixes]
 
 

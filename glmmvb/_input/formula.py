@@ -1,19 +1,23 @@
 """The formula route: from a formula and a table to a design, and later to new rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._design.design import Design
+from .._util import Array
 from ..families import Family
 from . import coding
-from .assemble import FactorEffects, Labels, Rows, as_numbers, assemble
-from .frame import Frame
+from .assemble import FactorEffects, Labels, Rows, as_numbers, assemble, check_effects
+from .expression import make_recipe
+from .frame import Frame, Source, to_pandas
 from .newdata import NewRows, given_groups, given_vector, group_codes, total_offset
 from .syntax import Formula, RandomTerm, Sum, Variable, parse, parse_effects
-from .variables import Recipe, Source, Values, classify
+from .variables import Recipe, Values, classify
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +34,19 @@ class FormulaReader:
     vectors: dict[str, str | None]
 
     def read(
-        self, labels: Labels, data: Any, mode: str, groups: Any, exog_re: Any, **vectors: Any
+        self,
+        labels: Labels,
+        data: Any,
+        mode: str,
+        groups: Any,
+        exog_re: Any,
+        needed: Array,
+        **vectors: Any,
     ) -> NewRows:
-        """Return the rows of `data`, with as much of the random effects as `mode` needs."""
+        """Return the rows of `data`, with as much of the random effects as `mode` needs.
+
+        Of the fixed columns, only those `needed` are sure to be filled.
+        """
         if exog_re is not None:
             raise ValueError("A model from a formula reads exog_re from the data.")
         frame = Frame(data)
@@ -42,9 +56,9 @@ class FormulaReader:
             values = self.vectors.get(role) if values is None else values
             values = _beside(frame, values, role)
             given[role] = None if values is None else given_vector(values, frame.index, role)
-        parts = [as_numbers(recipe.evaluate(source)) for recipe in self.offsets]
+        parts = [as_numbers(recipe.evaluate(source, labels=False)) for recipe in self.offsets]
         offset = total_offset(frame.index, tuple(self.vectors), given, parts)
-        exog = self.fixed.apply(source)
+        exog = self.fixed.apply(source, needed)
         rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog.sum(axis=1)))
         for f, recipes in enumerate(self.groups if mode != "zero" else ()):
             rows.exog_re.append(np.hstack([part.apply(source) for part in self.effects[f]]))
@@ -60,10 +74,28 @@ class FormulaReader:
                     raise ValueError(
                         f"{error} To predict without groups, pass effects='zero'."
                     ) from None
-            codes, missing = group_codes(labels.levels[f], found, n)
+            codes, missing = group_codes(labels, f, found, n)
             rows.codes.append(codes)
             rows.missing |= missing
         return rows
+
+    def factor(self, name: str) -> tuple[list[str], Array] | None:
+        """Return the levels and the contrast of a factor that is a term by itself."""
+        return self.fixed.factor(name)
+
+    def without_tables(self, rows: int) -> "FormulaReader":
+        """Return the reader without the caller's objects that may hold training rows."""
+
+        def stripped(parts: Any) -> Any:
+            return parts and tuple(part.without_tables(rows) for part in parts)
+
+        return replace(
+            self,
+            fixed=self.fixed.without_tables(rows),
+            effects=tuple(map(stripped, self.effects)),
+            groups=tuple(map(stripped, self.groups)),
+            offsets=stripped(self.offsets),
+        )
 
     def groups_of(
         self, labels: Labels, data: Any, index: Any, groups: Any
@@ -87,14 +119,32 @@ def _beside(frame: Frame, values: Any, role: str) -> Any:
     return frame.align(values, role) if np.ndim(values) else values
 
 
+def _split_groups(frame: Frame, groups: Any) -> tuple[Any, list[str]]:
+    """Return the first factor of a list of names or a table, and the names of any others."""
+    names = isinstance(groups, list | tuple) and all(isinstance(g, str) for g in groups)
+    if names and 0 < len(groups) != len(frame) and not frame.is_per_row(groups):
+        return groups[0], list(groups[1:])
+    if np.ndim(groups := to_pandas(groups)) != 2:
+        return groups, []
+    table = groups if isinstance(groups, pd.DataFrame) else pd.DataFrame(groups)
+    first, *others = (column for _, column in table.items())
+    further = [frame.column_of(column, "groups") for column in others]
+    if None in further:
+        raise ValueError("Further factors in groups must be columns of the data: add them to it.")
+    return first if table is groups else first.to_numpy(), list(map(str, further))
+
+
 def _random_terms(
-    formula: Formula, groups: Variable | None, re_formula: str | None
+    formula: Formula, groups: Variable | None, re_formula: str | None, columns: list[str]
 ) -> list[list[RandomTerm]]:
     """Return the random terms, collected by grouping factor."""
     terms = list(formula.random)
     if groups is not None:
         terms.insert(
-            0, RandomTerm(Sum() if re_formula is None else parse_effects(re_formula), (groups,))
+            0,
+            RandomTerm(
+                Sum() if re_formula is None else parse_effects(re_formula, columns), (groups,)
+            ),
         )
     elif re_formula is not None:
         raise ValueError("re_formula needs groups.")
@@ -123,19 +173,20 @@ def from_formula(
     frame = Frame(data)
     if subset is not None:
         frame.restrict(subset)
-    source = Source(frame, environment)
+    source, (groups, further) = Source(frame, environment), _split_groups(frame, groups)
     columns = {role: frame.column_of(v, role) for role, v in (vectors | {"groups": groups}).items()}
-    formula = parse(text, frame.names, filter(None, columns.values()))
+    formula = parse(text, frame.names, [*filter(None, columns.values()), *further])
+    formula.random[:0] = [RandomTerm(Sum(), (Variable(name, name),)) for name in further]
 
     # Labels that came as an array get a variable that no formula can spell.
     passed = Variable(columns["groups"] or "Group", columns["groups"])
-    factors = _random_terms(formula, None if groups is None else passed, re_formula)
+    factors = _random_terms(formula, None if groups is None else passed, re_formula, frame.names)
     sums = [formula.fixed, *(term.effects for terms in factors for term in terms)]
     covariates = [v for part in sums for product in part.terms.values() for v in product]
     if both := set(formula.response).intersection(covariates):
         raise ValueError(f"The response {both.pop().name!r} is also among the terms.")
     variables = dict.fromkeys(formula.response + covariates + formula.offsets)
-    recipes = {variable: source.recipe(variable) for variable in variables}
+    recipes = {variable: make_recipe(variable, source) for variable in variables}
     everywhere = np.ones(len(frame), dtype=bool)
     values = {v: recipe.evaluate(source, learn_from=everywhere) for v, recipe in recipes.items()}
 
@@ -146,7 +197,9 @@ def from_formula(
             readers.append(None)
             labelled.append([classify("Group", frame.align(groups, "groups"), labels=True)])
         else:
-            readers.append(found := tuple(source.recipe(variable) for variable in terms[0].groups))
+            readers.append(
+                found := tuple(make_recipe(variable, source) for variable in terms[0].groups)
+            )
             labelled.append([recipe.evaluate(source, True, everywhere) for recipe in found])
     for part in (part for parts in labelled for part in parts if part.levels is None):
         raise ValueError(f"The grouping factor {part.name!r} must be a single column.")
@@ -169,17 +222,19 @@ def from_formula(
         for variable in dict.fromkeys(covariates):
             if recipes[variable].transforms:
                 values[variable] = recipes[variable].evaluate(source, learn_from=keep)
+    values |= {v: coding.fitted_levels(values[v], keep) for v in dict.fromkeys(covariates)}
 
     fixed, fixed_terms, exog = coding.build(formula.fixed, recipes, values, keep)
     effects, codings = [], []
     for terms, parts in zip(factors, labelled):
-        built = [coding.build(term.effects, recipes, values, keep) for term in terms]
+        name = ":".join(v.column or v.name for v in terms[0].groups)
+        check = partial(check_effects, name)
+        built = [coding.build(term.effects, recipes, values, keep, check) for term in terms]
         codings.append(tuple(part[0] for part in built))
         blocks: list[int] = []
         for term, coded in zip(terms, codings[-1]):
             start = len(blocks)
             blocks += [start + (0 if term.correlated else j) for j in range(len(coded.names))]
-        name = ":".join(v.column or v.name for v in terms[0].groups)
         names = tuple(name for part in codings[-1] for name in part.names)
         effects.append(
             FactorEffects(name, parts, np.hstack([b[2] for b in built]), names, tuple(blocks))

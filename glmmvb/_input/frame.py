@@ -1,8 +1,7 @@
-"""Read columns as users bring them. Every dtype and every spelling of a number ends here."""
+"""The user's table, of whatever kind, and the values that are given beside it."""
 
-import datetime
+import copy
 import re
-import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,27 +11,32 @@ from pandas.api import types
 
 from .._util import Array, listing, suggest
 
-_NUMBER_LIKE = re.compile(r"[-+−<>]?\s?[$€£]?\s?[.,]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s?[%$€£]?")
-_DATE_LIKE = re.compile(
-    r"(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d))(?:[ T].*)?"
-)
-
 
 def to_pandas(data: Any) -> Any:
-    """Turn a polars or Arrow object into its pandas twin, and leave anything else."""
+    """Turn a polars or Arrow object, or a list with gaps, into its pandas twin."""
+    if isinstance(data, list) and any(cell is None for cell in data):
+        return np.array(data, dtype=object)  # as floats, long integers would lose digits
     if isinstance(data, pd.DataFrame | pd.Series) or not hasattr(data, "to_pandas"):
         return data
+    names = getattr(data, "column_names", None) or getattr(data, "columns", None)
+    if names is None:
+        return _column_to_pandas(data)
+    if hasattr(data, "column_names"):  # an Arrow table, which may know of an index
+        return data.to_pandas(integer_object_nulls=True)
+    return pd.DataFrame({name: _column_to_pandas(data[name]) for name in names})
+
+
+def _column_to_pandas(column: Any) -> pd.Series:
+    kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
     try:
-        table = data.to_pandas()
+        found = column.to_pandas()
     except ImportError:  # polars needs pyarrow for this
-        if hasattr(data, "columns"):
-            return pd.DataFrame(data.to_dict(as_series=False))
-        return pd.Series(data.to_list(), name=data.name)
+        return pd.Series(to_pandas(column.to_list()), name=column.name)
+    if kind.startswith(("int", "uint")) and found.dtype.kind == "f":
+        cells = column.to_list() if hasattr(column, "to_list") else column.to_pylist()
+        return pd.Series(cells, dtype=object, name=found.name)
     # A polars Categorical has no order of its own, so the reference level must not follow the rows.
-    for name, dtype in zip(getattr(data, "columns", ()), getattr(data, "dtypes", ())):
-        if str(dtype).startswith("Categorical"):
-            table[name] = table[name].astype(object)
-    return table
+    return found.astype(object) if kind.startswith("categorical") else found
 
 
 class Frame:
@@ -77,6 +81,14 @@ class Frame:
                 raise ValueError(f"subset holds {pd.Index(subset)[~known][0]!r}, not in the index.")
             self._rows = np.flatnonzero(self.index.isin(subset))
         self.index = self.index[self._rows]
+
+    def of_rows(self, rows: Array) -> "Frame":
+        """Return the table of some of the rows that are read, given by position."""
+        part = copy.copy(self)
+        vars(part).update(
+            index=self.index[rows], _rows=rows if self._rows is None else self._rows[rows]
+        )
+        return part
 
     def __len__(self) -> int:
         return len(self.index)
@@ -139,129 +151,20 @@ def align(values: Any, index: pd.Index, what: str) -> Any:
     )
 
 
-def tidy(column: pd.Series, name: str, numbers: bool = True) -> pd.Series:
-    """Return floats, integers, a categorical, dates or stripped text, with blanks as missing.
+class Source:
+    """A table, together with the caller's variables."""
 
-    With `numbers`, text that spells numbers becomes numbers, and text that nearly does
-    is an error.
-    """
-    dtype = column.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
-        narrow = dtype.itemsize < 8 and dtype.kind != "b"
-        return column.astype(float if dtype.kind == "f" else np.int64) if narrow else column
-    if isinstance(dtype, pd.CategoricalDtype) or is_date(column):
-        return column
-    if types.is_complex_dtype(dtype):
-        raise ValueError(f"The column {name!r} holds complex numbers.")
-    if types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype):
-        whole = types.is_integer_dtype(dtype) and not column.hasnans
-        values = (
-            column.to_numpy(dtype=np.int64) if whole else column.to_numpy(float, na_value=np.nan)
-        )
-        return pd.Series(values, column.index)
+    def __init__(self, frame: Frame, environment: Mapping[str, Any] | None = None) -> None:
+        self.frame, self.environment = frame, {} if environment is None else environment
 
-    try:
-        codes, distinct = pd.factorize(column.astype(object))
-    except TypeError as error:
-        raise ValueError(f"The column {name!r} holds lists or other containers.") from error
-    cells = pd.Series([_clean(v) if isinstance(v, str) else v for v in distinct], dtype=object)
-    kind = types.infer_dtype(cells, skipna=True)
-    if kind == "boolean":
-        flags = pd.Categorical(cells.reindex(codes).to_numpy(), categories=[False, True])
-        return pd.Series(flags if (codes < 0).any() else flags.astype(bool), column.index)
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
-        cells = cells.astype(np.int64 if kind == "integer" else float)
-    elif kind in ("string", "mixed", "mixed-integer"):
-        cells = cells.map(lambda v: v if v is None else str(v)).astype(object)
-        if numbers:
-            cells = _parse_numbers(cells, np.bincount(codes + 1)[1:], name)
-    return cells.reindex(codes).set_axis(column.index)
+    def __contains__(self, name: str) -> bool:
+        return name in self.frame or self.frame.is_per_row(self.environment.get(name))
 
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.frame and name in self:
+            return self.frame.align(self.environment[name], name)
+        return self.frame[name]
 
-def _clean(text: str) -> str | None:
-    """Strip a cell, and spell its accents one way, so that equal labels compare equal."""
-    return unicodedata.normalize("NFC", text).strip() or None
-
-
-def _parse_numbers(cells: pd.Series, counts: Array, name: str) -> pd.Series:
-    present = cells.notna().to_numpy()
-    parsed = pd.to_numeric(cells, errors="coerce").astype(float)
-    unread = present & parsed.isna().to_numpy()
-    if not unread.any():
-        return cells.astype(float)
-
-    def mostly(pattern: re.Pattern[str], also: Array) -> bool:
-        like = also | [bool(ok and pattern.fullmatch(v)) for v, ok in zip(cells, present)]
-        return 2 * counts[like].sum() >= counts[present].sum() or 2 * like.sum() > present.sum()
-
-    if mostly(_DATE_LIKE, np.zeros_like(present)):
-        raise date_error(name, cells[present].iloc[0])
-    if mostly(_NUMBER_LIKE, present & ~unread):
-        value = cells[unread].iloc[0]
-        fix = (
-            "For decimal commas, read the file with decimal=','; for thousands, with thousands=','."
-            if re.search(r"\d,\d", value)
-            else "Write it as a plain number."
-            if re.search(r"\d", value)
-            else f"If it marks a missing value, read the file with na_values=[{value!r}]."
-        )
-        raise ValueError(
-            f"The column {name!r} looks numeric but holds the text {value!r}. {fix} "
-            "If the values are categories, wrap the column in C()."
-        )
-    return cells
-
-
-def is_date(column: pd.Series) -> bool:
-    """Say whether a column holds dates, times or durations."""
-    if column.dtype == object:
-        first = next((value for value in column if pd.isna(value) is not True), None)
-        return isinstance(first, datetime.date | datetime.time | datetime.timedelta)
-    return column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype)
-
-
-def date_error(name: str, value: object) -> ValueError:
-    return ValueError(
-        f"The column {name!r} holds dates or times, such as {str(value)!r}. Convert it to a "
-        "number, such as days since the start, or wrap it in C() to make it a factor."
-    )
-
-
-def numeric(column: pd.Series, name: str) -> Array:
-    """Return a column that must be numbers as floats, with NaN for missing values."""
-    column = tidy(column, name)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = tidy(column.astype(object), name)
-        if isinstance(column.dtype, pd.CategoricalDtype):  # True and False, with gaps
-            return np.where(column.isna(), np.nan, column.cat.codes)
-    if column.dtype.kind not in "fiub":
-        if not len(present := column.dropna()):
-            return np.full(len(column), np.nan)
-        if is_date(column):
-            raise date_error(name, present.iloc[0])
-        raise ValueError(f"The column {name!r} must be numeric, but holds {present.iloc[0]!r}.")
-    return column.to_numpy(dtype=float)
-
-
-def categorize(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Return the codes (-1 if missing) and the levels, in the column's own order or sorted."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy(dtype=int), column.cat.categories
-    if column.dtype == bool:
-        return column.to_numpy(dtype=int), pd.Index([False, True])
-    return pd.factorize(column, sort=True)
-
-
-def match(levels: pd.Index, found: pd.Index) -> Array:
-    """Return the place of each found label among the levels, or -1; 7 matches "7"."""
-    places = pd.Index(levels, dtype=object).get_indexer(pd.Index(found, dtype=object))
-    if (places >= 0).any() or not len(found):
-        return places
-    if levels.dtype.kind == "M":
-        return levels.get_indexer(pd.to_datetime(found, errors="coerce"))
-
-    def spell(label: object) -> str:
-        return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
-
-    spelled = {spell(label): place for place, label in enumerate(levels)}
-    return np.array([spelled.get(spell(label), -1) for label in found])
+    def of_rows(self, rows: Array) -> "Source":
+        """Return the source of some rows, given by position."""
+        return Source(self.frame.of_rows(rows), self.environment)

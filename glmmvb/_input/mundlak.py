@@ -43,12 +43,28 @@ class WithinReader:
     def formula(self) -> str | None:
         return self.reader.formula
 
+    def factor(self, name: str) -> tuple[list[str], Array] | None:
+        return self.reader.factor(name)
+
+    def without_tables(self, rows: int) -> "WithinReader":
+        return replace(self, reader=self.reader.without_tables(rows))
+
     def read(
-        self, labels: Labels, data: Any, mode: str, groups: Any, *args: Any, **more: Any
+        self,
+        labels: Labels,
+        data: Any,
+        mode: str,
+        groups: Any,
+        exog_re: Any,
+        needed: Array,
+        **vectors: Any,
     ) -> NewRows:
         """A group that the fit has seen has its training means, and another those of its rows."""
         plain = replace(labels, columns=labels.columns[: self.width])
-        rows = self.reader.read(plain, data, mode, groups, *args, **more)
+        source = np.concatenate([np.arange(self.width), *(part.columns for part in self.means)])
+        rows = self.reader.read(
+            plain, data, mode, groups, exog_re, np.unique(source[needed]), **vectors
+        )
         # The means need the groups even where the random effects do not.
         found = self.reader.groups_of(plain, data, rows.index, groups)
         exog = rows.exog.toarray() if sparse.issparse(rows.exog) else np.array(rows.exog)

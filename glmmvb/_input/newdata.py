@@ -8,8 +8,9 @@ import pandas as pd
 
 from .._design.design import Design
 from .._util import Array
-from .assemble import Levels, as_numbers
+from .assemble import Labels, as_numbers
 from .frame import align
+from .labels import match, warn_of_near_misses
 from .variables import Values, classify
 
 
@@ -37,7 +38,7 @@ def given_vector(values: Any, index: pd.Index, name: str) -> Values:
     """Read an offset, an exposure or weights that were passed as values."""
     if np.ndim(values) == 0:
         values = np.full(len(index), values)
-    return as_numbers(classify(name, align(values, index, name)))
+    return as_numbers(classify(name, align(values, index, name), labels=False))
 
 
 def given_groups(groups: Any, index: pd.Index) -> list[Values]:
@@ -66,8 +67,15 @@ def total_offset(
     return total
 
 
-def group_codes(levels: Levels, values: list[Values] | None, n: int) -> tuple[Array, Array]:
+def group_codes(
+    labels: Labels, factor: int, values: list[Values] | None, n: int
+) -> tuple[Array, Array]:
     """Return each row's level, and whether its label is missing."""
     if values is None:
         return np.full(n, -1), np.zeros(n, dtype=bool)
+    levels = labels.levels[factor]
+    for known, part in zip(levels.parts, values):
+        assert part.levels is not None
+        found = part.levels[np.unique(part.data[~part.missing])]
+        warn_of_near_misses(part.name, known, found[match(known, found) < 0])
     return levels.find(values), np.any([part.missing for part in values], axis=0)

@@ -8,10 +8,11 @@ import numpy as np
 from statsmodels.genmod import families as statsmodels_families
 
 from .. import families
-from .._util import Array, check_choice, suggest
+from .._util import Array, check_choice
 from ..families import Family
 from ..updaters import Updater
 from ..updaters._six import factor_of
+from .hints import family_hint, keyword_hint
 
 _BY_NAME: dict[str, type[Family]] = {
     "gaussian": families.Gaussian,
@@ -33,8 +34,8 @@ def read_family(family: Any) -> Family:
         key = "".join(filter(str.isalnum, family.lower()))
         if (key := _OTHER_NAMES.get(key, key)) not in _BY_NAME:
             raise ValueError(
-                f"Unknown family {family!r}; the families are {', '.join(_BY_NAME)}."
-                + suggest(family, _BY_NAME)
+                f"Unknown family {family!r}; the families are {', '.join(_BY_NAME)}. "
+                + family_hint(key, _BY_NAME)
             )
         return _BY_NAME[key]()
     if not isinstance(family, statsmodels_families.Family):
@@ -81,8 +82,13 @@ def read_start(start_params: Any, names: tuple[str, ...]) -> Array:
     return start
 
 
-def refuse_unknown(function: Callable[..., Any], unknown: dict[str, Any]) -> None:
-    """Raise a TypeError, with the nearest spelling, for keywords that `function` lacks."""
+def refuse_unknown(function: Callable[..., Any], unknown: dict[str, Any], model: Any) -> None:
+    """Raise a TypeError that shows the way, for keywords that a method of `model` lacks."""
+
+    def keywords(method: Callable[..., Any]) -> set[str]:
+        return set(inspect.signature(method).parameters) - {"self", "unknown"}
+
     for name in unknown:
-        known = set(inspect.signature(function).parameters) - {"self", "unknown"}
-        raise TypeError(f"Unexpected keyword argument {name!r}.{suggest(name, known)}")
+        calls = {"fit()": model.fit, "from_formula()": model.from_formula, "the constructor": model}
+        hint = keyword_hint(name, keywords(function), {c: keywords(m) for c, m in calls.items()})
+        raise TypeError(f"Unexpected keyword argument {name!r}. {hint}".rstrip())

@@ -12,9 +12,10 @@ from typing import NoReturn
 from patsy import EvalFactor
 
 from .._util import suggest
+from .spelling import STRINGS, to_python, without_comments
 
 MAX_TERMS = 100_000
-_PIECE = re.compile(r"""\"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[^-+*/:~|^()\[\]{}"',]+|.""", re.S)
+_PIECE = re.compile(rf"""{STRINGS}|[^-+*/:~|^()\[\]{{}}"'`,]+|.""", re.S)
 _SPACE = re.compile(r"\s*")
 
 
@@ -84,13 +85,13 @@ def parse(text: str, columns: Sequence[str] = (), reserved: Iterable[str] = ()) 
     """Parse ``response ~ terms``. The dot stands for the columns that have no other role."""
     if not isinstance(text, str):
         raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
-    parser = _Parser(text, None)
+    parser = _Parser(text, columns, None)
     formula = parser.formula()
     if parser.saw_dot:
         variables = formula.response + formula.offsets
         variables += [variable for term in formula.random for variable in term.groups]
         taken = set(reserved).union(*map(columns_named, variables))
-        parser = _Parser(text, [name for name in columns if name not in taken])
+        parser = _Parser(text, columns, [name for name in columns if name not in taken])
         formula = parser.formula()
     # A misspelt name after a minus would otherwise leave the real column in.
     known = set(columns)
@@ -101,9 +102,9 @@ def parse(text: str, columns: Sequence[str] = (), reserved: Iterable[str] = ()) 
     return formula
 
 
-def parse_effects(text: str) -> Sum:
+def parse_effects(text: str, columns: Sequence[str] = ()) -> Sum:
     """Parse the ``re_formula`` of MixedLM."""
-    parser = _Parser(text, None)
+    parser = _Parser(text, columns, None)
     parser.take("~")
     effects = parser.sum()
     parser.finish()
@@ -115,8 +116,9 @@ def parse_effects(text: str) -> Sum:
 class _Parser:
     """Recursive descent; sums and products are loops, so their length is free."""
 
-    def __init__(self, text: str, dot: list[str] | None) -> None:
-        self.text, self.dot, self.position = text, dot, 0
+    def __init__(self, text: str, columns: Sequence[str], dot: list[str] | None) -> None:
+        self.text, self.columns = without_comments(text), set(columns)
+        self.dot, self.position = dot, 0
         self.saw_dot = False
         self.random: list[RandomTerm] = []
         self.offsets: list[Variable] = []
@@ -147,8 +149,12 @@ class _Parser:
     def formula(self) -> Formula:
         if "~" not in self.text or self.take("~"):
             self.fail("A formula needs a response and a tilde, as in 'y ~ x + (1 | group)'.", 0)
-        if self.take("cbind("):
-            response = [self.variable()]
+        if (
+            re.match(r"cbind\s*\(", self.text[self.skip() :])
+            and self.take("cbind")
+            and self.take("(")
+        ):
+            response = [self.variable(arithmetic=True)]
             if not self.take(","):
                 self.fail("cbind() needs successes and failures.")
             response.append(self.variable(arithmetic=True))
@@ -256,19 +262,15 @@ class _Parser:
 
     def power(self) -> Sum:
         start, base = self.skip(), self.atom()
-        if self.take("^"):
-            text = self.text[start : self.position - 1].strip()
-            power = self.scan().strip()
-            right = f"{text}**{power}" if text.startswith("(") else f"I({text}**{power})"
-            self.fail(f"R's ^ is written ** here. Did you mean {right}?", start)
-        if not self.take("**"):
+        if not (self.take("**") or self.take("^")):
             return base
         power = self.scan().strip()
         if not power.isdecimal() or int(power) < 1:
             self.fail("The power after ** must be a positive whole number.", start)
         if len(base.terms) == 1 and int(power) > 1:
             text = self.text[start : self.position].strip()
-            self.fail(f"In a formula, {text} is no power. Did you mean I({text})?", start)
+            right = text.replace("^", "**")
+            self.fail(f"In a formula, {text} is no power. Did you mean I({right})?", start)
         total, highest = Sum().extend(base.terms.values()), base
         for _ in range(1, min(int(power), len(base.terms))):
             highest = self.cross(base, highest, start)
@@ -325,24 +327,28 @@ class _Parser:
         return self.interpret(self.scan(arithmetic).strip(), start)
 
     def interpret(self, text: str, start: int) -> Variable:
-        if text.isidentifier():
+        if text.isidentifier() or (text in self.columns and re.fullmatch(r"[\w.]+", text)):
             return Variable(text, text)
+        if re.fullmatch("`[^`]+`", text):
+            return Variable(text[1:-1], text[1:-1])
         if not text:
             self.fail("A term is missing here.", start)
-        if text.startswith("as.factor("):
-            self.fail(f"Unknown function 'as.factor'. Did you mean C{text[9:]}?", start)
         try:
-            tree = ast.parse(f"({text})", mode="eval").body
+            tree = ast.parse(f"({to_python(text, self.columns)})", mode="eval").body
         except (SyntaxError, ValueError):
             self.fail(
                 f"Cannot read {text!r}. Is an operator or a bracket missing? A column name "
-                'with spaces or signs is written Q("its name").',
+                'with spaces or signs is written Q("its name") or `its name`.',
                 start,
             )
         if isinstance(tree, ast.Constant):
             self.fail(f"{text} is not a term: only the numbers 0 and 1 are.", start)
-        if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
-            self.fail(f"R's ^ is written ** here. Did you mean {text.replace('^', '**')}?", start)
-        name = EvalFactor(" ".join(text.splitlines())).name()
         column = quoted_column(tree)
-        return Variable(name, column, ast.unparse(tree) if column is None else None)
+        return Variable(_term_name(text), column, ast.unparse(tree) if column is None else None)
+
+
+def _term_name(text: str) -> str:
+    """Return an expression with patsy's spacing, if Python has all of its signs."""
+    if re.search(r"[`%]\D*[`%]|![^=]|&&|\|\||\w\.\d", re.sub(r"\d\.\d", "", text)):
+        return " ".join(text.split())
+    return EvalFactor(" ".join(text.splitlines())).name()

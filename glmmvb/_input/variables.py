@@ -1,26 +1,27 @@
-"""Evaluate the variables of a formula, and remember how, for new data."""
+"""Evaluate the variables of a formula, on the training rows and on new ones."""
 
 import ast
-import builtins
+import hashlib
 import importlib
-import re
-import types
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import pickle
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy.builtins
 
 from .._util import Array, suggest
-from .frame import Frame, categorize, date_error, is_date, match, numeric, tidy
-from .syntax import Variable, quoted_column
+from . import transforms
+from .cells import EXACT, date_error, is_date, must_be_numbers, numeric, spelled, tidy
+from .frame import Source
+from .functions import HANDLE_MISSING, PROVIDED
+from .labels import categorize, match
+from .operators import Operators
 
-_PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
-_FROM_R = {"ns": "cr", "poly": "bs"}
-_MATH = {name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")}
-_HANDLES_MISSING = re.compile(r"fillna|isna|isnull|notna|notnull|nan_to_num")
+MAX_TERM_COLUMNS = 2_000
+# An object of the caller's with more entries, or bytes, may be a table of the training rows.
+_FEW_ENTRIES, _FEW_BYTES = 100, 4096
+_SAME = 1e-10  # of a column's size; a function may round differently on fewer rows
 
 
 @dataclass
@@ -32,83 +33,136 @@ class Values:
     missing: Array
     levels: pd.Index | None = None
     contrast: Any = None
+    declared: bool = False  # the user has asked for labels
+    undefined: Array | None = None  # the rows that are missing though all their inputs are there
+
+    def agrees_with(self, whole: "Values", rows: Array) -> bool:
+        """Say whether these are the values of some rows of `whole`."""
+        if self.missing.any() or self.data.shape != whole.data[rows].shape:
+            return False
+        if self.levels is None or whole.levels is None:
+            size = np.abs(np.nan_to_num(whole.data[rows], posinf=0, neginf=0)).max()
+            return np.allclose(self.data, whole.data[rows], 0, _SAME * size)
+        return np.array_equal(match(whole.levels, self.levels)[self.data], whole.data[rows])
 
 
 @dataclass(eq=False)
 class Recipe:
-    """How to compute one variable from a table. It holds no rows."""
+    """How to compute one variable from a table."""
 
     name: str
     column: str | None = None
     # For an expression: code in which the names below stand for what it uses.
     code: str | None = None
-    columns: dict[str, tuple[str, bool]] = field(default_factory=dict)  # and if text is parsed
+    # Each column with what it was in the fit: "numbers", "text", "ordered" or "other". Up to format
+    # 4 that was only whether text is read as numbers.
+    columns: dict[str, tuple[str, str | bool]] = field(default_factory=dict)
     modules: dict[str, str] = field(default_factory=dict)
     constants: dict[str, Any] = field(default_factory=dict)
     # center(), bs() and their kin: the class, and what it learned from the training rows.
     transforms: dict[str, tuple[type, dict[str, Any]]] = field(default_factory=dict)
+    # If a row's value depends on other rows: the `digest` of the only table that it holds for.
+    # It is empty if there is none.
+    only_for: str | None = None
 
     def evaluate(
-        self, source: "Source", labels: bool = False, learn_from: Array | None = None
+        self, source: Source, labels: bool | None = None, learn_from: Array | None = None
     ) -> Values:
-        """Compute the variable. With `labels` it is categorical whatever its type."""
+        """Compute the variable: as labels, as numbers, or by default as what it seems to be."""
         if self.column is not None:
             return classify(self.name, source[self.column], labels)
-        scope = _PROVIDED | _MATH | self.constants
-        scope |= {key: importlib.import_module(module) for key, module in self.modules.items()}
-        missing, whole = np.zeros(len(source.frame), dtype=bool), False
-        for key, (name, numbers) in self.columns.items():
-            raw = source[name].reset_index(drop=True)
-            scope[key] = tidy(raw, name, numbers) if raw.ndim == 1 else raw
-            whole |= raw.ndim == 1 and pd.api.types.is_integer_dtype(raw.dtype)
-            # A comparison would turn a missing value into False.
-            if raw.ndim == 1 and not _HANDLES_MISSING.search(str(self.code)):
-                missing |= scope[key].isna().to_numpy()
+        is_new = learn_from is None and self.only_for is not None
+        if is_new and not (self.only_for and self.only_for == self.digest(source)):
+            raise ValueError(
+                f"{self.name} cannot be computed for new rows, since it depends on other rows or "
+                "on a table that is not saved. Compute it as a column of the data, and fit again."
+            )
+        scope, n = self.scope(source), len(source.frame)
+        missing, filled = self._missing_inputs(scope, n)
         scope |= {key: self._transform(key, missing, learn_from) for key in self.transforms}
         try:
             with np.errstate(all="ignore"):
                 result = eval(str(self.code), scope)
+        except Warning:  # which the user has made an error
+            raise
         except Exception as error:
             raise ValueError(f"Cannot evaluate {self.name}: {error}") from error
         contrast = levels = None
-        if type(result).__name__ == "_CategoricalBox":
-            result, contrast, levels, labels = result.data, result.contrast, result.levels, True
-        if np.ndim(result) not in (1, 2) or len(result) != len(missing):
+        if (box := transforms.unboxed(result)) is not None:
+            (result, contrast, levels), labels = box, True
+        if np.ndim(result) not in (1, 2) or len(result) != n:
             raise ValueError(f"{self.name} does not give one value for each row.")
         result = pd.Series(result) if np.ndim(result) == 1 else pd.DataFrame(np.asarray(result))
-        if labels and whole and result.ndim == 1 and result.dtype == float:
-            # Integers became floats only to make room for missing values.
+        if labels and result.ndim == 1 and result.dtype == float and self._had_integers(source):
+            # They became floats only to make room for missing values.
             result = result.convert_dtypes()
-        values = classify(self.name, result, labels, missing)
-        values.contrast = contrast
+        values = classify(
+            self.name, result, labels, missing | (scope["_operators"].unknown & ~filled)
+        )
+        values.contrast, values.undefined = contrast, values.missing & ~missing & ~filled
         return values if levels is None else recode(values, pd.Index(levels))
+
+    def scope(self, source: Source) -> dict[str, Any]:
+        """Return what the code's names stand for, but for the transforms."""
+        scope = PROVIDED | self.constants | {"_operators": Operators(len(source.frame))}
+        scope |= {key: importlib.import_module(module) for key, module in self.modules.items()}
+        return scope | {
+            key: _operand(source[n], n, kind) for key, (n, kind) in self.columns.items()
+        }
+
+    def digest(self, source: Source) -> str:
+        """Return a fingerprint of the columns that the code reads."""
+        scope = self.scope(source)
+        tables = (pd.DataFrame(scope[key]).to_numpy(object, na_value=None) for key in self.columns)
+        text = repr([list(map(spelled, table.ravel())) for table in tables])
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def without_tables(self, rows: int) -> "Recipe":
+        """Return a recipe that holds no object of the caller's which may hold training rows."""
+        if all(_is_small(value, rows) for value in self.constants.values()):
+            return self
+        return replace(self, constants={}, only_for="")
+
+    def _had_integers(self, source: Source) -> bool:
+        columns = ((source[name], name) for name, _ in self.columns.values())
+        return any(c.ndim == 1 and tidy(c, n, False).dtype.kind in "iu" for c, n in columns)
+
+    def _missing_inputs(self, scope: dict[str, Any], n: int) -> tuple[Array, Array]:
+        """Return the rows that miss a value, and those whose gaps the code sees to itself."""
+        handled = set()
+        for node in ast.walk(ast.parse(str(self.code))):
+            function = getattr(node, "func", None)
+            if getattr(function, "attr", getattr(function, "id", None)) in HANDLE_MISSING:
+                keys = {getattr(inner, "id", "") for inner in ast.walk(node)} & self.columns.keys()
+                handled |= {self.columns[key][0] for key in keys}
+        missing, filled = np.zeros((2, n), dtype=bool)
+        for key, (name, _) in self.columns.items():
+            if scope[key].ndim == 1:
+                (filled if name in handled else missing)[scope[key].isna().to_numpy()] = True
+        return missing, filled
 
     def _transform(self, key: str, missing: Array, learn_from: Array | None) -> Any:
         """Wrap a stateful transform so that it sees no missing value."""
 
         def call(*args: Any, **kwargs: Any) -> Array:
-            arrays = [np.asarray(a, dtype=float) if _spans(a, missing) else None for a in args]
-            usable = ~missing
+            arrays = [_floats(a) if _spans(a, missing) else None for a in args]
+            usable = ~missing if learn_from is None else ~missing & learn_from
             for array in (array for array in arrays if array is not None):
                 usable = usable & np.isfinite(array).reshape(len(array), -1).all(axis=1)
-
-            def at(rows: Array) -> list[Any]:
-                return [a if array is None else array[rows] for a, array in zip(args, arrays)]
-
-            kind, learned = self.transforms[key]
-            transform = kind()
-            if learn_from is not None:
-                if not (usable & learn_from).any():
-                    return np.full(len(usable), np.nan)
-                transform.memorize_chunk(*at(usable & learn_from), **kwargs)
-                transform.memorize_finish()
-                self.transforms[key] = kind, vars(transform)
-                usable = usable & learn_from
-            else:
-                vars(transform).update(learned)
             if not usable.any():
                 return np.full(len(usable), np.nan)
-            part = np.asarray(transform.transform(*at(usable), **kwargs))
+            sizes = [*args[1:2], kwargs.get("df"), kwargs.get("degree")]
+            if any(isinstance(size, int) and size > MAX_TERM_COLUMNS for size in sizes):
+                raise ValueError(f"the limit for one term is {MAX_TERM_COLUMNS:,} columns")
+            given = [a if array is None else array[usable] for a, array in zip(args, arrays)]
+            kind = self.transforms[key][0]
+            if learn_from is not None:
+                self.transforms[key] = kind, transforms.learn(kind, given, kwargs)
+            transform = kind()
+            vars(transform).update(self.transforms[key][1])
+            part = transforms.apply(
+                transform, given, kwargs, self.name if learn_from is None else None
+            )
             out = np.full((len(usable), *part.shape[1:]), np.nan)
             out[usable] = part
             for array in (array for array in arrays if array is not None and array.ndim == 1):
@@ -118,27 +172,59 @@ class Recipe:
         return call
 
 
+def _floats(values: Any) -> Array:
+    if isinstance(values, pd.Series):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return np.asarray(values, dtype=float)
+
+
 def _spans(value: Any, rows: Array) -> bool:
-    return np.ndim(value) > 0 and len(value) == len(rows)
+    return np.ndim(value) > 0 and len(value) == len(rows) and not isinstance(value, list)
 
 
-def classify(name: str, raw: Any, labels: bool = False, missing: Array | bool = False) -> Values:
-    """Read a Series or a DataFrame as numbers or as categories."""
+def _operand(column: Any, name: str, kind: str | bool) -> Any:
+    """Return a copy of a column, of the kind that it had in the fit."""
+    column = column.reset_index(drop=True)
+    if column.ndim > 1:
+        return column
+    column = (
+        must_be_numbers(column, name) if kind == "numbers" else tidy(column, name, kind is True)
+    )
+    if kind == "ordered" and not getattr(column.dtype, "ordered", False):
+        raise ValueError(f"The column {name!r} was an ordered categorical in the fit, and must be.")
+    if kind == "text" and column.dtype != object:
+        return column.astype(object).map(spelled, na_action="ignore").astype(object)
+    if column.dtype.kind in "iu" and column.hasnans and not (column.abs() > EXACT).any():
+        return column.astype(float)
+    return column.copy()
+
+
+def _is_small(value: Any, rows: int) -> bool:
+    if isinstance(value, pd.DataFrame):
+        return False
+    try:
+        size = len(pickle.dumps(value))
+    except Exception:  # saving will say why it cannot be saved
+        return True
+    entries = len(value) if pd.api.types.is_list_like(value) and hasattr(value, "__len__") else 0
+    return size <= _FEW_BYTES and entries <= min(_FEW_ENTRIES, rows / 2)
+
+
+def classify(
+    name: str, raw: Any, labels: bool | None = None, missing: Array | bool = False
+) -> Values:
+    """Read a Series or a DataFrame: as labels, as numbers, or by default as what it seems to be."""
     if raw.ndim == 2:
         data = np.column_stack([numeric(raw.iloc[:, j], name) for j in range(raw.shape[1])])
         return Values(name, data, missing | np.isnan(data).any(axis=1))
-    if labels and raw.dtype.kind in "iu":
-        codes, levels = pd.factorize(raw, sort=True)
-        plain = levels if isinstance(raw.dtype, np.dtype) else levels.astype(np.int64)
-        return Values(name, codes, missing | (codes < 0), plain)
-    column = tidy(raw, name, numbers=not labels)
-    if not labels and column.dtype.kind in "fiu":
-        data = column.to_numpy(dtype=float)
+    column = must_be_numbers(raw, name) if labels is False else tidy(raw, name, not labels)
+    if labels is False or (labels is None and column.dtype.kind in "fiu"):
+        data = _floats(column)
         return Values(name, data[:, None], missing | np.isnan(data))
     if not labels and is_date(column) and column.notna().any():
         raise date_error(name, column.dropna().iloc[0])
     codes, levels = categorize(column)
-    return Values(name, codes, missing | (codes < 0), levels)
+    return Values(name, codes, missing | (codes < 0), levels, declared=bool(labels))
 
 
 def recode(values: Values, levels: pd.Index, known: Array | None = None) -> Values:
@@ -153,103 +239,4 @@ def recode(values: Values, levels: pd.Index, known: Array | None = None) -> Valu
             f"{values.name} has the level {label!r}, which the model has not seen."
             + suggest(label, levels[valid[:-1]])
         )
-    return Values(values.name, codes, values.missing, levels, values.contrast)
-
-
-class Source:
-    """A table, together with the caller's variables."""
-
-    def __init__(self, frame: Frame, environment: Mapping[str, Any] | None = None) -> None:
-        self.frame, self.environment = frame, {} if environment is None else environment
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.frame or self.frame.is_per_row(self.environment.get(name))
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self.frame and name in self:
-            return self.frame.align(self.environment[name], name)
-        return self.frame[name]
-
-    def recipe(self, variable: Variable) -> Recipe:
-        """Work out what each name in a variable refers to."""
-        recipe = Recipe(variable.name, variable.column)
-        if variable.code is not None:
-            tree = ast.parse(variable.code, mode="eval")
-            recipe.code = ast.unparse(_Resolver(self, recipe, tree).visit(tree))
-        return recipe
-
-
-class _Resolver(ast.NodeTransformer):
-    """Replace columns by plain names, so that a column's name is never run as code."""
-
-    def __init__(self, source: Source, recipe: Recipe, tree: ast.AST) -> None:
-        self.source, self.recipe = source, recipe
-        nodes = list(ast.walk(tree))
-        quoted = {id(node.args[0]) for node in nodes if quoted_column(node)}  # type: ignore[attr-defined]
-        # An expression that compares with text, or makes categories, wants its text as text.
-        self.numbers = not any(
-            (
-                isinstance(node, ast.Constant)
-                and isinstance(node.value, str)
-                and id(node) not in quoted
-            )
-            or (isinstance(node, ast.Attribute) and node.attr == "str")
-            for node in nodes
-        )
-        self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        self.bound |= {
-            node.id
-            for node in nodes
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
-
-    def column(self, name: str, numbers: bool) -> ast.Name:
-        self.source[name]  # raises with the nearest spelling
-        key = f"_column{len(self.recipe.columns)}"
-        self.recipe.columns[key] = name, numbers
-        return ast.Name(key)
-
-    def capture(self, name: str) -> None:
-        value = self.source.environment[name]
-        if isinstance(value, types.ModuleType):
-            self.recipe.modules[name] = value.__name__
-        elif value is not _PROVIDED.get(name):
-            self.recipe.constants[name] = value
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = node.id
-        if name in self.bound:
-            return node
-        if name in self.source:
-            return self.column(name, self.numbers)
-        if name in self.source.environment:
-            self.capture(name)
-        elif name not in _PROVIDED | _MATH and not isinstance(getattr(builtins, name, None), type):
-            self.column(name, False)
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if (name := quoted_column(node)) is not None:
-            return self.column(name, self.numbers)
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        name, environment = node.func.id, self.source.environment
-        function = (_PROVIDED | _MATH).get(name, getattr(builtins, name, None))
-        if callable(environment.get(name)) and name not in ("C", "I"):
-            function = environment[name]
-            if not hasattr(function, "__patsy_stateful_transform__"):
-                self.capture(name)
-        if function is None:
-            hint = suggest(_FROM_R.get(name, name), _PROVIDED | _MATH).replace("'?", "(...)'?")
-            if name == "factor":
-                hint = f" Did you mean C({', '.join(map(ast.unparse, node.args))})?"
-            raise ValueError(f"Unknown function {name!r} in {self.recipe.name}.{hint}")
-        if hasattr(function, "__patsy_stateful_transform__"):
-            node.func = ast.Name(f"_transform{len(self.recipe.transforms)}")
-            self.recipe.transforms[node.func.id] = function.__patsy_stateful_transform__, {}
-        for place, argument in enumerate(node.args):
-            label = argument.id if isinstance(argument, ast.Name) else quoted_column(argument)
-            as_labels = name == "C" and place == 0 and label is not None
-            node.args[place] = self.column(str(label), False) if as_labels else self.visit(argument)
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        return node
+    return replace(values, data=codes, levels=levels)

@@ -10,7 +10,7 @@ from .._fit.control import Record
 from .._fit.estimates import Estimates, collect
 from .._fit.fitting import fit_design
 from .._fit.methods import Options
-from .._util import Array
+from .._util import Array, within_memory
 from ..updaters import State
 
 _WARNINGS = {
@@ -32,14 +32,10 @@ def estimate(
     observe: Callable[[Record, State], bool] | None = None,
 ) -> Estimates:
     """Fit as `fit_design` does. The warnings point at the user's call of ``fit`` or ``refit``."""
-    try:
+    effects = sum(grouping.n_levels * len(grouping.names) for grouping in design.groupings)
+    size = f"{len(design.y):,} rows, {len(design.names):,} columns and {effects:,} random effects"
+    with within_memory(f"A fit of {size}"):
         estimates = collect(design, fit_design(design, options, support, start_params, observe))
-    except MemoryError as error:
-        effects = sum(grouping.n_levels * len(grouping.names) for grouping in design.groupings)
-        raise ValueError(
-            f"A fit of {len(design.y):,} rows, {len(design.names):,} columns and {effects:,} "
-            "random effects is beyond the memory limit of this process. Use fewer of them."
-        ) from error
     for kind, message in estimates.notes:
         if kind in _WARNINGS:  # a remark appears in the summary alone
             warnings.warn(message, _WARNINGS[kind], stacklevel=3)

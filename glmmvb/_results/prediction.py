@@ -94,7 +94,14 @@ class Predictions(Base):
         specification, labels = self._specification, self._specification.labels
         if exog is not None:
             new = specification.reader.read(
-                labels, exog, effects, groups, exog_re, offset=offset, exposure=exposure
+                labels,
+                exog,
+                effects,
+                groups,
+                exog_re,
+                self._estimates.support,
+                offset=offset,
+                exposure=exposure,
             )
         elif any(given is not None for given in (groups, exog_re, offset, exposure)):
             raise ValueError(
@@ -116,6 +123,7 @@ class Predictions(Base):
         exog_re: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        transform: bool = True,
     ) -> pd.Series:
         """Predict the mean response.
 
@@ -123,7 +131,8 @@ class Predictions(Base):
         ----------
         exog : DataFrame or array_like, optional
             A table for a model from a formula, else a matrix. The default is the
-            training rows. A row with a missing value gives NaN.
+            training rows. Dropped terms need no column. A row that misses another value
+            gives NaN.
         effects : {"conditional", "zero", "marginal"}
             Use each group's posterior mean (0 for a new group), set the random effects
             to zero, or average the response over them.
@@ -132,11 +141,18 @@ class Predictions(Base):
         groups, exog_re, offset, exposure : array_like, optional
             For the new rows, if the fit got them as arrays. Without `groups`, the rows
             of a model from arrays belong to new groups.
+        transform : bool, default True
+            As in statsmodels. A model from a formula cannot do without it.
 
         Returns
         -------
         Series
         """
+        if not transform and exog is not None and self.model.formula is not None:
+            raise NotImplementedError(
+                "A model from a formula needs a table. For rows of the design matrix, use "
+                "results.model.predict(results.params, exog)."
+            )
         return self.get_prediction(
             exog, effects=effects, which=which, groups=groups,
             exog_re=exog_re, offset=offset, exposure=exposure,

@@ -8,6 +8,7 @@ from helpers import assert_same, fit, model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM
 from glmmvb._input.syntax import parse
@@ -45,7 +46,7 @@ def test_columns_are_patsys(expression, before, after):
 
 
 @settings(max_examples=400)
-@given(st.text(alphabet="xy g01+-*/:|()~.^,\"'[", max_size=14))
+@given(st.text(alphabet="xy g01+-*/:|()~.^,\"'[`#&!%", max_size=14))
 def test_the_parser_answers_or_points_at_the_fault(text):
     try:
         formula = parse(f"y ~ {text}", ["x", "y", "g"])
@@ -92,10 +93,6 @@ def test_random_terms(random, expected):
         ("y ~ y + (1 | g)", "also among the terms"),
         ("y ~ x^2 + (1 | g)", r"I\(x\*\*2\)"),
         ("y ~ x**2 + (1 | g)", r"I\(x\*\*2\)"),
-        ("y ~ I(x^2) + (1 | g)", r"I\(x\*\*2\)"),
-        ("y ~ (x + z)^2 + (1 | g)", r"\(x \+ z\)\*\*2"),
-        ("y ~ factor(k) + (1 | g)", r"C\(k\)"),
-        ("y ~ as.factor(k) + (1 | g)", r"C\(k\)"),
         ("y ~ centre(x) + (1 | g)", r"center"),
         ("y ~ . - xx + (1 | g)", "Did you mean 'x'"),
         ("y ~ np.log(xx) + (1 | g)", "Did you mean 'x'"),
@@ -127,7 +124,8 @@ def test_the_callers_names_are_found(frame):
 
 def test_a_lag_sees_the_rows_that_are_dropped(frame):
     frame.loc[5, "y"] = np.nan
-    built = model(frame, "y ~ x1.shift(1) + (1 | group)")
+    with pytest.warns(ValueWarning, match="not defined in 1 of the rows"):
+        built = model(frame, "y ~ x1.shift(1) + (1 | group)")
     assert_allclose(built.exog[:, 1], frame.x1.shift(1).drop([0, 5]))
 
 

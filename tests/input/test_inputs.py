@@ -257,7 +257,7 @@ def test_an_empty_cell_and_a_level_in_dropped_rows(frame):
     frame.loc[0, ["f", "y"]] = "z", np.nan
     with pytest.warns(warn.CollinearityWarning, match=r"f\[T.z\]"):
         results = fit(frame)
-    assert results.params["f[T.z]"] == 0
+    assert "f[T.z]" not in results.params
     with pytest.raises(ValueError, match="level 'z'"):
         results.predict(frame)
 

@@ -1,0 +1,18 @@
+"""Warnings about the data, which point at the user's own call."""
+
+import inspect
+import warnings
+
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+
+def warn(message: str, category: type[Warning] = ValueWarning) -> None:
+    """Warn from the first frame outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and _is_ours(frame.f_globals.get("__name__")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _is_ours(module: str | None) -> bool:
+    return module is None or module.startswith("glmmvb.")  # a formula's code has no module

@@ -1,0 +1,64 @@
+"""The way to a model that other packages name differently, or that there is none."""
+
+import difflib
+from collections.abc import Iterable
+
+_NONE = "There is no such family here; you can write one by subclassing families.Family."
+_OVERDISPERSED = "For overdispersed counts, use family='negativebinomial'"
+_CLUSTER = "or fit(cov_type='cluster') for standard errors that allow for any variance."
+_ROW_EFFECT = f"Use family='binomial' with a random effect for each row, (1 | row), {_CLUSTER}"
+# By the letters and digits of their names.
+_FAMILIES = {
+    "quasipoisson": f"{_OVERDISPERSED}, {_CLUSTER}",
+    "nbinom1": f"There is none whose variance is linear in the mean. {_OVERDISPERSED} (nbinom2).",
+    **dict.fromkeys(["nb", "negbin", "nbinom", "nbinomial"], "Write family='negativebinomial'."),
+    **dict.fromkeys(["quasibinomial", "betabinomial"], _ROW_EFFECT),
+    **dict.fromkeys(["bernoulli", "binary", "logit"], "Write family='binomial'."),
+    **{link: f"Write family=families.Binomial({link!r})." for link in ("probit", "cloglog")},
+    "lognormal": "Fit log(y) with family='gaussian'.",
+    "inversegaussian": "There is none here. For a positive, skewed response there is 'gamma'.",
+}
+_RANDOM = "Write further factors and effects as random terms in the formula, such as (1 | a/b)."
+_NO_TUNING = "There is no penalty to tune. For a fixed one, pass priors=Priors(shrinkage=...)."
+_NO_CORRELATION = "Correlated residuals are not modelled; fit(cov_type='cluster') allows for them."
+_WEIGHTS = (
+    "There are no precision or sampling weights. For repeated rows, use freq_weights; for binomial "
+    "trials, write cbind(successes, failures) ~ ..."
+)
+_KEYWORDS = {
+    "reml": "REML is an option of the fit, in lower case: fit(reml=True).",
+    **dict.fromkeys(["weights", "weight", "var_weights", "n_trials"], _WEIGHTS),
+    **dict.fromkeys(["vc_formula", "vc_formulas", "exog_vc", "random", "rnd"], _RANDOM),
+    **dict.fromkeys(["alpha", "lambda", "lambda_", "lam", "l1_wt", "penalty"], _NO_TUNING),
+    **dict.fromkeys(["cov_struct", "correlation", "corstr"], _NO_CORRELATION),
+    **dict.fromkeys(["ziformula", "zi_formula", "exog_infl"], "There is no zero inflation."),
+    "dispformula": "The dispersion cannot depend on covariates.",
+    "nagq": "The nodes are chosen for you. To fix them: updaters=[QuadratureEffects(nodes=...)].",
+    "link": "The link belongs to the family, as in family=families.Binomial('probit').",
+    "cov_kwds": "cov_type='cluster' needs no settings: it clusters on the outermost groups.",
+    "use_t": "Set results.use_t = True, or use reml=True for t tests with the right df.",
+    "drop_cols": "Remove a column in the formula, as in y ~ . - id.",
+    **dict.fromkeys(["na_action", "na.action"], "Use missing='drop' or missing='raise'."),
+}
+_TYPO = 0.8  # the least likeness of two spellings of one word
+
+
+def _misspelt(word: str, choices: Iterable[str]) -> str:
+    """Suggest a choice only for a slip of the finger, and never for a longer name that holds it."""
+    close = [c for c in choices if abs(len(c) - len(word)) <= 2 and not word.endswith(c)]
+    found = difflib.get_close_matches(word, [*close, *{word} & set(choices)], 1, _TYPO)
+    return f"Did you mean {found[0]!r}?" if found else ""
+
+
+def family_hint(key: str, known: Iterable[str]) -> str:
+    """Return a sentence on a family that we do not have under this name."""
+    return _FAMILIES.get(key) or _misspelt(key, list(known)) or _NONE
+
+
+def keyword_hint(name: str, known: set[str], elsewhere: dict[str, set[str]]) -> str:
+    """Return a sentence on an unknown keyword; `elsewhere` has those of the other calls."""
+    word = name.lower()
+    if word in _KEYWORDS and word not in known:
+        return _KEYWORDS[word]
+    homes = [call for call, names in elsewhere.items() if word in names - known]
+    return f"It belongs to {homes[0]}." if homes else _misspelt(word, known)
