@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._design.design import Design
 from .._fit import estimates
@@ -17,6 +18,9 @@ from .._fit.methods import Options
 from .._util import Array, optional
 from ..families._density import Density
 from . import simulation
+
+_ALL_COLUMNS = 500  # up to which any column may stand in for a lost one, as in the basis
+_ROUNDING = 1e-6  # of a column's length
 
 
 class Job(NamedTuple):
@@ -30,10 +34,11 @@ class Job(NamedTuple):
     params: Array
     roots: tuple[Array, ...]
     density: Density
+    redundant: Array  # the columns that the fit itself has set to 0
 
 
 class Replicate(NamedTuple):
-    """The non-zero coefficients and the variance components of one fit."""
+    """The coefficients that are not 0, with NaN for the unknown, and the variance components."""
 
     columns: Array
     values: Array
@@ -50,24 +55,47 @@ def run(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate |
 
 def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     rng, options = np.random.default_rng(seed), job.options
-    if job.clusters is None:
-        design = simulation.redraw(rng, job.design, job.density, job.params, job.roots)
-    else:
-        design = simulation.resample(rng, job.design, job.clusters)
-    if design.y.min() == design.y.max():
-        return "the response is constant"
     try:
+        if job.clusters is None:
+            design = simulation.redraw(rng, job.design, job.density, job.params, job.roots)
+        else:
+            design = simulation.resample(rng, job.design, job.clusters)
+        if design.y.min() == design.y.max():
+            return "the response is constant"
         fitted = fit_design(design, options, job.support)
+        unknown = _not_estimable(design, fitted.redundant, job.redundant)
         if job.refit and verdict(fitted) == "converged":
             fitted = fit_design(design, options, estimates.coefficients(fitted.run.state)[1])
+    except NotImplementedError:  # the family cannot draw at all
+        raise
     except Exception as error:  # one bad replicate must not lose the others
         return f"{type(error).__name__}: {error}"
     if verdict(fitted) != "converged":
         return f"not converged ({verdict(fitted)})"
     state = fitted.run.state
     params = estimates.coefficients(state)[0]
+    params[unknown] = np.nan
     roots = estimates.covariance_roots(state)
     return Replicate(np.flatnonzero(params), params[params != 0], roots, state.density.named())
+
+
+def _not_estimable(design: Design, redundant: Array, anyway: Array) -> Array:
+    """Return the columns that have become redundant, and those that stand in for them.
+
+    Without the rows of its reference level, say, each column of a factor means something else.
+    """
+    if not len(lost := np.setdiff1d(redundant, anyway)):
+        return lost
+    own = [j for term in design.terms if np.isin(term.columns, lost).any() for j in term.columns]
+    wide = len(design.names) > min(_ALL_COLUMNS, len(design.y) / 2)
+    others = np.union1d(own, design.unpenalized) if wide else np.arange(len(design.names))
+    others = np.setdiff1d(others, redundant).astype(int)
+    given, wanted = (design.exog[:, columns] for columns in (others, lost))
+    given, wanted = (part.toarray() if sparse.issparse(part) else part for part in (given, wanted))
+    given, wanted = (x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (given, wanted))
+    weights = np.linalg.lstsq(given, wanted, rcond=None)[0]
+    is_explained = np.linalg.norm(wanted - given @ weights, axis=0) < _ROUNDING
+    return np.union1d(lost, others[(np.abs(weights[:, is_explained]) > _ROUNDING).any(axis=1)])
 
 
 @cache

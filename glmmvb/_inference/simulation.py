@@ -48,8 +48,6 @@ def redraw(
     """Draw new random effects and responses; a row of frequency f gives f draws."""
     if (design.frequency != 1).any():
         counts = design.frequency.astype(int)
-        if (counts != design.frequency).any():
-            raise ValueError("The parametric bootstrap needs whole freq_weights.")
         rows = np.repeat(np.arange(len(counts)), counts)
         design = design.take_rows(rows, [grouping.codes[rows] for grouping in design.groupings])
         design = replace(design, frequency=np.ones(len(rows)))

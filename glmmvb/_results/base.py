@@ -65,6 +65,14 @@ class Base(LikelihoodModelResults):
         self.use_t = estimates.uncertainty.df is not None
         self._own = set(vars(self))  # to tell them from attributes that the user adds
 
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """statsmodels' hook for making results. Finished ones cannot take other coefficients."""
+        if hasattr(self, "_estimates"):
+            raise NotImplementedError(
+                "Results cannot take other coefficients: fit the model again."
+            )
+        super().initialize(model, params, **kwargs)
+
     @property
     def _after_selection(self) -> bool:
         return self._estimates.penalized or self._refitted

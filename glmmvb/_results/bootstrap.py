@@ -23,11 +23,11 @@ class BootstrapResults(RecordedWithPandas):
     Attributes
     ----------
     selection_frequency : Series
-        For each term, the share of replicates that kept it.
+        For each term, the share that kept it of the replicates that could estimate it.
     models : DataFrame
         Each selected model (``terms``) with its ``count`` and ``frequency``, commonest first.
     params : DataFrame
-        The coefficients of each replicate.
+        The coefficients of each replicate; NaN where its rows cannot tell one.
     variances : DataFrame
         The variance components of each replicate.
     failures : Series
@@ -57,9 +57,13 @@ class BootstrapResults(RecordedWithPandas):
             terms = {name: [j] for j, name in enumerate(labels.columns)}
         terms = {name: columns for name, columns in terms.items() if columns != [labels.intercept]}
         names, original = np.array(list(terms), dtype=object), job.params
-        kept = np.array([params[:, columns].any(axis=1) for columns in terms.values()], dtype=bool)
-        kept = kept.reshape(len(terms), len(good))
-        self.selection_frequency = pd.Series(kept.mean(axis=1), list(terms), name="frequency")
+        shape, known = (len(terms), len(good)), ~np.isnan(params)
+        # A replicate that could estimate no column of a term says nothing on that term.
+        kept = np.array([np.nan_to_num(params[:, c]).any(axis=1) for c in terms.values()], bool)
+        told = np.array([known[:, c].any(axis=1) for c in terms.values()], bool).reshape(shape)
+        kept = kept.reshape(shape)
+        shares = pd.Series(kept.sum(axis=1)) / pd.Series(told.sum(axis=1))
+        self.selection_frequency = pd.Series(shares.to_numpy(), list(terms), name="frequency")
         self._kept = pd.Series([original[c].any() for c in terms.values()], list(terms), dtype=bool)
         counts = Counter(tuple(names[column]) for column in kept.T).most_common()
         self.models = pd.DataFrame(counts, columns=["terms", "count"])

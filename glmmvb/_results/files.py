@@ -20,7 +20,10 @@ class Files(Base):
     def remove_data(self) -> None:
         """Forget the training rows. Summaries and predictions for new rows still work."""
         labels = replace(self._specification.labels, index=None)
-        self._specification = self._specification._replace(stored=None, labels=labels)
+        reader = self._specification.reader.without_tables(labels.n_rows)
+        self._specification = self._specification._replace(
+            stored=None, labels=labels, reader=reader
+        )
         self.model = self.model._from_parts(*self._specification)  # noqa: SLF001
         self._estimates = replace(self._estimates, predictor=None)
 
@@ -51,11 +54,12 @@ class Files(Base):
         -------
         BayesAdaptiveLassoGLMMResults
         """
+        content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
         try:
-            loaded = pickle.loads(
-                fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
-            )
-        except (pickle.UnpicklingError, EOFError) as error:
+            loaded = pickle.loads(content)
+        except Exception as error:  # damaged bytes can raise nearly anything
+            if type(error) is ValueError and " saved " in str(error):
+                raise
             raise ValueError(f"{fname} is damaged, or holds no saved results: {error}") from error
         if not isinstance(loaded, cls):
             raise ValueError(f"{fname} holds a {type(loaded).__name__}, not glmmvb results.")
@@ -63,6 +67,8 @@ class Files(Base):
 
     def _contents(self) -> dict[str, Any]:
         known = self._own | {"_own", "random_terms", "random_effects"}
+        if self.use_t != (self._estimates.uncertainty.df is not None):
+            known = known - {"_use_t"}
         return {
             "model": tuple(self._specification),
             "fit": (self._estimates, self._options, self._refitted),
@@ -77,6 +83,9 @@ def _write(target: Any, data: bytes) -> None:
     """Write to a path or an open file; a file that exists is replaced only by a whole one."""
     if hasattr(target, "write"):
         target.write(data)
+        return
+    if Path(target).exists() and not Path(target).is_file():  # a pipe or a device
+        Path(target).write_bytes(data)
         return
     path = Path(target).resolve()
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")

@@ -15,7 +15,7 @@ from .._inference.wald import critical_value
 from .._inference.workers import run_replicates
 from .._input.assemble import find_columns
 from .._input.options import read_errors
-from .._util import check_choice
+from .._util import check_choice, within_memory
 from .base import Base
 from .bootstrap import BootstrapResults
 from .debias import DebiasResults, report, troubles
@@ -94,7 +94,8 @@ class FurtherFits(Base):
             wanted = find_columns(terms, design.names, design.terms, "terms")
         if not wanted:
             raise ValueError("There is no term to debias.")
-        findings = double_selection(design, self._options, self._estimates, wanted, cov_type)
+        with within_memory("A fit"):
+            findings = double_selection(design, self._options, self._estimates, wanted, cov_type)
         for message in troubles(findings):
             warnings.warn(message, sm_exceptions.EstimationWarning, stacklevel=2)
         return report(findings, self._options.family, cov_type, adjust, alpha)
@@ -139,7 +140,10 @@ class FurtherFits(Base):
             params=self.posterior.coefficients,
             roots=self.posterior.precision.roots,
             density=self._density,
+            redundant=self._estimates.redundant,
         )
+        if job.clusters is None and (design.frequency % 1).any():
+            raise ValueError("The parametric bootstrap needs whole freq_weights.")
         outcomes = run_replicates(job, n_boot, seed, n_jobs, progress)
         results = BootstrapResults(job, self._specification.labels, outcomes)
         if results.n_failed:

@@ -8,7 +8,12 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 from scipy import sparse, special
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._fit.uncertainty import satterthwaite
@@ -35,6 +40,16 @@ class _Plain(LikelihoodModelResults):
 class Hypotheses(Base):
     """The covariance, the intervals and the tests."""
 
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance of the coefficients over `scale`, as statsmodels defines it."""
+        return self.cov_params(scale=1.0)
+
+    @normalized_cov_params.setter
+    def normalized_cov_params(self, value: Any) -> None:
+        if value is not None:  # None comes from statsmodels' constructor
+            raise AttributeError("The covariance cannot be replaced: pass cov_p= to a test.")
+
     def cov_params(
         self,
         r_matrix: Any = None,
@@ -56,7 +71,12 @@ class Hypotheses(Base):
             Beyond 3,000 columns, the whole matrix is a sparse DataFrame.
         """
         if cov_p is not None:
-            return super().cov_params(r_matrix, column, scale, cov_p, other)
+            plain = LikelihoodModelResults(self.model, self.params.to_numpy())
+            return plain.cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
+        if column is not None and (r_matrix is not None or other is not None):
+            raise ValueError("column cannot be combined with r_matrix or other.")
+        if other is not None and r_matrix is None:
+            raise ValueError("other needs r_matrix.")
         cov = self._covariance(r_matrix, column, other)
         return cov if scale is None else cov * (scale / self.scale)
 
@@ -95,7 +115,11 @@ class Hypotheses(Base):
         pair, plain = self._constraints(r_matrix), _Plain(self)
         if self._estimates.uncertainty.df is not None:
             plain.df_resid_inference = self._contrast_df(pair[0]).squeeze()[()]
-        return plain.t_test(pair, cov_p, self.use_t if use_t is None else use_t)
+        return plain.t_test(
+            pair,
+            None if cov_p is None else np.asarray(cov_p),
+            self.use_t if use_t is None else use_t,
+        )
 
     def wald_test(
         self,
@@ -186,6 +210,41 @@ class Hypotheses(Base):
             return WaldTestResults(None, "F", None, table=table)
         table.insert(1, "pvalue", special.chdtrc(rank, statistic))
         return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+
+    def t_test_pairwise(
+        self, term_name: str, method: str = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Compare all pairs of a factor's levels, conditional on the selection.
+
+        Parameters
+        ----------
+        term_name, method, alpha, factor_labels
+            As in statsmodels. The term must be a single factor of a formula.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+        """
+        labels = self._specification.labels
+        ((name, columns),) = find_columns([term_name], (), labels.terms, "term_name").items()
+        if (found := self._specification.reader.factor(name)) is None:
+            raise ValueError(f"t_test_pairwise needs a single factor of a formula, not {name!r}.")
+        levels, coding = found
+        if factor_labels is not None and len(levels := list(factor_labels)) != len(coding):
+            raise ValueError(f"factor_labels must have {len(coding)} labels, one for each level.")
+        first, second = np.triu_indices(len(levels), 1)
+        contrasts = np.zeros((len(first), len(self.params)))
+        contrasts[:, list(columns)] = coding[second] - coding[first]
+        names = [f"{levels[j]}-{levels[i]}" for i, j in zip(first, second)]
+        table = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
+        return MultiCompResult(
+            result_frame=table,
+            contrasts=contrasts,
+            term=name,
+            contrast_labels=names,
+            term_encoding_matrix=coding,
+        )
 
     def _contrast_df(self, matrix: Array) -> Array:
         """Return each row's df: Satterthwaite's under REML, or else the least of its columns'."""

@@ -3,6 +3,7 @@
 import html
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,19 +74,53 @@ def facts_table(facts: dict[str, str]) -> Table:
     return Table("", None, rows, "llll")
 
 
+def _from_frame(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:
+    """Return the cells of one of `Summary.tables`, given its entry in `Summary.settings`."""
+
+    def text(cell: Any) -> str:
+        return settings["float_format"] % cell if isinstance(cell, float) else str(cell)
+
+    labels = frame.index.nlevels * bool(settings["index"])
+    header = [str(name or "") for name in frame.index.names[:labels]] + list(
+        map(str, frame.columns)
+    )
+    rows = [
+        [*map(str, (name if frame.index.nlevels > 1 else [name])[:labels]), *map(text, cells)]
+        for name, *cells in frame.itertuples()
+    ]
+    align = "l" * labels + ("l" if settings["align"] == "l" else "r") * frame.shape[1]
+    return Table(settings.get("caption", ""), header if settings["header"] else None, rows, align)
+
+
 class Summary(summary2.Summary):
-    """Tables and notes. `tables` holds the cells as DataFrames of text."""
+    """Tables and notes. `tables` holds the cells as DataFrames of text, and may be added to."""
 
     def __init__(self, title: str, parts: list[Table], notes: list[str]) -> None:
         super().__init__()
-        self.title, self._parts = title, parts
-        self.tables += [part.frame() for part in parts]
+        self.title = title
         self.extra_txt += notes
+        self._add_parts(parts)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self.__dict__.update(fields)
+        if (parts := self.__dict__.pop("_parts", None)) is not None:  # as release 0.1 kept them
+            self.tables.clear()
+            self._add_parts(parts)
+
+    def _add_parts(self, parts: list[Table]) -> None:
+        for part in parts:
+            has_header = part.header is not None
+            self.add_df(part.frame(), has_header, has_header, align=part.align[-1])
+            self.settings[-1]["caption"] = part.caption
+
+    @property
+    def _parts(self) -> list[Table]:
+        return list(map(_from_frame, self.tables, self.settings))
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        blocks = []
-        for part in self._parts:
+        blocks, parts = [], self._parts
+        for part in parts:
             rows = [part.header, *part.rows] if part.header else part.rows
             widths = [max(map(len, column)) for column in zip(*rows)]
             pad = [str.ljust if side == "l" else str.rjust for side in part.align]
@@ -93,8 +128,8 @@ class Summary(summary2.Summary):
                 ["  ".join(f(c, w) for f, c, w in zip(pad, row, widths)).rstrip() for row in rows]
             )
         width = max(72, *(len(line) for block in blocks for line in block))
-        lines = [self.title.center(width).rstrip(), "=" * width]
-        for place, (part, block) in enumerate(zip(self._parts, blocks)):
+        lines = [(self.title or "").center(width).rstrip(), "=" * width]
+        for place, (part, block) in enumerate(zip(parts, blocks)):
             lines += ["-" * width] * (place > 0) + [part.caption] * bool(part.caption) + block
         lines.append("=" * width)
         for note in self.extra_txt:
@@ -115,7 +150,7 @@ class Summary(summary2.Summary):
         lines = []
         for part in self._parts:
             lines.append('<table class="simpletable">')
-            lines.append(f"<caption>{html.escape(part.caption or self.title)}</caption>")
+            lines.append(f"<caption>{html.escape(part.caption or self.title or '')}</caption>")
             lines += [row(part.header, "th", part.align)] if part.header else []
             lines += [row(cells, "td", part.align) for cells in part.rows] + ["</table>"]
         return "\n".join(lines + [f"<p>{html.escape(n, quote=False)}</p>" for n in self.extra_txt])
@@ -126,7 +161,8 @@ class Summary(summary2.Summary):
         def row(cells: list[str]) -> str:
             return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
 
-        lines = [r"\begin{table}", rf"\caption{{{self.title.translate(_LATEX)}}}"]
+        title = (self.title or "").translate(_LATEX)
+        lines = [r"\begin{table}", rf"\caption{{{title}}}"]
         lines += [rf"\label{{{label}}}"] * bool(label) + [r"\begin{center}"]
         for part in self._parts:
             lines += [part.caption.translate(_LATEX) + r"\par"] * bool(part.caption)

@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import (
     EstimationWarning,
 )
 
-from glmmvb import BayesAdaptiveLassoGLMM, datasets, updaters
+from glmmvb import BayesAdaptiveLassoGLMM, datasets, families, updaters
 from glmmvb._inference.simulation import outermost, resample
 
 ALL = "y ~ . + (1 | group)"
@@ -203,3 +203,33 @@ def test_replicates_hold_blas_to_one_thread(frame):
         assert {
             p["num_threads"] for p in threadpoolctl.threadpool_info() if p["user_api"] == "blas"
         } == {2}
+
+
+@pytest.mark.filterwarnings("ignore:A variance is zero")
+def test_a_replicate_without_a_level_has_no_estimate_of_what_rests_on_it():
+    data = datasets.simulate([1.0], n_groups=12, seed=0)
+    data["site"] = np.where(data.group == 0, "a", np.where(data.group % 2, "b", "c"))
+    data["rare"] = (data.group == 5) * 1.0
+    results = fit(data, ALL, "gaussian", unpenalized=["site", "rare"])
+    boot = results.bootstrap(30, seed=0)
+    unknown = boot.params.isna()
+    assert not (boot.params == 0).any(axis=None) and not unknown["x1"].any()
+    assert unknown["rare"].any() and unknown["site[T.b]"].any()
+    # Without the reference level, the intercept and both contrasts mean something else.
+    assert unknown["Intercept"].equals(unknown["site[T.b]"] & unknown["site[T.c]"])
+    assert (boot.selection_frequency == 1).all()
+
+
+@misfit_ignored
+@pytest.mark.filterwarnings("ignore:A variance is zero")
+def test_a_draw_that_fails_is_one_failed_replicate(frame):
+    class Flaky(families.Poisson):
+        def sample(self, rng, *args):
+            if rng.random() < 0.4:
+                raise ValueError("the rate is too large")
+            return super().sample(rng, *args)
+
+    results = fit(frame, "y ~ x1 + x2 + (1 | group) + (1 | f)", Flaky())
+    with pytest.warns(ConvergenceWarning, match="replicates failed"):
+        boot = results.bootstrap(8, seed=0)
+    assert set(boot.failures) == {"ValueError: the rate is too large"} and len(boot.params) > 0

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import pickle
 import subprocess
 import sys
@@ -128,3 +129,43 @@ def test_format_1_opens_whole():
         results.summary()
     )
     assert results.refit().llf == pytest.approx(expected["refit_llf"], abs=1e-3)
+
+
+def test_no_damage_goes_unnoticed(frame):
+    results, file = fit(frame), io.BytesIO()
+    results.save(file, remove_data=True)
+    content = file.getvalue()
+    for place in [*range(90), *range(90, len(content), 37)]:
+        damaged = bytearray(content)
+        damaged[place] ^= 0x04
+        try:
+            loaded = load(io.BytesIO(damaged))
+        except ValueError as error:
+            assert "damaged" in str(error) or "later release" in str(error)
+        else:  # the bytes that only frame the pickle
+            assert place < 90 and str(loaded.summary()) == str(results.summary())
+
+
+@pytest.mark.parametrize("content", [b"", b"y,x\n1,2\n", b"PK\x03\x04", bytes(100)])
+def test_a_file_of_another_kind(content):
+    with pytest.raises(ValueError, match="holds no saved results"):
+        load(io.BytesIO(content))
+
+
+def doubled(values):
+    return 2 * values
+
+
+def test_a_function_that_is_gone_is_named(frame, monkeypatch):
+    content = pickle.dumps(fit(frame, "y ~ doubled(x1) + x2 + f + (1 | group)"))
+    monkeypatch.delitem(globals(), "doubled")
+    with pytest.raises(ValueError, match="^The saved object needs doubled from the module"):
+        load(io.BytesIO(content))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_saving_to_a_pipe_writes_through_it(frame, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        fit(frame).save(pipe, remove_data=True)
+        assert load(reader).converged and pipe.is_fifo()
