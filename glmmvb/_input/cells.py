@@ -21,7 +21,8 @@ from pandas.api import types
 from .._util import Array
 
 EXACT = 2**53  # up to which a float holds every whole number
-# More distinct values than these make a measurement. Twelve grades or months do not.
+# More distinct values than these make a measurement. Twelve grades do not. The second is for
+# numbers with fractions, or with one unit.
 _MANY, _MANY_FRACTIONS = 15, 8
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.A | re.I)
@@ -191,7 +192,9 @@ def looks_measured(levels: pd.Index) -> str | None:
         return None
     odd = [text for text in texts if not _NUMBER.fullmatch(text)]
     found = [text for text in texts if _MEASURED.match(text) and not _RANGE.fullmatch(text)]
-    if len(found) > max(_MANY, len(texts) / 2) or (odd and _mostly_many_numbers(texts)):
+    one_unit = bool(odd) and len({re.sub(r"[\d.,]+", "", text) for text in texts}) == 1
+    many = _MANY_FRACTIONS if one_unit else _MANY
+    if len(found) > max(many, len(texts) / 2) or (odd and _mostly_many_numbers(texts)):
         return odd[0] if odd else found[-1]
     return None
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._util import suggest
 from .cells import tidy
 from .frame import Source
 from .functions import BY_ROW, MAKE_FACTORS, PROVIDED
+from .hints import function_hint
 from .operators import ARITHMETIC, COMPARISONS
 from .syntax import Variable, quoted_column
 from .transforms import is_stateful
@@ -133,8 +133,8 @@ class _Resolver(ast.NodeTransformer):
             if not is_stateful(function):
                 self.capture(name)
         if function is None:
-            hint = suggest(name, PROVIDED).replace("'?", "(...)'?")
-            raise ValueError(f"Unknown function {name!r} in {self.recipe.name}.{hint}")
+            hint = function_hint(name, list(PROVIDED))
+            raise ValueError(f"Unknown function {name!r} in {self.recipe.name}. {hint}".rstrip())
         if (kind := is_stateful(function)) is not None:
             node.func = ast.Name(f"_transform{len(self.recipe.transforms)}")
             self.recipe.transforms[node.func.id] = kind, {}
@@ -183,6 +183,14 @@ class _WithOperators(ast.NodeTransformer):
             return self.call("logic", "Not", node.operand)
         return self.call("negative", node.operand) if isinstance(node.op, ast.USub) else node
 
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        match node.func:
+            # Given True and False, NumPy adds by "or", and takes logarithms with three digits.
+            case ast.Attribute(ast.Name("np"), name) if _is_arithmetic(getattr(np, name, None)):
+                node.args = [self.call("count", argument) for argument in node.args]
+        return node
+
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
         self.generic_visit(node)
         return self.call("logic", type(node.op).__name__, *node.values)
@@ -194,6 +202,11 @@ class _WithOperators(ast.NodeTransformer):
             return node
         parts = [self.call("compare", *each) for each in zip(names, values, values[1:])]
         return parts[0] if len(parts) == 1 else self.call("logic", "And", *parts)
+
+
+def _is_arithmetic(function: Any) -> bool:
+    takes_floats = isinstance(function, np.ufunc) and {"d->d", "dd->d"} & set(function.types)
+    return bool(takes_floats) and function not in (np.multiply, np.maximum, np.minimum)
 
 
 def _works_by_row(call: ast.Call, recipe: Recipe) -> bool:

@@ -40,6 +40,12 @@ _KEYWORDS = {
     "drop_cols": "Remove a column in the formula, as in y ~ . - id.",
     **dict.fromkeys(["na_action", "na.action"], "Use missing='drop' or missing='raise'."),
 }
+_FUNCTIONS = {
+    "cut": "Use pd.cut(x, [...]), with the breaks given.",
+    "s": "There are no penalized smooths. A spline such as ns(x, df=4) enters or leaves whole.",
+    "interaction": "Write a:b.",
+    **dict.fromkeys(["ordered", "as_ordered"], "For polynomial contrasts, write C(x, Poly)."),
+}
 _TYPO = 0.8  # the least likeness of two spellings of one word
 
 
@@ -53,6 +59,11 @@ def _misspelt(word: str, choices: Iterable[str]) -> str:
 def family_hint(key: str, known: Iterable[str]) -> str:
     """Return a sentence on a family that we do not have under this name."""
     return _FAMILIES.get(key) or _misspelt(key, list(known)) or _NONE
+
+
+def function_hint(name: str, known: list[str]) -> str:
+    """Return a sentence on a function that a formula does not have."""
+    return _FUNCTIONS.get(name) or _misspelt(name, known)
 
 
 def keyword_hint(name: str, known: set[str], elsewhere: dict[str, set[str]]) -> str:

@@ -74,6 +74,8 @@ class Operators:
             return result.astype(np.int64) if exact and not np.any(pd.isna(result)) else result
         return function(left, right)
 
+    count = staticmethod(counted)
+
     def negative(self, value: Any) -> Any:
         return -counted(value)
 
@@ -105,7 +107,8 @@ class Operators:
             if name == "Not":
                 return not values[0]
             return reduce(lambda a, b: (a and b) if name == "And" else (a or b), values)
-        if name != "Not" and any(type(value) is int and value > 1 for value in values):
+        is_whole = all(_kind(value) in ("i", "u") for value in values)
+        if name != "Not" and is_whole and any(type(v) is int and v > 1 for v in values):
             return reduce(function, values)  # a mask of bits
         conditions = [self.condition(value) for value in values]
         return ~conditions[0] if name == "Not" else reduce(function, conditions)

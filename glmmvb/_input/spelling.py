@@ -14,13 +14,14 @@ _OPERATORS = {
     **dict.fromkeys(["|", "||"], " or "),
     **{"!": " not ", "^": "**", "%in%": " in ", "%%": "%", "%/%": "//"},
 }
-_DOTTED_FUNCTIONS = {"as.factor", "as.numeric", "as.integer", "is.na"}
+_DOTTED_FUNCTIONS = {"as.factor", "as.ordered", "as.numeric", "as.integer", "is.na"}
 _PYTHON_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "None", "True", "False"}
 
 
 def without_comments(text: str) -> str:
-    """Blank out the comments, so that every other sign keeps its place."""
-    return re.sub(rf"{STRINGS}|#.*", lambda m: " " * len(m[0]) if m[0][0] == "#" else m[0], text)
+    """Blank out the comments and R's packages, so that every other sign keeps its place."""
+    pattern = rf"({STRINGS})|#.*|\b(?:base|stats|splines)::"
+    return re.sub(pattern, lambda found: found[1] or " " * len(found[0]), text)
 
 
 def to_python(text: str, columns: Collection[str]) -> str:
@@ -33,7 +34,7 @@ def to_python(text: str, columns: Collection[str]) -> str:
         if token[0] == "`":
             return f"Q({token[1:-1]!r})"
         if not (token[0].isalpha() or token[0] in "._"):
-            return token
+            return token.removesuffix("L")  # R's mark of a whole number
         is_called = rest.startswith("(")
         if (is_called and token in _DOTTED_FUNCTIONS) or re.match("=[^=]", rest):
             return token.replace(".", "_")

@@ -349,6 +349,6 @@ class _Parser:
 
 def _term_name(text: str) -> str:
     """Return an expression with patsy's spacing, if Python has all of its signs."""
-    if re.search(r"[`%]\D*[`%]|![^=]|&&|\|\||\w\.\d", re.sub(r"\d\.\d", "", text)):
+    if re.search(r"[`%]\D*[`%]|![^=]|&&|\|\||\w\.\d|\dL", re.sub(r"\d\.\d", "", text)):
         return " ".join(text.split())
     return EvalFactor(" ".join(text.splitlines())).name()

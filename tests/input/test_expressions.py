@@ -52,6 +52,9 @@ MEANINGS = {
     "I(b - c)": D.dummy - D.c,
     "I(-b)": -D.dummy,
     "I((x > 0) + (z > 0))": (D.x > 0) * 1 + (D.z > 0),
+    "np.log1p(b)": np.log(2) * D.dummy,
+    "np.add(b, c)": D.dummy + D.c,
+    "stats::poly(x, 1L, raw=TRUE)": D.x,
     "exp(b)": np.exp(D.dummy),
     "I(-x^2 + 2*z)": 2 * D.z - D.x**2,
     "I(k^-1)": 1 / D.k,
@@ -91,6 +94,8 @@ def test_meaning(term):
     ("term", "message"),
     [
         ("I(k & b)", r"\(k > 0\) & b"),
+        ("I(k == 1 | 2)", "need conditions"),
+        ("s(x)", "no penalized smooths"),
         ("I(v * 2)", "labels cannot be multiplied"),
         ("I(x == 'high')", "compared with the text 'high'"),
         ("z.index", "no column 'z.index'"),
@@ -197,8 +202,8 @@ def fits():
 @settings(max_examples=10)
 @given(st.lists(st.integers(0, N - 1), min_size=1, max_size=N - 1))
 def test_any_rows_get_their_fitted_values_or_a_refusal(fits, rows):
-    new = pd.read_csv(
-        io.StringIO(D.iloc[rows].to_csv(float_format="%.17g")), float_precision="round_trip"
+    new = D.iloc[rows].assign(
+        t=lambda d: d.k, v=lambda d: pd.read_csv(io.StringIO(d.to_csv())).v.values
     )
     for term in FROZEN:
         assert_allclose(fits[term].predict(new), fits[term].fittedvalues.iloc[rows], atol=1e-9)

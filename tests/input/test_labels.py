@@ -117,7 +117,7 @@ def test_long_ids_that_came_as_floats_are_doubted():
 MEASURED = {
     "below a limit": ["<0.1", *(f"{j / 7:.2f}" for j in range(1, 12))],
     "a value label": ["Refused", *map(str, range(50, 80))],
-    "a unit": [f"{j} kg" for j in range(50, 80)],
+    "a unit": [f"{j} kg" for j in range(50, 60)],
     "money": [f"${j}.50" for j in range(30)],
     "clock times": [f"{j % 24}:{j:02}" for j in range(30)],
     "Stata's dates": [f"{j + 1:02}jan2020" for j in range(30)],
@@ -163,9 +163,7 @@ def test_a_new_label_that_is_nearly_an_old_one():
     )
 
 
-@pytest.mark.parametrize(
-    "term", ["v", "C(v, Sum)", "C(v, Treatment(2))", "v:x1"]
-)
+@pytest.mark.parametrize("term", ["v", "C(v, Sum)", "C(v, Treatment(2))", "v:x1"])
 def test_a_level_without_rows_is_dropped(term):
     values = pd.Series(pd.Categorical(np.resize(list("bcd"), N), list("abcde")))
     expected = build(values.astype(str), term.replace("(2)", "(1)"))
