@@ -109,7 +109,8 @@ class Judgement:
         held_back = ~self.kept & (self.statistic > plain) & (self.tempering > 1)
         if problem.has_parameters or not held_back.any():
             return None
-        left = np.median(self.design_effect) - self.statistic[held_back].sum() / problem.nobs
+        thinning = max(self.evidence.misfit.thinning.max(), 1 / problem.nobs)
+        left = np.median(self.design_effect) - thinning * self.statistic[held_back].sum()
         return self._climb(self.quadratic, plain / self.prices) if left < _HOLDS else None
 
     def without_weakest(self) -> Array:
