@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import misfit_ignored
 from matplotlib import pyplot
 
 import glmmvb
@@ -55,6 +56,7 @@ def test_the_extension_page_lists_what_a_state_offers():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
+@misfit_ignored
 @pytest.mark.parametrize("call", re.findall(r"`(glmm\(.*?)` \|", text("from-r.md")))
 def test_calls_for_r_users(call):
     data = datasets.simulate(

@@ -33,6 +33,14 @@ def weighed(built):
     return weigh(state, state.integral.quadratic(state.active))
 
 
+def test_real_effects_on_counts_do_not_keep_each_other_out_as_overdispersion():
+    beta = np.pad([0.25, -0.25] * 3, (0, 594))
+    data = datasets.simulate(beta, family="poisson", variance=0.5, seed=2)
+    results = fit(data, "y ~ . + (1 | group)")
+    assert results.selected == ["x1", "x2", "x3", "x4", "x5", "x6"]
+    assert results.evidence["design_effect"].median() == 1
+
+
 def test_a_design_effect_is_the_sandwich_over_the_model_variance():
     data, _ = draw("serial, normal", 0, 400, 6, 3)
     built = model(data, ALL, "gaussian")
