@@ -20,6 +20,7 @@ from ._input import formula as formulas
 from ._input.assemble import Labels
 from ._input.mundlak import split_at_means
 from ._input.options import read_errors, read_family, read_start, read_updaters, refuse_unknown
+from ._input.slopes import SlopeRules, without_selection
 from ._priors import Priors
 from ._results import BayesAdaptiveLassoGLMMResults
 from ._results.estimation import estimate
@@ -68,6 +69,9 @@ class BayesAdaptiveLassoGLMM(Model):
     mundlak : bool, default False
         Estimate each term's effect within groups. Its group means become a further
         candidate, such as ``mean(x | id)``, whose coefficient is the effect between groups.
+    select_random : bool, default False
+        Make the random slopes candidates too. Random intercepts stay, and a kept slope
+        keeps its fixed term. In a formula, ``.`` may then stand in a random term.
     terms : dict, optional
         Columns that form one term, as ``{"site": ["site_b", "site_c"]}``.
 
@@ -99,16 +103,18 @@ class BayesAdaptiveLassoGLMM(Model):
         select: str = "terms",
         heredity: bool = False,
         mundlak: bool = False,
+        select_random: bool = False,
         terms: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
         refuse_unknown(BayesAdaptiveLassoGLMM.__init__, unknown, BayesAdaptiveLassoGLMM)
         options = _options(family, priors, missing, select, heredity, mundlak)
+        rules = _slope_rules(select_random, options)
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         with within_memory("The design"):
             parts = arrays.from_arrays(
                 endog, exog, groups, exog_re, options.family,
-                vectors=vectors, terms=terms, unpenalized=unpenalized, missing=missing,
+                vectors=vectors, terms=terms, unpenalized=unpenalized, missing=missing, rules=rules,
             )  # fmt: skip
             self._attach(*_completed(*parts, options))
 
@@ -131,6 +137,7 @@ class BayesAdaptiveLassoGLMM(Model):
         select: str = "terms",
         heredity: bool = False,
         mundlak: bool = False,
+        select_random: bool = False,
         eval_env: Any = 0,
         **unknown: Any,
     ) -> "BayesAdaptiveLassoGLMM":
@@ -152,7 +159,7 @@ class BayesAdaptiveLassoGLMM(Model):
             The random effects of `groups`. The default is an intercept.
         offset, exposure, freq_weights : str or array_like, optional
             A column's name, or values; see the class.
-        family, unpenalized, priors, missing, select, heredity, mundlak
+        family, unpenalized, priors, missing, select, heredity, mundlak, select_random
             See the class.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where names that are not columns are looked up: 0 is the caller, 1 the
@@ -164,6 +171,7 @@ class BayesAdaptiveLassoGLMM(Model):
         """
         refuse_unknown(cls.from_formula, unknown, BayesAdaptiveLassoGLMM)
         options = _options(family, priors, missing, select, heredity, mundlak)
+        rules = _slope_rules(select_random, options)
         if not isinstance(eval_env, Mapping):
             eval_env = {} if eval_env == -1 else EvalEnvironment.capture(eval_env or 0, 1).namespace
         vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
@@ -171,6 +179,7 @@ class BayesAdaptiveLassoGLMM(Model):
             parts = formulas.from_formula(
                 formula, data, eval_env, options.family, subset=subset, groups=groups,
                 re_formula=re_formula, vectors=vectors, unpenalized=unpenalized, missing=missing,
+                slopes=rules,
             )  # fmt: skip
             return cls._from_parts(*_completed(*parts, options))
 
@@ -236,7 +245,8 @@ class BayesAdaptiveLassoGLMM(Model):
             "paper" runs the algorithm as the article prints it, which can drift. It is
             there to reproduce the article.
         penalized : bool, default True
-            If False, keep every column: with the default priors, maximum likelihood.
+            If False, keep every column and every random slope: with the default priors,
+            maximum likelihood.
         robust : bool, default True
             Allow for a model that does not hold: each term's threshold and shrinkage rise
             with its design effect, and with few groups. False trusts the model, as
@@ -310,8 +320,10 @@ class BayesAdaptiveLassoGLMM(Model):
                 except StopIteration:
                     return True
 
-            support = None if penalized else np.arange(len(names))
-            estimates = estimate(self._design, options, support, start, observe)
+            design, support = self._design, None
+            if not penalized:
+                design, support = without_selection(design), np.arange(len(names))
+            estimates = estimate(design, options, support, start, observe)
         return BayesAdaptiveLassoGLMMResults(self, self._specification, estimates, options)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
@@ -368,3 +380,8 @@ def _options(
     return Options(
         read_family(family), priors or Priors(), select, bool(heredity), mundlak=bool(mundlak)
     )
+
+
+def _slope_rules(select_random: bool, options: Options) -> SlopeRules | None:
+    check_choice("select_random", select_random, (True, False))
+    return SlopeRules(options.whole_terms, options.heredity) if select_random else None

@@ -63,6 +63,7 @@ _MAKERS = {
     "series": "_results.portable:restore_series",
     "shape": "updaters:Shape",
     "shrinkage": "updaters:Shrinkage",
+    "slope": "_design.design:Slope",
     "sparse": "_records:restore_sparse",
     "term": "_design.design:Term",
     "uncertainty": "_fit.uncertainty:Uncertainty",

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._util import Array
 
+MAX_EFFECTS = 20  # of one grouping factor in a fit
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -50,6 +52,30 @@ class Grouping:
     # Effects may be correlated only if they have the same entry here.
     blocks: tuple[int, ...]
 
+    def keeping(self, effects: Array) -> "Grouping":
+        """Return the factor with only these effects."""
+        names, blocks = (tuple(values[j] for j in effects) for values in (self.names, self.blocks))
+        return replace(self, exog=self.exog[:, effects], names=names, blocks=blocks)
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """Random effects of one factor that are a candidate together."""
+
+    name: str
+    factor: int
+    columns: tuple[int, ...]  # among the factor's effects
+    fixed: tuple[int, ...]  # the fixed columns that stay while it does
+    needs: tuple[int, ...] = ()  # the other slopes that stay while it does
+
+
+def kept_effects(counts: Sequence[int], slopes: Sequence[Slope], kept: Array) -> list[Array]:
+    """Return the effects of each factor that are left, given how many it has in all."""
+    left = [np.ones(count, dtype=bool) for count in counts]
+    for slope, stays in zip(slopes, kept):
+        left[slope.factor][list(slope.columns)] = stays
+    return [np.flatnonzero(mask) for mask in left]
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -67,6 +93,24 @@ class Design:
     # exog @ constant is 1 in every row; all zeros if the model has no intercept.
     constant: Array
     groupings: tuple[Grouping, ...]
+    # The random effects that are candidates. A design with any is not fitted as it stands.
+    slopes: tuple[Slope, ...] = ()
+
+    def effects(self, kept: Array) -> list[Array]:
+        """Return each factor's effects, if these `slopes` are kept."""
+        return kept_effects([len(g.names) for g in self.groupings], self.slopes, kept)
+
+    def keeping(self, kept: Array) -> "Design":
+        """Return the design with these `slopes` settled, and their fixed terms unpenalized."""
+        if not self.slopes:
+            return self
+        fixed = (j for slope, stays in zip(self.slopes, kept) if stays for j in slope.fixed)
+        return replace(
+            self,
+            groupings=tuple(map(Grouping.keeping, self.groupings, self.effects(kept))),
+            unpenalized=tuple(sorted({*self.unpenalized, *fixed})),
+            slopes=(),
+        )
 
     def take_rows(self, rows: Array, codes: list[Array]) -> "Design":
         """Return the design of these rows, with new labels for their groups."""

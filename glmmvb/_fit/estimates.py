@@ -48,6 +48,7 @@ class Estimates:
     notes: tuple[Note, ...]
     predictor: Array | None
     evidence: dict[str, Array] | None  # see `verdicts.table`
+    slopes: dict[str, Array] | None = None  # the figures of each candidate, and which are kept
 
     def density(self, family: Family) -> Density:
         """Return the family at the fitted dispersion and parameters."""

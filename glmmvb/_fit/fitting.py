@@ -77,8 +77,12 @@ def fit_design(
     support: Array | None = None,
     start_params: Array | None = None,
     observe: Callable[[Record, State], bool] | None = None,
+    searched: bool = False,
 ) -> Fitted:
-    """Select and fit; or, given `support`, fit just those columns without a penalty."""
+    """Select and fit; or, given `support`, fit just those columns without a penalty.
+
+    `searched` says that the random slopes have won against their submodels.
+    """
     _keep_freed_memory()
     method = configure(design, options)
     updaters, control = method.updaters, method.control
@@ -92,7 +96,7 @@ def fit_design(
         state = method.resume(blank, updaters, start_params)
     state = updaters.refit(refresh(state, updaters))
     control = replace(control, observe=observe or control.observe)
-    result = look_again(run(state, updaters, control), updaters, control)
+    result = look_again(run(state, updaters, control), updaters, control, searched)
 
     state = result.state
     judged = control.review.verdict_on(state) if control.review else None

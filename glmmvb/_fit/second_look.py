@@ -33,8 +33,11 @@ def singular_factors(state: State) -> list[int]:
     return [f for f, spread in enumerate(spreads) if spread < _ZERO_DEVIATION]
 
 
-def look_again(first: Run, updaters: Updaters, control: Control) -> Run:
-    """Return the run, continued from a higher maximum if another start for Q leads to one."""
+def look_again(first: Run, updaters: Updaters, control: Control, searched: bool) -> Run:
+    """Return the run, continued from a higher maximum if another start for Q leads to one.
+
+    If the slopes were `searched`, the models with fewer of them are known to be worse.
+    """
     state = first.state
     if first.status != "converged" or "precision" not in state.joint or not state.integral.maximal:
         return first
@@ -43,7 +46,7 @@ def look_again(first: Run, updaters: Updaters, control: Control) -> Run:
     state = best = state.replace(shrinkage=Shrinkage(state.shrinkage.mean))
     held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
     quick = Control(_MAXITER, _TOL, control.distance, rough=True)
-    for start in _restarts(state):
+    for start in _restarts(state, searched):
         with suppress(np.linalg.LinAlgError):
             trial = run(held.update("effects", start), held, quick).state
             # Only a promising trial is worth a check of its grid.
@@ -66,7 +69,7 @@ def _exchanged(state: State, factor: int, size: float) -> Array:
     return state.problem.structure.covariances[factor].root_of(root @ root.T)
 
 
-def _restarts(state: State) -> Iterator[State]:
+def _restarts(state: State, searched: bool) -> Iterator[State]:
     """Yield states in which the factors with slopes that are in doubt have other covariances."""
     structure = state.problem.structure
     if not (sloped := [f for f, (_, u) in enumerate(structure.shapes) if u > 1]):
@@ -91,7 +94,7 @@ def _restarts(state: State) -> Iterator[State]:
         yield with_roots({f: independent(f, np.ones(structure.shapes[f][1])) for f in singular})
     for f in sloped:
         m, u = structure.shapes[f]
-        if u <= _FEW_EFFECTS and m <= _FEW_GROUPS:
+        if u <= _FEW_EFFECTS and m <= _FEW_GROUPS and not searched:
             # Each effect alone, and all of them so large that the groups are fitted freely.
             yield with_roots({f: independent(f, np.full(u, _LARGE))})
             yield from (

@@ -15,6 +15,7 @@ from .._fit import estimates
 from .._fit.diagnostics import verdict
 from .._fit.fitting import fit_design
 from .._fit.methods import Options
+from .._fit.slopes import fit_with_slopes
 from .._util import Array, optional
 from ..families._density import Density
 from . import simulation
@@ -27,6 +28,7 @@ class Job(NamedTuple):
     """What every replicate needs."""
 
     design: Design
+    kept: Array | None  # of its candidate slopes, by the fit itself
     options: Options
     support: Array | None  # the columns of an unpenalized fit
     refit: bool
@@ -44,6 +46,7 @@ class Replicate(NamedTuple):
     values: Array
     roots: tuple[Array, ...]
     family_params: dict[str, float]
+    kept: Array | None  # of the candidate slopes
 
 
 def run(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
@@ -57,12 +60,12 @@ def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     rng, options = np.random.default_rng(seed), job.options
     try:
         if job.clusters is None:
-            design = simulation.redraw(rng, job.design, job.density, job.params, job.roots)
+            design = simulation.redraw(rng, job.design, job.density, job.params, _all_roots(job))
         else:
             design = simulation.resample(rng, job.design, job.clusters)
         if design.y.min() == design.y.max():
             return "the response is constant"
-        fitted = fit_design(design, options, job.support)
+        design, fitted, slopes = fit_with_slopes(design, options, job.support)
         unknown = _not_estimable(design, fitted.redundant, job.redundant)
         if job.refit and verdict(fitted) == "converged":
             fitted = fit_design(design, options, estimates.coefficients(fitted.run.state)[1])
@@ -76,7 +79,18 @@ def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     params = estimates.coefficients(state)[0]
     params[unknown] = np.nan
     roots = estimates.covariance_roots(state)
-    return Replicate(np.flatnonzero(params), params[params != 0], roots, state.density.named())
+    kept = None if slopes is None else slopes["selected"]
+    return Replicate(
+        np.flatnonzero(params), params[params != 0], roots, state.density.named(), kept
+    )
+
+
+def _all_roots(job: Job) -> tuple[Array, ...]:
+    """Return the fitted roots, with a row of zeros for each effect that was dropped."""
+    if job.kept is None:
+        return job.roots
+    parts = zip(job.design.groupings, job.design.effects(job.kept), job.roots)
+    return tuple(np.eye(len(g.names))[:, own] @ root for g, own, root in parts)
 
 
 def _not_estimable(design: Design, redundant: Array, anyway: Array) -> Array:

@@ -33,7 +33,7 @@ def draw_predictor(
     """Return the linear predictor with new random effects."""
     eta = design.offset + design.exog @ params
     for grouping, root in zip(design.groupings, roots):
-        effects = rng.standard_normal((grouping.n_levels, len(root))) @ root.T
+        effects = rng.standard_normal((grouping.n_levels, root.shape[1])) @ root.T
         eta += np.einsum("nu,nu->n", grouping.exog, effects[grouping.codes])
     return eta
 

@@ -11,11 +11,20 @@ from scipy import sparse
 from .._design.design import Design, Term
 from .._util import Array, suggest
 from ..families import Family
-from .assemble import FactorEffects, Labels, Rows, assemble, find_columns, find_constant
+from .assemble import (
+    FactorEffects,
+    Labels,
+    Rows,
+    assemble,
+    check_effects,
+    find_columns,
+    find_constant,
+)
 from .cells import numeric
 from .coding import find_margins
 from .frame import align, to_pandas
-from .newdata import NewRows, given_groups, given_vector, group_codes, total_offset
+from .newdata import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
+from .slopes import SlopeRules, with_candidates
 from .variables import MAX_TERM_COLUMNS, Values, classify
 
 _COPIED = 2**23  # entries up to which exog is copied, so that later edits cannot reach the model
@@ -96,6 +105,14 @@ def _terms(names: Sequence[str], groups: Mapping[str, Any] | None) -> tuple[Term
     return tuple(Term(name, columns, tuple(m)) for (name, columns), m in zip(ordered, margins))
 
 
+def _effect_terms(
+    effects: Sequence[str], names: Sequence[str], terms: Sequence[Term]
+) -> tuple[Term, ...]:
+    """Group the random effects as the fixed columns of the same names are."""
+    wide = {t.name: [names[j] for j in t.columns] for t in terms if len(t.columns) > 1}
+    return _terms(effects, {name: own for name, own in wide.items() if set(own) <= set(effects)})
+
+
 def _index(n: int, *arguments: Any) -> pd.Index:
     """The first index among the arguments. Arrays are taken to be in its order."""
     labelled = (
@@ -115,6 +132,7 @@ def from_arrays(
     terms: Mapping[str, Any] | None,
     unpenalized: Any,
     missing: str,
+    rules: SlopeRules | None,
 ) -> tuple[Design, Labels, "ArrayReader"]:
     """Build the design. `vectors` holds the offset, exposure and freq_weights arguments."""
     matrix, names = _matrix(exog, "exog")
@@ -150,8 +168,15 @@ def from_arrays(
         matrix = matrix.copy()
 
     effects = [FactorEffects(f.name, [f], ones[keep], ("Intercept",), (0,)) for f in factors]
+    fixed_terms = _terms(all_names, terms)
+    check_effects(factors[0].name, len(effect_names), are_candidates=rules is not None)
     effects[0] = FactorEffects(
-        factors[0].name, factors[:1], slopes[keep], tuple(effect_names), (0,) * len(effect_names)
+        factors[0].name,
+        factors[:1],
+        slopes[keep],
+        tuple(effect_names),
+        (0,) * len(effect_names),
+        _effect_terms(effect_names, all_names, fixed_terms) if rules else (),
     )
     design, labels = assemble(
         rows,
@@ -159,7 +184,7 @@ def from_arrays(
         n_missing,
         matrix,
         tuple(all_names),
-        _terms(all_names, terms),
+        fixed_terms,
         effects,
         family,
         unpenalized,
@@ -170,7 +195,7 @@ def from_arrays(
         bool((slopes[keep] == 1).all()),
         tuple(role for role in given if role != "freq_weights"),
     )
-    return design, labels, reader
+    return *with_candidates(design, labels, effects, rules), reader
 
 
 @dataclass(frozen=True)
@@ -190,17 +215,17 @@ class ArrayReader:
         mode: str,
         groups: Any,
         exog_re: Any,
-        needed: Array,
+        needed: Needed,
         **vectors: Any,
     ) -> NewRows:
         """Return the new rows, with as much of the random effects as `mode` needs."""
         if np.ndim(data) == 1 and len(labels.columns) > 1:
             data = data.to_frame().T if isinstance(data, pd.Series) else np.asarray(data)[None]
-        exog = _like_training(data, labels.columns, self.named, "exog", needed)
+        exog = _like_training(data, labels.columns, self.named, "exog", needed.columns)
         n = exog.shape[0]
         index = _index(n, data, groups, exog_re, *vectors.values())
         given = {r: None if v is None else given_vector(v, index, r) for r, v in vectors.items()}
-        missing = np.isnan(exog[:, needed] @ np.ones(len(needed)))
+        missing = np.isnan(exog[:, needed.columns] @ np.ones(len(needed.columns)))
         rows = NewRows(index, exog, total_offset(index, self.vectors, given, []), [], [], missing)
         if mode == "zero":
             return rows
@@ -210,9 +235,9 @@ class ArrayReader:
         rows.exog_re = [np.ones((n, 1)) for _ in labels.levels]
         if exog_re is not None:
             slopes = align(exog_re, index, "exog_re")
-            rows.exog_re[0] = _like_training(
-                slopes, labels.effects[0], self.named_effects, "exog_re"
-            )
+            names, own = labels.effects[0], needed.effects[0]
+            slopes = _like_training(slopes, names, self.named_effects, "exog_re", own)
+            rows.exog_re[0] = slopes[:, own]
         elif not self.intercept_only:
             raise ValueError("The model has random slopes: pass exog_re=, or effects='zero'.")
         for f in range(len(labels.levels)):

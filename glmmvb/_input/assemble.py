@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._design.design import Design, Grouping, Term
+from .._design.design import MAX_EFFECTS, Design, Grouping, Slope, Term
 from .._util import Array, suggest
 from ..families import Family
 from ..families._base import require, traits
@@ -17,7 +17,6 @@ from .doubts import warn
 from .labels import match, warn_of_twins
 from .variables import Values
 
-MAX_EFFECTS = 20  # of one grouping factor
 _MANY_LOST = 0.2  # of the rows; those that are left may then be unlike the others
 
 
@@ -57,6 +56,7 @@ class Labels:
     n_rows: int
     n_missing: int
     index: pd.Index | None  # of the rows that were fitted
+    slopes: tuple[Slope, ...] = ()
 
 
 @dataclass
@@ -68,6 +68,7 @@ class FactorEffects:
     exog: Array
     names: tuple[str, ...]
     blocks: tuple[int, ...]
+    terms: tuple[Term, ...] = ()  # if they are to be selected
 
 
 @dataclass
@@ -210,10 +211,13 @@ def _response(
     return y, trials, success
 
 
-def check_effects(factor: str, count: int) -> None:
+def check_effects(factor: str, count: int, are_candidates: bool = False) -> None:
     """Refuse too many random effects of one factor."""
-    if count > MAX_EFFECTS:
-        raise ValueError(f"{factor!r} has {count} random effects; the limit is {MAX_EFFECTS}.")
+    if count > MAX_EFFECTS and not are_candidates:
+        raise ValueError(
+            f"{factor!r} has {count} random effects; the limit is {MAX_EFFECTS}. With "
+            "select_random=True it applies only to those that a penalized fit keeps."
+        )
 
 
 def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
@@ -228,8 +232,8 @@ def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
             f"The grouping factor {effects.name!r} has a single group, and a random effect "
             "needs at least two."
         )
-    check_effects(effects.name, len(effects.names))
-    if repeated := [name for name in effects.names if effects.names.count(name) > 1]:
+    if len(set(effects.names)) < len(effects.names):
+        repeated = [name for name in effects.names if effects.names.count(name) > 1]
         raise ValueError(f"The random effect {repeated[0]!r} of {effects.name!r} is given twice.")
     # Only the labels that were fitted are remembered.
     used = [np.unique(column, return_inverse=True) for column in table.T]
@@ -266,7 +270,7 @@ def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
     return constant
 
 
-def _plain(name: str) -> frozenset[str]:
+def plain_name(name: str) -> frozenset[str]:
     """A term's name, whatever its spaces, its quoting and the order of its variables."""
     unquoted = re.sub(r"""Q\(\s*(["'])(.*?)\1\s*\)""", r"\2", name)
     return frozenset(re.sub(r"\s", "", unquoted).replace("'", '"').split(":"))
@@ -289,7 +293,7 @@ def find_columns(
         ):
             name = names[int(item)]
         elif (name := str(item)) not in table:
-            same = [other for other in table if _plain(other) == _plain(name)]
+            same = [other for other in table if plain_name(other) == plain_name(name)]
             if not same:
                 raise ValueError(
                     f"{role} names {item!r}, which is not a term.{suggest(name, table)}"

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.design import Design
+from .._design.design import Design, Term
 from .._util import Array
 from ..families import Family
 from . import coding
 from .assemble import FactorEffects, Labels, Rows, as_numbers, assemble, check_effects
 from .expression import make_recipe
 from .frame import Frame, Source, to_pandas
-from .newdata import NewRows, given_groups, given_vector, group_codes, total_offset
+from .newdata import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
+from .slopes import SlopeRules, shifted, with_candidates
 from .syntax import Formula, RandomTerm, Sum, Variable, parse, parse_effects
 from .variables import Recipe, Values, classify
 
@@ -40,12 +41,13 @@ class FormulaReader:
         mode: str,
         groups: Any,
         exog_re: Any,
-        needed: Array,
+        needed: Needed,
         **vectors: Any,
     ) -> NewRows:
         """Return the rows of `data`, with as much of the random effects as `mode` needs.
 
-        Of the fixed columns, only those `needed` are sure to be filled.
+        Of the fixed columns, only those `needed` are sure to be filled. Of the random effects,
+        only those are returned.
         """
         if exog_re is not None:
             raise ValueError("A model from a formula reads exog_re from the data.")
@@ -58,10 +60,10 @@ class FormulaReader:
             given[role] = None if values is None else given_vector(values, frame.index, role)
         parts = [as_numbers(recipe.evaluate(source, labels=False)) for recipe in self.offsets]
         offset = total_offset(frame.index, tuple(self.vectors), given, parts)
-        exog = self.fixed.apply(source, needed)
+        exog = self.fixed.apply(source, needed.columns)
         rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog.sum(axis=1)))
         for f, recipes in enumerate(self.groups if mode != "zero" else ()):
-            rows.exog_re.append(np.hstack([part.apply(source) for part in self.effects[f]]))
+            rows.exog_re.append(_effects(self.effects[f], source, needed.effects[f]))
             found = None
             if mode == "conditional" and f == 0 and groups is not None:
                 found = given_groups(_beside(frame, groups, "groups"), frame.index)
@@ -112,6 +114,16 @@ class FormulaReader:
         return [part or None for part in found]
 
 
+def _effects(codings: tuple[coding.Coding, ...], source: Source, needed: Array) -> Array:
+    """Return these columns of one factor's effects, which may come from several random terms."""
+    parts, start = [], 0
+    for part in codings:
+        own = needed[(needed >= start) & (needed < start + len(part.names))] - start
+        parts.append(part.apply(source, own)[:, own])
+        start += len(part.names)
+    return np.hstack(parts)
+
+
 def _beside(frame: Frame, values: Any, role: str) -> Any:
     """Return an argument in the table's order: a column by its name, values, or one number."""
     if isinstance(values, str):
@@ -143,7 +155,10 @@ def _random_terms(
         terms.insert(
             0,
             RandomTerm(
-                Sum() if re_formula is None else parse_effects(re_formula, columns), (groups,)
+                Sum()
+                if re_formula is None
+                else parse_effects(re_formula, columns, formula.random_dot),
+                (groups,),
             ),
         )
     elif re_formula is not None:
@@ -168,6 +183,7 @@ def from_formula(
     vectors: dict[str, Any],
     unpenalized: Any,
     missing: str,
+    slopes: SlopeRules | None,
 ) -> tuple[Design, Labels, FormulaReader]:
     """Build the design. `vectors` holds the offset, exposure and freq_weights arguments."""
     frame = Frame(data)
@@ -175,7 +191,8 @@ def from_formula(
         frame.restrict(subset)
     source, (groups, further) = Source(frame, environment), _split_groups(frame, groups)
     columns = {role: frame.column_of(v, role) for role, v in (vectors | {"groups": groups}).items()}
-    formula = parse(text, frame.names, [*filter(None, columns.values()), *further])
+    reserved = [*filter(None, columns.values()), *further]
+    formula = parse(text, frame.names, reserved, random_dot=slopes is not None)
     formula.random[:0] = [RandomTerm(Sum(), (Variable(name, name),)) for name in further]
 
     # Labels that came as an array get a variable that no formula can spell.
@@ -228,17 +245,19 @@ def from_formula(
     effects, codings = [], []
     for terms, parts in zip(factors, labelled):
         name = ":".join(v.column or v.name for v in terms[0].groups)
-        check = partial(check_effects, name)
+        check = partial(check_effects, name, are_candidates=slopes is not None)
         built = [coding.build(term.effects, recipes, values, keep, check) for term in terms]
         codings.append(tuple(part[0] for part in built))
         blocks: list[int] = []
-        for term, coded in zip(terms, codings[-1]):
+        own: list[Term] = []
+        for term, (coded, found_terms, _) in zip(terms, built):
             start = len(blocks)
+            own += shifted(found_terms, start, len(own))
             blocks += [start + (0 if term.correlated else j) for j in range(len(coded.names))]
         names = tuple(name for part in codings[-1] for name in part.names)
-        effects.append(
-            FactorEffects(name, parts, np.hstack([b[2] for b in built]), names, tuple(blocks))
-        )
+        check(len(names))
+        matrix = np.hstack([part[2] for part in built])
+        effects.append(FactorEffects(name, parts, matrix, names, tuple(blocks), tuple(own)))
 
     design, labels = assemble(
         rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family, unpenalized
@@ -251,4 +270,4 @@ def from_formula(
         tuple(recipes[variable] for variable in formula.offsets),
         {role: columns[role] for role in given if role != "freq_weights"},
     )
-    return design, labels, reader
+    return *with_candidates(design, labels, effects, slopes), reader

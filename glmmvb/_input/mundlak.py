@@ -15,7 +15,7 @@ from .._design.design import Design, Grouping, Term
 from .._random.structure import group_sums
 from .._util import Array
 from .assemble import Labels
-from .newdata import NewRows
+from .newdata import Needed, NewRows
 
 _NOTHING = 1e-10  # share of a column's variance that is rounding
 _SETTLED = 1e-20  # the same, of the last sweep's change
@@ -56,15 +56,14 @@ class WithinReader:
         mode: str,
         groups: Any,
         exog_re: Any,
-        needed: Array,
+        needed: Needed,
         **vectors: Any,
     ) -> NewRows:
         """A group that the fit has seen has its training means, and another those of its rows."""
         plain = replace(labels, columns=labels.columns[: self.width])
         source = np.concatenate([np.arange(self.width), *(part.columns for part in self.means)])
-        rows = self.reader.read(
-            plain, data, mode, groups, exog_re, np.unique(source[needed]), **vectors
-        )
+        needed = needed._replace(columns=np.unique(source[needed.columns]))
+        rows = self.reader.read(plain, data, mode, groups, exog_re, needed, **vectors)
         # The means need the groups even where the random effects do not.
         found = self.reader.groups_of(plain, data, rows.index, groups)
         exog = rows.exog.toarray() if sparse.issparse(rows.exog) else np.array(rows.exog)

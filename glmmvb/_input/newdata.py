@@ -1,7 +1,7 @@
 """Rows to predict for."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,13 @@ from .assemble import Labels, as_numbers
 from .frame import align
 from .labels import match, warn_of_near_misses
 from .variables import Values, classify
+
+
+class Needed(NamedTuple):
+    """What a fit has kept, and new rows must have."""
+
+    columns: Array
+    effects: list[Array]  # of each grouping factor
 
 
 @dataclass

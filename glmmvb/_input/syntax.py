@@ -17,6 +17,7 @@ from .spelling import STRINGS, to_python, without_comments
 MAX_TERMS = 100_000
 _PIECE = re.compile(rf"""{STRINGS}|[^-+*/:~|^()\[\]{{}}"'`,]+|.""", re.S)
 _SPACE = re.compile(r"\s*")
+_UNLESS = ", unless they are candidates: pass select_random=True"
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Formula:
     fixed: Sum
     random: list[RandomTerm]
     offsets: list[Variable]
+    random_dot: list[str] | None = None  # the columns that a dot means among random effects
 
 
 def quoted_column(node: ast.AST) -> str | None:
@@ -81,17 +83,24 @@ def columns_named(variable: Variable) -> set[str]:
     return names | {name for node in nodes if (name := quoted_column(node)) is not None}
 
 
-def parse(text: str, columns: Sequence[str] = (), reserved: Iterable[str] = ()) -> Formula:
-    """Parse ``response ~ terms``. The dot stands for the columns that have no other role."""
+def parse(
+    text: str, columns: Sequence[str] = (), reserved: Iterable[str] = (), random_dot: bool = False
+) -> Formula:
+    """Parse ``response ~ terms``. The dot stands for the columns that have no other role.
+
+    With `random_dot` it may stand among random effects too, less what the fixed terms subtract.
+    """
     if not isinstance(text, str):
         raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
-    parser = _Parser(text, columns, None)
+    parser = _Parser(text, columns, None, [] if random_dot else None)
     formula = parser.formula()
-    if parser.saw_dot:
+    if parser.saw_dot or random_dot:
         variables = formula.response + formula.offsets
         variables += [variable for term in formula.random for variable in term.groups]
         taken = set(reserved).union(*map(columns_named, variables))
-        parser = _Parser(text, columns, [name for name in columns if name not in taken])
+        free = [name for name in columns if name not in taken]
+        slopes = [name for name in free if name not in parser.subtracted] if random_dot else None
+        parser = _Parser(text, columns, free, slopes)
         formula = parser.formula()
     # A misspelt name after a minus would otherwise leave the real column in.
     known = set(columns)
@@ -102,23 +111,26 @@ def parse(text: str, columns: Sequence[str] = (), reserved: Iterable[str] = ()) 
     return formula
 
 
-def parse_effects(text: str, columns: Sequence[str] = ()) -> Sum:
+def parse_effects(text: str, columns: Sequence[str] = (), dot: list[str] | None = None) -> Sum:
     """Parse the ``re_formula`` of MixedLM."""
-    parser = _Parser(text, columns, None)
+    parser = _Parser(text, columns, dot, dot)
     parser.take("~")
     effects = parser.sum()
     parser.finish()
-    if parser.saw_dot:
-        parser.fail("The dot cannot stand for random effects.", text.index("."))
+    if parser.saw_dot and dot is None:
+        parser.fail(f"The dot cannot stand for random effects{_UNLESS}.", text.index("."))
     return effects
 
 
 class _Parser:
     """Recursive descent; sums and products are loops, so their length is free."""
 
-    def __init__(self, text: str, columns: Sequence[str], dot: list[str] | None) -> None:
+    def __init__(
+        self, text: str, columns: Sequence[str], dot: list[str] | None, random_dot: list[str] | None
+    ) -> None:
         self.text, self.columns = without_comments(text), set(columns)
-        self.dot, self.position = dot, 0
+        self.dot, self.random_dot, self.position = dot, random_dot, 0
+        self.subtracted: set[str | None] = set()  # columns, from the fixed terms
         self.saw_dot = False
         self.random: list[RandomTerm] = []
         self.offsets: list[Variable] = []
@@ -167,7 +179,7 @@ class _Parser:
             self.fail("Expected '~' here. Wrap arithmetic on the response in I(...).")
         fixed = self.sum(top=True)
         self.finish()
-        return Formula(response, fixed, self.random, self.offsets)
+        return Formula(response, fixed, self.random, self.offsets, self.random_dot)
 
     def close(self, opening: int) -> None:
         if not self.take(")"):
@@ -187,6 +199,8 @@ class _Parser:
                 total.intercept = part.intercept != subtract
             if subtract:
                 for key in part.terms:
+                    if top and len(key) == 1:
+                        self.subtracted.update(variable.column for variable in key)
                     if total.terms.pop(key, None) is None:
                         self.removed += [(variable, start) for variable in key]
             else:
@@ -223,7 +237,11 @@ class _Parser:
         seen, self.saw_dot = self.saw_dot, False
         if self.text.startswith("|", self.skip()):
             self.fail("This random term has no effects before the bar, as in (1 | group).", start)
-        effects = self.sum()
+        fixed_dot, self.dot = self.dot, self.random_dot
+        effects, self.dot = self.sum(), fixed_dot
+        if self.saw_dot and self.random_dot is None:
+            self.fail(f"The dot cannot stand in a random term{_UNLESS}.", start)
+        dotted, self.saw_dot = self.saw_dot, False
         if not self.take("|"):
             self.fail("Expected '|' in this random term.")
         correlated = not self.take("|")
@@ -231,8 +249,8 @@ class _Parser:
             self.fail("This random term has no grouping factor after the bar.", start)
         groups = self.product()
         if self.saw_dot:
-            self.fail("The dot cannot stand in a random term.", start)
-        if effects.intercept is False and not effects.terms:
+            self.fail("The dot cannot stand in a random term for its groups.", start)
+        if effects.intercept is False and not (effects.terms or dotted):
             self.fail("This random term has no effects.", start)
         if not groups.terms or self.text.startswith(("+", "-", "|"), self.skip()):
             self.fail("A random term takes one bar, and groups such as g, a:b or a/b.", start)

@@ -9,10 +9,11 @@ import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
+from .._design.design import kept_effects
 from .._fit.estimates import Estimates, Posterior
 from .._fit.methods import Options
 from .._util import Array
-from .evidence import evidence_table
+from .evidence import evidence_table, slope_table
 from .specification import Specification
 
 
@@ -52,7 +53,8 @@ class Base(LikelihoodModelResults):
             estimates.posterior.coefficients, specification.labels.columns, copy=True
         )
         super().__init__(model, params, scale=named.get("scale", 1.0))
-        self._specification, self._estimates, self._options = specification, estimates, options
+        self._candidates, self._estimates, self._options = specification, estimates, options
+        self._specification = specification.fitted(estimates)  # without the dropped slopes
         self._refitted = refitted  # the columns are those that an earlier fit selected
         self.theta = named.get("theta")
         self.nobs = estimates.nobs
@@ -75,7 +77,7 @@ class Base(LikelihoodModelResults):
 
     @property
     def _after_selection(self) -> bool:
-        return self._estimates.penalized or self._refitted
+        return self._estimates.penalized or self._refitted or self._estimates.slopes is not None
 
     @property
     def posterior(self) -> Posterior:
@@ -88,6 +90,24 @@ class Base(LikelihoodModelResults):
         labels = self._specification.labels
         kept = np.flatnonzero(self.posterior.coefficients)
         return [labels.columns[j] for j in kept if j != labels.intercept]
+
+    @property
+    def selected_random(self) -> dict[str, list[str]]:
+        """For each grouping factor, the names of the random slopes in the model."""
+        labels = self._specification.labels
+        return {
+            factor: [name for name in names if name != intercept]
+            for factor, names, intercept in zip(labels.factors, labels.effects, self._intercepts())
+        }
+
+    def _intercepts(self) -> list[str]:
+        """Name each factor's random intercept. From arrays, it may have any name."""
+        labels = self._candidates.labels
+        if not labels.slopes:
+            return ["const" if "Intercept" not in own else "Intercept" for own in labels.effects]
+        none = np.zeros(len(labels.slopes), dtype=bool)
+        left = kept_effects(list(map(len, labels.effects)), labels.slopes, none)
+        return [names[own[0]] for names, own in zip(labels.effects, left)]
 
     @property
     def shrinkage(self) -> pd.Series:
@@ -131,14 +151,18 @@ class Base(LikelihoodModelResults):
         as the model has it; ``design_effect``, the factor by which that overstates the
         evidence; ``threshold``, what the statistic must exceed, with the design effect
         and the number of groups allowed for; and ``selected``. A term that is never
-        penalized has the threshold 0.
+        penalized has the threshold 0. A candidate slope has a row such as ``(x | id)``,
+        whose statistic is a likelihood ratio, and a rough one if it is far too small.
         """
         if (figures := self._estimates.evidence) is None:
             raise ValueError(
                 "These results have no evidence, since the fit diverged or was saved by an earlier "
                 "release. Fit the model again."
             )
-        return evidence_table(figures, self._specification.labels, self._estimates.support)
+        fixed = evidence_table(figures, self._specification.labels, self._estimates.support)
+        if (slopes := self._estimates.slopes) is None:
+            return fixed
+        return pd.concat([fixed, slope_table(slopes, self._candidates.labels)])
 
     @property
     def family_params(self) -> pd.Series:

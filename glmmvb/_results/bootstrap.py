@@ -11,6 +11,7 @@ from .._inference.wald import critical_value
 from .._input.assemble import Labels
 from .._util import Array
 from .drawing import DROPPED, KEPT, canvas, name_rows
+from .evidence import slope_names
 from .portable import RecordedWithPandas
 from .tables import Summary, facts_table, number, table
 
@@ -24,12 +25,13 @@ class BootstrapResults(RecordedWithPandas):
     ----------
     selection_frequency : Series
         For each term, the share that kept it of the replicates that could estimate it.
+        A candidate slope has an entry such as ``(x | id)``.
     models : DataFrame
         Each selected model (``terms``) with its ``count`` and ``frequency``, commonest first.
     params : DataFrame
         The coefficients of each replicate; NaN where its rows cannot tell one.
     variances : DataFrame
-        The variance components of each replicate.
+        The variance components of each replicate; 0 for a slope that it has dropped.
     failures : Series
         For each replicate that failed or did not converge, the reason.
     n_boot, n_failed : int
@@ -62,16 +64,22 @@ class BootstrapResults(RecordedWithPandas):
         kept = np.array([np.nan_to_num(params[:, c]).any(axis=1) for c in terms.values()], bool)
         told = np.array([known[:, c].any(axis=1) for c in terms.values()], bool).reshape(shape)
         kept = kept.reshape(shape)
+        in_fit = [original[c].any() for c in terms.values()]
+        if job.kept is not None:
+            slopes = np.array([replicate.kept for replicate in good.values()]).T
+            kept, told = np.vstack([kept, slopes]), np.vstack([told, np.ones_like(slopes)])
+            names, in_fit = np.append(names, slope_names(labels)), [*in_fit, *job.kept]
         shares = pd.Series(kept.sum(axis=1)) / pd.Series(told.sum(axis=1))
-        self.selection_frequency = pd.Series(shares.to_numpy(), list(terms), name="frequency")
-        self._kept = pd.Series([original[c].any() for c in terms.values()], list(terms), dtype=bool)
+        self.selection_frequency = pd.Series(shares.to_numpy(), list(names), name="frequency")
+        self._kept = pd.Series(in_fit, list(names), dtype=bool)
         counts = Counter(tuple(names[column]) for column in kept.T).most_common()
         self.models = pd.DataFrame(counts, columns=["terms", "count"])
         self.models["frequency"] = self.models["count"] / len(good)
 
-        components = [_components(job, r.roots, r.family_params) for r in good.values()]
-        self.variances = pd.DataFrame(components, list(good))
-        self._fitted = pd.Series(_components(job, job.roots, job.density.named()))
+        components = [_components(job, r.kept, r.roots, r.family_params) for r in good.values()]
+        fitted = _components(job, job.kept, job.roots, job.density.named())
+        table = pd.DataFrame([fitted, *components], [-1, *good]).fillna(0.0)  # a dropped slope
+        self.variances, self._fitted = table.iloc[1:], table.iloc[0].rename(None)
 
     def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals for the variance components.
@@ -157,10 +165,12 @@ class BootstrapResults(RecordedWithPandas):
         return ax.figure
 
 
-def _components(job: Job, roots: tuple[Array, ...], family: dict[str, float]) -> dict[str, float]:
+def _components(
+    job: Job, kept: Array | None, roots: tuple[Array, ...], family: dict[str, float]
+) -> dict[str, float]:
     """Name the variances and covariances, and add the family's parameters."""
-    components = {}
-    for grouping, root in zip(job.design.groupings, roots):
+    components, design = {}, job.design if kept is None else job.design.keeping(kept)
+    for grouping, root in zip(design.groupings, roots):
         cov = root @ root.T
         for i, name in enumerate(grouping.names):
             components[f"{grouping.name}: var({name})"] = cov[i, i]

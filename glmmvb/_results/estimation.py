@@ -2,14 +2,15 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 from statsmodels.tools import sm_exceptions
 
 from .._design.design import Design
 from .._fit.control import Record
 from .._fit.estimates import Estimates, collect
-from .._fit.fitting import fit_design
 from .._fit.methods import Options
+from .._fit.slopes import fit_with_slopes, limit_notes
 from .._util import Array, within_memory
 from ..updaters import State
 
@@ -31,11 +32,14 @@ def estimate(
     start_params: Array | None = None,
     observe: Callable[[Record, State], bool] | None = None,
 ) -> Estimates:
-    """Fit as `fit_design` does. The warnings point at the user's call of ``fit`` or ``refit``."""
+    """Fit and collect. The warnings point at the user's call of ``fit`` or ``refit``."""
     effects = sum(grouping.n_levels * len(grouping.names) for grouping in design.groupings)
     size = f"{len(design.y):,} rows, {len(design.names):,} columns and {effects:,} random effects"
     with within_memory(f"A fit of {size}"):
-        estimates = collect(design, fit_design(design, options, support, start_params, observe))
+        chosen = fit_with_slopes(design, options, support, start_params, observe)
+        estimates = collect(chosen.design, chosen.fitted)
+    notes = *estimates.notes, *limit_notes(design, chosen)
+    estimates = replace(estimates, slopes=chosen.slopes, notes=notes)
     for kind, message in estimates.notes:
         if kind in _WARNINGS:  # a remark appears in the summary alone
             warnings.warn(message, _WARNINGS[kind], stacklevel=3)

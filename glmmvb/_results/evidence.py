@@ -28,3 +28,13 @@ def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) ->
         df=table["df"].fillna(0).astype(int), selected=np.isin(terms, owner[support])
     )
     return table.set_axis(term_names(owner, terms, labels.columns, labels.terms))
+
+
+def slope_names(labels: Labels) -> list[str]:
+    """Name the candidate slopes as a formula would."""
+    return [f"({slope.name} | {labels.factors[slope.factor]})" for slope in labels.slopes]
+
+
+def slope_table(figures: dict[str, Array], labels: Labels) -> pd.DataFrame:
+    """Name the rows of `Estimates.slopes`."""
+    return pd.DataFrame(figures, slope_names(labels), copy=True).astype({"df": int})

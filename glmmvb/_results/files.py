@@ -19,12 +19,9 @@ class Files(Base):
 
     def remove_data(self) -> None:
         """Forget the training rows. Summaries and predictions for new rows still work."""
-        labels = replace(self._specification.labels, index=None)
-        reader = self._specification.reader.without_tables(labels.n_rows)
-        self._specification = self._specification._replace(
-            stored=None, labels=labels, reader=reader
-        )
-        self.model = self.model._from_parts(*self._specification)  # noqa: SLF001
+        self._candidates = self._candidates.without_rows()
+        self._specification = self._candidates.fitted(self._estimates)
+        self.model = self.model._from_parts(*self._candidates)  # noqa: SLF001
         self._estimates = replace(self._estimates, predictor=None)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -70,7 +67,7 @@ class Files(Base):
         if self.use_t != (self._estimates.uncertainty.df is not None):
             known = known - {"_use_t"}
         return {
-            "model": tuple(self._specification),
+            "model": tuple(self._candidates),
             "fit": (self._estimates, self._options, self._refitted),
             "attributes": {key: value for key, value in vars(self).items() if key not in known},
         }

@@ -45,7 +45,8 @@ class FurtherFits(Base):
         reml, cov_type = options.reml if reml is None else reml, cov_type or options.cov_type
         options = replace(options, **read_errors(reml, cov_type))
         estimates = estimate(specification.design, options, self._estimates.support)
-        return type(self)(self.model, specification, estimates, options, self._after_selection)
+        estimates = replace(estimates, slopes=self._estimates.slopes)
+        return type(self)(self.model, self._candidates, estimates, options, self._after_selection)
 
     def debias(
         self,
@@ -132,7 +133,8 @@ class FurtherFits(Base):
             raise ValueError(f"n_boot must be a positive whole number, not {n_boot!r}.")
         design = self._specification.design
         job = Job(
-            design=design,
+            design=self._candidates.design if self._after_selection else design,
+            kept=None if self._estimates.slopes is None else self._estimates.slopes["selected"],
             options=self._options,
             support=None if self._after_selection else self._estimates.support,
             refit=self._refitted,
@@ -145,7 +147,7 @@ class FurtherFits(Base):
         if job.clusters is None and (design.frequency % 1).any():
             raise ValueError("The parametric bootstrap needs whole freq_weights.")
         outcomes = run_replicates(job, n_boot, seed, n_jobs, progress)
-        results = BootstrapResults(job, self._specification.labels, outcomes)
+        results = BootstrapResults(job, self._candidates.labels, outcomes)
         if results.n_failed:
             warnings.warn(
                 f"{results.n_failed} of {n_boot} replicates failed and are left out; "

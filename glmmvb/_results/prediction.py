@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._fit.estimates import Estimates
 from .._inference.wald import critical_value
-from .._input.newdata import NewRows
+from .._input.newdata import Needed, NewRows
 from .._util import Array, check_choice
-from .base import Base
 from .predictor import Predictor
+from .specification import Specification
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,8 +63,11 @@ class PredictionResults:
         return pd.DataFrame(values, self._predictor.rows.index, names)
 
 
-class Predictions(Base):
+class Predictions:
     """Prediction for the training rows and for new ones."""
+
+    _candidates: Specification
+    _estimates: Estimates
 
     def get_prediction(
         self,
@@ -91,27 +95,19 @@ class Predictions(Base):
         """
         check_choice("effects", effects, ("conditional", "zero", "marginal"))
         check_choice("which", which, ("mean", "linear"))
-        specification, labels = self._specification, self._specification.labels
+        model, estimates = self._candidates, self._estimates
         if exog is not None:
-            new = specification.reader.read(
-                labels,
-                exog,
-                effects,
-                groups,
-                exog_re,
-                self._estimates.support,
-                offset=offset,
-                exposure=exposure,
-            )
+            needed = Needed(estimates.support, model.effects(estimates))
+            vectors = {"offset": offset, "exposure": exposure}
+            new = model.reader.read(model.labels, exog, effects, groups, exog_re, needed, **vectors)
         elif any(given is not None for given in (groups, exog_re, offset, exposure)):
             raise ValueError(
                 "groups, exog_re, offset and exposure describe new rows: pass exog too."
             )
         else:
-            new = NewRows.from_design(specification.design, labels.index)
-        return PredictionResults(
-            Predictor(self._estimates, self._density.family, new, effects), which
-        )
+            new = NewRows.from_design(model.fitted(estimates).design, model.labels.index)
+        family = estimates.density(model.options.family).family
+        return PredictionResults(Predictor(estimates, family, new, effects), which)
 
     def predict(
         self,
@@ -148,7 +144,7 @@ class Predictions(Base):
         -------
         Series
         """
-        if not transform and exog is not None and self.model.formula is not None:
+        if not transform and exog is not None and self._candidates.reader.formula is not None:
             raise NotImplementedError(
                 "A model from a formula needs a table. For rows of the design matrix, use "
                 "results.model.predict(results.params, exog)."

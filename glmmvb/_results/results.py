@@ -7,7 +7,7 @@ from .plots import Plots
 from .prediction import Predictions
 
 
-class BayesAdaptiveLassoGLMMResults(Hypotheses, Predictions, Plots, FurtherFits, Files):
+class BayesAdaptiveLassoGLMMResults(Predictions, Hypotheses, Plots, FurtherFits, Files):
     """A fitted `BayesAdaptiveLassoGLMM`. It is made by ``fit``, ``refit`` and `load`.
 
     Attributes

@@ -1,10 +1,15 @@
 """What the results need to know of their model."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from .._design.design import Design
+import numpy as np
+
+from .._design.design import Design, kept_effects
+from .._fit.estimates import Estimates
 from .._fit.methods import Options
 from .._input.assemble import Labels
+from .._util import Array
 
 
 class Specification(NamedTuple):
@@ -20,3 +25,28 @@ class Specification(NamedTuple):
         if self.stored is None:
             raise ValueError("This needs the training data, which remove_data has removed.")
         return self.stored
+
+    def effects(self, estimates: Estimates) -> list[Array]:
+        """Return the effects of each factor that a fit has kept."""
+        counts = list(map(len, self.labels.effects))
+        return kept_effects(counts, self.labels.slopes, self._kept(estimates))
+
+    def fitted(self, estimates: Estimates) -> "Specification":
+        """Return the design and the names of a fit, which lack the slopes that it has dropped."""
+        if not self.labels.slopes:
+            return self
+        pairs = zip(self.labels.effects, self.effects(estimates))
+        names = tuple(tuple(names[j] for j in kept) for names, kept in pairs)
+        return self._replace(
+            stored=self.stored and self.stored.keeping(self._kept(estimates)),
+            labels=replace(self.labels, effects=names, slopes=()),
+        )
+
+    def without_rows(self) -> "Specification":
+        """Return what is left once the training rows are forgotten."""
+        reader = self.reader.without_tables(self.labels.n_rows)
+        return self._replace(stored=None, labels=replace(self.labels, index=None), reader=reader)
+
+    def _kept(self, estimates: Estimates) -> Array:
+        every = np.ones(len(self.labels.slopes), dtype=bool)
+        return every if estimates.slopes is None else estimates.slopes["selected"]

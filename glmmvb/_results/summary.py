@@ -83,6 +83,9 @@ class Summaries(Base):
         if estimates.penalized:
             candidates = len(labels.columns) - (labels.intercept is not None)
             facts["Columns kept"] = f"{len(self.selected)} of {candidates}"
+        if estimates.slopes is not None:
+            kept = estimates.slopes["selected"]
+            facts["Random slopes kept"] = f"{kept.sum()} of {len(kept)}"
         if estimates.threshold is not None:
             facts["Threshold on |z|"] = f"{estimates.threshold:.2f}"
         facts |= {"Method": self.method, "q(b)": estimates.posterior.effects.label}
@@ -157,6 +160,8 @@ class Summaries(Base):
             )
         if estimates.penalized:
             yield "Kept coefficients are shrunk toward zero; refit() removes the shrinkage."
+        if estimates.slopes is not None and estimates.slopes["selected"].any():
+            yield "The fixed term of a kept random slope stays, and is not shrunk."
         if self.reml:
             yield "Compare REML's log-likelihood, AIC and BIC only between fits of the same terms."
         if not estimates.exact:

@@ -12,7 +12,7 @@ from ._factors import Shape
 from ._state import State
 
 # The prior on the share of true terms: Beta(2, 4), one in three with the weight of six terms.
-_PRIOR_TRUE, _PRIOR_TERMS = 2.0, 6.0
+PRIOR_TRUE, PRIOR_TERMS = 2.0, 6.0
 # The article names no prior on r; this one is flat over the values that occur.
 _FLAT = (1.0, 1e-3)
 # The real root of x³ = x + 1, which gives an even lattice in the plane.
@@ -23,6 +23,12 @@ def _evidence(state: State) -> tuple[float, float]:
     """Return s, and Σ log(1 + |β_j|/s), which is all that β says about r."""
     s = state.shrinkage.s or 1e-10 * state.problem.typical_error
     return s, float(np.log1p(state.sizes / s).sum())
+
+
+def extended_bic(state: State, kept: float, candidates: int) -> float:
+    """Return the chi-squared that one parameter must gain: for its size, and for being chosen."""
+    share = (kept + PRIOR_TRUE) / (candidates + PRIOR_TERMS)
+    return math.log1p(state.problem.effective_size) + 2 * math.log(state.priors.sparsity / share)
 
 
 class SparsityShape(ShapeUpdater):
@@ -39,11 +45,10 @@ class SparsityShape(ShapeUpdater):
         s, evidence = _evidence(state)
         # What one kept term of about four standard errors adds to the evidence.
         per_term = math.log1p(4 * problem.typical_error / s)
-        kept, terms = evidence / per_term + _PRIOR_TRUE, len(state.sizes) + _PRIOR_TERMS
-        base = math.log1p(problem.effective_size) + 2 * math.log(state.priors.sparsity)
-        r = max((base + 2 * math.log(terms / kept)) / 4 - 1, 0.0)
-        expected = terms * math.exp(base / 2 - 2 * (r + 1))
-        return Shape(r, 1 / (2 * per_term * kept), -per_term * (expected / 2 + _PRIOR_TRUE * r))
+        price = extended_bic(state, evidence / per_term, len(state.sizes))
+        r, kept = max(price / 4 - 1, 0.0), evidence / per_term + PRIOR_TRUE
+        expected = kept * math.exp(price / 2 - 2 * (r + 1))
+        return Shape(r, 1 / (2 * per_term * kept), -per_term * (expected / 2 + PRIOR_TRUE * r))
 
 
 class FixedShape(ShapeUpdater):

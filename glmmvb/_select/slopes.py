@@ -1,0 +1,132 @@
+"""The evidence for a random slope, and its price.
+
+A slope must be as unlikely to pass by chance as a fixed column is, under the same extended BIC.
+Its statistic is a likelihood ratio, which is 0 about half the time if the slope does not vary.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse, special
+
+from .._design.columns import row_chunks
+from .._random.structure import group_sums
+from .._util import Array
+from ..updaters import State
+from ..updaters._shape import extended_bic
+from .moderation import moderate
+
+# Variances that a screen tries, as multiples of the noise in one group's estimate.
+_VARIANCES = np.append(0.0, np.geomspace(0.02, 2e3, 18))
+_NO_SPREAD = 1e-10  # share of a column's mean square that is rounding
+_LEAST_LEVEL = 1e-200
+_LEAST_PRICE = 4.0  # as that of a fixed term, whose r is at least 0
+_COMPANY = 5  # other candidates, from which their median says what is typical
+
+
+def threshold(state: State, kept: int, candidates: int, own: int, shared: int, looks: int) -> float:
+    """Return the likelihood ratio that a slope must exceed, if it is tested in `looks` ways.
+
+    It brings `own` variances and covariances, each of which ends on its boundary about half the
+    time, and `shared` covariances with the other effects, which do not (Stram and Lee, 1994).
+    """
+    price = max(extended_bic(state, kept, candidates), _LEAST_PRICE)
+    level, free = max(special.chdtrc(1, price), _LEAST_LEVEL) / looks, np.arange(own + 1)
+    weights = special.binom(own, free) / 2.0**own
+    df = np.maximum(shared + free, 1e-12)
+
+    def excess(ratio: float) -> float:
+        return float(weights @ special.chdtrc(df, ratio) - level)
+
+    return optimize.brentq(excess, 1e-6, special.chdtri(df[-1], level) + 1)
+
+
+def for_groups(ratio: float, df: float, means: int, design_effect: float = 1.0) -> float:
+    """Turn a threshold for many groups into one for `df`, after so many `means` are fitted.
+
+    If m slopes have a variance of T times the model's noise, the likelihood ratio is
+    m (T - 1 - log T). Under no variance, m T is the design effect times a chi-squared on df.
+    """
+    df = max(df, 1.0)
+    tail, m = max(special.chdtrc(1, ratio) / 2, _LEAST_LEVEL), df + means
+    spread = max(design_effect * special.chdtri(df, tail) / m, 1.0)
+    return m * float(spread - 1 - np.log(spread))
+
+
+def varies_within(codes: Array, values: Array) -> Array:
+    """Mark the columns that differ within some group. Only those can have a slope in it."""
+    sizes = np.bincount(codes)[:, None]
+    means = group_sums(codes, len(sizes), values) / sizes
+    spread = ((values - means[codes]) ** 2).sum(axis=0)
+    return spread > _NO_SPREAD * values.var(axis=0) * len(codes) + 1e-28 * (values**2).sum(axis=0)
+
+
+class Screen(NamedTuple):
+    """For each column, what its slopes in the groups of one factor show at a fit without them."""
+
+    ratio: Array  # roughly the likelihood ratio
+    variance: Array  # at which that is reached
+    spread: Array  # the variance of the groups' scores, over what the model says
+    df: Array  # of that variance
+
+
+def screen(state: State, codes: Array, values: Array, has_mean: Array) -> Screen:
+    """Treat each group's score for a column as one normal observation of its slope.
+
+    Where `has_mean` is set, a fixed term takes the slopes' mean.
+    """
+    factorization, m = state.integral.working_factorization(), codes.max() + 1
+    root, n, parts = factorization.root(), len(codes), []
+    for some in row_chunks(values.shape[1], n):
+        block = values[:, some]
+        k = block.shape[1]
+        places = (codes[:, None] * k + np.arange(k)).ravel(), np.arange(0, n * k + 1, k)
+        by_group = sparse.csr_array((block.ravel(), *places), (n, m * k))
+        absorbed = root.variances((factorization.transposed @ by_group).T).reshape(m, k)
+        whole = group_sums(codes, m, block**2, factorization.weights)
+        information = np.maximum(whole - absorbed, _NO_SPREAD * whole.mean(axis=0) + 1e-300)
+        score = group_sums(codes, m, block, state.integral.score)
+        parts.append(_of_scores(score, information, has_mean[some]))
+    return Screen(*map(np.concatenate, zip(*parts)))
+
+
+def _of_scores(score: Array, information: Array, has_mean: Array) -> Screen:
+    gains, noise = [], 1 / information.mean(axis=0)
+    for multiple in _VARIANCES:
+        left = 1 / (1 + multiple * noise * information)
+        gain = (multiple * noise * left * score**2 + np.log(left)).sum(axis=0)
+        gains.append(
+            gain + has_mean * (left * score).sum(axis=0) ** 2 / (left * information).sum(0)
+        )
+    best, share = np.argmax(gains, axis=0), information / information.sum(axis=0)
+    # Groups weigh as they would at a variance that the data can just detect.
+    weights = information / (1 + noise * information)
+    squares = (score - share * score.sum(axis=0)) ** 2 / information
+    spread = (weights * squares).sum(axis=0) / (weights * (1 - share) + 1e-300).sum(axis=0)
+    df = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
+    return Screen(np.max(gains, axis=0) - gains[0], _VARIANCES[best] * noise, spread, df - 1)
+
+
+def design_effect(state: State, codes: Array, own: Array, others: Screen) -> float:
+    """Return how much noisier the groups' slopes are than the model says, in a fit with them.
+
+    Their own spread cannot tell, since it is what is tested. But unequal variances show in the
+    residuals of the rows that inform them, and dependence in the spread of the `others`.
+    """
+    integral, frequency = state.integral, state.problem.frequency
+    sizes = np.bincount(codes, integral.curvature)[:, None] + 1e-300
+    means = group_sums(codes, len(sizes), own, integral.curvature) / sizes
+    centered = own - means[codes]
+    weights = (centered**2 / np.maximum(integral.curvature @ centered**2, 1e-300)).sum(axis=1)
+    # What the random effects take from a residual is made up for by their posterior variance.
+    taken = integral.curvature**2 * state.predictor()[1]
+    squares = weights * (integral.score**2 + taken) / frequency
+    expected = weights * integral.curvature
+    df = expected.sum() ** 2 / max((expected**2 / frequency).sum(), 1e-300)
+    effect = moderate(np.array([squares.sum() / expected.sum()]), np.array([df])).effect[0]
+    if np.count_nonzero(seen := others.df > 0) >= _COMPANY:
+        nu, spread = others.df[seen], others.spread[seen]
+        # A median, since some of the others may truly vary; and less its own noise.
+        typical = np.median(spread * nu / special.chdtri(nu, 0.5))
+        effect = max(effect, typical * np.exp(-np.sqrt(np.pi / nu.sum())))
+    return max(float(effect), 1.0)
