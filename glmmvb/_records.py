@@ -39,6 +39,7 @@ Record = tuple[str, dict[str, Any]]
 # are named and not imported, since most of them are in parts that depend on this module.
 _MAKERS = {
     "array reader": "_input.arrays:ArrayReader",
+    "average": "_results.average:AverageResults",
     "bootstrap": "_results.bootstrap:BootstrapResults",
     "coding": "_input.coding:Coding",
     "debias": "_results.debias:DebiasResults",

@@ -4,6 +4,7 @@ import os
 import pickle
 import secrets
 import shutil
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,18 +12,15 @@ from typing import Any, TypeVar
 from .base import Base
 from .portable import pack_with_pandas
 
-_Results = TypeVar("_Results", bound="Files")
+_Results = TypeVar("_Results", bound="Saving")
 
 
-class Files(Base):
-    """The methods of the results that concern files."""
+class Saving(ABC):
+    """The files of results that can do without their training rows."""
 
+    @abstractmethod
     def remove_data(self) -> None:
-        """Forget the training rows. Summaries and predictions for new rows still work."""
-        self._candidates = self._candidates.without_rows()
-        self._specification = self._candidates.fitted(self._estimates)
-        self.model = self.model._from_parts(*self._candidates)  # noqa: SLF001
-        self._estimates = replace(self._estimates, predictor=None)
+        """Forget the training rows."""
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save the results. If that fails, a file that exists is left whole.
@@ -49,7 +47,7 @@ class Files(Base):
 
         Returns
         -------
-        BayesAdaptiveLassoGLMMResults
+        Results of the class that this is called on.
         """
         content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
         try:
@@ -59,8 +57,20 @@ class Files(Base):
                 raise
             raise ValueError(f"{fname} is damaged, or holds no saved results: {error}") from error
         if not isinstance(loaded, cls):
-            raise ValueError(f"{fname} holds a {type(loaded).__name__}, not glmmvb results.")
+            wanted = "glmmvb results" if not isinstance(loaded, Saving) else f"a {cls.__name__}"
+            raise ValueError(f"{fname} holds a {type(loaded).__name__}, not {wanted}.")
         return loaded
+
+
+class Files(Base, Saving):
+    """What is saved of a fit."""
+
+    def remove_data(self) -> None:
+        """Forget the training rows. Summaries and predictions for new rows still work."""
+        self._candidates = self._candidates.without_rows()
+        self._specification = self._candidates.fitted(self._estimates)
+        self.model = self.model._from_parts(*self._candidates)  # noqa: SLF001
+        self._estimates = replace(self._estimates, predictor=None)
 
     def _contents(self) -> dict[str, Any]:
         known = self._own | {"_own", "random_terms", "random_effects"}

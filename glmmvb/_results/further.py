@@ -1,5 +1,6 @@
-"""Fits that follow from a fit: the refit, debiasing and the bootstrap."""
+"""Fits that follow from a fit: the refit, debiasing, the average and the bootstrap."""
 
+import math
 import warnings
 from dataclasses import replace
 from numbers import Integral
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 from statsmodels.stats.multitest import multitest_alias
 from statsmodels.tools import sm_exceptions
 
+from .._inference import averaging
 from .._inference.double_selection import double_selection
 from .._inference.replicate import Job
 from .._inference.simulation import outermost
@@ -16,6 +18,7 @@ from .._inference.workers import run_replicates
 from .._input.assemble import find_columns
 from .._input.options import read_errors
 from .._util import check_choice, within_memory
+from .average import AverageResults
 from .base import Base
 from .bootstrap import BootstrapResults
 from .debias import DebiasResults, report, troubles
@@ -100,6 +103,41 @@ class FurtherFits(Base):
         for message in troubles(findings):
             warnings.warn(message, sm_exceptions.EstimationWarning, stacklevel=2)
         return report(findings, self._options.family, cov_type, adjust, alpha)
+
+    def average(self, seed: Any = 0, *, draws: int = 400) -> AverageResults:
+        """Average over the models around this fit, under a spike-and-slab prior.
+
+        Use it to predict when effects are many and modest, and to see how sure each term is.
+        The share of real terms and the sizes of their effects are learnt from the data.
+
+        Parameters
+        ----------
+        seed : int, default 0
+            The same seed gives the same result.
+        draws : int, default 400
+            The number of models drawn. Four times as many halve the Monte Carlo error.
+
+        Returns
+        -------
+        AverageResults
+            With ``inclusion``, ``params``, ``credible_sets``, ``predict()``,
+            ``get_prediction()``, ``summary()`` and ``plot()``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit did not converge, or the Monte Carlo error is large.
+        """
+        if not (isinstance(draws, Integral) and draws > 0):
+            raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
+        size = 2 * math.ceil(draws / (2 * averaging.BATCHES))
+        with within_memory("The average"):
+            design = self._specification.design
+            found = averaging.average(design, self._options, self._estimates, seed, size)
+        results = AverageResults(self._candidates, found, self._estimates.support)
+        for message in results._troubles():  # noqa: SLF001
+            warnings.warn(message, sm_exceptions.ConvergenceWarning, stacklevel=2)
+        return results
 
     def bootstrap(
         self,
