@@ -62,7 +62,7 @@ class Saving(ABC):
         return loaded
 
 
-class Files(Base, Saving):
+class Files(Saving, Base):
     """What is saved of a fit."""
 
     def remove_data(self) -> None:
