@@ -28,6 +28,7 @@ _MANY, _MANY_FRACTIONS = 15, 8
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.A | re.I)
 _WHOLE, _CODE = re.compile(r"[-+]?\d+", re.A), re.compile(r"0\d+", re.A)
 _WITH_COMMAS = re.compile(r"[-+−]?(\d+,\d+|\d{1,3}([,.' \u00a0\u202f]\d{3})+([.,]\d+)?)|−[\d.]+")
+_NEGATIVE = re.compile(r"\([\d.]+\)|[\d.]+-")
 # Stata and SAS write a dot, perhaps with a letter, and SPSS writes the last into spreadsheets.
 _MISSING_CODE = re.compile(r"\.[a-zA-Z_]?|#NULL!")
 _STRAY = re.compile(r"n\.?/?[ad]\.?|nan|null|missing|[-–—?*.]+|#.*|<na>|\.[a-z_]", re.I)
@@ -173,7 +174,9 @@ def spell_numbers(texts: list[str], name: str) -> bool:
     if 2 * len(dates := list(filter(_DATE.fullmatch, odd))) > len(texts):
         raise date_error(name, dates[0])
     strays = list(filter(_STRAY.fullmatch, odd))
-    only_flaws = all(_STRAY.fullmatch(text) or _WITH_COMMAS.fullmatch(text) for text in odd)
+    # Accountants write a negative number as (3) or 3-. Beside grades such as 3+, those are labels.
+    flaws = _STRAY, _WITH_COMMAS, *[_NEGATIVE] * (len(odd) < len(texts))
+    only_flaws = all(any(flaw.fullmatch(text) for flaw in flaws) for text in odd)
     if (only_flaws and len(strays) < len(texts)) or _mostly_many_numbers(texts):
         raise number_error(name, odd[0])
     return False

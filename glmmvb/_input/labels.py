@@ -12,12 +12,16 @@ from .cells import EXACT, as_number, spelled
 from .doubts import warn
 
 _SPACES = re.compile(r"(?<!\d)\s+|\s+(?!\d)")  # those between digits do separate something
+# HTML's tags, a terminal's colors, Markdown's bold, and a full stop after a word.
+_MARKUP = re.compile(r"</?[a-z]+/?>|\x1b\[[\d;]*m|^\*\*(?=\w.*\*\*$)|(?<=\w)\*\*$|(?<=[^\W\d])\.$")
 
 
 def categorize(column: pd.Series) -> tuple[Array, pd.Index]:
     """Return the codes (-1 if missing) and the levels of a tidy column.
 
-    A categorical keeps its order. Text is sorted as numbers, or else whatever its case.
+    A categorical keeps its order. Text is sorted as numbers, or else as patsy sorts it, which
+    fixes the names of the coefficients. But the order of two levels decides a sign, and "Yes"
+    must not come before "no", so there case is ignored.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(dtype=int), column.cat.categories
@@ -29,15 +33,17 @@ def categorize(column: pd.Series) -> tuple[Array, pd.Index]:
     if levels.inferred_type != "string":
         return codes, levels
     keys: list[Any] = list(map(as_number, levels))
-    keys = [level.casefold() for level in levels] if None in keys else keys
+    if None in keys:
+        keys = [level.casefold() if len(levels) == 2 else level for level in levels]
     order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=int)
     return np.append(np.argsort(order), -1)[codes], levels[order]
 
 
 def _gist(label: Any) -> str:
-    """What is left of a label without its case, spaces, Unicode form and leading zeros."""
+    """What is left of a label without its case, spaces, Unicode form, markup and padding."""
     text = _SPACES.sub("", unicodedata.normalize("NFKC", spelled(label))).casefold()
-    text = "".join(sign for sign in text if unicodedata.category(sign) != "Cf")
+    text = _MARKUP.sub("", text)
+    text = "".join(sign for sign in text if unicodedata.category(sign) not in ("Cf", "Cc"))
     return re.sub(r"^0+(?=\d)|(?<=\d)\.0+$", "", text)
 
 

@@ -1,6 +1,7 @@
 """Real models, most with several factors or slopes, against their reference fits."""
 
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,10 @@ def build(case, folder, formula=None):
 @pytest.mark.parametrize("place", range(SIZE))
 def test_unpenalized_fit(place, cases, reference_data):
     case = cases[place]
-    results = build(case, reference_data).fit(penalized=False)
+    # Oxide's slope is constant within each lot, and lme4 finds its Hessian degenerate too.
+    unidentified = pytest.warns(match="not identified")
+    with unidentified if case["name"] == "Oxide_slopes" else nullcontext():
+        results = build(case, reference_data).fit(penalized=False)
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
     assert results.converged, case["name"]
     if not case.get("reference_converged", True):

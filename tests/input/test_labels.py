@@ -31,6 +31,8 @@ def build(values, term="v", **settings):
 LABELS = [
     ["0", "1", "2", "3+"],
     ["<18", "18-64", "65+"],
+    ["24-", "25+"],
+    ["3-", "3", "3+"],
     ["1", "2", "3", "4a"],
     ["K", *map(str, range(1, 13))],
     ["0.5", "1", "2.5", "placebo"],
@@ -124,6 +126,8 @@ MEASURED = {
     "spelt dates": [f"March {j + 1}, 2020" for j in range(30)],
     "few decimal commas": ["0,5", "1", "1,5"],
     "a stray code": ["0", "1", "n/a"],
+    "negatives in brackets": ["0", "1", "(2)"],
+    "a minus at the end": ["0", "1", "2-"],
 }
 
 
@@ -139,7 +143,11 @@ def test_a_measurement_never_becomes_dummies_in_silence(kind):
 
 @pytest.mark.parametrize(
     "pair",
-    [("Yes", "yes"), ("New York", "New  York"), ("AB", "ＡＢ"), ("007", "7"), ("a b", "a\u00a0b")],
+    [
+        *[("Yes", "yes"), ("New York", "New  York"), ("AB", "ＡＢ"), ("007", "7")],
+        *[("a b", "a\u00a0b"), ("Male", "Male."), ("Male", "<b>Male</b>"), ("Male", "**Male**")],
+        *[("Male", "\x1b[1mMale\x1b[0m"), ("Male", "Ma\x07le")],
+    ],
 )
 @pytest.mark.parametrize("term", ["v", "(1 | v)"])
 def test_labels_that_are_probably_one(pair, term):
@@ -149,7 +157,8 @@ def test_labels_that_are_probably_one(pair, term):
 
 
 def test_the_order_of_levels():
-    assert build(["b", "C", "a"]).exog_names[1:] == ["v[T.b]", "v[T.C]"]
+    assert build(["b", "C", "a"]).exog_names[1:] == ["v[T.a]", "v[T.b]"]
+    assert build(["Yes", "no"]).exog_names[1:] == ["v[T.Yes]"]
     assert build(["10", "9", "100"], "C(v)").exog_names[1:] == ["C(v)[T.10]", "C(v)[T.100]"]
 
 
