@@ -10,7 +10,8 @@ To change a record's fields: raise `FORMAT`, and add the step from the old field
 Format 1 held results alone. Format 2 adds the other kinds, and the parameters of families.
 Format 3 keeps the posterior of several factors as a `Root`. Format 4 adds the evidence, degrees
 of freedom, group means, and the options that go with them. Format 5 puts a SHA-256 before the
-payload, and adds what a formula needs to read new rows safely.
+payload, and adds what a formula needs to read new rows safely. Format 6 adds candidate slopes, and
+the average over models.
 """
 
 import contextvars
@@ -25,7 +26,7 @@ from typing import Any
 
 from scipy import sparse
 
-FORMAT = 5
+FORMAT = 6
 _FIRST_WITH_CHECKSUM, _CHECKSUM = 5, 32  # the version, and the bytes
 _TIME_ZONES: dict[str, Callable[..., datetime.tzinfo]] = {
     "_p": lambda zone, *offsets: zoneinfo.ZoneInfo(zone),
@@ -106,12 +107,22 @@ def _from_format_4(tag: str, fields: dict[str, Any]) -> Record:
     return tag, fields | added.get(tag, {})
 
 
+def _from_format_5(tag: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {
+        "design": {"slopes": ()},
+        "estimates": {"slopes": None},
+        "labels": {"slopes": ()},
+    }
+    return tag, fields | added.get(tag, {})
+
+
 # _MIGRATIONS[v] turns a record of format v into one of format v + 1.
 _MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
     4: _from_format_4,
+    5: _from_format_5,
 }
 _reading = contextvars.ContextVar("format", default=FORMAT)
 
