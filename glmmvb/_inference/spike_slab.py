@@ -13,8 +13,9 @@ from .._util import Array
 from ..updaters._shape import PRIOR_TERMS, PRIOR_TRUE
 
 # The deviations of an effect, in typical standard errors. A smaller one could not be told from
-# none, and would make the share of real terms arbitrary.
-_SIZES = 2.0 * 2.0 ** np.arange(12)
+# none, and would make the share of real terms arbitrary. The least is a compromise: at 2 many
+# small effects are predicted 1% better, and at 3 the probabilities are closer to the truth.
+_SIZES = 2.4 * 2.0 ** np.arange(12)
 _SIZE_PRIOR = 0.5 ** np.arange(1, len(_SIZES) + 1)  # a Dirichlet with the weight of one term
 _MOVES = 4  # effects in each sweep that may go to another term
 

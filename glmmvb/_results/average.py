@@ -44,10 +44,8 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         self._candidates, self._estimates, labels = candidates, found.estimates, candidates.labels
         self.draws, count = len(found.inside), found.chances.shape[1]
         self.params = pd.Series(self._estimates.posterior.coefficients, labels.columns, copy=True)
-        self.params_error, self.bse = (
-            pd.Series(found.errors, labels.columns),
-            0.0 * self.params.abs(),
-        )
+        self.params_error = pd.Series(found.errors, labels.columns)
+        self.bse = pd.Series(0.0, labels.columns)
         root = self._estimates.uncertainty.coefficients
         self.bse.iloc[self._estimates.support] = np.sqrt((root**2).sum(axis=1))
 

@@ -7,7 +7,7 @@ import shutil
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from .base import Base
 from .portable import pack_with_pandas
@@ -47,7 +47,7 @@ class Saving(ABC):
 
         Returns
         -------
-        Results of the class that this is called on.
+        BayesAdaptiveLassoGLMMResults, or the AverageResults if those were saved.
         """
         content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
         try:
@@ -56,10 +56,9 @@ class Saving(ABC):
             if type(error) is ValueError and " saved " in str(error):
                 raise
             raise ValueError(f"{fname} is damaged, or holds no saved results: {error}") from error
-        if not isinstance(loaded, cls):
-            wanted = "glmmvb results" if not isinstance(loaded, Saving) else f"a {cls.__name__}"
-            raise ValueError(f"{fname} holds a {type(loaded).__name__}, not {wanted}.")
-        return loaded
+        if not isinstance(loaded, Saving):
+            raise ValueError(f"{fname} holds a {type(loaded).__name__}, not glmmvb results.")
+        return cast(_Results, loaded)
 
 
 class Files(Saving, Base):
