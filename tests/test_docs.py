@@ -106,9 +106,13 @@ def test_skin_cancer_example(reference_data, monkeypatch, capsys):
 
 def test_the_studies_run():
     import inference_study
+    import robust_study
     import selection_study
+    import slopes_study
 
     rng = np.random.default_rng(0)
     assert selection_study.article_run("poisson", 5, 100, 0.5, "auto", rng)[0]
     assert selection_study.terms_run("negativebinomial", True, rng)[0]
     assert 1 < inference_study.run("gaussian", False, np.full(8, 0.1), rng)[-1] < 1.3
+    assert robust_study.few_run(10, 4, 6, rng)[-1]
+    assert slopes_study.run("||", 10, 10, rng)[1] > 0

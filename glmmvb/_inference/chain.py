@@ -64,7 +64,7 @@ def _doubt(state: State, updaters: Updaters, robust: bool) -> tuple[float, Array
     judged = Judgement(state, updaters)
     common, plain = float(np.median(judged.design_effect)), judged.prices * width_discount(state)
     shown = np.minimum(np.nan_to_num(judged.statistic), judged.threshold)
-    return common, odds - shown * np.maximum(1 / common - plain / judged.threshold, 0) / 2
+    return common, odds - shown * (1 / common - plain / judged.threshold) / 2
 
 
 def _pool(state: State) -> Array:
@@ -84,7 +84,7 @@ class Chain:
     def __init__(self, state: State, updaters: Updaters, robust: bool, seed: Any) -> None:
         self.state, self.rng, terms = state, np.random.default_rng(seed), state.problem.terms
         held: dict[str, Any] = {name: Held(name) for name in ("coefficients", "shrinkage", "shape")}
-        self.updaters = updaters._replace(**held)
+        self.judges, self.updaters = updaters, updaters._replace(**held)
         self.tempering, self.log_odds = _doubt(state, updaters, robust)
         chosen = _pool(state)
         self.pool, columns = np.flatnonzero(chosen), terms.columns(chosen)
@@ -125,6 +125,10 @@ class Chain:
         """
         old, problem = self.state.coefficients[self.columns], self.state.problem
         drawn = run(self.at(self.last), self.updaters, _ONE_STEP).state
+        if self.tempering > 1:
+            # Real effects that the fit had left out have inflated the design effects.
+            self.tempering, self.log_odds = _doubt(drawn, self.judges, True)
+            self.sampler.log_odds = self.log_odds[self.pool]
         self.state = self.state.replace(precision=drawn.precision, dispersion=drawn.dispersion)
         reach = np.abs(problem.columns.subset(self.columns).dot(mean - old)).max() / problem.unit
         self.state = self.at(old + (mean - old) * min(1.0, _FARTHEST / max(reach, 1e-300)))
