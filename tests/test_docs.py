@@ -104,6 +104,7 @@ def test_skin_cancer_example(reference_data, monkeypatch, capsys):
     assert "4 of 6" in capsys.readouterr().out
 
 
+@misfit_ignored
 def test_the_studies_run():
     import inference_study
     import robust_study

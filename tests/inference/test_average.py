@@ -235,7 +235,7 @@ def test_a_term_between_groups_does_not_pay_for_the_misfit_within_them(reference
     data = pd.read_csv(reference_data / "Salamanders.csv")[["count", "spp", "mined", "site"]]
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 30))).add_prefix("z")
     inclusion = average(data.join(noise), "count ~ . + (1 | site)", "poisson").inclusion
-    assert inclusion[["spp", "mined"]].min() > 0.8 and inclusion[noise.columns].max() < 0.5
+    assert inclusion[["spp", "mined"]].min() > 0.8 and inclusion[noise.columns].mean() < 0.15
 
 
 @pytest.mark.filterwarnings("ignore:A variance is zero")
