@@ -13,10 +13,11 @@ from .._util import Array
 from ..updaters._shape import PRIOR_TERMS, PRIOR_TRUE
 
 # The deviations of an effect, in typical standard errors. A smaller one could not be told from
-# none, and would make the share of real terms arbitrary. The least is a compromise: at 2 many
-# small effects are predicted 1% better, and at 3 the probabilities are closer to the truth.
-_SIZES = 2.4 * 2.0 ** np.arange(12)
-_SIZE_PRIOR = 0.5 ** np.arange(1, len(_SIZES) + 1)  # a Dirichlet with the weight of one term
+# none, and would make the share of real terms arbitrary.
+_SIZES = 2.0 * 2.0 ** np.arange(12)
+# A Dirichlet with the weight of one term. The least size can hardly be told from none either, so
+# it gets little: where the data do not call for it, it would make all terms seem too probable.
+_SIZE_PRIOR = np.append(0.05, 0.5 ** np.arange(1, len(_SIZES)))
 _MOVES = 4  # effects in each sweep that may go to another term
 
 
