@@ -18,6 +18,7 @@ from ._fit.methods import Options
 from ._input import arrays
 from ._input import formula as formulas
 from ._input.assemble import Labels
+from ._input.intercept import without_intercept
 from ._input.mundlak import split_at_means
 from ._input.options import read_errors, read_family, read_start, read_updaters, refuse_unknown
 from ._input.slopes import SlopeRules, without_selection
@@ -28,6 +29,7 @@ from ._results.specification import Specification
 from ._util import Array, check_choice, optional, within_memory
 from .families import Family
 from .families._check import check_family
+from .families._ordinal import for_levels
 from .families._parameter import declared
 from .updaters import State, Updater
 
@@ -48,13 +50,18 @@ class BayesAdaptiveLassoGLMM(Model):
     exog_re : array_like, optional
         The columns of the first factor's random effects. The default is an intercept.
     family : str, statsmodels family or glmmvb.families.Family, default "gaussian"
-        "gaussian", "binomial", "poisson", "negativebinomial" or "gamma".
+        "gaussian", "binomial", "poisson", "negativebinomial", "gamma", "ordinal",
+        "beta", "betabinomial", "tweedie" or "student". Zero-inflated and hurdle families are
+        in `glmmvb.families`.
     offset : array_like, optional
         Added to the linear predictor.
     exposure : array_like, optional
         Its logarithm is added to the linear predictor. Needs the log link.
     freq_weights : array_like, optional
         How many times each row occurs within its groups.
+    var_weights : array_like, optional
+        Each row's precision: its dispersion is the scale divided by this. For the
+        gaussian, gamma, student and tweedie families.
     unpenalized : list of str or int, optional
         Terms or columns that always stay.
     priors : Priors, optional
@@ -97,6 +104,7 @@ class BayesAdaptiveLassoGLMM(Model):
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
+        var_weights: Any = None,
         unpenalized: Any = None,
         priors: Priors | None = None,
         missing: str = "drop",
@@ -110,7 +118,8 @@ class BayesAdaptiveLassoGLMM(Model):
         refuse_unknown(BayesAdaptiveLassoGLMM.__init__, unknown, BayesAdaptiveLassoGLMM)
         options = _options(family, priors, missing, select, heredity, mundlak)
         rules = _slope_rules(select_random, options)
-        vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        vectors = {"offset": offset, "exposure": exposure}
+        vectors |= {"freq_weights": freq_weights, "var_weights": var_weights}
         with within_memory("The design"):
             parts = arrays.from_arrays(
                 endog, exog, groups, exog_re, options.family,
@@ -131,6 +140,7 @@ class BayesAdaptiveLassoGLMM(Model):
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
+        var_weights: Any = None,
         unpenalized: Any = None,
         priors: Priors | None = None,
         missing: str = "drop",
@@ -157,7 +167,7 @@ class BayesAdaptiveLassoGLMM(Model):
             The first grouping factor, as in MixedLM.
         re_formula : str, optional
             The random effects of `groups`. The default is an intercept.
-        offset, exposure, freq_weights : str or array_like, optional
+        offset, exposure, freq_weights, var_weights : str or array_like, optional
             A column's name, or values; see the class.
         family, unpenalized, priors, missing, select, heredity, mundlak, select_random
             See the class.
@@ -174,7 +184,8 @@ class BayesAdaptiveLassoGLMM(Model):
         rules = _slope_rules(select_random, options)
         if not isinstance(eval_env, Mapping):
             eval_env = {} if eval_env == -1 else EvalEnvironment.capture(eval_env or 0, 1).namespace
-        vectors = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        vectors = {"offset": offset, "exposure": exposure}
+        vectors |= {"freq_weights": freq_weights, "var_weights": var_weights}
         with within_memory("The design"):
             parts = formulas.from_formula(
                 formula, data, eval_env, options.family, subset=subset, groups=groups,
@@ -340,7 +351,7 @@ class BayesAdaptiveLassoGLMM(Model):
         -------
         ndarray
         """
-        if declared(type(self.family)):
+        if declared(self.family):
             raise ValueError(
                 "The mean may depend on the family's parameters, which only a fit knows: use "
                 "results.predict(effects='zero')."
@@ -363,6 +374,10 @@ def restore_results(
 def _completed(design: Design, labels: Labels, reader: Any, options: Options) -> Specification:
     """Do what both constructors do once the data are read."""
     check_family(options.family, design.y, design.frequency * design.trials)
+    if labels.categories is not None:
+        family = for_levels(options.family, design.y, list(map(str, labels.categories)))
+        options = replace(options, family=family)
+        design, labels, reader = without_intercept(design, labels, reader)
     if options.mundlak:
         design, labels, reader = split_at_means(design, labels, reader)
     return Specification(design, labels, reader, options)

@@ -52,6 +52,7 @@ _MAKERS = {
     "frame": "_results.portable:restore_frame",
     "grouping": "_design.design:Grouping",
     "index": "_results.portable:restore_index",
+    "intercept dropper": "_input.intercept:InterceptDropper",
     "labels": "_input.assemble:Labels",
     "levels": "_input.assemble:Levels",
     "means": "_input.mundlak:Means",

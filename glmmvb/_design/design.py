@@ -95,6 +95,12 @@ class Design:
     groupings: tuple[Grouping, ...]
     # The random effects that are candidates. A design with any is not fitted as it stands.
     slopes: tuple[Slope, ...] = ()
+    var_weights: Array | None = None
+
+    @property
+    def response(self) -> tuple[Array, Array, Array | None]:
+        """All that a density may need of each row."""
+        return self.y, self.trials, self.var_weights
 
     def effects(self, kept: Array) -> list[Array]:
         """Return each factor's effects, if these `slopes` are kept."""
@@ -120,7 +126,7 @@ class Design:
             groupings.append(
                 replace(grouping, codes=dense, n_levels=len(levels), exog=grouping.exog[rows])
             )
-        vectors = {
-            name: getattr(self, name)[rows] for name in ("y", "trials", "frequency", "offset")
-        }
+        names = ["y", "trials", "frequency", "offset"]
+        names += ["var_weights"] * (self.var_weights is not None)
+        vectors = {name: getattr(self, name)[rows] for name in names}
         return replace(self, exog=self.exog[rows], groupings=tuple(groupings), **vectors)

@@ -57,7 +57,7 @@ def _tests(
     root = inverse_cholesky(definite(working.information(subset)))
     in_model, step = working.absorbed(subset) @ root, subset.project(working.row_score) @ root
     effects = structure.project(factorization.loaded, working.row_score) - in_model @ step
-    strata = Strata(working, problem.has_parameters, in_model)
+    strata = Strata(working, problem.has_scale, in_model)
 
     # A term of several columns is tested in the direction of its estimate.
     estimate = state.coefficients[state.active] + root @ step

@@ -9,6 +9,7 @@ from .._random.identification import unidentified
 from .._select.explore import OVERDISPERSED, overdispersion
 from .._util import listing
 from ..families._base import traits
+from ..families._parameter import Parameter, unconstrained
 from ..updaters import State
 from .approximation import approximation_notes
 from .fitting import Fitted
@@ -22,6 +23,7 @@ Note = tuple[str, str]  # a kind and a message; a "remark" is no warning
 # A fit drifts if the objective has fallen by this much while the variance grew by this factor.
 _DRIFT_FALL, _DRIFT_GROWTH = 1.0, 2.0
 _NO_EXCESS = 1e-5  # of the Poisson variance, which the negative binomial adds to it
+_AT_A_LIMIT = 7.0  # a free parameter, such as the log odds of 1 in 1,000
 _AT_THE_FLOOR = 1e2  # times the least dispersion
 
 _REASONS = {
@@ -86,11 +88,12 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
 def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
     kind, singular = traits(state.family), singular_factors(state)
     # One normal or binary row cannot tell its own noise from that of its groups.
-    is_noisy = bool(kind.quadratic or (kind.trials and design.trials.max() == 1))
+    equal = design.var_weights is None or design.var_weights.min() == design.var_weights.max()
+    is_noisy = bool((kind.quadratic and equal) or (kind.trials and design.trials.max() == 1))
     confounded = unidentified(state.problem.structure, design.frequency, is_noisy)
     for f, (grouping, root) in enumerate(zip(design.groupings, state.precision.roots)):
         name, single = grouping.name, grouping.n_levels == len(design.y)
-        if single and state.weights.max() == 1 and (kind.quadratic or kind.trials):
+        if single and state.weights.max() == 1 and is_noisy:
             yield (
                 f"Every level of {name!r} has a single observation, so its variance is not "
                 "identified: it may lie anywhere down to the boundary of zero."
@@ -108,17 +111,34 @@ def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
 def _family_boundaries(state: State) -> Iterator[str]:
     problem, family, value = state.problem, state.family, state.dispersion.value
     if (root := family_root(state)) is not None:
-        undetermined = np.array(list(state.density.named()))[np.isnan(root).any(axis=1)]
-        if len(undetermined):
+        named, declared = state.density.named(), state.density.declared
+        undetermined = np.array(list(named))[np.isnan(root).any(axis=1)].tolist()
+        limits = {name: _limit(declared[name], named[name]) for name in named if name in declared}
+        for name in [name for name in undetermined if limits.get(name)]:
+            undetermined.remove(name)
+            yield (
+                f"The family's {name!r} is on the boundary ({limits[name]}): a simpler family "
+                "fits as well."
+            )
+        if undetermined:
             yield (
                 f"The data do not determine the family's {listing(undetermined)}: the fit is on "
                 "the boundary, where a simpler family does as well, or it is not identified."
             )
-    elif family.has_dispersion and traits(family).theta:
+    elif family.has_dispersion and traits(family).shown[0] == "theta":
         if value * state.integral.curvature.sum() < _NO_EXCESS * problem.nobs:
             yield "theta is on the boundary (infinite): the Poisson family fits as well."
     elif family.has_dispersion and value < _AT_THE_FLOOR * problem.min_dispersion:
         yield "The scale is on the boundary (zero): the model fits the response exactly."
+
+
+def _limit(parameter: Parameter, value: float) -> str:
+    """Name the limit that a value has run to, if any."""
+    (free,) = unconstrained(parameter, value)
+    if abs(free) < _AT_A_LIMIT:
+        return ""
+    limit = parameter.high if free > 0 else parameter.low
+    return f"{limit:.3g}" if np.isfinite(limit) else "infinite"
 
 
 def _capacity(state: State) -> Iterator[str]:

@@ -11,6 +11,7 @@ from .._design.design import Design
 from .._random import Structure
 from .._select.judgement import Judgement
 from .._util import Array
+from ..families._density import observations
 from ..updaters import State
 from ..updaters._problem import Problem
 from .control import Record, Run
@@ -41,6 +42,7 @@ def prepare(design: Design, options: Options, method: Method, basis: Basis) -> P
     null = fit_null(design, options.family)
     return Problem(
         y=design.y,
+        observed=observations(options.family, *design.response),
         weights=design.trials * design.frequency,
         frequency=design.frequency,
         offset=design.offset,

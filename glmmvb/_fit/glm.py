@@ -10,7 +10,7 @@ from .._linear import definite
 from .._util import ROUNDING, Array
 from ..families import Family
 from ..families._base import traits
-from ..families._density import Density
+from ..families._density import Density, observations
 from ..families._start import first_guess, fit_density, predictor_unit
 
 _STEPS, _HALVINGS = 50, 30  # far more than a finite fit needs
@@ -25,7 +25,7 @@ _TABULATED = 10_000  # rows from which the null fit is faster on a table of the 
 class Rows(NamedTuple):
     """A response with its density."""
 
-    y: Array
+    y: Array  # as the density takes it
     weights: Array
     density: Density
 
@@ -78,12 +78,12 @@ def fit_glm(
     return beta, eta, information
 
 
-def _tabulated(design: Design) -> tuple[Array, Array, Array]:
+def _tabulated(design: Design, family: Family) -> tuple[Array, Array, Array]:
     """Return the response, the weights and the offset, with many equal counts as one row."""
-    y, weights = design.y, design.trials * design.frequency
-    if len(y) < _TABULATED or design.offset.any() or not 0 <= y.min() <= y.max() < len(y):
+    y, weights = observations(family, *design.response), design.trials * design.frequency
+    if len(y) < _TABULATED or y is not design.y or design.offset.any():
         return y, weights, design.offset
-    if not np.array_equal(counts := y.astype(int), y):
+    if not (0 <= y.min() <= y.max() < len(y) and np.array_equal(counts := y.astype(int), y)):
         return y, weights, design.offset
     totals = np.bincount(counts, weights)
     values = np.flatnonzero(totals)
@@ -93,7 +93,7 @@ def _tabulated(design: Design) -> tuple[Array, Array, Array]:
 @np.errstate(all="ignore")  # a first guess may overflow, and is then improved on
 def fit_null(design: Design, family: Family) -> Null:
     """Fit an intercept, and the family's parameters about it."""
-    y, weights, offset = _tabulated(design)
+    y, weights, offset = _tabulated(design, family)
     level, density = first_guess(family, y, weights, offset)
     ones = Subset(np.ones((len(y), 1)), np.zeros(1, dtype=int), np.zeros(1), np.ones(1))
     rows, eta = Rows(y, weights, density), level + offset

@@ -41,7 +41,7 @@ def misfit_notes(
         general = bool(np.median(misfit.doubt[seen]) > _CLEAR_GAIN)
     single = _stands_out(misfit.own, misfit.own_df, _CLEAR_TAIL) & (effect >= _SINGLE)
     allowed_for = doubted and (general or single.any())
-    if not allowed_for and state.problem.has_parameters:
+    if not allowed_for and state.problem.has_scale:
         # Unequal variances show far more clearly among the rows than among the clusters.
         effect, df = np.ones(len(seen)), np.zeros(len(seen))
         effect[evidence.present], df[evidence.present] = _among_rows(state, scores)
@@ -119,24 +119,26 @@ def _causes(state: State, evidence: Evidence, scores: Scores, names: Names) -> I
             "smaller groups, and report cov_type='cluster'."
         )
     spread = within.any() and np.median(among_rows[within]) >= _TYPICAL
-    counts = (state.y * state.weights / problem.frequency).max() > 1 and not problem.has_parameters
+    kind, largest = traits(state.family), (state.y * state.weights / problem.frequency).max()
+    counts = largest > 1 and not problem.has_scale and (kind.trials or state.family.link == "log")
     if _has_extra_zeros(state):
         yield (
-            "There seem to be extra zeros. family='negativebinomial' absorbs some; or fit y > 0 "
-            "with family='binomial' by itself."
+            "There seem to be extra zeros: use family=families.ZeroInflated('poisson'), or "
+            "ZeroInflated('negativebinomial') if the other counts are overdispersed too."
         )
     elif spread and counts:
-        remedy = "family='negativebinomial', or " * (not traits(state.family).trials)
+        remedy = "family='betabinomial'" if kind.trials else "family='negativebinomial'"
+        remedy = "the base 'negativebinomial'" if problem.has_parameters else remedy
         yield (
-            f"The counts seem overdispersed: use {remedy}a random effect for each row, (1 | row). "
-            "Slopes that vary between groups can look the same."
+            f"The counts seem overdispersed: use {remedy}, or a random effect for each row, "
+            "(1 | row). Slopes that vary between groups can look the same."
         )
-    elif problem.has_parameters and (
+    elif problem.has_scale and (
         spread or _stands_out(among_rows, rows_df, _LIKELY_TAIL)[ratio < _WARNING].any()
     ):
         yield (
-            "The rows seem to have unequal variances, or outliers: transform the response or try "
-            "family='gamma', and report cov_type='cluster'."
+            "The rows seem to have unequal variances, or outliers: transform the response, pass "
+            "var_weights, or try family='gamma' or 'student'; and report cov_type='cluster'."
         )
     if _stands_out(among_clusters, df, _CLEAR_TAIL)[scores.between].any():
         yield "The groups' effects seem to have unequal variances: report cov_type='cluster'."
@@ -154,6 +156,8 @@ def _has_extra_zeros(state: State) -> bool:
     """Say whether extra zeros explain the counts clearly, and better than overdispersion does."""
     y, weights, eta = state.y, state.weights, state.predictor()[0]
     if state.family.link != "log" or y.min() != 0 or (y != y.round()).any():
+        return False
+    if state.density.declared or state.problem.observed is not y:  # it may have its own zeros
         return False
 
     def rows(density: Density, shift: float = 0.0) -> Array:

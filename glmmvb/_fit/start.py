@@ -109,7 +109,10 @@ def _moderate(problem: Problem, unit: float) -> Precision:
 def _glm_state(blank: State, chosen: Array, ridge: float, tol: float, prune: bool = False) -> State:
     """Fit these terms without random effects."""
     problem = blank.problem
-    columns, rows = problem.terms.columns(chosen), Rows(problem.y, problem.weights, blank.density)
+    columns, rows = (
+        problem.terms.columns(chosen),
+        Rows(problem.observed, problem.weights, blank.density),
+    )
     eta = problem.offset + problem.null_predictor * problem.columns.intercept.any()
     ridges = np.where(problem.terms.owner >= 0, ridge, _SLIGHT_RIDGE) / problem.unit**2
     coefficients = problem.null_predictor * problem.columns.intercept
@@ -128,7 +131,7 @@ def _glm_state(blank: State, chosen: Array, ridge: float, tol: float, prune: boo
     beta, eta, _ = fit(columns, start, tol)
     coefficients[columns] += beta
 
-    density = fit_density(blank.density, problem.y, problem.weights, eta)
+    density = fit_density(blank.density, problem.observed, problem.weights, eta)
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
     unit = rows._replace(density=Density(density.family, dispersion)).unit(eta)
     left = (1 - _SHARE) * dispersion if problem.family.has_dispersion else 1.0

@@ -19,6 +19,7 @@ from .._integrate.working import Working
 from .._random import Structure, factorize
 from .._random.clustering import clustering
 from .._util import Array
+from ..families._density import observations
 from ..updaters import State
 from .controls import Controls
 from .wald import chi_squared, critical_value, hotelling
@@ -66,7 +67,8 @@ class _Debiaser:
         self.design, self.options = design, replace(options.for_refit(), reml=False)
         self.kept, self.whole_terms, self.cov_type = fit.support, options.whole_terms, cov_type
         assert fit.predictor is not None
-        second = fit.density(options.family).log_density(design.y, fit.predictor)[2]
+        observed = observations(options.family, *design.response)
+        second = fit.density(options.family).log_density(observed, fit.predictor)[2]
         curvature = np.maximum(-design.trials * design.frequency * second, 1e-300)
         structure = Structure(design.groupings, design.frequency, standardize=False)
         factorization = factorize(

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._design.design import Design
 from .._fit import estimates
+from .._fit.anchor import anchored
 from .._fit.diagnostics import verdict
 from .._fit.fitting import fit_design
 from .._fit.methods import Options
@@ -57,7 +58,7 @@ def run(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate |
 
 
 def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
-    rng, options = np.random.default_rng(seed), job.options
+    rng = np.random.default_rng(seed)
     try:
         if job.clusters is None:
             design = simulation.redraw(rng, job.design, job.density, job.params, _all_roots(job))
@@ -65,10 +66,13 @@ def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
             design = simulation.resample(rng, job.design, job.clusters)
         if design.y.min() == design.y.max():
             return "the response is constant"
-        design, fitted, slopes = fit_with_slopes(design, options, job.support)
+        model = anchored(design, job.options)
+        design, fitted, slopes = fit_with_slopes(
+            model.design, model.options, model.support(job.support)
+        )
         unknown = _not_estimable(design, fitted.redundant, job.redundant)
         if job.refit and verdict(fitted) == "converged":
-            fitted = fit_design(design, options, estimates.coefficients(fitted.run.state)[1])
+            fitted = fit_design(design, model.options, estimates.coefficients(fitted.run.state)[1])
     except NotImplementedError:  # the family cannot draw at all
         raise
     except Exception as error:  # one bad replicate must not lose the others
@@ -78,11 +82,10 @@ def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     state = fitted.run.state
     params = estimates.coefficients(state)[0]
     params[unknown] = np.nan
+    params, density = model.reported(params, state.density)
     roots = estimates.covariance_roots(state)
     kept = None if slopes is None else slopes["selected"]
-    return Replicate(
-        np.flatnonzero(params), params[params != 0], roots, state.density.named(), kept
-    )
+    return Replicate(np.flatnonzero(params), params[params != 0], roots, density.named(), kept)
 
 
 def _all_roots(job: Job) -> tuple[Array, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 from .._design.design import Design
 from .._random.structure import parent_codes
 from .._util import Array
-from ..families._density import Density
+from ..families._density import Density, observations
 
 
 def outermost(design: Design) -> Array | None:
@@ -52,4 +52,7 @@ def redraw(
         design = design.take_rows(rows, [grouping.codes[rows] for grouping in design.groupings])
         design = replace(design, frequency=np.ones(len(rows)))
     eta = draw_predictor(rng, design, params, roots)
-    return replace(design, y=density.draw(rng, eta, design.trials))
+    return replace(
+        design,
+        y=density.draw(rng, eta, observations(density.family, *design.response), design.trials),
+    )

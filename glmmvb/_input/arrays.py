@@ -12,6 +12,7 @@ from .._design.design import Design, Term
 from .._util import Array, suggest
 from ..families import Family
 from .assemble import (
+    WEIGHTS,
     FactorEffects,
     Labels,
     Rows,
@@ -134,7 +135,7 @@ def from_arrays(
     missing: str,
     rules: SlopeRules | None,
 ) -> tuple[Design, Labels, "ArrayReader"]:
-    """Build the design. `vectors` holds the offset, exposure and freq_weights arguments."""
+    """Build the design. `vectors` holds the offset, the exposure and the weights."""
     matrix, names = _matrix(exog, "exog")
     index = _index(matrix.shape[0], exog, endog, groups, exog_re, *vectors.values())
     for role, values in (vectors | {"groups": groups}).items():
@@ -148,7 +149,7 @@ def from_arrays(
     ]
     given = {role: given_vector(v, index, role) for role, v in vectors.items() if v is not None}
     offsets = [given["offset"]] if "offset" in given else []
-    rows = Rows(index, outcome, offsets, given.get("exposure"), given.get("freq_weights"))
+    rows = Rows(index, outcome, offsets, given.get("exposure"), *map(given.get, WEIGHTS))
 
     factors = given_groups(groups, index)
     ones = np.ones((len(index), 1))
@@ -193,7 +194,7 @@ def from_arrays(
         names is not None,
         slope_names is not None,
         bool((slopes[keep] == 1).all()),
-        tuple(role for role in given if role != "freq_weights"),
+        tuple(role for role in given if role not in WEIGHTS),
     )
     return *with_candidates(design, labels, effects, rules), reader
 

@@ -12,11 +12,13 @@ from scipy import sparse
 from .._design.design import MAX_EFFECTS, Design, Grouping, Slope, Term
 from .._util import Array, suggest
 from ..families import Family
-from ..families._base import require, traits
+from ..families._base import traits
 from .doubts import warn
 from .labels import match, warn_of_twins
+from .response import read_response
 from .variables import Values
 
+WEIGHTS = "freq_weights", "var_weights"  # which new rows do not need
 _MANY_LOST = 0.2  # of the rows; those that are left may then be unlike the others
 
 
@@ -57,6 +59,7 @@ class Labels:
     n_missing: int
     index: pd.Index | None  # of the rows that were fitted
     slopes: tuple[Slope, ...] = ()
+    categories: pd.Index | None = None  # of an ordinal response
 
 
 @dataclass
@@ -80,10 +83,11 @@ class Rows:
     offsets: list[Values]
     exposure: Values | None
     frequency: Values | None
+    precision: Values | None
 
     def keep(self, others: Iterable[Values], missing: str) -> tuple[Array, int]:
         """Return the mask of the rows to fit, and how many were lost to missing values."""
-        extras = [v for v in (self.exposure, self.frequency) if v is not None]
+        extras = [v for v in (self.exposure, self.frequency, self.precision) if v is not None]
         everything = [*self.response, *others, *self.offsets, *extras]
         if not len(self.index):
             raise ValueError("There are no rows to fit.")
@@ -100,11 +104,10 @@ class Rows:
                 )
             lost |= values.missing
         keep = ~lost
-        if self.frequency is not None:
-            _require(
-                self.frequency, keep, self.frequency.data[:, 0] >= 0, "freq_weights", "0 or more"
-            )
-            keep &= self.frequency.data[:, 0] > 0
+        for role, weights in zip(WEIGHTS, (self.frequency, self.precision)):
+            if weights is not None:
+                _require(weights, keep, weights.data[:, 0] >= 0, role, "0 or more")
+                keep &= weights.data[:, 0] > 0
         if self.exposure is not None:
             _require(self.exposure, keep, self.exposure.data[:, 0] > 0, "exposure", "positive")
         counts = [values.data for values in self.response if values.levels is None]
@@ -147,68 +150,6 @@ def _warn_of_losses(everything: list[Values], lost: Array) -> None:
 def _require(values: Values, keep: Array, valid: Array, role: str, what: str) -> None:
     if len(wrong := values.data[keep & ~valid]):
         raise ValueError(f"{role} must be {what}, but {values.name!r} holds {wrong[0, 0]:g}.")
-
-
-def as_numbers(values: Values) -> Values:
-    """Insist that a variable is one numeric column; True and False count as 1 and 0."""
-    if values.levels is not None and values.levels.inferred_type == "boolean":
-        flags = np.append(values.levels.to_numpy(dtype=float), np.nan)
-        return Values(values.name, flags[values.data, None], values.missing)
-    if values.levels is not None:
-        found = f", but holds {values.levels[0]!r}" if len(values.levels) else ""
-        raise ValueError(f"{values.name!r} must be numeric{found}.")
-    if values.data.shape[1] != 1:
-        raise ValueError(f"{values.name!r} must be a single column.")
-    return values
-
-
-def _response(
-    response: list[Values], keep: Array, family: Family
-) -> tuple[Array, Array, str | None]:
-    """Return the response, the trials, and the label of a success."""
-    first, success = response[0], None
-    trials = np.broadcast_to(1.0, int(keep.sum()))
-    if len(response) == 1 and first.levels is not None and traits(family).trials:
-        codes = first.data[keep]
-        present = np.unique(codes)
-        warn_of_twins(first.name, first.levels[present])
-        if first.contrast is not None:
-            raise ValueError(
-                f"The response {first.name} cannot have a reference: write I(y == ...)."
-            )
-        if len(present) > 2:
-            raise ValueError(
-                f"The {family.name} family needs a response with two levels, but {first.name!r} "
-                f"has {len(present)}, such as {first.levels[present[2]]!r}."
-            )
-        y, success = (codes == present[-1]).astype(float), str(first.levels[present[-1]])
-    elif len(response) == 1 and (first.levels is not None or first.data.shape[1] == 1):
-        y = as_numbers(first).data[keep, 0]
-        if traits(family).trials:
-            require(
-                family,
-                y,
-                (y == 0) | (y == 1),
-                "0 and 1, or successes and failures as in cbind(s, n - s)",
-            )
-            success = "1"
-    else:
-        counts = np.hstack(
-            [(v if v.levels is None else as_numbers(v)).data[keep] for v in response]
-        )
-        if counts.shape[1] != 2 or not traits(family).trials:
-            raise ValueError(
-                f"The response has {counts.shape[1]} columns. Only the binomial family takes two, "
-                f"as successes and failures; the family here is {family.name}."
-            )
-        whole = (counts >= 0) & (np.abs(counts - counts.round()) < 1e-8)
-        require(family, counts, whole, "whole counts of successes and failures")
-        trials = counts.round().sum(axis=1)
-        y, success = counts[:, 0].round() / trials, first.name
-    family.check(y)
-    if y.min() == y.max() and (trials.max() == 1 or y[0] in family.bounds):
-        raise ValueError(f"The response {first.name!r} is constant, so there is nothing to fit.")
-    return y, trials, success
 
 
 def check_effects(factor: str, count: int, are_candidates: bool = False) -> None:
@@ -322,13 +263,18 @@ def assemble(
     unpenalized: Any,
 ) -> tuple[Design, Labels]:
     """Put the kept rows together."""
-    y, trials, success = _response(rows.response, keep, family)
+    y, trials, success, categories = read_response(rows.response, keep, family)
     offset = sum((values.data[keep, 0] for values in rows.offsets), np.zeros(()))
     if rows.exposure is not None:
         if family.link != "log":
             raise ValueError(f"exposure needs the log link, not {family.link}: use offset.")
         offset = offset + np.log(rows.exposure.data[keep, 0])
     frequency = np.ones(len(y)) if rows.frequency is None else rows.frequency.data[keep, 0]
+    if rows.precision is not None and not traits(family).precision:
+        raise ValueError(
+            "var_weights need the gaussian, gamma, student or tweedie family, not "
+            f"{family.name}. If a row stands for several like it, use freq_weights."
+        )
     groupings, levels = zip(*(_grouping(factor, keep) for factor in effects))
 
     if len(set(names)) < len(names):
@@ -349,10 +295,12 @@ def assemble(
         unpenalized=free,
         constant=_frozen(constant),
         groupings=groupings,
+        var_weights=None if rows.precision is None else _frozen(rows.precision.data[keep, 0]),
     )
     labels = Labels(
         response=" + ".join(values.name for values in rows.response),
         success=success,
+        categories=categories,
         columns=names,
         terms=terms,
         intercept=level[0] if len(level) == 1 else None,

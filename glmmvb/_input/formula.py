@@ -12,13 +12,13 @@ from .._design.design import Design, Term
 from .._util import Array
 from ..families import Family
 from . import coding
-from .assemble import FactorEffects, Labels, Rows, as_numbers, assemble, check_effects
+from .assemble import WEIGHTS, FactorEffects, Labels, Rows, assemble, check_effects
 from .expression import make_recipe
 from .frame import Frame, Source, to_pandas
 from .newdata import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
 from .slopes import SlopeRules, shifted, with_candidates
 from .syntax import Formula, RandomTerm, Sum, Variable, parse, parse_effects
-from .variables import Recipe, Values, classify
+from .variables import Recipe, Values, as_numbers, classify
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +185,7 @@ def from_formula(
     missing: str,
     slopes: SlopeRules | None,
 ) -> tuple[Design, Labels, FormulaReader]:
-    """Build the design. `vectors` holds the offset, exposure and freq_weights arguments."""
+    """Build the design. `vectors` holds the offset, the exposure and the weights."""
     frame = Frame(data)
     if subset is not None:
         frame.restrict(subset)
@@ -229,7 +229,7 @@ def from_formula(
     offsets = [as_numbers(values[v]) for v in formula.offsets]
     offsets += [given["offset"]] if "offset" in given else []
     response = [values[variable] for variable in formula.response]
-    rows = Rows(frame.index, response, offsets, given.get("exposure"), given.get("freq_weights"))
+    rows = Rows(frame.index, response, offsets, given.get("exposure"), *map(given.get, WEIGHTS))
     others = [values[v] for v in dict.fromkeys(covariates)] + [
         v for parts in labelled for v in parts
     ]
@@ -268,6 +268,6 @@ def from_formula(
         tuple(codings),
         tuple(readers),
         tuple(recipes[variable] for variable in formula.offsets),
-        {role: columns[role] for role in given if role != "freq_weights"},
+        {role: columns[role] for role in given if role not in WEIGHTS},
     )
     return *with_candidates(design, labels, effects, slopes), reader

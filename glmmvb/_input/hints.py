@@ -6,13 +6,18 @@ from collections.abc import Iterable
 _NONE = "There is no such family here; you can write one by subclassing families.Family."
 _OVERDISPERSED = "For overdispersed counts, use family='negativebinomial'"
 _CLUSTER = "or fit(cov_type='cluster') for standard errors that allow for any variance."
-_ROW_EFFECT = f"Use family='binomial' with a random effect for each row, (1 | row), {_CLUSTER}"
+_ZEROS = (
+    "Write family=families.ZeroInflated(base) or families.Hurdle(base), with the base 'poisson' "
+)
+_ZEROS += "or 'negativebinomial'. They have one probability of a zero for all rows."
 # By the letters and digits of their names.
 _FAMILIES = {
     "quasipoisson": f"{_OVERDISPERSED}, {_CLUSTER}",
     "nbinom1": f"There is none whose variance is linear in the mean. {_OVERDISPERSED} (nbinom2).",
     **dict.fromkeys(["nb", "negbin", "nbinom", "nbinomial"], "Write family='negativebinomial'."),
-    **dict.fromkeys(["quasibinomial", "betabinomial"], _ROW_EFFECT),
+    "quasibinomial": f"Use family='betabinomial', {_CLUSTER}",
+    **dict.fromkeys(["zip", "zinb", "zeroinflated", "zeroinflatedpoisson", "hurdle"], _ZEROS),
+    **dict.fromkeys(["cumulative", "clmm", "ordered"], "Write family='ordinal'."),
     **dict.fromkeys(["bernoulli", "binary", "logit"], "Write family='binomial'."),
     **{link: f"Write family=families.Binomial({link!r})." for link in ("probit", "cloglog")},
     "lognormal": "Fit log(y) with family='gaussian'.",
@@ -22,16 +27,17 @@ _RANDOM = "Write further factors and effects as random terms in the formula, suc
 _NO_TUNING = "There is no penalty to tune. For a fixed one, pass priors=Priors(shrinkage=...)."
 _NO_CORRELATION = "Correlated residuals are not modelled; fit(cov_type='cluster') allows for them."
 _WEIGHTS = (
-    "There are no precision or sampling weights. For repeated rows, use freq_weights; for binomial "
-    "trials, write cbind(successes, failures) ~ ..."
+    "For precision weights, use var_weights; for repeated rows, freq_weights; and for binomial "
+    "trials, write cbind(successes, failures) ~ ... There are no sampling weights."
 )
 _KEYWORDS = {
     "reml": "REML is an option of the fit, in lower case: fit(reml=True).",
-    **dict.fromkeys(["weights", "weight", "var_weights", "n_trials"], _WEIGHTS),
+    **dict.fromkeys(["weights", "weight", "n_trials"], _WEIGHTS),
     **dict.fromkeys(["vc_formula", "vc_formulas", "exog_vc", "random", "rnd"], _RANDOM),
     **dict.fromkeys(["alpha", "lambda", "lambda_", "lam", "l1_wt", "penalty"], _NO_TUNING),
     **dict.fromkeys(["cov_struct", "correlation", "corstr"], _NO_CORRELATION),
-    **dict.fromkeys(["ziformula", "zi_formula", "exog_infl"], "There is no zero inflation."),
+    **dict.fromkeys(["ziformula", "zi_formula", "exog_infl"], _ZEROS),
+    **dict.fromkeys(["kinship", "relmat", "varlist"], "Write relatedness={factor: matrix}."),
     "dispformula": "The dispersion cannot depend on covariates.",
     "nagq": "The nodes are chosen for you. To fix them: updaters=[QuadratureEffects(nodes=...)].",
     "link": "The link belongs to the family, as in family=families.Binomial('probit').",

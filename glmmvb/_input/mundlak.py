@@ -99,7 +99,8 @@ def split_at_means(design: Design, labels: Labels, reader: Any) -> tuple[Design,
     """Return the model's parts with the group means as further terms."""
     if sparse.issparse(design.exog):
         raise ValueError("mundlak=True would fill a sparse exog: pass a dense one.")
-    weights = design.frequency / design.frequency.sum()
+    weights = design.frequency * (1 if design.var_weights is None else design.var_weights)
+    weights = weights / weights.sum()
     center = weights @ design.exog
     means = _find_means(design, design.exog - center, weights)
     exog, parts = np.array(design.exog), []

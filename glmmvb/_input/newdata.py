@@ -8,10 +8,10 @@ import pandas as pd
 
 from .._design.design import Design
 from .._util import Array
-from .assemble import Labels, as_numbers
+from .assemble import Labels
 from .frame import align
 from .labels import match, warn_of_near_misses
-from .variables import Values, classify
+from .variables import Values, as_numbers, classify
 
 
 class Needed(NamedTuple):

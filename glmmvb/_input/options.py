@@ -20,8 +20,14 @@ _BY_NAME: dict[str, type[Family]] = {
     "poisson": families.Poisson,
     "negativebinomial": families.NegativeBinomial,
     "gamma": families.Gamma,
+    "ordinal": families.Ordinal,
+    "beta": families.Beta,
+    "betabinomial": families.BetaBinomial,
+    "tweedie": families.Tweedie,
+    "student": families.Student,
 }
 _OTHER_NAMES = {"normal": "gaussian", "nbinom2": "negativebinomial", "logistic": "binomial"}
+_OTHER_NAMES |= {"t": "student", "studentt": "student"}
 
 
 def read_family(family: Any) -> Family:
@@ -46,6 +52,8 @@ def read_family(family: Any) -> Family:
     links = ("logit", "probit", "cloglog") if name == "Binomial" else (_BY_NAME[name.lower()].link,)
     if link.lower() not in links:
         raise ValueError(f"The {link} link is not supported for {name}; use {' or '.join(links)}.")
+    if name == "Tweedie":
+        return families.Tweedie(family.var_power)
     return families.Binomial(link.lower()) if name == "Binomial" else _BY_NAME[name.lower()]()
 
 

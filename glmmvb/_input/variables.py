@@ -35,6 +35,7 @@ class Values:
     contrast: Any = None
     declared: bool = False  # the user has asked for labels
     undefined: Array | None = None  # the rows that are missing though all their inputs are there
+    ordered: bool = False  # the levels came as an ordered categorical
 
     def agrees_with(self, whole: "Values", rows: Array) -> bool:
         """Say whether these are the values of some rows of `whole`."""
@@ -224,7 +225,10 @@ def classify(
     if not labels and is_date(column) and column.notna().any():
         raise date_error(name, column.dropna().iloc[0])
     codes, levels = categorize(column)
-    return Values(name, codes, missing | (codes < 0), levels, declared=bool(labels))
+    ordered = bool(getattr(raw.dtype, "ordered", False))
+    return Values(
+        name, codes, missing | (codes < 0), levels, declared=bool(labels), ordered=ordered
+    )
 
 
 def recode(values: Values, levels: pd.Index, known: Array | None = None) -> Values:
@@ -240,3 +244,16 @@ def recode(values: Values, levels: pd.Index, known: Array | None = None) -> Valu
             + suggest(label, levels[valid[:-1]])
         )
     return replace(values, data=codes, levels=levels)
+
+
+def as_numbers(values: Values) -> Values:
+    """Insist that a variable is one numeric column; True and False count as 1 and 0."""
+    if values.levels is not None and values.levels.inferred_type == "boolean":
+        flags = np.append(values.levels.to_numpy(dtype=float), np.nan)
+        return Values(values.name, flags[values.data, None], values.missing)
+    if values.levels is not None:
+        found = f", but holds {values.levels[0]!r}" if len(values.levels) else ""
+        raise ValueError(f"{values.name!r} must be numeric{found}.")
+    if values.data.shape[1] != 1:
+        raise ValueError(f"{values.name!r} must be a single column.")
+    return values

@@ -105,7 +105,7 @@ def on_points(likelihood: Likelihood, points: Array, mass: Array) -> Distributio
         total = np.zeros((3, len(fixed)))
         for point, share in zip(points.swapaxes(0, 1), mass.T):
             eta = fixed + np.einsum("nu,nu->n", exog, point[codes])
-            total += share[codes] * np.array(density.log_density(likelihood.y, eta))
+            total += share[codes] * np.array(density.log_density(likelihood.observed, eta))
         return total[0], total[1], total[2]
 
     mean = np.einsum("mk,mku->mu", mass, points)
@@ -119,7 +119,7 @@ def _normal(likelihood: Likelihood, moments: Moments) -> Distribution:
     random, variance = structure.predictor(moments[0]), structure.predictor_variance(moments[1])
 
     def average(fixed: Array, density: Density) -> Triple:
-        return density.expect(likelihood.y, fixed + random, np.maximum(variance, 0), _NODES)
+        return density.expect(likelihood.observed, fixed + random, np.maximum(variance, 0), _NODES)
 
     return Distribution(moments, average, normal=True)
 

@@ -94,7 +94,7 @@ class Hybrid(Normal):
 
     def _at_nodes(self, fixed: Array, density: Density) -> Triple:
         """Return the smoothed log-density and its derivatives, as nodes by rows."""
-        z, y = self.factorization.loaded[self.factor], self.likelihood.y
+        z, y = self.factorization.loaded[self.factor], self.likelihood.observed
         out, others = np.empty((3, len(self.points), len(y))), fixed + self.others
         size = max(1, _PIECE // len(y))
         for start in range(0, len(self.points), size):

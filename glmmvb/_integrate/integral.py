@@ -111,6 +111,7 @@ class Grid(NamedTuple):
     further: tuple[int, ...] = ()  # the rest of `Integral.counts`, after `Effects.nodes`
     may_free: bool = False  # a factor of a normal q(b) may be given a free form
     free: int | None = None  # the factor that has been
+    wide: bool = False  # Gauss-Hermite has failed, and the grid follows each peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +149,11 @@ class Effects:
 
 def resolution(effects: Effects) -> tuple[object, ...]:
     """Return what `refine` may change, and q(b) must then be fitted again for."""
-    return effects.nodes, effects.grid and (effects.grid.further, effects.grid.free)
+    return effects.nodes, effects.grid and (
+        effects.grid.further,
+        effects.grid.free,
+        effects.grid.wide,
+    )
 
 
 def transformed(moments: Moments, matrices: tuple[Array, ...]) -> Moments:

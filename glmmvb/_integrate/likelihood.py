@@ -38,6 +38,7 @@ class Likelihood:
     """The data and the model, in internal units."""
 
     y: Array
+    observed: Array  # the same, as a density takes them
     weights: Array  # trials times frequency
     frequency: Array
     offset: Array
@@ -53,7 +54,12 @@ class Likelihood:
         """The rows of the innermost factor, laid out for quadrature with the chain's columns."""
         structure = self.structure
         exog = np.hstack([structure.exog[f] for f in structure.chain])
-        return Clusters(structure.codes[structure.chain[0]], self.y, self.weights, exog)
+        return Clusters(structure.codes[structure.chain[0]], self.observed, self.weights, exog)
+
+    @cached_property
+    def precise_weights(self) -> Array:
+        """The weights, times any var_weights."""
+        return self.weights / Density(self.family).on(self.observed)[2]
 
     @cached_property
     def intercepts_only(self) -> bool:

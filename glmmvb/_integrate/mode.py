@@ -29,7 +29,7 @@ def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array])
     They keep well-determined predictors where they were.
     """
     if traits(likelihood.family).quadratic:  # its own are known, and spare a second factorization
-        weights = likelihood.weights / point.density.dispersion
+        weights = likelihood.precise_weights / point.density.dispersion
         sites = weights, weights * likelihood.y
     structure, (weights, responses) = likelihood.structure, sites
     loaded = structure.load(point.roots)
@@ -47,7 +47,7 @@ def find_mode(
 
     def evaluate(effects: Array) -> tuple[float, Array, Array, Array]:
         eta = point.fixed + structure.dot(loaded, effects)
-        value, first, second = point.density.log_density(likelihood.y, eta)
+        value, first, second = point.density.log_density(likelihood.observed, eta)
         total = weights @ value - effects @ effects / 2
         return total, eta, weights * first, np.maximum(-weights * second, 0)
 

@@ -42,7 +42,9 @@ class Normal:
         self.variance = np.maximum(variance, 0)
         entropy = factorization.weights @ self.variance - mean @ mean - factorization.log_det
         weights = likelihood.weights
-        value, first, second = point.density.expect(likelihood.y, self.eta, self.variance, nodes)
+        value, first, second = point.density.expect(
+            likelihood.observed, self.eta, self.variance, nodes
+        )
         self.bound = float(likelihood.log_constant + entropy / 2 + weights @ value)
         self.score, self.curvature = weights * first, np.maximum(-weights * second, 0)
         gradient = self.mean_gradient = structure.project(loaded, self.score) - mean
@@ -72,7 +74,7 @@ class Normal:
     def average(self, fixed: Array, density: Density) -> Triple:
         """Average each row's log-density and its derivatives, at another β or φ."""
         mean = self.eta + (fixed - self.point.fixed)
-        return density.expect(self.likelihood.y, mean, self.variance, self.nodes)
+        return density.expect(self.likelihood.observed, mean, self.variance, self.nodes)
 
     def spread(self) -> tuple[list[Array], Array]:
         """Return the covariances of each factor's levels, and the variance of each predictor."""

@@ -74,8 +74,8 @@ class Quadrature(Integral):
             structure.stacked_root(point.roots),
             integrand(likelihood, point.fixed),
         )
-        mode = find_mode(likelihood, point, previous.sites if previous else None, CENTERING)
-        self._lay_out(mode, previous)
+        self.mode = find_mode(likelihood, point, previous.sites if previous else None, CENTERING)
+        self._lay_out(self.mode, previous)
 
         # One pass gives q(b), and the derivatives that the next step will ask for.
         self.memo[point.active.tobytes()], parts = self._sweep(point.active)

@@ -7,6 +7,7 @@ import numpy as np
 from .._hermite import LADDER
 from .freeing import factor_to_free
 from .integral import Effects, Integral
+from .wide import WIDE_NODES, WideQuadrature, may_have_peaks
 
 FIRST_NODES = 5
 MAX_POINTS = 5_000  # of one cluster's grid, when the nodes are chosen here
@@ -15,6 +16,7 @@ _SAME_PLACE = 0.02  # of `Integral.scales`; after a shorter move, the last check
 # The error in the log-likelihood that is aimed for. It may grow with the rows, since what it
 # does to an estimate falls with them.
 _ERROR, _ERROR_PER_ROW = 1e-4, 2e-7
+_MISSED = 10  # times that error: a difference from the wide grid that shows a further peak
 _OSCILLATING = 25  # from this many nodes the error oscillates, and two grids can agree by chance
 
 
@@ -34,8 +36,19 @@ def refined(effects: Effects) -> Effects:
     for axis in range(len(counts)):
         counts, bound, own = _raised(integral, counts, bound, axis, grid.adaptive)
         error += own
+    if may_have_peaks(integral):
+        missed = abs(WideQuadrature.bound_at(integral) - bound)
+        if grid.adaptive and (missed > _MISSED * _tolerance(integral) or counts[0] >= WIDE_NODES):
+            return replace(
+                effects, nodes=WIDE_NODES, grid=grid._replace(checked_at=None, wide=True)
+            )
+        error = max(error, missed)
     checked = grid._replace(checked_at=nuisance, further=counts[1:])
     return replace(effects, nodes=counts[0], error=error, grid=checked)
+
+
+def _tolerance(integral: Integral) -> float:
+    return _ERROR + _ERROR_PER_ROW * integral.likelihood.nobs
 
 
 def _raised(
@@ -47,7 +60,7 @@ def _raised(
         return (*counts[:axis], nodes, *counts[axis + 1 :])
 
     likelihood, nodes = integral.likelihood, counts[axis]
-    tol = _ERROR + _ERROR_PER_ROW * likelihood.nobs
+    tol = _tolerance(integral)
     affordable = min(MAX_POINTS, integral.budget / len(likelihood.y))
     for finer in [*(count for count in LADDER if count > nodes), None]:
         better = integral.bound_with(using(finer or LADDER[-2]))

@@ -111,10 +111,10 @@ def _joint_gain(normal: Normal, singles: list[Shortfall]) -> float:
     """
     likelihood, (points, mass) = normal.likelihood, rule(_GAP_NODES)
     total, mean = np.zeros((2, len(normal.eta)))
-    middle = normal.point.density.log_density(likelihood.y, normal.eta)[0]
+    middle = normal.point.density.log_density(likelihood.observed, normal.eta)[0]
     for point, share in zip(points, mass):
         step = point * np.sqrt(normal.variance)
-        value = normal.point.density.log_density(likelihood.y, normal.eta + step)[0] - middle
+        value = normal.point.density.log_density(likelihood.observed, normal.eta + step)[0] - middle
         missed = likelihood.weights * value - normal.score * step + normal.curvature * step**2 / 2
         total += share * np.exp(missed)
         mean += share * missed

@@ -13,6 +13,7 @@ from .._design.design import kept_effects
 from .._fit.estimates import Estimates, Posterior
 from .._fit.methods import Options
 from .._util import Array
+from ..families._base import is_built_in, traits
 from .evidence import evidence_table, slope_table
 from .specification import Specification
 
@@ -48,15 +49,17 @@ class Base(LikelihoodModelResults):
         refitted: bool = False,
     ) -> None:
         self._density = estimates.density(options.family)
-        named = self._density.named() if options.family.has_dispersion else {}
+        # The negative binomial's dispersion is known by its reciprocal, and is no scale.
+        is_scale = options.family.has_dispersion and traits(options.family).shown[1] > 0
+        has_theta = options.family.has_dispersion or is_built_in(options.family)
         params = pd.Series(
             estimates.posterior.coefficients, specification.labels.columns, copy=True
         )
-        super().__init__(model, params, scale=named.get("scale", 1.0))
+        super().__init__(model, params, scale=self._density.dispersion if is_scale else 1.0)
         self._candidates, self._estimates, self._options = specification, estimates, options
         self._specification = specification.fitted(estimates)  # without the dropped slopes
         self._refitted = refitted  # the columns are those that an earlier fit selected
-        self.theta = named.get("theta")
+        self.theta = self._density.named().get("theta") if has_theta else None
         self.nobs = estimates.nobs
         self.df_model = len(estimates.support) - model.k_constant
         self.df_resid = estimates.nobs - len(estimates.support)

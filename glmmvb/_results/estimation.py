@@ -7,6 +7,7 @@ from dataclasses import replace
 from statsmodels.tools import sm_exceptions
 
 from .._design.design import Design
+from .._fit.anchor import anchored
 from .._fit.control import Record
 from .._fit.estimates import Estimates, collect
 from .._fit.methods import Options
@@ -36,8 +37,10 @@ def estimate(
     effects = sum(grouping.n_levels * len(grouping.names) for grouping in design.groupings)
     size = f"{len(design.y):,} rows, {len(design.names):,} columns and {effects:,} random effects"
     with within_memory(f"A fit of {size}"):
-        chosen = fit_with_slopes(design, options, support, start_params, observe)
-        estimates = collect(chosen.design, chosen.fitted)
+        model = anchored(design, options)
+        given = model.support(support), model.start(start_params)
+        chosen = fit_with_slopes(model.design, model.options, *given, observe)
+        estimates = model.outward(collect(chosen.design, chosen.fitted))
     notes = *estimates.notes, *limit_notes(design, chosen)
     estimates = replace(estimates, slopes=chosen.slopes, notes=notes)
     for kind, message in estimates.notes:

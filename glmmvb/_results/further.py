@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from statsmodels.stats.multitest import multitest_alias
 from statsmodels.tools import sm_exceptions
 
+from .._fit.anchor import anchored
 from .._inference import averaging
 from .._inference.double_selection import double_selection
 from .._inference.replicate import Job
@@ -99,7 +100,9 @@ class FurtherFits(Base):
         if not wanted:
             raise ValueError("There is no term to debias.")
         with within_memory("A fit"):
-            findings = double_selection(design, self._options, self._estimates, wanted, cov_type)
+            model = anchored(design, self._options)
+            fit = model.inward(self._estimates)
+            findings = double_selection(model.design, model.options, fit, wanted, cov_type)
         for message in troubles(findings):
             warnings.warn(message, sm_exceptions.EstimationWarning, stacklevel=2)
         return report(findings, self._options.family, cov_type, adjust, alpha)
@@ -132,8 +135,13 @@ class FurtherFits(Base):
             raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
         size = 2 * math.ceil(draws / (2 * averaging.BATCHES))
         with within_memory("The average"):
-            design = self._specification.design
-            found = averaging.average(design, self._options, self._estimates, seed, size)
+            model = anchored(self._specification.design, self._options)
+            fit = model.inward(self._estimates)
+            found = averaging.average(model.design, model.options, fit, seed, size)
+        own = slice(len(self.params))
+        found = found._replace(
+            estimates=model.outward(found.estimates), term=found.term[own], errors=found.errors[own]
+        )
         results = AverageResults(self._candidates, found, self._estimates.support)
         for message in results._troubles():  # noqa: SLF001
             warnings.warn(message, sm_exceptions.ConvergenceWarning, stacklevel=2)

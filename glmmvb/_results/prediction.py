@@ -1,17 +1,23 @@
 """Predictions, as the user asks for them and gets them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._fit.estimates import Estimates
 from .._inference.wald import critical_value
 from .._input.newdata import Needed, NewRows
 from .._util import Array, check_choice
-from .predictor import Predictor
+from ..families._ordinal import Ordinal, chance
+from .predictor import Outcome, Predictor
 from .specification import Specification
+
+_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,8 +65,55 @@ class PredictionResults:
             One minus the coverage.
         """
         values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
-        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        return pd.DataFrame(values, self._predictor.rows.index, names)
+        return pd.DataFrame(values, self._predictor.rows.index, _COLUMNS)
+
+
+@dataclass(frozen=True, repr=False)
+class LevelPredictions:
+    """The probability of each level of an ordinal response, with its uncertainty."""
+
+    _predictor: Predictor
+    _categories: pd.Index
+
+    def _frame(self, find: Callable[[Outcome], Array]) -> pd.DataFrame:
+        scores = cast(Ordinal, self._predictor.family).scores
+        values = np.column_stack([find(partial(chance, score=score)) for score in scores])
+        return pd.DataFrame(values, self._predictor.rows.index, self._categories)
+
+    @property
+    def predicted_mean(self) -> pd.DataFrame:
+        """The probabilities, with a column for each level."""
+        return self._frame(partial(self._predictor.mean, 0.0))
+
+    @property
+    def se_mean(self) -> pd.DataFrame:
+        """Their standard errors, by the delta method."""
+        return self._frame(self._predictor.outcome_error)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals, formed for the log odds, with a row for each row and level.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+        """
+        return self.summary_frame(alpha).iloc[:, 2:].set_axis([0, 1], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return mean, mean_se, mean_ci_lower and mean_ci_upper for each row and level.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+        """
+        mean, error = (x.to_numpy().ravel() for x in (self.predicted_mean, self.se_mean))
+        half = critical_value(alpha) * error / np.maximum(mean * (1 - mean), 1e-300)
+        bounds = (special.expit(special.logit(mean) + sign * half) for sign in (-1, 1))
+        rows = self._predictor.rows.index.to_flat_index()
+        index = pd.MultiIndex.from_product([rows, self._categories])
+        return pd.DataFrame(np.column_stack([mean, error, *bounds]), index, _COLUMNS)
 
 
 class Predictions:
@@ -79,7 +132,7 @@ class Predictions:
         exog_re: Any = None,
         offset: Any = None,
         exposure: Any = None,
-    ) -> PredictionResults:
+    ) -> PredictionResults | LevelPredictions:
         """Predict, with standard errors and intervals for the mean.
 
         Parameters
@@ -107,7 +160,10 @@ class Predictions:
         else:
             new = NewRows.from_design(model.fitted(estimates).design, model.labels.index)
         family = estimates.density(model.options.family).family
-        return PredictionResults(Predictor(estimates, family, new, effects), which)
+        predictor = Predictor(estimates, family, new, effects)
+        if which == "mean" and model.labels.categories is not None:
+            return LevelPredictions(predictor, model.labels.categories)
+        return PredictionResults(predictor, which)
 
     def predict(
         self,
@@ -120,7 +176,7 @@ class Predictions:
         offset: Any = None,
         exposure: Any = None,
         transform: bool = True,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Predict the mean response.
 
         Parameters
@@ -142,7 +198,8 @@ class Predictions:
 
         Returns
         -------
-        Series
+        Series or DataFrame
+            For an ordinal response, the mean is a column of probabilities for each level.
         """
         if not transform and exog is not None and self._candidates.reader.formula is not None:
             raise NotImplementedError(

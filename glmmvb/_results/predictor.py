@@ -1,5 +1,7 @@
 """The linear predictor and the mean of some rows, with their standard errors."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from .._input.newdata import NewRows
 from .._util import Array
 from ..families import Family
 
+Outcome = Callable[[Family, Array], Array]  # what is predicted, as a function of the predictor
 _STEP = 1e-3  # of the differences in the predictor, as a share of its own spread
 
 
@@ -19,13 +22,19 @@ def _divide(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
 
 
-def average_mean(family: Family, eta: Array, variance: Array | None) -> Array:
-    """Return the mean response, averaged over normal noise in the predictor if there is any."""
+def _mean(family: Family, eta: Array) -> Array:
+    return family.mean(eta)
+
+
+def _averaged(outcome: Outcome, family: Family, eta: Array, variance: Array | None) -> Array:
+    """Return an outcome, averaged over normal noise in the predictor if there is any."""
     if variance is None:
-        return family.mean(eta)
+        return outcome(family, eta)
     spread = np.sqrt(variance)
     points, weights = rule(int(np.clip(20 * np.nanmax(spread, initial=0) ** 2, 30, 200)))
-    return sum((w * family.mean(eta + x * spread) for x, w in zip(points, weights)), np.zeros(()))
+    return sum(
+        (w * outcome(family, eta + x * spread) for x, w in zip(points, weights)), np.zeros(())
+    )
 
 
 class Predictor:
@@ -50,37 +59,48 @@ class Predictor:
         if mode == "marginal":
             self.variance = np.sum([(z**2).sum(axis=1) for z in self.loaded], axis=0)
 
-    def mean(self, shift: Array | float = 0.0) -> Array:
-        """Return the mean response at the predictor plus `shift`."""
+    def mean(self, shift: Array | float = 0.0, outcome: Outcome = _mean) -> Array:
+        """Return the mean response, or another outcome, at the predictor plus `shift`."""
         with np.errstate(invalid="ignore"):
-            return average_mean(self.family, self.eta + shift, self.variance)
+            return _averaged(outcome, self.family, self.eta + shift, self.variance)
 
     def standard_error(self, of_mean: bool) -> Array:
         """Return the standard error of the predictor, or of the shift that moves the mean alike."""
-        uncertainty = self.estimates.uncertainty
-        error, rest = self.exog @ uncertainty.coefficients, 0.0
-        if self.mode == "conditional":
-            error, rest = self._with_effects(error)
-        if of_mean and (self.variance is not None or uncertainty.family is not None):
-            error = error + self._through_nuisance(np.sqrt((error**2).sum(axis=1) + rest))
+        error, rest = self._errors
+        if of_mean and (self.variance is not None or self.estimates.uncertainty.family is not None):
+            slope, more = self._through_nuisance(_mean)
+            error = error + _divide(more.T, slope).T
         return np.sqrt((error**2).sum(axis=1) + rest) + 0 * self.eta
 
-    def _through_nuisance(self, spread: Array) -> Array:
-        """Return the errors that Q and φ pass on to the mean, as shifts of the predictor."""
-        uncertainty, variance = self.estimates.uncertainty, self.variance
+    def outcome_error(self, outcome: Outcome) -> Array:
+        """Return the standard error of an outcome that need not rise with the predictor."""
+        (error, rest), (slope, more) = self._errors, self._through_nuisance(outcome)
+        return np.sqrt(((slope[:, None] * error + more) ** 2).sum(axis=1) + slope**2 * rest)
+
+    @cached_property
+    def _errors(self) -> tuple[Array, Any]:
+        """A root of the error that the estimates cause, and the variance of the rest."""
+        error = self.exog @ self.estimates.uncertainty.coefficients
+        return self._with_effects(error) if self.mode == "conditional" else (error, 0.0)
+
+    def _through_nuisance(self, outcome: Outcome) -> tuple[Array, Array]:
+        """Return an outcome's slope in the predictor, and the errors that Q and φ pass on to it."""
+        uncertainty, variance, (own, rest) = self.estimates.uncertainty, self.variance, self._errors
+        spread = np.sqrt((own**2).sum(axis=1) + rest)
         step = _STEP * (spread if variance is None else spread + np.sqrt(variance))
-        up, down = self.mean(step), self.mean(-step)
-        error = np.zeros((len(step), uncertainty.coefficients.shape[1]))
+        step = np.where(step > 0, step, _STEP)
+        up, down = self.mean(step, outcome), self.mean(-step, outcome)
+        error = np.zeros(own.shape)
         if variance is not None:
             # The derivative of the average in the variance is half of its second in η.
-            ratio = _divide(up - 2 * self.mean() + down, step * (up - down))
+            bend = (up - 2 * self.mean(0.0, outcome) + down) / step**2
             for z, loaded, change in zip(self.rows.exog_re, self.loaded, uncertainty.roots):
-                error += 2 * ratio[:, None] * np.einsum("ni,ijk,nj->nk", z, change, loaded)
+                error += bend[:, None] * np.einsum("ni,ijk,nj->nk", z, change, loaded)
         if uncertainty.family is not None:
             density = self.estimates.density(self.family)
-            slopes = density.gradient(lambda near: average_mean(near.family, self.eta, variance))
-            error += _divide(2 * step * slopes, up - down).T @ np.nan_to_num(uncertainty.family)
-        return error
+            slopes = density.gradient(lambda d: _averaged(outcome, d.family, self.eta, variance))
+            error += slopes.T @ np.nan_to_num(uncertainty.family)
+        return (up - down) / (2 * step), error
 
     def _with_effects(self, error: Array) -> tuple[Array, Any]:
         uncertainty, effects = self.estimates.uncertainty, self.estimates.posterior.effects

@@ -8,6 +8,7 @@ import pandas as pd
 from .._inference.simulation import draw_predictor
 from .._util import Array
 from ..families._base import traits
+from ..families._density import observations
 from .base import Base
 
 
@@ -21,8 +22,15 @@ class TrainingRows(Base):
         return self._estimates.predictor
 
     @property
+    def _observed(self) -> Array:
+        return observations(self._density.family, *self._specification.design.response)
+
+    @property
     def fittedvalues(self) -> pd.Series:
-        """The mean of each fitted row, at the posterior mean of its random effects."""
+        """The mean of each fitted row, at the posterior mean of its random effects.
+
+        For an ordinal response it is the mean of the levels' numbers.
+        """
         mean = self._density.family.mean(self._predictor)
         return pd.Series(mean, self._specification.labels.index, copy=True)
 
@@ -36,8 +44,9 @@ class TrainingRows(Base):
     @property
     def resid_pearson(self) -> pd.Series:
         """Pearson residuals; as in statsmodels' GLM, they are not divided by the scale."""
-        design, density, mean = self._specification.design, self._density, self.fittedvalues
-        variance = density.family.variance(mean.to_numpy(), density.dispersion)
+        design, mean = self._specification.design, self.fittedvalues
+        family, _, dispersion = self._density.on(self._observed)
+        variance = family.variance(mean.to_numpy(), dispersion)
         return (design.y - mean) * np.sqrt(
             design.trials * self.scale / np.maximum(variance, 1e-300)
         )
@@ -45,9 +54,12 @@ class TrainingRows(Base):
     @property
     def resid_deviance(self) -> pd.Series:
         """Deviance residuals; as in statsmodels' GLM, they are not divided by the scale."""
-        design, density = self._specification.design, self._density
-        value = density.log_density(design.y, self._predictor)[0]
-        gap = np.maximum(density.family.saturated(design.y, density.dispersion) - value, 0)
+        design, (family, y, dispersion) = (
+            self._specification.design,
+            self._density.on(self._observed),
+        )
+        value = family.log_density(y, self._predictor, dispersion)[0]
+        gap = np.maximum(family.saturated(y, dispersion) - value, 0)
         return np.sign(self.resid_response) * np.sqrt(2 * design.trials * self.scale * gap)
 
     def simulate(
@@ -66,7 +78,7 @@ class TrainingRows(Base):
         Returns
         -------
         Series or DataFrame
-            For the binomial family, the number of successes.
+            For the binomial family, the number of successes. For the ordinal, levels.
         """
         if n_sim is not None and n_sim < 1:
             raise ValueError(f"n_sim must be 1 or more, not {n_sim}.")
@@ -82,10 +94,19 @@ class TrainingRows(Base):
                 if conditional
                 else draw_predictor(rng, design, posterior.coefficients, posterior.precision.roots)
             )
-            y = density.draw(rng, eta, design.trials)
-            draws.append(np.round(y * design.trials) if traits(density.family).trials else y)
-        table = pd.DataFrame(np.column_stack(draws), self._specification.labels.index)
+            draws.append(self._as_given(density.draw(rng, eta, self._observed, design.trials)))
+        table = pd.DataFrame(dict(enumerate(draws)), self._specification.labels.index)
         return table if n_sim else table[0].rename(self._specification.labels.response)
+
+    def _as_given(self, y: Array) -> Any:
+        """Return responses in the form that the user's had."""
+        design, categories = self._specification.design, self._specification.labels.categories
+        if categories is None:
+            return np.round(y * design.trials) if traits(self._density.family).trials else y
+        places = np.searchsorted(np.unique(design.y), y)
+        if categories.inferred_type == "integer" and categories.is_monotonic_increasing:
+            return categories[places].to_numpy()
+        return pd.Categorical.from_codes(places, categories, ordered=True)
 
     def _quantile_residuals(self, seed: int) -> Array:
         """Return randomized quantile residuals, which are uniform if the model holds.
@@ -93,11 +114,7 @@ class TrainingRows(Base):
         They are taken at a draw of the random effects from q(b). Its mean follows the data,
         and would make them too small.
         """
-        rng, design, family = (
-            np.random.default_rng(seed),
-            self._specification.design,
-            self._density.family,
-        )
+        rng, design = np.random.default_rng(seed), self._specification.design
         posterior, uncertainty = self.posterior, self._estimates.uncertainty
         if uncertainty.posterior is None:
             values, vectors = np.linalg.eigh(posterior.effects.cov[0])
@@ -113,7 +130,6 @@ class TrainingRows(Base):
         eta = self._predictor
         for grouping, error in zip(design.groupings, errors):
             eta = eta + np.einsum("nu,nu->n", grouping.exog, error[grouping.codes])
-        below, through = family.cdf(
-            design.y, family.mean(eta), design.trials, posterior.dispersion.value
-        )
+        family, y, dispersion = self._density.on(self._observed)
+        below, through = family.cdf(y, family.mean(eta), design.trials, dispersion)
         return below + (through - below) * rng.random(len(below))

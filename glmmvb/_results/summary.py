@@ -97,7 +97,7 @@ class Summaries(Base):
         facts["BIC"] = number(self.bic, 2)
         if "scale" not in self._density.declared:  # a declared one has a row of its own
             facts["Scale"] = number(self.scale)
-        if self.theta is not None:
+        if self.theta is not None and "theta" not in self._density.declared:
             facts["Theta"] = number(self.theta)
         return facts
 
@@ -143,7 +143,8 @@ class Summaries(Base):
         """Yield a table if the family declares parameters. The errors are by the delta method."""
         if (root := self._estimates.uncertainty.family) is not None:
             slopes = self._density.gradient(lambda near: np.array(list(near.named().values())))
-            errors = np.abs(slopes.diagonal()) * np.sqrt((root**2).sum(axis=1))
+            errors = np.linalg.norm(slopes.T @ np.nan_to_num(root), axis=1)
+            errors[np.isnan(root).any(axis=1)] = np.nan
             entries = zip(self._density.named().items(), errors)
             rows = [[name, number(value), number(error)] for (name, value), error in entries]
             yield table("Family parameters", ["", "Estimate", "Std.Err."], rows)

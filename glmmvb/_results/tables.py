@@ -42,9 +42,8 @@ def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
             **{name: np.exp(frame[name]) for name in ("coef", "ci_lower", "ci_upper")}
         )
     frame["std_err"] *= frame["coef"]
-    return frame.rename(
-        columns={"coef": "mean_ratio" if family.name == "gamma" else names[family.link]}
-    )
+    of_amounts = family.name in ("gamma", "tweedie")
+    return frame.rename(columns={"coef": "mean_ratio" if of_amounts else names[family.link]})
 
 
 @dataclass

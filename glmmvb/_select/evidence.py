@@ -119,7 +119,7 @@ def weigh(state: State, quadratic: Quadratic) -> Evidence:
         return evidence
     working = Working.of(state.integral)
     scores = Scores(working, problem.columns.subset(quadratic.columns), efficient)
-    strata = Strata(working, problem.has_parameters, scores.absorbed @ efficient.active_basis)
+    strata = Strata(working, problem.has_scale, scores.absorbed @ efficient.active_basis)
     used, noise = np.zeros((2, len(evidence.rank)))
     used[present], noise[present] = strata.of_terms(efficient, scores.absorbed)
 

@@ -107,7 +107,7 @@ class Judgement:
         """
         problem, plain = self.state.problem, self.prices * width_discount(self.state)
         held_back = ~self.kept & (self.statistic > plain) & (self.tempering > 1)
-        if problem.has_parameters or not held_back.any():
+        if problem.has_scale or not held_back.any():
             return None
         thinning = max(self.evidence.misfit.thinning.max(), 1 / problem.nobs)
         left = np.median(self.design_effect) - thinning * self.statistic[held_back].sum()

@@ -26,7 +26,7 @@ def _prices(state: State, updaters: Updaters, trial: State, beside: Array) -> Ar
     problem, shrinkage = state.problem, updaters.update("shrinkage", trial).shrinkage.mean
     price = _PRICE * np.maximum(trial.sizes, 1e-300) * shrinkage
     # An estimated scale is too small by the share of the observations that the fit uses up.
-    left = max(1 - np.count_nonzero(beside) / problem.nobs * problem.has_parameters, _LEAST_LEFT)
+    left = max(1 - np.count_nonzero(beside) / problem.nobs * problem.has_scale, _LEAST_LEFT)
     return np.where(state.sizes > 0, price, price / left)
 
 

@@ -34,7 +34,7 @@ def is_tall(problem: Problem) -> bool:
 def pruned(problem: Problem, columns: Array, beta: Array, eta: Array, information: Array) -> Array:
     """Take from a GLM's coefficients the terms that show nothing even with the groups ignored."""
     terms, inverse = problem.terms, np.linalg.inv(definite(information))
-    _, first, second = problem.null_density.log_density(problem.y, eta)
+    _, first, second = problem.null_density.log_density(problem.observed, eta)
     overdispersion = problem.weights @ first**2 / abs(problem.weights @ second)
     squares = np.zeros(problem.columns.width)
     squares[columns] = beta**2 / (overdispersion * np.diag(inverse))

@@ -1,9 +1,29 @@
 """Response distributions. Subclass `Family` to add one."""
 
 from ._base import Family
+from ._beta import Beta, BetaBinomial
 from ._binomial import Binomial
 from ._continuous import Gamma, Gaussian
 from ._counts import NegativeBinomial, Poisson
+from ._ordinal import Ordinal
 from ._parameter import Parameter
+from ._student import Student
+from ._tweedie import Tweedie
+from ._zeros import Hurdle, ZeroInflated
 
-__all__ = ["Binomial", "Family", "Gamma", "Gaussian", "NegativeBinomial", "Parameter", "Poisson"]
+__all__ = [
+    "Beta",
+    "BetaBinomial",
+    "Binomial",
+    "Family",
+    "Gamma",
+    "Gaussian",
+    "Hurdle",
+    "NegativeBinomial",
+    "Ordinal",
+    "Parameter",
+    "Poisson",
+    "Student",
+    "Tweedie",
+    "ZeroInflated",
+]

@@ -1,7 +1,7 @@
 """The contract of a family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,16 +17,30 @@ EXP_CAP = 300.0  # its exponential can still be squared
 class Traits(NamedTuple):
     """What the package knows of a built-in family beyond the contract. Read it by `traits`."""
 
-    # The density that the next two closed forms belong to.
+    # The density that the next three belong to.
     log_density: Callable[..., Triple] | None = None
     # It is quadratic in eta, so a Gaussian q(b) is exact.
     quadratic: bool = False
     # It is y eta less this function of eta: "exp" or "softplus".
     cumulant: str = ""
+    # Its methods take a dispersion for each row, as var_weights need.
+    precision: bool = False
     # The response may be two-level, or successes and failures.
     trials: bool = False
-    # Users know the dispersion by its reciprocal, theta.
-    theta: bool = False
+    # The density of one trial depends on their number, which it reads from `_trials`.
+    by_trials: bool = False
+    # The response has ordered levels, and thresholds take the place of the intercept.
+    ordered: bool = False
+    # The name and the power of the dispersion by which users know it.
+    shown: tuple[str, float] = ("scale", 1.0)
+    # Declared parameters that this instance does not estimate.
+    held: tuple[str, ...] = ()
+    # The names of a vector parameter's entries.
+    entries: tuple[str, ...] = ()
+    # If it has parameters, one of them frees the variance of a row.
+    scaled: bool = True
+    # A group's likelihood can have several peaks.
+    peaks: bool = False
     # With noise of variance v in the predictor, sqrt(1 + stretch v) η - shift v gives about
     # the mean that η gives without noise.
     stretch: float = 0.0
@@ -109,9 +123,7 @@ class Family(Recorded, ABC):
         """
         points, weights = rule(nodes)
         out = np.empty((3, len(y)))
-        size = max(1, CACHE_SIZE // 2 // nodes)
-        for start in range(0, len(y), size):
-            rows = slice(start, start + size)
+        for rows in pieces(len(y), nodes):
             eta = points[:, None] * np.sqrt(variance[rows])
             eta += mean[rows]
             for total, part in zip(out, self.log_density(y[rows], eta, dispersion)):
@@ -170,7 +182,18 @@ def traits(family: Family) -> Traits:
     known = family._traits()  # noqa: SLF001 (the one place that reads them)
     if known.log_density is type(family).log_density:
         return known
-    return known._replace(quadratic=False, cumulant="")
+    return known._replace(quadratic=False, cumulant="", precision=False)
+
+
+def is_built_in(family: Family) -> bool:
+    """Say whether the density is one of the package's own."""
+    return type(family).log_density.__module__.startswith("glmmvb.")
+
+
+def pieces(rows: int, nodes: int) -> Iterator[slice]:
+    """Cut the rows into pieces that stay in the cache at so many nodes."""
+    size = max(1, CACHE_SIZE // 2 // nodes)
+    return (slice(start, start + size) for start in range(0, rows, size))
 
 
 def require(family: Family, y: Array, valid: Array, what: str) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._util import Array
-from ._base import Family
+from ._base import Family, is_built_in
 from ._density import Density
 from ._parameter import admits, declared
 from ._start import first_guess, predictor_unit
@@ -19,7 +19,7 @@ _ROUNDING = 1e-9  # a rounding error of 1e-14 in a value, divided by the step
 @np.errstate(all="ignore")
 def check_family(family: Family, y: Array, weights: Array) -> None:
     """Compare the derivatives with differences, near where the fit will start."""
-    if type(family).log_density.__module__.startswith("glmmvb."):
+    if is_built_in(family):
         return
     _check_parameters(family)
     name, some = f"{type(family).__name__}.log_density", y[:: max(1, len(y) // _ROWS), None]
@@ -36,7 +36,7 @@ def check_family(family: Family, y: Array, weights: Array) -> None:
 
 
 def _check_parameters(family: Family) -> None:
-    for name, parameter in declared(type(family)).items():
+    for name, parameter in declared(family).items():
         if hasattr(Family, name) or (family.has_dispersion and name in ("scale", "theta")):
             raise ValueError(f"A family's parameter cannot be named {name!r}: that name is in use.")
         if not admits(parameter, getattr(family, name)):

@@ -53,7 +53,7 @@ class Gaussian(Family):
         return float(weights @ (y - mean) ** 2 / weights.sum())
 
     def _traits(self) -> Traits:
-        return Traits(Gaussian.log_density, quadratic=True)
+        return Traits(Gaussian.log_density, quadratic=True, precision=True)
 
 
 class LogLink(Family):
@@ -114,3 +114,6 @@ class Gamma(LogLink):
     def start_dispersion(self, y: Array, mean: Array, weights: Array) -> float | None:
         # On the log scale, since a few large responses would swamp Pearson's estimate.
         return float(np.log1p(weights @ (y / mean - 1) ** 2 / weights.sum()))
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(log_density=Gamma.log_density, precision=True)

@@ -6,6 +6,7 @@ from scipy import special
 from .._util import Array
 from ._base import EXP_CAP, Traits, Triple, require, safe_exp
 from ._continuous import LogLink
+from ._special import log_rising
 
 
 class Counts(LogLink):
@@ -16,6 +17,10 @@ class Counts(LogLink):
 
     def check(self, y: Array) -> None:
         require(self, y, (y >= 0) & (np.abs(y - np.round(y)) < 1e-8), "whole counts of 0 or more")
+
+    def _upper_tail(self, y: Array, mean: Array, dispersion: float) -> Array:
+        """Return P(Y > y), with its digits also where it is tiny."""
+        raise NotImplementedError
 
 
 class Poisson(Counts):
@@ -46,6 +51,9 @@ class Poisson(Counts):
     ) -> Array:
         return rng.poisson(mean).astype(float)
 
+    def _upper_tail(self, y: Array, mean: Array, dispersion: float) -> Array:
+        return special.gammainc(y + 1, mean)
+
     def _traits(self) -> Traits:
         return super()._traits()._replace(log_density=Poisson.log_density, cumulant="exp")
 
@@ -63,7 +71,7 @@ class NegativeBinomial(Counts):
         theta = 1 / dispersion
         mean = safe_exp(eta)
         excess = dispersion * mean
-        value = y * eta - (y + theta) * np.log1p(excess) + _log_rising(y, theta)
+        value = y * eta - (y + theta) * np.log1p(excess) + log_rising(y, theta)
         if mean.max(initial=0.0) > 1e100:  # make up for the cap in safe_exp
             value -= (y + theta) * np.maximum(eta - EXP_CAP, 0)
         damping = 1 / (1 + excess)
@@ -86,14 +94,8 @@ class NegativeBinomial(Counts):
         excess = weights @ ((y - mean) ** 2 - mean) / (weights @ mean**2)
         return float(max(np.log1p(max(excess, 0)), 0.1 * weights.sum() / (weights @ mean)))
 
+    def _upper_tail(self, y: Array, mean: Array, dispersion: float) -> Array:
+        return special.betainc(y + 1, 1 / dispersion, dispersion * mean / (1 + dispersion * mean))
+
     def _traits(self) -> Traits:
-        return super()._traits()._replace(theta=True)
-
-
-def _log_rising(y: Array, theta: float) -> Array:
-    """Return log(Γ(y + θ) / (Γ(θ) θ^y))."""
-    if theta < 1e3:
-        return special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
-    # Near the Poisson limit the log-gammas cancel; Stirling's series does not.
-    total = y + theta
-    return (total - 0.5) * np.log1p(y / theta) - y + (1 / total - 1 / theta) / 12
+        return super()._traits()._replace(shown=("theta", -1.0))

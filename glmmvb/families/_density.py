@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._util import Array
-from ._base import Family, Triple, traits
+from ._base import Family, Triple, pieces, traits
 from ._parameter import as_value, constrained, declared, unconstrained
 
 # Of the central differences in `Density.free`. It balances their error against rounding in the
@@ -25,6 +25,22 @@ class Slopes(NamedTuple):
     mixed: Array  # of its derivative in the predictor
 
 
+def observations(
+    family: Family, y: Array, trials: Array, var_weights: Array | None = None
+) -> Array:
+    """Return responses as a density takes them.
+
+    If it depends on each row's trials or precision, those are a second field of one array, so
+    that they follow the rows wherever these are sorted or cut.
+    """
+    size = trials if traits(family).by_trials else var_weights
+    if size is None:
+        return y
+    observed = np.empty(y.shape, dtype=[("y", float), ("size", float)])
+    observed["y"], observed["size"] = y, size
+    return observed
+
+
 class Density:
     """A family, its dispersion, and the values of its declared parameters.
 
@@ -34,32 +50,51 @@ class Density:
     def __init__(
         self, family: Family, dispersion: float = 1.0, values: Mapping[str, Any] | None = None
     ) -> None:
-        self.declared = declared(type(family))
+        self.declared = declared(family)
         if self.declared and values:
             family = copy.copy(family)
             vars(family).update(values)
         self.family, self.dispersion = family, dispersion
         self.values = {name: as_value(getattr(family, name)) for name in self.declared}
 
-    def log_density(self, y: Array, eta: Array) -> Triple:
-        return self.family.log_density(y, eta, self.dispersion)
+    def on(self, observed: Array) -> tuple[Family, Array, Any]:
+        """Return the family, the responses and the dispersion of rows from `observations`."""
+        if observed.dtype.names is None:
+            return self.family, observed, self.dispersion
+        if not traits(self.family).by_trials:
+            return self.family, observed["y"], self.dispersion / observed["size"]
+        family = copy.copy(self.family)
+        vars(family)["_trials"] = observed["size"]
+        return family, observed["y"], self.dispersion
 
-    def expect(self, y: Array, mean: Array, variance: Array, nodes: int) -> Triple:
-        return self.family.expect(y, mean, variance, self.dispersion, nodes)
+    def log_density(self, observed: Array, eta: Array) -> Triple:
+        family, y, dispersion = self.on(observed)
+        return family.log_density(y, eta, dispersion)
 
-    def draw(self, rng: np.random.Generator, eta: Array, trials: Array) -> Array:
-        """Draw a response at each value of the predictor."""
-        return self.family.sample(rng, self.family.mean(eta), trials, self.dispersion)
+    def expect(self, observed: Array, mean: Array, variance: Array, nodes: int) -> Triple:
+        if observed.dtype.names is None:
+            return self.family.expect(observed, mean, variance, self.dispersion, nodes)
+        # The family would cut the responses, but not the sizes that go with them.
+        out = np.empty((3, len(mean)))
+        for rows in pieces(len(mean), nodes):
+            family, y, dispersion = self.on(observed[rows])
+            out[:, rows] = family.expect(y, mean[rows], variance[rows], dispersion, nodes)
+        return out[0], out[1], out[2]
+
+    def draw(self, rng: np.random.Generator, eta: Array, observed: Array, trials: Array) -> Array:
+        """Draw a new response for each row."""
+        family, _, dispersion = self.on(observed)
+        return family.sample(rng, family.mean(eta), trials, dispersion)
 
     def named(self) -> dict[str, float]:
         """Return the numbers that `free` stands for, under the names that users know."""
-        named = {}
+        named, known = {}, traits(self.family)
         if self.family.has_dispersion:
-            theta = traits(self.family).theta
-            named = {"theta": 1 / self.dispersion} if theta else {"scale": self.dispersion}
+            named = {known.shown[0]: self.dispersion ** known.shown[1]}
         for name, value in self.values.items():
             if np.ndim(value):
-                named |= {f"{name}[{j}]": float(entry) for j, entry in enumerate(value)}
+                entries = zip(known.entries or range(len(value)), value)
+                named |= {f"{name}[{label}]": float(entry) for label, entry in entries}
             else:
                 named[name] = value
         return named

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._util import Array
+from ._base import Family, traits
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +44,19 @@ class Parameter:
         return self if family is None else as_value(self.start)
 
 
+class Increasing(Parameter):
+    """A vector whose entries rise."""
+
+
+def declared(family: Family) -> dict[str, Parameter]:
+    """Return the parameters that a family estimates, in the order of their declaration."""
+    if not (found := _of_class(type(family))):  # type: ignore[arg-type]
+        return found
+    return {name: found[name] for name in found if name not in traits(family).held}
+
+
 @lru_cache(maxsize=64)
-def declared(kind: type) -> dict[str, Parameter]:
-    """Return the parameters of a class of families, in the order of their declaration."""
+def _of_class(kind: type) -> dict[str, Parameter]:
     names = dict.fromkeys(name for base in reversed(kind.__mro__) for name in vars(base))
     found = {name: getattr(kind, name, None) for name in names}
     return {name: value for name, value in found.items() if isinstance(value, Parameter)}
@@ -65,6 +76,8 @@ def admits(parameter: Parameter, values: Any) -> bool:
 def unconstrained(parameter: Parameter, values: Any) -> Array:
     """Map values onto the whole line, by a logarithm at each limit."""
     low, high, values = parameter.low, parameter.high, np.atleast_1d(values)
+    if isinstance(parameter, Increasing):
+        return np.append(values[0], np.log(np.diff(values)))
     if np.isinf(low) and np.isinf(high):
         return values
     above = np.log(values - low) if np.isfinite(low) else 0.0
@@ -74,6 +87,8 @@ def unconstrained(parameter: Parameter, values: Any) -> Array:
 
 def constrained(parameter: Parameter, free: Array) -> Array:
     """The inverse of `unconstrained`."""
+    if isinstance(parameter, Increasing):
+        return np.cumsum(np.append(free[0], np.exp(free[1:])))
     low, high = parameter.low, parameter.high
     if np.isfinite(low):
         values = low + ((high - low) * special.expit(free) if np.isfinite(high) else np.exp(free))

@@ -21,27 +21,32 @@ _STEPS = 100  # enough to cover 80 orders of magnitude
 _SETTLED = 1e-5  # a step in the free parameters that ends the climb
 
 
-def first_guess(family: Family, y: Array, weights: Array, offset: Array) -> tuple[float, Density]:
-    """Return an intercept that gives the mean of `y`, and a density that suits the spread."""
+def first_guess(
+    family: Family, observed: Array, weights: Array, offset: Array
+) -> tuple[float, Density]:
+    """Return an intercept that gives the mean response, and a density that suits the spread."""
     total = weights.sum()
-    mean = weights @ y / total
+    mean = weights @ Density(family).on(observed)[1] / total
     level = family.start_predictor(mean)
     level = (_invert_mean(family, mean) if level is None else level) - weights @ offset / total
-    return level, fit_density(Density(family), y, weights, level + offset)
+    return level, fit_density(Density(family), observed, weights, level + offset)
 
 
-def fit_density(density: Density, y: Array, weights: Array, eta: Array) -> Density:
+def fit_density(density: Density, observed: Array, weights: Array, eta: Array) -> Density:
     """Roughly fit the dispersion and the parameters at a given predictor."""
     family = density.family
     if not len(density.free):
         return density
     if family.has_dispersion:
-        guess = family.start_dispersion(y, family.mean(eta), weights)
+        _, y, relative = Density(family).on(observed)
+        precise = weights / relative
+        guess = family.start_dispersion(y, family.mean(eta), precise)
         if guess is not None:
-            density = Density(family, guess or density.dispersion)
+            density = Density(family, guess * (precise.sum() / weights.sum()) or density.dispersion)
             if not density.declared:
                 return density
-    return _climb(_in_units_of_the_response(density, y, weights, eta), y, weights, eta)
+    density = _in_units_of_the_response(density, observed, weights, eta)
+    return _climb(density, observed, weights, eta)
 
 
 def predictor_unit(density: Density, information: Callable[[], float]) -> float:
@@ -90,15 +95,17 @@ def _invert_mean(family: Family, mean: float) -> float:
     return 0.0
 
 
-def _log_likelihood(density: Density, y: Array, weights: Array, eta: Array) -> float:
-    value = float(weights @ density.log_density(y, eta)[0])
+def _log_likelihood(density: Density, observed: Array, weights: Array, eta: Array) -> float:
+    value = float(weights @ density.log_density(observed, eta)[0])
     return value if np.isfinite(value) else -np.inf
 
 
-def _in_units_of_the_response(density: Density, y: Array, weights: Array, eta: Array) -> Density:
+def _in_units_of_the_response(
+    density: Density, observed: Array, weights: Array, eta: Array
+) -> Density:
     """Set a positive parameter to a power of the residuals' spread, if that is far better."""
     family, total = density.family, weights.sum()
-    spread = np.sqrt(weights @ (y - family.mean(eta)) ** 2 / total)
+    spread = np.sqrt(weights @ (density.on(observed)[1] - family.mean(eta)) ** 2 / total)
     if not 0 < spread < np.inf:
         return density
     # A standard deviation, a variance, a rate and a precision.
@@ -108,17 +115,20 @@ def _in_units_of_the_response(density: Density, y: Array, weights: Array, eta: A
         if parameter.low == 0 and admits(parameter, guess):
             values = {name: guess * np.ones_like(density.values[name])}
             trials.append(Density(family, density.dispersion, values))
-    scores = [_log_likelihood(trial, y, weights, eta) for trial in trials]
-    if max(scores, default=-np.inf) > _log_likelihood(density, y, weights, eta) + _DECISIVE * total:
+    scores = [_log_likelihood(trial, observed, weights, eta) for trial in trials]
+    if (
+        max(scores, default=-np.inf)
+        > _log_likelihood(density, observed, weights, eta) + _DECISIVE * total
+    ):
         return trials[int(np.argmax(scores))]
     return density
 
 
-def _climb(density: Density, y: Array, weights: Array, eta: Array) -> Density:
+def _climb(density: Density, observed: Array, weights: Array, eta: Array) -> Density:
     """Take Newton steps in the free parameters."""
 
     def evaluate(trial: Density) -> tuple[float, float]:
-        return _log_likelihood(trial, y, weights, eta), 0.0
+        return _log_likelihood(trial, observed, weights, eta), 0.0
 
     value = evaluate(density)[0]
     for _ in range(_STEPS):

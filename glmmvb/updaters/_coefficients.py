@@ -59,7 +59,9 @@ class CoordinateDescent(CoefficientUpdater):
         tilt = np.zeros(len(eta))
 
         def smooth(eta: Array) -> tuple[float, Array, Array]:
-            value, first, second = expect_series(state.density, state.y, eta, variance, self.order)
+            value, first, second = expect_series(
+                state.density, state.problem.observed, eta, variance, self.order
+            )
             weights = state.weights
             return -float(weights @ value + tilt @ eta), -weights * first - tilt, -weights * second
 

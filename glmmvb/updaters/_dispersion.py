@@ -43,7 +43,7 @@ class InverseGammaDispersion(DispersionUpdater):
         mean, variance = state.predictor()
         half = state.weights.sum() / 2
         shape = prior_shape + half
-        scale = prior_scale + state.weights @ ((state.y - mean) ** 2 + variance) / 2
+        scale = prior_scale + state.problem.precise_weights @ ((state.y - mean) ** 2 + variance) / 2
         # n/2 (E log 1/φ - log E 1/φ) - KL(q(φ) || p(φ)), less the prior's constant.
         bound = special.gammaln(shape) - half * np.log(shape) - prior_shape * np.log(scale)
         bound += shape * (1 - prior_scale / scale)

@@ -13,6 +13,7 @@ from .._integrate.normal import Normal, best_normal
 from .._integrate.quadrature import Quadrature
 from .._integrate.refinement import FIRST_NODES, MAX_POINTS
 from .._integrate.restricted import Restricted, RestrictedIntegral
+from .._integrate.wide import WideQuadrature
 from ._base import EffectsUpdater
 from ._state import State
 
@@ -68,11 +69,12 @@ class QuadratureEffects(_OnGrid):
     def update(self, state: State) -> Effects:
         QuadratureEffects.check_compatible(self, state)  # another updater may have called this one
         depth = len(state.problem.structure.chain)
-        kind = Quadrature if depth == 1 else NestedQuadrature
+        wide = bool(state.effects.grid and state.effects.grid.wide)
+        kind = WideQuadrature if wide else Quadrature if depth == 1 else NestedQuadrature
         integral = kind(
             state.problem, state.point, self._counts(state, depth), state.effects.integral
         )
-        return self._result(state, integral)
+        return self._result(state, integral, wide=wide)
 
 
 class GaussianEffects(_OnGrid):

@@ -10,6 +10,7 @@ from .._design.terms import Terms
 from .._integrate.likelihood import Likelihood
 from .._priors import Priors
 from .._util import Array
+from ..families._base import traits
 from ..families._density import Density
 
 # How far a free parameter of the family may go from the null fit: a factor of 1e14 in a scale,
@@ -47,7 +48,7 @@ class Problem(Likelihood):
         p = int(self.terms.df.sum())
         k = np.arange(1, p + 1)
         safe = k < self.nobs / 2
-        if self.has_parameters:
+        if self.has_scale:
             safe &= 2 * k * np.log(p / k) < self.nobs
         return p if safe.all() else max(int(safe.argmin()), 1)
 
@@ -55,6 +56,11 @@ class Problem(Likelihood):
     def has_parameters(self) -> bool:
         """Whether q(φ) has anything to estimate."""
         return len(self.null_density.free) > 0
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether something in q(φ) frees the variance of a row."""
+        return self.has_parameters and traits(self.family).scaled
 
     @property
     def max_grid_error(self) -> float:

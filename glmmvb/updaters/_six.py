@@ -80,7 +80,7 @@ class Updaters(NamedTuple):
         grid = refitted.effects.grid
         return (
             self.refit(refitted)
-            if grid and grid.checked_at is None and grid.free is not None
+            if grid and grid.checked_at is None and (grid.free is not None or grid.wide)
             else refitted
         )
 

@@ -1,0 +1,192 @@
+"""The tests that every family must pass, for use on a family of your own.
+
+Subclass `FamilyChecks` in a file that pytest collects, and set its ``family``.
+"""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
+
+from ._model import BayesAdaptiveLassoGLMM
+from ._util import Array
+from .families import Family
+from .families._base import traits
+from .families._density import Density, observations
+
+__all__ = ["FamilyChecks"]
+
+_Z = 4.5  # standard errors by which an estimate may be off: once in 150,000 by chance
+_DRAWS = 20_000
+_STEP = 1e-4  # of the finite differences, as a share of the effect
+_GRID = np.linspace(-8, 8, 1601)  # for integrals over a standard normal, by brute force
+
+
+@contextmanager
+def _only_convergence_counts() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        warnings.simplefilter("error", ConvergenceWarning)
+        yield
+
+
+class FamilyChecks:
+    """Checks of a family's density, and of all that a fit offers, on data drawn from it.
+
+    The family needs all the methods of `Family`. Its parameters' first guesses are the truth.
+
+    Attributes
+    ----------
+    family : Family
+    intercept, effect : float
+        The level of the linear predictor, and the size of each real effect on it. One
+        covariate's effect should be about 10 standard errors in 300 rows.
+    dispersion : float
+    trials : int
+        More than 1 makes the response a pair of successes and failures.
+    """
+
+    family: Family
+    intercept, effect, dispersion, trials = 0.0, 0.8, 1.0, 1
+
+    def _draw(self, rng: np.random.Generator, eta: Array) -> Array:
+        trials = np.full(len(eta), float(self.trials))
+        return self.family.sample(rng, self.family.mean(eta), trials, self.dispersion)
+
+    def _data(self, groups: int = 60, rows: int = 5, more: float = 0.0) -> pd.DataFrame:
+        """x1 and x2 have effects. `more` scales a slope of x1 in g, and a crossed factor h."""
+        rng, g = np.random.default_rng(0), np.arange(groups * rows) // rows
+        x, h = rng.standard_normal((6, len(g))), rng.integers(20, size=len(g))
+        # Normal quantiles in a random order have just the variance that is looked for.
+        level, slope, other = (
+            rng.permutation(stats.norm.ppf((np.arange(m) + 0.5) / m)) for m in (groups, groups, 20)
+        )
+        eta = x[0] - x[1] + level[g] + more * (slope[g] * x[0] + other[h])
+        y = self._draw(rng, self.intercept + self.effect * eta)
+        data = pd.DataFrame({f"x{j + 1}": column for j, column in enumerate(x)}).assign(g=g, h=h)
+        if self.trials > 1:
+            return data.assign(y=np.round(y * self.trials), rest=np.round((1 - y) * self.trials))
+        return data.assign(y=y)
+
+    def _fit(self, data: pd.DataFrame, terms: str = "", **settings: Any) -> Any:
+        terms = terms or "x1 + x2 + x3 + x4 + x5 + x6 + (1 | g)"
+        formula, choose = f"y{' + rest' * (self.trials > 1)} ~ {terms}", "select_random"
+        build = {"family": self.family, choose: settings.pop(choose, False)}
+        with _only_convergence_counts():
+            return BayesAdaptiveLassoGLMM.from_formula(formula, data, **build).fit(**settings)
+
+    def _sample(self) -> tuple[Family, Array, Array]:
+        """Return the family as a fit sees it, and many responses at one predictor."""
+        eta = np.full(_DRAWS, self.intercept + self.effect / 2)
+        y, trials = self._draw(np.random.default_rng(0), eta), np.full(_DRAWS, float(self.trials))
+        observed = observations(self.family, y, trials)
+        return Density(self.family).on(observed)[0], y, eta
+
+    def test_the_derivatives_are_those_of_the_density(self) -> None:
+        (family, y, eta), step = self._sample(), _STEP * self.effect
+        eta = eta + self.effect * np.linspace(-4, 4, len(y))
+        here, up, down = (family.log_density(y, eta + s, self.dispersion) for s in (0, step, -step))
+        for order in (1, 2):
+            slopes = (up[order - 1] - down[order - 1]) / (2 * step)
+            assert_allclose(here[order], slopes, rtol=1e-4, atol=1e-5 / self.effect**order)
+        assert (family.saturated(y, self.dispersion) >= here[0] - 1e-9).all()
+
+    def test_the_draws_follow_the_density_its_moments_and_its_cdf(self) -> None:
+        family, y, eta = self._sample()
+        mean, trials = family.mean(eta), np.full(len(y), float(self.trials))
+        _, first, second = (self.trials * x for x in family.log_density(y, eta, self.dispersion))
+        spread = self.trials * (y - mean) ** 2 - family.variance(mean, self.dispersion)
+        zeros = {"score": first, "information": first**2 + second, "mean": y - mean}
+        for name, values in (zeros | {"variance": spread}).items():
+            assert abs(values.mean()) <= _Z * values.std() / np.sqrt(len(y)), name
+        some = slice(_DRAWS // 10)
+        ends = family.cdf(y[some], mean[some], trials[some], self.dispersion)
+        uniform = ends[0] + (ends[1] - ends[0]) * np.random.default_rng(1).random(len(ends[0]))
+        assert stats.kstest(uniform, "uniform").pvalue > 2 * stats.norm.sf(_Z)
+
+    def test_the_posterior_is_exact_with_outliers_and_a_group_at_the_bottom(self) -> None:
+        data = self._data(groups=40)
+        columns, order = [name for name in ("y", "rest") if name in data], np.argsort(data.y.to_numpy())
+        data.loc[data.g == 0, columns] = data[columns].to_numpy()[order[0]]
+        data.loc[[7, 12], columns] = data[columns].to_numpy()[order[-1]]
+        results = self._fit(data, "x1 + x2 + (1 | g)", penalized=False)
+        fitted, trials = results.posterior.dispersion, np.full((len(data), 1), float(self.trials))
+        y, deviation = results.model.endog[:, None], np.sqrt(results.cov_re.iloc[0, 0])
+        family = Density(results.model.family, fitted.value, fitted.parameters).family
+        family = Density(family).on(observations(family, y, trials))[0]
+        eta = (results.model.exog @ results.params.to_numpy())[:, None] + deviation * _GRID
+        rows = trials * family.log_density(y, eta, fitted.value)[0]
+        rows = rows + family.log_constant(y, trials)
+        logs = pd.DataFrame(rows).groupby(data.g).sum().to_numpy() + stats.norm.logpdf(_GRID)
+        exact = (special.logsumexp(logs, axis=1) + np.log(_GRID[1] - _GRID[0])).sum()
+        assert_allclose(results.llf, exact, atol=0.01)
+        means = deviation * special.softmax(logs, axis=1) @ _GRID
+        assert_allclose(results.random_terms["g"].mean.iloc[:, 0], means, atol=0.01 * deviation)
+
+    def test_the_true_terms_are_selected_and_estimated(self) -> None:
+        data = self._data()
+        for robust in (False, True):
+            results = self._fit(data, robust=robust)
+            assert results.selected == ["x1", "x2"]
+        with _only_convergence_counts():
+            refit, debiased = results.refit(), results.debias(["x1", "x3"]).summary_frame()
+            clustered = results.refit(cov_type="cluster")
+        errors = (refit.params[["x1", "x2"]] - [self.effect, -self.effect]) / refit.bse["x1"]
+        assert errors.abs().max() < _Z
+        assert ((debiased["coef"] - [self.effect, 0]) / debiased["std_err"]).abs().max() < _Z
+        assert_allclose(clustered.bse["x1"], refit.bse["x1"], rtol=0.4)
+        summary = str(results.summary()).lower()
+        assert all(name.lower() in summary for name in results.family_params.index)
+
+    def test_slopes_and_crossed_factors(self) -> None:
+        data = self._data(groups=30, rows=20, more=0.7)
+        terms = "x1 + x2 + x3 + (1 + x1 + x3 || g) + (1 | h)"
+        results = self._fit(data, terms, select_random=True)
+        assert results.selected == ["x1", "x2"] and results.selected_random["g"] == ["x1"]
+        variances = np.concatenate([np.diag(term.cov) for term in results.random_terms.values()])
+        assert_allclose(np.sqrt(variances) / self.effect, [1, 0.7, 0.7], atol=0.3)
+
+    def test_predictions_residuals_and_simulation(self) -> None:
+        data = self._data()
+        results, y = self._fit(data), data.y / self.trials
+        predicted, marginal = (
+            results.predict(data, effects=e) for e in ("conditional", "marginal")
+        )
+        if traits(self.family).ordered:
+            assert_allclose(predicted.sum(axis=1), 1)
+            predicted, marginal = (
+                table @ table.columns.to_numpy() for table in (predicted, marginal)
+            )
+        assert_allclose(predicted, results.fittedvalues)
+        table = results.get_prediction(data).summary_frame()
+        assert table["mean"].between(table["mean_ci_lower"], table["mean_ci_upper"]).all()
+        assert (table["mean_se"] > 0).all()
+        assert_allclose(results.resid_response, y - predicted, atol=1e-9)
+        assert 0.5 < np.mean(results.resid_pearson**2) / results.scale < 1.3
+        assert (results.resid_deviance * results.resid_response >= 0).all()
+        means = results.simulate(50, seed=0).mean() / self.trials
+        assert abs(means.mean() - marginal.mean()) < _Z * means.std() / np.sqrt(len(means))
+
+    def test_the_average_the_bootstrap_and_saving(self) -> None:
+        data = self._data()
+        results = self._fit(data)
+        with _only_convergence_counts():
+            average, boot = results.average(draws=160), results.bootstrap(4, seed=0)
+        assert (
+            average.inclusion[["x1", "x2"]].min() > 0.95 and average.inclusion["x3":].mean() < 0.5
+        )
+        assert_allclose(average.params, results.params, atol=3 * results.bse.max())
+        assert boot.selection_frequency[["x1", "x2"]].tolist() == [1, 1]
+        assert set(results.family_params.index) < set(boot.variances)
+        for original in (results, average):
+            predicted, summary, file = original.predict(data), str(original.summary()), io.BytesIO()
+            original.save(file, remove_data=True)
+            loaded = results.load(io.BytesIO(file.getvalue()))
+            assert loaded.predict(data).equals(predicted) and str(loaded.summary()) == summary
