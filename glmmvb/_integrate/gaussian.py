@@ -56,7 +56,7 @@ class GaussianIntegral(Integral):
         self.label = "Gaussian (exact)" if self.exact else "Gaussian (approximate)"
         self.fit, self.bound = fit, fit.bound
         covariances, self.variance = fit.spread()
-        self.curvature, self.sites = fit.curvature, fit.sites
+        self.curvature, self.sites = np.maximum(fit.curvature, 0), fit.sites
         self.score, self.gradient = fit.gradient()
         mean = tuple(fit.likelihood.structure.split(fit.mean))
         self.moments = transformed((mean, tuple(covariances)), fit.point.roots)

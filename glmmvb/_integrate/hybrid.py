@@ -73,7 +73,7 @@ class Hybrid(Normal):
         entropy = weights @ self.noise - self.mean @ self.mean - factorization.log_det
         self.bound = float(likelihood.log_constant + entropy / 2 + log_total.sum())
         self.score = likelihood.weights * self._averaged(self.first)
-        self.curvature = np.maximum(-likelihood.weights * self._averaged(second), 0)
+        self.curvature = -likelihood.weights * self._averaged(second)
 
         own[:] = np.einsum("km,kmu->mu", self.mass, self.points)
         self.eta = point.fixed + structure.dot(loaded, self.mean)

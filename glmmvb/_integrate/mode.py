@@ -53,6 +53,8 @@ def find_mode(
 
     effects = np.zeros(structure.starts[-1])
     if sites is not None:
+        if sites[0].min() < 0:  # such rows could leave the precision indefinite
+            sites = np.maximum(sites[0], 0), np.where(sites[0] < 0, 0, sites[1])
         effects = from_sites(likelihood, point, sites).effects
     total, eta, score, curvature = evaluate(effects)
     for _ in range(_STEPS):

@@ -1,6 +1,7 @@
 """Find the normal distribution of the random effects that maximizes the bound."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -22,7 +23,8 @@ _MOST_CREEP = 0.5  # a step that leaves more of the mismatch is lengthened no mo
 class Normal:
     """One normal distribution of the spherical effects, and the bound that it attains.
 
-    Its precision is I + Z'WZ. At the optimum W is the expected curvature of each row.
+    Its precision is I + Z'WZ. At the optimum W is the expected curvature of each row, which
+    can be negative under a density that is not log-concave.
     """
 
     def __init__(
@@ -46,7 +48,7 @@ class Normal:
             likelihood.observed, self.eta, self.variance, nodes
         )
         self.bound = float(likelihood.log_constant + entropy / 2 + weights @ value)
-        self.score, self.curvature = weights * first, np.maximum(-weights * second, 0)
+        self.score, self.curvature = weights * first, -weights * second
         gradient = self.mean_gradient = structure.project(loaded, self.score) - mean
         self.step = factorization.solve(gradient)
         # How far this is from the optimum, as twice the gain that is left.
@@ -96,10 +98,12 @@ class Normal:
             if not best.decrement > tol or length < _SHORTEST:
                 break
             old = best.factorization.weights
-            factorization = factorize(structure, loaded, old + length * (best.curvature - old))
-            mean = best.mean + length * factorization.solve(best.mean_gradient)
-            trial = self.like(self.point, factorization, mean)
-            if not trial.improves_on(best):
+            trial, weights = None, old + length * (best.curvature - old)
+            with _may_be_indefinite(weights):
+                factorization = factorize(structure, loaded, weights)
+                mean = best.mean + length * factorization.solve(best.mean_gradient)
+                trial = self.like(self.point, factorization, mean)
+            if trial is None or not trial.improves_on(best):
                 length /= 2
                 continue
             # The share of the mismatch that is left; it is negative after an overshoot.
@@ -131,6 +135,11 @@ class Normal:
         return score, np.concatenate(parts)
 
 
+def _may_be_indefinite(weights: Array) -> suppress:
+    """Let a trial fail if negative weights leave it without a covariance."""
+    return suppress(np.linalg.LinAlgError) if weights.min() < 0 else suppress()
+
+
 def best_normal(
     likelihood: Likelihood,
     point: Point,
@@ -139,8 +148,9 @@ def best_normal(
 ) -> Normal:
     """Return the distribution that maximizes the bound, of the kind that `at` makes."""
     if sites is not None:
-        warm = at(from_sites(likelihood, point, sites))
-        # Within a standard deviation for each effect, the mode would be no better a start.
-        if warm.decrement < len(warm.mean):
-            return warm.climb(_SETTLED)
+        with _may_be_indefinite(sites[0]):
+            warm = at(from_sites(likelihood, point, sites))
+            # Within a standard deviation for each effect, the mode would be no better a start.
+            if abs(warm.decrement) < len(warm.mean):
+                return warm.climb(_SETTLED)
     return at(find_mode(likelihood, point, sites, CENTERING)).climb(_SETTLED)
