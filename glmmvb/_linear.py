@@ -4,6 +4,8 @@ Only NumPy's LAPACK is used. SciPy brings a second pool of BLAS threads, and the
 slow each other down by half when calls alternate.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ._util import Array
@@ -11,6 +13,7 @@ from ._util import Array
 # The limits of OpenBLAS's kernel for small matrices: rows, and multiplications.
 _FEW, _SMALL_PRODUCT = 34, 10**6
 _LONGEST_PIECE = 8192  # which stays in the cache
+_CONVERTED = 2**18  # entries that are turned into floats at once
 _FLAT = 1e-10  # a curvature below this counts as none, and the step goes as far as it may
 _CONVEX = -0.01  # a curvature below this is a minimum, and no rounding error
 _ESCAPE = 0.1  # the least step away from a minimum
@@ -39,6 +42,21 @@ def definite(matrix: Array) -> Array:
 def inverse_cholesky(matrix: Array) -> Array:
     """Return upper triangular R with R R' = inverse(matrix)."""
     return np.linalg.inv(np.linalg.cholesky(matrix).T)
+
+
+def times(matrix: Any, right: Array) -> Array:
+    """Return matrix @ right. A matrix of a narrower type than float is converted in pieces."""
+    if matrix.dtype == float:
+        return matrix @ right
+    # The pieces follow the memory, unless adding up their products would cost more than that saves.
+    if abs(matrix.strides[0]) > abs(matrix.strides[1]) or right.size > 2 * len(right):
+        size = _CONVERTED // matrix.shape[1] + 1
+        starts = range(0, len(matrix), size)
+        return np.concatenate([matrix[j : j + size].astype(float) @ right for j in starts])
+    size, total = _CONVERTED // len(matrix) + 1, np.zeros((len(matrix), *right.shape[1:]))
+    for j in range(0, len(right), size):
+        total += matrix[:, j : j + size].astype(float) @ right[j : j + size]
+    return total
 
 
 def gram(rows: Array, weights: Array) -> Array:

@@ -21,6 +21,7 @@ from ._input.assemble import Labels
 from ._input.intercept import without_intercept
 from ._input.mundlak import split_at_means
 from ._input.options import read_errors, read_family, read_start, read_updaters, refuse_unknown
+from ._input.relatedness import with_relatedness
 from ._input.slopes import SlopeRules, without_selection
 from ._priors import Priors
 from ._results import BayesAdaptiveLassoGLMMResults
@@ -79,6 +80,10 @@ class BayesAdaptiveLassoGLMM(Model):
     select_random : bool, default False
         Make the random slopes candidates too. Random intercepts stay, and a kept slope
         keeps its fixed term. In a formula, ``.`` may then stand in a random term.
+    relatedness : dict, optional
+        For a grouping factor's name, a DataFrame K with its levels as the index and the
+        columns. Its effects then have the covariance K times the factor's variance. K may
+        be singular, and may hold further levels, which are predicted from their relatives.
     terms : dict, optional
         Columns that form one term, as ``{"site": ["site_b", "site_c"]}``.
 
@@ -112,6 +117,7 @@ class BayesAdaptiveLassoGLMM(Model):
         heredity: bool = False,
         mundlak: bool = False,
         select_random: bool = False,
+        relatedness: Mapping[str, Any] | None = None,
         terms: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
@@ -125,7 +131,7 @@ class BayesAdaptiveLassoGLMM(Model):
                 endog, exog, groups, exog_re, options.family,
                 vectors=vectors, terms=terms, unpenalized=unpenalized, missing=missing, rules=rules,
             )  # fmt: skip
-            self._attach(*_completed(*parts, options))
+            self._attach(*_completed(*parts, options, relatedness))
 
     @classmethod
     def from_formula(
@@ -148,6 +154,7 @@ class BayesAdaptiveLassoGLMM(Model):
         heredity: bool = False,
         mundlak: bool = False,
         select_random: bool = False,
+        relatedness: Mapping[str, Any] | None = None,
         eval_env: Any = 0,
         **unknown: Any,
     ) -> "BayesAdaptiveLassoGLMM":
@@ -169,7 +176,7 @@ class BayesAdaptiveLassoGLMM(Model):
             The random effects of `groups`. The default is an intercept.
         offset, exposure, freq_weights, var_weights : str or array_like, optional
             A column's name, or values; see the class.
-        family, unpenalized, priors, missing, select, heredity, mundlak, select_random
+        family, unpenalized, priors, missing, select, heredity, mundlak, select_random, relatedness
             See the class.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where names that are not columns are looked up: 0 is the caller, 1 the
@@ -192,7 +199,7 @@ class BayesAdaptiveLassoGLMM(Model):
                 re_formula=re_formula, vectors=vectors, unpenalized=unpenalized, missing=missing,
                 slopes=rules,
             )  # fmt: skip
-            return cls._from_parts(*_completed(*parts, options))
+            return cls._from_parts(*_completed(*parts, options, relatedness))
 
     @classmethod
     def _from_parts(
@@ -371,9 +378,13 @@ def restore_results(
     return results
 
 
-def _completed(design: Design, labels: Labels, reader: Any, options: Options) -> Specification:
+def _completed(
+    design: Design, labels: Labels, reader: Any, options: Options, relatedness: Any
+) -> Specification:
     """Do what both constructors do once the data are read."""
     check_family(options.family, design.y, design.frequency * design.trials)
+    if relatedness is not None:
+        design, labels = with_relatedness(design, labels, relatedness)
     if labels.categories is not None:
         family = for_levels(options.family, design.y, list(map(str, labels.categories)))
         options = replace(options, family=family)

@@ -61,6 +61,7 @@ _MAKERS = {
     "precision": "updaters:Precision",
     "priors": "_priors:Priors",
     "recipe": "_input.variables:Recipe",
+    "relatedness": "_design.design:Relatedness",
     "results": "_model:restore_results",
     "root": "_random.factorization:Root",
     "series": "_results.portable:restore_series",

@@ -113,7 +113,10 @@ class FamilyChecks:
 
     def test_the_posterior_is_exact_with_outliers_and_a_group_at_the_bottom(self) -> None:
         data = self._data(groups=40)
-        columns, order = [name for name in ("y", "rest") if name in data], np.argsort(data.y.to_numpy())
+        columns, order = (
+            [name for name in ("y", "rest") if name in data],
+            np.argsort(data.y.to_numpy()),
+        )
         data.loc[data.g == 0, columns] = data[columns].to_numpy()[order[0]]
         data.loc[[7, 12], columns] = data[columns].to_numpy()[order[-1]]
         results = self._fit(data, "x1 + x2 + (1 | g)", penalized=False)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linear import inverse_cholesky, is_definite
+from .._linear import inverse_cholesky, is_definite, times
 from .._util import Array
 from .columns import NEAR_ZERO, Columns, Subset, row_chunks
 from .design import Design
@@ -154,7 +154,7 @@ def _members(owner: Array, keep: Array, ancestors: dict[int, list[int]]) -> dict
 
 def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
     """Return the center of each column and its root mean square about that."""
-    center = np.where(centered, exog.T @ weights, 0.0)
+    center = np.where(centered, times(exog.T, weights), 0.0)
     if sparse.issparse(exog):
         column = np.repeat(np.arange(len(center)), np.diff(exog.indptr))
         mass = weights[exog.indices]
@@ -162,7 +162,7 @@ def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
         rest = 1 - np.bincount(column, mass, len(center))
         rest[np.diff(exog.indptr) == len(weights)] = 0
         return center, np.sqrt(stored + np.maximum(rest, 0) * center**2)
-    if exog.size > _ONE_PASS and weights.min() == weights.max():
+    if exog.size > _ONE_PASS and exog.dtype == float and weights.min() == weights.max():
         squares = weights[0] * np.einsum("ij,ij->j", exog, exog) - center**2
         if (center**2 <= NEAR_ZERO**2 * squares).all():
             return center, np.sqrt(squares)
@@ -195,7 +195,7 @@ def _independent(gram: Array) -> Array:
 def _without_duplicates(exog: Any, order: Array, center: Array, spread: Array, gram: Any) -> Array:
     """Drop multiples of earlier columns, found as ties in a projection and then verified."""
     probe = np.random.default_rng(0).standard_normal(exog.shape[0]) / np.sqrt(exog.shape[0])
-    mark = np.abs((exog.T @ probe - center * probe.sum())[order] / spread[order])
+    mark = np.abs((times(exog.T, probe) - center * probe.sum())[order] / spread[order])
     rank = np.argsort(mark)
     edges = np.flatnonzero(np.diff(mark[rank], prepend=-1, append=np.inf) > 1e-9)
     keep = np.ones(len(order), dtype=bool)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linear import gram
+from .._linear import gram, times
 from .._util import CACHE_SIZE, Array
 
 _CACHED = 2**22  # entries up to which a subset is kept as a dense array
@@ -52,6 +52,7 @@ class Subset:
         self._direct = (
             (not small or (size > _COPIED_AT_ONCE and mixing.ndim == 1))
             and isinstance(exog, np.ndarray)
+            and exog.dtype == float
             and (exog.flags.c_contiguous or exog.flags.f_contiguous)
             and (len(raw) == exog.shape[1] if small else 4 * len(raw) > exog.shape[1])
             and np.abs(center * mixing.T).max() < _FAR_FROM_ZERO
@@ -90,7 +91,7 @@ class Subset:
         center, parts = self._center.copy(), []
         for start in range(0, len(center), _WIDE):
             some = slice(start, start + _WIDE)
-            block = self._exog[:, self._raw[some]]
+            block = self._exog[:, self._raw[some]].astype(float, copy=False)
             full = np.count_nonzero(block, axis=0) > self.n_rows / 2
             block[:, full] -= center[some][full]
             center[some][full] = 0
@@ -265,11 +266,11 @@ class Columns:
         return out
 
     def project(self, vector: Array) -> Array:
-        """Return X' vector over all columns, by one matrix-vector product."""
-        raw = self.exog.T @ vector - self.center * vector.sum()
-        out = raw[self.source] * self.scale
+        """Return X' vector over all columns, by one product. It may be a matrix too."""
+        raw = times(self.exog.T, vector) - np.multiply.outer(self.center, vector.sum(axis=0))
+        out = (raw[self.source].T * self.scale).T
         for j, (where, weights) in self.mixed.items():
-            out[j] = raw[where] @ weights
+            out[j] = weights @ raw[where]
         return out
 
     def dot(self, coefficients: Array) -> Array:
@@ -280,7 +281,7 @@ class Columns:
         raw[self.source] = plain
         for j, (where, weights) in self.mixed.items():
             raw[where] += weights * coefficients[j]
-        return self.exog @ raw - self.center @ raw
+        return times(self.exog, raw) - self.center @ raw
 
     def blocks(self) -> Iterator[tuple[Array, Any]]:
         """Yield all columns in groups; those of a sparse design stay sparse and uncentered."""

@@ -9,6 +9,7 @@ import numpy as np
 from .._util import Array
 
 MAX_EFFECTS = 20  # of one grouping factor in a fit
+MAX_RELATED = 5_000  # effects that are inverted with a related factor's; about 2 GB are then held
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,18 @@ def term_names(
 
 
 @dataclass(frozen=True, eq=False)
+class Relatedness:
+    """The matrix K by which a factor's levels covary."""
+
+    # Its eigenvalues and eigenvectors among the levels that have rows.
+    values: Array
+    vectors: Array
+    # For each further level of K, its regression on those, and the variance that is left.
+    weights: Array
+    rest: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Grouping:
     """A grouping factor with all of its random effects."""
 
@@ -51,6 +64,12 @@ class Grouping:
     names: tuple[str, ...]
     # Effects may be correlated only if they have the same entry here.
     blocks: tuple[int, ...]
+    relatedness: Relatedness | None = None
+
+    @property
+    def typical(self) -> float:
+        """The variance of an average level, as a multiple of the factor's."""
+        return 1.0 if self.relatedness is None else float(self.relatedness.values.mean())
 
     def keeping(self, effects: Array) -> "Grouping":
         """Return the factor with only these effects."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._design.design import Design, Term
+from .._linear import times
 from .._util import Array
 from ..families._base import traits
 from ..families._density import Density
@@ -75,7 +76,7 @@ class _Thresholds(Anchor):
     def start(self, params: Array | None) -> Array | None:
         if params is None:
             return None
-        level = self.family.threshold[0] + np.mean(self.design.exog @ np.append(params, 0.0))
+        level = self.family.threshold[0] + np.mean(times(self.design.exog, np.append(params, 0.0)))
         return np.append(params, -level)
 
     def inward(self, estimates: Estimates) -> Estimates:

@@ -67,14 +67,15 @@ def _tests(
         direction[places] = estimate[places] / (np.linalg.norm(estimate[places]) or 1.0)
     values = subset.times(directions)
     for f, grouping in enumerate(design.groupings):
-        if (shift := _shift(working, f)) is None or grouping.n_levels == len(design.y):
+        untestable = grouping.relatedness or grouping.n_levels == len(design.y)
+        if untestable or (shift := _shift(working, f)) is None:
             continue
         sizes = np.bincount(grouping.codes, design.frequency)[:, None]
         means = group_sums(grouping.codes, grouping.n_levels, values, design.frequency) / sizes
         # The means as values of the spherical effects, so that all else is done by level.
         spherical = np.zeros((structure.starts[-1], len(columns)))
         structure.split(spherical)[f][:] = means[:, None] * shift[:, None]
-        taken = spherical - factorization.solve(spherical)
+        taken = structure.prior_times(-1 / 2, spherical - factorization.solve(spherical))
         whole, shared = (spherical * taken).sum(axis=0), in_model.T @ spherical
         left = whole - (shared**2).sum(axis=0)
         new = (left > _SAME * whole) & (means.var(axis=0) > _BALANCED)

@@ -23,6 +23,7 @@ Note = tuple[str, str]  # a kind and a message; a "remark" is no warning
 # A fit drifts if the objective has fallen by this much while the variance grew by this factor.
 _DRIFT_FALL, _DRIFT_GROWTH = 1.0, 2.0
 _NO_EXCESS = 1e-5  # of the Poisson variance, which the negative binomial adds to it
+_ALIKE = 1e-6  # the relative range of eigenvalues that are equal
 _AT_A_LIMIT = 7.0  # a free parameter, such as the log odds of 1 in 1,000
 _AT_THE_FLOOR = 1e2  # times the least dispersion
 
@@ -90,9 +91,16 @@ def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
     # One normal or binary row cannot tell its own noise from that of its groups.
     equal = design.var_weights is None or design.var_weights.min() == design.var_weights.max()
     is_noisy = bool((kind.quadratic and equal) or (kind.trials and design.trials.max() == 1))
-    confounded = unidentified(state.problem.structure, design.frequency, is_noisy)
+    # Related levels tell their variance from any other, unless K is a multiple of I.
+    related = [
+        g.relatedness and np.ptp(g.relatedness.values) > _ALIKE * g.typical
+        for g in design.groupings
+    ]
+    confounded = (
+        [] if any(related) else unidentified(state.problem.structure, design.frequency, is_noisy)
+    )
     for f, (grouping, root) in enumerate(zip(design.groupings, state.precision.roots)):
-        name, single = grouping.name, grouping.n_levels == len(design.y)
+        name, single = grouping.name, grouping.n_levels == len(design.y) and not related[f]
         if single and state.weights.max() == 1 and is_noisy:
             yield (
                 f"Every level of {name!r} has a single observation, so its variance is not "

@@ -15,6 +15,7 @@ from . import verdicts
 from .control import HISTORY
 from .diagnostics import Note, diagnose, verdict
 from .fitting import Fitted
+from .relatives import with_relatives
 from .uncertainty import Uncertainty, uncertainty
 
 
@@ -49,6 +50,8 @@ class Estimates:
     predictor: Array | None
     evidence: dict[str, Array] | None  # see `verdicts.table`
     slopes: dict[str, Array] | None = None  # the figures of each candidate, and which are kept
+    # For each factor the mean of its relatedness's diagonal, or None.
+    diagonals: tuple[float | None, ...] = ()
 
     def density(self, family: Family) -> Density:
         """Return the family at the fitted dispersion and parameters."""
@@ -92,9 +95,12 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
     state, assessed, history = fitted.run.state, fitted.assessed, fitted.run.history
     problem = state.problem
     params, support = coefficients(state)
+    effects, errors = with_relatives(
+        state, in_user_units(state.effects, problem), uncertainty(assessed, fitted.options.cov_type)
+    )
     posterior = Posterior(
         params,
-        in_user_units(state.effects, problem),
+        effects,
         replace(state.precision, roots=covariance_roots(state)),
         _column_shrinkage(state, len(params)),
         state.dispersion,
@@ -102,7 +108,6 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
     )
     judged, status = verdicts.final_judgement(fitted), verdict(fitted)
     misfit = verdicts.notes(design, fitted, judged) if judged and status == "converged" else []
-    errors = uncertainty(assessed, fitted.options.cov_type)
     if status == "converged" and errors.df is not None and np.isnan(errors.df).any():
         names = listing(design.names[j] for j in support[np.isnan(errors.df)])
         message = (
@@ -127,4 +132,5 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
         notes=diagnose(design, fitted, misfit),
         predictor=state.predictor()[0],
         evidence=verdicts.table(judged) if judged else None,
+        diagonals=tuple(g.typical if g.relatedness else None for g in design.groupings),
     )

@@ -80,6 +80,8 @@ class Method:
 
 def configure(design: Design, options: Options) -> Method:
     """Choose the updaters, priors, start and stopping rule."""
+    if any(grouping.relatedness for grouping in design.groupings):
+        _check_related(options)
     method = {"auto": _default, "paper": _paper}[options.method](design, options)
     own: dict[Any, Any] = {factor_of(updater): updater for updater in options.updaters}
     updaters = method.updaters._replace(**own)
@@ -89,6 +91,20 @@ def configure(design: Design, options: Options) -> Method:
         tol=options.tol or method.control.tol,
     )
     return replace(method, updaters=updaters, control=control)
+
+
+def _check_related(options: Options) -> None:
+    """Refuse what takes the levels of a factor to be independent."""
+    priors, allowed = options.priors, (built_in.GaussianEffects, built_in.HybridEffects)
+    own = {factor_of(updater) for updater in options.updaters if not isinstance(updater, allowed)}
+    clashes = {
+        "method='paper'": options.method == "paper",
+        "a Wishart prior": priors.wishart_df is not None or priors.wishart_scale is not None,
+        "cov_type='cluster'": options.cov_type == "cluster",
+        "this updater of q(b) or q(Q)": own & {"effects", "precision"},
+    }
+    for name in filter(clashes.get, clashes):
+        raise ValueError(f"With relatedness the groups are not independent, which {name} needs.")
 
 
 def _best_effects(design: Design, family: Family) -> built_in.EffectsUpdater:

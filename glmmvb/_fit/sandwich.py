@@ -98,6 +98,7 @@ def _stretch(
     columns, residuals = columns * root[:, None], residuals / root / cells.copies[cell]
     rows, effects = places < n, places[places >= n] - n
     is_whole = len(cells.factors) == 1 and len(cells.sign) == cells.fewest
+    is_whole &= not working.structure.priors
     if not is_whole or len(effects) + columns.shape[1] > _LARGEST:
         return _in_whitened_rows(columns, residuals, contrasts)
     loaded = working.loaded_rows(places[rows], effects) * root[rows, None]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from .._design.design import Design
+from .._linear import times
 from .._util import Array
 from ..updaters import State
 
@@ -22,7 +23,7 @@ def separating(design: Design, state: State) -> list[str]:
     usable = np.zeros(len(design.names), dtype=bool)
     usable[state.problem.columns.source] = True
     usable[design.constant != 0] &= np.count_nonzero(design.constant) > 1
-    for rows, totals in zip(inside, np.array(inside, dtype=float) @ design.exog):
+    for rows, totals in zip(inside, times(design.exog.T, np.array(inside, dtype=float).T).T):
         # A dummy separates if all the responses off the bound are on one side of it.
         count = np.count_nonzero(rows)
         for j in np.flatnonzero(((totals == 0) | (totals == count)) & usable)[:_MOST]:

@@ -119,7 +119,8 @@ def uncertainty(state: State, cov_type: str) -> Uncertainty:
         factorization = state.integral.working_factorization()
         absorbed = factorization.solve(subset.sparse_product(factorization.transposed))
     else:
-        factorization, absorbed = working.factorization, working.absorbed(subset)
+        factorization = working.factorization
+        absorbed = problem.structure.prior_times(1 / 2, working.absorbed(subset))
     return Uncertainty(
         coefficients=problem.columns.to_user(active)[1] @ root[:k],
         roots=roots,

@@ -9,6 +9,7 @@ from .._design.design import Design
 from .._design.terms import Terms
 from .._fit.estimates import Estimates, coefficients, covariance_roots
 from .._fit.methods import Options
+from .._fit.relatives import with_relatives
 from .._fit.uncertainty import Uncertainty
 from .._integrate.integral import in_user_units
 from .._select.screen import marginal_statistics
@@ -125,9 +126,10 @@ def _estimates(fit: Estimates, state: State, columns: Array, draws: Array) -> Es
         effects=-absorbed @ root,
         posterior=factorization.root() if len(roots) > 1 else None,
     )
+    effects, uncertainty = with_relatives(state, in_user_units(state.effects, problem), uncertainty)
     posterior = fit.posterior._replace(
         coefficients=coefficients(state)[0],
-        effects=in_user_units(state.effects, problem),
+        effects=effects,
         precision=Precision(roots),
         dispersion=state.dispersion,
     )

@@ -13,7 +13,7 @@ from .._fit.diagnostics import diagnose
 from .._fit.estimates import Estimates, coefficients
 from .._fit.fitting import fit_design
 from .._fit.glm import fit_null
-from .._fit.methods import Options
+from .._fit.methods import Options, configure
 from .._fit.uncertainty import clustered_root, error_root
 from .._integrate.working import Working
 from .._random import Structure, factorize
@@ -65,6 +65,8 @@ class _Debiaser:
     def __init__(self, design: Design, options: Options, fit: Estimates, cov_type: str) -> None:
         # The errors have their own allowance for the df that a fit uses up, so REML adds nothing.
         self.design, self.options = design, replace(options.for_refit(), reml=False)
+        if cov_type == "cluster":
+            configure(design, replace(self.options, cov_type=cov_type))  # which may refuse it
         self.kept, self.whole_terms, self.cov_type = fit.support, options.whole_terms, cov_type
         assert fit.predictor is not None
         observed = observations(options.family, *design.response)

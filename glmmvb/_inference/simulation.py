@@ -5,16 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from .._design.design import Design
+from .._linear import times
+from .._random.related import prior_of
 from .._random.structure import parent_codes
 from .._util import Array
 from ..families._density import Density, observations
 
 
 def outermost(design: Design) -> Array | None:
-    """Return the codes of the factor that holds all others, or None if factors are crossed."""
+    """Return the codes of the factor that holds all others, unless any is crossed or related."""
     outer = min(design.groupings, key=lambda grouping: grouping.n_levels)
     nested = all(parent_codes(inner, outer) is not None for inner in design.groupings)
-    return outer.codes if nested else None
+    independent = not any(grouping.relatedness for grouping in design.groupings)
+    return outer.codes if nested and independent else None
 
 
 def resample(rng: np.random.Generator, design: Design, codes: Array) -> Design:
@@ -31,9 +34,11 @@ def draw_predictor(
     rng: np.random.Generator, design: Design, params: Array, roots: tuple[Array, ...]
 ) -> Array:
     """Return the linear predictor with new random effects."""
-    eta = design.offset + design.exog @ params
+    eta = design.offset + times(design.exog, params)
     for grouping, root in zip(design.groupings, roots):
         effects = rng.standard_normal((grouping.n_levels, root.shape[1])) @ root.T
+        if grouping.relatedness:
+            effects = prior_of(grouping.relatedness).times(1 / 2, effects)
         eta += np.einsum("nu,nu->n", grouping.exog, effects[grouping.codes])
     return eta
 

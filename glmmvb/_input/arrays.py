@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._design.design import Design, Term
+from .._linear import times
 from .._util import Array, suggest
 from ..families import Family
 from .assemble import (
@@ -32,7 +33,7 @@ _COPIED = 2**23  # entries up to which exog is copied, so that later edits canno
 
 
 def _matrix(values: Any, what: str) -> tuple[Any, list[str] | None]:
-    """Return a float matrix, without a copy where possible, and the names of its columns."""
+    """Return a matrix of numbers, without a copy where possible, and the names of its columns."""
     if sparse.issparse(values):
         matrix = sparse.csc_array(values, dtype=float, copy=True)
         matrix.sum_duplicates()
@@ -58,7 +59,7 @@ def _matrix(values: Any, what: str) -> tuple[Any, list[str] | None]:
         values = values[:, None] if values.ndim == 1 else values
         plain = values.dtype.kind in "fiub"
     if plain:
-        return np.asarray(values, dtype=float), names
+        return _floats_or_narrower(values), names
     table = pd.DataFrame(values)
     labels = names or [f"{what}[:, {j}]" for j in range(table.shape[1])]
     return np.column_stack(
@@ -66,10 +67,25 @@ def _matrix(values: Any, what: str) -> tuple[Any, list[str] | None]:
     ), names
 
 
+def _floats_or_narrower(values: Any) -> Array:
+    """Return floats, unless the matrix is large and has a narrower type, as markers do."""
+    if values.size <= _COPIED:
+        return np.asarray(values, dtype=float)
+    if isinstance(values, pd.DataFrame) and len(set(values.dtypes)) > 1:
+        # A constant or a dummy that came as floats must not widen all the other columns.
+        wide = values.loc[:, [dtype not in (np.int8, np.bool_) for dtype in values.dtypes]]
+        small = 2 * wide.shape[1] < values.shape[1] and wide.isin(range(-128, 128)).all(axis=None)
+        return values.to_numpy(dtype=np.int8 if small else float)
+    matrix = np.asarray(values)
+    if matrix.dtype == bool:
+        return matrix.view(np.int8)
+    return matrix if matrix.itemsize < 8 else matrix.astype(float, copy=False)
+
+
 def _flaws(matrix: Any, names: Sequence[str]) -> list[Values]:
     """Return the columns that hold a NaN or an infinity, without a mask as large as the matrix."""
     with np.errstate(all="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(matrix.T @ np.ones(matrix.shape[0])))
+        suspects = np.flatnonzero(~np.isfinite(times(matrix.T, np.ones(matrix.shape[0]))))
     columns = (
         matrix[:, [j]].toarray() if sparse.issparse(matrix) else matrix[:, j : j + 1]
         for j in suspects
@@ -174,7 +190,7 @@ def from_arrays(
     effects[0] = FactorEffects(
         factors[0].name,
         factors[:1],
-        slopes[keep],
+        slopes[keep].astype(float, copy=False),
         tuple(effect_names),
         (0,) * len(effect_names),
         _effect_terms(effect_names, all_names, fixed_terms) if rules else (),

@@ -28,6 +28,7 @@ class Levels:
 
     parts: tuple[pd.Index, ...]
     codes: Array  # levels by parts
+    without_rows: int = 0  # the last levels, which are known only by their relatedness
 
     def labels(self) -> pd.Index:
         columns = [part[codes] for part, codes in zip(self.parts, self.codes.T)]
@@ -197,7 +198,7 @@ def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
     n, p = exog.shape
     constant = np.zeros(p)
     sample = exog[np.linspace(0, n - 1, min(n, 16)).astype(int)]
-    sample = sample.toarray() if sparse.issparse(sample) else sample
+    sample = sample.toarray() if sparse.issparse(sample) else sample.astype(float)
     level = np.flatnonzero((sample == sample[0]).all(axis=0) & (sample[0] != 0))
     wide = (list(term.columns) for term in terms if len(term.columns) > 1)
     single = [[j] for j in sorted(level.tolist(), key=lambda j: sample[0, j] != 1)]

@@ -66,7 +66,9 @@ class WithinReader:
         rows = self.reader.read(plain, data, mode, groups, exog_re, needed, **vectors)
         # The means need the groups even where the random effects do not.
         found = self.reader.groups_of(plain, data, rows.index, groups)
-        exog = rows.exog.toarray() if sparse.issparse(rows.exog) else np.array(rows.exog)
+        exog = (
+            rows.exog.toarray() if sparse.issparse(rows.exog) else np.array(rows.exog, dtype=float)
+        )
         parts = []
         for factor, columns, values in self.means:
             if found[factor] is None:
@@ -75,6 +77,7 @@ class WithinReader:
                     "for the means of its group. Give a new label to a new group."
                 )
             codes, own = labels.levels[factor].find(found[factor]), _own_codes(found[factor])
+            codes[codes >= len(values)] = -1  # a relative without rows
             left = exog[:, columns] - self.center[columns]
             parts.append(np.where(codes[:, None] < 0, _known_means(own, left)[own], values[codes]))
             exog[:, columns] -= parts[-1]
@@ -103,7 +106,7 @@ def split_at_means(design: Design, labels: Labels, reader: Any) -> tuple[Design,
     weights = weights / weights.sum()
     center = weights @ design.exog
     means = _find_means(design, design.exog - center, weights)
-    exog, parts = np.array(design.exog), []
+    exog, parts = np.array(design.exog, dtype=float), []
     names, terms, free = list(design.names), list(design.terms), list(design.unpenalized)
     for factor, columns, values in means:
         parts.append(values[design.groupings[factor].codes])

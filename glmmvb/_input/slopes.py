@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.design import Design, Slope, Term
+from .._linear import times
 from .._util import Array
 from .assemble import FactorEffects, Labels, check_effects, plain_name
 
@@ -81,7 +82,7 @@ class _Partners:
         }
         self.named |= {plain_name(term.name): term.columns for term in design.terms}
         self.probe = np.random.default_rng(0).standard_normal(len(design.y))
-        self.marks = design.exog.T @ self.probe
+        self.marks = times(design.exog.T, self.probe)
 
     def __call__(self, name: str, values: Array) -> tuple[int, ...]:
         if (found := self.named.get(plain_name(name))) is not None:

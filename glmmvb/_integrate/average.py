@@ -23,7 +23,7 @@ def average_information(fit: Normal, scales: Array, with_scale: bool) -> tuple[A
     score, slopes = fit.slopes()
     in_covariances = _slopes_in_covariances(fit, slopes, scales)
     means = structure.split(fit.mean + fit.step)
-    pulls = structure.split(structure.project(structure.exog, score))
+    pulls = structure.split(structure.prior_times(1, structure.project(structure.exog, score)))
     count = fit.likelihood.root_count
     directions, bends, start = np.empty((count + with_scale, len(score))), [], 0
     for f, covariance in enumerate(structure.covariances):

@@ -16,6 +16,8 @@ from .mode import find_mode
 from .normal import Normal
 
 _REFITTED = 1e-5  # of its decrement, which a q(b) at such a step may be left with
+# The same and the step itself, where q(b) is less settled. The information is then right to 2%.
+_ROUGHLY_REFITTED, _LONG_STEP = 1e-3, 0.01
 _FLOOR = 1e-12  # a decrement that is rounding noise
 _NEARBY = 0.01  # a move after which the last differences still serve, in the same scales
 # Beyond these, a refit for each nuisance parameter costs more than the slower convergence with
@@ -73,9 +75,12 @@ class GaussianIntegral(Integral):
         """Return the rows of `Differences` for the nuisance parameters from `first` on."""
         likelihood, count = self.likelihood, len(self.scales)
         rows, block = np.empty((count - first, len(self.score))), np.empty((count - first, count))
-        for place, step in enumerate(self.step * np.diag(self.scales)[first:]):
+        size, left = self.step, _REFITTED
+        if likelihood.structure.is_costly and not self._quadratic:
+            size, left = _LONG_STEP, _ROUGHLY_REFITTED
+        for place, step in enumerate(size * np.diag(self.scales)[first:]):
             near = self.fit.moved(likelihood.moved(self.point, self.point.nuisance + step))
-            score, gradient = near.climb(max(_FLOOR, _REFITTED * near.decrement)).gradient()
+            score, gradient = near.climb(max(_FLOOR, left * near.decrement)).gradient()
             rows[place] = (self.score - score) / step.max()
             block[place] = (self.gradient - gradient) / step.max()
         return rows, block

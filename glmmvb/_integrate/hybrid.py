@@ -70,14 +70,15 @@ class Hybrid(Normal):
         value, self.first, second = self._at_nodes(point.fixed, point.density)
         log_mass = self._sums(value.T * likelihood.weights[:, None]).T + rule[1][:, None]
         log_total, self.mass = normalized(log_mass - (self.points**2).sum(axis=2) / 2)
-        entropy = weights @ self.noise - self.mean @ self.mean - factorization.log_det
+        pull = structure.prior_times(-1, self.mean)
+        entropy = weights @ self.noise - self.mean @ pull - factorization.log_det
         self.bound = float(likelihood.log_constant + entropy / 2 + log_total.sum())
         self.score = likelihood.weights * self._averaged(self.first)
         self.curvature = -likelihood.weights * self._averaged(second)
 
         own[:] = np.einsum("km,kmu->mu", self.mass, self.points)
         self.eta = point.fixed + structure.dot(loaded, self.mean)
-        gradient = self.mean_gradient = structure.project(loaded, self.score) - self.mean
+        gradient = self.mean_gradient = structure.project(loaded, self.score) - pull
         structure.split(gradient)[factor][:] = 0  # q(u) is optimal, up to the grid
         self.step = factorization.solve(gradient)
         # The weights also set the grid's width, so those of all rows must settle.
@@ -157,7 +158,9 @@ class Hybrid(Normal):
         absorbed = factorization.solve(subset.sparse_product(factorization.transposed))
         structure.split(absorbed)[self.factor][:] = 0
         rest = subset.rows(slice(None)) - factorization.design @ absorbed
-        information = gram(rest.T, self.curvature) + absorbed.T @ absorbed
+        information = gram(rest.T, self.curvature) + absorbed.T @ structure.prior_times(
+            -1, absorbed
+        )
         for first, mass in zip(self.first, self.mass):
             deviation = self.likelihood.weights * first - self.score
             information -= gram(self._sums(rest * deviation[:, None]).T, mass)

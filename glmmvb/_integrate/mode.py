@@ -48,7 +48,7 @@ def find_mode(
     def evaluate(effects: Array) -> tuple[float, Array, Array, Array]:
         eta = point.fixed + structure.dot(loaded, effects)
         value, first, second = point.density.log_density(likelihood.observed, eta)
-        total = weights @ value - effects @ effects / 2
+        total = weights @ value - effects @ structure.prior_times(-1, effects) / 2
         return total, eta, weights * first, np.maximum(-weights * second, 0)
 
     effects = np.zeros(structure.starts[-1])
@@ -59,7 +59,7 @@ def find_mode(
     total, eta, score, curvature = evaluate(effects)
     for _ in range(_STEPS):
         factorization = factorize(structure, loaded, curvature)
-        gradient = structure.project(loaded, score) - effects
+        gradient = structure.project(loaded, score) - structure.prior_times(-1, effects)
         step = factorization.solve(gradient)
         decrements = np.abs(step * gradient)
         if not (decrements.max() > _WORST * tol or decrements.mean() > _AVERAGE * tol):

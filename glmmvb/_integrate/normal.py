@@ -1,7 +1,7 @@
 """Find the normal distribution of the random effects that maximizes the bound."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from .likelihood import Likelihood, Point
 from .mode import CENTERING, Mode, find_mode, from_sites
 
 _SETTLED = 1e-11  # a decrement that leaves the gradient in the parameters right to 1e-5
+_SETTLED_IF_COSTLY = 1e-6  # each step there is dear; this moves estimates by under 0.001 errors
 _STEPS, _SHORTEST = 300, 1e-6  # the climb gives up beyond these
 # Below this decrement, or this share of the bound, a gain in the bound is rounding noise.
 _CLOSE, _CLOSE_SHARE = 1e-3, 1e-11
+_MEAN_STEPS, _MEAN_SHARE = 8, 1e-3  # the most, and the share of the decrement that they may leave
 _MOST_CREEP = 0.5  # a step that leaves more of the mismatch is lengthened no more than twofold
 
 
@@ -42,14 +44,15 @@ class Normal:
         self.covariances = factorization.row_covariances
         variance = sum(np.einsum("nu,nu->n", z, c) for z, c in zip(loaded, self.covariances))
         self.variance = np.maximum(variance, 0)
-        entropy = factorization.weights @ self.variance - mean @ mean - factorization.log_det
+        pull = structure.prior_times(-1, mean)
+        entropy = factorization.weights @ self.variance - mean @ pull - factorization.log_det
         weights = likelihood.weights
         value, first, second = point.density.expect(
             likelihood.observed, self.eta, self.variance, nodes
         )
         self.bound = float(likelihood.log_constant + entropy / 2 + weights @ value)
         self.score, self.curvature = weights * first, -weights * second
-        gradient = self.mean_gradient = structure.project(loaded, self.score) - mean
+        gradient = self.mean_gradient = structure.project(loaded, self.score) - pull
         self.step = factorization.solve(gradient)
         # How far this is from the optimum, as twice the gain that is left.
         self.mismatch = (self.curvature - factorization.weights) * self.variance
@@ -90,10 +93,22 @@ class Normal:
     def sites(self) -> tuple[Array, Array]:
         return self.curvature, self.score + self.curvature * self.eta
 
+    def centered(self) -> "Normal":
+        """Move the mean alone, if a new factorization would cost as much as many such steps."""
+        best = self
+        for _ in range(_MEAN_STEPS if self.likelihood.structure.is_costly else 0):
+            if not best.step @ best.mean_gradient > max(_MEAN_SHARE * best.decrement, _SETTLED):
+                break
+            trial = self.like(self.point, self.factorization, best.mean + best.step)
+            if not trial.bound > best.bound:
+                break
+            best = trial
+        return best
+
     def climb(self, tol: float) -> "Normal":
         """Take natural-gradient steps until the decrement is below `tol`."""
         structure, loaded = self.likelihood.structure, self.factorization.loaded
-        best, length = self, 1.0
+        best, length = self.centered(), 1.0
         for _ in range(_STEPS):
             if not best.decrement > tol or length < _SHORTEST:
                 break
@@ -102,7 +117,7 @@ class Normal:
             with _may_be_indefinite(weights):
                 factorization = factorize(structure, loaded, weights)
                 mean = best.mean + length * factorization.solve(best.mean_gradient)
-                trial = self.like(self.point, factorization, mean)
+                trial = self.like(self.point, factorization, mean).centered()
             if trial is None or not trial.improves_on(best):
                 length /= 2
                 continue
@@ -135,9 +150,9 @@ class Normal:
         return score, np.concatenate(parts)
 
 
-def _may_be_indefinite(weights: Array) -> suppress:
+def _may_be_indefinite(weights: Array) -> AbstractContextManager[None]:
     """Let a trial fail if negative weights leave it without a covariance."""
-    return suppress(np.linalg.LinAlgError) if weights.min() < 0 else suppress()
+    return suppress(np.linalg.LinAlgError) if weights.min() < 0 else nullcontext()
 
 
 def best_normal(
@@ -147,10 +162,11 @@ def best_normal(
     at: Callable[[Mode], Normal],
 ) -> Normal:
     """Return the distribution that maximizes the bound, of the kind that `at` makes."""
+    tol = _SETTLED_IF_COSTLY if likelihood.structure.is_costly else _SETTLED
     if sites is not None:
         with _may_be_indefinite(sites[0]):
             warm = at(from_sites(likelihood, point, sites))
             # Within a standard deviation for each effect, the mode would be no better a start.
             if abs(warm.decrement) < len(warm.mean):
-                return warm.climb(_SETTLED)
-    return at(find_mode(likelihood, point, sites, CENTERING)).climb(_SETTLED)
+                return warm.climb(tol)
+    return at(find_mode(likelihood, point, sites, CENTERING)).climb(tol)

@@ -35,6 +35,7 @@ class Restricted(Normal):
         # A root of the coefficients' covariance, and what the effects absorb of X times it.
         self.root = inverse_cholesky(definite(information))
         self.absorbed = absorbed @ self.root
+        self._taken = self.absorbed.T @ likelihood.structure.prior_times(-1, self.absorbed)
         # The flat prior is in the user's units, as in lme4.
         units = np.linalg.slogdet(likelihood.columns.to_user(point.active)[1])[1]
         self.bound += np.log(np.sqrt(2 * np.pi) * self.root.diagonal()).sum() + units
@@ -57,7 +58,7 @@ class Restricted(Normal):
 
     def gradient(self) -> tuple[Array, Array]:
         score, gradient = super().gradient()
-        gradient[-1] += (len(self.root) - (self.absorbed**2).sum()) / 2
+        gradient[-1] += (len(self.root) - self._taken.trace()) / 2
         return score, gradient
 
     def covariance_slopes(self, directions: Array) -> Array:
@@ -68,7 +69,7 @@ class Restricted(Normal):
             for i, j in zip(*structure.covariances[f].free):
                 half = self._pulls[f][:, i].T @ part[:, j]
                 falls.append(half + half.T)
-        falls.append(np.eye(k) - self.absorbed.T @ self.absorbed)
+        falls.append(np.eye(k) - self._taken)
         return self.root @ np.tensordot(directions, np.array(falls), (0, 0)) @ self.root.T
 
 

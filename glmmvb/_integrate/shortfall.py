@@ -24,6 +24,7 @@ _GAP_NODES = 9  # they integrate the square of a remainder of the fourth order
 # Rows that share a level add to the joint gap of each other. That is not computed, and to err
 # toward a warning it is taken to be as large as the rows' own.
 _PAIRS = 2
+_GAP_STEP, _GAP_SETTLED = 0.05, 1e-4  # of a gap's difference, in scales; and its decrement
 _PROBES = 8  # the trace of thousands of effects is then right to a fraction of a percent
 _AFFORDABLE = 5e6  # rows times the points of a grid
 
@@ -47,6 +48,8 @@ def remaining(integral: GaussianIntegral) -> Array | None:
         parts.append(_PAIRS * _joint_gain(normal, list(found.values())) / gain * shown)
     if not integral.fit.factorization.exact:
         parts.append(_independence(integral))
+    if not traits(integral.likelihood.family).quadratic:
+        parts += [_of_related(normal, f) for f in integral.likelihood.structure.priors]
     return np.sum(parts, axis=0) if parts else None
 
 
@@ -73,7 +76,7 @@ def grid_work(likelihood: Likelihood, factor: int) -> float:
     """Return the rows times the points of a factor's grid; infinite if it can have none."""
     u = likelihood.structure.shapes[factor][1]
     work = len(likelihood.y) * _NODES[u] ** u if u in _NODES else np.inf
-    return work if work <= _AFFORDABLE else np.inf
+    return work if work <= _AFFORDABLE and factor not in likelihood.structure.priors else np.inf
 
 
 def _hybrids(integral: GaussianIntegral) -> Iterator[Hybrid]:
@@ -86,7 +89,7 @@ def _hybrids(integral: GaussianIntegral) -> Iterator[Hybrid]:
     ]
     for f, (m, u) in enumerate(structure.shapes):
         # A partial factorization keeps the full dependence of the innermost factor alone.
-        possible = fit.factorization.exact or f == structure.chain[0]
+        possible = f not in structure.priors if fit.factorization.exact else f == structure.chain[0]
         if isinstance(fit, Hybrid) and f == fit.factor:
             yield fit
         elif possible and variances[f] > _SHARP:
@@ -109,17 +112,34 @@ def _joint_gain(normal: Normal, singles: list[Shortfall]) -> float:
     A row's own gap is what a parabola misses of its log-density. It grows with the cube of the
     row's variance, and freeing one factor closes only the cube of that factor's share.
     """
+    closed = sum((part.variance / np.maximum(normal.variance, 1e-300)) ** 3 for part in singles)
+    return float(np.nansum(_gaps(normal, np.arange(len(normal.eta))) * np.maximum(1 - closed, 0)))
+
+
+def _of_related(normal: Normal, factor: int) -> Array:
+    """Related levels cannot be freed one by one, so differentiate the sum of their own gaps."""
+    likelihood, point = normal.likelihood, normal.point
+    codes, scales = likelihood.structure.codes[factor], likelihood.scales(point, normal.curvature)
+    here, slopes = _gaps(normal, codes).sum(), []
+    for step in _GAP_STEP * np.diag(np.abs(scales)):
+        near = normal.moved(likelihood.moved(point, point.nuisance + step)).climb(_GAP_SETTLED)
+        slopes.append((_gaps(near, codes).sum() - here) / step.max())
+    return np.concatenate([np.zeros(len(point.active)), slopes])
+
+
+def _gaps(normal: Normal, codes: Array) -> Array:
+    """Return what a parabola misses of the likelihood of each set of rows that move together."""
     likelihood, (points, mass) = normal.likelihood, rule(_GAP_NODES)
-    total, mean = np.zeros((2, len(normal.eta)))
+    total, mean = np.zeros((2, codes.max() + 1))
     middle = normal.point.density.log_density(likelihood.observed, normal.eta)[0]
     for point, share in zip(points, mass):
         step = point * np.sqrt(normal.variance)
         value = normal.point.density.log_density(likelihood.observed, normal.eta + step)[0] - middle
         missed = likelihood.weights * value - normal.score * step + normal.curvature * step**2 / 2
+        missed = np.bincount(codes, missed)
         total += share * np.exp(missed)
         mean += share * missed
-    closed = sum((part.variance / np.maximum(normal.variance, 1e-300)) ** 3 for part in singles)
-    return float(np.nansum((np.log(total) - mean) * np.maximum(1 - closed, 0)))
+    return np.log(total) - mean
 
 
 def _draws(levels: int, u: int, rows: int) -> tuple[Array, Array]:

@@ -3,7 +3,8 @@
 It is a weighted regression on the rows and on one pseudo-row for each spherical random effect.
 The effects absorb a part t of a column x. What is left is x - Z t in the rows, and t in the
 pseudo-rows. Its weighted sum of squares is the marginal information on x, and its product with
-the scores is the marginal score. Both can therefore be split by cluster.
+the scores is the marginal score. Both can therefore be split by cluster. The effects of related
+levels are first made independent.
 """
 
 from functools import cached_property
@@ -57,7 +58,7 @@ class Working:
 
     def absorbed(self, subset: Subset) -> Array:
         """Return t for these columns."""
-        return self._products(subset)[1]
+        return self.structure.prior_times(-1 / 2, self._products(subset)[1])
 
     def information(self, subset: Subset) -> Array:
         """Return the marginal information on these columns."""
@@ -74,7 +75,8 @@ class Working:
     def left(self, columns: Array, absorbed: Array) -> Array:
         """Return what is left of dense columns, in the rows and the pseudo-rows."""
         left = np.empty((len(self.weights), columns.shape[1]))
-        np.subtract(columns, self.factorization.design @ absorbed, out=left[: len(columns)])
+        effects = self.structure.prior_times(1 / 2, absorbed)
+        np.subtract(columns, self.factorization.design @ effects, out=left[: len(columns)])
         left[len(columns) :] = absorbed
         return left
 
@@ -90,4 +92,5 @@ class Working:
     def scores(self, shift: Array) -> Array:
         """Return the scores of the rows and the pseudo-rows, after the predictor has moved."""
         rows = self.row_score - self.factorization.residual(shift)
-        return np.concatenate([rows, self.structure.project(self.factorization.loaded, rows)])
+        pulls = self.structure.project(self.factorization.loaded, rows)
+        return np.concatenate([rows, self.structure.prior_times(1 / 2, pulls)])

@@ -18,14 +18,14 @@ def factorize(structure: Structure, loaded: list[Array], weights: Array) -> Fact
     """Factorize I + Z'WZ. This is the one place that chooses how."""
     if structure.is_small:
         return ChainFactorization(structure, loaded, weights)
-    from . import crossed  # SciPy's LAPACK is slow to import in each worker
+    from . import crossed, dense  # SciPy's LAPACK is slow to import in each worker
 
     # With the normal family, a change of β alone asks for the same again.
     last = structure.last_factorization()
     if last and all(map(np.array_equal, [last.weights, *last.loaded], [weights, *loaded])):
         return last
-    direct = structure.tail_size <= _MAX_DIRECT
+    direct = structure.tail_size <= _MAX_DIRECT or structure.priors
     kind = crossed.DirectFactorization if direct else crossed.PartialFactorization
-    made = kind(structure, loaded, weights)
+    made = (kind if structure.chain else dense.DenseFactorization)(structure, loaded, weights)
     structure.last_factorization = weakref.ref(made)
     return made

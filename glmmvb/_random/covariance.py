@@ -27,6 +27,7 @@ class Covariance:
         self.count = len(self.free[0])
         self.is_deviation = self.free[0] == self.free[1]
         self.transform = _whitening(grouping, frequency) if standardize else np.eye(self.size)
+        self.transform /= np.sqrt(grouping.typical)
         self._fixed = np.nonzero(~np.tril(self.mask))
 
     def root(self, parameters: Array) -> Array:

@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 from .._linear import inverse_root, product
 from .._util import Array
 from .chain import ChainFactorization
+from .dense import tail_cholesky
 from .factorization import Factorization, Root
 from .structure import Structure
 
@@ -140,15 +141,12 @@ class DirectFactorization(SparseFactorization):
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         super().__init__(structure, loaded, weights)
         schur = (self._own - self._half.T.tocsr() @ self._half).toarray()
-        schur[np.diag_indices_from(schur)] += 1
-        # SciPy's LAPACK, since NumPy's cannot invert from a Cholesky factor in a third of the work.
-        self._upper, failed = lapack.dpotrf(schur.T, overwrite_a=True)
-        if failed:
-            raise np.linalg.LinAlgError("The precision of the crossed effects is not finite.")
+        self._upper = tail_cholesky(structure, schur)
 
     @property
     def log_det(self) -> float:
-        return self.nested.log_det + 2 * float(np.log(self._upper.diagonal()).sum())
+        tail = self.structure.prior_log_det + 2 * float(np.log(self._upper.diagonal()).sum())
+        return self.nested.log_det + tail
 
     def _solve_tail(self, rhs: Array) -> Array:
         return lapack.dpotrs(self._upper, rhs)[0]

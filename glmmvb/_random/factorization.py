@@ -55,7 +55,7 @@ class Factorization(ABC):
     @property
     @abstractmethod
     def log_det(self) -> float:
-        """The log-determinant of P."""
+        """The log-determinant of P, less that of the prior precision."""
 
     @abstractmethod
     def solve(self, rhs: Array) -> Array:

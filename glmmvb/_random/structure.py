@@ -5,9 +5,11 @@ The posterior precision of a is P = I + Z'WZ, where Z already includes L.
 
 The largest factor and the factors that it is nested in form a *chain*. Each is block
 diagonal once the one below it is eliminated, so the chain costs time linear in n. The
-factors crossed with it form a *tail*. One factor is a chain of one, without a tail.
+factors crossed with it form a *tail*. One factor is a chain of one, without a tail. A factor whose
+levels are related has another prior than I, and is always in the tail; see `related`.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -16,11 +18,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._design.design import Grouping
+from .._design.design import MAX_RELATED, Grouping
 from .._linear import product
 from .._util import Array
 from .covariance import Covariance
 from .layout import Layout
+from .related import prior_of
 
 _SMALL_TAIL = 300  # effects; beyond them, sparse products and LAPACK's inverse are faster
 _DENSE = 10**6  # entries of a coupling between the chain and the tail that is stored dense
@@ -29,6 +32,7 @@ _DENSE = 10**6  # entries of a coupling between the chain and the tail that is s
 # multiplied by all effects.
 MAX_PAIRS = 2 * 10**6
 _MANY_CROSSED, _MANY_PRODUCTS = 10_000, 2 * 10**8
+_COSTLY = 500  # effects in a tail with related levels
 _FILL = 4  # times the entries of the innermost factor alone, that outer ones may cause
 
 
@@ -42,8 +46,13 @@ def parent_codes(inner: Grouping, outer: Grouping) -> Array | None:
 def arrange(groupings: tuple[Grouping, ...]) -> tuple[list[int], list[Array], list[int]]:
     """Return the chain from the inside out, the parent of each of its levels, and the tail."""
     sizes = [(-grouping.n_levels, -grouping.exog.shape[1]) for grouping in groupings]
-    first, *others = sorted(range(len(groupings)), key=sizes.__getitem__)
-    chain, parents, tail = [first], [], []
+    order = sorted(range(len(groupings)), key=sizes.__getitem__)
+    tail = [f for f in order if groupings[f].relatedness]
+    plain = [f for f in order if f not in tail]
+    if tail and sum(math.prod(sizes[f]) for f in plain) <= _SMALL_TAIL:
+        return [], [], sorted(order)
+    first, *others = plain
+    chain, parents = [first], []
     for f in others:
         parent = parent_codes(groupings[chain[-1]], groupings[f])
         if parent is None:
@@ -77,6 +86,7 @@ class Structure:
         self.starts = [0, *accumulate(m * u for m, u in self.shapes)]
         self.covariances = [Covariance(g, frequency, standardize) for g in groupings]
         self.exog = [g.exog @ c.transform for g, c in zip(groupings, self.covariances)]
+        self.priors = {f: prior_of(g.relatedness) for f, g in enumerate(groupings) if g.relatedness}
 
         self.chain, self.parents, self.tail = arrange(groupings)
         # An outer factor spreads its coupling over all levels within it. If that is too much,
@@ -86,8 +96,13 @@ class Structure:
                 break
             self.tail.append(self.chain.pop())
             self.parents.pop()
+        if self.priors and self.tail_size > MAX_RELATED:
+            raise ValueError(
+                f"The related factor {groupings[min(self.priors)].name!r} and those inverted "
+                f"with it have {self.tail_size:,} effects. The limit is {MAX_RELATED:,}."
+            )
         many = self.tail_size > _MANY_CROSSED or self.tail_size * self.starts[-1] > _MANY_PRODUCTS
-        if many and (size := self._pairs()) > MAX_PAIRS:
+        if many and self.chain and (size := self._pairs()) > MAX_PAIRS:
             raise ValueError(
                 f"The factor {groupings[self.tail[0]].name!r} is crossed with "
                 f"{groupings[self.chain[0]].name!r}, both are large, and the rows hold {size:,} "
@@ -102,7 +117,30 @@ class Structure:
     @property
     def is_small(self) -> bool:
         """Whether there is no tail, or one whose coupling can be stored dense."""
-        return self.tail_size <= _SMALL_TAIL and self.tail_size * self.starts[-1] <= _DENSE
+        small = self.tail_size <= _SMALL_TAIL and self.tail_size * self.starts[-1] <= _DENSE
+        return small and not self.priors
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a factorization takes far longer than all else that is done at one point."""
+        return bool(self.priors) and self.tail_size > _COSTLY
+
+    @property
+    def prior_log_det(self) -> float:
+        """The log-determinant of the spherical effects' prior covariance."""
+        return sum(self.shapes[f][1] * prior.log_det for f, prior in self.priors.items())
+
+    def prior_times(self, exponent: float, effects: Array) -> Array:
+        """Multiply by a power of that covariance. Without related levels, it is the identity.
+
+        The power -1/2 makes effects independent, and 1/2 undoes that.
+        """
+        if self.priors:
+            effects = np.array(effects, order="C")
+            parts = self.split(effects)
+            for f, prior in self.priors.items():
+                parts[f][:] = prior.times(exponent, parts[f])
+        return effects
 
     def _coupling_size(self, depth: int) -> int:
         """Count the innermost effects times the tail's effects that their ancestor meets."""

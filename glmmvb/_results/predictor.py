@@ -55,9 +55,13 @@ class Predictor:
         if np.isinf(eta).any():
             raise ValueError(f"Row {rows.index[np.isinf(eta).argmax()]} holds an infinite value.")
         self.eta = np.where(rows.missing, np.nan, eta)
+        # A new level of a related factor is taken to be an average one, without relatives.
+        self.typical = [value or 1.0 for value in estimates.diagonals] or [1.0] * len(self.loaded)
         self.variance = None
         if mode == "marginal":
-            self.variance = np.sum([(z**2).sum(axis=1) for z in self.loaded], axis=0)
+            self.variance = np.sum(
+                [k * (z**2).sum(axis=1) for k, z in zip(self.typical, self.loaded)], axis=0
+            )
 
     def mean(self, shift: Array | float = 0.0, outcome: Outcome = _mean) -> Array:
         """Return the mean response, or another outcome, at the predictor plus `shift`."""
@@ -94,8 +98,9 @@ class Predictor:
         if variance is not None:
             # The derivative of the average in the variance is half of its second in η.
             bend = (up - 2 * self.mean(0.0, outcome) + down) / step**2
-            for z, loaded, change in zip(self.rows.exog_re, self.loaded, uncertainty.roots):
-                error += bend[:, None] * np.einsum("ni,ijk,nj->nk", z, change, loaded)
+            factors = zip(self.typical, self.rows.exog_re, self.loaded, uncertainty.roots)
+            for typical, z, loaded, change in factors:
+                error += typical * bend[:, None] * np.einsum("ni,ijk,nj->nk", z, change, loaded)
         if uncertainty.family is not None:
             density = self.estimates.density(self.family)
             slopes = density.gradient(lambda d: _averaged(outcome, d.family, self.eta, variance))
@@ -108,7 +113,7 @@ class Predictor:
         for f, (loaded, codes) in enumerate(zip(self.loaded, self.rows.codes)):
             (m, u), known, z = effects.mean[f].shape, codes >= 0, self.rows.exog_re[f]
             # A new group's effect is drawn from the population.
-            rest += np.where(known, 0, (loaded**2).sum(axis=1))
+            rest += np.where(known, 0, self.typical[f] * (loaded**2).sum(axis=1))
             if uncertainty.posterior is None:
                 rest += known * np.einsum("nu,nuv,nv->n", z, effects.cov[f][codes], z)
             places = np.maximum(codes, 0)[:, None] * u + np.arange(u)

@@ -132,7 +132,8 @@ class Summaries(Base):
             with np.errstate(invalid="ignore", divide="ignore"):
                 correlation = np.where(cov == 0, np.nan, cov / np.outer(sd, sd))
             for i, name in enumerate(labels.effects[f]):
-                group = [labels.factors[f], name, str(len(labels.levels[f].codes))]
+                count = len(labels.levels[f].codes) - labels.levels[f].without_rows
+                group = [labels.factors[f], name, str(count)]
                 below = ["" if np.isnan(value) else f"{value:.3f}" for value in correlation[i, :i]]
                 rows.append([*group, number(cov[i, i]), number(sd[i]), *below, *[""] * (width - i)])
         header = ["Group", "Effect", "Levels", "Variance", "Std.Dev."]
@@ -163,6 +164,12 @@ class Summaries(Base):
             yield "Kept coefficients are shrunk toward zero; refit() removes the shrinkage."
         if estimates.slopes is not None and estimates.slopes["selected"].any():
             yield "The fixed term of a kept random slope stays, and is not shrunk."
+        for factor, typical in zip(self._specification.labels.factors, estimates.diagonals):
+            if typical is not None:
+                yield (
+                    f"The variance of {factor!r} multiplies its relatedness, whose diagonal "
+                    f"averages {typical:.3g}."
+                )
         if self.reml:
             yield "Compare REML's log-likelihood, AIC and BIC only between fits of the same terms."
         if not estimates.exact:

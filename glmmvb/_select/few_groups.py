@@ -16,6 +16,7 @@ from .._util import Array
 from .efficient import Efficient
 
 _DENSE = 400  # effects of several factors, up to which their dependence is not ignored
+_PROBES = 32  # the traces over more levels are then right to a few percent
 _MOST_USED = 0.99  # of a variance's degrees of freedom
 _UNKNOWN = 1e-8  # the share of the information below which a variance is not identified
 
@@ -95,6 +96,8 @@ class Strata:
         """Return M = Z' inverse(V) Z by pairs of levels, and the diagonal blocks of M and M²."""
         structure, factorization = self.structure, self.working.factorization
         size, factors = structure.starts[-1], range(len(structure.shapes))
+        if structure.priors:
+            return self._probed_blocks()
         own = [np.eye(cov.shape[-1]) - cov for cov in factorization.covariances()]
         if len(own) == 1 or size > _DENSE:
             return {(f, f): own[f] for f in factors}, own, [part @ part for part in own]
@@ -104,6 +107,29 @@ class Strata:
             block = structure.split(rows[f].transpose(2, 0, 1))[g].transpose(0, 2, 3, 1)
             pairs[f, g] = block.reshape(-1, *block.shape[2:])
         return pairs, own, [part @ part.swapaxes(1, 2) for part in rows]
+
+    def _probed_blocks(self) -> tuple[dict[tuple[int, int], Array], list[Array], list[Array]]:
+        """Return blocks with the same sums of products, from M times vectors over the levels.
+
+        Related levels make M dense. Unit vectors are exact, and a few random ones close enough.
+        """
+        structure, rng = self.structure, np.random.default_rng(0)
+        pairs: dict[tuple[int, int], Array] = {}
+        own, squares = [], []
+        for g, (m, u) in enumerate(structure.shapes):
+            probes = np.eye(m) if m <= _DENSE else rng.choice([-1, 1], (m, _PROBES)) / _PROBES**0.5
+            placed = np.zeros((structure.starts[-1], probes.shape[1] * u))
+            placed[slice(*structure.starts[g : g + 2])] = np.kron(probes, np.eye(u))
+            solved = self.working.factorization.solve(structure.prior_times(-1 / 2, placed))
+            images = placed - structure.prior_times(-1 / 2, solved)
+            blocks = [
+                part.swapaxes(1, 2)
+                for part in structure.split(images.reshape(-1, probes.shape[1], u))
+            ]
+            pairs |= {(f, g): blocks[f].reshape(-1, *blocks[f].shape[2:]) for f in range(g + 1)}
+            own.append(np.einsum("lk,lkab->ab", probes, blocks[g])[None])
+            squares.append((images.reshape(-1, u).T @ images.reshape(-1, u))[None])
+        return pairs, own, squares
 
     def _information(self) -> Array:
         """Half the trace of inverse(V) dV inverse(V) dV, for each pair of parameters."""

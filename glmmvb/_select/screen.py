@@ -12,6 +12,7 @@ from ..updaters import State
 
 ALL_COLUMNS = 400  # columns up to which no screening is needed
 _BEST = 200  # columns that a screen lets through
+_DRAWS = 100  # which give an information to 14%; that is enough to rank the columns
 _STALE = 0.05  # a relative move of the fit, after which a screen's information is computed again
 # The rough fit of all columns only ranks them: its ridge, its tolerance and its most passes.
 _RIDGE, _ROUGH, _PASSES = 1e-4, 1e-3, 60
@@ -37,6 +38,8 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
     A column that is constant within clusters can have thousands of times less than
     another, so scores cannot be compared without it.
     """
+    if factorization.structure.priors:
+        return _probed_information(columns, factorization)
     weights, transposed = factorization.weights, factorization.transposed
     root = factorization.root()
     thin, transposed = (root.thin.T @ transposed).tocsr(), transposed.tocsr()
@@ -54,6 +57,26 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
             total -= (level @ block) ** 2 / level.sum()
         out[some] = np.maximum(total, 1e-12 * weights.sum())
     return out
+
+
+def _probed_information(columns: Columns, factorization: Factorization) -> Array:
+    """Estimate it as the variance of each column's score, over responses drawn from the model.
+
+    With related levels, the exact one would cost a product of a dense matrix with all columns.
+    """
+    structure, weights, rng = (
+        factorization.structure,
+        factorization.weights,
+        np.random.default_rng(0),
+    )
+    effects = structure.prior_times(1 / 2, rng.standard_normal((structure.starts[-1], _DRAWS)))
+    rows = np.sqrt(weights)[:, None] * rng.standard_normal((len(weights), _DRAWS))
+    rows += weights[:, None] * (factorization.design @ effects)
+    scores = rows - factorization.transposed.T @ factorization.solve(factorization.design.T @ rows)
+    if columns.constant.any():
+        level = factorization.residual(np.ones(len(weights)))
+        scores -= np.outer(level, scores.sum(axis=0)) / level.sum()
+    return np.maximum((columns.project(scores) ** 2).mean(axis=1), 1e-12 * weights.sum())
 
 
 def _scores(state: State) -> tuple[Array, Array]:

@@ -1,0 +1,50 @@
+"""Factors whose levels covary as a known matrix K.
+
+Such a factor's spherical effects are N(0, K) in place of N(0, I). Z stays sparse, and the posterior
+precision is inverse(K) + Z'WZ. That is dense, so the factor belongs to the tail.
+"""
+
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._design.design import Relatedness
+from .._util import Array
+
+# Of the mean eigenvalue. A singular K is raised to this, which leaves its inverse eight digits.
+_FLOOR = 1e-8
+
+
+class Prior:
+    """The powers of K, each formed when it is first needed."""
+
+    def __init__(self, relatedness: Relatedness) -> None:
+        self.vectors = relatedness.vectors
+        self.values = np.maximum(relatedness.values, _FLOOR * relatedness.values.mean())
+        self._powers: dict[float, Array] = {}
+
+    @cached_property
+    def log_det(self) -> float:
+        return float(np.log(self.values).sum())
+
+    def power(self, exponent: float) -> Array:
+        """Return K to this power."""
+        if exponent not in self._powers:
+            half = self.vectors * self.values ** (exponent / 2)
+            self._powers[exponent] = half @ half.T
+        return self._powers[exponent]
+
+    def times(self, exponent: float, effects: Array) -> Array:
+        """Multiply an array whose first axis is the levels by a power of K."""
+        return (self.power(exponent) @ effects.reshape(len(effects), -1)).reshape(effects.shape)
+
+
+_priors: WeakKeyDictionary[Relatedness, Prior] = WeakKeyDictionary()
+
+
+def prior_of(relatedness: Relatedness) -> Prior:
+    """Return the prior, which all fits of a model share."""
+    if relatedness not in _priors:
+        _priors[relatedness] = Prior(relatedness)
+    return _priors[relatedness]
