@@ -55,13 +55,16 @@ class Predictor:
         if np.isinf(eta).any():
             raise ValueError(f"Row {rows.index[np.isinf(eta).argmax()]} holds an infinite value.")
         self.eta = np.where(rows.missing, np.nan, eta)
-        # A new level of a related factor is taken to be an average one, without relatives.
-        self.typical = [value or 1.0 for value in estimates.diagonals] or [1.0] * len(self.loaded)
         self.variance = None
         if mode == "marginal":
             self.variance = np.sum(
                 [k * (z**2).sum(axis=1) for k, z in zip(self.typical, self.loaded)], axis=0
             )
+
+    @property
+    def typical(self) -> list[float]:
+        """The multiple of each factor's variance that a new level has, if it has no relatives."""
+        return [value or 1.0 for value in self.estimates.diagonals] or [1.0] * len(self.loaded)
 
     def mean(self, shift: Array | float = 0.0, outcome: Outcome = _mean) -> Array:
         """Return the mean response, or another outcome, at the predictor plus `shift`."""

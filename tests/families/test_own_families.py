@@ -307,7 +307,7 @@ def test_a_vector_of_parameters():
 
 def test_a_parameter_on_its_boundary_is_reported():
     data = datasets.simulate([0.3], family="poisson", intercept=3, variance=0.1, seed=0)
-    with pytest.warns(EstimationWarning, match="do not determine the family's 'zero'"):
+    with pytest.warns(EstimationWarning, match=r"'zero' is on the boundary \(0\)"):
         results = fit(data, ALL, ZeroInflatedPoisson())
     assert results.converged and results.summary().tables[-1].loc["zero", "Std.Err."] == ""
     assert_allclose(results.bse, fit(data, ALL, "poisson").bse, rtol=1e-3)

@@ -225,10 +225,10 @@ def test_groups_as_a_list_of_names_or_a_table():
         ({"family": "zipoisson"}, "no such family"),
         ({"family": "gausian"}, "Did you mean 'gaussian'"),
         ({"REML": True}, r"fit\(reml=True\)"),
-        ({"weights": "x1"}, "no precision or sampling weights"),
+        ({"weights": "x1"}, "precision weights, use var_weights"),
         ({"vc_formula": {}}, "random terms"),
         ({"maxiter": 3}, r"belongs to fit\(\)"),
-        ({"zi_formula": "~1"}, "no zero inflation"),
+        ({"zi_formula": "~1"}, "families.ZeroInflated"),
     ],
 )
 def test_a_hint_leads_to_the_right_model(settings, hint):
