@@ -11,7 +11,7 @@ Format 1 held results alone. Format 2 adds the other kinds, and the parameters o
 Format 3 keeps the posterior of several factors as a `Root`. Format 4 adds the evidence, degrees
 of freedom, group means, and the options that go with them. Format 5 puts a SHA-256 before the
 payload, and adds what a formula needs to read new rows safely. Format 6 adds candidate slopes, and
-the average over models.
+the average over models. Format 7 adds ordinal levels, precision weights and relatedness.
 """
 
 import contextvars
@@ -26,7 +26,7 @@ from typing import Any
 
 from scipy import sparse
 
-FORMAT = 6
+FORMAT = 7
 _FIRST_WITH_CHECKSUM, _CHECKSUM = 5, 32  # the version, and the bytes
 _TIME_ZONES: dict[str, Callable[..., datetime.tzinfo]] = {
     "_p": lambda zone, *offsets: zoneinfo.ZoneInfo(zone),
@@ -118,6 +118,17 @@ def _from_format_5(tag: str, fields: dict[str, Any]) -> Record:
     return tag, fields | added.get(tag, {})
 
 
+def _from_format_6(tag: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {
+        "design": {"var_weights": None},
+        "estimates": {"diagonals": ()},
+        "grouping": {"relatedness": None},
+        "labels": {"categories": None},
+        "levels": {"without_rows": 0},
+    }
+    return tag, fields | added.get(tag, {})
+
+
 # _MIGRATIONS[v] turns a record of format v into one of format v + 1.
 _MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     1: _from_format_1,
@@ -125,6 +136,7 @@ _MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     3: _from_format_3,
     4: _from_format_4,
     5: _from_format_5,
+    6: _from_format_6,
 }
 _reading = contextvars.ContextVar("format", default=FORMAT)
 

@@ -1,0 +1,60 @@
+"""Fits with what formats 6 and 7 added. Run as a script, it writes the fixture of one of them."""
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import stored_fits
+
+from glmmvb import BayesAdaptiveLassoGLMM, families
+
+FORMULA = "y ~ x1 + x2 + x5 + (1 | group)"
+
+
+def frame(family="gaussian"):
+    return stored_fits.draw(family, 5, 30)
+
+
+def new_rows():
+    """The groups are one with rows, one that only the relatedness knows, and a new one."""
+    return frame().head(3).assign(group=[0, 30, 99])
+
+
+def fit(data, formula=FORMULA, **settings):
+    return BayesAdaptiveLassoGLMM.from_formula(formula, data, **settings).fit()
+
+
+def format_6():
+    data = frame().eval("y = y + x2 * sin(group)")
+    slopes = fit(data, "y ~ x1 + x2 + x5 + (1 + x2 + x5 || group)", select_random=True)
+    return {"slopes": slopes, "average": slopes.average(draws=160)}
+
+
+def format_7():
+    data, counts = frame(), frame("negativebinomial")
+    grades = pd.qcut(data.y, 4, ["none", "mild", "moderate", "severe"])
+    apart = np.abs(np.subtract.outer(np.arange(31), np.arange(31)))
+    return {
+        "ordinal": fit(data.assign(y=grades), family=families.Ordinal("probit")),
+        "hurdle": fit(counts, family=families.Hurdle("negativebinomial")),
+        "tweedie": fit(counts.assign(y=counts.y * np.exp(data.x4 / 4)), family="tweedie"),
+        "weights": fit(data, var_weights=1 + data.item / 4),
+        "related": fit(data, relatedness={"group": pd.DataFrame(2 * 0.5**apart)}),
+    }
+
+
+def outputs(results):
+    table = results.get_prediction(new_rows()).summary_frame()
+    numbers = np.append(results.predict(new_rows()), table)
+    return {"summary": str(results.summary()), "predictions": numbers.tolist()}
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    fits = globals()[folder.name]()
+    (folder / "results.pickle").write_bytes(pickle.dumps(fits, protocol=4))
+    expected = {name: outputs(results) for name, results in fits.items()}
+    (folder / "expected.json").write_text(json.dumps(expected, indent=0) + "\n")
