@@ -81,7 +81,8 @@ def run(family, people, markers, rng):
     for fitted in (results, build().fit()):
         kept = fitted.params.to_numpy()[:markers] != 0
         counts += [kept[true].sum(), kept.sum() - kept[true].sum()]
-    return *counts, results.cov_re.iloc[0, 0], ratio, peak / (8 * exog.size)
+    variances = (fitted.cov_re.iloc[0, 0] for fitted in (results, results.refit()))
+    return *counts, *variances, ratio, peak / (8 * exog.size)
 
 
 def main():
@@ -93,7 +94,7 @@ def main():
     parser.add_argument("--markers", type=int, default=50_000)
     args = parser.parse_args()
 
-    counts = "found", "false", "found without K", "false without K", "variance"
+    counts = "found", "false", "found without K", "false without K", "variance", "refitted"
     header("response", *counts, "time: median, largest", "memory / X as float64")
     for family in ("gaussian", "binomial"):
         function = partial(run, family, args.people, args.markers)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._hermite import grid
+from .._random import Factorization
 from .._util import Array
 from ..families._base import Triple, traits
 from ..families._density import Density
@@ -13,11 +14,12 @@ from .hybrid import Hybrid
 from .integral import Integral, Quadratic, transformed
 from .likelihood import Likelihood, Point
 from .mode import find_mode
-from .normal import Normal
+from .normal import MOST_STEPS, Normal
 
 _REFITTED = 1e-5  # of its decrement, which a q(b) at such a step may be left with
 # The same and the step itself, where q(b) is less settled. The information is then right to 2%.
 _ROUGHLY_REFITTED, _LONG_STEP = 1e-3, 0.01
+_FEW_STEPS = 3  # of such a refit; any more would only chase the error of a coarse rule
 _FLOOR = 1e-12  # a decrement that is rounding noise
 _NEARBY = 0.01  # a move after which the last differences still serve, in the same scales
 # Beyond these, a refit for each nuisance parameter costs more than the slower convergence with
@@ -75,12 +77,12 @@ class GaussianIntegral(Integral):
         """Return the rows of `Differences` for the nuisance parameters from `first` on."""
         likelihood, count = self.likelihood, len(self.scales)
         rows, block = np.empty((count - first, len(self.score))), np.empty((count - first, count))
-        size, left = self.step, _REFITTED
+        size, left, steps = self.step, _REFITTED, MOST_STEPS
         if likelihood.structure.is_costly and not self._quadratic:
-            size, left = _LONG_STEP, _ROUGHLY_REFITTED
+            size, left, steps = _LONG_STEP, _ROUGHLY_REFITTED, _FEW_STEPS
         for place, step in enumerate(size * np.diag(self.scales)[first:]):
             near = self.fit.moved(likelihood.moved(self.point, self.point.nuisance + step))
-            score, gradient = near.climb(max(_FLOOR, left * near.decrement)).gradient()
+            score, gradient = near.climb(max(_FLOOR, left * near.decrement), steps).gradient()
             rows[place] = (self.score - score) / step.max()
             block[place] = (self.gradient - gradient) / step.max()
         return rows, block
@@ -117,6 +119,12 @@ class GaussianIntegral(Integral):
             np.concatenate([subset.project(self.score), self.gradient]),
             np.block([[self.fit.information(subset), cross], [cross.T, differences.block]]),
         )
+
+    def working_factorization(self) -> Factorization:
+        # At the best q(b), its own weights are the curvatures.
+        if self.likelihood.structure.is_costly and self.fit.factorization.weights.min() >= 0:
+            return self.fit.factorization
+        return super().working_factorization()
 
     def average(self, fixed: Array, density: Density) -> Triple:
         return self.fit.average(fixed, density)

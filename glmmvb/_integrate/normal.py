@@ -15,7 +15,7 @@ from .mode import CENTERING, Mode, find_mode, from_sites
 
 _SETTLED = 1e-11  # a decrement that leaves the gradient in the parameters right to 1e-5
 _SETTLED_IF_COSTLY = 1e-6  # each step there is dear; this moves estimates by under 0.001 errors
-_STEPS, _SHORTEST = 300, 1e-6  # the climb gives up beyond these
+MOST_STEPS, _SHORTEST = 300, 1e-6  # the climb gives up beyond these
 # Below this decrement, or this share of the bound, a gain in the bound is rounding noise.
 _CLOSE, _CLOSE_SHARE = 1e-3, 1e-11
 _MEAN_STEPS, _MEAN_SHARE = 8, 1e-3  # the most, and the share of the decrement that they may leave
@@ -105,11 +105,11 @@ class Normal:
             best = trial
         return best
 
-    def climb(self, tol: float) -> "Normal":
+    def climb(self, tol: float, steps: int = MOST_STEPS) -> "Normal":
         """Take natural-gradient steps until the decrement is below `tol`."""
         structure, loaded = self.likelihood.structure, self.factorization.loaded
         best, length = self.centered(), 1.0
-        for _ in range(_STEPS):
+        for _ in range(steps):
             if not best.decrement > tol or length < _SHORTEST:
                 break
             old = best.factorization.weights

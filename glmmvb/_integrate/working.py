@@ -38,9 +38,12 @@ class Working:
             covariance.off_the_boundary(root, _LEAST_DEVIATION * scales.diagonal())
             for covariance, root, scales in parts
         )
-        loaded = self.structure.load(self.roots)
-        self.factorization = factorize(self.structure, loaded, integral.curvature)
         self.on_the_boundary = any(map(is_not, self.roots, integral.point.roots))
+        self.factorization = (
+            factorize(self.structure, self.structure.load(self.roots), integral.curvature)
+            if self.on_the_boundary
+            else integral.working_factorization()
+        )
         self.memo: dict[Any, Any] = {}  # for whatever is derived from this model alone
         self._last: tuple[Subset, tuple[Array, Array]] | None = None
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .._util import Array
 from .factorization import Factorization, Root
@@ -44,6 +44,8 @@ class DenseFactorization(Factorization):
         return self.structure.prior_log_det + 2 * float(np.log(self._upper.diagonal()).sum())
 
     def solve(self, rhs: Array) -> Array:
+        if rhs.ndim == 1:  # for which LAPACK's general routine is four times as slow
+            return blas.dtrsv(self._upper, blas.dtrsv(self._upper, rhs, trans=1))
         return lapack.dpotrs(self._upper, rhs)[0] if rhs.size else rhs.copy()
 
     def _entries(self, rows: Array, columns: Array) -> Array:

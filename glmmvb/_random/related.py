@@ -8,6 +8,7 @@ from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.linalg import blas
 
 from .._design.design import Relatedness
 from .._util import Array
@@ -37,7 +38,11 @@ class Prior:
 
     def times(self, exponent: float, effects: Array) -> Array:
         """Multiply an array whose first axis is the levels by a power of K."""
-        return (self.power(exponent) @ effects.reshape(len(effects), -1)).reshape(effects.shape)
+        # By SciPy's BLAS, as the factorization is. NumPy has its own, whose idle threads compete.
+        matrix, flat = self.power(exponent).T, effects.reshape(len(effects), -1)
+        if flat.shape[1] == 1:
+            return blas.dsymv(1.0, matrix, flat[:, 0]).reshape(effects.shape)
+        return blas.dgemm(1.0, flat.T, matrix).T.reshape(effects.shape) if flat.size else effects
 
 
 _priors: WeakKeyDictionary[Relatedness, Prior] = WeakKeyDictionary()

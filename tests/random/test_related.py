@@ -112,6 +112,25 @@ def test_a_binary_fit_is_just_below_the_likelihood_by_importance_sampling():
     assert -0.03 < exact - results.llf < 0.1
 
 
+@pytest.mark.parametrize(
+    "family", [families.Gaussian(), families.Binomial()], ids=["normal", "0/1"]
+)
+def test_the_shortcuts_for_many_levels_change_nothing(family, monkeypatch):
+    matrix = kinship(levels=120)
+    built = related(draw(matrix, 3, family), matrix, family=family)
+    careful = built.fit()
+    monkeypatch.setattr("glmmvb._random.structure._COSTLY", 0)
+    quick = built.fit()
+    assert quick.converged and quick.selected == careful.selected == ["x1"]
+    assert_allclose(quick.params, careful.params, atol=0.01 * careful.bse["x1"])
+    assert_allclose(
+        [*quick.bse, *quick.cov_re.iloc[0]], [*careful.bse, *careful.cov_re.iloc[0]], 0.01
+    )
+    assert_allclose(
+        quick.evidence.astype(float), careful.evidence.astype(float), rtol=0.01, atol=0.01
+    )
+
+
 @settings(max_examples=5)
 @given(st.permutations(range(LEVELS)), st.permutations(range(LEVELS)), st.floats(1e-3, 1e3))
 def test_the_order_of_the_labels_and_the_unit_do_not_matter(rows, columns, unit):
