@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import misfit_ignored
 from matplotlib import pyplot
@@ -18,6 +19,7 @@ from glmmvb import (
     BayesAdaptiveLassoGLMMResults,
     datasets,
     families,
+    testing,
     updaters,
 )
 
@@ -65,6 +67,7 @@ def test_calls_for_r_users(call):
     data = data.assign(x=data.x1, g=data.group, a=data.group // 4, b=data.group % 4, t=2.0)
     data = data.assign(y=data.y + 1, s=np.minimum(data.y, 9), f=9 - np.minimum(data.y, 9))
     scope = {"glmm": BayesAdaptiveLassoGLMM.from_formula, "d": data, "families": families}
+    scope["K"] = pd.DataFrame(np.eye(24) + 0.5 * np.eye(24)[::-1])
     results = eval(call.replace("\\|", "|"), scope | {"Priors": glmmvb.Priors})
     assert results.converged and results.params["x"] > 0
 
@@ -79,7 +82,7 @@ def test_public_names_are_documented():
     words = set(re.findall(r"\w+", text("reference.md")))
     public = [
         (name, getattr(module, name))
-        for module in (glmmvb, datasets, families, updaters)
+        for module in (glmmvb, datasets, families, testing, updaters)
         for name in module.__all__
     ]
     parts = [kind for kind in BayesAdaptiveLassoGLMMResults.__mro__ if "glmmvb" in kind.__module__]
@@ -106,6 +109,8 @@ def test_skin_cancer_example(reference_data, monkeypatch, capsys):
 
 @misfit_ignored
 def test_the_studies_run():
+    import families_study
+    import genetics_study
     import inference_study
     import robust_study
     import selection_study
@@ -117,3 +122,5 @@ def test_the_studies_run():
     assert 1 < inference_study.run("gaussian", False, np.full(8, 0.1), rng)[-1] < 1.3
     assert robust_study.few_run(10, 4, 6, rng)[-1]
     assert slopes_study.run("||", 10, 10, rng)[1] > 0
+    assert families_study.run("beta-binomial", *[0.5 * families_study.SIGNS] * 2, rng)[2]
+    assert genetics_study.run("gaussian", 400, 600, rng)[0] >= 4

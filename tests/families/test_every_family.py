@@ -1,4 +1,6 @@
-"""The public checks of a family, on each built-in one."""
+"""The public checks of a family, on each built-in one and on a user's own."""
+
+import custom_checks
 
 from glmmvb import families
 from glmmvb.testing import FamilyChecks
@@ -62,3 +64,7 @@ class TestTweedie(FamilyChecks):
 
 class TestStudent(FamilyChecks):
     family, intercept, effect, dispersion = families.Student(), 100.0, 8.0, 64.0
+
+
+class TestOwnFamily(custom_checks.TestGeometric):
+    pass
