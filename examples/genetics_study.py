@@ -6,6 +6,7 @@ Run ``python examples/genetics_study.py``. It prints a table of docs/selection.m
 import argparse
 import time
 import tracemalloc
+import warnings
 from functools import partial
 
 import numpy as np
@@ -77,8 +78,12 @@ def run(family, people, markers, rng):
     related().fit()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    with warnings.catch_warnings():
+        # Without K, one row for each person says nothing about their variance.
+        warnings.filterwarnings("ignore", "Every level of 'person' has a single observation")
+        unrelated = build().fit()
     counts = []
-    for fitted in (results, build().fit()):
+    for fitted in (results, unrelated):
         kept = fitted.params.to_numpy()[:markers] != 0
         counts += [kept[true].sum(), kept.sum() - kept[true].sum()]
     variances = (fitted.cov_re.iloc[0, 0] for fitted in (results, results.refit()))
