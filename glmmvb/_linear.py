@@ -14,6 +14,7 @@ from ._util import Array
 _FEW, _SMALL_PRODUCT = 34, 10**6
 _LONGEST_PIECE = 8192  # which stays in the cache
 _CONVERTED = 2**18  # entries that are turned into floats at once
+_WHOLE = 64  # rows, up to which splitting a triangular matrix costs more than it saves
 _FLAT = 1e-10  # a curvature below this counts as none, and the step goes as far as it may
 _CONVEX = -0.01  # a curvature below this is a minimum, and no rounding error
 _ESCAPE = 0.1  # the least step away from a minimum
@@ -41,7 +42,19 @@ def definite(matrix: Array) -> Array:
 
 def inverse_cholesky(matrix: Array) -> Array:
     """Return upper triangular R with R R' = inverse(matrix)."""
-    return np.linalg.inv(np.linalg.cholesky(matrix).T)
+    return _inverse_upper(np.linalg.cholesky(matrix).T)
+
+
+def _inverse_upper(upper: Array) -> Array:
+    """Invert a triangular matrix by halves, since NumPy would treat it as a full one."""
+    if len(upper) <= _WHOLE:
+        return np.linalg.inv(upper)
+    first, last = slice(len(upper) // 2), slice(len(upper) // 2, None)
+    inverse = np.zeros(upper.shape)
+    inverse[first, first] = _inverse_upper(upper[first, first])
+    inverse[last, last] = _inverse_upper(upper[last, last])
+    inverse[first, last] = -inverse[first, first] @ upper[first, last] @ inverse[last, last]
+    return inverse
 
 
 def times(matrix: Any, right: Array) -> Array:

@@ -86,7 +86,7 @@ def build_basis(
         if len(own) == 1 and not above:
             continue
         raw = np.concatenate([*(cols[keep[cols]] for cols in above), own])
-        matrix = gram(raw)
+        matrix = Subset(exog, raw, center[raw], 1 / spread[raw], term=True).gram(weights)
         independent = _independent(matrix)
         keep[own] = independent[-len(own) :]
         raw = raw[independent]

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from .._linear import gram, times
 from .._util import CACHE_SIZE, Array
+from .sparse_form import SparseForm, sparse_form
 
 _CACHED = 2**22  # entries up to which a subset is kept as a dense array
 # The same if it holds a wide term, whose columns each mix all of that term's and are slow to form.
@@ -19,7 +20,6 @@ _CACHED_MIXED, _WIDE = 2**25, 50
 _COPIED_AT_ONCE = 2**19  # beyond these, a copy of all columns waits until single rows are asked for
 _FAR_FROM_ZERO = 100  # deviations, from which a column must be centered before any product
 NEAR_ZERO = 2  # deviations, within which it may be centered after its squares are summed
-_MOSTLY_ZERO = 0.1  # the share of non-zeros below which sparse products are faster
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -31,8 +31,10 @@ def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
 class Subset:
     """A few internal columns: ``(exog[:, raw] - center) @ mixing``."""
 
-    def __init__(self, exog: Any, raw: Array, center: Array, mixing: Array) -> None:
-        # `mixing` is a vector if it only scales.
+    def __init__(
+        self, exog: Any, raw: Array, center: Array, mixing: Array, term: bool = False
+    ) -> None:
+        # `mixing` is a vector if it only scales. `term` says that the columns are one term's.
         self._center, self._mixing = center, mixing
         self.n_rows, self.width = exog.shape[0], mixing.shape[-1]
         self._dense: Array | None = None
@@ -43,10 +45,11 @@ class Subset:
             small = size <= _CACHED
         else:
             small = size <= max(_CACHED, exog.size // 3)
-        self._wide = mixing.ndim == 2 and np.count_nonzero(mixing, axis=0).max(initial=0) > _WIDE
+        mixed = np.count_nonzero(mixing, axis=0).max(initial=0) if mixing.ndim == 2 else 1
+        self._wide = (len(raw) if term else mixed) > _WIDE
         small = small or (self._wide and size <= _CACHED_MIXED)
         self._small = small
-        self.gathered: tuple[Any, Any] | None = None  # for whoever asks for the same rows again
+        self.gathered: Any = None  # for whoever asks for the same rows again
         self._unweighted: Array | None = None  # X'X, once it has been formed
         # Products with the raw columns need no copy, but lose digits if these are far from zero.
         self._direct = (
@@ -57,14 +60,10 @@ class Subset:
             and (len(raw) == exog.shape[1] if small else 4 * len(raw) > exog.shape[1])
             and np.abs(center * mixing.T).max() < _FAR_FROM_ZERO
         )
-        if small and not self._direct:
+        if small and not self._direct and not self.sparse_form:
             self._dense = self._copy()
 
     def _copy(self) -> Array:
-        if self._dummies is not None:
-            dense = self._dummies[0] @ self._mixing
-            dense -= self._dummies[1] @ self._mixing
-            return dense
         if self.n_rows * self.width <= CACHE_SIZE:
             return self.rows(slice(None))
         dense = np.empty((self.n_rows, self.width), order="F")
@@ -81,27 +80,20 @@ class Subset:
         return np.multiply(products, self._mixing, out=products)
 
     @cached_property
-    def _dummies(self) -> tuple[Any, Array] | None:
-        """A wide term's raw columns as a sparse matrix, with what is still to be subtracted.
+    def sparse_form(self) -> SparseForm | None:
+        """The same columns from a wide term's raw ones, if those are mostly zero."""
 
-        Columns that are mostly not zero are centered now, since that later would lose digits.
-        """
-        if not self._wide or sparse.issparse(self._exog):
-            return None
-        center, parts = self._center.copy(), []
-        for start in range(0, len(center), _WIDE):
-            some = slice(start, start + _WIDE)
-            block = self._exog[:, self._raw[some]].astype(float, copy=False)
-            full = np.count_nonzero(block, axis=0) > self.n_rows / 2
-            block[:, full] -= center[some][full]
-            center[some][full] = 0
-            parts.append(sparse.csc_array(block))
-            if sum(part.nnz for part in parts) > _MOSTLY_ZERO * self.n_rows * len(center):
-                return None
-        return sparse.csr_array(sparse.hstack(parts)), center
+        def read(some: slice) -> Array:
+            if sparse.issparse(self._exog):
+                return self._exog[:, some].toarray().astype(float, copy=False)
+            return self._exog[:, self._raw[some]].astype(float, copy=False)
+
+        return sparse_form(read, self._center, self._mixing) if self._wide else None
 
     def rows(self, rows: Array | slice) -> Array:
         """Return these rows as a dense array."""
+        if form := self.sparse_form:
+            return form.raw[rows] @ form.mixing
         if self._dense is None and self._small and not isinstance(rows, slice):
             self._dense = self._copy()
         if self._dense is not None:
@@ -129,6 +121,8 @@ class Subset:
 
     def dot(self, coefficients: Array) -> Array:
         """Return X @ coefficients."""
+        if form := self.sparse_form:
+            return form.raw @ (form.mixing @ coefficients)
         if self._dense is not None:
             return self._dense @ coefficients
         if self._direct:
@@ -139,12 +133,16 @@ class Subset:
 
     def times(self, matrix: Array) -> Array:
         """Return X @ matrix."""
+        if form := self.sparse_form:
+            return form.raw @ (form.mixing @ matrix)
         if self._dense is not None:
             return self._dense @ matrix
         return np.concatenate([block @ matrix for _, block in self.chunks()])
 
     def project(self, vector: Array) -> Array:
         """Return X' vector."""
+        if form := self.sparse_form:
+            return (vector @ form.raw) @ form.mixing
         if self._dense is not None:
             return vector @ self._dense
         if self._direct:
@@ -153,6 +151,8 @@ class Subset:
 
     def sparse_product(self, matrix: Any) -> Array:
         """Return matrix @ X for a CSC matrix."""
+        if form := self.sparse_form:
+            return (matrix @ form.raw) @ form.mixing
         if self._dense is not None:
             return matrix @ self._dense
         if self._direct and self._exog.flags.c_contiguous:
@@ -171,11 +171,8 @@ class Subset:
         return weights[0] * self._unweighted
 
     def _gram(self, weights: Array) -> Array:
-        if self._dummies is not None:
-            raw, center = self._dummies
-            half = np.outer(raw.T @ weights - center * weights.sum() / 2, center)
-            total = (raw.T @ raw.multiply(weights[:, None])).toarray() - half - half.T
-            return self._mixing.T @ total @ self._mixing
+        if form := self.sparse_form:
+            return form.gram(weights)
         if self._direct and self._mixing.ndim == 1 and self.width == self._exog.shape[1]:
             total = self._raw_gram(weights)[self._raw][:, self._raw]
             return total * self._mixing * self._mixing[:, None]

@@ -55,7 +55,8 @@ class Coding:
             block = np.ones((1, 1))
             for place, (index, contrast) in enumerate(parts):
                 data = values[index].data[rows]
-                columns = data if contrast is None else contrast[data]
+                # Column by column, as the matrix lies in memory.
+                columns = data if contrast is None else contrast.T.take(data, axis=1).T
                 # The first variable varies fastest.
                 block = (columns[:, :, None] * block[:, None]).reshape(n, -1) if place else columns
             out[:, start : start + block.shape[1]] = block

@@ -8,10 +8,10 @@ derivatives as for one factor, with the variance of the score split by depth.
 import numpy as np
 
 from .._hermite import grid
-from .._linear import gram
 from .._random.clusters import Block
 from .._random.structure import group_sums
 from .._util import Array
+from .block_columns import BlockColumns
 from .integral import Integral, Quadratic, transformed
 from .mode import Mode
 from .quadrature import Nodes, Quadrature, normalized
@@ -82,14 +82,14 @@ class NestedQuadrature(Quadrature):
         _, nodes, parents = self.tiers.tiers[0].points.shape
         return np.zeros((parents, size, nodes))
 
-    def _add_scores(self, block: Block, at: Nodes, scores: Array, totals: Array) -> Array:
+    def _add_scores(self, columns: BlockColumns, at: Nodes, scores: Array, totals: Array) -> Array:
         assert at.conditional is not None
         scores = scores.reshape(len(scores), *at.conditional.shape)
         mean = np.einsum("pakm,akm->pam", scores, at.conditional)
-        parents, codes = np.unique(self._parents(block), return_inverse=True)
-        totals[parents] += group_sums(codes, len(parents), mean.transpose(2, 0, 1))
+        parents, codes = np.unique(self._parents(columns.block), return_inverse=True)
+        totals[parents] += group_sums(codes, len(parents), columns.spread(mean).transpose(2, 0, 1))
         scores -= mean[:, :, None]
-        return gram(scores.reshape(len(scores), -1), at.mass.ravel())
+        return columns.products(scores, at.mass)
 
     def _end_sweep(self, columns: Array, totals: Array, information: Array) -> Quadratic:
         gradient, covariance = self.tiers.spread_of_scores(totals.transpose(1, 2, 0))

@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._design.columns import Subset
 from .._hermite import grid
-from .._linear import gram
 from .._random.chain import ChainFactorization
 from .._random.clusters import Block
-from .._util import CACHE_SIZE, Array
+from .._util import Array
 from ..families._base import Triple
 from ..families._density import Density
+from .block_columns import BlockColumns, block_columns, in_internal_basis, summed_width
 from .integral import Integral, Quadratic, transformed
 from .integrand import Rows, integrand
 from .likelihood import Likelihood, Point
@@ -146,49 +145,47 @@ class Quadrature(Integral):
         """Return the totals that `_add_scores` adds to."""
         return np.zeros(size)
 
-    def _add_scores(self, block: Block, at: Nodes, scores: Array, totals: Array) -> Array:
+    def _add_scores(self, columns: BlockColumns, at: Nodes, scores: Array, totals: Array) -> Array:
         """Add the mean of the complete-data scores to `totals`, and return their covariance."""
         mean = np.einsum("pkm,km->pm", scores, at.mass)
-        totals += mean.sum(axis=1)
+        totals += columns.spread(mean).sum(axis=1)
         scores -= mean[:, None]
-        return gram(scores.reshape(len(scores), -1), at.mass.ravel())
+        return columns.products(scores, at.mass)
 
     def _end_sweep(self, columns: Array, totals: Array, information: Array) -> Quadratic:
         return Quadratic(columns, self.origin(columns), totals, information)
 
-    def _derivatives(
-        self, block: Block, subset: Subset, information: Array, totals: Array
-    ) -> _Part:
+    def _derivatives(self, columns: BlockColumns, information: Array, totals: Array) -> _Part:
         """Add a block's part to the upper triangle of `information`, and return the rest."""
-        at, k, u = self._place(block), subset.width, len(self.root)
+        block, k, held, u = columns.block, columns.width, columns.held, len(self.root)
         (row, column), place = self.likelihood.structure.stacked_free, _places(u)
         roots, own = slice(k, k + len(row)), slice(k + len(row), None)
-        design, weighted = _design(block, subset)
-        x, z, weights = design[:k], design[k:], block.flat(block.weights)
+        at, z, weights = self._place(block), block.flat(block.exog), block.flat(block.weights)
 
         # The mean of the complete-data information, from each row's curvature times 1, a and a a'.
         left, right = _pairs(u)
         points = np.concatenate([np.ones((1, *at.mass.shape)), at.effects])
         powers = points[left] * points[right] * at.mass
         curvature = block.flat(at.rows.second_times(powers)) * -weights
-        information[:k, :k] += gram(x, curvature[0])
-        information[:k, roots] += x @ (z[row] * curvature[1 + column]).T
+        information[:k, :k] += columns.gram(curvature[0])
+        information[:k, roots] += columns.project(z[row] * curvature[1 + column])
         pairs = np.einsum("in,jn,an->ija", z, z, curvature)
         information[roots, roots] += pairs[
             row[:, None], row, place[1 + column[:, None], 1 + column]
         ]
 
         # The complete-data score of each cluster at each node.
-        sums = at.rows.first_summed(block.folded(weighted))
-        scores = np.empty((len(information), *at.mass.shape))
-        scores[:k], scores[roots] = sums[:k], sums[k + row] * at.effects[column]
+        sums = at.rows.first_summed(block.folded(columns.weighted))
+        scores = np.empty((len(information) - k + held, *at.mass.shape))
+        scores[:held] = sums[:held]
+        scores[held : held + len(row)] = sums[held + row] * at.effects[column]
         if len(self.point.density.free):
-            scores[own], second, mixed = at.rows.in_parameters(powers[: 1 + u])
+            scores[held + len(row) :], second, mixed = at.rows.in_parameters(powers[: 1 + u])
             information[own, own] -= np.einsum("ijkm,km->ij", second, at.mass)
-            mixed = block.flat(mixed) @ weighted.T
-            information[:k, own] -= mixed[:, 0, :k].T
-            information[roots, own] -= mixed[:, 1 + column, k + row].T
-        information -= self._add_scores(block, at, scores, totals)
+            mixed = block.flat(mixed) * weights
+            information[:k, own] -= columns.project(mixed[:, 0])
+            information[roots, own] -= (mixed @ z.T)[:, 1 + column, row].T
+        information -= self._add_scores(columns, at, scores, totals)
 
         return _Part(
             log_total=at.rows.base + float(at.log_total.sum()),
@@ -199,26 +196,17 @@ class Quadrature(Integral):
         )
 
     def _sweep(self, columns: Array) -> tuple[Quadratic, list[_Part]]:
-        subset, origin = self.likelihood.columns.subset(columns), self.origin(columns)
-        information = np.zeros((len(origin), len(origin)))
-        totals, blocks = self._begin_sweep(len(origin)), self._blocks(self.counts)
-        parts = [self._derivatives(block, subset, information, totals) for block in blocks]
-        for j in range(len(columns), len(origin)):
+        subset = self.likelihood.columns.subset(columns)
+        width = summed_width(subset)
+        size = width + len(self.point.nuisance)
+        information, totals = np.zeros((size, size)), self._begin_sweep(size)
+        parts = [
+            self._derivatives(block_columns(block, subset), information, totals)
+            for block in self._blocks(self.counts)
+        ]
+        for j in range(width, size):
             information[j, :j] = information[:j, j]
-        return self._end_sweep(columns, totals, information), parts
-
-
-def _design(block: Block, subset: Subset) -> tuple[Array, Array]:
-    """Return the block's fixed and random columns as rows, plain and times the weights."""
-    if subset.gathered is not None and subset.gathered[0] is block:
-        return subset.gathered[1]
-    design = np.empty((subset.width + len(block.exog), block.rows.size))
-    design[: subset.width] = subset.rows(block.flat(block.rows)).T
-    design[subset.width :] = block.flat(block.exog)
-    weights = block.flat(block.weights)
-    both = design, design if weights.min() == 1 == weights.max() else design * weights
-    subset.gathered = (block, both) if design.size <= CACHE_SIZE else None
-    return both
+        return in_internal_basis(self._end_sweep(columns, totals, information), subset), parts
 
 
 @cache

@@ -1,5 +1,7 @@
 """Each term's chi-squared beside the other terms of a model, and the columns that it rests on."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from .._integrate.integral import Quadratic
@@ -44,8 +46,9 @@ class Efficient:
         self.step = inverse @ gradient
         self.gain = float(self.step @ gradient)
 
-        basis = np.where(active, inverse, np.eye(k) - inverse @ information)
-        products = np.where(active, inverse, information @ basis)
+        basis, products = inverse.copy(), inverse.copy()
+        basis[:, ~active] = np.eye(k)[:, ~active] - inverse @ information[:, ~active]
+        products[:, ~active] = information @ basis[:, ~active]
         estimate = np.where(active, quadratic.origin[:k] + self.step, gradient @ basis)
         least = np.where(active, 0, _COLLINEAR * np.abs(information.diagonal()))
         known = products.diagonal() > least
@@ -53,9 +56,9 @@ class Efficient:
         self.basis, z = basis * scale, estimate * scale
         for term in np.flatnonzero(self.total(np.ones(k)) > 1):
             own = np.flatnonzero(owner == term)
-            values, vectors = np.linalg.eigh(products[own][:, own] * scale[own] * scale[own, None])
-            known[own] = values > _COLLINEAR
-            whitening = vectors * known[own] / np.sqrt(np.maximum(values, _COLLINEAR))
+            whitening, known[own] = _whitening(
+                products[own][:, own] * scale[own] * scale[own, None]
+            )
             self.basis[:, own], z[own] = self.basis[:, own] @ whitening, z[own] @ whitening
 
         self.known, self.active = known, self.total(active * 1.0) > 0
@@ -74,3 +77,15 @@ class Efficient:
         order = np.argsort(self.owner, kind="stable")
         starts = np.searchsorted(self.owner[order], np.arange(self.count))
         return np.add.reduceat(matrix[:, order], starts, axis=1)
+
+
+def _whitening(correlation: Array) -> tuple[Array, Array]:
+    """Return combinations that are orthonormal or else zero, and which are not zero."""
+    with suppress(np.linalg.LinAlgError):
+        # The quick way. Its squares add up to the eigenvalues' inverses, which bounds those.
+        whitening = inverse_cholesky(correlation)
+        if (whitening**2).sum() < 1 / _COLLINEAR:
+            return whitening, np.ones(len(correlation), dtype=bool)
+    values, vectors = np.linalg.eigh(correlation)
+    known = values > _COLLINEAR
+    return vectors * known / np.sqrt(np.maximum(values, _COLLINEAR)), known
