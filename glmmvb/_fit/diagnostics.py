@@ -112,7 +112,8 @@ def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
                 "other values fit these data exactly as well. Use fewer random effects."
             )
         elif f in singular:
-            what = "A variance is zero" + ", or a correlation is ±1," * (len(root) > 1)
+            correlated = len(set(grouping.blocks)) < len(root)
+            what = "A variance is zero" + ", or a correlation is ±1," * correlated
             yield f"{what} for {name!r}: the fit is on the boundary (singular)."
 
 

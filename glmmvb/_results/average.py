@@ -9,12 +9,13 @@ from .._design.design import term_names
 from .._inference.averaging import BATCHES, Averaged
 from .._inference.credible_sets import LEVEL, credible_sets
 from .._util import Array
+from .cells import facts_table, number, table
 from .drawing import DROPPED, KEPT, canvas, name_rows
 from .files import Saving
 from .portable import RecordedWithPandas
 from .prediction import Predictions
 from .specification import Specification
-from .tables import Summary, facts_table, number, table
+from .tables import Summary
 
 _SHOWN = 30  # terms in the summary and the plot, or all that are more likely in than out
 _NAMED = 5  # terms of a set that the summary names

@@ -10,10 +10,11 @@ from .._inference.replicate import Job, Replicate
 from .._inference.wald import critical_value
 from .._input.assemble import Labels
 from .._util import Array
+from .cells import facts_table, interval_header, number, table
 from .drawing import DROPPED, KEPT, canvas, name_rows
 from .evidence import slope_names
 from .portable import RecordedWithPandas
-from .tables import Summary, facts_table, number, table
+from .tables import Summary
 
 _SHOWN = 30  # terms in the summary and the plot
 
@@ -131,7 +132,7 @@ class BootstrapResults(RecordedWithPandas):
         rows = [
             [name, *map(number, row)] for name, *row in self.variance_intervals(alpha).itertuples()
         ]
-        header = ["", "Estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header = ["", "Estimate", *interval_header(alpha)]
         parts.append(table("Variance components", header, rows))
         notes = []
         if hidden := len(self.selection_frequency) - len(ranked):

@@ -8,8 +8,9 @@ from .._inference.double_selection import Findings
 from .._inference.wald import critical_value
 from .._util import listing
 from ..families import Family
+from .cells import interval_header, number, p_value, table
 from .portable import RecordedWithPandas
-from .tables import Summary, number, p_value, ratios, table
+from .tables import Summary, ratios
 
 _ERRORS = {
     "model": "model-based",
@@ -88,7 +89,7 @@ class DebiasResults(RecordedWithPandas):
         alpha = self._alpha if alpha is None else alpha
         frame = self.summary_frame(alpha).drop(columns="df", errors="ignore")
         adjusted = ["Adjusted P"] * ("pvalue_adj" in frame)
-        header = ["", "Coef.", "Std.Err.", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header = ["", "Coef.", "Std.Err.", "P>|t|", *interval_header(alpha)]
         formats = number, number, p_value, number, number, p_value
         rows = [[name, *(f(v) for f, v in zip(formats, row))] for name, *row in frame.itertuples()]
         parts = [table("Columns", header + adjusted, rows)]

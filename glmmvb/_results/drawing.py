@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._util import Array, optional
 
 _LABELLED = 40  # rows that can carry a name
+_ROWS, _LEAST_DROPPED = 20, 5  # dropped terms fill a plot up to these rows, and some always show
+_DECADES = 1000  # a span of a log axis, within which 2 and 5 get a label too
 KEPT, DROPPED = "#1f5fa8", "#9a9a9a"
 
 
@@ -45,3 +48,26 @@ def intervals(ax: Any, center: Array, low: Array, high: Array) -> None:
         markersize=1 if many else 4,
         rasterized=many,
     )
+
+
+def kept_and_dropped(ax: Any, terms: pd.DataFrame) -> Any:
+    """Draw the ``value`` of the kept terms and of the first dropped ones, on a log scale."""
+    kept = terms["selected"]
+    shown = terms[kept | ((~kept).cumsum() <= max(_ROWS - kept.sum(), _LEAST_DROPPED))]
+    ax = canvas(ax, max(len(shown), 1))
+    for state, label, color in ((True, "kept", KEPT), (False, "dropped", DROPPED)):
+        where, count = np.flatnonzero(shown["selected"] == state), int((kept == state).sum())
+        label += f" ({len(where)} of {count:,} shown)" if len(where) < count else f" ({count:,})"
+        ax.plot(
+            shown["value"].to_numpy()[where], where, "o", color=color, markersize=5, label=label
+        )
+    if len(shown):
+        ax.set_xscale("log")
+        ticker = optional("matplotlib.ticker", "plot")
+        ax.xaxis.set_major_formatter("{x:g}")
+        if shown["value"].max() < _DECADES * shown["value"].min():
+            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    name_rows(ax, shown.index, "Terms")
+    ax.legend()
+    return ax

@@ -38,3 +38,13 @@ def slope_names(labels: Labels) -> list[str]:
 def slope_table(figures: dict[str, Array], labels: Labels) -> pd.DataFrame:
     """Name the rows of `Estimates.slopes`."""
     return pd.DataFrame(figures, slope_names(labels), copy=True).astype({"df": int})
+
+
+def share_of_threshold(evidence: pd.DataFrame) -> pd.Series:
+    """Return each statistic over its threshold; where the method has none, over its df."""
+    return evidence["statistic"] / evidence["threshold"].fillna(evidence["df"])
+
+
+def nearest_first(evidence: pd.DataFrame) -> pd.DataFrame:
+    """Sort the rows by how far they got toward their thresholds, or past them."""
+    return evidence.iloc[np.argsort(-share_of_threshold(evidence).to_numpy(), kind="stable")]

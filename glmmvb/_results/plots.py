@@ -8,9 +8,12 @@ from scipy import special
 
 from .._inference.wald import critical_value
 from .._util import check_choice
-from .drawing import DROPPED, KEPT, canvas, intervals, name_rows
+from .drawing import KEPT, canvas, intervals, kept_and_dropped, name_rows
+from .evidence import nearest_first, share_of_threshold
 from .rows import TrainingRows
 from .summary import Summaries
+
+_LEAST_SHARE = 1e-3  # of a threshold; a term with less is drawn here, to keep the axis short
 
 
 class Plots(Summaries, TrainingRows):
@@ -40,7 +43,10 @@ class Plots(Summaries, TrainingRows):
         return ax.figure
 
     def plot_shrinkage(self, ax: Any = None) -> Any:
-        """Plot E[λ] of each penalized term.
+        """Plot why each candidate is in or out: its statistic as a multiple of its threshold.
+
+        The kept terms are shown with the dropped ones that came nearest. A fit that has no
+        thresholds, such as one with a fixed shrinkage, shows the E[λ] of each term.
 
         Parameters
         ----------
@@ -50,6 +56,20 @@ class Plots(Summaries, TrainingRows):
         -------
         matplotlib.figure.Figure
         """
+        evidence = None if self._estimates.evidence is None else self.evidence
+        if evidence is None or not (evidence["threshold"] > 0).any():
+            ax = kept_and_dropped(ax, self._shrinkage_of_terms())
+            ax.set(xlabel="Shrinkage E[λ]", title="Shrinkage of each penalized term")
+            return ax.figure
+        evidence = nearest_first(evidence[evidence["threshold"] > 0])
+        share = share_of_threshold(evidence).clip(_LEAST_SHARE)
+        ax = kept_and_dropped(ax, evidence.assign(value=share))
+        ax.axvline(1, color="black", linewidth=0.8)
+        ax.set(xlabel="Chi-squared / threshold", title="Evidence for each candidate")
+        return ax.figure
+
+    def _shrinkage_of_terms(self) -> pd.DataFrame:
+        """Return E[λ] as the ``value`` of each penalized term, the least first."""
         values, kept = self.shrinkage.to_numpy(), self.params.to_numpy() != 0
         rows = [
             (term.name if whole else self.params.index[j], values[j], kept[j])
@@ -58,27 +78,8 @@ class Plots(Summaries, TrainingRows):
             for j in ([max(term.columns, key=lambda j: values[j])] if whole else term.columns)
             if values[j] > 0
         ]
-        table = pd.DataFrame(rows, columns=["name", "value", "kept"]).sort_values(
-            "value", kind="stable"
-        )
-        # The dropped terms all sit at one huge value, so a few stand for the rest.
-        shown = table.head(max(int(table["kept"].sum()) + 5, 25))
-        ax = canvas(ax, max(len(shown), 1))
-        for state, label, color in ((True, "kept", KEPT), (False, "dropped", DROPPED)):
-            where = np.flatnonzero(shown["kept"] == state)
-            count = int((table["kept"] == state).sum())
-            label += (
-                f" ({len(where)} of {count:,} shown)" if len(where) < count else f" ({count:,})"
-            )
-            ax.plot(
-                shown["value"].to_numpy()[where], where, "o", color=color, markersize=5, label=label
-            )
-        if len(shown):
-            ax.set_xscale("log")
-        name_rows(ax, shown["name"].tolist(), "Terms")
-        ax.set(xlabel="Shrinkage E[λ]", title="Shrinkage of each penalized term")
-        ax.legend()
-        return ax.figure
+        table = pd.DataFrame(rows, columns=["name", "value", "selected"]).set_index("name")
+        return table.astype({"selected": bool}).sort_values("value", kind="stable")
 
     def plot_random_effects(
         self,

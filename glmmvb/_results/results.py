@@ -2,12 +2,12 @@
 
 from .files import Files
 from .further import FurtherFits
-from .hypotheses import Hypotheses
 from .plots import Plots
 from .prediction import Predictions
+from .side_by_side import blank_dropped_columns
 
 
-class BayesAdaptiveLassoGLMMResults(Predictions, Hypotheses, Plots, FurtherFits, Files):
+class BayesAdaptiveLassoGLMMResults(Predictions, Plots, FurtherFits, Files):
     """A fitted `BayesAdaptiveLassoGLMM`. It is made by ``fit``, ``refit`` and `load`.
 
     Attributes
@@ -24,3 +24,6 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Hypotheses, Plots, FurtherFits,
     n_iter : int
     method : str
     """
+
+
+blank_dropped_columns(BayesAdaptiveLassoGLMMResults)

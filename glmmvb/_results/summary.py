@@ -1,48 +1,71 @@
 """The summary of a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from .._inference.wald import critical_value
-from .base import Base
-from .tables import Summary, Table, facts_table, number, p_value, ratios, table
+from .._util import suggest
+from .cells import Table, facts_table, interval_header, number, p_value, table
+from .evidence import nearest_first
+from .hypotheses import Hypotheses
+from .tables import Summary, ratios
 
-_SHORT = 20  # columns up to which the dropped ones are listed
+_SHORT = 10  # dropped terms, up to which all are listed
+_NEAREST = 5  # of more, those that are
+_NOTABLE = 1.1  # a design effect that is worth a column
 
 
-class Summaries(Base):
+class Summaries(Hypotheses):
     """The tables of a fit."""
 
-    def summary(self, alpha: float = 0.05, *, show_dropped: bool | None = None) -> Summary:
-        """Summarize the fit.
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        show_dropped: bool | None = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
+        yname: str | None = None,
+        title: str | None = None,
+    ) -> Summary:
+        """Summarize the fit: what it has kept, and how near the other terms came.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the coverage of the intervals.
         show_dropped : bool, optional
-            List the dropped columns. By default they are listed in a model of up to
-            20 columns, and counted in a larger one.
+            List all dropped terms, or none. By default up to ten are listed, and of more
+            the five that came nearest to their thresholds.
+        xname : list of str or dict, optional
+            A name for each entry of ``params``, or new names for some columns and terms.
+        yname, title : str, optional
+            The name of the response, and the heading.
 
         Returns
         -------
         Summary
             Print it, or call ``as_text()``, ``as_html()`` or ``as_latex()``.
         """
-        frame = self.summary_frame(alpha)
-        show_dropped = len(frame) <= _SHORT if show_dropped is None else show_dropped
+        names, dropped = self._renaming(xname), self._dropped_terms()
+        count = len(dropped)
+        if show_dropped is None:
+            dropped = dropped if count <= _SHORT else dropped.head(_NEAREST)
+        elif not show_dropped:
+            dropped = dropped.head(0)
         parts = [
-            facts_table(self._facts()),
-            self._fixed_effects(frame, alpha, show_dropped),
-            self._random_effects(),
+            facts_table(self._facts() | ({} if yname is None else {"Dep. variable": str(yname)})),
+            self._fixed_effects(alpha, names, bool(show_dropped)),
+            self._random_effects(names),
             *self._family_parameters(),
+            *self._joint_tests(names),
+            *_dropped_table(dropped.rename(names), count),
         ]
-        hidden = 0 if show_dropped else int((~frame["selected"]).sum())
-        penalized = self._estimates.penalized
-        title = "Bayesian Adaptive Lasso GLMM" if penalized else "GLMM, Unpenalized Fit"
-        return Summary(title, parts, list(self._notes(hidden)))
+        if title is None:
+            penalized = self._estimates.penalized
+            title = "Bayesian Adaptive Lasso GLMM" if penalized else "GLMM, Unpenalized Fit"
+        return Summary(str(title), parts, list(self._notes(count - len(dropped))))
 
     def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return the table of coefficients.
@@ -95,36 +118,77 @@ class Summaries(Base):
         likelihood = "REML log-likelihood" if self.reml else "Log-likelihood"
         facts |= {likelihood: number(self.llf, 2), "AIC": number(self.aic, 2)}
         facts["BIC"] = number(self.bic, 2)
-        if "scale" not in self._density.declared:  # a declared one has a row of its own
+        # A family that declares parameters has them all in a table of their own.
+        if self._estimates.uncertainty.family is not None:
+            return facts
+        if "scale" in self._density.named():
             facts["Scale"] = number(self.scale)
-        if self.theta is not None and "theta" not in self._density.declared:
+        if self.theta is not None:
             facts["Theta"] = number(self.theta)
         return facts
 
-    def _fixed_effects(self, frame: pd.DataFrame, alpha: float, show_dropped: bool) -> Table:
-        estimates, labels = self._estimates, self._specification.labels
-        kept = frame["selected"].to_numpy()
-        tests = ["df", "t", "P>|t|"] if self.use_t else ["z", "P>|z|"]
-        header = ["", "Coef.", "Std.Err.", *tests, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        rows, redundant = [], set(estimates.redundant.tolist())
-        for j in np.flatnonzero(kept | show_dropped):
-            coef, error, z, p, low, high, shrinkage = frame.iloc[j, :7]
-            cells = [
-                number(coef),
-                number(error),
-                *([number(frame["df"].iloc[j], 1)] if self.use_t else []),
-                number(z, 2),
-                p_value(p),
-                number(low),
-                number(high),
-            ]
-            if not kept[j]:
-                cells[:2] = "0", "redundant" if j in redundant else "dropped"
-            extra = [f"{shrinkage:.3g}" if shrinkage else ""] * estimates.penalized
-            rows.append([labels.columns[j], *cells, *extra])
-        return table("Fixed effects", header + ["Shrinkage"] * estimates.penalized, rows)
+    def _renaming(self, xname: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+        """Return the new name of each column, term or random effect that has one."""
+        labels = self._candidates.labels
+        if xname is None:
+            return {}
+        if isinstance(xname, Mapping):
+            known = {*labels.columns, *(term.name for term in labels.terms)}.union(*labels.effects)
+            for name in xname.keys() - known:
+                raise ValueError(f"xname holds {name!r}, which is no term.{suggest(name, known)}")
+            return {old: str(new) for old, new in xname.items()}
+        if isinstance(xname, str) or len(xname) != len(labels.columns):
+            raise ValueError(
+                f"xname must have a name for each of the {len(labels.columns)} columns, the "
+                "dropped ones too. To rename only some, pass a dict."
+            )
+        return dict(zip(labels.columns, map(str, xname)))
 
-    def _random_effects(self) -> Table:
+    def _fixed_effects(self, alpha: float, names: dict[str, str], show_all: bool) -> Table:
+        frame, rows = self.summary_frame(alpha), []
+        tests = ["df", "t", "P>|t|"] if self.use_t else ["z", "P>|z|"]
+        header = ["", "Coef.", "Std.Err.", *tests, *interval_header(alpha)]
+        listed = self._estimates.redundant if show_all or len(frame) <= 2 * _SHORT else ()
+        for row in frame[frame["selected"] | np.isin(np.arange(len(frame)), listed)].itertuples():
+            cells = [number(row.coef), number(row.std_err)] if row.selected else ["0", "redundant"]
+            cells += [number(row.df, 1)] if self.use_t else []
+            cells += [number(row.z, 2), p_value(row.pvalue)]
+            name = names.get(row.Index, row.Index)
+            rows.append([name, *cells, number(row.ci_lower), number(row.ci_upper)])
+        return table("Fixed effects", header, rows)
+
+    def _joint_tests(self, names: dict[str, str]) -> Iterator[Table]:
+        """Yield a table if a kept term has several columns, as a factor or a spline does."""
+        tests = self.wald_test_terms(skip_single=True).table.dropna(subset="statistic")
+        rows = [
+            [
+                names.get(row.Index, row.Index),
+                str(row.df_constraint),
+                *([number(row.df_denom, 1)] if self.use_t else []),
+                number(row.statistic, 2),
+                p_value(row.pvalue),
+            ]
+            for row in tests.itertuples()
+        ]
+        if rows:
+            header = ["Denom. df", "F", "P>F"] if self.use_t else ["Chi2", "P>Chi2"]
+            yield table("Tests of whole terms", ["", "df", *header], rows)
+
+    def _dropped_terms(self) -> pd.DataFrame:
+        """Return the evidence of the dropped terms, the nearest miss first."""
+        estimates = self._estimates
+        if estimates.evidence is not None and not self._refitted:
+            evidence = self.evidence
+            return nearest_first(evidence[~evidence["selected"] & (evidence["df"] > 0)])
+        # Only the fit that selected has weighed them, and an earlier release did not keep that.
+        there = {*estimates.support.tolist(), *estimates.redundant.tolist()}
+        names: list[str] = []
+        for term in self._specification.labels.terms:
+            gone = [self.params.index[j] for j in term.columns if j not in there]
+            names += [term.name] if len(gone) == len(term.columns) else gone
+        return pd.DataFrame(index=names)
+
+    def _random_effects(self, names: dict[str, str]) -> Table:
         labels, rows = self._specification.labels, []
         width = max(map(len, labels.effects)) - 1
         for f, cov in enumerate(self.posterior.precision.cov):
@@ -133,7 +197,7 @@ class Summaries(Base):
                 correlation = np.where(cov == 0, np.nan, cov / np.outer(sd, sd))
             for i, name in enumerate(labels.effects[f]):
                 count = len(labels.levels[f].codes) - labels.levels[f].without_rows
-                group = [labels.factors[f], name, str(count)]
+                group = [labels.factors[f], names.get(name, name), str(count)]
                 below = ["" if np.isnan(value) else f"{value:.3f}" for value in correlation[i, :i]]
                 rows.append([*group, number(cov[i, i]), number(sd[i]), *below, *[""] * (width - i)])
         header = ["Group", "Effect", "Levels", "Variance", "Std.Dev."]
@@ -153,7 +217,8 @@ class Summaries(Base):
     def _notes(self, hidden: int) -> Iterator[str]:
         estimates = self._estimates
         if hidden:
-            yield f"{hidden} dropped columns are not shown; summary(show_dropped=True) lists them."
+            terms = f"{hidden:,} dropped terms are" if hidden > 1 else "1 dropped term is"
+            yield f"{terms} not shown; summary(show_dropped=True) lists all."
         if self._after_selection:
             yield (
                 "Standard errors allow for the random effects, but are conditional on the "
@@ -176,3 +241,23 @@ class Summaries(Base):
             yield "q(b) is approximate: the log-likelihood is a lower bound."
         for kind, message in estimates.notes:
             yield message if kind == "remark" else f"Warning: {message}"
+
+
+def _dropped_table(dropped: pd.DataFrame, count: int) -> Iterator[Table]:
+    """Yield these of the `count` dropped terms, with those of their figures that are known."""
+    if not len(dropped):
+        return
+    header = {"df": "df", "statistic": "Chi2", "threshold": "Threshold"}
+    if "design_effect" in dropped and dropped["design_effect"].max() > _NOTABLE:
+        header["design_effect"] = "Design effect"
+    figures = dropped.reindex(columns=list(header)).dropna(axis=1, how="all")
+    cells = {
+        name: [str(v) if name == "df" else "" if np.isnan(v) else f"{v:.2f}" for v in values]
+        for name, values in figures.items()
+    }
+    caption = "Terms that were dropped"
+    if "statistic" in cells:
+        caption += ", nearest miss first"
+    caption += f" ({len(dropped)} of {count:,})" * (len(dropped) < count)
+    rows = [list(row) for row in zip(dropped.index, *cells.values())]
+    yield table(caption, ["", *(header[name] for name in cells)], rows)

@@ -1,8 +1,6 @@
 """A summary that prints as text, HTML and LaTeX, with every name escaped."""
 
 import html
-import textwrap
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,26 +8,15 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from ..families import Family
+from .cells import Table
+from .latex import as_latex
+from .text import as_text
 
-_LATEX = str.maketrans(
-    {sign: "\\" + sign for sign in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$"}
-    # A bracket at the start of a row would be read as an argument of the line break.
-    | {"[": "{[}", "]": "{]}"}
-)
-
-
-def number(value: float, digits: int = 4) -> str:
-    """Format a number so that a tiny one does not read as zero."""
-    if np.isnan(value):
-        return ""
-    return f"{value:.{digits}f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
-
-
-def p_value(value: float) -> str:
-    """Format a p-value."""
-    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+_STYLES = {
+    "l": "text-align: left; padding: 0.1em 0.5em; max-width: 20em; overflow-wrap: break-word",
+    "r": "text-align: right; padding: 0.1em 0.5em; white-space: nowrap",
+    "caption": "text-align: left; padding: 0.8em 0.5em 0.2em; font-weight: bold; white-space: pre",
+}
 
 
 def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
@@ -44,33 +31,6 @@ def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
     frame["std_err"] *= frame["coef"]
     of_amounts = family.name in ("gamma", "tweedie")
     return frame.rename(columns={"coef": "mean_ratio" if of_amounts else names[family.link]})
-
-
-@dataclass
-class Table:
-    """Cells of text. `align` has an l for each column of labels, and an r for each of numbers."""
-
-    caption: str
-    header: list[str] | None
-    rows: list[list[str]]
-    align: str
-
-    def frame(self) -> pd.DataFrame:
-        frame = pd.DataFrame(self.rows, columns=self.header)
-        return frame.set_index(self.header[: self.align.count("l")]) if self.header else frame
-
-
-def table(caption: str, header: list[str], rows: list[list[str]], labels: int = 1) -> Table:
-    """Return a table whose first columns are labels."""
-    return Table(caption, header, rows, "l" * labels + "r" * (len(header) - labels))
-
-
-def facts_table(facts: dict[str, str]) -> Table:
-    """Return names and values, side by side in two halves."""
-    cells = [[f"{key}:", value] for key, value in facts.items()]
-    cells += [["", ""]] * (len(cells) % 2)
-    rows = [left + right for left, right in zip(cells, cells[len(cells) // 2 :])]
-    return Table("", None, rows, "llll")
 
 
 def _from_frame(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:
@@ -118,59 +78,32 @@ class Summary(summary2.Summary):
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        blocks, parts = [], self._parts
-        for part in parts:
-            rows = [part.header, *part.rows] if part.header else part.rows
-            widths = [max(map(len, column)) for column in zip(*rows)]
-            pad = [str.ljust if side == "l" else str.rjust for side in part.align]
-            blocks.append(
-                ["  ".join(f(c, w) for f, c, w in zip(pad, row, widths)).rstrip() for row in rows]
-            )
-        width = max(72, *(len(line) for block in blocks for line in block))
-        lines = [(self.title or "").center(width).rstrip(), "=" * width]
-        for place, (part, block) in enumerate(zip(parts, blocks)):
-            lines += ["-" * width] * (place > 0) + [part.caption] * bool(part.caption) + block
-        lines.append("=" * width)
-        for note in self.extra_txt:
-            lines += textwrap.wrap(note, width, break_long_words=False, break_on_hyphens=False)
-        return "\n".join(lines)
+        return as_text(self.title or "", self._parts, self.extra_txt)
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
 
         def row(cells: list[str], tag: str, align: str) -> str:
-            sides = ("left" if side == "l" else "right" for side in align)
             inner = (
-                f'<{tag} style="text-align: {side}">{html.escape(cell, quote=False)}</{tag}>'
-                for cell, side in zip(cells, sides)
+                f'<{tag} style="{_STYLES[side]}">{html.escape(cell, quote=False)}</{tag}>'
+                for cell, side in zip(cells, align)
             )
             return f"<tr>{''.join(inner)}</tr>"
 
-        lines = []
+        # These classes keep a notebook from reading the dollar signs in names as mathematics.
+        lines = ['<div class="tex2jax_ignore mathjax_ignore">']
         for part in self._parts:
+            caption = html.escape(part.caption or self.title or "")
             lines.append('<table class="simpletable">')
-            lines.append(f"<caption>{html.escape(part.caption or self.title or '')}</caption>")
+            lines.append(f'<caption style="{_STYLES["caption"]}">{caption}</caption>')
             lines += [row(part.header, "th", part.align)] if part.header else []
             lines += [row(cells, "td", part.align) for cells in part.rows] + ["</table>"]
-        return "\n".join(lines + [f"<p>{html.escape(n, quote=False)}</p>" for n in self.extra_txt])
+        lines += [f"<p>{html.escape(note, quote=False)}</p>" for note in self.extra_txt]
+        return "\n".join([*lines, "</div>"])
 
     def as_latex(self, label: str = "") -> str:
         """Return the summary as a LaTeX table that needs no package."""
-
-        def row(cells: list[str]) -> str:
-            return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
-
-        title = (self.title or "").translate(_LATEX)
-        lines = [r"\begin{table}", rf"\caption{{{title}}}"]
-        lines += [rf"\label{{{label}}}"] * bool(label) + [r"\begin{center}"]
-        for part in self._parts:
-            lines += [part.caption.translate(_LATEX) + r"\par"] * bool(part.caption)
-            lines += [rf"\begin{{tabular}}{{{part.align}}}", r"\hline"]
-            lines += [row(part.header), r"\hline"] if part.header else []
-            lines += [*map(row, part.rows), r"\hline", r"\end{tabular}\par\medskip"]
-        lines.append(r"\end{center}")
-        lines += [rf"{{\footnotesize {note.translate(_LATEX)}\par}}" for note in self.extra_txt]
-        return "\n".join([*lines, r"\end{table}"])
+        return as_latex(self.title or "", self._parts, self.extra_txt, label)
 
     def __repr__(self) -> str:
         return self.as_text()

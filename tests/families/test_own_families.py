@@ -220,7 +220,7 @@ def test_two_parameters_maximize_the_integrated_likelihood(zeros):
     assert results.llf == pytest.approx(exact(point), abs=2e-3)
     assert results.aic == pytest.approx(-2 * results.llf + 2 * 5)
     assert_allclose(results.bse, np.sqrt(cov.diagonal()[:2]), rtol=5e-3)
-    shown = results.summary().tables[-1].astype(float)
+    shown = results.summary().tables[3].astype(float)
     assert list(shown.index) == ["zero", "theta"] and results.theta is None
     assert_allclose(shown, np.c_[point[3:], np.sqrt(cov.diagonal()[3:])], rtol=5e-3)
 
@@ -302,14 +302,14 @@ def test_a_vector_of_parameters():
     assert list(results.family_params.index) == ["gaps[0]", "gaps[1]"]
     point = [*results.params, results.cov_re.iloc[0, 0] ** 0.5, *results.family_params]
     errors = np.sqrt(assert_is_maximum(exact, point).diagonal())
-    assert_allclose(results.summary().tables[-1]["Std.Err."].astype(float), errors[3:], rtol=5e-3)
+    assert_allclose(results.summary().tables[3]["Std.Err."].astype(float), errors[3:], rtol=5e-3)
 
 
 def test_a_parameter_on_its_boundary_is_reported():
     data = datasets.simulate([0.3], family="poisson", intercept=3, variance=0.1, seed=0)
     with pytest.warns(EstimationWarning, match=r"'zero' is on the boundary \(0\)"):
         results = fit(data, ALL, ZeroInflatedPoisson())
-    assert results.converged and results.summary().tables[-1].loc["zero", "Std.Err."] == ""
+    assert results.converged and results.summary().tables[3].loc["zero", "Std.Err."] == ""
     assert_allclose(results.bse, fit(data, ALL, "poisson").bse, rtol=1e-3)
     assert np.isfinite(results.get_prediction().se_mean).all()
 

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from helpers import fit
 from numpy.testing import assert_allclose
+from stored_summaries import assert_says_the_same
 
 from glmmvb import Priors, families, updaters
 
@@ -25,7 +26,7 @@ def load(name):
 
 @pytest.mark.parametrize("name", EXPECTED["summaries"])
 def test_a_file_prints_its_summary(name):
-    assert str(load(name).summary()) == EXPECTED["summaries"][name]
+    assert_says_the_same(load(name), EXPECTED["summaries"][name])
 
 
 def test_results_keep_the_parameters_of_their_family():

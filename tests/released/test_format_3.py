@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import stored_fits
 from numpy.testing import assert_allclose
+from stored_summaries import assert_says_the_same
 
 from glmmvb import updaters
 
@@ -16,7 +17,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 def test_results_with_crossed_factors_open_whole():
     results = pickle.loads((FIXTURES / "format_3" / "results.pickle").read_bytes())
     expected = json.loads((FIXTURES / "format_3" / "expected.json").read_text())
-    assert str(results.summary()) == expected["summary"]
+    assert_says_the_same(results, expected["summary"])
     assert_allclose(results.get_prediction().summary_frame()[:3], expected["prediction"])
 
 

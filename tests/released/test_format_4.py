@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import stored_fits
 from numpy.testing import assert_allclose
+from stored_summaries import assert_says_the_same
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -17,7 +18,7 @@ def test_results_with_evidence_df_and_group_means_open_whole():
     rows = stored_fits.draw("gaussian", 4, 20).head(3).assign(group=[0, 99, 99])
     for name in ("reml", "cluster"):
         results, stored = saved[name], expected[name]
-        assert str(results.summary()) == stored["summary"]
+        assert_says_the_same(results, stored["summary"])
         assert_allclose(results.evidence.astype(float), stored["evidence"])
         assert results.t_test("x1 = x2").df_denom == pytest.approx(stored["df"])
         assert_allclose(results.predict(rows), stored["prediction"])

@@ -8,6 +8,7 @@ import newer_models
 import pytest
 from helpers import misfit_ignored
 from numpy.testing import assert_allclose
+from stored_summaries import assert_says_the_same
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -23,7 +24,7 @@ def test_results_open_whole(version):
     assert saved.keys() == expected.keys()
     for name, results in saved.items():
         found = newer_models.outputs(results)
-        assert found["summary"] == expected[name]["summary"]
+        assert_says_the_same(results, expected[name]["summary"])
         assert_allclose(found["predictions"], expected[name]["predictions"], atol=1e-8)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import stored_fits
 from numpy.testing import assert_allclose
+from stored_summaries import assert_says_the_same
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "release_0_1"
 FITS = json.loads((FOLDER / "fits.json").read_text())
@@ -33,7 +34,7 @@ def test_a_fit_gives_the_stored_outputs(name):
 
 @pytest.mark.parametrize("name", SUMMARIES)
 def test_a_pickle_prints_the_stored_summary(name):
-    assert str(load(name).summary()) == SUMMARIES[name]
+    assert_says_the_same(load(name), SUMMARIES[name])
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from glmmvb import datasets
+from glmmvb import Priors, datasets
 
 
 @pytest.fixture(autouse=True)
@@ -53,15 +53,18 @@ def test_the_coefficient_plot_shows_the_intervals(frame):
     assert "80%" in ax.get_xlabel() and ax.get_title() == "4 of 5 columns kept"
 
 
-def test_the_shrinkage_plot_tells_kept_terms_from_dropped_ones(frame):
+def test_the_shrinkage_plot_sets_each_term_against_its_threshold(frame):
     results = fit(frame)
     (ax,) = results.plot_shrinkage().axes
-    values = results.shrinkage.rename({"f[T.b]": "f"})
+    values = results.evidence.eval("statistic / threshold")
     for line, label, names in zip(ax.lines, ["kept (3)", "dropped (1)"], ["f x1 x2", "x3"]):
         shown = [row_names(ax)[row] for row in line.get_ydata()]
         assert line.get_label() == label and sorted(shown) == names.split()
         assert_allclose(line.get_xdata(), values[shown])
-    assert ax.get_xscale() == "log"
+    assert ax.get_xscale() == "log" and list(ax.lines[-1].get_xdata()) == [1, 1]
+    plain = fit(frame, priors=Priors(shrinkage=10.0))  # the lasso has no threshold
+    (ax,) = plain.plot_shrinkage().axes
+    assert ax.lines[0].get_xdata()[0] == plain.shrinkage.iloc[1:].min()
 
 
 def test_the_caterpillar_plot_shows_the_chosen_effect_in_order():

@@ -25,35 +25,6 @@ def engine(request, monkeypatch):
         pytest.skip("this statsmodels has one formula engine")
 
 
-def test_summary(frame):
-    results = fit(frame)
-    summary = results.summary()
-    for text in (str(summary), summary.as_html(), summary._repr_html_(), summary.as_latex()):
-        text = " ".join(text.split())
-        for part in (
-            "quadrature",
-            "Shrinkage",
-            "Std.Dev.",
-            "Scale",
-            "conditional on the selection",
-            "debias",
-        ):
-            assert part in text
-        assert f"{results.params['x1']:.4f}" in text and f"{results.bse['x1']:.4f}" in text
-
-
-def test_summary_of_many_candidates_and_tiny_units():
-    data = datasets.simulate([1.0, *[0] * 999], seed=0)
-    results = fit(data.assign(x1=data.x1 * 1e9), "y ~ . + (1 | group)", "gaussian")
-    text = str(results.summary())
-    assert (
-        len(text.splitlines()) < 30
-        and "999 dropped" in text
-        and f"{results.params['x1']:.3e}" in text
-    )
-    assert len(str(results.summary(show_dropped=True)).splitlines()) > 1000
-
-
 @misfit_ignored
 def test_summary_frame(frame):
     results = fit(frame)

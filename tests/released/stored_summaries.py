@@ -1,0 +1,39 @@
+"""Compare results with the summary that an earlier release printed for them."""
+
+import re
+
+import pytest
+
+# Notes that tell how that summary was laid out.
+_LAYOUT = re.compile(r"\d+ dropped columns are not shown.*?lists them\.")
+
+
+def assert_says_the_same(results, stored):
+    """Every fact, row and note is still there. E[λ] has moved to `shrinkage`."""
+    if not hasattr(results, "shrinkage"):
+        assert str(results.summary()).split() == stored.split()
+        return
+    text = str(results.summary(show_dropped=True))
+    rows, words = [line.split() for line in text.splitlines()], " ".join(text.split())
+    title, body, notes = re.split(r"^=+$", stored, flags=re.M)
+    facts, *tables = re.split(r"^-+$", body, flags=re.M)
+    assert title.strip() in text and " ".join(_LAYOUT.sub("", notes).split()) in words
+
+    for name, value in re.findall(r"(\S[^:\n]*): +(\S+(?: \S+)*)", facts):
+        if name in ("Scale", "Theta") and f"{name}:" not in text:
+            assert f"{getattr(results, name.lower()):.4f}" == value
+        else:
+            assert f"{name}: {value}" in words
+    dropped = results.summary(show_dropped=True).tables[-1].index
+    for table in tables:
+        _, header, *lines = table.strip("\n").splitlines()
+        shrinkage = header.endswith("Shrinkage") and header.rindex("]") + 1
+        for line in lines:
+            name, cells = re.split(r"  +", line)[0], line[: shrinkage or None].split()
+            if shrinkage and line[shrinkage:]:
+                assert results.shrinkage[name] == pytest.approx(float(line[shrinkage:]), rel=0.005)
+            if cells[-1] == "dropped":
+                assert results.params[name] == 0
+                assert name in dropped or re.sub(r"\[.*\]", "", name) in dropped
+            else:
+                assert cells in rows or " ".join(cells) in words
