@@ -12,6 +12,7 @@ Format 3 keeps the posterior of several factors as a `Root`. Format 4 adds the e
 of freedom, group means, and the options that go with them. Format 5 puts a SHA-256 before the
 payload, and adds what a formula needs to read new rows safely. Format 6 adds candidate slopes, and
 the average over models. Format 7 adds ordinal levels, precision weights and relatedness.
+Format 8 adds the table's columns that a formula transforms, for marginal means and effects.
 """
 
 import contextvars
@@ -26,7 +27,7 @@ from typing import Any
 
 from scipy import sparse
 
-FORMAT = 7
+FORMAT = 8
 _FIRST_WITH_CHECKSUM, _CHECKSUM = 5, 32  # the version, and the bytes
 _TIME_ZONES: dict[str, Callable[..., datetime.tzinfo]] = {
     "_p": lambda zone, *offsets: zoneinfo.ZoneInfo(zone),
@@ -129,6 +130,10 @@ def _from_format_6(tag: str, fields: dict[str, Any]) -> Record:
     return tag, fields | added.get(tag, {})
 
 
+def _from_format_7(tag: str, fields: dict[str, Any]) -> Record:
+    return tag, fields | {"kept": None} if tag == "formula reader" else fields
+
+
 # _MIGRATIONS[v] turns a record of format v into one of format v + 1.
 _MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     1: _from_format_1,
@@ -137,6 +142,7 @@ _MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     4: _from_format_4,
     5: _from_format_5,
     6: _from_format_6,
+    7: _from_format_7,
 }
 _reading = contextvars.ContextVar("format", default=FORMAT)
 

@@ -24,6 +24,7 @@ from .assemble import (
 )
 from .cells import numeric
 from .coding import find_margins
+from .covariates import Origins
 from .frame import align, to_pandas
 from .newdata import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
 from .slopes import SlopeRules, with_candidates
@@ -265,6 +266,9 @@ class ArrayReader:
 
     def factor(self, name: str) -> None:
         """Arrays do not tell a factor's levels."""
+
+    def origins(self) -> Origins:
+        return Origins()
 
     def without_tables(self, rows: int) -> "ArrayReader":
         return self

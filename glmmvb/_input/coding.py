@@ -5,7 +5,7 @@ patsy's own design matrices cannot be saved, and take minutes for thousands of t
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any
@@ -87,6 +87,20 @@ class Coding:
         if not missing.all():
             out[~missing] = self.matrix(values, ~missing, int((~missing).sum()))
         return out
+
+    def blocks_with(self, names: Set[str]) -> Iterator["Coding"]:
+        """Yield a coding of its own for each block that holds one of these columns."""
+        start = 0
+        for parts, width in zip(self.blocks, self.widths or [1] * len(self.blocks)):
+            own = tuple(self.names[start : start + width])
+            start += len(own)
+            if parts and not names.isdisjoint(own):
+                yield Coding(
+                    tuple(self.recipes[index] for index, _ in parts),
+                    tuple(self.levels[index] for index, _ in parts),
+                    (tuple((place, contrast) for place, (_, contrast) in enumerate(parts)),),
+                    own,
+                )
 
     def factor(self, name: str) -> tuple[list[str], Array] | None:
         """Return the levels and the contrast of a factor that is a term by itself."""

@@ -13,8 +13,10 @@ from .._util import Array
 from ..families import Family
 from . import coding
 from .assemble import WEIGHTS, FactorEffects, Labels, Rows, assemble, check_effects
+from .covariates import Origins
 from .expression import make_recipe
 from .frame import Frame, Source, to_pandas
+from .kept_columns import Packed, keep_columns
 from .newdata import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
 from .slopes import SlopeRules, shifted, with_candidates
 from .syntax import Formula, RandomTerm, Sum, Variable, parse, parse_effects
@@ -33,6 +35,8 @@ class FormulaReader:
     offsets: tuple[Recipe, ...]
     # "offset" and "exposure", if the fit had them: their column, or None for an array.
     vectors: dict[str, str | None]
+    # None once the training rows are removed, and in files up to format 7.
+    kept: dict[str, Packed] | None = None
 
     def read(
         self,
@@ -85,6 +89,10 @@ class FormulaReader:
         """Return the levels and the contrast of a factor that is a term by itself."""
         return self.fixed.factor(name)
 
+    def origins(self) -> Origins:
+        """Say how the columns of the design were made."""
+        return Origins(self.fixed, self.effects, self.kept)
+
     def without_tables(self, rows: int) -> "FormulaReader":
         """Return the reader without the caller's objects that may hold training rows."""
 
@@ -97,6 +105,7 @@ class FormulaReader:
             effects=tuple(map(stripped, self.effects)),
             groups=tuple(map(stripped, self.groups)),
             offsets=stripped(self.offsets),
+            kept=None,
         )
 
     def groups_of(
@@ -269,5 +278,6 @@ def from_formula(
         tuple(readers),
         tuple(recipes[variable] for variable in formula.offsets),
         {role: columns[role] for role in given if role not in WEIGHTS},
+        keep_columns([fixed, *(part for own in codings for part in own)], source, keep),
     )
     return *with_candidates(design, labels, effects, slopes), reader

@@ -9,6 +9,7 @@ import numpy as np
 from .._design.design import Design, Term
 from .._util import Array
 from .assemble import Labels
+from .covariates import Origins
 from .newdata import Needed, NewRows
 
 
@@ -26,6 +27,9 @@ class InterceptDropper:
 
     def factor(self, name: str) -> tuple[list[str], Array] | None:
         return self.reader.factor(name)
+
+    def origins(self) -> Origins:
+        return self.reader.origins()
 
     def without_tables(self, rows: int) -> "InterceptDropper":
         return replace(self, reader=self.reader.without_tables(rows))

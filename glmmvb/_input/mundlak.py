@@ -15,6 +15,7 @@ from .._design.design import Design, Grouping, Term
 from .._random.structure import group_sums
 from .._util import Array
 from .assemble import Labels
+from .covariates import Origins
 from .newdata import Needed, NewRows
 
 _NOTHING = 1e-10  # share of a column's variance that is rounding
@@ -45,6 +46,10 @@ class WithinReader:
 
     def factor(self, name: str) -> tuple[list[str], Array] | None:
         return self.reader.factor(name)
+
+    def origins(self) -> Origins:
+        split = (j for part in self.means for j in part.columns.tolist())
+        return self.reader.origins()._replace(means=tuple(enumerate(split, self.width)))
 
     def without_tables(self, rows: int) -> "WithinReader":
         return replace(self, reader=self.reader.without_tables(rows))
