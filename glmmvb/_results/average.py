@@ -41,6 +41,8 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
     draws : int
     """
 
+    _after_selection = False  # an average takes no one model as given
+
     def __init__(self, candidates: Specification, found: Averaged, selected: Array) -> None:
         self._candidates, self._estimates, labels = candidates, found.estimates, candidates.labels
         self.draws, count = len(found.inside), found.chances.shape[1]

@@ -88,6 +88,11 @@ class Base(LikelihoodModelResults):
         return self._estimates.posterior
 
     @property
+    def fe_params(self) -> pd.Series:
+        """The fixed effects under MixedLM's name for them: `params`, which holds no variances."""
+        return self.params
+
+    @property
     def selected(self) -> list[str]:
         """The names of the non-zero columns, without the constant."""
         labels = self._specification.labels

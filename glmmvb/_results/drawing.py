@@ -10,6 +10,7 @@ from .._util import Array, optional
 _LABELLED = 40  # rows that can carry a name
 _ROWS, _LEAST_DROPPED = 20, 5  # dropped terms fill a plot up to these rows, and some always show
 _DECADES = 1000  # a span of a log axis, within which 2 and 5 get a label too
+_ACROSS = 60  # characters that fit along an axis
 KEPT, DROPPED = "#1f5fa8", "#9a9a9a"
 
 
@@ -25,8 +26,7 @@ def canvas(ax: Any, rows: int = 0) -> Any:
 def name_rows(ax: Any, names: Any, what: str) -> None:
     """Label rows 0, 1, ... from the top, if they are few."""
     if len(names) <= _LABELLED:
-        short = [text if len(text := str(name)) <= 40 else f"{text[:37]}..." for name in names]
-        ax.set_yticks(range(len(names)), short, parse_math=False)
+        ax.set_yticks(range(len(names)), list(map(_short, names)), parse_math=False)
     else:
         ax.set_ylabel(f"{what} ({len(names):,})")
     ax.set_ylim(max(len(names), 1) * 1.01 - 0.4, -0.6 - 0.01 * len(names))
@@ -71,3 +71,31 @@ def kept_and_dropped(ax: Any, terms: pd.DataFrame) -> Any:
     name_rows(ax, shown.index, "Terms")
     ax.legend()
     return ax
+
+
+def curves(ax: Any, frame: pd.DataFrame, is_categorical: bool) -> None:
+    """Draw predictions against their index, with a curve for each level of an ordinal response."""
+    several = frame.index.nlevels > 1
+    parts = list(frame.groupby(level=1, sort=False, observed=True)) if several else [("", frame)]
+    for place, (label, part) in enumerate(parts):
+        x, color = part.index.get_level_values(0), f"C{place}" if several else KEPT
+        mean, _, low, high = part.to_numpy().T
+        if is_categorical:
+            at = np.arange(len(x)) + (place - (len(parts) - 1) / 2) / (2 * len(parts))
+            ax.vlines(at, low, high, color=color)
+            ax.plot(at, mean, "o", color=color, markersize=5, label=str(label))
+        else:
+            ax.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
+            ax.plot(x, mean, color=color, label=str(label))
+    if is_categorical:
+        step = len(x) // _LABELLED + 1
+        names = [_short(name) for name in x[::step]]
+        turn = 90 * (len(names) * max(map(len, names)) > _ACROSS)
+        ax.set_xticks(range(0, len(x), step), names, rotation=turn, parse_math=False)
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    for text in ax.legend().get_texts() if several else ():
+        text.set_parse_math(False)
+
+
+def _short(name: object) -> str:
+    return text if len(text := str(name)) <= 40 else f"{text[:37]}..."

@@ -11,9 +11,11 @@ from scipy import special
 
 from .._fit.estimates import Estimates
 from .._inference.wald import critical_value
-from .._input.newdata import Needed, NewRows
+from .._input.newdata import Needed, NewRows, given_vector
 from .._util import Array, check_choice
+from ..families._base import traits
 from ..families._ordinal import Ordinal, chance
+from .conditional import labelled
 from .predictor import Outcome, Predictor
 from .specification import Specification
 
@@ -26,13 +28,15 @@ class PredictionResults:
 
     _predictor: Predictor
     _which: str
+    _df: Array | None = None  # of each row, if its interval uses t
+    _after_selection: bool = False
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._predictor.rows.index)
 
-    def _at(self, multiple: float) -> Array:
+    def _at(self, multiple: Any) -> Array:
         predictor, of_mean = self._predictor, self._which == "mean"
-        shift = multiple * predictor.standard_error(of_mean) if multiple else 0.0
+        shift = multiple * predictor.standard_error(of_mean) if np.any(multiple) else 0.0
         return predictor.mean(shift) if of_mean else predictor.eta + shift
 
     @property
@@ -45,27 +49,64 @@ class PredictionResults:
         """Their standard errors, by the delta method."""
         return self._series((self._at(1e-3) - self._at(-1e-3)) / 2e-3)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals, formed on the link scale and so within the range of the mean.
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False, size: Any = 1) -> pd.DataFrame:
+        """Return intervals for the mean, or prediction intervals for a new observation.
+
+        Those for the mean are formed on the link scale, and so lie within its range.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the coverage.
+        obs : bool, default False
+            Give the quantiles of a new response. They allow for its noise, and for the errors
+            of the coefficients and of the group's effects, but take the variances as known.
+            For counts the coverage is at least the one asked for.
+        size : float or array_like, default 1
+            With `obs`, each new row's number of trials, of which the interval gives the share,
+            or its precision weight.
         """
-        z = critical_value(alpha)
-        return pd.DataFrame({0: self._at(-z), 1: self._at(z)}, self._predictor.rows.index)
+        z, predictor = critical_value(alpha, self._df), self._predictor
+        if not obs:
+            return pd.DataFrame({0: self._at(-z), 1: self._at(z)}, predictor.rows.index)
+        if self._which != "mean":
+            raise ValueError("A new observation is on the scale of the response: use which='mean'.")
+        sizes = _read_sizes(size, predictor)
+        low, high = (predictor.response_quantile(p, sizes) for p in (alpha / 2, 1 - alpha / 2))
+        return labelled(
+            pd.DataFrame({0: low, 1: high}, predictor.rows.index), self._after_selection
+        )
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, *, obs: bool = False, size: Any = 1
+    ) -> pd.DataFrame:
         """Return the columns mean, mean_se, mean_ci_lower and mean_ci_upper.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the coverage.
+        obs, size
+            Add obs_ci_lower and obs_ci_upper, the prediction interval of `conf_int`.
         """
-        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
-        return pd.DataFrame(values, self._predictor.rows.index, _COLUMNS)
+        parts, names = [self.predicted_mean, self.se_mean, self.conf_int(alpha)], _COLUMNS
+        if obs:
+            parts.append(self.conf_int(alpha, obs=True, size=size))
+            names = [*names, "obs_ci_lower", "obs_ci_upper"]
+        frame = pd.DataFrame(np.column_stack(parts), self._predictor.rows.index, names)
+        return labelled(frame, obs and self._after_selection)
+
+
+def _read_sizes(size: Any, predictor: Predictor) -> Array:
+    known = traits(predictor.family)
+    sizes = given_vector(size, predictor.rows.index, "size").data[:, 0]
+    if not (sizes > 0).all() or (known.trials and (sizes % 1).any()):
+        raise ValueError("size must be positive, and for trials a whole number.")
+    if (sizes != 1).any() and not (known.trials or known.precision):
+        raise ValueError(
+            f"The {predictor.family.name} family has neither trials nor precision weights."
+        )
+    return sizes
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,6 +162,7 @@ class Predictions:
 
     _candidates: Specification
     _estimates: Estimates
+    _after_selection: Any
 
     def get_prediction(
         self,
@@ -145,6 +187,7 @@ class Predictions:
         PredictionResults
             With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
             For a new group, the interval includes the spread of the random effects.
+            Their option ``obs=True`` gives prediction intervals for a new observation.
         """
         check_choice("effects", effects, ("conditional", "zero", "marginal"))
         check_choice("which", which, ("mean", "linear"))
@@ -163,7 +206,7 @@ class Predictions:
         predictor = Predictor(estimates, family, new, effects)
         if which == "mean" and model.labels.categories is not None:
             return LevelPredictions(predictor, model.labels.categories)
-        return PredictionResults(predictor, which)
+        return PredictionResults(predictor, which, None, self._after_selection)
 
     def predict(
         self,

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._fit.estimates import Estimates
 from .._hermite import rule
+from .._inference.new_response import response_quantile
 from .._input.newdata import NewRows
 from .._util import Array
 from ..families import Family
@@ -22,7 +23,7 @@ def _divide(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
 
 
-def _mean(family: Family, eta: Array) -> Array:
+def mean_response(family: Family, eta: Array) -> Array:
     return family.mean(eta)
 
 
@@ -66,7 +67,7 @@ class Predictor:
         """The multiple of each factor's variance that a new level has, if it has no relatives."""
         return [value or 1.0 for value in self.estimates.diagonals] or [1.0] * len(self.loaded)
 
-    def mean(self, shift: Array | float = 0.0, outcome: Outcome = _mean) -> Array:
+    def mean(self, shift: Array | float = 0.0, outcome: Outcome = mean_response) -> Array:
         """Return the mean response, or another outcome, at the predictor plus `shift`."""
         with np.errstate(invalid="ignore"):
             return _averaged(outcome, self.family, self.eta + shift, self.variance)
@@ -75,7 +76,7 @@ class Predictor:
         """Return the standard error of the predictor, or of the shift that moves the mean alike."""
         error, rest = self._errors
         if of_mean and (self.variance is not None or self.estimates.uncertainty.family is not None):
-            slope, more = self._through_nuisance(_mean)
+            slope, more = self._through_nuisance(mean_response)
             error = error + _divide(more.T, slope).T
         return np.sqrt((error**2).sum(axis=1) + rest) + 0 * self.eta
 
@@ -83,6 +84,23 @@ class Predictor:
         """Return the standard error of an outcome that need not rise with the predictor."""
         (error, rest), (slope, more) = self._errors, self._through_nuisance(outcome)
         return np.sqrt(((slope[:, None] * error + more) ** 2).sum(axis=1) + slope**2 * rest)
+
+    @property
+    def linear_root(self) -> Array:
+        """A root of the covariance that the estimates give the rows' predictors."""
+        return self._errors[0]
+
+    def outcome_root(self, outcome: Outcome = mean_response) -> Array:
+        """Return the same for an outcome, by the delta method."""
+        slope, more = self._through_nuisance(outcome)
+        return slope[:, None] * self.linear_root + more
+
+    def response_quantile(self, probability: float, size: Array) -> Array:
+        """Return a quantile of a new response in each row."""
+        own = 0.0 if self.variance is None else self.variance
+        spread = np.sqrt(self.standard_error(of_mean=False) ** 2 + own)
+        density = self.estimates.density(self.family)
+        return response_quantile(density, self.eta, spread, size, probability)
 
     @cached_property
     def _errors(self) -> tuple[Array, Any]:

@@ -1,13 +1,17 @@
 """The results class. Each of its parts is in a file of its own."""
 
+from .comparison import Comparisons
 from .files import Files
-from .further import FurtherFits
+from .margins import Margins
 from .plots import Plots
 from .prediction import Predictions
 from .side_by_side import blank_dropped_columns
+from .variances import VarianceComponents
 
 
-class BayesAdaptiveLassoGLMMResults(Predictions, Plots, FurtherFits, Files):
+class BayesAdaptiveLassoGLMMResults(
+    Predictions, Plots, Margins, VarianceComponents, Comparisons, Files
+):
     """A fitted `BayesAdaptiveLassoGLMM`. It is made by ``fit``, ``refit`` and `load`.
 
     Attributes

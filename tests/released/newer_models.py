@@ -1,4 +1,4 @@
-"""Fits with what formats 6 and 7 added. Run as a script, it writes the fixture of one of them."""
+"""Fits with what formats 6 to 8 added. Run as a script, it writes the fixture of one of them."""
 
 import json
 import pickle
@@ -12,6 +12,7 @@ import stored_fits
 from glmmvb import BayesAdaptiveLassoGLMM, families
 
 FORMULA = "y ~ x1 + x2 + x5 + (1 | group)"
+VARIABLES = "y ~ x1 + arm + C(year) + np.log(dose) + (1 | group)"
 
 
 def frame(family="gaussian"):
@@ -20,7 +21,7 @@ def frame(family="gaussian"):
 
 def new_rows():
     """The groups are one with rows, one that only the relatedness knows, and a new one."""
-    return frame().head(3).assign(group=[0, 30, 99])
+    return with_variables(frame()).head(3).assign(group=[0, 30, 99])
 
 
 def fit(data, formula=FORMULA, **settings):
@@ -46,6 +47,19 @@ def format_7():
     }
 
 
+def format_8():
+    return {
+        "variables": fit(
+            with_variables(frame()), VARIABLES, unpenalized=["arm", "C(year)", "np.log(dose)"]
+        )
+    }
+
+
+def with_variables(data):
+    arm = pd.Categorical(np.where(data.index % 2, "drug", "placebo"), ["placebo", "drug"])
+    return data.assign(arm=arm, year=(2020 + data.index % 3).astype(str), dose=np.exp(data.x2))
+
+
 def outputs(results):
     table = results.get_prediction(new_rows()).summary_frame()
     numbers = np.append(results.predict(new_rows()), table)
@@ -57,4 +71,6 @@ if __name__ == "__main__":
     fits = globals()[folder.name]()
     (folder / "results.pickle").write_bytes(pickle.dumps(fits, protocol=4))
     expected = {name: outputs(results) for name, results in fits.items()}
+    if "variables" in fits:
+        expected["variables"]["effects"] = fits["variables"].get_margeff().margeff.to_dict()
     (folder / "expected.json").write_text(json.dumps(expected, indent=0) + "\n")

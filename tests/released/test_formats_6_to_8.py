@@ -1,4 +1,4 @@
-"""Files of formats 6 and 7. The fixtures are never written again."""
+"""Files of formats 6 to 8. The fixtures are never written again."""
 
 import json
 import pickle
@@ -17,7 +17,7 @@ def load(version):
     return pickle.loads((FIXTURES / f"format_{version}" / "results.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("version", [6, 7])
+@pytest.mark.parametrize("version", [6, 7, 8])
 def test_results_open_whole(version):
     saved = load(version)
     expected = json.loads((FIXTURES / f"format_{version}" / "expected.json").read_text())
@@ -29,8 +29,20 @@ def test_results_open_whole(version):
 
 
 @misfit_ignored
-@pytest.mark.parametrize("version", [6, 7])
+@pytest.mark.parametrize("version", [6, 7, 8])
 def test_their_models_can_be_fitted_again(version):
     for name, results in load(version).items():
         if name != "average":
             assert_allclose(results.model.fit().params, results.params, atol=0.01)
+
+
+def test_the_variables_are_saved_from_format_8():
+    expected = json.loads((FIXTURES / "format_8" / "expected.json").read_text())["variables"]
+    assert load(8)["variables"].get_margeff().margeff.to_dict() == pytest.approx(
+        expected["effects"]
+    )
+    plain = load(7)["weights"]  # its variables are columns of the design
+    assert_allclose(plain.get_margeff().margeff, plain.params.iloc[1:], atol=1e-8)
+    with_a_factor = pickle.loads((FIXTURES / "release_0_1" / "results.pickle").read_bytes())
+    with pytest.raises(ValueError, match="earlier release"):
+        with_a_factor.marginal_means("f")
