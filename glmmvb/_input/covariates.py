@@ -67,10 +67,17 @@ class Covariates:
             self.plain = {name: j for j, name in enumerate(own) if not is_intercept[j]}
             self.names = list(self.plain)
             return
-        recipes = [fixed.recipes[index] for block in fixed.blocks for index, _ in block]
-        alone = (r for r in recipes if r.column is not None and r.column not in self.transformed)
-        self.plain = {str(recipe.column): self.places[recipe.name] for recipe in alone}
-        self.names = list(dict.fromkeys(name for recipe in recipes for name in inputs(recipe)))
+        self.plain, names = {}, []
+        for recipe in (fixed.recipes[index] for block in fixed.blocks for index, _ in block):
+            if recipe.column is None or recipe.column in self.transformed:
+                names += inputs(recipe)
+            elif recipe.name in self.places:
+                names.append(recipe.column)
+                self.plain[recipe.column] = self.places[recipe.name]
+            else:  # each column of a matrix is a variable
+                matrix = {n: j for n, j in self.places.items() if n.startswith(f"{recipe.name}[")}
+                self.plain, names = self.plain | matrix, [*names, *matrix]
+        self.names = list(dict.fromkeys(names))
 
     def find(self, name: str) -> str:
         """Return the variable of this name, or the only one of a term such as ``C(year)``."""

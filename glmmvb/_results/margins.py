@@ -59,8 +59,8 @@ class Margins(Hypotheses):
         name = covariates.find(factor)
         if (values := _categories(covariates, name)) is None:
             raise ValueError(
-                f"{name!r} is numeric and has more than two values. Use plot_effect or get_margeff "
-                "for it, or make it a factor with C()."
+                f"{name!r} is no factor and has more than two values. Use plot_effect or "
+                "get_margeff for it, or make it a factor with C()."
             )
         return self._means(covariates, name, values, which, offset)
 

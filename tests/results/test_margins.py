@@ -230,3 +230,16 @@ def test_refusals(data):
             call()
     with pytest.warns(ValueWarning, match="'x2' is not defined"):
         assert np.isnan(results.get_margeff().margeff["x2"])
+
+
+def test_variables_of_every_kind(data):
+    matrix = data[["x1", "x2"]].to_numpy()  # noqa: F841 (the formula reads it)
+    data["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index % 7, "D")
+    data["rank"] = pd.Categorical(data.f, list("cbad"), ordered=True)
+    data["text"] = data.x3.round(2).astype(str)
+    formula = "y ~ matrix + I(day.dt.day) + C(rank, Treatment('b')) + I(2 * text) + (1 | group)"
+    results = model(data.set_axis(data.index % 9), formula, "gaussian").fit(penalized=False)
+    expected = results.params.drop(["Intercept", "I(day.dt.day)"])
+    expected["text"] = 2 * expected.pop("I(2 * text)")
+    assert results.get_margeff().margeff.to_dict() == pytest.approx(expected.to_dict())
+    assert list(results.marginal_means("rank").summary_frame().index) == list("cba")
