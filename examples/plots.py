@@ -1,4 +1,4 @@
-"""Draw every plot for a fit with 1,000 candidates and 10,000 groups, and the README's figure.
+"""Draw every plot for a fit with 1,000 candidates and 10,000 groups.
 
 Run ``python examples/plots.py FOLDER``.
 """
@@ -25,5 +25,7 @@ for size, n_groups, group_size in (("small", 100, 5), ("large", 10_000, 2)):
     results = model.fit()
     for name in ("coefficients", "shrinkage", "random_effects", "convergence", "residuals"):
         getattr(results, f"plot_{name}")().savefig(folder / f"{name}_{size}.png", dpi=110)
+    results.plot_effect("x4").savefig(folder / f"effect_{size}.png", dpi=110)
     if size == "small":
+        results.average().plot().savefig(folder / "average_small.png", dpi=110)
         results.bootstrap(20, seed=0).plot().savefig(folder / "bootstrap_small.png", dpi=110)

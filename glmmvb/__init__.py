@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ._model import BayesAdaptiveLassoGLMM
     from ._results import BayesAdaptiveLassoGLMMResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BayesAdaptiveLassoGLMM",
     "BayesAdaptiveLassoGLMMResults",

@@ -38,6 +38,12 @@ class Priors(Recorded):
         10⁴ if only the degrees of freedom are set.
     scale_prior : (shape, scale), optional
         An inverse-Gamma prior on the residual variance of the normal family.
+
+    Notes
+    -----
+    By default r follows an extended BIC, s is 1e-10 of a standard error, and the priors on Q
+    and on the scale are flat. With ``method="paper"``, r has a Gamma(1, 0.001) prior, s is
+    1e-5, Q has a Wishart(u + 1, 10⁴ I) prior for u effects, and the scale's is (0, 0).
     """
 
     sparsity: float = 1.0

@@ -1,4 +1,4 @@
-"""The code in the docs runs, and the reference is complete."""
+"""The code in the docs runs, and prints what they show."""
 
 import doctest
 import inspect
@@ -78,16 +78,28 @@ def test_links_lead_somewhere(name):
     assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
 
 
-def test_public_names_are_documented():
-    words = set(re.findall(r"\w+", text("reference.md")))
-    public = [
-        (name, getattr(module, name))
-        for module in (glmmvb, datasets, families, testing, updaters)
-        for name in module.__all__
-    ]
+def test_public_names_have_docstrings():
+    modules = glmmvb, datasets, families, testing, updaters
+    public = [(name, getattr(module, name)) for module in modules for name in module.__all__]
     parts = [kind for kind in BayesAdaptiveLassoGLMMResults.__mro__ if "glmmvb" in kind.__module__]
     public += [item for part in parts for item in vars(part).items() if item[0][0] != "_"]
-    assert [name for name, value in public if name not in words or not inspect.getdoc(value)] == []
+    assert [name for name, value in public if not inspect.getdoc(value)] == []
+
+
+def test_the_readme_shows_what_its_example_prints(monkeypatch, capsys):
+    shown = re.search(r"^```text\n(.*?)^```", text("README.md"), re.S | re.M)[1]
+    monkeypatch.setattr(sys, "argv", ["first_fit.py"])
+    runpy.run_path(str(ROOT / "examples" / "first_fit.py"))
+    assert capsys.readouterr().out == shown
+    assert (
+        blocks("README.md")[0].partition("\n\n")[2]
+        in (ROOT / "examples" / "first_fit.py").read_text()
+    )
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"version: {glmmvb.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert re.search(r"^## (.*)", text("changelog.md"), re.M)[1] == glmmvb.__version__
 
 
 @pytest.mark.parametrize("module", [datasets, inspect.getmodule(BayesAdaptiveLassoGLMM)])

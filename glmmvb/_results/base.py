@@ -84,7 +84,10 @@ class Base(LikelihoodModelResults):
 
     @property
     def posterior(self) -> Posterior:
-        """The six factors: coefficients, effects, precision, shrinkage, dispersion and shape."""
+        """The six factors, in the units of the data.
+
+        Its fields are coefficients, effects, precision, shrinkage, dispersion and shape.
+        """
         return self._estimates.posterior
 
     @property
@@ -119,7 +122,12 @@ class Base(LikelihoodModelResults):
 
     @property
     def shrinkage(self) -> pd.Series:
-        """E[λ] for each column: 0 if it is unpenalized, and shared within a term."""
+        """E[λ] for each coefficient in the units of the data; 0 if it is unpenalized.
+
+        The columns of a term that enters whole share one value, which belongs to the root mean
+        square of the term's part of the linear predictor. That of a dropped term is huge, and
+        says nothing about it: see `evidence`.
+        """
         return pd.Series(self.posterior.shrinkage.mean, self.params.index, copy=True)
 
     @property
@@ -197,7 +205,14 @@ class Base(LikelihoodModelResults):
 
     @property
     def history(self) -> pd.DataFrame:
-        """One row for each iteration, with the ``objective``, and ``reentry`` where it may fall."""
+        """One row for each iteration of the main loop.
+
+        ``objective`` is the variational bound, up to a constant. ``change`` is the length of the
+        step, which is compared with ``tol``. ``n_terms`` counts the penalized terms kept, and
+        ``r`` is E[r]. ``variance`` is the total of the random effects in internal units, and
+        ``nodes`` the size of the grid. ``reentry`` says that the terms, their design effects or
+        the likelihood (to REML) changed just before, so the objective may have fallen.
+        """
         return pd.DataFrame(self._estimates.history).set_index("iteration")
 
     @cached_property

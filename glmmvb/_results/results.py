@@ -24,9 +24,20 @@ class BayesAdaptiveLassoGLMMResults(
         For the negative binomial family, the θ of the variance μ + μ²/θ.
     nobs : float
         The number of observations, counting frequency weights.
+    df_model, df_resid : float
+        The kept columns without the constant, and the observations less all kept columns.
     converged : bool
+        Whether the fit has converged.
     n_iter : int
-    method : str
+        The iterations of the main loop.
+    method, reml, cov_type
+        As given to ``fit``.
+    use_t : bool
+        Whether tests and intervals use the t distribution.
+
+    Notes
+    -----
+    ``f_test`` is that of statsmodels.
     """
 
 

@@ -18,7 +18,7 @@ _ROUNDING = 1e-14  # of the loss
 class ProfiledCoefficients(CoefficientUpdater):
     """The default: a proximal Newton step with the random effects profiled out.
 
-    It maximizes g'd - d'Id/2 - Σ E[λ_j] |β_j + d_j| over d, where g and I are the
+    It maximizes ``g'd - d'Id/2 - Σ E[λ_j] |β_j + d_j|`` over d, where g and I are the
     gradient and the information of the marginal likelihood.
     """
 
@@ -29,7 +29,7 @@ class ProfiledCoefficients(CoefficientUpdater):
 class CoordinateDescent(CoefficientUpdater):
     """The article's step: Tseng and Yun's coordinate gradient descent at fixed q(b).
 
-    It minimizes f(β) + Σ E[λ_j] |β_j| with f = -E log p(y | β, b). Each coordinate moves
+    It minimizes ``f(β) + Σ E[λ_j] |β_j|`` with f = -E log p(y | β, b). Each coordinate moves
     along d = median((λ - f')/f'', -β, (-λ - f')/f''), by the Armijo rule with first
     step 1, δ = 0.5, ϱ = 0.1 and γ = 0. The article's f is for a normal q(b). Under
     another, f is tilted so that its gradient is the true one.

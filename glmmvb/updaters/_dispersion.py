@@ -29,7 +29,7 @@ class NewtonDispersion(DispersionUpdater):
 class InverseGammaDispersion(DispersionUpdater):
     """The article's conjugate update for the normal family, under ``Priors.scale_prior``.
 
-    The shape is α₀ + n/2 and the scale β₀ + (|y - Xβ - Zμ|² + tr(ZΣZ'))/2. Without a
+    The shape is α₀ + n/2 and the scale ``β₀ + (|y - Xβ - Zμ|² + tr(ZΣZ'))/2``. Without a
     prior, α₀ = β₀ = 0.
     """
 

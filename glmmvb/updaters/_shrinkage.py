@@ -9,9 +9,9 @@ from ._state import State
 
 
 class GammaShrinkage(ShrinkageUpdater):
-    """The adaptive lasso: q(λ_j) = Gamma(r + d_j, |β_j| + s).
+    """The adaptive lasso: ``q(λ_j) = Gamma(r + d_j, |β_j| + s)``.
 
-    d_j is the number of columns of term j, and |β_j| its size. If ``Priors.s_prior``
+    d_j is the number of columns of term j, and ``|β_j|`` its size. If ``Priors.s_prior``
     is set, q(s) = Gamma(shape + p r, rate + Σ E[λ_j]) is updated along with it.
     """
 
