@@ -216,8 +216,8 @@ class Margins(Hypotheses):
         )
 
     def _caveats(self) -> list[str]:
-        unfinished = ["Warning: The fit did not converge."] * (not self.converged)
-        return [_SHRUNK] * self._estimates.penalized + unfinished
+        warned = [f"Warning: {text}" for kind, text in self._estimates.notes if kind != "remark"]
+        return [_SHRUNK] * self._estimates.penalized + warned
 
     def _outcomes(self) -> dict[Any, Outcome]:
         if (categories := self._specification.labels.categories) is None:

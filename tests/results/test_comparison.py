@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import fit, misfit_ignored, model
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from glmmvb import Priors, datasets, families, updaters
 
@@ -89,6 +89,11 @@ def test_bounds(frame):
         full(frame, LARGE, **rough).compare_lr_test(full(frame, **rough))
 
 
+def related(frame):
+    kinship = pd.DataFrame(np.eye(40) + 0.5 * np.eye(40)[::-1])
+    return model(frame, "y ~ x1 + (1 | group)", "gaussian", relatedness={"group": kinship})
+
+
 def without(frame, row):
     return frame.assign(x1=frame.x1.mask(frame.index == row))
 
@@ -105,6 +110,7 @@ def without(frame, row):
         (lambda d: full(d, family="gaussian"), "no special case"),
         (lambda d: full(d, LARGE), "fewer parameters"),
         (lambda d: model(d, SMALL, priors=Priors(wishart_df=3)).fit(), "a prior"),
+        (lambda d: related(d).fit(penalized=False), "random effects of 'group'"),
         (lambda d: sm.OLS.from_formula("y ~ x1", d).fit(), "the family"),
     ],
 )
@@ -126,3 +132,19 @@ def test_a_fixed_power_must_be_the_same(frame):
     )
     with pytest.raises(ValueError, match="no special case"):
         large.compare_lr_test(small)
+
+
+def test_thresholds_stand_for_the_intercept(frame):
+    frame["y"] = frame.y.clip(0, 2)
+    large, small = (
+        full(frame, f"y ~ {x} + (1 | group)", "ordinal") for x in ("x1 + x2", "I(x1 + 5)")
+    )
+    assert large.compare_lr_test(small).statistic == pytest.approx(2 * (large.llf - small.llf))
+
+
+def test_an_unfinished_fit_has_no_likelihood_ratio_and_no_profile(frame):
+    with pytest.warns(ConvergenceWarning):
+        stopped = full(frame, LARGE, callback=lambda info: True, start_params=np.zeros(5))
+    for call in (lambda: stopped.compare_lr_test(full(frame)), stopped.variance_intervals):
+        with pytest.raises(ValueError, match="did not converge"):
+            call()

@@ -243,3 +243,38 @@ def test_variables_of_every_kind(data):
     expected["text"] = 2 * expected.pop("I(2 * text)")
     assert results.get_margeff().margeff.to_dict() == pytest.approx(expected.to_dict())
     assert list(results.marginal_means("rank").summary_frame().index) == list("cba")
+
+
+def test_a_dropped_interaction_leaves_no_empty_cell(data):
+    with pytest.warns(CollinearityWarning):
+        results = fit(
+            data.query("f != 'c' or year == 2020"), "y ~ f * C(year) + x1 + x2 + (1 | group)"
+        )
+    means = results.marginal_means("f")
+    assert means.contrasts().coef.notna().all() and "Warning:" in str(means)
+
+
+def test_the_error_of_a_difference_of_mean_counts(data):
+    results = full(data, "y ~ 0 + f + (1 | group)")
+    slope = np.exp(results.params) * [1, -1, 0]
+    found = results.marginal_means("f").contrasts().loc["a - b"]
+    assert found.std_err == pytest.approx(np.sqrt(slope @ results.cov_params() @ slope))
+    assert found.z == pytest.approx(results.t_test([1, -1, 0]).tvalue.item())
+
+
+def test_weights_count_as_rows_and_a_step_stays_in_the_range(data):
+    data["w"], data["dose"] = 1 + 3 * (data.x1 > 0), data.dose - data.dose.min()
+    formula = "y ~ x1 + I(dose**1.5) + (1 | group)"  # which is not defined below the least dose
+    weighted, repeated = (
+        full(data, formula, freq_weights="w"),
+        full(data.loc[data.index.repeat(data.w)], formula),
+    )
+    found, expected = (r.get_margeff().summary_frame().iloc[:, :2] for r in (weighted, repeated))
+    assert_allclose(found, expected, rtol=1e-3, equal_nan=False)
+
+
+def test_a_linear_effect_has_the_t_test_of_its_coefficient(data):
+    results = model(data[:48], "y ~ x1 + male + (1 | group)", "gaussian").fit(
+        penalized=False, reml=True
+    )
+    assert_allclose(results.get_margeff().pvalues, results.pvalues.iloc[1:], rtol=1e-4)

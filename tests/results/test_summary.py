@@ -111,3 +111,14 @@ def test_latex_escapes_names_and_lets_a_long_table_break():
     assert r"{*}$\beta$ $\geq$ 5\% & 1" in short and r"\begin{table}" in short
     long = Summary("", [table("", ["", "a"], [["x" * 100, "1"]] * 70)], []).as_latex()
     assert r"\begin{table}" not in long and long.count(r"\begin{tabular}{p{") == 4
+
+
+@misfit_ignored
+def test_a_design_effect_is_shown_where_it_has_raised_a_threshold():
+    data = datasets.simulate([0.5, 0, 0, 0], family="negativebinomial", intercept=2, seed=0)
+    results = fit(data, "y ~ . + (1 | group)")
+    shown = results.summary().tables[-1]["Design effect"].astype(float)
+    assert shown.to_numpy() == pytest.approx(
+        results.evidence.design_effect[shown.index].values, abs=0.005
+    )
+    assert shown.min() > 2

@@ -173,3 +173,24 @@ def test_refusals_of_a_prediction_interval(frame):
     for size, message in ((0, "must be positive"), (2, "neither trials nor")):
         with pytest.raises(ValueError, match=message):
             results.get_prediction().conf_int(obs=True, size=size)
+
+
+def test_shares_with_precision_weights_and_relatedness(frame):
+    weights, kinship = 1 + frame.group % 2, pd.DataFrame(3 * np.eye(40))
+    plain = full(frame, var_weights=weights)
+    variance = plain.cov_re.iloc[0, 0]
+    assert float(plain.icc) == pytest.approx(variance / (variance + 0.75 * plain.scale))
+    related = full(frame, var_weights=weights, relatedness={"group": kinship})
+    assert_allclose(related.icc, plain.icc, rtol=1e-3)
+
+
+def test_the_noise_of_a_beta_binomial():
+    data, rng = (
+        datasets.simulate([0.5], n_groups=40, family="beta", seed=0),
+        np.random.default_rng(0),
+    )
+    data["s"] = rng.binomial(20, data.y)
+    results = full(data.assign(t=20 - data.s), "s + t ~ x1 + (1 | group)", "betabinomial")
+    mean, variance = data.s.mean() / 20, results.cov_re.iloc[0, 0]
+    noise = np.pi**2 / 3 + 1 / ((1 + results.family_params["phi"]) * mean * (1 - mean))
+    assert float(results.icc) == pytest.approx(variance / (variance + noise))
