@@ -6,6 +6,7 @@ from .._select.entry import Readmission
 from .._select.judgement import Judgement
 from .._select.pricing import is_adaptive, width_discount
 from .._select.proposal import approach
+from .._select.saturation import saturated
 from .._util import Array
 from ..updaters import State
 from ..updaters._newton import distance
@@ -61,10 +62,37 @@ class Review(Readmission):
         """Weigh the evidence, and take that of a kept term that is in doubt from a refit."""
         updaters, state = updaters.for_search(state)
         judged = Judgement(state, updaters)
+        steep = [
+            t for t in saturated(state, np.flatnonzero(judged.failing)) if self._rescues(judged, t)
+        ]
         for term in judged.hidden():
-            if judged.kept[term] and (own := self._own_fit(judged, term)) is not None:
+            if (
+                judged.kept[term]
+                and term not in steep
+                and (own := self._own_fit(judged, term)) is not None
+            ):
                 judged.adopt(term, own)
         return judged
+
+    def _rescues(self, judged: Judgement, term: int) -> bool:
+        """Judge a saturated term from the fit without it, if that shows Wald's statistic to fail.
+
+        The score there can be too large for a rare column, so the likelihood ratio bounds it.
+        """
+        state, others = judged.state, judged.kept & (np.arange(len(judged.kept)) != term)
+        # What is left of saturated coefficients would be a wild start.
+        start = state.replace(
+            coefficients=state.problem.null_predictor * state.problem.columns.intercept
+        )
+        if (without := self._fit_of(others, start, judged.updaters)) is None:
+            return False
+        ratio = 2 * (state.integral.bound - without.state.integral.bound)
+        statistic = min(ratio, without.statistic[term])
+        if not statistic > max(judged.statistic[term], without.threshold[term]):
+            return False
+        judged.adopt(term, without)
+        judged.statistic[term] = statistic
+        return True
 
     def _move(self, judged: Judgement, tempering: Array) -> State | None:
         """Return the state to go on from, or None if the terms and their `tempering` are right."""
@@ -101,8 +129,11 @@ class Review(Readmission):
 
     def _own_fit(self, judged: Judgement, term: int) -> Judgement | None:
         """Judge an unpenalized fit of the kept terms and this one, if that converges."""
-        state, updaters, terms = judged.state, judged.updaters, judged.state.problem.terms
+        terms = judged.state.problem.terms
         chosen = terms.closure(judged.kept | (np.arange(terms.count) == term))
+        return self._fit_of(chosen, judged.state, judged.updaters)
+
+    def _fit_of(self, chosen: Array, state: State, updaters: Updaters) -> Judgement | None:
         if (key := chosen.tobytes()) not in self.own_fits:
             held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
             start = held.update("effects", untempered(state).replace(shrinkage=only(chosen)))

@@ -144,8 +144,8 @@ class Family(Recorded, ABC):
         raise self._missing("saturated", "deviance residuals")
 
     def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
-        """Return P(Y < y) and P(Y <= y). Quantile residuals need them."""
-        raise self._missing("cdf", "quantile residuals")
+        """Return P(Y < y) and P(Y <= y). Quantile residuals and prediction intervals need them."""
+        raise self._missing("cdf", "quantile residuals and prediction intervals")
 
     def sample(
         self, rng: np.random.Generator, mean: Array, trials: Array, dispersion: float

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from glmmvb import Priors, datasets, updaters
 from glmmvb._select.evidence import weigh
@@ -261,3 +262,15 @@ def test_placebos_in_grunfelds_panel():
     found = [set(fit(data, "invest ~ . + (1 | firm)", "gaussian").selected) for data in frames]
     assert all(kept >= {"value", "capital"} for kept in found)
     assert sum(len(kept) > 2 for kept in found) <= 2
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_perfect_predictor_stays_though_its_wald_statistic_vanishes(seed):
+    data = datasets.simulate([0, 0, 0], n_groups=30, group_size=12, seed=seed)
+    data["y"] = data.x1 > 0
+    with pytest.warns(PerfectSeparationWarning, match="x1"):
+        results = fit(data, "y ~ . + (1 | group)", "binomial")
+    assert results.converged and results.selected == ["x1"]
+    # The score statistic of a logistic model without random effects is n r².
+    score = len(data) * data.x1.corr(data.y) ** 2
+    assert results.evidence.loc["x1", "statistic"] == pytest.approx(score, rel=0.05)
