@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._util import Array
 
@@ -120,6 +121,11 @@ class Design:
     def response(self) -> tuple[Array, Array, Array | None]:
         """All that a density may need of each row."""
         return self.y, self.trials, self.var_weights
+
+    def dense(self, columns: Any) -> Array:
+        """Return a copy of some columns of `exog`, as floats."""
+        part = self.exog[:, columns]
+        return np.array(part.toarray() if sparse.issparse(part) else part, dtype=float)
 
     def effects(self, kept: Array) -> list[Array]:
         """Return each factor's effects, if these `slopes` are kept."""

@@ -1,7 +1,6 @@
 """Find the columns that predict some responses perfectly."""
 
 import numpy as np
-from scipy import sparse
 
 from .._design.design import Design
 from .._linear import times
@@ -27,13 +26,13 @@ def separating(design: Design, state: State) -> list[str]:
         # A dummy separates if all the responses off the bound are on one side of it.
         count = np.count_nonzero(rows)
         for j in np.flatnonzero(((totals == 0) | (totals == count)) & usable)[:_MOST]:
-            column = _column(design, j)
+            column = design.dense([j])[:, 0]
             level, ends = column[rows], (column.min(), column.max())
             if ends[0] < ends[1] and (level == level[0]).all() and level[0] in ends:
                 found[design.names[j]] = None
         for term in design.terms:
             if len(term.columns) > 1 and totals[list(term.columns)].sum() == count:
-                others = sum((_column(design, j) for j in term.columns), np.zeros(len(rows)))
+                others = sum((design.dense([j])[:, 0] for j in term.columns), np.zeros(len(rows)))
                 if (others[rows] == 1).all() and others.min() == 0 and others.max() == 1:
                     found[term.name] = None
     return list(found) or _separating_together(design, state, inside)
@@ -61,8 +60,3 @@ def _separating_together(design: Design, state: State, inside: list[Array]) -> l
     size = np.abs(direction)
     size[design.constant[columns.source[active]] != 0] *= 1e-3
     return [design.names[j] for j in columns.source[active[size >= _NAMED * size.max()]]]
-
-
-def _column(design: Design, j: int) -> Array:
-    column = design.exog[:, [j]]
-    return (column.toarray() if sparse.issparse(column) else column)[:, 0]

@@ -22,7 +22,7 @@ from .._util import Array
 from ..families._density import observations
 from ..updaters import State
 from .controls import Controls
-from .wald import chi_squared, critical_value, hotelling
+from .wald import chi_squared, critical_value, hotelling, two_sided
 
 _LEAST_CLUSTERS = 5  # for the default; fewer would double every interval, so smaller units serve
 # A fitted column takes this many more rows' worth from the residuals for each unit of the design
@@ -195,7 +195,7 @@ def double_selection(
     for name, columns in wanted.items():
         found = debiaser.estimate(columns)
         error = np.sqrt(np.diag(found.cov))
-        p_values = 2 * special.stdtr(found.df, -np.abs(found.coef / error))
+        p_values = two_sided(found.coef / error, found.df)
         rows |= {design.names[j]: (np.nan,) * 4 for j in columns}
         figures = zip(found.coef, error, p_values, found.df)
         rows |= dict(zip((design.names[j] for j in found.columns), figures))

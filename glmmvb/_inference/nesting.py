@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._design.design import Design, Grouping
 from .._util import Array
@@ -33,8 +32,7 @@ class Nested(NamedTuple):
 
     @property
     def exog(self) -> Array:
-        columns = self.design.exog[:, self.support]
-        return np.asarray(columns.toarray() if sparse.issparse(columns) else columns, dtype=float)
+        return self.design.dense(self.support)
 
 
 def same_rows(first: Design, second: Design) -> bool:
@@ -63,11 +61,12 @@ def spans(outer: Array, inner: Array) -> bool:
     return bool((np.linalg.norm(left, axis=0) <= _SAME * np.linalg.norm(inner, axis=0)).all())
 
 
-def is_on_the_edge(full: Nested, restricted: Nested, thresholds: bool) -> bool:
+def is_on_the_edge(full: Nested, restricted: Nested) -> bool:
     """Say whether the restriction puts a parameter at the edge of its range, as a zero variance.
 
-    Refuse a model that is not within the other. `thresholds` stand for an intercept.
+    Refuse a model that is not within the other.
     """
+    thresholds = traits(full.family).ordered  # which stand for an intercept
     outer = np.c_[full.exog, np.ones((len(full.design.y), int(thresholds)))]
     shift = restricted.design.offset - full.design.offset
     shift = shift * (not np.allclose(restricted.design.offset, full.design.offset, 1e-12, 1e-12))

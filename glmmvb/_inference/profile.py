@@ -16,10 +16,10 @@ from .._linear import bounded_step, definite
 from .._util import Array
 from ..updaters import Precision, State
 from ..updaters._factors import point_mass
+from ..updaters._newton import RADIUS
 from ..updaters._six import Updaters
 
 _STEPS, _HALVINGS, _TRIES = 50, 8, 40  # of a climb, of one of its steps, and for one end
-_RADIUS = 0.7  # of a step, in `Integral.scales`, as in the fit
 _SETTLED = 1e-4  # a gain in log-likelihood
 _CLOSE = 2e-3  # of the signed root of the deviance, which is in standard errors
 _NUDGE, _GROWTH = 0.02, 3.0  # the least move within a bracket, and the most before there is one
@@ -176,7 +176,7 @@ def _newton_step(state: State, target: _Target | None) -> tuple[Array, Array, fl
             bend = target.matrix.T @ target.matrix - np.outer(slope, slope)
             back = np.linalg.lstsq(target.matrix, target.direction(state.nuisance), rcond=None)[0]
             curvature = curvature + pull @ back * bend / target.value(state.nuisance)
-    move = free @ bounded_step(free.T @ curvature @ free, pull @ free, _RADIUS)
+    move = free @ bounded_step(free.T @ curvature @ free, pull @ free, RADIUS)
     change = np.zeros(len(state.coefficients))
     change[state.active] = own - response @ move
     return change, move, gradient[:k] @ own / 2 + move @ (pull - curvature @ move / 2)

@@ -19,6 +19,11 @@ def critical_value(alpha: float, df: Any = None) -> Any:
     return special.stdtrit(df, 1 - alpha / 2)
 
 
+def two_sided(z: Any, df: Any = None) -> Any:
+    """Return the two-sided p-value of a z-score, or of a t statistic."""
+    return 2 * (special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z)))
+
+
 def principal_contrasts(cov: Array) -> Array:
     """Return rows that make the estimates independent and standard, one for each unit of rank.
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._design.design import Design
 from .._util import Array, suggest
@@ -89,17 +88,12 @@ class Covariates:
         hint = suggest(name, self.names)
         raise ValueError(f"{name!r} is not a variable of the fixed effects.{hint}")
 
-    def design_columns(self, places: Array) -> Array:
-        """Return a dense copy of some columns of the design."""
-        columns = self.design.exog[:, places]
-        return np.array(columns.toarray() if sparse.issparse(columns) else columns, dtype=float)
-
     def column(self, name: str) -> pd.Series:
         """Return a variable's values in the fitted rows."""
         if name in self.plain:
             own = self.plain[name]
             parts = [own, *(j for j, origin in self.origins.means if origin == own)]
-            return pd.Series(self.design_columns(np.array(parts)).sum(axis=1))
+            return pd.Series(self.design.dense(parts).sum(axis=1))
         if self.origins.kept is None or name not in self.origins.kept:
             raise ValueError(f"{name!r} is not a single column of numbers or labels.")
         return unpacked(self.origins.kept[name])

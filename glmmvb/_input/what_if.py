@@ -33,7 +33,7 @@ class WhatIf:
 
     def __init__(self, covariates: Covariates, columns: Array) -> None:
         self.covariates, self.design, origins = covariates, covariates.design, covariates.origins
-        self.exog = covariates.design_columns(columns)
+        self.exog = self.design.dense(columns)
         self._places = {j: place for place, j in enumerate(columns.tolist())}
         names = tuple(self.design.names[j] for j in columns)
         self._fixed = list(self._blocks((origins.fixed,) if origins.fixed else (), names))

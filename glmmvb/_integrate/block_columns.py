@@ -14,8 +14,8 @@ from .._random.clusters import Block
 from .._util import CACHE_SIZE, Array
 from .integral import Quadratic
 
-# Scattering a product costs about 16 times as much as forming it in a dense one. So it pays
-# while a cluster meets less than a quarter of the columns.
+# Scattering a product costs many times as much as forming it in a dense one. So it is done only
+# while a cluster meets less than this share of the columns, and a sixteenth of their products.
 _WORTH_SCATTERING = 0.25
 _SCATTERED_AT_ONCE = 2**20  # products, which bounds the memory
 
@@ -30,15 +30,12 @@ class BlockColumns:
     def __init__(self, block: Block, subset: Subset) -> None:
         self.block, self.width = block, subset.width
         self.held = self.width  # how many fixed columns each cluster holds
-        self._fixed = np.empty((self.width + len(block.exog), block.rows.size))
-        self._fixed[: self.width] = subset.rows(block.flat(block.rows)).T
-        self._fixed[self.width :] = block.flat(block.exog)
-        weights = block.flat(block.weights)
+        both = np.empty((self.width + len(block.exog), block.rows.size))
+        both[: self.width] = subset.rows(block.flat(block.rows)).T
+        both[self.width :] = block.flat(block.exog)
+        self._fixed, weights = both[: self.width], block.flat(block.weights)
         # The columns that each cluster holds and the random ones, times the rows' weights.
-        self.weighted = self._fixed
-        if not weights.min() == 1 == weights.max():
-            self.weighted = self._fixed * weights
-        self._fixed = self._fixed[: self.width]
+        self.weighted = both if weights.min() == 1 == weights.max() else both * weights
 
     def gram(self, weights: Array) -> Array:
         """Return X' diag(weights) X."""

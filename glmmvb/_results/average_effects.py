@@ -41,13 +41,14 @@ class AverageEffects:
         """Yield the effects; NaN for one that the model does not define."""
         what_if, covariates = self.what_if, self.what_if.covariates
         for name in covariates.names:
-            if not what_if.depends_on(name) and name in covariates.plain:
+            is_dropped = not what_if.depends_on(name)
+            if is_dropped and name in covariates.plain:
                 yield from ((name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
                 continue
             for change in changes_of(
                 covariates, name, self._held.get(name), self.dummy, self.count
             ):
-                if not what_if.depends_on(name):
+                if is_dropped:
                     yield from ((change.name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
                 else:
                     yield from self._effects(name, change)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 
 from .._design.design import kept_effects
 from .._fit.estimates import Estimates, Posterior
 from .._fit.methods import Options
+from .._inference.wald import two_sided
 from .._util import Array
 from ..families._base import is_built_in, traits
 from .evidence import evidence_table, slope_table
@@ -146,9 +146,7 @@ class Base(LikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, conditional on the selection; NaN where dropped."""
-        if (df := self._df) is None:
-            return 2 * special.ndtr(-self.tvalues.abs())
-        return 2 * special.stdtr(df, -self.tvalues.abs())
+        return two_sided(self.tvalues, self._df)
 
     @property
     def _df(self) -> Array | None:

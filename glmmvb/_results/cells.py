@@ -51,7 +51,7 @@ class Table:
 
     def frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(self.rows, columns=self.header)
-        return frame.set_index(self.header[: self.align.count("l")]) if self.header else frame
+        return frame.set_index(self.header[: self.labels]) if self.header else frame
 
     def fitting(self, width: int, least_label: int) -> list["Table"]:
         """Return the table in parts that leave `least_label` of `width` characters to the labels.

@@ -10,7 +10,6 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from .._inference.nesting import Nested, is_on_the_edge, plain_log_likelihood, same_rows, spans
-from ..families._base import traits
 from ..families._density import Density
 from .conditional import LABEL
 from .further import FurtherFits
@@ -18,6 +17,7 @@ from .specification import Specification
 
 _NOISE = 0.02  # of a log-likelihood, from the quadrature and the stopping rule
 _FLAT = 1e-6  # a gain that is none: the estimate itself is on the boundary
+_SAME_VOLUME = 1e-6  # a difference of log-determinants that is rounding
 
 
 class LikelihoodRatio(NamedTuple):
@@ -151,7 +151,7 @@ def _check_nested(full: _Fit, small: _Fit) -> bool:
             "One log-likelihood is exact and the other a lower bound, so their difference would "
             "hold the error of that bound. Use wald_test or variance_intervals."
         )
-    return is_on_the_edge(full.model, small.model, traits(full.model.family).ordered)
+    return is_on_the_edge(full.model, small.model)
 
 
 def _same_columns(first: Nested, second: Nested) -> bool:
@@ -161,7 +161,7 @@ def _same_columns(first: Nested, second: Nested) -> bool:
         return False
     lengths = np.linalg.norm(one, axis=0)
     change = np.linalg.lstsq(one / lengths, other, rcond=None)[0] / lengths[:, None]
-    return bool(abs(np.linalg.slogdet(change)[1]) < _FLAT)
+    return bool(abs(np.linalg.slogdet(change)[1]) < _SAME_VOLUME)
 
 
 def _test(full: _Fit, small: _Fit, on_the_edge: bool) -> LikelihoodRatio:

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from .._inference.wald import critical_value
+from .._inference.wald import critical_value, two_sided
 from .._util import Array
 from .cells import interval_header, number, p_value, table
 from .tables import Summary
@@ -37,8 +36,7 @@ class MarginalEffects:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values; NaN where dropped."""
-        z = -self.tvalues.abs()
-        return 2 * (special.ndtr(z) if self._df is None else special.stdtr(self._df, z))
+        return two_sided(self.tvalues, self._df)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals; NaN where dropped.

@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
-from .._inference.wald import critical_value
+from .._inference.wald import critical_value, two_sided
 from .._util import Array, check_choice
 from .cells import interval_header, number, p_value, table
 from .conditional import NOTE, labelled
@@ -90,7 +89,7 @@ class MarginalMeans:
         )
         if self._which == "mean":
             change, error = differences(predictor.mean(), predictor.outcome_root())
-        p = 2 * (special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z)))
+        p = two_sided(z, df)
         half = critical_value(alpha, df) * error
         columns = {"coef": change, "std_err": error, "z": z, "pvalue": p}
         columns["pvalue_adj"] = _adjusted(p, z, df, len(levels), adjust)

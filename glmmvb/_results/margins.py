@@ -24,7 +24,7 @@ from .marginal_means import MarginalMeans
 from .predictor import Outcome, Predictor, mean_response
 
 _POINTS = 101  # of a curve
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # of a column's size, after it was split at its group means and added up again
 _SHRUNK = "They rest on shrunk coefficients; call refit() first to remove the shrinkage."
 
 

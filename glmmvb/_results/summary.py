@@ -14,6 +14,7 @@ from .tables import Summary, ratios
 
 _SHORT = 10  # dropped terms, up to which all are listed
 _NEAREST = 5  # of more, those that are
+_FEW_COLUMNS = 20  # up to which the redundant ones are listed
 _NOTABLE = 1.1  # a design effect that is worth a column
 
 
@@ -148,7 +149,7 @@ class Summaries(Hypotheses):
         frame, rows = self.summary_frame(alpha), []
         tests = ["df", "t", "P>|t|"] if self.use_t else ["z", "P>|z|"]
         header = ["", "Coef.", "Std.Err.", *tests, *interval_header(alpha)]
-        listed = self._estimates.redundant if show_all or len(frame) <= 2 * _SHORT else ()
+        listed = self._estimates.redundant if show_all or len(frame) <= _FEW_COLUMNS else ()
         for row in frame[frame["selected"] | np.isin(np.arange(len(frame)), listed)].itertuples():
             cells = [number(row.coef), number(row.std_err)] if row.selected else ["0", "redundant"]
             cells += [number(row.df, 1)] if self.use_t else []

@@ -19,7 +19,7 @@ from . import _lasso as lasso
 from ._problem import REACH
 from ._state import MOVING, State
 
-_RADIUS = 0.7  # of the trust region, in `Integral.scales`; so a deviation stays off zero
+RADIUS = 0.7  # of the trust region, in `Integral.scales`; so a deviation stays off zero
 _ENTRANTS = 100  # dropped terms that may join the working set at once
 # A well-determined σ has the log-likelihood -m log σ - S/2σ², on which plain Newton creeps up
 # and leaps down. Near the optimum, taking this multiple of gradient / σ off the information
@@ -177,5 +177,5 @@ def _nuisance_move(
     bend = np.minimum(bend, _MOST_BEND * np.abs(information.diagonal()))
     if free.any():
         scaled = ((information - np.diag(bend)) * scales * scales[:, None])[free][:, free]
-        move[free] = scales[free] * bounded_step(scaled, (gradient * scales)[free], _RADIUS)
+        move[free] = scales[free] * bounded_step(scaled, (gradient * scales)[free], RADIUS)
     return move
