@@ -13,6 +13,7 @@ of freedom, group means, and the options that go with them. Format 5 puts a SHA-
 payload, and adds what a formula needs to read new rows safely. Format 6 adds candidate slopes, and
 the average over models. Format 7 adds ordinal levels, precision weights and relatedness.
 Format 8 adds the table's columns that a formula transforms, for marginal means and effects.
+Format 9 adds the false discovery rate, and the p-values of the evidence.
 """
 
 import contextvars
@@ -27,7 +28,7 @@ from typing import Any
 
 from scipy import sparse
 
-FORMAT = 8
+FORMAT = 9
 _FIRST_WITH_CHECKSUM, _CHECKSUM = 5, 32  # the version, and the bytes
 _TIME_ZONES: dict[str, Callable[..., datetime.tzinfo]] = {
     "_p": lambda zone, *offsets: zoneinfo.ZoneInfo(zone),
@@ -134,6 +135,10 @@ def _from_format_7(tag: str, fields: dict[str, Any]) -> Record:
     return tag, fields | {"kept": None} if tag == "formula reader" else fields
 
 
+def _from_format_8(tag: str, fields: dict[str, Any]) -> Record:
+    return tag, fields | {"fdr": None} if tag == "options" else fields
+
+
 # _MIGRATIONS[v] turns a record of format v into one of format v + 1.
 _MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     1: _from_format_1,
@@ -143,6 +148,7 @@ _MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
     5: _from_format_5,
     6: _from_format_6,
     7: _from_format_7,
+    8: _from_format_8,
 }
 _reading = contextvars.ContextVar("format", default=FORMAT)
 

@@ -50,6 +50,7 @@ class Options:
     reml: bool = False
     cov_type: str = "model"
     mundlak: bool = False
+    fdr: float | None = None
 
     @property
     def whole_terms(self) -> bool:
