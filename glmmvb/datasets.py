@@ -1,5 +1,6 @@
-"""A real data set, and a simulator."""
+"""Two real data sets, and a simulator."""
 
+from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from ._input.options import read_family
 from ._util import check_choice
 
-__all__ = ["load_six_cities", "simulate"]
+__all__ = ["load_insurance", "load_six_cities", "simulate"]
 
 # Children by their wheezing at ages 7, 8, 9 and 10, from no-no-no-no, no-no-no-yes, ...
 # to yes-yes-yes-yes. The first row is for mothers who did not smoke.
@@ -16,6 +17,31 @@ _SIX_CITIES = (
     (237, 10, 15, 4, 16, 2, 7, 3, 24, 3, 3, 2, 6, 2, 5, 11),
     (118, 6, 8, 2, 11, 1, 6, 4, 7, 3, 3, 1, 4, 2, 4, 7),
 )
+
+
+def load_insurance() -> pd.DataFrame:
+    """Return whether 1,410 rice farmers in China bought a weather insurance.
+
+    Returns
+    -------
+    DataFrame
+        The response is ``takeup_survey`` (0 or 1). Each farmer lives in a natural village,
+        ``address``, within an administrative ``village``. The other ten columns are the
+        household's size (``agpop``) and rice area (``ricearea_2010``); its head's ``age``,
+        ``male``, ``literacy``, ``risk_averse`` and perceived chance of a disaster
+        (``disaster_prob``); two assigned treatments, which made buying the ``default`` and
+        gave an ``intensive`` information session; and the share who had bought before
+        (``pre_takeup_rate``). 32 rows lack a value.
+
+    References
+    ----------
+    The data were collected by Jing Cai, Alain de Janvry and Elisabeth Sadoulet (2015), Social
+    networks and the decision to insure, American Economic Journal: Applied Economics 7(2),
+    81-108. This extract is ``social_insure`` of Nick Huntington-Klein's package causaldata
+    0.1.5, under the MIT licence.
+    """
+    with (resources.files(__package__) / "data" / "insurance.csv").open("rb") as file:
+        return pd.read_csv(file)
 
 
 def load_six_cities() -> pd.DataFrame:
