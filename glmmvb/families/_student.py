@@ -58,4 +58,7 @@ class Student(Family):
         return float(typical / _QUARTILE) ** 2
 
     def _traits(self) -> Traits:
-        return Traits(Student.log_density, shown=("sigma", 0.5), precision=True, peaks=True)
+        tails = type(self) is Student  # a subclass may declare other parameters
+        return Traits(
+            Student.log_density, shown=("sigma", 0.5), precision=True, peaks=True, tails=tails
+        )

@@ -14,6 +14,7 @@ import numpy as np
 from .._integrate.integral import Quadratic
 from .._linear import bounded_step
 from .._util import Array
+from ..families._base import traits
 from ..families._density import Density
 from . import _lasso as lasso
 from ._problem import REACH
@@ -175,7 +176,18 @@ def _nuisance_move(
     if state.integral.observed:
         bend[roots] = (_BEND * gradient * point.nuisance / scales**2)[roots] * problem.is_deviation
     bend = np.minimum(bend, _MOST_BEND * np.abs(information.diagonal()))
-    if free.any():
-        scaled = ((information - np.diag(bend)) * scales * scales[:, None])[free][:, free]
-        move[free] = scales[free] * bounded_step(scaled, (gradient * scales)[free], RADIUS)
+    information = information - np.diag(bend)
+
+    def solve(gradient: Array) -> None:
+        if free.any():
+            scaled = (information * scales * scales[:, None])[free][:, free]
+            move[free] = scales[free] * bounded_step(scaled, (gradient * scales)[free], RADIUS)
+
+    solve(gradient)
+    if traits(problem.family).tails:
+        # Student's log df stops at its limit, and the others then make the best of that.
+        least = np.log(max(problem.least_tail_df(len(state.active)), 1e-300))
+        if move[-1] < (room := min(least - point.density.free[-1], 0.0)):
+            move[-1], free[-1] = room, False
+            solve(gradient - information[:, -1] * room)
     return move

@@ -16,6 +16,8 @@ from ..families._density import Density
 # How far a free parameter of the family may go from the null fit: a factor of 1e14 in a scale,
 # beyond which what is left of the residuals is rounding.
 REACH = float(np.log(1e14))
+_MARGIN = 2.0  # on the df at which Student's likelihood neither rises nor falls as sigma goes to 0
+_USUAL_DF = 4.0  # the common choice where they are not estimated, which is never ruled out
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,19 @@ class Problem(Likelihood):
         if self.has_scale:
             safe &= 2 * k * np.log(p / k) < self.nobs
         return p if safe.all() else max(int(safe.argmin()), 1)
+
+    def least_tail_df(self, columns: int) -> float:
+        """Return the least df of Student's t that leave a fit of so many columns a maximum.
+
+        The coefficients and the random effects can fit as many rows exactly. As sigma goes to 0,
+        each of their observations then gains a power of 1 / sigma, each effect loses one, and each
+        other observation loses df of them (Fernández and Steel, 1999).
+        """
+        effects = self.structure.starts[-1]
+        exact = np.sort(self.frequency)[::-1][: columns + effects].sum()
+        if exact >= self.nobs:  # the effects then take the place of the noise
+            return 0.0
+        return min(_MARGIN * float((exact - effects) / (self.nobs - exact)), _USUAL_DF)
 
     @property
     def has_parameters(self) -> bool:
