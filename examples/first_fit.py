@@ -1,4 +1,4 @@
-"""The README's example: four real effects among 200 candidates, in simulated counts.
+"""The README's example: which farmers buy a weather insurance?
 
 ``python examples/first_fit.py --plot docs/images/evidence.png`` also draws its picture.
 """
@@ -11,9 +11,9 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--plot", metavar="FILE", help="needs matplotlib")
 path = parser.parse_args().plot
 
-effects = [0.5, -0.4, 0.3, 0.3] + [0] * 196
-data = datasets.simulate(effects, n_groups=100, group_size=5, family="poisson", seed=0)
-results = BayesAdaptiveLassoGLMM.from_formula("y ~ . + (1 | group)", data, family="poisson").fit()
+data = datasets.load_insurance()
+formula = "takeup_survey ~ . - village + (1 | address)"
+results = BayesAdaptiveLassoGLMM.from_formula(formula, data, family="binomial").fit()
 print(results.summary())
 if path:
     figure = results.plot_shrinkage()

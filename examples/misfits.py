@@ -93,6 +93,25 @@ def few_groups(rng, groups, candidates, effect, rows=20):
     return panel.normal(panel.noise + effect * GROUP_SD * panel.x[:, -1])[0]
 
 
+def centres(rng, groups=4, rows=150, strength=14.0, spread=0.6):
+    """A trial whose treatment x1 has a mean effect of `strength` standard errors.
+
+    The effect differs between the centres, by a deviation of `spread` times its mean. Return the
+    frame and that mean.
+    """
+    panel = Panel(rng, groups, rows, 8)
+    treated, mean = rng.choice([-1.0, 1.0], panel.n), strength / np.sqrt(panel.n)
+    panel.x[:, 1] = 0
+    noise = panel.noise + rng.normal(mean, spread * mean, groups)[panel.g] * treated
+    return panel.normal(noise)[0].assign(x1=treated), mean
+
+
+def long_panel(rng, groups=4, rows=60):
+    """A few long series, with a serial correlation of 0.9 and effects of twice the usual size."""
+    panel = Panel(rng, groups, rows, 8, 0.9)
+    return panel.normal(panel.noise + EFFECT * (panel.x[:, 1] - panel.x[:, 2]))[0]
+
+
 def with_placebos(rng, data, group, correlation, count=30):
     """Add made-up columns, which are serially correlated within the groups."""
     codes, place = pd.factorize(data[group])[0], data.groupby(group).cumcount().to_numpy()

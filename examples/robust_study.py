@@ -1,8 +1,8 @@
 """The selection and debias() when the model is wrong, with and without the robust default.
 
 Run ``python examples/robust_study.py --real FOLDER``. It prints tables of docs/selection.md and
-docs/inference.md. The folder holds Grunfeld.csv, ChickWeight.csv and Salamanders.csv, at any
-depth, as R's plm, datasets and glmmTMB have them.
+docs/inference.md. The folder holds Grunfeld.csv, ChickWeight.csv, sleepstudy.csv and
+Salamanders.csv, at any depth, as R's plm, datasets, lme4 and glmmTMB have them.
 """
 
 import argparse
@@ -21,6 +21,7 @@ ALL = "y ~ . + (1 | g)"
 REAL = {
     "Grunfeld": ("inv", ["value", "capital"], "firm", "gaussian", 0.9),
     "ChickWeight": ("weight", ["Time"], "Chick", "gaussian", 0.9),
+    "sleepstudy": ("Reaction", ["Days"], "Subject", "gaussian", 0.9),
     "Salamanders": ("count", ["spp", "mined"], "site", "poisson", 0.0),
 }
 
@@ -63,6 +64,18 @@ def few_run(groups, candidates, effect, rng):
     return figures
 
 
+def centres_run(rng):
+    data, mean = misfits.centres(rng)
+    results = BayesAdaptiveLassoGLMM.from_formula(ALL, data).fit()
+    low, high = results.debias("x1").summary_frame().loc["x1", ["ci_lower", "ci_upper"]]
+    return bool(kept(results) - {"x1", "x2"}), "x1" in kept(results), low < mean < high
+
+
+def long_run(rng):
+    found = kept(BayesAdaptiveLassoGLMM.from_formula(ALL, misfits.long_panel(rng)).fit())
+    return bool(found - {"x1", "x2"}), len(found & {"x1", "x2"}) / 2
+
+
 def real_run(data, response, terms, group, family, correlation, rng):
     data = misfits.with_placebos(rng, data[[response, *terms, group]], group, correlation)
     formula = f"{response} ~ . + (1 | {group})"
@@ -99,6 +112,9 @@ def main():
         header("groups, candidates between them, effect", *both)
         for sizes in [(10, 4, 0), (6, 4, 3), (10, 10, 3)]:
             report(", ".join(map(str, sizes)), partial(few_run, *sizes))
+        header("four groups", "false", "true kept", "debias covers")
+        report("a trial", centres_run)
+        report("a long panel", long_run)
     if args.real and args.only in (None, "real"):
         header("data with 30 placebos", *both)
         for name, settings in REAL.items():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from types import SimpleNamespace
 from typing import Any
 
@@ -244,6 +244,7 @@ class BayesAdaptiveLassoGLMM(Model):
         method: str = "auto",
         penalized: bool = True,
         robust: bool = True,
+        fdr: float | None = None,
         reml: bool = False,
         cov_type: str = "model",
         updaters: Iterable[Updater] | None = None,
@@ -269,6 +270,10 @@ class BayesAdaptiveLassoGLMM(Model):
             Allow for a model that does not hold: each term's threshold and shrinkage rise
             with its design effect, and with few groups. False trusts the model, as
             ``method="paper"`` always does.
+        fdr : float, optional
+            Keep the terms whose ``evidence["pvalue"]`` passes at this false discovery rate
+            (Benjamini and Hochberg), in place of the default threshold. That finds more
+            weak effects, and about this share of the kept terms may be false.
         reml : bool, default False
             For the normal family, estimate the variances by restricted maximum likelihood
             once the terms are chosen. Tests then use t, with Satterthwaite's df.
@@ -315,12 +320,16 @@ class BayesAdaptiveLassoGLMM(Model):
             raise ValueError(f"maxiter must be a positive whole number, not {maxiter!r}.")
         if tol is not None and not tol > 0:
             raise ValueError(f"tol must be positive, not {tol!r}.")
+        if fdr is not None and not (isinstance(fdr, Real) and 0 < fdr < 1):
+            raise ValueError(f"fdr must be a number between 0 and 1, such as 0.1, not {fdr!r}.")
+        if fdr is not None and not penalized:
+            raise ValueError("fdr decides which terms are kept, and penalized=False keeps all.")
         if not isinstance(seed, Integral | None):
             seed = int(np.random.default_rng(seed).integers(2**32))
         options = replace(
             self._options, method=method, updaters=read_updaters(updaters),
             maxiter=maxiter, tol=tol, seed=int(seed or 0),
-            robust=bool(robust), **read_errors(reml, cov_type),
+            robust=bool(robust), fdr=fdr and float(fdr), **read_errors(reml, cov_type),
         )  # fmt: skip
         names = self._labels.columns
         start = None if start_params is None else read_start(start_params, names)

@@ -35,7 +35,7 @@ STEPS = {
         (name, "update") for name in ("_precision", "_coefficients", "_dispersion")
     ],
     "q(λ), q(r)": [("loop", "update_prior")],
-    "term search": [("explore", "explore"), ("review", "__call__")],
+    "term search": [("explore", "explore"), ("explore", "best_set"), ("rule", "__init__")],
     "results": [("estimates", "collect")],
 }
 

@@ -1,5 +1,6 @@
-"""Choose the internal basis: centered, scaled, orthonormal within terms, free of redundancy."""
+"""Choose the internal basis: centered, scaled, orthonormal within terms, free of duplicates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +14,10 @@ from .design import Design
 from .terms import Terms
 
 MAX_UNPENALIZED = 5_000
-_FULL_RANK_CHECK = 500  # columns up to which every linear dependence is looked for
+_AT_ONCE = 500  # columns that are compared in one Gram matrix
 _ONE_PASS = 2**19  # entries from which the spreads are first tried without centering
 _RANK_TOL = 1e-12  # unexplained share of variance below which a column is redundant
+_ROUNDING = 1e-6  # of a column's length
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,19 @@ class Basis:
 
 
 def build_basis(
-    design: Design, support: Array | None, grouped: bool, heredity: bool, standardize: bool
+    design: Design,
+    support: Array | None,
+    grouped: bool,
+    heredity: bool,
+    standardize: bool,
+    without: Sequence[int] = (),
 ) -> Basis:
-    """Build the basis. If `support` is given, it holds the only columns, all unpenalized."""
+    """Build the basis. If `support` is given, it holds the only columns, all unpenalized.
+
+    The raw columns `without` count as redundant.
+    """
     exog, weights = design.exog, design.frequency / design.frequency.sum()
-    n, p = exog.shape
+    p = exog.shape[1]
     owner, ancestors = _owners(design, grouped, heredity)
     wanted = np.arange(p)
     if support is not None:
@@ -59,24 +69,19 @@ def build_basis(
     # Of two columns that say the same, the intercept or the unpenalized one stays.
     order = wanted[np.lexsort((owner[wanted] >= 0, design.constant[wanted] == 0))]
     order = order[spread[order] > 1e-13 * np.abs(center[order])]
-    whole = None
-    if len(order) <= min(_FULL_RANK_CHECK, n - 1) or support is not None:
-        raw = np.sort(order)
-        whole, rank = Subset(exog, raw, center[raw], 1 / spread[raw]), np.searchsorted(raw, order)
-        matrix = whole.gram(weights)[rank][:, rank]
-        stay = _independent(matrix)
-        if not stay.all():
-            # With more columns between groups than groups, each is determined by the others, and
-            # yet any may be the true one. Such a column stays, for the search to decide.
-            fewest = min(grouping.n_levels for grouping in design.groupings)
-            combination = np.linalg.solve(matrix[stay][:, stay], matrix[stay][:, ~stay])
-            forced = (np.abs(combination) > 1e-7).sum(axis=0) >= max(fewest - 1, 3)
-            stay[~stay] = forced & (owner[order[~stay]] >= 0)
-            order = _without_duplicates(exog, order[stay], center, spread, gram)
-    else:
+    order = order[~np.isin(order, without)]
+    # A candidate that is a sum of other columns stays, since it may be the true one.
+    free = order[owner[order] < 0]
+    raw = np.sort(free)
+    whole, rank = Subset(exog, raw, center[raw], 1 / spread[raw]), np.searchsorted(raw, free)
+    if len(free):
+        free = free[_independent(whole.gram(weights)[rank][:, rank])]
+    candidates = order[owner[order] >= 0]
+    is_single = np.bincount(owner[candidates])[owner[candidates]] == 1
+    order = np.concatenate([free, candidates[is_single]])
+    if is_single.any():
         order = _without_duplicates(exog, order, center, spread, gram)
-        free = order[owner[order] < 0]
-        order = np.concatenate([free[_independent(gram(free))], order[owner[order] >= 0]])
+    order = np.concatenate([order, candidates[~is_single]])
 
     keep = np.zeros(p, dtype=bool)
     keep[order] = True
@@ -98,12 +103,27 @@ def build_basis(
     scale = 1 / spread[source] if standardize else np.ones(len(source))
     largest = float((scale * spread[source]).max(initial=1.0))
     columns = Columns(exog, center, design.constant, source, scale, mixed, largest)
-    if whole is not None and whole.width == len(source) and standardize and not mixed:
+    if (
+        np.array_equal(np.sort(free), source)
+        and whole.width == len(source)
+        and standardize
+        and not mixed
+    ):
         columns.adopt(whole)
     present = set(owner[source].tolist()) if ancestors else set()
     ancestors = {t: [a for a in above if a in present] for t, above in ancestors.items()}
     terms = Terms(owner, ancestors).within(source)[1]
     return Basis(columns, terms, wanted[~keep[wanted]], _reported(design, source, terms, grouped))
+
+
+def stands_in(exog: Any, others: Array, lost: Array) -> Array:
+    """Mark those of the raw columns `others` that have a part in making up a `lost` one."""
+    given, wanted = (exog[:, columns] for columns in (others, lost))
+    given, wanted = (part.toarray() if sparse.issparse(part) else part for part in (given, wanted))
+    given, wanted = (x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (given, wanted))
+    weights = np.linalg.lstsq(given, wanted, rcond=None)[0]
+    is_explained = np.linalg.norm(wanted - given @ weights, axis=0) < _ROUNDING
+    return (np.abs(weights[:, is_explained]) > _ROUNDING).any(axis=1)
 
 
 def _reported(design: Design, source: Array, terms: Terms, grouped: bool) -> Array:
@@ -201,7 +221,7 @@ def _without_duplicates(exog: Any, order: Array, center: Array, spread: Array, g
     keep = np.ones(len(order), dtype=bool)
     for run in np.flatnonzero(np.diff(edges) > 1):
         tied = np.sort(rank[edges[run] : edges[run + 1]])
-        for start in range(1, len(tied), _FULL_RANK_CHECK):
-            some = np.append(tied[0], tied[start : start + _FULL_RANK_CHECK])
+        for start in range(1, len(tied), _AT_ONCE):
+            some = np.append(tied[0], tied[start : start + _AT_ONCE])
             keep[some] = _independent(gram(order[some]))
     return order[keep]

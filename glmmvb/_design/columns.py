@@ -219,6 +219,15 @@ class Columns:
         """The internal coefficients that add 1 to every row; zeros if there is no constant."""
         return self.constant[self.source] / self.scale
 
+    @cached_property
+    def can_stay_raw(self) -> bool:
+        """Whether the user's array, as it is, spans these columns with all their digits."""
+        exog, whole = self.exog, self.width == self.exog.shape[1] and not self.mixed
+        dense = isinstance(exog, np.ndarray) and exog.dtype == float and exog.flags.c_contiguous
+        if not (whole and dense and self.constant.any()):
+            return False
+        return bool(np.abs(self.center * self.scale).max() < _FAR_FROM_ZERO)
+
     def _mixing(self, columns: Array) -> tuple[Array, Array]:
         parts = [self.mixed.get(j) for j in columns.tolist()] if self.mixed else []
         if not any(parts):

@@ -26,6 +26,7 @@ _NO_EXCESS = 1e-5  # of the Poisson variance, which the negative binomial adds t
 _ALIKE = 1e-6  # the relative range of eigenvalues that are equal
 _AT_A_LIMIT = 7.0  # a free parameter, such as the log odds of 1 in 1,000
 _AT_THE_FLOOR = 1e2  # times the least dispersion
+_AT_THE_LEAST_DF = 1.001  # times the least
 
 _REASONS = {
     "maxiter": "it reached maxiter. Raise maxiter, or simplify the random effects.",
@@ -119,6 +120,13 @@ def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
 
 def _family_boundaries(state: State) -> Iterator[str]:
     problem, family, value = state.problem, state.family, state.dispersion.value
+    if traits(family).tails:
+        least = problem.least_tail_df(len(state.active))
+        if state.density.named()["df"] < _AT_THE_LEAST_DF * least:
+            yield (
+                f"The family's 'df' is on the boundary: below {least:.2g}, sigma would go to 0 "
+                "as the fit passes through some rows. Use fewer terms or random effects."
+            )
     if (root := family_root(state)) is not None:
         named, declared = state.density.named(), state.density.declared
         undetermined = np.array(list(named))[np.isnan(root).any(axis=1)].tolist()

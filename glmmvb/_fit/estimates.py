@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._design.design import Design
 from .._integrate.integral import in_user_units
@@ -106,16 +107,19 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
         state.dispersion,
         state.shape,
     )
-    judged, status = verdicts.final_judgement(fitted), verdict(fitted)
-    misfit = verdicts.notes(design, fitted, judged) if judged and status == "converged" else []
+    tests, status = verdicts.final_tests(fitted), verdict(fitted)
+    misfit = verdicts.notes(design, fitted, tests) if tests and status == "converged" else []
     if status == "converged" and errors.df is not None and np.isnan(errors.df).any():
         names = listing(design.names[j] for j in support[np.isnan(errors.df)])
         message = (
             "rests on single clusters, so its cluster-robust error is too small and has no test"
         )
         misfit.append(("misfit", f"The coefficient of {names} {message}."))
-    penalized = problem.terms.count > 0
-    adaptive = penalized and state.shrinkage.rate is not None
+    penalized, threshold = problem.terms.count > 0, None
+    if penalized and state.shrinkage.rate is not None:
+        threshold = 2 * float(np.sqrt(state.shape.mean + 1))
+    if fitted.tests is not None and fitted.options.fdr is not None:
+        threshold = -float(special.ndtri(fitted.tests.level / 2))
     return Estimates(
         posterior=posterior,
         support=support,
@@ -126,11 +130,11 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
         n_params=len(state.active) + len(state.nuisance),
         nobs=problem.nobs,
         penalized=penalized,
-        threshold=2 * float(np.sqrt(state.shape.mean + 1)) if adaptive else None,
+        threshold=threshold,
         status=status,
         history={key: np.array([row[key] for row in history]) for key in HISTORY},
         notes=diagnose(design, fitted, misfit),
         predictor=state.predictor()[0],
-        evidence=verdicts.table(judged) if judged else None,
+        evidence=verdicts.table(fitted, tests) if tests else None,
         diagonals=tuple(g.typical if g.relatedness else None for g in design.groupings),
     )

@@ -1,6 +1,6 @@
 """From a design to a finished fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,8 +8,9 @@ import numpy as np
 
 from .._design.basis import Basis, build_basis
 from .._design.design import Design
+from .._linear import is_definite
 from .._random import Structure
-from .._select.judgement import Judgement
+from .._select.rule import TermTests
 from .._util import Array
 from ..families._density import observations
 from ..updaters import State
@@ -21,6 +22,7 @@ from .methods import Method, Options, configure
 from .second_look import look_again
 from .start import blank_state
 
+_NEARLY_SINGULAR = 1e-7  # of a column's information; with less left, its rank is checked
 _LARGE_BLOCK = 2**21  # numbers: 16 MB, within the 32 MB up to which glibc adapts
 
 
@@ -31,7 +33,7 @@ class Fitted(NamedTuple):
     assessed: State  # the last state, with a q(b) that gives the marginal likelihood
     redundant: Array  # raw columns
     selected: State  # the state in which the terms were chosen
-    judged: Judgement | None  # the evidence there, if the selection has weighed it
+    tests: TermTests | None  # on which they were chosen, if a rule did that
     method: Method
     options: Options
 
@@ -62,6 +64,21 @@ def prepare(design: Design, options: Options, method: Method, basis: Basis) -> P
     )
 
 
+def _overlap(design: Design, state: State) -> Array:
+    """Return the raw columns of kept terms that the other kept columns determine.
+
+    Two factors may share a level, say, and both be needed for their other levels.
+    """
+    problem, k = state.problem, len(state.active)
+    if not problem.terms.count or not np.isfinite(state.objective):
+        return np.zeros(0, dtype=int)
+    if is_definite(state.integral.quadratic(state.active).information[:k, :k], _NEARLY_SINGULAR):
+        return np.zeros(0, dtype=int)
+    unpenalized_first = np.argsort(state.column_terms[state.active] >= 0, kind="stable")
+    kept = problem.columns.source[state.active[unpenalized_first]]
+    return build_basis(design, kept, False, False, True).redundant
+
+
 def _keep_freed_memory() -> None:
     """Allocate and free one large block, without touching it.
 
@@ -80,15 +97,19 @@ def fit_design(
     start_params: Array | None = None,
     observe: Callable[[Record, State], bool] | None = None,
     searched: bool = False,
+    without: Sequence[int] = (),
 ) -> Fitted:
     """Select and fit; or, given `support`, fit just those columns without a penalty.
 
-    `searched` says that the random slopes have won against their submodels.
+    `searched` says that the random slopes have won against their submodels. The raw columns
+    `without` are left out as redundant.
     """
     _keep_freed_memory()
     method = configure(design, options)
     updaters, control = method.updaters, method.control
-    basis = build_basis(design, support, method.grouped, options.heredity, method.standardize)
+    basis = build_basis(
+        design, support, method.grouped, options.heredity, method.standardize, without
+    )
     blank = blank_state(prepare(design, options, method, basis))
     updaters.check_compatible(blank)
 
@@ -96,12 +117,16 @@ def fit_design(
         state = method.start(blank, updaters, control)
     else:
         state = method.resume(blank, updaters, start_params)
-    state = updaters.refit(refresh(state, updaters))
+    if state.penalty_factor is None:  # or else a selection has handed over a finished fit
+        state = updaters.refit(refresh(state, updaters))
     control = replace(control, observe=observe or control.observe)
     result = look_again(run(state, updaters, control), updaters, control, searched)
 
     state = result.state
-    judged = control.review.verdict_on(state) if control.review else None
+    if len(shared := _overlap(design, state)):
+        without = [*without, *shared]
+        return fit_design(design, options, support, start_params, observe, searched, without)
+    tests = control.review.tests if control.review else None
     selected = assessed = state if state.integral.maximal else updaters.with_reference(state)[1]
     if method.finish is not None:
         last = updaters._replace(effects=method.finish)
@@ -111,4 +136,4 @@ def fit_design(
         else:
             result = result._replace(state=state)
         assessed = result.state
-    return Fitted(result, assessed, basis.redundant, selected, judged, method, options)
+    return Fitted(result, assessed, basis.redundant, selected, tests, method, options)

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from .._integrate.held import held_at
-from .._util import ROUNDING
+from .._integrate.likelihood import Point
+from .._util import ROUNDING, Array
 from ..updaters import Precision, State
 from ..updaters._factors import point_mass
 from ..updaters._newton import predicted_gain
@@ -21,7 +22,6 @@ from .control import Control
 NOISE = 0.01  # standard errors; a shorter step that fails is lost in the objective's own error
 _HALVINGS = 12  # down to 1/2000 of the step
 _NEGLIGIBLE = 1e-4  # standard errors; a step that is not worth a pass over the data
-_LAST_STEP = 1e-3  # standard errors; one that is taken, but may leave q(b) as it is
 # Falls of the objective that are put down to its own error, and not to the step.
 _FALL = 1e-4  # the error that the grid is chosen for
 _ROUGH_FALL = 0.5  # on a grid that has not been checked yet; one standard error is worth this
@@ -41,8 +41,8 @@ def update_effects(
         return old.replace(joint=new.joint), 1.0
     if change <= control.tol and control.can_wait(old, new):
         return old.replace(precision=new.precision, joint=new.joint), 1.0
-    is_last = change <= min(control.tol, _LAST_STEP) and not drops_a_term
-    if is_last and control.spares(old) and (gain := predicted_gain(old, new)) is not None:
+    is_last = change <= min(control.tol, control.spared(old)) and not drops_a_term
+    if is_last and (gain := predicted_gain(old, new)) is not None:
         return new.replace(effects=replace(old.effects, bound=old.integral.bound + gain)), 1.0
     fall = _tolerated_fall(old, change, control)
     if old.integral.profiled:
@@ -80,12 +80,25 @@ def _shorten(
 def _between(old: State, new: State, length: float) -> State:
     """Go part of the way in the factors that took the Newton step."""
     point = old.problem.moved(old.point, old.nuisance * (1 - length) + new.nuisance * length)
+    return _placed(new, old.coefficients * (1 - length) + new.coefficients * length, point)
+
+
+def before_spared_step(state: State) -> State:
+    """Return the state at which q(b) was fitted, if a last step has left that behind."""
+    integral = state.integral
+    if state.effects.bound == integral.bound or not integral.profiled:
+        return state
+    state = _placed(state, integral.point.coefficients, integral.point)
+    return state.replace(effects=replace(state.effects, bound=integral.bound))
+
+
+def _placed(state: State, coefficients: Array, point: Point) -> State:
     factors = {
-        "coefficients": old.coefficients * (1 - length) + new.coefficients * length,
+        "coefficients": coefficients,
         "precision": Precision(point.roots),
         "dispersion": point_mass(point.density),
     }
-    return new.replace(**{name: factors[name] for name in new.joint})
+    return state.replace(**{name: factors[name] for name in state.joint})
 
 
 def _same_effects(state: State) -> State:

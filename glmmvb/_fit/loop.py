@@ -1,14 +1,15 @@
 """The one loop: update each factor in turn until nothing moves."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._integrate.integral import resolution
+from .._util import Array
 from ..updaters import State
 from ..updaters._newton import followers
 from ..updaters._six import Updaters
-from ..updaters._tempering import untempered, with_surcharge
 from .control import Control, Record, Run, record
 from .line_search import NOISE, update_effects
 
@@ -29,9 +30,21 @@ def iterate(old: State, updaters: Updaters, control: Control) -> tuple[State, fl
 
 def update_prior(state: State, updaters: Updaters) -> State:
     """Update q(r), with q(λ) brought up to date before and after it."""
-    new = updaters.update("shrinkage", untempered(state))
+    new = updaters.update("shrinkage", with_penalty_factor(state, None))
     new = updaters.update("shape", new)
-    return with_surcharge(updaters.update("shrinkage", new), state.surcharge)
+    return with_penalty_factor(updaters.update("shrinkage", new), state.penalty_factor)
+
+
+def with_penalty_factor(state: State, factor: Array | None) -> State:
+    """Return the state with each E[λ] at this multiple of what its updater gave.
+
+    This is the one place where the selection's rule enters the loop.
+    """
+    if factor is state.penalty_factor:
+        return state
+    old, new = (1.0 if each is None else each for each in (state.penalty_factor, factor))
+    shrinkage = replace(state.shrinkage, mean=state.shrinkage.mean * (new / old))
+    return state.replace(shrinkage=shrinkage, penalty_factor=factor)
 
 
 def refresh(state: State, updaters: Updaters) -> State:

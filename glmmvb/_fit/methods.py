@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from .._integrate.refinement import FIRST_NODES
 from .._priors import Priors
 from .._random.structure import arrange
 from .._select.entry import Readmission
+from .._select.rule import Rule
 from .._util import Array
 from ..families import Family
 from ..families._base import traits
@@ -25,12 +25,14 @@ from ..updaters._shrinkage import FixedShrinkage
 from ..updaters._six import Updaters, factor_of
 from . import start
 from .control import Control
-from .review import Review
+from .selection import Selection
 
 _WORK = 2.5e6  # rows times the points of the first grid, up to which a fit takes seconds
 # Effects of one row that a grid can span. Those of a single factor all need many nodes, and
 # those of an outer factor few.
 _MOST_OF_ONE_FACTOR, _MOST_EFFECTS = 3, 4
+_LAST_STEP = 1e-3  # standard errors; one that is taken, but may leave q(b) as it is
+_TRUSTING = Rule(robust=False)
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Options:
     def for_refit(self) -> "Options":
         """The options of an unpenalized fit that follows this one: the default method."""
         own = self.updaters if self.method == "auto" else ()
-        return replace(self, method="auto", updaters=own, maxiter=None, tol=None)
+        return replace(self, method="auto", updaters=own, maxiter=None, tol=None, fdr=None)
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Method:
     resume: Callable[[State, Updaters, Array], State]  # the start from the user's coefficients
     grouped: bool
     standardize: bool
-    robust: bool = False  # the design effects are estimated
+    rule: Rule = _TRUSTING  # by which the evidence is weighed
     # The q(b) with which the loop goes on once the terms are chosen, if that is another.
     finish: built_in.EffectsUpdater | None = None
 
@@ -141,13 +143,20 @@ def _default(design: Design, options: Options) -> Method:
         ),
         **_prior_updaters(priors, GammaShape() if gamma else built_in.SparsityShape()),
     )
-    review = Review() if options.robust else Readmission()
+    if options.fdr is not None and (gamma or priors.r is not None or priors.sparsity != 1):
+        raise ValueError(
+            "fdr and the priors on r, s or the sparsity each set the threshold: drop one."
+        )
+    rule = Rule(options.robust, options.fdr)
+    review = Readmission() if rule == _TRUSTING else Selection(rule)
     control = Control(maxiter=1000, tol=1e-3, distance=distance, review=review)
     if options.robust:  # the pass that this spares a selection pays for its evidence
-        control = replace(control, spares=lambda state: state.problem.terms.count > 0)
-    starts = partial(start.stepwise_start, robust=options.robust), start.fitted_start
+        control = replace(
+            control, spared=lambda state: _LAST_STEP * (state.problem.terms.count > 0)
+        )
+    starts = start.stepwise_start, start.fitted_start
     method = Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)
-    return replace(method, robust=options.robust, finish=_restricted(options))
+    return replace(method, rule=rule, finish=_restricted(options))
 
 
 def _restricted(options: Options) -> RestrictedEffects | None:
@@ -170,6 +179,8 @@ def _paper(design: Design, options: Options) -> Method:
         raise ValueError("heredity and Priors.sparsity are not part of method='paper'.")
     if options.reml:
         raise ValueError("reml=True is not part of method='paper'.")
+    if options.fdr is not None:
+        raise ValueError("fdr is not part of method='paper'.")
     if priors.s is None and priors.s_prior is None and priors.shrinkage is None:
         priors = replace(priors, s=1e-5)
     conjugate = traits(options.family).quadratic or priors.scale_prior

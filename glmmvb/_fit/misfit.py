@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from .._random.clustering import clustering
-from .._select.design_effects import Scores
-from .._select.evidence import Evidence, clusterings
+from .._select.design_effects import LEAST_PRIOR_DF, DesignEffects, Scores, clusters_of
+from .._select.evidence import Evidence
 from .._util import Array, listing
 from ..families import NegativeBinomial
 from ..families._base import traits
@@ -30,41 +30,48 @@ Names = Callable[[Array], list[str]]
 
 
 def misfit_notes(
-    state: State, evidence: Evidence, names: Names, clustered: bool
+    state: State, evidence: Evidence, names: Names, clustered: bool, allowed_for: bool
 ) -> list[tuple[str, str]]:
-    """Return a remark on the misfit, and a warning if it spoils the printed standard errors."""
-    misfit, seen, scores = evidence.misfit, evidence.misfit.own_df > 0, evidence.scores
-    if scores is None or not seen.any():
+    """Return a remark on the misfit, and a warning if it spoils the printed standard errors.
+
+    `allowed_for` says that the terms were chosen with these design effects.
+    """
+    misfit, scores = evidence.misfit, evidence.scores
+    if misfit is None or scores is None or not (seen := misfit.among_clusters.df > 0).any():
         return []
-    effect, general = misfit.effect, False
-    if (doubted := np.isfinite(misfit.df[seen]).any()) and np.median(effect[seen]) >= _GENERAL:
-        general = bool(np.median(misfit.doubt[seen]) > _CLEAR_GAIN)
-    single = _stands_out(misfit.own, misfit.own_df, _CLEAR_TAIL) & (effect >= _SINGLE)
-    allowed_for = doubted and (general or single.any())
-    if not allowed_for and state.problem.has_scale:
+
+    def named(places: Array) -> list[str]:
+        return names(evidence.present[places])
+
+    (own, df), effect = misfit.among_clusters, evidence.design_effect[evidence.present]
+    pooled = _stands_out(own[None] @ df / df.sum(), df.sum()[None], _CLEAR_TAIL, _GENERAL)
+    general = bool(pooled[0] and np.median(effect[seen]) >= _GENERAL)
+    single = _stands_out(own, df, _CLEAR_TAIL) & (effect >= _SINGLE)
+    if not (general or single.any()) and state.problem.has_scale:
         # Unequal variances show far more clearly among the rows than among the clusters.
-        effect, df = np.ones(len(seen)), np.zeros(len(seen))
-        effect[evidence.present], df[evidence.present] = _among_rows(state, scores)
-        single = _stands_out(effect, df, _CLEAR_TAIL)
+        single, used = _stands_out(*misfit.among_rows, _CLEAR_TAIL), effect
+        effect = misfit.among_rows.estimate
+        allowed_for &= bool((used[single] >= _SINGLE).all())
+    notes = _varying_effects(state, misfit, scores, named)
     if not (general or single.any()):
-        return []
+        return notes
     worst = np.where(single | general, effect, 0).argmax()
     size = f"typically {np.median(effect[seen]):.1f}, and up to " * bool(general and seen.sum() > 1)
     remark = (
         f"The data vary more than the model allows: the design effect is {size}"
-        f"{effect[worst]:.1f} for {names(np.array([worst]))[0]!r}. "
+        f"{effect[worst]:.1f} for {named(np.array([worst]))[0]!r}. "
     )
-    if allowed_for and state.problem.terms.count:
+    if allowed_for:
         remark += "The selection allows for that; see .evidence. "
-    causes = list(_causes(state, evidence, scores, names))
+    causes = list(_causes(state, misfit, scores, named))
     remark += " ".join(causes) or "The cause is unclear: check the link, and look for outliers."
-    notes = [("remark", remark)]
+    notes.append(("remark", remark))
 
-    spoilt = np.flatnonzero(evidence.kept & (effect >= _WARNING) & (single | general))
+    spoilt = np.flatnonzero(scores.efficient.active & (effect >= _WARNING) & (single | general))
     if len(spoilt) and not clustered:
         spoilt = spoilt[np.argsort(-effect[spoilt])]
         message = (
-            f"The standard errors of {listing(names(spoilt))} are too small, by a factor of up to "
+            f"The standard errors of {listing(named(spoilt))} are too small, by a factor of up to "
             f"about {np.sqrt(effect[spoilt[0]]):.1f}, since the model does not hold. Use "
             "cov_type='cluster' or debias(), or a model that suits the data: summary() names "
             "the likely cause."
@@ -73,31 +80,44 @@ def misfit_notes(
     return notes
 
 
-def _stands_out(effects: Array, df: Array, tail: float) -> Array:
+def _stands_out(effects: Array, df: Array, tail: float, least: float = _SINGLE) -> Array:
     """Mark the estimates that are clearly and notably above 1."""
     chance = special.chdtrc(np.maximum(df, 1e-9), df * np.maximum(effects, 0))
-    return (df > 0) & (effects >= _SINGLE) & (chance < tail / max((df > 0).sum(), 1))
+    return (df > 0) & (effects >= least) & (chance < tail / max((df > 0).sum(), 1))
 
 
-def _among_rows(state: State, scores: Scores) -> tuple[Array, Array]:
-    """Return the design effects if each row is a cluster, and their df."""
-    problem = state.problem
-    effects, df = scores.own_effects(clustering(problem.structure, problem.frequency, None))
-    # The random effects take this share of each row's score.
-    taken = state.integral.curvature @ state.predictor()[1] / problem.nobs
-    return effects / (1 - scores.in_rows * min(taken, 1 / 2)), df
+def _varying_effects(
+    state: State, misfit: DesignEffects, scores: Scores, names: Names
+) -> list[tuple[str, str]]:
+    """Remark on kept terms whose effects differ between groups too few for the rule to weigh it."""
+    cells, (own, df) = clusters_of(state.problem), misfit.among_clusters
+    usual = max(misfit.dependence.typical, 1) * np.maximum(misfit.among_rows.estimate, 1)
+    tested = scores.efficient.active & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
+    if not len(varying := np.flatnonzero(_stands_out(own / usual, df * tested, _LIKELY_TAIL))):
+        return []
+    factor = state.problem.structure.groupings[cells.factors[0]].name
+    remark = (
+        f"The effect of {listing(names(varying))} differs between the {cells.fewest} groups of "
+        f"{factor!r}. Its mean over new groups is less sure than the table says: debias() gives "
+        "an interval for that."
+    )
+    return [("remark", remark)]
 
 
-def _causes(state: State, evidence: Evidence, scores: Scores, names: Names) -> Iterator[str]:
+def _causes(state: State, misfit: DesignEffects, scores: Scores, names: Names) -> Iterator[str]:
     """Tell dependence, which shows only among clusters, from variance, which shows among rows."""
-    problem, cells = state.problem, clusterings(state.problem)[0]
-    among_clusters, df = scores.own_effects(cells)
-    among_rows, rows_df = _among_rows(state, scores)
+    problem, cells = state.problem, clusters_of(state.problem)
+    (among_clusters, df), (among_rows, rows_df) = misfit.among_clusters, misfit.among_rows
     within = (df > 0) & ~scores.between
     # Of crossed factors, that within which the rows depend most on each other is named.
-    found = {f: scores.dependence(state.groups[f]) for f in cells.factors}
+    found = {cells.factors[0]: misfit.among_clusters}
+    if len(cells.factors) > 1:
+        found = {
+            f: scores.own_ratios(clustering(problem.structure, (f,)))[1] for f in cells.factors
+        }
     f = max(found, key=lambda f: found[f][0][within].max(initial=0.0))
     (ratio, ratio_df), factor = found[f], problem.structure.groupings[f].name
+    ratio = ratio / np.maximum(among_rows, misfit.variance.ratio[:-1])
     many = np.count_nonzero(within) >= _MOST
     usual = float(np.median(ratio[within])) if many else 1.0
 
@@ -106,8 +126,9 @@ def _causes(state: State, evidence: Evidence, scores: Scores, names: Names) -> I
     sloped = np.flatnonzero(_stands_out(excess, ratio_df, _EACH_TAIL * within.sum()))
     if special.bdtrc(len(sloped) - 1, max(within.sum(), 1), _EACH_TAIL) > _LIKELY_TAIL:
         sloped = np.flatnonzero(_stands_out(excess, ratio_df, _LIKELY_TAIL))
-    if len(sloped):
-        terms = names(evidence.present[sloped[np.argsort(-ratio[sloped])]])
+    extra_zeros = _has_extra_zeros(state)  # which can look like slopes too
+    if len(sloped) and not extra_zeros:
+        terms = names(sloped[np.argsort(-ratio[sloped])])
         yield (
             f"The slope of {listing(terms, 5)} seems to vary between groups: add "
             f"(0 + {terms[0]} | {factor})."
@@ -121,7 +142,7 @@ def _causes(state: State, evidence: Evidence, scores: Scores, names: Names) -> I
     spread = within.any() and np.median(among_rows[within]) >= _TYPICAL
     kind, largest = traits(state.family), (state.y * state.weights / problem.frequency).max()
     counts = largest > 1 and not problem.has_scale and (kind.trials or state.family.link == "log")
-    if _has_extra_zeros(state):
+    if extra_zeros:
         yield (
             "There seem to be extra zeros: use family=families.ZeroInflated('poisson'), or "
             "ZeroInflated('negativebinomial') if the other counts are overdispersed too."

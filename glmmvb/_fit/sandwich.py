@@ -46,22 +46,20 @@ def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> t
     residuals = working.scores(np.zeros(len(state.y)))
     residuals -= working.weights * (columns @ (residuals @ columns))  # as without a penalty
 
-    def summed(values: Array, weights: Array) -> Array:
-        return cells.weighted(weights) @ values / cells.copies[:, None]
-
-    scores, shares = summed(columns, residuals), summed((columns @ contrasts) ** 2, working.weights)
-    high = np.flatnonzero(summed(columns**2, working.weights).sum(axis=1) > _LOW_LEVERAGE)
+    scores, informed = cells.weighted(residuals) @ columns, cells.weighted(working.weights)
+    shares = informed @ (columns @ contrasts) ** 2
+    high = np.flatnonzero((informed @ columns**2).sum(axis=1) > _LOW_LEVERAGE)
     stretched = scores + _leverage_times(cells, columns, working.weights, scores) / 2
     # Each cell's expected square, and how those of different cells covary through the fit.
     means, fitted, members = shares, [], cells.sums.tocsr()
     for cell in high.tolist():
         places = members.indices[slice(*members.indptr[cell : cell + 2])]
-        part = _stretch(working, cells, cell, places, columns[places], residuals[places], contrasts)
+        part = _stretch(working, cells, places, columns[places], residuals[places], contrasts)
         stretched[cell], means[cell] = part.score, part.variance - (part.fitted**2).sum(axis=0)
         if len(high) * part.fitted.size <= _STORED:
             fitted.append(part.fitted)
 
-    weights = cells.sign * cells.copies
+    weights = cells.sign
     noise = weights @ means**2
     if fitted:
         stack = np.array(fitted).transpose(2, 0, 1)
@@ -80,13 +78,12 @@ def _leverage_times(cells: Clustering, columns: Array, weights: Array, scores: A
     places = np.repeat(np.arange(len(columns)), np.diff(cells.sums.indptr))
     owner, weighted = cells.sums.indices, cells.sums.copy()
     weighted.data = weights[places] * np.einsum("nk,nk->n", columns[places], scores[owner])
-    return weighted @ columns / cells.copies[:, None]
+    return weighted @ columns
 
 
 def _stretch(
     working: Working,
     cells: Clustering,
-    cell: int,
     places: Array,
     columns: Array,
     residuals: Array,
@@ -94,8 +91,8 @@ def _stretch(
 ) -> _Stretched:
     """Stretch one cell, given its rows and pseudo-rows."""
     n, weights = len(working.row_score), working.weights[places]
-    root = np.sqrt(np.maximum(weights, _LEAST_WEIGHT * weights.mean()) / cells.copies[cell])
-    columns, residuals = columns * root[:, None], residuals / root / cells.copies[cell]
+    root = np.sqrt(np.maximum(weights, _LEAST_WEIGHT * weights.mean()))
+    columns, residuals = columns * root[:, None], residuals / root
     rows, effects = places < n, places[places >= n] - n
     is_whole = len(cells.factors) == 1 and len(cells.sign) == cells.fewest
     is_whole &= not working.structure.priors

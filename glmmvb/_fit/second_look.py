@@ -12,7 +12,7 @@ from .._util import Array
 from ..updaters import Precision, Shrinkage, State
 from ..updaters._six import Held, Updaters
 from .control import Control, Run
-from .loop import refresh, run
+from .loop import refresh, run, with_penalty_factor
 
 _ZERO_DEVIATION = 1e-2  # of the noise in one group's estimate
 _TOL = 0.05  # standard errors: such a step leaves about 0.001 of the objective to gain
@@ -52,9 +52,10 @@ def look_again(first: Run, updaters: Updaters, control: Control, searched: bool)
             # Only a promising trial is worth a check of its grid.
             if _is_better(trial, best) and _is_better(trial := held.refit(trial), best):
                 best = trial
-    return (
-        first if best is state else run(refresh(best, updaters), updaters, control, first.history)
-    )
+    if best is state:
+        return first
+    # Without their penalty factors, the terms are chosen again beside the new covariances.
+    return run(refresh(with_penalty_factor(best, None), updaters), updaters, control, first.history)
 
 
 def _is_better(trial: State, best: State) -> bool:

@@ -11,6 +11,8 @@ import numpy as np
 
 from .._design.design import MAX_EFFECTS, Design
 from .._select import slopes as evidence
+from .._select.rule import Rule
+from .._select.stepwise import Stepwise
 from .._util import Array, listing
 from ..updaters import State
 from .control import Record
@@ -20,9 +22,7 @@ from .methods import Options
 from .slope_trials import Trial, Trials
 
 _ROUNDS = 5  # of the slopes and the fixed terms in turn; two mostly settle both
-_PROMISING = 0.4  # of its threshold, which a slope must show in the screen to get a fit of its own
-_TRIES = 4  # such fits that may fail before the search ends
-FIGURES = "df", "statistic", "design_effect", "threshold"
+FIGURES = "df", "statistic", "design_effect", "threshold", "pvalue"
 
 
 class Chosen(NamedTuple):
@@ -80,8 +80,11 @@ def _check(options: Options) -> None:
         )
 
 
-class SlopeSearch:
-    """Adds and drops slopes one at a time, by the likelihood ratio of fits with and without it."""
+class SlopeSearch(Stepwise):
+    """The search for the slopes, beside the fixed terms of one fit."""
+
+    # The screen of the dropped slopes is rough, and a kept one has no ratio but the exact one.
+    doubtful = 0.4, np.inf
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.options, self.slopes = design, options, design.slopes
@@ -100,39 +103,36 @@ class SlopeSearch:
         if set(support.tolist()) == self._last:
             return
         self.trials = Trials(self.design, self.options, support, self.variances)
-        current = self.trials.fit(
-            self.kept, self.kept, Trial(state, self.design.effects(self.kept))
-        )
-        visited = {self.kept.tobytes()}
-        while current is not None:
-            moves = (move for move in self._moves(current) if move[0].tobytes() not in visited)
-            if (move := next(moves, None)) is None:
-                self._last = set(coefficients(current.state)[1].tolist())
-                break
-            visited.add(move[0].tobytes())
-            self.kept, current = move
+        given = Trial(state, self.design.effects(self.kept))
+        if (current := self.trials.fit(self.kept, self.kept, given)) is not None:
+            self.current = current
+            self.search()
+            self._last = set(coefficients(self.current.state)[1].tolist())
 
-    def _moves(self, current: Trial) -> Iterator[tuple[Array, Trial]]:
-        """Yield better sets with their fits: with a slope more, or else with one less."""
-        self._screen(current)
-        merit = np.nan_to_num(self.figures["statistic"] / self.figures["threshold"]) * ~self.kept
-        for s in np.argsort(-merit, kind="stable")[:_TRIES].tolist():
-            larger = self.kept.copy()
-            larger[[s, *self.slopes[s].needs]] = True
-            fits = max(map(len, self.design.effects(larger))) <= MAX_EFFECTS
-            if merit[s] > _PROMISING and fits and self._weigh(s, larger, self.kept, current) > 1:
-                yield from self._move(larger, current)
-        needed = {k for s in np.flatnonzero(self.kept) for k in self.slopes[s].needs}
-        places = np.arange(len(merit))
-        smaller = {s: self.kept & (places != s) for s in places[self.kept].tolist()}
-        merits = {s: self._weigh(s, self.kept, rest, current) for s, rest in smaller.items()}
-        for s in sorted(merits.keys() - needed, key=merits.__getitem__):
-            if merits[s] <= 1:
-                yield from self._move(smaller[s], current)
+    def rough_ratios(self, kept: bool) -> Array:
+        if kept:
+            return np.array([self.test(s, self.kept) if k else 0 for s, k in enumerate(self.kept)])
+        state = self.current.state
+        level = self._level(self.kept)
+        for factor in range(len(self.design.groupings)):
+            owner, found = self._screened(state, factor, ~self.kept)
+            for s in np.unique(owner):
+                own = owner == s
+                self.variances[s], self.df[s] = found.variance[own].mean(), found.df[own].sum()
+                self._record(s, found.ratio[own].sum(), self._law(s, int(own.sum()), 0, 1), level)
+        return self.figures["statistic"] / self.figures["threshold"]
 
-    def _move(self, kept: Array, near: Trial) -> Iterator[tuple[Array, Trial]]:
-        if (trial := self.trials.fit(kept, kept, near)) is not None:
-            yield kept, trial
+    def closure(self, chosen: Array) -> Array:
+        needed = [k for s in np.flatnonzero(chosen) for k in self.slopes[s].needs]
+        return chosen | np.isin(np.arange(len(chosen)), needed)
+
+    def has_room(self, chosen: Array) -> bool:
+        return max(map(len, self.design.effects(chosen))) <= MAX_EFFECTS
+
+    def move_to(self, chosen: Array) -> bool:
+        if (trial := self.trials.fit(chosen, chosen, self.current)) is not None:
+            self.kept, self.current = chosen, trial
+        return trial is not None
 
     def _screened(self, state: State, factor: int, mask: Array) -> tuple[Array, evidence.Screen]:
         """Screen the columns of these candidates of one factor; return the slope of each too."""
@@ -153,35 +153,25 @@ class SlopeSearch:
         found = evidence.screen(state, grouping.codes, values, np.array(list(map(bool, has_mean))))
         return pairs[:, 0], found
 
-    def _screen(self, current: Trial) -> None:
-        """Fill in rough figures for the dropped slopes."""
-        thresholds: dict[int, float] = {}
-        for factor in range(len(self.design.groupings)):
-            owner, found = self._screened(current.state, factor, ~self.kept)
-            for s in np.unique(owner):
-                own = owner == s
-                if (width := int(own.sum())) not in thresholds:
-                    thresholds[width] = self._threshold(current.state, self.kept, width, 0, 1)
-                self.variances[s], self.df[s] = found.variance[own].mean(), found.df[own].sum()
-                self._record(s, found.ratio[own].sum(), 1.0, self._for_groups(s, thresholds[width]))
+    def _level(self, beside: Array) -> float:
+        rule = Rule(self.options.robust, self.options.fdr)
+        count = max(int(self.possible.sum()), 1)
+        return evidence.slope_level(self.current.state, rule, int(beside.sum()), count)
 
-    def _threshold(self, state: State, beside: Array, own: int, shared: int, looks: int) -> float:
-        kept, count = int(beside.sum()), int(self.possible.sum())
-        return evidence.threshold(state, kept, count, own, shared, looks)
-
-    def _for_groups(self, s: int, threshold: float, design_effect: float = 1.0) -> float:
+    def _law(self, s: int, own: int, shared: int, looks: int) -> evidence.SlopeLaw:
         means = len(self.slopes[s].columns) * bool(self.slopes[s].fixed)
-        return evidence.for_groups(threshold, self.df[s], means, design_effect)
+        return evidence.SlopeLaw(own, shared, looks, self.df[s], means)
 
-    def _record(self, s: int, statistic: float, design_effect: float, threshold: float) -> None:
-        for name, value in zip(FIGURES[1:], (statistic, design_effect, threshold)):
+    def _record(self, s: int, ratio: float, law: evidence.SlopeLaw, level: float) -> None:
+        values = ratio, law.design_effect, law.threshold(level), law.pvalue(ratio)
+        for name, value in zip(FIGURES[1:], values):
             self.figures[name][s] = value
 
-    def _weigh(self, s: int, larger: Array, smaller: Array, near: Trial) -> float:
-        """Record the test of slope s between two sets, and return its statistic over its threshold.
-
-        A correlated slope is also tested without its covariances, which may not pay their way.
-        """
+    def test(self, candidate: int, larger: Array) -> float:
+        """Test a correlated slope also without its covariances, which may not pay their way."""
+        s, near = candidate, self.current
+        # A slope that comes in is tested together with those that it brings along.
+        smaller = self.kept & (np.arange(len(larger)) != s)
         slope, grouping = self.slopes[s], self.design.groupings[self.slopes[s].factor]
         more, fewer = (
             np.array(grouping.blocks)[self.design.effects(kept)[slope.factor]]
@@ -195,20 +185,20 @@ class SlopeSearch:
         if new.sum() == len(slope.columns) and tests[None] != (new.sum(), 0):
             tests = {s: (len(slope.columns), 0)} | tests
 
-        null, best = self.trials.fit(smaller, larger, near), 0.0
+        null, best, level = self.trials.fit(smaller, larger, near), 0.0, self._level(smaller)
         for apart, (own, shared) in tests.items():
             if best > 1:
                 break
             if null is None or (trial := self.trials.fit(larger, larger, near, apart)) is None:
                 continue
-            ratio, effect = max(null.deviance - trial.deviance, 0.0), 1.0
-            threshold = self._threshold(trial.state, smaller, own, shared, len(tests))
-            if self.options.robust and ratio > self._for_groups(s, threshold):
+            ratio = max(null.deviance - trial.deviance, 0.0)
+            law = self._law(s, own, shared, len(tests))
+            if self.options.robust and ratio > law.threshold(level):
                 others = self._screened(trial.state, slope.factor, ~larger)[1]
                 values = grouping.exog[:, slope.columns]
                 effect = evidence.design_effect(trial.state, grouping.codes, values, others)
-            threshold = self._for_groups(s, threshold, effect)
-            if ratio / threshold >= best:
-                best = ratio / threshold
-                self._record(s, ratio, effect, threshold)
+                law = law._replace(design_effect=effect)
+            if (merit := ratio / max(law.threshold(level), 1e-300)) >= best:
+                best = merit
+                self._record(s, ratio, law, level)
         return best

@@ -5,21 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from .._select.explore import explore
-from .._select.generous import generous_terms
+from .._select.generous import generous_terms, holds_all
 from .._select.tall import is_tall, pruned, step_can_wait
 from .._util import Array
 from ..families._base import traits
 from ..families._density import Density
 from ..families._start import fit_density
-from ..updaters import Effects, Precision, Shape, Shrinkage, State
+from ..updaters import Effects, Precision, Shape, State
 from ..updaters._factors import point_mass, total_variance
 from ..updaters._newton import distance
 from ..updaters._problem import Problem
 from ..updaters._six import Held, Updaters
-from ..updaters._tempering import tempered
 from .control import Control
 from .glm import Rows, fit_glm
-from .loop import refresh, run, update_prior
+from .loop import refresh, run
+from .selection import Selection
+from .term_search import only
 
 # Within two standard errors of a fit, its quadratic model serves a search as well as at the fit.
 _ROUGH = Control(maxiter=15, tol=2.0, distance=distance, rough=True, can_wait=step_can_wait)
@@ -54,27 +55,33 @@ def mle_start(blank: State, updaters: Updaters, control: Control) -> State:
     return _glm_state(blank, np.ones(problem.terms.count, dtype=bool), ridge, _MLE_TOL)
 
 
-def stepwise_start(blank: State, updaters: Updaters, control: Control, robust: bool) -> State:
-    """Alternate rough unpenalized fits with a search for the best set of terms."""
-    problem, own = blank.problem, updaters.effects
+def stepwise_start(blank: State, updaters: Updaters, control: Control) -> State:
+    """Fit many terms roughly, and search from there for the best set."""
+    problem, given, review = blank.problem, updaters, control.review
     tol = _ROUGH_GLM * problem.effective_size
     state = _given_effects(_glm_state(blank, generous_terms(problem), _RIDGE, tol, prune=True))
-    chosen, tempering = state.shrinkage.mean == 0, np.ones(problem.terms.count)
+    chosen = state.shrinkage.mean == 0
     for _ in range(_SEARCHES):
         updaters, state = _rough_fit(state, chosen, updaters, _RIDGE, control.maxiter)
         if not problem.terms.count:
             break
-        coefficients, tempering = explore(state, updaters, robust)
-        state = state.replace(coefficients=coefficients)
+        if isinstance(review, Selection) and review.applies(state, updaters):
+            # Among few candidates the model's own prices clear out most of the noise. Among many
+            # they would let in enough of it to explain a misfit away.
+            if holds_all(problem):
+                state = state.replace(coefficients=explore(state, updaters))
+            state = review.select(state, updaters)
+            break
+        state = state.replace(coefficients=explore(state, updaters))
         before, chosen = chosen, state.sizes > 0
         if not (chosen & ~before).any():
             break
-    if (tempering != 1).any():
-        state = tempered(update_prior(state, updaters), tempering)
     state = updaters.refine(state)
-    if updaters.effects is not own:
+    if updaters.effects is not given.effects:
         # With the user's q(b) the loop is slow, so it takes over from a finished fit.
         state = run(updaters.refit(refresh(state, updaters)), updaters, control).state
+        if state.penalty_factor is not None:
+            state = given.refit(refresh(state, given))
     return state
 
 
@@ -92,11 +99,6 @@ def fitted_start(blank: State, updaters: Updaters, params: Array) -> State:
     return _rough_fit(state, state.sizes > 0, held, 0.0, _ROUGH.maxiter)[1].replace(
         joint=blank.joint
     )
-
-
-def only(chosen: Array) -> Shrinkage:
-    """Return the q(λ) that leaves these terms unpenalized, and holds the others at zero."""
-    return Shrinkage(np.where(chosen, 0.0, np.inf))
 
 
 def _moderate(problem: Problem, unit: float) -> Precision:
@@ -132,6 +134,9 @@ def _glm_state(blank: State, chosen: Array, ridge: float, tol: float, prune: boo
     coefficients[columns] += beta
 
     density = fit_density(blank.density, problem.observed, problem.weights, eta)
+    if traits(problem.family).tails:
+        least = np.log(max(problem.least_tail_df(len(columns)), 1e-300))
+        density = density.at(np.maximum(density.free, [-np.inf, least]))
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
     unit = rows._replace(density=Density(density.family, dispersion)).unit(eta)
     left = (1 - _SHARE) * dispersion if problem.family.has_dispersion else 1.0

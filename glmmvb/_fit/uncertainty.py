@@ -9,7 +9,7 @@ from .._integrate.working import Working
 from .._linear import definite, inverse_cholesky
 from .._random.clustering import Clustering
 from .._random.factorization import Root
-from .._select.evidence import clusterings
+from .._select.design_effects import clusters_of
 from .._util import Array
 from ..families._base import traits
 from ..updaters import State
@@ -97,7 +97,7 @@ def clustered_root(state: State, cells: Clustering) -> tuple[Array, Array]:
 def _root_and_df(state: State, cov_type: str) -> tuple[Array, Array | None, Array | None]:
     """Return the joint root that is reported, with `Uncertainty.df` and `slopes`."""
     if cov_type == "cluster":
-        return *clustered_root(state, clusterings(state.problem)[0]), None
+        return *clustered_root(state, clusters_of(state.problem)), None
     root, k = error_root(state)[0], len(state.active)
     if not isinstance(state.integral, RestrictedIntegral):
         return root, None, None

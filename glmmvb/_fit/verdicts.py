@@ -5,65 +5,73 @@ from contextlib import suppress
 import numpy as np
 
 from .._design.design import Design, term_names
-from .._select.judgement import Judgement
-from .._select.pricing import is_adaptive
-from .._select.survey import rough_statistics
+from .._select.evidence import MOST_DF
+from .._select.pricing import all_prices, is_adaptive
+from .._select.rule import TermTests
 from .._util import Array, listing
 from . import between
 from .fitting import Fitted
 from .misfit import misfit_notes
 
 
-def final_judgement(fitted: Fitted) -> Judgement | None:
-    """Return the last review's evidence, or weigh it now. A fit that has diverged has none."""
-    if fitted.judged is None and np.isfinite(fitted.selected.objective):
+def final_tests(fitted: Fitted) -> TermTests | None:
+    """Return the tests that chose the terms, or make them now. A fit that has diverged has none."""
+    if fitted.tests is None and np.isfinite(fitted.selected.objective):
         with suppress(np.linalg.LinAlgError):
             updaters, state = fitted.method.updaters.for_search(fitted.selected)
-            return Judgement(state, updaters, fitted.method.robust)
-    return fitted.judged
+            return TermTests(state, updaters, fitted.method.rule)
+    return fitted.tests
 
 
-def _term_of_columns(judged: Judgement) -> Array:
-    problem = judged.state.problem
+def _term_of_columns(tests: TermTests) -> Array:
+    problem = tests.state.problem
     term = np.full(problem.columns.exog.shape[1], -1)
     term[problem.columns.source] = problem.reported
     return term
 
 
-def table(judged: Judgement) -> dict[str, Array]:
+def table(fitted: Fitted, tests: TermTests) -> dict[str, Array]:
     """Return the term of each raw column or -1, and the figures of each term."""
-    state, evidence, count = judged.state, judged.evidence, len(judged.kept)
-    statistic, threshold = evidence.statistic.copy(), np.zeros(len(evidence.rank))
-    statistic[:count] = judged.statistic
-    if np.isnan(judged.statistic).any():
-        statistic[:count] = np.where(
-            np.isnan(judged.statistic), rough_statistics(state), judged.statistic
-        )
-    if count:
-        threshold[:count] = judged.threshold if is_adaptive(state, judged.updaters) else np.nan
+    state, evidence, count = tests.state, tests.evidence, len(tests.threshold)
+    threshold = np.zeros(len(evidence.rank))
+    if fitted.tests is not None:
+        threshold[:count] = tests.threshold
+    elif count:
+        adaptive = is_adaptive(state, tests.updaters)
+        threshold[:count] = all_prices(state, tests.updaters) if adaptive else np.nan
     return {
-        "term": _term_of_columns(judged),
+        "term": _term_of_columns(tests),
         "df": evidence.rank,
-        "statistic": statistic,
-        "design_effect": judged.design_effect,
+        "statistic": evidence.statistic,
+        "design_effect": evidence.design_effect,
         "threshold": threshold,
+        "df_denom": np.where(evidence.df_denom < MOST_DF, evidence.df_denom, np.inf),
+        "pvalue": evidence.pvalue(),
     }
 
 
-def notes(design: Design, fitted: Fitted, judged: Judgement) -> list[tuple[str, str]]:
+def notes(design: Design, fitted: Fitted, tests: TermTests) -> list[tuple[str, str]]:
     """Return what the evidence says against the model."""
-    state, evidence, options = judged.state, judged.evidence, fitted.options
-    if evidence.scores is None:
-        return []
+    state, evidence, options, found = tests.state, tests.evidence, fitted.options, []
 
     def names(terms: Array) -> list[str]:
-        return term_names(_term_of_columns(judged), terms, design.names, design.terms)
+        return term_names(_term_of_columns(tests), terms, design.names, design.terms)
 
-    found = misfit_notes(state, evidence, names, options.cov_type == "cluster")
+    if len(determined := np.flatnonzero(evidence.rank == 0)):
+        message = (
+            f"The terms in the model determine {listing(names(determined))}, which is set to 0. "
+            "Another choice among these terms may fit exactly as well."
+        )
+        found.append(("redundant", message))
+    if evidence.scores is None:
+        return found
+    found += misfit_notes(
+        state, evidence, names, options.cov_type == "cluster", fitted.tests is not None
+    )
     if not options.mundlak:
         kept = np.flatnonzero(evidence.kept)
         columns = [np.flatnonzero(state.problem.reported == term) for term in kept]
-        named = (kept >= len(judged.kept)) & (len(judged.kept) > 0)  # as unpenalized
+        named = (kept >= len(state.sizes)) & (len(state.sizes) > 0)  # as unpenalized
         levels = np.where(
             named, between.NAMED / max(named.sum(), 1), between.OTHERS / max(len(kept), 1)
         )

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._design.basis import build_basis
 from .._design.design import Design
@@ -17,9 +18,9 @@ from .._fit.estimates import Estimates
 from .._fit.fitting import prepare
 from .._fit.loop import refresh, run
 from .._fit.methods import Options, configure
-from .._fit.start import blank_state, only
-from .._select.judgement import Judgement
-from .._select.pricing import width_discount
+from .._fit.start import blank_state
+from .._fit.term_search import only
+from .._select.rule import Rule, TermTests
 from .._select.screen import marginal_statistics
 from .._util import Array
 from ..updaters import State
@@ -61,10 +62,11 @@ def _doubt(state: State, updaters: Updaters, robust: bool) -> tuple[float, Array
     odds = np.full(state.problem.terms.count, -np.log(state.priors.sparsity))
     if not robust:
         return 1.0, odds
-    judged = Judgement(state, updaters)
-    common, plain = float(np.median(judged.design_effect)), judged.prices * width_discount(state)
-    shown = np.minimum(np.nan_to_num(judged.statistic), judged.threshold)
-    return common, odds - shown * (1 / common - plain / judged.threshold) / 2
+    tests = TermTests(state, updaters, Rule(robust=True))
+    common = float(np.median(tests.evidence.design_effect))
+    plain = special.chdtri(state.term_df, tests.level)
+    shown = np.minimum(np.nan_to_num(tests.statistic), tests.threshold)
+    return common, odds - shown * (1 / common - plain / tests.threshold) / 2
 
 
 def _pool(state: State) -> Array:

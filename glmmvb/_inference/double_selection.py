@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._design.basis import stands_in
 from .._design.design import Design
 from .._fit import between
 from .._fit.diagnostics import diagnose
@@ -18,13 +19,12 @@ from .._fit.uncertainty import clustered_root, error_root
 from .._integrate.working import Working
 from .._random import Structure, factorize
 from .._random.clustering import clustering
-from .._util import Array
+from .._util import Array, listing
 from ..families._density import observations
 from ..updaters import State
 from .controls import Controls
 from .wald import chi_squared, critical_value, hotelling, two_sided
 
-_LEAST_CLUSTERS = 5  # for the default; fewer would double every interval, so smaller units serve
 # A fitted column takes this many more rows' worth from the residuals for each unit of the design
 # effect over 1, as measured under serial correlation. Any beyond the second has another cause.
 _THINNING, _MOST_EXCESS = 2.0, 1.5
@@ -59,6 +59,7 @@ class _Estimate(NamedTuple):
     cov: Array
     df: Array
     refit: _Refit
+    parts: Array  # the candidates that add up to it, and so were not controlled for
 
 
 class _Debiaser:
@@ -76,8 +77,7 @@ class _Debiaser:
         factorization = factorize(
             structure, structure.load(fit.posterior.precision.roots), curvature
         )
-        least = _LEAST_CLUSTERS if cov_type == "wider" else 0
-        self.cells = None if cov_type == "model" else clustering(structure, design.frequency, least)
+        self.cells = None if cov_type == "model" else clustering(structure)
         size = fit_null(design, options.family).effective_size
         self.controls = Controls(design, factorization, size)
         self.term_of = {j: term for term in design.terms for j in term.columns}
@@ -112,21 +112,37 @@ class _Debiaser:
         self._last = None if len(fitted.redundant) else (key, refit)
         return refit
 
-    def estimate(self, columns: tuple[int, ...]) -> _Estimate:
-        """Fit these columns beside their controls."""
-        targets = np.intersect1d(columns, self.controls.columns.source)
-        given = np.union1d(self.kept, self._completed(targets))
-        # An interaction with the target is no confounder: it would change what the target means.
-        own, terms = self.term_of[columns[0]], self.design.terms
-        above = [j for t in terms if any(terms[m] is own for m in t.margins) for j in t.columns]
-        size, used, barred = np.inf, 0.0, np.append(targets, above)
+    def _controls(self, targets: Array, barred: Array) -> tuple[Array, float, float]:
+        """Return the columns to fit, the targets' effective sample size, and the share used up."""
+        given, size, used = np.union1d(self.kept, self._completed(targets)), np.inf, 0.0
         for target in targets:
             choice = self.controls.choose(target, np.setdiff1d(given, targets), barred)
             added = np.setdiff1d(choice.columns, given)
             given = np.union1d(given, self._completed(added) if self.whole_terms else added)
             size, used = min(size, choice.size), max(used, choice.used)
-        # The targets come last, so that they are the ones to go if they are not identified.
-        refit = self._refit(np.concatenate([np.setdiff1d(given, targets), targets]))
+        return given, size, used
+
+    def _parts(self, targets: Array, support: Array) -> Array:
+        """Return the fitted columns that make up the targets which were found redundant."""
+        lost, others = np.setdiff1d(targets, support), np.setdiff1d(support, targets)
+        return others[stands_in(self.design.exog, others, lost)] if len(lost) else lost
+
+    def estimate(self, columns: tuple[int, ...]) -> _Estimate:
+        """Fit these columns beside their controls."""
+        targets = np.intersect1d(columns, self.controls.columns.source)
+        # An interaction with the target is no confounder: it would change what the target means.
+        own, terms = self.term_of[columns[0]], self.design.terms
+        above = [j for t in terms if any(terms[m] is own for m in t.margins) for j in t.columns]
+        barred, parts = np.append(targets, above), np.zeros(0, dtype=int)
+        while True:
+            given, size, used = self._controls(targets, np.append(barred, parts))
+            # The targets come last, so that they are the ones to go if they are not identified.
+            refit = self._refit(np.concatenate([np.setdiff1d(given, targets), targets]))
+            # Nor are the candidates confounders that add up to the target.
+            more = np.setdiff1d(self._parts(targets, refit.support), np.append(self.kept, parts))
+            if not len(more):
+                break
+            parts = np.union1d(parts, more)
         targets = np.intersect1d(targets, refit.support)
         places = np.searchsorted(refit.support, targets)
         # Maximum likelihood makes no allowance for the coefficients that it has fitted.
@@ -135,7 +151,7 @@ class _Debiaser:
         if refit.clustered is not None:
             robust = refit.clustered[0][places], refit.clustered[1][places]
             root, df = robust if self.cov_type == "cluster" else _wider(root, df, *robust, used)
-        return _Estimate(targets, refit.params[targets], root @ root.T, df, refit)
+        return _Estimate(targets, refit.params[targets], root @ root.T, df, refit, parts)
 
     def joint_test(self, found: _Estimate) -> tuple[float, int, float, float]:
         """Return the F, its two degrees of freedom, and the p-value."""
@@ -151,6 +167,9 @@ class _Debiaser:
         notes, state = list(found.refit.notes), found.refit.state
         if len(found.columns) < width:
             notes.append("A column is redundant, so it has no estimate.")
+        if len(found.parts):
+            names = listing(self.design.names[j] for j in found.parts)
+            notes.append(f"The term is a combination of {names}, which are not controlled for.")
         if np.isnan(found.df).any():
             notes.append("A column rests on single clusters, so it has no cluster-robust test.")
         if self.options.robust and not self.options.mundlak and np.isfinite(found.cov).all():

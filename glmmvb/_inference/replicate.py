@@ -8,8 +8,8 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from .._design.basis import stands_in
 from .._design.design import Design
 from .._fit import estimates
 from .._fit.anchor import anchored
@@ -21,8 +21,7 @@ from .._util import Array, optional
 from ..families._density import Density
 from . import simulation
 
-_ALL_COLUMNS = 500  # up to which any column may stand in for a lost one, as in the basis
-_ROUNDING = 1e-6  # of a column's length
+_ALL_COLUMNS = 500  # up to which any column may stand in for a lost one
 
 
 class Job(NamedTuple):
@@ -107,12 +106,7 @@ def _not_estimable(design: Design, redundant: Array, anyway: Array) -> Array:
     wide = len(design.names) > min(_ALL_COLUMNS, len(design.y) / 2)
     others = np.union1d(own, design.unpenalized) if wide else np.arange(len(design.names))
     others = np.setdiff1d(others, redundant).astype(int)
-    given, wanted = (design.exog[:, columns] for columns in (others, lost))
-    given, wanted = (part.toarray() if sparse.issparse(part) else part for part in (given, wanted))
-    given, wanted = (x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (given, wanted))
-    weights = np.linalg.lstsq(given, wanted, rcond=None)[0]
-    is_explained = np.linalg.norm(wanted - given @ weights, axis=0) < _ROUNDING
-    return np.union1d(lost, others[(np.abs(weights[:, is_explained]) > _ROUNDING).any(axis=1)])
+    return np.union1d(lost, others[stands_in(design.exog, others, lost)])
 
 
 @cache

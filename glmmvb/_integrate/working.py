@@ -7,6 +7,7 @@ the scores is the marginal score. Both can therefore be split by cluster. The ef
 levels are first made independent.
 """
 
+import weakref
 from functools import cached_property
 from operator import is_not
 from typing import Any
@@ -45,7 +46,7 @@ class Working:
             else integral.working_factorization()
         )
         self.memo: dict[Any, Any] = {}  # for whatever is derived from this model alone
-        self._last: tuple[Subset, tuple[Array, Array]] | None = None
+        self._last: tuple[weakref.ref[Subset], tuple[Array, Array]] | None = None
 
     @staticmethod
     def of(integral: Integral) -> "Working":
@@ -70,9 +71,9 @@ class Working:
 
     def _products(self, subset: Subset) -> tuple[Array, Array]:
         """Return Z'WX and t, which are kept for the last columns."""
-        if self._last is None or self._last[0] is not subset:
+        if self._last is None or self._last[0]() is not subset:
             weighted = subset.sparse_product(self.factorization.transposed)
-            self._last = subset, (weighted, self.factorization.solve(weighted))
+            self._last = weakref.ref(subset), (weighted, self.factorization.solve(weighted))
         return self._last[1]
 
     def left(self, columns: Array, absorbed: Array) -> Array:

@@ -22,11 +22,10 @@ _MOST_WAYS = 4  # crossed factors that are clustered on, since each doubles the 
 class Clustering(NamedTuple):
     """Cells: the levels of each factor that is clustered on, and their intersections."""
 
-    factors: tuple[int, ...]  # none, if each row is a cluster
+    factors: tuple[int, ...]
     fewest: int  # the fewest levels among them
     sums: Any  # a CSC matrix, cells by rows and pseudo-rows
     sign: Array  # with which each cell's square counts
-    copies: Array  # how many like cells each stands for: the frequency of a row, or 1
 
     def weighted(self, weights: Array) -> Any:
         """Return `sums` with a weight for each row and pseudo-row."""
@@ -37,13 +36,10 @@ class Clustering(NamedTuple):
         return sums
 
 
-def clustering(structure: Structure, frequency: Array, least: int | None = 0) -> Clustering:
-    """Cluster on the outermost factors that have at least `least` levels.
-
-    If there is none, or `least` is None, each row is a cluster.
-    """
-    n, shapes = len(frequency), structure.shapes
-    outer = [] if least is None else _outermost(structure, least)
+def clustering(structure: Structure, factors: tuple[int, ...] | None = None) -> Clustering:
+    """Cluster on these factors: by default on the outermost ones, however few their levels."""
+    n, shapes = len(structure.codes[0]), structure.shapes
+    outer = _outermost(structure) if factors is None else factors
     holds = {o: {f for f in range(len(shapes)) if _is_within(structure, f, o)} for o in outer}
     ways = []  # the cell of each row or None, the factors whose levels lie in cells, and the sign
     for size in range(1, len(outer) + 1):
@@ -52,7 +48,7 @@ def clustering(structure: Structure, frequency: Array, least: int | None = 0) ->
             ways.append((_cells(structure, some), inner, (-1.0) ** (size + 1)))
 
     cells, places, signs, start = [], [], [], 0
-    for codes, inner, sign in ways or [(np.arange(n), set(), 1.0)]:
+    for codes, inner, sign in ways:
         cells.append(start + codes)
         places.append(np.arange(n))
         for f in sorted(inner):
@@ -75,11 +71,7 @@ def clustering(structure: Structure, frequency: Array, least: int | None = 0) ->
         sums = sparse.csc_array((np.ones(shape[1]), where[0], np.arange(shape[1] + 1)), shape)
     else:
         sums = sparse.csc_array((np.ones(len(where[0])), where), shape)
-    copies = np.ones(start)
-    if not outer:
-        copies[:n] = frequency
-    count = min((shapes[o][0] for o in outer), default=int(frequency.sum()))
-    return Clustering(tuple(outer), count, sums, np.concatenate(signs), copies)
+    return Clustering(tuple(outer), min(shapes[o][0] for o in outer), sums, np.concatenate(signs))
 
 
 def _is_within(structure: Structure, inner: int, outer: int) -> bool:
@@ -87,10 +79,10 @@ def _is_within(structure: Structure, inner: int, outer: int) -> bool:
     return inner == outer or parent_codes(groupings[inner], groupings[outer]) is not None
 
 
-def _outermost(structure: Structure, least: int) -> list[int]:
+def _outermost(structure: Structure) -> list[int]:
     outer: list[int] = []
-    for m, f in sorted((m, f) for f, (m, _) in enumerate(structure.shapes)):
-        if m >= least and not any(_is_within(structure, f, o) for o in outer):
+    for _, f in sorted((m, f) for f, (m, _) in enumerate(structure.shapes)):
+        if not any(_is_within(structure, f, o) for o in outer):
             outer.append(f)
     return outer[:_MOST_WAYS]
 

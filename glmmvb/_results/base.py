@@ -161,12 +161,14 @@ class Base(LikelihoodModelResults):
     def evidence(self) -> pd.DataFrame:
         """Why each term is in or out: one row for each, kept or not.
 
-        The columns are ``df``; ``statistic``, the term's chi-squared beside the kept terms,
-        as the model has it; ``design_effect``, the factor by which that overstates the
-        evidence; ``threshold``, what the statistic must exceed, with the design effect
-        and the number of groups allowed for; and ``selected``. A term that is never
-        penalized has the threshold 0. A candidate slope has a row such as ``(x | id)``,
-        whose statistic is a likelihood ratio, and a rough one if it is far too small.
+        ``statistic`` tests the term's ``df`` columns beside the kept terms, on the scale of a
+        chi-squared. ``design_effect`` is the factor by which the model overstates it, and
+        ``pvalue`` the tail of F(``df``, ``df_denom``) at statistic / (df * design_effect).
+        ``threshold`` is what the statistic must exceed for the term to be ``selected``; a term
+        that is never penalized has 0. The p-values decide the selection, and do not allow for it.
+
+        A candidate slope has a row such as ``(x | id)``. Its statistic is a likelihood ratio, and
+        a rough one if it is far too small. The manual's page on the rule has all formulas.
         """
         if (figures := self._estimates.evidence) is None:
             raise ValueError(

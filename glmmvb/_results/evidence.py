@@ -7,7 +7,7 @@ from .._design.design import term_names
 from .._input.assemble import Labels
 from .._util import Array
 
-_COLUMNS = "df", "statistic", "design_effect", "threshold"
+_COLUMNS = "df", "statistic", "design_effect", "threshold", "selected", "df_denom", "pvalue"
 
 
 def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) -> pd.DataFrame:
@@ -23,10 +23,12 @@ def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) ->
     terms, first = np.unique(owner, return_index=True)
     terms = terms[np.argsort(first)]
     terms = terms[terms >= 0]
-    table = pd.DataFrame({name: figures[name] for name in _COLUMNS}).reindex(terms)
+    table = pd.DataFrame({name: figures[name] for name in figures.keys() - {"term"}}).reindex(terms)
     table = table.assign(
         df=table["df"].fillna(0).astype(int), selected=np.isin(terms, owner[support])
     )
+    # Results of earlier releases have no p-values.
+    table = table[[name for name in _COLUMNS if name in table]]
     return table.set_axis(term_names(owner, terms, labels.columns, labels.terms))
 
 

@@ -112,6 +112,8 @@ class Summaries(Hypotheses):
             facts["Random slopes kept"] = f"{kept.sum()} of {len(kept)}"
         if estimates.threshold is not None:
             facts["Threshold on |z|"] = f"{estimates.threshold:.2f}"
+        if self._after_selection and self._options.fdr is not None:
+            facts["False discovery rate"] = f"{self._options.fdr:g}"
         facts |= {"Method": self.method, "q(b)": estimates.posterior.effects.label}
         facts["Converged"] = f"{'Yes' if self.converged else 'No'} ({self.n_iter} iterations)"
         if self.cov_type == "cluster":

@@ -1,4 +1,10 @@
-"""Design effects: the variance of a term's score among clusters, over what the model says."""
+"""Design effects: the variance of a term's score in the data, over what the model says.
+
+A design effect is the product of two factors. One is the variance of the score if the rows were
+independent, over the model's: it shows overdispersion, outliers and unequal variances. The other is
+the variance among clusters, over that among rows: it shows dependence. Many rows inform the first
+and few clusters the second, so each is moderated by itself.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,129 +12,154 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._design.columns import Subset
 from .._integrate.working import Working
-from .._random.clustering import Clustering
-from .._random.structure import group_sums
+from .._random.clustering import Clustering, clustering
 from .._util import Array
+from ..updaters import State
+from ..updaters._problem import Problem
 from .efficient import Efficient
 from .few_groups import residual_share
-from .moderation import moderate
+from .moderation import Moderated, moderate
 
 _POOL = 200  # dropped terms that get a design effect of their own; more would not sharpen the prior
-_PIECE = 2**18  # rows times terms that are held at once
+_PIECE = 2**17  # rows times terms that are held at once
 _LEAST_PIECE = 8  # terms; each piece is a pass over all columns of the expansion
 _PROBES = 32  # fixed combinations that stand for the columns of a wider term
 _LEAST_LEFT = 0.05  # of a cluster's score; one that decides its term alone says nothing on noise
-MOST_THINNING = 0.5  # of the residuals' variance; the correction for it is of the first order
+# A term's own dependence counts for less than the typical one below this many degrees of freedom.
+# Among fewer clusters it cannot be told from a real effect that differs between them.
+LEAST_PRIOR_DF = 20.0
+
+
+class Ratios(NamedTuple):
+    """Each term's own ratio of variances. A term that was not looked at has 1, on 0 df."""
+
+    estimate: Array
+    df: Array
 
 
 class DesignEffects(NamedTuple):
-    """An entry for each term. Where the model is believed, `effect` is 1 and `df` is infinite."""
+    """For each term of an expansion its own estimates, and the two moderated factors.
 
-    effect: Array
-    df: Array
-    own: Array  # before the shrinkage toward the others
-    own_df: Array  # 0 for a term that was not looked at
-    doubt: Array  # the gain in log-likelihood over its kind all having a design effect of 1
-    # The share of the design effect that vanishes with each unit of chi-squared that is fitted.
-    thinning: Array
+    All but the first two have a last entry for any other term.
+    """
 
-    @classmethod
-    def none(cls, count: int) -> "DesignEffects":
-        """Return those of a model that is trusted."""
-        values = [1.0, np.inf, 1.0, 0.0, 0.0, 0.0]
-        return cls(*np.repeat(np.array(values)[:, None], count, axis=1))
+    among_rows: Ratios
+    among_clusters: Ratios
+    exposure: Array
+    variance: Moderated
+    own_dependence: Ratios
+    dependence: Moderated
+
+
+def clusters_of(problem: Problem) -> Clustering:
+    """Return the problem's `clustering`, which is made once."""
+    if Clustering not in problem.memo:
+        problem.memo[Clustering] = clustering(problem.structure)
+    return problem.memo[Clustering]
 
 
 class Scores:
     """The scores of an expansion's terms, by row, at the unpenalized fit of the active ones."""
 
-    def __init__(self, working: Working, subset: Subset, efficient: Efficient) -> None:
-        self.working, self.subset, self.efficient = working, subset, efficient
+    def __init__(self, state: State, columns: Array, efficient: Efficient) -> None:
+        working, self.frequency = Working.of(state.integral), state.problem.frequency
+        self.working, self.efficient = working, efficient
+        # A subset may hold a copy of its columns, so it is asked for each time and not kept.
+        self._subset = partial(state.problem.columns.subset, columns)
+        subset = self._subset()
         self.absorbed = working.absorbed(subset)
         self.residuals = working.scores(subset.dot(efficient.step))
-        self.in_rows = residual_share(self.absorbed @ efficient.direction)
-        self.between = self.in_rows < 1 / 2  # the terms that vary mostly between groups
+        in_rows = residual_share(self.absorbed @ efficient.direction)
+        self.between = in_rows < 1 / 2  # the terms that vary mostly between groups
+        # Between groups the model's variance has adapted to any misfit of the rows. So for those
+        # terms the misfit fades out, with their share of information within groups.
+        self.exposure = np.minimum(2 * in_rows, 1.0)
         merit = (efficient.statistic - efficient.rank) / np.sqrt(np.maximum(efficient.rank, 1))
-        self._order = np.lexsort((-merit, ~efficient.active))
-        self._looked_at = self._order[: np.count_nonzero(efficient.active) + _POOL]
+        order = np.lexsort((-merit, ~efficient.active))
+        self._looked_at = order[: np.count_nonzero(efficient.active) + _POOL]
+        # A row's score has this variance, once the random effects have taken their part.
+        weights = working.factorization.weights
+        taken = weights * state.predictor()[1] / self.frequency
+        self._expected = weights * np.maximum(1 - taken, _LEAST_LEFT)
+
+    def own_ratios(self, cells: Clustering) -> tuple[Ratios, Ratios]:
+        """Return each term's variance among rows, and among the cells, over the model's.
+
+        The scores are taken after fitting the term, lest a real effect count as noise.
+        """
+        efficient, looked_at = self.efficient, self._looked_at
+        found = np.tile([[1.0], [0.0]], (2, efficient.count))
+        for some in self._pieces(looked_at[efficient.rank[looked_at] == 1]):
+            found[:, some] = self._of_columns(cells, self._columns(efficient.direction[:, some]))
+        for term in looked_at[efficient.rank[looked_at] > 1]:
+            found[:, term] = self._of_wide_term(cells, term)
+        return Ratios(*found[:2]), Ratios(*found[2:])
 
     def _columns(self, combinations: Array) -> Array:
         """Return combinations of the expansion's columns, in the rows and the pseudo-rows."""
-        return self.working.left(self.subset.times(combinations), self.absorbed @ combinations)
+        return self.working.left(self._subset().times(combinations), self.absorbed @ combinations)
 
     def _pieces(self, terms: Array) -> Iterator[Array]:
         size = max(_LEAST_PIECE, _PIECE // len(self.residuals))
         return (terms[start : start + size] for start in range(0, len(terms), size))
 
-    def own_effects(self, cells: Clustering) -> tuple[Array, Array]:
-        """Return each term's own design effect, and its degrees of freedom."""
-        efficient, looked_at = self.efficient, self._looked_at
-        own, df = np.ones(efficient.count), np.zeros(efficient.count)
-        for some in self._pieces(looked_at[efficient.rank[looked_at] == 1]):
-            columns = self._columns(efficient.direction[:, some])
-            own[some], df[some] = self._of_columns(
-                cells, columns, cells.weighted(self.residuals) @ columns
-            )
-        for term in looked_at[efficient.rank[looked_at] > 1]:
-            own[term], df[term] = self._of_wide_term(cells, term)
-        return own, df
+    def _of_columns(self, cells: Clustering, columns: Array) -> tuple[Array, ...]:
+        squares = columns * columns
+        score = cells.weighted(self.residuals) @ columns
+        share = cells.weighted(self.working.weights) @ squares
+        information = np.maximum(cells.sign @ share, 1e-300)
+        step = cells.sign @ score / information
+        among_cells = _variances(cells, (score - share * step) ** 2, share / information)
 
-    def dependence(self, groups: Array) -> tuple[Array, Array]:
-        """Return each term's variance among groups over that among their rows, and its df.
+        # The rows' sum of (x (r - w x step))², multiplied out to spare passes over them.
+        n = len(self.frequency)
+        r, w, squares = self.residuals[:n], self.working.weights[:n], squares[:n]
+        total, expected = np.array([r * r / self.frequency, self._expected]) @ squares
+        cubes = squares * columns[:n]
+        total -= 2 * step * (r * w / self.frequency @ cubes)
+        fourth = w * w / self.frequency @ np.multiply(cubes, columns[:n], out=cubes)
+        among_rows = _among_rows(total + step**2 * fourth, expected, fourth, information)
+        return *among_rows, *among_cells
 
-        If the rows are independent that is about 1, whatever their variances.
-        """
-        ratio, df = np.ones(self.efficient.count), np.zeros(self.efficient.count)
-        sums, rows = partial(group_sums, groups, groups.max() + 1), slice(len(groups))
-        weights, residuals = self.working.weights[rows, None], self.residuals[rows, None]
-        for some in self._pieces(self._looked_at):
-            columns = self._columns(self.efficient.direction[:, some])[rows]
-            score, share = columns * residuals, columns**2 * weights
-            score -= share * score.sum(axis=0) / np.maximum(share.sum(axis=0), 1e-300)
-            apart = sums(score**2)
-            total = np.maximum(apart.sum(axis=0), 1e-150)
-            pairs = (apart**2).sum(axis=0) - (score**4).sum(axis=0)
-            ratio[some] = (sums(score) ** 2).sum(axis=0) / total
-            df[some] = np.divide(total**2, pairs, np.zeros(len(some)), where=pairs > 0)
-        return ratio, df
-
-    def thinning(self, cells: Clustering, kind: Array) -> float:
-        """Return what a column of this kind, left in the residuals, adds to another's effect."""
-        terms = self._order[kind[self._order]][::-1]
-        if len(terms) < 2:
-            return 0.0
-        columns = self._columns(self.efficient.direction[:, next(self._pieces(terms[:_POOL]))])
-        others = np.roll(columns, 1, axis=1) * self.working.weights[:, None]
-        added, df = self._of_columns(cells, columns, cells.sums @ (columns * others))
-        return float(added @ df / max(df.sum(), 1e-300))
-
-    def _of_columns(self, cells: Clustering, columns: Array, score: Array) -> tuple[Array, Array]:
-        """Take each cell's score after fitting its column, lest a real effect count as noise."""
-        copies, share = cells.copies[:, None], cells.weighted(self.working.weights) @ columns**2
-        share /= np.maximum(cells.sign @ share, 1e-300)
-        score -= share * (cells.sign @ score)
-        return _variances(cells, (score / copies) ** 2, share / copies)
-
-    def _of_wide_term(self, cells: Clustering, term: int) -> tuple[float, float]:
-        """Average over the term's columns (Rao and Scott, 1981), after fitting it."""
-        efficient, weights = self.efficient, self.working.weights
+    def _of_wide_term(self, cells: Clustering, term: int) -> Array:
+        """Average over the term's columns (Rao and Scott, 1981)."""
+        efficient, weights, n = self.efficient, self.working.weights, len(self.frequency)
         basis = efficient.basis[:, (efficient.owner == term) & efficient.known]
         if basis.shape[1] > _PROBES:
             mixing = np.random.default_rng(0).standard_normal((basis.shape[1], _PROBES))
             basis = basis @ np.linalg.qr(mixing)[0]
         columns = self._columns(np.column_stack([efficient.direction[:, term], basis]))
-        effect = columns[:, 0]
+        effect, columns, width = columns[:, 0], columns[:, 1:], basis.shape[1]
         fitted = weights * effect * (effect @ self.residuals) / max(weights @ effect**2, 1e-300)
-        score = cells.sums @ (columns[:, 1:] * (self.residuals - fitted)[:, None])
-        share = cells.sums @ (np.einsum("nk,nk->n", columns[:, 1:], columns[:, 1:]) * weights)
-        squares = (score**2).mean(axis=1) / cells.copies**2
-        share /= cells.copies * (cells.sign @ share)
-        (variance,), (df,) = _variances(cells, squares[:, None], share[:, None])
+        left, squares = self.residuals - fitted, np.einsum("nk,nk->n", columns, columns) / width
+        score, share = cells.sums @ (columns * left[:, None]), cells.sums @ (squares * weights)
+        information = cells.sign @ share
+        mean = (score**2).mean(axis=1, keepdims=True)
+        among_cells = _variances(cells, mean, share[:, None] / information)
+
+        squares = squares[:n, None]
+        total, expected = np.array([left[:n] ** 2 / self.frequency, self._expected]) @ squares
+        fourth = weights[:n] ** 2 / self.frequency @ squares**2
+        found = np.ravel([*_among_rows(total, expected, fourth, information), *among_cells])
         # Its columns share their rows, and can have no more df than those hold.
-        rows = self.working.likelihood.nobs - efficient.active_basis.shape[1]
-        return variance, min(df * basis.shape[1], max(rows, 0))
+        rows = max(self.working.likelihood.nobs - efficient.active_basis.shape[1], 0)
+        found[1], found[3] = min(found[1], rows), min(found[3] * width, rows)
+        return found
+
+
+def _among_rows(
+    total: Array, mean: Array, fourth: Array, information: Array
+) -> tuple[Array, Array]:
+    """Return a sum of squared scores over its `mean` under the model, and its df.
+
+    `fourth` is the sum of the rows' squared information. For m rows alike, fitting the column
+    takes one part in m of the mean, and leaves m - 1 degrees of freedom.
+    """
+    left = mean - fourth / information
+    known = (left > _LEAST_LEFT * mean) & (fourth > 0)
+    ratio = np.divide(total, left, np.ones_like(left), where=known)
+    return ratio, np.divide(mean * left, fourth, np.zeros_like(left), where=known)
 
 
 def _variances(cells: Clustering, squares: Array, share: Array) -> tuple[Array, Array]:
@@ -137,7 +168,7 @@ def _variances(cells: Clustering, squares: Array, share: Array) -> tuple[Array, 
     Fitting the column has taken a share h of a cluster's score, its share of the information.
     Dividing by 1 - h restores that, as in CR2 (Bell and McCaffrey, 2002).
     """
-    weights, restored = cells.sign * cells.copies, 1 / np.maximum(1 - share, _LEAST_LEFT)
+    weights, restored = cells.sign, 1 / np.maximum(1 - share, _LEAST_LEFT)
     lifted = restored * share
     # The mean of the sum of squares under the model, and half its variance.
     mean = weights @ (lifted * (1 - share))
@@ -147,24 +178,20 @@ def _variances(cells: Clustering, squares: Array, share: Array) -> tuple[Array, 
     return variance, np.divide(mean**2, noise, np.zeros_like(mean), where=known)
 
 
-def design_effects(scores: Scores, cells: Clustering, restore: Array) -> DesignEffects:
-    """Return the design effects of the expansion's terms, and last that of any other term.
+def design_effects(scores: Scores, cells: Clustering, explained: Array) -> DesignEffects:
+    """Return the two factors.
 
-    `restore` makes up for what the other terms' fit takes from the scores under a right model.
+    `explained` is the share of the model's variance that fitting each term would take away.
     """
-    found, between = DesignEffects.none(len(restore) + 1), np.append(scores.between, False)
-    found.own[:-1], found.own_df[:-1] = scores.own_effects(cells)
-    found.own[:-1] *= restore
-    # The variances have adapted to the terms between groups, so those say nothing of the others.
-    for kind in (between, ~between):
-        if kind.any():
-            moderated = moderate(found.own[kind], found.own_df[kind])
-            found.effect[kind], found.df[kind], found.doubt[kind] = moderated
-    if np.isfinite(found.df[-1]):
-        # Dependent rows are worth fewer, so each fitted column takes more than `restore` knows.
-        thinning = max(scores.thinning(cells, ~between[:-1]), 0.0)
-        excess = max(thinning - 1 / scores.working.likelihood.nobs, 0.0)
-        fitted = scores.efficient.active_basis.shape[1]
-        found.effect[~between] /= 1 - min(fitted * excess, MOST_THINNING)
-        found.thinning[~between] = thinning
-    return found
+    rows, clusters = scores.own_ratios(cells)
+    rows.estimate[:] /= 1 - scores.exposure * explained
+    clusters.estimate[:] /= 1 - explained
+    exposure = np.append(scores.exposure, 1.0)
+    variance = moderate(np.append(rows.estimate, 1.0), np.append(rows.df, 0.0), 1 + 0 * exposure)
+    variance = variance._replace(
+        ratio=1 + exposure * (variance.ratio - 1), df=variance.df / np.maximum(exposure, 1e-9) ** 2
+    )
+    ratio = np.append(clusters.estimate, 1.0) / np.maximum(variance.ratio, 1e-300)
+    own = Ratios(ratio, np.append(clusters.df, 0.0))
+    dependence = moderate(*own, exposure, LEAST_PRIOR_DF)
+    return DesignEffects(rows, clusters, exposure, variance, own, dependence)

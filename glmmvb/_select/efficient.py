@@ -7,6 +7,7 @@ import numpy as np
 from .._integrate.integral import Quadratic
 from .._linear import definite, inverse_cholesky
 from .._util import Array
+from ..updaters import State
 
 _COLLINEAR = 1e-9  # share of a column's information that must be left for it to count
 
@@ -51,8 +52,10 @@ class Efficient:
         products[:, ~active] = information @ basis[:, ~active]
         estimate = np.where(active, quadratic.origin[:k] + self.step, gradient @ basis)
         least = np.where(active, 0, _COLLINEAR * np.abs(information.diagonal()))
-        known = products.diagonal() > least
-        scale = np.where(known, 1 / np.sqrt(np.where(known, products.diagonal(), 1)), 0)
+        # Far from its maximum a log-likelihood can be convex, and the score is no less large.
+        left = np.abs(products.diagonal())
+        known = left > least
+        scale = np.where(known, 1 / np.sqrt(np.where(known, left, 1)), 0)
         self.basis, z = basis * scale, estimate * scale
         for term in np.flatnonzero(self.total(np.ones(k)) > 1):
             own = np.flatnonzero(owner == term)
@@ -77,6 +80,16 @@ class Efficient:
         order = np.argsort(self.owner, kind="stable")
         starts = np.searchsorted(self.owner[order], np.arange(self.count))
         return np.add.reduceat(matrix[:, order], starts, axis=1)
+
+
+def efficient_terms(state: State, quadratic: Quadratic) -> tuple[Efficient, Array]:
+    """Return the terms of an expansion beside the state's active ones, and which they are."""
+    owner = state.problem.reported[quadratic.columns]
+    present = np.unique(owner[owner >= 0])
+    places = np.where(owner < 0, -1, np.searchsorted(present, owner))
+    active = np.zeros(state.problem.columns.width, dtype=bool)
+    active[state.active] = True
+    return Efficient(quadratic, active[quadratic.columns], places), present
 
 
 def _whitening(correlation: Array) -> tuple[Array, Array]:

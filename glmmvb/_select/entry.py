@@ -4,9 +4,9 @@ from .._integrate.integral import Quadratic
 from .._util import Array
 from ..updaters import State
 from ..updaters._six import Updaters
-from .judgement import Judgement
 from .pricing import PricedSearch
 from .proposal import approach, propose
+from .rule import TermTests
 from .screen import candidates
 
 
@@ -16,10 +16,7 @@ class Readmission:
     def __init__(self) -> None:
         # A set is not offered again, so a term that cannot hold its place ends no cycle.
         self.tried: set[bytes] = set()
-
-    def verdict_on(self, state: State) -> Judgement | None:
-        """Return the evidence on which this state was accepted, if any was weighed."""
-        return None
+        self.tests: TermTests | None = None  # on which the terms were chosen, if a rule did that
 
     def __call__(self, state: State, updaters: Updaters) -> State | None:
         """Return the state with some dropped terms let in, or None if none deserves it."""

@@ -1,149 +1,153 @@
-"""The evidence for each term, and how much of it to believe.
+"""The test of each term beside the kept ones: its statistic, and that statistic's null law.
+
+With LR the likelihood ratio of the fits with and without a term of d columns,
+
+    statistic = df_resid * (exp(LR / size) - 1)  ~  d * design_effect * F(d, df_denom).
+
+`size` is the number of independent observations behind the variance of the term's estimate, and
+`df_resid` what the coefficients leave of them (Satterthwaite, 1946). In a balanced normal model
+this is the classical F test. Where the variance is known, the statistic is LR itself.
 
 The arrays have an entry for each of `Problem.reported`: the penalized terms, then the others.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._integrate.integral import Quadratic
-from .._integrate.working import Working
-from .._random.clustering import Clustering, clustering
 from .._util import Array
 from ..updaters import State
-from ..updaters._problem import Problem
-from .design_effects import MOST_THINNING, DesignEffects, Scores, design_effects
-from .efficient import Efficient
+from .design_effects import LEAST_PRIOR_DF, DesignEffects, Scores, clusters_of, design_effects
+from .efficient import Efficient, efficient_terms
 from .few_groups import Strata
+from .moderation import moderate
 
-FEW_CLUSTERS = 10  # which show only a gross misfit, so smaller units are looked at too
-FEW_DF = 30  # a variance with fewer changes notably when one term comes or goes
-# The chance of a false term that all those with so few df may have together. Else a treatment of
-# six groups would pay for each of a thousand covariates of the rows, far out in the tail of t.
-_FEW_LEVEL = 0.005
-_USUAL_LEVEL = 1e-3  # of a threshold; two allowances are compared there
-_LEAST_LEVEL = 1e-12  # below which the F's quantiles lose their digits
-_NEGLIGIBLE = 1.5  # a factor on a term's chance to get in falsely, which is not corrected for
-# The corrections are of the first order, and fall short as the misfit grows. So the level is
-# divided by the typical design effect, up to this.
-_STRICTER = 2.0
-_BEYOND_DOUBT = 1e-5  # a p-value after the design effect that passes, however unsure that is
-_MOST_DF = 1e7  # from which an F is a chi-squared
+MOST_DF = 1e7  # from which an F is a chi-squared
+_LEAST_UNEXPLAINED = 1e-3  # of a variance; the quadratic model may let a term explain all of it
+_UNKNOWN = 1e-4  # an information, in `Integral.scales`, that says nothing about a direction
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Under no effect, a statistic is `rank` times an F, times the design effect, over 1 - used."""
+    """The figures of the module's formula, and what they were computed from."""
 
-    statistic: Array  # the model's chi-squared; NaN for a term outside the expansion
+    statistic: Array  # NaN for a term outside the expansion
     rank: Array
+    # The two factors of the design effect, each with a column of ratios and one of their df.
+    variance: Array
+    dependence: Array
+    own_dependence: Array  # before the moderation, with a third column for the exposure
+    size: Array
+    df_resid: Array
     kept: Array
-    misfit: DesignEffects
-    used: Array  # the share of the variance's degrees of freedom that the coefficients use up
-    noise: Array  # one over those degrees of freedom
     efficient: Efficient
     present: Array  # the terms of the expansion, in the order of `efficient`
     scores: Scores | None = None
+    misfit: DesignEffects | None = None
 
-    def allowance(self, price: float) -> tuple[Array, Array]:
-        """Return each term's threshold, and what that would be if its design effect were sure.
+    @property
+    def design_effect(self) -> Array:
+        return np.maximum(self.variance[:, 0] * self.dependence[:, 0], 1)
 
-        A term is as likely to pass by chance as one column is to pass `price` under a right model.
+    @property
+    def df_denom(self) -> Array:
+        return np.min([self.df_resid, self.variance[:, 1], self.dependence[:, 1]], axis=0)
+
+    def pvalue(self) -> Array:
+        """Return the upper tail of each statistic."""
+        rank = np.maximum(self.rank, 1)
+        return special.fdtrc(rank, self.df_denom, self.statistic / (rank * self.design_effect))
+
+    def critical_value(self, level: float) -> Array:
+        """Return the statistic at which each p-value is `level`."""
+        # The quantile is slow, and most terms share their numbers.
+        pairs, place = np.unique(np.maximum(self.rank, 1) + 1j * self.df_denom, return_inverse=True)
+        left = special.betaincinv(pairs.imag / 2, pairs.real / 2, level)
+        return self.design_effect * (pairs.imag * (1 / left - 1))[place]
+
+    def as_likelihood_ratio(self, statistic: Array) -> Array:
+        """Return the likelihood ratios that give these statistics."""
+        return self.size * np.log1p(statistic / self.df_resid)
+
+    def against(self, smaller: "Evidence") -> "Evidence":
+        """Return the null laws of the terms that this fit has, and a smaller one lacks.
+
+        Their variance among rows and their own dependence are those of this fit, since an effect
+        that is left out inflates them. All else is that of the smaller fit, where the null
+        hypothesis holds: a false term takes some of the dependence from the other terms.
         """
-        level, rank = max(special.chdtrc(1, price), _LEAST_LEVEL), np.maximum(self.rank, 1)
-        stretch, left = max(price / special.chdtri(1, level), 1.0), 1 - self.used
-        model_df = left / np.maximum(self.noise, 1 / _MOST_DF)
-        few, misfit = model_df < FEW_DF, self.misfit
-        plain, slack = (_quantile(rank, np.inf, each) for each in (level, level / _NEGLIGIBLE))
-        # The quantiles are slow, and mostly it is enough to know the largest.
-        threshold = _quantile(rank, model_df.min(initial=_MOST_DF), level)
-        if np.isfinite(misfit.df).any() or (threshold / left > slack).any():
-            threshold = _quantile(rank, model_df, level)
-        if few.any() and (shared := _FEW_LEVEL / few.sum()) > level:
-            threshold[few] = np.maximum(_quantile(rank[few], model_df[few], shared), plain[few])
-        if (wrong := np.isfinite(misfit.df)).any():
-            strict = level / np.clip(np.median(misfit.effect), 1, _STRICTER)
-            robust = _quantile(rank[wrong], np.minimum(misfit.df, model_df)[wrong], strict)
-            # A false term that is kept thins the very residuals that should expose it.
-            robust /= 1 - np.minimum(robust * (misfit.thinning * self.kept)[wrong], MOST_THINNING)
-            robust = np.minimum(robust, _quantile(rank[wrong], np.inf, min(_BEYOND_DOUBT, strict)))
-            threshold[wrong] = np.maximum(threshold[wrong], misfit.effect[wrong] * robust)
-        notable = threshold / left > slack
-        sure = np.where(notable, plain * np.maximum(misfit.effect, 1), plain)
-        return stretch * np.where(notable, threshold / left, plain), stretch * sure
+        if self is smaller:
+            return self
+        added = (self.kept & ~smaller.kept)[:, None]
+        estimate, df, exposure = np.where(added, self.own_dependence, smaller.own_dependence).T
+        dependence = np.column_stack(moderate(estimate, df, exposure, LEAST_PRIOR_DF)[:2])
+        return replace(smaller, variance=self.variance, dependence=dependence)
 
-
-def _quantile(rank: Array, df: Array | float, level: float) -> Array:
-    """Return rank times the F's upper quantile. Most terms share their numbers."""
-    if np.isscalar(df):
-
-        def upper(d: Any) -> Any:
-            return special.chdtri(d, level) if df == np.inf else d * special.fdtri(d, df, 1 - level)
-
-        quantile, wide = np.full(len(rank), upper(1.0)), rank > 1
-        quantile[wide] = upper(rank[wide])
-        return quantile
-    pairs, place = np.unique(rank + 1j * np.minimum(df, _MOST_DF), return_inverse=True)
-    return (pairs.real * special.fdtri(pairs.real, pairs.imag, 1 - level))[place]
-
-
-def efficient_terms(state: State, quadratic: Quadratic) -> tuple[Efficient, Array]:
-    """Return the terms of an expansion beside the state's active ones, and which they are."""
-    owner = state.problem.reported[quadratic.columns]
-    present = np.unique(owner[owner >= 0])
-    places = np.where(owner < 0, -1, np.searchsorted(present, owner))
-    active = np.zeros(state.problem.columns.width, dtype=bool)
-    active[state.active] = True
-    return Efficient(quadratic, active[quadratic.columns], places), present
+    def set_test(self, term: int, likelihood_ratio: float, law: "Evidence") -> None:
+        """Give a term its exact likelihood ratio, and the null law that it has in `law`."""
+        for name in ("rank", "variance", "dependence", "size", "df_resid"):
+            getattr(self, name)[term] = getattr(law, name)[term]
+        self.statistic[term] = self.df_resid[term] * np.expm1(likelihood_ratio / self.size[term])
 
 
 def trusting(state: State, quadratic: Quadratic) -> Evidence:
-    """Return the evidence if the model is right and its variances are known."""
+    """Return Wald's or the score's chi-squared: the model is right, and its variances known."""
     efficient, present = efficient_terms(state, quadratic)
     rank = np.bincount(state.problem.reported + 1, minlength=1)[1:] * 1.0
-    statistic, kept, zeros = np.full(len(rank), np.nan), np.zeros(len(rank), bool), 0 * rank
+    statistic, kept = np.full(len(rank), np.nan), np.zeros(len(rank), bool)
     statistic[present], rank[present] = efficient.statistic, efficient.rank
-    kept[present], misfit = efficient.active, DesignEffects.none(len(rank))
-    return Evidence(statistic, rank, kept, misfit, zeros, zeros, efficient, present)
+    kept[present] = efficient.active
+    size, df_resid = np.full((2, len(rank)), MOST_DF)
+    variance, dependence = np.tile([1.0, MOST_DF], (2, len(rank), 1))
+    own = np.tile([1.0, 0.0, 1.0], (len(rank), 1))
+    return Evidence(
+        statistic, rank, variance, dependence, own, size, df_resid, kept, efficient, present
+    )
 
 
 def weigh(state: State, quadratic: Quadratic) -> Evidence:
-    """Return the evidence, with the design effects and the allowance for few groups."""
-    problem, evidence = state.problem, trusting(state, quadratic)
-    efficient, present = evidence.efficient, evidence.present
+    """Return the tests, with each likelihood ratio approximated from this one fit.
+
+    exp(LR / size) is 1 + W / size for a kept term with Wald's chi-squared W, and 1 / (1 - S / size)
+    for a dropped one with the score's chi-squared S. For a balanced normal model both are exact.
+    """
+    problem, found = state.problem, trusting(state, quadratic)
+    efficient, present = found.efficient, found.present
     if not len(present):
-        return evidence
-    working = Working.of(state.integral)
-    scores = Scores(working, problem.columns.subset(quadratic.columns), efficient)
-    strata = Strata(working, problem.has_scale, scores.absorbed @ efficient.active_basis)
-    used, noise = np.zeros((2, len(evidence.rank)))
-    used[present], noise[present] = strata.of_terms(efficient, scores.absorbed)
+        return found
+    scores = Scores(state, quadratic.columns, efficient)
+    strata = Strata(scores.working, problem.has_scale, scores.absorbed @ efficient.active_basis)
+    used, noise = strata.of_terms(efficient, scores.absorbed)
+    size = 1 / noise.clip(1 / MOST_DF, 1)
+    df_resid = np.maximum((1 - used) * size, 1)
+    explained = np.where(efficient.active, 0, efficient.statistic / size)
+    unexplained = np.maximum(1 - explained, _LEAST_UNEXPLAINED)
+    misfit = design_effects(scores, clusters_of(problem), 1 - unexplained)
 
-    restoring = partial(strata.restoring, efficient, used[present], noise[present], scores.in_rows)
-    found = (design_effects(scores, c, restoring(c.fewest)) for c in clusterings(problem))
-    places = np.full(len(used), -1)  # of each term in the expansion
+    found.size[present], found.df_resid[present] = size, df_resid
+    # The variances may also follow a coefficient, as those of a logistic model with slopes do.
+    # For a dropped term a part of that, 2 S / size, is what the term explains.
+    shared = np.maximum(_shared_information(state, quadratic, efficient) - 2 * explained, 0)
+    left = np.where(
+        efficient.active, 1 + shared, np.maximum(unexplained - shared, _LEAST_UNEXPLAINED)
+    )
+    found.statistic[present] *= df_resid / size / left
+    places = np.full(len(found.rank), -1)  # of each term in the expansion
     places[present] = np.arange(len(present))
-    misfit = DesignEffects(*(values[places] for values in _worst(*found)))
-    return replace(evidence, misfit=misfit, used=used, noise=noise, scores=scores)
+    found.variance[:] = np.column_stack(misfit.variance[:2])[places]
+    found.dependence[:] = np.column_stack(misfit.dependence[:2])[places]
+    found.own_dependence[:] = np.column_stack([*misfit.own_dependence, misfit.exposure])[places]
+    return replace(found, scores=scores, misfit=misfit)
 
 
-def clusterings(problem: Problem) -> list[Clustering]:
-    """Return the outermost clusters, and smaller units if those are few."""
-    if Clustering not in problem.memo:
-        found = [clustering(problem.structure, problem.frequency)]
-        if found[0].fewest < FEW_CLUSTERS:
-            found.append(clustering(problem.structure, problem.frequency, FEW_CLUSTERS))
-        problem.memo[Clustering] = found
-    return problem.memo[Clustering]
-
-
-def _worst(coarse: DesignEffects, fine: DesignEffects | None = None) -> DesignEffects:
-    """Return for each term the design effect that asks more of it, or else the more precise one."""
-    if fine is None:
-        return coarse
-    asked = [m.effect * _quantile(np.ones(len(m.df)), m.df, _USUAL_LEVEL) for m in (coarse, fine)]
-    return DesignEffects(*np.where(asked[0] > asked[1], coarse, fine))
+def _shared_information(state: State, quadratic: Quadratic, efficient: Efficient) -> Array:
+    """Return the share of each term's information that estimating Q and φ takes away."""
+    k, scales = len(quadratic.columns), state.integral.scales
+    cross = quadratic.information[:k, k:] * scales
+    own = quadratic.information[k:, k:] * scales * scales[:, None]
+    through_active = efficient.active_basis.T @ cross
+    values, vectors = np.linalg.eigh(own - through_active.T @ through_active)
+    known = values > _UNKNOWN
+    return (efficient.direction.T @ cross @ vectors[:, known]) ** 2 @ (1 / values[known])

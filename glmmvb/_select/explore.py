@@ -1,7 +1,7 @@
-"""Look for the best set of terms from a fit without a penalty, as the start does.
+"""Look for the best set of terms from a fit without a penalty, on that fit's quadratic model.
 
-That fit may hold far too many terms, or lack strong ones. So unlike `entry`, this climbs
-from several sets, and lets the threshold follow the number of terms that it keeps.
+That fit may hold far too many terms, or lack strong ones. So unlike `entry`, this climbs from
+several sets. In `explore`, the prices also follow the number of terms that are kept.
 """
 
 import numpy as np
@@ -11,12 +11,9 @@ from .._util import Array
 from ..families._base import traits
 from ..updaters import State
 from ..updaters._six import Updaters
-from .evidence import weigh
-from .generous import holds_all
-from .pricing import PricedSearch, is_adaptive, share_of_usual, single_price, width_discount
+from .pricing import PricedSearch
 from .proposal import approach, propose
 from .screen import candidates
-from .survey import survey
 
 OVERDISPERSED = 2.0  # a Pearson statistic per observation that chance does not give
 _LEAST_CURVATURE = 1e-3  # of the average; a row that is fitted exactly must not divide by zero
@@ -25,26 +22,31 @@ _AHEAD = 20  # terms that are added on trust, to see whether together they lower
 _ROUNDS = 10  # of climbing and pricing anew; two or three settle it
 
 
-def explore(state: State, updaters: Updaters, robust: bool) -> tuple[Array, Array]:
-    """Return unpenalized coefficients for the best set of terms, and their tempering."""
-    problem, discount = state.problem, np.ones(state.problem.terms.count)
-    # If the first fit holds all terms, the design effects can wait until the loop has settled.
-    if robust := robust and bool(problem.terms.df.max() > 1 or not holds_all(problem)):
-        priced = updaters.update("shape", updaters.update("shrinkage", state))
-        robust = is_adaptive(priced, updaters)
-        discount = width_discount(priced) if robust else discount
+def explore(state: State, updaters: Updaters) -> Array:
+    """Return unpenalized coefficients for the best set of terms at the prices of q(λ)."""
 
-    def search(quadratic: Quadratic, more: float) -> Array:
-        return _best(state, updaters, quadratic, more * discount)
+    def search(quadratic: Quadratic, discount: float) -> Array:
+        return _best(state, updaters, quadratic, discount)
 
-    if not robust or holds_all(problem):
-        proposal = propose(state, candidates(state, jointly=False), search)
-        return approach(state, proposal, updaters), discount
-    # Among so many, noise that is let in would explain the misfit away before it is seen.
-    quadratic = survey(state, search, jointly=False)
-    tempering = share_of_usual(priced, weigh(state, quadratic).allowance(single_price(priced))[1])
-    proposal = _best(state, updaters, quadratic, discount, tempering / discount)
-    return approach(state, proposal, updaters), tempering
+    return approach(state, propose(state, candidates(state, jointly=False), search), updaters)
+
+
+def best_set(
+    state: State, updaters: Updaters, quadratic: Quadratic, costs: Array, restarts: bool
+) -> Array:
+    """Return unpenalized coefficients for the best set of terms at these fixed costs.
+
+    Without `restarts`, the climb begins at the present set alone.
+    """
+    search = PricedSearch(state, updaters, quadratic, 1.0, _scale_df(state))
+    costs = costs[search.present]
+    starts = _starts(search, costs) if restarts else [search.current]
+    climbs = (search.climb(start, costs, search.limit) for start in starts)
+    return search.embed(max(climbs, key=lambda climb: climb[1])[0].coefficients)
+
+
+def _scale_df(state: State) -> float | None:
+    return state.problem.nobs if traits(state.family).quadratic else None
 
 
 def overdispersion(state: State) -> float:
@@ -54,15 +56,8 @@ def overdispersion(state: State) -> float:
     return float((integral.score**2 / (integral.curvature + least)).sum() / frequency.sum())
 
 
-def _best(
-    state: State,
-    updaters: Updaters,
-    quadratic: Quadratic,
-    discount: Array,
-    design_effects: Array | float = 1.0,
-) -> Array:
-    scale_df = state.problem.nobs if traits(state.family).quadratic else None
-    search = PricedSearch(state, updaters, quadratic, discount, scale_df)
+def _best(state: State, updaters: Updaters, quadratic: Quadratic, discount: float) -> Array:
+    search = PricedSearch(state, updaters, quadratic, discount, _scale_df(state))
 
     def prices_beside(coefficients: Array) -> Array:
         trial = updaters.update("shrinkage", state.replace(coefficients=coefficients))
@@ -74,9 +69,6 @@ def _best(
         cautious = search.climb(current, np.where(current, 0, excess * prices), search.limit)[0]
         if (cautious.chosen & ~current).any():
             return search.embed(cautious.coefficients)
-    # The design effects count only now, since missing effects inflate them even more.
-    search.factors = discount * design_effects
-    prices = prices_beside(state.coefficients) if np.ndim(design_effects) else prices
     starts = _starts(search, prices)
     for _ in range(_ROUNDS):
         climbs = (search.climb(start, prices, search.limit) for start in starts)

@@ -17,7 +17,6 @@ from .efficient import Efficient
 
 _DENSE = 400  # effects of several factors, up to which their dependence is not ignored
 _PROBES = 32  # the traces over more levels are then right to a few percent
-_MOST_USED = 0.99  # of a variance's degrees of freedom
 _UNKNOWN = 1e-8  # the share of the information below which a variance is not identified
 
 
@@ -60,23 +59,7 @@ class Strata:
         mean = loads / np.maximum(efficient.rank, 1)
         used = self.model_load @ mean
         used += ~efficient.active * (loads * mean).sum(axis=0)
-        return used.clip(0, _MOST_USED), (mean**2).sum(axis=0)
-
-    def restoring(
-        self, efficient: Efficient, used: Array, noise: Array, in_rows: Array, clusters: int
-    ) -> Array:
-        """Return what turns a term's variance among clusters into a ratio to an unbiased one.
-
-        The fit has thinned the scores, and an estimated variance as much. In the first, the
-        term's own part is already restored, up to one cluster's share.
-        """
-        rank, nobs = np.maximum(efficient.rank, 1), self.working.likelihood.nobs
-        restore = (1 - used) / (1 - used + np.clip(1 / clusters, noise, rank * noise))
-        if self.scaled:
-            return restore
-        fitted = residual_share(self.in_model).sum() + ~efficient.active * rank
-        thinned = in_rows * (fitted - np.clip(nobs / clusters, 1, rank)) / nobs
-        return restore / (1 - thinned.clip(0, _MOST_USED))
+        return np.maximum(used, 0), (mean**2).sum(axis=0)
 
     @property
     def _root(self) -> Array:

@@ -6,7 +6,6 @@ which is 4 (r + d) for the default prior. That is the price of a term in the sea
 """
 
 import numpy as np
-from scipy import special
 
 from .._integrate.integral import Quadratic
 from .._util import Array
@@ -17,7 +16,6 @@ from .search import Search
 _PRICE = 4.0  # derived above
 _LEAST_GROWTH = 20  # columns that a small set may gain in one search
 _ABSORBING = 100  # times a term's E[λ] at a standard error; no score that is in doubt exceeds it
-_SAME = 1e-6  # the relative error of a quantile
 _LEAST_LEFT = 0.1  # the share of the observations that counts as not used up, at the least
 
 
@@ -41,10 +39,16 @@ def all_prices(state: State, updaters: Updaters) -> Array:
     return _prices(state, updaters, _of_typical_size(state), state.coefficients)
 
 
-def share_of_usual(state: State, prices: Array) -> Array:
-    """Return the penalized terms' prices as multiples of 4 (r + d), the default prior's."""
-    share = prices[: len(state.term_df)] / (_PRICE * (state.shape.mean + state.term_df))
-    return np.where(np.abs(share - 1) < _SAME, 1.0, share)
+def usual_prices(state: State) -> Array:
+    """Return 4 (r + d), the price of each term under the default prior."""
+    return _PRICE * (state.shape.mean + state.term_df)
+
+
+def relative_prices(state: State, updaters: Updaters) -> Array:
+    """Return each term's price under this q(λ), over that under the default."""
+    trial = _of_typical_size(state)
+    shrinkage = updaters.update("shrinkage", trial).shrinkage.mean
+    return _PRICE * trial.sizes * shrinkage / usual_prices(state)
 
 
 def single_price(state: State) -> float:
@@ -62,17 +66,6 @@ def is_adaptive(state: State, updaters: Updaters) -> bool:
         for trial in (empty, _of_typical_size(empty))
     )
     return bool((at_zero > _ABSORBING * away).any())
-
-
-def width_discount(state: State) -> Array:
-    """Return the share of its usual price that lets a wide term in as often as a single column.
-
-    At 4 for each column, a term of many would need evidence far beyond any doubt.
-    """
-    level = max(special.chdtrc(1, single_price(state)), 1e-300)
-    prices, wide = np.full(len(state.term_df), single_price(state)), state.term_df > 1
-    prices[wide] = special.chdtri(state.term_df[wide], level)
-    return share_of_usual(state, prices)
 
 
 class PricedSearch(Search):

@@ -13,6 +13,7 @@ from ..updaters import State
 ALL_COLUMNS = 400  # columns up to which no screening is needed
 _BEST = 200  # columns that a screen lets through
 _DRAWS = 100  # which give an information to 14%; that is enough to rank the columns
+_SMALLER = 8  # times
 _STALE = 0.05  # a relative move of the fit, after which a screen's information is computed again
 # The rough fit of all columns only ranks them: its ridge, its tolerance and its most passes.
 _RIDGE, _ROUGH, _PASSES = 1e-4, 1e-3, 60
@@ -45,18 +46,23 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
     thin, transposed = (root.thin.T @ transposed).tocsr(), transposed.tocsr()
     level = factorization.residual(np.ones(len(weights)))
     out = np.empty(columns.width)
-    for some, block in columns.blocks():
+    # A copy of the standardized columns would take most of the time. The intercept makes up for
+    # their centers, and the product with the effects must be far smaller than the design.
+    as_given = columns.can_stay_raw and _SMALLER * thin.shape[0] < len(weights)
+    blocks = [(columns.source, columns.exog)] if as_given else columns.blocks()
+    for some, block in blocks:
         absorbed = thin @ block
         if sparse.issparse(block):
             total = weights @ block.power(2) - np.ravel(absorbed.power(2).sum(axis=0))
         else:
-            total = weights @ block**2 - np.einsum("ij,ij->j", absorbed, absorbed)
+            total = np.einsum("i,ij,ij->j", weights, block, block)
+            total -= np.einsum("ij,ij->j", absorbed, absorbed)
         if root.dense.size:
             total -= (root.dense_part(transposed @ block) ** 2).sum(axis=0)
         if columns.constant.any():
             total -= (level @ block) ** 2 / level.sum()
-        out[some] = np.maximum(total, 1e-12 * weights.sum())
-    return out
+        out[some] = total
+    return np.maximum(out * columns.scale**2 if as_given else out, 1e-12 * weights.sum())
 
 
 def _probed_information(columns: Columns, factorization: Factorization) -> Array:

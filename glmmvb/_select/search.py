@@ -14,6 +14,7 @@ from .._linear import definite
 from .._util import Array
 
 _COLLINEAR = 1e-9  # share of a column's information that must be left for it to enter
+_TIE = 1e-7  # of a gain: more than its rounding, and less than any real difference
 
 
 class Search:
@@ -165,7 +166,9 @@ class Model:
                 gains[term] = score @ np.linalg.solve(definite(self._left_block(columns)), score)
                 prices[term] = costs[bundle].sum()
         change = np.where(self.chosen | (gains == 0), -np.inf, self._change(gains) - prices)
-        best = int(change.argmax())
+        # Of columns that would add the same, that is taken which the chosen ones explain least.
+        unexplained = (self._left / np.diag(search.information))[search.first]
+        best = int((change + _TIE * gains * np.nan_to_num(unexplained, posinf=0)).argmax())
         return self._with([best], []) if change[best] > floor else None
 
     def exchange(self, costs: Array, pairs: bool) -> Array | None:

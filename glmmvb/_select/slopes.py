@@ -1,9 +1,10 @@
-"""The evidence for a random slope, and its price.
+"""The evidence for a random slope.
 
-A slope must be as unlikely to pass by chance as a fixed column is, under the same extended BIC.
+Its p-value is held against the level of the fixed terms' rule, with the slopes as the candidates.
 Its statistic is a likelihood ratio, which is 0 about half the time if the slope does not vary.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._random.structure import group_sums
 from .._util import Array
 from ..updaters import State
 from ..updaters._shape import extended_bic
-from .moderation import moderate
+from .rule import Rule, level_of
 
 # Variances that a screen tries, as multiples of the noise in one group's estimate.
 _VARIANCES = np.append(0.0, np.geomspace(0.02, 2e3, 18))
@@ -24,33 +25,64 @@ _LEAST_PRICE = 4.0  # as that of a fixed term, whose r is at least 0
 _COMPANY = 5  # other candidates, from which their median says what is typical
 
 
-def threshold(state: State, kept: int, candidates: int, own: int, shared: int, looks: int) -> float:
-    """Return the likelihood ratio that a slope must exceed, if it is tested in `looks` ways.
+def slope_level(state: State, rule: Rule, kept: int, candidates: int) -> float:
+    """Return the level for one more slope beside `kept` others."""
+    if rule.fdr is not None:
+        return rule.fdr * (kept + 1) / candidates
+    return level_of(max(extended_bic(state, kept, candidates), _LEAST_PRICE))
 
-    It brings `own` variances and covariances, each of which ends on its boundary about half the
-    time, and `shared` covariances with the other effects, which do not (Stram and Lee, 1994).
+
+class SlopeLaw(NamedTuple):
+    """The law of a slope's likelihood ratio if the slope does not vary.
+
+    With many groups it is a mixture of chi-squareds (Stram and Lee, 1994). With few, it is that of
+    a variance estimated from so few slopes: if m slopes have T times the variance of the model's
+    noise, the ratio is m (T - 1 - log T), and m T is the design effect times a chi-squared on df.
+    The two are joined at equal tail probabilities for a single variance.
     """
-    price = max(extended_bic(state, kept, candidates), _LEAST_PRICE)
-    level, free = max(special.chdtrc(1, price), _LEAST_LEVEL) / looks, np.arange(own + 1)
+
+    own: int  # variances and covariances, each of which ends on its boundary half the time
+    shared: int  # covariances with the other effects, which do not
+    looks: int  # the ways in which the slope is tested, which share the level
+    df: float  # of the groups' slopes
+    means: int  # of those that are fitted, so that m = df + means
+    design_effect: float = 1.0
+
+    def threshold(self, level: float) -> float:
+        """Return the likelihood ratio at which the p-value is `level`."""
+        many = _mixture_quantile(self.own, self.shared, max(level / self.looks, _LEAST_LEVEL))
+        df = max(self.df, 1.0)
+        tail, m = max(special.chdtrc(1, many) / 2, _LEAST_LEVEL), df + self.means
+        spread = max(self.design_effect * special.chdtri(df, tail) / m, 1.0)
+        return m * float(spread - 1 - np.log(spread))
+
+    def pvalue(self, ratio: float) -> float:
+        """Return the chance of a likelihood ratio at least this large."""
+        if not ratio > _NO_SPREAD:
+            return 1.0
+        df = max(self.df, 1.0)
+        m = df + self.means
+        spread = optimize.brentq(lambda t: t - 1 - np.log(t) - ratio / m, 1, 4 + 2 * ratio / m)
+        tail = special.chdtrc(df, m * spread / self.design_effect)
+        many = special.chdtri(1, min(2 * tail, 1.0))
+        return min(self.looks * _mixture_tail(self.own, self.shared, many), 1.0)
+
+
+def _mixture_tail(own: int, shared: int, ratio: float) -> float:
+    free = np.arange(own + 1)
     weights = special.binom(own, free) / 2.0**own
-    df = np.maximum(shared + free, 1e-12)
+    return float(weights @ special.chdtrc(np.maximum(shared + free, 1e-12), ratio))
 
+
+@lru_cache
+def _mixture_quantile(own: int, shared: int, level: float) -> float:
     def excess(ratio: float) -> float:
-        return float(weights @ special.chdtrc(df, ratio) - level)
+        return _mixture_tail(own, shared, ratio) - level
 
-    return optimize.brentq(excess, 1e-6, special.chdtri(df[-1], level) + 1)
-
-
-def for_groups(ratio: float, df: float, means: int, design_effect: float = 1.0) -> float:
-    """Turn a threshold for many groups into one for `df`, after so many `means` are fitted.
-
-    If m slopes have a variance of T times the model's noise, the likelihood ratio is
-    m (T - 1 - log T). Under no variance, m T is the design effect times a chi-squared on df.
-    """
-    df = max(df, 1.0)
-    tail, m = max(special.chdtrc(1, ratio) / 2, _LEAST_LEVEL), df + means
-    spread = max(design_effect * special.chdtri(df, tail) / m, 1.0)
-    return m * float(spread - 1 - np.log(spread))
+    low = 1e-6  # the ratio is 0 at least half the time, so a higher level asks for no more
+    if excess(low) < 0:
+        return low
+    return optimize.brentq(excess, low, special.chdtri(shared + own, level) + 1)
 
 
 def varies_within(codes: Array, values: Array) -> Array:
@@ -121,9 +153,7 @@ def design_effect(state: State, codes: Array, own: Array, others: Screen) -> flo
     # What the random effects take from a residual is made up for by their posterior variance.
     taken = integral.curvature**2 * state.predictor()[1]
     squares = weights * (integral.score**2 + taken) / frequency
-    expected = weights * integral.curvature
-    df = expected.sum() ** 2 / max((expected**2 / frequency).sum(), 1e-300)
-    effect = moderate(np.array([squares.sum() / expected.sum()]), np.array([df])).effect[0]
+    effect = squares.sum() / (weights @ integral.curvature)
     if np.count_nonzero(seen := others.df > 0) >= _COMPANY:
         nu, spread = others.df[seen], others.spread[seen]
         # A median, since some of the others may truly vary; and less its own noise.

@@ -7,7 +7,8 @@ import numpy as np
 from .._integrate.integral import Quadratic
 from .._util import Array
 from ..updaters import State
-from .evidence import clusterings, efficient_terms
+from .design_effects import clusters_of
+from .efficient import efficient_terms
 from .screen import candidates, marginal_statistics
 from .tall import rough_expansion, shortlist
 
@@ -25,7 +26,7 @@ def survey(
         return state.integral.quadratic(state.active)
     columns = terms.columns(candidates(state, jointly))
     near = shortlist(state, columns, search)
-    if len(near) < len(columns) and clusterings(problem)[0].fewest < _MANY_CLUSTERS:
+    if len(near) < len(columns) and clusters_of(problem).fewest < _MANY_CLUSTERS:
         merit = (rough_statistics(state, jointly) - terms.df) / np.sqrt(terms.df)
         best = np.zeros(terms.count, dtype=bool)
         best[np.argsort(-merit)[: np.count_nonzero(state.sizes) + _COMPANY]] = True

@@ -21,6 +21,7 @@ from ._problem import Problem
 
 # The factors that can take a Newton step together, in the order of their updates.
 MOVING = ("precision", "coefficients", "dispersion")
+_USUAL_SIZE = 4.0  # standard errors, of a kept term
 # For each field, the cached properties that depend on it.
 _DERIVED = {
     "coefficients": ("sizes", "active", "fixed_predictor", "point", "_rows"),
@@ -31,7 +32,7 @@ _DERIVED = {
     "shape": (),
     "joint": (),
     "ridge": (),
-    "surcharge": (),
+    "penalty_factor": (),
 }
 
 
@@ -54,8 +55,9 @@ class State:
 
     Notes
     -----
-    ``problem``, ``joint``, ``ridge``, ``surcharge``, ``active``, ``density``, ``nuisance``,
-    ``point`` and ``integral`` serve the built-in updaters. They are not public, and may change.
+    ``problem``, ``joint``, ``ridge``, ``penalty_factor``, ``active``, ``density``,
+    ``nuisance``, ``point`` and ``integral`` serve the built-in updaters. They are not public, and
+    may change.
     """
 
     problem: Problem = field(repr=False)
@@ -69,8 +71,8 @@ class State:
     joint: frozenset[str] = field(default=frozenset(MOVING), repr=False)
     # The precision of a normal prior that keeps the start finite; 0 in the fit itself.
     ridge: float = field(default=0.0, repr=False)
-    # What the robust selection has added to each term's E[λ]; see `_tempering`.
-    surcharge: Array | None = field(default=None, repr=False)
+    # The selection's factor on each term's E[λ], which `shrinkage` already includes.
+    penalty_factor: Array | None = field(default=None, repr=False)
 
     def replace(self, **factors: Any) -> "State":
         """Return a copy with other factors, to see how a quantity depends on them.
@@ -189,7 +191,14 @@ class State:
         """The variational lower bound, up to a constant."""
         factors = self.effects, self.precision, self.dispersion, self.shrinkage, self.shape
         ridge = self.ridge * float(self.sizes @ self.sizes) / 2
-        return sum(f.bound for f in factors) - Penalty.of(self.shrinkage).value(self.sizes) - ridge
+        penalty = Penalty.of(self.shrinkage).value(self.sizes)
+        if self.penalty_factor is not None and self.shrinkage.rate is not None:
+            # The factor acts on how the penalty grows with a term's size. If it also acted on the
+            # large constant log(1 / s), the update of r could lower the objective.
+            added = self.shrinkage.mean * (1 - 1 / self.penalty_factor)
+            usual = (self.sizes > 0) * _USUAL_SIZE * self.problem.typical_error
+            penalty -= Penalty(added, self.shrinkage.rate, self.shrinkage.s).value(usual)
+        return sum(f.bound for f in factors) - penalty - ridge
 
     # Reading and making factors
 

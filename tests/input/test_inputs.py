@@ -229,9 +229,7 @@ def test_two_level_responses(frame, code, success):
 
 
 @pytest.mark.parametrize("penalized", [True, False])
-@pytest.mark.parametrize(
-    "values", [0.1, 0.0, "same", lambda d: 3 - 2 * d.x1, lambda d: d.x1 + d.x2]
-)
+@pytest.mark.parametrize("values", [0.1, 0.0, "same", lambda d: 3 - 2 * d.x1])
 def test_redundant_columns(frame, values, penalized):
     with pytest.warns(warn.CollinearityWarning, match="extra"):
         results = model(frame.assign(extra=values), FORMULA + " + extra").fit(penalized=penalized)
@@ -239,6 +237,13 @@ def test_redundant_columns(frame, values, penalized):
     assert_allclose(
         results.fittedvalues, model(frame).fit(penalized=penalized).fittedvalues, rtol=1e-6
     )
+
+
+def test_a_sum_of_unpenalized_columns_is_redundant(frame):
+    with pytest.warns(warn.CollinearityWarning, match="extra"):
+        results = model(frame.eval("extra = x1 + x2"), FORMULA + " + extra").fit(penalized=False)
+    assert results.params["extra"] == 0
+    assert_allclose(results.fittedvalues, model(frame).fit(penalized=False).fittedvalues, rtol=1e-6)
 
 
 def test_a_duplicate_among_more_columns_than_rows():

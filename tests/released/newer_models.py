@@ -1,4 +1,4 @@
-"""Fits with what formats 6 to 8 added. Run as a script, it writes the fixture of one of them."""
+"""Fits with what formats 6 to 9 added. Run as a script, it writes the fixture of one of them."""
 
 import json
 import pickle
@@ -55,6 +55,13 @@ def format_8():
     }
 
 
+def format_9():
+    data = frame().eval("y = y + x2 * sin(group)")
+    formula = "y ~ x1 + x2 + x3 + x4 + x5 + (1 + x2 + x5 || group)"
+    built = BayesAdaptiveLassoGLMM.from_formula(formula, data, select_random=True)
+    return {"fdr": built.fit(fdr=0.1)}
+
+
 def with_variables(data):
     arm = pd.Categorical(np.where(data.index % 2, "drug", "placebo"), ["placebo", "drug"])
     return data.assign(arm=arm, year=(2020 + data.index % 3).astype(str), dose=np.exp(data.x2))
@@ -73,4 +80,6 @@ if __name__ == "__main__":
     expected = {name: outputs(results) for name, results in fits.items()}
     if "variables" in fits:
         expected["variables"]["effects"] = fits["variables"].get_margeff().margeff.to_dict()
+    if "fdr" in fits:
+        expected["fdr"]["pvalues"] = fits["fdr"].evidence["pvalue"].to_dict()
     (folder / "expected.json").write_text(json.dumps(expected, indent=0) + "\n")

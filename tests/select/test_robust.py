@@ -14,7 +14,6 @@ from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from glmmvb import Priors, datasets, updaters
 from glmmvb._select.evidence import weigh
-from glmmvb._select.moderation import moderate
 
 ALL = "y ~ . + (1 | g)"
 pytestmark = [misfit_ignored, pytest.mark.filterwarnings("ignore:A variance is zero")]
@@ -52,7 +51,7 @@ def test_a_design_effect_is_the_sandwich_over_the_model_variance():
     errors = np.einsum("gia,ij,gj->ga", x, inverse, residuals) @ bread
     expected = (errors**2).sum(axis=0) / bread.diagonal()
     assert expected[1:].min() > 1.2
-    assert_allclose(weighed(built).misfit.own, expected[1:], rtol=0.015)
+    assert_allclose(weighed(built).misfit.among_clusters.estimate, expected[1:], rtol=0.015)
 
 
 def test_the_design_effect_of_counts_is_their_overdispersion():
@@ -71,7 +70,9 @@ def test_crossed_factors_are_clustered_both_ways(slope_of):
     slopes = 0.3 * (slopes - slopes.mean()) / slopes.std()
     data["y"] = rng.normal(size=80)[data.g] + rng.normal(size=80)[data.h] + rng.normal(size=6400)
     data["y"] += slopes[data[slope_of]] * data.x0
-    own = weighed(model(data, "y ~ . + (1 | g) + (1 | h)", "gaussian")).misfit.own
+    own = weighed(
+        model(data, "y ~ . + (1 | g) + (1 | h)", "gaussian")
+    ).misfit.among_clusters.estimate
     assert own[0] == pytest.approx(1 + 80 * 0.09 / 1.09, rel=0.1)
     assert_allclose(own[1:], 1, atol=2 * np.sqrt(2 / 40))  # two of their standard errors
 
@@ -83,34 +84,7 @@ def test_balanced_designs_get_the_degrees_of_freedom_of_their_strata():
     data["y"] = 2 * rng.normal(size=8)[data.block] + rng.normal(size=24)[data["plot"]]
     data["y"] += rng.normal(size=96)
     evidence = weighed(model(data, "y ~ a + b + c + (1 | block / plot)", "gaussian"))
-    assert_allclose((1 - evidence.used) / evidence.noise, [8 - 2, 16 - 1, 72 - 1], rtol=1e-3)
-
-
-def test_between_few_groups_the_threshold_is_that_of_the_t_test_on_their_means():
-    data = datasets.simulate([3.0], n_groups=8, group_size=10, n_between=1, seed=0)
-    results = fit(data, "y ~ x1 + (1 | group)", "gaussian", priors=Priors(r=0.5))
-    level = stats.chi2.sf(6, 1)
-    assert results.selected == ["x1"]
-    # The fit's variance has 8 in its denominator, and that of the t test 6.
-    expected = stats.f.isf(level, 1, 6) * 8 / 6
-    assert results.evidence.loc["x1", "threshold"] == pytest.approx(expected, rel=0.01)
-
-
-def test_moderation_finds_the_prior_and_the_posterior():
-    rng, df = np.random.default_rng(0), np.full(4000, 20.0)
-    true = 3 * 16 / rng.chisquare(16, 4000)
-    own = true * rng.chisquare(df) / df
-    found = moderate(np.append(own, 1), np.append(df, 0))
-    assert found.effect[-1] == pytest.approx(3, rel=0.03)
-    assert found.df[-1] == pytest.approx(16, rel=0.05)
-    assert np.median(np.abs(found.effect[:-1] / ((16 * 3 + 20 * own) / 36) - 1)) < 0.02
-
-
-def test_moderation_believes_the_model_but_for_a_term_that_stands_out():
-    own = stats.chi2.ppf(np.linspace(0.01, 0.99, 200), 30) / 30
-    assert (moderate(own, np.full(200, 30.0)).effect == 1).all()
-    found = moderate(np.append(own, 2.3), np.full(201, 30.0))
-    assert (found.effect[:-1] == 1).all() and found.effect[-1] == pytest.approx(2.2, abs=0.05)
+    assert_allclose(evidence.df_resid, [8 - 2, 16 - 1, 72 - 1], rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -118,10 +92,10 @@ def test_moderation_believes_the_model_but_for_a_term_that_stands_out():
 )
 def test_noise_stays_out_where_the_trusting_fit_keeps_it(kind):
     trusting, robust = (
-        [set(select(kind, seed, robust=r).selected) for seed in range(8)] for r in (False, True)
+        [set(select(kind, seed, robust=r).selected) for seed in range(30)] for r in (False, True)
     )
-    assert sum(kept != {"x1", "x2"} for kept in trusting) >= 5
-    assert sum(kept != {"x1", "x2"} for kept in robust) <= 1
+    assert sum(kept != {"x1", "x2"} for kept in trusting) >= 19
+    assert sum(kept != {"x1", "x2"} for kept in robust) <= 3
 
 
 def test_with_far_more_columns_than_rows_noise_does_not_explain_the_misfit_away():
@@ -187,9 +161,9 @@ def test_frequency_weights_are_repeated_rows_also_where_rows_are_the_clusters():
     assert_allclose(weighted.astype(float), repeated.astype(float), rtol=0.02, atol=1e-3)
 
 
-def test_the_statistic_is_the_chi_squared_beside_the_kept_terms(frame):
+def test_the_trusting_statistic_is_the_chi_squared_beside_the_kept_terms(frame):
     frame["y"] = np.log1p(frame.y)
-    results = fit(frame, family="gaussian", unpenalized=["x2"])
+    results = model(frame, family="gaussian", unpenalized=["x2"]).fit(robust=False)
     evidence = results.evidence
     assert list(evidence.index) == ["f", "x1", "x2", "x3"] and list(evidence["df"]) == [2, 1, 1, 1]
     assert evidence.loc["x2", "threshold"] == 0 and list(evidence["selected"]) == [1, 1, 1, 0]
@@ -200,6 +174,8 @@ def test_the_statistic_is_the_chi_squared_beside_the_kept_terms(frame):
         beta, block = gls.params[own], gls.normalized_cov_params[np.ix_(own, own)]
         expected = beta @ np.linalg.solve(block, beta)
         assert evidence.loc[term, "statistic"] == pytest.approx(expected, rel=1e-3)
+        pvalue = stats.chi2.sf(evidence.loc[term, "statistic"], len(own))
+        assert evidence.loc[term, "pvalue"] == pytest.approx(pvalue, rel=1e-3)
 
 
 @pytest.mark.parametrize(("groups", "p"), [(60, 900), (3000, 25)])
@@ -271,6 +247,6 @@ def test_a_perfect_predictor_stays_though_its_wald_statistic_vanishes(seed):
     with pytest.warns(PerfectSeparationWarning, match="x1"):
         results = fit(data, "y ~ . + (1 | group)", "binomial")
     assert results.converged and results.selected == ["x1"]
-    # The score statistic of a logistic model without random effects is n r².
-    score = len(data) * data.x1.corr(data.y) ** 2
-    assert results.evidence.loc["x1", "statistic"] == pytest.approx(score, rel=0.05)
+    # The fit with it has a likelihood of 1.
+    ratio = -2 * model(data, "y ~ 1 + (1 | group)", "binomial").fit().llf
+    assert results.evidence.loc["x1", "statistic"] == pytest.approx(ratio, rel=0.08)

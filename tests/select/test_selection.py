@@ -108,7 +108,7 @@ def test_a_pair_that_shows_only_jointly(family, p, groups):
 
 @pytest.mark.parametrize("p", [4, 300])
 def test_a_strong_effect_between_few_groups_is_not_hidden_by_the_variance(p):
-    beta = np.r_[np.zeros(p - 1), 6.0]
+    beta = np.r_[np.zeros(p - 1), 6.0 if p < 100 else 10.0]  # more candidates have a lower level
     data = datasets.simulate(beta, n_groups=8, group_size=20, n_between=1, seed=0)
     assert f"x{p}" in fit(data, ALL, "gaussian").selected
 

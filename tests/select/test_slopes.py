@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from glmmvb import BayesAdaptiveLassoGLMM, Priors
 from glmmvb._fit import slopes as slope_search
 from glmmvb._select import slopes as evidence
+from glmmvb._select.rule import Rule
 
 pytestmark = misfit_ignored
 APART, CORRELATED = "y ~ . + (1 + . || g)", "y ~ . + (1 + . | g)"
@@ -107,7 +108,9 @@ def test_a_slope_passes_by_chance_as_often_as_a_fixed_column(own, shared):
     chance = stats.chi2.sf(np.log(1 + len(DATA)) + 2 * np.log((5 + 6) / (1 + 2)), 1)
     z = rng.normal(size=(own + shared, 10**6))
     ratios = (np.maximum(z[:own], 0) ** 2).sum(axis=0) + (z[own:] ** 2).sum(axis=0)
-    threshold = evidence.threshold(state, 1, 5, own, shared, 1)
+    law = evidence.SlopeLaw(own, shared, 1, df=1e7, means=0)
+    threshold = law.threshold(evidence.slope_level(state, Rule(True), 1, 5))
+    assert law.pvalue(threshold) == pytest.approx(chance)
     assert (ratios > threshold).mean() == pytest.approx(chance, rel=0.06)
 
 
@@ -116,8 +119,17 @@ def test_the_threshold_for_few_groups_keeps_its_level(groups, design_effect):
     slopes = np.random.default_rng(0).normal(0, design_effect**0.5, (groups, 10**6))
     spread = np.maximum(slopes.var(axis=0), 1)
     ratios = groups * (spread - 1 - np.log(spread))
-    threshold = evidence.for_groups(stats.chi2.isf(0.02, 1), groups - 1, 1, design_effect)
-    assert (ratios > threshold).mean() == pytest.approx(0.01, rel=0.05)
+    law = evidence.SlopeLaw(1, 0, 1, groups - 1, 1, design_effect)
+    assert (ratios > law.threshold(0.01)).mean() == pytest.approx(0.01, rel=0.05)
+    assert (ratios > 2).mean() == pytest.approx(law.pvalue(2), rel=0.02)
+
+
+def test_a_false_discovery_rate_holds_for_the_slopes_too():
+    built = model(draw(spread=0.22), APART, "gaussian", select_random=True)
+    default, lenient = built.fit(), built.fit(fdr=0.2)
+    assert (default.selected_random, lenient.selected_random) == ({"g": []}, {"g": ["x1"]})
+    rows = lenient.evidence.filter(like="|", axis=0)
+    assert list(rows["selected"]) == list(rows["pvalue"] < 0.2 / 5)
 
 
 @settings(max_examples=5)

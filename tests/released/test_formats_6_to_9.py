@@ -1,4 +1,4 @@
-"""Files of formats 6 to 8. The fixtures are never written again."""
+"""Files of formats 6 to 9. The fixtures are never written again."""
 
 import json
 import pickle
@@ -17,7 +17,7 @@ def load(version):
     return pickle.loads((FIXTURES / f"format_{version}" / "results.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("version", [6, 7, 8])
+@pytest.mark.parametrize("version", [6, 7, 8, 9])
 def test_results_open_whole(version):
     saved = load(version)
     expected = json.loads((FIXTURES / f"format_{version}" / "expected.json").read_text())
@@ -29,11 +29,21 @@ def test_results_open_whole(version):
 
 
 @misfit_ignored
-@pytest.mark.parametrize("version", [6, 7, 8])
+@pytest.mark.parametrize("version", [6, 7, 8, 9])
 def test_their_models_can_be_fitted_again(version):
     for name, results in load(version).items():
         if name != "average":
-            assert_allclose(results.model.fit().params, results.params, atol=0.01)
+            # How much the default shrinks may change between releases, and the likelihood may not.
+            again = results.model.fit(fdr=0.1 if name == "fdr" else None)
+            assert again.selected == results.selected
+            assert_allclose(again.refit().params, results.refit().params, atol=1e-3)
+
+
+def test_the_p_values_are_saved_from_format_9():
+    expected = json.loads((FIXTURES / "format_9" / "expected.json").read_text())["fdr"]
+    assert load(9)["fdr"].evidence["pvalue"].to_dict() == expected["pvalues"]
+    older = load(6)["slopes"]
+    assert "pvalue" not in older.evidence and "False discovery" not in str(older.summary())
 
 
 def test_the_variables_are_saved_from_format_8():
