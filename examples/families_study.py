@@ -1,6 +1,6 @@
 """How often each family finds the true model, and how long that takes.
 
-Run ``python examples/families_study.py``. It prints a table of docs/selection.md.
+Run ``python examples/families_study.py``. It prints a table of docs/simulations.md.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Select among the genetic markers of related individuals, with and without their kinship.
 
-Run ``python examples/genetics_study.py``. It prints a table of docs/selection.md.
+Run ``python examples/genetics_study.py``. It prints a table of docs/simulations.md.
 """
 
 import argparse

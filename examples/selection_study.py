@@ -1,6 +1,6 @@
 """How often the true model is found: the article's 16 settings, and harder designs.
 
-Run ``python examples/selection_study.py``. It prints the tables of docs/selection.md.
+Run ``python examples/selection_study.py``. It prints the tables of docs/simulations.md.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """How often select_random=True finds the true fixed terms and random slopes.
 
-Run ``python examples/slopes_study.py``. It prints a table of docs/selection.md. The design is the
-logistic one of Heiling and others (The R Journal, 2023).
+Run ``python examples/slopes_study.py``. It prints a table of docs/simulations.md. The design is
+the logistic one of Heiling and others (The R Journal, 2023).
 """
 
 import argparse

@@ -99,7 +99,7 @@ def test_the_readme_shows_what_its_example_prints(monkeypatch, capsys):
 
 def test_the_version_is_the_same_everywhere():
     assert f"version: {glmmvb.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-    assert re.search(r"^## (.*)", text("changelog.md"), re.M)[1] == glmmvb.__version__
+    assert re.search(r"^## (\d.*)", text("changelog.md"), re.M)[1] == glmmvb.__version__
 
 
 @pytest.mark.parametrize("module", [datasets, inspect.getmodule(BayesAdaptiveLassoGLMM)])
@@ -124,6 +124,7 @@ def test_the_studies_run():
     import families_study
     import genetics_study
     import inference_study
+    import planted_study
     import robust_study
     import selection_study
     import slopes_study
@@ -133,6 +134,9 @@ def test_the_studies_run():
     assert selection_study.terms_run("negativebinomial", True, rng)[0]
     assert 1 < inference_study.run("gaussian", False, np.full(8, 0.1), rng)[-1] < 1.3
     assert robust_study.few_run(10, 4, 6, rng)[-1]
+    assert robust_study.centres_run(rng)[1] and robust_study.long_run(rng)[1] > 0
+    table = datasets.simulate(np.ones(8), seed=0).rename(columns={"group": "g"})
+    assert planted_study.run(planted_study.Base(table), 3, 8.0, None, rng)[0] == 1
     assert slopes_study.run("||", 10, 10, rng)[1] > 0
     assert families_study.run("beta-binomial", *[0.5 * families_study.SIGNS] * 2, rng)[2]
     assert genetics_study.run("gaussian", 400, 600, rng)[0] >= 4

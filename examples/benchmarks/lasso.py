@@ -1,0 +1,55 @@
+"""Time the default fit beside a cross-validated lasso, on real data with many candidates.
+
+Run ``python examples/benchmarks/lasso.py FOLDER``. It prints a table of docs/performance.md, and
+needs Rscript with r-cran-glmnet. The folder holds NAME.csv.gz for each entry of its index.json,
+which gives the family. The response is y, the group is g, and all other columns are candidates.
+"""
+
+import argparse
+import json
+import subprocess
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import peers
+from speed import header, row
+from statsmodels.tools.sm_exceptions import ModelWarning
+
+from glmmvb import BayesAdaptiveLassoGLMM
+
+# Forty penalties, and five folds of whole groups.
+GLMNET = """
+suppressMessages(library(glmnet)); a <- commandArgs(TRUE); d <- read.csv(a[1])
+x <- as.matrix(d[setdiff(names(d), c('y', 'g'))])
+fit <- function() cv.glmnet(x, d$y, family = a[2], nlambda = 40, foldid = d$g %% 5 + 1)
+cat(median(replicate(as.integer(a[3]), system.time(fit())[['elapsed']])))
+"""
+
+
+def glmnet(path, family, repeats):
+    command = ["Rscript", "-e", GLMNET, path, family, str(repeats)]
+    return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--repeats", type=int, default=5)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", ModelWarning)
+    header("data", "rows", "candidates", "glmmvb (s)", "cv.glmnet (s)", "ratio")
+    ratios = []
+    for name, facts in json.loads((args.folder / "index.json").read_text()).items():
+        data = pd.read_csv(path := args.folder / f"{name}.csv.gz")
+        model = BayesAdaptiveLassoGLMM.from_formula("y ~ . + (1 | g)", data, family=facts["family"])
+        own = float(np.median([peers.seconds(model.fit) for _ in range(args.repeats)]))
+        peer = glmnet(path, facts["family"], args.repeats)
+        ratios.append(own / peer)
+        row(name, len(data), data.shape[1] - 2, own, peer, own / peer)
+    row("geometric mean", *[""] * 4, float(np.exp(np.log(ratios).mean())))
+
+
+if __name__ == "__main__":
+    main()
