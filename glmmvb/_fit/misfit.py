@@ -69,6 +69,7 @@ def misfit_notes(
 
     spoilt = np.flatnonzero(scores.efficient.active & (effect >= _WARNING) & (single | general))
     if len(spoilt) and not clustered:
+        effect = np.maximum(effect, own)  # an error rests on the term's own design effect
         spoilt = spoilt[np.argsort(-effect[spoilt])]
         message = (
             f"The standard errors of {listing(named(spoilt))} are too small, by a factor of up to "

@@ -88,7 +88,7 @@ class TermSearch(Stepwise):
         plain = ratios * tests.evidence.design_effect[: len(ratios)]
         held_back = np.flatnonzero(~self.kept & (ratios < 1) & (plain > 1))
         far = held_back[tests.reach(held_back) > tests.state.problem.unit]
-        ratios[far] = plain[far]
+        ratios[far] = 1 - _ROUGH * (1 - ratios[far])  # in doubt, and still in their order
         return ratios
 
     def test(self, candidate: int, larger: Array) -> float:

@@ -13,7 +13,7 @@ from .tall import shortlist
 
 # Moves of a row's predictor, in its units.
 _TRUSTED = 3  # over which the quadratic model is taken at its word
-_FARTHEST = 20  # that is tried at all
+_FARTHEST = 20  # that is tried first
 _HALVINGS = 8  # from there down to a small part of one unit
 
 
@@ -31,11 +31,18 @@ def approach(state: State, proposal: Array, updaters: Updaters) -> Array:
     reach = np.abs(problem.columns.subset(columns).dot((proposal - base)[columns])).max()
     if reach < _TRUSTED * problem.unit:
         return proposal
-    best, bound = base, -np.inf
-    for length in min(1, _FARTHEST * problem.unit / reach) * 0.5 ** np.arange(_HALVINGS):
-        trial = base + length * (proposal - base)
-        trial_bound = updaters.update("effects", state.replace(coefficients=trial)).effects.bound
-        if trial_bound < bound:
+
+    def bound_at(length: float) -> float:
+        trial = state.replace(coefficients=base + length * (proposal - base))
+        return updaters.update("effects", trial).effects.bound
+
+    first = min(1, _FARTHEST * problem.unit / reach)
+    best, bound = 0.0, -np.inf
+    for length in first * 0.5 ** np.arange(_HALVINGS):
+        if (trial_bound := bound_at(length)) < bound:
             break
-        best, bound = trial, np.fmax(trial_bound, -np.inf)
-    return best
+        best, bound = length, np.fmax(trial_bound, -np.inf)
+    # Under heavy tails an effect can be far larger, with no curvature to lead the loop there.
+    while first <= best < 1 and (trial_bound := bound_at(min(2 * best, 1))) > bound:
+        best, bound = min(2 * best, 1), trial_bound
+    return base + best * (proposal - base)

@@ -64,8 +64,8 @@ class SlopeLaw(NamedTuple):
         m = df + self.means
         spread = optimize.brentq(lambda t: t - 1 - np.log(t) - ratio / m, 1, 4 + 2 * ratio / m)
         tail = special.chdtrc(df, m * spread / self.design_effect)
-        many = special.chdtri(1, min(2 * tail, 1.0))
-        return min(self.looks * _mixture_tail(self.own, self.shared, many), 1.0)
+        many = max(special.chdtri(1, min(2 * tail, 1.0)), _NO_SPREAD)
+        return min(self.looks * max(_mixture_tail(self.own, self.shared, many), tail), 1.0)
 
 
 def _mixture_tail(own: int, shared: int, ratio: float) -> float:

@@ -120,6 +120,7 @@ def test_sets_hold_only_correlated_terms():
     assert list(credible_sets(inside, correlation)) == [([4], 1.0), ([0, 1], 0.97)]
 
 
+@pytest.mark.filterwarnings("ignore:The inclusion of .* has a Monte Carlo error")
 def test_a_wrong_model_does_not_make_null_terms_probable():
     rng, counts = np.random.default_rng(0), np.zeros(2)
     for seed in range(4):

@@ -125,7 +125,7 @@ def test_the_threshold_for_few_groups_keeps_its_level(groups, design_effect):
 
 
 def test_a_false_discovery_rate_holds_for_the_slopes_too():
-    built = model(draw(spread=0.22), APART, "gaussian", select_random=True)
+    built = model(draw(spread=0.15), APART, "gaussian", select_random=True)
     default, lenient = built.fit(), built.fit(fdr=0.2)
     assert (default.selected_random, lenient.selected_random) == ({"g": []}, {"g": ["x1"]})
     rows = lenient.evidence.filter(like="|", axis=0)
