@@ -67,6 +67,10 @@ def test_placebos_do_not_explain_the_dependence_away(reference_data):
     )
     kept = [fit(data, "Reaction ~ . + (1 | Subject)", "gaussian").selected for data in frames]
     assert sum(terms != ["Days"] for terms in kept) <= 6
+    # Here the start holds a placebo, which passes clearly until it is tested by the fit without it.
+    for seed in (1066, 1093):
+        data = misfits.with_placebos(np.random.default_rng(seed), panel, "Subject", 0.9)
+        assert fit(data, "Reaction ~ . + (1 | Subject)", "gaussian").selected == ["Days"]
 
 
 @pytest.mark.parametrize("seed", range(4))

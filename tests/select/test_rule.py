@@ -146,6 +146,14 @@ def test_the_p_values_of_null_terms_are_uniform(kind):
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 
+def test_a_right_model_pays_nothing_for_the_design_effects():
+    frames = (
+        misfits.draw(np.random.default_rng(seed), "right, normal", 6, 30, 5) for seed in range(20)
+    )
+    largest = [fit(data, ALL, family).evidence["design_effect"].max() for data, family in frames]
+    assert largest.count(1) >= 18
+
+
 def test_moderation_finds_the_prior_and_the_posterior():
     rng, df = np.random.default_rng(0), np.full(4000, 20.0)
     own = 3 * 16 / rng.chisquare(16, 4000) * rng.chisquare(df) / df
@@ -242,7 +250,8 @@ def test_the_fixed_point_has_the_kept_terms_though_the_lasso_would_lose_one():
 
 def test_the_objective_does_not_fall_under_a_penalty_factor():
     for seed in range(5):
-        history = weak_effects(seed).fit(fdr=0.3).history
+        data = datasets.simulate([0.3] * 4 + [0] * 26, family="binomial", seed=seed)
+        history = model(data, "y ~ . + (1 | group)", "binomial").fit(fdr=0.3).history
         assert history["objective"].diff()[~history["reentry"]].min() > -1e-3
 
 
