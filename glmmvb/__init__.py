@@ -8,13 +8,15 @@ import sys
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from . import _old_paths, families, updaters
+from . import families, updaters
+from ._io.old_paths import install as _install_old_paths
 from ._priors import Priors
 
 if TYPE_CHECKING:
     from . import datasets
     from ._model import BayesAdaptiveLassoGLMM
     from ._results import BayesAdaptiveLassoGLMMResults
+    from ._results.summary_col import summary_col
 
 __version__ = "0.2.0"
 __all__ = [
@@ -23,10 +25,11 @@ __all__ = [
     "Priors",
     "datasets",
     "families",
+    "summary_col",
     "updaters",
 ]
 
-_old_paths.install()
+_install_old_paths()
 
 # Bootstrap workers need only the numerics, and pandas and statsmodels take over a second to
 # import. So these names are imported on first use.
@@ -34,6 +37,7 @@ _LAZY = {
     "BayesAdaptiveLassoGLMM": "._model",
     "BayesAdaptiveLassoGLMMResults": "._results",
     "datasets": ".datasets",
+    "summary_col": "._results.summary_col",
 }
 
 

@@ -1,41 +1,48 @@
 """The model class."""
 
+import copy
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
+from ._data.frame import Frame, Source
 from ._design.design import Design
-from ._fit.control import Record
 from ._fit.estimates import Estimates
-from ._fit.methods import Options
-from ._input import arrays
-from ._input import formula as formulas
-from ._input.assemble import Labels
-from ._input.intercept import without_intercept
-from ._input.mundlak import split_at_means
-from ._input.options import read_errors, read_family, read_start, read_updaters, refuse_unknown
-from ._input.relatedness import with_relatedness
-from ._input.slopes import SlopeRules, without_selection
+from ._fit.options import Options
+from ._io.pandas_records import pack_with_pandas
+from ._io.subclasses import Copying, class_named, dump_attributes, load_attributes, name_of
+from ._optimize.control import Record
+from ._postfit.estimation import estimate
 from ._priors import Priors
 from ._results import BayesAdaptiveLassoGLMMResults
-from ._results.estimation import estimate
-from ._results.specification import Specification
-from ._util import Array, check_choice, optional, within_memory
+from ._specification.candidate_slopes import without_selection
+from ._specification.options import read_errors, read_start, read_updaters, refuse_unknown
+from ._specification.routes import (
+    KEYWORDS,
+    specify_arrays,
+    specify_formula,
+)
+from ._specification.specification import Specification
+from ._specification.statsmodels_model import ModelData, constructor_keywords
+from ._specification.subclass_init import GIVEN, FormulaCall, noting_keywords
+from ._util import Array, check_choice, optional
 from .families import Family
-from .families._check import check_family
-from .families._ordinal import for_levels
 from .families._parameter import declared
 from .updaters import State, Updater
 
+# The attributes of every model. Any other is a subclass's, or was added by the user.
+_BASE_ATTRIBUTES = {"_specification", "endog", "exog", "k_constant", "data"}
 
-class BayesAdaptiveLassoGLMM(Model):
+
+class BayesAdaptiveLassoGLMM(Copying, Model):
     """A generalized linear mixed model whose fixed effects are selected by the adaptive lasso.
 
     Most users build it with `from_formula`.
@@ -87,6 +94,11 @@ class BayesAdaptiveLassoGLMM(Model):
     terms : dict, optional
         Columns that form one term, as ``{"site": ["site_b", "site_c"]}``.
 
+    Attributes
+    ----------
+    results_class : type
+        What `fit` returns. A subclass may set it to its own subclass of the results.
+
     Examples
     --------
     >>> from glmmvb import BayesAdaptiveLassoGLMM, datasets
@@ -97,6 +109,8 @@ class BayesAdaptiveLassoGLMM(Model):
     >>> model.fit().selected
     ['smoke']
     """
+
+    results_class: type[BayesAdaptiveLassoGLMMResults] = BayesAdaptiveLassoGLMMResults
 
     def __init__(
         self,
@@ -121,19 +135,17 @@ class BayesAdaptiveLassoGLMM(Model):
         terms: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
+        arguments = locals()
         refuse_unknown(BayesAdaptiveLassoGLMM.__init__, unknown, BayesAdaptiveLassoGLMM)
-        options = _options(family, priors, missing, select, heredity, mundlak)
-        rules = _slope_rules(select_random, options)
-        vectors = {"offset": offset, "exposure": exposure}
-        vectors |= {"freq_weights": freq_weights, "var_weights": var_weights}
-        with within_memory("The design"):
-            parts = arrays.from_arrays(
-                endog, exog, groups, exog_re, options.family,
-                vectors=vectors, terms=terms, unpenalized=unpenalized, missing=missing, rules=rules,
-            )  # fmt: skip
-            self._attach(*_completed(*parts, options, relatedness))
+        arrays, keywords = (
+            (endog, exog, groups, exog_re, terms),
+            {k: arguments[k] for k in KEYWORDS},
+        )
+        call: FormulaCall | None = vars(self).get("_formula_call")
+        self._attach(call.arriving(arrays, keywords) if call else specify_arrays(*arrays, keywords))
 
     @classmethod
+    @noting_keywords
     def from_formula(
         cls,
         formula: str,
@@ -181,48 +193,87 @@ class BayesAdaptiveLassoGLMM(Model):
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where names that are not columns are looked up: 0 is the caller, 1 the
             caller's caller, and -1 nowhere.
+        **unknown
+            The keywords of a subclass's own ``__init__``, which is called with them.
 
         Returns
         -------
         BayesAdaptiveLassoGLMM
         """
-        refuse_unknown(cls.from_formula, unknown, BayesAdaptiveLassoGLMM)
-        options = _options(family, priors, missing, select, heredity, mundlak)
-        rules = _slope_rules(select_random, options)
-        if not isinstance(eval_env, Mapping):
-            eval_env = {} if eval_env == -1 else EvalEnvironment.capture(eval_env or 0, 1).namespace
-        vectors = {"offset": offset, "exposure": exposure}
-        vectors |= {"freq_weights": freq_weights, "var_weights": var_weights}
-        with within_memory("The design"):
-            parts = formulas.from_formula(
-                formula, data, eval_env, options.family, subset=subset, groups=groups,
-                re_formula=re_formula, vectors=vectors, unpenalized=unpenalized, missing=missing,
-                slopes=rules,
-            )  # fmt: skip
-            return cls._from_parts(*_completed(*parts, options, relatedness))
-
-    @classmethod
-    def _from_parts(
-        cls, design: Design | None, labels: Labels, reader: Any, options: Options
-    ) -> "BayesAdaptiveLassoGLMM":
+        arguments, given = locals(), unknown.pop(GIVEN)
+        has_own_init = cls.__init__ is not BayesAdaptiveLassoGLMM.__init__
+        if not has_own_init:
+            refuse_unknown(cls.from_formula, unknown, BayesAdaptiveLassoGLMM)
+        if not isinstance(eval_env, Mapping):  # the caller is two frames up, past the decorator
+            eval_env = {} if eval_env == -1 else EvalEnvironment.capture(eval_env or 0, 2).namespace
+        table = Frame(data)
+        if subset is not None:
+            table.restrict(subset)
+        read = partial(specify_formula, formula, Source(table, eval_env), groups, re_formula)
+        call = FormulaCall(read, {name: arguments[name] for name in KEYWORDS}, given)
         model = cls.__new__(cls)
-        cls._attach(model, design, labels, reader, options)
+        cls._attach(model, call.specification)
+        if has_own_init:
+            model.__dict__["_formula_call"] = call
+            call.run_init(model, unknown)
+            del model.__dict__["_formula_call"]
+        model.data.attach_table(table)
         return model
 
-    def _attach(self, design: Design | None, labels: Labels, reader: Any, options: Options) -> None:
+    def _attach(self, specification: Specification) -> None:
         # Model.__init__ is not called: it copies the data, and cannot take a sparse matrix.
-        self._stored, self._labels, self._reader, self._options = design, labels, reader, options
-        self.endog = None if design is None else design.y
-        self.exog = None if design is None else design.exog
-        self.k_constant = int(labels.intercept is not None)
-        names = list(labels.columns)
-        self.data = SimpleNamespace(
-            ynames=labels.response, xnames=names, param_names=names, cov_names=names
+        self._specification, self.data = specification, ModelData(specification)
+        self.endog, self.exog, self.k_constant = (
+            self.data.endog,
+            self.data.exog,
+            self.data.k_constant,
         )
+        # As in statsmodels, a subclass may list here its keywords, and its attributes with rows.
+        self.__dict__.setdefault("_init_keys", [])
+        self.__dict__.setdefault("_data_attr", [])
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        """Return the keywords that make this model again, beside its ``endog`` and ``exog``."""
+        ours = inspect.signature(BayesAdaptiveLassoGLMM.__init__).parameters
+        named = [name for name in inspect.signature(type(self)).parameters if name not in ours]
+        own = {key: getattr(self, key) for key in named + self._init_keys if hasattr(self, key)}
+        return constructor_keywords(self._specification) | own
+
+    def _own_attributes(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in _BASE_ATTRIBUTES}
+
+    def _subclass_record(self) -> tuple[str | None, dict[str, bytes]]:
+        """Return the name of the subclass and its attributes, as saved results hold them."""
+        return name_of(type(self), BayesAdaptiveLassoGLMM), dump_attributes(self._own_attributes())
+
+    def _without_rows(self, specification: Specification) -> "BayesAdaptiveLassoGLMM":
+        """Return a copy for ``remove_data``, with None for each attribute that may hold rows."""
+        model = copy.copy(self)
+        model._attach(specification)  # noqa: SLF001
+        for name, value in self._own_attributes().items():
+            shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
+            if name in self._data_attr or shape[:1] >= (specification.labels.n_rows,):
+                setattr(model, name, None)
+        return model
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if type(self) is not BayesAdaptiveLassoGLMM:
+            return super().__reduce_ex__(protocol)
+        return *pack_with_pandas(("model", {"parts": self._specification})), self._own_attributes()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._own_attributes() | {"_specification": self._specification}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_stored" in state:  # as releases 0.1 and 0.2 kept it
+            parts = [state.pop(name) for name in ("_stored", "_labels", "_reader", "_options")]
+            state["_specification"] = Specification(*parts)
+        self.__dict__.update(state)
+        self._attach(self._specification)
 
     @property
-    def _specification(self) -> Specification:
-        return Specification(self._stored, self._labels, self._reader, self._options)
+    def _options(self) -> Options:
+        return self._specification.options
 
     @property
     def _design(self) -> Design:
@@ -236,7 +287,7 @@ class BayesAdaptiveLassoGLMM(Model):
     @property
     def formula(self) -> str | None:
         """The formula, or None for a model from arrays."""
-        return self._reader.formula
+        return self._specification.reader.formula
 
     def fit(
         self,
@@ -313,6 +364,9 @@ class BayesAdaptiveLassoGLMM(Model):
             a term's effects within and between groups differ.
         """
         refuse_unknown(BayesAdaptiveLassoGLMM.fit, unknown, BayesAdaptiveLassoGLMM)
+        kind = self.results_class
+        if not (isinstance(kind, type) and issubclass(kind, BayesAdaptiveLassoGLMMResults)):
+            raise TypeError("results_class must be a subclass of BayesAdaptiveLassoGLMMResults.")
         check_choice("method", method, ("auto", "paper"))
         check_choice("penalized", penalized, (True, False))
         check_choice("robust", robust, (True, False))
@@ -331,7 +385,7 @@ class BayesAdaptiveLassoGLMM(Model):
             maxiter=maxiter, tol=tol, seed=int(seed or 0),
             robust=bool(robust), fdr=fdr and float(fdr), **read_errors(reml, cov_type),
         )  # fmt: skip
-        names = self._labels.columns
+        names = self._specification.labels.columns
         start = None if start_params is None else read_start(start_params, names)
         with ExitStack() as stack:
             bar = None
@@ -351,7 +405,7 @@ class BayesAdaptiveLassoGLMM(Model):
             if not penalized:
                 design, support = without_selection(design), np.arange(len(names))
             estimates = estimate(design, options, support, start, observe)
-        return BayesAdaptiveLassoGLMMResults(self, self._specification, estimates, options)
+        return self.results_class(self, self._specification, estimates, options)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the mean at these coefficients, with the random effects at zero.
@@ -377,46 +431,26 @@ class BayesAdaptiveLassoGLMM(Model):
         return self.family.mean(np.asarray(exog @ np.asarray(params)) + offset)
 
 
+def restore_model(parts: Any, kind: str | None = None) -> BayesAdaptiveLassoGLMM:
+    """Put a saved model together again, as the subclass named `kind` if there is one."""
+    model = object.__new__(class_named(kind, BayesAdaptiveLassoGLMM))
+    model._attach(Specification(*parts))
+    return model
+
+
 def restore_results(
-    model: tuple[Any, ...], fit: tuple[Estimates, Options, bool], attributes: dict[str, Any]
+    model: tuple[Any, ...],
+    fit: tuple[Estimates, Options, bool],
+    attributes: dict[str, Any],
+    classes: tuple[str | None, str | None] = (None, None),
+    model_attributes: dict[str, bytes] | None = None,
 ) -> BayesAdaptiveLassoGLMMResults:
-    """Put saved results together again, with their model."""
-    built = BayesAdaptiveLassoGLMM._from_parts(*model)  # noqa: SLF001
-    results = BayesAdaptiveLassoGLMMResults(built, Specification(*model), *fit)
+    """Put saved results together again, with their model. No subclass's ``__init__`` runs."""
+    built = restore_model(model, classes[0])
+    built.__dict__.update(load_attributes(model_attributes or {}))
+    results = object.__new__(class_named(classes[1], BayesAdaptiveLassoGLMMResults))
+    BayesAdaptiveLassoGLMMResults.__init__(results, built, Specification(*model), *fit)
+    if "_use_t" in attributes:
+        results.use_t = attributes.pop("_use_t")
     results.__dict__.update(attributes)
     return results
-
-
-def _completed(
-    design: Design, labels: Labels, reader: Any, options: Options, relatedness: Any
-) -> Specification:
-    """Do what both constructors do once the data are read."""
-    check_family(options.family, design.y, design.frequency * design.trials)
-    if relatedness is not None:
-        design, labels = with_relatedness(design, labels, relatedness)
-    if labels.categories is not None:
-        family = for_levels(options.family, design.y, list(map(str, labels.categories)))
-        options = replace(options, family=family)
-        design, labels, reader = without_intercept(design, labels, reader)
-    if options.mundlak:
-        design, labels, reader = split_at_means(design, labels, reader)
-    return Specification(design, labels, reader, options)
-
-
-def _options(
-    family: Any, priors: Priors | None, missing: str, select: str, heredity: bool, mundlak: bool
-) -> Options:
-    check_choice("missing", missing, ("drop", "raise"))
-    check_choice("select", select, ("terms", "columns"))
-    check_choice("heredity", heredity, (True, False))
-    check_choice("mundlak", mundlak, (True, False))
-    if not isinstance(priors, Priors | None):
-        raise TypeError(f"priors must be a Priors, not {type(priors).__name__}.")
-    return Options(
-        read_family(family), priors or Priors(), select, bool(heredity), mundlak=bool(mundlak)
-    )
-
-
-def _slope_rules(select_random: bool, options: Options) -> SlopeRules | None:
-    check_choice("select_random", select_random, (True, False))
-    return SlopeRules(options.whole_terms, options.heredity) if select_random else None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._records import Recorded
+from ._io.records import Recorded
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._input.options import read_family
+from ._specification.options import read_family
 from ._util import check_choice
 
 __all__ = ["load_insurance", "load_six_cities", "simulate"]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linear import inverse_cholesky, is_definite, times
+from .._numerics.linear_algebra import inverse_cholesky, is_definite, times
 from .._util import Array
 from .columns import NEAR_ZERO, Columns, Subset, row_chunks
 from .design import Design

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linear import gram, times
+from .._numerics.linear_algebra import gram, times
 from .._util import CACHE_SIZE, Array
 from .sparse_form import SparseForm, sparse_form
 

@@ -1,1 +1,1 @@
-"""The loop, the choice of its updaters, its start, and the estimates that it ends in."""
+"""From a design and options to estimates: choose the updaters, select, run the loop."""

@@ -1,23 +1,26 @@
 """What a fit found, in the user's units. This is what results are made of, and what is saved."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._design.design import Design
 from .._integrate.integral import in_user_units
-from .._util import Array, listing
+from .._io.records import pack
+from .._optimize.control import HISTORY
+from .._select.rule import TermTests
+from .._util import Array
+from .._vcov.covariance import Uncertainty, uncertainty
 from ..families import Family
 from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
-from . import verdicts
-from .control import HISTORY
-from .diagnostics import Note, diagnose, verdict
-from .fitting import Fitted
+from . import evidence_table
+from .fitting import Fitted, verdict
 from .relatives import with_relatives
-from .uncertainty import Uncertainty, uncertainty
+
+Note = tuple[str, str]  # a kind and a message; a "remark" is no warning
 
 
 class Posterior(NamedTuple):
@@ -29,6 +32,9 @@ class Posterior(NamedTuple):
     shrinkage: Shrinkage
     dispersion: Dispersion
     shape: Shape
+
+    def __reduce__(self) -> Any:
+        return pack(("posterior", self._asdict()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +55,7 @@ class Estimates:
     history: dict[str, Array]
     notes: tuple[Note, ...]
     predictor: Array | None
-    evidence: dict[str, Array] | None  # see `verdicts.table`
+    evidence: dict[str, Array] | None  # see `evidence_table.table`
     slopes: dict[str, Array] | None = None  # the figures of each candidate, and which are kept
     # For each factor the mean of its relatedness's diagonal, or None.
     diagonals: tuple[float | None, ...] = ()
@@ -91,7 +97,7 @@ def _column_shrinkage(state: State, p: int) -> Shrinkage:
 
 
 @np.errstate(all="ignore")
-def collect(design: Design, fitted: Fitted) -> Estimates:
+def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimates:
     """Turn the last state into estimates."""
     state, assessed, history = fitted.run.state, fitted.assessed, fitted.run.history
     problem = state.problem
@@ -107,14 +113,6 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
         state.dispersion,
         state.shape,
     )
-    tests, status = verdicts.final_tests(fitted), verdict(fitted)
-    misfit = verdicts.notes(design, fitted, tests) if tests and status == "converged" else []
-    if status == "converged" and errors.df is not None and np.isnan(errors.df).any():
-        names = listing(design.names[j] for j in support[np.isnan(errors.df)])
-        message = (
-            "rests on single clusters, so its cluster-robust error is too small and has no test"
-        )
-        misfit.append(("misfit", f"The coefficient of {names} {message}."))
     penalized, threshold = problem.terms.count > 0, None
     if penalized and state.shrinkage.rate is not None:
         threshold = 2 * float(np.sqrt(state.shape.mean + 1))
@@ -131,10 +129,10 @@ def collect(design: Design, fitted: Fitted) -> Estimates:
         nobs=problem.nobs,
         penalized=penalized,
         threshold=threshold,
-        status=status,
+        status=verdict(fitted),
         history={key: np.array([row[key] for row in history]) for key in HISTORY},
-        notes=diagnose(design, fitted, misfit),
+        notes=(),
         predictor=state.predictor()[0],
-        evidence=verdicts.table(fitted, tests) if tests else None,
+        evidence=evidence_table.table(fitted, tests) if tests else None,
         diagonals=tuple(g.typical if g.relatedness else None for g in design.groupings),
     )

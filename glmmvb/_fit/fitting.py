@@ -8,19 +8,24 @@ import numpy as np
 
 from .._design.basis import Basis, build_basis
 from .._design.design import Design
-from .._linear import is_definite
+from .._numerics.linear_algebra import is_definite
+from .._optimize.control import Record, Run
+from .._optimize.glm import fit_null
+from .._optimize.loop import refresh, run
+from .._optimize.multistart import look_again
+from .._optimize.start import blank_state
 from .._random import Structure
 from .._select.rule import TermTests
+from .._select.selection import Selection
 from .._util import Array
 from ..families._density import observations
 from ..updaters import State
 from ..updaters._problem import Problem
-from .control import Record, Run
-from .glm import fit_null
-from .loop import refresh, run
-from .methods import Method, Options, configure
-from .second_look import look_again
-from .start import blank_state
+from .methods import Method, configure
+from .options import Options
+
+# A fit drifts if the objective has fallen by this much while the variance grew by this factor.
+_DRIFT_FALL, _DRIFT_GROWTH = 1.0, 2.0
 
 _NEARLY_SINGULAR = 1e-7  # of a column's information; with less left, its rank is checked
 _LARGE_BLOCK = 2**21  # numbers: 16 MB, within the 32 MB up to which glibc adapts
@@ -126,7 +131,7 @@ def fit_design(
     if len(shared := _overlap(design, state)):
         without = [*without, *shared]
         return fit_design(design, options, support, start_params, observe, searched, without)
-    tests = control.review.tests if control.review else None
+    tests = control.review.tests if isinstance(control.review, Selection) else None
     selected = assessed = state if state.integral.maximal else updaters.with_reference(state)[1]
     if method.finish is not None:
         last = updaters._replace(effects=method.finish)
@@ -137,3 +142,18 @@ def fit_design(
             result = result._replace(state=state)
         assessed = result.state
     return Fitted(result, assessed, basis.redundant, selected, tests, method, options)
+
+
+def verdict(fitted: Fitted) -> str:
+    """Return the loop's status, unless the history or the last check contradicts it."""
+    state, history, status = fitted.run
+    # Only a q(b) that does not maximize the bound can walk down it.
+    if not state.integral.maximal and status != "stopped" and history:
+        since = max((i for i, row in enumerate(history) if row["reentry"]), default=0)
+        peak, last = max(history[since:], key=lambda row: row["objective"]), history[-1]
+        fell = last["objective"] < peak["objective"] - _DRIFT_FALL
+        if fell and last["variance"] > _DRIFT_GROWTH * peak["variance"]:
+            return "drift"
+    if status == "converged" and not fitted.assessed.effects.error <= state.problem.max_grid_error:
+        return "coarse"
+    return status

@@ -9,10 +9,14 @@ import numpy as np
 from .. import updaters as built_in
 from .._design.design import Design
 from .._integrate.refinement import FIRST_NODES
+from .._optimize import start
+from .._optimize.control import Control
 from .._priors import Priors
 from .._random.structure import arrange
-from .._select.entry import Readmission
+from .._select.reentry import Readmission
 from .._select.rule import Rule
+from .._select.selection import Selection
+from .._select.start import stepwise_start
 from .._util import Array
 from ..families import Family
 from ..families._base import traits
@@ -22,10 +26,8 @@ from ..updaters._effects import RestrictedEffects
 from ..updaters._newton import distance
 from ..updaters._shape import FixedShape, GammaShape
 from ..updaters._shrinkage import FixedShrinkage
-from ..updaters._six import Updaters, factor_of
-from . import start
-from .control import Control
-from .selection import Selection
+from ..updaters._updaters import Updaters, factor_of
+from .options import Options
 
 _WORK = 2.5e6  # rows times the points of the first grid, up to which a fit takes seconds
 # Effects of one row that a grid can span. Those of a single factor all need many nodes, and
@@ -33,36 +35,6 @@ _WORK = 2.5e6  # rows times the points of the first grid, up to which a fit take
 _MOST_OF_ONE_FACTOR, _MOST_EFFECTS = 3, 4
 _LAST_STEP = 1e-3  # standard errors; one that is taken, but may leave q(b) as it is
 _TRUSTING = Rule(robust=False)
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the user asked for, in the constructor and in ``fit``."""
-
-    family: Family
-    priors: Priors
-    select: str = "terms"
-    heredity: bool = False
-    method: str = "auto"
-    updaters: tuple[built_in.Updater, ...] = ()
-    maxiter: int | None = None
-    tol: float | None = None
-    seed: int = 0
-    robust: bool = True
-    reml: bool = False
-    cov_type: str = "model"
-    mundlak: bool = False
-    fdr: float | None = None
-
-    @property
-    def whole_terms(self) -> bool:
-        """Whether a term's columns enter together; the article penalizes each by itself."""
-        return self.select == "terms" and self.method == "auto"
-
-    def for_refit(self) -> "Options":
-        """The options of an unpenalized fit that follows this one: the default method."""
-        own = self.updaters if self.method == "auto" else ()
-        return replace(self, method="auto", updaters=own, maxiter=None, tol=None, fdr=None)
 
 
 @dataclass(frozen=True)
@@ -154,7 +126,7 @@ def _default(design: Design, options: Options) -> Method:
         control = replace(
             control, spared=lambda state: _LAST_STEP * (state.problem.terms.count > 0)
         )
-    starts = start.stepwise_start, start.fitted_start
+    starts = stepwise_start, start.fitted_start
     method = Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)
     return replace(method, rule=rule, finish=_restricted(options))
 

@@ -8,8 +8,8 @@ from scipy import sparse
 from .._integrate.integral import Effects
 from .._random.factorization import Root
 from .._util import Array
+from .._vcov.covariance import Uncertainty
 from ..updaters import State
-from .uncertainty import Uncertainty
 
 
 def with_relatives(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linear import product
+from .._numerics.linear_algebra import product
 from .._random import Factorization, factorize
 from .._util import Array
 from ..families._base import Triple

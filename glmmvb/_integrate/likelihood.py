@@ -8,7 +8,7 @@ import numpy as np
 
 from .._design.columns import Columns
 from .._random import Structure
-from .._random.clusters import Clusters
+from .._random.blocks import Clusters
 from .._util import Array
 from ..families import Family
 from ..families._density import Density

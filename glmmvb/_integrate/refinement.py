@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._hermite import LADDER
-from .freeing import factor_to_free
+from .._numerics.gauss_hermite import LADDER
+from .hybrid.factor_choice import factor_to_free
 from .integral import Effects, Integral
-from .wide import WIDE_NODES, WideQuadrature, may_have_peaks
+from .quadrature.multimodal import WIDE_NODES, WideQuadrature, may_have_peaks
 
 FIRST_NODES = 5
 MAX_POINTS = 5_000  # of one cluster's grid, when the nodes are chosen here

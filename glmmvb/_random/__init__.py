@@ -5,8 +5,8 @@ import weakref
 import numpy as np
 
 from .._util import Array
-from .chain import ChainFactorization
 from .factorization import Factorization
+from .nested import ChainFactorization
 from .structure import Structure
 
 __all__ = ["Factorization", "Structure", "factorize"]

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .._linear import inverse_root, product
+from .._numerics.linear_algebra import inverse_root, product
 from .._util import Array
-from .chain import ChainFactorization
 from .dense import tail_cholesky
 from .factorization import Factorization, Root
+from .nested import ChainFactorization
 from .structure import Structure
 
 _PIECE = 2**21  # entries of C times the tail's covariance that are held at once

@@ -19,11 +19,11 @@ import numpy as np
 from scipy import sparse
 
 from .._design.design import MAX_RELATED, Grouping
-from .._linear import product
+from .._numerics.linear_algebra import product
 from .._util import Array
 from .covariance import Covariance
 from .layout import Layout
-from .related import prior_of
+from .relatedness import prior_of
 
 _SMALL_TAIL = 300  # effects; beyond them, sparse products and LAPACK's inverse are faster
 _DENSE = 10**6  # entries of a coupling between the chain and the tail that is stored dense

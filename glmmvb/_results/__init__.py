@@ -1,6 +1,6 @@
-"""What a user gets back: the results classes with their tables, predictions, plots and files."""
+"""The results class, with its summary and its plots."""
 
-from .base import RandomTerm
+from .._postfit.random_effects import RandomTerm  # pickles of release 0.1 name it here
 from .results import BayesAdaptiveLassoGLMMResults
 
 __all__ = ["BayesAdaptiveLassoGLMMResults", "RandomTerm"]

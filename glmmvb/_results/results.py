@@ -1,17 +1,42 @@
-"""The results class. Each of its parts is in a file of its own."""
+"""The results class. Its methods document the interface, and call the functions that compute."""
 
-from .comparison import Comparisons
-from .files import Files
-from .margins import Margins
-from .plots import Plots
-from .prediction import Predictions
-from .side_by_side import blank_dropped_columns
-from .variances import VarianceComponents
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from .._display.summary import Summary
+from .._fit.estimates import Estimates, Posterior
+from .._fit.options import Options
+from .._io.files import Saving
+from .._io.pandas_records import pack_with_pandas
+from .._io.subclasses import name_of
+from .._postfit import estimation, evidence, random_effects, residuals
+from .._postfit.average.results import AverageResults, average
+from .._postfit.bootstrap.results import BootstrapResults, bootstrap
+from .._postfit.debias.results import DebiasResults, debias
+from .._postfit.fit import Fit
+from .._postfit.hypotheses import likelihood_ratio, wald
+from .._postfit.hypotheses.likelihood_ratio import LikelihoodRatio
+from .._postfit.margins import margins
+from .._postfit.margins.marginal_effects import MarginalEffects
+from .._postfit.margins.marginal_means import MarginalMeans
+from .._postfit.prediction.methods import Predictions
+from .._postfit.random_effects import RandomTerm
+from .._postfit.variances import explained, intervals
+from .._specification.specification import Specification
+from .._vcov.wald import two_sided
+from ..families._base import is_built_in, traits
+from . import plots, summary
+
+_Results = TypeVar("_Results", bound="BayesAdaptiveLassoGLMMResults")
 
 
-class BayesAdaptiveLassoGLMMResults(
-    Predictions, Plots, Margins, VarianceComponents, Comparisons, Files
-):
+class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults):
     """A fitted `BayesAdaptiveLassoGLMM`. It is made by ``fit``, ``refit`` and `load`.
 
     Attributes
@@ -32,13 +57,768 @@ class BayesAdaptiveLassoGLMMResults(
         The iterations of the main loop.
     method, reml, cov_type
         As given to ``fit``.
-    use_t : bool
-        Whether tests and intervals use the t distribution.
 
     Notes
     -----
     ``f_test`` is that of statsmodels.
     """
 
+    model: Any
 
-blank_dropped_columns(BayesAdaptiveLassoGLMMResults)
+    def __init__(
+        self,
+        model: Any,
+        specification: Specification,
+        estimates: Estimates,
+        options: Options,
+        refitted: bool = False,
+    ) -> None:
+        fit, family = Fit(specification, estimates, options, refitted), options.family
+        # The negative binomial's dispersion is known by its reciprocal, and is no scale.
+        is_scale = family.has_dispersion and traits(family).shown[1] > 0
+        has_theta = family.has_dispersion or is_built_in(family)
+        params = pd.Series(fit.posterior.coefficients, fit.labels.columns, copy=True)
+        super().__init__(model, params, scale=fit.density.dispersion if is_scale else 1.0)
+        self._fit = fit
+        self.theta = fit.density.named().get("theta") if has_theta else None
+        self.nobs, self.df_resid = estimates.nobs, fit.df_resid
+        self.df_model = len(estimates.support) - model.k_constant
+        self.converged = estimates.status == "converged"
+        self.n_iter = len(estimates.history["objective"])
+        self.method, self.cov_type, self.reml = options.method, options.cov_type, options.reml
+        self._own = set(vars(self))  # to tell them from attributes that the user adds
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """statsmodels' hook for making results. Finished ones cannot take other coefficients."""
+        if hasattr(self, "_fit"):
+            raise NotImplementedError(
+                "Results cannot take other coefficients: fit the model again."
+            )
+        super().initialize(model, params, **kwargs)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use the t distribution. It may be set."""
+        return self._fit.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = replace(self._fit, chosen_use_t=bool(value))
+
+    @property
+    def posterior(self) -> Posterior:
+        """The six factors, in the units of the data.
+
+        Its fields are coefficients, effects, precision, shrinkage, dispersion and shape.
+        """
+        return self._fit.estimates.posterior
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The fixed effects under MixedLM's name for them: `params`, which holds no variances."""
+        return self.params
+
+    @property
+    def selected(self) -> list[str]:
+        """The names of the non-zero columns, without the constant."""
+        labels = self._fit.labels
+        kept = np.flatnonzero(self._fit.posterior.coefficients)
+        return [labels.columns[j] for j in kept if j != labels.intercept]
+
+    @property
+    def selected_random(self) -> dict[str, list[str]]:
+        """For each grouping factor, the names of the random slopes in the model."""
+        return random_effects.selected_slopes(self._fit)
+
+    @property
+    def shrinkage(self) -> pd.Series:
+        """E[λ] for each coefficient in the units of the data; 0 if it is unpenalized.
+
+        The columns of a term that enters whole share one value, which belongs to the root mean
+        square of the term's part of the linear predictor. That of a dropped term is huge, and
+        says nothing about it: see `evidence`.
+        """
+        return pd.Series(self._fit.posterior.shrinkage.mean, self.params.index, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors, conditional on the selection; 0 where dropped."""
+        return pd.Series(self._fit.standard_errors(), self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z-scores, or t statistics; NaN where dropped."""
+        return self.params / self.bse.replace(0, np.nan)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, conditional on the selection; NaN where dropped."""
+        return two_sided(self.tvalues, self._fit.df)
+
+    @property
+    def evidence(self) -> pd.DataFrame:
+        """Why each term is in or out: one row for each, kept or not.
+
+        ``statistic`` tests the term's ``df`` columns beside the kept terms, on the scale of a
+        chi-squared. ``design_effect`` is the factor by which the model overstates it, and
+        ``pvalue`` the tail of F(``df``, ``df_denom``) at statistic / (df * design_effect).
+        ``threshold`` is what the statistic must exceed for the term to be ``selected``; a term
+        that is never penalized has 0. The p-values decide the selection, and do not allow for it.
+
+        A candidate slope has a row such as ``(x | id)``. Its statistic is a likelihood ratio, and
+        a rough one if it is far too small. The manual's page on the rule has all formulas.
+        """
+        return evidence.evidence(self._fit)
+
+    @property
+    def family_params(self) -> pd.Series:
+        """The family's own parameters by name: scale or theta, and those that it declares."""
+        return pd.Series(self._fit.density.named(), dtype=float)
+
+    @property
+    def llf(self) -> float:
+        """The marginal log-likelihood at the estimates; a lower bound if q(b) is approximate.
+
+        With ``reml=True`` it is the restricted one.
+        """
+        return self._fit.estimates.llf
+
+    @property
+    def aic(self) -> float:
+        """AIC, counting the kept coefficients, the covariance parameters and the family's."""
+        return -2 * self.llf + 2 * self._fit.estimates.n_params
+
+    @property
+    def bic(self) -> float:
+        """BIC, with the count of `aic` and the number of observations."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self._fit.estimates.n_params
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row for each iteration of the main loop.
+
+        ``objective`` is the variational bound, up to a constant. ``change`` is the length of the
+        step, which is compared with ``tol``. ``n_terms`` counts the penalized terms kept, and
+        ``r`` is E[r]. ``variance`` is the total of the random effects in internal units, and
+        ``nodes`` the size of the grid. ``reentry`` says that the terms, their design effects or
+        the likelihood (to REML) changed just before, so the objective may have fallen.
+        """
+        return pd.DataFrame(self._fit.estimates.history).set_index("iteration")
+
+    @cached_property
+    def random_terms(self) -> dict[str, RandomTerm]:
+        """For each grouping factor, ``.cov``, ``.mean`` and ``.sd`` as DataFrames."""
+        return random_effects.random_terms(self._fit)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the first grouping factor's random effects."""
+        return next(iter(self.random_terms.values())).cov
+
+    @cached_property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """The posterior means of the first factor's effects, as a Series for each group."""
+        return dict(next(iter(self.random_terms.values())).mean.iterrows())
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The mean of each fitted row, at the posterior mean of its random effects.
+
+        For an ordinal response it is the mean of the levels' numbers.
+        """
+        mean = self._fit.density.family.mean(self._fit.predictor)
+        return pd.Series(mean, self._fit.labels.index, copy=True)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The response (a proportion for the binomial) less `fittedvalues`."""
+        return self._fit.design.y - self.fittedvalues
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Pearson residuals; as in statsmodels' GLM, they are not divided by the scale."""
+        return residuals.pearson(self._fit, self.fittedvalues, self.scale)
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """Deviance residuals; as in statsmodels' GLM, they are not divided by the scale."""
+        return residuals.deviance(self._fit, self.resid_response, self.scale)
+
+    def simulate(
+        self, n_sim: int | None = None, *, conditional: bool = False, seed: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """Draw new responses for the fitted rows.
+
+        Parameters
+        ----------
+        n_sim : int, optional
+            The number of draws, as columns of a DataFrame. By default one, as a Series.
+        conditional : bool, default False
+            Keep the fitted random effects, instead of drawing new ones.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series or DataFrame
+            For the binomial family, the number of successes. For the ordinal, levels.
+        """
+        return residuals.simulate(self._fit, n_sim, conditional, seed)
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        show_dropped: bool | None = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
+        yname: str | None = None,
+        title: str | None = None,
+    ) -> Summary:
+        """Summarize the fit: what it has kept, and how near the other terms came.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage of the intervals.
+        show_dropped : bool, optional
+            List all dropped terms, or none. By default up to ten are listed, and of more
+            the five that came nearest to their thresholds.
+        xname : list of str or dict, optional
+            A name for each entry of ``params``, or new names for some columns and terms.
+        yname, title : str, optional
+            The name of the response, and the heading.
+
+        Returns
+        -------
+        Summary
+            Print it, or call ``as_text()``, ``as_html()`` or ``as_latex()``.
+        """
+        return summary.summary(self, self._fit, alpha, show_dropped, xname, yname, title)
+
+    def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return the table of coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage of the intervals.
+        exponentiate : bool, default False
+            Give an odds_ratio, rate_ratio, hazard_ratio or mean_ratio in place of coef,
+            with its interval and its delta-method standard error.
+
+        Returns
+        -------
+        DataFrame
+            The columns coef, std_err, z, pvalue, ci_lower, ci_upper, shrinkage and
+            selected. A dropped column has no standard error, test or interval. With
+            ``reml=True`` or ``cov_type="cluster"`` there is also df, and z is a t statistic.
+        """
+        return summary.summary_frame(self, self._fit, alpha, exponentiate)
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance of the coefficients over `scale`, as statsmodels defines it."""
+        return self.cov_params(scale=1.0)
+
+    @normalized_cov_params.setter
+    def normalized_cov_params(self, value: Any) -> None:
+        if value is not None:  # None comes from statsmodels' constructor
+            raise AttributeError("The covariance cannot be replaced: pass cov_p= to a test.")
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the coefficients, with zeros where dropped.
+
+        Parameters
+        ----------
+        r_matrix, column, scale, cov_p, other
+            As in statsmodels. `column` also takes names.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            Beyond 3,000 columns, the whole matrix is a sparse DataFrame.
+        """
+        return wald.cov_params(self, self._fit, r_matrix, column, scale, cov_p, other)
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Return Wald intervals, conditional on the selection; both ends are 0 where dropped.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+        cols : list of int or str, optional
+            The columns to return.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return wald.conf_int(self, self._fit, alpha, cols)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one by one, conditional on the selection.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, use_t
+            As in statsmodels: a string such as ``"age = 0"``, a matrix, or a pair.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.t_test(self, self._fit, r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses jointly, conditional on the selection.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+            As in statsmodels. Hypotheses that others imply are not counted.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.wald_test(
+            self, self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term, conditional on the selection. A dropped term's row is NaN.
+
+        Parameters
+        ----------
+        skip_single, extra_constraints, combine_terms, scalar
+            As in statsmodels. The statistics are always scalars.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        return wald.wald_test_terms(self, self._fit, skip_single, extra_constraints, combine_terms)
+
+    def t_test_pairwise(
+        self, term_name: str, method: str = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Compare all pairs of a factor's levels, conditional on the selection.
+
+        Parameters
+        ----------
+        term_name, method, alpha, factor_labels
+            As in statsmodels. The term must be a single factor of a formula.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+        """
+        return wald.t_test_pairwise(self, self._fit, term_name, method, alpha, factor_labels)
+
+    def compare_lr_test(self, restricted: Any) -> LikelihoodRatio:
+        """Test this model against a smaller one within it, by their likelihood ratio.
+
+        A penalized fit is refitted first, since the test needs the maximum likelihood.
+
+        If the smaller model lacks a random effect, or has a simpler family such as the Poisson
+        within the negative binomial, it lies on the boundary of this one. The p-value is then
+        the mean of those for df and df - 1. That is right for one such parameter (Stram and
+        Lee, 1994), and errs on the large side for several.
+
+        Parameters
+        ----------
+        restricted : results
+            The smaller model, fitted to the same rows in the same order. To test the only
+            variance, pass statsmodels' OLS, or its binomial or Poisson GLM.
+
+        Returns
+        -------
+        statistic : float
+            Twice the difference of the log-likelihoods.
+        pvalue : float
+        df : int
+            The difference in the number of parameters.
+
+        Raises
+        ------
+        ValueError
+            If the rows differ or the models are not nested; for REML fits with different fixed
+            effects; and if one log-likelihood is exact and the other a lower bound.
+
+        Warns
+        -----
+        ValueWarning
+            If the terms were selected, or both log-likelihoods are lower bounds.
+        """
+        return likelihood_ratio.compare(self._fit, getattr(restricted, "_fit", restricted))
+
+    @property
+    def icc(self) -> pd.Series:
+        """The intraclass correlation of each grouping factor, conditional on any selection.
+
+        It is the factor's share of the variance that the fixed effects leave, on the link
+        scale. Two rows that share the levels of several factors have the sum of their shares.
+        With random slopes, a factor's variance is its mean over the fitted rows.
+        """
+        return explained.icc(self._fit)
+
+    @property
+    def rsquared(self) -> pd.Series:
+        """The ``marginal`` and the ``conditional`` R² of Nakagawa and Schielzeth (2013).
+
+        They are the shares of the variance on the link scale that the fixed effects explain,
+        and the fixed and the random ones together. An effect for each row counts as noise.
+        After a selection both are conditional on it, and those of ``refit()`` are free of
+        the shrinkage. Where one number is wanted, as by ``float``, it is the marginal one.
+        """
+        return explained.rsquared(self._fit)
+
+    def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return profile-likelihood intervals for the variances, and for any scale or theta.
+
+        They come from the likelihood of the kept terms without a penalty, which is the
+        restricted one after ``reml=True``. They trust the model, and are conditional on any
+        selection; those of ``bootstrap()`` do neither. Each costs a few fits.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            The columns estimate, ci_lower and ci_upper. A lower end of 0 says that the data
+            allow the variance to be zero, and an upper one of inf that they do not bound it.
+        """
+        return intervals.variance_intervals(self._fit, alpha)
+
+    def refit(self: _Results, *, reml: bool | None = None, cov_type: str | None = None) -> _Results:
+        """Fit the selected model without a penalty, by the default method.
+
+        Parameters
+        ----------
+        reml, cov_type : optional
+            As in ``fit``. By default they are those of this fit.
+
+        Returns
+        -------
+        BayesAdaptiveLassoGLMMResults
+            With the same columns, of which the dropped ones stay 0. Its standard errors
+            are still conditional on the selection.
+        """
+        fit = estimation.refit(self._fit, reml, cov_type)
+        return type(self)(self.model, fit.candidates, fit.estimates, fit.options, fit.refitted)
+
+    def debias(
+        self,
+        terms: Any = None,
+        *,
+        cov_type: str | None = None,
+        adjust: str | None = None,
+        alpha: float = 0.05,
+    ) -> DebiasResults:
+        """Estimate and test terms, kept or dropped, in a way that allows for the selection.
+
+        Each term is refitted without a penalty beside the terms that predict the
+        response and those that predict the term itself (double selection).
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms or columns. The default is every term, at up to one fit for each.
+        cov_type : {"model", "cluster"}, optional
+            "cluster" gives standard errors (CR2) that are robust to a wrong variance or
+            dependence within the outermost groups. By default each column takes whichever
+            gives the wider interval; after ``fit(robust=False)`` or
+            ``fit(cov_type="cluster")``, the default is the fit's own.
+        adjust : str, optional
+            A method of statsmodels' ``multipletests``, such as "holm" or "fdr_bh".
+        alpha : float, default 0.05
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        DebiasResults
+            With ``summary()``, ``summary_frame()`` and ``term_tests``.
+        """
+        return debias(self._fit, terms, cov_type, adjust, alpha)
+
+    def average(self, seed: Any = 0, *, draws: int = 400) -> AverageResults:
+        """Average over the models around this fit, under a spike-and-slab prior.
+
+        Use it to predict when effects are many and modest, and to see how sure each term is.
+        The share of real terms and the sizes of their effects are learnt from the data.
+
+        Parameters
+        ----------
+        seed : int, default 0
+            The same seed gives the same result.
+        draws : int, default 400
+            The number of models drawn. Four times as many halve the Monte Carlo error.
+
+        Returns
+        -------
+        AverageResults
+            With ``inclusion``, ``params``, ``credible_sets``, ``predict()``,
+            ``get_prediction()``, ``summary()`` and ``plot()``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit did not converge, or the Monte Carlo error is large.
+        """
+        return average(self._fit, seed, draws)
+
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        *,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> BootstrapResults:
+        """Repeat the whole fit on resampled clusters, or on simulated data if factors cross.
+
+        Parameters
+        ----------
+        n_boot : int, default 200
+            The number of replicates.
+        seed : int, optional
+            The same seed gives the same result however the work is spread.
+        n_jobs : int, optional
+            Workers, as in joblib. The default follows ``joblib.parallel_config``, so a
+            Dask cluster serves under ``parallel_config(backend="dask")``.
+        progress : bool, default False
+            Show a progress bar (needs tqdm).
+
+        Returns
+        -------
+        BootstrapResults
+            With ``selection_frequency``, ``models``, ``variance_intervals()``,
+            ``failures``, ``summary()`` and ``plot()``.
+        """
+        return bootstrap(self._fit, n_boot, seed, n_jobs, progress)
+
+    def marginal_means(
+        self, factor: str, *, which: str = "mean", offset: float | None = None
+    ) -> MarginalMeans:
+        """Estimate the mean of each level of a factor, with everything else held equal.
+
+        As in R's emmeans, the linear predictor is averaged with equal weights over the
+        levels of the other factors, with numeric variables at their means and the random
+        effects at zero. After a selection, the means are conditional on it.
+
+        Parameters
+        ----------
+        factor : str
+            A categorical variable of the formula, or a numeric one with two values.
+        which : {"mean", "linear"}
+            Turn the averages into mean responses, or leave them on the link scale.
+        offset : float, optional
+            The default is the mean of the fitted offset and log exposure. With 0, the
+            means of counts are rates for one unit of exposure.
+
+        Returns
+        -------
+        MarginalMeans
+            With ``summary_frame()``, ``contrasts()`` and ``summary()``.
+        """
+        return margins.marginal_means(self._fit, factor, which, offset)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """Estimate each variable's effect on the mean response, averaged over the groups.
+
+        The mean is integrated over the random effects, so these are effects in the
+        population. A variable has one effect, however many columns it enters, as in
+        ``x + I(x**2) + x:f``. A factor's are the changes from its reference level. Offsets,
+        and the group means of ``mundlak=True``, stay as they were fitted. After a selection,
+        the effects are conditional on it.
+
+        Parameters
+        ----------
+        at : {"overall", "mean"}
+            Average the effects of the fitted rows, or take those of the mean row of the design.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            As in statsmodels: an e stands for the logarithm of y or of x.
+        atexog : dict, optional
+            Values that some variables take in every row, as in ``{"age": 40, "arm": "drug"}``.
+        dummy : bool, default False
+            For a variable of zeros and ones, give the change from 0 to 1.
+        count : bool, default False
+            For one of other whole numbers, give half the change from one less to one more.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``margeff``, ``margeff_se``, ``summary_frame()`` and ``summary()``. An
+            ordinal response has effects on the probability of each of its levels.
+        """
+        return margins.marginal_effects(self._fit, at, method, atexog, dummy, count)
+
+    def plot_effect(
+        self,
+        variable: str,
+        ax: Any = None,
+        *,
+        which: str = "mean",
+        alpha: float = 0.05,
+        offset: float | None = None,
+    ) -> Any:
+        """Plot the mean against one variable, with a pointwise confidence band.
+
+        Everything else is held as in `marginal_means`.
+
+        Parameters
+        ----------
+        variable : str
+            A variable, or a term of one variable such as ``bs(age, 4)``.
+        ax : matplotlib.axes.Axes, optional
+        which, offset
+            As in `marginal_means`.
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return margins.plot_effect(self._fit, variable, ax, which, alpha, offset)
+
+    def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Plot the kept coefficients with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_coefficients(self, self._fit, ax, alpha)
+
+    def plot_shrinkage(self, ax: Any = None) -> Any:
+        """Plot why each candidate is in or out: its statistic as a multiple of its threshold.
+
+        The kept terms are shown with the dropped ones that came nearest. A fit that has no
+        thresholds, such as one with a fixed shrinkage, shows the E[λ] of each term.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_shrinkage(self, self._fit, ax)
+
+    def plot_random_effects(
+        self,
+        ax: Any = None,
+        *,
+        factor: str | None = None,
+        effect: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Plot one random effect of every group, sorted, with intervals (a caterpillar plot).
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        factor, effect : str, optional
+            The default is the first factor, and its first effect.
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_random_effects(self, ax, factor, effect, alpha)
+
+    def plot_convergence(self, ax: Any = None) -> Any:
+        """Plot the objective at each iteration.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_convergence(self, ax)
+
+    def plot_residuals(self, ax: Any = None, *, seed: int = 0) -> Any:
+        """Plot randomized quantile residuals against normal quantiles.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        seed : int, default 0
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.plot_residuals(self._fit, ax, seed)
+
+    def remove_data(self) -> None:
+        """Forget the training rows. Summaries and predictions for new rows still work."""
+        self._fit = self._fit.without_rows()
+        self.model = self.model._without_rows(self._fit.candidates)  # noqa: SLF001
+
+    def __reduce__(self) -> Any:
+        fit, known = self._fit, self._own | {"_own", "random_terms", "random_effects"}
+        attributes = {key: value for key, value in vars(self).items() if key not in known}
+        if fit.chosen_use_t is not None:
+            attributes["_use_t"] = fit.chosen_use_t
+        model_class, model_attributes = self.model._subclass_record()  # noqa: SLF001
+        fields = {
+            "model": tuple(fit.candidates),
+            "fit": (fit.estimates, fit.options, fit.refitted),
+            "attributes": attributes,
+            "classes": (model_class, name_of(type(self), BayesAdaptiveLassoGLMMResults)),
+            "model_attributes": model_attributes,
+        }
+        return pack_with_pandas(("results", fields))
+
+    @property
+    def _rows_df(self) -> Any:
+        """Marginal means that release 0.2 pickled ask for this method."""
+        return self._fit.test_df

@@ -4,246 +4,19 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
-from .._inference.wald import critical_value
+from .._display.summary import Summary, ratios
+from .._display.table import Table, facts_table, interval_header, number, p_value, table
+from .._postfit.evidence import nearest_first
+from .._postfit.fit import Fit
 from .._util import suggest
-from .cells import Table, facts_table, interval_header, number, p_value, table
-from .evidence import nearest_first
-from .hypotheses import Hypotheses
-from .tables import Summary, ratios
+from .._vcov.wald import critical_value
 
 _SHORT = 10  # dropped terms, up to which all are listed
 _NEAREST = 5  # of more, those that are
 _FEW_COLUMNS = 20  # up to which the redundant ones are listed
 _NOTABLE = 1.1  # a design effect that is worth a column
-
-
-class Summaries(Hypotheses):
-    """The tables of a fit."""
-
-    def summary(
-        self,
-        alpha: float = 0.05,
-        *,
-        show_dropped: bool | None = None,
-        xname: Sequence[str] | Mapping[str, str] | None = None,
-        yname: str | None = None,
-        title: str | None = None,
-    ) -> Summary:
-        """Summarize the fit: what it has kept, and how near the other terms came.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the coverage of the intervals.
-        show_dropped : bool, optional
-            List all dropped terms, or none. By default up to ten are listed, and of more
-            the five that came nearest to their thresholds.
-        xname : list of str or dict, optional
-            A name for each entry of ``params``, or new names for some columns and terms.
-        yname, title : str, optional
-            The name of the response, and the heading.
-
-        Returns
-        -------
-        Summary
-            Print it, or call ``as_text()``, ``as_html()`` or ``as_latex()``.
-        """
-        names, dropped = self._renaming(xname), self._dropped_terms()
-        count = len(dropped)
-        if show_dropped is None:
-            dropped = dropped if count <= _SHORT else dropped.head(_NEAREST)
-        elif not show_dropped:
-            dropped = dropped.head(0)
-        parts = [
-            facts_table(self._facts() | ({} if yname is None else {"Dep. variable": str(yname)})),
-            self._fixed_effects(alpha, names, bool(show_dropped)),
-            self._random_effects(names),
-            *self._family_parameters(),
-            *self._joint_tests(names),
-            *_dropped_table(dropped.rename(names), count),
-        ]
-        if title is None:
-            penalized = self._estimates.penalized
-            title = "Bayesian Adaptive Lasso GLMM" if penalized else "GLMM, Unpenalized Fit"
-        return Summary(str(title), parts, list(self._notes(count - len(dropped))))
-
-    def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
-        """Return the table of coefficients.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the coverage of the intervals.
-        exponentiate : bool, default False
-            Give an odds_ratio, rate_ratio, hazard_ratio or mean_ratio in place of coef,
-            with its interval and its delta-method standard error.
-
-        Returns
-        -------
-        DataFrame
-            The columns coef, std_err, z, pvalue, ci_lower, ci_upper, shrinkage and
-            selected. A dropped column has no standard error, test or interval. With
-            ``reml=True`` or ``cov_type="cluster"`` there is also df, and z is a t statistic.
-        """
-        error = self.bse.replace(0, np.nan)
-        half = critical_value(alpha, self._df) * error
-        kept = np.isin(np.arange(len(error)), self._estimates.support)
-        columns = {"coef": self.params, "std_err": error, "z": self.tvalues, "pvalue": self.pvalues}
-        columns |= {"ci_lower": self.params - half, "ci_upper": self.params + half}
-        frame = pd.DataFrame(columns | {"shrinkage": self.shrinkage, "selected": kept})
-        if self.use_t:
-            frame["df"] = self._df
-        return ratios(frame, self.model.family) if exponentiate else frame
-
-    def _facts(self) -> dict[str, str]:
-        estimates, labels, family = self._estimates, self._specification.labels, self.model.family
-        facts = {"Dep. variable": labels.response, "Family": f"{family.name} ({family.link})"}
-        if labels.success is not None:
-            facts["Success"] = labels.success
-        facts["No. observations"] = f"{self.nobs:.10g}"
-        if labels.n_missing:
-            facts["Rows dropped (missing)"] = str(labels.n_missing)
-        if estimates.penalized:
-            candidates = len(labels.columns) - (labels.intercept is not None)
-            facts["Columns kept"] = f"{len(self.selected)} of {candidates}"
-        if estimates.slopes is not None:
-            kept = estimates.slopes["selected"]
-            facts["Random slopes kept"] = f"{kept.sum()} of {len(kept)}"
-        if estimates.threshold is not None:
-            facts["Threshold on |z|"] = f"{estimates.threshold:.2f}"
-        if self._after_selection and self._options.fdr is not None:
-            facts["False discovery rate"] = f"{self._options.fdr:g}"
-        facts |= {"Method": self.method, "q(b)": estimates.posterior.effects.label}
-        facts["Converged"] = f"{'Yes' if self.converged else 'No'} ({self.n_iter} iterations)"
-        if self.cov_type == "cluster":
-            facts["Standard errors"] = "cluster-robust (CR2)"
-        likelihood = "REML log-likelihood" if self.reml else "Log-likelihood"
-        facts |= {likelihood: number(self.llf, 2), "AIC": number(self.aic, 2)}
-        facts["BIC"] = number(self.bic, 2)
-        # A family that declares parameters has them all in a table of their own.
-        if self._estimates.uncertainty.family is not None:
-            return facts
-        if "scale" in self._density.named():
-            facts["Scale"] = number(self.scale)
-        if self.theta is not None:
-            facts["Theta"] = number(self.theta)
-        return facts
-
-    def _renaming(self, xname: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
-        """Return the new name of each column, term or random effect that has one."""
-        labels = self._candidates.labels
-        if xname is None:
-            return {}
-        if isinstance(xname, Mapping):
-            known = {*labels.columns, *(term.name for term in labels.terms)}.union(*labels.effects)
-            for name in xname.keys() - known:
-                raise ValueError(f"xname holds {name!r}, which is no term.{suggest(name, known)}")
-            return {old: str(new) for old, new in xname.items()}
-        if isinstance(xname, str) or len(xname) != len(labels.columns):
-            raise ValueError(
-                f"xname must have a name for each of the {len(labels.columns)} columns, the "
-                "dropped ones too. To rename only some, pass a dict."
-            )
-        return dict(zip(labels.columns, map(str, xname)))
-
-    def _fixed_effects(self, alpha: float, names: dict[str, str], show_all: bool) -> Table:
-        frame, rows = self.summary_frame(alpha), []
-        tests = ["df", "t", "P>|t|"] if self.use_t else ["z", "P>|z|"]
-        header = ["", "Coef.", "Std.Err.", *tests, *interval_header(alpha)]
-        listed = self._estimates.redundant if show_all or len(frame) <= _FEW_COLUMNS else ()
-        for row in frame[frame["selected"] | np.isin(np.arange(len(frame)), listed)].itertuples():
-            cells = [number(row.coef), number(row.std_err)] if row.selected else ["0", "redundant"]
-            cells += [number(row.df, 1)] if self.use_t else []
-            cells += [number(row.z, 2), p_value(row.pvalue)]
-            name = names.get(row.Index, row.Index)
-            rows.append([name, *cells, number(row.ci_lower), number(row.ci_upper)])
-        return table("Fixed effects", header, rows)
-
-    def _joint_tests(self, names: dict[str, str]) -> Iterator[Table]:
-        """Yield a table if a kept term has several columns, as a factor or a spline does."""
-        tests = self.wald_test_terms(skip_single=True).table.dropna(subset="statistic")
-        rows = [
-            [
-                names.get(row.Index, row.Index),
-                str(row.df_constraint),
-                *([number(row.df_denom, 1)] if self.use_t else []),
-                number(row.statistic, 2),
-                p_value(row.pvalue),
-            ]
-            for row in tests.itertuples()
-        ]
-        if rows:
-            header = ["Denom. df", "F", "P>F"] if self.use_t else ["Chi2", "P>Chi2"]
-            yield table("Tests of whole terms", ["", "df", *header], rows)
-
-    def _dropped_terms(self) -> pd.DataFrame:
-        """Return the evidence of the dropped terms, the nearest miss first."""
-        estimates = self._estimates
-        if estimates.evidence is not None and not self._refitted:
-            evidence = self.evidence
-            return nearest_first(evidence[~evidence["selected"] & (evidence["df"] > 0)])
-        # Only the fit that selected has weighed them, and an earlier release did not keep that.
-        there = {*estimates.support.tolist(), *estimates.redundant.tolist()}
-        names: list[str] = []
-        for term in self._specification.labels.terms:
-            gone = [self.params.index[j] for j in term.columns if j not in there]
-            names += [term.name] if len(gone) == len(term.columns) else gone
-        return pd.DataFrame(index=names)
-
-    def _random_effects(self, names: dict[str, str]) -> Table:
-        labels, rows = self._specification.labels, []
-        width = max(map(len, labels.effects)) - 1
-        for f, cov in enumerate(self.posterior.precision.cov):
-            sd = np.sqrt(np.diag(cov))
-            with np.errstate(invalid="ignore", divide="ignore"):
-                correlation = np.where(cov == 0, np.nan, cov / np.outer(sd, sd))
-            for i, name in enumerate(labels.effects[f]):
-                count = len(labels.levels[f].codes) - labels.levels[f].without_rows
-                group = [labels.factors[f], names.get(name, name), str(count)]
-                below = ["" if np.isnan(value) else f"{value:.3f}" for value in correlation[i, :i]]
-                rows.append([*group, number(cov[i, i]), number(sd[i]), *below, *[""] * (width - i)])
-        header = ["Group", "Effect", "Levels", "Variance", "Std.Dev."]
-        header += ["Corr." if width == 1 else f"Corr. {j + 1}" for j in range(width)]
-        return table("Random effects", header, rows, labels=2)
-
-    def _family_parameters(self) -> Iterator[Table]:
-        """Yield a table if the family declares parameters. The errors are by the delta method."""
-        if (root := self._estimates.uncertainty.family) is not None:
-            slopes = self._density.gradient(lambda near: np.array(list(near.named().values())))
-            errors = np.linalg.norm(slopes.T @ np.nan_to_num(root), axis=1)
-            errors[np.isnan(root).any(axis=1)] = np.nan
-            entries = zip(self._density.named().items(), errors)
-            rows = [[name, number(value), number(error)] for (name, value), error in entries]
-            yield table("Family parameters", ["", "Estimate", "Std.Err."], rows)
-
-    def _notes(self, hidden: int) -> Iterator[str]:
-        estimates = self._estimates
-        if hidden:
-            terms = f"{hidden:,} dropped terms are" if hidden > 1 else "1 dropped term is"
-            yield f"{terms} not shown; summary(show_dropped=True) lists all."
-        if self._after_selection:
-            yield (
-                "Standard errors allow for the random effects, but are conditional on the "
-                "selection, so p-values are too small. For inference that allows for the "
-                "selection, use debias()."
-            )
-        if estimates.penalized:
-            yield "Kept coefficients are shrunk toward zero; refit() removes the shrinkage."
-        if estimates.slopes is not None and estimates.slopes["selected"].any():
-            yield "The fixed term of a kept random slope stays, and is not shrunk."
-        for factor, typical in zip(self._specification.labels.factors, estimates.diagonals):
-            if typical is not None:
-                yield (
-                    f"The variance of {factor!r} multiplies its relatedness, whose diagonal "
-                    f"averages {typical:.3g}."
-                )
-        if self.reml:
-            yield "Compare REML's log-likelihood, AIC and BIC only between fits of the same terms."
-        if not estimates.exact:
-            yield "q(b) is approximate: the log-likelihood is a lower bound."
-        for kind, message in estimates.notes:
-            yield message if kind == "remark" else f"Warning: {message}"
 
 
 def _dropped_table(dropped: pd.DataFrame, count: int) -> Iterator[Table]:
@@ -264,3 +37,216 @@ def _dropped_table(dropped: pd.DataFrame, count: int) -> Iterator[Table]:
     caption += f" ({len(dropped)} of {count:,})" * (len(dropped) < count)
     rows = [list(row) for row in zip(dropped.index, *cells.values())]
     yield table(caption, ["", *(header[name] for name in cells)], rows)
+
+
+def summary(
+    results: LikelihoodModelResults,
+    fit: Fit,
+    alpha: float,
+    show_dropped: bool | None,
+    xname: Sequence[str] | Mapping[str, str] | None,
+    yname: str | None,
+    title: str | None,
+) -> Summary:
+    """Return the summary, whose options are those of the method."""
+    names, dropped = _renaming(fit, xname), _dropped_terms(results, fit)
+    count = len(dropped)
+    if show_dropped is None:
+        dropped = dropped if count <= _SHORT else dropped.head(_NEAREST)
+    elif not show_dropped:
+        dropped = dropped.head(0)
+    parts = [
+        facts_table(
+            _facts(results, fit) | ({} if yname is None else {"Dep. variable": str(yname)})
+        ),
+        _fixed_effects(results, fit, alpha, names, bool(show_dropped)),
+        _random_effects(fit, names),
+        *_family_parameters(fit),
+        *_joint_tests(results, fit, names),
+        *_dropped_table(dropped.rename(names), count),
+    ]
+    if title is None:
+        penalized = fit.estimates.penalized
+        title = "Bayesian Adaptive Lasso GLMM" if penalized else "GLMM, Unpenalized Fit"
+    return Summary(str(title), parts, list(_notes(fit, count - len(dropped))))
+
+
+def summary_frame(
+    results: LikelihoodModelResults, fit: Fit, alpha: float, exponentiate: bool
+) -> pd.DataFrame:
+    """Return the table of coefficients."""
+    error = results.bse.replace(0, np.nan)
+    half = critical_value(alpha, fit.df) * error
+    kept = np.isin(np.arange(len(error)), fit.estimates.support)
+    columns = {
+        "coef": results.params,
+        "std_err": error,
+        "z": results.tvalues,
+        "pvalue": results.pvalues,
+    }
+    columns |= {"ci_lower": results.params - half, "ci_upper": results.params + half}
+    frame = pd.DataFrame(columns | {"shrinkage": results.shrinkage, "selected": kept})
+    if fit.use_t:
+        frame["df"] = fit.df
+    return ratios(frame, results.model.family) if exponentiate else frame
+
+
+def _facts(results: LikelihoodModelResults, fit: Fit) -> dict[str, str]:
+    estimates, labels, family = fit.estimates, fit.labels, results.model.family
+    facts = {"Dep. variable": labels.response, "Family": f"{family.name} ({family.link})"}
+    if labels.success is not None:
+        facts["Success"] = labels.success
+    facts["No. observations"] = f"{results.nobs:.10g}"
+    if labels.n_missing:
+        facts["Rows dropped (missing)"] = str(labels.n_missing)
+    if estimates.penalized:
+        candidates = len(labels.columns) - (labels.intercept is not None)
+        facts["Columns kept"] = f"{len(results.selected)} of {candidates}"
+    if estimates.slopes is not None:
+        kept = estimates.slopes["selected"]
+        facts["Random slopes kept"] = f"{kept.sum()} of {len(kept)}"
+    if estimates.threshold is not None:
+        facts["Threshold on |z|"] = f"{estimates.threshold:.2f}"
+    if fit.after_selection and fit.options.fdr is not None:
+        facts["False discovery rate"] = f"{fit.options.fdr:g}"
+    facts |= {"Method": results.method, "q(b)": estimates.posterior.effects.label}
+    facts["Converged"] = f"{'Yes' if results.converged else 'No'} ({results.n_iter} iterations)"
+    if results.cov_type == "cluster":
+        facts["Standard errors"] = "cluster-robust (CR2)"
+    likelihood = "REML log-likelihood" if fit.options.reml else "Log-likelihood"
+    facts |= {likelihood: number(results.llf, 2), "AIC": number(results.aic, 2)}
+    facts["BIC"] = number(results.bic, 2)
+    # A family that declares parameters has them all in a table of their own.
+    if fit.estimates.uncertainty.family is not None:
+        return facts
+    if "scale" in fit.density.named():
+        facts["Scale"] = number(results.scale)
+    if results.theta is not None:
+        facts["Theta"] = number(results.theta)
+    return facts
+
+
+def _renaming(fit: Fit, xname: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+    """Return the new name of each column, term or random effect that has one."""
+    labels = fit.candidates.labels
+    if xname is None:
+        return {}
+    if isinstance(xname, Mapping):
+        known = {*labels.columns, *(term.name for term in labels.terms)}.union(*labels.effects)
+        for name in xname.keys() - known:
+            raise ValueError(f"xname holds {name!r}, which is no term.{suggest(name, known)}")
+        return {old: str(new) for old, new in xname.items()}
+    if isinstance(xname, str) or len(xname) != len(labels.columns):
+        raise ValueError(
+            f"xname must have a name for each of the {len(labels.columns)} columns, the "
+            "dropped ones too. To rename only some, pass a dict."
+        )
+    return dict(zip(labels.columns, map(str, xname)))
+
+
+def _fixed_effects(
+    results: LikelihoodModelResults, fit: Fit, alpha: float, names: dict[str, str], show_all: bool
+) -> Table:
+    frame, rows = results.summary_frame(alpha), []
+    tests = ["df", "t", "P>|t|"] if fit.use_t else ["z", "P>|z|"]
+    header = ["", "Coef.", "Std.Err.", *tests, *interval_header(alpha)]
+    listed = fit.estimates.redundant if show_all or len(frame) <= _FEW_COLUMNS else ()
+    for row in frame[frame["selected"] | np.isin(np.arange(len(frame)), listed)].itertuples():
+        cells = [number(row.coef), number(row.std_err)] if row.selected else ["0", "redundant"]
+        cells += [number(row.df, 1)] if fit.use_t else []
+        cells += [number(row.z, 2), p_value(row.pvalue)]
+        name = names.get(row.Index, row.Index)
+        rows.append([name, *cells, number(row.ci_lower), number(row.ci_upper)])
+    return table("Fixed effects", header, rows)
+
+
+def _joint_tests(
+    results: LikelihoodModelResults, fit: Fit, names: dict[str, str]
+) -> Iterator[Table]:
+    """Yield a table if a kept term has several columns, as a factor or a spline does."""
+    tests = results.wald_test_terms(skip_single=True).table.dropna(subset="statistic")
+    rows = [
+        [
+            names.get(row.Index, row.Index),
+            str(row.df_constraint),
+            *([number(row.df_denom, 1)] if fit.use_t else []),
+            number(row.statistic, 2),
+            p_value(row.pvalue),
+        ]
+        for row in tests.itertuples()
+    ]
+    if rows:
+        header = ["Denom. df", "F", "P>F"] if fit.use_t else ["Chi2", "P>Chi2"]
+        yield table("Tests of whole terms", ["", "df", *header], rows)
+
+
+def _dropped_terms(results: LikelihoodModelResults, fit: Fit) -> pd.DataFrame:
+    """Return the evidence of the dropped terms, the nearest miss first."""
+    estimates = fit.estimates
+    if estimates.evidence is not None and not fit.refitted:
+        evidence = results.evidence
+        return nearest_first(evidence[~evidence["selected"] & (evidence["df"] > 0)])
+    # Only the fit that selected has weighed them, and an earlier release did not keep that.
+    there = {*estimates.support.tolist(), *estimates.redundant.tolist()}
+    names: list[str] = []
+    for term in fit.labels.terms:
+        gone = [results.params.index[j] for j in term.columns if j not in there]
+        names += [term.name] if len(gone) == len(term.columns) else gone
+    return pd.DataFrame(index=names)
+
+
+def _random_effects(fit: Fit, names: dict[str, str]) -> Table:
+    labels, rows = fit.labels, []
+    width = max(map(len, labels.effects)) - 1
+    for f, cov in enumerate(fit.posterior.precision.cov):
+        sd = np.sqrt(np.diag(cov))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            correlation = np.where(cov == 0, np.nan, cov / np.outer(sd, sd))
+        for i, name in enumerate(labels.effects[f]):
+            count = len(labels.levels[f].codes) - labels.levels[f].without_rows
+            group = [labels.factors[f], names.get(name, name), str(count)]
+            below = ["" if np.isnan(value) else f"{value:.3f}" for value in correlation[i, :i]]
+            rows.append([*group, number(cov[i, i]), number(sd[i]), *below, *[""] * (width - i)])
+    header = ["Group", "Effect", "Levels", "Variance", "Std.Dev."]
+    header += ["Corr." if width == 1 else f"Corr. {j + 1}" for j in range(width)]
+    return table("Random effects", header, rows, labels=2)
+
+
+def _family_parameters(fit: Fit) -> Iterator[Table]:
+    """Yield a table if the family declares parameters. The errors are by the delta method."""
+    if (root := fit.estimates.uncertainty.family) is not None:
+        slopes = fit.density.gradient(lambda near: np.array(list(near.named().values())))
+        errors = np.linalg.norm(slopes.T @ np.nan_to_num(root), axis=1)
+        errors[np.isnan(root).any(axis=1)] = np.nan
+        entries = zip(fit.density.named().items(), errors)
+        rows = [[name, number(value), number(error)] for (name, value), error in entries]
+        yield table("Family parameters", ["", "Estimate", "Std.Err."], rows)
+
+
+def _notes(fit: Fit, hidden: int) -> Iterator[str]:
+    estimates = fit.estimates
+    if hidden:
+        terms = f"{hidden:,} dropped terms are" if hidden > 1 else "1 dropped term is"
+        yield f"{terms} not shown; summary(show_dropped=True) lists all."
+    if fit.after_selection:
+        yield (
+            "Standard errors allow for the random effects, but are conditional on the "
+            "selection, so p-values are too small. For inference that allows for the "
+            "selection, use debias()."
+        )
+    if estimates.penalized:
+        yield "Kept coefficients are shrunk toward zero; refit() removes the shrinkage."
+    if estimates.slopes is not None and estimates.slopes["selected"].any():
+        yield "The fixed term of a kept random slope stays, and is not shrunk."
+    for factor, typical in zip(fit.labels.factors, estimates.diagonals):
+        if typical is not None:
+            yield (
+                f"The variance of {factor!r} multiplies its relatedness, whose diagonal "
+                f"averages {typical:.3g}."
+            )
+    if fit.options.reml:
+        yield "Compare REML's log-likelihood, AIC and BIC only between fits of the same terms."
+    if not estimates.exact:
+        yield "q(b) is approximate: the log-likelihood is a lower bound."
+    for kind, message in estimates.notes:
+        yield message if kind == "remark" else f"Warning: {message}"

@@ -1,1 +1,1 @@
-"""Which terms are in the model, and on what evidence."""
+"""Variable selection: the tests, their level and the stepwise search, for terms and slopes."""

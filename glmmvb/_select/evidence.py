@@ -18,11 +18,12 @@ from scipy import special
 
 from .._integrate.integral import Quadratic
 from .._util import Array
+from .._vcov.clustering import clusters_of
+from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Scores, design_effects
+from .._vcov.efficient_scores import Efficient, efficient_terms
+from .._vcov.moderation import moderate
+from .._vcov.variance_parameters import Strata
 from ..updaters import State
-from .design_effects import LEAST_PRIOR_DF, DesignEffects, Scores, clusters_of, design_effects
-from .efficient import Efficient, efficient_terms
-from .few_groups import Strata
-from .moderation import moderate
 
 MOST_DF = 1e7  # from which an F is a chi-squared
 _LEAST_UNEXPLAINED = 1e-3  # of a variance; the quadratic model may let a term explain all of it

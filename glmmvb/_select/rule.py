@@ -8,10 +8,10 @@ from scipy import special
 from .._integrate.integral import Quadratic
 from .._util import Array
 from ..updaters import State
-from ..updaters._six import Updaters
+from ..updaters._updaters import Updaters
 from .evidence import Evidence, trusting, weigh
-from .pricing import PricedSearch, relative_prices, single_price, usual_prices
-from .survey import rough_statistics, survey
+from .quadratic.expansion import rough_statistics, survey
+from .quadratic.penalties import PricedSearch, relative_prices, single_price, usual_prices
 
 _LEAST_LEVEL = 1e-300
 

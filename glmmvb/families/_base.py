@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._hermite import rule
-from .._records import Recorded
+from .._io.records import Recorded
+from .._numerics.gauss_hermite import rule
 from .._util import CACHE_SIZE, Array
 
 Triple = tuple[Array, Array, Array]

@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from .._linear import bounded_step
+from .._numerics.linear_algebra import bounded_step
 from .._util import Array
 from ._base import Family
 from ._density import Density

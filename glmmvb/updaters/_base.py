@@ -5,7 +5,7 @@ from typing import Any
 
 from .._integrate.integral import Effects
 from .._integrate.refinement import refined
-from .._records import Recorded
+from .._io.records import Recorded
 from .._util import Array
 from ._factors import Dispersion, Precision, Shape, Shrinkage
 from ._state import State

@@ -4,16 +4,17 @@ import math
 from functools import partial
 from typing import Any
 
-from .._hermite import LADDER
-from .._integrate.gaussian import GaussianIntegral, HybridIntegral, ModeIntegral
-from .._integrate.hybrid import best_hybrid
+from .._integrate.gaussian.distribution import Normal, best_normal
+from .._integrate.gaussian.integral import GaussianIntegral, ModeIntegral
+from .._integrate.gaussian.reml import Restricted, RestrictedIntegral
+from .._integrate.hybrid.distribution import best_hybrid
+from .._integrate.hybrid.integral import HybridIntegral
 from .._integrate.integral import Effects, Grid, Integral
-from .._integrate.nested import NestedQuadrature
-from .._integrate.normal import Normal, best_normal
-from .._integrate.quadrature import Quadrature
+from .._integrate.quadrature.adaptive import Quadrature
+from .._integrate.quadrature.multimodal import WideQuadrature
+from .._integrate.quadrature.nested import NestedQuadrature
 from .._integrate.refinement import FIRST_NODES, MAX_POINTS
-from .._integrate.restricted import Restricted, RestrictedIntegral
-from .._integrate.wide import WideQuadrature
+from .._numerics.gauss_hermite import LADDER
 from ._base import EffectsUpdater
 from ._state import State
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linear import definite, is_definite
+from .._numerics.linear_algebra import definite, is_definite
 from .._util import ROUNDING, Array
 from ._factors import Shrinkage
 

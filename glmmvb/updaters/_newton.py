@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._integrate.integral import Quadratic
-from .._linear import bounded_step
+from .._numerics.linear_algebra import bounded_step
 from .._util import Array
 from ..families._base import traits
 from ..families._density import Density

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._integrate.held import HeldIntegral, completed, on_points
+from .._integrate.em import HeldIntegral, completed, on_points
 from .._integrate.integral import Effects, Integral
 from .._integrate.likelihood import Point
 from .._priors import Priors

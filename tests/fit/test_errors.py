@@ -150,7 +150,7 @@ def test_the_first_order_stretch_of_many_clusters_is_close_to_the_exact_one(monk
     built = model(data, "y ~ . + (1 | g)", "gaussian")
     tables = []
     for leverage in (0.01, 0.0):
-        monkeypatch.setattr("glmmvb._fit.sandwich._LOW_LEVERAGE", leverage)
+        monkeypatch.setattr("glmmvb._vcov.sandwich._LOW_LEVERAGE", leverage)
         tables.append(built.fit(penalized=False, cov_type="cluster").summary_frame())
     assert_allclose(tables[0]["std_err"], tables[1]["std_err"], rtol=2e-4)
     assert_allclose(tables[0]["df"], tables[1]["df"], rtol=0.02)

@@ -7,8 +7,8 @@ from custom_dispersion import ScaleAtLeast
 from helpers import last_state, model
 
 from glmmvb import datasets, updaters
-from glmmvb._fit.loop import iterate, refresh
 from glmmvb._fit.methods import configure
+from glmmvb._optimize.loop import iterate, refresh
 from glmmvb.updaters._state import MOVING
 
 

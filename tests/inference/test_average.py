@@ -14,8 +14,8 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, Priors, datasets
-from glmmvb._inference import chain, spike_slab
-from glmmvb._inference.credible_sets import credible_sets
+from glmmvb._postfit.average import chain, spike_slab
+from glmmvb._postfit.average.credible_sets import credible_sets
 
 pytestmark = misfit_ignored
 ALL = "y ~ . + (1 | group)"

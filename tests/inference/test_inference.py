@@ -18,7 +18,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from glmmvb import BayesAdaptiveLassoGLMM, datasets, families, updaters
-from glmmvb._inference.simulation import outermost, resample
+from glmmvb._postfit.simulation import outermost, resample
 
 ALL = "y ~ . + (1 | group)"
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM
-from glmmvb._input.syntax import parse
+from glmmvb._formula.parser import parse
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(RNG.random((60, 3)) + 1, columns=["y", "x", "z"]).assign(

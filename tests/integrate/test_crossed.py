@@ -146,7 +146,7 @@ def test_the_error_with_many_effects_is_found_by_sampling(monkeypatch):
     data["y"] = data.y.where((data.g % 3 > 0) | (data.x > 0.5), 0)
     built, found = model(data, "y ~ x + (1 + x || g)", "binomial"), []
     for nodes in ({2: 15}, {}):
-        monkeypatch.setattr("glmmvb._integrate.shortfall._NODES", nodes)
+        monkeypatch.setattr("glmmvb._integrate.hybrid.elbo_gap._NODES", nodes)
         with pytest.warns(EstimationWarning) as caught:
             built.fit(penalized=False, updaters=[updaters.GaussianEffects()])
         found.append(stated([w for w in caught if "approx" in str(w.message)], r"by ([\d.]+) st"))
@@ -194,7 +194,7 @@ def test_independent_levels_warn_in_a_poorly_connected_design(partial):
 
 @pytest.mark.parametrize("bar", ["|", "||"])
 def test_the_average_information_matches_its_dense_formula(bar, monkeypatch):
-    monkeypatch.setattr("glmmvb._integrate.gaussian._MANY_PARAMETERS", 0)
+    monkeypatch.setattr("glmmvb._integrate.gaussian.integral._MANY_PARAMETERS", 0)
     data = crossed(people=20, rows=6, items=5, family=families.Gaussian())
     data["y"] += data.x * np.sin(data.g)
     state = last_state(model(data, f"y ~ x + (1 + x {bar} g) + (1 | h)", "gaussian"))
@@ -223,7 +223,7 @@ def test_the_average_information_matches_its_dense_formula(bar, monkeypatch):
 def test_standard_errors_of_other_families_do_not_use_the_average_information(monkeypatch):
     built = model(crossed(rows=4, deviations=(2.0, 0.5)), CROSSED, "binomial")
     observed = built.fit()
-    monkeypatch.setattr("glmmvb._integrate.gaussian._MANY_PARAMETERS", 0)
+    monkeypatch.setattr("glmmvb._integrate.gaussian.integral._MANY_PARAMETERS", 0)
     steered = built.fit()
     assert_allclose(steered.params, observed.params, atol=1e-3)
     assert_allclose(steered.bse, observed.bse, rtol=3e-3)

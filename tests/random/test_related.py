@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from glmmvb import BayesAdaptiveLassoGLMM, Priors, families
-from glmmvb._select.screen import column_information
+from glmmvb._select.quadratic.screening import column_information
 
 ALL, LEVELS = "y ~ x1 + x2 + (1 | line)", 36
 

@@ -14,6 +14,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, datasets
+from glmmvb._postfit import residuals
 
 
 @pytest.fixture(params=["patsy", "formulaic"])
@@ -198,7 +199,7 @@ def test_residuals(name):
     assert_allclose(results.resid_response, y - mean)
     assert_allclose(results.resid_pearson, (y - mean) / np.sqrt(family.variance(mean)))
     assert_allclose(results.resid_deviance, family.resid_dev(y, mean), atol=1e-7)
-    assert stats.kstest(results._quantile_residuals(0), "uniform").pvalue > 0.01
+    assert stats.kstest(residuals.quantile(results._fit, 0), "uniform").pvalue > 0.01
 
 
 def test_quantile_residuals_with_correlated_slopes_and_crossed_factors():
@@ -206,7 +207,7 @@ def test_quantile_residuals_with_correlated_slopes_and_crossed_factors():
     data = data.assign(x1=3 + data.x1, item=rng.integers(9, size=len(data)))
     data["y"] += (data.x1 - 3) * rng.normal(size=300)[data.group] + np.sin(data.item)
     results = fit(data, "y ~ x1 + (1 + x1 | group) + (1 | item)", "gaussian")
-    assert stats.kstest(results._quantile_residuals(0), "uniform").pvalue > 0.01
+    assert stats.kstest(residuals.quantile(results._fit, 0), "uniform").pvalue > 0.01
 
 
 def test_simulate(frame):

@@ -15,7 +15,8 @@ from helpers import assert_same, fit, misfit_ignored
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, _records
+from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults
+from glmmvb._io import records as _records
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FORMULA = "y ~ center(x1) + bs(x2, df=4) + np.exp(x3) + C(f, Sum) + (1 | group)"

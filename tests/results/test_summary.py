@@ -12,9 +12,9 @@ from scipy import stats
 from statsmodels.iolib import summary2
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from glmmvb import datasets
-from glmmvb._results.cells import facts_table, table
-from glmmvb._results.tables import Summary
+from glmmvb import datasets, summary_col
+from glmmvb._display.summary import Summary
+from glmmvb._display.table import facts_table, table
 
 
 def rows(summary):
@@ -86,10 +86,26 @@ def test_uncorrelated_effects_are_not_said_to_have_a_correlation():
 def test_summary_col_leaves_a_dropped_term_blank():
     data = datasets.simulate([1.0, 0.0], seed=0)
     ours, theirs = fit(data, "y ~ . + (1 | group)", "gaussian"), sm.OLS(data.y, data[["x2"]]).fit()
-    cells = summary2.summary_col([ours, theirs], stars=True).tables[0]
+    cells = summary_col([ours, theirs], stars=True).tables[0]
     assert cells.loc["x1"].tolist() == [f"{ours.params['x1']:.4f}***", ""]
     assert cells.iloc[4:6, 0].tolist() == ["", ""] and cells.index[4] == "x2"
     assert cells.iloc[5, 1] == f"({theirs.bse['x2']:.4f})" and cells.loc["R-squared"].iloc[0] == ""
+
+
+def test_statsmodels_own_summary_col_is_untouched_and_takes_our_results():
+    assert summary2._col_params.__module__ == summary2.__name__
+    assert not hasattr(summary2._col_params, "register")
+    ours = fit(datasets.simulate([1.0, 0.0], seed=0), "y ~ . + (1 | group)", "gaussian")
+    cells = summary2.summary_col([ours]).tables[0].iloc[:, 0]
+    assert (cells["x1"], cells["x2"]) == (f"{ours.params['x1']:.4f}", "0.0000")
+
+
+def test_summary_col_passes_its_options_on():
+    ours = fit(datasets.simulate([1.0, 0.0], seed=0), "y ~ . + (1 | group)", "gaussian")
+    options = {"info_dict": {"N": lambda r: f"{r.nobs:.0f}"}, "regressor_order": ["x2"]}
+    cells = summary_col(ours, "%.1f", **options).tables[0].iloc[:, 0]
+    assert cells.tolist()[:2] == ["", ""] and cells.index[0] == "x2"
+    assert (cells["x1"], cells["N"]) == (f"{ours.params['x1']:.1f}", "500")
 
 
 NAMES = st.text("ab_ $&%β<[*", min_size=1, max_size=120).filter(str.strip)

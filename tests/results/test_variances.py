@@ -157,7 +157,7 @@ def test_a_prediction_interval_holds_the_quantiles_of_simulated_responses(family
     marginal = results.get_prediction(new, effects="marginal").conf_int(0.1, obs=True, size=size)
     assert_allclose(marginal, ends, rtol=1e-4)
 
-    rng, density = np.random.default_rng(0), results._density
+    rng, density = np.random.default_rng(0), results._fit.density
     eta, error = results.get_prediction(new, which="linear").summary_frame().iloc[0, :2]
     mean = density.family.mean(eta + error * special.ndtri((np.arange(100_000) + 0.5) / 100_000))
     draws = density.family.sample(rng, mean, np.full(len(mean), size), density.dispersion / size)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from glmmvb import BayesAdaptiveLassoGLMM
 from glmmvb._design.terms import Terms
-from glmmvb._select.screen import candidates
-from glmmvb._select.search import Search
+from glmmvb._select.quadratic.screening import candidates
+from glmmvb._select.quadratic.subset_search import Search
 
 
 def search_for(x, y):

@@ -265,7 +265,7 @@ def test_a_design_too_large_to_cache_gives_the_same_fit(order, origin, terms, mo
         frac=1, random_state=0
     )
     exog = np.array((2 * data.filter(like="x") + origin).assign(const=1.0), order=order)
-    monkeypatch.setattr("glmmvb._input.arrays._COPIED", 0)
+    monkeypatch.setattr("glmmvb._specification.from_arrays._COPIED", 0)
     for groups in (data.group.to_numpy(), np.c_[data.group, data.group // 10]):
         built = BayesAdaptiveLassoGLMM(
             data.y.to_numpy(), exog, groups, family="poisson", terms=terms

@@ -13,8 +13,9 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, Priors
-from glmmvb._fit import slopes as slope_search
-from glmmvb._select import slopes as evidence
+from glmmvb._fit import slope_selection
+from glmmvb._select import slope_search
+from glmmvb._select import slope_tests as evidence
 from glmmvb._select.rule import Rule
 
 pytestmark = misfit_ignored
@@ -226,7 +227,8 @@ def test_the_bootstrap_selects_the_slopes_again():
 
 
 def test_a_slope_for_which_there_is_no_room(monkeypatch):
-    monkeypatch.setattr(slope_search, "MAX_EFFECTS", 1)
+    for module in (slope_search, slope_selection):
+        monkeypatch.setattr(module, "MAX_EFFECTS", 1)
     with pytest.warns(EstimationWarning, match="x1.*seems to vary.*limit of 1 effects"):
         assert select(DATA).selected_random == {"g": []}
 

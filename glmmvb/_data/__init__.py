@@ -1,0 +1,1 @@
+"""Read and check the columns of a table."""

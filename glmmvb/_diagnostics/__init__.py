@@ -1,0 +1,1 @@
+"""The warnings and remarks on a finished fit."""

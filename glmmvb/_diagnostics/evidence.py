@@ -1,0 +1,46 @@
+"""Notes that follow from the terms' tests: aliased terms, misfit, and confounding by groups."""
+
+import numpy as np
+
+from .._design.design import Design, term_names
+from .._fit.evidence_table import term_of_columns
+from .._fit.fitting import Fitted
+from .._select.rule import TermTests
+from .._util import Array, listing
+from . import within_between as between
+from .misfit import misfit_notes
+
+
+def evidence_notes(design: Design, fitted: Fitted, tests: TermTests) -> list[tuple[str, str]]:
+    """Return what the evidence says against the model."""
+    state, evidence, options, found = tests.state, tests.evidence, fitted.options, []
+
+    def names(terms: Array) -> list[str]:
+        return term_names(term_of_columns(tests), terms, design.names, design.terms)
+
+    if len(determined := np.flatnonzero(evidence.rank == 0)):
+        message = (
+            f"The terms in the model determine {listing(names(determined))}, which is set to 0. "
+            "Another choice among these terms may fit exactly as well."
+        )
+        found.append(("redundant", message))
+    if evidence.scores is None:
+        return found
+    found += misfit_notes(
+        state, evidence, names, options.cov_type == "cluster", fitted.tests is not None
+    )
+    if not options.mundlak:
+        kept = np.flatnonzero(evidence.kept)
+        columns = [np.flatnonzero(state.problem.reported == term) for term in kept]
+        named = (kept >= len(state.sizes)) & (len(state.sizes) > 0)  # as unpenalized
+        levels = np.where(
+            named, between.NAMED / max(named.sum(), 1), between.OTHERS / max(len(kept), 1)
+        )
+        factors = np.array(
+            between.differing(design, state, evidence.scores.working, columns, levels)
+        )
+        for factor in sorted(set(factors.tolist()) - {""}):
+            found.append(
+                ("misfit", between.message(listing(names(kept[factors == factor])), factor))
+            )
+    return found

@@ -1,0 +1,194 @@
+"""Say when the design effects are clearly above 1, what the likely cause is, and what to do."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import special
+
+from .._select.evidence import Evidence
+from .._util import Array, listing
+from .._vcov.clustering import clustering, clusters_of
+from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Scores
+from ..families import NegativeBinomial
+from ..families._base import traits
+from ..families._density import Density
+from ..updaters import State
+
+# A gain in log-likelihood, and a tail probability for all terms together, that a right model
+# rarely gives.
+_CLEAR_GAIN, _CLEAR_TAIL = 6.0, 2e-3
+_GENERAL, _SINGLE = 1.35, 1.5  # design effects worth a word: of most terms, and of a single one
+# Once the misfit is sure, less will do to name its cause.
+_TYPICAL, _LIKELY_TAIL, _EACH_TAIL = 1.25, 0.02, 0.02
+_WARNING = 2.0  # a design effect at which a 95% interval covers 83%
+_MOST = 5  # terms from which their median says what is typical
+_CLEAR_Z = 4.0  # of the correlation between neighboring rows
+# The alternatives that counts are compared with: shares of extra zeros, and values of 1 / theta.
+_ZEROS, _DISPERSIONS = np.linspace(0.05, 0.8, 16), np.geomspace(0.01, 10, 13)
+
+Names = Callable[[Array], list[str]]
+
+
+def misfit_notes(
+    state: State, evidence: Evidence, names: Names, clustered: bool, allowed_for: bool
+) -> list[tuple[str, str]]:
+    """Return a remark on the misfit, and a warning if it spoils the printed standard errors.
+
+    `allowed_for` says that the terms were chosen with these design effects.
+    """
+    misfit, scores = evidence.misfit, evidence.scores
+    if misfit is None or scores is None or not (seen := misfit.among_clusters.df > 0).any():
+        return []
+
+    def named(places: Array) -> list[str]:
+        return names(evidence.present[places])
+
+    (own, df), effect = misfit.among_clusters, evidence.design_effect[evidence.present]
+    pooled = _stands_out(own[None] @ df / df.sum(), df.sum()[None], _CLEAR_TAIL, _GENERAL)
+    general = bool(pooled[0] and np.median(effect[seen]) >= _GENERAL)
+    single = _stands_out(own, df, _CLEAR_TAIL) & (effect >= _SINGLE)
+    if not (general or single.any()) and state.problem.has_scale:
+        # Unequal variances show far more clearly among the rows than among the clusters.
+        single, used = _stands_out(*misfit.among_rows, _CLEAR_TAIL), effect
+        effect = misfit.among_rows.estimate
+        allowed_for &= bool((used[single] >= _SINGLE).all())
+    notes = _varying_effects(state, misfit, scores, named)
+    if not (general or single.any()):
+        return notes
+    worst = np.where(single | general, effect, 0).argmax()
+    size = f"typically {np.median(effect[seen]):.1f}, and up to " * bool(general and seen.sum() > 1)
+    remark = (
+        f"The data vary more than the model allows: the design effect is {size}"
+        f"{effect[worst]:.1f} for {named(np.array([worst]))[0]!r}. "
+    )
+    if allowed_for:
+        remark += "The selection allows for that; see .evidence. "
+    causes = list(_causes(state, misfit, scores, named))
+    remark += " ".join(causes) or "The cause is unclear: check the link, and look for outliers."
+    notes.append(("remark", remark))
+
+    spoilt = np.flatnonzero(scores.efficient.active & (effect >= _WARNING) & (single | general))
+    if len(spoilt) and not clustered:
+        effect = np.maximum(effect, own)  # an error rests on the term's own design effect
+        spoilt = spoilt[np.argsort(-effect[spoilt])]
+        message = (
+            f"The standard errors of {listing(named(spoilt))} are too small, by a factor of up to "
+            f"about {np.sqrt(effect[spoilt[0]]):.1f}, since the model does not hold. Use "
+            "cov_type='cluster' or debias(), or a model that suits the data: summary() names "
+            "the likely cause."
+        )
+        notes.append(("misfit", message))
+    return notes
+
+
+def _stands_out(effects: Array, df: Array, tail: float, least: float = _SINGLE) -> Array:
+    """Mark the estimates that are clearly and notably above 1."""
+    chance = special.chdtrc(np.maximum(df, 1e-9), df * np.maximum(effects, 0))
+    return (df > 0) & (effects >= least) & (chance < tail / max((df > 0).sum(), 1))
+
+
+def _varying_effects(
+    state: State, misfit: DesignEffects, scores: Scores, names: Names
+) -> list[tuple[str, str]]:
+    """Remark on kept terms whose effects differ between groups too few for the rule to weigh it."""
+    cells, (own, df) = clusters_of(state.problem), misfit.among_clusters
+    usual = max(misfit.dependence.typical, 1) * np.maximum(misfit.among_rows.estimate, 1)
+    tested = scores.efficient.active & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
+    if not len(varying := np.flatnonzero(_stands_out(own / usual, df * tested, _LIKELY_TAIL))):
+        return []
+    factor = state.problem.structure.groupings[cells.factors[0]].name
+    remark = (
+        f"The effect of {listing(names(varying))} differs between the {cells.fewest} groups of "
+        f"{factor!r}. Its mean over new groups is less sure than the table says: debias() gives "
+        "an interval for that."
+    )
+    return [("remark", remark)]
+
+
+def _causes(state: State, misfit: DesignEffects, scores: Scores, names: Names) -> Iterator[str]:
+    """Tell dependence, which shows only among clusters, from variance, which shows among rows."""
+    problem, cells = state.problem, clusters_of(state.problem)
+    (among_clusters, df), (among_rows, rows_df) = misfit.among_clusters, misfit.among_rows
+    within = (df > 0) & ~scores.between
+    # Of crossed factors, that within which the rows depend most on each other is named.
+    found = {cells.factors[0]: misfit.among_clusters}
+    if len(cells.factors) > 1:
+        found = {
+            f: scores.own_ratios(clustering(problem.structure, (f,)))[1] for f in cells.factors
+        }
+    f = max(found, key=lambda f: found[f][0][within].max(initial=0.0))
+    (ratio, ratio_df), factor = found[f], problem.structure.groupings[f].name
+    ratio = ratio / np.maximum(among_rows, misfit.variance.ratio[:-1])
+    many = np.count_nonzero(within) >= _MOST
+    usual = float(np.median(ratio[within])) if many else 1.0
+
+    excess = np.where(within, ratio / max(usual, 1), 0)
+    # One slope must stand out clearly, but several that each do so a little say as much.
+    sloped = np.flatnonzero(_stands_out(excess, ratio_df, _EACH_TAIL * within.sum()))
+    if special.bdtrc(len(sloped) - 1, max(within.sum(), 1), _EACH_TAIL) > _LIKELY_TAIL:
+        sloped = np.flatnonzero(_stands_out(excess, ratio_df, _LIKELY_TAIL))
+    extra_zeros = _has_extra_zeros(state)  # which can look like slopes too
+    if len(sloped) and not extra_zeros:
+        terms = names(sloped[np.argsort(-ratio[sloped])])
+        yield (
+            f"The slope of {listing(terms, 5)} seems to vary between groups: add "
+            f"(0 + {terms[0]} | {factor})."
+        )
+    if usual >= _TYPICAL or _neighbors_agree(state, scores, state.groups[f]):
+        yield (
+            f"Rows within the groups of {factor!r} seem to be dependent, as under serial "
+            f"correlation: add a random slope on time, (0 + time | {factor}), or a factor for "
+            "smaller groups, and report cov_type='cluster'."
+        )
+    spread = within.any() and np.median(among_rows[within]) >= _TYPICAL
+    kind, largest = traits(state.family), (state.y * state.weights / problem.frequency).max()
+    counts = largest > 1 and not problem.has_scale and (kind.trials or state.family.link == "log")
+    if extra_zeros:
+        yield (
+            "There seem to be extra zeros: use family=families.ZeroInflated('poisson'), or "
+            "ZeroInflated('negativebinomial') if the other counts are overdispersed too."
+        )
+    elif spread and counts:
+        remedy = "family='betabinomial'" if kind.trials else "family='negativebinomial'"
+        remedy = "the base 'negativebinomial'" if problem.has_parameters else remedy
+        yield (
+            f"The counts seem overdispersed: use {remedy}, or a random effect for each row, "
+            "(1 | row). Slopes that vary between groups can look the same."
+        )
+    elif problem.has_scale and (
+        spread or _stands_out(among_rows, rows_df, _LIKELY_TAIL)[ratio < _WARNING].any()
+    ):
+        yield (
+            "The rows seem to have unequal variances, or outliers: transform the response, pass "
+            "var_weights, or try family='gamma' or 'student'; and report cov_type='cluster'."
+        )
+    if _stands_out(among_clusters, df, _CLEAR_TAIL)[scores.between].any():
+        yield "The groups' effects seem to have unequal variances: report cov_type='cluster'."
+
+
+def _neighbors_agree(state: State, scores: Scores, codes: Array) -> bool:
+    """Say whether the residuals of successive rows of a group are clearly correlated."""
+    order, curvature = np.argsort(codes, kind="stable"), state.integral.curvature
+    residuals = scores.residuals[: len(codes)] / np.sqrt(curvature + 1e-3 * curvature.mean())
+    products = (residuals[order[1:]] * residuals[order[:-1]])[np.diff(codes[order]) == 0]
+    return bool(products.sum() > _CLEAR_Z * np.sqrt(products @ products))
+
+
+def _has_extra_zeros(state: State) -> bool:
+    """Say whether extra zeros explain the counts clearly, and better than overdispersion does."""
+    y, weights, eta = state.y, state.weights, state.predictor()[0]
+    if state.family.link != "log" or y.min() != 0 or (y != y.round()).any():
+        return False
+    if state.density.declared or state.problem.observed is not y:  # it may have its own zeros
+        return False
+
+    def rows(density: Density, shift: float = 0.0) -> Array:
+        return density.log_density(y, eta + shift)[0] + density.family.log_constant(y, 1 + 0 * y)
+
+    def inflated(share: float) -> float:
+        counted = np.log1p(-share) + rows(state.density, -np.log1p(-share))
+        return float(weights @ np.where(y == 0, np.logaddexp(np.log(share), counted), counted))
+
+    dispersed = max(weights @ rows(Density(NegativeBinomial(), d)) for d in _DISPERSIONS)
+    rival = max(dispersed, weights @ rows(state.density) + _CLEAR_GAIN)
+    return bool(max(map(inflated, _ZEROS)) > rival)

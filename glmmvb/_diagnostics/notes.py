@@ -1,0 +1,90 @@
+"""What a user must be told about a fit."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._design.design import Design
+from .._fit.estimates import Estimates, Note
+from .._fit.fitting import Fitted, verdict
+from .._select.quadratic.best_subset import OVERDISPERSED, overdispersion
+from .._select.rule import TermTests
+from .._util import listing
+from ..updaters import State
+from .approximation import approximation_notes
+from .boundaries import _capacity, _family_boundaries, _variance_boundaries
+from .evidence import evidence_notes
+from .own_updaters import review
+from .separation import separating
+
+_REASONS = {
+    "maxiter": "it reached maxiter. Raise maxiter, or simplify the random effects.",
+    "stopped": "the callback stopped it.",
+    "stalled": "no step raised the objective. A variance may be infinite or not identified: "
+    "simplify the random effects.",
+    "diverged": "the next update was not finite, and the last finite one is shown.",
+    "drift": "it drifts. The objective falls while the variance of the random effects grows, as "
+    "happens when q(b) is centered on the mode. Do not use these estimates; the default method "
+    "does not drift.",
+    "coarse": "the finest grid leaves an error of {error:.2g} in the log-likelihood. The variance "
+    "of the random effects may be infinite.",
+}
+
+
+def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tuple[Note, ...]:
+    """Return a note for each problem, with those on the model's `misfit` if it was weighed."""
+    status, state, notes = verdict(fitted), fitted.assessed, []
+    if status != "converged":
+        reason, count = _REASONS[status].format(error=state.effects.error), len(fitted.run.history)
+        notes.append(
+            ("convergence", f"The fit did not converge after {count} iterations: {reason}")
+        )
+    if len(fitted.redundant):
+        names = listing((design.names[j] for j in fitted.redundant), most=20)
+        message = "Redundant columns (empty, constant, or determined by others) are set to 0"
+        notes.append(("redundant", f"{message}: {names}."))
+    if names := listing(separating(design, state)):
+        message = (
+            f"Separation: {names} predicts some responses perfectly. The maximum likelihood "
+            "estimate is infinite, so its coefficient and standard error mean little."
+        )
+        notes.append(("separation", message))
+    boundaries = *_variance_boundaries(design, state), *_family_boundaries(state), *_capacity(state)
+    notes += [("boundary", message) for message in boundaries]
+    notes += misfit
+    if not any(kind == "remark" for kind, _ in misfit):
+        notes += [("remark", message) for message in _overdispersion(design, state)]
+    if status == "converged" and state is fitted.run.state:
+        notes += approximation_notes(design, state)
+    if fitted.options.updaters and status == "converged":
+        notes += review(fitted.run.state, state)
+    return tuple(notes)
+
+
+def _overdispersion(design: Design, state: State) -> Iterator[str]:
+    # Only counts can vary more than their family allows.
+    if state.problem.has_parameters or (design.y * design.trials).max() <= 1:
+        return
+    if (excess := overdispersion(state)) > OVERDISPERSED:
+        yield (
+            f"The data vary {excess:.1f} times as much as the {state.family.name} family allows, "
+            "so standard errors are too small and too much is kept. Try the negative binomial "
+            "family, or a random effect for each row."
+        )
+
+
+@np.errstate(all="ignore")
+def all_notes(
+    design: Design, fitted: Fitted, tests: TermTests | None, estimates: Estimates
+) -> tuple[Note, ...]:
+    """Return the notes of `diagnose`, with those that need the tests and the standard errors."""
+    if estimates.status != "converged":
+        return diagnose(design, fitted)
+    misfit, df = evidence_notes(design, fitted, tests) if tests else [], estimates.uncertainty.df
+    if df is not None and np.isnan(df).any():
+        names = listing(design.names[j] for j in estimates.support[np.isnan(df)])
+        message = (
+            "rests on single clusters, so its cluster-robust error is too small and has no test"
+        )
+        misfit.append(("misfit", f"The coefficient of {names} {message}."))
+    return diagnose(design, fitted, misfit)

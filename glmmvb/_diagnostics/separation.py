@@ -1,0 +1,62 @@
+"""Find the columns that predict some responses perfectly."""
+
+import numpy as np
+
+from .._design.design import Design
+from .._numerics.linear_algebra import times
+from .._util import Array
+from ..updaters import State
+
+_MOST = 1000  # suspect columns that are read in full
+_VANISHING = 1e-6  # the curvature of a row that is fitted perfectly
+_NAMED = 0.3  # of the largest part in a separating combination, from which a column is named
+
+
+def separating(design: Design, state: State) -> list[str]:
+    """Name the columns along which the likelihood rises without end."""
+    low, high = state.family.bounds
+    inside = [design.y != bound for bound in (low, high) if (design.y == bound).any()]
+    if not inside:
+        return []
+    found: dict[str, None] = {}
+    usable = np.zeros(len(design.names), dtype=bool)
+    usable[state.problem.columns.source] = True
+    usable[design.constant != 0] &= np.count_nonzero(design.constant) > 1
+    for rows, totals in zip(inside, times(design.exog.T, np.array(inside, dtype=float).T).T):
+        # A dummy separates if all the responses off the bound are on one side of it.
+        count = np.count_nonzero(rows)
+        for j in np.flatnonzero(((totals == 0) | (totals == count)) & usable)[:_MOST]:
+            column = design.dense([j])[:, 0]
+            level, ends = column[rows], (column.min(), column.max())
+            if ends[0] < ends[1] and (level == level[0]).all() and level[0] in ends:
+                found[design.names[j]] = None
+        for term in design.terms:
+            if len(term.columns) > 1 and totals[list(term.columns)].sum() == count:
+                others = sum((design.dense([j])[:, 0] for j in term.columns), np.zeros(len(rows)))
+                if (others[rows] == 1).all() and others.min() == 0 and others.max() == 1:
+                    found[term.name] = None
+    return list(found) or _separating_together(design, state, inside)
+
+
+def _separating_together(design: Design, state: State, inside: list[Array]) -> list[str]:
+    """Look for separation by a combination of the kept columns."""
+    columns, active = state.problem.columns, state.active
+    if not len(active) or not np.isfinite(state.integral.curvature).all():
+        return []
+    subset, direction = columns.subset(active), state.coefficients[active]
+    eta = subset.dot(direction)
+    if not (len(inside) == 2 and eta[inside[1]].max() < eta[inside[0]].min()):
+        # Otherwise a direction in which only rows with a vanishing weight differ.
+        if state.integral.curvature.min() > _VANISHING:
+            return []
+        from scipy import linalg  # slow to import in each worker
+
+        total = subset.gram(state.weights)
+        total[np.diag_indices_from(total)] *= 1 + 1e-12
+        values, vectors = linalg.eigh(subset.gram(state.integral.curvature), total)
+        if values[0] > _VANISHING * min(1.0, 100 * values[-1]):
+            return []
+        direction = vectors[:, 0]
+    size = np.abs(direction)
+    size[design.constant[columns.source[active]] != 0] *= 1e-3
+    return [design.names[j] for j in columns.source[active[size >= _NAMED * size.max()]]]

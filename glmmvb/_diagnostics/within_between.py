@@ -1,0 +1,100 @@
+"""Warn where a term's effects within and between groups differ.
+
+A random effect is assumed to be independent of the covariates. If it is not, a coefficient is
+a mixture of two effects, and no standard error mends that. This is the score test for adding
+the term's group means to the model (Mundlak, 1978).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from .._design.design import Design
+from .._integrate.working_model import Working
+from .._numerics.linear_algebra import definite, inverse_cholesky
+from .._random.structure import group_sums
+from .._util import Array
+from .._vcov.variance_parameters import Strata
+from ..updaters import State
+
+# The chance of a false warning, for all terms that the user has named, and for all others.
+NAMED, OTHERS = 0.01, 0.002
+_SAME = 1e-6  # share of the means' information that must be new to the model
+_BALANCED = 1e-10  # share of a column's variance, below which its group means are all equal
+_LEAST_LEFT = 1e-9  # of the variance between groups, once the means have explained their part
+
+
+def differing(
+    design: Design, state: State, working: Working, columns: list[Array], levels: Array
+) -> list[str]:
+    """Return for each set of active columns a factor in which its two effects differ, or "".
+
+    `levels` has the chance of a false finding that each may have.
+    """
+    p_values = dict(_tests(design, state, working, columns)) if columns else {}
+    found = [""] * len(columns)
+    for name, values in p_values.items():
+        for place in np.flatnonzero(values < levels / len(p_values)):
+            found[place] = name
+    return found
+
+
+def message(terms: str, factor: str) -> str:
+    """Return the warning."""
+    return (
+        f"The effect of {terms} within the groups of {factor!r} clearly differs from that between "
+        "them, and the coefficient mixes the two. Build the model with mundlak=True to get the "
+        "effect within groups."
+    )
+
+
+def _tests(
+    design: Design, state: State, working: Working, columns: list[Array]
+) -> Iterator[tuple[str, Array]]:
+    problem, structure, factorization = state.problem, working.structure, working.factorization
+    subset = problem.columns.subset(state.active)
+    root = inverse_cholesky(definite(working.information(subset)))
+    in_model, step = working.absorbed(subset) @ root, subset.project(working.row_score) @ root
+    effects = structure.project(factorization.loaded, working.row_score) - in_model @ step
+    strata = Strata(working, problem.has_scale, in_model)
+
+    # A term of several columns is tested in the direction of its estimate.
+    estimate = state.coefficients[state.active] + root @ step
+    directions = np.zeros((len(estimate), len(columns)))
+    for direction, own in zip(directions.T, columns):
+        places = np.searchsorted(state.active, own)
+        direction[places] = estimate[places] / (np.linalg.norm(estimate[places]) or 1.0)
+    values = subset.times(directions)
+    for f, grouping in enumerate(design.groupings):
+        untestable = grouping.relatedness or grouping.n_levels == len(design.y)
+        if untestable or (shift := _shift(working, f)) is None:
+            continue
+        sizes = np.bincount(grouping.codes, design.frequency)[:, None]
+        means = group_sums(grouping.codes, grouping.n_levels, values, design.frequency) / sizes
+        # The means as values of the spherical effects, so that all else is done by level.
+        spherical = np.zeros((structure.starts[-1], len(columns)))
+        structure.split(spherical)[f][:] = means[:, None] * shift[:, None]
+        taken = structure.prior_times(-1 / 2, spherical - factorization.solve(spherical))
+        whole, shared = (spherical * taken).sum(axis=0), in_model.T @ spherical
+        left = whole - (shared**2).sum(axis=0)
+        new = (left > _SAME * whole) & (means.var(axis=0) > _BALANCED)
+        scale = new / np.sqrt(np.where(new, left, 1))
+        loads = strata.loads((taken - in_model @ shared) * scale)
+        noise = np.maximum((loads**2).sum(axis=0), 1 / problem.nobs)
+        rest = np.maximum(1 - strata.model_load @ loads - noise, noise)
+        # From the score's chi-squared to the F of a fit with the means.
+        chi_squared = (effects @ spherical * scale) ** 2
+        statistic = chi_squared * rest / np.maximum(1 - chi_squared * noise, _LEAST_LEFT)
+        yield grouping.name, special.fdtrc(1, rest / noise, statistic)
+
+
+def _shift(working: Working, factor: int) -> Array | None:
+    """Return the spherical effects that add 1 to each row of a group, if there is an intercept."""
+    structure = working.structure
+    exog = structure.groupings[factor].exog
+    level = np.flatnonzero((exog.min(axis=0) == exog.max(axis=0)) & (exog[0] != 0))
+    if not len(level):
+        return None
+    root = structure.covariances[factor].to_user(working.roots[factor])
+    return np.linalg.inv(root)[:, level[0]] / exog[0, level[0]]

@@ -1,0 +1,110 @@
+"""A summary that prints as text, HTML and LaTeX, with every name escaped."""
+
+import html
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
+
+from .._io.pandas_records import RecordedWithPandas
+from ..families import Family
+from .latex import as_latex
+from .table import Table
+from .text import as_text
+
+_STYLES = {
+    "l": "text-align: left; padding: 0.1em 0.5em; max-width: 20em; overflow-wrap: break-word",
+    "r": "text-align: right; padding: 0.1em 0.5em; white-space: nowrap",
+    "caption": "text-align: left; padding: 0.8em 0.5em 0.2em; font-weight: bold; white-space: pre",
+}
+
+
+def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
+    """Exponentiate a table of coefficients, for a link under which that has a meaning."""
+    names = {"logit": "odds_ratio", "cloglog": "hazard_ratio", "log": "rate_ratio"}
+    if family.link not in names:
+        raise ValueError(f"With the {family.link} link, exp(coef) is not a ratio of anything.")
+    with np.errstate(over="ignore"):
+        frame = frame.assign(
+            **{name: np.exp(frame[name]) for name in ("coef", "ci_lower", "ci_upper")}
+        )
+    frame["std_err"] *= frame["coef"]
+    of_amounts = family.name in ("gamma", "tweedie")
+    return frame.rename(columns={"coef": "mean_ratio" if of_amounts else names[family.link]})
+
+
+def _from_frame(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:
+    """Return the cells of one of `Summary.tables`, given its entry in `Summary.settings`."""
+
+    def text(cell: Any) -> str:
+        return settings["float_format"] % cell if isinstance(cell, float) else str(cell)
+
+    labels = frame.index.nlevels * bool(settings["index"])
+    header = [str(name or "") for name in frame.index.names[:labels]] + list(
+        map(str, frame.columns)
+    )
+    rows = [
+        [*map(str, (name if frame.index.nlevels > 1 else [name])[:labels]), *map(text, cells)]
+        for name, *cells in frame.itertuples()
+    ]
+    align = "l" * labels + ("l" if settings["align"] == "l" else "r") * frame.shape[1]
+    return Table(settings.get("caption", ""), header if settings["header"] else None, rows, align)
+
+
+class Summary(RecordedWithPandas, summary2.Summary):
+    """Tables and notes. `tables` holds the cells as DataFrames of text, and may be added to."""
+
+    def __init__(self, title: str, parts: list[Table], notes: list[str]) -> None:
+        super().__init__()
+        self.title = title
+        self.extra_txt += notes
+        self._add_parts(parts)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self.__dict__.update(fields)
+        if (parts := self.__dict__.pop("_parts", None)) is not None:  # as release 0.1 kept them
+            self.tables.clear()
+            self._add_parts(parts)
+
+    def _add_parts(self, parts: list[Table]) -> None:
+        for part in parts:
+            has_header = part.header is not None
+            self.add_df(part.frame(), has_header, has_header, align=part.align[-1])
+            self.settings[-1]["caption"] = part.caption
+
+    @property
+    def _parts(self) -> list[Table]:
+        return list(map(_from_frame, self.tables, self.settings))
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        return as_text(self.title or "", self._parts, self.extra_txt)
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+
+        def row(cells: list[str], tag: str, align: str) -> str:
+            inner = (
+                f'<{tag} style="{_STYLES[side]}">{html.escape(cell, quote=False)}</{tag}>'
+                for cell, side in zip(cells, align)
+            )
+            return f"<tr>{''.join(inner)}</tr>"
+
+        # These classes keep a notebook from reading the dollar signs in names as mathematics.
+        lines = ['<div class="tex2jax_ignore mathjax_ignore">']
+        for part in self._parts:
+            caption = html.escape(part.caption or self.title or "")
+            lines.append('<table class="simpletable">')
+            lines.append(f'<caption style="{_STYLES["caption"]}">{caption}</caption>')
+            lines += [row(part.header, "th", part.align)] if part.header else []
+            lines += [row(cells, "td", part.align) for cells in part.rows] + ["</table>"]
+        lines += [f"<p>{html.escape(note, quote=False)}</p>" for note in self.extra_txt]
+        return "\n".join([*lines, "</div>"])
+
+    def as_latex(self, label: str = "") -> str:
+        """Return the summary as a LaTeX table that needs no package."""
+        return as_latex(self.title or "", self._parts, self.extra_txt, label)
+
+    def __repr__(self) -> str:
+        return self.as_text()

@@ -1,0 +1,1 @@
+"""Parse a formula, evaluate its variables, and code its terms as columns."""

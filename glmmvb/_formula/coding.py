@@ -1,0 +1,281 @@
+"""Turn terms into columns, with patsy's contrasts, order and names.
+
+patsy's own design matrices cannot be saved, and take minutes for thousands of terms.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Set
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import PatsyError
+from patsy.contrasts import Diff, Helmert, Poly, Treatment, code_contrast_matrix
+from patsy.contrasts import Sum as SumContrast
+from patsy.redundancy import pick_contrasts_for_term
+from statsmodels.tools.sm_exceptions import CollinearityWarning
+
+from .._data.column_types import looks_measured
+from .._data.frame import Source
+from .._data.levels import match, warn_of_twins
+from .._data.values import Values, recode
+from .._design.design import Term
+from .._util import Array, suggest
+from .._warnings import warn
+from .parser import Product, Sum, Variable
+from .recipe import MAX_TERM_COLUMNS, Recipe
+
+MAX_CELLS = 10**9
+_FOR_ANY_LEVELS = type(None), Treatment, SumContrast, Helmert, Diff, Poly
+
+# One variable's part in a block of columns: its index, and its contrast if it is categorical.
+Part = tuple[int, Array | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """How the columns of one matrix are made from a table. It holds no rows."""
+
+    recipes: tuple[Recipe, ...]
+    # For a categorical variable, its levels and which of them the training rows held.
+    levels: tuple[tuple[pd.Index, Array] | None, ...]
+    blocks: tuple[tuple[Part, ...], ...]
+    names: tuple[str, ...]
+    widths: tuple[int, ...] = ()  # of the blocks; not known up to format 4
+
+    def matrix(self, values: Mapping[int, Values], rows: Array | slice, n: int) -> Array:
+        """Return the `n` chosen rows of the matrix, with zeros in blocks that lack a variable."""
+        out, start = np.zeros((n, len(self.names)), order="F"), 0
+        for number, parts in enumerate(self.blocks):
+            if not all(index in values for index, _ in parts):
+                start += self.widths[number]
+                continue
+            block = np.ones((1, 1))
+            for place, (index, contrast) in enumerate(parts):
+                data = values[index].data[rows]
+                # Column by column, as the matrix lies in memory.
+                columns = data if contrast is None else contrast.T.take(data, axis=1).T
+                # The first variable varies fastest.
+                block = (columns[:, :, None] * block[:, None]).reshape(n, -1) if place else columns
+            out[:, start : start + block.shape[1]] = block
+            start += block.shape[1]
+        return out
+
+    def without_tables(self, rows: int) -> "Coding":
+        """Return the coding as `remove_data` leaves it."""
+        return replace(self, recipes=tuple(recipe.without_tables(rows) for recipe in self.recipes))
+
+    def apply(self, source: Source, needed: Array | None = None) -> Array:
+        """Return the matrix for new data, with NaN in the rows that miss a value.
+
+        Only the variables of the `needed` columns are read.
+        """
+        wanted = set(range(len(self.recipes)))
+        if needed is not None and self.widths:
+            blocks = np.searchsorted(np.cumsum(self.widths), needed, side="right")
+            wanted = {index for block in set(blocks.tolist()) for index, _ in self.blocks[block]}
+        values, missing = {}, np.zeros(len(source.frame), dtype=bool)
+        for index in sorted(wanted):
+            value = self.recipes[index].evaluate(source, labels=self.levels[index] is not None)
+            missing |= value.missing
+            values[index] = (
+                value if (levels := self.levels[index]) is None else recode(value, *levels)
+            )
+        out = np.full((len(missing), len(self.names)), np.nan)
+        if not missing.all():
+            out[~missing] = self.matrix(values, ~missing, int((~missing).sum()))
+        return out
+
+    def blocks_with(self, names: Set[str]) -> Iterator["Coding"]:
+        """Yield a coding of its own for each block that holds one of these columns."""
+        start = 0
+        for parts, width in zip(self.blocks, self.widths or [1] * len(self.blocks)):
+            own = tuple(self.names[start : start + width])
+            start += len(own)
+            if parts and not names.isdisjoint(own):
+                yield Coding(
+                    tuple(self.recipes[index] for index, _ in parts),
+                    tuple(self.levels[index] for index, _ in parts),
+                    (tuple((place, contrast) for place, (_, contrast) in enumerate(parts)),),
+                    own,
+                )
+
+    def factor(self, name: str) -> tuple[list[str], Array] | None:
+        """Return the levels and the contrast of a factor that is a term by itself."""
+        for (index, contrast), *others in filter(None, self.blocks):
+            levels = self.levels[index]
+            if not others and self.recipes[index].name == name and levels and contrast is not None:
+                return list(map(str, levels[0][levels[1]])), contrast[levels[1]]
+        return None
+
+
+def build(
+    expression: Sum,
+    recipes: Mapping[Variable, Recipe],
+    values: Mapping[Variable, Values],
+    keep: Array,
+    check: Callable[[int], None] = lambda width: None,
+) -> tuple[Coding, tuple[Term, ...], Array]:
+    """Return the coding, the terms and the matrix of the kept rows.
+
+    `check` may refuse the number of columns, before they are made.
+    """
+    products: list[Product] = [()] * (expression.intercept is not False)
+    products += expression.terms.values()
+    variables = list(dict.fromkeys(variable for product in products for variable in product))
+    places = {variable: place for place, variable in enumerate(variables)}
+    numeric = {variable for variable in variables if values[variable].levels is None}
+    n, rows = int(keep.sum()), slice(None) if keep.all() else keep
+    levels = tuple(_levels(values[variable], keep) for variable in variables)
+
+    # As in patsy, terms with the same numeric variables are coded against each other.
+    buckets: dict[frozenset[Variable], list[Product]] = {frozenset(): []}
+    for product in products:
+        buckets.setdefault(frozenset(product) & numeric, []).append(product)
+    blocks, widths, spans = [], [], {}
+    names: list[str] = []
+    for bucket in buckets.values():
+        used: set[object] = set()
+        for product in sorted(bucket, key=len):
+            start, name = len(names), _name(product)
+            _check_width(name, [values[variable] for variable in product])
+            plain = len(bucket) == 1 and numeric.issuperset(product)
+            term = SimpleNamespace(factors=product)
+            for full in [{}] if plain else pick_contrasts_for_term(term, numeric, used):
+                present = [v for v in product if v in numeric or v in full]
+                coded = [_code(values[v], full.get(v)) for v in present]
+                blocks.append(tuple((places[v], matrix) for v, (matrix, _) in zip(present, coded)))
+                combinations = itertools.product(*(labels for _, labels in reversed(coded)))
+                widths.append(math.prod(len(labels) for _, labels in coded))
+                names += [":".join(reversed(labels)) or "Intercept" for labels in combinations]
+            spans[product] = range(start, len(names))
+            check(len(names))
+            if n * len(names) > MAX_CELLS:
+                raise _too_large(name, n, len(names), f"the limit of {MAX_CELLS:,} entries")
+
+    coding = Coding(
+        tuple(recipes[v] for v in variables), levels, tuple(blocks), tuple(names), tuple(widths)
+    )
+    try:
+        matrix = coding.matrix(dict(enumerate(values[v] for v in variables)), rows, n)
+    except MemoryError:
+        widest = _name(max(spans, key=lambda product: (len(spans[product]), len(product))))
+        raise _too_large(widest, n, len(names), "the memory limit of this process") from None
+    return coding, _terms(spans, numeric), matrix
+
+
+def _name(product: Product) -> str:
+    return ":".join(variable.name for variable in product) or "Intercept"
+
+
+def _too_large(term: str, n: int, p: int, limit: str) -> ValueError:
+    return ValueError(
+        f"With the term {term} the design has {n:,} rows by {p:,} columns, beyond {limit}. "
+        "Use fewer terms, or pass a scipy.sparse matrix to the array constructor."
+    )
+
+
+def fitted_levels(values: Values, keep: Array) -> Values:
+    """Drop the levels that have no row left, as lme4 does, and warn of doubtful ones."""
+    if values.levels is None:
+        return values
+    levels, contrast = values.levels, values.contrast
+    seen = np.bincount(values.data[keep], minlength=len(levels)) > 0
+    warn_of_twins(values.name, levels[seen])
+    if not values.declared and (label := looks_measured(levels[seen])) is not None:
+        warn(
+            f"{values.name!r} has labels such as {label!r} that look like measurements, and gets a "
+            f"column for each of its {seen.sum()} levels. Convert it to numbers, or if the values "
+            "are categories, wrap the column in C()."
+        )
+    if isinstance(contrast, Treatment) and contrast.reference is not None:
+        contrast = Treatment(_reference(values, contrast.reference, seen))
+    # A contrast with a number for each level needs them all.
+    kind = contrast if isinstance(contrast, type) else type(contrast)
+    is_plain = kind in _FOR_ANY_LEVELS and getattr(contrast, "scores", None) is None
+    if seen.all() or not is_plain:
+        return replace(values, contrast=contrast)
+    for level in levels[np.setdiff1d(values.data[~values.missing], np.flatnonzero(seen))][:1]:
+        message = f"{values.name}[T.{level}] has no row left, so the level {level!r} is dropped."
+        warn(message, CollinearityWarning)
+    codes = np.where(np.append(seen, False), np.append(np.cumsum(seen) - 1, -1), -1)[values.data]
+    return replace(values, data=codes, levels=levels[seen], contrast=contrast)
+
+
+def _reference(values: Values, reference: Any, seen: Array) -> Any:
+    """Return the level that a reference names, or as in patsy, counts."""
+    assert values.levels is not None
+    levels, (place,) = values.levels.tolist(), match(values.levels, pd.Index([reference]))
+    if place < 0 and isinstance(reference, int) and -len(levels) <= reference < len(levels):
+        place = reference % len(levels)
+    if place < 0 or not seen[place]:
+        raise ValueError(
+            f"{values.name} has no row with the reference level {reference!r}."
+            + suggest(reference, values.levels[seen])
+        )
+    return levels[place]
+
+
+def _levels(values: Values, keep: Array) -> tuple[pd.Index, Array] | None:
+    if values.levels is None:
+        return None
+    seen = np.bincount(values.data[keep], minlength=len(values.levels)) > 0
+    if seen.sum() == keep.sum() > 20 and len(values.levels) <= MAX_TERM_COLUMNS:
+        raise ValueError(
+            f"{values.name} has a different level in each of the {seen.sum()} rows, the limit for "
+            "a factor: it looks like an identifier. Remove it from the formula."
+        )
+    return values.levels, seen
+
+
+def _check_width(name: str, values: list[Values]) -> None:
+    width = math.prod(v.data.shape[1] if v.levels is None else len(v.levels) for v in values)
+    if width > MAX_TERM_COLUMNS:
+        raise ValueError(
+            f"The term {name} has {width:,} levels or columns, and the limit for one term is "
+            f"{MAX_TERM_COLUMNS:,}. If it is an identifier, remove it or use it as (1 | group)."
+        )
+
+
+def _code(values: Values, full_rank: bool | None) -> tuple[Array | None, list[str]]:
+    """Return a variable's contrast matrix, if it has one, and the names of its columns."""
+    if values.levels is None:
+        width = values.data.shape[1]
+        return None, [values.name] if width == 1 else [f"{values.name}[{j}]" for j in range(width)]
+    # A single level gets a constant column, which is then reported as redundant.
+    full = bool(full_rank) or len(values.levels) == 1
+    try:
+        coded = code_contrast_matrix(full, values.levels.tolist(), values.contrast, Treatment)
+    except PatsyError as error:
+        raise ValueError(f"Cannot code {values.name}: {error}") from None
+    return coded.matrix, [values.name + suffix for suffix in coded.column_suffixes]
+
+
+def _terms(spans: dict[Product, range], numeric: set[Variable]) -> tuple[Term, ...]:
+    keys = [frozenset(product) for product in spans]
+    return tuple(
+        Term(
+            _name(product),
+            tuple(span),
+            tuple(margins),
+            tuple(m for m in margins if numeric.isdisjoint(key - keys[m])),
+        )
+        for (product, span), key, margins in zip(spans.items(), keys, find_margins(keys))
+    )
+
+
+def find_margins(keys: list[frozenset]) -> list[list[int]]:
+    """For each set of variables, return the indices of the non-empty sets within it."""
+    places = {key: place for place, key in enumerate(keys)}
+
+    def within(key: frozenset) -> list[int]:
+        if 2 ** len(key) > len(keys):
+            return [place for other, place in places.items() if other and other < key]
+        subsets = (itertools.combinations(key, size) for size in range(1, len(key)))
+        found = map(places.get, map(frozenset, itertools.chain(*subsets)))
+        return sorted(place for place in found if place is not None)
+
+    return [within(key) if len(key) > 1 else [] for key in keys]

@@ -1,0 +1,76 @@
+"""The columns of the user's table that a model keeps, to ask later what other values would do.
+
+A numeric column that enters only as itself is in the design already, and is not kept twice.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.frame import Source
+from .._util import Array
+from .coding import Coding
+from .recipe import Recipe
+
+# Numbers; or codes, their labels, and "plain", "categorical" or "ordered". In this form a saved
+# column does not depend on the version of pandas.
+Packed = tuple[Array, pd.Index | None, str]
+
+
+def inputs(recipe: Recipe) -> list[str]:
+    """Name the columns of the table that a variable is computed from."""
+    names = [name for name, _ in recipe.columns.values()]
+    return list(dict.fromkeys(names)) if recipe.column is None else [recipe.column]
+
+
+def transformed_columns(codings: Iterable[Coding]) -> Iterator[str]:
+    """Name the columns that enter as a factor, through a function or in an interaction."""
+    for coding in codings:
+        for block in coding.blocks:
+            for index, contrast in block:
+                if len(block) > 1 or contrast is not None or coding.recipes[index].column is None:
+                    yield from inputs(coding.recipes[index])
+
+
+def keep_columns(codings: Iterable[Coding], source: Source, rows: Array) -> dict[str, Packed]:
+    """Return a copy of the fitted rows of the transformed columns."""
+    kept = {}
+    for name in dict.fromkeys(transformed_columns(codings)):
+        # A matrix, or a column of lists, has no values that could be compared.
+        with suppress(TypeError):
+            if (column := source[name]).ndim == 1:
+                kept[name] = _packed(column.iloc[np.flatnonzero(rows)])
+    return kept
+
+
+def _packed(column: pd.Series) -> Packed:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        kind = "ordered" if column.dtype.ordered else "categorical"
+        return column.cat.codes.to_numpy(copy=True), column.cat.categories, kind
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.to_numpy(copy=True), None, "plain"
+    codes, labels = pd.factorize(column)
+    return codes.astype(np.min_scalar_type(-len(labels) - 1)), labels, "plain"
+
+
+def unpacked(packed: Packed) -> pd.Series:
+    """Return the column as it was, with its rows numbered from 0."""
+    values, labels, kind = packed
+    if labels is None:
+        return pd.Series(values)
+    if kind == "plain":
+        return pd.Series(labels).reindex(values).reset_index(drop=True)
+    return pd.Series(pd.Categorical.from_codes(values, labels, ordered=kind == "ordered"))
+
+
+class Origins(NamedTuple):
+    """How the columns of a design were made. A model from arrays has none of this."""
+
+    fixed: Coding | None = None
+    effects: tuple[tuple[Coding, ...], ...] = ()
+    kept: Mapping[str, Packed] | None = None
+    # The further columns of group means, each with the column that it was split from.
+    means: tuple[tuple[int, int], ...] = ()

@@ -1,0 +1,372 @@
+"""Parse a formula: patsy's operators, with lme4's random terms, offset() and the dot.
+
+patsy's own parser reads ``(1 | g)`` as Python and overflows its stack on long sums.
+"""
+
+import ast
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+from patsy import EvalFactor
+
+from .._util import suggest
+from .r_syntax import STRINGS, to_python, without_comments
+
+MAX_TERMS = 100_000
+_PIECE = re.compile(rf"""{STRINGS}|[^-+*/:~|^()\[\]{{}}"'`,]+|.""", re.S)
+_SPACE = re.compile(r"\s*")
+_UNLESS = ", unless they are candidates: pass select_random=True"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column, or a Python expression. Two spellings of the same one are equal."""
+
+    name: str = field(compare=False)
+    column: str | None = None
+    code: str | None = None
+
+
+Product = tuple[Variable, ...]
+
+
+@dataclass
+class Sum:
+    """Terms in order, and what was said about the intercept."""
+
+    terms: dict[frozenset[Variable], Product] = field(default_factory=dict)
+    intercept: bool | None = None
+
+    def extend(self, products: Iterable[Product]) -> "Sum":
+        for product in products:
+            self.terms.setdefault(frozenset(product), product)
+        return self
+
+
+@dataclass
+class RandomTerm:
+    """One ``(effects | groups)``."""
+
+    effects: Sum
+    groups: Product
+    correlated: bool = True
+
+
+@dataclass
+class Formula:
+    """A parsed formula."""
+
+    response: list[Variable]
+    fixed: Sum
+    random: list[RandomTerm]
+    offsets: list[Variable]
+    random_dot: list[str] | None = None  # the columns that a dot means among random effects
+
+
+def quoted_column(node: ast.AST) -> str | None:
+    """Return the name in ``Q("name")``, if that is what the node is."""
+    match node:
+        case ast.Call(ast.Name("Q"), [ast.Constant(name)], []):
+            return str(name)
+    return None
+
+
+def columns_named(variable: Variable) -> set[str]:
+    """Return every name in a variable that could be a column."""
+    if variable.code is None:
+        return {str(variable.column)}
+    nodes = list(ast.walk(ast.parse(variable.code, mode="eval")))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called}
+    return names | {name for node in nodes if (name := quoted_column(node)) is not None}
+
+
+def parse(
+    text: str, columns: Sequence[str] = (), reserved: Iterable[str] = (), random_dot: bool = False
+) -> Formula:
+    """Parse ``response ~ terms``. The dot stands for the columns that have no other role.
+
+    With `random_dot` it may stand among random effects too, less what the fixed terms subtract.
+    """
+    if not isinstance(text, str):
+        raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
+    parser = _Parser(text, columns, None, [] if random_dot else None)
+    formula = parser.formula()
+    if parser.saw_dot or random_dot:
+        variables = formula.response + formula.offsets
+        variables += [variable for term in formula.random for variable in term.groups]
+        taken = set(reserved).union(*map(columns_named, variables))
+        free = [name for name in columns if name not in taken]
+        slopes = [name for name in free if name not in parser.subtracted] if random_dot else None
+        parser = _Parser(text, columns, free, slopes)
+        formula = parser.formula()
+    # A misspelt name after a minus would otherwise leave the real column in.
+    known = set(columns)
+    for variable, position in parser.removed:
+        if variable.column is not None and variable.column not in known:
+            hint = suggest(variable.column, columns)
+            parser.fail(f"The data has no column {variable.column!r} to remove.{hint}", position)
+    return formula
+
+
+def parse_effects(text: str, columns: Sequence[str] = (), dot: list[str] | None = None) -> Sum:
+    """Parse the ``re_formula`` of MixedLM."""
+    parser = _Parser(text, columns, dot, dot)
+    parser.take("~")
+    effects = parser.sum()
+    parser.finish()
+    if parser.saw_dot and dot is None:
+        parser.fail(f"The dot cannot stand for random effects{_UNLESS}.", text.index("."))
+    return effects
+
+
+class _Parser:
+    """Recursive descent; sums and products are loops, so their length is free."""
+
+    def __init__(
+        self, text: str, columns: Sequence[str], dot: list[str] | None, random_dot: list[str] | None
+    ) -> None:
+        self.text, self.columns = without_comments(text), set(columns)
+        self.dot, self.random_dot, self.position = dot, random_dot, 0
+        self.subtracted: set[str | None] = set()  # columns, from the fixed terms
+        self.saw_dot = False
+        self.random: list[RandomTerm] = []
+        self.offsets: list[Variable] = []
+        self.removed: list[tuple[Variable, int]] = []
+        self.depth = 0
+
+    def fail(self, message: str, position: int | None = None) -> NoReturn:
+        position = self.position if position is None else position
+        start = max(0, position - 60)
+        excerpt = re.sub(r"\s", " ", self.text[start : position + 40])
+        raise ValueError(f"{message}\n    {excerpt}\n    {' ' * (position - start)}^")
+
+    def skip(self) -> int:
+        self.position = _SPACE.match(self.text, self.position).end()  # type: ignore[union-attr]
+        return self.position
+
+    def take(self, token: str) -> bool:
+        found = self.text.startswith(token, self.skip())
+        self.position += len(token) * found
+        return found
+
+    def finish(self) -> None:
+        if self.take("|"):
+            self.fail("A random term needs parentheses, as in (1 | group).", self.position - 1)
+        if self.skip() < len(self.text):
+            self.fail(f"Unexpected {self.text[self.position]!r} in the formula.")
+
+    def formula(self) -> Formula:
+        if "~" not in self.text or self.take("~"):
+            self.fail("A formula needs a response and a tilde, as in 'y ~ x + (1 | group)'.", 0)
+        if (
+            re.match(r"cbind\s*\(", self.text[self.skip() :])
+            and self.take("cbind")
+            and self.take("(")
+        ):
+            response = [self.variable(arithmetic=True)]
+            if not self.take(","):
+                self.fail("cbind() needs successes and failures.")
+            response.append(self.variable(arithmetic=True))
+            self.close(0)
+        else:
+            response = [self.variable()]
+            while self.take("+"):
+                response.append(self.variable())
+        if not self.take("~"):
+            self.fail("Expected '~' here. Wrap arithmetic on the response in I(...).")
+        fixed = self.sum(top=True)
+        self.finish()
+        return Formula(response, fixed, self.random, self.offsets, self.random_dot)
+
+    def close(self, opening: int) -> None:
+        if not self.take(")"):
+            self.fail("This parenthesis is not closed.", opening)
+
+    def sum(self, top: bool = False) -> Sum:
+        total = Sum()
+        subtract = self.take("-")
+        if not subtract:
+            self.take("+")
+        while True:
+            start = self.skip()
+            part = self.special() if top and not subtract else None
+            if part is None:
+                part = self.product()
+            if part.intercept is not None:
+                total.intercept = part.intercept != subtract
+            if subtract:
+                for key in part.terms:
+                    if top and len(key) == 1:
+                        self.subtracted.update(variable.column for variable in key)
+                    if total.terms.pop(key, None) is None:
+                        self.removed += [(variable, start) for variable in key]
+            else:
+                total.extend(part.terms.values())
+            subtract = self.take("-")
+            if not subtract and not self.take("+"):
+                return total
+
+    def special(self) -> Sum | None:
+        """Read a random term or an offset, if one comes next."""
+        start = self.position
+        if self.take("offset") and self.take("("):
+            self.offsets.append(self.variable(arithmetic=True))
+            self.close(start)
+        elif self.text.startswith("(", start) and self.has_bar(start):
+            self.position = start + 1
+            self.random_term(start)
+        else:
+            self.position = start
+            return None
+        if self.text[self.skip() : self.position + 1] in ("*", ":", "/"):
+            self.fail("A random term or an offset can only be added to the other terms.", start)
+        return Sum()
+
+    def has_bar(self, opening: int) -> bool:
+        depth = 0
+        for piece in _PIECE.finditer(self.text, opening):
+            depth += (piece[0] in "([{") - (piece[0] in ")]}")
+            if depth == 0 or (depth == 1 and piece[0] == "|"):
+                return depth == 1
+        return False
+
+    def random_term(self, start: int) -> None:
+        seen, self.saw_dot = self.saw_dot, False
+        if self.text.startswith("|", self.skip()):
+            self.fail("This random term has no effects before the bar, as in (1 | group).", start)
+        fixed_dot, self.dot = self.dot, self.random_dot
+        effects, self.dot = self.sum(), fixed_dot
+        if self.saw_dot and self.random_dot is None:
+            self.fail(f"The dot cannot stand in a random term{_UNLESS}.", start)
+        dotted, self.saw_dot = self.saw_dot, False
+        if not self.take("|"):
+            self.fail("Expected '|' in this random term.")
+        correlated = not self.take("|")
+        if self.text.startswith((")", "|"), self.skip()):
+            self.fail("This random term has no grouping factor after the bar.", start)
+        groups = self.product()
+        if self.saw_dot:
+            self.fail("The dot cannot stand in a random term for its groups.", start)
+        if effects.intercept is False and not (effects.terms or dotted):
+            self.fail("This random term has no effects.", start)
+        if not groups.terms or self.text.startswith(("+", "-", "|"), self.skip()):
+            self.fail("A random term takes one bar, and groups such as g, a:b or a/b.", start)
+        self.close(start)
+        self.saw_dot = seen
+        self.random += [RandomTerm(effects, group, correlated) for group in groups.terms.values()]
+
+    def product(self) -> Sum:
+        start, left = self.skip(), self.interaction()
+        while True:
+            if self.take("*"):
+                right = self.interaction()
+                both = self.cross(left, right, start)
+                left.extend(right.terms.values()).extend(both.terms.values())
+            elif self.take("/"):
+                whole = tuple(dict.fromkeys(v for term in left.terms.values() for v in term))
+                outer = Sum(intercept=left.intercept).extend([whole] if whole else [])
+                left.extend(self.cross(outer, self.interaction(), start).terms.values())
+            else:
+                return left
+
+    def interaction(self) -> Sum:
+        start, left = self.skip(), self.power()
+        while self.take(":"):
+            left = self.cross(left, self.power(), start)
+        return left
+
+    def power(self) -> Sum:
+        start, base = self.skip(), self.atom()
+        if not (self.take("**") or self.take("^")):
+            return base
+        power = self.scan().strip()
+        if not power.isdecimal() or int(power) < 1:
+            self.fail("The power after ** must be a positive whole number.", start)
+        if len(base.terms) == 1 and int(power) > 1:
+            text = self.text[start : self.position].strip()
+            right = text.replace("^", "**")
+            self.fail(f"In a formula, {text} is no power. Did you mean I({right})?", start)
+        total, highest = Sum().extend(base.terms.values()), base
+        for _ in range(1, min(int(power), len(base.terms))):
+            highest = self.cross(base, highest, start)
+            total.extend(highest.terms.values())
+        return total
+
+    def cross(self, left: Sum, right: Sum, start: int) -> Sum:
+        if left.intercept is not None or right.intercept is not None:
+            self.fail("The intercept cannot be part of an interaction.", start)
+        crossed = Sum()
+        for first in left.terms.values():
+            crossed.extend(tuple(dict.fromkeys(first + second)) for second in right.terms.values())
+            if len(crossed.terms) > MAX_TERMS:
+                text = self.text[start : self.position].strip()
+                text = text if len(text) < 200 else f"{text[:100]} ... {text[-60:]}"
+                self.fail(f"{text} expands to more than the limit of {MAX_TERMS:,} terms.", start)
+        return crossed
+
+    def atom(self) -> Sum:
+        start = self.skip()
+        if self.take("("):
+            self.depth += 1
+            if self.depth > 50:
+                self.fail("The parentheses are nested too deeply.", start)
+            inner = self.sum()
+            if self.take("|"):
+                self.fail("A random term can only be added to the other terms.", start)
+            self.close(start)
+            self.depth -= 1
+            return inner
+        text = self.scan().strip()
+        if text in ("0", "1"):
+            return Sum(intercept=text == "1")
+        if text == ".":
+            self.saw_dot = True
+            return Sum().extend((Variable(name, name),) for name in self.dot or ())
+        if re.match(r"offset\s*\(", text):
+            self.fail("An offset can only be added to the other terms.", start)
+        return Sum().extend([(self.interpret(text, start),)])
+
+    def scan(self, arithmetic: bool = False) -> str:
+        """Read Python code up to the next operator outside of brackets."""
+        start, depth = self.position, 0
+        stops = ")]}," if arithmetic else "-+*/:~|^)]},"
+        for piece in _PIECE.finditer(self.text, start):
+            if depth == 0 and piece[0] in stops:
+                break
+            depth += (piece[0] in "([{") - (piece[0] in ")]}")
+            self.position = piece.end()
+        return self.text[start : self.position]
+
+    def variable(self, arithmetic: bool = False) -> Variable:
+        start = self.skip()
+        return self.interpret(self.scan(arithmetic).strip(), start)
+
+    def interpret(self, text: str, start: int) -> Variable:
+        if text.isidentifier() or (text in self.columns and re.fullmatch(r"[\w.]+", text)):
+            return Variable(text, text)
+        if re.fullmatch("`[^`]+`", text):
+            return Variable(text[1:-1], text[1:-1])
+        if not text:
+            self.fail("A term is missing here.", start)
+        try:
+            tree = ast.parse(f"({to_python(text, self.columns)})", mode="eval").body
+        except (SyntaxError, ValueError):
+            self.fail(
+                f"Cannot read {text!r}. Is an operator or a bracket missing? A column name "
+                'with spaces or signs is written Q("its name") or `its name`.',
+                start,
+            )
+        if isinstance(tree, ast.Constant):
+            self.fail(f"{text} is not a term: only the numbers 0 and 1 are.", start)
+        column = quoted_column(tree)
+        return Variable(_term_name(text), column, ast.unparse(tree) if column is None else None)
+
+
+def _term_name(text: str) -> str:
+    """Return an expression with patsy's spacing, if Python has all of its signs."""
+    if re.search(r"[`%]\D*[`%]|![^=]|&&|\|\||\w\.\d|\dL", re.sub(r"\d\.\d", "", text)):
+        return " ".join(text.split())
+    return EvalFactor(" ".join(text.splitlines())).name()

@@ -1,0 +1,191 @@
+"""Transforms that learn from the training rows: patsy's, and R's poly, ns and scale.
+
+What a transform has learnt is kept, and saved, as a name and a dict of plain numbers. patsy's
+private attributes are read once, in `to_record`, and new rows go through its public functions. The
+attributes of the three classes here are their records, and so are part of the file format.
+"""
+
+from typing import Any
+
+import numpy as np
+import patsy
+from scipy.interpolate import BSpline
+
+from .._util import Array
+from .._warnings import warn
+
+_STEP = 1e-7  # of a spline's range, over which its slope at an end is taken
+# A transform's name, or the class of a user's own; and what it has learnt.
+Learnt = tuple[str | type, dict[str, Any]]
+
+
+def is_stateful(function: Any) -> type | None:
+    """Return the class behind a stateful transform, and None for any other function."""
+    return getattr(function, "__patsy_stateful_transform__", None)
+
+
+def unboxed(value: Any) -> tuple[Any, Any, Any] | None:
+    """Return the data, the contrast and the levels of what C() has returned."""
+    if type(value).__name__ != "_CategoricalBox":
+        return None
+    return value.data, value.contrast, value.levels
+
+
+class _OneChunk:
+    """All rows come in one chunk."""
+
+    def memorize_finish(self) -> None:
+        pass
+
+
+class Scale(_OneChunk):
+    """R's scale(): less the mean, over the standard deviation with n - 1."""
+
+    def memorize_chunk(self, x: Array, center: Any = True, scale: Any = True) -> None:
+        self.center = x.mean(axis=0) if center is True else center * 1.0
+        spread = np.sqrt(((x - self.center) ** 2).sum(axis=0) / max(len(x) - 1, 1))
+        self.scale = spread if scale is True else scale or 1.0
+
+    def transform(self, x: Array, *args: Any, **kwargs: Any) -> Array:
+        return (x - self.center) / self.scale
+
+
+class Polynomials(_OneChunk):
+    """R's poly(): polynomials that are orthonormal over the training rows, or plain powers."""
+
+    def memorize_chunk(self, x: Array, degree: int = 1, raw: bool = False) -> None:
+        if np.ndim(degree) or not 1 <= degree < len(np.unique(x)):
+            raise ValueError("it takes one variable, and a degree below its distinct values")
+        # The numbers of the three-term recurrence.
+        self.shifts: list[float] = []
+        self.lengths = [float(np.sqrt(len(x)))]
+        before, last = np.zeros(len(x)), np.full(len(x), 1 / self.lengths[0])
+        for _ in range(0 if raw else int(degree)):
+            self.shifts.append(float(x @ last**2))
+            following = (x - self.shifts[-1]) * last - self.lengths[-1] * before
+            self.lengths.append(float(np.linalg.norm(following)))
+            before, last = last, following / self.lengths[-1]
+
+    def transform(self, x: Array, degree: int = 1, raw: bool = False) -> Array:
+        if raw:
+            return x[:, None] ** np.arange(1, int(degree) + 1)
+        columns = [np.zeros(len(x)), np.full(len(x), 1 / self.lengths[0])]
+        for shift, back, length in zip(self.shifts, self.lengths, self.lengths[1:]):
+            columns.append(((x - shift) * columns[-1] - back * columns[-2]) / length)
+        return np.column_stack(columns[2:])
+
+
+class NaturalSpline(_OneChunk):
+    """R's ns(): cubic B-splines, combined so that they have no curvature at either end."""
+
+    def memorize_chunk(
+        self, x: Array, df: int | None = None, knots: Any = None, Boundary_knots: Any = None
+    ) -> None:
+        low, high = (x.min(), x.max()) if Boundary_knots is None else sorted(Boundary_knots)
+        if knots is None:
+            inside = x[(x >= low) & (x <= high)]
+            knots = np.quantile(inside, np.linspace(0, 1, int(df or 1) + 1)[1:-1])
+        self.knots = np.concatenate([[low] * 4, np.sort(np.ravel(knots)), [high] * 4])
+        if not self.knots[3] < self.knots[4] or not self.knots[-5] < self.knots[-4]:
+            raise ValueError("its knots must lie strictly inside its range: use a smaller df")
+
+    def transform(self, x: Array, *args: Any, **kwargs: Any) -> Array:
+
+        basis, ends = (
+            BSpline(self.knots, np.eye(len(self.knots) - 4)[:, 1:], 3),
+            self.knots[[0, -1]],
+        )
+        natural = np.linalg.qr(basis(ends, 2).T, mode="complete")[0][:, 2:]
+        inside = x.clip(*ends)
+        return (basis(inside) + (x - inside)[:, None] * basis(inside, 1)) @ natural
+
+
+_OURS: dict[str, type] = {"scale": Scale, "poly": Polynomials, "ns": NaturalSpline}
+_PATSYS = "center", "standardize", "bs", "cr", "cc", "te"
+_NAMES = {is_stateful(getattr(patsy, name)): name for name in _PATSYS}
+_NAMES |= {kind: name for name, kind in _OURS.items()}
+_CLASSES = {name: kind for kind, name in _NAMES.items()}
+
+
+def learn(kind: str | type, args: list[Any], kwargs: dict[str, Any]) -> Learnt:
+    """Return what a transform, given by its name or its class, learns from these rows."""
+    maker: Any = _CLASSES[kind] if isinstance(kind, str) else kind
+    name = _NAMES.get(maker)
+    divides = name == "standardize" or (name == "scale" and kwargs.get("scale", True) is True)
+    if divides and kwargs.get("rescale", True) and (np.ptp(args[0], axis=0) == 0).any():
+        raise ValueError("its column is constant, so it has no spread to divide by")
+    transform = maker()
+    transform.memorize_chunk(*args, **kwargs)
+    transform.memorize_finish()
+    return to_record(maker, vars(transform))
+
+
+def to_record(kind: str | type, attributes: dict[str, Any]) -> Learnt:
+    """Return our record of a transform's class and attributes. A record stays as it is."""
+    if isinstance(kind, str) or kind not in _NAMES:
+        return kind, attributes
+    name, own = _NAMES[kind], attributes
+    match own and name:  # there are none before it has learnt
+        case "center":
+            return name, {"mean": np.asarray(own["_sum"] / own["_count"], dtype=float)}
+        case "standardize":
+            mean, squares = (np.asarray(own[key], float) for key in ("current_mean", "current_M2"))
+            return name, {"mean": mean, "squares": squares, "count": own["current_n"]}
+        case "bs":  # patsy repeats each end
+            degree, knots = own["_degree"], own["_all_knots"]
+            return name, {"knots": knots[degree : len(knots) - degree], "degree": degree}
+        case "cr" | "cc":
+            return name, {"knots": own["_all_knots"], "constraints": own["_constraints"]}
+        case "te":
+            return name, {"constraints": own["_constraints"]}
+    return name, own
+
+
+def apply(learnt: Learnt, args: list[Any], kwargs: dict[str, Any], term: str | None) -> Array:
+    """Transform rows. A spline goes on in a line, with a warning if it is given its `term`."""
+    name, record = learnt
+
+    def at(x: Array) -> Array:
+        return np.asarray(_evaluate(learnt, [x, *args[1:]], kwargs))
+
+    if name not in ("bs", "cr", "ns"):
+        return np.asarray(_evaluate(learnt, args, kwargs))
+    x, low, high = args[0], record["knots"].min(), record["knots"].max()
+    beyond = x - x.clip(low, high)
+    if beyond.any() and term is not None:
+        warn(
+            f"{term} is asked for the value {x[beyond != 0][0]:g}, beyond its range from {low:g} "
+            f"to {high:g}. It goes on in a straight line."
+        )
+    if not (beyond.any() and name == "bs"):  # natural splines are lines there by themselves
+        return at(x)
+    edge, step = x.clip(low, high), np.sign(beyond) * _STEP * (high - low)
+    slope = (at(edge) - at(edge - step)) / (_STEP * (high - low))
+    return at(edge) + slope * np.abs(beyond)[:, None]
+
+
+def _evaluate(learnt: Learnt, args: list[Any], kwargs: dict[str, Any]) -> Any:
+    """Compute a transform from its record, given the arguments of its call in the formula."""
+    name, record = learnt
+
+    def argument(place: int, key: str, default: Any) -> Any:
+        return args[place] if place < len(args) else kwargs.get(key, default)
+
+    match name:
+        case "center":
+            return argument(0, "x", None) - record["mean"]
+        case "standardize":
+            x = argument(0, "x", None) - record["mean"] * bool(argument(1, "center", True))
+            spread = np.sqrt(record["squares"] / (record["count"] - argument(3, "ddof", 0)))
+            return x / spread if argument(2, "rescale", True) else x
+        case "bs" | "cr" | "cc":
+            low, *inner, high = record["knots"]
+            given = record | {"knots": inner, "lower_bound": low, "upper_bound": high}
+            if name == "bs":
+                given["include_intercept"] = argument(4, "include_intercept", False)
+            return getattr(patsy, name)(argument(0, "x", None), **given)
+        case "te":
+            return patsy.te(*args, **record)
+    transform = (_OURS[name] if isinstance(name, str) else name)()
+    vars(transform).update(record)
+    return transform.transform(*args, **kwargs)

@@ -1,0 +1,1 @@
+"""A multivariate normal q(b): Gaussian variational approximation, exact for the normal family."""

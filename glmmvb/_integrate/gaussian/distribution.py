@@ -1,0 +1,172 @@
+"""Find the normal distribution of the random effects that maximizes the bound."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
+
+import numpy as np
+
+from ..._design.columns import Subset
+from ..._random import Factorization, factorize
+from ..._util import Array
+from ...families._base import Triple
+from ...families._density import Density
+from ..likelihood import Likelihood, Point
+from ..mode import CENTERING, Mode, find_mode, from_sites
+
+_SETTLED = 1e-11  # a decrement that leaves the gradient in the parameters right to 1e-5
+_SETTLED_IF_COSTLY = 1e-6  # each step there is dear; this moves estimates by under 0.001 errors
+MOST_STEPS, _SHORTEST = 300, 1e-6  # the climb gives up beyond these
+# Below this decrement, or this share of the bound, a gain in the bound is rounding noise.
+_CLOSE, _CLOSE_SHARE = 1e-3, 1e-11
+_MEAN_STEPS, _MEAN_SHARE = 8, 1e-3  # the most, and the share of the decrement that they may leave
+_MOST_CREEP = 0.5  # a step that leaves more of the mismatch is lengthened no more than twofold
+
+
+class Normal:
+    """One normal distribution of the spherical effects, and the bound that it attains.
+
+    Its precision is I + Z'WZ. At the optimum W is the expected curvature of each row, which
+    can be negative under a density that is not log-concave.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        point: Point,
+        nodes: int,
+        factorization: Factorization,
+        mean: Array,
+    ) -> None:
+        self.likelihood, self.point, self.nodes = likelihood, point, nodes
+        self.factorization, self.mean = factorization, mean
+        structure, loaded = likelihood.structure, factorization.loaded
+        self.eta = point.fixed + structure.dot(loaded, mean)
+        self.covariances = factorization.row_covariances
+        variance = sum(np.einsum("nu,nu->n", z, c) for z, c in zip(loaded, self.covariances))
+        self.variance = np.maximum(variance, 0)
+        pull = structure.prior_times(-1, mean)
+        entropy = factorization.weights @ self.variance - mean @ pull - factorization.log_det
+        weights = likelihood.weights
+        value, first, second = point.density.expect(
+            likelihood.observed, self.eta, self.variance, nodes
+        )
+        self.bound = float(likelihood.log_constant + entropy / 2 + weights @ value)
+        self.score, self.curvature = weights * first, -weights * second
+        gradient = self.mean_gradient = structure.project(loaded, self.score) - pull
+        self.step = factorization.solve(gradient)
+        # How far this is from the optimum, as twice the gain that is left.
+        self.mismatch = (self.curvature - factorization.weights) * self.variance
+        self.decrement = self.step @ gradient + self.mismatch @ self.mismatch / 2
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, point: Point, nodes: int, mode: Mode) -> "Normal":
+        """Return the distribution with a mode as its mean, and the curvature there."""
+        return cls(likelihood, point, nodes, mode.factorization, mode.effects)
+
+    def like(self, point: Point, factorization: Factorization, mean: Array) -> "Normal":
+        """Return a distribution of this kind with another precision and mean."""
+        return Normal(self.likelihood, point, self.nodes, factorization, mean)
+
+    def moved(self, point: Point) -> "Normal":
+        """Return a start for the best distribution at a point close by."""
+        mode = from_sites(self.likelihood, point, self.sites)
+        return self.like(point, mode.factorization, mode.effects)
+
+    def information(self, subset: Subset) -> Array:
+        """Return the information on these columns, with the effects profiled out."""
+        return self.factorization.information(subset)
+
+    def average(self, fixed: Array, density: Density) -> Triple:
+        """Average each row's log-density and its derivatives, at another β or φ."""
+        mean = self.eta + (fixed - self.point.fixed)
+        return density.expect(self.likelihood.observed, mean, self.variance, self.nodes)
+
+    def spread(self) -> tuple[list[Array], Array]:
+        """Return the covariances of each factor's levels, and the variance of each predictor."""
+        return self.factorization.covariances(), self.variance
+
+    def improves_on(self, other: "Normal") -> bool:
+        close = other.decrement < _CLOSE + _CLOSE_SHARE * abs(other.bound)
+        return bool(self.decrement < other.decrement if close else self.bound > other.bound)
+
+    @property
+    def sites(self) -> tuple[Array, Array]:
+        return self.curvature, self.score + self.curvature * self.eta
+
+    def centered(self) -> "Normal":
+        """Move the mean alone, if a new factorization would cost as much as many such steps."""
+        best = self
+        for _ in range(_MEAN_STEPS if self.likelihood.structure.is_costly else 0):
+            if not best.step @ best.mean_gradient > max(_MEAN_SHARE * best.decrement, _SETTLED):
+                break
+            trial = self.like(self.point, self.factorization, best.mean + best.step)
+            if not trial.bound > best.bound:
+                break
+            best = trial
+        return best
+
+    def climb(self, tol: float, steps: int = MOST_STEPS) -> "Normal":
+        """Take natural-gradient steps until the decrement is below `tol`."""
+        structure, loaded = self.likelihood.structure, self.factorization.loaded
+        best, length = self.centered(), 1.0
+        for _ in range(steps):
+            if not best.decrement > tol or length < _SHORTEST:
+                break
+            old = best.factorization.weights
+            trial, weights = None, old + length * (best.curvature - old)
+            with _may_be_indefinite(weights):
+                factorization = factorize(structure, loaded, weights)
+                mean = best.mean + length * factorization.solve(best.mean_gradient)
+                trial = self.like(self.point, factorization, mean).centered()
+            if trial is None or not trial.improves_on(best):
+                length /= 2
+                continue
+            # The share of the mismatch that is left; it is negative after an overshoot.
+            left = trial.mismatch @ best.mismatch / (best.mismatch @ best.mismatch or 1.0)
+            length = min(1.0, length / (1 - min(left, _MOST_CREEP)))
+            best = trial
+        return best
+
+    def slopes(self) -> tuple[Array, list[Array]]:
+        """Return the gradient of the bound in the predictor, and in all entries of each root."""
+        structure = self.likelihood.structure
+        # With large counts, what is left of the inner step would swamp the score.
+        shift = structure.dot(self.factorization.loaded, self.step)
+        score = self.score - self.factorization.weights * shift
+        means = structure.split(self.mean + self.step)
+        parts = []
+        for f, z in enumerate(structure.exog):
+            moment = score[:, None] * means[f].take(structure.codes[f], axis=0)
+            moment -= self.curvature[:, None] * self.covariances[f]
+            parts.append(z.T @ moment)
+        return score, parts
+
+    def gradient(self) -> tuple[Array, Array]:
+        """Return the gradient of the bound in the predictor, and in the nuisance parameters."""
+        score, slopes = self.slopes()
+        parts = [c.parameters(s) for c, s in zip(self.likelihood.structure.covariances, slopes)]
+        weights, fixed, density = self.likelihood.weights, self.point.fixed, self.point.density
+        parts.append(density.gradient(lambda near: weights @ self.average(fixed, near)[0]))
+        return score, np.concatenate(parts)
+
+
+def _may_be_indefinite(weights: Array) -> AbstractContextManager[None]:
+    """Let a trial fail if negative weights leave it without a covariance."""
+    return suppress(np.linalg.LinAlgError) if weights.min() < 0 else nullcontext()
+
+
+def best_normal(
+    likelihood: Likelihood,
+    point: Point,
+    sites: tuple[Array, Array] | None,
+    at: Callable[[Mode], Normal],
+) -> Normal:
+    """Return the distribution that maximizes the bound, of the kind that `at` makes."""
+    tol = _SETTLED_IF_COSTLY if likelihood.structure.is_costly else _SETTLED
+    if sites is not None:
+        with _may_be_indefinite(sites[0]):
+            warm = at(from_sites(likelihood, point, sites))
+            # Within a standard deviation for each effect, the mode would be no better a start.
+            if abs(warm.decrement) < len(warm.mean):
+                return warm.climb(tol)
+    return at(find_mode(likelihood, point, sites, CENTERING)).climb(tol)

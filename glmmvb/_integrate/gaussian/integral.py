@@ -1,0 +1,143 @@
+"""A Gaussian q(b) with the full covariance, for any structure of random effects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._random import Factorization
+from ..._util import Array
+from ...families._base import Triple, traits
+from ...families._density import Density
+from ..integral import Integral, Quadratic, transformed
+from ..likelihood import Likelihood, Point
+from ..mode import find_mode
+from .average_information import average_information
+from .distribution import MOST_STEPS, Normal
+
+_REFITTED = 1e-5  # of its decrement, which a q(b) at such a step may be left with
+# The same and the step itself, where q(b) is less settled. The information is then right to 2%.
+_ROUGHLY_REFITTED, _LONG_STEP = 1e-3, 0.01
+_FEW_STEPS = 3  # of such a refit; any more would only chase the error of a coarse rule
+_FLOOR = 1e-12  # a decrement that is rounding noise
+_NEARBY = 0.01  # a move after which the last differences still serve, in the same scales
+# Beyond these, a refit for each nuisance parameter costs more than the slower convergence with
+# the average information: parameters, and for the normal family, rows or crossed effects.
+_MANY_PARAMETERS, _MANY_ROWS, _MANY_CROSSED = 7, 10_000, 200
+# The article's step has no grid to check, so its rule is one that is ample at the mode.
+_MODE_NODES, _MODE_TOL = 13, 1e-16
+
+
+class Differences(NamedTuple):
+    """How the score of each row, and the gradient, fall as each nuisance parameter grows."""
+
+    point: Point
+    rows: Array
+    block: Array
+
+
+class GaussianIntegral(Integral):
+    """A `Normal`, with the derivatives of the maximized bound.
+
+    Those in the nuisance parameters are differences of the exact gradient, or else the
+    average information. The block of
+    the coefficients is X'(W - W Z inverse(P) Z' W)X, which is exact for the normal family.
+    """
+
+    normal = True
+    free: int | None = None  # the factor that is not normal
+    step = 1e-3  # of the forward differences, as a share of `Integral.scales`
+    average_serves = True  # the average information, for the normal family's standard errors
+
+    def __init__(self, fit: Normal, previous: Integral | None) -> None:
+        super().__init__(fit.likelihood, fit.point, (fit.nodes,))
+        likelihood, self._quadratic = fit.likelihood, traits(fit.likelihood.family).quadratic
+        self.exact = self._quadratic and fit.factorization.exact
+        large = len(likelihood.y) > _MANY_ROWS or likelihood.structure.tail_size > _MANY_CROSSED
+        many = len(fit.point.nuisance) > _MANY_PARAMETERS
+        self.observed = not (many or (large and self._quadratic))
+        self.label = "Gaussian (exact)" if self.exact else "Gaussian (approximate)"
+        self.fit, self.bound = fit, fit.bound
+        covariances, self.variance = fit.spread()
+        self.curvature, self.sites = np.maximum(fit.curvature, 0), fit.sites
+        self.score, self.gradient = fit.gradient()
+        mean = tuple(fit.likelihood.structure.split(fit.mean))
+        self.moments = transformed((mean, tuple(covariances)), fit.point.roots)
+        # Differences are the costly part, and those of a point close by serve as well.
+        old = previous.differences if isinstance(previous, GaussianIntegral) else None
+        self.differences: Differences | None = old if old and self._is_near(old.point) else None
+
+    def _is_near(self, other: Point) -> bool:
+        shift = np.sqrt(self.curvature @ (self.point.fixed - other.fixed) ** 2 / len(other.fixed))
+        moves = np.abs(self.point.nuisance - other.nuisance) / self.scales
+        return bool(max(shift, moves.max()) < _NEARBY)
+
+    def _differentiate(self, first: int) -> tuple[Array, Array]:
+        """Return the rows of `Differences` for the nuisance parameters from `first` on."""
+        likelihood, count = self.likelihood, len(self.scales)
+        rows, block = np.empty((count - first, len(self.score))), np.empty((count - first, count))
+        size, left, steps = self.step, _REFITTED, MOST_STEPS
+        if likelihood.structure.is_costly and not self._quadratic:
+            size, left, steps = _LONG_STEP, _ROUGHLY_REFITTED, _FEW_STEPS
+        for place, step in enumerate(size * np.diag(self.scales)[first:]):
+            near = self.fit.moved(likelihood.moved(self.point, self.point.nuisance + step))
+            score, gradient = near.climb(max(_FLOOR, left * near.decrement), steps).gradient()
+            rows[place] = (self.score - score) / step.max()
+            block[place] = (self.gradient - gradient) / step.max()
+        return rows, block
+
+    def _observed(self) -> Differences:
+        rows, block = self._differentiate(0)
+        return Differences(self.point, rows, (block + block.T) / 2)
+
+    def _averaged(self) -> Differences:
+        """The family's parameters have no closed form, but for the normal scale."""
+        rows, block = average_information(self.fit, self.scales, with_scale=self._quadratic)
+        more, rest = self._differentiate(len(block))
+        whole = np.vstack([np.hstack([block, rest[:, : len(block)].T]), rest])
+        return Differences(self.point, np.vstack([rows, more]), (whole + whole.T) / 2)
+
+    def expand(self, columns: Array) -> Quadratic:
+        if self.differences is None:
+            self.differences = self._observed() if self.observed else self._averaged()
+        return self._assemble(columns, self.differences)
+
+    def information(self, columns: Array) -> Array:
+        if self.observed or (self._quadratic and self.average_serves):
+            return super().information(columns)
+        if Differences not in self.memo:
+            self.memo[Differences] = self._observed()
+        return self._assemble(columns, self.memo[Differences]).information
+
+    def _assemble(self, columns: Array, differences: Differences) -> Quadratic:
+        subset = self.likelihood.columns.subset(columns)
+        cross = np.column_stack([subset.project(row) for row in differences.rows])
+        return Quadratic(
+            columns,
+            self.origin(columns),
+            np.concatenate([subset.project(self.score), self.gradient]),
+            np.block([[self.fit.information(subset), cross], [cross.T, differences.block]]),
+        )
+
+    def working_factorization(self) -> Factorization:
+        # At the best q(b), its own weights are the curvatures.
+        if self.likelihood.structure.is_costly and self.fit.factorization.weights.min() >= 0:
+            return self.fit.factorization
+        return super().working_factorization()
+
+    def average(self, fixed: Array, density: Density) -> Triple:
+        return self.fit.average(fixed, density)
+
+    def bound_with(self, counts: tuple[int, ...]) -> float:
+        fit = self.fit
+        return Normal(self.likelihood, self.point, counts[0], fit.factorization, fit.mean).bound
+
+
+class ModeIntegral(GaussianIntegral):
+    """The normal distribution at the mode, which does not maximize the bound."""
+
+    maximal = False
+
+    def __init__(self, likelihood: Likelihood, point: Point, previous: Integral | None) -> None:
+        mode = find_mode(likelihood, point, previous.sites if previous else None, _MODE_TOL)
+        super().__init__(Normal.at(likelihood, point, _MODE_NODES, mode), previous)
+        self.label = "mode"

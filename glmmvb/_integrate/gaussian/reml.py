@@ -1,0 +1,81 @@
+"""The restricted likelihood of the normal family (REML), as a wrapper of its exact q(b).
+
+Integrating the active coefficients out under a flat prior takes half the log-determinant of
+their information off the log-likelihood. That changes the gradient in the variances, and no other.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._numerics.linear_algebra import definite, inverse_cholesky
+from ..._random import Factorization
+from ..._util import Array
+from ..likelihood import Likelihood, Point
+from .distribution import Normal
+from .integral import GaussianIntegral
+
+
+class Restricted(Normal):
+    """A `Normal` whose bound and gradient are those of the restricted likelihood."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        point: Point,
+        nodes: int,
+        factorization: Factorization,
+        mean: Array,
+    ) -> None:
+        super().__init__(likelihood, point, nodes, factorization, mean)
+        self.subset = likelihood.columns.subset(point.active)
+        weighted = self.subset.sparse_product(factorization.transposed)
+        absorbed = factorization.solve(weighted)
+        information = self.subset.gram(factorization.weights) - weighted.T @ absorbed
+        # A root of the coefficients' covariance, and what the effects absorb of X times it.
+        self.root = inverse_cholesky(definite(information))
+        self.absorbed = absorbed @ self.root
+        self._taken = self.absorbed.T @ likelihood.structure.prior_times(-1, self.absorbed)
+        # The flat prior is in the user's units, as in lme4.
+        units = np.linalg.slogdet(likelihood.columns.to_user(point.active)[1])[1]
+        self.bound += np.log(np.sqrt(2 * np.pi) * self.root.diagonal()).sum() + units
+
+    def like(self, point: Point, factorization: Factorization, mean: Array) -> "Restricted":
+        return Restricted(self.likelihood, point, self.nodes, factorization, mean)
+
+    @cached_property
+    def _pulls(self) -> list[Array]:
+        """Z' inverse(V) X times the root, for each factor: levels by effects by columns."""
+        structure, factorization = self.likelihood.structure, self.factorization
+        left = self.subset.times(self.root) - factorization.design @ self.absorbed
+        return structure.split(structure.project_all(left * factorization.weights[:, None]))
+
+    def slopes(self) -> tuple[Array, list[Array]]:
+        score, parts = super().slopes()
+        absorbed = self.likelihood.structure.split(self.absorbed)
+        more = (np.tensordot(p, t, ([0, 2], [0, 2])) for p, t in zip(self._pulls, absorbed))
+        return score, [part + added for part, added in zip(parts, more)]
+
+    def gradient(self) -> tuple[Array, Array]:
+        score, gradient = super().gradient()
+        gradient[-1] += (len(self.root) - self._taken.trace()) / 2
+        return score, gradient
+
+    def covariance_slopes(self, directions: Array) -> Array:
+        """Return how the coefficients' covariance changes along each column of `directions`."""
+        structure, k = self.likelihood.structure, len(self.root)
+        falls = []  # of the information, in the basis of the root
+        for f, part in enumerate(structure.split(self.absorbed)):
+            for i, j in zip(*structure.covariances[f].free):
+                half = self._pulls[f][:, i].T @ part[:, j]
+                falls.append(half + half.T)
+        falls.append(np.eye(k) - self._taken)
+        return self.root @ np.tensordot(directions, np.array(falls), (0, 0)) @ self.root.T
+
+
+class RestrictedIntegral(GaussianIntegral):
+    """The integral of a `Restricted`."""
+
+    fit: Restricted
+    # Satterthwaite's df rest on the observed information, and the gradient is exact.
+    average_serves, step = False, 1e-5

@@ -1,0 +1,1 @@
+"""A q(b) that is free-form in one grouping factor and normal in the others."""

@@ -1,0 +1,172 @@
+"""What a normal q(b) gets wrong on the data at hand."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics.gauss_hermite import grid, rule
+from ..._numerics.linear_algebra import gram
+from ..._util import Array
+from ...families._base import traits
+from ..gaussian.distribution import Normal
+from ..gaussian.integral import GaussianIntegral
+from ..likelihood import Likelihood
+from .distribution import Hybrid
+
+# The mean posterior variance of a level's part in the predictor, in its units. Below this the
+# posterior is normal to within a tenth of a percent of the factor's variance.
+_SHARP = 0.02
+_NODES = {1: 9, 2: 5, 3: 5}  # for each number of effects; the error need only be roughly known
+_DRAWS, _WORK = 2048, 4e6  # for more effects: the most draws, and the most draws times rows
+_SLIGHT_NOISE = 0.1  # a variance that three nodes average over well enough
+_GAP_NODES = 9  # they integrate the square of a remainder of the fourth order
+# Rows that share a level add to the joint gap of each other. That is not computed, and to err
+# toward a warning it is taken to be as large as the rows' own.
+_PAIRS = 2
+_GAP_STEP, _GAP_SETTLED = 0.05, 1e-4  # of a gap's difference, in scales; and its decrement
+_PROBES = 8  # the trace of thousands of effects is then right to a fraction of a percent
+_AFFORDABLE = 5e6  # rows times the points of a grid
+
+
+class Shortfall(NamedTuple):
+    """How the bound and its gradient would rise under a better q(b)."""
+
+    bound: float
+    gradient: Array  # in the active coefficients and the nuisance parameters
+    variance: Array  # the part of each row's variance that is no longer taken to be normal
+
+
+def remaining(integral: GaussianIntegral) -> Array | None:
+    """Return about how far the gradient of the exact likelihood is from that of the bound."""
+    normal, found = shortfalls(integral)
+    parts = [part.gradient for f, part in found.items() if f != integral.free]
+    gain = sum(part.bound for part in found.values())
+    if len(integral.point.roots) > 1 and gain > 0:
+        # What no single factor shows is taken to pull the same way as what they do show.
+        shown = np.sum([part.gradient for part in found.values()], axis=0)
+        parts.append(_PAIRS * _joint_gain(normal, list(found.values())) / gain * shown)
+    if not integral.fit.factorization.exact:
+        parts.append(_independence(integral))
+    if not traits(integral.likelihood.family).quadratic:
+        parts += [_of_related(normal, f) for f in integral.likelihood.structure.priors]
+    return np.sum(parts, axis=0) if parts else None
+
+
+def shortfalls(integral: GaussianIntegral) -> tuple[Normal, dict[int, Shortfall]]:
+    """Return the normal q(b), and what freeing each factor whose shape may matter would change."""
+    likelihood, fit = integral.likelihood, integral.fit
+    if traits(likelihood.family).quadratic:
+        return fit, {}
+    if Shortfall not in integral.memo:
+        normal, found = fit, {}
+        if integral.free is not None:
+            normal = Normal(
+                likelihood, fit.point, max(integral.counts), fit.factorization, fit.mean
+            )
+        base = _gradient(normal)
+        for hybrid in _hybrids(integral):
+            gain, freed = hybrid.bound - normal.bound, normal.variance - hybrid.noise
+            found[hybrid.factor] = Shortfall(gain, _gradient(hybrid) - base, freed)
+        integral.memo[Shortfall] = normal, found
+    return integral.memo[Shortfall]
+
+
+def grid_work(likelihood: Likelihood, factor: int) -> float:
+    """Return the rows times the points of a factor's grid; infinite if it can have none."""
+    u = likelihood.structure.shapes[factor][1]
+    work = len(likelihood.y) * _NODES[u] ** u if u in _NODES else np.inf
+    return work if work <= _AFFORDABLE and factor not in likelihood.structure.priors else np.inf
+
+
+def _hybrids(integral: GaussianIntegral) -> Iterator[Hybrid]:
+    """Free each factor in turn, from the present mean and weights."""
+    likelihood, fit, structure = integral.likelihood, integral.fit, integral.likelihood.structure
+    # The columns of a factor are standardized, which makes this about a mean over the rows.
+    variances = [
+        np.average(cov.trace(axis1=1, axis2=2), weights=np.bincount(codes)) / likelihood.unit**2
+        for cov, codes in zip(integral.moments[1], structure.codes)
+    ]
+    for f, (m, u) in enumerate(structure.shapes):
+        # A partial factorization keeps the full dependence of the innermost factor alone.
+        possible = f not in structure.priors if fit.factorization.exact else f == structure.chain[0]
+        if isinstance(fit, Hybrid) and f == fit.factor:
+            yield fit
+        elif possible and variances[f] > _SHARP:
+            rest = sum(variances) - variances[f]
+            nodes = max(integral.counts) if rest > _SLIGHT_NOISE else 3 if rest else 1
+            on_grid = u == 1 or grid_work(likelihood, f) < np.inf
+            points = grid(_NODES[u], u) if on_grid else _draws(m, u, len(likelihood.y))
+            yield Hybrid(likelihood, fit.point, nodes, fit.factorization, fit.mean, f, points)
+
+
+def _gradient(fit: Normal) -> Array:
+    score, nuisance = fit.gradient()
+    subset = fit.likelihood.columns.subset(fit.point.active)
+    return np.concatenate([subset.project(score), nuisance])
+
+
+def _joint_gain(normal: Normal, singles: list[Shortfall]) -> float:
+    """Estimate the part of the bound's gap that needs several factors to be free at once.
+
+    A row's own gap is what a parabola misses of its log-density. It grows with the cube of the
+    row's variance, and freeing one factor closes only the cube of that factor's share.
+    """
+    closed = sum((part.variance / np.maximum(normal.variance, 1e-300)) ** 3 for part in singles)
+    return float(np.nansum(_gaps(normal, np.arange(len(normal.eta))) * np.maximum(1 - closed, 0)))
+
+
+def _of_related(normal: Normal, factor: int) -> Array:
+    """Related levels cannot be freed one by one, so differentiate the sum of their own gaps."""
+    likelihood, point = normal.likelihood, normal.point
+    codes, scales = likelihood.structure.codes[factor], likelihood.scales(point, normal.curvature)
+    here, slopes = _gaps(normal, codes).sum(), []
+    for step in _GAP_STEP * np.diag(np.abs(scales)):
+        near = normal.moved(likelihood.moved(point, point.nuisance + step)).climb(_GAP_SETTLED)
+        slopes.append((_gaps(near, codes).sum() - here) / step.max())
+    return np.concatenate([np.zeros(len(point.active)), slopes])
+
+
+def _gaps(normal: Normal, codes: Array) -> Array:
+    """Return what a parabola misses of the likelihood of each set of rows that move together."""
+    likelihood, (points, mass) = normal.likelihood, rule(_GAP_NODES)
+    total, mean = np.zeros((2, codes.max() + 1))
+    middle = normal.point.density.log_density(likelihood.observed, normal.eta)[0]
+    for point, share in zip(points, mass):
+        step = point * np.sqrt(normal.variance)
+        value = normal.point.density.log_density(likelihood.observed, normal.eta + step)[0] - middle
+        missed = likelihood.weights * value - normal.score * step + normal.curvature * step**2 / 2
+        missed = np.bincount(codes, missed)
+        total += share * np.exp(missed)
+        mean += share * missed
+    return np.log(total) - mean
+
+
+def _draws(levels: int, u: int, rows: int) -> tuple[Array, Array]:
+    """A fixed sample with the moments of the standard normal up to the third, as a grid.
+
+    Each level has it turned another way, so that the errors of the levels average out.
+    """
+    rng, count = np.random.default_rng(0), int(np.clip(_WORK / rows, 4 * u, _DRAWS)) // 2
+    half: Array = rng.standard_normal((u, count))
+    half = np.linalg.solve(np.linalg.cholesky(gram(half, np.full(count, 1 / count))), half)
+    points, turns = np.hstack([half, -half]), np.linalg.qr(rng.standard_normal((levels, u, u)))[0]
+    return turns @ points, (points**2).sum(axis=0) / 2 - np.log(2 * count)
+
+
+def _independence(integral: GaussianIntegral) -> Array:
+    """What a partial factorization loses of the gradient, by its independent levels."""
+    likelihood, factorization = integral.likelihood, integral.fit.factorization
+    structure, thin = likelihood.structure, factorization.root().thin
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (structure.starts[-1], _PROBES))
+    missing = structure.split(factorization.solve(probes) - thin @ (thin.T @ probes))
+    start = len(integral.point.active)
+    gradient = np.zeros(start + len(integral.gradient))
+    for covariance, root, lost, probe in zip(
+        structure.covariances, integral.point.roots, missing, structure.split(probes)
+    ):
+        # The gradient in L is inverse(L)' (Σ E[a a'] - m I), and these are the lost parts of E.
+        moment = np.einsum("mik,mjk->ij", lost, probe) / _PROBES
+        slope = np.linalg.pinv(root).T @ (moment + moment.T) / 2
+        gradient[start : (start := start + covariance.count)] = covariance.parameters(slope)
+    return gradient

@@ -1,0 +1,1 @@
+"""The exact q(b) of one factor or of nested ones, by adaptive quadrature."""

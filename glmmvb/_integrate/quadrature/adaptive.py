@@ -1,0 +1,223 @@
+"""q(b) on an adaptive Gauss-Hermite grid, for one grouping factor.
+
+The derivatives of the marginal log-likelihood follow from Louis's identity: the gradient
+is the mean of the complete-data score, and the information is the mean of the
+complete-data information less the variance of that score.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics.gauss_hermite import grid
+from ..._random.blocks import Block
+from ..._random.nested import ChainFactorization
+from ..._util import Array
+from ...families._base import Triple
+from ...families._density import Density
+from ..integral import Integral, Quadratic, transformed
+from ..likelihood import Likelihood, Point
+from ..mode import CENTERING, Mode, find_mode
+from .block_columns import BlockColumns, block_columns, in_internal_basis, summed_width
+from .integrand import Rows, integrand
+
+
+class Nodes(NamedTuple):
+    """One block on its grid."""
+
+    log_total: Array  # each cluster's log-likelihood, less the base of its rows
+    mass: Array
+    effects: Array  # the spherical effects at each node
+    rows: Rows
+    conditional: Array | None = None  # the mass given the nodes of the outer factors, if any
+
+
+class _Part(NamedTuple):
+    """What one block adds to the likelihood, and its own posterior."""
+
+    log_total: float
+    score: Array
+    curvature: Array
+    levels: Array
+    moments: Array
+
+
+def normalized(log_mass: Array) -> tuple[Array, Array]:
+    """Return the log of the total over the nodes (the last axis but one), and the shares."""
+    peak = log_mass.max(axis=-2, keepdims=True)
+    mass = np.exp(log_mass - peak)
+    total = mass.sum(axis=-2, keepdims=True)
+    mass /= total
+    return (peak + np.log(total))[..., 0, :], mass
+
+
+class Quadrature(Integral):
+    """The grid of each cluster, centered on its mode and scaled by its curvature."""
+
+    exact = True
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        point: Point,
+        counts: tuple[int, ...],
+        previous: Integral | None,
+    ) -> None:
+        super().__init__(likelihood, point, counts)
+        structure = likelihood.structure
+        self.label = f"quadrature, {' x '.join(map(str, counts))} nodes"
+        self.dimensions = tuple(structure.shapes[f][1] for f in structure.chain)
+        self.root, self.kind = (
+            structure.stacked_root(point.roots),
+            integrand(likelihood, point.fixed),
+        )
+        self.mode = find_mode(likelihood, point, previous.sites if previous else None, CENTERING)
+        self._lay_out(self.mode, previous)
+
+        # One pass gives q(b), and the derivatives that the next step will ask for.
+        self.memo[point.active.tobytes()], parts = self._sweep(point.active)
+        self.score = likelihood.clusters.unpad([part.score for part in parts])
+        curvature = likelihood.clusters.unpad([part.curvature for part in parts])
+        self.curvature = np.maximum(curvature, 0)
+        products = np.empty((self.spread.shape[-1], *parts[0].moments.shape[1:]))
+        for part in parts:
+            products[part.levels] = part.moments
+        mean = products[:, 0, 1:]
+        cov = products[:, 1:, 1:] - mean[:, :, None] * mean[:, None]
+        self._describe(mean, cov, sum(part.log_total for part in parts))
+
+    def _lay_out(self, mode: Mode, previous: Integral | None) -> None:
+        assert isinstance(mode.factorization, ChainFactorization)  # no factor is crossed
+        structure, self.factorization = self.likelihood.structure, mode.factorization
+        self.center, self.sites = structure.split(mode.effects)[structure.chain[0]].T, mode.sites
+        self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
+        self.constant = self.likelihood.log_constant - mode.factorization.log_det / 2
+
+    def _describe(self, mean: Array, cov: Array, log_total: float) -> None:
+        """Set the bound and the moments, given those of each cluster's spherical effects."""
+        self.bound = self.constant + log_total
+        self.moments = transformed(((mean,), (cov,)), self.point.roots)
+
+    def expand(self, columns: Array) -> Quadratic:
+        return self._sweep(columns)[0]
+
+    def bound_with(self, counts: tuple[int, ...]) -> float:
+        grids = (self._on_grid(block, counts[0]) for block in self._blocks(counts))
+        return self.constant + sum(at.rows.base + float(at.log_total.sum()) for at in grids)
+
+    def average(self, fixed: Array, density: Density) -> Triple:
+        clusters, parts = self.likelihood.clusters, []
+        for block in clusters.chunks(self.points(self.counts)):
+            at = self._place(block)
+            eta = np.einsum("ie,ekm,ism->ksm", self.root, at.effects, block.exog)
+            triple = density.log_density(block.y, eta + fixed[block.rows])
+            parts.append([np.einsum("ksm,km->sm", values, at.mass) for values in triple])
+        value, first, second = (clusters.unpad(list(pieces)) for pieces in zip(*parts))
+        return value, first, second
+
+    def _blocks(self, counts: tuple[int, ...]) -> Iterator[Block]:
+        return self.likelihood.clusters.chunks(self.points(counts), self.kind.dense)
+
+    def _rows(self, block: Block, spherical: Array) -> Rows:
+        fixed = block.folded(self.point.fixed.take(block.flat(block.rows)))
+        effects = np.einsum("ie,ekm->ikm", self.root, spherical)
+        return self.kind(self.point.density, block, fixed, effects, self.likelihood.unit)
+
+    def _on_grid(self, block: Block, nodes: int) -> Nodes:
+        standard, log_weights = grid(nodes, len(self.root))
+        effects = np.einsum("ijm,jk->ikm", self.spread.take(block.levels, axis=2), standard)
+        effects += self.center.take(block.levels, axis=1)[:, None]
+        rows = self._rows(block, effects)
+        log_mass = rows.log_likelihood
+        log_mass += log_weights[:, None] - np.einsum("ekm,ekm->km", effects, effects) / 2
+        return Nodes(*normalized(log_mass), effects, rows)
+
+    def _place(self, block: Block) -> Nodes:
+        """Return a block on the grid of q(b)."""
+        return self._on_grid(block, self.nodes)
+
+    # Louis's identity. Its variance of the score is taken in three steps, which differ when
+    # factors are nested.
+
+    def _begin_sweep(self, size: int) -> Array:
+        """Return the totals that `_add_scores` adds to."""
+        return np.zeros(size)
+
+    def _add_scores(self, columns: BlockColumns, at: Nodes, scores: Array, totals: Array) -> Array:
+        """Add the mean of the complete-data scores to `totals`, and return their covariance."""
+        mean = np.einsum("pkm,km->pm", scores, at.mass)
+        totals += columns.spread(mean).sum(axis=1)
+        scores -= mean[:, None]
+        return columns.products(scores, at.mass)
+
+    def _end_sweep(self, columns: Array, totals: Array, information: Array) -> Quadratic:
+        return Quadratic(columns, self.origin(columns), totals, information)
+
+    def _derivatives(self, columns: BlockColumns, information: Array, totals: Array) -> _Part:
+        """Add a block's part to the upper triangle of `information`, and return the rest."""
+        block, k, held, u = columns.block, columns.width, columns.held, len(self.root)
+        (row, column), place = self.likelihood.structure.stacked_free, _places(u)
+        roots, own = slice(k, k + len(row)), slice(k + len(row), None)
+        at, z, weights = self._place(block), block.flat(block.exog), block.flat(block.weights)
+
+        # The mean of the complete-data information, from each row's curvature times 1, a and a a'.
+        left, right = _pairs(u)
+        points = np.concatenate([np.ones((1, *at.mass.shape)), at.effects])
+        powers = points[left] * points[right] * at.mass
+        curvature = block.flat(at.rows.second_times(powers)) * -weights
+        information[:k, :k] += columns.gram(curvature[0])
+        information[:k, roots] += columns.project(z[row] * curvature[1 + column])
+        pairs = np.einsum("in,jn,an->ija", z, z, curvature)
+        information[roots, roots] += pairs[
+            row[:, None], row, place[1 + column[:, None], 1 + column]
+        ]
+
+        # The complete-data score of each cluster at each node.
+        sums = at.rows.first_summed(block.folded(columns.weighted))
+        scores = np.empty((len(information) - k + held, *at.mass.shape))
+        scores[:held] = sums[:held]
+        scores[held : held + len(row)] = sums[held + row] * at.effects[column]
+        if len(self.point.density.free):
+            scores[held + len(row) :], second, mixed = at.rows.in_parameters(powers[: 1 + u])
+            information[own, own] -= np.einsum("ijkm,km->ij", second, at.mass)
+            mixed = block.flat(mixed) * weights
+            information[:k, own] -= columns.project(mixed[:, 0])
+            information[roots, own] -= (mixed @ z.T)[:, 1 + column, row].T
+        information -= self._add_scores(columns, at, scores, totals)
+
+        return _Part(
+            log_total=at.rows.base + float(at.log_total.sum()),
+            score=at.rows.first_times(at.mass) * block.weights,
+            curvature=block.folded(curvature[0].copy()),
+            levels=block.levels,
+            moments=powers.sum(axis=1).T[:, place],
+        )
+
+    def _sweep(self, columns: Array) -> tuple[Quadratic, list[_Part]]:
+        subset = self.likelihood.columns.subset(columns)
+        width = summed_width(subset)
+        size = width + len(self.point.nuisance)
+        information, totals = np.zeros((size, size)), self._begin_sweep(size)
+        parts = [
+            self._derivatives(block_columns(block, subset), information, totals)
+            for block in self._blocks(self.counts)
+        ]
+        for j in range(width, size):
+            information[j, :j] = information[:j, j]
+        return in_internal_basis(self._end_sweep(columns, totals, information), subset), parts
+
+
+@cache
+def _pairs(u: int) -> tuple[Array, ...]:
+    """The distinct products of (1, a); the first 1 + u of them are (1, a) itself."""
+    return np.triu_indices(1 + u)
+
+
+@cache
+def _places(u: int) -> Array:
+    """Where each product of (1, a) stands among `_pairs`."""
+    place = np.zeros((1 + u, 1 + u), dtype=int)
+    place[_pairs(u)] = np.arange(len(_pairs(u)[0]))
+    return np.maximum(place, place.T)

@@ -1,0 +1,155 @@
+"""A block's log-likelihood on a grid, and the sums over its derivatives that q(b) needs.
+
+Axes: k nodes, s rows, m clusters; a and p are whatever the caller stacks.
+"""
+
+import numpy as np
+
+from ..._random.blocks import Block
+from ..._util import Array
+from ...families._base import EXP_CAP, safe_exp, traits
+from ...families._density import Density, Slopes
+from ..likelihood import Likelihood
+
+_HUGE = 1e4  # a row's log-likelihood, or its weight, from which rounding in it matters
+_NEAR = 0.01  # units of the predictor over which a rule of the fourth order is exact to rounding
+_LOG_OF_LARGEST, _WORTH_A_PRODUCT = (
+    700,
+    8,
+)  # the largest float; rows, with fewer of which it is slower
+_FAR = 100  # a predictor whose exponential, times that of a node, may overflow
+
+
+class Rows:
+    """Every row at every node."""
+
+    dense = True  # whether its arrays hold rows times nodes
+    base = 0.0  # a part of the log-likelihood that is the same at every node
+
+    def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
+        self.density, self.block = density, block
+        self.eta = effects[0, :, None] * block.exog[0]
+        for effect, exog in zip(effects[1:], block.exog[1:]):
+            self.eta += effect[:, None] * exog
+        self.eta += fixed
+        self.value, self.first, self.second = density.log_density(block.y, self.eta)
+        middle = len(self.eta) // 2
+        if np.abs(self.value[middle] * block.weights).max() < _HUGE:
+            self.log_likelihood = self._total(self.value)
+            return
+        # With huge counts, rounding in the values would swamp Louis's identity. Over the short
+        # distances between nodes, the corrected trapezoidal rule gives differences precisely.
+        step, bend = self.eta - self.eta[middle], self.second[middle] - self.second
+        near = step * ((self.first + self.first[middle]) / 2 + step * bend / 12)
+        self.log_likelihood = self._total(
+            np.where(np.abs(step) < _NEAR * unit, near, self.value - self.value[middle])
+        )
+        self.base = float((self.value[middle] * block.weights).sum())
+
+    def _total(self, values: Array) -> Array:
+        return np.einsum("ksm,sm->km", values, self.block.weights, order="C")
+
+    def first_summed(self, design: Array) -> Array:
+        return np.einsum("ksm,psm->pkm", self.first, design)
+
+    def first_times(self, mass: Array) -> Array:
+        return np.einsum("ksm,km->sm", self.first, mass)
+
+    def second_times(self, masses: Array) -> Array:
+        return np.einsum("ksm,akm->asm", self.second, masses)
+
+    def in_parameters(self, masses: Array) -> Slopes:
+        """Differentiate each cluster's log-likelihood, and the rows' scores times `masses`."""
+
+        def sums(density: Density) -> tuple[Array, Array]:
+            value, first, _ = density.log_density(self.block.y, self.eta)
+            # Subtracting before summing keeps the digits that the differences need.
+            return self._total(value - self.value), np.einsum("ksm,akm->asm", first, masses)
+
+        return self.density.slopes(sums, np.zeros_like(self.log_likelihood))
+
+
+class PoissonRows(Rows):
+    """The Poisson random intercept: the mean is exp(row) exp(node), so no array needs both."""
+
+    dense = False
+
+    def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
+        shift = np.einsum("ikm,im->km", effects, block.exog[:, 0])
+        self.block, self.rate = block, np.exp(fixed)
+        # Relative to the middle node, which keeps its precision with huge counts.
+        middle, counts = shift[len(shift) // 2], block.weights * block.y
+        step, level, total = shift - middle, safe_exp(middle), counts.sum(axis=0)
+        expected = np.einsum("sm,sm->m", block.weights, self.rate) * level
+        growth = np.expm1(np.minimum(step, EXP_CAP))
+        self.log_likelihood = total * step - expected * growth
+        self.factor = np.minimum((growth + 1) * level, np.exp(EXP_CAP))
+        self.base = float(np.einsum("sm,sm->", counts, fixed) + total @ middle - expected.sum())
+
+    def first_summed(self, design: Array) -> Array:
+        observed, expected = (np.einsum("psm,sm->pm", design, v) for v in (self.block.y, self.rate))
+        sums = expected[:, None] * -self.factor
+        sums += observed[:, None]
+        return sums
+
+    def first_times(self, mass: Array) -> Array:
+        return self.block.y - self.rate * (mass * self.factor).sum(axis=0)
+
+    def second_times(self, masses: Array) -> Array:
+        return np.einsum("akm,km->am", masses, -self.factor)[:, None] * self.rate
+
+
+class LogitRows(Rows):
+    """The logistic random intercept: the odds are exp(row) exp(node), which halves the work."""
+
+    single = False
+
+    def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
+        shift = np.einsum("ikm,im->km", effects, block.exog[:, 0])
+        factor, odds = safe_exp(shift), np.exp(fixed)
+        if self.single:
+            odds *= block.weights  # so that a row of padding has the factor 1
+        total = factor[:, None] * odds
+        total += 1
+        self.block, self.failure = block, 1 / total
+        counts = block.weights * block.y
+        self.log_likelihood = counts.sum(axis=0) * shift
+        size = int(_LOG_OF_LARGEST / max(np.log1p(factor.max() * odds.max()), 1))
+        if self.single and size >= _WORTH_A_PRODUCT:
+            for start in range(0, len(odds), size):
+                self.log_likelihood -= np.log(total[:, start : start + size].prod(axis=1))
+        else:
+            self.log_likelihood -= self._total(np.log(total, out=total))
+        if shift.max() > EXP_CAP:  # beyond the cap in safe_exp, the softplus is linear
+            self.log_likelihood -= block.weights.sum(axis=0) * np.maximum(shift - EXP_CAP, 0)
+        self.base = float(np.einsum("sm,sm->", counts, fixed))
+
+    def first_summed(self, design: Array) -> Array:
+        observed = np.einsum("psm,sm->pm", design, self.block.y - 1)
+        sums = np.einsum("ksm,psm->pkm", self.failure, design)
+        sums += observed[:, None]
+        return sums
+
+    def first_times(self, mass: Array) -> Array:
+        return np.einsum("ksm,km->sm", self.failure, mass) + (self.block.y - 1)
+
+    def second_times(self, masses: Array) -> Array:
+        second = self.failure - 1
+        second *= self.failure
+        return np.einsum("ksm,akm->asm", second, masses)
+
+
+class BinaryRows(LogitRows):
+    """The same with one trial in each row, where one logarithm serves a product of many rows."""
+
+    single = True
+
+
+def integrand(likelihood: Likelihood, fixed: Array) -> type[Rows]:
+    """Return the closed form for random intercepts, where there is one and it is precise."""
+    cumulant = traits(likelihood.family).cumulant
+    if not likelihood.intercepts_only or np.abs(fixed).max() > _FAR:
+        return Rows
+    if cumulant == "softplus" and (largest := likelihood.weights.max()) < _HUGE:
+        return BinaryRows if largest == 1 == likelihood.weights.min() else LogitRows
+    return PoissonRows if cumulant == "exp" else Rows

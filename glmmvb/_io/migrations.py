@@ -1,0 +1,102 @@
+"""Bring a record of an earlier format up to the next.
+
+Format 1 held results alone. The later ones add:
+
+2. the other kinds of object, and the parameters of families;
+3. the posterior of several factors as a `Root`;
+4. the evidence, degrees of freedom, group means, and the options that go with them;
+5. the checksum, and what a formula needs to read new rows safely;
+6. candidate slopes, and the average over models;
+7. ordinal levels, precision weights and relatedness;
+8. the table's columns that a formula transforms, for marginal means and effects;
+9. the false discovery rate, p-values, a user's subclasses, the counts of parameters that updaters
+   declare, and our own records of transforms, to which `Recipe` converts the earlier ones.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from scipy import sparse
+
+from .tags import maker_of
+
+Record = tuple[str, dict[str, Any]]
+
+
+def _from_format_1(tag: str, fields: dict[str, Any]) -> Record:
+    if tag == "effects":
+        kept = {name: fields[name] for name in fields.keys() - {"_local", "_checked"}}
+        return tag, kept | {"integral": None, "grid": None}
+    added = {"dispersion": {"parameters": None}, "uncertainty": {"family": None}}
+    return tag, fields | added.get(tag, {})
+
+
+def _from_format_2(tag: str, fields: dict[str, Any]) -> Record:
+    if tag != "uncertainty" or fields["posterior"] is None:
+        return tag, fields
+    *parts, dense = fields["posterior"]
+    thin = sparse.csr_array(tuple(parts), (len(dense), len(dense)))
+    return tag, fields | {"posterior": maker_of("root")(thin, dense)}
+
+
+def _from_format_3(tag: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {
+        "debias": {"_shows_df": False},
+        "estimates": {"evidence": None},
+        "options": {"robust": False, "reml": False, "cov_type": "model", "mundlak": False},
+        "uncertainty": {"df": None, "slopes": None},
+    }
+    return tag, fields | added.get(tag, {})
+
+
+def _from_format_4(tag: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {"coding": {"widths": ()}, "recipe": {"only_for": None}}
+    return tag, fields | added.get(tag, {})
+
+
+def _from_format_5(tag: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {
+        "design": {"slopes": ()},
+        "estimates": {"slopes": None},
+        "labels": {"slopes": ()},
+    }
+    return tag, fields | added.get(tag, {})
+
+
+def _from_format_6(tag: str, fields: dict[str, Any]) -> Record:
+    added: dict[str, dict[str, Any]] = {
+        "design": {"var_weights": None},
+        "estimates": {"diagonals": ()},
+        "grouping": {"relatedness": None},
+        "labels": {"categories": None},
+        "levels": {"without_rows": 0},
+    }
+    return tag, fields | added.get(tag, {})
+
+
+def _from_format_7(tag: str, fields: dict[str, Any]) -> Record:
+    return tag, fields | {"kept": None} if tag == "formula reader" else fields
+
+
+def _from_format_8(tag: str, fields: dict[str, Any]) -> Record:
+    if tag == "uncertainty":
+        fields = {"cov_gradient" if key == "slopes" else key: v for key, v in fields.items()}
+    added: dict[str, dict[str, Any]] = {
+        "dispersion": {"n_params": None},
+        "options": {"fdr": None},
+        "precision": {"n_params": None},
+    }
+    return tag, fields | added.get(tag, {})
+
+
+# _MIGRATIONS[v] turns a record of format v into one of format v + 1.
+MIGRATIONS: dict[int, Callable[[str, dict[str, Any]], Record]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+    4: _from_format_4,
+    5: _from_format_5,
+    6: _from_format_6,
+    7: _from_format_7,
+    8: _from_format_8,
+}

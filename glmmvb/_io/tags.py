@@ -1,0 +1,79 @@
+"""The name under which each class is saved. A file holds these tags, and no path of a class."""
+
+import importlib
+from typing import Any
+
+from scipy import sparse
+
+# For each tag, the class whose fields the record holds, or the function that takes them. They
+# are named and not imported, since most of them are in parts that depend on this module.
+MAKERS = {
+    "array reader": "_specification.from_arrays:ArrayReader",
+    "attribute": "_io.subclasses:restore_attribute",
+    "average": "_postfit.average.results:AverageResults",
+    "bootstrap": "_postfit.bootstrap.results:BootstrapResults",
+    "coding": "_formula.coding:Coding",
+    "debias": "_postfit.debias.results:DebiasResults",
+    "design": "_design.design:Design",
+    "dispersion": "updaters:Dispersion",
+    "effects": "updaters:Effects",
+    "estimates": "_fit.estimates:Estimates",
+    "fit": "_postfit.fit:Fit",
+    "formula reader": "_specification.from_formula:FormulaReader",
+    "frame": "_io.pandas_records:restore_frame",
+    "grouping": "_design.design:Grouping",
+    "index": "_io.pandas_records:restore_index",
+    "intercept dropper": "_specification.intercept:InterceptDropper",
+    "labels": "_specification.labels:Labels",
+    "level predictions": "_postfit.prediction.results:LevelPredictions",
+    "levels": "_specification.labels:Levels",
+    "likelihood ratio": "_postfit.hypotheses.likelihood_ratio:LikelihoodRatio",
+    "marginal effects": "_postfit.margins.marginal_effects:MarginalEffects",
+    "marginal means": "_postfit.margins.marginal_means:MarginalMeans",
+    "means": "_specification.mundlak:Means",
+    "model": "_model:restore_model",
+    "new rows": "_specification.new_rows:NewRows",
+    "options": "_fit.options:Options",
+    "posterior": "_fit.estimates:Posterior",
+    "precision": "updaters:Precision",
+    "prediction": "_postfit.prediction.results:PredictionResults",
+    "predictor": "_postfit.prediction.predictor:Predictor",
+    "priors": "_priors:Priors",
+    "random term": "_postfit.random_effects:RandomTerm",
+    "recipe": "_formula.recipe:Recipe",
+    "relatedness": "_design.design:Relatedness",
+    "results": "_model:restore_results",
+    "root": "_random.factorization:Root",
+    "series": "_io.pandas_records:restore_series",
+    "shape": "updaters:Shape",
+    "shares": "_postfit.variances.explained:restore_shares",
+    "shrinkage": "updaters:Shrinkage",
+    "slope": "_design.design:Slope",
+    "sparse": "_io.tags:restore_sparse",
+    "specification": "_specification.specification:Specification",
+    "summary": "_display.summary:Summary",
+    "term": "_design.design:Term",
+    "uncertainty": "_vcov.covariance:Uncertainty",
+    "within reader": "_specification.mundlak:WithinReader",
+}
+_TAGS = {path.partition(":")[2]: tag for tag, path in MAKERS.items()}
+# The public names in these modules are their own tags.
+_PUBLIC = "glmmvb.families", "glmmvb.updaters"
+
+
+def tag_of(name: str) -> str:
+    """Return the tag of the class with this name."""
+    return _TAGS.get(name, name)
+
+
+def maker_of(tag: str) -> Any:
+    """Return the class or the function of a tag, or None if this release has none."""
+    if tag in MAKERS:
+        module, _, name = MAKERS[tag].partition(":")
+        return getattr(importlib.import_module(f"glmmvb.{module}"), name)
+    modules = map(importlib.import_module, _PUBLIC)
+    return next((getattr(module, tag) for module in modules if tag in module.__all__), None)
+
+
+def restore_sparse(parts: tuple[Any, ...], shape: tuple[int, int]) -> Any:
+    return sparse.csc_array(parts, shape=shape)

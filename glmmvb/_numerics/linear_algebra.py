@@ -1,0 +1,130 @@
+"""Dense linear algebra for matrices that should be positive definite.
+
+Only NumPy's LAPACK is used. SciPy brings a second pool of BLAS threads, and the two pools
+slow each other down by half when calls alternate.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._util import Array
+
+# The limits of OpenBLAS's kernel for small matrices: rows, and multiplications.
+_FEW, _SMALL_PRODUCT = 34, 10**6
+_LONGEST_PIECE = 8192  # which stays in the cache
+_CONVERTED = 2**18  # entries that are turned into floats at once
+_WHOLE = 64  # rows, up to which splitting a triangular matrix costs more than it saves
+_FLAT = 1e-10  # a curvature below this counts as none, and the step goes as far as it may
+_CONVEX = -0.01  # a curvature below this is a minimum, and no rounding error
+_ESCAPE = 0.1  # the least step away from a minimum
+
+
+def is_definite(matrix: Array, tol: float = 1e-15) -> bool:
+    """Say whether every Cholesky pivot of a symmetric matrix exceeds `tol` of its diagonal."""
+    try:
+        pivots = np.linalg.cholesky(matrix).diagonal()
+    except np.linalg.LinAlgError:
+        return False
+    return bool((pivots**2 > tol * matrix.diagonal()).all())
+
+
+def definite(matrix: Array) -> Array:
+    """Return the matrix, with the least ridge that makes it positive definite."""
+    trial, ridge = matrix, 1e-14
+    while not is_definite(trial):
+        if ridge > 1e3:
+            raise np.linalg.LinAlgError("The information matrix is not finite.")
+        trial = matrix + ridge * max(np.abs(matrix).max(), 1e-300) * np.eye(len(matrix))
+        ridge *= 100
+    return trial
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """Return upper triangular R with R R' = inverse(matrix)."""
+    return _inverse_upper(np.linalg.cholesky(matrix).T)
+
+
+def _inverse_upper(upper: Array) -> Array:
+    """Invert a triangular matrix by halves, since NumPy would treat it as a full one."""
+    if len(upper) <= _WHOLE:
+        return np.linalg.inv(upper)
+    first, last = slice(len(upper) // 2), slice(len(upper) // 2, None)
+    inverse = np.zeros(upper.shape)
+    inverse[first, first] = _inverse_upper(upper[first, first])
+    inverse[last, last] = _inverse_upper(upper[last, last])
+    inverse[first, last] = -inverse[first, first] @ upper[first, last] @ inverse[last, last]
+    return inverse
+
+
+def times(matrix: Any, right: Array) -> Array:
+    """Return matrix @ right. A matrix of a narrower type than float is converted in pieces."""
+    if matrix.dtype == float:
+        return matrix @ right
+    # The pieces follow the memory, unless adding up their products would cost more than that saves.
+    if abs(matrix.strides[0]) > abs(matrix.strides[1]) or right.size > 2 * len(right):
+        size = _CONVERTED // matrix.shape[1] + 1
+        starts = range(0, len(matrix), size)
+        return np.concatenate([matrix[j : j + size].astype(float) @ right for j in starts])
+    size, total = _CONVERTED // len(matrix) + 1, np.zeros((len(matrix), *right.shape[1:]))
+    for j in range(0, len(right), size):
+        total += matrix[:, j : j + size].astype(float) @ right[j : j + size]
+    return total
+
+
+def gram(rows: Array, weights: Array) -> Array:
+    """Return rows diag(weights) rows' for a few long rows.
+
+    A few rows are multiplied in pieces, which OpenBLAS does on one thread with a kernel for
+    small matrices. Without that, a fit of 5,000 rows takes a tenth longer.
+    """
+    count, length = rows.shape
+    if count > _FEW and weights.min() >= 0:
+        scaled = rows * np.sqrt(weights)
+        return scaled @ scaled.T
+    size = length if count > _FEW else min(_SMALL_PRODUCT // (count**2 + 1), _LONGEST_PIECE)
+    total = np.zeros((count, count))
+    for start in range(0, length, size):
+        piece = rows[:, start : start + size]
+        total += (piece * weights[start : start + size]) @ piece.T
+    return (total + total.T) / 2
+
+
+def lower_root(root: Array) -> Array:
+    """Return a lower triangular L with L L' = root root', also if that is singular."""
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
+    return upper.T * np.where(upper.diagonal() < 0, -1, 1)
+
+
+def bounded_step(information: Array, gradient: Array, radius: float) -> Array:
+    """Return Newton's step, made to go uphill and kept within `radius` along each axis.
+
+    The parameters must be scaled so that a change of 1 is a large one.
+    """
+    values, vectors = np.linalg.eigh(information)
+    slope = gradient @ vectors
+    step = slope / np.maximum(np.abs(values), _FLAT)
+    # A zero variance is always stationary; where it is a minimum, the step must leave it.
+    leave = (values < _CONVEX) & (np.abs(step) < _ESCAPE)
+    step[leave] = np.copysign(_ESCAPE, slope[leave])
+    return vectors @ np.clip(step, -radius, radius)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Multiply stacks of matrices; a single inner column needs no BLAS call per matrix."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def inverse_root(blocks: Array) -> Array:
+    """Return upper triangular R with R R' = inverse(blocks), for a stack of small matrices."""
+    size = blocks.shape[-1]
+    if size == 1:
+        return 1 / np.sqrt(blocks)
+    # Vectorized over the stack, which beats one LAPACK call for each block.
+    root = np.zeros_like(blocks)
+    for j in range(size):
+        known = root[:, :j, :j]
+        row = np.einsum("mik,mi->mk", known, blocks[:, :j, j])
+        root[:, j, j] = 1 / np.sqrt(blocks[:, j, j] - np.einsum("mk,mk->m", row, row))
+        root[:, :j, j] = -np.einsum("mik,mk->mi", known, row) * root[:, j, j, None]
+    return root

@@ -1,0 +1,109 @@
+"""Fits without random effects, from which the loop starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._design.columns import Subset
+from .._design.design import Design
+from .._numerics.linear_algebra import definite
+from .._util import ROUNDING, Array
+from ..families import Family
+from ..families._base import traits
+from ..families._density import Density, observations
+from ..families._start import first_guess, fit_density, predictor_unit
+
+_STEPS, _HALVINGS = 50, 30  # far more than a finite fit needs
+_LONGEST = 5  # units of the predictor that a row may move in one step
+_NULL_TOL = 1e-6  # a Newton decrement
+_NULL_ROUNDS = 10  # of fitting the intercept and the family's parameters in turn
+# Larger counts say no more about what differs between groups, so a row's worth is capped.
+_MOST_PER_ROW = 10
+_TABULATED = 10_000  # rows from which the null fit is faster on a table of the counts
+
+
+class Rows(NamedTuple):
+    """A response with its density."""
+
+    y: Array  # as the density takes it
+    weights: Array
+    density: Density
+
+    def information(self, eta: Array) -> float:
+        """Return the information on a shift of the predictor."""
+        _, first, second = self.density.log_density(self.y, eta)
+        curvature = -float(self.weights @ second)
+        # A density that is not log-concave can show none, far from its mode.
+        return curvature if curvature > 0 else float(self.weights @ first**2)
+
+    def unit(self, eta: Array) -> float:
+        """Return the size of an ordinary change in the predictor."""
+        return predictor_unit(self.density, lambda: self.information(eta) / self.weights.sum())
+
+
+class Null(NamedTuple):
+    """The fit of an intercept; `effective_size` is its information on one unit."""
+
+    predictor: float
+    density: Density
+    unit: float
+    effective_size: float
+
+
+def fit_glm(
+    rows: Rows, eta: Array, subset: Subset, ridge: Array, unit: float, tol: float, start: Array
+) -> tuple[Array, Array, Array]:
+    """Add `subset` to the predictor `eta`; return coefficients, predictor and information."""
+    y, weights, density = rows
+    beta, quadratic = start, traits(density.family).quadratic
+    eta = eta + subset.dot(start) if start.any() else eta
+    value, first, second = density.log_density(y, eta)
+    total = weights @ value - ridge @ beta**2 / 2
+    for _ in range(_STEPS):
+        gradient = subset.project(weights * first) - ridge * beta
+        information = subset.gram(np.maximum(-weights * second, 0)) + np.diag(ridge)
+        step = np.linalg.solve(definite(information), gradient)
+        shift = subset.dot(step)
+        longest = 1.0 if quadratic else _LONGEST / max(_LONGEST, np.abs(shift).max() / unit)
+        for length in longest * 0.5 ** np.arange(_HALVINGS):
+            value, first, second = density.log_density(y, eta + length * shift)
+            trial = weights @ value - ridge @ (beta + length * step) ** 2 / 2
+            if trial >= total - ROUNDING * abs(total):
+                break
+        else:
+            break
+        beta, eta, total = beta + length * step, eta + length * shift, trial
+        if quadratic or not step @ gradient > tol:
+            break
+    return beta, eta, information
+
+
+def _tabulated(design: Design, family: Family) -> tuple[Array, Array, Array]:
+    """Return the response, the weights and the offset, with many equal counts as one row."""
+    y, weights = observations(family, *design.response), design.trials * design.frequency
+    if len(y) < _TABULATED or y is not design.y or design.offset.any():
+        return y, weights, design.offset
+    if not (0 <= y.min() <= y.max() < len(y) and np.array_equal(counts := y.astype(int), y)):
+        return y, weights, design.offset
+    totals = np.bincount(counts, weights)
+    values = np.flatnonzero(totals)
+    return values * 1.0, totals[values], np.zeros(len(values))
+
+
+@np.errstate(all="ignore")  # a first guess may overflow, and is then improved on
+def fit_null(design: Design, family: Family) -> Null:
+    """Fit an intercept, and the family's parameters about it."""
+    y, weights, offset = _tabulated(design, family)
+    level, density = first_guess(family, y, weights, offset)
+    ones = Subset(np.ones((len(y), 1)), np.zeros(1, dtype=int), np.zeros(1), np.ones(1))
+    rows, eta = Rows(y, weights, density), level + offset
+    unit = rows.unit(eta)
+    for _ in range(_NULL_ROUNDS):
+        (shift,), eta, _ = fit_glm(rows, eta, ones, np.zeros(1), unit, _NULL_TOL, np.zeros(1))
+        rows = Rows(y, weights, fit_density(rows.density, y, weights, eta))
+        level, unit = level + shift, rows.unit(eta)
+        if abs(shift) < unit:
+            break
+    most = _MOST_PER_ROW * max(design.frequency.sum(), 1.0)
+    size = np.clip(rows.information(eta) * unit**2, 1.0, most)
+    return Null(float(level), rows.density, unit, float(size))

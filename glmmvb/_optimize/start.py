@@ -1,0 +1,135 @@
+"""Where the loop starts. Zero is absorbing, so the start decides much."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._util import Array
+from ..families._base import traits
+from ..families._density import Density
+from ..families._start import fit_density
+from ..updaters import Effects, Precision, Shape, State
+from ..updaters._factors import point_mass, total_variance
+from ..updaters._newton import distance
+from ..updaters._problem import Problem
+from ..updaters._updaters import Held, Updaters
+from .control import Control
+from .given_terms import only
+from .glm import Rows, fit_glm
+from .loop import run
+from .tall import is_tall, pruned, step_can_wait
+
+# Within two standard errors of a fit, its quadratic model serves a search as well as at the fit.
+_ROUGH = Control(maxiter=15, tol=2.0, distance=distance, rough=True, can_wait=step_can_wait)
+# Precisions of a normal prior on the coefficients, for one unit of the predictor.
+RIDGE = 1.0  # keeps a fit of too many terms sensible
+_SLIGHT_RIDGE = 1e-6  # only keeps a separated coefficient finite
+_MLE_TOL = 1e-6  # a Newton decrement
+_SHARE = 0.5  # of the GLM's unexplained variance, which the random effects start with
+_OFF_THE_FLOOR = 1e4  # a perfect GLM's dispersion starts this far above the least one
+
+
+def blank_state(problem: Problem) -> State:
+    """Return a state without coefficients, in which the random effects have a moderate variance."""
+    shapes = problem.structure.shapes
+    return State(
+        problem,
+        np.zeros(problem.columns.width),
+        Effects(tuple(map(np.zeros, shapes)), tuple(np.zeros((m, u, u)) for m, u in shapes), 0.0),
+        _moderate(problem, problem.unit),
+        only(np.zeros(problem.terms.count, dtype=bool)),
+        point_mass(problem.null_density),
+        Shape(1.0),
+    )
+
+
+def mle_start(blank: State, updaters: Updaters, control: Control) -> State:
+    """The article's start: the maximum likelihood fit, with a ridge where that may not exist."""
+    problem = blank.problem
+    ridge = _SLIGHT_RIDGE if problem.columns.width < problem.nobs / 2 else RIDGE
+    return glm_state(blank, np.ones(problem.terms.count, dtype=bool), ridge, _MLE_TOL)
+
+
+def given_start(blank: State, updaters: Updaters, params: Array) -> State:
+    """Start at the user's coefficients, with moderate variances."""
+    problem = blank.problem
+    state = glm_state(blank, np.zeros(problem.terms.count, dtype=bool), 0.0, problem.nobs)
+    return state.replace(coefficients=problem.columns.from_user(params))
+
+
+def fitted_start(blank: State, updaters: Updaters, params: Array) -> State:
+    """Start at the user's coefficients, with variances that suit them."""
+    state = given_start(blank, updaters, params)
+    held = updaters._replace(coefficients=Held("coefficients"))
+    return rough_fit(state, state.sizes > 0, held, 0.0, _ROUGH.maxiter)[1].replace(
+        joint=blank.joint
+    )
+
+
+def _moderate(problem: Problem, unit: float) -> Precision:
+    """Share a variance among the factors; slopes start with half the deviation."""
+    shapes = problem.structure.shapes
+    spread = unit * np.sqrt(_SHARE / len(shapes))
+    return Precision(tuple(np.diag([spread] + [spread / 2] * (u - 1)) for _, u in shapes))
+
+
+def glm_state(blank: State, chosen: Array, ridge: float, tol: float, prune: bool = False) -> State:
+    """Fit these terms without random effects."""
+    problem = blank.problem
+    columns, rows = (
+        problem.terms.columns(chosen),
+        Rows(problem.observed, problem.weights, blank.density),
+    )
+    eta = problem.offset + problem.null_predictor * problem.columns.intercept.any()
+    ridges = np.where(problem.terms.owner >= 0, ridge, _SLIGHT_RIDGE) / problem.unit**2
+    coefficients = problem.null_predictor * problem.columns.intercept
+
+    def fit(columns: Array, start: Array, tol: float) -> tuple[Array, Array, Array]:
+        subset = problem.columns.subset(columns)
+        return fit_glm(rows, eta, subset, ridges[columns], problem.unit, tol, start)
+
+    start = np.zeros(len(columns))
+    if prune and is_tall(problem):
+        # One step from the null fit shows which terms are worth the others.
+        start = pruned(problem, columns, *fit(columns, start, np.inf))
+        chosen = problem.terms.sizes(np.bincount(columns, start, len(coefficients))) > 0
+        stay = np.isin(columns, problem.terms.columns(chosen))
+        columns, start = columns[stay], start[stay]
+    beta, eta, _ = fit(columns, start, tol)
+    coefficients[columns] += beta
+
+    density = fit_density(blank.density, problem.observed, problem.weights, eta)
+    if traits(problem.family).tails:
+        least = np.log(max(problem.least_tail_df(len(columns)), 1e-300))
+        density = density.at(np.maximum(density.free, [-np.inf, least]))
+    dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
+    unit = rows._replace(density=Density(density.family, dispersion)).unit(eta)
+    left = (1 - _SHARE) * dispersion if problem.family.has_dispersion else 1.0
+    return blank.replace(
+        coefficients=coefficients,
+        precision=_moderate(problem, unit),
+        shrinkage=only(chosen),
+        dispersion=point_mass(Density(density.family, left)),
+    )
+
+
+def conditional_coefficients(state: State) -> State:
+    """Turn a GLM's coefficients, which average over the effects, into conditional ones."""
+    link, variance = traits(state.family), total_variance(state.precision)
+    stretched = np.sqrt(1 + link.stretch * variance) * state.coefficients
+    shift = link.shift * variance * state.problem.columns.intercept
+    return state.replace(coefficients=stretched - shift)
+
+
+def rough_fit(
+    state: State, chosen: Array, updaters: Updaters, ridge: float, maxiter: int
+) -> tuple[Updaters, State]:
+    """Run the loop on these terms to a loose tolerance, with a ridge as the only penalty.
+
+    The updaters that come back have a q(b) that a search can use.
+    """
+    state = state.replace(ridge=ridge / state.problem.unit**2, shrinkage=only(chosen))
+    updaters, state = updaters.for_search(updaters.update("effects", state))
+    held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
+    state = run(state, held, replace(_ROUGH, maxiter=min(maxiter, _ROUGH.maxiter))).state
+    return updaters.for_search(state.replace(ridge=0.0))

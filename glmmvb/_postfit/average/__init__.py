@@ -1,0 +1,1 @@
+"""Bayesian model averaging under a spike-and-slab prior."""

@@ -1,0 +1,149 @@
+"""Average over the models around a fit: run the chain, and sum up its draws."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._design.design import Design
+from ..._design.terms import Terms
+from ..._fit.estimates import Estimates, coefficients, covariance_roots
+from ..._fit.options import Options
+from ..._fit.relatives import with_relatives
+from ..._integrate.integral import in_user_units
+from ..._select.quadratic.screening import marginal_statistics
+from ..._util import Array
+from ..._vcov.covariance import Uncertainty
+from ...updaters import Precision, State
+from ...updaters._factors import point_mass
+from .chain import Chain, rebuilt
+from .local_model import squared_correlations
+
+BATCHES = 8  # whose spread gives the Monte Carlo error
+_WARM_UP = 2  # further batches, which are thrown away
+
+
+class Averaged(NamedTuple):
+    """What the sampler found. The arrays by term cover the penalized ones."""
+
+    estimates: Estimates  # with the posterior's mean and covariance
+    term: Array  # of each raw column; -1 if it is not penalized, and -2 if it is redundant
+    chances: Array  # batches by terms: the mean chance to be in
+    errors: Array  # the Monte Carlo error of each raw coefficient
+    pool: Array  # the terms that were sampled
+    inside: Array  # draws by the pool
+    correlation: Array  # of the pool's terms
+
+
+@np.errstate(all="ignore")
+def sample_models(
+    design: Design, options: Options, fit: Estimates, seed: Any, size: int
+) -> Averaged:
+    """Draw `BATCHES` times `size` models, with an even `size`."""
+    state, updaters = rebuilt(design, options, fit)
+    problem, terms = state.problem, state.problem.terms
+    if not terms.count:
+        raise ValueError("There is nothing to average over: every term is unpenalized.")
+    chain, nuisance = Chain(state, updaters, options.robust, seed), []
+    batches: list[tuple[Array, Array, Array]] = []
+    for number in range(_WARM_UP + BATCHES):
+        if number:
+            chain.follow(batches[-1][0].mean(axis=0))
+        batches.append(chain.batch(size))
+        nuisance.append(chain.state.nuisance)
+    draws, inside, sampled = (np.array(part[_WARM_UP:]) for part in zip(*batches))
+
+    chances = np.tile(_unvisited(chain), (BATCHES, 1))
+    chances[:, chain.pool] = sampled.mean(axis=1)
+    inside = _with_parents(terms, chain.pool, inside, sampled, chances)
+    end = _centered(chain, draws.mean(axis=(0, 1)), np.array(nuisance[_WARM_UP:]))
+    term = np.full(len(design.names), -2)
+    term[problem.columns.source] = terms.owner
+    support, matrix = problem.columns.to_user(chain.columns)
+    errors = np.zeros(len(term))
+    errors[support] = (draws.mean(axis=1) @ matrix.T).std(axis=0, ddof=1) / np.sqrt(BATCHES)
+    estimates = _estimates(fit, end, chain.columns, draws.reshape(-1, draws.shape[-1]))
+    return Averaged(estimates, term, chances, errors, chain.pool, inside, _correlation(chain))
+
+
+def _unvisited(chain: Chain) -> Array:
+    """Return each term's chance to be in, from its own score alone."""
+    state, sampler, terms = chain.state, chain.sampler, chain.state.problem.terms
+    if not sampler.others:
+        return np.zeros(terms.count)
+    ratio = sampler.variances[:, None] / sampler.error**2
+    statistic = terms.total(marginal_statistics(state)) / chain.tempering
+    factors = np.exp((statistic * ratio / (1 + ratio) - terms.df * np.log1p(ratio)) / 2)
+    odds = np.exp(sampler.odds + chain.log_odds) * (sampler.shares @ factors)
+    return 1 - 1 / (1 + odds)
+
+
+def _with_parents(
+    terms: Terms, pool: Array, inside: Array, sampled: Array, chances: Array
+) -> Array:
+    """Count a term as in whenever one that needs it is. This changes `chances`."""
+    own = inside.copy()
+    for parent in np.unique(terms.parent):
+        children = terms.child[terms.parent == parent]
+        if parent in pool:
+            place = np.searchsorted(pool, parent)
+            needed = own[:, :, np.isin(pool, children)].any(axis=2)
+            inside[:, :, place] |= needed
+            chances[:, parent] = np.where(needed, 1, sampled[:, :, place]).mean(axis=1)
+    # The Monte Carlo error must not put a term below one that needs it.
+    np.maximum.at(chances.T, terms.parent, chances.T[terms.child])
+    return inside.reshape(-1, len(pool))
+
+
+def _centered(chain: Chain, mean: Array, nuisance: Array) -> State:
+    """Return the state at the posterior mean, with the variances averaged over the batches."""
+    problem, state = chain.state.problem, chain.state
+    points = [problem.moved(state.point, values) for values in nuisance]
+    covariances = problem.structure.covariances
+    roots = tuple(
+        covariance.root_of(np.mean([p.roots[f] @ p.roots[f].T for p in points], axis=0))
+        for f, covariance in enumerate(covariances)
+    )
+    density = problem.moved(state.point, nuisance.mean(axis=0)).density
+    chain.state = state.replace(precision=Precision(roots), dispersion=point_mass(density))
+    return chain.at(mean)
+
+
+def _estimates(fit: Estimates, state: State, columns: Array, draws: Array) -> Estimates:
+    """Return the fit with the posterior's mean and covariance, which is what predictions need."""
+    problem, used = state.problem, draws.any(axis=0)
+    columns, draws = columns[used], draws[:, used]
+    root = np.transpose(np.linalg.qr(draws - draws.mean(axis=0), mode="r")) / np.sqrt(
+        len(draws) - 1
+    )
+    support, matrix = problem.columns.to_user(columns)
+    factorization = state.integral.working_factorization()
+    absorbed = factorization.solve(
+        problem.columns.subset(columns).sparse_product(factorization.transposed)
+    )
+    roots = covariance_roots(state)
+    uncertainty = Uncertainty(
+        coefficients=matrix @ root,
+        roots=tuple(np.zeros((*part.shape, root.shape[1])) for part in roots),
+        effects=-absorbed @ root,
+        posterior=factorization.root() if len(roots) > 1 else None,
+    )
+    effects, uncertainty = with_relatives(state, in_user_units(state.effects, problem), uncertainty)
+    posterior = fit.posterior._replace(
+        coefficients=coefficients(state)[0],
+        effects=effects,
+        precision=Precision(roots),
+        dispersion=state.dispersion,
+    )
+    return replace(
+        fit, posterior=posterior, support=support, uncertainty=uncertainty, predictor=None
+    )
+
+
+def _correlation(chain: Chain) -> Array:
+    """Return how alike the pool's terms are; for wide ones, the typical canonical correlation."""
+    information, sampler = chain.local.expansion.information, chain.sampler
+    squares = squared_correlations(information)
+    for axis in (0, 1) * (len(squares) > sampler.count):
+        squares = np.add.reduceat(squares, sampler.starts[:-1], axis=axis)
+    return np.sqrt(squares / np.minimum.outer(sampler.widths, sampler.widths))

@@ -1,0 +1,138 @@
+"""A chain of models around a fit.
+
+The sampler works on a quadratic model of the likelihood. Between its batches the variances are
+fitted to its last draw, and the model is formed again about its mean. So it follows the terms
+that the fit had left in the noise.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..._design.basis import build_basis
+from ..._design.design import Design
+from ..._fit.estimates import Estimates
+from ..._fit.fitting import prepare
+from ..._fit.methods import configure
+from ..._fit.options import Options
+from ..._optimize.control import Control
+from ..._optimize.given_terms import only
+from ..._optimize.loop import refresh, run
+from ..._optimize.start import blank_state
+from ..._select.quadratic.screening import marginal_statistics
+from ..._select.rule import Rule, TermTests
+from ..._util import Array
+from ...updaters import State
+from ...updaters._newton import distance
+from ...updaters._updaters import Held, Updaters, factor_of
+from .local_model import LocalModel, typical_error
+from .spike_slab import Sampler
+
+_POOL = 1000  # dropped columns that the sampler may visit
+_ONE_STEP = Control(maxiter=1, tol=np.inf, distance=distance, rough=True)
+_FARTHEST = 3.0  # units of a row's predictor, by which one batch may move the quadratic model
+
+
+def rebuilt(design: Design, options: Options, fit: Estimates) -> tuple[State, Updaters]:
+    """Return the fit as a state in which every term is a candidate under the default prior."""
+    lasso: dict[str, Any] = dict.fromkeys(["shrinkage", "r", "s", "r_prior", "s_prior"])
+    options = replace(options.for_refit(), reml=False, priors=replace(options.priors, **lasso))
+    own = (u for u in options.updaters if factor_of(u) in ("precision", "dispersion"))
+    method = configure(design, replace(options, updaters=tuple(own)))
+    basis = build_basis(design, None, options.whole_terms, options.heredity, True)
+    blank = blank_state(prepare(design, options, method, basis))
+    state = blank.replace(
+        coefficients=blank.problem.columns.from_user(fit.posterior.coefficients),
+        precision=blank.precision_from(fit.posterior.precision.cov),
+        dispersion=fit.posterior.dispersion,
+    )
+    # The change of basis leaves rounding errors in terms that are only there for their children.
+    tiny = np.abs(state.coefficients) < 1e-10 * state.problem.typical_error
+    state = state.replace(coefficients=np.where(tiny, 0, state.coefficients))
+    return method.updaters.refit(refresh(state, method.updaters)), method.updaters
+
+
+def _doubt(state: State, updaters: Updaters, robust: bool) -> tuple[float, Array]:
+    """Return the design effect that tempers the whole likelihood, and each term's log odds.
+
+    Those make up for the rest: a term at its own threshold is as probable as one at the plain
+    threshold would be under a right model.
+    """
+    odds = np.full(state.problem.terms.count, -np.log(state.priors.sparsity))
+    if not robust:
+        return 1.0, odds
+    tests = TermTests(state, updaters, Rule(robust=True))
+    common = float(np.median(tests.evidence.design_effect))
+    plain = special.chdtri(state.term_df, tests.level)
+    shown = np.minimum(np.nan_to_num(tests.statistic), tests.threshold)
+    return common, odds - shown * (1 / common - plain / tests.threshold) / 2
+
+
+def _pool(state: State) -> Array:
+    """Return a mask of the kept terms and the most promising others."""
+    terms, chosen = state.problem.terms, state.sizes > 0
+    if terms.df[~chosen].sum() <= _POOL:
+        return np.ones(terms.count, dtype=bool)
+    order = np.argsort(-(terms.total(marginal_statistics(state)) - terms.df) / np.sqrt(terms.df))
+    order = order[~chosen[order]]
+    chosen[order[np.cumsum(terms.df[order]) - terms.df[order] < _POOL]] = True
+    return terms.closure(chosen)
+
+
+class Chain:
+    """The sampler, and the state that its quadratic model is formed at."""
+
+    def __init__(self, state: State, updaters: Updaters, robust: bool, seed: Any) -> None:
+        self.state, self.rng, terms = state, np.random.default_rng(seed), state.problem.terms
+        held: dict[str, Any] = {name: Held(name) for name in ("coefficients", "shrinkage", "shape")}
+        self.judges, self.updaters = updaters, updaters._replace(**held)
+        self.tempering, self.log_odds = _doubt(state, updaters, robust)
+        chosen = _pool(state)
+        self.pool, columns = np.flatnonzero(chosen), terms.columns(chosen)
+        self.columns = columns[np.argsort(terms.owner[columns], kind="stable")]
+        self.owner = np.append(np.cumsum(chosen) - 1, -1)[terms.owner[self.columns]]
+        self.local, self.last = self._expand(), state.coefficients[self.columns]
+        error = typical_error(self.local.expansion.information)
+        others = terms.count - len(self.pool)
+        self.sampler = Sampler(
+            self.owner[self.owner >= 0], self.log_odds[self.pool], others, error, self.rng
+        )
+
+    def _expand(self) -> LocalModel:
+        return LocalModel(self.state, self.columns, self.owner, self.tempering)
+
+    def at(self, beta: Array) -> State:
+        """Return the state with these coefficients of the pool, and q(b) fitted to them."""
+        full = np.bincount(self.columns, beta, len(self.state.coefficients))
+        state = self.state.replace(coefficients=full)
+        return self.updaters.update("effects", state.replace(shrinkage=only(state.sizes > 0)))
+
+    def batch(self, size: int) -> tuple[Array, Array, Array]:
+        """Return draws of the coefficients, of which terms are in, and of their chances."""
+        sampler, parts = self.sampler, []
+        sampler.start(self.local.to_sampler(self.last))
+        for _ in range(size):
+            chances = sampler.sweep(self.local.expansion)
+            parts.append((sampler.beta.copy(), sampler.inside.copy(), chances))
+        draws, inside, chances = map(np.array, zip(*parts))
+        draws = self.local.completed(draws, self.rng)
+        self.last = draws[-1]
+        return draws, inside, chances
+
+    def follow(self, mean: Array) -> None:
+        """Move the variances, and then the quadratic model, toward what the last batch found.
+
+        At the mean, the terms would seem to explain more of the variance than they do.
+        """
+        old, problem = self.state.coefficients[self.columns], self.state.problem
+        drawn = run(self.at(self.last), self.updaters, _ONE_STEP).state
+        if self.tempering > 1:
+            # Real effects that the fit had left out have inflated the design effects.
+            self.tempering, self.log_odds = _doubt(drawn, self.judges, True)
+            self.sampler.log_odds = self.log_odds[self.pool]
+        self.state = self.state.replace(precision=drawn.precision, dispersion=drawn.dispersion)
+        reach = np.abs(problem.columns.subset(self.columns).dot(mean - old)).max() / problem.unit
+        self.state = self.at(old + (mean - old) * min(1.0, _FARTHEST / max(reach, 1e-300)))
+        self.local = self._expand()

@@ -1,0 +1,67 @@
+"""The quadratic model of the likelihood that the sampler works on."""
+
+import numpy as np
+
+from ..._numerics.linear_algebra import definite, inverse_cholesky
+from ..._util import Array
+from ...updaters import State
+from .spike_slab import Expansion
+
+_LEAST_LEFT = 0.05  # of a column's information, so that near copies still get ordinary effects
+
+
+def typical_error(information: Array) -> float:
+    """Return the median standard error of a column beside the one that is most like it.
+
+    Several smaller effects of correlated columns could not be told from one larger effect.
+    """
+    squares = squared_correlations(information)
+    np.fill_diagonal(squares, 0)
+    left = np.maximum(1 - squares.max(axis=0), _LEAST_LEFT)
+    return float(np.median(information.diagonal() * left)) ** -0.5
+
+
+def squared_correlations(information: Array) -> Array:
+    scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
+    return (information * scale * scale[:, None]) ** 2
+
+
+class LocalModel:
+    """The tempered quadratic model at a state, with the unpenalized columns integrated out."""
+
+    def __init__(self, state: State, columns: Array, owner: Array, tempering: float) -> None:
+        subset, self.free = state.problem.columns.subset(columns), np.count_nonzero(owner < 0)
+        information = state.integral.working_factorization().information(subset) / tempering
+        pull = subset.project(state.integral.score) / tempering
+        pull += information @ state.coefficients[columns]
+        free, rest = slice(self.free), slice(self.free, None)
+        self.root = inverse_cholesky(definite(information[free, free]))
+        self.own, self.shared = self.root.T @ pull[free], self.root.T @ information[free, rest]
+        pull = pull[rest] - self.own @ self.shared
+        information = information[rest, rest] - self.shared.T @ self.shared
+
+        self.rotations = []
+        for term in np.flatnonzero(np.bincount(owner[rest]) > 1):
+            own = slice(*np.searchsorted(owner[rest], [term, term + 1]))
+            vectors = np.linalg.eigh(information[own, own])[1]
+            information[own] = vectors.T @ information[own]
+            information[:, own], pull[own] = information[:, own] @ vectors, pull[own] @ vectors
+            self.rotations.append((own, vectors))
+        np.fill_diagonal(information, np.maximum(information.diagonal(), 0))
+        self.expansion = Expansion(pull, information)
+
+    def to_sampler(self, beta: Array) -> Array:
+        """Return the penalized part of the coefficients, in the sampler's basis."""
+        beta = beta[self.free :].copy()
+        for own, vectors in self.rotations:
+            beta[own] = beta[own] @ vectors
+        return beta
+
+    def completed(self, draws: Array, rng: np.random.Generator) -> Array:
+        """Turn the sampler's draws into coefficients of all columns."""
+        for own, vectors in self.rotations:
+            draws[:, own] = draws[:, own] @ vectors.T
+        # In pairs of opposite signs, the noise leaves the mean as it is.
+        noise = rng.standard_normal((len(draws) // 2, self.free))
+        noise = np.vstack([noise, -noise])
+        return np.hstack([(self.own - draws @ self.shared.T + noise) @ self.root.T, draws])

@@ -1,0 +1,1 @@
+"""The cluster bootstrap and the parametric bootstrap of the whole selection."""

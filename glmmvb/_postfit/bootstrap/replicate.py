@@ -1,0 +1,131 @@
+"""What a bootstrap worker runs. It imports neither pandas nor statsmodels, so it starts fast."""
+
+import pickle
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._design.basis import stands_in
+from ..._design.design import Design
+from ..._fit import estimates
+from ..._fit.fitting import fit_design, verdict
+from ..._fit.options import Options
+from ..._fit.slope_selection import fit_with_slopes
+from ..._fit.thresholds import anchored
+from ..._util import Array, optional
+from ...families._density import Density
+from .. import simulation
+
+_ALL_COLUMNS = 500  # up to which any column may stand in for a lost one
+
+
+class Job(NamedTuple):
+    """What every replicate needs."""
+
+    design: Design
+    kept: Array | None  # of its candidate slopes, by the fit itself
+    options: Options
+    support: Array | None  # the columns of an unpenalized fit
+    refit: bool
+    clusters: Array | None  # to resample; None draws from the fitted model below
+    params: Array
+    roots: tuple[Array, ...]
+    density: Density
+    redundant: Array  # the columns that the fit itself has set to 0
+
+
+class Replicate(NamedTuple):
+    """The coefficients that are not 0, with NaN for the unknown, and the variance components."""
+
+    columns: Array
+    values: Array
+    roots: tuple[Array, ...]
+    family_params: dict[str, float]
+    kept: Array | None  # of the candidate slopes
+
+
+def run(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
+    """Return a replicate for each seed, or the reason why it failed."""
+    job = pickle.loads(payload.data)
+    with _one_thread():
+        return [_replicate(job, seed) for seed in seeds]
+
+
+def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
+    rng = np.random.default_rng(seed)
+    try:
+        if job.clusters is None:
+            design = simulation.redraw(rng, job.design, job.density, job.params, _all_roots(job))
+        else:
+            design = simulation.resample(rng, job.design, job.clusters)
+        if design.y.min() == design.y.max():
+            return "the response is constant"
+        model = anchored(design, job.options)
+        design, fitted, slopes = fit_with_slopes(
+            model.design, model.options, model.support(job.support)
+        )
+        unknown = _not_estimable(design, fitted.redundant, job.redundant)
+        if job.refit and verdict(fitted) == "converged":
+            fitted = fit_design(design, model.options, estimates.coefficients(fitted.run.state)[1])
+    except NotImplementedError:  # the family cannot draw at all
+        raise
+    except Exception as error:  # one bad replicate must not lose the others
+        return f"{type(error).__name__}: {error}"
+    if verdict(fitted) != "converged":
+        return f"not converged ({verdict(fitted)})"
+    state = fitted.run.state
+    params = estimates.coefficients(state)[0]
+    params[unknown] = np.nan
+    params, density = model.reported(params, state.density)
+    roots = estimates.covariance_roots(state)
+    kept = None if slopes is None else slopes["selected"]
+    return Replicate(np.flatnonzero(params), params[params != 0], roots, density.named(), kept)
+
+
+def _all_roots(job: Job) -> tuple[Array, ...]:
+    """Return the fitted roots, with a row of zeros for each effect that was dropped."""
+    if job.kept is None:
+        return job.roots
+    parts = zip(job.design.groupings, job.design.effects(job.kept), job.roots)
+    return tuple(np.eye(len(g.names))[:, own] @ root for g, own, root in parts)
+
+
+def _not_estimable(design: Design, redundant: Array, anyway: Array) -> Array:
+    """Return the columns that have become redundant, and those that stand in for them.
+
+    Without the rows of its reference level, say, each column of a factor means something else.
+    """
+    if not len(lost := np.setdiff1d(redundant, anyway)):
+        return lost
+    own = [j for term in design.terms if np.isin(term.columns, lost).any() for j in term.columns]
+    wide = len(design.names) > min(_ALL_COLUMNS, len(design.y) / 2)
+    others = np.union1d(own, design.unpenalized) if wide else np.arange(len(design.names))
+    others = np.setdiff1d(others, redundant).astype(int)
+    return np.union1d(lost, others[stands_in(design.exog, others, lost)])
+
+
+@cache
+def _controller() -> Any:
+    return optional("threadpoolctl", "parallel").ThreadpoolController()
+
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, which also makes its rounding the same on every backend."""
+    # The limit is global, so of several threads in one worker the last must lift it.
+    with _lock:
+        _limits.append(None if _limits else _controller().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()

@@ -1,0 +1,1 @@
+"""Inference after selection, by double selection."""

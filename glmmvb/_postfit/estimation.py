@@ -1,0 +1,65 @@
+"""Run a fit, and pass on what went wrong as statsmodels' warnings."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from statsmodels.tools import sm_exceptions
+
+from .._design.design import Design
+from .._diagnostics.notes import all_notes
+from .._fit.estimates import Estimates, collect
+from .._fit.evidence_table import final_tests
+from .._fit.options import Options
+from .._fit.slope_selection import fit_with_slopes, limit_notes
+from .._fit.thresholds import anchored
+from .._optimize.control import Record
+from .._specification.options import read_errors
+from .._util import Array, within_memory
+from .._warnings import warn
+from ..updaters import State
+from .fit import Fit
+
+_WARNINGS = {
+    "convergence": sm_exceptions.ConvergenceWarning,
+    "redundant": sm_exceptions.CollinearityWarning,
+    "separation": sm_exceptions.PerfectSeparationWarning,
+    "boundary": sm_exceptions.EstimationWarning,
+    "approximation": sm_exceptions.EstimationWarning,
+    "misfit": sm_exceptions.SpecificationWarning,
+    "updater": sm_exceptions.EstimationWarning,
+}
+
+
+def estimate(
+    design: Design,
+    options: Options,
+    support: Array | None,
+    start_params: Array | None = None,
+    observe: Callable[[Record, State], bool] | None = None,
+) -> Estimates:
+    """Fit the model, diagnose the fit, and return the estimates."""
+    effects = sum(grouping.n_levels * len(grouping.names) for grouping in design.groupings)
+    size = f"{len(design.y):,} rows, {len(design.names):,} columns and {effects:,} random effects"
+    with within_memory(f"A fit of {size}"):
+        model = anchored(design, options)
+        given = model.support(support), model.start(start_params)
+        chosen = fit_with_slopes(model.design, model.options, *given, observe)
+        tests = final_tests(chosen.fitted)
+        estimates = collect(chosen.design, chosen.fitted, tests)
+        notes = all_notes(chosen.design, chosen.fitted, tests, estimates)
+    notes = *notes, *limit_notes(design, chosen)
+    estimates = replace(model.outward(estimates), slopes=chosen.slopes, notes=notes)
+    for kind, message in estimates.notes:
+        if kind in _WARNINGS:  # a remark appears in the summary alone
+            warn(message, _WARNINGS[kind])
+    return estimates
+
+
+def refit(fit: Fit, reml: bool | None = None, cov_type: str | None = None) -> Fit:
+    """Fit the selected terms without a penalty. None stands for the option of `fit`."""
+    options = fit.options.for_refit()
+    reml, cov_type = options.reml if reml is None else reml, cov_type or options.cov_type
+    options = replace(options, **read_errors(reml, cov_type))
+    estimates = estimate(fit.design, options, fit.estimates.support)
+    estimates = replace(estimates, slopes=fit.estimates.slopes)
+    return Fit(fit.candidates, estimates, options, fit.after_selection)

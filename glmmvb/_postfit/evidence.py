@@ -1,0 +1,66 @@
+"""The table of each term's evidence."""
+
+import numpy as np
+import pandas as pd
+
+from .._design.design import term_names
+from .._specification.labels import Labels
+from .._util import Array
+from .fit import Fit
+
+_COLUMNS = "df", "statistic", "design_effect", "threshold", "selected", "df_denom", "pvalue"
+
+
+def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) -> pd.DataFrame:
+    """Name the rows of `Estimates.evidence`, and add the terms that the fit could not weigh."""
+    owner, count = figures["term"].copy(), len(figures["df"])
+    left_out = [
+        list(term.columns)
+        for term in labels.terms
+        if term.columns != (labels.intercept,) and max(owner[j] for j in term.columns) < 0
+    ]
+    for place, columns in enumerate(left_out):
+        owner[columns] = count + place
+    terms, first = np.unique(owner, return_index=True)
+    terms = terms[np.argsort(first)]
+    terms = terms[terms >= 0]
+    table = pd.DataFrame({name: figures[name] for name in figures.keys() - {"term"}}).reindex(terms)
+    table = table.assign(
+        df=table["df"].fillna(0).astype(int), selected=np.isin(terms, owner[support])
+    )
+    # Results of earlier releases have no p-values.
+    table = table[[name for name in _COLUMNS if name in table]]
+    return table.set_axis(term_names(owner, terms, labels.columns, labels.terms))
+
+
+def slope_names(labels: Labels) -> list[str]:
+    """Name the candidate slopes as a formula would."""
+    return [f"({slope.name} | {labels.factors[slope.factor]})" for slope in labels.slopes]
+
+
+def slope_table(figures: dict[str, Array], labels: Labels) -> pd.DataFrame:
+    """Name the rows of `Estimates.slopes`."""
+    return pd.DataFrame(figures, slope_names(labels), copy=True).astype({"df": int})
+
+
+def share_of_threshold(evidence: pd.DataFrame) -> pd.Series:
+    """Return each statistic over its threshold; where the method has none, over its df."""
+    return evidence["statistic"] / evidence["threshold"].fillna(evidence["df"])
+
+
+def nearest_first(evidence: pd.DataFrame) -> pd.DataFrame:
+    """Sort the rows by how far they got toward their thresholds, or past them."""
+    return evidence.iloc[np.argsort(-share_of_threshold(evidence).to_numpy(), kind="stable")]
+
+
+def evidence(fit: Fit) -> pd.DataFrame:
+    """Return the table of ``results.evidence``: the fixed terms, then any candidate slopes."""
+    if (figures := fit.estimates.evidence) is None:
+        raise ValueError(
+            "These results have no evidence, since the fit diverged or was saved by an earlier "
+            "release. Fit the model again."
+        )
+    fixed = evidence_table(figures, fit.labels, fit.estimates.support)
+    if (slopes := fit.estimates.slopes) is None:
+        return fixed
+    return pd.concat([fixed, slope_table(slopes, fit.candidates.labels)])

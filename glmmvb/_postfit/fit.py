@@ -1,0 +1,114 @@
+"""A finished fit, which is all that the computations after it need."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._design.design import Design
+from .._fit.estimates import Estimates, Posterior
+from .._fit.options import Options
+from .._io.pandas_records import RecordedWithPandas
+from .._specification.labels import Labels
+from .._specification.specification import Specification
+from .._util import Array
+from .._vcov.covariance import satterthwaite
+from ..families._density import Density, observations
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(RecordedWithPandas):
+    """The estimates, with the model and the options that gave them."""
+
+    candidates: Specification  # the model as it was built, with all its candidate slopes
+    estimates: Estimates
+    options: Options
+    refitted: bool = False  # its columns are those that an earlier fit selected
+    averaged: bool = False  # the estimates are a posterior over models
+    chosen_use_t: bool | None = None  # if the user has set ``results.use_t``
+
+    @cached_property
+    def specification(self) -> Specification:
+        """The model without the slopes that were dropped."""
+        return self.candidates.fitted(self.estimates)
+
+    @property
+    def design(self) -> Design:
+        return self.specification.design
+
+    @property
+    def labels(self) -> Labels:
+        return self.specification.labels
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.estimates.posterior
+
+    @cached_property
+    def density(self) -> Density:
+        """The family at its estimated dispersion and parameters."""
+        return self.estimates.density(self.options.family)
+
+    @property
+    def after_selection(self) -> bool:
+        """Whether the estimates take as given some terms that the data have chosen."""
+        chosen = self.estimates.penalized or self.refitted or self.estimates.slopes is not None
+        return chosen and not self.averaged
+
+    @property
+    def predictor(self) -> Array:
+        """The linear predictor of each fitted row, at the posterior mean of its effects."""
+        self.design  # noqa: B018 (raises if the rows were removed)
+        assert self.estimates.predictor is not None
+        return self.estimates.predictor
+
+    @property
+    def observed(self) -> Array:
+        """The responses, as `density` takes them."""
+        return observations(self.density.family, *self.design.response)
+
+    def standard_errors(self) -> Array:
+        """Return the standard error of each column's coefficient; 0 where dropped."""
+        errors, root = np.zeros(len(self.labels.columns)), self.estimates.uncertainty.coefficients
+        errors[self.estimates.support] = np.sqrt((root**2).sum(axis=1))
+        return errors
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests use the t distribution, and not the normal."""
+        has_df = self.estimates.uncertainty.df is not None
+        return has_df if self.chosen_use_t is None else self.chosen_use_t
+
+    @property
+    def df_resid(self) -> float:
+        return self.estimates.nobs - len(self.estimates.support)
+
+    @property
+    def df(self) -> Array | None:
+        """The degrees of freedom of each column's t, NaN where dropped; None without `use_t`."""
+        if not self.use_t:
+            return None
+        df, own = np.full(len(self.labels.columns), np.nan), self.estimates.uncertainty.df
+        df[self.estimates.support] = self.df_resid if own is None else own
+        return df
+
+    def contrast_df(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each row of a matrix of contrasts by columns.
+
+        They are Satterthwaite's under REML, and with clustered errors the least of the columns'.
+        """
+        uncertainty, contrasts = self.estimates.uncertainty, contrasts[:, self.estimates.support]
+        if uncertainty.df is None:
+            return np.full(len(contrasts), float(self.df_resid))
+        if uncertainty.cov_gradient is not None:
+            return satterthwaite(uncertainty.coefficients, uncertainty.cov_gradient, contrasts)
+        return np.where(contrasts != 0, uncertainty.df, np.inf).min(axis=1, initial=np.inf)
+
+    def test_df(self, contrasts: Array) -> Array | None:
+        """Return `contrast_df`, or None if the tests are normal."""
+        return self.contrast_df(contrasts) if self.use_t else None
+
+    def without_rows(self) -> "Fit":
+        """Return what is left once the training rows are forgotten."""
+        estimates = replace(self.estimates, predictor=None)
+        return replace(self, candidates=self.candidates.without_rows(), estimates=estimates)

@@ -1,0 +1,1 @@
+"""Wald tests and likelihood-ratio tests."""

@@ -1,0 +1,156 @@
+"""The likelihood-ratio test of two fits."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._display.conditional import LABEL
+from ..._io.records import pack
+from ..._specification.specification import Specification
+from ..._warnings import warn
+from ...families._density import Density
+from ..estimation import refit
+from ..fit import Fit
+from .nesting import Nested, is_on_the_edge, plain_log_likelihood, same_rows, spans
+
+_NOISE = 0.02  # of a log-likelihood, from the quadrature and the stopping rule
+_FLAT = 1e-6  # a gain that is none: the estimate itself is on the boundary
+_SAME_VOLUME = 1e-6  # a difference of log-determinants that is rounding
+
+
+class LikelihoodRatio(NamedTuple):
+    """The three numbers of statsmodels' ``compare_lr_test``."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+    def __reduce__(self) -> Any:
+        return pack(("likelihood ratio", self._asdict()))
+
+
+def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
+    """Test a fit against a smaller one: another `Fit`, or results of statsmodels."""
+    if isinstance(restricted, Fit):
+        _check_rows(fit.specification, restricted.specification)
+        full, small = _at_its_maximum(fit), _at_its_maximum(restricted)
+    else:
+        full = _at_its_maximum(fit)
+        small = _without_random_effects(restricted, full.model)
+    return _test(full, small, _check_nested(full, small))
+
+
+def _at_its_maximum(fit: Fit) -> "_Maximum":
+    priors = fit.options.priors
+    if not all(p is None for p in (priors.wishart_df, priors.wishart_scale, priors.scale_prior)):
+        raise ValueError("A fit with a prior on a variance does not maximize the likelihood.")
+    is_penalized = fit.estimates.penalized or fit.options.method != "auto"
+    estimates = (refit(fit) if is_penalized else fit).estimates
+    if estimates.status != "converged":
+        raise ValueError("A fit did not converge, so its log-likelihood is not the maximum.")
+    model = Nested(fit.design, estimates.support, fit.options.family)
+    return _Maximum(
+        model,
+        estimates.llf,
+        estimates.n_params,
+        estimates.exact,
+        fit.options.reml,
+        fit.after_selection,
+    )
+
+
+class _Maximum(NamedTuple):
+    model: Nested
+    llf: float
+    n_params: int
+    exact: bool
+    reml: bool
+    after_selection: bool
+
+
+def _without_random_effects(results: Any, full: Nested) -> _Maximum:
+    """Read a fit of statsmodels. Its likelihood is computed again, to check rows and family."""
+    if not all(hasattr(results, name) for name in ("llf", "params", "model")):
+        raise TypeError(f"restricted must be the results of a fit, not {type(results).__name__}.")
+    exog, params, design = np.asarray(results.model.exog), np.asarray(results.params), full.design
+    parts = (getattr(results.model, name, None) for name in ("offset", "exposure"))  # both are logs
+    offset = sum((np.asarray(part) for part in parts if part is not None), np.zeros(len(exog)))
+    llf = np.nan
+    if exog.shape == (len(design.y), params.size):
+        llf = plain_log_likelihood(design, full.family, exog @ params + offset)
+    if not abs(llf - results.llf) < _NOISE / 10:
+        raise ValueError(
+            "A fit of statsmodels must be an OLS or a GLM by maximum likelihood, with the rows, "
+            "the weights, the family and the link of this fit."
+        )
+    model = Nested(
+        replace(design, exog=exog, offset=offset, groupings=()), np.arange(len(params)), full.family
+    )
+    count = int(np.linalg.matrix_rank(exog)) + len(Density(full.family).free)
+    return _Maximum(model, llf, count, exact=True, reml=False, after_selection=False)
+
+
+def _check_rows(first: Specification, second: Specification) -> None:
+    counts = len(first.design.y), len(second.design.y)
+    if counts[0] != counts[1]:
+        raise ValueError(
+            f"The fits are on different rows: {counts[0]:,} and {counts[1]:,}. Leave out of both "
+            "the rows that miss a value for either."
+        )
+    # Plain row numbers say nothing: they are also what a model from arrays has.
+    one, other = (pd.Index(own.labels.index) for own in (first, second))
+    numbered = any(
+        index.equals(pd.RangeIndex(len(index))) and not own.labels.n_missing
+        for index, own in ((one, first), (other, second))
+    )
+    if not (same_rows(first.design, second.design) and (numbered or one.equals(other))):
+        raise ValueError("The fits have different rows, responses or weights, or another order.")
+
+
+def _check_nested(full: _Maximum, small: _Maximum) -> bool:
+    """Refuse likelihoods that cannot be compared, and say whether `small` is on the boundary."""
+    if full.reml != small.reml:
+        raise ValueError("A REML fit cannot be compared with one by maximum likelihood.")
+    if full.reml and not _same_columns(full.model, small.model):
+        raise ValueError(
+            "REML fits with different fixed effects cannot be compared. Use refit(reml=False)."
+        )
+    if full.exact != small.exact:
+        raise ValueError(
+            "One log-likelihood is exact and the other a lower bound, so their difference would "
+            "hold the error of that bound. Use wald_test or variance_intervals."
+        )
+    return is_on_the_edge(full.model, small.model)
+
+
+def _same_columns(first: Nested, second: Nested) -> bool:
+    """The restricted likelihood depends on the span of the columns, and on their volume."""
+    one, other = first.exog, second.exog
+    if one.shape != other.shape or not spans(one, other):
+        return False
+    lengths = np.linalg.norm(one, axis=0)
+    change = np.linalg.lstsq(one / lengths, other, rcond=None)[0] / lengths[:, None]
+    return bool(abs(np.linalg.slogdet(change)[1]) < _SAME_VOLUME)
+
+
+def _test(full: _Maximum, small: _Maximum, on_the_edge: bool) -> LikelihoodRatio:
+    df, gain = full.n_params - small.n_params, full.llf - small.llf
+    if df <= 0:
+        raise ValueError("The restricted model must have fewer parameters than this one.")
+    statistic = 2 * max(gain, 0.0)
+    pvalue = special.chdtrc(df, statistic)
+    if on_the_edge:  # a chi-squared without degrees of freedom is 0
+        pvalue = (pvalue + (special.chdtrc(df - 1, statistic) if df > 1 else gain < _FLAT)) / 2
+    caveats = {
+        f"The test is {LABEL}: a term that was kept for its effect has too small a p-value. "
+        "Use debias() for it.": full.after_selection or small.after_selection,
+        "Both log-likelihoods are lower bounds, so the test is approximate.": not full.exact,
+        f"The larger model's log-likelihood is lower, by {-gain:.3g}, so its fit has not found "
+        "the maximum.": gain < -_NOISE,
+    }
+    for message in filter(caveats.get, caveats):
+        warn(message)
+    return LikelihoodRatio(statistic, float(pvalue), df)

@@ -1,0 +1,126 @@
+"""Check that one model lies within another, as a likelihood-ratio test needs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._design.design import Design, Grouping
+from ..._util import Array
+from ...families import Family
+from ...families._base import is_built_in, traits
+from ...families._density import Density, observations
+from ...families._start import fit_density
+
+_SAME = 1e-7  # of a column's length; what is left of it beside the others is rounding
+# Families that become another when a parameter reaches the edge of its range.
+_AT_THE_EDGE = {
+    "negativebinomial": {"poisson"},
+    "betabinomial": {"binomial"},
+    "student": {"gaussian"},
+    "zero-inflated poisson": {"poisson"},
+    "zero-inflated negativebinomial": {"negativebinomial", "zero-inflated poisson", "poisson"},
+    "hurdle negativebinomial": {"hurdle poisson"},
+}
+
+
+class Nested(NamedTuple):
+    """A model that was fitted by maximum likelihood."""
+
+    design: Design
+    support: Array
+    family: Family
+
+    @property
+    def exog(self) -> Array:
+        return self.design.dense(self.support)
+
+
+def same_rows(first: Design, second: Design) -> bool:
+    """Say whether two designs have the same responses, trials and weights, row by row."""
+
+    def columns(design: Design) -> Array:
+        precision = np.ones(len(design.y)) if design.var_weights is None else design.var_weights
+        return np.array([design.y, design.trials, design.frequency, precision])
+
+    return np.array_equal(columns(first), columns(second))
+
+
+def plain_log_likelihood(design: Design, family: Family, eta: Array) -> float:
+    """Return the log-likelihood of a predictor without random effects, at its best dispersion."""
+    observed, weights = observations(family, *design.response), design.trials * design.frequency
+    density = fit_density(Density(family), observed, weights, eta)
+    constant = design.frequency @ family.log_constant(design.y, design.trials)
+    return float(weights @ density.log_density(observed, eta)[0] + constant)
+
+
+def spans(outer: Array, inner: Array) -> bool:
+    """Say whether every column of `inner` is a combination of those of `outer`."""
+    lengths = np.linalg.norm(outer, axis=0)
+    outer = outer / np.where(lengths > 0, lengths, 1)
+    left = inner - outer @ np.linalg.lstsq(outer, inner, rcond=None)[0]
+    return bool((np.linalg.norm(left, axis=0) <= _SAME * np.linalg.norm(inner, axis=0)).all())
+
+
+def is_on_the_edge(full: Nested, restricted: Nested) -> bool:
+    """Say whether the restriction puts a parameter at the edge of its range, as a zero variance.
+
+    Refuse a model that is not within the other.
+    """
+    thresholds = traits(full.family).ordered  # which stand for an intercept
+    outer = np.c_[full.exog, np.ones((len(full.design.y), int(thresholds)))]
+    shift = restricted.design.offset - full.design.offset
+    shift = shift * (not np.allclose(restricted.design.offset, full.design.offset, 1e-12, 1e-12))
+    if not spans(outer, np.c_[restricted.exog, shift]):
+        raise ValueError(
+            "The models are not nested: the restricted one has a fixed effect or an offset that "
+            "this one lacks. Call compare_lr_test on the larger model."
+        )
+    for grouping in restricted.design.groupings:
+        if not any(_holds(own, grouping) for own in full.design.groupings):
+            raise ValueError(
+                f"The models are not nested: the random effects of {grouping.name!r} in the "
+                "restricted one are not among this one's. Call compare_lr_test on the larger model."
+            )
+    counts = [sum(len(g.names) for g in model.design.groupings) for model in (full, restricted)]
+    return _family_on_the_edge(full.family, restricted.family) or counts[0] > counts[1]
+
+
+def _holds(outer: Grouping, inner: Grouping) -> bool:
+    """Say whether one factor has the other's groups, and can have any covariance of the other."""
+    pairs = len(np.unique(outer.codes.astype(np.int64) * inner.n_levels + inner.codes))
+    if not pairs == outer.n_levels == inner.n_levels or not _same_kinship(outer, inner):
+        return False
+
+    def blocks(grouping: Grouping) -> list[Array]:
+        return [grouping.exog[:, np.equal(grouping.blocks, own)] for own in set(grouping.blocks)]
+
+    return all(any(spans(large, small) for large in blocks(outer)) for small in blocks(inner))
+
+
+def _same_kinship(*groupings: Grouping) -> bool:
+    first, second = (grouping.relatedness for grouping in groupings)
+    if first is None or second is None:
+        return first is second
+    probe = np.cos(np.arange(len(first.vectors)))
+    return np.allclose(*(k.vectors @ (k.values * (probe @ k.vectors)) for k in (first, second)))
+
+
+def _family_on_the_edge(full: Family, restricted: Family) -> bool:
+    if full.link == restricted.link:
+        if restricted.name in _AT_THE_EDGE.get(full.name, ()):
+            return True
+        if (type(full), full.name) == (type(restricted), restricted.name) and _held_alike(
+            full, restricted
+        ):
+            return False
+    raise ValueError(
+        f"The models are not nested: the family {restricted.name} ({restricted.link}) is no "
+        f"special case of {full.name} ({full.link}), as they are set. Compare their AIC."
+    )
+
+
+def _held_alike(full: Family, restricted: Family) -> bool:
+    """Say whether what the larger model's family does not estimate is the same in the other."""
+    held = traits(full).held if is_built_in(full) else vars(full)
+    same = all(np.array_equal(getattr(full, n), getattr(restricted, n, np.nan)) for n in held)
+    return same and set(traits(full).held) <= set(traits(restricted).held)

@@ -1,0 +1,239 @@
+"""statsmodels' covariance and Wald tests, on the block of kept columns alone."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import DesignInfo, PatsyError
+from scipy import sparse, special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..._specification.labels import find_columns
+from ..._util import Array, listing
+from ..._vcov.wald import chi_squared, critical_value, hotelling, pooled_df, principal_contrasts
+from ..._warnings import warn
+from ..fit import Fit
+
+_DENSE = 3_000  # columns up to which the covariance is a dense frame
+
+
+class _Plain(LikelihoodModelResults):
+    """The results as statsmodels' tests expect them: with an array for params."""
+
+    # Its presence tells those tests that there is a covariance.
+    cov_params_default = None
+    df_resid_inference: Any  # if it is set, their t has these degrees of freedom
+
+    def __init__(self, results: LikelihoodModelResults) -> None:
+        super().__init__(results.model, results.params.to_numpy())
+        self.df_resid, self.cov_params = results.df_resid, results.cov_params
+
+
+def cov_params(
+    results: LikelihoodModelResults,
+    fit: Fit,
+    r_matrix: Any,
+    column: Any,
+    scale: float | None,
+    cov_p: Any,
+    other: Any,
+) -> Any:
+    """Return the covariance of the coefficients, with zeros where dropped."""
+    if cov_p is not None:
+        plain = LikelihoodModelResults(results.model, results.params.to_numpy())
+        return plain.cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
+    if column is not None and (r_matrix is not None or other is not None):
+        raise ValueError("column cannot be combined with r_matrix or other.")
+    if other is not None and r_matrix is None:
+        raise ValueError("other needs r_matrix.")
+    cov = _covariance(fit, r_matrix, column, other)
+    return cov if scale is None else cov * (scale / results.scale)
+
+
+def conf_int(results: LikelihoodModelResults, fit: Fit, alpha: float, cols: Any) -> pd.DataFrame:
+    """Return Wald intervals, conditional on the selection; both ends are 0 where dropped."""
+    half = (critical_value(alpha, fit.df) * results.bse).where(results.bse != 0, 0.0)
+    table = pd.DataFrame({0: results.params - half, 1: results.params + half})
+    return table if cols is None else table.loc[list(find_columns(cols, table.index, (), "cols"))]
+
+
+def t_test(
+    results: LikelihoodModelResults, fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None
+) -> Any:
+    """Test linear hypotheses one by one, conditional on the selection."""
+    pair, plain = _constraints(fit, r_matrix), _Plain(results)
+    if fit.estimates.uncertainty.df is not None:
+        plain.df_resid_inference = fit.contrast_df(pair[0]).squeeze()[()]
+    return plain.t_test(
+        pair,
+        None if cov_p is None else np.asarray(cov_p),
+        fit.use_t if use_t is None else use_t,
+    )
+
+
+def wald_test(
+    results: LikelihoodModelResults,
+    fit: Fit,
+    r_matrix: Any,
+    cov_p: Any,
+    invcov: Any,
+    use_f: bool | None,
+    df_constraints: int | None,
+    scalar: bool,
+) -> Any:
+    """Test linear hypotheses jointly, conditional on the selection."""
+    matrix, constants = _constraints(fit, r_matrix)
+    distance = matrix @ results.params.to_numpy() - constants[:, 0]
+    if invcov is not None:
+        statistic, rank = float(distance @ np.atleast_2d(invcov) @ distance), len(matrix)
+    else:
+        statistic, rank = chi_squared(distance, results.cov_params(matrix, cov_p=cov_p))
+    if rank < len(matrix):
+        message = f"Only {rank} of the {len(matrix)} constraints can be tested, and count."
+        warn(message, ValueWarning)
+    rank, shaped = df_constraints or rank, float if scalar is not False else np.atleast_2d
+    if fit.use_t if use_f is None else use_f:
+        statistic, df = _as_f(fit, statistic, rank, matrix)
+        return ContrastResults(F=shaped(statistic), df_denom=df, df_num=rank)
+    value = shaped(statistic)
+    return ContrastResults(
+        chi2=value,
+        df_denom=rank,
+        statistic=value,
+        distribution="chi2",
+        dist_args=(rank,),
+    )
+
+
+def wald_test_terms(
+    results: LikelihoodModelResults,
+    fit: Fit,
+    skip_single: bool,
+    extra_constraints: Any,
+    combine_terms: Any,
+) -> Any:
+    """Test each term, conditional on the selection. A dropped term's row is NaN."""
+    params, support = results.params.to_numpy(), fit.estimates.support
+    terms = fit.labels.terms
+    sets = {t.name: list(t.columns) for t in terms if len(t.columns) > 1 or not skip_single}
+    for part in combine_terms or ():
+        sets[part] = [j for term in terms if part in term.name for j in term.columns]
+    kept, rows = set(support.tolist()), {}
+
+    def test(matrix: Array) -> tuple[float, int, float]:
+        statistic, rank = chi_squared(matrix @ params, _covariance(fit, matrix, None, None))
+        if fit.use_t:
+            statistic, df = _as_f(fit, statistic, rank, matrix)
+            return statistic, rank, df
+        return statistic, rank, np.nan
+
+    for name, columns in sets.items():
+        if own := [j for j in columns if j in kept]:
+            rows[name] = test(np.equal.outer(own, np.arange(len(params))) * 1.0)
+        else:
+            rows[name] = np.nan, len(columns), np.nan
+    for name, matrix in extra_constraints or ():
+        rows[name] = test(_constraints(fit, matrix)[0])
+    header = ["statistic", "df_constraint", "df_denom"]
+    table = pd.DataFrame(list(rows.values()), list(rows), header)
+    statistic, rank, df = table.to_numpy(float).T
+    if fit.use_t:
+        table.insert(1, "pvalue", special.fdtrc(rank, df, statistic))
+        return WaldTestResults(None, "F", None, table=table)
+    table.insert(1, "pvalue", special.chdtrc(rank, statistic))
+    return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+
+
+def t_test_pairwise(
+    results: LikelihoodModelResults,
+    fit: Fit,
+    term_name: str,
+    method: str,
+    alpha: float,
+    factor_labels: Any,
+) -> Any:
+    """Compare all pairs of a factor's levels, conditional on the selection."""
+    labels = fit.labels
+    ((name, columns),) = find_columns([term_name], (), labels.terms, "term_name").items()
+    if (found := fit.specification.reader.factor(name)) is None:
+        raise ValueError(f"t_test_pairwise needs a single factor of a formula, not {name!r}.")
+    levels, coding = found
+    if factor_labels is not None and len(levels := list(factor_labels)) != len(coding):
+        raise ValueError(f"factor_labels must have {len(coding)} labels, one for each level.")
+    first, second = np.triu_indices(len(levels), 1)
+    contrasts = np.zeros((len(first), len(results.params)))
+    contrasts[:, list(columns)] = coding[second] - coding[first]
+    names = [f"{levels[j]}-{levels[i]}" for i, j in zip(first, second)]
+    table = t_test_multi(results, contrasts, method=method, alpha=alpha, contrast_names=names)
+    return MultiCompResult(
+        result_frame=table,
+        contrasts=contrasts,
+        term=name,
+        contrast_labels=names,
+        term_encoding_matrix=coding,
+    )
+
+
+def _as_f(fit: Fit, statistic: float, rank: int, matrix: Array) -> tuple[float, float]:
+    """Turn the chi-squared of these constraints into an F, with its denominator's df."""
+    uncertainty = fit.estimates.uncertainty
+    if uncertainty.df is None or not rank:
+        return statistic / max(rank, 1), fit.df_resid
+    if uncertainty.cov_gradient is None:
+        return hotelling(statistic, rank, float(fit.contrast_df(matrix).min()))
+    independent = principal_contrasts(_covariance(fit, matrix, None, None)) @ matrix
+    return statistic / rank, pooled_df(fit.contrast_df(independent))
+
+
+def _covariance(fit: Fit, r_matrix: Any, column: Any, other: Any) -> Any:
+    """Return the covariance of the coefficients, of some of them, or of contrasts."""
+    support, root = fit.estimates.support, fit.estimates.uncertainty.coefficients
+    names = pd.Index(fit.labels.columns)
+    if r_matrix is not None:
+        left = np.asarray(r_matrix, dtype=float)
+        right = left if other is None else np.asarray(other, dtype=float)
+        return (left[..., support] @ root) @ (right[..., support] @ root).T
+    if column is not None:
+        wanted = [
+            name
+            for c in np.atleast_1d(column).tolist()
+            for name in find_columns(c, names, (), "column")
+        ]
+        rows = (names.get_indexer(wanted)[:, None] == support) @ root
+        block = pd.DataFrame(rows @ rows.T, wanted, wanted)
+        return block if np.ndim(column) else float(block.iloc[0, 0])
+    rows, columns = np.meshgrid(support, support, indexing="ij")
+    matrix = sparse.coo_array(
+        ((root @ root.T).ravel(), (rows.ravel(), columns.ravel())), (len(names),) * 2
+    )
+    if len(names) <= _DENSE:
+        return pd.DataFrame(matrix.toarray(), names, names)
+    empty = pd.arrays.SparseArray(np.zeros(len(names)), fill_value=0.0)
+    table = dict.fromkeys(names, empty)
+    for j, values in zip(support, matrix.tocsc()[:, support].toarray().T):
+        table[names[j]] = pd.arrays.SparseArray(values, fill_value=0.0)
+    return pd.DataFrame(table, names, copy=False)
+
+
+def _constraints(fit: Fit, hypotheses: Any) -> tuple[Array, Array]:
+    """Read hypotheses in any of statsmodels' forms, and warn of a dropped column in one."""
+    names = list(fit.labels.columns)
+    try:
+        constraint = DesignInfo(names).linear_constraint(hypotheses)
+    except PatsyError as error:
+        raise ValueError(f"Cannot read the hypothesis: {error}") from None
+    dropped = np.setdiff1d(np.flatnonzero(constraint.coefs.any(axis=0)), fit.estimates.support)
+    if len(dropped):
+        warn(
+            f"The hypothesis involves {listing(names[j] for j in dropped)}, which the fit "
+            "dropped and treats as exactly 0. To test a dropped term, use debias().",
+            ValueWarning,
+        )
+    return constraint.coefs, constraint.constants

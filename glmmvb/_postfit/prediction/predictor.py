@@ -1,0 +1,146 @@
+"""The linear predictor and the mean of some rows, with their standard errors."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._fit.estimates import Estimates
+from ..._numerics.gauss_hermite import rule
+from ..._specification.new_rows import NewRows
+from ..._util import Array
+from ...families import Family
+from .response_quantiles import response_quantile
+
+Outcome = Callable[[Family, Array], Array]  # what is predicted, as a function of the predictor
+_STEP = 1e-3  # of the differences in the predictor, as a share of its own spread
+
+
+def _divide(top: Array, bottom: Array) -> Array:
+    """Divide, with 0 where the mean is too flat to show a slope."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
+
+
+def mean_response(family: Family, eta: Array) -> Array:
+    return family.mean(eta)
+
+
+def _averaged(outcome: Outcome, family: Family, eta: Array, variance: Array | None) -> Array:
+    """Return an outcome, averaged over normal noise in the predictor if there is any."""
+    if variance is None:
+        return outcome(family, eta)
+    spread = np.sqrt(variance)
+    points, weights = rule(int(np.clip(20 * np.nanmax(spread, initial=0) ** 2, 30, 200)))
+    return sum(
+        (w * outcome(family, eta + x * spread) for x, w in zip(points, weights)), np.zeros(())
+    )
+
+
+class Predictor:
+    """The linear predictor of some rows: "conditional", at "zero" effects, or "marginal".
+
+    The family holds its fitted parameters.
+    """
+
+    def __init__(self, estimates: Estimates, family: Family, rows: NewRows, mode: str) -> None:
+        self.estimates, self.family, self.rows, self.mode = estimates, family, rows, mode
+        posterior = estimates.posterior
+        self.exog = rows.exog[:, estimates.support]
+        self.loaded = [z @ root for z, root in zip(rows.exog_re, posterior.precision.roots)]
+        eta = self.exog @ posterior.coefficients[estimates.support] + rows.offset
+        if mode == "conditional":
+            for z, codes, mean in zip(rows.exog_re, rows.codes, posterior.effects.mean):
+                eta = eta + np.einsum("nu,nu->n", z, mean[codes] * (codes >= 0)[:, None])
+        if np.isinf(eta).any():
+            raise ValueError(f"Row {rows.index[np.isinf(eta).argmax()]} holds an infinite value.")
+        self.eta = np.where(rows.missing, np.nan, eta)
+        self.variance = None
+        if mode == "marginal":
+            self.variance = np.sum(
+                [k * (z**2).sum(axis=1) for k, z in zip(self.typical, self.loaded)], axis=0
+            )
+
+    @property
+    def typical(self) -> list[float]:
+        """The multiple of each factor's variance that a new level has, if it has no relatives."""
+        return [value or 1.0 for value in self.estimates.diagonals] or [1.0] * len(self.loaded)
+
+    def mean(self, shift: Array | float = 0.0, outcome: Outcome = mean_response) -> Array:
+        """Return the mean response, or another outcome, at the predictor plus `shift`."""
+        with np.errstate(invalid="ignore"):
+            return _averaged(outcome, self.family, self.eta + shift, self.variance)
+
+    def standard_error(self, of_mean: bool) -> Array:
+        """Return the standard error of the predictor, or of the shift that moves the mean alike."""
+        error, rest = self._errors
+        if of_mean and (self.variance is not None or self.estimates.uncertainty.family is not None):
+            slope, more = self._through_nuisance(mean_response)
+            error = error + _divide(more.T, slope).T
+        return np.sqrt((error**2).sum(axis=1) + rest) + 0 * self.eta
+
+    def outcome_error(self, outcome: Outcome) -> Array:
+        """Return the standard error of an outcome that need not rise with the predictor."""
+        (error, rest), (slope, more) = self._errors, self._through_nuisance(outcome)
+        return np.sqrt(((slope[:, None] * error + more) ** 2).sum(axis=1) + slope**2 * rest)
+
+    @property
+    def linear_root(self) -> Array:
+        """A root of the covariance that the estimates give the rows' predictors."""
+        return self._errors[0]
+
+    def outcome_root(self, outcome: Outcome = mean_response) -> Array:
+        """Return the same for an outcome, by the delta method."""
+        slope, more = self._through_nuisance(outcome)
+        return slope[:, None] * self.linear_root + more
+
+    def response_quantile(self, probability: float, size: Array) -> Array:
+        """Return a quantile of a new response in each row."""
+        own = 0.0 if self.variance is None else self.variance
+        spread = np.sqrt(self.standard_error(of_mean=False) ** 2 + own)
+        density = self.estimates.density(self.family)
+        return response_quantile(density, self.eta, spread, size, probability)
+
+    @cached_property
+    def _errors(self) -> tuple[Array, Any]:
+        """A root of the error that the estimates cause, and the variance of the rest."""
+        error = self.exog @ self.estimates.uncertainty.coefficients
+        return self._with_effects(error) if self.mode == "conditional" else (error, 0.0)
+
+    def _through_nuisance(self, outcome: Outcome) -> tuple[Array, Array]:
+        """Return an outcome's slope in the predictor, and the errors that Q and φ pass on to it."""
+        uncertainty, variance, (own, rest) = self.estimates.uncertainty, self.variance, self._errors
+        spread = np.sqrt((own**2).sum(axis=1) + rest)
+        step = _STEP * (spread if variance is None else spread + np.sqrt(variance))
+        step = np.where(step > 0, step, _STEP)
+        up, down = self.mean(step, outcome), self.mean(-step, outcome)
+        error = np.zeros(own.shape)
+        if variance is not None:
+            # The derivative of the average in the variance is half of its second in η.
+            bend = (up - 2 * self.mean(0.0, outcome) + down) / step**2
+            factors = zip(self.typical, self.rows.exog_re, self.loaded, uncertainty.roots)
+            for typical, z, loaded, change in factors:
+                error += typical * bend[:, None] * np.einsum("ni,ijk,nj->nk", z, change, loaded)
+        if uncertainty.family is not None:
+            density = self.estimates.density(self.family)
+            slopes = density.gradient(lambda d: _averaged(outcome, d.family, self.eta, variance))
+            error += slopes.T @ np.nan_to_num(uncertainty.family)
+        return (up - down) / (2 * step), error
+
+    def _with_effects(self, error: Array) -> tuple[Array, Any]:
+        uncertainty, effects = self.estimates.uncertainty, self.estimates.posterior.effects
+        n, rest, blocks = len(error), np.zeros(len(error)), []
+        for f, (loaded, codes) in enumerate(zip(self.loaded, self.rows.codes)):
+            (m, u), known, z = effects.mean[f].shape, codes >= 0, self.rows.exog_re[f]
+            # A new group's effect is drawn from the population.
+            rest += np.where(known, 0, self.typical[f] * (loaded**2).sum(axis=1))
+            if uncertainty.posterior is None:
+                rest += known * np.einsum("nu,nuv,nv->n", z, effects.cov[f][codes], z)
+            places = np.maximum(codes, 0)[:, None] * u + np.arange(u)
+            parts = (loaded * known[:, None]).ravel(), places.ravel(), np.arange(0, n * u + 1, u)
+            blocks.append(sparse.csr_array(parts, (n, m * u)))
+        design = sparse.hstack(blocks, format="csr")
+        if uncertainty.posterior is not None:
+            rest += uncertainty.posterior.variances(design)
+        return error + design @ uncertainty.effects, rest

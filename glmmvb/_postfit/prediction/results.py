@@ -1,0 +1,156 @@
+"""Predictions, as the user asks for them and gets them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._display.conditional import labelled
+from ..._io.pandas_records import RecordedWithPandas
+from ..._specification.new_rows import given_vector
+from ..._util import Array
+from ..._vcov.wald import critical_value
+from ...families._base import traits
+from ...families._ordinal import Ordinal, chance
+from .predictor import Outcome, Predictor
+
+_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+
+
+@dataclass(frozen=True, repr=False)
+class PredictionResults(RecordedWithPandas):
+    """Predictions with their uncertainty, conditional on the selected terms."""
+
+    _predictor: Predictor
+    _which: str
+    _df: Array | None = None  # of each row, if its interval uses t
+    _after_selection: bool = False
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._predictor.rows.index)
+
+    def _at(self, multiple: Any) -> Array:
+        predictor, of_mean = self._predictor, self._which == "mean"
+        shift = multiple * predictor.standard_error(of_mean) if np.any(multiple) else 0.0
+        return predictor.mean(shift) if of_mean else predictor.eta + shift
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The predictions, on the scale that ``which`` chose."""
+        return self._series(self._at(0))
+
+    @property
+    def se_mean(self) -> pd.Series:
+        """Their standard errors, by the delta method."""
+        return self._series((self._at(1e-3) - self._at(-1e-3)) / 2e-3)
+
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False, size: Any = 1) -> pd.DataFrame:
+        """Return intervals for the mean, or prediction intervals for a new observation.
+
+        Those for the mean are formed on the link scale, and so lie within its range.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+        obs : bool, default False
+            Give the quantiles of a new response. They allow for its noise, and for the errors
+            of the coefficients and of the group's effects, but take the variances as known.
+            For counts the coverage is at least the one asked for.
+        size : float or array_like, default 1
+            With `obs`, each new row's number of trials, of which the interval gives the share,
+            or its precision weight.
+        """
+        z, predictor = critical_value(alpha, self._df), self._predictor
+        if not obs:
+            return pd.DataFrame({0: self._at(-z), 1: self._at(z)}, predictor.rows.index)
+        if self._which != "mean":
+            raise ValueError("A new observation is on the scale of the response: use which='mean'.")
+        sizes = _read_sizes(size, predictor)
+        low, high = (predictor.response_quantile(p, sizes) for p in (alpha / 2, 1 - alpha / 2))
+        return labelled(
+            pd.DataFrame({0: low, 1: high}, predictor.rows.index), self._after_selection
+        )
+
+    def summary_frame(
+        self, alpha: float = 0.05, *, obs: bool = False, size: Any = 1
+    ) -> pd.DataFrame:
+        """Return the columns mean, mean_se, mean_ci_lower and mean_ci_upper.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+        obs, size
+            Add obs_ci_lower and obs_ci_upper, the prediction interval of `conf_int`.
+        """
+        parts, names = [self.predicted_mean, self.se_mean, self.conf_int(alpha)], _COLUMNS
+        if obs:
+            parts.append(self.conf_int(alpha, obs=True, size=size))
+            names = [*names, "obs_ci_lower", "obs_ci_upper"]
+        frame = pd.DataFrame(np.column_stack(parts), self._predictor.rows.index, names)
+        return labelled(frame, obs and self._after_selection)
+
+
+def _read_sizes(size: Any, predictor: Predictor) -> Array:
+    known = traits(predictor.family)
+    sizes = given_vector(size, predictor.rows.index, "size").data[:, 0]
+    if not (sizes > 0).all() or (known.trials and (sizes % 1).any()):
+        raise ValueError("size must be positive, and for trials a whole number.")
+    if (sizes != 1).any() and not (known.trials or known.precision):
+        raise ValueError(
+            f"The {predictor.family.name} family has neither trials nor precision weights."
+        )
+    return sizes
+
+
+@dataclass(frozen=True, repr=False)
+class LevelPredictions(RecordedWithPandas):
+    """The probability of each level of an ordinal response, with its uncertainty."""
+
+    _predictor: Predictor
+    _categories: pd.Index
+
+    def _frame(self, find: Callable[[Outcome], Array]) -> pd.DataFrame:
+        scores = cast(Ordinal, self._predictor.family).scores
+        values = np.column_stack([find(partial(chance, score=score)) for score in scores])
+        return pd.DataFrame(values, self._predictor.rows.index, self._categories)
+
+    @property
+    def predicted_mean(self) -> pd.DataFrame:
+        """The probabilities, with a column for each level."""
+        return self._frame(partial(self._predictor.mean, 0.0))
+
+    @property
+    def se_mean(self) -> pd.DataFrame:
+        """Their standard errors, by the delta method."""
+        return self._frame(self._predictor.outcome_error)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals, formed for the log odds, with a row for each row and level.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+        """
+        return self.summary_frame(alpha).iloc[:, 2:].set_axis([0, 1], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return mean, mean_se, mean_ci_lower and mean_ci_upper for each row and level.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+        """
+        mean, error = (x.to_numpy().ravel() for x in (self.predicted_mean, self.se_mean))
+        half = critical_value(alpha) * error / np.maximum(mean * (1 - mean), 1e-300)
+        bounds = (special.expit(special.logit(mean) + sign * half) for sign in (-1, 1))
+        rows = self._predictor.rows.index.to_flat_index()
+        index = pd.MultiIndex.from_product([rows, self._categories])
+        return pd.DataFrame(np.column_stack([mean, error, *bounds]), index, _COLUMNS)

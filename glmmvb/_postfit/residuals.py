@@ -1,0 +1,88 @@
+"""Residuals and simulated responses for the rows that were fitted."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._util import Array
+from ..families._base import traits
+from .fit import Fit
+from .simulation import draw_predictor
+
+
+def pearson(fit: Fit, mean: pd.Series, scale: float) -> pd.Series:
+    """Return (y - mean) / sqrt(Var(y) / scale)."""
+    design = fit.design
+    family, _, dispersion = fit.density.on(fit.observed)
+    variance = family.variance(mean.to_numpy(), dispersion)
+    return (design.y - mean) * np.sqrt(design.trials * scale / np.maximum(variance, 1e-300))
+
+
+def deviance(fit: Fit, response_residual: pd.Series, scale: float) -> pd.Series:
+    """Return the signed root of 2 scale times each row's log-likelihood below its maximum."""
+    design, (family, y, dispersion) = (
+        fit.design,
+        fit.density.on(fit.observed),
+    )
+    value = family.log_density(y, fit.predictor, dispersion)[0]
+    gap = np.maximum(family.saturated(y, dispersion) - value, 0)
+    return np.sign(response_residual) * np.sqrt(2 * design.trials * scale * gap)
+
+
+def quantile(fit: Fit, seed: int) -> Array:
+    """Return randomized quantile residuals, which are uniform if the model holds.
+
+    They are taken at a draw of the random effects from q(b). Its mean follows the data,
+    and would make them too small.
+    """
+    rng, design = np.random.default_rng(seed), fit.design
+    posterior, uncertainty = fit.posterior, fit.estimates.uncertainty
+    if uncertainty.posterior is None:
+        values, vectors = np.linalg.eigh(posterior.effects.cov[0])
+        noise = np.sqrt(values.clip(0)) * rng.standard_normal(values.shape)
+        errors = [np.einsum("muv,mv->mu", vectors, noise)]
+    else:
+        draw = uncertainty.posterior.draw(rng)
+        parts = np.split(draw, np.cumsum([mean.size for mean in posterior.effects.mean])[:-1])
+        errors = [
+            p.reshape(-1, len(root)) @ root.T for p, root in zip(parts, posterior.precision.roots)
+        ]
+    eta = fit.predictor
+    for grouping, error in zip(design.groupings, errors):
+        eta = eta + np.einsum("nu,nu->n", grouping.exog, error[grouping.codes])
+    family, y, dispersion = fit.density.on(fit.observed)
+    below, through = family.cdf(y, family.mean(eta), design.trials, dispersion)
+    return below + (through - below) * rng.random(len(below))
+
+
+def simulate(fit: Fit, n_sim: int | None, conditional: bool, seed: Any) -> pd.Series | pd.DataFrame:
+    """Draw new responses for the fitted rows."""
+    if n_sim is not None and n_sim < 1:
+        raise ValueError(f"n_sim must be 1 or more, not {n_sim}.")
+    rng, design, density = (
+        np.random.default_rng(seed),
+        fit.design,
+        fit.density,
+    )
+    posterior, draws = fit.posterior, []
+    for _ in range(n_sim or 1):
+        eta = (
+            fit.predictor
+            if conditional
+            else draw_predictor(rng, design, posterior.coefficients, posterior.precision.roots)
+        )
+        draws.append(_as_given(fit, density.draw(rng, eta, fit.observed, design.trials)))
+    table = pd.DataFrame(dict(enumerate(draws)), fit.labels.index)
+    return table if n_sim else table[0].rename(fit.labels.response)
+
+
+def _as_given(fit: Fit, y: Array) -> Any:
+    """Return responses in the form that the user's had."""
+    design, categories = fit.design, fit.labels.categories
+    if categories is None:
+        return np.round(y * design.trials) if traits(fit.density.family).trials else y
+    places = np.searchsorted(np.unique(design.y), y)
+    if categories.inferred_type == "integer" and categories.is_monotonic_increasing:
+        return categories[places].to_numpy()
+    return pd.Categorical.from_codes(places, categories, ordered=True)

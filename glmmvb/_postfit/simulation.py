@@ -1,0 +1,63 @@
+"""New data sets from a design: resampled, or drawn from a fitted model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._design.design import Design
+from .._numerics.linear_algebra import times
+from .._random.relatedness import prior_of
+from .._random.structure import parent_codes
+from .._util import Array
+from ..families._density import Density, observations
+
+
+def outermost(design: Design) -> Array | None:
+    """Return the codes of the factor that holds all others, unless any is crossed or related."""
+    outer = min(design.groupings, key=lambda grouping: grouping.n_levels)
+    nested = all(parent_codes(inner, outer) is not None for inner in design.groupings)
+    independent = not any(grouping.relatedness for grouping in design.groupings)
+    return outer.codes if nested and independent else None
+
+
+def resample(rng: np.random.Generator, design: Design, codes: Array) -> Design:
+    """Draw whole clusters with replacement; each copy of a cluster is a group of its own."""
+    sizes = np.bincount(codes)
+    drawn = rng.integers(len(sizes), size=len(sizes))
+    copy = np.repeat(np.arange(len(drawn)), sizes[drawn])
+    within = np.arange(len(copy)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[copy]
+    rows = np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[drawn][copy] + within]
+    return design.take_rows(rows, [copy * g.n_levels + g.codes[rows] for g in design.groupings])
+
+
+def draw_predictor(
+    rng: np.random.Generator, design: Design, params: Array, roots: tuple[Array, ...]
+) -> Array:
+    """Return the linear predictor with new random effects."""
+    eta = design.offset + times(design.exog, params)
+    for grouping, root in zip(design.groupings, roots):
+        effects = rng.standard_normal((grouping.n_levels, root.shape[1])) @ root.T
+        if grouping.relatedness:
+            effects = prior_of(grouping.relatedness).times(1 / 2, effects)
+        eta += np.einsum("nu,nu->n", grouping.exog, effects[grouping.codes])
+    return eta
+
+
+def redraw(
+    rng: np.random.Generator,
+    design: Design,
+    density: Density,
+    params: Array,
+    roots: tuple[Array, ...],
+) -> Design:
+    """Draw new random effects and responses; a row of frequency f gives f draws."""
+    if (design.frequency != 1).any():
+        counts = design.frequency.astype(int)
+        rows = np.repeat(np.arange(len(counts)), counts)
+        design = design.take_rows(rows, [grouping.codes[rows] for grouping in design.groupings])
+        design = replace(design, frequency=np.ones(len(rows)))
+    eta = draw_predictor(rng, design, params, roots)
+    return replace(
+        design,
+        y=density.draw(rng, eta, observations(density.family, *design.response), design.trials),
+    )

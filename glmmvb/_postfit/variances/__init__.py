@@ -1,0 +1,1 @@
+"""Intraclass correlations, R² and profile-likelihood intervals of the variances."""

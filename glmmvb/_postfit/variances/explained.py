@@ -1,0 +1,110 @@
+"""The parts of the variance on the link scale (Nakagawa, Johnson and Schielzeth, 2017)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._design.design import Design
+from ..._display.conditional import LABEL
+from ..._fit.estimates import Estimates
+from ..._io.pandas_records import pack_with_pandas
+from ..._util import Array
+from ...families._base import traits
+from ...families._density import Density, observations
+from ..fit import Fit
+
+# The variance of the latent noise whose threshold gives a response with this link.
+_LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
+
+
+class Variances(NamedTuple):
+    """Of the fixed effects, of each factor's effects, and of the response about its mean."""
+
+    fixed: float
+    random: Array
+    residual: float
+
+
+def variance_parts(design: Design, estimates: Estimates, density: Density) -> Variances:
+    """Return the parts. That of a factor with slopes is its mean over the rows (Johnson, 2014)."""
+    posterior, support, frequency = estimates.posterior, estimates.support, design.frequency
+    fixed = design.exog[:, support] @ posterior.coefficients[support]
+    spread = frequency @ (fixed - np.average(fixed, weights=frequency)) ** 2
+    random = [
+        grouping.typical * np.average(((grouping.exog @ root) ** 2).sum(axis=1), weights=frequency)
+        for grouping, root in zip(design.groupings, posterior.precision.roots)
+    ]
+    return Variances(spread / (frequency.sum() - 1), np.array(random), _residual(design, density))
+
+
+def _residual(design: Design, density: Density) -> float:
+    """Return the variance that the distribution of one observation, or of one trial, adds."""
+    family, link, known = density.family, density.family.link, traits(density.family)
+    mean = float(np.average(design.y, weights=design.frequency * design.trials))
+
+    def variance(trials: float = 1.0) -> float:
+        """That of one trial at the mean response, averaged over any precision weights."""
+        everywhere = np.full(len(design.y), mean)
+        rows = observations(family, everywhere, np.full(len(design.y), trials), design.var_weights)
+        own, _, dispersion = density.on(rows)
+        return float(np.average(own.variance(everywhere, dispersion), weights=design.frequency))
+
+    if known.by_trials:  # the chance itself varies, which makes two trials correlated
+        return _LATENT[link] + (variance(2) / variance(1) - 1) / (mean * (1 - mean))
+    if link in _LATENT and (known.trials or known.ordered):
+        return _LATENT[link]
+    if link == "identity":
+        return variance()
+    if link == "log":  # the lognormal approximation
+        return float(np.log1p(variance() / mean**2))
+    if link == "logit":  # the delta method
+        return variance() / (mean * (1 - mean)) ** 2
+    raise NotImplementedError(f"The residual variance on the scale of a {link} link is not known.")
+
+
+class Shares(pd.Series):
+    """A Series that serves as its first entry where one number is wanted, as statsmodels does."""
+
+    def __float__(self) -> float:
+        return float(self.iloc[0])
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else str(self)
+
+    def __reduce__(self) -> Any:
+        return pack_with_pandas(("shares", {"series": pd.Series(self)}))
+
+
+def restore_shares(series: pd.Series) -> Shares:
+    return Shares(series)
+
+
+class NotAvailable(ValueError, AttributeError):
+    """An AttributeError too, since statsmodels' tables ask every result for its rsquared."""
+
+
+def icc(fit: Fit) -> Shares:
+    """Return each factor's variance over the sum of all factors' and the residual one."""
+    _, random, residual = _parts(fit)
+    return _shares(fit, random / (random.sum() + residual), fit.labels.factors)
+
+
+def rsquared(fit: Fit) -> Shares:
+    """Return the marginal and the conditional R²."""
+    (fixed, random, residual), design = _parts(fit), fit.design
+    of_groups = [g.n_levels < fit.estimates.nobs or bool(g.relatedness) for g in design.groupings]
+    explained = np.array([fixed, fixed + random[of_groups].sum()])
+    total = fixed + random.sum() + residual
+    return _shares(fit, explained / total, ("marginal", "conditional"))
+
+
+def _parts(fit: Fit) -> Variances:
+    try:
+        return variance_parts(fit.design, fit.estimates, fit.density)
+    except (ValueError, NotImplementedError) as error:
+        raise NotAvailable(f"There is no ICC or R² for these results. {error}") from None
+
+
+def _shares(fit: Fit, values: Any, names: tuple[str, ...]) -> Shares:
+    return Shares(values, list(names), name=LABEL if fit.after_selection else None)

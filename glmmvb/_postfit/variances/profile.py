@@ -1,0 +1,182 @@
+"""Profile-likelihood intervals for the variances.
+
+A Wald interval fails for a variance, whose likelihood is skewed and often ends at zero. Here each
+end is where the likelihood, maximized over all other parameters, has fallen by half a chi-squared.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._design.design import Design
+from ..._fit.fitting import fit_design
+from ..._fit.options import Options
+from ..._numerics.linear_algebra import bounded_step, definite
+from ..._util import Array
+from ...updaters import Precision, State
+from ...updaters._factors import point_mass
+from ...updaters._newton import RADIUS
+from ...updaters._updaters import Updaters
+
+_STEPS, _HALVINGS, _TRIES = 50, 8, 40  # of a climb, of one of its steps, and for one end
+_SETTLED = 1e-4  # a gain in log-likelihood
+_CLOSE = 2e-3  # of the signed root of the deviance, which is in standard errors
+_NUDGE, _GROWTH = 0.02, 3.0  # the least move within a bracket, and the most before there is one
+_FARTHEST = 30.0  # scales from the estimate; a likelihood that has not fallen by then never does
+_ZERO = 1e-4  # of its scale: a deviation that stands for zero, but still has a direction
+
+
+class _Target(NamedTuple):
+    """A deviation, which is the length of `matrix @ nuisance`; or else that one number."""
+
+    matrix: Array
+    is_length: bool
+
+    def value(self, nuisance: Array) -> float:
+        image = self.matrix @ nuisance
+        return float(np.linalg.norm(image) if self.is_length else image[0])
+
+    def direction(self, nuisance: Array) -> Array:
+        image = self.matrix @ nuisance
+        if self.is_length and image.any():
+            return image / np.linalg.norm(image)
+        return np.eye(len(image))[0]
+
+    def placed(self, nuisance: Array, value: float) -> Array:
+        """Return the nearest parameters at which the target has this value."""
+        change = value * self.direction(nuisance) - self.matrix @ nuisance
+        return nuisance + np.linalg.lstsq(self.matrix, change, rcond=None)[0]
+
+
+@np.errstate(all="ignore")
+def profile_intervals(
+    design: Design, options: Options, support: Array, z: float
+) -> list[tuple[float, float]]:
+    """Return the ends for each variance, and then for any dispersion. One not found is NaN."""
+    fitted = fit_design(design, options, support)
+    method = fitted.method
+    updaters = method.updaters._replace(effects=method.finish or method.updaters.effects)
+    profile = _Profile(updaters, fitted.assessed)
+    intervals = []
+    for target in _targets(fitted.assessed):
+        ends = np.array([profile.end(target, side * z) for side in (-1, 1)])
+        low, high = ends**2 if target.is_length else np.exp(ends)
+        intervals.append((low, high))
+    return intervals
+
+
+def _targets(state: State) -> Iterator[_Target]:
+    problem, every = state.problem, np.eye(len(state.nuisance))
+    for covariance, roots in zip(problem.structure.covariances, problem.unpack_roots(every)):
+        for row in np.einsum("ij,jkl->ikl", covariance.transform, roots):
+            yield _Target(row[row.any(axis=1)], True)
+    if state.family.has_dispersion:
+        yield _Target(every[[problem.root_count]], False)
+
+
+class _Profile:
+    """The likelihood about its maximum."""
+
+    def __init__(self, updaters: Updaters, state: State) -> None:
+        self.updaters = updaters
+        self.top = self._climb(self._at(state, state.coefficients, state.nuisance), None)
+
+    def end(self, target: _Target, z: float) -> float:
+        """Return the value at which the signed root of the deviance is z."""
+        top, side = self.top, np.sign(z)
+        estimate = target.value(top.nuisance)
+        scale = float(np.linalg.norm(target.matrix * top.integral.scales))
+        limit = estimate + side * _FARTHEST * scale
+        if target.is_length and side < 0:
+            limit = _ZERO * scale
+            if estimate <= limit:
+                return 0.0
+        # The search is in the distance from the estimate. `near` falls short, and `far` beyond.
+        reach, state = abs(limit - estimate), top
+        near, far, distance = (0.0, 0.0), None, min(abs(z) * self._error(target), scale)
+        for _ in range(_TRIES):
+            distance = min(distance, reach)
+            placed = target.placed(state.nuisance, estimate + side * distance)
+            trial = self._climb(self._at(state, state.coefficients, placed), target)
+            root = np.sqrt(2 * np.maximum(top.integral.bound - trial.integral.bound, 0))
+            if not np.isfinite(root):
+                break
+            if abs(root - abs(z)) < _CLOSE or (far and far[0] - near[0] < _CLOSE * distance):
+                return estimate + side * distance
+            if root > abs(z):
+                far = distance, root
+            elif distance == reach:
+                return 0.0 if target.is_length and side < 0 else side * np.inf
+            else:
+                near, state = (distance, root), trial
+            distance = _next_distance(near, far, abs(z))
+        return np.nan
+
+    def _error(self, target: _Target) -> float:
+        """Return Wald's standard error, which makes the first guess."""
+        top = self.top
+        information, k = top.integral.quadratic(top.active).information, len(top.active)
+        slope = np.append(np.zeros(k), target.direction(top.nuisance) @ target.matrix)
+        return float(np.sqrt(slope @ np.linalg.solve(definite(information), slope)))
+
+    def _at(self, state: State, coefficients: Array, nuisance: Array) -> State:
+        point = state.problem.moved(state.point, nuisance)
+        moved = state.replace(
+            coefficients=coefficients,
+            precision=Precision(point.roots),
+            dispersion=point_mass(point.density),
+        )
+        return self.updaters.update("effects", moved)
+
+    def _climb(self, state: State, target: _Target | None) -> State:
+        """Maximize the likelihood with the target held at its value."""
+        state = self.updaters.refit(state)
+        for _ in range(_STEPS):
+            if not np.isfinite(state.integral.bound):
+                break
+            change, move, gain = _newton_step(state, target)
+            if gain < _SETTLED:
+                break
+            for length in 0.5 ** np.arange(_HALVINGS):
+                nuisance = state.nuisance + length * move
+                if target is not None:
+                    nuisance = target.placed(nuisance, target.value(state.nuisance))
+                trial = self._at(state, state.coefficients + length * change, nuisance)
+                if trial.integral.bound > state.integral.bound:
+                    break
+            else:
+                break
+            state = trial
+        return state
+
+
+def _next_distance(near: tuple[float, float], far: tuple[float, float] | None, z: float) -> float:
+    """The signed root is nearly linear, so a secant is good if it is kept from stalling."""
+    if far is None:
+        return near[0] * min(z / max(near[1], 1e-300) * (1 + _NUDGE), _GROWTH)
+    share = np.clip((z - near[1]) / (far[1] - near[1]), _NUDGE, 1 - _NUDGE)
+    return float(near[0] + share * (far[0] - near[0]))
+
+
+def _newton_step(state: State, target: _Target | None) -> tuple[Array, Array, float]:
+    """Return the change of the coefficients, that of the rest, and the gain that it promises."""
+    quadratic, k = state.integral.quadratic(state.active), len(state.active)
+    gradient, information, scales = quadratic.gradient, quadratic.information, state.integral.scales
+    solved = np.linalg.solve(
+        definite(information[:k, :k]), np.c_[gradient[:k], information[:k, k:]]
+    )
+    own, response = solved[:, 0], solved[:, 1:]
+    pull = gradient[k:] - gradient[:k] @ response
+    curvature, free = information[k:, k:] - information[k:, :k] @ response, np.diag(scales)
+    if target is not None:
+        slope = target.direction(state.nuisance) @ target.matrix
+        free = scales[:, None] * np.linalg.svd((slope * scales)[None])[2][1:].T
+        if target.is_length:  # the constraint is a sphere, and bends the path
+            bend = target.matrix.T @ target.matrix - np.outer(slope, slope)
+            back = np.linalg.lstsq(target.matrix, target.direction(state.nuisance), rcond=None)[0]
+            curvature = curvature + pull @ back * bend / target.value(state.nuisance)
+    move = free @ bounded_step(free.T @ curvature @ free, pull @ free, RADIUS)
+    change = np.zeros(len(state.coefficients))
+    change[state.active] = own - response @ move
+    return change, move, gradient[:k] @ own / 2 + move @ (pull - curvature @ move / 2)

@@ -1,0 +1,51 @@
+"""Several fits side by side, with a blank where a term was dropped."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib import summary2
+
+from .results import BayesAdaptiveLassoGLMMResults
+
+
+class _WithBlanks:
+    """Results as statsmodels' ``summary_col`` should see them: NaN where dropped."""
+
+    def __init__(self, results: BayesAdaptiveLassoGLMMResults) -> None:
+        kept = results.summary_frame()["selected"]
+        self.params, self.bse = results.params.where(kept), results.bse.where(kept)
+        self._wrapped = results
+
+    def __getattr__(self, name: str) -> Any:
+        # The table would show one unexplained R², beside an adjusted one of "nan".
+        if name == "rsquared":
+            raise AttributeError(name)
+        return getattr(self._wrapped, name)
+
+
+def summary_col(results: Any, *args: Any, **kwargs: Any) -> summary2.Summary:
+    """Show several fits side by side, with a blank where a fit has dropped a term.
+
+    statsmodels' own ``summary_col`` takes our results too, but prints such a term as 0.
+
+    Parameters
+    ----------
+    results : results or list of results
+        Ours or those of statsmodels, in any mixture.
+    *args, **kwargs
+        As in ``statsmodels.iolib.summary2.summary_col``, such as ``stars=True``.
+
+    Returns
+    -------
+    statsmodels.iolib.summary2.Summary
+    """
+    fits = list(results) if isinstance(results, list | tuple) else [results]
+    is_ours = [isinstance(fit, BayesAdaptiveLassoGLMMResults) for fit in fits]
+    shown = [_WithBlanks(fit) if ours else fit for fit, ours in zip(fits, is_ours)]
+    summary = summary2.summary_col(shown, *args, **kwargs)
+    table = summary.tables[0]
+    for column in np.flatnonzero(is_ours):
+        # A dropped term is a NaN with another in the row below, which has its standard error.
+        dropped = np.flatnonzero(table.iloc[:, column].astype(str).str.fullmatch(r"\W*nan\W*"))
+        table.iloc[dropped, column] = ""
+    return summary

@@ -1,0 +1,47 @@
+"""One look at all terms from a fit that has settled."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._integrate.integral import Quadratic
+from ..._util import Array
+from ..._vcov.clustering import clusters_of
+from ..._vcov.efficient_scores import efficient_terms
+from ...updaters import State
+from .screening import candidates, marginal_statistics
+from .shortlist import rough_expansion, shortlist
+
+# From this many clusters, a term's own design effect is within 10%, and needs no help.
+_MANY_CLUSTERS = 200
+_COMPANY = 30  # dropped terms that give it that help in a tall design
+
+
+def survey(
+    state: State, search: Callable[[Quadratic, float], Array], jointly: bool = True
+) -> Quadratic:
+    """Return the expansion over the kept terms, those that may enter, and enough others."""
+    problem, terms = state.problem, state.problem.terms
+    if len(state.active) == problem.columns.width:
+        return state.integral.quadratic(state.active)
+    columns = terms.columns(candidates(state, jointly))
+    near = shortlist(state, columns, search)
+    if len(near) < len(columns) and clusters_of(problem).fewest < _MANY_CLUSTERS:
+        merit = (rough_statistics(state, jointly) - terms.df) / np.sqrt(terms.df)
+        best = np.zeros(terms.count, dtype=bool)
+        best[np.argsort(-merit)[: np.count_nonzero(state.sizes) + _COMPANY]] = True
+        near = np.union1d(near, terms.columns(terms.closure(best)))
+    return state.integral.quadratic(near)
+
+
+def rough_statistics(state: State, jointly: bool = True) -> Array:
+    """Return a chi-squared for each penalized term, from what the screens have computed."""
+    terms = state.problem.terms
+    statistics, columns = np.zeros(terms.count), terms.columns(candidates(state, jointly))
+    if len(columns) < state.problem.columns.width:
+        statistics = terms.total(marginal_statistics(state))
+    if (rough := rough_expansion(state, columns)) is not None:
+        efficient, present = efficient_terms(state, rough)
+        penalized = present < terms.count
+        statistics[present[penalized]] = efficient.statistic[penalized]
+    return statistics

@@ -1,0 +1,137 @@
+"""Pick the terms worth a closer look when there are too many for a full information matrix."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from ..._design.columns import Columns
+from ..._optimize.tall import ALL_COLUMNS
+from ..._random import Factorization
+from ..._util import Array
+from ...updaters import State
+
+_BEST = 200  # columns that a screen lets through
+_DRAWS = 100  # which give an information to 14%; that is enough to rank the columns
+_SMALLER = 8  # times
+_STALE = 0.05  # a relative move of the fit, after which a screen's information is computed again
+# The rough fit of all columns only ranks them: its ridge, its tolerance and its most passes.
+_RIDGE, _ROUGH, _PASSES = 1e-4, 1e-3, 60
+
+
+def remembered(
+    state: State, name: str, compute: Callable[[Factorization], Array], key: bytes = b""
+) -> Array:
+    """Return a screen's information, computed again only if the fit has moved by much."""
+    memo, weights, nuisance = state.problem.memo, state.integral.curvature, state.nuisance
+    if name in memo and memo[name][0] == key:
+        _, old_weights, old_nuisance, value = memo[name]
+        moves = np.abs(nuisance - old_nuisance) / state.integral.scales
+        if max(moves.max(), np.abs(weights - old_weights).sum() / weights.sum()) < _STALE:
+            return value
+    memo[name] = key, weights, nuisance, compute(state.integral.working_factorization())
+    return memo[name][-1]
+
+
+def column_information(columns: Columns, factorization: Factorization) -> Array:
+    """Return the marginal information on each column, given only the intercept.
+
+    A column that is constant within clusters can have thousands of times less than
+    another, so scores cannot be compared without it.
+    """
+    if factorization.structure.priors:
+        return _probed_information(columns, factorization)
+    weights, transposed = factorization.weights, factorization.transposed
+    root = factorization.root()
+    thin, transposed = (root.thin.T @ transposed).tocsr(), transposed.tocsr()
+    level = factorization.residual(np.ones(len(weights)))
+    out = np.empty(columns.width)
+    # A copy of the standardized columns would take most of the time. The intercept makes up for
+    # their centers, and the product with the effects must be far smaller than the design.
+    as_given = columns.can_stay_raw and _SMALLER * thin.shape[0] < len(weights)
+    blocks = [(columns.source, columns.exog)] if as_given else columns.blocks()
+    for some, block in blocks:
+        absorbed = thin @ block
+        if sparse.issparse(block):
+            total = weights @ block.power(2) - np.ravel(absorbed.power(2).sum(axis=0))
+        else:
+            total = np.einsum("i,ij,ij->j", weights, block, block)
+            total -= np.einsum("ij,ij->j", absorbed, absorbed)
+        if root.dense.size:
+            total -= (root.dense_part(transposed @ block) ** 2).sum(axis=0)
+        if columns.constant.any():
+            total -= (level @ block) ** 2 / level.sum()
+        out[some] = total
+    return np.maximum(out * columns.scale**2 if as_given else out, 1e-12 * weights.sum())
+
+
+def _probed_information(columns: Columns, factorization: Factorization) -> Array:
+    """Estimate it as the variance of each column's score, over responses drawn from the model.
+
+    With related levels, the exact one would cost a product of a dense matrix with all columns.
+    """
+    structure, weights, rng = (
+        factorization.structure,
+        factorization.weights,
+        np.random.default_rng(0),
+    )
+    effects = structure.prior_times(1 / 2, rng.standard_normal((structure.starts[-1], _DRAWS)))
+    rows = np.sqrt(weights)[:, None] * rng.standard_normal((len(weights), _DRAWS))
+    rows += weights[:, None] * (factorization.design @ effects)
+    scores = rows - factorization.transposed.T @ factorization.solve(factorization.design.T @ rows)
+    if columns.constant.any():
+        level = factorization.residual(np.ones(len(weights)))
+        scores -= np.outer(level, scores.sum(axis=0)) / level.sum()
+    return np.maximum((columns.project(scores) ** 2).mean(axis=1), 1e-12 * weights.sum())
+
+
+def _scores(state: State) -> tuple[Array, Array]:
+    """Return each column's score, and its information."""
+    columns, memo = state.problem.columns, state.integral.memo
+    if _scores not in memo:
+        information = remembered(state, "diagonal", lambda f: column_information(columns, f))
+        memo[_scores] = columns.project(state.integral.score), information
+    return memo[_scores]
+
+
+def marginal_statistics(state: State) -> Array:
+    """Return each column's chi-squared, without regard to its correlation with the kept ones."""
+    score, information = _scores(state)
+    return score**2 / information
+
+
+def candidates(state: State, jointly: bool) -> Array:
+    """Return a mask of the kept terms and the most promising others."""
+    memo, key = state.integral.memo, (candidates, jointly, state.active.tobytes())
+    if key not in memo:
+        memo[key] = _screened(state, jointly)
+    return memo[key]
+
+
+def _screened(state: State, jointly: bool) -> Array:
+    problem, terms = state.problem, state.problem.terms
+    columns = problem.columns
+    # One wide term costs as much to screen as to look at, so it counts as one column.
+    if columns.width - terms.df.max(initial=1) < ALL_COLUMNS:
+        return np.ones(terms.count, dtype=bool)
+    score, information = _scores(state)
+    chosen = state.sizes > 0
+    screens = [score**2 / information]
+    if jointly and columns.width < len(problem.y):
+        from scipy.sparse.linalg import LinearOperator, cg  # slow to import in each worker
+
+        # Effects that cancel have no score, but stand out in a rough fit of all columns.
+        scale, factorization = 1 / np.sqrt(information), state.integral.working_factorization()
+
+        def apply(vector: Array) -> Array:
+            change = factorization.residual(columns.dot(scale * vector))
+            return scale * columns.project(change) + _RIDGE * vector
+
+        operator = LinearOperator((columns.width,) * 2, apply, dtype=float)
+        screens.append(cg(operator, scale * score, rtol=_ROUGH, maxiter=_PASSES)[0] ** 2)
+    for statistic in screens:
+        merit = (terms.total(statistic) - terms.df) / np.sqrt(terms.df)
+        order = np.argsort(-merit)
+        order = order[~chosen[order]]
+        chosen[order[np.cumsum(terms.df[order]) - terms.df[order] < _BEST]] = True
+    return terms.closure(chosen)

@@ -1,0 +1,129 @@
+"""The search for the fixed terms, over unpenalized fits."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._optimize.control import Control
+from .._optimize.given_terms import only
+from .._optimize.loop import run, update_prior
+from .._util import Array
+from .._vcov.clustering import clusters_of
+from ..families._base import traits
+from ..updaters import State
+from ..updaters._newton import distance
+from ..updaters._updaters import Held, Updaters
+from .initial_set import holds_all
+from .quadratic.best_subset import best_set
+from .quadratic.penalties import single_price
+from .quadratic.proposal import approach
+from .rule import Rule, TermTests
+from .stepwise import Stepwise
+
+# A trial ends with a step that moves the variances by about this share. Its gain is known from the
+# quadratic model, so q(b) need not follow.
+_PRECISION = 0.02
+_MAXITER = 30
+_ROUGH = 0.1  # by which the quadratic model may miss a likelihood ratio near its threshold
+
+
+class Trial:
+    """The unpenalized fit of a set of terms, from the values of `start`."""
+
+    def __init__(self, start: State, chosen: Array, updaters: Updaters, rule: Rule) -> None:
+        self.chosen, self.updaters, self.rule = chosen, updaters, rule
+        held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
+        start = start.replace(shrinkage=only(chosen), penalty_factor=None)
+        start = held.update("effects", start)
+        tol = _PRECISION * np.sqrt(clusters_of(start.problem).fewest)  # in standard errors
+        self.state = run(start, held, Control(_MAXITER, tol, distance, spared=lambda _: tol)).state
+        self.deviance = -2 * self.state.effects.bound
+
+    @cached_property
+    def tests(self) -> TermTests:
+        return TermTests(update_prior(self.state, self.updaters), self.updaters, self.rule)
+
+
+class TermSearch(Stepwise):
+    """Starts from the terms of a state, whose q(b) must be one that a search can use."""
+
+    def __init__(self, state: State, updaters: Updaters, rule: Rule) -> None:
+        self.terms, self.kept = state.problem.terms, state.sizes > 0
+        self.current = Trial(updaters.refine(state), self.kept, updaters, rule)
+        # A kept term has also taken some of the dependence from the residuals: at the most, its
+        # chi-squared over the number of clusters.
+        taken = single_price(self.current.tests.state) / clusters_of(state.problem).fewest
+        self.doubtful = 1 - _ROUGH, 1 + _ROUGH + taken
+        self._other = self.current  # one more fit is kept, since each holds arrays of all rows
+        # Where the first fit held all terms, the start has already looked far and wide.
+        self._restarts = not holds_all(state.problem)
+        self._visited = {self.kept.tobytes()}
+
+    def jumps(self) -> Iterator[Array]:
+        """Yield the best set on the quadratic model, if the fits confirm that it is better."""
+        tests = self.current.tests
+        costs = tests.costs(tests)
+        proposal = best_set(tests.state, tests.updaters, tests.quadratic, costs, self._restarts)
+        chosen = self.terms.sizes(proposal) > 0
+        if chosen.tobytes() in self._visited:
+            return
+        trial = self._fit(chosen, proposal)
+        gain = self.current.deviance - trial.deviance + costs[self.kept & ~chosen].sum()
+        if (entering := chosen & ~self.kept).any() and gain > 0:
+            gain -= trial.tests.costs(tests)[entering].sum()
+        if gain > 0:
+            yield chosen
+
+    def rough_ratios(self, kept: bool) -> Array:
+        tests = self.current.tests
+        ratios = tests.statistic / tests.threshold
+        if kept or traits(tests.state.family).quadratic:
+            return ratios
+        # A term's design effect is taken after one Newton step, which a large effect defeats.
+        plain = ratios * tests.evidence.design_effect[: len(ratios)]
+        held_back = np.flatnonzero(~self.kept & (ratios < 1) & (plain > 1))
+        far = held_back[tests.reach(held_back) > tests.state.problem.unit]
+        ratios[far] = 1 - _ROUGH * (1 - ratios[far])  # in doubt, and still in their order
+        return ratios
+
+    def test(self, candidate: int, larger: Array) -> float:
+        tests, smaller = self.current.tests, larger & (np.arange(len(larger)) != candidate)
+        lacking, holding = self._fit(smaller), self._fit(larger)
+        if not np.isfinite(ratio := lacking.deviance - holding.deviance):
+            return np.nan
+        tests.set_test(candidate, max(ratio, 0.0), holding.tests, lacking.tests)
+        return tests.statistic[candidate] / tests.threshold[candidate]
+
+    def closure(self, chosen: Array) -> Array:
+        return self.terms.closure(chosen)
+
+    def has_room(self, chosen: Array) -> bool:
+        return bool(self.terms.df[self.kept].sum() < self.current.state.problem.capacity)
+
+    def move_to(self, chosen: Array) -> bool:
+        if not np.isfinite((trial := self._fit(chosen)).deviance):
+            return False
+        self.kept, self.current, self._other = chosen, trial, self.current
+        self._visited.add(chosen.tobytes())
+        return True
+
+    def _fit(self, chosen: Array, start: Array | None = None) -> Trial:
+        for trial in (self.current, self._other):
+            if np.array_equal(trial.chosen, chosen):
+                return trial
+        state, updaters, rule = self.current.state, self.current.updaters, self.current.rule
+        start = approach(state, self._one_step(chosen) if start is None else start, updaters)
+        self._other = self.current  # which frees the last one
+        self._other = Trial(state.replace(coefficients=start), chosen, updaters, rule)
+        return self._other
+
+    def _one_step(self, chosen: Array) -> Array:
+        """Return the coefficients after each term that comes or goes has made its Newton step."""
+        tests, coefficients = self.current.tests, self.current.state.coefficients.copy()
+        efficient, present = tests.evidence.efficient, tests.evidence.present
+        change = np.zeros(len(tests.evidence.rank))
+        change[: len(chosen)] = 1.0 * chosen - self.kept
+        lengths = change[present] * np.sqrt(efficient.statistic)
+        coefficients[tests.quadratic.columns] += efficient.direction @ lengths
+        return coefficients * np.append(chosen, True)[self.terms.owner]

@@ -1,0 +1,161 @@
+"""What both constructors share: one row mask, the response, the groups, and the checks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._data.levels import warn_of_twins
+from .._data.values import Values
+from .._design.design import MAX_EFFECTS, Design, Grouping, Term
+from .._util import Array
+from ..families import Family
+from ..families._base import traits
+from .labels import Labels, Levels, find_columns
+from .response import read_response
+from .rows import Rows
+
+
+@dataclass
+class FactorEffects:
+    """The random effects of one grouping factor, on the kept rows."""
+
+    name: str
+    groups: list[Values]
+    exog: Array
+    names: tuple[str, ...]
+    blocks: tuple[int, ...]
+    terms: tuple[Term, ...] = ()  # if they are to be selected
+
+
+def check_effects(factor: str, count: int, are_candidates: bool = False) -> None:
+    """Refuse too many random effects of one factor."""
+    if count > MAX_EFFECTS and not are_candidates:
+        raise ValueError(
+            f"{factor!r} has {count} random effects; the limit is {MAX_EFFECTS}. With "
+            "select_random=True it applies only to those that a penalized fit keeps."
+        )
+
+
+def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
+    parts = [values.data[keep] for values in effects.groups]
+    codes = (np.cumsum(np.bincount(parts[0]) > 0) - 1)[parts[0]]
+    for part in parts[1:]:
+        codes, _ = pd.factorize(codes * (int(part.max()) + 1) + part, sort=True)
+    table = np.empty((codes.max() + 1, len(parts)), dtype=int)
+    table[codes] = np.column_stack(parts)
+    if len(table) < 2:
+        raise ValueError(
+            f"The grouping factor {effects.name!r} has a single group, and a random effect "
+            "needs at least two."
+        )
+    if len(set(effects.names)) < len(effects.names):
+        repeated = [name for name in effects.names if effects.names.count(name) > 1]
+        raise ValueError(f"The random effect {repeated[0]!r} of {effects.name!r} is given twice.")
+    # Only the labels that were fitted are remembered.
+    used = [np.unique(column, return_inverse=True) for column in table.T]
+    labels = tuple(v.levels[u[0]] for v, u in zip(effects.groups, used) if v.levels is not None)
+    for values, levels in zip(effects.groups, labels):
+        warn_of_twins(values.name, levels)
+    grouping = Grouping(
+        effects.name,
+        _frozen(codes),
+        len(table),
+        _frozen(effects.exog),
+        effects.names,
+        effects.blocks,
+    )
+    return grouping, Levels(labels, np.column_stack([u[1] for u in used]))
+
+
+def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
+    """Return c with exog @ c = 1: a constant column, or a term whose columns add up to 1."""
+    n, p = exog.shape
+    constant = np.zeros(p)
+    sample = exog[np.linspace(0, n - 1, min(n, 16)).astype(int)]
+    sample = sample.toarray() if sparse.issparse(sample) else sample.astype(float)
+    level = np.flatnonzero((sample == sample[0]).all(axis=0) & (sample[0] != 0))
+    wide = (list(term.columns) for term in terms if len(term.columns) > 1)
+    single = [[j] for j in sorted(level.tolist(), key=lambda j: sample[0, j] != 1)]
+    for columns in [*single, *wide]:
+        value = sample[0, columns[0]] if len(columns) == 1 else 1.0
+        if np.abs(sample[:, columns].sum(axis=1) - value).max() < 1e-12:
+            total = exog[:, columns].sum(axis=1)
+            if np.abs(total - value).max() <= 1e-13 * abs(value):
+                constant[columns] = 1 / value
+                break
+    return constant
+
+
+def _frozen(array: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        array = array.view()
+        array.flags.writeable = False
+    return array
+
+
+def assemble(
+    rows: Rows,
+    keep: Array,
+    n_missing: int,
+    exog: Any,
+    names: tuple[str, ...],
+    terms: tuple[Term, ...],
+    effects: list[FactorEffects],
+    family: Family,
+    unpenalized: Any,
+) -> tuple[Design, Labels]:
+    """Put the kept rows together."""
+    y, trials, success, categories = read_response(rows.response, keep, family)
+    offset = sum((values.data[keep, 0] for values in rows.offsets), np.zeros(()))
+    if rows.exposure is not None:
+        if family.link != "log":
+            raise ValueError(f"exposure needs the log link, not {family.link}: use offset.")
+        offset = offset + np.log(rows.exposure.data[keep, 0])
+    frequency = np.ones(len(y)) if rows.frequency is None else rows.frequency.data[keep, 0]
+    if rows.precision is not None and not traits(family).precision:
+        raise ValueError(
+            "var_weights need the gaussian, gamma, student or tweedie family, not "
+            f"{family.name}. If a row stands for several like it, use freq_weights."
+        )
+    groupings, levels = zip(*(_grouping(factor, keep) for factor in effects))
+
+    if len(set(names)) < len(names):
+        twice = pd.Index(names)[pd.Index(names).duplicated()][0]
+        raise ValueError(f"There is more than one column named {twice!r}.")
+    constant = find_constant(exog, terms)
+    level = np.flatnonzero(constant).tolist()
+    named = find_columns(unpenalized, names, terms, "unpenalized")
+    free = tuple(sorted({*level, *(j for columns in named.values() for j in columns)}))
+    design = Design(
+        y=_frozen(y),
+        trials=_frozen(trials),
+        frequency=_frozen(frequency),
+        offset=np.broadcast_to(offset, len(y)),
+        exog=_frozen(exog),
+        names=names,
+        terms=terms,
+        unpenalized=free,
+        constant=_frozen(constant),
+        groupings=groupings,
+        var_weights=None if rows.precision is None else _frozen(rows.precision.data[keep, 0]),
+    )
+    labels = Labels(
+        response=" + ".join(values.name for values in rows.response),
+        success=success,
+        categories=categories,
+        columns=names,
+        terms=terms,
+        intercept=level[0] if len(level) == 1 else None,
+        unpenalized=free,
+        factors=tuple(factor.name for factor in effects),
+        effects=tuple(factor.names for factor in effects),
+        levels=levels,
+        n_rows=len(y),
+        n_missing=n_missing,
+        index=rows.index if keep.all() else rows.index[keep],
+    )
+    return design, labels

@@ -1,0 +1,280 @@
+"""The formula route: from a formula and a table to a design, and later to new rows."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.frame import Frame, Source, to_pandas
+from .._data.values import Values, as_numbers, classify
+from .._design.design import Design, Term
+from .._formula import coding
+from .._formula.expression import make_recipe
+from .._formula.kept_columns import Origins, Packed, keep_columns
+from .._formula.parser import Formula, RandomTerm, Sum, Variable, parse, parse_effects
+from .._formula.recipe import Recipe
+from .._util import Array
+from ..families import Family
+from .assemble import FactorEffects, assemble, check_effects
+from .candidate_slopes import SlopeRules, shifted, with_candidates
+from .labels import Labels
+from .new_rows import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
+from .rows import WEIGHTS, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaReader:
+    """Reads new tables as the training table was read."""
+
+    formula: str
+    fixed: coding.Coding
+    # For each grouping factor, its effects, and its labels (None if they came as an array).
+    effects: tuple[tuple[coding.Coding, ...], ...]
+    groups: tuple[tuple[Recipe, ...] | None, ...]
+    offsets: tuple[Recipe, ...]
+    # "offset" and "exposure", if the fit had them: their column, or None for an array.
+    vectors: dict[str, str | None]
+    # None once the training rows are removed, and in files up to format 7.
+    kept: dict[str, Packed] | None = None
+
+    def read(
+        self,
+        labels: Labels,
+        data: Any,
+        mode: str,
+        groups: Any,
+        exog_re: Any,
+        needed: Needed,
+        **vectors: Any,
+    ) -> NewRows:
+        """Return the rows of `data`, with as much of the random effects as `mode` needs.
+
+        Of the fixed columns, only those `needed` are sure to be filled. Of the random effects,
+        only those are returned.
+        """
+        if exog_re is not None:
+            raise ValueError("A model from a formula reads exog_re from the data.")
+        frame = Frame(data)
+        source, n = Source(frame), len(frame)
+        given: dict[str, Values | None] = {}
+        for role, values in vectors.items():
+            values = self.vectors.get(role) if values is None else values
+            values = _beside(frame, values, role)
+            given[role] = None if values is None else given_vector(values, frame.index, role)
+        parts = [as_numbers(recipe.evaluate(source, labels=False)) for recipe in self.offsets]
+        offset = total_offset(frame.index, tuple(self.vectors), given, parts)
+        exog = self.fixed.apply(source, needed.columns)
+        rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog.sum(axis=1)))
+        for f, recipes in enumerate(self.groups if mode != "zero" else ()):
+            rows.exog_re.append(_effects(self.effects[f], source, needed.effects[f]))
+            found = None
+            if mode == "conditional" and f == 0 and groups is not None:
+                found = given_groups(_beside(frame, groups, "groups"), frame.index)
+            elif mode == "conditional" and recipes is None:
+                raise ValueError("The groups came as an array: pass groups=, or effects='zero'.")
+            elif mode == "conditional" and recipes:
+                try:
+                    found = [recipe.evaluate(source, labels=True) for recipe in recipes]
+                except ValueError as error:
+                    raise ValueError(
+                        f"{error} To predict without groups, pass effects='zero'."
+                    ) from None
+            codes, missing = group_codes(labels, f, found, n)
+            rows.codes.append(codes)
+            rows.missing |= missing
+        return rows
+
+    def factor(self, name: str) -> tuple[list[str], Array] | None:
+        """Return the levels and the contrast of a factor that is a term by itself."""
+        return self.fixed.factor(name)
+
+    def origins(self) -> Origins:
+        """Say how the columns of the design were made."""
+        return Origins(self.fixed, self.effects, self.kept)
+
+    def without_tables(self, rows: int) -> "FormulaReader":
+        """Return the reader without the caller's objects that may hold training rows."""
+
+        def stripped(parts: Any) -> Any:
+            return parts and tuple(part.without_tables(rows) for part in parts)
+
+        return replace(
+            self,
+            fixed=self.fixed.without_tables(rows),
+            effects=tuple(map(stripped, self.effects)),
+            groups=tuple(map(stripped, self.groups)),
+            offsets=stripped(self.offsets),
+            kept=None,
+        )
+
+    def groups_of(
+        self, labels: Labels, data: Any, index: Any, groups: Any
+    ) -> list[list[Values] | None]:
+        """Return each factor's labels, or None for one that the new rows do not have."""
+        frame, found = Frame(data), []
+        for recipes in self.groups:
+            try:
+                found.append(recipes and [r.evaluate(Source(frame), labels=True) for r in recipes])
+            except ValueError:
+                found.append(None)
+        if groups is not None:
+            found[0] = given_groups(_beside(frame, groups, "groups"), frame.index)
+        return [part or None for part in found]
+
+
+def _effects(codings: tuple[coding.Coding, ...], source: Source, needed: Array) -> Array:
+    """Return these columns of one factor's effects, which may come from several random terms."""
+    parts, start = [], 0
+    for part in codings:
+        own = needed[(needed >= start) & (needed < start + len(part.names))] - start
+        parts.append(part.apply(source, own)[:, own])
+        start += len(part.names)
+    return np.hstack(parts)
+
+
+def _beside(frame: Frame, values: Any, role: str) -> Any:
+    """Return an argument in the table's order: a column by its name, values, or one number."""
+    if isinstance(values, str):
+        return frame[values]
+    return frame.align(values, role) if np.ndim(values) else values
+
+
+def _split_groups(frame: Frame, groups: Any) -> tuple[Any, list[str]]:
+    """Return the first factor of a list of names or a table, and the names of any others."""
+    names = isinstance(groups, list | tuple) and all(isinstance(g, str) for g in groups)
+    if names and 0 < len(groups) != len(frame) and not frame.is_per_row(groups):
+        return groups[0], list(groups[1:])
+    if np.ndim(groups := to_pandas(groups)) != 2:
+        return groups, []
+    table = groups if isinstance(groups, pd.DataFrame) else pd.DataFrame(groups)
+    first, *others = (column for _, column in table.items())
+    further = [frame.column_of(column, "groups") for column in others]
+    if None in further:
+        raise ValueError("Further factors in groups must be columns of the data: add them to it.")
+    return first if table is groups else first.to_numpy(), list(map(str, further))
+
+
+def _random_terms(
+    formula: Formula, groups: Variable | None, re_formula: str | None, columns: list[str]
+) -> list[list[RandomTerm]]:
+    """Return the random terms, collected by grouping factor."""
+    terms = list(formula.random)
+    if groups is not None:
+        terms.insert(
+            0,
+            RandomTerm(
+                Sum()
+                if re_formula is None
+                else parse_effects(re_formula, columns, formula.random_dot),
+                (groups,),
+            ),
+        )
+    elif re_formula is not None:
+        raise ValueError("re_formula needs groups.")
+    if not terms:
+        raise ValueError("The model has no random effects: pass groups=, or add '+ (1 | group)'.")
+    factors: dict[frozenset[Variable], list[RandomTerm]] = {}
+    for term in terms:
+        factors.setdefault(frozenset(term.groups), []).append(term)
+    return list(factors.values())
+
+
+def from_formula(
+    text: str,
+    source: Source,
+    family: Family,
+    *,
+    groups: Any,
+    re_formula: str | None,
+    vectors: dict[str, Any],
+    unpenalized: Any,
+    missing: str,
+    slopes: SlopeRules | None,
+) -> tuple[Design, Labels, FormulaReader]:
+    """Build the design. `vectors` holds the offset, the exposure and the weights."""
+    frame = source.frame
+    groups, further = _split_groups(frame, groups)
+    columns = {role: frame.column_of(v, role) for role, v in (vectors | {"groups": groups}).items()}
+    reserved = [*filter(None, columns.values()), *further]
+    formula = parse(text, frame.names, reserved, random_dot=slopes is not None)
+    formula.random[:0] = [RandomTerm(Sum(), (Variable(name, name),)) for name in further]
+
+    # Labels that came as an array get a variable that no formula can spell.
+    passed = Variable(columns["groups"] or "Group", columns["groups"])
+    factors = _random_terms(formula, None if groups is None else passed, re_formula, frame.names)
+    sums = [formula.fixed, *(term.effects for terms in factors for term in terms)]
+    covariates = [v for part in sums for product in part.terms.values() for v in product]
+    if both := set(formula.response).intersection(covariates):
+        raise ValueError(f"The response {both.pop().name!r} is also among the terms.")
+    variables = dict.fromkeys(formula.response + covariates + formula.offsets)
+    recipes = {variable: make_recipe(variable, source) for variable in variables}
+    everywhere = np.ones(len(frame), dtype=bool)
+    values = {v: recipe.evaluate(source, learn_from=everywhere) for v, recipe in recipes.items()}
+
+    labelled: list[list[Values]] = []
+    readers: list[tuple[Recipe, ...] | None] = []
+    for terms in factors:
+        if terms[0].groups == (Variable(""),):
+            readers.append(None)
+            labelled.append([classify("Group", frame.align(groups, "groups"), labels=True)])
+        else:
+            readers.append(
+                found := tuple(make_recipe(variable, source) for variable in terms[0].groups)
+            )
+            labelled.append([recipe.evaluate(source, True, everywhere) for recipe in found])
+    for part in (part for parts in labelled for part in parts if part.levels is None):
+        raise ValueError(f"The grouping factor {part.name!r} must be a single column.")
+
+    given = {
+        role: given_vector(_beside(frame, v, role), frame.index, columns[role] or role)
+        for role, v in vectors.items()
+        if v is not None
+    }
+    offsets = [as_numbers(values[v]) for v in formula.offsets]
+    offsets += [given["offset"]] if "offset" in given else []
+    response = [values[variable] for variable in formula.response]
+    rows = Rows(frame.index, response, offsets, given.get("exposure"), *map(given.get, WEIGHTS))
+    others = [values[v] for v in dict.fromkeys(covariates)] + [
+        v for parts in labelled for v in parts
+    ]
+    keep, n_missing = rows.keep(others, missing)
+    if not keep.all():
+        # Centers and knots must come from the rows that are fitted.
+        for variable in dict.fromkeys(covariates):
+            if recipes[variable].transforms:
+                values[variable] = recipes[variable].evaluate(source, learn_from=keep)
+    values |= {v: coding.fitted_levels(values[v], keep) for v in dict.fromkeys(covariates)}
+
+    fixed, fixed_terms, exog = coding.build(formula.fixed, recipes, values, keep)
+    effects, codings = [], []
+    for terms, parts in zip(factors, labelled):
+        name = ":".join(v.column or v.name for v in terms[0].groups)
+        check = partial(check_effects, name, are_candidates=slopes is not None)
+        built = [coding.build(term.effects, recipes, values, keep, check) for term in terms]
+        codings.append(tuple(part[0] for part in built))
+        blocks: list[int] = []
+        own: list[Term] = []
+        for term, (coded, found_terms, _) in zip(terms, built):
+            start = len(blocks)
+            own += shifted(found_terms, start, len(own))
+            blocks += [start + (0 if term.correlated else j) for j in range(len(coded.names))]
+        names = tuple(name for part in codings[-1] for name in part.names)
+        check(len(names))
+        matrix = np.hstack([part[2] for part in built])
+        effects.append(FactorEffects(name, parts, matrix, names, tuple(blocks), tuple(own)))
+
+    design, labels = assemble(
+        rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family, unpenalized
+    )
+    reader = FormulaReader(
+        text,
+        fixed,
+        tuple(codings),
+        tuple(readers),
+        tuple(recipes[variable] for variable in formula.offsets),
+        {role: columns[role] for role in given if role not in WEIGHTS},
+        keep_columns([fixed, *(part for own in codings for part in own)], source, keep),
+    )
+    return *with_candidates(design, labels, effects, slopes), reader

@@ -1,0 +1,88 @@
+"""The names of the columns, terms and groups, and how a user may refer to them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.levels import match
+from .._data.values import Values
+from .._design.design import Slope, Term
+from .._util import Array, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The labels of a grouping factor, which may be an interaction of several."""
+
+    parts: tuple[pd.Index, ...]
+    codes: Array  # levels by parts
+    without_rows: int = 0  # the last levels, which are known only by their relatedness
+
+    def labels(self) -> pd.Index:
+        columns = [part[codes] for part, codes in zip(self.parts, self.codes.T)]
+        if len(columns) == 1:
+            return columns[0]
+        return pd.Index([":".join(map(str, labels)) for labels in zip(*columns)])
+
+    def find(self, values: Sequence[Values]) -> Array:
+        """Return the level of each row, or -1 for one that the fit has not seen."""
+        codes = [np.append(match(p, v.levels), -1)[v.data] for p, v in zip(self.parts, values)]
+        known = pd.MultiIndex.from_arrays(list(self.codes.T))
+        return known.get_indexer(pd.MultiIndex.from_arrays(codes))
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The names that the results put back on the numbers."""
+
+    response: str
+    success: str | None
+    columns: tuple[str, ...]
+    terms: tuple[Term, ...]
+    intercept: int | None
+    unpenalized: tuple[int, ...]
+    factors: tuple[str, ...]
+    effects: tuple[tuple[str, ...], ...]
+    levels: tuple[Levels, ...]
+    n_rows: int
+    n_missing: int
+    index: pd.Index | None  # of the rows that were fitted
+    slopes: tuple[Slope, ...] = ()
+    categories: pd.Index | None = None  # of an ordinal response
+
+
+def plain_name(name: str) -> frozenset[str]:
+    """A term's name, whatever its spaces, its quoting and the order of its variables."""
+    unquoted = re.sub(r"""Q\(\s*(["'])(.*?)\1\s*\)""", r"\2", name)
+    return frozenset(re.sub(r"\s", "", unquoted).replace("'", '"').split(":"))
+
+
+def find_columns(
+    wanted: Any, names: Sequence[str], terms: Sequence[Term], role: str
+) -> dict[str, tuple[int, ...]]:
+    """Return the columns of each wanted term, column name or column number."""
+    if wanted is None:
+        return {}
+    table: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(names)}
+    table |= {term.name: term.columns for term in terms}
+    found = {}
+    for item in [wanted] if isinstance(wanted, str | int | np.integer) else wanted:
+        if (
+            isinstance(item, int | np.integer)
+            and not isinstance(item, bool)
+            and 0 <= item < len(names)
+        ):
+            name = names[int(item)]
+        elif (name := str(item)) not in table:
+            same = [other for other in table if plain_name(other) == plain_name(name)]
+            if not same:
+                raise ValueError(
+                    f"{role} names {item!r}, which is not a term.{suggest(name, table)}"
+                )
+            name = same[0]
+        found[name] = table[name]
+    return found

@@ -1,0 +1,183 @@
+"""Split each covariate into its group means and what is left within the groups (Mundlak, 1978).
+
+What is left keeps the column's name, so its coefficient is the effect within groups. The means
+become further candidates, whose coefficients are the effects between groups. The first part
+does not depend on the groups' effects, so it stays right when the means are dropped.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._design.design import Design, Grouping, Term
+from .._formula.kept_columns import Origins
+from .._random.structure import group_sums
+from .._util import Array
+from .labels import Labels
+from .new_rows import Needed, NewRows
+
+_NOTHING = 1e-10  # share of a column's variance that is rounding
+_SETTLED = 1e-20  # the same, of the last sweep's change
+_SWEEPS = 500  # over crossed factors; one is enough for nested ones
+
+
+class Means(NamedTuple):
+    """One factor's means of some columns, less their overall means."""
+
+    factor: int
+    columns: Array
+    values: Array  # levels by columns
+
+
+@dataclass(frozen=True, eq=False)
+class WithinReader:
+    """Reads new rows by another reader, and splits their columns as the training rows' were."""
+
+    reader: Any
+    width: int  # the columns before the split
+    center: Array
+    means: tuple[Means, ...]
+
+    @property
+    def formula(self) -> str | None:
+        return self.reader.formula
+
+    def factor(self, name: str) -> tuple[list[str], Array] | None:
+        return self.reader.factor(name)
+
+    def origins(self) -> Origins:
+        split = (j for part in self.means for j in part.columns.tolist())
+        return self.reader.origins()._replace(means=tuple(enumerate(split, self.width)))
+
+    def without_tables(self, rows: int) -> "WithinReader":
+        return replace(self, reader=self.reader.without_tables(rows))
+
+    def read(
+        self,
+        labels: Labels,
+        data: Any,
+        mode: str,
+        groups: Any,
+        exog_re: Any,
+        needed: Needed,
+        **vectors: Any,
+    ) -> NewRows:
+        """A group that the fit has seen has its training means, and another those of its rows."""
+        plain = replace(labels, columns=labels.columns[: self.width])
+        source = np.concatenate([np.arange(self.width), *(part.columns for part in self.means)])
+        needed = needed._replace(columns=np.unique(source[needed.columns]))
+        rows = self.reader.read(plain, data, mode, groups, exog_re, needed, **vectors)
+        # The means need the groups even where the random effects do not.
+        found = self.reader.groups_of(plain, data, rows.index, groups)
+        exog = (
+            rows.exog.toarray() if sparse.issparse(rows.exog) else np.array(rows.exog, dtype=float)
+        )
+        parts = []
+        for factor, columns, values in self.means:
+            if found[factor] is None:
+                raise ValueError(
+                    f"With mundlak=True a prediction needs each row's {labels.factors[factor]!r}, "
+                    "for the means of its group. Give a new label to a new group."
+                )
+            codes, own = labels.levels[factor].find(found[factor]), _own_codes(found[factor])
+            codes[codes >= len(values)] = -1  # a relative without rows
+            left = exog[:, columns] - self.center[columns]
+            parts.append(np.where(codes[:, None] < 0, _known_means(own, left)[own], values[codes]))
+            exog[:, columns] -= parts[-1]
+            rows.missing |= np.any([part.missing for part in found[factor]], axis=0)
+        return replace(rows, exog=np.hstack([exog, *parts]))
+
+
+def _own_codes(parts: list[Any]) -> Array:
+    """Number the groups that occur among new rows."""
+    table = np.column_stack([part.data for part in parts])
+    return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+
+def _known_means(codes: Array, values: Array) -> Array:
+    """Return each group's means over its rows that have a value."""
+    count, known = codes.max(initial=-1) + 1, ~np.isnan(values)
+    sizes = group_sums(codes, count, known * 1.0)
+    return group_sums(codes, count, np.where(known, values, 0)) / np.maximum(sizes, 1)
+
+
+def split_at_means(design: Design, labels: Labels, reader: Any) -> tuple[Design, Labels, Any]:
+    """Return the model's parts with the group means as further terms."""
+    if sparse.issparse(design.exog):
+        raise ValueError("mundlak=True would fill a sparse exog: pass a dense one.")
+    weights = design.frequency * (1 if design.var_weights is None else design.var_weights)
+    weights = weights / weights.sum()
+    center = weights @ design.exog
+    means = _find_means(design, design.exog - center, weights)
+    exog, parts = np.array(design.exog, dtype=float), []
+    names, terms, free = list(design.names), list(design.terms), list(design.unpenalized)
+    for factor, columns, values in means:
+        parts.append(values[design.groupings[factor].codes])
+        exog[:, columns] -= parts[-1]
+        places = {j: len(names) + place for place, j in enumerate(columns.tolist())}
+        group = design.groupings[factor].name
+        names += [f"mean({design.names[j]} | {group})" for j in places]
+        free += [places[j] for j in design.unpenalized if j in places]
+        for term in design.terms:
+            if own := tuple(places[j] for j in term.columns if j in places):
+                terms.append(Term(f"mean({term.name} | {group})", own))
+    exog = np.hstack([exog, *parts])
+    exog.flags.writeable = False
+    shared: dict[str, Any] = {"terms": tuple(terms), "unpenalized": tuple(free)}
+    constant = np.pad(design.constant, (0, len(names) - len(center)))
+    return (
+        replace(design, exog=exog, names=tuple(names), constant=constant, **shared),
+        replace(labels, columns=tuple(names), **shared),
+        WithinReader(reader, len(center), center, means),
+    )
+
+
+def _find_means(design: Design, centered: Array, weights: Array) -> tuple[Means, ...]:
+    """Return the means that are new to the model, from the outermost factor inward."""
+    least = _NOTHING * (weights @ centered**2) + (_NOTHING * (weights @ design.exog)) ** 2
+    order = sorted(range(len(design.groupings)), key=lambda f: design.groupings[f].n_levels)
+    # A column that is constant in a factor's groups has no effect within them.
+    varies = {}
+    for f in order:
+        grouping = design.groupings[f]
+        varies[f] = (
+            weights @ (centered - _means(grouping, centered, weights)[grouping.codes]) ** 2 > least
+        )
+    tables = {f: np.zeros((design.groupings[f].n_levels, len(least))) for f in order}
+    left = centered.copy()
+    for _ in range(_SWEEPS if len(order) > 1 else 1):
+        moved = np.zeros(len(least))
+        for f in order:
+            change = _means(design.groupings[f], left, weights) * varies[f]
+            left -= change[design.groupings[f].codes]
+            tables[f] += change
+            moved += (change**2).mean(axis=0)
+        if (moved <= _SETTLED / _NOTHING * least).all():
+            break
+
+    found = []
+    for f in order:
+        grouping = design.groupings[f]
+        given = _means(grouping, centered[:, ~varies[f]], weights)
+        new = (_unexplained(tables[f], given) > least) & (weights @ left**2 > least)
+        if new.any():
+            found.append(Means(f, np.flatnonzero(new), tables[f][:, new]))
+    return tuple(found)
+
+
+def _means(grouping: Grouping, values: Array, weights: Array) -> Array:
+    sizes = np.bincount(grouping.codes, weights)[:, None]
+    return group_sums(grouping.codes, grouping.n_levels, values, weights) / sizes
+
+
+def _unexplained(means: Array, given: Array) -> Array:
+    """Return the mean square that the columns between groups leave, unless they explain anything.
+
+    In a balanced design the means of time:arm are a multiple of arm, and so are held already.
+    """
+    if 0 < given.shape[1] < len(given) - 1:
+        given = given / np.maximum(np.abs(given).max(axis=0), 1e-300)
+        means = means - given @ np.linalg.lstsq(given, means, rcond=None)[0]
+    return (means**2).mean(axis=0)

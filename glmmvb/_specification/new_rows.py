@@ -1,0 +1,88 @@
+"""Rows to predict for."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.frame import align
+from .._data.levels import match, warn_of_near_misses
+from .._data.values import Values, as_numbers, classify
+from .._design.design import Design
+from .._util import Array
+from .labels import Labels
+
+
+class Needed(NamedTuple):
+    """What a fit has kept, and new rows must have."""
+
+    columns: Array
+    effects: list[Array]  # of each grouping factor
+
+
+@dataclass
+class NewRows:
+    """Design rows. A code of -1 is a group that the fit has not seen."""
+
+    index: pd.Index
+    exog: Any
+    offset: Array
+    exog_re: list[Array]
+    codes: list[Array]
+    missing: Array
+
+    @classmethod
+    def from_design(cls, design: Design, index: pd.Index) -> "NewRows":
+        """Return the training rows."""
+        exog_re, codes = [g.exog for g in design.groupings], [g.codes for g in design.groupings]
+        return cls(
+            index, design.exog, design.offset, exog_re, codes, np.zeros(len(index), dtype=bool)
+        )
+
+
+def given_vector(values: Any, index: pd.Index, name: str) -> Values:
+    """Read an offset, an exposure or weights that were passed as values."""
+    if np.ndim(values) == 0:
+        values = np.full(len(index), values)
+    return as_numbers(classify(name, align(values, index, name), labels=False))
+
+
+def given_groups(groups: Any, index: pd.Index) -> list[Values]:
+    """Read group labels that were passed as values, with a column for each factor."""
+    table = align(groups, index, "groups")
+    if table.ndim == 1:
+        return [classify("Group" if table.name is None else str(table.name), table, labels=True)]
+    names = [n if isinstance(n, str) else f"Group {j + 1}" for j, n in enumerate(table.columns)]
+    return [classify(name, table.iloc[:, j], labels=True) for j, name in enumerate(names)]
+
+
+def total_offset(
+    index: pd.Index, needs: tuple[str, ...], given: dict[str, Values | None], parts: list[Values]
+) -> Array:
+    """Add up the offsets of new rows; one that the fit had must not silently become zero."""
+    total = sum((part.data[:, 0] for part in parts), np.zeros(len(index)))
+    for role, values in given.items():
+        if values is None and role in needs:
+            raise ValueError(f"The model was fitted with an {role}: pass {role}= for the new rows.")
+        if values is not None:
+            if role == "exposure" and (values.data <= 0).any():
+                raise ValueError(
+                    f"exposure must be positive, but holds {np.nanmin(values.data):g}."
+                )
+            total = total + (np.log(values.data[:, 0]) if role == "exposure" else values.data[:, 0])
+    return total
+
+
+def group_codes(
+    labels: Labels, factor: int, values: list[Values] | None, n: int
+) -> tuple[Array, Array]:
+    """Return each row's level, and whether its label is missing."""
+    if values is None:
+        return np.full(n, -1), np.zeros(n, dtype=bool)
+    levels = labels.levels[factor]
+    for known, part in zip(levels.parts, values):
+        assert part.levels is not None
+        found = part.levels[np.unique(part.data[~part.missing])]
+        warn_of_near_misses(part.name, known, found[match(known, found) < 0])
+    return levels.find(values), np.any([part.missing for part in values], axis=0)

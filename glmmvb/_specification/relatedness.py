@@ -1,0 +1,110 @@
+"""Check the matrices by which the levels of factors covary, and match them by label."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.column_types import numeric
+from .._data.levels import match
+from .._data.values import classify
+from .._design.design import MAX_RELATED, Design, Relatedness
+from .._numerics.linear_algebra import is_definite
+from .._util import Array, listing, suggest
+from .labels import Labels, Levels
+
+_ASYMMETRY = 1e-5  # of the largest entry; single precision leaves less
+# Of the mean of the diagonal. To round a singular matrix to a few digits can give so much.
+_NEGATIVE = 0.02
+_ROUNDING = 1e-8  # of the same; an eigenvalue below this is zero
+
+
+def with_relatedness(design: Design, labels: Labels, matrices: Any) -> tuple[Design, Labels]:
+    """Return the model in which the named factors' levels covary as their matrices."""
+    if not isinstance(matrices, Mapping):
+        raise TypeError("relatedness must be a dict from the name of a factor to a DataFrame.")
+    groupings, levels = list(design.groupings), list(labels.levels)
+    for name, table in matrices.items():
+        if name not in labels.factors:
+            raise ValueError(
+                f"relatedness names {name!r}, but the grouping factors are "
+                f"{listing(labels.factors)}.{suggest(name, labels.factors)}"
+            )
+        f, what = labels.factors.index(name), f"The relatedness of {name!r}"
+        if len(levels[f].parts) > 1:
+            raise ValueError(f"{what} needs one column of labels, not an interaction.")
+        if groupings[f].n_levels > MAX_RELATED:
+            raise ValueError(
+                f"{what} is for {groupings[f].n_levels:,} levels; the limit is {MAX_RELATED:,}."
+            )
+        (fitted,), (known, matrix) = levels[f].parts, _read(table, what)
+        if len(lacking := fitted[(places := match(known, fitted)) < 0]):
+            shown = listing(map(str, lacking))
+            raise ValueError(f"{what} lacks {len(lacking)} of the factor's levels: {shown}.")
+        others = np.setdiff1d(np.arange(len(known)), places)
+        relatedness = _decomposed(matrix, places, others, what)
+        groupings[f] = replace(groupings[f], relatedness=relatedness)
+        everyone = fitted.append(known[others]) if len(others) else fitted
+        levels[f] = Levels((everyone,), np.arange(len(known))[:, None], len(others))
+    return replace(design, groupings=tuple(groupings)), replace(labels, levels=tuple(levels))
+
+
+def _read(table: Any, what: str) -> tuple[pd.Index, Array]:
+    """Return the sorted labels, and the matrix in their order."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(
+            f"{what} must be a DataFrame with the levels as its index and its columns, as from "
+            "pd.DataFrame(matrix, labels, labels)."
+        )
+    (labels, rows), (others, columns) = (_labels(axis, what) for axis in table.axes)
+    places = match(others, labels)
+    if len(labels) != len(others) or (places < 0).any():
+        raise ValueError(
+            f"{what} must have the same labels in its index and its columns. If it is read from a "
+            "file, pass index_col=0."
+        )
+    if not all(dtype.kind in "fiu" for dtype in set(table.dtypes)):
+        table = pd.DataFrame({j: numeric(table.iloc[:, j], what) for j in range(len(others))})
+    matrix = table.to_numpy(dtype=float, na_value=np.nan)[np.ix_(rows, columns[places])]
+    if not np.isfinite(matrix).all():
+        first = labels[np.isfinite(matrix).all(axis=1).argmin()]
+        raise ValueError(f"{what} has a missing or infinite entry, in the row of {first}.")
+    gaps = np.abs(matrix - matrix.T)
+    if gaps.max() > _ASYMMETRY * np.abs(matrix).max():
+        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        raise ValueError(
+            f"{what} must be symmetric, but for {labels[i]} and {labels[j]} it has "
+            f"{matrix[i, j]:g} and {matrix[j, i]:g}."
+        )
+    return labels, (matrix + matrix.T) / 2
+
+
+def _labels(axis: pd.Index, what: str) -> tuple[pd.Index, Array]:
+    """Read labels as a grouping factor's are read; return them sorted, and where each stood."""
+    values = classify(what, pd.Series(axis.to_flat_index()), labels=True)
+    assert values.levels is not None
+    used, places = np.unique(values.data, return_index=True)
+    if values.missing.any() or len(used) < len(axis):
+        wrong = axis[(values.missing | pd.Index(values.data).duplicated()).argmax()]
+        raise ValueError(f"{what} has a label that is missing or occurs twice: {wrong}.")
+    return values.levels[used], places
+
+
+def _decomposed(matrix: Array, fitted: Array, others: Array, what: str) -> Relatedness:
+    """Return the eigenvectors among the levels with rows, and the regression of the others."""
+    own, slack = matrix[np.ix_(fitted, fitted)], _NEGATIVE * matrix.diagonal().mean()
+    values, vectors = np.linalg.eigh(own)
+    lifted = not len(others) or is_definite(matrix + slack * np.eye(len(matrix)))
+    if not (lifted and values[0] > -slack and values.mean() > 0):
+        raise ValueError(
+            f"{what} must be positive semidefinite and not all zero, but it has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Pass a matrix of similarities, not of distances."
+        )
+    # A negative eigenvalue shows how large the rounding errors in the others are.
+    real = values > max(_ROUNDING * values.mean(), -2 * values[0])
+    shared = matrix[np.ix_(others, fitted)] @ vectors[:, real]
+    weights = shared / values[real]
+    rest = np.maximum(matrix.diagonal()[others] - (weights * shared).sum(axis=1), 0)
+    return Relatedness(np.maximum(values, 0), vectors, weights @ vectors[:, real].T, rest)

@@ -1,0 +1,106 @@
+"""Read the response as its family needs it: numbers, successes, or ordered levels."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._data.levels import warn_of_twins
+from .._data.values import Values, as_numbers
+from .._util import Array
+from ..families import Family
+from ..families._base import require, traits
+
+_MOST_LEVELS = 30  # of an ordinal response; the time grows with their square
+
+
+class Response(NamedTuple):
+    """The response on the kept rows."""
+
+    y: Array
+    trials: Array
+    success: str | None = None  # its label
+    categories: pd.Index | None = None  # the levels of an ordinal response, from the lowest
+
+
+def read_response(columns: list[Values], keep: Array, family: Family) -> Response:
+    """Return the response, or say why the family cannot have it."""
+    first, kind = columns[0], traits(family)
+    ones = np.broadcast_to(1.0, int(keep.sum()))
+    if len(columns) > 1 or (first.levels is None and first.data.shape[1] != 1):
+        found = _counts(columns, keep, family)
+    elif kind.by_trials:
+        raise ValueError(
+            f"The {family.name} family needs two columns, as in cbind(successes, failures). For "
+            "a binary response there is 'binomial', and for a proportion without a total, 'beta'."
+        )
+    elif kind.ordered:
+        found = _ordered(first, keep, family)
+    elif kind.trials and first.levels is not None:
+        found = _two_levels(first, keep, family)
+    else:
+        y = as_numbers(first).data[keep, 0]
+        if kind.trials:
+            what = "0 and 1, or successes and failures as in cbind(s, n - s)"
+            require(family, y, (y == 0) | (y == 1), what)
+        found = Response(y, ones, "1" if kind.trials else None)
+    family.check(y := found.y)
+    if y.min() == y.max() and (found.trials.max() == 1 or y[0] in family.bounds):
+        raise ValueError(f"The response {first.name!r} is constant, so there is nothing to fit.")
+    return found
+
+
+def _present(values: Values, keep: Array) -> tuple[Array, pd.Index]:
+    """Return the levels that have rows, and each row's place among them."""
+    assert values.levels is not None
+    present, places = np.unique(values.data[keep], return_inverse=True)
+    warn_of_twins(values.name, values.levels[present])
+    if values.contrast is not None:
+        raise ValueError(f"The response {values.name} cannot have a reference: write I(y == ...).")
+    return places.astype(float), values.levels[present]
+
+
+def _two_levels(values: Values, keep: Array, family: Family) -> Response:
+    y, levels = _present(values, keep)
+    if len(levels) > 2:
+        raise ValueError(
+            f"The {family.name} family needs a response with two levels, but {values.name!r} "
+            f"has {len(levels)}, such as {levels[2]!r}. For ordered levels there is 'ordinal'."
+        )
+    return Response(y, np.broadcast_to(1.0, len(y)), str(levels[-1]))
+
+
+def _ordered(values: Values, keep: Array, family: Family) -> Response:
+    if values.levels is None:
+        family.check(y := values.data[keep, 0])
+        levels = pd.Index(np.unique(y).astype(int))
+    else:
+        y, levels = _present(values, keep)
+        if levels.inferred_type == "integer" and levels.is_monotonic_increasing:
+            y = levels.to_numpy(dtype=float)[y.astype(int)]
+        elif not (values.ordered or levels.inferred_type == "boolean"):
+            shown = repr(levels.tolist()) if len(levels) <= _MOST_LEVELS else "[...]"
+            raise ValueError(
+                f"The levels of {values.name!r} have no order. List them from the lowest to the "
+                f"highest in this line: data[{values.name!r}] = "
+                f"pd.Categorical(data[{values.name!r}], {shown}, ordered=True)"
+            )
+    if len(levels) > _MOST_LEVELS:
+        raise ValueError(
+            f"The response {values.name!r} has {len(levels)} levels, and the ordinal family takes "
+            f"up to {_MOST_LEVELS}. Join neighboring ones, or use a family for counts or amounts."
+        )
+    return Response(y, np.broadcast_to(1.0, len(y)), categories=levels)
+
+
+def _counts(columns: list[Values], keep: Array, family: Family) -> Response:
+    counts = np.hstack([(v if v.levels is None else as_numbers(v)).data[keep] for v in columns])
+    if counts.shape[1] != 2 or not traits(family).trials:
+        raise ValueError(
+            f"The response has {counts.shape[1]} columns. Only the binomial and the beta-binomial "
+            f"take two, as successes and failures; the family here is {family.name}."
+        )
+    whole = (counts >= 0) & (np.abs(counts - counts.round()) < 1e-8)
+    require(family, counts, whole, "whole counts of successes and failures")
+    trials = counts.round().sum(axis=1)
+    return Response(counts[:, 0].round() / trials, trials, columns[0].name)

@@ -1,0 +1,56 @@
+"""What the results need to know of their model."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._design.design import Design, kept_effects
+from .._fit.estimates import Estimates
+from .._fit.options import Options
+from .._io.pandas_records import pack_with_pandas
+from .._util import Array
+from .labels import Labels
+
+
+class Specification(NamedTuple):
+    """The training data, if still there, the names, a reader of new rows, and the options."""
+
+    stored: Design | None
+    labels: Labels
+    reader: Any
+    options: Options
+
+    @property
+    def design(self) -> Design:
+        if self.stored is None:
+            raise ValueError("This needs the training data, which remove_data has removed.")
+        return self.stored
+
+    def effects(self, estimates: Estimates) -> list[Array]:
+        """Return the effects of each factor that a fit has kept."""
+        counts = list(map(len, self.labels.effects))
+        return kept_effects(counts, self.labels.slopes, self._kept(estimates))
+
+    def fitted(self, estimates: Estimates) -> "Specification":
+        """Return the design and the names of a fit, which lack the slopes that it has dropped."""
+        if not self.labels.slopes:
+            return self
+        pairs = zip(self.labels.effects, self.effects(estimates))
+        names = tuple(tuple(names[j] for j in kept) for names, kept in pairs)
+        return self._replace(
+            stored=self.stored and self.stored.keeping(self._kept(estimates)),
+            labels=replace(self.labels, effects=names, slopes=()),
+        )
+
+    def without_rows(self) -> "Specification":
+        """Return what is left once the training rows are forgotten."""
+        reader = self.reader.without_tables(self.labels.n_rows)
+        return self._replace(stored=None, labels=replace(self.labels, index=None), reader=reader)
+
+    def __reduce__(self) -> Any:
+        return pack_with_pandas(("specification", self._asdict()))
+
+    def _kept(self, estimates: Estimates) -> Array:
+        every = np.ones(len(self.labels.slopes), dtype=bool)
+        return every if estimates.slopes is None else estimates.slopes["selected"]

@@ -1,0 +1,104 @@
+"""The clusters over which scores are summed, for variances that do not trust the model.
+
+What is summed are the rows and, below them, one pseudo-row for each random effect: its prior.
+With crossed factors, two rows may be dependent if they share a level of any one. The sums of
+squares of each factor are then added, and those of their intersections are taken off again
+(Cameron, Gelbach and Miller, 2011).
+"""
+
+import copy
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._random.structure import Structure, parent_codes
+from .._util import Array
+from ..updaters._problem import Problem
+
+_MOST_WAYS = 4  # crossed factors that are clustered on, since each doubles the intersections
+
+
+class Clustering(NamedTuple):
+    """Cells: the levels of each factor that is clustered on, and their intersections."""
+
+    factors: tuple[int, ...]
+    fewest: int  # the fewest levels among them
+    sums: Any  # a CSC matrix, cells by rows and pseudo-rows
+    sign: Array  # with which each cell's square counts
+
+    def weighted(self, weights: Array) -> Any:
+        """Return `sums` with a weight for each row and pseudo-row."""
+        sums = copy.copy(self.sums)  # which spares SciPy's checks
+        sums.data = (
+            weights if len(weights) == sums.nnz else np.repeat(weights, np.diff(sums.indptr))
+        )
+        return sums
+
+
+def clustering(structure: Structure, factors: tuple[int, ...] | None = None) -> Clustering:
+    """Cluster on these factors: by default on the outermost ones, however few their levels."""
+    n, shapes = len(structure.codes[0]), structure.shapes
+    outer = _outermost(structure) if factors is None else factors
+    holds = {o: {f for f in range(len(shapes)) if _is_within(structure, f, o)} for o in outer}
+    ways = []  # the cell of each row or None, the factors whose levels lie in cells, and the sign
+    for size in range(1, len(outer) + 1):
+        for some in combinations(outer, size):
+            inner = set.intersection(*(holds[o] for o in some))
+            ways.append((_cells(structure, some), inner, (-1.0) ** (size + 1)))
+
+    cells, places, signs, start = [], [], [], 0
+    for codes, inner, sign in ways:
+        cells.append(start + codes)
+        places.append(np.arange(n))
+        for f in sorted(inner):
+            of_level = np.empty(shapes[f][0], dtype=int)
+            of_level[structure.codes[f]] = codes
+            cells.append(start + np.repeat(of_level, shapes[f][1]))
+            places.append(n + np.arange(*structure.starts[f : f + 2]))
+        signs.append(np.full(codes.max() + 1, sign))
+        start += len(signs[-1])
+    for f, (m, u) in enumerate(shapes):
+        if not any(f in held for held in holds.values()):  # each of its levels is a cell
+            cells.append(start + np.repeat(np.arange(m), u))
+            places.append(n + np.arange(*structure.starts[f : f + 2]))
+            signs.append(np.ones(m))
+            start += m
+
+    where = np.concatenate(cells), np.concatenate(places)
+    shape = start, n + structure.starts[-1]
+    if len(where[1]) == shape[1] and (np.diff(where[1]) == 1).all():  # one way, which needs no sort
+        sums = sparse.csc_array((np.ones(shape[1]), where[0], np.arange(shape[1] + 1)), shape)
+    else:
+        sums = sparse.csc_array((np.ones(len(where[0])), where), shape)
+    return Clustering(tuple(outer), min(shapes[o][0] for o in outer), sums, np.concatenate(signs))
+
+
+def _is_within(structure: Structure, inner: int, outer: int) -> bool:
+    groupings = structure.groupings
+    return inner == outer or parent_codes(groupings[inner], groupings[outer]) is not None
+
+
+def _outermost(structure: Structure) -> list[int]:
+    outer: list[int] = []
+    for _, f in sorted((m, f) for f, (m, _) in enumerate(structure.shapes)):
+        if not any(_is_within(structure, f, o) for o in outer):
+            outer.append(f)
+    return outer[:_MOST_WAYS]
+
+
+def _cells(structure: Structure, factors: tuple[int, ...]) -> Array:
+    """Number the combinations of these factors' levels that occur."""
+    codes = structure.codes[factors[0]]
+    for f in factors[1:]:
+        keys = codes * np.int64(structure.shapes[f][0]) + structure.codes[f]
+        codes = np.unique(keys, return_inverse=True)[1]
+    return codes
+
+
+def clusters_of(problem: Problem) -> Clustering:
+    """Return the problem's `clustering`, which is made once."""
+    if Clustering not in problem.memo:
+        problem.memo[Clustering] = clustering(problem.structure)
+    return problem.memo[Clustering]

@@ -1,0 +1,131 @@
+"""Standard errors: the inverse information of the marginal likelihood, as square roots."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._integrate.gaussian.reml import RestrictedIntegral
+from .._integrate.working_model import Working
+from .._numerics.linear_algebra import definite, inverse_cholesky
+from .._random.factorization import Root
+from .._util import Array
+from ..families._base import traits
+from ..updaters import State
+from .clustering import Clustering, clusters_of
+from .sandwich import sandwich
+
+# Information in units of `Integral.scales`. Below this the data say nothing about a direction.
+_UNKNOWN = 1e-4
+# A family's free parameter, such as a log odds, is undetermined with an error beyond this.
+_UNDETERMINED = 10.0
+_FEW_COLUMNS = 20  # up to which a plain einsum is faster than one that calls BLAS
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Roots of the joint covariance. But for `posterior`, the last axis is one standard normal."""
+
+    coefficients: Array  # of the columns in the support
+    roots: tuple[Array, ...]  # of each covariance root
+    effects: Array  # how the spherical effects make up for an error in the coefficients
+    posterior: Root | None  # of the spherical effects, if there are several factors
+    # Of `Density.free`, if the family declares parameters; NaN for one that is undetermined.
+    family: Array | None = None
+    # If tests use t: the degrees of freedom of each column in the support.
+    df: Array | None = None
+    # Under REML: how the coefficients' covariance changes with each standard error of the
+    # variances, which gives the degrees of freedom of any contrast.
+    cov_gradient: Array | None = None
+
+
+def error_root(state: State) -> tuple[Array, Array]:
+    """Return a root of the inverse information over the active columns and the nuisance.
+
+    A direction that the data say nothing about is held fixed. The second array marks the
+    nuisance parameters that have a part in one.
+    """
+    memo, key = state.integral.memo, (error_root, state.active.tobytes())
+    if key not in memo:
+        memo[key] = _error_root(state)
+    return memo[key]
+
+
+def _error_root(state: State) -> tuple[Array, Array]:
+    information, k = state.integral.information(state.active), len(state.active)
+    scales = state.integral.scales
+    if not np.isfinite(information).all():
+        return np.full(information.shape, np.nan), np.ones(len(scales), dtype=bool)
+    own = inverse_cholesky(definite(information[:k, :k]))
+    shift = own @ (own.T @ information[:k, k:])
+    profile = (information[k:, k:] - information[k:, :k] @ shift) * scales * scales[:, None]
+    values, vectors = np.linalg.eigh(profile)
+    known = values > _UNKNOWN
+    nuisance = scales[:, None] * vectors[:, known] / np.sqrt(values[known])
+    errors = scales * np.sqrt(vectors**2 @ (1 / np.maximum(values, _UNKNOWN)))
+    root = np.block([[own, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])
+    return root, errors > _UNDETERMINED
+
+
+def family_root(state: State) -> Array | None:
+    """Return `Uncertainty.family`."""
+    if not state.density.declared:
+        return None
+    (root, undetermined), count = error_root(state), len(state.density.free)
+    return np.where(undetermined[-count:, None], np.nan, root[-count:])
+
+
+def satterthwaite(root: Array, cov_gradient: Array, contrasts: Array) -> Array:
+    """Return the degrees of freedom of each row of contrasts, given `Uncertainty.cov_gradient`."""
+    changes = ((contrasts @ cov_gradient) * contrasts).sum(axis=2)
+    variances = ((contrasts @ root) ** 2).sum(axis=1)
+    return 2 * variances**2 / np.maximum((changes**2).sum(axis=0), 1e-300)
+
+
+def clustered_root(state: State, cells: Clustering) -> tuple[Array, Array]:
+    """Return `error_root` with a sandwich in it, and the df of each column in the support."""
+    root, k = error_root(state)[0].copy(), len(state.active)
+    matrix = state.problem.columns.to_user(state.active)[1]
+    if not (k and np.isfinite(root).all()):
+        return root, np.full(len(matrix), np.nan)
+    # The part that comes from the error of the variances stays, unless it vanishes on average.
+    root[:k, :k], df = sandwich(state, root[:k, :k], matrix, cells)
+    root[:k, k:] *= not traits(state.family).quadratic
+    return root, df
+
+
+def _root_and_df(state: State, cov_type: str) -> tuple[Array, Array | None, Array | None]:
+    """Return the joint root that is reported, with `Uncertainty.df` and `cov_gradient`."""
+    if cov_type == "cluster":
+        return *clustered_root(state, clusters_of(state.problem)), None
+    root, k = error_root(state)[0], len(state.active)
+    if not isinstance(state.integral, RestrictedIntegral):
+        return root, None, None
+    # As in lme4, the degrees of freedom alone allow for the error of the variances.
+    root, matrix = root.copy(), state.problem.columns.to_user(state.active)[1]
+    root[:k, k:] = 0
+    cov_gradient = matrix @ state.integral.fit.covariance_slopes(root[k:, k:]) @ matrix.T
+    return root, satterthwaite(matrix @ root[:k], cov_gradient, np.eye(len(matrix))), cov_gradient
+
+
+def uncertainty(state: State, cov_type: str) -> Uncertainty:
+    """Return the roots in the user's units."""
+    problem, active = state.problem, state.active
+    (root, df, cov_gradient), k = _root_and_df(state, cov_type), len(active)
+    pairs = zip(problem.structure.covariances, problem.unpack_roots(root[k:]))
+    roots = tuple(np.einsum("ij,jkl->ikl", c.transform, change) for c, change in pairs)
+    working, subset = Working.of(state.integral), problem.columns.subset(active)
+    if working.on_the_boundary:  # where it has moved the variances
+        factorization = state.integral.working_factorization()
+        absorbed = factorization.solve(subset.sparse_product(factorization.transposed))
+    else:
+        factorization = working.factorization
+        absorbed = problem.structure.prior_times(1 / 2, working.absorbed(subset))
+    return Uncertainty(
+        coefficients=problem.columns.to_user(active)[1] @ root[:k],
+        roots=roots,
+        effects=np.einsum("qk,kj->qj", absorbed, -root[:k], optimize=k > _FEW_COLUMNS),
+        posterior=factorization.root() if len(roots) > 1 else None,
+        family=family_root(state),
+        df=df,
+        cov_gradient=cov_gradient,
+    )

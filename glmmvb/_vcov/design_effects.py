@@ -1,0 +1,189 @@
+"""Design effects: the variance of a term's score in the data, over what the model says.
+
+A design effect is the product of two factors. One is the variance of the score if the rows were
+independent, over the model's: it shows overdispersion, outliers and unequal variances. The other is
+the variance among clusters, over that among rows: it shows dependence. Many rows inform the first
+and few clusters the second, so each is moderated by itself.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._integrate.working_model import Working
+from .._util import Array
+from ..updaters import State
+from .clustering import Clustering
+from .efficient_scores import Efficient
+from .moderation import Moderated, moderate
+from .variance_parameters import residual_share
+
+_POOL = 200  # dropped terms that get a design effect of their own; more would not sharpen the prior
+_PIECE = 2**17  # rows times terms that are held at once
+_LEAST_PIECE = 8  # terms; each piece is a pass over all columns of the expansion
+_PROBES = 32  # fixed combinations that stand for the columns of a wider term
+_LEAST_LEFT = 0.05  # of a cluster's score; one that decides its term alone says nothing on noise
+# A term's own dependence counts for less than the typical one below this many degrees of freedom.
+# Among fewer clusters it cannot be told from a real effect that differs between them.
+LEAST_PRIOR_DF = 20.0
+
+
+class Ratios(NamedTuple):
+    """Each term's own ratio of variances. A term that was not looked at has 1, on 0 df."""
+
+    estimate: Array
+    df: Array
+
+
+class DesignEffects(NamedTuple):
+    """For each term of an expansion its own estimates, and the two moderated factors.
+
+    All but the first two have a last entry for any other term.
+    """
+
+    among_rows: Ratios
+    among_clusters: Ratios
+    exposure: Array
+    variance: Moderated
+    own_dependence: Ratios
+    dependence: Moderated
+
+
+class Scores:
+    """The scores of an expansion's terms, by row, at the unpenalized fit of the active ones."""
+
+    def __init__(self, state: State, columns: Array, efficient: Efficient) -> None:
+        working, self.frequency = Working.of(state.integral), state.problem.frequency
+        self.working, self.efficient = working, efficient
+        # A subset may hold a copy of its columns, so it is asked for each time and not kept.
+        self._subset = partial(state.problem.columns.subset, columns)
+        subset = self._subset()
+        self.absorbed = working.absorbed(subset)
+        self.residuals = working.scores(subset.dot(efficient.step))
+        in_rows = residual_share(self.absorbed @ efficient.direction)
+        self.between = in_rows < 1 / 2  # the terms that vary mostly between groups
+        # Between groups the model's variance has adapted to any misfit of the rows. So for those
+        # terms the misfit fades out, with their share of information within groups.
+        self.exposure = np.minimum(2 * in_rows, 1.0)
+        merit = (efficient.statistic - efficient.rank) / np.sqrt(np.maximum(efficient.rank, 1))
+        order = np.lexsort((-merit, ~efficient.active))
+        self._looked_at = order[: np.count_nonzero(efficient.active) + _POOL]
+        # A row's score has this variance, once the random effects have taken their part.
+        weights = working.factorization.weights
+        taken = weights * state.predictor()[1] / self.frequency
+        self._expected = weights * np.maximum(1 - taken, _LEAST_LEFT)
+
+    def own_ratios(self, cells: Clustering) -> tuple[Ratios, Ratios]:
+        """Return each term's variance among rows, and among the cells, over the model's.
+
+        The scores are taken after fitting the term, lest a real effect count as noise.
+        """
+        efficient, looked_at = self.efficient, self._looked_at
+        found = np.tile([[1.0], [0.0]], (2, efficient.count))
+        for some in self._pieces(looked_at[efficient.rank[looked_at] == 1]):
+            found[:, some] = self._of_columns(cells, self._columns(efficient.direction[:, some]))
+        for term in looked_at[efficient.rank[looked_at] > 1]:
+            found[:, term] = self._of_wide_term(cells, term)
+        return Ratios(*found[:2]), Ratios(*found[2:])
+
+    def _columns(self, combinations: Array) -> Array:
+        """Return combinations of the expansion's columns, in the rows and the pseudo-rows."""
+        return self.working.left(self._subset().times(combinations), self.absorbed @ combinations)
+
+    def _pieces(self, terms: Array) -> Iterator[Array]:
+        size = max(_LEAST_PIECE, _PIECE // len(self.residuals))
+        return (terms[start : start + size] for start in range(0, len(terms), size))
+
+    def _of_columns(self, cells: Clustering, columns: Array) -> tuple[Array, ...]:
+        squares = columns * columns
+        score = cells.weighted(self.residuals) @ columns
+        share = cells.weighted(self.working.weights) @ squares
+        information = np.maximum(cells.sign @ share, 1e-300)
+        step = cells.sign @ score / information
+        among_cells = _variances(cells, (score - share * step) ** 2, share / information)
+
+        # The rows' sum of (x (r - w x step))², multiplied out to spare passes over them.
+        n = len(self.frequency)
+        r, w, squares = self.residuals[:n], self.working.weights[:n], squares[:n]
+        total, expected = np.array([r * r / self.frequency, self._expected]) @ squares
+        cubes = squares * columns[:n]
+        total -= 2 * step * (r * w / self.frequency @ cubes)
+        fourth = w * w / self.frequency @ np.multiply(cubes, columns[:n], out=cubes)
+        among_rows = _among_rows(total + step**2 * fourth, expected, fourth, information)
+        return *among_rows, *among_cells
+
+    def _of_wide_term(self, cells: Clustering, term: int) -> Array:
+        """Average over the term's columns (Rao and Scott, 1981)."""
+        efficient, weights, n = self.efficient, self.working.weights, len(self.frequency)
+        basis = efficient.basis[:, (efficient.owner == term) & efficient.known]
+        if basis.shape[1] > _PROBES:
+            mixing = np.random.default_rng(0).standard_normal((basis.shape[1], _PROBES))
+            basis = basis @ np.linalg.qr(mixing)[0]
+        columns = self._columns(np.column_stack([efficient.direction[:, term], basis]))
+        effect, columns, width = columns[:, 0], columns[:, 1:], basis.shape[1]
+        fitted = weights * effect * (effect @ self.residuals) / max(weights @ effect**2, 1e-300)
+        left, squares = self.residuals - fitted, np.einsum("nk,nk->n", columns, columns) / width
+        score, share = cells.sums @ (columns * left[:, None]), cells.sums @ (squares * weights)
+        information = cells.sign @ share
+        mean = (score**2).mean(axis=1, keepdims=True)
+        among_cells = _variances(cells, mean, share[:, None] / information)
+
+        squares = squares[:n, None]
+        total, expected = np.array([left[:n] ** 2 / self.frequency, self._expected]) @ squares
+        fourth = weights[:n] ** 2 / self.frequency @ squares**2
+        found = np.ravel([*_among_rows(total, expected, fourth, information), *among_cells])
+        # Its columns share their rows, and can have no more df than those hold.
+        rows = max(self.working.likelihood.nobs - efficient.active_basis.shape[1], 0)
+        found[1], found[3] = min(found[1], rows), min(found[3] * width, rows)
+        return found
+
+
+def _among_rows(
+    total: Array, mean: Array, fourth: Array, information: Array
+) -> tuple[Array, Array]:
+    """Return a sum of squared scores over its `mean` under the model, and its df.
+
+    `fourth` is the sum of the rows' squared information. For m rows alike, fitting the column
+    takes one part in m of the mean, and leaves m - 1 degrees of freedom.
+    """
+    left = mean - fourth / information
+    known = (left > _LEAST_LEFT * mean) & (fourth > 0)
+    ratio = np.divide(total, left, np.ones_like(left), where=known)
+    return ratio, np.divide(mean * left, fourth, np.zeros_like(left), where=known)
+
+
+def _variances(cells: Clustering, squares: Array, share: Array) -> tuple[Array, Array]:
+    """Return the variance of each column's score among the clusters, and its df.
+
+    Fitting the column has taken a share h of a cluster's score, its share of the information.
+    Dividing by 1 - h restores that, as in CR2 (Bell and McCaffrey, 2002).
+    """
+    weights, restored = cells.sign, 1 / np.maximum(1 - share, _LEAST_LEFT)
+    lifted = restored * share
+    # The mean of the sum of squares under the model, and half its variance.
+    mean = weights @ (lifted * (1 - share))
+    noise = weights @ (lifted**2 * (1 - 2 * share)) + (weights @ (lifted * share)) ** 2
+    known = (mean > _LEAST_LEFT) & (noise > 0)
+    variance = np.divide(weights @ (restored * squares), mean, np.ones_like(mean), where=known)
+    return variance, np.divide(mean**2, noise, np.zeros_like(mean), where=known)
+
+
+def design_effects(scores: Scores, cells: Clustering, explained: Array) -> DesignEffects:
+    """Return the two factors.
+
+    `explained` is the share of the model's variance that fitting each term would take away.
+    """
+    rows, clusters = scores.own_ratios(cells)
+    rows.estimate[:] /= 1 - scores.exposure * explained
+    clusters.estimate[:] /= 1 - explained
+    exposure = np.append(scores.exposure, 1.0)
+    variance = moderate(np.append(rows.estimate, 1.0), np.append(rows.df, 0.0), 1 + 0 * exposure)
+    variance = variance._replace(
+        ratio=1 + exposure * (variance.ratio - 1), df=variance.df / np.maximum(exposure, 1e-9) ** 2
+    )
+    ratio = np.append(clusters.estimate, 1.0) / np.maximum(variance.ratio, 1e-300)
+    own = Ratios(ratio, np.append(clusters.df, 0.0))
+    dependence = moderate(*own, exposure, LEAST_PRIOR_DF)
+    return DesignEffects(rows, clusters, exposure, variance, own, dependence)

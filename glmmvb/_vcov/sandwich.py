@@ -1,0 +1,137 @@
+"""The cluster-robust covariance CR2, and its degrees of freedom (Bell and McCaffrey, 2002).
+
+A fit pulls the residuals of a cluster toward zero, the more so the larger its leverage. CR2
+stretches them back, so that the sandwich is unbiased if the working model is right. Its degrees
+of freedom are Satterthwaite's under that model.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._integrate.working_model import Working
+from .._numerics.linear_algebra import definite, gram, inverse_cholesky
+from .._util import Array
+from ..updaters import State
+from .clustering import Clustering
+
+_LOW_LEVERAGE = 0.01  # below which the stretch is taken to the first order
+_ALONE = 1e-7  # of a direction that other clusters must hold; else its residual is always zero
+_SHOWN = 0.9  # of a contrast's variance, which the stretched residuals must stand for
+_LARGEST = 1000  # effects and columns of one cluster, for which its covariance is decomposed
+_STORED = 2**23  # numbers, up to which the dependence between clusters is allowed for in the df
+_LEAST_WEIGHT = 1e-8  # of the average; a row that is fitted exactly must not divide by zero
+
+
+class _Stretched(NamedTuple):
+    """One cluster after the stretch. The last axis of the last two is for the contrasts."""
+
+    score: Array
+    variance: Array  # of the contrast's part, if the coefficients were known
+    fitted: Array  # how that part changes with the coefficients
+
+
+def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> tuple[Array, Array]:
+    """Return a root of the active coefficients' covariance, and the df of each row of `contrasts`.
+
+    `own` is a root of their covariance under the model, at fixed variances.
+    """
+    working, subset = Working.of(state.integral), state.problem.columns.subset(state.active)
+    columns = working.left(subset.times(own), working.absorbed(subset) @ own)
+    # In this basis the working information is the identity.
+    whitening = inverse_cholesky(definite(gram(columns.T, working.weights)))
+    columns, bread = columns @ whitening, own @ np.linalg.inv(whitening).T
+    contrasts = (contrasts @ bread).T
+    contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-300)
+    residuals = working.scores(np.zeros(len(state.y)))
+    residuals -= working.weights * (columns @ (residuals @ columns))  # as without a penalty
+
+    scores, informed = cells.weighted(residuals) @ columns, cells.weighted(working.weights)
+    shares = informed @ (columns @ contrasts) ** 2
+    high = np.flatnonzero((informed @ columns**2).sum(axis=1) > _LOW_LEVERAGE)
+    stretched = scores + _leverage_times(cells, columns, working.weights, scores) / 2
+    # Each cell's expected square, and how those of different cells covary through the fit.
+    means, fitted, members = shares, [], cells.sums.tocsr()
+    for cell in high.tolist():
+        places = members.indices[slice(*members.indptr[cell : cell + 2])]
+        part = _stretch(working, cells, places, columns[places], residuals[places], contrasts)
+        stretched[cell], means[cell] = part.score, part.variance - (part.fitted**2).sum(axis=0)
+        if len(high) * part.fitted.size <= _STORED:
+            fitted.append(part.fitted)
+
+    weights = cells.sign
+    noise = weights @ means**2
+    if fitted:
+        stack = np.array(fitted).transpose(2, 0, 1)
+        across = (stack.swapaxes(1, 2) * weights[high]) @ stack
+        noise += (across**2).sum(axis=(1, 2)) - (stack**2).sum(axis=2) ** 2 @ weights[high]
+    df = np.clip((weights @ means) ** 2 / np.maximum(noise, 1e-300), 1, max(cells.fewest - 1, 1))
+    # With crossed factors the sum can be negative in some direction.
+    values, vectors = np.linalg.eigh((stretched.T * weights) @ stretched)
+    root = vectors * np.sqrt(np.abs(values))
+    # A coefficient that rests on single clusters has no residuals to show its variance.
+    return bread @ root, np.where(weights @ means > _SHOWN, df, np.nan)
+
+
+def _leverage_times(cells: Clustering, columns: Array, weights: Array, scores: Array) -> Array:
+    """Multiply each cell's score by its own share of the information."""
+    places = np.repeat(np.arange(len(columns)), np.diff(cells.sums.indptr))
+    owner, weighted = cells.sums.indices, cells.sums.copy()
+    weighted.data = weights[places] * np.einsum("nk,nk->n", columns[places], scores[owner])
+    return weighted @ columns
+
+
+def _stretch(
+    working: Working,
+    cells: Clustering,
+    places: Array,
+    columns: Array,
+    residuals: Array,
+    contrasts: Array,
+) -> _Stretched:
+    """Stretch one cell, given its rows and pseudo-rows."""
+    n, weights = len(working.row_score), working.weights[places]
+    root = np.sqrt(np.maximum(weights, _LEAST_WEIGHT * weights.mean()))
+    columns, residuals = columns * root[:, None], residuals / root
+    rows, effects = places < n, places[places >= n] - n
+    is_whole = len(cells.factors) == 1 and len(cells.sign) == cells.fewest
+    is_whole &= not working.structure.priors
+    if not is_whole or len(effects) + columns.shape[1] > _LARGEST:
+        return _in_whitened_rows(columns, residuals, contrasts)
+    loaded = working.loaded_rows(places[rows], effects) * root[rows, None]
+    return _in_plain_rows(columns[rows], residuals[rows], loaded, contrasts)
+
+
+def _in_whitened_rows(columns: Array, residuals: Array, contrasts: Array) -> _Stretched:
+    """Stretch by the inverse root of I - H, in rows that the working model makes independent."""
+    _, deviations, directions = np.linalg.svd(columns, full_matrices=False)
+    rest = 1 - deviations**2
+    stretch = np.where(rest > _ALONE, 1 / np.sqrt(np.maximum(rest, _ALONE)), 0)
+    along = (deviations * stretch)[:, None] * (directions @ contrasts)
+    return _Stretched(
+        directions.T @ (stretch * (directions @ (residuals @ columns))),
+        (along**2).sum(axis=0),
+        directions.T @ (deviations[:, None] * along),
+    )
+
+
+def _in_plain_rows(columns: Array, residuals: Array, loaded: Array, contrasts: Array) -> _Stretched:
+    """Stretch by the symmetric A with A (V - X X') A = V, as Pustejovsky and Tipton (2018) do.
+
+    `columns` and `residuals` come multiplied by the inverse of the cluster's covariance V. Both
+    choices of stretch are unbiased; this is the one that R's clubSandwich reports.
+    """
+    # A is the identity outside the span of the effects and the columns. V is diagonal in `basis`.
+    span = np.linalg.qr(np.hstack([loaded, columns]))[0]
+    inner = span.T @ loaded
+    variances, vectors = np.linalg.eigh(inner @ inner.T + np.eye(len(inner)))
+    basis, deviations = span @ vectors, np.sqrt(variances)[:, None]
+    whitened = deviations * (basis.T @ columns)
+    rest, directions = np.linalg.eigh(np.eye(len(inner)) - whitened @ whitened.T)
+    left = variances[:, None] * directions[:, rest > _ALONE] * np.sqrt(rest[rest > _ALONE])
+    vectors, values, _ = np.linalg.svd(left, full_matrices=False)
+    # The root of V, times A, times the columns.
+    stretched = variances[:, None] * (vectors / values @ (vectors.T @ whitened))
+    along = stretched @ contrasts
+    score = (deviations[:, 0] * (residuals @ basis)) @ stretched
+    return _Stretched(score, (along**2).sum(axis=0), whitened.T @ along)

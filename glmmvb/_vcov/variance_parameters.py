@@ -1,0 +1,135 @@
+"""How well the variances behind a term's statistic are known.
+
+Maximum likelihood underestimates a variance by the share of its degrees of freedom that the
+coefficients use up. And what is left of them makes the statistic an F, not a chi-squared. Both
+follow from how a column's information changes with the variances, and from the expected
+information on these (Satterthwaite, 1946). For a balanced design this is the exact F test.
+"""
+
+from functools import cached_property
+from itertools import accumulate, combinations_with_replacement
+
+import numpy as np
+
+from .._integrate.working_model import Working
+from .._util import Array
+from .efficient_scores import Efficient
+
+_DENSE = 400  # effects of several factors, up to which their dependence is not ignored
+_PROBES = 32  # the traces over more levels are then right to a few percent
+_UNKNOWN = 1e-8  # the share of the information below which a variance is not identified
+
+
+def residual_share(absorbed: Array) -> Array:
+    """Return the share of each column's unit information that the rows themselves hold."""
+    return np.maximum(1 - np.einsum("qk,qk->k", absorbed, absorbed), 0)
+
+
+class Strata:
+    """The variance parameters of a working model; with `scaled`, the residual variance too.
+
+    `in_model` is what the effects absorb of an orthonormal basis of the model's columns.
+    """
+
+    def __init__(self, working: Working, scaled: bool, in_model: Array) -> None:
+        self.working, self.structure = working, working.structure
+        self.scaled, self.in_model = scaled, in_model
+
+    def loads(self, absorbed: Array) -> Array:
+        """Return a load for each column of unit information, given what the effects absorb.
+
+        A column has the degrees of freedom 1 / (load @ load). Fitting it lowers the estimated
+        variance of another by the share load @ other_load.
+        """
+        parts = []
+        for covariance, part in zip(self.structure.covariances, self.structure.split(absorbed)):
+            parts.append(2 * np.einsum("lak,lbk->abk", part, part)[covariance.free])
+        if self.scaled:
+            parts.append(residual_share(absorbed)[None])
+        return self._root.T @ np.concatenate(parts) / np.sqrt(2)
+
+    @cached_property
+    def model_load(self) -> Array:
+        """The sum of the loads of the model's columns."""
+        return self.loads(self.in_model).sum(axis=1)
+
+    def of_terms(self, efficient: Efficient, absorbed: Array) -> tuple[Array, Array]:
+        """Return the share of each term's df that a model with it uses up, and one over the df."""
+        loads = efficient.total_columns(self.loads(absorbed @ efficient.basis) * efficient.known)
+        mean = loads / np.maximum(efficient.rank, 1)
+        used = self.model_load @ mean
+        used += ~efficient.active * (loads * mean).sum(axis=0)
+        return np.maximum(used, 0), (mean**2).sum(axis=0)
+
+    @property
+    def _root(self) -> Array:
+        """A root of the inverse information."""
+        if Strata not in self.working.memo:
+            self.working.memo[Strata] = self._inverse_root()
+        return self.working.memo[Strata]
+
+    def _inverse_root(self) -> Array:
+        information = self._information()
+        scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(information * scale * scale[:, None])
+        known = values > _UNKNOWN
+        return scale[:, None] * vectors[:, known] / np.sqrt(values[known])
+
+    def _blocks(self) -> tuple[dict[tuple[int, int], Array], list[Array], list[Array]]:
+        """Return M = Z' inverse(V) Z by pairs of levels, and the diagonal blocks of M and M²."""
+        structure, factorization = self.structure, self.working.factorization
+        size, factors = structure.starts[-1], range(len(structure.shapes))
+        if structure.priors:
+            return self._probed_blocks()
+        own = [np.eye(cov.shape[-1]) - cov for cov in factorization.covariances()]
+        if len(own) == 1 or size > _DENSE:
+            return {(f, f): own[f] for f in factors}, own, [part @ part for part in own]
+        rows = structure.split(np.eye(size) - factorization.solve(np.eye(size)))
+        pairs = {}
+        for f, g in combinations_with_replacement(factors, 2):
+            block = structure.split(rows[f].transpose(2, 0, 1))[g].transpose(0, 2, 3, 1)
+            pairs[f, g] = block.reshape(-1, *block.shape[2:])
+        return pairs, own, [part @ part.swapaxes(1, 2) for part in rows]
+
+    def _probed_blocks(self) -> tuple[dict[tuple[int, int], Array], list[Array], list[Array]]:
+        """Return blocks with the same sums of products, from M times vectors over the levels.
+
+        Related levels make M dense. Unit vectors are exact, and a few random ones close enough.
+        """
+        structure, rng = self.structure, np.random.default_rng(0)
+        pairs: dict[tuple[int, int], Array] = {}
+        own, squares = [], []
+        for g, (m, u) in enumerate(structure.shapes):
+            probes = np.eye(m) if m <= _DENSE else rng.choice([-1, 1], (m, _PROBES)) / _PROBES**0.5
+            placed = np.zeros((structure.starts[-1], probes.shape[1] * u))
+            placed[slice(*structure.starts[g : g + 2])] = np.kron(probes, np.eye(u))
+            solved = self.working.factorization.solve(structure.prior_times(-1 / 2, placed))
+            images = placed - structure.prior_times(-1 / 2, solved)
+            blocks = [
+                part.swapaxes(1, 2)
+                for part in structure.split(images.reshape(-1, probes.shape[1], u))
+            ]
+            pairs |= {(f, g): blocks[f].reshape(-1, *blocks[f].shape[2:]) for f in range(g + 1)}
+            own.append(np.einsum("lk,lkab->ab", probes, blocks[g])[None])
+            squares.append((images.reshape(-1, u).T @ images.reshape(-1, u))[None])
+        return pairs, own, squares
+
+    def _information(self) -> Array:
+        """Half the trace of inverse(V) dV inverse(V) dV, for each pair of parameters."""
+        covariances, (pairs, own, squares) = self.structure.covariances, self._blocks()
+        starts = [0, *accumulate(covariance.count for covariance in covariances)]
+        information = np.zeros((starts[-1] + self.scaled,) * 2)
+        for (f, g), blocks in pairs.items():
+            flat = blocks.reshape(len(blocks), -1)
+            products = (flat.T @ flat).reshape(*blocks.shape[1:], *blocks.shape[1:])
+            (a, b), (c, d) = (part[:, None] for part in covariances[f].free), covariances[g].free
+            block = products[a, c, b, d] + products[a, d, b, c]
+            information[starts[f] : starts[f + 1], starts[g] : starts[g + 1]] = block
+            information[starts[g] : starts[g + 1], starts[f] : starts[f + 1]] = block.T
+        if self.scaled:
+            first, second = ([part.sum(axis=0) for part in parts] for parts in (own, squares))
+            mixed = [(m - m2)[c.free] for m, m2, c in zip(first, second, covariances)]
+            used = sum(np.trace(2 * m - m2) for m, m2 in zip(first, second))
+            information[-1, :-1] = information[:-1, -1] = np.concatenate(mixed)
+            information[-1, -1] = (self.working.likelihood.nobs - used) / 2
+        return information

@@ -1,0 +1,191 @@
+"""The six updaters of one fit. Whatever they return is checked here before it enters a state."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._integrate.em import completed
+from .._integrate.integral import Effects, resolution
+from .._util import Array, listing
+from ..families._parameter import admits, as_value
+from . import _base
+from ._base import EffectsUpdater, Updater
+from ._factors import Dispersion, Precision, Shape, Shrinkage
+from ._state import State
+
+_CLASSES = {
+    "coefficients": _base.CoefficientUpdater,
+    "effects": _base.EffectsUpdater,
+    "precision": _base.PrecisionUpdater,
+    "shrinkage": _base.ShrinkageUpdater,
+    "dispersion": _base.DispersionUpdater,
+    "shape": _base.ShapeUpdater,
+}
+
+
+def factor_of(updater: object) -> str | None:
+    """Return the factor that this is an updater of, if any."""
+    return next((factor for factor, kind in _CLASSES.items() if isinstance(updater, kind)), None)
+
+
+class Held(Updater):
+    """Leaves a factor as it is."""
+
+    def __init__(self, factor: str) -> None:
+        self.factor = factor
+
+    def update(self, state: State) -> Any:
+        return getattr(state, self.factor)
+
+
+class Updaters(NamedTuple):
+    """One updater for each factor, and the built-in q(b) that suits the model best."""
+
+    coefficients: Updater
+    effects: EffectsUpdater
+    precision: Updater
+    shrinkage: Updater
+    dispersion: Updater
+    shape: Updater
+    # It gives the marginal likelihood and its information wherever `effects` does not.
+    reference: EffectsUpdater
+
+    def check_compatible(self, state: State) -> None:
+        """Let each updater refuse the model."""
+        for factor in _CLASSES:
+            getattr(self, factor).check_compatible(state)
+
+    def update(self, factor: str, state: State) -> State:
+        """Return the state with one factor updated."""
+        updater = getattr(self, factor)
+        value = updater.update(state)
+        try:
+            return state.replace(**{factor: _CHECKS[factor](value, state)})
+        except _Unfit as wanted:
+            raise ValueError(f"{type(updater).__name__}.update must return {wanted}.") from None
+
+    def refine(self, state: State) -> State:
+        """Return the state with the grid of q(b) checked, but q(b) not yet fitted again."""
+        return state.replace(effects=self.effects.refine(state))
+
+    def refit(self, state: State) -> State:
+        """Check the grid of q(b), and fit it again if it needs a finer one."""
+        checked = self.refine(state)
+        if resolution(checked.effects) == resolution(state.effects):
+            return checked
+        refitted = self.update("effects", checked)
+        # A q(b) of a new form has a grid that is not checked yet.
+        grid = refitted.effects.grid
+        return (
+            self.refit(refitted)
+            if grid and grid.checked_at is None and (grid.free is not None or grid.wide)
+            else refitted
+        )
+
+    def with_reference(self, state: State) -> tuple["Updaters", State]:
+        """Return the updaters and the state with the built-in q(b), on a grid of its own choice."""
+        updaters = self._replace(effects=self.reference)
+        unchecked = replace(state.effects, nodes=0, error=0.0, integral=None, grid=None)
+        return updaters, updaters.refit(
+            updaters.update("effects", state.replace(effects=unchecked))
+        )
+
+    def for_search(self, state: State) -> tuple["Updaters", State]:
+        """Return updaters and a state whose q(b) gives the information that a search needs.
+
+        That at a fixed q(b) is too large, and would let noise in.
+        """
+        return (self, state) if state.integral.profiled else self.with_reference(state)
+
+
+class _Unfit(Exception):
+    """Says what an updater should have returned."""
+
+
+# Values that are not finite pass, since a trial step may overflow. The loop deals with them.
+
+
+def _coefficients(value: Any, state: State) -> Array:
+    if np.shape(value) != state.coefficients.shape:
+        raise _Unfit(f"an array of the {len(state.coefficients)} internal coefficients")
+    coefficients = np.array(value, dtype=float)
+    # An updater that wrote into the state's array would seem not to move, and so to converge.
+    coefficients.flags.writeable = False
+    return coefficients
+
+
+def _effects(value: Any, state: State) -> Effects:
+    means = state.problem.structure.shapes
+    covs = [(m, u, u) for m, u in means]
+    if not (
+        isinstance(value, Effects) and (_shapes(value.mean), _shapes(value.cov)) == (means, covs)
+    ):
+        raise _Unfit(f"Effects with means of the shapes {means}, and covariances of {covs}")
+    return completed(value, state.problem, state.point)
+
+
+def _precision(value: Any, state: State) -> Precision:
+    covariances = state.problem.structure.covariances
+    shapes = [covariance.mask.shape for covariance in covariances]
+    if not (isinstance(value, Precision) and _shapes(value.roots) == shapes):
+        raise _Unfit(f"a Precision with roots of the shapes {shapes}; see State.precision_from")
+    roots = (np.asarray(root, dtype=float) for root in value.roots)
+    return Precision(
+        tuple(c.triangular(root) for c, root in zip(covariances, roots)), value.df, value.bound
+    )
+
+
+def _shrinkage(value: Any, state: State) -> Shrinkage:
+    count = state.problem.terms.count
+    if (
+        not isinstance(value, Shrinkage)
+        or np.shape(value.mean) != (count,)
+        or (value.mean < 0).any()
+    ):
+        raise _Unfit(
+            f"a Shrinkage whose means are 0 or more, one for each of the {count} penalized terms"
+        )
+    return value
+
+
+def _dispersion(value: Any, state: State) -> Dispersion:
+    if not isinstance(value, Dispersion) or np.ndim(value.value) or value.value <= 0:
+        raise _Unfit("a Dispersion with a positive value")
+    null, given = state.problem.null_density, value.parameters or {}
+    if given.keys() != null.declared.keys():
+        names = listing(null.declared) or "none"
+        raise _Unfit(f"a Dispersion with the parameters that the family declares: {names}")
+    for name, parameter in null.declared.items():
+        shape, entries = np.shape(null.values[name]), given[name]
+        if np.shape(entries) != shape or not (
+            admits(parameter, entries) or np.isnan(entries).any()
+        ):
+            raise _Unfit(
+                f"for {name!r} a value of the shape {shape}, strictly between {parameter.low:g} "
+                f"and {parameter.high:g}, not {entries!r}"
+            )
+    if not given:
+        return value
+    return replace(value, parameters={name: as_value(given[name]) for name in null.declared})
+
+
+def _shape(value: Any, state: State) -> Shape:
+    if not isinstance(value, Shape) or np.ndim(value.mean):
+        raise _Unfit("a Shape whose mean is a number")
+    return value
+
+
+def _shapes(arrays: Any) -> list[tuple[int, ...]]:
+    return [np.shape(array) for array in arrays]
+
+
+_CHECKS: dict[str, Callable[[Any, State], Any]] = {
+    "coefficients": _coefficients,
+    "effects": _effects,
+    "precision": _precision,
+    "shrinkage": _shrinkage,
+    "dispersion": _dispersion,
+    "shape": _shape,
+}
