@@ -2,13 +2,14 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+_Value = TypeVar("_Value")
 ROUNDING = 1e-13  # the relative error of a long sum, such as a log-likelihood
 CACHE_SIZE = 2**16  # numbers in one piece of work that stay in the processor's cache
 
@@ -57,3 +58,27 @@ def optional(module: str, extra: str) -> Any:
         raise ImportError(
             f"This needs {package}: install it, or install glmmvb with the extra [{extra}]."
         ) from error
+
+
+class Cache:
+    """Values that are computed once from the object that holds this cache."""
+
+    def __init__(self) -> None:
+        self._values: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        """Return the value of a key, which is computed if it is new."""
+        if key not in self._values:
+            self._values[key] = compute()
+        return self._values[key]
+
+    def find(self, key: Hashable) -> Any:
+        """Return the value of a key, or None if it has not been computed."""
+        return self._values.get(key)
+
+    def set(self, key: Hashable, value: Any) -> None:
+        self._values[key] = value
+
+
+class InfeasibleModel(ValueError):
+    """The model is beyond a limit of size, or repeats a random effect. A search passes it over."""

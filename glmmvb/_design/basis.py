@@ -8,14 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.linear_algebra import inverse_cholesky, is_definite, times
-from .._util import Array
-from .columns import NEAR_ZERO, Columns, Subset, row_chunks
+from .._util import Array, InfeasibleModel
+from .columns import Columns, Subset, row_chunks
 from .design import Design
 from .terms import Terms
 
 MAX_UNPENALIZED = 5_000
 _AT_ONCE = 500  # columns that are compared in one Gram matrix
-_ONE_PASS = 2**19  # entries from which the spreads are first tried without centering
 _RANK_TOL = 1e-12  # unexplained share of variance below which a column is redundant
 _ROUNDING = 1e-6  # of a column's length
 
@@ -52,7 +51,7 @@ def build_basis(
         wanted, owner, ancestors = support, np.full(p, -1), {}
     free = wanted[owner[wanted] < 0]
     if len(free) > min(MAX_UNPENALIZED, design.frequency.sum()):
-        raise ValueError(
+        raise InfeasibleModel(
             f"{len(free)} unpenalized columns are too many: the limit is the number of "
             f"observations ({design.frequency.sum():.0f}), and at most {MAX_UNPENALIZED}. "
             "Use the penalized fit, or name fewer unpenalized terms."
@@ -72,10 +71,8 @@ def build_basis(
     order = order[~np.isin(order, without)]
     # A candidate that is a sum of other columns stays, since it may be the true one.
     free = order[owner[order] < 0]
-    raw = np.sort(free)
-    whole, rank = Subset(exog, raw, center[raw], 1 / spread[raw]), np.searchsorted(raw, free)
     if len(free):
-        free = free[_independent(whole.gram(weights)[rank][:, rank])]
+        free = free[_independent(gram(free))]
     candidates = order[owner[order] >= 0]
     is_single = np.bincount(owner[candidates])[owner[candidates]] == 1
     order = np.concatenate([free, candidates[is_single]])
@@ -103,13 +100,6 @@ def build_basis(
     scale = 1 / spread[source] if standardize else np.ones(len(source))
     largest = float((scale * spread[source]).max(initial=1.0))
     columns = Columns(exog, center, design.constant, source, scale, mixed, largest)
-    if (
-        np.array_equal(np.sort(free), source)
-        and whole.width == len(source)
-        and standardize
-        and not mixed
-    ):
-        columns.adopt(whole)
     present = set(owner[source].tolist()) if ancestors else set()
     ancestors = {t: [a for a in above if a in present] for t, above in ancestors.items()}
     terms = Terms(owner, ancestors).within(source)[1]
@@ -182,10 +172,6 @@ def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
         rest = 1 - np.bincount(column, mass, len(center))
         rest[np.diff(exog.indptr) == len(weights)] = 0
         return center, np.sqrt(stored + np.maximum(rest, 0) * center**2)
-    if exog.size > _ONE_PASS and exog.dtype == float and weights.min() == weights.max():
-        squares = weights[0] * np.einsum("ij,ij->j", exog, exog) - center**2
-        if (center**2 <= NEAR_ZERO**2 * squares).all():
-            return center, np.sqrt(squares)
     shift, squares = np.zeros((2, len(center)))
     for start in range(0, len(center), 512):
         some = slice(start, start + 512)

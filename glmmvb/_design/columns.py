@@ -19,7 +19,6 @@ _CACHED = 2**22  # entries up to which a subset is kept as a dense array
 _CACHED_MIXED, _WIDE = 2**25, 50
 _COPIED_AT_ONCE = 2**19  # beyond these, a copy of all columns waits until single rows are asked for
 _FAR_FROM_ZERO = 100  # deviations, from which a column must be centered before any product
-NEAR_ZERO = 2  # deviations, within which it may be centered after its squares are summed
 
 
 def row_chunks(n_rows: int, width: int) -> Iterator[slice]:
@@ -49,7 +48,6 @@ class Subset:
         self._wide = (len(raw) if term else mixed) > _WIDE
         small = small or (self._wide and size <= _CACHED_MIXED)
         self._small = small
-        self.gathered: Any = None  # for whoever asks for the same rows again
         self._unweighted: Array | None = None  # X'X, once it has been formed
         # Products with the raw columns need no copy, but lose digits if these are far from zero.
         self._direct = (
@@ -173,23 +171,7 @@ class Subset:
     def _gram(self, weights: Array) -> Array:
         if form := self.sparse_form:
             return form.gram(weights)
-        if self._direct and self._mixing.ndim == 1 and self.width == self._exog.shape[1]:
-            total = self._raw_gram(weights)[self._raw][:, self._raw]
-            return total * self._mixing * self._mixing[:, None]
         return sum((gram(block.T, weights[rows]) for rows, block in self.chunks()), np.zeros(()))
-
-    def _raw_gram(self, weights: Array) -> Array:
-        """Return the product of all centered raw columns."""
-        center, pieces = self._center[np.argsort(self._raw)], row_chunks(self.n_rows, self.width)
-        if np.abs(self._center * self._mixing).max() > NEAR_ZERO:
-            parts = (gram((self._exog[rows] - center).T, weights[rows]) for rows in pieces)
-            return sum(parts, np.zeros(()))
-        if weights.min() == weights.max():
-            total = weights[0] * (self._exog.T @ self._exog)
-        else:
-            total = sum((gram(self._exog[rows].T, weights[rows]) for rows in pieces), np.zeros(()))
-        half = np.outer(weights @ self._exog - center * weights.sum() / 2, center)
-        return total - half - half.T
 
 
 class Columns:
@@ -247,10 +229,6 @@ class Columns:
             raw, mixing = self._mixing(columns)
             self._kept[slot] = key, Subset(self.exog, raw, self.center[raw], mixing)
         return self._kept[slot][1]
-
-    def adopt(self, whole: Subset) -> None:
-        """Remember a subset that already holds all columns."""
-        self._kept[True] = np.arange(self.width).tobytes(), whole
 
     def to_user(self, columns: Array) -> tuple[Array, Array]:
         """Return raw columns, and the matrix that maps coefficients of `columns` to theirs."""

@@ -1,6 +1,7 @@
 """Which internal columns belong to which penalized term."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,6 @@ class Terms:
         self.count = int(owner.max(initial=-1)) + 1
         self.df = self.total(np.ones(len(owner)))
         self.ancestors = ancestors
-        self._last: tuple[bytes, tuple[Array, Terms]] | None = None
         pairs = [(child, parent) for child, parents in ancestors.items() for parent in parents]
         self.child, self.parent = np.array(pairs, dtype=int).reshape(-1, 2).T
 
@@ -47,12 +47,6 @@ class Terms:
 
     def within(self, columns: Array) -> tuple[Array, "Terms"]:
         """Return the terms that own `columns`, and their layout over these alone."""
-        key = columns.tobytes()
-        if self._last is None or self._last[0] != key:
-            self._last = key, self._within(columns)
-        return self._last[1]
-
-    def _within(self, columns: Array) -> tuple[Array, "Terms"]:
         owner = self.owner[columns]
         present = np.unique(owner[owner >= 0])
         ancestors = {
@@ -69,3 +63,17 @@ class Terms:
         cover = own.copy()
         np.logical_or.at(cover, self.parent, own[self.child])
         return cover.astype(float)
+
+
+def ranking(statistic: Array, df: Array) -> Array:
+    """Order terms from the largest standardized chi-squared, (statistic - df) / sqrt(df), down."""
+    return np.argsort(-(statistic - df) / np.sqrt(np.maximum(df, 1)), kind="stable")
+
+
+def with_best(chosen: Array, statistic: Array, df: Array, room: int, sizes: Any = 1) -> Array:
+    """Add to a mask of terms the best others, until their `sizes` have filled the `room`."""
+    order, larger = ranking(statistic, df), chosen.copy()
+    order = order[~chosen[order]]
+    own = np.broadcast_to(sizes, len(chosen))[order]
+    larger[order[np.cumsum(own) - own < room]] = True
+    return larger

@@ -53,7 +53,7 @@ def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
 
 def _family_boundaries(state: State) -> Iterator[str]:
     problem, family, value = state.problem, state.family, state.dispersion.value
-    if traits(family).tails:
+    if traits(family).tail_df:
         least = problem.least_tail_df(len(state.active))
         if state.density.named()["df"] < _AT_THE_LEAST_DF * least:
             yield (

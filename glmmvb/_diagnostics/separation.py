@@ -1,6 +1,7 @@
 """Find the columns that predict some responses perfectly."""
 
 import numpy as np
+from scipy import linalg
 
 from .._design.design import Design
 from .._numerics.linear_algebra import times
@@ -49,7 +50,6 @@ def _separating_together(design: Design, state: State, inside: list[Array]) -> l
         # Otherwise a direction in which only rows with a vanishing weight differ.
         if state.integral.curvature.min() > _VANISHING:
             return []
-        from scipy import linalg  # slow to import in each worker
 
         total = subset.gram(state.weights)
         total[np.diag_indices_from(total)] *= 1 + 1e-12

@@ -19,8 +19,9 @@ from .._select.rule import TermTests
 from .._select.selection import Selection
 from .._util import Array
 from ..families._density import observations
-from ..updaters import State
+from ..updaters import Dispersion, State
 from ..updaters._problem import Problem
+from ..updaters._updaters import Updaters
 from .methods import Method, configure
 from .options import Options
 
@@ -157,3 +158,22 @@ def verdict(fitted: Fitted) -> str:
     if status == "converged" and not fitted.assessed.effects.error <= state.problem.max_grid_error:
         return "coarse"
     return status
+
+
+def state_at(
+    design: Design,
+    options: Options,
+    basis: Basis,
+    params: Array,
+    covariances: Sequence[Array],
+    dispersion: Dispersion,
+) -> tuple[State, Updaters]:
+    """Return a state at values in the user's units, without its q(b), and the updaters for it."""
+    method = configure(design, options)
+    blank = blank_state(prepare(design, options, method, basis))
+    state = blank.replace(
+        coefficients=blank.problem.columns.from_user(params),
+        precision=blank.precision_from(covariances),
+        dispersion=dispersion,
+    )
+    return state, method.updaters

@@ -8,16 +8,14 @@ import numpy as np
 from .._design.basis import build_basis
 from .._design.design import Design
 from .._optimize.control import Control
-from .._optimize.loop import refresh, run
-from .._optimize.start import blank_state
+from .._optimize.given_terms import fit_given_terms, start_on
 from .._priors import Priors
 from .._select.slope_search import SlopeFit
-from .._util import Array
+from .._util import Array, InfeasibleModel
 from ..updaters import GaussianEffects
 from ..updaters._newton import distance
 from .estimates import coefficients
-from .fitting import prepare
-from .methods import configure
+from .fitting import state_at
 from .options import Options
 
 # A last step of a tenth of a standard error leaves far less than 0.01 of the ratio to gain.
@@ -51,7 +49,7 @@ class SlopeFits:
         if (key := (kept.tobytes(), support.tobytes(), uncorrelated)) not in self._done:
             self._done[key] = None
             # A slope that repeats the others is refused, and so is a model that is too large.
-            with suppress(ValueError, np.linalg.LinAlgError):
+            with suppress(InfeasibleModel, np.linalg.LinAlgError):
                 self._done[key] = self._fitted(kept, support, near, uncorrelated)
         return self._done[key]
 
@@ -64,16 +62,11 @@ class SlopeFits:
             design = _uncorrelated(
                 design, slope.factor, np.isin(effects[slope.factor], slope.columns)
             )
-        method = configure(design, self.options)
-        blank = blank_state(
-            prepare(design, self.options, method, build_basis(design, support, True, False, True))
-        )
-        state = blank.replace(
-            coefficients=blank.problem.columns.from_user(coefficients(near.state)[0]),
-            precision=blank.precision_from(self._start(design, effects, near)),
-            dispersion=near.state.dispersion,
-        )
-        end, _, status = run(refresh(state, method.updaters), method.updaters, _TRIAL)
+        basis = build_basis(design, support, True, False, True)
+        values = coefficients(near.state)[0], self._start(design, effects, near)
+        state, updaters = state_at(design, self.options, basis, *values, near.state.dispersion)
+        start = start_on(state, np.zeros(0, dtype=bool), updaters)  # it has no penalized terms
+        end, _, status = fit_given_terms(start, updaters, _TRIAL)
         return SlopeFit(end, effects) if status != "diverged" else None
 
     def _start(self, design: Design, effects: list[Array], near: SlopeFit) -> list[Array]:

@@ -4,13 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._numerics.linear_algebra import product
 from .._random import Factorization, factorize
-from .._util import Array
+from .._util import Array, Cache
 from ..families._base import Triple
 from ..families._density import Density
 from .likelihood import Likelihood, Point
@@ -54,7 +54,7 @@ class Integral(ABC):
 
     def __init__(self, likelihood: Likelihood, point: Point, counts: tuple[int, ...]) -> None:
         self.likelihood, self.point, self.counts, self.nodes = likelihood, point, counts, counts[0]
-        self.memo: dict[Any, Any] = {}  # for whatever is derived from this integral alone
+        self.cache = Cache()
 
     @abstractmethod
     def expand(self, columns: Array) -> Quadratic:
@@ -74,10 +74,7 @@ class Integral(ABC):
 
     def quadratic(self, columns: Array) -> Quadratic:
         """Return the expansion in the coefficients of `columns` and the nuisance parameters."""
-        key = columns.tobytes()
-        if key not in self.memo:
-            self.memo[key] = self.expand(columns)
-        return self.memo[key]
+        return self.cache.get(columns.tobytes(), lambda: self.expand(columns))
 
     def information(self, columns: Array) -> Array:
         """Return the information of `quadratic`, as accurately as standard errors need it."""

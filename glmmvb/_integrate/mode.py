@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.line_search import backtrack, no_worse
 from .._random import Factorization, factorize
-from .._util import ROUNDING, Array
+from .._util import Array
 from ..families._base import traits
 from .likelihood import Likelihood, Point
 
 CENTERING = 1e-2  # a tolerance that is enough to place a grid, or to start a climb
 # Multiples of the tolerance that the worst effect, and the average one, may be left with.
 _WORST, _AVERAGE = 25, 0.1
-_STEPS, _HALVINGS = 200, 40  # far more than a finite mode needs
+_STEPS, _SHORTEST = 200, 2.0**-39  # far more than a finite mode needs
 
 
 class Mode(NamedTuple):
@@ -65,13 +66,13 @@ def find_mode(
         if not (decrements.max() > _WORST * tol or decrements.mean() > _AVERAGE * tol):
             effects = effects + step
             break
-        for _ in range(_HALVINGS):
-            trial = evaluate(effects + step)
-            if trial[0] >= total - ROUNDING * abs(total):
-                break
-            step /= 2
-        else:
+        found = backtrack(
+            lambda length: evaluate(effects + length * step),
+            lambda trial, _: no_worse(trial[0], total),
+            _SHORTEST,
+        )
+        if found is None:
             break
-        effects = effects + step
-        total, eta, score, curvature = trial
+        (total, eta, score, curvature), length = found
+        effects = effects + length * step
     return Mode(effects, factorization, (curvature, score + curvature * eta))

@@ -10,13 +10,12 @@ levels are first made independent.
 import weakref
 from functools import cached_property
 from operator import is_not
-from typing import Any
 
 import numpy as np
 
 from .._design.columns import Subset
 from .._random import factorize
-from .._util import Array
+from .._util import Array, Cache
 from .integral import Integral
 
 # Of the deviation that the data can tell from zero. It changes the information by 1e-4, and
@@ -45,15 +44,13 @@ class Working:
             if self.on_the_boundary
             else integral.working_factorization()
         )
-        self.memo: dict[Any, Any] = {}  # for whatever is derived from this model alone
+        self.cache = Cache()
         self._last: tuple[weakref.ref[Subset], tuple[Array, Array]] | None = None
 
     @staticmethod
     def of(integral: Integral) -> "Working":
         """Return the working model, which is made once for each integral."""
-        if Working not in integral.memo:
-            integral.memo[Working] = Working(integral)
-        return integral.memo[Working]
+        return integral.cache.get(Working, lambda: Working(integral))
 
     @cached_property
     def weights(self) -> Array:

@@ -10,9 +10,6 @@ import numpy as np
 
 from .._util import Array
 
-# The limits of OpenBLAS's kernel for small matrices: rows, and multiplications.
-_FEW, _SMALL_PRODUCT = 34, 10**6
-_LONGEST_PIECE = 8192  # which stays in the cache
 _CONVERTED = 2**18  # entries that are turned into floats at once
 _WHOLE = 64  # rows, up to which splitting a triangular matrix costs more than it saves
 _FLAT = 1e-10  # a curvature below this counts as none, and the step goes as far as it may
@@ -73,20 +70,11 @@ def times(matrix: Any, right: Array) -> Array:
 
 
 def gram(rows: Array, weights: Array) -> Array:
-    """Return rows diag(weights) rows' for a few long rows.
-
-    A few rows are multiplied in pieces, which OpenBLAS does on one thread with a kernel for
-    small matrices. Without that, a fit of 5,000 rows takes a tenth longer.
-    """
-    count, length = rows.shape
-    if count > _FEW and weights.min() >= 0:
+    """Return the symmetric matrix rows @ diag(weights) @ rows'."""
+    if weights.min(initial=0.0) >= 0:
         scaled = rows * np.sqrt(weights)
         return scaled @ scaled.T
-    size = length if count > _FEW else min(_SMALL_PRODUCT // (count**2 + 1), _LONGEST_PIECE)
-    total = np.zeros((count, count))
-    for start in range(0, length, size):
-        piece = rows[:, start : start + size]
-        total += (piece * weights[start : start + size]) @ piece.T
+    total = (rows * weights) @ rows.T
     return (total + total.T) / 2
 
 

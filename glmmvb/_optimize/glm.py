@@ -6,20 +6,20 @@ import numpy as np
 
 from .._design.columns import Subset
 from .._design.design import Design
+from .._numerics.line_search import backtrack, no_worse
 from .._numerics.linear_algebra import definite
-from .._util import ROUNDING, Array
+from .._util import Array
 from ..families import Family
 from ..families._base import traits
 from ..families._density import Density, observations
 from ..families._start import first_guess, fit_density, predictor_unit
 
-_STEPS, _HALVINGS = 50, 30  # far more than a finite fit needs
+_STEPS, _SHORTEST = 50, 2.0**-29  # far more than a finite fit needs
 _LONGEST = 5  # units of the predictor that a row may move in one step
 _NULL_TOL = 1e-6  # a Newton decrement
 _NULL_ROUNDS = 10  # of fitting the intercept and the family's parameters in turn
 # Larger counts say no more about what differs between groups, so a row's worth is capped.
 _MOST_PER_ROW = 10
-_TABULATED = 10_000  # rows from which the null fit is faster on a table of the counts
 
 
 class Rows(NamedTuple):
@@ -57,43 +57,38 @@ def fit_glm(
     y, weights, density = rows
     beta, quadratic = start, traits(density.family).quadratic
     eta = eta + subset.dot(start) if start.any() else eta
-    value, first, second = density.log_density(y, eta)
-    total = weights @ value - ridge @ beta**2 / 2
+
+    def evaluate(beta: Array, eta: Array) -> tuple[float, Array, Array]:
+        value, first, second = density.log_density(y, eta)
+        return weights @ value - ridge @ beta**2 / 2, first, second
+
+    total, first, second = evaluate(beta, eta)
     for _ in range(_STEPS):
         gradient = subset.project(weights * first) - ridge * beta
         information = subset.gram(np.maximum(-weights * second, 0)) + np.diag(ridge)
         step = np.linalg.solve(definite(information), gradient)
         shift = subset.dot(step)
         longest = 1.0 if quadratic else _LONGEST / max(_LONGEST, np.abs(shift).max() / unit)
-        for length in longest * 0.5 ** np.arange(_HALVINGS):
-            value, first, second = density.log_density(y, eta + length * shift)
-            trial = weights @ value - ridge @ (beta + length * step) ** 2 / 2
-            if trial >= total - ROUNDING * abs(total):
-                break
-        else:
+        found = backtrack(
+            lambda length: evaluate(beta + length * step, eta + length * shift),
+            lambda trial, _: no_worse(trial[0], total),
+            longest * _SHORTEST,
+            longest,
+        )
+        if found is None:
             break
-        beta, eta, total = beta + length * step, eta + length * shift, trial
+        (total, first, second), length = found
+        beta, eta = beta + length * step, eta + length * shift
         if quadratic or not step @ gradient > tol:
             break
     return beta, eta, information
 
 
-def _tabulated(design: Design, family: Family) -> tuple[Array, Array, Array]:
-    """Return the response, the weights and the offset, with many equal counts as one row."""
-    y, weights = observations(family, *design.response), design.trials * design.frequency
-    if len(y) < _TABULATED or y is not design.y or design.offset.any():
-        return y, weights, design.offset
-    if not (0 <= y.min() <= y.max() < len(y) and np.array_equal(counts := y.astype(int), y)):
-        return y, weights, design.offset
-    totals = np.bincount(counts, weights)
-    values = np.flatnonzero(totals)
-    return values * 1.0, totals[values], np.zeros(len(values))
-
-
 @np.errstate(all="ignore")  # a first guess may overflow, and is then improved on
 def fit_null(design: Design, family: Family) -> Null:
     """Fit an intercept, and the family's parameters about it."""
-    y, weights, offset = _tabulated(design, family)
+    y, weights = observations(family, *design.response), design.trials * design.frequency
+    offset = design.offset
     level, density = first_guess(family, y, weights, offset)
     ones = Subset(np.ones((len(y), 1)), np.zeros(1, dtype=int), np.zeros(1), np.ones(1))
     rows, eta = Rows(y, weights, density), level + offset

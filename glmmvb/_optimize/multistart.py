@@ -10,8 +10,9 @@ import numpy as np
 
 from .._util import Array
 from ..updaters import Precision, Shrinkage, State
-from ..updaters._updaters import Held, Updaters
+from ..updaters._updaters import Updaters
 from .control import Control, Run
+from .given_terms import fit_given_terms
 from .loop import refresh, run, with_penalty_factor
 
 _ZERO_DEVIATION = 1e-2  # of the noise in one group's estimate
@@ -44,13 +45,12 @@ def look_again(first: Run, updaters: Updaters, control: Control, searched: bool)
     # With λ held, a term that a poor start pushes to zero comes back, and the objective does not
     # reward its loss. A gain is then one under the adaptive prior too.
     state = best = state.replace(shrinkage=Shrinkage(state.shrinkage.mean))
-    held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
     quick = Control(_MAXITER, _TOL, control.distance, rough=True)
     for start in _restarts(state, searched):
         with suppress(np.linalg.LinAlgError):
-            trial = run(held.update("effects", start), held, quick).state
+            trial = fit_given_terms(updaters.update("effects", start), updaters, quick).state
             # Only a promising trial is worth a check of its grid.
-            if _is_better(trial, best) and _is_better(trial := held.refit(trial), best):
+            if _is_better(trial, best) and _is_better(trial := updaters.refit(trial), best):
                 best = trial
     if best is state:
         return first

@@ -14,9 +14,8 @@ from ..updaters._newton import distance
 from ..updaters._problem import Problem
 from ..updaters._updaters import Held, Updaters
 from .control import Control
-from .given_terms import only
+from .given_terms import fit_given_terms, only, start_on
 from .glm import Rows, fit_glm
-from .loop import run
 from .tall import is_tall, pruned, step_can_wait
 
 # Within two standard errors of a fit, its quadratic model serves a search as well as at the fit.
@@ -99,9 +98,8 @@ def glm_state(blank: State, chosen: Array, ridge: float, tol: float, prune: bool
     coefficients[columns] += beta
 
     density = fit_density(blank.density, problem.observed, problem.weights, eta)
-    if traits(problem.family).tails:
-        least = np.log(max(problem.least_tail_df(len(columns)), 1e-300))
-        density = density.at(np.maximum(density.free, [-np.inf, least]))
+    if (density.free < (limits := problem.lower_limits(len(columns)))).any():
+        density = density.at(np.maximum(density.free, limits))
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
     unit = rows._replace(density=Density(density.family, dispersion)).unit(eta)
     left = (1 - _SHARE) * dispersion if problem.family.has_dispersion else 1.0
@@ -128,8 +126,8 @@ def rough_fit(
 
     The updaters that come back have a q(b) that a search can use.
     """
-    state = state.replace(ridge=ridge / state.problem.unit**2, shrinkage=only(chosen))
-    updaters, state = updaters.for_search(updaters.update("effects", state))
-    held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
-    state = run(state, held, replace(_ROUGH, maxiter=min(maxiter, _ROUGH.maxiter))).state
+    state = start_on(state.replace(ridge=ridge / state.problem.unit**2), chosen, updaters)
+    updaters, state = updaters.for_search(state)
+    control = replace(_ROUGH, maxiter=min(maxiter, _ROUGH.maxiter))
+    state = fit_given_terms(state, updaters, control).state
     return updaters.for_search(state.replace(ridge=0.0))

@@ -8,10 +8,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from .._integrate.em import held_at
 from .._integrate.likelihood import Point
+from .._numerics.line_search import backtrack
 from .._util import ROUNDING, Array
 from ..updaters import Precision, State
 from ..updaters._factors import point_mass
@@ -20,7 +19,7 @@ from ..updaters._updaters import Updaters
 from .control import Control
 
 NOISE = 0.01  # standard errors; a shorter step that fails is lost in the objective's own error
-_HALVINGS = 12  # down to 1/2000 of the step
+_SHORTEST = 2.0**-11  # of the step
 _NEGLIGIBLE = 1e-4  # standard errors; a step that is not worth a pass over the data
 # Falls of the objective that are put down to its own error, and not to the step.
 _FALL = 1e-4  # the error that the grid is chosen for
@@ -68,13 +67,13 @@ def _shorten(
         return state, 1.0
     # The fall may come from a factor that does not take Newton steps, or from the grid's move.
     still = evaluate(_between(old, new, 0.0))
-    for length in 0.5 ** np.arange(_HALVINGS):
-        state = state if length == 1 else evaluate(_between(old, new, length))
-        if state.objective >= min(floor, still.objective) - fall * length:
-            return state, length
-        if length * change < NOISE / 10:
-            break
-    return still, 0.0
+    floor = min(floor, still.objective)
+    found = backtrack(
+        lambda length: state if length == 1 else evaluate(_between(old, new, length)),
+        lambda trial, length: trial.objective >= floor - fall * length,
+        min(max(_SHORTEST, NOISE / 20 / max(change, 1e-300)), 1.0),
+    )
+    return found or (still, 0.0)
 
 
 def _between(old: State, new: State, length: float) -> State:

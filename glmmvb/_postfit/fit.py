@@ -12,7 +12,7 @@ from .._io.pandas_records import RecordedWithPandas
 from .._specification.labels import Labels
 from .._specification.specification import Specification
 from .._util import Array
-from .._vcov.covariance import satterthwaite
+from .._vcov.degrees_of_freedom import reml_df
 from ..families._density import Density, observations
 
 
@@ -101,7 +101,7 @@ class Fit(RecordedWithPandas):
         if uncertainty.df is None:
             return np.full(len(contrasts), float(self.df_resid))
         if uncertainty.cov_gradient is not None:
-            return satterthwaite(uncertainty.coefficients, uncertainty.cov_gradient, contrasts)
+            return reml_df(uncertainty.coefficients, uncertainty.cov_gradient, contrasts)
         return np.where(contrasts != 0, uncertainty.df, np.inf).min(axis=1, initial=np.inf)
 
     def test_df(self, contrasts: Array) -> Array | None:

@@ -5,6 +5,7 @@ import weakref
 import numpy as np
 
 from .._util import Array
+from . import crossed, dense
 from .factorization import Factorization
 from .nested import ChainFactorization
 from .structure import Structure
@@ -18,7 +19,6 @@ def factorize(structure: Structure, loaded: list[Array], weights: Array) -> Fact
     """Factorize I + Z'WZ. This is the one place that chooses how."""
     if structure.is_small:
         return ChainFactorization(structure, loaded, weights)
-    from . import crossed, dense  # SciPy's LAPACK is slow to import in each worker
 
     # With the normal family, a change of β alone asks for the same again.
     last = structure.last_factorization()

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._design.design import Grouping
 from .._numerics.linear_algebra import lower_root
-from .._util import Array
+from .._util import Array, InfeasibleModel
 
 _DEPENDENT = 1e-10  # of a column's length; with less left over, it repeats the other columns
 _TYPED = 1e-8  # the relative error that is forgiven in a matrix from the user
@@ -117,7 +117,7 @@ def _whitening(grouping: Grouping, frequency: Array) -> Array:
         length = np.sqrt(np.einsum("nu,nu->u", columns, columns))
         root = np.linalg.qr(columns, mode="r") if len(own) > 1 else length[:, None]
         if len(flat := np.flatnonzero(np.abs(np.diag(root)) <= _DEPENDENT * length[: len(root)])):
-            raise ValueError(
+            raise InfeasibleModel(
                 f"The random effect {grouping.names[own[flat[0]]]!r} of {grouping.name!r} is zero "
                 "or repeats the other effects of that factor. Remove it."
             )

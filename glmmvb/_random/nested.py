@@ -10,28 +10,19 @@ from .._util import Array
 from .factorization import Factorization, Root
 from .structure import Structure, group_sums
 
-_FEW_EFFECTS = 4  # up to which a pass for each pair is faster than one sparse product
-
 
 def _turn(stack: Array) -> Array:
     return stack.transpose(0, 2, 1)
 
 
 def _cross_products(codes: Array, n_levels: int, z: Array, weights: Array) -> Array:
-    """Return Z'WZ for each level."""
+    """Return Z'WZ for each level: shape (levels, effects, effects)."""
     n, width = z.shape
-    if width > _FEW_EFFECTS:
-        places = (codes[:, None] * width + np.arange(width)).ravel(), np.arange(n + 1) * width
-        weighted = sparse.csc_array(
-            ((z * weights[:, None]).ravel(), *places), (n_levels * width, n)
-        )
-        return (weighted @ z).reshape(n_levels, width, width)
-    products = np.empty((n_levels, width, width))
-    for i in range(width):
-        weighted = weights * z[:, i]
-        for j in range(i + 1):
-            products[:, i, j] = products[:, j, i] = np.bincount(codes, weighted * z[:, j], n_levels)
-    return products
+    if width == 1:
+        return np.bincount(codes, weights * z[:, 0] * z[:, 0], n_levels)[:, None, None]
+    places = (codes[:, None] * width + np.arange(width)).ravel(), np.arange(n + 1) * width
+    weighted = sparse.csc_array(((z * weights[:, None]).ravel(), *places), (n_levels * width, n))
+    return (weighted @ z).reshape(n_levels, width, width)
 
 
 class ChainFactorization(Factorization):

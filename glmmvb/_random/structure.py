@@ -20,7 +20,7 @@ from scipy import sparse
 
 from .._design.design import MAX_RELATED, Grouping
 from .._numerics.linear_algebra import product
-from .._util import Array
+from .._util import Array, InfeasibleModel
 from .covariance import Covariance
 from .layout import Layout
 from .relatedness import prior_of
@@ -97,13 +97,13 @@ class Structure:
             self.tail.append(self.chain.pop())
             self.parents.pop()
         if self.priors and self.tail_size > MAX_RELATED:
-            raise ValueError(
+            raise InfeasibleModel(
                 f"The related factor {groupings[min(self.priors)].name!r} and those inverted "
                 f"with it have {self.tail_size:,} effects. The limit is {MAX_RELATED:,}."
             )
         many = self.tail_size > _MANY_CROSSED or self.tail_size * self.starts[-1] > _MANY_PRODUCTS
         if many and self.chain and (size := self._pairs()) > MAX_PAIRS:
-            raise ValueError(
+            raise InfeasibleModel(
                 f"The factor {groupings[self.tail[0]].name!r} is crossed with "
                 f"{groupings[self.chain[0]].name!r}, both are large, and the rows hold {size:,} "
                 f"pairs of their effects. The limit is {MAX_PAIRS:,}."

@@ -19,6 +19,7 @@ from scipy import special
 from .._integrate.integral import Quadratic
 from .._util import Array
 from .._vcov.clustering import clusters_of
+from .._vcov.covariance import nuisance_root
 from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Scores, design_effects
 from .._vcov.efficient_scores import Efficient, efficient_terms
 from .._vcov.moderation import moderate
@@ -27,7 +28,6 @@ from ..updaters import State
 
 MOST_DF = 1e7  # from which an F is a chi-squared
 _LEAST_UNEXPLAINED = 1e-3  # of a variance; the quadratic model may let a term explain all of it
-_UNKNOWN = 1e-4  # an information, in `Integral.scales`, that says nothing about a direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,10 +145,8 @@ def weigh(state: State, quadratic: Quadratic) -> Evidence:
 
 def _shared_information(state: State, quadratic: Quadratic, efficient: Efficient) -> Array:
     """Return the share of each term's information that estimating Q and φ takes away."""
-    k, scales = len(quadratic.columns), state.integral.scales
-    cross = quadratic.information[:k, k:] * scales
-    own = quadratic.information[k:, k:] * scales * scales[:, None]
+    k = len(quadratic.columns)
+    cross, own = quadratic.information[:k, k:], quadratic.information[k:, k:]
     through_active = efficient.active_basis.T @ cross
-    values, vectors = np.linalg.eigh(own - through_active.T @ through_active)
-    known = values > _UNKNOWN
-    return (efficient.direction.T @ cross @ vectors[:, known]) ** 2 @ (1 / values[known])
+    root = nuisance_root(own - through_active.T @ through_active, state.integral.scales)[0]
+    return ((efficient.direction.T @ cross @ root) ** 2).sum(axis=1)

@@ -13,6 +13,7 @@ from scipy import optimize, sparse, special
 from .._design.columns import row_chunks
 from .._random.structure import group_sums
 from .._util import Array
+from .._vcov.degrees_of_freedom import satterthwaite
 from ..updaters import State
 from ..updaters._shape import extended_bic
 from .rule import Rule, level_of
@@ -135,7 +136,7 @@ def _of_scores(score: Array, information: Array, has_mean: Array) -> Screen:
     weights = information / (1 + noise * information)
     squares = (score - share * score.sum(axis=0)) ** 2 / information
     spread = (weights * squares).sum(axis=0) / (weights * (1 - share) + 1e-300).sum(axis=0)
-    df = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
+    df = satterthwaite(weights.sum(axis=0), 2 * (weights**2).sum(axis=0))
     return Screen(np.max(gains, axis=0) - gains[0], _VARIANCES[best] * noise, spread, df - 1)
 
 

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from .._optimize.control import Control
-from .._optimize.given_terms import only
-from .._optimize.loop import run, update_prior
+from .._optimize.given_terms import fit_given_terms, start_on
+from .._optimize.loop import update_prior
 from .._util import Array
 from .._vcov.clustering import clusters_of
 from ..families._base import traits
 from ..updaters import State
 from ..updaters._newton import distance
-from ..updaters._updaters import Held, Updaters
+from ..updaters._updaters import Updaters
 from .initial_set import holds_all
 from .quadratic.best_subset import best_set
 from .quadratic.penalties import single_price
@@ -33,11 +33,10 @@ class Trial:
 
     def __init__(self, start: State, chosen: Array, updaters: Updaters, rule: Rule) -> None:
         self.chosen, self.updaters, self.rule = chosen, updaters, rule
-        held = updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
-        start = start.replace(shrinkage=only(chosen), penalty_factor=None)
-        start = held.update("effects", start)
+        start = start_on(start, chosen, updaters)
         tol = _PRECISION * np.sqrt(clusters_of(start.problem).fewest)  # in standard errors
-        self.state = run(start, held, Control(_MAXITER, tol, distance, spared=lambda _: tol)).state
+        control = Control(_MAXITER, tol, distance, spared=lambda _: tol)
+        self.state = fit_given_terms(start, updaters, control).state
         self.deviance = -2 * self.state.effects.bound
 
     @cached_property

@@ -99,6 +99,4 @@ def _cells(structure: Structure, factors: tuple[int, ...]) -> Array:
 
 def clusters_of(problem: Problem) -> Clustering:
     """Return the problem's `clustering`, which is made once."""
-    if Clustering not in problem.memo:
-        problem.memo[Clustering] = clustering(problem.structure)
-    return problem.memo[Clustering]
+    return problem.cache.get(Clustering, lambda: clustering(problem.structure))

@@ -12,13 +12,13 @@ from .._util import Array
 from ..families._base import traits
 from ..updaters import State
 from .clustering import Clustering, clusters_of
+from .degrees_of_freedom import reml_df
 from .sandwich import sandwich
 
 # Information in units of `Integral.scales`. Below this the data say nothing about a direction.
 _UNKNOWN = 1e-4
 # A family's free parameter, such as a log odds, is undetermined with an error beyond this.
 _UNDETERMINED = 10.0
-_FEW_COLUMNS = 20  # up to which a plain einsum is faster than one that calls BLAS
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +44,8 @@ def error_root(state: State) -> tuple[Array, Array]:
     A direction that the data say nothing about is held fixed. The second array marks the
     nuisance parameters that have a part in one.
     """
-    memo, key = state.integral.memo, (error_root, state.active.tobytes())
-    if key not in memo:
-        memo[key] = _error_root(state)
-    return memo[key]
+    key = error_root, state.active.tobytes()
+    return state.integral.cache.get(key, lambda: _error_root(state))
 
 
 def _error_root(state: State) -> tuple[Array, Array]:
@@ -57,11 +55,7 @@ def _error_root(state: State) -> tuple[Array, Array]:
         return np.full(information.shape, np.nan), np.ones(len(scales), dtype=bool)
     own = inverse_cholesky(definite(information[:k, :k]))
     shift = own @ (own.T @ information[:k, k:])
-    profile = (information[k:, k:] - information[k:, :k] @ shift) * scales * scales[:, None]
-    values, vectors = np.linalg.eigh(profile)
-    known = values > _UNKNOWN
-    nuisance = scales[:, None] * vectors[:, known] / np.sqrt(values[known])
-    errors = scales * np.sqrt(vectors**2 @ (1 / np.maximum(values, _UNKNOWN)))
+    nuisance, errors = nuisance_root(information[k:, k:] - information[k:, :k] @ shift, scales)
     root = np.block([[own, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])
     return root, errors > _UNDETERMINED
 
@@ -72,13 +66,6 @@ def family_root(state: State) -> Array | None:
         return None
     (root, undetermined), count = error_root(state), len(state.density.free)
     return np.where(undetermined[-count:, None], np.nan, root[-count:])
-
-
-def satterthwaite(root: Array, cov_gradient: Array, contrasts: Array) -> Array:
-    """Return the degrees of freedom of each row of contrasts, given `Uncertainty.cov_gradient`."""
-    changes = ((contrasts @ cov_gradient) * contrasts).sum(axis=2)
-    variances = ((contrasts @ root) ** 2).sum(axis=1)
-    return 2 * variances**2 / np.maximum((changes**2).sum(axis=0), 1e-300)
 
 
 def clustered_root(state: State, cells: Clustering) -> tuple[Array, Array]:
@@ -104,7 +91,7 @@ def _root_and_df(state: State, cov_type: str) -> tuple[Array, Array | None, Arra
     root, matrix = root.copy(), state.problem.columns.to_user(state.active)[1]
     root[:k, k:] = 0
     cov_gradient = matrix @ state.integral.fit.covariance_slopes(root[k:, k:]) @ matrix.T
-    return root, satterthwaite(matrix @ root[:k], cov_gradient, np.eye(len(matrix))), cov_gradient
+    return root, reml_df(matrix @ root[:k], cov_gradient, np.eye(len(matrix))), cov_gradient
 
 
 def uncertainty(state: State, cov_type: str) -> Uncertainty:
@@ -123,9 +110,21 @@ def uncertainty(state: State, cov_type: str) -> Uncertainty:
     return Uncertainty(
         coefficients=problem.columns.to_user(active)[1] @ root[:k],
         roots=roots,
-        effects=np.einsum("qk,kj->qj", absorbed, -root[:k], optimize=k > _FEW_COLUMNS),
+        effects=-absorbed @ root[:k],
         posterior=factorization.root() if len(roots) > 1 else None,
         family=family_root(state),
         df=df,
         cov_gradient=cov_gradient,
     )
+
+
+def nuisance_root(information: Array, scales: Array) -> tuple[Array, Array]:
+    """Return a root of the inverse information on Q and φ, and their standard errors.
+
+    `information` is theirs once the coefficients are profiled out, and `scales` is
+    `Integral.scales`. A direction without information is left out of the root, as if it were fixed.
+    """
+    values, vectors = np.linalg.eigh(information * scales * scales[:, None])
+    known = values > _UNKNOWN
+    root = scales[:, None] * vectors[:, known] / np.sqrt(values[known])
+    return root, scales * np.sqrt(vectors**2 @ (1 / np.maximum(values, _UNKNOWN)))

@@ -12,19 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._design.terms import with_best
 from .._integrate.working_model import Working
 from .._util import Array
 from ..updaters import State
 from .clustering import Clustering
 from .efficient_scores import Efficient
 from .moderation import Moderated, moderate
+from .sandwich import LEAST_RESIDUAL_SHARE, row_score_variance, score_variance
 from .variance_parameters import residual_share
 
 _POOL = 200  # dropped terms that get a design effect of their own; more would not sharpen the prior
 _PIECE = 2**17  # rows times terms that are held at once
 _LEAST_PIECE = 8  # terms; each piece is a pass over all columns of the expansion
 _PROBES = 32  # fixed combinations that stand for the columns of a wider term
-_LEAST_LEFT = 0.05  # of a cluster's score; one that decides its term alone says nothing on noise
 # A term's own dependence counts for less than the typical one below this many degrees of freedom.
 # Among fewer clusters it cannot be told from a real effect that differs between them.
 LEAST_PRIOR_DF = 20.0
@@ -67,13 +68,12 @@ class Scores:
         # Between groups the model's variance has adapted to any misfit of the rows. So for those
         # terms the misfit fades out, with their share of information within groups.
         self.exposure = np.minimum(2 * in_rows, 1.0)
-        merit = (efficient.statistic - efficient.rank) / np.sqrt(np.maximum(efficient.rank, 1))
-        order = np.lexsort((-merit, ~efficient.active))
-        self._looked_at = order[: np.count_nonzero(efficient.active) + _POOL]
+        pool = with_best(efficient.active, efficient.statistic, efficient.rank, _POOL)
+        self._looked_at = np.flatnonzero(pool)
         # A row's score has this variance, once the random effects have taken their part.
         weights = working.factorization.weights
         taken = weights * state.predictor()[1] / self.frequency
-        self._expected = weights * np.maximum(1 - taken, _LEAST_LEFT)
+        self._expected = weights * np.maximum(1 - taken, LEAST_RESIDUAL_SHARE)
 
     def own_ratios(self, cells: Clustering) -> tuple[Ratios, Ratios]:
         """Return each term's variance among rows, and among the cells, over the model's.
@@ -102,7 +102,7 @@ class Scores:
         share = cells.weighted(self.working.weights) @ squares
         information = np.maximum(cells.sign @ share, 1e-300)
         step = cells.sign @ score / information
-        among_cells = _variances(cells, (score - share * step) ** 2, share / information)
+        among_cells = score_variance(cells, (score - share * step) ** 2, share / information)
 
         # The rows' sum of (x (r - w x step))², multiplied out to spare passes over them.
         n = len(self.frequency)
@@ -111,7 +111,7 @@ class Scores:
         cubes = squares * columns[:n]
         total -= 2 * step * (r * w / self.frequency @ cubes)
         fourth = w * w / self.frequency @ np.multiply(cubes, columns[:n], out=cubes)
-        among_rows = _among_rows(total + step**2 * fourth, expected, fourth, information)
+        among_rows = row_score_variance(total + step**2 * fourth, expected, fourth, information)
         return *among_rows, *among_cells
 
     def _of_wide_term(self, cells: Clustering, term: int) -> Array:
@@ -128,46 +128,16 @@ class Scores:
         score, share = cells.sums @ (columns * left[:, None]), cells.sums @ (squares * weights)
         information = cells.sign @ share
         mean = (score**2).mean(axis=1, keepdims=True)
-        among_cells = _variances(cells, mean, share[:, None] / information)
+        among_cells = score_variance(cells, mean, share[:, None] / information)
 
         squares = squares[:n, None]
         total, expected = np.array([left[:n] ** 2 / self.frequency, self._expected]) @ squares
         fourth = weights[:n] ** 2 / self.frequency @ squares**2
-        found = np.ravel([*_among_rows(total, expected, fourth, information), *among_cells])
+        found = np.ravel([*row_score_variance(total, expected, fourth, information), *among_cells])
         # Its columns share their rows, and can have no more df than those hold.
         rows = max(self.working.likelihood.nobs - efficient.active_basis.shape[1], 0)
         found[1], found[3] = min(found[1], rows), min(found[3] * width, rows)
         return found
-
-
-def _among_rows(
-    total: Array, mean: Array, fourth: Array, information: Array
-) -> tuple[Array, Array]:
-    """Return a sum of squared scores over its `mean` under the model, and its df.
-
-    `fourth` is the sum of the rows' squared information. For m rows alike, fitting the column
-    takes one part in m of the mean, and leaves m - 1 degrees of freedom.
-    """
-    left = mean - fourth / information
-    known = (left > _LEAST_LEFT * mean) & (fourth > 0)
-    ratio = np.divide(total, left, np.ones_like(left), where=known)
-    return ratio, np.divide(mean * left, fourth, np.zeros_like(left), where=known)
-
-
-def _variances(cells: Clustering, squares: Array, share: Array) -> tuple[Array, Array]:
-    """Return the variance of each column's score among the clusters, and its df.
-
-    Fitting the column has taken a share h of a cluster's score, its share of the information.
-    Dividing by 1 - h restores that, as in CR2 (Bell and McCaffrey, 2002).
-    """
-    weights, restored = cells.sign, 1 / np.maximum(1 - share, _LEAST_LEFT)
-    lifted = restored * share
-    # The mean of the sum of squares under the model, and half its variance.
-    mean = weights @ (lifted * (1 - share))
-    noise = weights @ (lifted**2 * (1 - 2 * share)) + (weights @ (lifted * share)) ** 2
-    known = (mean > _LEAST_LEFT) & (noise > 0)
-    variance = np.divide(weights @ (restored * squares), mean, np.ones_like(mean), where=known)
-    return variance, np.divide(mean**2, noise, np.zeros_like(mean), where=known)
 
 
 def design_effects(scores: Scores, cells: Clustering, explained: Array) -> DesignEffects:

@@ -14,6 +14,11 @@ from .._numerics.linear_algebra import definite, gram, inverse_cholesky
 from .._util import Array
 from ..updaters import State
 from .clustering import Clustering
+from .degrees_of_freedom import satterthwaite
+
+LEAST_RESIDUAL_SHARE = (
+    0.05  # of a cluster's score; one that decides its term alone says nothing on noise
+)
 
 _LOW_LEVERAGE = 0.01  # below which the stretch is taken to the first order
 _ALONE = 1e-7  # of a direction that other clusters must hold; else its residual is always zero
@@ -65,7 +70,7 @@ def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> t
         stack = np.array(fitted).transpose(2, 0, 1)
         across = (stack.swapaxes(1, 2) * weights[high]) @ stack
         noise += (across**2).sum(axis=(1, 2)) - (stack**2).sum(axis=2) ** 2 @ weights[high]
-    df = np.clip((weights @ means) ** 2 / np.maximum(noise, 1e-300), 1, max(cells.fewest - 1, 1))
+    df = np.clip(satterthwaite(weights @ means, 2 * noise), 1, max(cells.fewest - 1, 1))
     # With crossed factors the sum can be negative in some direction.
     values, vectors = np.linalg.eigh((stretched.T * weights) @ stretched)
     root = vectors * np.sqrt(np.abs(values))
@@ -135,3 +140,33 @@ def _in_plain_rows(columns: Array, residuals: Array, loaded: Array, contrasts: A
     along = stretched @ contrasts
     score = (deviations[:, 0] * (residuals @ basis)) @ stretched
     return _Stretched(score, (along**2).sum(axis=0), whitened.T @ along)
+
+
+def row_score_variance(
+    total: Array, mean: Array, fourth: Array, information: Array
+) -> tuple[Array, Array]:
+    """Return a sum of squared scores over its `mean` under the model, and its df.
+
+    `fourth` is the sum of the rows' squared information. For m rows alike, fitting the column
+    takes one part in m of the mean, and leaves m - 1 degrees of freedom.
+    """
+    left = mean - fourth / information
+    known = (left > LEAST_RESIDUAL_SHARE * mean) & (fourth > 0)
+    ratio = np.divide(total, left, np.ones_like(left), where=known)
+    return ratio, np.divide(mean * left, fourth, np.zeros_like(left), where=known)
+
+
+def score_variance(cells: Clustering, squares: Array, share: Array) -> tuple[Array, Array]:
+    """Return the variance of each column's score among the clusters, and its df.
+
+    Fitting the column has taken a share h of a cluster's score, its share of the information.
+    Dividing by 1 - h restores that, as in CR2 (Bell and McCaffrey, 2002).
+    """
+    weights, restored = cells.sign, 1 / np.maximum(1 - share, LEAST_RESIDUAL_SHARE)
+    lifted = restored * share
+    # The mean of the sum of squares under the model, and half its variance.
+    mean = weights @ (lifted * (1 - share))
+    noise = weights @ (lifted**2 * (1 - 2 * share)) + (weights @ (lifted * share)) ** 2
+    known = (mean > LEAST_RESIDUAL_SHARE) & (noise > 0)
+    variance = np.divide(weights @ (restored * squares), mean, np.ones_like(mean), where=known)
+    return variance, np.where(known, satterthwaite(mean, 2 * noise), 0.0)

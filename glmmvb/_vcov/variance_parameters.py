@@ -64,9 +64,7 @@ class Strata:
     @property
     def _root(self) -> Array:
         """A root of the inverse information."""
-        if Strata not in self.working.memo:
-            self.working.memo[Strata] = self._inverse_root()
-        return self.working.memo[Strata]
+        return self.working.cache.get(Strata, self._inverse_root)
 
     def _inverse_root(self) -> Array:
         information = self._information()

@@ -42,20 +42,3 @@ def chi_squared(estimate: Array, cov: Array) -> tuple[float, int]:
     """Return the Wald statistic, and its degrees of freedom: the rank of the covariance."""
     z = principal_contrasts(cov) @ estimate
     return float(z @ z) if len(z) else np.nan, len(z)
-
-
-def hotelling(statistic: float, rank: int, df: float) -> tuple[float, float]:
-    """Return the F and its denominator's df, for a covariance that is estimated as a whole.
-
-    Its entries each have `df` degrees of freedom (Pustejovsky and Tipton, 2018).
-    """
-    left = df - rank + 1
-    return (statistic * left / (df * rank), left) if left > 0 and rank else (np.nan, np.nan)
-
-
-def pooled_df(df: Array) -> float:
-    """Return the second df of an F that averages independent t² (Fai and Cornelius, 1996)."""
-    if len(df) < 2 or not df.min() > 2:
-        return float(df.min(initial=np.inf))
-    mean = (1 / (1 - 2 / df)).mean()
-    return float(2 * mean / max(mean - 1, 1e-300))

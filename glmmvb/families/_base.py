@@ -41,8 +41,8 @@ class Traits(NamedTuple):
     scaled: bool = True
     # A group's likelihood can have several peaks.
     peaks: bool = False
-    # Its last free parameter is the logarithm of Student's df; see `Problem.least_tail_df`.
-    tails: bool = False
+    # The parameter that is Student's df, if there is one; see `Problem.least_tail_df`.
+    tail_df: str = ""
     # With noise of variance v in the predictor, sqrt(1 + stretch v) η - shift v gives about
     # the mean that η gives without noise.
     stretch: float = 0.0

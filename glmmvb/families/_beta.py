@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.stats import betabinom
 
 from .._util import Array
 from ._base import Family, Traits, Triple, require
@@ -110,7 +111,6 @@ class BetaBinomial(_BetaMixed):
         return mean * (1 - mean) * (self.phi + self._trials) / (self.phi + 1)
 
     def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
-        from scipy.stats import betabinom  # slow to import in each worker
 
         count, law = np.round(y * trials), betabinom(trials, mean * self.phi, (1 - mean) * self.phi)
         return law.cdf(count - 1), law.cdf(count)

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._numerics.roots import bisect
 from .._util import Array
 
 _STIRLING = 1e3  # from here two log-gammas cancel, and Stirling's series is exact to rounding
 _SHIFTS = 8  # of the trigamma's argument, after which its series has 11 digits
 _BERNOULLI = (5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6)
-_WIDEST, _HALVINGS = 60.0, 55  # a bracket for the predictor, which then shrinks to 1e-14
+_WIDEST, _HALVINGS = 60.0, 56  # a bracket for the predictor, which then shrinks to 1e-14
 
 
 def log_rising(count: Any, base: Any) -> Array:
@@ -39,8 +40,5 @@ def trigamma(x: Array) -> Array:
 
 def crossing(rising: Callable[[Array], Array], target: Any, center: float = 0.0) -> Array:
     """Return the predictor at which a rising function passes each target, or else the nearest."""
-    eta, step = np.full(np.shape(target), center), _WIDEST
-    for _ in range(_HALVINGS):
-        step /= 2
-        eta = eta + np.where(rising(eta) < target, step, -step)
-    return eta
+    low, high = (np.full(np.shape(target), center + side * _WIDEST) for side in (-1, 1))
+    return bisect(lambda eta: ~(rising(eta) < target), low, high, _HALVINGS)

@@ -7,14 +7,16 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
+from scipy import optimize
 
+from .._numerics.line_search import backtrack
 from .._numerics.linear_algebra import bounded_step
 from .._util import Array
 from ._base import Family
 from ._density import Density
 from ._parameter import admits
 
-_HALVINGS = 200  # of a bracket; they leave an error of 1e-60 of its width
+_ROOT_STEPS = 200  # enough for bisection alone to reach every digit
 _DECISIVE = 0.2  # a gain in log-likelihood for each row that only a wrong unit gives
 _RADIUS = 2.0  # the longest step in the free parameters: a factor of 7 in a scale
 _STEPS = 100  # enough to cover 80 orders of magnitude
@@ -78,20 +80,19 @@ def _invert_mean(family: Family, mean: float) -> float:
     def excess(eta: Array) -> Array:
         return np.asarray(family.mean(eta)) - mean
 
+    def excess_at(eta: float) -> float:
+        return float(np.nan_to_num(excess(np.array([eta]))[0]))
+
     sizes = 2.0 ** np.arange(-100, 101)
     grid = np.concatenate([-sizes[::-1], sizes])
     signs = np.sign(excess(grid))
     crossings = np.flatnonzero(signs[:-1] * signs[1:] <= 0)
     for start in sorted(crossings, key=lambda j: abs(grid[j])):
         low, high = grid[start], grid[start + 1]
-        for _ in range(_HALVINGS):
-            if (middle := (low + high) / 2) in (low, high):
-                break
-            same = np.sign(excess(np.array([middle]))[0]) == signs[start]
-            low, high = (middle, high) if same else (low, middle)
+        root = optimize.brentq(excess_at, low, high, xtol=sizes[0], maxiter=_ROOT_STEPS, disp=False)
         # A change of sign can also be a pole, as with the inverse link.
-        if abs(excess(np.array([low]))[0]) <= 1e-6 * (1 + abs(mean)):
-            return float(low)
+        if abs(excess_at(root)) <= 1e-6 * (1 + abs(mean)):
+            return float(root)
     return 0.0
 
 
@@ -140,12 +141,12 @@ def _climb(density: Density, observed: Array, weights: Array, eta: Array) -> Den
         moving = (np.abs(gradient) > 1) | (np.abs(hessian.diagonal()) > 1)
         step = np.zeros(len(gradient))
         step[moving] = bounded_step(-hessian[moving][:, moving], gradient[moving], _RADIUS)
-        while np.abs(step).max() > _SETTLED:
-            trial = density.at(density.free + step)
-            if (reached := evaluate(trial)[0]) > value:
-                break
-            step /= 2
-        else:
+        found = backtrack(
+            lambda length: evaluate(density.at(density.free + length * step))[0],
+            lambda reached, _: reached > value,
+            _SETTLED / np.abs(step).max() if step.any() else np.inf,
+        )
+        if found is None:
             break
-        density, value = trial, reached
+        value, density = found[0], density.at(density.free + found[1] * step)
     return density

@@ -58,7 +58,8 @@ class Student(Family):
         return float(typical / _QUARTILE) ** 2
 
     def _traits(self) -> Traits:
-        tails = type(self) is Student  # a subclass may declare other parameters
+        # A subclass may have fixed the df, or given it other limits.
+        tail_df = "df" * (type(self).df is Student.df)
         return Traits(
-            Student.log_density, shown=("sigma", 0.5), precision=True, peaks=True, tails=tails
+            Student.log_density, shown=("sigma", 0.5), precision=True, peaks=True, tail_df=tail_df
         )

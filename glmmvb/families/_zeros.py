@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._numerics.roots import bisect
 from .._util import Array, check_choice
 from ._base import EXP_CAP, Traits, Triple, safe_exp
 from ._counts import Counts, NegativeBinomial, Poisson
@@ -134,12 +135,11 @@ class Hurdle(_WithZeros):
         self, rng: np.random.Generator, mean: Array, trials: Array, dispersion: float
     ) -> Array:
         eta, chance = crossing(self.mean, mean), rng.random(np.shape(mean))
-        # The least count whose upper tail is below that chance, by its binary digits.
+        # The least count whose upper tail is below that chance.
         digits = next(d for d in range(_LONGEST) if (self._beyond(2.0**d, eta) <= chance).all())
-        below = np.zeros_like(eta)
-        for step in 2.0 ** np.arange(digits, -1, -1):
-            below += step * (self._beyond(below + step, eta) > chance)
-        return (below + 1) * (rng.random(eta.shape) >= self.zero_prob)
+        ends = np.zeros_like(eta), np.full(eta.shape, 2.0**digits)
+        counts = bisect(lambda count: self._beyond(count, eta) <= chance, *ends, digits, whole=True)
+        return counts * (rng.random(eta.shape) >= self.zero_prob)
 
     def _positive(self, eta: Array) -> Array:
         return -np.expm1(self._counts.log_density(np.zeros(()), eta, self._excess)[0])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._numerics.line_search import backtrack
 from .._util import Array
 from . import _newton as newton
 from ._base import CoefficientUpdater
@@ -76,18 +77,19 @@ class CoordinateDescent(CoefficientUpdater):
                 slope, bend, lam = x @ slopes, max(x**2 @ bends, _LEAST_BEND), shrinkage[j]
                 d = sorted([(lam - slope) / bend, -beta[j], (-lam - slope) / bend])[1]
                 promised = d * slope + lam * (abs(beta[j] + d) - abs(beta[j]))
-                length = 1.0
-                while promised < 0 and length > _SHORTEST:
-                    trial = smooth(eta + length * d * x)
+                if not promised < 0:
+                    continue
+
+                def is_enough(trial: tuple[float, Array, Array], length: float) -> bool:
                     penalty = lam * (abs(beta[j] + length * d) - abs(beta[j]))
                     wanted = loss + _ARMIJO * length * promised + _ROUNDING * abs(loss)
-                    if trial[0] + penalty <= wanted:
-                        beta[j] += length * d
-                        eta = eta + length * d * x
-                        loss, slopes, bends = trial
-                        decrease -= length * promised
-                        break
-                    length /= 2
+                    return trial[0] + penalty <= wanted
+
+                found = backtrack(lambda length: smooth(eta + length * d * x), is_enough, _SHORTEST)
+                if found is not None:
+                    (loss, slopes, bends), length = found
+                    beta[j] += length * d
+                    eta, decrease = eta + length * d * x, decrease - length * promised
             if not decrease > _SETTLED:
                 break
         return beta

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import special
+from scipy.optimize import minimize_scalar
 
 from .._util import Array
 from ..families._base import traits
@@ -56,8 +57,6 @@ class ExpectedDispersion(DispersionUpdater):
     def update(self, state: State) -> Dispersion:
         density = state.density
         for j, null in enumerate(state.problem.null_density.free):
-            from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
-
             free = density.free.copy()
 
             def loss(value: float, j: int = j, free: Array = free) -> float:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.line_search import backtrack
 from .._numerics.linear_algebra import definite, is_definite
 from .._util import ROUNDING, Array
 from ._factors import Shrinkage
@@ -97,15 +98,21 @@ def maximize(
         if decrement > _SETTLED or most >= 1:
             # A concave penalty flattens the curvature, and a long step could jump a maximum.
             length = min(1.0, (1.0 if failed else _MOST_SHRINKING) / max(most, 1e-300))
-            current = value(beta)
-            trial = beta + length * step
-            if failed and most >= 1:
-                trial[cover[kept][shrinking.argmax()] > 0] = 0
-            while value(trial) < current - ROUNDING * (1 + abs(current)) and length > _SHORTEST:
-                length /= 2
-                trial = beta + length * step
-            if length > _SHORTEST or (failed and most >= 1 / _SHORTEST):
-                beta = trial
+            floor = (current := value(beta)) - ROUNDING * (1 + abs(current))
+            # The first trial takes a term that reaches zero exactly there.
+            vanishing = cover[kept][shrinking.argmax()] > 0 if failed and most >= 1 else False
+            first = np.where(vanishing, 0, beta + length * step)
+            if length <= _SHORTEST and np.any(vanishing):
+                beta = first
+                continue
+            found = backtrack(
+                lambda shorter: first if shorter == length else beta + shorter * step,
+                lambda trial, _: not value(trial) < floor,
+                _SHORTEST,
+                length,
+            )
+            if found is not None:
+                beta = found[0]
                 continue
         else:
             beta = beta + step

@@ -14,7 +14,6 @@ import numpy as np
 from .._integrate.integral import Quadratic
 from .._numerics.linear_algebra import bounded_step
 from .._util import Array
-from ..families._base import traits
 from ..families._density import Density
 from . import _lasso as lasso
 from ._problem import REACH
@@ -46,10 +45,13 @@ class Step(NamedTuple):
 
 def step(state: State, factor: str) -> Step:
     """Return the step, from where q(b) was fitted, of this factor and those in `State.joint`."""
-    memo, key = state.integral.memo, _key(state, factor)
-    if key not in memo:
-        memo[key] = _plan(state, state.joint | {factor})
-    return memo[key]
+    moving = state.joint | {factor}
+    return state.integral.cache.get(_key(state, factor), lambda: _plan(state, moving))
+
+
+def planned_step(state: State, factor: str) -> Step | None:
+    """Return the step from this state, if an updater has asked for it."""
+    return state.integral.cache.find(_key(state, factor))
 
 
 def _key(state: State, factor: str) -> tuple[object, ...]:
@@ -60,8 +62,7 @@ def followers(old: State, new: State) -> frozenset[str]:
     """Return the factors that stand in `new` where the step from `old` takes them."""
 
     def follows(factor: str) -> bool:
-        planned = old.integral.memo.get(_key(old, factor))
-        if planned is None:  # no updater has asked for it
+        if (planned := planned_step(old, factor)) is None:
             return False
         if factor == "precision":
             return all(map(_same, planned.roots, new.precision.roots))
@@ -184,10 +185,10 @@ def _nuisance_move(
             move[free] = scales[free] * bounded_step(scaled, (gradient * scales)[free], RADIUS)
 
     solve(gradient)
-    if traits(problem.family).tails:
-        # Student's log df stops at its limit, and the others then make the best of that.
-        least = np.log(max(problem.least_tail_df(len(state.active)), 1e-300))
-        if move[-1] < (room := min(least - point.density.free[-1], 0.0)):
-            move[-1], free[-1] = room, False
-            solve(gradient - information[:, -1] * room)
+    # A parameter stops at its limit, and the others then make the best of that.
+    room = np.full(len(move), -np.inf)
+    room[own] = np.minimum(problem.lower_limits(len(state.active)) - point.density.free, 0.0)
+    if (stopped := move < room).any():
+        move[stopped], free[stopped] = room[stopped], False
+        solve(gradient - information[:, stopped] @ room[stopped])
     return move

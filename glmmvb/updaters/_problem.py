@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .._design.terms import Terms
 from .._integrate.likelihood import Likelihood
 from .._priors import Priors
-from .._util import Array
+from .._util import Array, Cache
 from ..families._base import traits
 from ..families._density import Density
+
+USUAL_SIZE = 4.0  # standard errors, of a kept term
 
 # How far a free parameter of the family may go from the null fit: a factor of 1e14 in a scale,
 # beyond which what is left of the residuals is rounding.
@@ -33,7 +34,7 @@ class Problem(Likelihood):
     null_density: Density
     effective_size: float
     seed: int
-    memo: dict[Any, Any] = field(default_factory=dict)  # see `_select.screen.remembered`
+    cache: Cache = field(default_factory=Cache)
 
     @property
     def typical_error(self) -> float:
@@ -66,6 +67,13 @@ class Problem(Likelihood):
         if exact >= self.nobs:  # the effects then take the place of the noise
             return 0.0
         return min(_MARGIN * float((exact - effects) / (self.nobs - exact)), _USUAL_DF)
+
+    def lower_limits(self, columns: int) -> Array:
+        """Return the least value of each of `Density.free` in a fit of so many columns."""
+        limits = np.full(len(self.null_density.free), -np.inf)
+        if (name := traits(self.family).tail_df) and (least := self.least_tail_df(columns)):
+            limits[list(self.null_density.named()).index(name)] = np.log(least)
+        return limits
 
     @property
     def has_parameters(self) -> bool:

@@ -9,6 +9,7 @@ from scipy import special
 from .._util import Array
 from ._base import ShapeUpdater
 from ._factors import Shape
+from ._problem import USUAL_SIZE
 from ._state import State
 
 # The prior on the share of true terms: Beta(2, 4), one in three with the weight of six terms.
@@ -43,8 +44,8 @@ class SparsityShape(ShapeUpdater):
     def update(self, state: State) -> Shape:
         problem = state.problem
         s, evidence = _evidence(state)
-        # What one kept term of about four standard errors adds to the evidence.
-        per_term = math.log1p(4 * problem.typical_error / s)
+        # What one kept term of the usual size adds to the evidence.
+        per_term = math.log1p(USUAL_SIZE * problem.typical_error / s)
         price = extended_bic(state, evidence / per_term, len(state.sizes))
         r, kept = max(price / 4 - 1, 0.0), evidence / per_term + PRIOR_TRUE
         expected = kept * math.exp(price / 2 - 2 * (r + 1))

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import special
+from scipy.optimize import brentq
 
 from ._base import ShrinkageUpdater
 from ._factors import Shrinkage
@@ -24,7 +25,6 @@ class GammaShrinkage(ShrinkageUpdater):
         return Shrinkage(shape / (state.sizes + s), state.sizes + s, s, float(np.log(s)))
 
     def _with_prior_on_s(self, state: State, prior_shape: float, prior_rate: float) -> Shrinkage:
-        from scipy.optimize import brentq  # slow to import, and seldom needed
 
         r, sizes = state.shape.mean, state.sizes
         shape, total = r + state.term_df, prior_shape + len(sizes) * r

@@ -17,11 +17,10 @@ from ..families._base import Triple
 from ..families._density import Density
 from ._factors import Dispersion, Precision, Shape, Shrinkage
 from ._lasso import Penalty
-from ._problem import Problem
+from ._problem import USUAL_SIZE, Problem
 
 # The factors that can take a Newton step together, in the order of their updates.
 MOVING = ("precision", "coefficients", "dispersion")
-_USUAL_SIZE = 4.0  # standard errors, of a kept term
 # For each field, the cached properties that depend on it.
 _DERIVED = {
     "coefficients": ("sizes", "active", "fixed_predictor", "point", "_rows"),
@@ -196,7 +195,7 @@ class State:
             # The factor acts on how the penalty grows with a term's size. If it also acted on the
             # large constant log(1 / s), the update of r could lower the objective.
             added = self.shrinkage.mean * (1 - 1 / self.penalty_factor)
-            usual = (self.sizes > 0) * _USUAL_SIZE * self.problem.typical_error
+            usual = (self.sizes > 0) * USUAL_SIZE * self.problem.typical_error
             penalty -= Penalty(added, self.shrinkage.rate, self.shrinkage.s).value(usual)
         return sum(f.bound for f in factors) - penalty - ridge
 

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 import numpy as np
 
 from ..._design.columns import Subset
+from ..._numerics.line_search import backtrack
 from ..._random import Factorization, factorize
 from ..._util import Array
 from ...families._base import Triple
@@ -107,25 +108,29 @@ class Normal:
 
     def climb(self, tol: float, steps: int = MOST_STEPS) -> "Normal":
         """Take natural-gradient steps until the decrement is below `tol`."""
-        structure, loaded = self.likelihood.structure, self.factorization.loaded
         best, length = self.centered(), 1.0
         for _ in range(steps):
-            if not best.decrement > tol or length < _SHORTEST:
+            if not best.decrement > tol:
                 break
-            old = best.factorization.weights
-            trial, weights = None, old + length * (best.curvature - old)
-            with _may_be_indefinite(weights):
-                factorization = factorize(structure, loaded, weights)
-                mean = best.mean + length * factorization.solve(best.mean_gradient)
-                trial = self.like(self.point, factorization, mean).centered()
-            if trial is None or not trial.improves_on(best):
-                length /= 2
-                continue
+            found = backtrack(
+                best.stepped, lambda new, _: new and new.improves_on(best), _SHORTEST, length
+            )
+            if found is None or (trial := found[0]) is None:
+                break
             # The share of the mismatch that is left; it is negative after an overshoot.
             left = trial.mismatch @ best.mismatch / (best.mismatch @ best.mismatch or 1.0)
-            length = min(1.0, length / (1 - min(left, _MOST_CREEP)))
-            best = trial
+            best, length = trial, min(1.0, found[1] / (1 - min(left, _MOST_CREEP)))
         return best
+
+    def stepped(self, length: float) -> "Normal | None":
+        """Take a natural-gradient step of this length; None if P is then indefinite."""
+        old = self.factorization
+        weights = old.weights + length * (self.curvature - old.weights)
+        with _may_be_indefinite(weights):
+            factorization = factorize(self.likelihood.structure, old.loaded, weights)
+            mean = self.mean + length * factorization.solve(self.mean_gradient)
+            return self.like(self.point, factorization, mean).centered()
+        return None
 
     def slopes(self) -> tuple[Array, list[Array]]:
         """Return the gradient of the bound in the predictor, and in all entries of each root."""

@@ -104,9 +104,7 @@ class GaussianIntegral(Integral):
     def information(self, columns: Array) -> Array:
         if self.observed or (self._quadratic and self.average_serves):
             return super().information(columns)
-        if Differences not in self.memo:
-            self.memo[Differences] = self._observed()
-        return self._assemble(columns, self.memo[Differences]).information
+        return self._assemble(columns, self.cache.get(Differences, self._observed)).information
 
     def _assemble(self, columns: Array, differences: Differences) -> Quadratic:
         subset = self.likelihood.columns.subset(columns)

@@ -55,21 +55,22 @@ def remaining(integral: GaussianIntegral) -> Array | None:
 
 def shortfalls(integral: GaussianIntegral) -> tuple[Normal, dict[int, Shortfall]]:
     """Return the normal q(b), and what freeing each factor whose shape may matter would change."""
-    likelihood, fit = integral.likelihood, integral.fit
-    if traits(likelihood.family).quadratic:
-        return fit, {}
-    if Shortfall not in integral.memo:
-        normal, found = fit, {}
-        if integral.free is not None:
-            normal = Normal(
-                likelihood, fit.point, max(integral.counts), fit.factorization, fit.mean
-            )
-        base = _gradient(normal)
-        for hybrid in _hybrids(integral):
-            gain, freed = hybrid.bound - normal.bound, normal.variance - hybrid.noise
-            found[hybrid.factor] = Shortfall(gain, _gradient(hybrid) - base, freed)
-        integral.memo[Shortfall] = normal, found
-    return integral.memo[Shortfall]
+    if traits(integral.likelihood.family).quadratic:
+        return integral.fit, {}
+    return integral.cache.get(Shortfall, lambda: _gaps_by_factor(integral))
+
+
+def _gaps_by_factor(integral: GaussianIntegral) -> tuple[Normal, dict[int, Shortfall]]:
+    normal, fit, found = integral.fit, integral.fit, {}
+    if integral.free is not None:
+        normal = Normal(
+            fit.likelihood, fit.point, max(integral.counts), fit.factorization, fit.mean
+        )
+    base = _gradient(normal)
+    for hybrid in _hybrids(integral):
+        gain, freed = hybrid.bound - normal.bound, normal.variance - hybrid.noise
+        found[hybrid.factor] = Shortfall(gain, _gradient(hybrid) - base, freed)
+    return normal, found
 
 
 def grid_work(likelihood: Likelihood, factor: int) -> float:

@@ -77,7 +77,8 @@ class Quadrature(Integral):
         self._lay_out(self.mode, previous)
 
         # One pass gives q(b), and the derivatives that the next step will ask for.
-        self.memo[point.active.tobytes()], parts = self._sweep(point.active)
+        quadratic, parts = self._sweep(point.active)
+        self.cache.set(point.active.tobytes(), quadratic)
         self.score = likelihood.clusters.unpad([part.score for part in parts])
         curvature = likelihood.clusters.unpad([part.curvature for part in parts])
         self.curvature = np.maximum(curvature, 0)

@@ -11,7 +11,7 @@ from ..._design.columns import Subset
 from ..._design.sparse_form import SparseForm, sparse_gram
 from ..._numerics.linear_algebra import gram
 from ..._random.blocks import Block
-from ..._util import CACHE_SIZE, Array
+from ..._util import Array
 from ..integral import Quadratic
 
 # Scattering a product costs many times as much as forming it in a dense one. So it is done only
@@ -106,13 +106,9 @@ class SparseBlockColumns(BlockColumns):
 
 
 def block_columns(block: Block, subset: Subset) -> BlockColumns:
-    """Return the block's columns. Those of a small design are kept for the next pass."""
-    if subset.gathered is not None and subset.gathered.block is block:
-        return subset.gathered
+    """Return the block's columns, in sparse form if the subset has one."""
     form = subset.sparse_form
-    columns = BlockColumns(block, subset) if form is None else SparseBlockColumns(block, form)
-    subset.gathered = columns if columns.weighted.size <= CACHE_SIZE else None
-    return columns
+    return BlockColumns(block, subset) if form is None else SparseBlockColumns(block, form)
 
 
 def summed_width(subset: Subset) -> int:

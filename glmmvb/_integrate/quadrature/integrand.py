@@ -13,10 +13,6 @@ from ..likelihood import Likelihood
 
 _HUGE = 1e4  # a row's log-likelihood, or its weight, from which rounding in it matters
 _NEAR = 0.01  # units of the predictor over which a rule of the fourth order is exact to rounding
-_LOG_OF_LARGEST, _WORTH_A_PRODUCT = (
-    700,
-    8,
-)  # the largest float; rows, with fewer of which it is slower
 _FAR = 100  # a predictor whose exponential, times that of a node, may overflow
 
 
@@ -102,24 +98,15 @@ class PoissonRows(Rows):
 class LogitRows(Rows):
     """The logistic random intercept: the odds are exp(row) exp(node), which halves the work."""
 
-    single = False
-
     def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
         shift = np.einsum("ikm,im->km", effects, block.exog[:, 0])
         factor, odds = safe_exp(shift), np.exp(fixed)
-        if self.single:
-            odds *= block.weights  # so that a row of padding has the factor 1
         total = factor[:, None] * odds
         total += 1
         self.block, self.failure = block, 1 / total
         counts = block.weights * block.y
         self.log_likelihood = counts.sum(axis=0) * shift
-        size = int(_LOG_OF_LARGEST / max(np.log1p(factor.max() * odds.max()), 1))
-        if self.single and size >= _WORTH_A_PRODUCT:
-            for start in range(0, len(odds), size):
-                self.log_likelihood -= np.log(total[:, start : start + size].prod(axis=1))
-        else:
-            self.log_likelihood -= self._total(np.log(total, out=total))
+        self.log_likelihood -= self._total(np.log(total, out=total))
         if shift.max() > EXP_CAP:  # beyond the cap in safe_exp, the softplus is linear
             self.log_likelihood -= block.weights.sum(axis=0) * np.maximum(shift - EXP_CAP, 0)
         self.base = float(np.einsum("sm,sm->", counts, fixed))
@@ -139,17 +126,11 @@ class LogitRows(Rows):
         return np.einsum("ksm,akm->asm", second, masses)
 
 
-class BinaryRows(LogitRows):
-    """The same with one trial in each row, where one logarithm serves a product of many rows."""
-
-    single = True
-
-
 def integrand(likelihood: Likelihood, fixed: Array) -> type[Rows]:
     """Return the closed form for random intercepts, where there is one and it is precise."""
     cumulant = traits(likelihood.family).cumulant
     if not likelihood.intercepts_only or np.abs(fixed).max() > _FAR:
         return Rows
-    if cumulant == "softplus" and (largest := likelihood.weights.max()) < _HUGE:
-        return BinaryRows if largest == 1 == likelihood.weights.min() else LogitRows
+    if cumulant == "softplus" and likelihood.weights.max() < _HUGE:
+        return LogitRows
     return PoissonRows if cumulant == "exp" else Rows

@@ -11,6 +11,7 @@ exponentially.
 
 import numpy as np
 
+from ..._numerics.roots import bisect
 from ..._random.blocks import Block
 from ..._util import Array
 from ...families._base import is_built_in, traits
@@ -92,11 +93,9 @@ class WideQuadrature(Quadrature):
         best = np.argsort(-heights, axis=0)[:_PEAKS]
         best = np.where(np.take_along_axis(on_top, best, axis=0), best, best[0])
         low, high = (np.take_along_axis(points, best + side, axis=0) for side in (0, 2))
-        for _ in range(_POLISHES):
-            middle = (low + high) / 2
-            _, slope, bend = self._log_posterior(block, middle)
-            low, high = np.where(slope > 0, middle, low), np.where(slope > 0, high, middle)
-        self.peaks[:, levels], self.widths[:, levels] = middle, np.maximum(-bend, 1) ** -0.5
+        peaks = bisect(lambda a: ~(self._log_posterior(block, a)[1] > 0), low, high, _POLISHES)
+        curvature = -self._log_posterior(block, peaks)[2]
+        self.peaks[:, levels], self.widths[:, levels] = peaks, np.maximum(curvature, 1) ** -0.5
 
     def _on_grid(self, block: Block, nodes: int) -> Nodes:
         peaks = self.peaks[:, block.levels]

@@ -13,14 +13,13 @@ from scipy import special
 
 from ..._design.basis import build_basis
 from ..._design.design import Design
+from ..._design.terms import with_best
 from ..._fit.estimates import Estimates
-from ..._fit.fitting import prepare
-from ..._fit.methods import configure
+from ..._fit.fitting import state_at
 from ..._fit.options import Options
 from ..._optimize.control import Control
-from ..._optimize.given_terms import only
-from ..._optimize.loop import refresh, run
-from ..._optimize.start import blank_state
+from ..._optimize.given_terms import fit_given_terms, start_on
+from ..._optimize.loop import refresh
 from ..._select.quadratic.screening import marginal_statistics
 from ..._select.rule import Rule, TermTests
 from ..._util import Array
@@ -40,18 +39,14 @@ def rebuilt(design: Design, options: Options, fit: Estimates) -> tuple[State, Up
     lasso: dict[str, Any] = dict.fromkeys(["shrinkage", "r", "s", "r_prior", "s_prior"])
     options = replace(options.for_refit(), reml=False, priors=replace(options.priors, **lasso))
     own = (u for u in options.updaters if factor_of(u) in ("precision", "dispersion"))
-    method = configure(design, replace(options, updaters=tuple(own)))
+    options, posterior = replace(options, updaters=tuple(own)), fit.posterior
     basis = build_basis(design, None, options.whole_terms, options.heredity, True)
-    blank = blank_state(prepare(design, options, method, basis))
-    state = blank.replace(
-        coefficients=blank.problem.columns.from_user(fit.posterior.coefficients),
-        precision=blank.precision_from(fit.posterior.precision.cov),
-        dispersion=fit.posterior.dispersion,
-    )
+    values = posterior.coefficients, posterior.precision.cov, posterior.dispersion
+    state, updaters = state_at(design, options, basis, *values)
     # The change of basis leaves rounding errors in terms that are only there for their children.
     tiny = np.abs(state.coefficients) < 1e-10 * state.problem.typical_error
     state = state.replace(coefficients=np.where(tiny, 0, state.coefficients))
-    return method.updaters.refit(refresh(state, method.updaters)), method.updaters
+    return updaters.refit(refresh(state, updaters)), updaters
 
 
 def _doubt(state: State, updaters: Updaters, robust: bool) -> tuple[float, Array]:
@@ -75,10 +70,8 @@ def _pool(state: State) -> Array:
     terms, chosen = state.problem.terms, state.sizes > 0
     if terms.df[~chosen].sum() <= _POOL:
         return np.ones(terms.count, dtype=bool)
-    order = np.argsort(-(terms.total(marginal_statistics(state)) - terms.df) / np.sqrt(terms.df))
-    order = order[~chosen[order]]
-    chosen[order[np.cumsum(terms.df[order]) - terms.df[order] < _POOL]] = True
-    return terms.closure(chosen)
+    statistic = terms.total(marginal_statistics(state))
+    return terms.closure(with_best(chosen, statistic, terms.df, _POOL, terms.df))
 
 
 class Chain:
@@ -86,8 +79,7 @@ class Chain:
 
     def __init__(self, state: State, updaters: Updaters, robust: bool, seed: Any) -> None:
         self.state, self.rng, terms = state, np.random.default_rng(seed), state.problem.terms
-        held: dict[str, Any] = {name: Held(name) for name in ("coefficients", "shrinkage", "shape")}
-        self.judges, self.updaters = updaters, updaters._replace(**held)
+        self.updaters = updaters
         self.tempering, self.log_odds = _doubt(state, updaters, robust)
         chosen = _pool(state)
         self.pool, columns = np.flatnonzero(chosen), terms.columns(chosen)
@@ -107,7 +99,7 @@ class Chain:
         """Return the state with these coefficients of the pool, and q(b) fitted to them."""
         full = np.bincount(self.columns, beta, len(self.state.coefficients))
         state = self.state.replace(coefficients=full)
-        return self.updaters.update("effects", state.replace(shrinkage=only(state.sizes > 0)))
+        return start_on(state, state.sizes > 0, self.updaters)
 
     def batch(self, size: int) -> tuple[Array, Array, Array]:
         """Return draws of the coefficients, of which terms are in, and of their chances."""
@@ -127,10 +119,11 @@ class Chain:
         At the mean, the terms would seem to explain more of the variance than they do.
         """
         old, problem = self.state.coefficients[self.columns], self.state.problem
-        drawn = run(self.at(self.last), self.updaters, _ONE_STEP).state
+        variances_only = self.updaters._replace(coefficients=Held("coefficients"))
+        drawn = fit_given_terms(self.at(self.last), variances_only, _ONE_STEP).state
         if self.tempering > 1:
             # Real effects that the fit had left out have inflated the design effects.
-            self.tempering, self.log_odds = _doubt(drawn, self.judges, True)
+            self.tempering, self.log_odds = _doubt(drawn, self.updaters, True)
             self.sampler.log_odds = self.log_odds[self.pool]
         self.state = self.state.replace(precision=drawn.precision, dispersion=drawn.dispersion)
         reach = np.abs(problem.columns.subset(self.columns).dot(mean - old)).max() / problem.unit

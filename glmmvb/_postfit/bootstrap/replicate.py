@@ -48,7 +48,7 @@ class Replicate(NamedTuple):
     kept: Array | None  # of the candidate slopes
 
 
-def run(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
+def run_batch(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
     """Return a replicate for each seed, or the reason why it failed."""
     job = pickle.loads(payload.data)
     with _one_thread():

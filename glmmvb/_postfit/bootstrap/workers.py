@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._util import optional
-from .replicate import Job, Replicate, run
+from .replicate import Job, Replicate, run_batch
 
 
 def run_replicates(
@@ -20,7 +20,9 @@ def run_replicates(
         n_boot
     )
     size = max(1, n_boot // 100)
-    tasks = (joblib.delayed(run)(payload, seeds[i : i + size]) for i in range(0, n_boot, size))
+    tasks = (
+        joblib.delayed(run_batch)(payload, seeds[i : i + size]) for i in range(0, n_boot, size)
+    )
 
     outcomes: list[Replicate | str] = []
     with ExitStack() as stack:

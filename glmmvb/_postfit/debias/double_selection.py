@@ -21,7 +21,8 @@ from ..._random import Structure, factorize
 from ..._util import Array, listing
 from ..._vcov.clustering import clustering
 from ..._vcov.covariance import clustered_root, error_root
-from ..._vcov.wald import chi_squared, critical_value, hotelling, two_sided
+from ..._vcov.degrees_of_freedom import hotelling
+from ..._vcov.wald import chi_squared, critical_value, two_sided
 from ...families._density import observations
 from ...updaters import State
 from .controls import Controls

@@ -17,7 +17,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._specification.labels import find_columns
 from ..._util import Array, listing
-from ..._vcov.wald import chi_squared, critical_value, hotelling, pooled_df, principal_contrasts
+from ..._vcov.degrees_of_freedom import hotelling, pooled_df
+from ..._vcov.wald import chi_squared, critical_value, principal_contrasts
 from ..._warnings import warn
 from ..fit import Fit
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import studentized_range
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from ..._display.conditional import NOTE, labelled
@@ -143,7 +144,6 @@ def _adjusted(p: Array, z: Array, df: Array | None, levels: int, method: str) ->
     if method != "tukey":
         adjusted[known] = multipletests(p[known], method=method)[1]
         return adjusted
-    from scipy.stats import studentized_range  # slow to import
 
     degrees = np.inf if df is None else df[known]
     tail = studentized_range.sf(np.sqrt(2) * np.abs(z[known]), levels, degrees)

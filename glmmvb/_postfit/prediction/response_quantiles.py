@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from ..._numerics.roots import bisect
 from ..._util import Array
 from ...families._base import pieces, traits
 from ...families._density import Density, observations
@@ -83,10 +84,4 @@ class _Mixture:
                 step[short] *= 2
             ends.append(end)
         low, high = ends[0], np.where(reaches(ends[0]), *ends)
-        for _ in range(_HALVINGS):
-            if is_count and (high - low <= 1).all():
-                break
-            middle = np.ceil((low + high) / 2) if is_count else (low + high) / 2
-            enough = reaches(middle)
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        return high / self.trials
+        return bisect(reaches, low, high, _HALVINGS, whole=is_count) / self.trials

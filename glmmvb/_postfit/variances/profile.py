@@ -5,13 +5,17 @@ end is where the likelihood, maximized over all other parameters, has fallen by 
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from ..._design.design import Design
 from ..._fit.fitting import fit_design
 from ..._fit.options import Options
+from ..._numerics.line_search import backtrack
 from ..._numerics.linear_algebra import bounded_step, definite
 from ..._util import Array
 from ...updaters import Precision, State
@@ -19,10 +23,11 @@ from ...updaters._factors import point_mass
 from ...updaters._newton import RADIUS
 from ...updaters._updaters import Updaters
 
-_STEPS, _HALVINGS, _TRIES = 50, 8, 40  # of a climb, of one of its steps, and for one end
+_STEPS, _TRIES = 50, 40  # of one maximization, and to bracket one end
+_SHORTEST = 2.0**-7  # of a step
 _SETTLED = 1e-4  # a gain in log-likelihood
 _CLOSE = 2e-3  # of the signed root of the deviance, which is in standard errors
-_NUDGE, _GROWTH = 0.02, 3.0  # the least move within a bracket, and the most before there is one
+_NUDGE, _GROWTH = 0.02, 3.0  # by which a bracket is widened: beyond the guess, and at the most
 _FARTHEST = 30.0  # scales from the estimate; a likelihood that has not fallen by then never does
 _ZERO = 1e-4  # of its scale: a deviation that stands for zero, but still has a direction
 
@@ -92,25 +97,33 @@ class _Profile:
             limit = _ZERO * scale
             if estimate <= limit:
                 return 0.0
-        # The search is in the distance from the estimate. `near` falls short, and `far` beyond.
-        reach, state = abs(limit - estimate), top
-        near, far, distance = (0.0, 0.0), None, min(abs(z) * self._error(target), scale)
-        for _ in range(_TRIES):
-            distance = min(distance, reach)
-            placed = target.placed(state.nuisance, estimate + side * distance)
-            trial = self._climb(self._at(state, state.coefficients, placed), target)
+        reach, inside = abs(limit - estimate), [top]
+
+        @cache
+        def excess(distance: float) -> float:
+            """The signed root at this distance from the estimate, less z; 0 if that is close."""
+            if not distance:
+                return -abs(z)
+            start = inside[-1]
+            placed = target.placed(start.nuisance, estimate + side * distance)
+            trial = self._climb(self._at(start, start.coefficients, placed), target)
             root = np.sqrt(2 * np.maximum(top.integral.bound - trial.integral.bound, 0))
             if not np.isfinite(root):
-                break
-            if abs(root - abs(z)) < _CLOSE or (far and far[0] - near[0] < _CLOSE * distance):
-                return estimate + side * distance
-            if root > abs(z):
-                far = distance, root
-            elif distance == reach:
-                return 0.0 if target.is_length and side < 0 else side * np.inf
-            else:
-                near, state = (distance, root), trial
-            distance = _next_distance(near, far, abs(z))
+                raise FloatingPointError
+            if root < abs(z):
+                inside[-1] = trial
+            return float(root - abs(z)) * (abs(root - abs(z)) >= _CLOSE)
+
+        near, far = 0.0, min(abs(z) * self._error(target), scale, reach)
+        with suppress(FloatingPointError):
+            # The signed root is nearly linear, which tells how far to widen the bracket.
+            for _ in range(_TRIES):
+                if excess(far) >= 0:
+                    return estimate + side * optimize.brentq(excess, near, far, rtol=_CLOSE)
+                if far == reach:
+                    return 0.0 if target.is_length and side < 0 else side * np.inf
+                growth = abs(z) / max(excess(far) + abs(z), 1e-300) * (1 + _NUDGE)
+                near, far = far, min(far * min(growth, _GROWTH), reach)
         return np.nan
 
     def _error(self, target: _Target) -> float:
@@ -138,25 +151,19 @@ class _Profile:
             change, move, gain = _newton_step(state, target)
             if gain < _SETTLED:
                 break
-            for length in 0.5 ** np.arange(_HALVINGS):
+
+            def trial_at(length: float) -> State:
                 nuisance = state.nuisance + length * move
                 if target is not None:
                     nuisance = target.placed(nuisance, target.value(state.nuisance))
-                trial = self._at(state, state.coefficients + length * change, nuisance)
-                if trial.integral.bound > state.integral.bound:
-                    break
-            else:
+                return self._at(state, state.coefficients + length * change, nuisance)
+
+            before = state.integral.bound
+            found = backtrack(trial_at, lambda trial, _: trial.integral.bound > before, _SHORTEST)
+            if found is None:
                 break
-            state = trial
+            state = found[0]
         return state
-
-
-def _next_distance(near: tuple[float, float], far: tuple[float, float] | None, z: float) -> float:
-    """The signed root is nearly linear, so a secant is good if it is kept from stalling."""
-    if far is None:
-        return near[0] * min(z / max(near[1], 1e-300) * (1 + _NUDGE), _GROWTH)
-    share = np.clip((z - near[1]) / (far[1] - near[1]), _NUDGE, 1 - _NUDGE)
-    return float(near[0] + share * (far[0] - near[0]))
 
 
 def _newton_step(state: State, target: _Target | None) -> tuple[Array, Array, float]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._design.terms import with_best
 from ..._integrate.integral import Quadratic
 from ..._util import Array
 from ..._vcov.clustering import clusters_of
@@ -27,9 +28,8 @@ def survey(
     columns = terms.columns(candidates(state, jointly))
     near = shortlist(state, columns, search)
     if len(near) < len(columns) and clusters_of(problem).fewest < _MANY_CLUSTERS:
-        merit = (rough_statistics(state, jointly) - terms.df) / np.sqrt(terms.df)
-        best = np.zeros(terms.count, dtype=bool)
-        best[np.argsort(-merit)[: np.count_nonzero(state.sizes) + _COMPANY]] = True
+        none, room = np.zeros(terms.count, dtype=bool), np.count_nonzero(state.sizes) + _COMPANY
+        best = with_best(none, rough_statistics(state, jointly), terms.df, int(room))
         near = np.union1d(near, terms.columns(terms.closure(best)))
     return state.integral.quadratic(near)
 

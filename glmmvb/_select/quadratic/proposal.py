@@ -1,10 +1,12 @@
 """From a search on a quadratic model to coefficients that the loop can go on from."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from ..._integrate.integral import Quadratic
+from ..._numerics.line_search import backtrack
 from ..._util import Array
 from ...families._base import traits
 from ...updaters import State
@@ -14,7 +16,7 @@ from .shortlist import shortlist
 # Moves of a row's predictor, in its units.
 _TRUSTED = 3  # over which the quadratic model is taken at its word
 _FARTHEST = 20  # that is tried first
-_HALVINGS = 8  # from there down to a small part of one unit
+_SHORTEST = 2.0**-7  # of that first length, which leaves a small part of one unit
 
 
 def propose(state: State, terms: Array, search: Callable[[Quadratic, float], Array]) -> Array:
@@ -32,16 +34,20 @@ def approach(state: State, proposal: Array, updaters: Updaters) -> Array:
     if reach < _TRUSTED * problem.unit:
         return proposal
 
+    @cache
     def bound_at(length: float) -> float:
         trial = state.replace(coefficients=base + length * (proposal - base))
-        return updaters.update("effects", trial).effects.bound
+        return float(np.fmax(updaters.update("effects", trial).effects.bound, -np.inf))
 
     first = min(1, _FARTHEST * problem.unit / reach)
-    best, bound = 0.0, -np.inf
-    for length in first * 0.5 ** np.arange(_HALVINGS):
-        if (trial_bound := bound_at(length)) < bound:
-            break
-        best, bound = length, np.fmax(trial_bound, -np.inf)
+    shortest = first * _SHORTEST
+    found = backtrack(
+        bound_at,
+        lambda bound, length: length <= shortest or bound_at(length / 2) < bound,
+        shortest,
+        first,
+    )
+    bound, best = found or (-np.inf, 0.0)
     # Under heavy tails an effect can be far larger, with no curvature to lead the loop there.
     while first <= best < 1 and (trial_bound := bound_at(min(2 * best, 1))) > bound:
         best, bound = min(2 * best, 1), trial_bound

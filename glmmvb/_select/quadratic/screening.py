@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._design.columns import Columns
+from ..._design.terms import with_best
 from ..._optimize.tall import ALL_COLUMNS
 from ..._random import Factorization
 from ..._util import Array
@@ -23,14 +25,15 @@ def remembered(
     state: State, name: str, compute: Callable[[Factorization], Array], key: bytes = b""
 ) -> Array:
     """Return a screen's information, computed again only if the fit has moved by much."""
-    memo, weights, nuisance = state.problem.memo, state.integral.curvature, state.nuisance
-    if name in memo and memo[name][0] == key:
-        _, old_weights, old_nuisance, value = memo[name]
+    cache, weights, nuisance = state.problem.cache, state.integral.curvature, state.nuisance
+    if (last := cache.find(name)) is not None and last[0] == key:
+        _, old_weights, old_nuisance, value = last
         moves = np.abs(nuisance - old_nuisance) / state.integral.scales
         if max(moves.max(), np.abs(weights - old_weights).sum() / weights.sum()) < _STALE:
             return value
-    memo[name] = key, weights, nuisance, compute(state.integral.working_factorization())
-    return memo[name][-1]
+    value = compute(state.integral.working_factorization())
+    cache.set(name, (key, weights, nuisance, value))
+    return value
 
 
 def column_information(columns: Columns, factorization: Factorization) -> Array:
@@ -87,11 +90,13 @@ def _probed_information(columns: Columns, factorization: Factorization) -> Array
 
 def _scores(state: State) -> tuple[Array, Array]:
     """Return each column's score, and its information."""
-    columns, memo = state.problem.columns, state.integral.memo
-    if _scores not in memo:
+    columns = state.problem.columns
+
+    def compute() -> tuple[Array, Array]:
         information = remembered(state, "diagonal", lambda f: column_information(columns, f))
-        memo[_scores] = columns.project(state.integral.score), information
-    return memo[_scores]
+        return columns.project(state.integral.score), information
+
+    return state.integral.cache.get(_scores, compute)
 
 
 def marginal_statistics(state: State) -> Array:
@@ -102,10 +107,8 @@ def marginal_statistics(state: State) -> Array:
 
 def candidates(state: State, jointly: bool) -> Array:
     """Return a mask of the kept terms and the most promising others."""
-    memo, key = state.integral.memo, (candidates, jointly, state.active.tobytes())
-    if key not in memo:
-        memo[key] = _screened(state, jointly)
-    return memo[key]
+    key = candidates, jointly, state.active.tobytes()
+    return state.integral.cache.get(key, lambda: _screened(state, jointly))
 
 
 def _screened(state: State, jointly: bool) -> Array:
@@ -118,8 +121,6 @@ def _screened(state: State, jointly: bool) -> Array:
     chosen = state.sizes > 0
     screens = [score**2 / information]
     if jointly and columns.width < len(problem.y):
-        from scipy.sparse.linalg import LinearOperator, cg  # slow to import in each worker
-
         # Effects that cancel have no score, but stand out in a rough fit of all columns.
         scale, factorization = 1 / np.sqrt(information), state.integral.working_factorization()
 
@@ -130,8 +131,5 @@ def _screened(state: State, jointly: bool) -> Array:
         operator = LinearOperator((columns.width,) * 2, apply, dtype=float)
         screens.append(cg(operator, scale * score, rtol=_ROUGH, maxiter=_PASSES)[0] ** 2)
     for statistic in screens:
-        merit = (terms.total(statistic) - terms.df) / np.sqrt(terms.df)
-        order = np.argsort(-merit)
-        order = order[~chosen[order]]
-        chosen[order[np.cumsum(terms.df[order]) - terms.df[order] < _BEST]] = True
+        chosen = with_best(chosen, terms.total(statistic), terms.df, _BEST, terms.df)
     return terms.closure(chosen)

@@ -23,12 +23,15 @@ def rough_expansion(state: State, columns: Array) -> Quadratic | None:
     """Return for a tall design an expansion whose information matrix is cheap to form."""
     if not is_tall(state.problem):
         return None
-    memo, key = state.integral.memo, (rough_expansion, columns.tobytes())
-    if key not in memo:
+    key = columns.tobytes()
+
+    def compute() -> tuple[Array, Array]:
         subset = state.problem.columns.subset(columns)
-        information = remembered(state, "block", lambda f: f.information(subset), key[1])
-        memo[key] = subset.project(state.integral.score), information
-    return Quadratic(columns, state.coefficients[columns], *memo[key])
+        information = remembered(state, "block", lambda f: f.information(subset), key)
+        return subset.project(state.integral.score), information
+
+    derivatives = state.integral.cache.get((rough_expansion, key), compute)
+    return Quadratic(columns, state.coefficients[columns], *derivatives)
 
 
 def shortlist(state: State, columns: Array, search: Callable[[Quadratic, float], Array]) -> Array:
