@@ -94,8 +94,8 @@ class FamilyChecks:
         eta = eta + self.effect * np.linspace(-4, 4, len(y))
         here, up, down = (family.log_density(y, eta + s, self.dispersion) for s in (0, step, -step))
         for order in (1, 2):
-            slopes = (up[order - 1] - down[order - 1]) / (2 * step)
-            assert_allclose(here[order], slopes, rtol=1e-4, atol=1e-5 / self.effect**order)
+            gradients = (up[order - 1] - down[order - 1]) / (2 * step)
+            assert_allclose(here[order], gradients, rtol=1e-4, atol=1e-5 / self.effect**order)
         assert (family.saturated(y, self.dispersion) >= here[0] - 1e-9).all()
 
     def test_the_draws_follow_the_density_its_moments_and_its_cdf(self) -> None:

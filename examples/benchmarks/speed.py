@@ -26,17 +26,21 @@ from glmmvb import BayesAdaptiveLassoGLMM, families
 FAMILIES = {"binomial": families.Binomial(), "poisson": families.Poisson()}
 # The function that stands for each step in the profile.
 STEPS = {
-    "input": [("arrays", "from_arrays")],
+    "input": [("from_arrays", "from_arrays")],
     "standardizing": [("basis", "build_basis"), ("fitting", "prepare")],
-    "GLM start": [("start", "_glm_state")],
+    "GLM start": [("start", "glm_state")],
     "q(b)": [("_effects", "update")],
     "grid check": [("refinement", "refined")],
     "q(Q), q(β), q(φ)": [
         (name, "update") for name in ("_precision", "_coefficients", "_dispersion")
     ],
     "q(λ), q(r)": [("loop", "update_prior")],
-    "term search": [("explore", "explore"), ("explore", "best_set"), ("rule", "__init__")],
-    "results": [("estimates", "collect")],
+    "term search": [
+        ("best_subset", "search_from_rough_fit"),
+        ("best_subset", "best_set"),
+        ("rule", "__init__"),
+    ],
+    "results": [("estimates", "collect"), ("notes", "all_notes")],
 }
 
 

@@ -39,7 +39,7 @@ def categorize(column: pd.Series) -> tuple[Array, pd.Index]:
     return np.append(np.argsort(order), -1)[codes], levels[order]
 
 
-def _gist(label: Any) -> str:
+def _normalized(label: Any) -> str:
     """What is left of a label without its case, spaces, Unicode form, markup and padding."""
     text = _SPACES.sub("", unicodedata.normalize("NFKC", spelled(label))).casefold()
     text = _MARKUP.sub("", text)
@@ -47,7 +47,7 @@ def _gist(label: Any) -> str:
     return re.sub(r"^0+(?=\d)|(?<=\d)\.0+$", "", text)
 
 
-def warn_of_twins(name: str, levels: pd.Index) -> None:
+def warn_of_similar_labels(name: str, levels: pd.Index) -> None:
     """Warn of two levels that are probably one."""
     if (
         levels.dtype.kind == "f"
@@ -61,7 +61,7 @@ def warn_of_twins(name: str, levels: pd.Index) -> None:
         return
     seen: dict[str, Any] = {}
     for level in levels:
-        if (twin := seen.setdefault(_gist(level), level)) != level:
+        if (twin := seen.setdefault(_normalized(level), level)) != level:
             warn(
                 f"{name!r} has the labels {twin!r} and {level!r}, which are taken to be different. "
                 "If they are one, spell them alike."
@@ -73,11 +73,11 @@ def warn_of_near_misses(name: str, levels: pd.Index, unknown: pd.Index) -> None:
     """Warn of a new group's label that is probably that of an old one."""
     if not len(unknown) or "O" not in (levels.dtype.kind, unknown.dtype.kind):
         return
-    known = {_gist(level): level for level in levels}
-    for label in (label for label in unknown.tolist() if _gist(label) in known):
+    known = {_normalized(level): level for level in levels}
+    for label in (label for label in unknown.tolist() if _normalized(label) in known):
         warn(
             f"{name!r} has the label {label!r}, which is taken for a new group, though the fit had "
-            f"{known[_gist(label)]!r}. If they are one, spell them alike; read ids as text."
+            f"{known[_normalized(label)]!r}. If they are one, spell them alike; read ids as text."
         )
         return
 

@@ -107,7 +107,9 @@ def build_basis(
 
 
 def stands_in(exog: Any, others: Array, lost: Array) -> Array:
-    """Mark those of the raw columns `others` that have a part in making up a `lost` one."""
+    """Mark those of the raw columns `others` that are aliased with a `lost` one: it is a
+    combination of them.
+    """
     given, wanted = (exog[:, columns] for columns in (others, lost))
     given, wanted = (part.toarray() if sparse.issparse(part) else part for part in (given, wanted))
     given, wanted = (x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (given, wanted))
@@ -117,6 +119,7 @@ def stands_in(exog: Any, others: Array, lost: Array) -> Array:
 
 
 def _reported(design: Design, source: Array, terms: Terms, grouped: bool) -> Array:
+    """Return `Basis.reported`. An unpenalized term is numbered after all penalized ones."""
     reported, free = terms.owner.copy(), terms.owner < 0
     if np.count_nonzero(design.constant) == 1:
         free &= design.constant[source] == 0
@@ -127,7 +130,9 @@ def _reported(design: Design, source: Array, terms: Terms, grouped: bool) -> Arr
 
 
 def _term_owners(design: Design, grouped: bool) -> Array:
-    """Give each column the first one of those that it enters with."""
+    """Return each column's term, numbered by that term's first column. Unless `grouped`, each is
+    its own.
+    """
     owner = np.arange(design.exog.shape[1])
     for term in design.terms:
         if grouped and len(term.columns) > 1:
@@ -136,7 +141,9 @@ def _term_owners(design: Design, grouped: bool) -> Array:
 
 
 def _owners(design: Design, grouped: bool, heredity: bool) -> tuple[Array, dict[int, list[int]]]:
-    """Give each column its penalized term, or -1, and each term those that it needs."""
+    """Return each column's penalized term or -1, and for each term the terms that must stay while
+    it does.
+    """
     owner = _term_owners(design, grouped)
     ancestors: dict[int, list[int]] = {}
     needs = [
@@ -185,7 +192,9 @@ def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:
 
 
 def _independent(gram: Array) -> Array:
-    """Mark the columns that the ones before them do not explain."""
+    """Mark the columns that those before them do not span, by a Cholesky factorization of their
+    correlations.
+    """
     keep = np.ones(len(gram), dtype=bool)
     if is_definite(gram, _RANK_TOL):
         return keep

@@ -46,7 +46,9 @@ class Terms:
         return np.concatenate((chosen, [True]))[self.owner].nonzero()[0]
 
     def within(self, columns: Array) -> tuple[Array, "Terms"]:
-        """Return the terms that own `columns`, and their layout over these alone."""
+        """Return the numbers of the terms that own `columns`, and a `Terms` for these columns
+        alone.
+        """
         owner = self.owner[columns]
         present = np.unique(owner[owner >= 0])
         ancestors = {
@@ -58,7 +60,7 @@ class Terms:
 
     @cached_property
     def cover(self) -> Array:
-        """Return the 0-1 matrix, terms by columns, of what counts toward each size."""
+        """The 0-1 matrix C, terms by columns, for which the terms' sizes are sqrt(C @ β²)."""
         own = self.owner == np.arange(self.count)[:, None]
         cover = own.copy()
         np.logical_or.at(cover, self.parent, own[self.child])

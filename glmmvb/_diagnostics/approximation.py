@@ -4,7 +4,7 @@ import numpy as np
 
 from .._design.design import Design
 from .._integrate.gaussian.integral import GaussianIntegral
-from .._integrate.hybrid.elbo_gap import remaining
+from .._integrate.hybrid.elbo_gap import gradient_error
 from .._vcov.covariance import error_root
 from ..updaters import State
 
@@ -21,7 +21,7 @@ def approximation_notes(design: Design, state: State) -> list[tuple[str, str]]:
     integral, problem = state.integral, state.problem
     if not isinstance(integral, GaussianIntegral) or not integral.maximal:
         return []
-    if (gradient := remaining(integral)) is None:
+    if (gradient := gradient_error(integral)) is None:
         return []
     root, k = error_root(state)[0], len(state.active)
     move = _MARGIN * root @ (gradient @ root)
@@ -40,8 +40,8 @@ def approximation_notes(design: Design, state: State) -> list[tuple[str, str]]:
         now = covariance.to_user(state.precision.roots[f])
         variance = (now**2).sum(axis=1)
         change = 2 * (now * covariance.to_user(changes[f])).sum(axis=1)
-        slopes = 2 * np.einsum("ij,ik,kjl->il", now, covariance.transform, errors[f])
-        real = np.abs(change) > _NEAR_ZERO * np.sqrt((slopes**2).sum(axis=1))
+        gradients = 2 * np.einsum("ij,ik,kjl->il", now, covariance.transform, errors[f])
+        real = np.abs(change) > _NEAR_ZERO * np.sqrt((gradients**2).sum(axis=1))
         shares = np.where(real & (variance > 0), np.abs(change) / variance, 0)
         if shares.max() > _VARIANCE:
             name = grouping.names[shares.argmax()]

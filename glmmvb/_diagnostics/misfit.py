@@ -82,7 +82,9 @@ def misfit_notes(
 
 
 def _stands_out(effects: Array, df: Array, tail: float, least: float = _SINGLE) -> Array:
-    """Mark the estimates that are clearly and notably above 1."""
+    """Mark the ratios of variances that are at least `least`, and significant at the level `tail`
+    after Bonferroni's correction.
+    """
     chance = special.chdtrc(np.maximum(df, 1e-9), df * np.maximum(effects, 0))
     return (df > 0) & (effects >= least) & (chance < tail / max((df > 0).sum(), 1))
 
@@ -90,7 +92,9 @@ def _stands_out(effects: Array, df: Array, tail: float, least: float = _SINGLE) 
 def _varying_effects(
     state: State, misfit: DesignEffects, scores: Scores, names: Names
 ) -> list[tuple[str, str]]:
-    """Remark on kept terms whose effects differ between groups too few for the rule to weigh it."""
+    """Remark on kept terms whose effects differ between groups, where those are too few for the
+    rule to allow for it.
+    """
     cells, (own, df) = clusters_of(state.problem), misfit.among_clusters
     usual = max(misfit.dependence.typical, 1) * np.maximum(misfit.among_rows.estimate, 1)
     tested = scores.efficient.active & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
@@ -167,7 +171,7 @@ def _causes(state: State, misfit: DesignEffects, scores: Scores, names: Names) -
 
 
 def _neighbors_agree(state: State, scores: Scores, codes: Array) -> bool:
-    """Say whether the residuals of successive rows of a group are clearly correlated."""
+    """Say whether the residuals have a clear autocorrelation at lag 1 within groups."""
     order, curvature = np.argsort(codes, kind="stable"), state.integral.curvature
     residuals = scores.residuals[: len(codes)] / np.sqrt(curvature + 1e-3 * curvature.mean())
     products = (residuals[order[1:]] * residuals[order[:-1]])[np.diff(codes[order]) == 0]

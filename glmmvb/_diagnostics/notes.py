@@ -6,7 +6,7 @@ import numpy as np
 
 from .._design.design import Design
 from .._fit.estimates import Estimates, Note
-from .._fit.fitting import Fitted, verdict
+from .._fit.fitting import Fitted, convergence_status
 from .._select.quadratic.best_subset import OVERDISPERSED, overdispersion
 from .._select.rule import TermTests
 from .._util import listing
@@ -14,7 +14,7 @@ from ..updaters import State
 from .approximation import approximation_notes
 from .boundaries import _capacity, _family_boundaries, _variance_boundaries
 from .evidence import evidence_notes
-from .own_updaters import review
+from .own_updaters import updater_notes
 from .separation import separating
 
 _REASONS = {
@@ -32,8 +32,8 @@ _REASONS = {
 
 
 def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tuple[Note, ...]:
-    """Return a note for each problem, with those on the model's `misfit` if it was weighed."""
-    status, state, notes = verdict(fitted), fitted.assessed, []
+    """Return a note for each problem, with those on the model's `misfit` if that was tested."""
+    status, state, notes = convergence_status(fitted), fitted.marginal, []
     if status != "converged":
         reason, count = _REASONS[status].format(error=state.effects.error), len(fitted.run.history)
         notes.append(
@@ -57,7 +57,7 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
     if status == "converged" and state is fitted.run.state:
         notes += approximation_notes(design, state)
     if fitted.options.updaters and status == "converged":
-        notes += review(fitted.run.state, state)
+        notes += updater_notes(fitted.run.state, state)
     return tuple(notes)
 
 

@@ -10,7 +10,7 @@ _AT_REST = 0.02  # of the true step: what is left of it for an updater that take
 _NAMES = {"coefficients": "q(β)", "dispersion": "q(φ)"}
 
 
-def review(last: State, assessed: State) -> list[tuple[str, str]]:
+def updater_notes(last: State, marginal: State) -> list[tuple[str, str]]:
     """Return notes on a converged state, given the same state with the marginal likelihood."""
     for factor, name in _NAMES.items():
         if factor not in last.joint and _takes_effects_as_normal(last, factor):
@@ -22,7 +22,7 @@ def review(last: State, assessed: State) -> list[tuple[str, str]]:
             return [("updater", message)]
     if "coefficients" in last.joint and last.integral.maximal:
         return []
-    if (distance := _step_length(assessed, "coefficients")) > _NOTABLE:
+    if (distance := _step_length(marginal, "coefficients")) > _NOTABLE:
         message = (
             f"With these updaters the estimates are about {distance:.1f} standard errors from "
             "where the default updaters of q(β) and q(b) would take them."

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from .._design.design import Design
-from .._integrate.working_model import Working
+from .._integrate.working_model import WorkingModel
 from .._numerics.linear_algebra import definite, inverse_cholesky
 from .._random.structure import group_sums
 from .._util import Array
-from .._vcov.variance_parameters import Strata
+from .._vcov.variance_parameters import VarianceParameters
 from ..updaters import State
 
 # The chance of a false warning, for all terms that the user has named, and for all others.
@@ -26,11 +26,12 @@ _LEAST_LEFT = 1e-9  # of the variance between groups, once the means have explai
 
 
 def differing(
-    design: Design, state: State, working: Working, columns: list[Array], levels: Array
+    design: Design, state: State, working: WorkingModel, columns: list[Array], levels: Array
 ) -> list[str]:
-    """Return for each set of active columns a factor in which its two effects differ, or "".
+    """Return for each set of active columns the name of a factor in which its two effects differ,
+    or "".
 
-    `levels` has the chance of a false finding that each may have.
+    `levels` has the significance level of each set.
     """
     p_values = dict(_tests(design, state, working, columns)) if columns else {}
     found = [""] * len(columns)
@@ -50,14 +51,14 @@ def message(terms: str, factor: str) -> str:
 
 
 def _tests(
-    design: Design, state: State, working: Working, columns: list[Array]
+    design: Design, state: State, working: WorkingModel, columns: list[Array]
 ) -> Iterator[tuple[str, Array]]:
     problem, structure, factorization = state.problem, working.structure, working.factorization
     subset = problem.columns.subset(state.active)
     root = inverse_cholesky(definite(working.information(subset)))
     in_model, step = working.absorbed(subset) @ root, subset.project(working.row_score) @ root
     effects = structure.project(factorization.loaded, working.row_score) - in_model @ step
-    strata = Strata(working, problem.has_scale, in_model)
+    variance_parameters = VarianceParameters(working, problem.has_scale, in_model)
 
     # A term of several columns is tested in the direction of its estimate.
     estimate = state.coefficients[state.active] + root @ step
@@ -80,16 +81,16 @@ def _tests(
         left = whole - (shared**2).sum(axis=0)
         new = (left > _SAME * whole) & (means.var(axis=0) > _BALANCED)
         scale = new / np.sqrt(np.where(new, left, 1))
-        loads = strata.loads((taken - in_model @ shared) * scale)
-        noise = np.maximum((loads**2).sum(axis=0), 1 / problem.nobs)
-        rest = np.maximum(1 - strata.model_load @ loads - noise, noise)
+        loads = variance_parameters.loads((taken - in_model @ shared) * scale)
+        inverse_df = np.maximum((loads**2).sum(axis=0), 1 / problem.nobs)
+        df_left = np.maximum(1 - variance_parameters.model_load @ loads - inverse_df, inverse_df)
         # From the score's chi-squared to the F of a fit with the means.
         chi_squared = (effects @ spherical * scale) ** 2
-        statistic = chi_squared * rest / np.maximum(1 - chi_squared * noise, _LEAST_LEFT)
-        yield grouping.name, special.fdtrc(1, rest / noise, statistic)
+        statistic = chi_squared * df_left / np.maximum(1 - chi_squared * inverse_df, _LEAST_LEFT)
+        yield grouping.name, special.fdtrc(1, df_left / inverse_df, statistic)
 
 
-def _shift(working: Working, factor: int) -> Array | None:
+def _shift(working: WorkingModel, factor: int) -> Array | None:
     """Return the spherical effects that add 1 to each row of a group, if there is an intercept."""
     structure = working.structure
     exog = structure.groupings[factor].exog

@@ -17,7 +17,7 @@ from ..families import Family
 from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from . import evidence_table
-from .fitting import Fitted, verdict
+from .fitting import Fitted, convergence_status
 from .relatives import with_relatives
 
 Note = tuple[str, str]  # a kind and a message; a "remark" is no warning
@@ -99,11 +99,11 @@ def _column_shrinkage(state: State, p: int) -> Shrinkage:
 @np.errstate(all="ignore")
 def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimates:
     """Turn the last state into estimates."""
-    state, assessed, history = fitted.run.state, fitted.assessed, fitted.run.history
+    state, marginal, history = fitted.run.state, fitted.marginal, fitted.run.history
     problem = state.problem
     params, support = coefficients(state)
     effects, errors = with_relatives(
-        state, in_user_units(state.effects, problem), uncertainty(assessed, fitted.options.cov_type)
+        state, in_user_units(state.effects, problem), uncertainty(marginal, fitted.options.cov_type)
     )
     posterior = Posterior(
         params,
@@ -123,13 +123,13 @@ def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimate
         support=support,
         uncertainty=errors,
         redundant=fitted.redundant,
-        llf=assessed.effects.bound,
-        exact=assessed.integral.exact,
+        llf=marginal.effects.bound,
+        exact=marginal.integral.exact,
         n_params=len(state.active) + len(state.nuisance),
         nobs=problem.nobs,
         penalized=penalized,
         threshold=threshold,
-        status=verdict(fitted),
+        status=convergence_status(fitted),
         history={key: np.array([row[key] for row in history]) for key in HISTORY},
         notes=(),
         predictor=state.predictor()[0],

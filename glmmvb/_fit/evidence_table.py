@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._select.evidence import MOST_DF
-from .._select.quadratic.penalties import all_prices, is_adaptive
+from .._select.quadratic.penalties import is_adaptive, term_penalties
 from .._select.rule import TermTests
 from .._util import Array
 from .fitting import Fitted
@@ -36,7 +36,7 @@ def table(fitted: Fitted, tests: TermTests) -> dict[str, Array]:
         threshold[:count] = tests.threshold
     elif count:
         adaptive = is_adaptive(state, tests.updaters)
-        threshold[:count] = all_prices(state, tests.updaters) if adaptive else np.nan
+        threshold[:count] = term_penalties(state, tests.updaters) if adaptive else np.nan
     return {
         "term": term_of_columns(tests),
         "df": evidence.rank,

@@ -12,8 +12,8 @@ from .._numerics.linear_algebra import is_definite
 from .._optimize.control import Record, Run
 from .._optimize.glm import fit_null
 from .._optimize.loop import refresh, run
-from .._optimize.multistart import look_again
-from .._optimize.start import blank_state
+from .._optimize.multistart import multistart
+from .._optimize.start import null_state
 from .._random import Structure
 from .._select.rule import TermTests
 from .._select.selection import Selection
@@ -36,7 +36,7 @@ class Fitted(NamedTuple):
     """The run, and what is needed to report it."""
 
     run: Run
-    assessed: State  # the last state, with a q(b) that gives the marginal likelihood
+    marginal: State  # the last state, with a q(b) that gives the marginal likelihood
     redundant: Array  # raw columns
     selected: State  # the state in which the terms were chosen
     tests: TermTests | None  # on which they were chosen, if a rule did that
@@ -116,24 +116,24 @@ def fit_design(
     basis = build_basis(
         design, support, method.grouped, options.heredity, method.standardize, without
     )
-    blank = blank_state(prepare(design, options, method, basis))
-    updaters.check_compatible(blank)
+    null = null_state(prepare(design, options, method, basis))
+    updaters.check_compatible(null)
 
     if start_params is None:
-        state = method.start(blank, updaters, control)
+        state = method.start(null, updaters, control)
     else:
-        state = method.resume(blank, updaters, start_params)
+        state = method.resume(null, updaters, start_params)
     if state.penalty_factor is None:  # or else a selection has handed over a finished fit
         state = updaters.refit(refresh(state, updaters))
     control = replace(control, observe=observe or control.observe)
-    result = look_again(run(state, updaters, control), updaters, control, searched)
+    result = multistart(run(state, updaters, control), updaters, control, searched)
 
     state = result.state
     if len(shared := _overlap(design, state)):
         without = [*without, *shared]
         return fit_design(design, options, support, start_params, observe, searched, without)
     tests = control.review.tests if isinstance(control.review, Selection) else None
-    selected = assessed = state if state.integral.maximal else updaters.with_reference(state)[1]
+    selected = marginal = state if state.integral.maximal else updaters.with_reference(state)[1]
     if method.finish is not None:
         last = updaters._replace(effects=method.finish)
         state = last.update("effects", state)
@@ -141,11 +141,11 @@ def fit_design(
             result = run(state, last, replace(control, review=None), result.history, reentry=True)
         else:
             result = result._replace(state=state)
-        assessed = result.state
-    return Fitted(result, assessed, basis.redundant, selected, tests, method, options)
+        marginal = result.state
+    return Fitted(result, marginal, basis.redundant, selected, tests, method, options)
 
 
-def verdict(fitted: Fitted) -> str:
+def convergence_status(fitted: Fitted) -> str:
     """Return the loop's status, unless the history or the last check contradicts it."""
     state, history, status = fitted.run
     # Only a q(b) that does not maximize the bound can walk down it.
@@ -155,7 +155,7 @@ def verdict(fitted: Fitted) -> str:
         fell = last["objective"] < peak["objective"] - _DRIFT_FALL
         if fell and last["variance"] > _DRIFT_GROWTH * peak["variance"]:
             return "drift"
-    if status == "converged" and not fitted.assessed.effects.error <= state.problem.max_grid_error:
+    if status == "converged" and not fitted.marginal.effects.error <= state.problem.max_grid_error:
         return "coarse"
     return status
 
@@ -170,10 +170,10 @@ def state_at(
 ) -> tuple[State, Updaters]:
     """Return a state at values in the user's units, without its q(b), and the updaters for it."""
     method = configure(design, options)
-    blank = blank_state(prepare(design, options, method, basis))
-    state = blank.replace(
-        coefficients=blank.problem.columns.from_user(params),
-        precision=blank.precision_from(covariances),
+    null = null_state(prepare(design, options, method, basis))
+    state = null.replace(
+        coefficients=null.problem.columns.from_user(params),
+        precision=null.precision_from(covariances),
         dispersion=dispersion,
     )
     return state, method.updaters

@@ -13,7 +13,7 @@ from .._optimize import start
 from .._optimize.control import Control
 from .._priors import Priors
 from .._random.structure import arrange
-from .._select.reentry import Readmission
+from .._select.reentry import Reentry
 from .._select.rule import Rule
 from .._select.selection import Selection
 from .._select.start import stepwise_start
@@ -34,7 +34,7 @@ _WORK = 2.5e6  # rows times the points of the first grid, up to which a fit take
 # those of an outer factor few.
 _MOST_OF_ONE_FACTOR, _MOST_EFFECTS = 3, 4
 _LAST_STEP = 1e-3  # standard errors; one that is taken, but may leave q(b) as it is
-_TRUSTING = Rule(robust=False)
+_MODEL_BASED = Rule(robust=False)
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Method:
     resume: Callable[[State, Updaters, Array], State]  # the start from the user's coefficients
     grouped: bool
     standardize: bool
-    rule: Rule = _TRUSTING  # by which the evidence is weighed
+    rule: Rule = _MODEL_BASED  # by which the terms are tested
     # The q(b) with which the loop goes on once the terms are chosen, if that is another.
     finish: built_in.EffectsUpdater | None = None
 
@@ -120,11 +120,11 @@ def _default(design: Design, options: Options) -> Method:
             "fdr and the priors on r, s or the sparsity each set the threshold: drop one."
         )
     rule = Rule(options.robust, options.fdr)
-    review = Readmission() if rule == _TRUSTING else Selection(rule)
+    review = Reentry() if rule == _MODEL_BASED else Selection(rule)
     control = Control(maxiter=1000, tol=1e-3, distance=distance, review=review)
-    if options.robust:  # the pass that this spares a selection pays for its evidence
+    if options.robust:  # the saved pass over the rows makes up for the tests' cost
         control = replace(
-            control, spared=lambda state: _LAST_STEP * (state.problem.terms.count > 0)
+            control, last_step=lambda state: _LAST_STEP * (state.problem.terms.count > 0)
         )
     starts = stepwise_start, start.fitted_start
     method = Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)

@@ -15,7 +15,7 @@ from .._numerics.linear_algebra import times
 from .._util import Array
 from ..families._base import traits
 from ..families._density import Density
-from ..families._ordinal import Anchored, Ordinal
+from ..families._ordinal import FirstThresholdFixed, Ordinal
 from ..updaters._factors import point_mass
 from .estimates import Estimates
 from .options import Options
@@ -23,8 +23,12 @@ from .options import Options
 _NAME = "(thresholds)"
 
 
-class Anchor:
-    """The `design` and `options` to fit, and the ways there and back. This one changes nothing."""
+class Parameterization:
+    """The `design` and `options` as they are fitted, and the maps to and from the user's
+    parameters.
+
+    This base class changes nothing.
+    """
 
     def __init__(self, design: Design, options: Options) -> None:
         self.design, self.options = design, options
@@ -37,11 +41,11 @@ class Anchor:
         """Return the coefficients to start from."""
         return params
 
-    def inward(self, estimates: Estimates) -> Estimates:
+    def to_internal(self, estimates: Estimates) -> Estimates:
         """Return a fit that further ones can start from. Its errors do not follow."""
         return estimates
 
-    def outward(self, estimates: Estimates) -> Estimates:
+    def to_user(self, estimates: Estimates) -> Estimates:
         """Return a fit as the results keep it."""
         return estimates
 
@@ -50,7 +54,7 @@ class Anchor:
         return params, density
 
 
-class _Thresholds(Anchor):
+class _Thresholds(Parameterization):
     def __init__(self, design: Design, options: Options) -> None:
         self.family = cast(Ordinal, options.family)
         if len(np.unique(design.y)) < len(self.family.scores):
@@ -60,7 +64,7 @@ class _Thresholds(Anchor):
             exog = sparse.csc_array(sparse.hstack([design.exog, ones]))
         else:
             exog = np.hstack([design.exog, ones])
-        self.options = replace(options, family=Anchored(self.family))
+        self.options = replace(options, family=FirstThresholdFixed(self.family))
         self.design = replace(
             design,
             exog=exog,
@@ -79,12 +83,12 @@ class _Thresholds(Anchor):
         level = self.family.threshold[0] + np.mean(times(self.design.exog, np.append(params, 0.0)))
         return np.append(params, -level)
 
-    def inward(self, estimates: Estimates) -> Estimates:
+    def to_internal(self, estimates: Estimates) -> Estimates:
         family = cast(Ordinal, estimates.density(self.family).family)
         first = family.threshold[0]
         posterior = estimates.posterior._replace(
             coefficients=np.append(estimates.posterior.coefficients, -first),
-            dispersion=point_mass(Density(Anchored(family))),
+            dispersion=point_mass(Density(FirstThresholdFixed(family))),
         )
         predictor = None if estimates.predictor is None else estimates.predictor - first
         support = np.append(estimates.support, self.width)
@@ -94,7 +98,7 @@ class _Thresholds(Anchor):
         threshold = np.cumsum(np.append(-params[-1], density.values.get("gap", [])))
         return params[:-1], Density(self.family, 1.0, {"threshold": threshold})
 
-    def outward(self, estimates: Estimates) -> Estimates:
+    def to_user(self, estimates: Estimates) -> Estimates:
         posterior, errors, evidence = estimates.posterior, estimates.uncertainty, estimates.evidence
         intercept, shrinkage = posterior.coefficients[-1], posterior.shrinkage
         inner = estimates.density(self.options.family)
@@ -122,6 +126,6 @@ class _Thresholds(Anchor):
         )
 
 
-def anchored(design: Design, options: Options) -> Anchor:
+def parameterized(design: Design, options: Options) -> Parameterization:
     """Return the model as it is fitted."""
-    return (_Thresholds if traits(options.family).ordered else Anchor)(design, options)
+    return (_Thresholds if traits(options.family).ordered else Parameterization)(design, options)

@@ -20,7 +20,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 from .._data.column_types import looks_measured
 from .._data.frame import Source
-from .._data.levels import match, warn_of_twins
+from .._data.levels import match, warn_of_similar_labels
 from .._data.values import Values, recode
 from .._design.design import Term
 from .._util import Array, suggest
@@ -179,12 +179,12 @@ def _too_large(term: str, n: int, p: int, limit: str) -> ValueError:
 
 
 def fitted_levels(values: Values, keep: Array) -> Values:
-    """Drop the levels that have no row left, as lme4 does, and warn of doubtful ones."""
+    """Drop the levels that have no row left, as lme4 does, and warn of likely typos."""
     if values.levels is None:
         return values
     levels, contrast = values.levels, values.contrast
     seen = np.bincount(values.data[keep], minlength=len(levels)) > 0
-    warn_of_twins(values.name, levels[seen])
+    warn_of_similar_labels(values.name, levels[seen])
     if not values.declared and (label := looks_measured(levels[seen])) is not None:
         warn(
             f"{values.name!r} has labels such as {label!r} that look like measurements, and gets a "

@@ -1,7 +1,7 @@
-"""The general step, for a q(b) that a user's updater has made.
+"""The EM step, for a q(b) that a user's updater has made.
 
-How such a q(b) responds to the other parameters is unknown, so it is held fixed, and they
-climb E log p(y, b | β, Q, φ). That is the step of the EM algorithm: safe, but slow.
+How such a q(b) responds to the other parameters is unknown. So it is held fixed, and they maximize
+E log p(y, b | β, Q, φ). That is the M step: safe, but slow.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ class Distribution(NamedTuple):
     shift: Array | float = 0.0  # of the rows' predictors, from the q(b) that `average` knows
 
 
-class HeldIntegral(Integral):
+class EMIntegral(Integral):
     """E log p(y | β, b, φ) under a fixed q(b), which is all of the bound that β and φ change.
 
     Nothing is computed before it is asked for, since the article's updaters ask for nothing.
@@ -83,13 +83,15 @@ class HeldIntegral(Integral):
             return weights @ (value - self._rows[0]), subset.project(weights * first)
 
         if start < len(origin):
-            gradient[start:], second, mixed = self.point.density.slopes(sums, 0.0)
+            gradient[start:], second, mixed = self.point.density.derivatives(sums, 0.0)
             information[start:, start:] = -second
             information[start:, :k], information[:k, start:] = -mixed, -mixed.T
         return Quadratic(columns, origin, gradient, information)
 
     def _best_roots(self) -> Array:
-        """Return the parameters of each covariance that is the average of E[b b']."""
+        """Return the M step for Q: the parameters of each covariance that is the mean of E[b b']
+        over levels.
+        """
         parts = []
         for covariance, mean, cov in zip(self.likelihood.structure.covariances, *self.moments):
             moment = mean.T @ mean / len(mean) + cov.mean(axis=0)
@@ -130,7 +132,7 @@ def _shifted(likelihood: Likelihood, known: Distribution, mean: tuple[Array, ...
 
 
 def _distribution(integral: Integral) -> Distribution:
-    if isinstance(integral, HeldIntegral):
+    if isinstance(integral, EMIntegral):
         return integral.distribution
     return Distribution(integral.moments, integral.average, integral.normal, integral.variance)
 
@@ -139,9 +141,9 @@ def _same(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:
     return all(a is b or np.asarray(a).tobytes() == b.tobytes() for a, b in zip(first, second))
 
 
-def held_at(integral: Integral, point: Point) -> HeldIntegral:
+def em_integral_at(integral: Integral, point: Point) -> EMIntegral:
     """Return the same q(b), seen from another point."""
-    return HeldIntegral(integral.likelihood, point, _distribution(integral))
+    return EMIntegral(integral.likelihood, point, _distribution(integral))
 
 
 def completed(effects: Effects, likelihood: Likelihood, point: Point) -> Effects:
@@ -159,7 +161,7 @@ def completed(effects: Effects, likelihood: Likelihood, point: Point) -> Effects
         return effects
     else:
         distribution = _distribution(known)
-    integral = HeldIntegral(likelihood, point, distribution)
+    integral = EMIntegral(likelihood, point, distribution)
     label = integral.label if known and effects.label == known.label else effects.label
     mean, cov = (tuple(np.array(part) for part in parts) for parts in (mean, cov))
     return replace(effects, mean=mean, cov=cov, label=label, integral=integral, grid=None)

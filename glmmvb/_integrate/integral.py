@@ -1,4 +1,9 @@
-"""The contract of an integrator: a q(b), and the likelihood and derivatives that go with it."""
+"""The contract of an integrator: a q(b), and the marginal likelihood and derivatives that go with
+it.
+
+The *bound* is the evidence lower bound (ELBO) in b, E log p(y, b) - E log q(b). It equals the
+marginal log-likelihood where q(b) is the exact posterior. The *nuisance* parameters are Q and φ.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -19,9 +24,10 @@ Moments = tuple[tuple[Array, ...], tuple[Array, ...]]
 
 
 class Quadratic(NamedTuple):
-    """The log-likelihood, to second order about the point where q(b) was fitted.
+    """The second-order Taylor expansion of the bound: gradient @ d - d @ information @ d / 2.
 
-    The parameters are the coefficients of `columns`, then those of `Point.nuisance`.
+    d is the step from `origin`, where q(b) was fitted. The parameters are the coefficients of
+    `columns`, then those of `Point.nuisance`.
     """
 
     columns: Array
@@ -86,7 +92,7 @@ class Integral(ABC):
 
     @cached_property
     def scales(self) -> Array:
-        """For each nuisance parameter, the change over which a quadratic model can be trusted."""
+        """The trust region's scale for each nuisance parameter; see `Likelihood.scales`."""
         return self.likelihood.scales(self.point, self.curvature)
 
     def working_factorization(self) -> Factorization:
@@ -108,7 +114,7 @@ class Grid(NamedTuple):
     further: tuple[int, ...] = ()  # the rest of `Integral.counts`, after `Effects.nodes`
     may_free: bool = False  # a factor of a normal q(b) may be given a free form
     free: int | None = None  # the factor that has been
-    wide: bool = False  # Gauss-Hermite has failed, and the grid follows each peak
+    multimodal: bool = False  # Gauss-Hermite has failed, and the grid follows each peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,11 +151,11 @@ class Effects:
 
 
 def resolution(effects: Effects) -> tuple[object, ...]:
-    """Return what `refine` may change, and q(b) must then be fitted again for."""
+    """Return the settings of the grid. If `refine` changes them, q(b) is fitted again."""
     return effects.nodes, effects.grid and (
         effects.grid.further,
         effects.grid.free,
-        effects.grid.wide,
+        effects.grid.multimodal,
     )
 
 

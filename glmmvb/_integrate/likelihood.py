@@ -8,7 +8,7 @@ import numpy as np
 
 from .._design.columns import Columns
 from .._random import Structure
-from .._random.blocks import Clusters
+from .._random.blocks import Blocks
 from .._util import Array
 from ..families import Family
 from ..families._density import Density
@@ -50,11 +50,13 @@ class Likelihood:
     unit: float  # the size of an ordinary change in the linear predictor
 
     @cached_property
-    def clusters(self) -> Clusters:
-        """The rows of the innermost factor, laid out for quadrature with the chain's columns."""
+    def blocks(self) -> Blocks:
+        """The rows grouped by the innermost factor, with the nested factors' columns, for
+        quadrature.
+        """
         structure = self.structure
-        exog = np.hstack([structure.exog[f] for f in structure.chain])
-        return Clusters(structure.codes[structure.chain[0]], self.observed, self.weights, exog)
+        exog = np.hstack([structure.exog[f] for f in structure.nested])
+        return Blocks(structure.codes[structure.nested[0]], self.observed, self.weights, exog)
 
     @cached_property
     def precise_weights(self) -> Array:
@@ -95,7 +97,12 @@ class Likelihood:
         return point._replace(roots=self.unpack_roots(nuisance), density=density, nuisance=nuisance)
 
     def scales(self, point: Point, curvature: Array) -> Array:
-        """For each nuisance parameter, the change over which a quadratic model can be trusted."""
+        """Return for each nuisance parameter the change over which a quadratic expansion can be
+        trusted.
+
+        For an entry of L it is sqrt(variance of that effect + sampling variance of one group's
+        estimate).
+        """
         structure, information, parts = self.structure, max(curvature.sum(), 1e-300), []
         for root, covariance, (m, _) in zip(point.roots, structure.covariances, structure.shapes):
             # Below the noise of one group's estimate, the likelihood is quadratic in L.

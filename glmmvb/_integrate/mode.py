@@ -10,7 +10,7 @@ from .._util import Array
 from ..families._base import traits
 from .likelihood import Likelihood, Point
 
-CENTERING = 1e-2  # a tolerance that is enough to place a grid, or to start a climb
+CENTERING = 1e-2  # a tolerance that is enough to place a grid, or to start an optimization
 # Multiples of the tolerance that the worst effect, and the average one, may be left with.
 _WORST, _AVERAGE = 25, 0.1
 _STEPS, _SHORTEST = 200, 2.0**-39  # far more than a finite mode needs
@@ -25,9 +25,12 @@ class Mode(NamedTuple):
 
 
 def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array]) -> Mode:
-    """Return the mode that an earlier fit's working responses imply.
+    """Return the mode of the linear mixed model with an earlier fit's weights and working
+    responses.
 
-    They keep well-determined predictors where they were.
+    Those are the *sites*, as in expectation propagation: w and w z for each row. They make a better
+    start than the old effects, since a well-determined predictor stays where it was when β or L
+    moves.
     """
     if traits(likelihood.family).quadratic:  # its own are known, and spare a second factorization
         weights = likelihood.precise_weights / point.density.dispersion
@@ -42,7 +45,9 @@ def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array])
 def find_mode(
     likelihood: Likelihood, point: Point, sites: tuple[Array, Array] | None, tol: float
 ) -> Mode:
-    """Climb from `sites` until the effects' Newton decrements are of the order of `tol`."""
+    """Run penalized IRLS from `sites` until the effects' Newton decrements are of the order of
+    `tol`.
+    """
     structure, weights = likelihood.structure, likelihood.weights
     loaded = structure.load(point.roots)
 

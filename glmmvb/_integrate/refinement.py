@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._numerics.gauss_hermite import LADDER
+from .._numerics.gauss_hermite import NODE_COUNTS
 from .hybrid.factor_choice import factor_to_free
 from .integral import Effects, Integral
-from .quadrature.multimodal import WIDE_NODES, WideQuadrature, may_have_peaks
+from .quadrature.multimodal import MULTIMODAL_NODES, MultimodalQuadrature, may_be_multimodal
 
 FIRST_NODES = 5
 MAX_POINTS = 5_000  # of one cluster's grid, when the nodes are chosen here
@@ -36,11 +36,15 @@ def refined(effects: Effects) -> Effects:
     for axis in range(len(counts)):
         counts, bound, own = _raised(integral, counts, bound, axis, grid.adaptive)
         error += own
-    if may_have_peaks(integral):
-        missed = abs(WideQuadrature.bound_at(integral) - bound)
-        if grid.adaptive and (missed > _MISSED * _tolerance(integral) or counts[0] >= WIDE_NODES):
+    if may_be_multimodal(integral):
+        missed = abs(MultimodalQuadrature.bound_at(integral) - bound)
+        if grid.adaptive and (
+            missed > _MISSED * _tolerance(integral) or counts[0] >= MULTIMODAL_NODES
+        ):
             return replace(
-                effects, nodes=WIDE_NODES, grid=grid._replace(checked_at=None, wide=True)
+                effects,
+                nodes=MULTIMODAL_NODES,
+                grid=grid._replace(checked_at=None, multimodal=True),
             )
         error = max(error, missed)
     checked = grid._replace(checked_at=nuisance, further=counts[1:])
@@ -62,8 +66,8 @@ def _raised(
     likelihood, nodes = integral.likelihood, counts[axis]
     tol = _tolerance(integral)
     affordable = min(MAX_POINTS, integral.budget / len(likelihood.y))
-    for finer in [*(count for count in LADDER if count > nodes), None]:
-        better = integral.bound_with(using(finer or LADDER[-2]))
+    for finer in [*(count for count in NODE_COUNTS if count > nodes), None]:
+        better = integral.bound_with(using(finer or NODE_COUNTS[-2]))
         error = abs(better - bound)
         last = finer is None or not adaptive or integral.points(using(finer)) > affordable
         if nodes >= _OSCILLATING and (last or error <= tol):

@@ -1,10 +1,10 @@
-"""The linear mixed model that stands in for a fit near its estimates.
+"""The working linear mixed model of a fit, as in penalized quasi-likelihood.
 
-It is a weighted regression on the rows and on one pseudo-row for each spherical random effect.
-The effects absorb a part t of a column x. What is left is x - Z t in the rows, and t in the
-pseudo-rows. Its weighted sum of squares is the marginal information on x, and its product with
-the scores is the marginal score. Both can therefore be split by cluster. The effects of related
-levels are first made independent.
+Henderson's equations are those of a weighted regression on augmented data: the n rows, with weights
+W, and one pseudo-row of weight 1 for each spherical random effect. Regress a column x on the
+effects: t = inverse(P) Z'W x. Its residual is x - Z t in the rows and t in the pseudo-rows. The
+weighted sum of squares of that residual is x' inverse(V) x, and its product with the scores is the
+marginal score. So both are sums that can be split by cluster. Related effects are whitened first.
 """
 
 import weakref
@@ -23,7 +23,7 @@ from .integral import Integral
 _LEAST_DEVIATION = 1e-2
 
 
-class Working:
+class WorkingModel:
     """The working model at the point of an integral."""
 
     def __init__(self, integral: Integral) -> None:
@@ -48,9 +48,9 @@ class Working:
         self._last: tuple[weakref.ref[Subset], tuple[Array, Array]] | None = None
 
     @staticmethod
-    def of(integral: Integral) -> "Working":
+    def of(integral: Integral) -> "WorkingModel":
         """Return the working model, which is made once for each integral."""
-        return integral.cache.get(Working, lambda: Working(integral))
+        return integral.cache.get(WorkingModel, lambda: WorkingModel(integral))
 
     @cached_property
     def weights(self) -> Array:
@@ -58,11 +58,13 @@ class Working:
         return np.concatenate([self.factorization.weights, np.ones(self.structure.starts[-1])])
 
     def absorbed(self, subset: Subset) -> Array:
-        """Return t for these columns."""
+        """Return the part of the columns that the random effects explain, in whitened coordinates:
+        t, of shape (effects, columns).
+        """
         return self.structure.prior_times(-1 / 2, self._products(subset)[1])
 
     def information(self, subset: Subset) -> Array:
-        """Return the marginal information on these columns."""
+        """Return X' inverse(V) X for these columns."""
         weighted, absorbed = self._products(subset)
         return subset.gram(self.factorization.weights) - weighted.T @ absorbed
 
@@ -73,13 +75,15 @@ class Working:
             self._last = weakref.ref(subset), (weighted, self.factorization.solve(weighted))
         return self._last[1]
 
-    def left(self, columns: Array, absorbed: Array) -> Array:
-        """Return what is left of dense columns, in the rows and the pseudo-rows."""
-        left = np.empty((len(self.weights), columns.shape[1]))
+    def residualize(self, columns: Array, absorbed: Array) -> Array:
+        """Return X - Z t stacked above t, given dense columns X and their t: shape (rows + effects,
+        columns).
+        """
+        stacked = np.empty((len(self.weights), columns.shape[1]))
         effects = self.structure.prior_times(1 / 2, absorbed)
-        np.subtract(columns, self.factorization.design @ effects, out=left[: len(columns)])
-        left[len(columns) :] = absorbed
-        return left
+        np.subtract(columns, self.factorization.design @ effects, out=stacked[: len(columns)])
+        stacked[len(columns) :] = absorbed
+        return stacked
 
     def loaded_rows(self, rows: Array, effects: Array) -> Array:
         """Return a dense block of Z, given sorted places that hold all effects of these rows."""
@@ -91,7 +95,11 @@ class Working:
         return block
 
     def scores(self, shift: Array) -> Array:
-        """Return the scores of the rows and the pseudo-rows, after the predictor has moved."""
+        """Return the weighted residuals of the rows and the pseudo-rows: shape (rows + effects,).
+
+        They are those after Xβ has changed by `shift` in each row, and the effects have been fitted
+        again.
+        """
         rows = self.row_score - self.factorization.residual(shift)
-        pulls = self.structure.project(self.factorization.loaded, rows)
-        return np.concatenate([rows, self.structure.prior_times(1 / 2, pulls)])
+        projected = self.structure.project(self.factorization.loaded, rows)
+        return np.concatenate([rows, self.structure.prior_times(1 / 2, projected)])

@@ -7,7 +7,7 @@ from scipy.special import roots_hermitenorm
 
 from .._util import Array
 
-LADDER = (3, 5, 7, 9, 13, 17, 25, 35, 51, 71, 101, 141, 201)
+NODE_COUNTS = (3, 5, 7, 9, 13, 17, 25, 35, 51, 71, 101, 141, 201)
 
 
 @cache
@@ -19,7 +19,11 @@ def rule(nodes: int) -> tuple[Array, Array]:
 
 @cache
 def grid(nodes: int, dimension: int) -> tuple[Array, Array]:
-    """Return the product grid, and its log weights over the normal kernel."""
+    """Return the product rule: points of shape (dimension, nodes**dimension), and log weights.
+
+    The weights are divided by exp(-|x|²/2), so that they integrate a function that holds the normal
+    density itself, as adaptive quadrature needs.
+    """
     points, weights = rule(nodes)
     index = np.indices((nodes,) * dimension).reshape(dimension, -1)
     return points[index], (np.log(weights) + points**2 / 2)[index].sum(axis=0)

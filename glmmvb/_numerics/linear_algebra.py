@@ -79,15 +79,19 @@ def gram(rows: Array, weights: Array) -> Array:
 
 
 def lower_root(root: Array) -> Array:
-    """Return a lower triangular L with L L' = root root', also if that is singular."""
+    """Return a lower triangular L with L L' = root root', also if that is singular (a QR
+    decomposition).
+    """
     upper = np.asarray(np.linalg.qr(root.T, mode="r"))
     return upper.T * np.where(upper.diagonal() < 0, -1, 1)
 
 
 def bounded_step(information: Array, gradient: Array, radius: float) -> Array:
-    """Return Newton's step, made to go uphill and kept within `radius` along each axis.
+    """Return a trust-region Newton step: inverse(information) @ gradient, clipped to ±`radius`
+    along each eigenvector.
 
-    The parameters must be scaled so that a change of 1 is a large one.
+    Negative eigenvalues count by their absolute values, so the step goes uphill. The parameters
+    must be scaled so that a change of 1 is a large one.
     """
     values, vectors = np.linalg.eigh(information)
     slope = gradient @ vectors

@@ -26,8 +26,8 @@ class Control:
     rough: bool = False  # the grid is checked only if a step is held back
     # Whether the last step, between these states, may be left without a new q(b).
     can_wait: Callable[[State, State], bool] = lambda old, new: False
-    # The longest last step from a state that may be taken, and still leave q(b) as it is.
-    spared: Callable[[State], float] = lambda state: 0.0
+    # The longest last step from a state that is taken without a new q(b).
+    last_step: Callable[[State], float] = lambda state: 0.0
     observe: Callable[[Record, State], bool] = lambda record, state: False
 
 

@@ -9,7 +9,7 @@ from .control import Control, Run
 from .loop import run
 
 
-def only(chosen: Array) -> Shrinkage:
+def unpenalized_only(chosen: Array) -> Shrinkage:
     """Return the q(λ) that leaves these terms unpenalized, and holds the others at zero."""
     return Shrinkage(np.where(chosen, 0.0, np.inf))
 
@@ -21,7 +21,9 @@ def with_fixed_penalty(updaters: Updaters) -> Updaters:
 
 def start_on(state: State, terms: Array, updaters: Updaters) -> State:
     """Return the state in which a mask of terms is unpenalized and all else is 0, with its q(b)."""
-    return updaters.update("effects", state.replace(shrinkage=only(terms), penalty_factor=None))
+    return updaters.update(
+        "effects", state.replace(shrinkage=unpenalized_only(terms), penalty_factor=None)
+    )
 
 
 def fit_given_terms(start: State, updaters: Updaters, control: Control) -> Run:

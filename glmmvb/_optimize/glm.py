@@ -22,7 +22,7 @@ _NULL_ROUNDS = 10  # of fitting the intercept and the family's parameters in tur
 _MOST_PER_ROW = 10
 
 
-class Rows(NamedTuple):
+class WeightedResponse(NamedTuple):
     """A response with its density."""
 
     y: Array  # as the density takes it
@@ -51,7 +51,13 @@ class Null(NamedTuple):
 
 
 def fit_glm(
-    rows: Rows, eta: Array, subset: Subset, ridge: Array, unit: float, tol: float, start: Array
+    rows: WeightedResponse,
+    eta: Array,
+    subset: Subset,
+    ridge: Array,
+    unit: float,
+    tol: float,
+    start: Array,
 ) -> tuple[Array, Array, Array]:
     """Add `subset` to the predictor `eta`; return coefficients, predictor and information."""
     y, weights, density = rows
@@ -91,11 +97,11 @@ def fit_null(design: Design, family: Family) -> Null:
     offset = design.offset
     level, density = first_guess(family, y, weights, offset)
     ones = Subset(np.ones((len(y), 1)), np.zeros(1, dtype=int), np.zeros(1), np.ones(1))
-    rows, eta = Rows(y, weights, density), level + offset
+    rows, eta = WeightedResponse(y, weights, density), level + offset
     unit = rows.unit(eta)
     for _ in range(_NULL_ROUNDS):
         (shift,), eta, _ = fit_glm(rows, eta, ones, np.zeros(1), unit, _NULL_TOL, np.zeros(1))
-        rows = Rows(y, weights, fit_density(rows.density, y, weights, eta))
+        rows = WeightedResponse(y, weights, fit_density(rows.density, y, weights, eta))
         level, unit = level + shift, rows.unit(eta)
         if abs(shift) < unit:
             break

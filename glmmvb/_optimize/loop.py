@@ -8,7 +8,7 @@ import numpy as np
 from .._integrate.integral import resolution
 from .._util import Array
 from ..updaters import State
-from ..updaters._newton import followers
+from ..updaters._newton import factors_in_step
 from ..updaters._updaters import Updaters
 from .control import Control, Record, Run, record
 from .step_control import NOISE, update_effects
@@ -19,7 +19,7 @@ def iterate(old: State, updaters: Updaters, control: Control) -> tuple[State, fl
     new = updaters.update("precision", old)
     new = updaters.update("coefficients", new)
     new = updaters.update("dispersion", new)
-    new = new.replace(joint=followers(old, new))
+    new = new.replace(joint=factors_in_step(old, new))
     if old.joint - new.joint and old.joint & new.joint:
         # Some took a Newton step that counted on a move which another did not make.
         return iterate(old.replace(joint=old.joint & new.joint), updaters, control)

@@ -1,4 +1,4 @@
-"""Look again before accepting a singular covariance, or one from few groups.
+"""Multistart for Q, after a singular covariance or one from few groups.
 
 A correlation of ±1 can be a local maximum, with a higher one inside or on the other side.
 """
@@ -34,7 +34,7 @@ def singular_factors(state: State) -> list[int]:
     return [f for f, spread in enumerate(spreads) if spread < _ZERO_DEVIATION]
 
 
-def look_again(first: Run, updaters: Updaters, control: Control, searched: bool) -> Run:
+def multistart(first: Run, updaters: Updaters, control: Control, searched: bool) -> Run:
     """Return the run, continued from a higher maximum if another start for Q leads to one.
 
     If the slopes were `searched`, the models with fewer of them are known to be worse.
@@ -71,7 +71,9 @@ def _exchanged(state: State, factor: int, size: float) -> Array:
 
 
 def _restarts(state: State, searched: bool) -> Iterator[State]:
-    """Yield states in which the factors with slopes that are in doubt have other covariances."""
+    """Yield the other starts: states with other covariances for the factors that may be at a local
+    maximum.
+    """
     structure = state.problem.structure
     if not (sloped := [f for f, (_, u) in enumerate(structure.shapes) if u > 1]):
         return

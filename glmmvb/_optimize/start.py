@@ -1,4 +1,4 @@
-"""Where the loop starts. Zero is absorbing, so the start decides much."""
+"""Starting values. A coefficient at zero stays there under the adaptive prior, so they matter."""
 
 from dataclasses import replace
 
@@ -14,8 +14,8 @@ from ..updaters._newton import distance
 from ..updaters._problem import Problem
 from ..updaters._updaters import Held, Updaters
 from .control import Control
-from .given_terms import fit_given_terms, only, start_on
-from .glm import Rows, fit_glm
+from .given_terms import fit_given_terms, start_on, unpenalized_only
+from .glm import WeightedResponse, fit_glm
 from .tall import is_tall, pruned, step_can_wait
 
 # Within two standard errors of a fit, its quadratic model serves a search as well as at the fit.
@@ -28,7 +28,7 @@ _SHARE = 0.5  # of the GLM's unexplained variance, which the random effects star
 _OFF_THE_FLOOR = 1e4  # a perfect GLM's dispersion starts this far above the least one
 
 
-def blank_state(problem: Problem) -> State:
+def null_state(problem: Problem) -> State:
     """Return a state without coefficients, in which the random effects have a moderate variance."""
     shapes = problem.structure.shapes
     return State(
@@ -36,33 +36,31 @@ def blank_state(problem: Problem) -> State:
         np.zeros(problem.columns.width),
         Effects(tuple(map(np.zeros, shapes)), tuple(np.zeros((m, u, u)) for m, u in shapes), 0.0),
         _moderate(problem, problem.unit),
-        only(np.zeros(problem.terms.count, dtype=bool)),
+        unpenalized_only(np.zeros(problem.terms.count, dtype=bool)),
         point_mass(problem.null_density),
         Shape(1.0),
     )
 
 
-def mle_start(blank: State, updaters: Updaters, control: Control) -> State:
+def mle_start(null: State, updaters: Updaters, control: Control) -> State:
     """The article's start: the maximum likelihood fit, with a ridge where that may not exist."""
-    problem = blank.problem
+    problem = null.problem
     ridge = _SLIGHT_RIDGE if problem.columns.width < problem.nobs / 2 else RIDGE
-    return glm_state(blank, np.ones(problem.terms.count, dtype=bool), ridge, _MLE_TOL)
+    return glm_state(null, np.ones(problem.terms.count, dtype=bool), ridge, _MLE_TOL)
 
 
-def given_start(blank: State, updaters: Updaters, params: Array) -> State:
+def given_start(null: State, updaters: Updaters, params: Array) -> State:
     """Start at the user's coefficients, with moderate variances."""
-    problem = blank.problem
-    state = glm_state(blank, np.zeros(problem.terms.count, dtype=bool), 0.0, problem.nobs)
+    problem = null.problem
+    state = glm_state(null, np.zeros(problem.terms.count, dtype=bool), 0.0, problem.nobs)
     return state.replace(coefficients=problem.columns.from_user(params))
 
 
-def fitted_start(blank: State, updaters: Updaters, params: Array) -> State:
+def fitted_start(null: State, updaters: Updaters, params: Array) -> State:
     """Start at the user's coefficients, with variances that suit them."""
-    state = given_start(blank, updaters, params)
+    state = given_start(null, updaters, params)
     held = updaters._replace(coefficients=Held("coefficients"))
-    return rough_fit(state, state.sizes > 0, held, 0.0, _ROUGH.maxiter)[1].replace(
-        joint=blank.joint
-    )
+    return rough_fit(state, state.sizes > 0, held, 0.0, _ROUGH.maxiter)[1].replace(joint=null.joint)
 
 
 def _moderate(problem: Problem, unit: float) -> Precision:
@@ -72,12 +70,12 @@ def _moderate(problem: Problem, unit: float) -> Precision:
     return Precision(tuple(np.diag([spread] + [spread / 2] * (u - 1)) for _, u in shapes))
 
 
-def glm_state(blank: State, chosen: Array, ridge: float, tol: float, prune: bool = False) -> State:
-    """Fit these terms without random effects."""
-    problem = blank.problem
+def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool = False) -> State:
+    """Return a state at the ridge GLM of these terms, with half its residual variance in Q."""
+    problem = null.problem
     columns, rows = (
         problem.terms.columns(chosen),
-        Rows(problem.observed, problem.weights, blank.density),
+        WeightedResponse(problem.observed, problem.weights, null.density),
     )
     eta = problem.offset + problem.null_predictor * problem.columns.intercept.any()
     ridges = np.where(problem.terms.owner >= 0, ridge, _SLIGHT_RIDGE) / problem.unit**2
@@ -97,26 +95,28 @@ def glm_state(blank: State, chosen: Array, ridge: float, tol: float, prune: bool
     beta, eta, _ = fit(columns, start, tol)
     coefficients[columns] += beta
 
-    density = fit_density(blank.density, problem.observed, problem.weights, eta)
+    density = fit_density(null.density, problem.observed, problem.weights, eta)
     if (density.free < (limits := problem.lower_limits(len(columns)))).any():
         density = density.at(np.maximum(density.free, limits))
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
     unit = rows._replace(density=Density(density.family, dispersion)).unit(eta)
     left = (1 - _SHARE) * dispersion if problem.family.has_dispersion else 1.0
-    return blank.replace(
+    return null.replace(
         coefficients=coefficients,
         precision=_moderate(problem, unit),
-        shrinkage=only(chosen),
+        shrinkage=unpenalized_only(chosen),
         dispersion=point_mass(Density(density.family, left)),
     )
 
 
 def conditional_coefficients(state: State) -> State:
-    """Turn a GLM's coefficients, which average over the effects, into conditional ones."""
+    """Turn a GLM's marginal coefficients into conditional ones, by undoing their attenuation
+    (Zeger, Liang and Albert, 1988).
+    """
     link, variance = traits(state.family), total_variance(state.precision)
-    stretched = np.sqrt(1 + link.stretch * variance) * state.coefficients
+    conditional = np.sqrt(1 + link.attenuation * variance) * state.coefficients
     shift = link.shift * variance * state.problem.columns.intercept
-    return state.replace(coefficients=stretched - shift)
+    return state.replace(coefficients=conditional - shift)
 
 
 def rough_fit(

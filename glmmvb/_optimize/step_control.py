@@ -1,14 +1,14 @@
-"""Update q(b) after a Newton step, and halve that step until the objective holds.
+"""Update q(b) after a Newton step, and halve that step until the objective does not fall.
 
-Only the factors that took the Newton step are held back. What any other updater returns
-stands, since it may obey a constraint that the objective does not know.
+Only the factors that took the Newton step are held back. What any other updater returns stands,
+since it may obey a constraint that the objective does not know.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from .._integrate.em import held_at
+from .._integrate.em import em_integral_at
 from .._integrate.likelihood import Point
 from .._numerics.line_search import backtrack
 from .._util import ROUNDING, Array
@@ -40,7 +40,7 @@ def update_effects(
         return old.replace(joint=new.joint), 1.0
     if change <= control.tol and control.can_wait(old, new):
         return old.replace(precision=new.precision, joint=new.joint), 1.0
-    is_last = change <= min(control.tol, control.spared(old)) and not drops_a_term
+    is_last = change <= min(control.tol, control.last_step(old)) and not drops_a_term
     if is_last and (gain := predicted_gain(old, new)) is not None:
         return new.replace(effects=replace(old.effects, bound=old.integral.bound + gain)), 1.0
     fall = _tolerated_fall(old, change, control)
@@ -52,7 +52,7 @@ def update_effects(
 
 
 def _tolerated_fall(old: State, change: float, control: Control) -> float:
-    """The gradient and the objective are each right only up to quadrature and rounding error."""
+    """Return the fall of the objective that quadrature and rounding error can explain."""
     grid_error = min(old.effects.error, _GRID_SHARE * old.problem.max_grid_error)
     fall = _ROUGH_FALL if control.rough else _FALL + grid_error
     rounding = ROUNDING * (abs(old.objective) + abs(old.problem.log_constant))
@@ -82,8 +82,8 @@ def _between(old: State, new: State, length: float) -> State:
     return _placed(new, old.coefficients * (1 - length) + new.coefficients * length, point)
 
 
-def before_spared_step(state: State) -> State:
-    """Return the state at which q(b) was fitted, if a last step has left that behind."""
+def before_last_step(state: State) -> State:
+    """Return the state at which q(b) was fitted, if the last step was taken without a new q(b)."""
     integral = state.integral
     if state.effects.bound == integral.bound or not integral.profiled:
         return state
@@ -101,5 +101,5 @@ def _placed(state: State, coefficients: Array, point: Point) -> State:
 
 
 def _same_effects(state: State) -> State:
-    integral = held_at(state.integral, state.point)
+    integral = em_integral_at(state.integral, state.point)
     return state.replace(effects=replace(state.effects, bound=integral.bound, integral=integral))

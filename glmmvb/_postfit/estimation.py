@@ -11,7 +11,7 @@ from .._fit.estimates import Estimates, collect
 from .._fit.evidence_table import final_tests
 from .._fit.options import Options
 from .._fit.slope_selection import fit_with_slopes, limit_notes
-from .._fit.thresholds import anchored
+from .._fit.thresholds import parameterized
 from .._optimize.control import Record
 from .._specification.options import read_errors
 from .._util import Array, within_memory
@@ -41,14 +41,14 @@ def estimate(
     effects = sum(grouping.n_levels * len(grouping.names) for grouping in design.groupings)
     size = f"{len(design.y):,} rows, {len(design.names):,} columns and {effects:,} random effects"
     with within_memory(f"A fit of {size}"):
-        model = anchored(design, options)
+        model = parameterized(design, options)
         given = model.support(support), model.start(start_params)
         chosen = fit_with_slopes(model.design, model.options, *given, observe)
         tests = final_tests(chosen.fitted)
         estimates = collect(chosen.design, chosen.fitted, tests)
         notes = all_notes(chosen.design, chosen.fitted, tests, estimates)
     notes = *notes, *limit_notes(design, chosen)
-    estimates = replace(model.outward(estimates), slopes=chosen.slopes, notes=notes)
+    estimates = replace(model.to_user(estimates), slopes=chosen.slopes, notes=notes)
     for kind, message in estimates.notes:
         if kind in _WARNINGS:  # a remark appears in the summary alone
             warn(message, _WARNINGS[kind])

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._design.design import Design
 from .._numerics.linear_algebra import times
-from .._random.relatedness import prior_of
+from .._random.relatedness import powers_of
 from .._random.structure import parent_codes
 from .._util import Array
 from ..families._density import Density, observations
@@ -38,7 +38,7 @@ def draw_predictor(
     for grouping, root in zip(design.groupings, roots):
         effects = rng.standard_normal((grouping.n_levels, root.shape[1])) @ root.T
         if grouping.relatedness:
-            effects = prior_of(grouping.relatedness).times(1 / 2, effects)
+            effects = powers_of(grouping.relatedness).times(1 / 2, effects)
         eta += np.einsum("nu,nu->n", grouping.exog, effects[grouping.codes])
     return eta
 

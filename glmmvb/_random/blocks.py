@@ -40,7 +40,7 @@ class Block(NamedTuple):
         return self.rows.strides[0] < self.rows.strides[1]
 
 
-class Clusters:
+class Blocks:
     """The blocks of a grouping factor, laid out on first use."""
 
     def __init__(self, codes: Array, y: Array, weights: Array, exog: Array) -> None:
@@ -70,7 +70,9 @@ class Clusters:
         return blocks, slots
 
     def chunks(self, nodes: int, dense: bool = True) -> Iterator[Block]:
-        """Yield pieces that stay in the cache; if `dense`, with a number for each row and node."""
+        """Yield blocks that stay in the cache. With `dense`, the caller holds a number for each row
+        and node.
+        """
         for block in self._layout[0]:
             rows = len(block.rows)
             per_cluster = nodes * rows if dense else max(_ARRAYS * rows, nodes)

@@ -1,8 +1,8 @@
-"""Factorizations for a large tail of crossed factors, whose coupling to the chain is sparse.
+"""Factorizations for many crossed effects, whose coupling to the nested factors is sparse.
 
-With A the chain's block of P and B its coupling to the tail, the chain's effects given the
-tail's have the precision A, and their mean falls by C = inverse(A) B times those. The tail's
-own precision is the Schur complement S. A subclass says how S is inverted.
+Write P = [[A, B], [B', D]], with the nested factors first. Given the crossed effects, the nested
+ones have the precision A, and their mean falls by C = inverse(A) B times those. The crossed
+effects' marginal precision is the Schur complement S = D - B' C. A subclass says how S is inverted.
 """
 
 from abc import abstractmethod
@@ -15,12 +15,12 @@ from scipy.linalg import lapack
 
 from .._numerics.linear_algebra import inverse_root, product
 from .._util import Array
-from .dense import tail_cholesky
+from .dense import crossed_cholesky
 from .factorization import Factorization, Root
-from .nested import ChainFactorization
+from .nested import NestedFactorization
 from .structure import Structure
 
-_PIECE = 2**21  # entries of C times the tail's covariance that are held at once
+_PIECE = 2**21  # entries of C times inverse(S) that are held at once
 # Relative residuals of the conjugate gradients. Those of several columns enter an information
 # matrix, whose error is their square.
 _ONE_COLUMN, _SEVERAL_COLUMNS = 1e-9, 1e-6
@@ -32,38 +32,40 @@ class SparseFactorization(Factorization):
 
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         super().__init__(structure, loaded, weights)
-        chain = [loaded[f] for f in structure.chain]
-        self.nested = ChainFactorization(structure.nested_part, chain, weights)
-        self._z_chain = np.hstack(chain)
-        self._z_tail = np.hstack([loaded[f] for f in structure.tail])
-        self._thin = self.nested.root().thin
-        weighted = self._z_tail * weights[:, None]
-        self._own = structure.layout.own.matrix(self._z_tail, weighted)
+        nested = [loaded[f] for f in structure.nested]
+        self.nested_factorization = NestedFactorization(structure.nested_part, nested, weights)
+        self._z_nested = np.hstack(nested)
+        self._z_crossed = np.hstack([loaded[f] for f in structure.crossed])
+        self._thin = self.nested_factorization.root().thin
+        weighted = self._z_crossed * weights[:, None]
+        self._own = structure.layout.own.matrix(self._z_crossed, weighted)
         # S = I + own - half' half.
         self._half = self._thin.T.tocsr() @ structure.layout.coupling.matrix(
-            self._z_chain, weighted
+            self._z_nested, weighted
         )
         self._coupling = self._thin @ self._half
 
     @abstractmethod
-    def _solve_tail(self, rhs: Array) -> Array:
+    def _solve_crossed(self, rhs: Array) -> Array:
         """Return inverse(S) @ rhs for a matrix."""
 
     @property
     @abstractmethod
-    def _tail_cov(self) -> Any:
-        """The covariance that q(b) gives the tail, dense or sparse."""
+    def _crossed_cov(self) -> Any:
+        """The covariance that q(b) gives the crossed effects, dense or sparse."""
 
     @cached_property
     def _lift(self) -> Any:
-        """How all effects move with those of the tail."""
-        stacked = sparse.vstack([-self._coupling, sparse.identity(self.structure.tail_size)])
+        """The regression of all effects on the crossed ones: -C above the identity, in the effects'
+        order.
+        """
+        stacked = sparse.vstack([-self._coupling, sparse.identity(self.structure.crossed_size)])
         return sparse.csr_array(stacked)[np.argsort(self.structure.layout.order)]
 
     @cached_property
-    def _chain_root(self) -> Any:
+    def _nested_root(self) -> Any:
         """The root of inverse(A), with a row for each of all effects."""
-        empty = sparse.csr_array((self.structure.tail_size, self._thin.shape[1]))
+        empty = sparse.csr_array((self.structure.crossed_size, self._thin.shape[1]))
         return sparse.csr_array(sparse.vstack([self._thin, empty]))[
             np.argsort(self.structure.layout.order)
         ]
@@ -73,22 +75,25 @@ class SparseFactorization(Factorization):
         matrix = rhs.reshape(len(rhs), -1)[order]
         out = np.empty(matrix.shape)
         if matrix.size:
-            tail = self._solve_tail(matrix[size:] - self._coupling.T @ matrix[:size])
-            chain = self._thin @ (self._thin.T @ matrix[:size]) - self._coupling @ tail
-            out[order] = np.vstack([chain, tail])
+            crossed = self._solve_crossed(matrix[size:] - self._coupling.T @ matrix[:size])
+            nested = self._thin @ (self._thin.T @ matrix[:size]) - self._coupling @ crossed
+            out[order] = np.vstack([nested, crossed])
         return out.reshape(rhs.shape)
 
     @cached_property
-    def _through_tail(self) -> tuple[Array, Array]:
-        """What the tail adds to the covariances of the chain's effects, stacked from the inside.
+    def _through_crossed(self) -> tuple[Array, Array]:
+        """What the crossed effects add to the covariances of the nested ones, stacked from the
+        inside.
 
-        That is, among those of each innermost level, and with the tail's effects of each row.
+        The first array is the diagonal blocks of C inverse(S) C', one for each innermost level. The
+        second is -C inverse(S) at each row's own effects: shape (rows, nested effects, crossed
+        effects).
         """
-        structure, cov = self.structure, self._tail_cov
-        codes, index = structure.codes[structure.chain[0]], structure.tail_index
+        structure, cov = self.structure, self._crossed_cov
+        codes, index = structure.codes[structure.nested[0]], structure.crossed_index
         layout, (m, width) = structure.layout, structure.layout.stacked.shape
         fronts, mixed = np.empty((m, width, width)), np.empty((len(codes), width, index.shape[1]))
-        size = m if sparse.issparse(cov) else max(1, _PIECE // (width * structure.tail_size))
+        size = m if sparse.issparse(cov) else max(1, _PIECE // (width * structure.crossed_size))
         for start in range(0, m, size):
             stop = min(start + size, m)
             rows = layout.by_level[layout.firsts[start] : layout.firsts[stop]]
@@ -105,23 +110,23 @@ class SparseFactorization(Factorization):
 
     @cached_property
     def row_covariances(self) -> list[Array]:
-        structure, (fronts, mixed) = self.structure, self._through_tail
-        codes, index = structure.codes[structure.chain[0]], structure.tail_index
-        own = _entries(self._tail_cov, index[:, :, None], index[:, None, :])
-        chain = np.hstack(self.nested.row_covariances)
-        chain += np.einsum("nuv,nv->nu", fronts.take(codes, axis=0), self._z_chain)
-        chain += np.einsum("nuv,nv->nu", mixed, self._z_tail)
-        tail = np.einsum("nuv,nu->nv", mixed, self._z_chain)
-        tail += np.einsum("nuv,nv->nu", own, self._z_tail)
-        return structure.by_factor(np.hstack([chain, tail]))
+        structure, (fronts, mixed) = self.structure, self._through_crossed
+        codes, index = structure.codes[structure.nested[0]], structure.crossed_index
+        own = _entries(self._crossed_cov, index[:, :, None], index[:, None, :])
+        nested = np.hstack(self.nested_factorization.row_covariances)
+        nested += np.einsum("nuv,nv->nu", fronts.take(codes, axis=0), self._z_nested)
+        nested += np.einsum("nuv,nv->nu", mixed, self._z_crossed)
+        crossed = np.einsum("nuv,nu->nv", mixed, self._z_nested)
+        crossed += np.einsum("nuv,nv->nu", own, self._z_crossed)
+        return structure.by_factor(np.hstack([nested, crossed]))
 
     def covariances(self) -> list[Array]:
         structure, blocks, start = self.structure, {}, 0
-        for f, block in zip(structure.chain, self.nested.covariances()):
+        for f, block in zip(structure.nested, self.nested_factorization.covariances()):
             own = slice(start, start := start + block.shape[1])
-            blocks[f] = block + self._through_tail[0][structure.any_inner_level(f), own, own]
-        for f, places in zip(structure.tail, structure.layout.tail_places):
-            blocks[f] = _entries(self._tail_cov, places[:, :, None], places[:, None, :])
+            blocks[f] = block + self._through_crossed[0][structure.any_inner_level(f), own, own]
+        for f, places in zip(structure.crossed, structure.layout.crossed_places):
+            blocks[f] = _entries(self._crossed_cov, places[:, :, None], places[:, None, :])
         return [blocks[f] for f in sorted(blocks)]
 
 
@@ -141,32 +146,33 @@ class DirectFactorization(SparseFactorization):
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         super().__init__(structure, loaded, weights)
         schur = (self._own - self._half.T.tocsr() @ self._half).toarray()
-        self._upper = tail_cholesky(structure, schur)
+        self._upper = crossed_cholesky(structure, schur)
 
     @property
     def log_det(self) -> float:
-        tail = self.structure.prior_log_det + 2 * float(np.log(self._upper.diagonal()).sum())
-        return self.nested.log_det + tail
+        crossed = self.structure.prior_log_det + 2 * float(np.log(self._upper.diagonal()).sum())
+        return self.nested_factorization.log_det + crossed
 
-    def _solve_tail(self, rhs: Array) -> Array:
+    def _solve_crossed(self, rhs: Array) -> Array:
         return lapack.dpotrs(self._upper, rhs)[0]
 
     @cached_property
-    def _tail_cov(self) -> Array:
+    def _crossed_cov(self) -> Array:
         half = lapack.dpotri(self._upper)[0].T
         half[np.diag_indices_from(half)] /= 2
         return np.add(half, half.T, order="C")
 
     def root(self) -> Root:
-        return Root(self._chain_root, lapack.dtrtri(self._upper)[0], self._lift)
+        return Root(self._nested_root, lapack.dtrtri(self._upper)[0], self._lift)
 
 
 class PartialFactorization(SparseFactorization):
-    """S is too large to invert, so q(b) takes the tail's levels to be independent.
+    """Partially factorized VB (Goplerud, Papaspiliopoulos and Zanella, 2023), where S is too large
+    to invert.
 
-    The chain still depends on them fully (Goplerud, Papaspiliopoulos and Zanella, 2023). The
-    best such q(b) has the diagonal blocks of S as its precision. Its mean is the exact one,
-    found by conjugate gradients, and its bound is still a lower bound.
+    q(b) takes the crossed levels to be independent, but the nested effects still depend on them
+    fully. The best such q(b) has the diagonal blocks of S as its precision. Its mean is the exact
+    one, found by conjugate gradients, and its ELBO is still a lower bound.
     """
 
     exact = False
@@ -174,7 +180,7 @@ class PartialFactorization(SparseFactorization):
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         super().__init__(structure, loaded, weights)
         self._turned, self._roots = self._half.T.tocsr(), []
-        for places in structure.layout.tail_places:
+        for places in structure.layout.crossed_places:
             blocks = _entries(self._own, places[:, :, None], places[:, None, :])
             columns = [self._turned[column] for column in places.T]
             for i, j in zip(*np.triu_indices(len(columns))):
@@ -185,16 +191,16 @@ class PartialFactorization(SparseFactorization):
     @property
     def log_det(self) -> float:
         total = sum(np.log(root.diagonal(0, 1, 2)).sum() for root in self._roots)
-        return self.nested.log_det - 2 * float(total)
+        return self.nested_factorization.log_det - 2 * float(total)
 
     @cached_property
-    def _tail_cov(self) -> Any:
+    def _crossed_cov(self) -> Any:
         return _block_diagonal([product(root, root.swapaxes(1, 2)) for root in self._roots])
 
-    def _solve_tail(self, rhs: Array) -> Array:
+    def _solve_crossed(self, rhs: Array) -> Array:
         """Conjugate gradients for all columns at once, with the diagonal blocks to precondition."""
         solution, residual = np.zeros_like(rhs), rhs.copy()
-        direction = self._tail_cov @ residual
+        direction = self._crossed_cov @ residual
         size = np.einsum("ij,ij->j", residual, direction)
         enough = size * (_ONE_COLUMN if rhs.shape[1] == 1 else _SEVERAL_COLUMNS) ** 2
         for _ in range(_MOST_STEPS):
@@ -205,7 +211,7 @@ class PartialFactorization(SparseFactorization):
             length = np.divide(size, curvature, out=np.zeros_like(size), where=unfinished)
             solution += length * direction
             residual -= length * image
-            eased = self._tail_cov @ residual
+            eased = self._crossed_cov @ residual
             before, size = size, np.einsum("ij,ij->j", residual, eased)
             direction *= np.divide(size, before, out=np.zeros_like(size), where=unfinished)
             direction += eased
@@ -214,7 +220,7 @@ class PartialFactorization(SparseFactorization):
         )
 
     def root(self) -> Root:
-        thin = sparse.hstack([self._chain_root, self._lift @ _block_diagonal(self._roots)])
+        thin = sparse.hstack([self._nested_root, self._lift @ _block_diagonal(self._roots)])
         return Root(sparse.csr_array(thin), np.empty((thin.shape[0], 0)))
 
 

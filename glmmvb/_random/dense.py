@@ -1,4 +1,6 @@
-"""The factorization where all factors are in the tail, as when the only large one is related."""
+"""One dense Cholesky factorization for all effects, as when the only large factor has related
+levels.
+"""
 
 from functools import cached_property
 
@@ -11,10 +13,12 @@ from .factorization import Factorization, Root
 from .structure import Structure
 
 
-def tail_cholesky(structure: Structure, information: Array) -> Array:
-    """Add the tail's prior precision to a dense matrix, and return its upper Cholesky factor."""
+def crossed_cholesky(structure: Structure, information: Array) -> Array:
+    """Add the crossed effects' prior precision to a dense matrix, and return its upper Cholesky
+    factor.
+    """
     start = 0
-    for f in structure.tail:
+    for f in structure.crossed:
         m, u = structure.shapes[f]
         for effect in range(u):
             own = information[
@@ -37,7 +41,9 @@ class DenseFactorization(Factorization):
 
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         super().__init__(structure, loaded, weights)
-        self._upper = tail_cholesky(structure, (self.transposed @ self.design).toarray(order="C"))
+        self._upper = crossed_cholesky(
+            structure, (self.transposed @ self.design).toarray(order="C")
+        )
 
     @property
     def log_det(self) -> float:
@@ -69,7 +75,7 @@ class DenseFactorization(Factorization):
 
     @cached_property
     def row_covariances(self) -> list[Array]:
-        index = self.structure.tail_index
+        index = self.structure.crossed_index
         blocks = self._entries(index[:, :, None], index[:, None, :])
         return self.structure.by_factor(np.einsum("nuv,nv->nu", blocks, np.hstack(self.loaded)))
 

@@ -16,7 +16,9 @@ _PIECE = 2**21  # entries of a dense product that are held at once
 
 
 class Root(NamedTuple):
-    """A covariance as S S' + D D', with S = `thin` sparse, and D = `lift` @ `dense`."""
+    """A square root of the covariance S S' + D D', with a sparse S = `thin` and D = `lift` @
+    `dense`.
+    """
 
     thin: Any
     dense: Array
@@ -44,7 +46,12 @@ class Root(NamedTuple):
 
 
 class Factorization(ABC):
-    """P = I + Z'WZ, with `loaded` as the Z of each factor and `weights` as the diagonal of W."""
+    """The posterior precision P = I + Z'WZ of the spherical effects.
+
+    `loaded` is each factor's Z L, from `Structure.load`, and `weights` is the diagonal of W. By
+    Woodbury's identity the working responses have the precision inverse(V) = W - W Z inverse(P) Z'
+    W.
+    """
 
     # If not, `solve` still uses P, but the rest describes a q(b) with fewer dependences.
     exact = True
@@ -63,12 +70,14 @@ class Factorization(ABC):
 
     @abstractmethod
     def covariances(self) -> list[Array]:
-        """Return the diagonal blocks of inverse(P) for each factor."""
+        """Return the diagonal blocks of inverse(P): for each factor, shape (levels, effects,
+        effects).
+        """
 
     @cached_property
     @abstractmethod
     def row_covariances(self) -> list[Array]:
-        """For each factor, the covariance of each row's effects with its predictor."""
+        """For each factor, Cov(a row's effects, that row's Z a): shape (rows, effects)."""
 
     @abstractmethod
     def root(self) -> Root:
@@ -90,11 +99,13 @@ class Factorization(ABC):
         return self._filled(self.structure.patterns[1], self.weights[:, None])
 
     def information(self, subset: Subset) -> Array:
-        """Return X'(W - W Z inverse(P) Z' W)X."""
+        """Return X' inverse(V) X, the information on the columns' coefficients in the marginal
+        model.
+        """
         absorbed = subset.sparse_product(self.transposed)
         return subset.gram(self.weights) - absorbed.T @ self.solve(absorbed)
 
     def residual(self, values: Array) -> Array:
-        """Apply W - W Z inverse(P) Z' W, the marginal information on the linear predictor."""
+        """Return inverse(V) @ values, for values of the shape (rows,) or (rows, columns)."""
         left = values - self.design @ self.solve(self.transposed @ values)
         return (left.T * self.weights).T

@@ -1,7 +1,7 @@
-"""Find covariances that no amount of such data could tell apart.
+"""Find covariance parameters that are not identified.
 
-Each parameter adds a known pattern to the covariance of the rows. If those patterns are linearly
-dependent, different values give the same distribution.
+The rows' covariance is V = Σ θ_k V_k, with a known matrix V_k for each parameter. If the V_k are
+linearly dependent, different values of θ give the same distribution.
 """
 
 from itertools import accumulate, combinations_with_replacement
@@ -36,7 +36,7 @@ def unidentified(structure: Structure, frequency: Array, residual: bool) -> list
 
 
 def _products(structure: Structure, frequency: Array, f: int, g: int) -> Array:
-    """Return half the inner products of two factors' patterns."""
+    """Return trace(V_j V_k) / 2 for each parameter j of factor f and k of factor g."""
     inner, outer = sorted((f, g), key=lambda each: -structure.shapes[each][0])
     codes, groupings = structure.codes[inner], structure.groupings
     if parent_codes(groupings[inner], groupings[outer]) is None:

@@ -1,4 +1,4 @@
-"""Where the entries of a sparse coupling between the chain and the tail stand."""
+"""The sparsity patterns of Z'WZ: nested by crossed effects, and crossed by crossed."""
 
 from typing import Any
 
@@ -8,8 +8,10 @@ from scipy import sparse
 from .._util import Array
 
 
-class Cells:
-    """The cells that each row adds to, given the places of its entries on the left and right."""
+class SparsePattern:
+    """The non-zeros of a sum over rows of outer products l r', given the places of each row's l and
+    r.
+    """
 
     def __init__(self, left: Array, right: Array, shape: tuple[int, int]) -> None:
         keys = left[:, :, None] * np.int64(shape[1]) + right[:, None, :]
@@ -28,21 +30,33 @@ class Cells:
 
 
 class Layout:
-    """It is found once, from each factor's places among all effects and each row's in its part."""
+    """The patterns and index arrays of one structure. A *place* is an index into a vector of
+    effects.
+
+    `nested` and `crossed` hold each factor's places among all effects. `in_nested` and `in_crossed`
+    hold each row's places among the effects of that kind, and `codes` its innermost level.
+    """
 
     def __init__(
-        self, chain: list[Array], tail: list[Array], in_chain: Array, in_tail: Array, codes: Array
+        self,
+        nested: list[Array],
+        crossed: list[Array],
+        in_nested: Array,
+        in_crossed: Array,
+        codes: Array,
     ) -> None:
-        # The places of all effects, in the order of the chain and the tail.
-        self.order = np.concatenate([places.ravel() for places in chain + tail])
-        sizes = [places.size for places in tail]
-        # For each factor of the tail, the places of its effects there: levels by effects.
+        # The places of all effects, with the nested ones first.
+        self.order = np.concatenate([places.ravel() for places in nested + crossed])
+        sizes = [places.size for places in crossed]
+        # For each crossed factor, its places among the crossed effects: levels by effects.
         parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        self.tail_places = [part.reshape(places.shape) for part, places in zip(parts, tail)]
+        self.crossed_places = [part.reshape(places.shape) for part, places in zip(parts, crossed)]
         # The rows sorted by their innermost level, and where each level begins and the last ends.
         self.by_level = np.argsort(codes, kind="stable")
         self.firsts = np.concatenate([[0], np.cumsum(np.bincount(codes))])
-        # For each innermost level, the places in the chain of its effects and its ancestors'.
-        self.stacked = in_chain[self.by_level[self.firsts[:-1]]]
-        self.coupling = Cells(in_chain, in_tail, (len(self.order) - sum(sizes), sum(sizes)))
-        self.own = Cells(in_tail, in_tail, (sum(sizes), sum(sizes)))
+        # For each innermost level, where its effects and its ancestors' are among the nested.
+        self.stacked = in_nested[self.by_level[self.firsts[:-1]]]
+        self.coupling = SparsePattern(
+            in_nested, in_crossed, (len(self.order) - sum(sizes), sum(sizes))
+        )
+        self.own = SparsePattern(in_crossed, in_crossed, (sum(sizes), sum(sizes)))

@@ -1,7 +1,7 @@
-"""Factors whose levels covary as a known matrix K.
+"""Factors whose levels covary as a known matrix K, such as a kinship matrix.
 
 Such a factor's spherical effects are N(0, K) in place of N(0, I). Z stays sparse, and the posterior
-precision is inverse(K) + Z'WZ. That is dense, so the factor belongs to the tail.
+precision is inverse(K) + Z'WZ. That is dense, so the factor is eliminated with the crossed ones.
 """
 
 from functools import cached_property
@@ -17,7 +17,7 @@ from .._util import Array
 _FLOOR = 1e-8
 
 
-class Prior:
+class RelatednessPowers:
     """The powers of K, each formed when it is first needed."""
 
     def __init__(self, relatedness: Relatedness) -> None:
@@ -45,11 +45,11 @@ class Prior:
         return blas.dgemm(1.0, flat.T, matrix).T.reshape(effects.shape) if flat.size else effects
 
 
-_priors: WeakKeyDictionary[Relatedness, Prior] = WeakKeyDictionary()
+_priors: WeakKeyDictionary[Relatedness, RelatednessPowers] = WeakKeyDictionary()
 
 
-def prior_of(relatedness: Relatedness) -> Prior:
-    """Return the prior, which all fits of a model share."""
+def powers_of(relatedness: Relatedness) -> RelatednessPowers:
+    """Return the powers of K, which all fits of a model share."""
     if relatedness not in _priors:
-        _priors[relatedness] = Prior(relatedness)
+        _priors[relatedness] = RelatednessPowers(relatedness)
     return _priors[relatedness]

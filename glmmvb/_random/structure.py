@@ -1,12 +1,13 @@
 """The structure of the random effects.
 
-Effects are held as b = L a with a ~ N(0, I), so a zero variance is an ordinary point.
-The posterior precision of a is P = I + Z'WZ, where Z already includes L.
+As in lme4, effects are held as b = L a with *spherical* effects a ~ N(0, I), so a zero variance is
+an ordinary point. The posterior precision of a is P = I + Z'WZ, where Z already includes L. A
+vector of all effects holds the factors one after another, each as levels by effects.
 
-The largest factor and the factors that it is nested in form a *chain*. Each is block
-diagonal once the one below it is eliminated, so the chain costs time linear in n. The
-factors crossed with it form a *tail*. One factor is a chain of one, without a tail. A factor whose
-levels are related has another prior than I, and is always in the tail; see `related`.
+The factors are of two kinds. The *nested* ones are the factor with the most levels and those that
+contain it. Each is block diagonal in P once those inside it are eliminated, so they cost time
+linear in the rows. All others are *crossed*, and are eliminated last, as one block. A factor with
+related levels has another prior than I, and always counts as crossed; see `relatedness`.
 """
 
 import math
@@ -23,16 +24,16 @@ from .._numerics.linear_algebra import product
 from .._util import Array, InfeasibleModel
 from .covariance import Covariance
 from .layout import Layout
-from .relatedness import prior_of
+from .relatedness import powers_of
 
-_SMALL_TAIL = 300  # effects; beyond them, sparse products and LAPACK's inverse are faster
-_DENSE = 10**6  # entries of a coupling between the chain and the tail that is stored dense
-# The most pairs of an effect and one of the tail, counted over the rows, at which a fit stays
+_FEW_CROSSED = 300  # effects; beyond them, sparse products and LAPACK's inverse are faster
+_DENSE = 10**6  # entries of a block of P between nested and crossed effects that is stored dense
+# The most pairs of an effect and a crossed one, counted over the rows, at which a fit stays
 # within 4 GB. It binds only with many levels: more crossed effects than these, or more when
 # multiplied by all effects.
 MAX_PAIRS = 2 * 10**6
 _MANY_CROSSED, _MANY_PRODUCTS = 10_000, 2 * 10**8
-_COSTLY = 500  # effects in a tail with related levels
+_COSTLY = 500  # crossed effects, with related levels among them
 _FILL = 4  # times the entries of the innermost factor alone, that outer ones may cause
 
 
@@ -44,23 +45,25 @@ def parent_codes(inner: Grouping, outer: Grouping) -> Array | None:
 
 
 def arrange(groupings: tuple[Grouping, ...]) -> tuple[list[int], list[Array], list[int]]:
-    """Return the chain from the inside out, the parent of each of its levels, and the tail."""
+    """Return the nested factors from the inside out, the parent of each of their levels, and the
+    crossed factors.
+    """
     sizes = [(-grouping.n_levels, -grouping.exog.shape[1]) for grouping in groupings]
     order = sorted(range(len(groupings)), key=sizes.__getitem__)
-    tail = [f for f in order if groupings[f].relatedness]
-    plain = [f for f in order if f not in tail]
-    if tail and sum(math.prod(sizes[f]) for f in plain) <= _SMALL_TAIL:
+    crossed = [f for f in order if groupings[f].relatedness]
+    plain = [f for f in order if f not in crossed]
+    if crossed and sum(math.prod(sizes[f]) for f in plain) <= _FEW_CROSSED:
         return [], [], sorted(order)
     first, *others = plain
-    chain, parents = [first], []
+    nested, parents = [first], []
     for f in others:
-        parent = parent_codes(groupings[chain[-1]], groupings[f])
+        parent = parent_codes(groupings[nested[-1]], groupings[f])
         if parent is None:
-            tail.append(f)
+            crossed.append(f)
         else:
-            chain.append(f)
+            nested.append(f)
             parents.append(parent)
-    return chain, parents, tail
+    return nested, parents, crossed
 
 
 def group_sums(codes: Array, n_levels: int, values: Any, weights: Array | None = None) -> Any:
@@ -86,44 +89,51 @@ class Structure:
         self.starts = [0, *accumulate(m * u for m, u in self.shapes)]
         self.covariances = [Covariance(g, frequency, standardize) for g in groupings]
         self.exog = [g.exog @ c.transform for g, c in zip(groupings, self.covariances)]
-        self.priors = {f: prior_of(g.relatedness) for f, g in enumerate(groupings) if g.relatedness}
+        self.priors = {
+            f: powers_of(g.relatedness) for f, g in enumerate(groupings) if g.relatedness
+        }
 
-        self.chain, self.parents, self.tail = arrange(groupings)
+        self.nested, self.parents, self.crossed = arrange(groupings)
         # An outer factor spreads its coupling over all levels within it. If that is too much,
-        # it is better off in the tail.
-        while not self.is_small and len(self.chain) > 1:
+        # it is better treated as crossed.
+        while not self.is_small and len(self.nested) > 1:
             if self._coupling_size(-1) <= max(_DENSE, _FILL * self._coupling_size(0)):
                 break
-            self.tail.append(self.chain.pop())
+            self.crossed.append(self.nested.pop())
             self.parents.pop()
-        if self.priors and self.tail_size > MAX_RELATED:
+        if self.priors and self.crossed_size > MAX_RELATED:
             raise InfeasibleModel(
                 f"The related factor {groupings[min(self.priors)].name!r} and those inverted "
-                f"with it have {self.tail_size:,} effects. The limit is {MAX_RELATED:,}."
+                f"with it have {self.crossed_size:,} effects. The limit is {MAX_RELATED:,}."
             )
-        many = self.tail_size > _MANY_CROSSED or self.tail_size * self.starts[-1] > _MANY_PRODUCTS
-        if many and self.chain and (size := self._pairs()) > MAX_PAIRS:
+        many = (
+            self.crossed_size > _MANY_CROSSED
+            or self.crossed_size * self.starts[-1] > _MANY_PRODUCTS
+        )
+        if many and self.nested and (size := self._pairs()) > MAX_PAIRS:
             raise InfeasibleModel(
-                f"The factor {groupings[self.tail[0]].name!r} is crossed with "
-                f"{groupings[self.chain[0]].name!r}, both are large, and the rows hold {size:,} "
+                f"The factor {groupings[self.crossed[0]].name!r} is crossed with "
+                f"{groupings[self.nested[0]].name!r}, both are large, and the rows hold {size:,} "
                 f"pairs of their effects. The limit is {MAX_PAIRS:,}."
             )
 
     @property
-    def tail_size(self) -> int:
-        """The number of effects in the tail."""
-        return sum(m * u for m, u in (self.shapes[f] for f in self.tail))
+    def crossed_size(self) -> int:
+        """The number of effects of the crossed factors."""
+        return sum(m * u for m, u in (self.shapes[f] for f in self.crossed))
 
     @property
     def is_small(self) -> bool:
-        """Whether there is no tail, or one whose coupling can be stored dense."""
-        small = self.tail_size <= _SMALL_TAIL and self.tail_size * self.starts[-1] <= _DENSE
+        """Whether the crossed effects are so few that their block of P with the nested ones can be
+        dense.
+        """
+        small = self.crossed_size <= _FEW_CROSSED and self.crossed_size * self.starts[-1] <= _DENSE
         return small and not self.priors
 
     @property
     def is_costly(self) -> bool:
         """Whether a factorization takes far longer than all else that is done at one point."""
-        return bool(self.priors) and self.tail_size > _COSTLY
+        return bool(self.priors) and self.crossed_size > _COSTLY
 
     @property
     def prior_log_det(self) -> float:
@@ -131,9 +141,10 @@ class Structure:
         return sum(self.shapes[f][1] * prior.log_det for f, prior in self.priors.items())
 
     def prior_times(self, exponent: float, effects: Array) -> Array:
-        """Multiply by a power of that covariance. Without related levels, it is the identity.
+        """Multiply effects by K to a power, where K is the spherical effects' prior covariance.
 
-        The power -1/2 makes effects independent, and 1/2 undoes that.
+        Without related levels K is the identity. The power -1/2 whitens effects, and 1/2 undoes
+        that.
         """
         if self.priors:
             effects = np.array(effects, order="C")
@@ -143,27 +154,29 @@ class Structure:
         return effects
 
     def _coupling_size(self, depth: int) -> int:
-        """Count the innermost effects times the tail's effects that their ancestor meets."""
-        top, (m, u) = self.codes[self.chain[depth]], self.shapes[self.chain[0]]
+        """Count the non-zeros that eliminating the nested factors up to this depth leaves between
+        them and the crossed ones.
+        """
+        top, (m, u) = self.codes[self.nested[depth]], self.shapes[self.nested[0]]
         ancestor = np.empty(m, dtype=int)
-        ancestor[self.codes[self.chain[0]]] = top
-        cells = np.unique(top[:, None] * np.int64(self.tail_size) + self.index(self.tail))
-        return u * int(np.bincount(cells // self.tail_size)[ancestor].sum())
+        ancestor[self.codes[self.nested[0]]] = top
+        cells = np.unique(top[:, None] * np.int64(self.crossed_size) + self.index(self.crossed))
+        return u * int(np.bincount(cells // self.crossed_size)[ancestor].sum())
 
     def _pairs(self) -> int:
-        """Count the pairs of an effect and one of the tail, over all rows."""
+        """Count the pairs of any effect and a crossed one, over all rows."""
         widths = [u for _, u in self.shapes]
-        return len(self.codes[0]) * sum(widths) * sum(widths[f] for f in self.tail)
+        return len(self.codes[0]) * sum(widths) * sum(widths[f] for f in self.crossed)
 
     def load(self, roots: tuple[Array, ...]) -> list[Array]:
-        """Return Z L for each factor."""
+        """Return Z L for each factor, in compact form: shape (rows, effects of one level)."""
         return [product(z, root) for z, root in zip(self.exog, roots)]
 
     def stacked_root(self, roots: tuple[Array, ...]) -> Array:
-        """Return the root of the chain's effects, stacked from the innermost factor outward."""
+        """Return the block-diagonal L of all nested factors, from the innermost outward."""
         if len(roots) == 1:
             return roots[0]
-        size = sum(len(roots[f]) for f in self.chain)
+        size = sum(len(roots[f]) for f in self.nested)
         stacked = np.zeros((size, size))
         pairs = zip(self.covariances, roots)
         stacked[self.stacked_free] = np.concatenate([c.parameters(root) for c, root in pairs])
@@ -172,7 +185,7 @@ class Structure:
     @cached_property
     def stacked_free(self) -> tuple[Array, Array]:
         """The entries of `stacked_root` that are parameters, in the order of the factors."""
-        starts = dict(zip(self.chain, accumulate([0, *(self.shapes[f][1] for f in self.chain)])))
+        starts = dict(zip(self.nested, accumulate([0, *(self.shapes[f][1] for f in self.nested)])))
         places = [np.array(c.free) + starts[f] for f, c in enumerate(self.covariances)]
         rows, columns = np.hstack(places)
         return rows, columns
@@ -235,32 +248,34 @@ class Structure:
         return design, design.T
 
     @cached_property
-    def tail_index(self) -> Array:
-        return self.index(self.tail)
+    def crossed_index(self) -> Array:
+        return self.index(self.crossed)
 
     def by_factor(self, stacked: Array) -> list[Array]:
-        """Split columns that are in the order of the chain and the tail."""
-        order = self.chain + self.tail
+        """Split columns that hold the nested factors and then the crossed ones into a list by
+        factor.
+        """
+        order = self.nested + self.crossed
         parts = np.split(stacked, np.cumsum([self.shapes[f][1] for f in order])[:-1], axis=1)
         return [parts[order.index(f)] for f in range(len(order))]
 
     def any_inner_level(self, factor: int) -> Array:
-        """For each level of a factor in the chain, one of the innermost levels within it."""
+        """For each level of a nested factor, one of the innermost levels within it."""
         inner = np.empty(self.shapes[factor][0], dtype=int)
-        inner[self.codes[factor]] = self.codes[self.chain[0]]
+        inner[self.codes[factor]] = self.codes[self.nested[0]]
         return inner
 
     @cached_property
     def layout(self) -> Layout:
-        """Where the entries of a sparse coupling stand."""
+        """The sparsity patterns of P's blocks for the crossed factors."""
         places = self.split(np.arange(self.starts[-1]))
-        chain, tail = ([places[f] for f in part] for part in (self.chain, self.tail))
+        nested, crossed = ([places[f] for f in part] for part in (self.nested, self.crossed))
         return Layout(
-            chain, tail, self.index(self.chain), self.tail_index, self.codes[self.chain[0]]
+            nested, crossed, self.index(self.nested), self.crossed_index, self.codes[self.nested[0]]
         )
 
     @cached_property
     def nested_part(self) -> "Structure":
-        """The chain as a structure of its own, for factorizing with loaded columns."""
-        groupings = tuple(self.groupings[f] for f in self.chain)
+        """The nested factors as a structure of their own, whose columns are taken as given."""
+        groupings = tuple(self.groupings[f] for f in self.nested)
         return Structure(groupings, np.ones(len(self.codes[0])), standardize=False)

@@ -186,7 +186,7 @@ def _dropped_terms(results: LikelihoodModelResults, fit: Fit) -> pd.DataFrame:
     if estimates.evidence is not None and not fit.refitted:
         evidence = results.evidence
         return nearest_first(evidence[~evidence["selected"] & (evidence["df"] > 0)])
-    # Only the fit that selected has weighed them, and an earlier release did not keep that.
+    # Only the fit that selected has tested them, and an earlier release did not keep that.
     there = {*estimates.support.tolist(), *estimates.redundant.tolist()}
     names: list[str] = []
     for term in fit.labels.terms:
@@ -215,8 +215,8 @@ def _random_effects(fit: Fit, names: dict[str, str]) -> Table:
 def _family_parameters(fit: Fit) -> Iterator[Table]:
     """Yield a table if the family declares parameters. The errors are by the delta method."""
     if (root := fit.estimates.uncertainty.family) is not None:
-        slopes = fit.density.gradient(lambda near: np.array(list(near.named().values())))
-        errors = np.linalg.norm(slopes.T @ np.nan_to_num(root), axis=1)
+        jacobian = fit.density.gradient(lambda near: np.array(list(near.named().values())))
+        errors = np.linalg.norm(jacobian.T @ np.nan_to_num(root), axis=1)
         errors[np.isnan(root).any(axis=1)] = np.nan
         entries = zip(fit.density.named().items(), errors)
         rows = [[name, number(value), number(error)] for (name, value), error in entries]

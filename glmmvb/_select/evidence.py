@@ -1,4 +1,5 @@
-"""The test of each term beside the kept ones: its statistic, and that statistic's null law.
+"""The test of each term, given the kept ones: its statistic, and that statistic's null
+distribution.
 
 With LR the likelihood ratio of the fits with and without a term of d columns,
 
@@ -12,6 +13,7 @@ The arrays have an entry for each of `Problem.reported`: the penalized terms, th
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -20,10 +22,10 @@ from .._integrate.integral import Quadratic
 from .._util import Array
 from .._vcov.clustering import clusters_of
 from .._vcov.covariance import nuisance_root
-from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Scores, design_effects
-from .._vcov.efficient_scores import Efficient, efficient_terms
+from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Ratios, Scores, design_effects
+from .._vcov.efficient_scores import EfficientScores, efficient_scores
 from .._vcov.moderation import moderate
-from .._vcov.variance_parameters import Strata
+from .._vcov.variance_parameters import VarianceParameters
 from ..updaters import State
 
 MOST_DF = 1e7  # from which an F is a chi-squared
@@ -36,25 +38,27 @@ class Evidence:
 
     statistic: Array  # NaN for a term outside the expansion
     rank: Array
-    # The two factors of the design effect, each with a column of ratios and one of their df.
-    variance: Array
-    dependence: Array
-    own_dependence: Array  # before the moderation, with a third column for the exposure
+    # The two factors of the design effect.
+    variance: Ratios
+    dependence: Ratios
+    # The second before its moderation, and `DesignEffects.within_weight`.
+    own_dependence: Ratios
+    within_weight: Array
     size: Array
     df_resid: Array
     kept: Array
-    efficient: Efficient
+    efficient: EfficientScores
     present: Array  # the terms of the expansion, in the order of `efficient`
     scores: Scores | None = None
     misfit: DesignEffects | None = None
 
     @property
     def design_effect(self) -> Array:
-        return np.maximum(self.variance[:, 0] * self.dependence[:, 0], 1)
+        return np.maximum(self.variance.estimate * self.dependence.estimate, 1)
 
     @property
     def df_denom(self) -> Array:
-        return np.min([self.df_resid, self.variance[:, 1], self.dependence[:, 1]], axis=0)
+        return np.min([self.df_resid, self.variance.df, self.dependence.df], axis=0)
 
     def pvalue(self) -> Array:
         """Return the upper tail of each statistic."""
@@ -73,7 +77,7 @@ class Evidence:
         return self.size * np.log1p(statistic / self.df_resid)
 
     def against(self, smaller: "Evidence") -> "Evidence":
-        """Return the null laws of the terms that this fit has, and a smaller one lacks.
+        """Return the null distributions of the terms that this fit has, and a smaller one lacks.
 
         Their variance among rows and their own dependence are those of this fit, since an effect
         that is left out inflates them. All else is that of the smaller fit, where the null
@@ -81,48 +85,57 @@ class Evidence:
         """
         if self is smaller:
             return self
-        added = (self.kept & ~smaller.kept)[:, None]
-        estimate, df, exposure = np.where(added, self.own_dependence, smaller.own_dependence).T
-        dependence = np.column_stack(moderate(estimate, df, exposure, LEAST_PRIOR_DF)[:2])
+        added = self.kept & ~smaller.kept
+        estimate, df = np.where(added, self.own_dependence, smaller.own_dependence)
+        weight = np.where(added, self.within_weight, smaller.within_weight)
+        dependence = Ratios(*moderate(estimate, df, weight, LEAST_PRIOR_DF)[:2])
         return replace(smaller, variance=self.variance, dependence=dependence)
 
-    def set_test(self, term: int, likelihood_ratio: float, law: "Evidence") -> None:
-        """Give a term its exact likelihood ratio, and the null law that it has in `law`."""
-        for name in ("rank", "variance", "dependence", "size", "df_resid"):
-            getattr(self, name)[term] = getattr(law, name)[term]
+    def _null_figures(self) -> tuple[Array, ...]:
+        return self.rank, *self.variance, *self.dependence, self.size, self.df_resid
+
+    def set_test(self, term: int, likelihood_ratio: float, null_distribution: "Evidence") -> None:
+        """Give a term its exact likelihood ratio, and its null distribution from another fit."""
+        for own, given in zip(self._null_figures(), null_distribution._null_figures()):  # noqa: SLF001
+            own[term] = given[term]
         self.statistic[term] = self.df_resid[term] * np.expm1(likelihood_ratio / self.size[term])
 
 
-def trusting(state: State, quadratic: Quadratic) -> Evidence:
+def model_based_evidence(state: State, quadratic: Quadratic) -> Evidence:
     """Return Wald's or the score's chi-squared: the model is right, and its variances known."""
-    efficient, present = efficient_terms(state, quadratic)
+    efficient, present = efficient_scores(state, quadratic)
     rank = np.bincount(state.problem.reported + 1, minlength=1)[1:] * 1.0
     statistic, kept = np.full(len(rank), np.nan), np.zeros(len(rank), bool)
     statistic[present], rank[present] = efficient.statistic, efficient.rank
     kept[present] = efficient.active
     size, df_resid = np.full((2, len(rank)), MOST_DF)
-    variance, dependence = np.tile([1.0, MOST_DF], (2, len(rank), 1))
-    own = np.tile([1.0, 0.0, 1.0], (len(rank), 1))
+
+    def ones(df: float) -> Ratios:
+        return Ratios(np.ones(len(rank)), np.full(len(rank), df))
+
     return Evidence(
-        statistic, rank, variance, dependence, own, size, df_resid, kept, efficient, present
-    )
+        statistic, rank, ones(MOST_DF), ones(MOST_DF), ones(0.0), np.ones(len(rank)),
+        size, df_resid, kept, efficient, present,
+    )  # fmt: skip
 
 
-def weigh(state: State, quadratic: Quadratic) -> Evidence:
+def robust_evidence(state: State, quadratic: Quadratic) -> Evidence:
     """Return the tests, with each likelihood ratio approximated from this one fit.
 
     exp(LR / size) is 1 + W / size for a kept term with Wald's chi-squared W, and 1 / (1 - S / size)
     for a dropped one with the score's chi-squared S. For a balanced normal model both are exact.
     """
-    problem, found = state.problem, trusting(state, quadratic)
+    problem, found = state.problem, model_based_evidence(state, quadratic)
     efficient, present = found.efficient, found.present
     if not len(present):
         return found
     scores = Scores(state, quadratic.columns, efficient)
-    strata = Strata(scores.working, problem.has_scale, scores.absorbed @ efficient.active_basis)
-    used, noise = strata.of_terms(efficient, scores.absorbed)
-    size = 1 / noise.clip(1 / MOST_DF, 1)
-    df_resid = np.maximum((1 - used) * size, 1)
+    variance_parameters = VarianceParameters(
+        scores.working, problem.has_scale, scores.absorbed @ efficient.active_basis
+    )
+    df_fraction, inverse_df = variance_parameters.of_terms(efficient, scores.absorbed)
+    size = 1 / inverse_df.clip(1 / MOST_DF, 1)
+    df_resid = np.maximum((1 - df_fraction) * size, 1)
     explained = np.where(efficient.active, 0, efficient.statistic / size)
     unexplained = np.maximum(1 - explained, _LEAST_UNEXPLAINED)
     misfit = design_effects(scores, clusters_of(problem), 1 - unexplained)
@@ -137,14 +150,16 @@ def weigh(state: State, quadratic: Quadratic) -> Evidence:
     found.statistic[present] *= df_resid / size / left
     places = np.full(len(found.rank), -1)  # of each term in the expansion
     places[present] = np.arange(len(present))
-    found.variance[:] = np.column_stack(misfit.variance[:2])[places]
-    found.dependence[:] = np.column_stack(misfit.dependence[:2])[places]
-    found.own_dependence[:] = np.column_stack([*misfit.own_dependence, misfit.exposure])[places]
-    return replace(found, scores=scores, misfit=misfit)
+    factors: dict[str, Any] = {
+        name: Ratios(*(part[places] for part in getattr(misfit, name)[:2]))
+        for name in ("variance", "dependence", "own_dependence")
+    }
+    weight = misfit.within_weight[places]
+    return replace(found, scores=scores, misfit=misfit, within_weight=weight, **factors)
 
 
-def _shared_information(state: State, quadratic: Quadratic, efficient: Efficient) -> Array:
-    """Return the share of each term's information that estimating Q and φ takes away."""
+def _shared_information(state: State, quadratic: Quadratic, efficient: EfficientScores) -> Array:
+    """Return the fraction of each term's information that is lost by estimating Q and φ."""
     k = len(quadratic.columns)
     cross, own = quadratic.information[:k, k:], quadratic.information[k:, k:]
     through_active = efficient.active_basis.T @ cross

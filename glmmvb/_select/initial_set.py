@@ -1,4 +1,4 @@
-"""The terms of the very first fit."""
+"""The initial active set: the terms of the very first fit."""
 
 import numpy as np
 
@@ -6,29 +6,28 @@ from .._random.structure import group_sums
 from .._util import Array
 from ..updaters._problem import Problem
 
-_GENEROUS = 250  # columns up to which the start may hold every candidate
+_MOST_INITIAL = 250  # columns up to which the start may hold every candidate
 
 
-def holds_all(problem: Problem) -> bool:
+def has_few_candidates(problem: Problem) -> bool:
     """Say whether the candidates are few beside the rows."""
-    return problem.columns.width <= min(_GENEROUS, problem.nobs / 4)
+    return problem.columns.width <= min(_MOST_INITIAL, problem.nobs / 4)
 
 
-def generous_terms(problem: Problem) -> Array:
-    """Return the terms that the first fit can afford to hold.
+def initial_active_set(problem: Problem) -> Array:
+    """Return a mask of as many terms as the data can support.
 
-    Left out, strong effects inflate the variances and so hide each other. Put in beyond
-    what the data can carry, they absorb the variances and all look real. So terms that
-    vary mostly between groups are held if they are few beside the groups, and the others
-    if they are few beside the rows.
+    If strong effects are left out, they inflate the variances and so mask each other. If too many
+    terms are in, they absorb the variances and all look real. So terms that vary mostly between
+    groups are in if they are few beside the groups, and the others if they are few beside the rows.
     """
     terms, columns, structure = problem.terms, problem.columns, problem.structure
     n, fewest = len(problem.y), min(m for m, _ in structure.shapes)
-    affordable = holds_all(problem)
+    affordable = has_few_candidates(problem)
     if affordable and columns.width <= fewest / 2:
         return np.ones(terms.count, dtype=bool)
     chosen = np.full(terms.count, affordable)
-    if not affordable and fewest > _GENEROUS:
+    if not affordable and fewest > _MOST_INITIAL:
         return chosen
     between = np.zeros((len(structure.shapes), columns.width))
     for some, block in columns.blocks():
@@ -40,5 +39,5 @@ def generous_terms(problem: Problem) -> Array:
         # Halfway between what noise would show and a column that is constant in groups.
         outer = between[f] > (1 + m / n) / 2
         count = np.count_nonzero(outer)
-        chosen[terms.total(outer * 1.0) > terms.df / 2] = count <= min(m / 2 + 1, _GENEROUS)
+        chosen[terms.total(outer * 1.0) > terms.df / 2] = count <= min(m / 2 + 1, _MOST_INITIAL)
     return terms.closure(chosen)

@@ -4,13 +4,15 @@ from .._integrate.integral import Quadratic
 from .._util import Array
 from ..updaters import State
 from ..updaters._updaters import Updaters
-from .quadratic.penalties import PricedSearch
-from .quadratic.proposal import approach, propose
+from .quadratic.penalties import PenalizedSearch
+from .quadratic.proposal import backtrack_proposal, propose
 from .quadratic.screening import candidates
 
 
-class Readmission:
-    """The review of one fit that trusts the model."""
+class Reentry:
+    """The selection with ``robust=False``: dropped terms enter if their chi-squared exceeds their
+    penalty.
+    """
 
     def __init__(self) -> None:
         # A set is not offered again, so a term that cannot hold its place ends no cycle.
@@ -22,10 +24,10 @@ class Readmission:
             return None
         own, (updaters, state) = state, updaters.for_search(state)
 
-        def climb(quadratic: Quadratic, discount: float) -> Array:
-            return PricedSearch(state, updaters, quadratic, discount).from_current()
+        def local_search(quadratic: Quadratic, discount: float) -> Array:
+            return PenalizedSearch(state, updaters, quadratic, discount).from_current()
 
-        coefficients = propose(state, candidates(state, jointly=True), climb)
+        coefficients = propose(state, candidates(state, jointly=True), local_search)
         trial = updaters.update("shrinkage", state.replace(coefficients=coefficients))
         entering = (trial.sizes > 0) & (state.sizes == 0)
         # Where E[λ] does not fall with the size, zero does not absorb and the β step has decided.
@@ -34,4 +36,4 @@ class Readmission:
         if key in self.tried or not (entering & absorbed).any():
             return None
         self.tried.add(key)
-        return own.replace(coefficients=approach(state, coefficients, updaters))
+        return own.replace(coefficients=backtrack_proposal(state, coefficients, updaters))

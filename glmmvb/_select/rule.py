@@ -9,9 +9,14 @@ from .._integrate.integral import Quadratic
 from .._util import Array
 from ..updaters import State
 from ..updaters._updaters import Updaters
-from .evidence import Evidence, trusting, weigh
-from .quadratic.expansion import rough_statistics, survey
-from .quadratic.penalties import PricedSearch, relative_prices, single_price, usual_prices
+from .evidence import Evidence, model_based_evidence, robust_evidence
+from .quadratic.expansion import expansion_for_tests, rough_statistics
+from .quadratic.penalties import (
+    PenalizedSearch,
+    column_penalty,
+    default_penalties,
+    relative_penalties,
+)
 
 _LEAST_LEVEL = 1e-300
 
@@ -23,9 +28,9 @@ class Rule(NamedTuple):
     fdr: float | None = None
 
 
-def level_of(price: float) -> float:
-    """Return the chance that a null column's chi-squared exceeds a price, under a right model."""
-    return max(float(special.chdtrc(1, price)), _LEAST_LEVEL)
+def level_of(penalty: float) -> float:
+    """Return the significance level of a penalty: the upper tail of a chi-squared on 1 df."""
+    return max(float(special.chdtrc(1, penalty)), _LEAST_LEVEL)
 
 
 def fdr_level(fdr: float, pvalues: Array) -> float:
@@ -35,25 +40,28 @@ def fdr_level(fdr: float, pvalues: Array) -> float:
 
 
 class TermTests:
-    """The evidence at one fit, held against the rule. Arrays are by penalized term.
+    """The tests at one fit, with the rule's level and critical values. Arrays are by penalized
+    term.
 
-    `state` has the q(λ) and q(r) that the updaters give, and a q(b) that a search can use.
+    `state` has the q(λ) and q(r) that the updaters give, and a q(b) from `Updaters.for_search`.
     """
 
     def __init__(self, state: State, updaters: Updaters, rule: Rule) -> None:
         self.state, self.updaters, self.rule = state, updaters, rule
         self._own = slice(state.problem.terms.count)
-        self.quadratic = survey(state, self._first_look)
-        self.evidence: Evidence = (weigh if rule.robust else trusting)(state, self.quadratic)
+        self.quadratic = expansion_for_tests(state, self._preliminary_search)
+        self.evidence: Evidence = (robust_evidence if rule.robust else model_based_evidence)(
+            state, self.quadratic
+        )
         statistic = self.evidence.statistic[self._own]
         if (outside := np.isnan(statistic)).any():
             statistic[outside] = rough_statistics(state)[outside]
         # A q(λ) of the user's may ask more or less of a term than the default does.
-        self.weights = relative_prices(state, updaters)
+        self.weights = relative_penalties(state, updaters)
         self._thresholds()
 
     def _thresholds(self) -> None:
-        self.level = level_of(single_price(self.state))
+        self.level = level_of(column_penalty(self.state))
         if self.rule.fdr is not None and len(self.weights):
             self.level = fdr_level(self.rule.fdr, self.evidence.pvalue()[self._own])
         self.threshold = self.weights * self.evidence.critical_value(self.level)[self._own]
@@ -62,12 +70,14 @@ class TermTests:
     def statistic(self) -> Array:
         return self.evidence.statistic[self._own]
 
-    def costs(self, smaller: "TermTests") -> Array:
-        """Return the likelihood ratio that each term must exceed, to join the terms of a fit."""
-        law = self.evidence.against(smaller.evidence)
-        threshold = law.critical_value(smaller.level)
+    def penalties(self, smaller: "TermTests") -> Array:
+        """Return the likelihood ratio that each term must exceed to join the terms of the `smaller`
+        fit.
+        """
+        null_distribution = self.evidence.against(smaller.evidence)
+        threshold = null_distribution.critical_value(smaller.level)
         threshold[self._own] *= self.weights
-        return law.as_likelihood_ratio(threshold)[self._own]
+        return null_distribution.as_likelihood_ratio(threshold)[self._own]
 
     def set_test(
         self, term: int, likelihood_ratio: float, larger: "TermTests", smaller: "TermTests"
@@ -77,8 +87,10 @@ class TermTests:
         self.weights[term] = larger.weights[term]
         self._thresholds()
 
-    def reach(self, terms: Array) -> Array:
-        """Return how far each term's Newton step moves a row's predictor; 0 if it has no step."""
+    def step_size(self, terms: Array) -> Array:
+        """Return the largest change in a row's predictor under each term's Newton step; 0 if it has
+        none.
+        """
         efficient, present = self.evidence.efficient, self.evidence.present
         known, found = np.isin(terms, present), np.zeros(len(terms))
         if known.any():
@@ -89,21 +101,24 @@ class TermTests:
         return found
 
     def penalty_factor(self) -> Array:
-        """Return the multiple of E[λ] at which the lasso asks of each term what the rule does.
+        """Return the factor on each E[λ] at which the lasso's threshold is the rule's critical
+        value.
 
-        The allowance for few degrees of freedom is left out: it is no reason to shrink more.
+        The correction for few degrees of freedom is left out: it is no reason to shrink more.
         """
         return self.evidence.design_effect[self._own] * self._plain_factor(self.level)
 
     def _plain_factor(self, level: float) -> Array:
-        """Return the chi-squared's quantile for each term, over the default prior's price."""
+        """Return each term's chi-squared critical value, over its default penalty."""
         widths, place = np.unique(self.state.term_df, return_inverse=True)
-        return special.chdtri(widths, level)[place] / usual_prices(self.state)
+        return special.chdtri(widths, level)[place] / default_penalties(self.state)
 
-    def _first_look(self, quadratic: Quadratic, discount: float) -> Array:
-        """Search a rough expansion before the evidence is known, at no more than the thresholds."""
-        state, level = self.state, level_of(single_price(self.state))
+    def _preliminary_search(self, quadratic: Quadratic, discount: float) -> Array:
+        """Search a rough expansion before the design effects are known, at no more than the
+        critical values.
+        """
+        state, level = self.state, level_of(column_penalty(self.state))
         if self.rule.fdr is not None:
             level = self.rule.fdr * min((np.count_nonzero(state.sizes) + 1) / len(state.sizes), 1)
         factors = discount * self._plain_factor(level)
-        return PricedSearch(state, self.updaters, quadratic, factors).from_current()
+        return PenalizedSearch(state, self.updaters, quadratic, factors).from_current()

@@ -1,19 +1,21 @@
 """The selection by the rule, and how it is handed to the loop."""
 
 from .._optimize.loop import update_prior, with_penalty_factor
-from .._optimize.step_control import before_spared_step
+from .._optimize.step_control import before_last_step
 from ..updaters import State
 from ..updaters._updaters import Updaters
 from .quadratic.penalties import is_adaptive
-from .reentry import Readmission
+from .reentry import Reentry
 from .rule import Rule, TermTests
 from .term_search import TermSearch
 
 _ADJUSTMENTS = 20  # of the penalty factors; more fail only if an updater of the user's objects
 
 
-class Selection(Readmission):
-    """Chooses the terms, and sees to it that the loop's fixed point has exactly those."""
+class Selection(Reentry):
+    """Chooses the terms, and adjusts the penalty factors until the loop's fixed point has exactly
+    those.
+    """
 
     def __init__(self, rule: Rule) -> None:
         super().__init__()
@@ -37,7 +39,7 @@ class Selection(Readmission):
         search = TermSearch(state, updaters, self.rule)
         search.search()
         self.kept, self.tests = search.kept, search.current.tests
-        state = update_prior(before_spared_step(self.tests.state), updaters)
+        state = update_prior(before_last_step(self.tests.state), updaters)
         return with_penalty_factor(state, self.tests.penalty_factor())
 
     def __call__(self, state: State, updaters: Updaters) -> State | None:

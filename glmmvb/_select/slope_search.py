@@ -41,7 +41,7 @@ class SlopeSearch(Stepwise):
     """The search for the slopes, beside the fixed terms of one fit."""
 
     # The screen of the dropped slopes is rough, and a kept one has no ratio but the exact one.
-    doubtful = 0.4, np.inf
+    retest_range = 0.4, np.inf
 
     def __init__(self, design: Design, rule: Rule) -> None:
         self.design, self.rule, self.slopes = design, rule, design.slopes
@@ -72,7 +72,12 @@ class SlopeSearch(Stepwise):
             for s in np.unique(owner):
                 own = owner == s
                 self.variances[s], self.df[s] = found.variance[own].mean(), found.df[own].sum()
-                self._record(s, found.ratio[own].sum(), self._law(s, int(own.sum()), 0, 1), level)
+                self._record(
+                    s,
+                    found.ratio[own].sum(),
+                    self._null_distribution(s, int(own.sum()), 0, 1),
+                    level,
+                )
         return self.figures["statistic"] / self.figures["threshold"]
 
     def closure(self, chosen: Array) -> Array:
@@ -110,17 +115,30 @@ class SlopeSearch(Stepwise):
         count = max(int(self.possible.sum()), 1)
         return evidence.slope_level(self.current.state, self.rule, int(beside.sum()), count)
 
-    def _law(self, s: int, own: int, shared: int, looks: int) -> evidence.SlopeLaw:
+    def _null_distribution(
+        self, s: int, own: int, shared: int, n_tests: int
+    ) -> evidence.SlopeNullDistribution:
         means = len(self.slopes[s].columns) * bool(self.slopes[s].fixed)
-        return evidence.SlopeLaw(own, shared, looks, self.df[s], means)
+        return evidence.SlopeNullDistribution(own, shared, n_tests, self.df[s], means)
 
-    def _record(self, s: int, ratio: float, law: evidence.SlopeLaw, level: float) -> None:
-        values = ratio, law.design_effect, law.threshold(level), law.pvalue(ratio)
+    def _record(
+        self, s: int, ratio: float, null_distribution: evidence.SlopeNullDistribution, level: float
+    ) -> None:
+        values = (
+            ratio,
+            null_distribution.design_effect,
+            null_distribution.threshold(level),
+            null_distribution.pvalue(ratio),
+        )
         for name, value in zip(FIGURES[1:], values):
             self.figures[name][s] = value
 
     def test(self, candidate: int, larger: Array) -> float:
-        """Test a correlated slope also without its covariances, which may not pay their way."""
+        """Return the slope's likelihood ratio over its critical value.
+
+        A correlated slope is also tested without its covariances, which cost degrees of freedom.
+        The better test counts, with Bonferroni's correction.
+        """
         s, near = candidate, self.current
         # A slope that comes in is tested together with those that it brings along.
         smaller = self.kept & (np.arange(len(larger)) != s)
@@ -147,13 +165,13 @@ class SlopeSearch(Stepwise):
             ):
                 continue
             ratio = max(null.deviance - trial.deviance, 0.0)
-            law = self._law(s, own, shared, len(tests))
-            if self.rule.robust and ratio > law.threshold(level):
+            null_distribution = self._null_distribution(s, own, shared, len(tests))
+            if self.rule.robust and ratio > null_distribution.threshold(level):
                 others = self._screened(trial.state, slope.factor, ~larger)[1]
                 values = grouping.exog[:, slope.columns]
                 effect = evidence.design_effect(trial.state, grouping.codes, values, others)
-                law = law._replace(design_effect=effect)
-            if (merit := ratio / max(law.threshold(level), 1e-300)) >= best:
+                null_distribution = null_distribution._replace(design_effect=effect)
+            if (merit := ratio / max(null_distribution.threshold(level), 1e-300)) >= best:
                 best = merit
-                self._record(s, ratio, law, level)
+                self._record(s, ratio, null_distribution, level)
         return best

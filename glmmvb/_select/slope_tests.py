@@ -22,19 +22,19 @@ from .rule import Rule, level_of
 _VARIANCES = np.append(0.0, np.geomspace(0.02, 2e3, 18))
 _NO_SPREAD = 1e-10  # share of a column's mean square that is rounding
 _LEAST_LEVEL = 1e-200
-_LEAST_PRICE = 4.0  # as that of a fixed term, whose r is at least 0
-_COMPANY = 5  # other candidates, from which their median says what is typical
+_LEAST_PENALTY = 4.0  # as that of a fixed term, whose r is at least 0
+_ENOUGH_OTHERS = 5  # other candidates, from which their median says what is typical
 
 
 def slope_level(state: State, rule: Rule, kept: int, candidates: int) -> float:
     """Return the level for one more slope beside `kept` others."""
     if rule.fdr is not None:
         return rule.fdr * (kept + 1) / candidates
-    return level_of(max(extended_bic(state, kept, candidates), _LEAST_PRICE))
+    return level_of(max(extended_bic(state, kept, candidates), _LEAST_PENALTY))
 
 
-class SlopeLaw(NamedTuple):
-    """The law of a slope's likelihood ratio if the slope does not vary.
+class SlopeNullDistribution(NamedTuple):
+    """The distribution of a slope's likelihood ratio if the slope does not vary.
 
     With many groups it is a mixture of chi-squareds (Stram and Lee, 1994). With few, it is that of
     a variance estimated from so few slopes: if m slopes have T times the variance of the model's
@@ -44,14 +44,14 @@ class SlopeLaw(NamedTuple):
 
     own: int  # variances and covariances, each of which ends on its boundary half the time
     shared: int  # covariances with the other effects, which do not
-    looks: int  # the ways in which the slope is tested, which share the level
+    n_tests: int  # the ways in which the slope is tested, which share the level
     df: float  # of the groups' slopes
     means: int  # of those that are fitted, so that m = df + means
     design_effect: float = 1.0
 
     def threshold(self, level: float) -> float:
         """Return the likelihood ratio at which the p-value is `level`."""
-        many = _mixture_quantile(self.own, self.shared, max(level / self.looks, _LEAST_LEVEL))
+        many = _mixture_quantile(self.own, self.shared, max(level / self.n_tests, _LEAST_LEVEL))
         df = max(self.df, 1.0)
         tail, m = max(special.chdtrc(1, many) / 2, _LEAST_LEVEL), df + self.means
         spread = max(self.design_effect * special.chdtri(df, tail) / m, 1.0)
@@ -66,7 +66,7 @@ class SlopeLaw(NamedTuple):
         spread = optimize.brentq(lambda t: t - 1 - np.log(t) - ratio / m, 1, 4 + 2 * ratio / m)
         tail = special.chdtrc(df, m * spread / self.design_effect)
         many = max(special.chdtri(1, min(2 * tail, 1.0)), _NO_SPREAD)
-        return min(self.looks * max(_mixture_tail(self.own, self.shared, many), tail), 1.0)
+        return min(self.n_tests * max(_mixture_tail(self.own, self.shared, many), tail), 1.0)
 
 
 def _mixture_tail(own: int, shared: int, ratio: float) -> float:
@@ -95,7 +95,9 @@ def varies_within(codes: Array, values: Array) -> Array:
 
 
 class Screen(NamedTuple):
-    """For each column, what its slopes in the groups of one factor show at a fit without them."""
+    """For each column, the evidence for its random slope in one factor, from a fit without that
+    slope.
+    """
 
     ratio: Array  # roughly the likelihood ratio
     variance: Array  # at which that is reached
@@ -104,9 +106,12 @@ class Screen(NamedTuple):
 
 
 def screen(state: State, codes: Array, values: Array, has_mean: Array) -> Screen:
-    """Treat each group's score for a column as one normal observation of its slope.
+    """Treat each group's score u for a column, with information I, as one normal observation of its
+    slope.
 
-    Where `has_mean` is set, a fixed term takes the slopes' mean.
+    The log-likelihood ratio at a slope variance v is then Σ (v u² / (1 + v I) - log(1 + v I)) / 2,
+    which is maximized over a grid of v. `values` is rows by columns. Where `has_mean` is set, a
+    fixed term takes the slopes' mean.
     """
     factorization, m = state.integral.working_factorization(), codes.max() + 1
     root, n, parts = factorization.root(), len(codes), []
@@ -155,7 +160,7 @@ def design_effect(state: State, codes: Array, own: Array, others: Screen) -> flo
     taken = integral.curvature**2 * state.predictor()[1]
     squares = weights * (integral.score**2 + taken) / frequency
     effect = squares.sum() / (weights @ integral.curvature)
-    if np.count_nonzero(seen := others.df > 0) >= _COMPANY:
+    if np.count_nonzero(seen := others.df > 0) >= _ENOUGH_OTHERS:
         nu, spread = others.df[seen], others.spread[seen]
         # A median, since some of the others may truly vary; and less its own noise.
         typical = np.median(spread * nu / special.chdtri(nu, 0.5))

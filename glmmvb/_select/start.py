@@ -5,20 +5,20 @@ from .._optimize.loop import refresh, run
 from .._optimize.start import RIDGE, conditional_coefficients, glm_state, rough_fit
 from ..updaters import State
 from ..updaters._updaters import Updaters
-from .initial_set import generous_terms, holds_all
-from .quadratic.best_subset import explore
+from .initial_set import has_few_candidates, initial_active_set
+from .quadratic.best_subset import search_from_rough_fit
 from .selection import Selection
 
 _SEARCHES = 30  # each may double the set, so these reach any size
 _ROUGH_GLM = 0.2  # a decrement, for each effective row: a step of about half a unit
 
 
-def stepwise_start(blank: State, updaters: Updaters, control: Control) -> State:
+def stepwise_start(null: State, updaters: Updaters, control: Control) -> State:
     """Fit many terms roughly, and search from there for the best set."""
-    problem, given, review = blank.problem, updaters, control.review
+    problem, given, review = null.problem, updaters, control.review
     tol = _ROUGH_GLM * problem.effective_size
     state = conditional_coefficients(
-        glm_state(blank, generous_terms(problem), RIDGE, tol, prune=True)
+        glm_state(null, initial_active_set(problem), RIDGE, tol, prune=True)
     )
     chosen = state.shrinkage.mean == 0
     for _ in range(_SEARCHES):
@@ -26,13 +26,13 @@ def stepwise_start(blank: State, updaters: Updaters, control: Control) -> State:
         if not problem.terms.count:
             break
         if isinstance(review, Selection) and review.applies(state, updaters):
-            # Among few candidates the model's own prices clear out most of the noise. Among many
+            # Among few candidates the model's own penalties clear out most of the noise. Among many
             # they would let in enough of it to explain a misfit away.
-            if holds_all(problem):
-                state = state.replace(coefficients=explore(state, updaters))
+            if has_few_candidates(problem):
+                state = state.replace(coefficients=search_from_rough_fit(state, updaters))
             state = review.select(state, updaters)
             break
-        state = state.replace(coefficients=explore(state, updaters))
+        state = state.replace(coefficients=search_from_rough_fit(state, updaters))
         before, chosen = chosen, state.sizes > 0
         if not (chosen & ~before).any():
             break

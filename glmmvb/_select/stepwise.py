@@ -13,13 +13,13 @@ _TRIES = 4  # dropped candidates that may fail their test before the search look
 class Stepwise(ABC):
     """Adds and drops candidates until each one that passes its test is kept, and no other.
 
-    A candidate's *ratio* is its statistic over its threshold. A rough ratio comes from the fit of
-    the kept set. If it lies within `doubtful`, or on the wrong side of 1, the candidate is tested
-    by the fits with and without it.
+    A candidate's *ratio* is its statistic over its critical value. A rough ratio comes from the fit
+    of the kept set. If it lies within `retest_range`, or on the wrong side of 1, the candidate is
+    tested by the fits with and without it.
     """
 
     kept: Array  # a mask
-    doubtful: tuple[float, float]
+    retest_range: tuple[float, float]
 
     def search(self) -> None:
         """Move `kept` to such a set. No step is taken twice, which ends any cycle."""
@@ -35,8 +35,8 @@ class Stepwise(ABC):
 
     def _steps(self) -> Iterator[Array]:
         """Yield better sets: after several changes, with a candidate more, or with one less."""
-        yield from self.jumps()
-        low, high = self.doubtful
+        yield from self.multi_term_steps()
+        low, high = self.retest_range
         ratios = np.where(self.kept, 0, np.nan_to_num(self.rough_ratios(kept=False)))
         for j in np.argsort(-ratios, kind="stable")[:_TRIES].tolist():
             if (
@@ -56,7 +56,7 @@ class Stepwise(ABC):
     def _with(self, candidate: int) -> Array:
         return self.closure(self.kept | (np.arange(len(self.kept)) == candidate))
 
-    def jumps(self) -> Iterator[Array]:
+    def multi_term_steps(self) -> Iterator[Array]:
         """Yield better sets that may be several steps away."""
         return iter(())
 

@@ -14,10 +14,10 @@ from ..families._base import traits
 from ..updaters import State
 from ..updaters._newton import distance
 from ..updaters._updaters import Updaters
-from .initial_set import holds_all
+from .initial_set import has_few_candidates
 from .quadratic.best_subset import best_set
-from .quadratic.penalties import single_price
-from .quadratic.proposal import approach
+from .quadratic.penalties import column_penalty
+from .quadratic.proposal import backtrack_proposal
 from .rule import Rule, TermTests
 from .stepwise import Stepwise
 
@@ -28,14 +28,14 @@ _MAXITER = 30
 _ROUGH = 0.1  # by which the quadratic model may miss a likelihood ratio near its threshold
 
 
-class Trial:
+class TermFit:
     """The unpenalized fit of a set of terms, from the values of `start`."""
 
     def __init__(self, start: State, chosen: Array, updaters: Updaters, rule: Rule) -> None:
         self.chosen, self.updaters, self.rule = chosen, updaters, rule
         start = start_on(start, chosen, updaters)
         tol = _PRECISION * np.sqrt(clusters_of(start.problem).fewest)  # in standard errors
-        control = Control(_MAXITER, tol, distance, spared=lambda _: tol)
+        control = Control(_MAXITER, tol, distance, last_step=lambda _: tol)
         self.state = fit_given_terms(start, updaters, control).state
         self.deviance = -2 * self.state.effects.bound
 
@@ -45,32 +45,32 @@ class Trial:
 
 
 class TermSearch(Stepwise):
-    """Starts from the terms of a state, whose q(b) must be one that a search can use."""
+    """The stepwise search from a state's terms. Its q(b) must be from `Updaters.for_search`."""
 
     def __init__(self, state: State, updaters: Updaters, rule: Rule) -> None:
         self.terms, self.kept = state.problem.terms, state.sizes > 0
-        self.current = Trial(updaters.refine(state), self.kept, updaters, rule)
+        self.current = TermFit(updaters.refine(state), self.kept, updaters, rule)
         # A kept term has also taken some of the dependence from the residuals: at the most, its
         # chi-squared over the number of clusters.
-        taken = single_price(self.current.tests.state) / clusters_of(state.problem).fewest
-        self.doubtful = 1 - _ROUGH, 1 + _ROUGH + taken
+        taken = column_penalty(self.current.tests.state) / clusters_of(state.problem).fewest
+        self.retest_range = 1 - _ROUGH, 1 + _ROUGH + taken
         self._other = self.current  # one more fit is kept, since each holds arrays of all rows
-        # Where the first fit held all terms, the start has already looked far and wide.
-        self._restarts = not holds_all(state.problem)
+        # Where the first fit held all terms, the start has already searched from several sets.
+        self._restarts = not has_few_candidates(state.problem)
         self._visited = {self.kept.tobytes()}
 
-    def jumps(self) -> Iterator[Array]:
+    def multi_term_steps(self) -> Iterator[Array]:
         """Yield the best set on the quadratic model, if the fits confirm that it is better."""
         tests = self.current.tests
-        costs = tests.costs(tests)
-        proposal = best_set(tests.state, tests.updaters, tests.quadratic, costs, self._restarts)
+        penalties = tests.penalties(tests)
+        proposal = best_set(tests.state, tests.updaters, tests.quadratic, penalties, self._restarts)
         chosen = self.terms.sizes(proposal) > 0
         if chosen.tobytes() in self._visited:
             return
         trial = self._fit(chosen, proposal)
-        gain = self.current.deviance - trial.deviance + costs[self.kept & ~chosen].sum()
+        gain = self.current.deviance - trial.deviance + penalties[self.kept & ~chosen].sum()
         if (entering := chosen & ~self.kept).any() and gain > 0:
-            gain -= trial.tests.costs(tests)[entering].sum()
+            gain -= trial.tests.penalties(tests)[entering].sum()
         if gain > 0:
             yield chosen
 
@@ -82,8 +82,8 @@ class TermSearch(Stepwise):
         # A term's design effect is taken after one Newton step, which a large effect defeats.
         plain = ratios * tests.evidence.design_effect[: len(ratios)]
         held_back = np.flatnonzero(~self.kept & (ratios < 1) & (plain > 1))
-        far = held_back[tests.reach(held_back) > tests.state.problem.unit]
-        ratios[far] = 1 - _ROUGH * (1 - ratios[far])  # in doubt, and still in their order
+        far = held_back[tests.step_size(held_back) > tests.state.problem.unit]
+        ratios[far] = 1 - _ROUGH * (1 - ratios[far])  # to be tested, still in their order
         return ratios
 
     def test(self, candidate: int, larger: Array) -> float:
@@ -107,14 +107,16 @@ class TermSearch(Stepwise):
         self._visited.add(chosen.tobytes())
         return True
 
-    def _fit(self, chosen: Array, start: Array | None = None) -> Trial:
+    def _fit(self, chosen: Array, start: Array | None = None) -> TermFit:
         for trial in (self.current, self._other):
             if np.array_equal(trial.chosen, chosen):
                 return trial
         state, updaters, rule = self.current.state, self.current.updaters, self.current.rule
-        start = approach(state, self._one_step(chosen) if start is None else start, updaters)
+        start = backtrack_proposal(
+            state, self._one_step(chosen) if start is None else start, updaters
+        )
         self._other = self.current  # which frees the last one
-        self._other = Trial(state.replace(coefficients=start), chosen, updaters, rule)
+        self._other = TermFit(state.replace(coefficients=start), chosen, updaters, rule)
         return self._other
 
     def _one_step(self, chosen: Array) -> Array:

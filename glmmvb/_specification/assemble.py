@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._data.levels import warn_of_twins
+from .._data.levels import warn_of_similar_labels
 from .._data.values import Values
 from .._design.design import MAX_EFFECTS, Design, Grouping, Term
 from .._util import Array
@@ -59,7 +59,7 @@ def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
     used = [np.unique(column, return_inverse=True) for column in table.T]
     labels = tuple(v.levels[u[0]] for v, u in zip(effects.groups, used) if v.levels is not None)
     for values, levels in zip(effects.groups, labels):
-        warn_of_twins(values.name, levels)
+        warn_of_similar_labels(values.name, levels)
     grouping = Grouping(
         effects.name,
         _frozen(codes),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._data.levels import warn_of_twins
+from .._data.levels import warn_of_similar_labels
 from .._data.values import Values, as_numbers
 from .._util import Array
 from ..families import Family
@@ -54,7 +54,7 @@ def _present(values: Values, keep: Array) -> tuple[Array, pd.Index]:
     """Return the levels that have rows, and each row's place among them."""
     assert values.levels is not None
     present, places = np.unique(values.data[keep], return_inverse=True)
-    warn_of_twins(values.name, values.levels[present])
+    warn_of_similar_labels(values.name, values.levels[present])
     if values.contrast is not None:
         raise ValueError(f"The response {values.name} cannot have a reference: write I(y == ...).")
     return places.astype(float), values.levels[present]

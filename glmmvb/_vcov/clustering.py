@@ -21,7 +21,11 @@ _MOST_WAYS = 4  # crossed factors that are clustered on, since each doubles the 
 
 
 class Clustering(NamedTuple):
-    """Cells: the levels of each factor that is clustered on, and their intersections."""
+    """The cells of a cluster-robust variance: the levels of each factor that is clustered on, and
+    their intersections.
+
+    With per-row scores u, that variance is `sign` @ (`sums` @ u)².
+    """
 
     factors: tuple[int, ...]
     fewest: int  # the fewest levels among them

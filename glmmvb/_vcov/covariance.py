@@ -1,11 +1,15 @@
-"""Standard errors: the inverse information of the marginal likelihood, as square roots."""
+"""The covariance of the estimates: the inverse information, or a sandwich.
+
+A covariance V is held as a *root* R with R R' = V. Its rows are parameters, so the error of any
+function of them is its gradient times R.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._integrate.gaussian.reml import RestrictedIntegral
-from .._integrate.working_model import Working
+from .._integrate.working_model import WorkingModel
 from .._numerics.linear_algebra import definite, inverse_cholesky
 from .._random.factorization import Root
 from .._util import Array
@@ -23,7 +27,11 @@ _UNDETERMINED = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Roots of the joint covariance. But for `posterior`, the last axis is one standard normal."""
+    """Rows of one root of the estimates' joint covariance, in the user's units.
+
+    The last axis of each array is the root's columns, except in `posterior`, `df` and
+    `cov_gradient`.
+    """
 
     coefficients: Array  # of the columns in the support
     roots: tuple[Array, ...]  # of each covariance root
@@ -33,16 +41,17 @@ class Uncertainty:
     family: Array | None = None
     # If tests use t: the degrees of freedom of each column in the support.
     df: Array | None = None
-    # Under REML: how the coefficients' covariance changes with each standard error of the
-    # variances, which gives the degrees of freedom of any contrast.
+    # Under REML: the derivative of the coefficients' covariance along each column of the variance
+    # parameters' root, (parameters, columns, columns). It gives the df of any contrast.
     cov_gradient: Array | None = None
 
 
 def error_root(state: State) -> tuple[Array, Array]:
-    """Return a root of the inverse information over the active columns and the nuisance.
+    """Return a root of the inverse information, with a row for each active column and nuisance
+    parameter.
 
-    A direction that the data say nothing about is held fixed. The second array marks the
-    nuisance parameters that have a part in one.
+    A direction without information is held fixed. The second array marks the nuisance parameters
+    that have a part in such a direction.
     """
     key = error_root, state.active.tobytes()
     return state.integral.cache.get(key, lambda: _error_root(state))
@@ -69,7 +78,9 @@ def family_root(state: State) -> Array | None:
 
 
 def clustered_root(state: State, cells: Clustering) -> tuple[Array, Array]:
-    """Return `error_root` with a sandwich in it, and the df of each column in the support."""
+    """Return `error_root` with CR2 as the coefficients' block, and the df of each column in the
+    support.
+    """
     root, k = error_root(state)[0].copy(), len(state.active)
     matrix = state.problem.columns.to_user(state.active)[1]
     if not (k and np.isfinite(root).all()):
@@ -90,7 +101,7 @@ def _root_and_df(state: State, cov_type: str) -> tuple[Array, Array | None, Arra
     # As in lme4, the degrees of freedom alone allow for the error of the variances.
     root, matrix = root.copy(), state.problem.columns.to_user(state.active)[1]
     root[:k, k:] = 0
-    cov_gradient = matrix @ state.integral.fit.covariance_slopes(root[k:, k:]) @ matrix.T
+    cov_gradient = matrix @ state.integral.fit.cov_gradient(root[k:, k:]) @ matrix.T
     return root, reml_df(matrix @ root[:k], cov_gradient, np.eye(len(matrix))), cov_gradient
 
 
@@ -100,7 +111,7 @@ def uncertainty(state: State, cov_type: str) -> Uncertainty:
     (root, df, cov_gradient), k = _root_and_df(state, cov_type), len(active)
     pairs = zip(problem.structure.covariances, problem.unpack_roots(root[k:]))
     roots = tuple(np.einsum("ij,jkl->ikl", c.transform, change) for c, change in pairs)
-    working, subset = Working.of(state.integral), problem.columns.subset(active)
+    working, subset = WorkingModel.of(state.integral), problem.columns.subset(active)
     if working.on_the_boundary:  # where it has moved the variances
         factorization = state.integral.working_factorization()
         absorbed = factorization.solve(subset.sparse_product(factorization.transposed))

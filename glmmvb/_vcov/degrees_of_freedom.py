@@ -26,9 +26,10 @@ def reml_df(root: Array, cov_gradient: Array, contrasts: Array) -> Array:
 
 
 def hotelling(statistic: float, rank: int, df: float) -> tuple[float, float]:
-    """Return the F and its denominator's df, for a covariance that is estimated as a whole.
+    """Turn a Wald chi-squared into Hotelling's F, and return that with its denominator's df.
 
-    Its entries each have `df` degrees of freedom (Pustejovsky and Tipton, 2018).
+    The covariance is estimated as a whole, on `df` degrees of freedom (Pustejovsky and Tipton,
+    2018).
     """
     left = df - rank + 1
     return (statistic * left / (df * rank), left) if left > 0 and rank else (np.nan, np.nan)

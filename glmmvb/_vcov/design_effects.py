@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.terms import with_best
-from .._integrate.working_model import Working
+from .._integrate.working_model import WorkingModel
 from .._util import Array
 from ..updaters import State
 from .clustering import Clustering
-from .efficient_scores import Efficient
+from .efficient_scores import EfficientScores
 from .moderation import Moderated, moderate
 from .sandwich import LEAST_RESIDUAL_SHARE, row_score_variance, score_variance
 from .variance_parameters import residual_share
@@ -32,21 +32,23 @@ LEAST_PRIOR_DF = 20.0
 
 
 class Ratios(NamedTuple):
-    """Each term's own ratio of variances. A term that was not looked at has 1, on 0 df."""
+    """Each term's ratio of variances, with its df. A term that was not examined has 1 on 0 df."""
 
     estimate: Array
     df: Array
 
 
 class DesignEffects(NamedTuple):
-    """For each term of an expansion its own estimates, and the two moderated factors.
+    """The two factors of each term's design effect, and the unmoderated ratios behind them.
 
-    All but the first two have a last entry for any other term.
+    `among_rows` and `among_clusters` are the score's robust variances over the model's, with an
+    entry for each term of the expansion. The other fields have one more, for any term outside it.
+    `within_weight` is min(1, twice the share of a term's information that lies within groups).
     """
 
     among_rows: Ratios
     among_clusters: Ratios
-    exposure: Array
+    within_weight: Array
     variance: Moderated
     own_dependence: Ratios
     dependence: Moderated
@@ -55,8 +57,8 @@ class DesignEffects(NamedTuple):
 class Scores:
     """The scores of an expansion's terms, by row, at the unpenalized fit of the active ones."""
 
-    def __init__(self, state: State, columns: Array, efficient: Efficient) -> None:
-        working, self.frequency = Working.of(state.integral), state.problem.frequency
+    def __init__(self, state: State, columns: Array, efficient: EfficientScores) -> None:
+        working, self.frequency = WorkingModel.of(state.integral), state.problem.frequency
         self.working, self.efficient = working, efficient
         # A subset may hold a copy of its columns, so it is asked for each time and not kept.
         self._subset = partial(state.problem.columns.subset, columns)
@@ -67,7 +69,7 @@ class Scores:
         self.between = in_rows < 1 / 2  # the terms that vary mostly between groups
         # Between groups the model's variance has adapted to any misfit of the rows. So for those
         # terms the misfit fades out, with their share of information within groups.
-        self.exposure = np.minimum(2 * in_rows, 1.0)
+        self.within_weight = np.minimum(2 * in_rows, 1.0)
         pool = with_best(efficient.active, efficient.statistic, efficient.rank, _POOL)
         self._looked_at = np.flatnonzero(pool)
         # A row's score has this variance, once the random effects have taken their part.
@@ -76,7 +78,8 @@ class Scores:
         self._expected = weights * np.maximum(1 - taken, LEAST_RESIDUAL_SHARE)
 
     def own_ratios(self, cells: Clustering) -> tuple[Ratios, Ratios]:
-        """Return each term's variance among rows, and among the cells, over the model's.
+        """Return each term's robust variance over the model's: with rows as clusters, and with the
+        `cells`.
 
         The scores are taken after fitting the term, lest a real effect count as noise.
         """
@@ -89,14 +92,21 @@ class Scores:
         return Ratios(*found[:2]), Ratios(*found[2:])
 
     def _columns(self, combinations: Array) -> Array:
-        """Return combinations of the expansion's columns, in the rows and the pseudo-rows."""
-        return self.working.left(self._subset().times(combinations), self.absorbed @ combinations)
+        """Return X @ combinations less what the random effects explain: shape (rows + effects,
+        combinations).
+        """
+        return self.working.residualize(
+            self._subset().times(combinations), self.absorbed @ combinations
+        )
 
     def _pieces(self, terms: Array) -> Iterator[Array]:
         size = max(_LEAST_PIECE, _PIECE // len(self.residuals))
         return (terms[start : start + size] for start in range(0, len(terms), size))
 
     def _of_columns(self, cells: Clustering, columns: Array) -> tuple[Array, ...]:
+        """Return the ratios and their df among rows, then among cells, for terms of one efficient
+        column.
+        """
         squares = columns * columns
         score = cells.weighted(self.residuals) @ columns
         share = cells.weighted(self.working.weights) @ squares
@@ -115,7 +125,9 @@ class Scores:
         return *among_rows, *among_cells
 
     def _of_wide_term(self, cells: Clustering, term: int) -> Array:
-        """Average over the term's columns (Rao and Scott, 1981)."""
+        """Return the same four numbers for a term of several columns: their mean design effect (Rao
+        and Scott, 1981).
+        """
         efficient, weights, n = self.efficient, self.working.weights, len(self.frequency)
         basis = efficient.basis[:, (efficient.owner == term) & efficient.known]
         if basis.shape[1] > _PROBES:
@@ -141,19 +153,22 @@ class Scores:
 
 
 def design_effects(scores: Scores, cells: Clustering, explained: Array) -> DesignEffects:
-    """Return the two factors.
+    """Return the two moderated factors of each term's design effect.
 
     `explained` is the share of the model's variance that fitting each term would take away.
     """
     rows, clusters = scores.own_ratios(cells)
-    rows.estimate[:] /= 1 - scores.exposure * explained
+    rows.estimate[:] /= 1 - scores.within_weight * explained
     clusters.estimate[:] /= 1 - explained
-    exposure = np.append(scores.exposure, 1.0)
-    variance = moderate(np.append(rows.estimate, 1.0), np.append(rows.df, 0.0), 1 + 0 * exposure)
+    within_weight = np.append(scores.within_weight, 1.0)
+    variance = moderate(
+        np.append(rows.estimate, 1.0), np.append(rows.df, 0.0), 1 + 0 * within_weight
+    )
     variance = variance._replace(
-        ratio=1 + exposure * (variance.ratio - 1), df=variance.df / np.maximum(exposure, 1e-9) ** 2
+        ratio=1 + within_weight * (variance.ratio - 1),
+        df=variance.df / np.maximum(within_weight, 1e-9) ** 2,
     )
     ratio = np.append(clusters.estimate, 1.0) / np.maximum(variance.ratio, 1e-300)
     own = Ratios(ratio, np.append(clusters.df, 0.0))
-    dependence = moderate(*own, exposure, LEAST_PRIOR_DF)
-    return DesignEffects(rows, clusters, exposure, variance, own, dependence)
+    dependence = moderate(*own, within_weight, LEAST_PRIOR_DF)
+    return DesignEffects(rows, clusters, within_weight, variance, own, dependence)

@@ -1,4 +1,4 @@
-"""Each term's chi-squared beside the other terms of a model, and the columns that it rests on."""
+"""Efficient scores: each term's Wald or score chi-squared, given the other terms of a model."""
 
 from contextlib import suppress
 
@@ -12,7 +12,7 @@ from ..updaters import State
 _COLLINEAR = 1e-9  # share of a column's information that must be left for it to count
 
 
-class Efficient:
+class EfficientScores:
     """The terms of one expansion. `owner` numbers them by column, and -1 is no term.
 
     A term's efficient columns are its own, less what the other active ones explain. They are
@@ -82,14 +82,14 @@ class Efficient:
         return np.add.reduceat(matrix[:, order], starts, axis=1)
 
 
-def efficient_terms(state: State, quadratic: Quadratic) -> tuple[Efficient, Array]:
+def efficient_scores(state: State, quadratic: Quadratic) -> tuple[EfficientScores, Array]:
     """Return the terms of an expansion beside the state's active ones, and which they are."""
     owner = state.problem.reported[quadratic.columns]
     present = np.unique(owner[owner >= 0])
     places = np.where(owner < 0, -1, np.searchsorted(present, owner))
     active = np.zeros(state.problem.columns.width, dtype=bool)
     active[state.active] = True
-    return Efficient(quadratic, active[quadratic.columns], places), present
+    return EfficientScores(quadratic, active[quadratic.columns], places), present
 
 
 def _whitening(correlation: Array) -> tuple[Array, Array]:

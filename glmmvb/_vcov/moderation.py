@@ -15,7 +15,7 @@ from .._util import Array
 # An estimate is raised to this quantile of a right model before its logarithm is taken. One of
 # nearly 0, as of a term that fits its rows exactly, would otherwise decide the prior.
 _LOW = 0.01
-_PRETEST = 0.01  # the chance that a right model is doubted, and so pays for the ratios' noise
+_PRETEST = 0.01  # the level of that test; if it rejects a right model, the ratios add noise
 _LEAST_SPREAD = 1e-9  # of the logarithms, which stands for true values that are all equal
 
 
@@ -28,9 +28,9 @@ class Moderated(NamedTuple):
 
 
 def moderate(estimate: Array, df: Array, share: Array, least_prior_df: float = 1.0) -> Moderated:
-    """Return the posterior of each ratio. One with no df gets the prior.
+    """Return the posterior of each ratio: (prior_df * prior + df * estimate) / (prior_df + df).
 
-    The prior of a ratio is centered on ``1 + share * (typical - 1)``.
+    The prior is centered on ``1 + share * (typical - 1)``. A ratio with no df gets the prior.
     """
     seen = (df > 0) & (share > 0)
     tails = np.maximum(special.chdtrc(df[seen], df[seen] * np.maximum(estimate[seen], 0)), 1e-300)

@@ -1,9 +1,9 @@
-"""How well the variances behind a term's statistic are known.
+"""Satterthwaite's degrees of freedom of a term, from the expected information on the variances.
 
-Maximum likelihood underestimates a variance by the share of its degrees of freedom that the
-coefficients use up. And what is left of them makes the statistic an F, not a chi-squared. Both
-follow from how a column's information changes with the variances, and from the expected
-information on these (Satterthwaite, 1946). For a balanced design this is the exact F test.
+Maximum likelihood underestimates a variance by the fraction of its degrees of freedom that the
+coefficients use. What is left of them makes the statistic an F, not a chi-squared. Both follow from
+the derivative of a column's information in the variance parameters. For a balanced design this is
+the exact F test of the analysis of variance.
 """
 
 from functools import cached_property
@@ -11,9 +11,9 @@ from itertools import accumulate, combinations_with_replacement
 
 import numpy as np
 
-from .._integrate.working_model import Working
+from .._integrate.working_model import WorkingModel
 from .._util import Array
-from .efficient_scores import Efficient
+from .efficient_scores import EfficientScores
 
 _DENSE = 400  # effects of several factors, up to which their dependence is not ignored
 _PROBES = 32  # the traces over more levels are then right to a few percent
@@ -21,25 +21,30 @@ _UNKNOWN = 1e-8  # the share of the information below which a variance is not id
 
 
 def residual_share(absorbed: Array) -> Array:
-    """Return the share of each column's unit information that the rows themselves hold."""
+    """Return the share of each column's information that lies within groups: 1 - |t|².
+
+    `absorbed` is t of `WorkingModel.absorbed`, for columns that are scaled to an information of 1.
+    """
     return np.maximum(1 - np.einsum("qk,qk->k", absorbed, absorbed), 0)
 
 
-class Strata:
+class VarianceParameters:
     """The variance parameters of a working model; with `scaled`, the residual variance too.
 
-    `in_model` is what the effects absorb of an orthonormal basis of the model's columns.
+    `in_model` is `WorkingModel.absorbed` for an orthonormal basis of the model's columns.
     """
 
-    def __init__(self, working: Working, scaled: bool, in_model: Array) -> None:
+    def __init__(self, working: WorkingModel, scaled: bool, in_model: Array) -> None:
         self.working, self.structure = working, working.structure
         self.scaled, self.in_model = scaled, in_model
 
     def loads(self, absorbed: Array) -> Array:
-        """Return a load for each column of unit information, given what the effects absorb.
+        """Return g = R' d / sqrt(2) for columns of information 1, given their t: shape (parameters,
+        columns).
 
-        A column has the degrees of freedom 1 / (load @ load). Fitting it lowers the estimated
-        variance of another by the share load @ other_load.
+        d is the gradient of a column's information in the variance parameters, and R R' is their
+        covariance. The column's Satterthwaite df is 1 / (g @ g). Fitting it lowers the estimated
+        variance of another column, with g₂, by the fraction g @ g₂.
         """
         parts = []
         for covariance, part in zip(self.structure.covariances, self.structure.split(absorbed)):
@@ -53,18 +58,20 @@ class Strata:
         """The sum of the loads of the model's columns."""
         return self.loads(self.in_model).sum(axis=1)
 
-    def of_terms(self, efficient: Efficient, absorbed: Array) -> tuple[Array, Array]:
-        """Return the share of each term's df that a model with it uses up, and one over the df."""
+    def of_terms(self, efficient: EfficientScores, absorbed: Array) -> tuple[Array, Array]:
+        """Return for each term the fraction of its df that a model with it uses, and the inverse of
+        that df.
+        """
         loads = efficient.total_columns(self.loads(absorbed @ efficient.basis) * efficient.known)
         mean = loads / np.maximum(efficient.rank, 1)
-        used = self.model_load @ mean
-        used += ~efficient.active * (loads * mean).sum(axis=0)
-        return np.maximum(used, 0), (mean**2).sum(axis=0)
+        df_fraction = self.model_load @ mean
+        df_fraction += ~efficient.active * (loads * mean).sum(axis=0)
+        return np.maximum(df_fraction, 0), (mean**2).sum(axis=0)
 
     @property
     def _root(self) -> Array:
         """A root of the inverse information."""
-        return self.working.cache.get(Strata, self._inverse_root)
+        return self.working.cache.get(VarianceParameters, self._inverse_root)
 
     def _inverse_root(self) -> Array:
         information = self._information()
@@ -127,7 +134,7 @@ class Strata:
         if self.scaled:
             first, second = ([part.sum(axis=0) for part in parts] for parts in (own, squares))
             mixed = [(m - m2)[c.free] for m, m2, c in zip(first, second, covariances)]
-            used = sum(np.trace(2 * m - m2) for m, m2 in zip(first, second))
+            taken = sum(np.trace(2 * m - m2) for m, m2 in zip(first, second))
             information[-1, :-1] = information[:-1, -1] = np.concatenate(mixed)
-            information[-1, -1] = (self.working.likelihood.nobs - used) / 2
+            information[-1, -1] = (self.working.likelihood.nobs - taken) / 2
         return information

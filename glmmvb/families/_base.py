@@ -40,12 +40,12 @@ class Traits(NamedTuple):
     # If it has parameters, one of them frees the variance of a row.
     scaled: bool = True
     # A group's likelihood can have several peaks.
-    peaks: bool = False
+    multimodal: bool = False
     # The parameter that is Student's df, if there is one; see `Problem.least_tail_df`.
     tail_df: str = ""
-    # With noise of variance v in the predictor, sqrt(1 + stretch v) η - shift v gives about
-    # the mean that η gives without noise.
-    stretch: float = 0.0
+    # With noise of variance v in the predictor, sqrt(1 + attenuation v) η - shift v gives
+    # about the mean that η gives without noise.
+    attenuation: float = 0.0
     shift: float = 0.0
 
 

@@ -8,7 +8,7 @@ from scipy.stats import betabinom
 
 from .._util import Array
 from ._base import Family, Traits, Triple, require
-from ._binomial import STRETCH, Binomial
+from ._binomial import ATTENUATION, Binomial
 from ._parameter import Parameter
 from ._special import crossing, log_rising, trigamma
 
@@ -82,7 +82,7 @@ class Beta(_BetaMixed):
         return _chances(rng, mean, self.phi).clip(np.finfo(float).tiny, np.nextafter(1, 0))
 
     def _traits(self) -> Traits:
-        return Traits(stretch=STRETCH["logit"])
+        return Traits(attenuation=ATTENUATION["logit"])
 
 
 class BetaBinomial(_BetaMixed):
@@ -121,7 +121,7 @@ class BetaBinomial(_BetaMixed):
         return rng.binomial(trials.astype(int), _chances(rng, mean, self.phi)) / trials
 
     def _traits(self) -> Traits:
-        return Traits(trials=True, by_trials=True, stretch=STRETCH["logit"])
+        return Traits(trials=True, by_trials=True, attenuation=ATTENUATION["logit"])
 
 
 def _chances(rng: np.random.Generator, mean: Array, phi: float) -> Array:

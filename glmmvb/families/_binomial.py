@@ -52,7 +52,7 @@ _LINKS = {
     ),
 }
 # Exact for the probit; expit(x) is close to Φ(c x) with c² = 0.346.
-STRETCH = {"logit": 0.346, "probit": 1.0}
+ATTENUATION = {"logit": 0.346, "probit": 1.0}
 
 
 class Binomial(Family):
@@ -105,5 +105,5 @@ class Binomial(Family):
             Binomial.log_density,
             cumulant="softplus" if self.link == "logit" else "",
             trials=True,
-            stretch=STRETCH.get(self.link, 0.0),
+            attenuation=ATTENUATION.get(self.link, 0.0),
         )

@@ -29,7 +29,7 @@ def check_family(family: Family, y: Array, weights: Array) -> None:
         raise ValueError(f"{name} must return three arrays with the shape of eta.")
 
     level, density = first_guess(family, y, weights, np.zeros(len(y)))
-    # The derivatives are in doubt, but a wrong one still has about the right size.
+    # The derivatives may be wrong, but a wrong one still has about the right size.
     score = density.log_density(y, np.full(len(y), level))[1]
     unit = predictor_unit(density, lambda: float(np.average(score**2, weights=weights)))
     _check_derivatives(name, density, some, level + unit * places, unit)

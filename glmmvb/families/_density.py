@@ -17,7 +17,7 @@ from ._parameter import as_value, constrained, declared, unconstrained
 STEP = 2e-3
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Derivatives in the free parameters, which make the leading axes."""
 
     first: Array  # of the log-density
@@ -58,7 +58,9 @@ class Density:
         self.values = {name: as_value(getattr(family, name)) for name in self.declared}
 
     def on(self, observed: Array) -> tuple[Family, Array, Any]:
-        """Return the family, the responses and the dispersion of rows from `observations`."""
+        """Split rows from `observations` into what a family's methods take: the family, y and the
+        dispersion.
+        """
         if observed.dtype.names is None:
             return self.family, observed, self.dispersion
         if not traits(self.family).by_trials:
@@ -101,7 +103,9 @@ class Density:
 
     @cached_property
     def free(self) -> Array:
-        """All that is estimated, without limits: the log dispersion, then the parameters."""
+        """The estimated parameters on an unconstrained scale: the log dispersion, then the declared
+        ones.
+        """
         parts = [np.log([self.dispersion] * self.family.has_dispersion)]
         parts += [unconstrained(self.declared[name], v) for name, v in self.values.items()]
         return np.concatenate(parts)
@@ -128,10 +132,11 @@ class Density:
         changes = [function(up) - function(down) for up, down in self.neighbors()]
         return np.array(changes) / (2 * STEP)
 
-    def slopes(self, function: Callable[["Density"], Sequence[Any]], here: Any) -> Slopes:
-        """Differentiate a log-density and its score, which `function` returns.
+    def derivatives(self, function: Callable[["Density"], Sequence[Any]], here: Any) -> Derivatives:
+        """Differentiate in `free` by central differences.
 
-        `here` is that log-density at the present values. Both may be sums or averages.
+        `function` returns, for a density, a log-density and its derivative in the predictor; either
+        may be summed or averaged over rows. `here` is that log-density at the present values.
         """
         pairs = [(function(up), function(down)) for up, down in self.neighbors()]
         second = np.empty((len(pairs), len(pairs), *np.shape(here)))
@@ -143,4 +148,4 @@ class Density:
             ends = function(self.at(self.free + both))[0] + function(self.at(self.free - both))[0]
             second[i, j] = second[j, i] = (ends - 2 * here - second[i, i] - second[j, j]) / 2
         first, mixed = (np.array([up[k] - down[k] for up, down in pairs]) for k in (0, 1))
-        return Slopes(first / (2 * STEP), second / STEP**2, mixed / (2 * STEP))
+        return Derivatives(first / (2 * STEP), second / STEP**2, mixed / (2 * STEP))

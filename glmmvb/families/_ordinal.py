@@ -8,7 +8,7 @@ from scipy import special
 
 from .._util import Array, check_choice
 from ._base import Family, Traits, Triple, require
-from ._binomial import STRETCH
+from ._binomial import ATTENUATION
 from ._parameter import Increasing, Parameter
 from ._special import crossing
 
@@ -105,10 +105,10 @@ class Ordinal(Family):
 
     def _traits(self) -> Traits:
         names = tuple(f"{low}|{high}" for low, high in zip(self.labels, self.labels[1:]))
-        return Traits(stretch=STRETCH[self.link], ordered=True, scaled=False, entries=names)
+        return Traits(attenuation=ATTENUATION[self.link], ordered=True, scaled=False, entries=names)
 
 
-class Anchored(Ordinal):
+class FirstThresholdFixed(Ordinal):
     """The same family with its first threshold at 0, to be fitted beside an intercept."""
 
     gap = Parameter([1.0], low=0)

@@ -20,7 +20,7 @@ _ROOT_STEPS = 200  # enough for bisection alone to reach every digit
 _DECISIVE = 0.2  # a gain in log-likelihood for each row that only a wrong unit gives
 _RADIUS = 2.0  # the longest step in the free parameters: a factor of 7 in a scale
 _STEPS = 100  # enough to cover 80 orders of magnitude
-_SETTLED = 1e-5  # a step in the free parameters that ends the climb
+_SETTLED = 1e-5  # a step in the free parameters that ends the maximization
 
 
 def first_guess(
@@ -48,7 +48,7 @@ def fit_density(density: Density, observed: Array, weights: Array, eta: Array) -
             if not density.declared:
                 return density
     density = _in_units_of_the_response(density, observed, weights, eta)
-    return _climb(density, observed, weights, eta)
+    return _maximize(density, observed, weights, eta)
 
 
 def predictor_unit(density: Density, information: Callable[[], float]) -> float:
@@ -104,7 +104,11 @@ def _log_likelihood(density: Density, observed: Array, weights: Array, eta: Arra
 def _in_units_of_the_response(
     density: Density, observed: Array, weights: Array, eta: Array
 ) -> Density:
-    """Set a positive parameter to a power of the residuals' spread, if that is far better."""
+    """Try the residuals' deviation s, s², 1/s and 1/s² for each positive parameter, and keep one if
+    it is far better.
+
+    A first guess such as sigma = 1 may be off by many orders of magnitude in the units of the data.
+    """
     family, total = density.family, weights.sum()
     spread = np.sqrt(weights @ (density.on(observed)[1] - family.mean(eta)) ** 2 / total)
     if not 0 < spread < np.inf:
@@ -125,7 +129,7 @@ def _in_units_of_the_response(
     return density
 
 
-def _climb(density: Density, observed: Array, weights: Array, eta: Array) -> Density:
+def _maximize(density: Density, observed: Array, weights: Array, eta: Array) -> Density:
     """Take Newton steps in the free parameters."""
 
     def evaluate(trial: Density) -> tuple[float, float]:
@@ -133,7 +137,7 @@ def _climb(density: Density, observed: Array, weights: Array, eta: Array) -> Den
 
     value = evaluate(density)[0]
     for _ in range(_STEPS):
-        gradient, hessian, _ = density.slopes(evaluate, value)
+        gradient, hessian, _ = density.derivatives(evaluate, value)
         if not np.isfinite(hessian).all():
             break
         # Where the likelihood levels off toward a limit, such as infinite degrees of freedom,

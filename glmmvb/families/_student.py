@@ -61,5 +61,9 @@ class Student(Family):
         # A subclass may have fixed the df, or given it other limits.
         tail_df = "df" * (type(self).df is Student.df)
         return Traits(
-            Student.log_density, shown=("sigma", 0.5), precision=True, peaks=True, tail_df=tail_df
+            Student.log_density,
+            shown=("sigma", 0.5),
+            precision=True,
+            multimodal=True,
+            tail_df=tail_df,
         )

@@ -84,7 +84,7 @@ class ZeroInflated(_WithZeros):
         return counts * (rng.random(counts.shape) >= self.zero_prob)
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(peaks=True)
+        return super()._traits()._replace(multimodal=True)
 
 
 class Hurdle(_WithZeros):

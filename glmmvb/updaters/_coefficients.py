@@ -10,7 +10,7 @@ from ._series import expect_series
 from ._state import State
 
 _ARMIJO = 0.1  # the article's ϱ: the share of the promised gain that a step must make
-_LEAST_BEND = 1e-2  # the series is not convex at large variances, and the rule needs f'' > 0
+_LEAST_CURVATURE = 1e-2  # the series is not convex at large variances, and the rule needs f'' > 0
 _SHORTEST = 1e-9  # of a step
 _SETTLED = 1e-9  # a gain in one sweep that ends the update
 _ROUNDING = 1e-14  # of the loss
@@ -68,15 +68,21 @@ class CoordinateDescent(CoefficientUpdater):
 
         if not state.integral.normal:
             tilt = state.score + smooth(eta)[1]
-        loss, slopes, bends = smooth(eta)
+        loss, scores, row_curvatures = smooth(eta)
         for _ in range(self.max_sweeps):
             # A zero whose gradient is within its shrinkage has direction 0.
-            moving = (beta != 0) | (np.abs(problem.columns.project(slopes)) > shrinkage)
+            moving = (beta != 0) | (np.abs(problem.columns.project(scores)) > shrinkage)
             columns, decrease = np.flatnonzero(moving), 0.0
             for j, x in zip(columns, problem.columns.subset(columns).rows(slice(None)).T):
-                slope, bend, lam = x @ slopes, max(x**2 @ bends, _LEAST_BEND), shrinkage[j]
-                d = sorted([(lam - slope) / bend, -beta[j], (-lam - slope) / bend])[1]
-                promised = d * slope + lam * (abs(beta[j] + d) - abs(beta[j]))
+                gradient, curvature, lam = (
+                    x @ scores,
+                    max(x**2 @ row_curvatures, _LEAST_CURVATURE),
+                    shrinkage[j],
+                )
+                d = sorted([(lam - gradient) / curvature, -beta[j], (-lam - gradient) / curvature])[
+                    1
+                ]
+                promised = d * gradient + lam * (abs(beta[j] + d) - abs(beta[j]))
                 if not promised < 0:
                     continue
 
@@ -87,7 +93,7 @@ class CoordinateDescent(CoefficientUpdater):
 
                 found = backtrack(lambda length: smooth(eta + length * d * x), is_enough, _SHORTEST)
                 if found is not None:
-                    (loss, slopes, bends), length = found
+                    (loss, scores, row_curvatures), length = found
                     beta[j] += length * d
                     eta, decrease = eta + length * d * x, decrease - length * promised
             if not decrease > _SETTLED:

@@ -9,7 +9,7 @@ from ..families._base import traits
 from . import _newton as newton
 from ._base import DispersionUpdater
 from ._factors import Dispersion, point_mass
-from ._problem import REACH
+from ._problem import MAX_LOG_CHANGE
 from ._state import State
 
 _WIDEST = 3.0  # the longest move of a free parameter in one update: a factor of 20 in a scale
@@ -64,7 +64,11 @@ class ExpectedDispersion(DispersionUpdater):
                 trial = state.replace(dispersion=point_mass(state.density.at(free)))
                 return -trial.expected_log_likelihood
 
-            bounds = np.clip(free[j] + np.array([-_WIDEST, _WIDEST]), null - REACH, null + REACH)
+            bounds = np.clip(
+                free[j] + np.array([-_WIDEST, _WIDEST]),
+                null - MAX_LOG_CHANGE,
+                null + MAX_LOG_CHANGE,
+            )
             free[j] = minimize_scalar(loss, bounds=bounds, options={"xatol": _PRECISION}).x
             density = density.at(free)
         return point_mass(density)

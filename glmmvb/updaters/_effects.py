@@ -11,10 +11,10 @@ from .._integrate.hybrid.distribution import best_hybrid
 from .._integrate.hybrid.integral import HybridIntegral
 from .._integrate.integral import Effects, Grid, Integral
 from .._integrate.quadrature.adaptive import Quadrature
-from .._integrate.quadrature.multimodal import WideQuadrature
+from .._integrate.quadrature.multimodal import MultimodalQuadrature
 from .._integrate.quadrature.nested import NestedQuadrature
 from .._integrate.refinement import FIRST_NODES, MAX_POINTS
-from .._numerics.gauss_hermite import LADDER
+from .._numerics.gauss_hermite import NODE_COUNTS
 from ._base import EffectsUpdater
 from ._state import State
 
@@ -25,8 +25,8 @@ class _OnGrid(EffectsUpdater):
     """What the updaters with a number of nodes share."""
 
     def __init__(self, nodes: int | None = None) -> None:
-        if nodes is not None and not 2 <= nodes <= LADDER[-1]:
-            raise ValueError(f"nodes must be between 2 and {LADDER[-1]}, not {nodes}.")
+        if nodes is not None and not 2 <= nodes <= NODE_COUNTS[-1]:
+            raise ValueError(f"nodes must be between 2 and {NODE_COUNTS[-1]}, not {nodes}.")
         self.nodes = nodes
 
     def _counts(self, state: State, grids: int) -> tuple[int, ...]:
@@ -58,24 +58,26 @@ class QuadratureEffects(_OnGrid):
 
     def check_compatible(self, state: State) -> None:
         structure = state.problem.structure
-        if structure.tail:
+        if structure.crossed:
             raise ValueError("QuadratureEffects needs a single grouping factor, or nested ones.")
-        counts = self._counts(state, len(structure.chain))
+        counts = self._counts(state, len(structure.nested))
         if (
-            math.prod(k ** structure.shapes[f][1] for k, f in zip(counts, structure.chain))
+            math.prod(k ** structure.shapes[f][1] for k, f in zip(counts, structure.nested))
             > _MAX_ASKED
         ):
             raise ValueError("The grid is too large for so many effects: use GaussianEffects.")
 
     def update(self, state: State) -> Effects:
         QuadratureEffects.check_compatible(self, state)  # another updater may have called this one
-        depth = len(state.problem.structure.chain)
-        wide = bool(state.effects.grid and state.effects.grid.wide)
-        kind = WideQuadrature if wide else Quadrature if depth == 1 else NestedQuadrature
+        depth = len(state.problem.structure.nested)
+        multimodal = bool(state.effects.grid and state.effects.grid.multimodal)
+        kind = (
+            MultimodalQuadrature if multimodal else Quadrature if depth == 1 else NestedQuadrature
+        )
         integral = kind(
             state.problem, state.point, self._counts(state, depth), state.effects.integral
         )
-        return self._result(state, integral, wide=wide)
+        return self._result(state, integral, multimodal=multimodal)
 
 
 class GaussianEffects(_OnGrid):

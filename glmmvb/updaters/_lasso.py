@@ -1,4 +1,4 @@
-"""Maximize a quadratic less the penalty on the terms, by an active-set Newton method."""
+"""The adaptive group lasso on a quadratic log-likelihood, by an active-set Newton method."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,11 @@ _SHORTEST = 1e-10  # of a step
 
 
 class Penalty(NamedTuple):
-    """The penalty on the terms' sizes that a q(λ) implies; the fields are those of `Shrinkage`."""
+    """The penalty on the terms' sizes x that a q(λ) implies. The fields are those of `Shrinkage`.
+
+    Without a rate it is the lasso's, E[λ] x. With one, E[λ] falls as 1 / (x + s), and the penalty
+    is its integral: E[λ] rate log(1 + x / s), which is concave.
+    """
 
     mean: Array
     rate: Array | None
@@ -34,7 +38,7 @@ class Penalty(NamedTuple):
             return float(self.mean[sizes > 0] @ sizes[sizes > 0])
         return float((self.mean * self.rate) @ np.log1p(sizes / self.s))
 
-    def slopes(self, sizes: Array) -> tuple[Array, Array]:
+    def derivatives(self, sizes: Array) -> tuple[Array, Array]:
         """Return E[λ] at these sizes, and its derivative."""
         if self.rate is None:
             return self.mean, np.zeros_like(sizes)
@@ -53,7 +57,11 @@ class Solution(NamedTuple):
 def maximize(
     information: Array, gradient: Array, origin: Array, cover: Array, penalty: Penalty
 ) -> Solution:
-    """Climb from `origin` to the nearest maximum; `cover` says which columns make each size."""
+    """Find the local maximum, nearest `origin`, of gradient @ d - d @ information @ d / 2 -
+    penalty.
+
+    d is the step from `origin`, and `cover` is `Terms.cover` for the penalized terms.
+    """
 
     def value(beta: Array) -> float:
         change = beta - origin
@@ -67,9 +75,9 @@ def maximize(
         )
     beta = origin
     for _ in range(200 + 20 * len(cover)):
-        pull = gradient - information @ (beta - origin)
+        score = gradient - information @ (beta - origin)
         sizes = np.sqrt(cover @ beta**2)
-        mean, slope = penalty.slopes(sizes)
+        mean, slope = penalty.derivatives(sizes)
         dropped = (sizes == 0) & (mean > 0)
         free = np.flatnonzero(dropped @ cover == 0)
         kept = (sizes > 0) & (mean > 0)
@@ -77,21 +85,21 @@ def maximize(
 
         # Newton's step on the kept terms, where the penalty is smooth.
         radial = inside * at / size[:, None]
-        force = pull[free] - mean[kept] @ radial
-        turning = mean[kept] / size * (inside.sum(axis=1) > 1)
-        convex = information[free][:, free] + np.diag(turning @ inside)
-        convex -= (radial.T * turning) @ radial
+        net_score = score[free] - mean[kept] @ radial
+        tangential = mean[kept] / size * (inside.sum(axis=1) > 1)
+        convex = information[free][:, free] + np.diag(tangential @ inside)
+        convex -= (radial.T * tangential) @ radial
         curvature = convex + (radial.T * slope[kept]) @ radial
         failed = not (slope[kept].any() and is_definite(curvature))
         if failed:
             curvature = definite(convex)
         step = np.zeros(len(beta))
-        step[free] = np.linalg.solve(curvature, force)
-        decrement = step[free] @ force
+        step[free] = np.linalg.solve(curvature, net_score)
+        decrement = step[free] @ net_score
         shrinking = -(radial @ step[free]) / size
         most = shrinking.max(initial=0.0)
 
-        safe = np.abs(shrinking).max(initial=0.0) < _SAFE_CHANGE and not turning.any()
+        safe = np.abs(shrinking).max(initial=0.0) < _SAFE_CHANGE and not tangential.any()
         if _SETTLED < decrement < 1 and safe:
             beta = beta + step  # well within the reach of Newton's method
             continue
@@ -116,24 +124,26 @@ def maximize(
                 continue
         else:
             beta = beta + step
-        if not dropped.any() or (entry := _entry(information, pull, cover, mean, dropped)) is None:
+        if not dropped.any() or (entry := _entry(information, score, cover, mean, dropped)) is None:
             break
         beta = beta + entry
     return Solution(beta, free, curvature)
 
 
 def _entry(
-    information: Array, pull: Array, cover: Array, mean: Array, dropped: Array
+    information: Array, score: Array, cover: Array, mean: Array, dropped: Array
 ) -> Array | None:
-    """Return a proximal-gradient step for the dropped terms that the data pulls away from 0."""
+    """Return a proximal-gradient step for the dropped terms whose score exceeds their E[λ], or
+    None.
+    """
     cover, mean = cover[dropped], mean[dropped]
-    direction = pull * cover.any(axis=0)
+    direction = score * cover.any(axis=0)
     for term in np.argsort(cover.sum(axis=1), kind="stable"):
         inside = cover[term] > 0
         norm = np.linalg.norm(direction[inside])
         direction[inside] *= 1 - mean[term] / norm if norm > mean[term] else 0.0
     sizes = np.sqrt(cover @ direction**2)
-    slope = pull @ direction - mean[sizes > 0] @ sizes[sizes > 0]
+    slope = score @ direction - mean[sizes > 0] @ sizes[sizes > 0]
     curvature = direction @ information @ direction
     if not (slope > 0 and curvature > 0 and slope**2 > 1e-10 * curvature):
         return None

@@ -1,10 +1,10 @@
 """One Newton step on the marginal likelihood, shared by the default updaters of Q, β and φ.
 
-The joint system is solved by block elimination: first the nuisance parameters with β
-profiled out, then β given their move.
+The joint system is solved by block elimination: first the nuisance parameters with β profiled out,
+then β given their move.
 
-Each of the three counts on the others in `State.joint` to make their moves too. A user's
-updater may or may not do so, and `followers` tells from what it has returned.
+Each of the three assumes that the others in `State.joint` take their parts of the step too. A
+user's updater may or may not do so, and `factors_in_step` tells from what it has returned.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .._numerics.linear_algebra import bounded_step
 from .._util import Array
 from ..families._density import Density
 from . import _lasso as lasso
-from ._problem import REACH
+from ._problem import MAX_LOG_CHANGE
 from ._state import MOVING, State
 
 RADIUS = 0.7  # of the trust region, in `Integral.scales`; so a deviation stays off zero
@@ -24,8 +24,8 @@ _ENTRANTS = 100  # dropped terms that may join the working set at once
 # A well-determined σ has the log-likelihood -m log σ - S/2σ², on which plain Newton creeps up
 # and leaps down. Near the optimum, taking this multiple of gradient / σ off the information
 # makes the step right to the second order. At the optimum it vanishes.
-_BEND = 2.5
-_MOST_BEND = 0.7  # of the information, which must stay positive far from the optimum
+_CUBIC = 2.5
+_MOST_CUBIC = 0.7  # of the information, which must stay positive far from the optimum
 # Shares of a penalized coefficient, by which it answers the move of the nuisance parameters.
 _SMALL_SHIFT = 0.2  # below this the answer cannot take it near zero, and makes a good start
 _LINEAR_SHIFT = 0.02  # below this the penalty is as good as quadratic, and the answer is final
@@ -58,7 +58,7 @@ def _key(state: State, factor: str) -> tuple[object, ...]:
     return state.joint | {factor}, state.shrinkage, state.ridge
 
 
-def followers(old: State, new: State) -> frozenset[str]:
+def factors_in_step(old: State, new: State) -> frozenset[str]:
     """Return the factors that stand in `new` where the step from `old` takes them."""
 
     def follows(factor: str) -> bool:
@@ -79,7 +79,10 @@ def _same(first: Array, second: Array) -> bool:
 
 
 def distance(old: State, new: State) -> float:
-    """Return how far β, Q and φ moved, in standard errors, times the like steps still to come."""
+    """Return the length of the step in standard errors, sqrt(d' I d), for the stopping rule.
+
+    A step that is not Newton's converges only linearly, so its length is multiplied by `_SLOW`.
+    """
     problem, integral = old.problem, old.integral
     change, nuisance = new.coefficients - old.coefficients, new.nuisance - old.nuisance
     stepping = new.joint if problem.has_parameters else new.joint - {"dispersion"}
@@ -132,14 +135,16 @@ def _plan(state: State, moving: frozenset[str]) -> Step:
 
 
 def _working_quadratic(state: State) -> Quadratic:
-    """Expand over the kept terms and over those whose score exceeds their shrinkage."""
+    """Expand over the working set: the kept terms, and the dropped ones that violate the lasso's
+    KKT condition.
+    """
     problem, score, terms = state.problem, state.integral.score, state.problem.terms
     chosen = (state.sizes > 0) | (state.shrinkage.mean == 0)
     # No column's score can exceed this bound, which mostly spares the pass over all of them.
     largest = np.sqrt(problem.nobs * terms.df.max(initial=1) * (score @ score))
     if (state.shrinkage.mean[~chosen] <= largest * problem.columns.spread).any():
-        pull = np.sqrt(terms.total(problem.columns.project(score) ** 2))
-        excess = np.where(chosen, 0, pull - state.shrinkage.mean)
+        score_norm = np.sqrt(terms.total(problem.columns.project(score) ** 2))
+        excess = np.where(chosen, 0, score_norm - state.shrinkage.mean)
         best = np.argsort(-excess)[:_ENTRANTS]
         chosen[best[excess[best] > 0]] = True
     return state.integral.quadratic(terms.columns(terms.closure(chosen)))
@@ -148,7 +153,9 @@ def _working_quadratic(state: State) -> Quadratic:
 def _best_coefficients(
     state: State, quadratic: Quadratic, start: Array, move: Array
 ) -> lasso.Solution:
-    """Climb from `start` in the coefficients, after the nuisance parameters have made `move`."""
+    """Maximize the penalized expansion in the coefficients from `start`, after the nuisance
+    parameters have made `move`.
+    """
     k, (present, terms) = len(start), state.problem.terms.within(quadratic.columns)
     change = np.concatenate([start - quadratic.origin[:k], move])
     gradient = quadratic.gradient[:k] - quadratic.information[:k] @ change
@@ -171,13 +178,15 @@ def _nuisance_move(
     free[roots] = "precision" in moving
     # A parameter that has run to the end of its reach may only come back.
     travel = point.density.free - problem.null_density.free
-    free[own] = ("dispersion" in moving) & (travel * np.sign(gradient[own]) < REACH)
+    free[own] = ("dispersion" in moving) & (travel * np.sign(gradient[own]) < MAX_LOG_CHANGE)
 
-    move, bend = np.zeros((2, len(gradient)))
+    move, correction = np.zeros((2, len(gradient)))
     if state.integral.observed:
-        bend[roots] = (_BEND * gradient * point.nuisance / scales**2)[roots] * problem.is_deviation
-    bend = np.minimum(bend, _MOST_BEND * np.abs(information.diagonal()))
-    information = information - np.diag(bend)
+        correction[roots] = (_CUBIC * gradient * point.nuisance / scales**2)[
+            roots
+        ] * problem.is_deviation
+    correction = np.minimum(correction, _MOST_CUBIC * np.abs(information.diagonal()))
+    information = information - np.diag(correction)
 
     def solve(gradient: Array) -> None:
         if free.any():

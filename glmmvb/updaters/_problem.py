@@ -16,7 +16,7 @@ USUAL_SIZE = 4.0  # standard errors, of a kept term
 
 # How far a free parameter of the family may go from the null fit: a factor of 1e14 in a scale,
 # beyond which what is left of the residuals is rounding.
-REACH = float(np.log(1e14))
+MAX_LOG_CHANGE = float(np.log(1e14))
 _MARGIN = 2.0  # on the df at which Student's likelihood neither rises nor falls as sigma goes to 0
 _USUAL_DF = 4.0  # the common choice where they are not estimated, which is never ruled out
 
@@ -93,4 +93,4 @@ class Problem(Likelihood):
     @property
     def min_dispersion(self) -> float:
         """The dispersion at which the model fits the response exactly."""
-        return self.null_density.dispersion * float(np.exp(-REACH))
+        return self.null_density.dispersion * float(np.exp(-MAX_LOG_CHANGE))

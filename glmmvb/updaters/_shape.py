@@ -46,9 +46,9 @@ class SparsityShape(ShapeUpdater):
         s, evidence = _evidence(state)
         # What one kept term of the usual size adds to the evidence.
         per_term = math.log1p(USUAL_SIZE * problem.typical_error / s)
-        price = extended_bic(state, evidence / per_term, len(state.sizes))
-        r, kept = max(price / 4 - 1, 0.0), evidence / per_term + PRIOR_TRUE
-        expected = kept * math.exp(price / 2 - 2 * (r + 1))
+        penalty = extended_bic(state, evidence / per_term, len(state.sizes))
+        r, kept = max(penalty / 4 - 1, 0.0), evidence / per_term + PRIOR_TRUE
+        expected = kept * math.exp(penalty / 2 - 2 * (r + 1))
         return Shape(r, 1 / (2 * per_term * kept), -per_term * (expected / 2 + PRIOR_TRUE * r))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._integrate.em import HeldIntegral, completed, on_points
+from .._integrate.em import EMIntegral, completed, on_points
 from .._integrate.integral import Effects, Integral
 from .._integrate.likelihood import Point
 from .._priors import Priors
@@ -249,7 +249,7 @@ class State:
             )
         shares = mass / mass.sum(axis=1, keepdims=True)
         distribution = on_points(self.problem, np.broadcast_to(points, shape), shares)
-        integral = HeldIntegral(self.problem, self.point, distribution)
+        integral = EMIntegral(self.problem, self.point, distribution)
         return integral.effects(float(bound))
 
     # Not public

@@ -80,12 +80,12 @@ class Updaters(NamedTuple):
         grid = refitted.effects.grid
         return (
             self.refit(refitted)
-            if grid and grid.checked_at is None and (grid.free is not None or grid.wide)
+            if grid and grid.checked_at is None and (grid.free is not None or grid.multimodal)
             else refitted
         )
 
     def with_reference(self, state: State) -> tuple["Updaters", State]:
-        """Return the updaters and the state with the built-in q(b), on a grid of its own choice."""
+        """Return the updaters and the state with the default q(b), on a grid of its own choice."""
         updaters = self._replace(effects=self.reference)
         unchecked = replace(state.effects, nodes=0, error=0.0, integral=None, grid=None)
         return updaters, updaters.refit(
@@ -93,9 +93,10 @@ class Updaters(NamedTuple):
         )
 
     def for_search(self, state: State) -> tuple["Updaters", State]:
-        """Return updaters and a state whose q(b) gives the information that a search needs.
+        """Return updaters and a state whose q(b) gives the marginal information, which the tests
+        need.
 
-        That at a fixed q(b) is too large, and would let noise in.
+        The complete-data information, at a fixed q(b), is too large and would let noise in.
         """
         return (self, state) if state.integral.profiled else self.with_reference(state)
 

@@ -203,9 +203,9 @@ def test_the_default_of_debias_is_the_wider_interval():
         widest = width[["model", "cluster"]].max(axis=1)
         assert (width["None"] / widest).between(1 - 1e-9, 1.15).all()
         assert (width[wider] == widest).any()
-        trusting = built.fit(robust=False)
+        model_based_evidence = built.fit(robust=False)
         assert (
-            trusting.debias("x3")
+            model_based_evidence.debias("x3")
             .summary_frame()
-            .equals(trusting.debias("x3", cov_type="model").summary_frame())
+            .equals(model_based_evidence.debias("x3", cov_type="model").summary_frame())
         )

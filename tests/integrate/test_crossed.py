@@ -158,7 +158,7 @@ def partial(monkeypatch):
     """Treat any crossed factor as too large to invert."""
 
     def switch():
-        monkeypatch.setattr("glmmvb._random.structure._SMALL_TAIL", 0)
+        monkeypatch.setattr("glmmvb._random.structure._FEW_CROSSED", 0)
         monkeypatch.setattr("glmmvb._random._MAX_DIRECT", 0)
 
     return switch

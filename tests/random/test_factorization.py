@@ -26,13 +26,13 @@ def make_structure(rng, layout):
 def with_independent_tail(structure, cov):
     """The covariance with the tail's levels independent, and the chain given them as it was."""
     places = structure.split(np.arange(len(cov)))
-    levels = [level for f in structure.tail for level in places[f]]
-    tail = np.concatenate(levels)
+    levels = [level for f in structure.crossed for level in places[f]]
+    crossed = np.concatenate(levels)
     schur = np.zeros_like(cov)
-    schur[np.ix_(tail, tail)] = np.linalg.inv(cov[np.ix_(tail, tail)])
+    schur[np.ix_(crossed, crossed)] = np.linalg.inv(cov[np.ix_(crossed, crossed)])
     own = linalg.block_diag(*(np.linalg.inv(schur[np.ix_(level, level)]) for level in levels))
-    lift = cov[:, tail] @ schur[np.ix_(tail, tail)]
-    return cov + lift @ (own - cov[np.ix_(tail, tail)]) @ lift.T
+    lift = cov[:, crossed] @ schur[np.ix_(crossed, crossed)]
+    return cov + lift @ (own - cov[np.ix_(crossed, crossed)]) @ lift.T
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def with_independent_tail(structure, cov):
 @pytest.mark.parametrize("kind", ["dense", "direct", "shorter chain", "partial"])
 def test_factorization_matches_dense_algebra(layout, kind, monkeypatch):
     if kind != "dense":
-        monkeypatch.setattr("glmmvb._random.structure._SMALL_TAIL", 0)
+        monkeypatch.setattr("glmmvb._random.structure._FEW_CROSSED", 0)
         monkeypatch.setattr("glmmvb._random.crossed._PIECE", 300)
     if kind == "shorter chain":
         monkeypatch.setattr("glmmvb._random.structure._DENSE", 0)
@@ -67,7 +67,7 @@ def test_factorization_matches_dense_algebra(layout, kind, monkeypatch):
         factorization.solve(np.eye(len(cov))), cov, atol=1e-6 if kind == "partial" else 1e-12
     )
     assert_allclose(factorization.solve(np.ones(len(cov))), cov.sum(axis=1), atol=1e-8)
-    assert factorization.exact == (kind != "partial" or not structure.tail)
+    assert factorization.exact == (kind != "partial" or not structure.crossed)
     if not factorization.exact:
         cov = with_independent_tail(structure, cov)
     assert factorization.log_det == pytest.approx(-np.linalg.slogdet(cov)[1])

@@ -13,7 +13,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from glmmvb import Priors, datasets, updaters
-from glmmvb._select.evidence import weigh
+from glmmvb._select.evidence import robust_evidence
 
 ALL = "y ~ . + (1 | g)"
 pytestmark = [misfit_ignored, pytest.mark.filterwarnings("ignore:A variance is zero")]
@@ -30,7 +30,7 @@ def select(kind, seed=0, *sizes, **settings):
 
 def weighed(built):
     state = last_state(built, penalized=False, tol=1e-8)
-    return weigh(state, state.integral.quadratic(state.active))
+    return robust_evidence(state, state.integral.quadratic(state.active))
 
 
 def test_real_effects_on_counts_do_not_keep_each_other_out_as_overdispersion():
@@ -91,10 +91,10 @@ def test_balanced_designs_get_the_degrees_of_freedom_of_their_strata():
     "kind", ["serial, normal", "overdispersed, θ = 1", "30% extra zeros", "slopes, counts"]
 )
 def test_noise_stays_out_where_the_trusting_fit_keeps_it(kind):
-    trusting, robust = (
+    model_based_evidence, robust = (
         [set(select(kind, seed, robust=r).selected) for seed in range(30)] for r in (False, True)
     )
-    assert sum(kept != {"x1", "x2"} for kept in trusting) >= 19
+    assert sum(kept != {"x1", "x2"} for kept in model_based_evidence) >= 19
     assert sum(kept != {"x1", "x2"} for kept in robust) <= 3
 
 

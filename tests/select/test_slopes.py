@@ -109,7 +109,7 @@ def test_a_slope_passes_by_chance_as_often_as_a_fixed_column(own, shared):
     chance = stats.chi2.sf(np.log(1 + len(DATA)) + 2 * np.log((5 + 6) / (1 + 2)), 1)
     z = rng.normal(size=(own + shared, 10**6))
     ratios = (np.maximum(z[:own], 0) ** 2).sum(axis=0) + (z[own:] ** 2).sum(axis=0)
-    law = evidence.SlopeLaw(own, shared, 1, df=1e7, means=0)
+    law = evidence.SlopeNullDistribution(own, shared, 1, df=1e7, means=0)
     threshold = law.threshold(evidence.slope_level(state, Rule(True), 1, 5))
     assert law.pvalue(threshold) == pytest.approx(chance)
     assert (ratios > threshold).mean() == pytest.approx(chance, rel=0.06)
@@ -120,7 +120,7 @@ def test_the_threshold_for_few_groups_keeps_its_level(groups, design_effect):
     slopes = np.random.default_rng(0).normal(0, design_effect**0.5, (groups, 10**6))
     spread = np.maximum(slopes.var(axis=0), 1)
     ratios = groups * (spread - 1 - np.log(spread))
-    law = evidence.SlopeLaw(1, 0, 1, groups - 1, 1, design_effect)
+    law = evidence.SlopeNullDistribution(1, 0, 1, groups - 1, 1, design_effect)
     assert (ratios > law.threshold(0.01)).mean() == pytest.approx(0.01, rel=0.05)
     assert (ratios > 2).mean() == pytest.approx(law.pvalue(2), rel=0.02)
 

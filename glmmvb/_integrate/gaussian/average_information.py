@@ -20,29 +20,29 @@ _LEAST_DEVIATION = 1e-3  # of the trusted range; below it, a slope in L hides th
 def average_information(fit: Normal, scales: Array, with_scale: bool) -> tuple[Array, Array]:
     """Return the rows and the block of `Differences`, for the roots and maybe the log scale."""
     structure, factorization = fit.likelihood.structure, fit.factorization
-    score, slopes = fit.slopes()
-    in_covariances = _slopes_in_covariances(fit, slopes, scales)
+    score, root_gradients = fit.root_gradients()
+    in_covariances = _covariance_gradients(fit, root_gradients, scales)
     means = structure.split(fit.mean + fit.step)
-    pulls = structure.split(structure.prior_times(1, structure.project(structure.exog, score)))
+    projected = structure.split(structure.prior_times(1, structure.project(structure.exog, score)))
     count = fit.likelihood.root_count
-    directions, bends, start = np.empty((count + with_scale, len(score))), [], 0
+    directions, second_terms, start = np.empty((count + with_scale, len(score))), [], 0
     for f, covariance in enumerate(structure.covariances):
         (i, j), codes = covariance.free, structure.codes[f]
         own = slice(start, start := start + covariance.count)
         directions[own] = structure.exog[f].T[i] * means[f][codes].T[j]
-        directions[own] += factorization.loaded[f].T[j] * pulls[f][codes].T[i]
+        directions[own] += factorization.loaded[f].T[j] * projected[f][codes].T[i]
         # The covariance is quadratic in its root, which adds its own gradient to the curvature.
-        bends.append((own, 2 * in_covariances[f][i[:, None], i] * (j[:, None] == j)))
+        second_terms.append((own, 2 * in_covariances[f][i[:, None], i] * (j[:, None] == j)))
     if with_scale:
         directions[-1] = fit.likelihood.y - fit.eta
     rows = factorization.residual(directions.T).T
     block = rows @ directions.T / 2
-    for own, bend in bends:
-        block[own, own] -= bend
+    for own, second_term in second_terms:
+        block[own, own] -= second_term
     return rows, (block + block.T) / 2
 
 
-def _slopes_in_covariances(fit: Normal, slopes: list[Array], scales: Array) -> list[Array]:
+def _covariance_gradients(fit: Normal, root_gradients: list[Array], scales: Array) -> list[Array]:
     """Return the symmetric gradient G in each L L', given the gradient 2 G L in L.
 
     Where an L is nearly singular, they are taken at a covariance that is just off the boundary.
@@ -53,6 +53,8 @@ def _slopes_in_covariances(fit: Normal, slopes: list[Array], scales: Array) -> l
     roots = tuple(covariance.off_the_boundary(root, floor) for covariance, root, floor in parts)
     if any(root is not before for root, before in zip(roots, point.roots)):
         point = likelihood.moved(point, likelihood.pack(roots, point.density))
-        slopes = fit.moved(point).slopes()[1]
-    halves = (np.linalg.solve(root.T, slope.T) / 4 for root, slope in zip(point.roots, slopes))
+        root_gradients = fit.moved(point).root_gradients()[1]
+    halves = (
+        np.linalg.solve(root.T, slope.T) / 4 for root, slope in zip(point.roots, root_gradients)
+    )
     return [half + half.T for half in halves]

@@ -1,4 +1,6 @@
-"""Find the normal distribution of the random effects that maximizes the bound."""
+"""The normal q(b) that maximizes the bound: Gaussian variational approximation (Opper and
+Archambeau, 2009).
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -16,7 +18,7 @@ from ..mode import CENTERING, Mode, find_mode, from_sites
 
 _SETTLED = 1e-11  # a decrement that leaves the gradient in the parameters right to 1e-5
 _SETTLED_IF_COSTLY = 1e-6  # each step there is dear; this moves estimates by under 0.001 errors
-MOST_STEPS, _SHORTEST = 300, 1e-6  # the climb gives up beyond these
+MOST_STEPS, _SHORTEST = 300, 1e-6  # the maximization gives up beyond these
 # Below this decrement, or this share of the bound, a gain in the bound is rounding noise.
 _CLOSE, _CLOSE_SHARE = 1e-3, 1e-11
 _MEAN_STEPS, _MEAN_SHARE = 8, 1e-3  # the most, and the share of the decrement that they may leave
@@ -26,8 +28,9 @@ _MOST_CREEP = 0.5  # a step that leaves more of the mismatch is lengthened no mo
 class Normal:
     """One normal distribution of the spherical effects, and the bound that it attains.
 
-    Its precision is I + Z'WZ. At the optimum W is the expected curvature of each row, which
-    can be negative under a density that is not log-concave.
+    Its precision is P = I + Z'WZ. At the optimum the mean is Z' E[score], and W is each row's
+    expected curvature, which can be negative under a density that is not log-concave. `decrement`
+    is twice the gain in the bound that is left, as Newton's decrement is.
     """
 
     def __init__(
@@ -45,15 +48,17 @@ class Normal:
         self.covariances = factorization.row_covariances
         variance = sum(np.einsum("nu,nu->n", z, c) for z, c in zip(loaded, self.covariances))
         self.variance = np.maximum(variance, 0)
-        pull = structure.prior_times(-1, mean)
-        entropy = factorization.weights @ self.variance - mean @ pull - factorization.log_det
+        prior_gradient = structure.prior_times(-1, mean)
+        entropy = (
+            factorization.weights @ self.variance - mean @ prior_gradient - factorization.log_det
+        )
         weights = likelihood.weights
         value, first, second = point.density.expect(
             likelihood.observed, self.eta, self.variance, nodes
         )
         self.bound = float(likelihood.log_constant + entropy / 2 + weights @ value)
         self.score, self.curvature = weights * first, -weights * second
-        gradient = self.mean_gradient = structure.project(loaded, self.score) - pull
+        gradient = self.mean_gradient = structure.project(loaded, self.score) - prior_gradient
         self.step = factorization.solve(gradient)
         # How far this is from the optimum, as twice the gain that is left.
         self.mismatch = (self.curvature - factorization.weights) * self.variance
@@ -83,7 +88,7 @@ class Normal:
         return density.expect(self.likelihood.observed, mean, self.variance, self.nodes)
 
     def spread(self) -> tuple[list[Array], Array]:
-        """Return the covariances of each factor's levels, and the variance of each predictor."""
+        """Return the covariance of each level's effects, and the variance of each predictor."""
         return self.factorization.covariances(), self.variance
 
     def improves_on(self, other: "Normal") -> bool:
@@ -95,7 +100,9 @@ class Normal:
         return self.curvature, self.score + self.curvature * self.eta
 
     def centered(self) -> "Normal":
-        """Move the mean alone, if a new factorization would cost as much as many such steps."""
+        """Take Newton steps in the mean alone, if a new factorization would cost as much as many of
+        them.
+        """
         best = self
         for _ in range(_MEAN_STEPS if self.likelihood.structure.is_costly else 0):
             if not best.step @ best.mean_gradient > max(_MEAN_SHARE * best.decrement, _SETTLED):
@@ -106,7 +113,7 @@ class Normal:
             best = trial
         return best
 
-    def climb(self, tol: float, steps: int = MOST_STEPS) -> "Normal":
+    def maximize(self, tol: float, steps: int = MOST_STEPS) -> "Normal":
         """Take natural-gradient steps until the decrement is below `tol`."""
         best, length = self.centered(), 1.0
         for _ in range(steps):
@@ -132,8 +139,10 @@ class Normal:
             return self.like(self.point, factorization, mean).centered()
         return None
 
-    def slopes(self) -> tuple[Array, list[Array]]:
-        """Return the gradient of the bound in the predictor, and in all entries of each root."""
+    def root_gradients(self) -> tuple[Array, list[Array]]:
+        """Return the gradient of the bound in each row's predictor, and in all entries of each
+        factor's L.
+        """
         structure = self.likelihood.structure
         # With large counts, what is left of the inner step would swamp the score.
         shift = structure.dot(self.factorization.loaded, self.step)
@@ -147,9 +156,11 @@ class Normal:
         return score, parts
 
     def gradient(self) -> tuple[Array, Array]:
-        """Return the gradient of the bound in the predictor, and in the nuisance parameters."""
-        score, slopes = self.slopes()
-        parts = [c.parameters(s) for c, s in zip(self.likelihood.structure.covariances, slopes)]
+        """Return the gradient of the bound in each row's predictor, and in `Point.nuisance`."""
+        score, root_gradients = self.root_gradients()
+        parts = [
+            c.parameters(s) for c, s in zip(self.likelihood.structure.covariances, root_gradients)
+        ]
         weights, fixed, density = self.likelihood.weights, self.point.fixed, self.point.density
         parts.append(density.gradient(lambda near: weights @ self.average(fixed, near)[0]))
         return score, np.concatenate(parts)
@@ -173,5 +184,5 @@ def best_normal(
             warm = at(from_sites(likelihood, point, sites))
             # Within a standard deviation for each effect, the mode would be no better a start.
             if abs(warm.decrement) < len(warm.mean):
-                return warm.climb(tol)
-    return at(find_mode(likelihood, point, sites, CENTERING)).climb(tol)
+                return warm.maximize(tol)
+    return at(find_mode(likelihood, point, sites, CENTERING)).maximize(tol)

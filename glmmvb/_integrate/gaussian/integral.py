@@ -1,4 +1,4 @@
-"""A Gaussian q(b) with the full covariance, for any structure of random effects."""
+"""The bound and its derivatives under a normal q(b), for any structure of random effects."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,11 @@ _MODE_NODES, _MODE_TOL = 13, 1e-16
 
 
 class Differences(NamedTuple):
-    """How the score of each row, and the gradient, fall as each nuisance parameter grows."""
+    """Minus the derivatives in the nuisance parameters, at `point`.
+
+    `rows` is that of each row's score, (parameters, rows). `block` is that of the gradient in the
+    nuisance parameters themselves, which is their information.
+    """
 
     point: Point
     rows: Array
@@ -38,9 +42,9 @@ class Differences(NamedTuple):
 class GaussianIntegral(Integral):
     """A `Normal`, with the derivatives of the maximized bound.
 
-    Those in the nuisance parameters are differences of the exact gradient, or else the
-    average information. The block of
-    the coefficients is X'(W - W Z inverse(P) Z' W)X, which is exact for the normal family.
+    The information on the coefficients is X' inverse(V) X, which is exact for the normal family.
+    That on the nuisance parameters is from finite differences of the exact gradient, or else the
+    average information.
     """
 
     normal = True
@@ -52,7 +56,7 @@ class GaussianIntegral(Integral):
         super().__init__(fit.likelihood, fit.point, (fit.nodes,))
         likelihood, self._quadratic = fit.likelihood, traits(fit.likelihood.family).quadratic
         self.exact = self._quadratic and fit.factorization.exact
-        large = len(likelihood.y) > _MANY_ROWS or likelihood.structure.tail_size > _MANY_CROSSED
+        large = len(likelihood.y) > _MANY_ROWS or likelihood.structure.crossed_size > _MANY_CROSSED
         many = len(fit.point.nuisance) > _MANY_PARAMETERS
         self.observed = not (many or (large and self._quadratic))
         self.label = "Gaussian (exact)" if self.exact else "Gaussian (approximate)"
@@ -80,7 +84,7 @@ class GaussianIntegral(Integral):
             size, left, steps = _LONG_STEP, _ROUGHLY_REFITTED, _FEW_STEPS
         for place, step in enumerate(size * np.diag(self.scales)[first:]):
             near = self.fit.moved(likelihood.moved(self.point, self.point.nuisance + step))
-            score, gradient = near.climb(max(_FLOOR, left * near.decrement), steps).gradient()
+            score, gradient = near.maximize(max(_FLOOR, left * near.decrement), steps).gradient()
             rows[place] = (self.score - score) / step.max()
             block[place] = (self.gradient - gradient) / step.max()
         return rows, block
@@ -90,7 +94,9 @@ class GaussianIntegral(Integral):
         return Differences(self.point, rows, (block + block.T) / 2)
 
     def _averaged(self) -> Differences:
-        """The family's parameters have no closed form, but for the normal scale."""
+        """Return the average information, with finite differences for any family parameter but the
+        normal scale.
+        """
         rows, block = average_information(self.fit, self.scales, with_scale=self._quadratic)
         more, rest = self._differentiate(len(block))
         whole = np.vstack([np.hstack([block, rest[:, : len(block)].T]), rest])

@@ -44,16 +44,18 @@ class Restricted(Normal):
         return Restricted(self.likelihood, point, self.nodes, factorization, mean)
 
     @cached_property
-    def _pulls(self) -> list[Array]:
-        """Z' inverse(V) X times the root, for each factor: levels by effects by columns."""
+    def _projections(self) -> list[Array]:
+        """Z' inverse(V) X R for each factor, with R R' the coefficients' covariance: (levels,
+        effects, columns).
+        """
         structure, factorization = self.likelihood.structure, self.factorization
         left = self.subset.times(self.root) - factorization.design @ self.absorbed
         return structure.split(structure.project_all(left * factorization.weights[:, None]))
 
-    def slopes(self) -> tuple[Array, list[Array]]:
-        score, parts = super().slopes()
+    def root_gradients(self) -> tuple[Array, list[Array]]:
+        score, parts = super().root_gradients()
         absorbed = self.likelihood.structure.split(self.absorbed)
-        more = (np.tensordot(p, t, ([0, 2], [0, 2])) for p, t in zip(self._pulls, absorbed))
+        more = (np.tensordot(p, t, ([0, 2], [0, 2])) for p, t in zip(self._projections, absorbed))
         return score, [part + added for part, added in zip(parts, more)]
 
     def gradient(self) -> tuple[Array, Array]:
@@ -61,13 +63,17 @@ class Restricted(Normal):
         gradient[-1] += (len(self.root) - self._taken.trace()) / 2
         return score, gradient
 
-    def covariance_slopes(self, directions: Array) -> Array:
-        """Return how the coefficients' covariance changes along each column of `directions`."""
+    def cov_gradient(self, directions: Array) -> Array:
+        """Return the derivative of the coefficients' covariance along each column of `directions`.
+
+        `directions` is nuisance parameters by d, and the result has the shape (d, columns,
+        columns).
+        """
         structure, k = self.likelihood.structure, len(self.root)
         falls = []  # of the information, in the basis of the root
         for f, part in enumerate(structure.split(self.absorbed)):
             for i, j in zip(*structure.covariances[f].free):
-                half = self._pulls[f][:, i].T @ part[:, j]
+                half = self._projections[f][:, i].T @ part[:, j]
                 falls.append(half + half.T)
         falls.append(np.eye(k) - self._taken)
         return self.root @ np.tensordot(directions, np.array(falls), (0, 0)) @ self.root.T

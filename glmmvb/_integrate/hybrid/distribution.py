@@ -70,15 +70,15 @@ class Hybrid(Normal):
         value, self.first, second = self._at_nodes(point.fixed, point.density)
         log_mass = self._sums(value.T * likelihood.weights[:, None]).T + rule[1][:, None]
         log_total, self.mass = normalized(log_mass - (self.points**2).sum(axis=2) / 2)
-        pull = structure.prior_times(-1, self.mean)
-        entropy = weights @ self.noise - self.mean @ pull - factorization.log_det
+        prior_gradient = structure.prior_times(-1, self.mean)
+        entropy = weights @ self.noise - self.mean @ prior_gradient - factorization.log_det
         self.bound = float(likelihood.log_constant + entropy / 2 + log_total.sum())
         self.score = likelihood.weights * self._averaged(self.first)
         self.curvature = -likelihood.weights * self._averaged(second)
 
         own[:] = np.einsum("km,kmu->mu", self.mass, self.points)
         self.eta = point.fixed + structure.dot(loaded, self.mean)
-        gradient = self.mean_gradient = structure.project(loaded, self.score) - pull
+        gradient = self.mean_gradient = structure.project(loaded, self.score) - prior_gradient
         structure.split(gradient)[factor][:] = 0  # q(u) is optimal, up to the grid
         self.step = factorization.solve(gradient)
         # The weights also set the grid's width, so those of all rows must settle.
@@ -126,8 +126,8 @@ class Hybrid(Normal):
         value, first, second = map(self._averaged, self._at_nodes(fixed, density))
         return value, first, second
 
-    def slopes(self) -> tuple[Array, list[Array]]:
-        score, parts = super().slopes()
+    def root_gradients(self) -> tuple[Array, list[Array]]:
+        score, parts = super().root_gradients()
         # The free factor's effects also covary with the score through their own shape.
         centered = self.points - self.likelihood.structure.split(self.mean)[self.factor]
         z = self.likelihood.structure.exog[self.factor] * self.likelihood.weights[:, None]

@@ -1,4 +1,8 @@
-"""What a normal q(b) gets wrong on the data at hand."""
+"""Estimate the ELBO gap of a normal q(b): how far its bound lies below the marginal log-likelihood.
+
+The gap that belongs to one factor is the gain from making that factor free-form. Its gradient says
+how far the estimates are from the exact maximum.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -29,17 +33,20 @@ _PROBES = 8  # the trace of thousands of effects is then right to a fraction of 
 _AFFORDABLE = 5e6  # rows times the points of a grid
 
 
-class Shortfall(NamedTuple):
-    """How the bound and its gradient would rise under a better q(b)."""
+class ElboGap(NamedTuple):
+    """The rise of the bound, and of its gradient, when one factor becomes free-form."""
 
     bound: float
     gradient: Array  # in the active coefficients and the nuisance parameters
     variance: Array  # the part of each row's variance that is no longer taken to be normal
 
 
-def remaining(integral: GaussianIntegral) -> Array | None:
-    """Return about how far the gradient of the exact likelihood is from that of the bound."""
-    normal, found = shortfalls(integral)
+def gradient_error(integral: GaussianIntegral) -> Array | None:
+    """Return about the exact likelihood's gradient less the bound's, or None if they are the same.
+
+    The entries are the active coefficients and then the nuisance parameters.
+    """
+    normal, found = elbo_gaps(integral)
     parts = [part.gradient for f, part in found.items() if f != integral.free]
     gain = sum(part.bound for part in found.values())
     if len(integral.point.roots) > 1 and gain > 0:
@@ -53,14 +60,14 @@ def remaining(integral: GaussianIntegral) -> Array | None:
     return np.sum(parts, axis=0) if parts else None
 
 
-def shortfalls(integral: GaussianIntegral) -> tuple[Normal, dict[int, Shortfall]]:
-    """Return the normal q(b), and what freeing each factor whose shape may matter would change."""
+def elbo_gaps(integral: GaussianIntegral) -> tuple[Normal, dict[int, ElboGap]]:
+    """Return the normal q(b), and the gap of each factor whose posterior may not be normal."""
     if traits(integral.likelihood.family).quadratic:
         return integral.fit, {}
-    return integral.cache.get(Shortfall, lambda: _gaps_by_factor(integral))
+    return integral.cache.get(ElboGap, lambda: _gaps_by_factor(integral))
 
 
-def _gaps_by_factor(integral: GaussianIntegral) -> tuple[Normal, dict[int, Shortfall]]:
+def _gaps_by_factor(integral: GaussianIntegral) -> tuple[Normal, dict[int, ElboGap]]:
     normal, fit, found = integral.fit, integral.fit, {}
     if integral.free is not None:
         normal = Normal(
@@ -69,7 +76,7 @@ def _gaps_by_factor(integral: GaussianIntegral) -> tuple[Normal, dict[int, Short
     base = _gradient(normal)
     for hybrid in _hybrids(integral):
         gain, freed = hybrid.bound - normal.bound, normal.variance - hybrid.noise
-        found[hybrid.factor] = Shortfall(gain, _gradient(hybrid) - base, freed)
+        found[hybrid.factor] = ElboGap(gain, _gradient(hybrid) - base, freed)
     return normal, found
 
 
@@ -81,7 +88,7 @@ def grid_work(likelihood: Likelihood, factor: int) -> float:
 
 
 def _hybrids(integral: GaussianIntegral) -> Iterator[Hybrid]:
-    """Free each factor in turn, from the present mean and weights."""
+    """Yield the hybrid q(b) for each such factor, at the present mean and weights."""
     likelihood, fit, structure = integral.likelihood, integral.fit, integral.likelihood.structure
     # The columns of a factor are standardized, which makes this about a mean over the rows.
     variances = [
@@ -90,7 +97,9 @@ def _hybrids(integral: GaussianIntegral) -> Iterator[Hybrid]:
     ]
     for f, (m, u) in enumerate(structure.shapes):
         # A partial factorization keeps the full dependence of the innermost factor alone.
-        possible = f not in structure.priors if fit.factorization.exact else f == structure.chain[0]
+        possible = (
+            f not in structure.priors if fit.factorization.exact else f == structure.nested[0]
+        )
         if isinstance(fit, Hybrid) and f == fit.factor:
             yield fit
         elif possible and variances[f] > _SHARP:
@@ -107,29 +116,34 @@ def _gradient(fit: Normal) -> Array:
     return np.concatenate([subset.project(score), nuisance])
 
 
-def _joint_gain(normal: Normal, singles: list[Shortfall]) -> float:
-    """Estimate the part of the bound's gap that needs several factors to be free at once.
+def _joint_gain(normal: Normal, singles: list[ElboGap]) -> float:
+    """Estimate the part of the gap that closes only when several factors are free-form at once.
 
-    A row's own gap is what a parabola misses of its log-density. It grows with the cube of the
-    row's variance, and freeing one factor closes only the cube of that factor's share.
+    A row's own gap grows with the cube of its predictor's variance. One free-form factor closes
+    only the cube of its share of that variance.
     """
     closed = sum((part.variance / np.maximum(normal.variance, 1e-300)) ** 3 for part in singles)
     return float(np.nansum(_gaps(normal, np.arange(len(normal.eta))) * np.maximum(1 - closed, 0)))
 
 
 def _of_related(normal: Normal, factor: int) -> Array:
-    """Related levels cannot be freed one by one, so differentiate the sum of their own gaps."""
+    """Return the gradient of the gap of a factor with related levels: that of the sum of the
+    levels' own gaps.
+    """
     likelihood, point = normal.likelihood, normal.point
     codes, scales = likelihood.structure.codes[factor], likelihood.scales(point, normal.curvature)
-    here, slopes = _gaps(normal, codes).sum(), []
+    here, gradients = _gaps(normal, codes).sum(), []
     for step in _GAP_STEP * np.diag(np.abs(scales)):
-        near = normal.moved(likelihood.moved(point, point.nuisance + step)).climb(_GAP_SETTLED)
-        slopes.append((_gaps(near, codes).sum() - here) / step.max())
-    return np.concatenate([np.zeros(len(point.active)), slopes])
+        near = normal.moved(likelihood.moved(point, point.nuisance + step)).maximize(_GAP_SETTLED)
+        gradients.append((_gaps(near, codes).sum() - here) / step.max())
+    return np.concatenate([np.zeros(len(point.active)), gradients])
 
 
 def _gaps(normal: Normal, codes: Array) -> Array:
-    """Return what a parabola misses of the likelihood of each set of rows that move together."""
+    """Return log E exp(r) - E r for each set of rows in `codes`, whose predictors move together.
+
+    r is the remainder of their log-likelihood beyond its quadratic expansion under q(b).
+    """
     likelihood, (points, mass) = normal.likelihood, rule(_GAP_NODES)
     total, mean = np.zeros((2, codes.max() + 1))
     middle = normal.point.density.log_density(likelihood.observed, normal.eta)[0]
@@ -144,9 +158,10 @@ def _gaps(normal: Normal, codes: Array) -> Array:
 
 
 def _draws(levels: int, u: int, rows: int) -> tuple[Array, Array]:
-    """A fixed sample with the moments of the standard normal up to the third, as a grid.
+    """Return a Monte Carlo rule in place of a grid: antithetic draws with the covariance I, and log
+    weights.
 
-    Each level has it turned another way, so that the errors of the levels average out.
+    Each level has its own random rotation of them, so that the errors of the levels average out.
     """
     rng, count = np.random.default_rng(0), int(np.clip(_WORK / rows, 4 * u, _DRAWS)) // 2
     half: Array = rng.standard_normal((u, count))
@@ -156,7 +171,9 @@ def _draws(levels: int, u: int, rows: int) -> tuple[Array, Array]:
 
 
 def _independence(integral: GaussianIntegral) -> Array:
-    """What a partial factorization loses of the gradient, by its independent levels."""
+    """Return the error in the gradient from a partial factorization, by Hutchinson's trace
+    estimator.
+    """
     likelihood, factorization = integral.likelihood, integral.fit.factorization
     structure, thin = likelihood.structure, factorization.root().thin
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (structure.starts[-1], _PROBES))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._numerics.gauss_hermite import grid
 from ..._random.blocks import Block
-from ..._random.nested import ChainFactorization
+from ..._random.nested import NestedFactorization
 from ..._util import Array
 from ...families._base import Triple
 from ...families._density import Density
@@ -21,7 +21,7 @@ from ..integral import Integral, Quadratic, transformed
 from ..likelihood import Likelihood, Point
 from ..mode import CENTERING, Mode, find_mode
 from .block_columns import BlockColumns, block_columns, in_internal_basis, summed_width
-from .integrand import Rows, integrand
+from .integrand import GridRows, integrand
 
 
 class Nodes(NamedTuple):
@@ -30,7 +30,7 @@ class Nodes(NamedTuple):
     log_total: Array  # each cluster's log-likelihood, less the base of its rows
     mass: Array
     effects: Array  # the spherical effects at each node
-    rows: Rows
+    rows: GridRows
     conditional: Array | None = None  # the mass given the nodes of the outer factors, if any
 
 
@@ -68,7 +68,7 @@ class Quadrature(Integral):
         super().__init__(likelihood, point, counts)
         structure = likelihood.structure
         self.label = f"quadrature, {' x '.join(map(str, counts))} nodes"
-        self.dimensions = tuple(structure.shapes[f][1] for f in structure.chain)
+        self.dimensions = tuple(structure.shapes[f][1] for f in structure.nested)
         self.root, self.kind = (
             structure.stacked_root(point.roots),
             integrand(likelihood, point.fixed),
@@ -79,8 +79,8 @@ class Quadrature(Integral):
         # One pass gives q(b), and the derivatives that the next step will ask for.
         quadratic, parts = self._sweep(point.active)
         self.cache.set(point.active.tobytes(), quadratic)
-        self.score = likelihood.clusters.unpad([part.score for part in parts])
-        curvature = likelihood.clusters.unpad([part.curvature for part in parts])
+        self.score = likelihood.blocks.unpad([part.score for part in parts])
+        curvature = likelihood.blocks.unpad([part.curvature for part in parts])
         self.curvature = np.maximum(curvature, 0)
         products = np.empty((self.spread.shape[-1], *parts[0].moments.shape[1:]))
         for part in parts:
@@ -90,9 +90,9 @@ class Quadrature(Integral):
         self._describe(mean, cov, sum(part.log_total for part in parts))
 
     def _lay_out(self, mode: Mode, previous: Integral | None) -> None:
-        assert isinstance(mode.factorization, ChainFactorization)  # no factor is crossed
+        assert isinstance(mode.factorization, NestedFactorization)  # no factor is crossed
         structure, self.factorization = self.likelihood.structure, mode.factorization
-        self.center, self.sites = structure.split(mode.effects)[structure.chain[0]].T, mode.sites
+        self.center, self.sites = structure.split(mode.effects)[structure.nested[0]].T, mode.sites
         self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
         self.constant = self.likelihood.log_constant - mode.factorization.log_det / 2
 
@@ -109,19 +109,19 @@ class Quadrature(Integral):
         return self.constant + sum(at.rows.base + float(at.log_total.sum()) for at in grids)
 
     def average(self, fixed: Array, density: Density) -> Triple:
-        clusters, parts = self.likelihood.clusters, []
-        for block in clusters.chunks(self.points(self.counts)):
+        blocks, parts = self.likelihood.blocks, []
+        for block in blocks.chunks(self.points(self.counts)):
             at = self._place(block)
             eta = np.einsum("ie,ekm,ism->ksm", self.root, at.effects, block.exog)
             triple = density.log_density(block.y, eta + fixed[block.rows])
             parts.append([np.einsum("ksm,km->sm", values, at.mass) for values in triple])
-        value, first, second = (clusters.unpad(list(pieces)) for pieces in zip(*parts))
+        value, first, second = (blocks.unpad(list(pieces)) for pieces in zip(*parts))
         return value, first, second
 
     def _blocks(self, counts: tuple[int, ...]) -> Iterator[Block]:
-        return self.likelihood.clusters.chunks(self.points(counts), self.kind.dense)
+        return self.likelihood.blocks.chunks(self.points(counts), self.kind.dense)
 
-    def _rows(self, block: Block, spherical: Array) -> Rows:
+    def _rows(self, block: Block, spherical: Array) -> GridRows:
         fixed = block.folded(self.point.fixed.take(block.flat(block.rows)))
         effects = np.einsum("ie,ekm->ikm", self.root, spherical)
         return self.kind(self.point.density, block, fixed, effects, self.likelihood.unit)
@@ -197,6 +197,9 @@ class Quadrature(Integral):
         )
 
     def _sweep(self, columns: Array) -> tuple[Quadratic, list[_Part]]:
+        """Make one pass over the rows. Return the expansion in these columns, and each block's
+        posterior.
+        """
         subset = self.likelihood.columns.subset(columns)
         width = summed_width(subset)
         size = width + len(self.point.nuisance)

@@ -1,6 +1,8 @@
-"""A block's log-likelihood on a grid, and the sums over its derivatives that q(b) needs.
+"""A block's log-likelihood at the quadrature nodes, and the sums over its derivatives that q(b)
+needs.
 
-Axes: k nodes, s rows, m clusters; a and p are whatever the caller stacks.
+The letters of the axes are k for nodes, s for a cluster's rows, and m for clusters. p is for
+columns, and a for several sets of weights on the nodes.
 """
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from ..._random.blocks import Block
 from ..._util import Array
 from ...families._base import EXP_CAP, safe_exp, traits
-from ...families._density import Density, Slopes
+from ...families._density import Density, Derivatives
 from ..likelihood import Likelihood
 
 _HUGE = 1e4  # a row's log-likelihood, or its weight, from which rounding in it matters
@@ -16,8 +18,10 @@ _NEAR = 0.01  # units of the predictor over which a rule of the fourth order is 
 _FAR = 100  # a predictor whose exponential, times that of a node, may overflow
 
 
-class Rows:
-    """Every row at every node."""
+class GridRows:
+    """The log-density of every row at every node. `log_likelihood` sums it by cluster: shape (k,
+    m).
+    """
 
     dense = True  # whether its arrays hold rows times nodes
     base = 0.0  # a part of the log-likelihood that is the same at every node
@@ -46,15 +50,22 @@ class Rows:
         return np.einsum("ksm,sm->km", values, self.block.weights, order="C")
 
     def first_summed(self, design: Array) -> Array:
+        """Return X' score for each node and cluster: (p, k, m) from a design of the shape (p, s,
+        m).
+        """
         return np.einsum("ksm,psm->pkm", self.first, design)
 
     def first_times(self, mass: Array) -> Array:
+        """Average each row's score over the nodes: (s, m), from a mass of the shape (k, m)."""
         return np.einsum("ksm,km->sm", self.first, mass)
 
     def second_times(self, masses: Array) -> Array:
+        """Return each row's second derivative, summed over the nodes: (a, s, m) from weights (a, k,
+        m).
+        """
         return np.einsum("ksm,akm->asm", self.second, masses)
 
-    def in_parameters(self, masses: Array) -> Slopes:
+    def in_parameters(self, masses: Array) -> Derivatives:
         """Differentiate each cluster's log-likelihood, and the rows' scores times `masses`."""
 
         def sums(density: Density) -> tuple[Array, Array]:
@@ -62,10 +73,10 @@ class Rows:
             # Subtracting before summing keeps the digits that the differences need.
             return self._total(value - self.value), np.einsum("ksm,akm->asm", first, masses)
 
-        return self.density.slopes(sums, np.zeros_like(self.log_likelihood))
+        return self.density.derivatives(sums, np.zeros_like(self.log_likelihood))
 
 
-class PoissonRows(Rows):
+class PoissonGridRows(GridRows):
     """The Poisson random intercept: the mean is exp(row) exp(node), so no array needs both."""
 
     dense = False
@@ -95,7 +106,7 @@ class PoissonRows(Rows):
         return np.einsum("akm,km->am", masses, -self.factor)[:, None] * self.rate
 
 
-class LogitRows(Rows):
+class LogitGridRows(GridRows):
     """The logistic random intercept: the odds are exp(row) exp(node), which halves the work."""
 
     def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
@@ -126,11 +137,11 @@ class LogitRows(Rows):
         return np.einsum("ksm,akm->asm", second, masses)
 
 
-def integrand(likelihood: Likelihood, fixed: Array) -> type[Rows]:
+def integrand(likelihood: Likelihood, fixed: Array) -> type[GridRows]:
     """Return the closed form for random intercepts, where there is one and it is precise."""
     cumulant = traits(likelihood.family).cumulant
     if not likelihood.intercepts_only or np.abs(fixed).max() > _FAR:
-        return Rows
+        return GridRows
     if cumulant == "softplus" and likelihood.weights.max() < _HUGE:
-        return LogitRows
-    return PoissonRows if cumulant == "exp" else Rows
+        return LogitGridRows
+    return PoissonGridRows if cumulant == "exp" else GridRows

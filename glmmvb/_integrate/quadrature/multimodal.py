@@ -19,7 +19,7 @@ from ..integral import Integral
 from ..mode import Mode
 from .adaptive import Nodes, Quadrature, normalized
 
-WIDE_NODES = 101  # which resolve three peaks of a hundredth of the prior's width
+MULTIMODAL_NODES = 101  # which resolve three peaks of a hundredth of the prior's width
 _PEAKS, _SCAN = 3, 49  # those that are followed, and the nodes on which they are looked for
 _REACH = 7.0  # prior deviations beyond the outermost peak, or beyond zero
 _POLISHES, _NEWTON_STEPS = 9, 3
@@ -27,24 +27,24 @@ _PROBES = np.array([-4.0, -2.0, -1.0, 0.0, 1.0, 2.0, 4.0])  # units of the predi
 _CONVEX = 1e-6  # a second derivative, in those units, that is no rounding error
 
 
-def may_have_peaks(integral: Integral) -> bool:
+def may_be_multimodal(integral: Integral) -> bool:
     """Say whether this is a Gauss-Hermite grid for one effect, under a density that may foil it."""
     likelihood, point = integral.likelihood, integral.point
     if type(integral) is not Quadrature or integral.dimensions != (1,):
         return False
     if is_built_in(likelihood.family):
-        return traits(likelihood.family).peaks
+        return traits(likelihood.family).multimodal
     eta = point.fixed + likelihood.structure.predictor(integral.moments[0])
     tried = (eta + shift for shift in _PROBES * likelihood.unit)
     bends = (point.density.log_density(likelihood.observed, place)[2] for place in tried)
     return any((bend * likelihood.unit**2 > _CONVEX).any() for bend in bends)
 
 
-def _stretched(points: Array, peaks: Array, widths: Array) -> tuple[Array, Array]:
-    """Return t and its slope. The axes are nodes or peaks, and then clusters."""
+def _transformed(points: Array, peaks: Array, widths: Array) -> tuple[Array, Array]:
+    """Return t(a) and its derivative at `points`. The axes are nodes or peaks, then clusters."""
     z = (points - peaks[:, None]) / widths[:, None]
-    slopes = 1 / (widths[:, None] * np.sqrt(1 + z * z))
-    return points + np.arcsinh(z).sum(axis=0), 1 + slopes.sum(axis=0)
+    derivatives = 1 / (widths[:, None] * np.sqrt(1 + z * z))
+    return points + np.arcsinh(z).sum(axis=0), 1 + derivatives.sum(axis=0)
 
 
 def _nodes(count: int, peaks: Array, widths: Array) -> tuple[Array, Array]:
@@ -53,18 +53,18 @@ def _nodes(count: int, peaks: Array, widths: Array) -> tuple[Array, Array]:
     # A table with points at every scale about each peak gives Newton's method a close start.
     spans = np.linspace(-1, 1, _SCAN)[:, None] * np.arcsinh((high - low) / widths[:, None])
     table = np.sort(np.vstack(peaks[:, None] + widths[:, None] * np.sinh(spans)).clip(low, high), 0)
-    known = _stretched(table, peaks, widths)[0]
+    known = _transformed(table, peaks, widths)[0]
     share, length = np.linspace(0, 1, count)[:, None], known[-1] - known[0]
     apart = 2 * np.arange(len(length))  # so that one interpolation serves all clusters
     places = ((known - known[0]) / length + apart).T.ravel()
     points = np.interp((share + apart).T, places, table.T.ravel()).T
     for _ in range(_NEWTON_STEPS):
-        value, slope = _stretched(points, peaks, widths)
+        value, slope = _transformed(points, peaks, widths)
         points = points - (value - known[0] - share * length) / slope
-    return points, length / (count - 1) / _stretched(points, peaks, widths)[1]
+    return points, length / (count - 1) / _transformed(points, peaks, widths)[1]
 
 
-class WideQuadrature(Quadrature):
+class MultimodalQuadrature(Quadrature):
     """Each cluster's peaks are looked for again at each point."""
 
     def _lay_out(self, mode: Mode, previous: Integral | None) -> None:
@@ -112,7 +112,7 @@ class WideQuadrature(Quadrature):
     @classmethod
     def bound_at(cls, integral: Integral) -> float:
         """Return the likelihood at the point of a Gauss-Hermite grid, without its derivatives."""
-        wide = object.__new__(cls)
-        vars(wide).update(vars(integral))
-        wide._lay_out(wide.mode, None)
-        return wide.bound_with((WIDE_NODES,))
+        multimodal = object.__new__(cls)
+        vars(multimodal).update(vars(integral))
+        multimodal._lay_out(multimodal.mode, None)
+        return multimodal.bound_with((MULTIMODAL_NODES,))

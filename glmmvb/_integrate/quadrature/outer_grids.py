@@ -1,7 +1,8 @@
-"""The grids of the factors that hold the innermost one.
+"""The quadrature grids of the outer factors, which contain the innermost one.
 
-Each level of a factor has its own grid at every combination of its ancestors' nodes. So at
-depth d an array has the axes: combinations of the ancestors' nodes, own nodes, levels.
+Each level of a factor has its own grid at every combination of its ancestors' nodes. So an array at
+one depth has the axes: combinations of the ancestors' nodes, own nodes, levels. The sums over the
+nodes run up and then down the tree of levels, as in belief propagation.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from scipy import special
 from ..._numerics.gauss_hermite import grid
 from ..._numerics.linear_algebra import gram
 from ..._random import Structure
-from ..._random.nested import ChainFactorization
+from ..._random.nested import NestedFactorization
 from ..._random.structure import group_sums
 from ..._util import Array
 
@@ -20,16 +21,16 @@ _NARROWEST = 0.3  # of its width, to which one adjustment may shrink a grid that
 
 
 class Adjustment(NamedTuple):
-    """Moves each level's standard grid x to shift + stretch @ x.
+    """Moves each level's standard grid x to shift + scale @ x.
 
     The joint mode can be far from an outer effect's posterior if the inner groups are small.
     """
 
     shift: Array  # levels by effects
-    stretch: Array  # levels by effects by effects, lower triangular
+    scale: Array  # levels by effects by effects, lower triangular
 
 
-class Tier(NamedTuple):
+class OuterGrid(NamedTuple):
     """One factor's nodes."""
 
     # The spherical effects of a level and of its ancestors, by nodes, by levels; and the same
@@ -40,48 +41,51 @@ class Tier(NamedTuple):
     log_weights: Array  # with the prior
 
 
-class Tiers:
+class OuterGrids:
     """The nodes at each depth from 1 up, and their masses once `integrate` has run."""
 
     def __init__(
         self,
-        factorization: ChainFactorization,
+        factorization: NestedFactorization,
         modes: list[Array],
         adjustments: list[Adjustment],
         counts: tuple[int, ...],
     ) -> None:
         self.structure: Structure = factorization.structure
         self.adjustments = adjustments
-        self.tiers: list[Tier] = []
+        self.grids: list[OuterGrid] = []
         for depth in reversed(range(1, len(modes))):
             standard, log_weights = grid(counts[depth], modes[depth].shape[1])
-            shift, stretch = adjustments[depth - 1]
-            moved = shift[:, :, None] + stretch @ standard
+            shift, scale = adjustments[depth - 1]
+            moved = shift[:, :, None] + scale @ standard
             own = (factorization.roots[depth] @ moved).transpose(1, 2, 0)
-            log_stretch = np.log(stretch.diagonal(0, 1, 2)).sum(axis=1)
-            levels, above = np.arange(len(shift)), self.tiers[0] if self.tiers else None
-            points, deviations, log_prior = place(
+            log_scale = np.log(scale.diagonal(0, 1, 2)).sum(axis=1)
+            levels, above = np.arange(len(shift)), self.grids[0] if self.grids else None
+            points, deviations, log_prior = place_nodes(
                 factorization, depth, levels, modes[depth], own, above
             )
-            log_prior += log_weights[:, None] + log_stretch
-            self.tiers.insert(0, Tier(points, deviations, standard, log_prior))
+            log_prior += log_weights[:, None] + log_scale
+            self.grids.insert(0, OuterGrid(points, deviations, standard, log_prior))
         self.conditional: list[Array] = []  # of a level's nodes, given those of its ancestors
         self.marginal: list[Array] = []
 
-    def _raise(self, depth: int, values: Array) -> Array:
+    def _sum_to_parents(self, depth: int, values: Array) -> Array:
         """Sum the last axis, the levels at this depth, within their parents."""
-        count = self.tiers[depth].points.shape[-1]
+        count = self.grids[depth].points.shape[-1]
         return group_sums(self.structure.parents[depth], count, values.T).T
 
     def integrate(self, messages: Array) -> float:
         """Return the log-likelihood, given that of each inner level at its ancestors' nodes."""
         self.conditional = []
-        for depth, tier in enumerate(self.tiers):
-            joint = self._raise(depth, messages).reshape(tier.log_weights.shape) + tier.log_weights
+        for depth, outer_grid in enumerate(self.grids):
+            joint = (
+                self._sum_to_parents(depth, messages).reshape(outer_grid.log_weights.shape)
+                + outer_grid.log_weights
+            )
             messages = special.logsumexp(joint, axis=1)
             self.conditional.append(np.exp(joint - messages[:, None]))
         self.marginal = [self.conditional[-1]]
-        for depth in reversed(range(1, len(self.tiers))):
+        for depth in reversed(range(1, len(self.grids))):
             above = self.marginal[0].reshape(-1, self.marginal[0].shape[-1])
             mass = above[:, None, self.structure.parents[depth]] * self.conditional[depth - 1]
             self.marginal.insert(0, mass)
@@ -90,28 +94,30 @@ class Tiers:
     def adjusted(self) -> tuple[list[Adjustment], float]:
         """Return grids that match the posterior's moments, and how far off the worst one was."""
         adjustments, worst = [], 0.0
-        for tier, (shift, stretch), given, mass in zip(
-            self.tiers, self.adjustments, self.conditional, self.marginal
+        for outer_grid, (shift, scale), given, mass in zip(
+            self.grids, self.adjustments, self.conditional, self.marginal
         ):
-            u = len(tier.standard)
-            means = np.einsum("ik,akm->aim", tier.standard, given)
-            centered = tier.standard[None, :, :, None] - means[:, :, None]
+            u = len(outer_grid.standard)
+            means = np.einsum("ik,akm->aim", outer_grid.standard, given)
+            centered = outer_grid.standard[None, :, :, None] - means[:, :, None]
             cov = np.einsum("akm,aikm,ajkm->mij", mass, centered, centered)
-            mean = np.einsum("ik,akm->mi", tier.standard, mass)
+            mean = np.einsum("ik,akm->mi", outer_grid.standard, mass)
             if not np.isfinite(cov).all():  # a trial step has overflowed, and will be refused
                 return self.adjustments, 0.0
             root = np.linalg.cholesky(_NARROWEST**2 * np.eye(u) + (1 - _NARROWEST**2) * cov)
             worst = max(worst, np.abs(mean).max(), np.abs(root - np.eye(u)).max())
-            adjustments.append(
-                Adjustment(shift + (stretch @ mean[..., None])[..., 0], stretch @ root)
-            )
+            adjustments.append(Adjustment(shift + (scale @ mean[..., None])[..., 0], scale @ root))
         return adjustments, worst
 
-    def spread_of_scores(self, scores: Array) -> tuple[Array, Array]:
-        """Return the mean and the covariance of scores given as parameters by nodes by levels."""
+    def score_moments(self, scores: Array) -> tuple[Array, Array]:
+        """Return the posterior mean and covariance of the total score, by the law of total
+        variance.
+
+        `scores` has the shape (parameters, nodes, levels).
+        """
         covariance = np.zeros((len(scores), len(scores)))
         for depth, (given, mass) in enumerate(zip(self.conditional, self.marginal)):
-            scores = self._raise(depth, scores) if depth else scores
+            scores = self._sum_to_parents(depth, scores) if depth else scores
             scores = scores.reshape(len(scores), *given.shape)
             mean = np.einsum("pakm,akm->pam", scores, given)
             covariance += gram((scores - mean[:, :, None]).reshape(len(scores), -1), mass.ravel())
@@ -119,17 +125,18 @@ class Tiers:
         return scores.sum(axis=(1, 2)), covariance
 
 
-def place(
-    factorization: ChainFactorization,
+def place_nodes(
+    factorization: NestedFactorization,
     depth: int,
     levels: Array,
     mode: Array,
     own: Array,
-    above: Tier | None,
+    above: OuterGrid | None,
 ) -> tuple[Array, Array, Array]:
-    """Return `Tier.points`, `Tier.deviations` and the log prior of some levels.
+    """Return `OuterGrid.points`, `OuterGrid.deviations` and the log prior of some levels.
 
-    `own` is their grid about the mode. It follows the ancestors' nodes as the mode would.
+    `own` is their grid about the mode, (effects, nodes, levels). At each node of the ancestors it
+    is shifted as the conditional mode would be.
     """
     u, _, m = own.shape
     if above is None:
@@ -137,7 +144,7 @@ def place(
         return points, own, -(points**2).sum(axis=0)[None] / 2
     parents = factorization.structure.parents[depth][levels]
     outer_points, outer = above.points[:, :, parents], above.deviations[:, :, parents]
-    follow = np.einsum("mij,jam->iam", factorization.gains[depth][levels], outer)
+    follow = np.einsum("mij,jam->iam", factorization.regressions[depth][levels], outer)
     deviations = np.empty((u + len(outer), outer.shape[1], own.shape[1], m))
     deviations[:u], deviations[u:] = own[:, None] - follow[:, :, None], outer[:, :, None]
     points = np.empty_like(deviations)

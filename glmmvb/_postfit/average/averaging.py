@@ -16,7 +16,7 @@ from ..._util import Array
 from ..._vcov.covariance import Uncertainty
 from ...updaters import Precision, State
 from ...updaters._factors import point_mass
-from .chain import Chain, rebuilt
+from .chain import Chain, starting_state
 from .local_model import squared_correlations
 
 BATCHES = 8  # whose spread gives the Monte Carlo error
@@ -40,7 +40,7 @@ def sample_models(
     design: Design, options: Options, fit: Estimates, seed: Any, size: int
 ) -> Averaged:
     """Draw `BATCHES` times `size` models, with an even `size`."""
-    state, updaters = rebuilt(design, options, fit)
+    state, updaters = starting_state(design, options, fit)
     problem, terms = state.problem, state.problem.terms
     if not terms.count:
         raise ValueError("There is nothing to average over: every term is unpenalized.")
@@ -72,7 +72,7 @@ def _unvisited(chain: Chain) -> Array:
     if not sampler.others:
         return np.zeros(terms.count)
     ratio = sampler.variances[:, None] / sampler.error**2
-    statistic = terms.total(marginal_statistics(state)) / chain.tempering
+    statistic = terms.total(marginal_statistics(state)) / chain.design_effect
     factors = np.exp((statistic * ratio / (1 + ratio) - terms.df * np.log1p(ratio)) / 2)
     odds = np.exp(sampler.odds + chain.log_odds) * (sampler.shares @ factors)
     return 1 - 1 / (1 + odds)

@@ -1,7 +1,7 @@
-"""A chain of models around a fit.
+"""The Markov chain over models around a fit.
 
-The sampler works on a quadratic model of the likelihood. Between its batches the variances are
-fitted to its last draw, and the model is formed again about its mean. So it follows the terms
+The sampler works on a quadratic expansion of the likelihood. Between its batches the variances are
+fitted to its last draw, and the expansion is formed again about its mean. So it follows the terms
 that the fit had left in the noise.
 """
 
@@ -34,7 +34,7 @@ _ONE_STEP = Control(maxiter=1, tol=np.inf, distance=distance, rough=True)
 _FARTHEST = 3.0  # units of a row's predictor, by which one batch may move the quadratic model
 
 
-def rebuilt(design: Design, options: Options, fit: Estimates) -> tuple[State, Updaters]:
+def starting_state(design: Design, options: Options, fit: Estimates) -> tuple[State, Updaters]:
     """Return the fit as a state in which every term is a candidate under the default prior."""
     lasso: dict[str, Any] = dict.fromkeys(["shrinkage", "r", "s", "r_prior", "s_prior"])
     options = replace(options.for_refit(), reml=False, priors=replace(options.priors, **lasso))
@@ -49,11 +49,12 @@ def rebuilt(design: Design, options: Options, fit: Estimates) -> tuple[State, Up
     return updaters.refit(refresh(state, updaters)), updaters
 
 
-def _doubt(state: State, updaters: Updaters, robust: bool) -> tuple[float, Array]:
-    """Return the design effect that tempers the whole likelihood, and each term's log odds.
+def _misfit_correction(state: State, updaters: Updaters, robust: bool) -> tuple[float, Array]:
+    """Return the median design effect, which divides the log-likelihood, and each term's prior log
+    odds.
 
-    Those make up for the rest: a term at its own threshold is as probable as one at the plain
-    threshold would be under a right model.
+    The odds correct for the rest: a term at its own critical value is as probable as one at the
+    plain chi-squared's would be under a right model.
     """
     odds = np.full(state.problem.terms.count, -np.log(state.priors.sparsity))
     if not robust:
@@ -80,7 +81,7 @@ class Chain:
     def __init__(self, state: State, updaters: Updaters, robust: bool, seed: Any) -> None:
         self.state, self.rng, terms = state, np.random.default_rng(seed), state.problem.terms
         self.updaters = updaters
-        self.tempering, self.log_odds = _doubt(state, updaters, robust)
+        self.design_effect, self.log_odds = _misfit_correction(state, updaters, robust)
         chosen = _pool(state)
         self.pool, columns = np.flatnonzero(chosen), terms.columns(chosen)
         self.columns = columns[np.argsort(terms.owner[columns], kind="stable")]
@@ -93,7 +94,7 @@ class Chain:
         )
 
     def _expand(self) -> LocalModel:
-        return LocalModel(self.state, self.columns, self.owner, self.tempering)
+        return LocalModel(self.state, self.columns, self.owner, self.design_effect)
 
     def at(self, beta: Array) -> State:
         """Return the state with these coefficients of the pool, and q(b) fitted to them."""
@@ -121,9 +122,9 @@ class Chain:
         old, problem = self.state.coefficients[self.columns], self.state.problem
         variances_only = self.updaters._replace(coefficients=Held("coefficients"))
         drawn = fit_given_terms(self.at(self.last), variances_only, _ONE_STEP).state
-        if self.tempering > 1:
+        if self.design_effect > 1:
             # Real effects that the fit had left out have inflated the design effects.
-            self.tempering, self.log_odds = _doubt(drawn, self.updaters, True)
+            self.design_effect, self.log_odds = _misfit_correction(drawn, self.updaters, True)
             self.sampler.log_odds = self.log_odds[self.pool]
         self.state = self.state.replace(precision=drawn.precision, dispersion=drawn.dispersion)
         reach = np.abs(problem.columns.subset(self.columns).dot(mean - old)).max() / problem.unit

@@ -27,17 +27,19 @@ def squared_correlations(information: Array) -> Array:
 
 
 class LocalModel:
-    """The tempered quadratic model at a state, with the unpenalized columns integrated out."""
+    """The quadratic log-likelihood at a state, over the design effect, with the unpenalized columns
+    integrated out.
+    """
 
-    def __init__(self, state: State, columns: Array, owner: Array, tempering: float) -> None:
+    def __init__(self, state: State, columns: Array, owner: Array, design_effect: float) -> None:
         subset, self.free = state.problem.columns.subset(columns), np.count_nonzero(owner < 0)
-        information = state.integral.working_factorization().information(subset) / tempering
-        pull = subset.project(state.integral.score) / tempering
-        pull += information @ state.coefficients[columns]
+        information = state.integral.working_factorization().information(subset) / design_effect
+        linear = subset.project(state.integral.score) / design_effect
+        linear += information @ state.coefficients[columns]
         free, rest = slice(self.free), slice(self.free, None)
         self.root = inverse_cholesky(definite(information[free, free]))
-        self.own, self.shared = self.root.T @ pull[free], self.root.T @ information[free, rest]
-        pull = pull[rest] - self.own @ self.shared
+        self.own, self.shared = self.root.T @ linear[free], self.root.T @ information[free, rest]
+        linear = linear[rest] - self.own @ self.shared
         information = information[rest, rest] - self.shared.T @ self.shared
 
         self.rotations = []
@@ -45,10 +47,10 @@ class LocalModel:
             own = slice(*np.searchsorted(owner[rest], [term, term + 1]))
             vectors = np.linalg.eigh(information[own, own])[1]
             information[own] = vectors.T @ information[own]
-            information[:, own], pull[own] = information[:, own] @ vectors, pull[own] @ vectors
+            information[:, own], linear[own] = information[:, own] @ vectors, linear[own] @ vectors
             self.rotations.append((own, vectors))
         np.fill_diagonal(information, np.maximum(information.diagonal(), 0))
-        self.expansion = Expansion(pull, information)
+        self.expansion = Expansion(linear, information)
 
     def to_sampler(self, beta: Array) -> Array:
         """Return the penalized part of the coefficients, in the sampler's basis."""
@@ -58,7 +60,9 @@ class LocalModel:
         return beta
 
     def completed(self, draws: Array, rng: np.random.Generator) -> Array:
-        """Turn the sampler's draws into coefficients of all columns."""
+        """Turn the sampler's draws into coefficients of all columns, by drawing the unpenalized
+        ones given them.
+        """
         for own, vectors in self.rotations:
             draws[:, own] = draws[:, own] @ vectors.T
         # In pairs of opposite signs, the noise leaves the mean as it is.

@@ -12,7 +12,7 @@ from ..._design.design import term_names
 from ..._display.drawing import DROPPED, KEPT, canvas, name_rows
 from ..._display.summary import Summary
 from ..._display.table import facts_table, number, table
-from ..._fit.thresholds import anchored
+from ..._fit.thresholds import parameterized
 from ..._io.files import Saving
 from ..._io.pandas_records import RecordedWithPandas
 from ..._specification.specification import Specification
@@ -29,7 +29,7 @@ NOISY = 0.15  # a Monte Carlo error that can turn a probable term into an improb
 
 
 class AverageResults(Predictions, Saving, RecordedWithPandas):
-    """The posterior over models. `predict` and `get_prediction` include the doubt about them.
+    """The posterior over models. `predict` and `get_prediction` allow for model uncertainty.
 
     Attributes
     ----------
@@ -124,10 +124,10 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
             notes.append(f"{hidden} less probable terms are not shown; see inclusion.")
         if self._estimates.slopes is not None:
             notes.append("The random slopes are those that the fit has kept.")
-        notes += [f"Warning: {message}" for message in self._troubles()]
+        notes += [f"Warning: {message}" for message in self._problems()]
         return Summary("Average over Models", parts, notes)
 
-    def _troubles(self) -> list[str]:
+    def _problems(self) -> list[str]:
         """Return what the user must be warned of."""
         found = []
         if self._estimates.status != "converged":
@@ -170,14 +170,14 @@ def average(fit: Fit, seed: Any, draws: int) -> AverageResults:
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
     size = 2 * math.ceil(draws / (2 * BATCHES))
     with within_memory("The average"):
-        model = anchored(fit.design, fit.options)
-        inner = model.inward(fit.estimates)
+        model = parameterized(fit.design, fit.options)
+        inner = model.to_internal(fit.estimates)
         found = sample_models(model.design, model.options, inner, seed, size)
     own = slice(len(fit.labels.columns))
     found = found._replace(
-        estimates=model.outward(found.estimates), term=found.term[own], errors=found.errors[own]
+        estimates=model.to_user(found.estimates), term=found.term[own], errors=found.errors[own]
     )
     results = AverageResults(fit.candidates, found, fit.estimates.support)
-    for message in results._troubles():  # noqa: SLF001
+    for message in results._problems():  # noqa: SLF001
         warn(message, ConvergenceWarning)
     return results

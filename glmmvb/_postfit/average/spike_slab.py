@@ -1,7 +1,7 @@
-"""A Gibbs sampler over sets of terms, on a quadratic model of the log-likelihood.
+"""A Gibbs sampler for a spike-and-slab prior, on a quadratic log-likelihood.
 
-Each term is out, or has normal coefficients. Their variance is one of a ladder of sizes, whose
-shares are learnt, and so is the share of terms that are in.
+Each term is out, or has normal coefficients. The slab is a scale mixture over a fixed grid of
+variances. Its weights have a Dirichlet prior, and the share of terms that are in has a beta prior.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class Expansion(NamedTuple):
     The information is diagonal within each term.
     """
 
-    pull: Array
+    linear: Array
     information: Array
 
 
@@ -58,7 +58,7 @@ class Sampler:
         self._draw_coefficients(model)
         diagonal = model.information.diagonal()
         # Each column's score as it would be without its own term.
-        self.score = model.pull - self.beta @ model.information + diagonal * self.beta
+        self.score = model.linear - self.beta @ model.information + diagonal * self.beta
         gain, cost = self._terms(diagonal, self.variance[self.owner])
         prior = self.odds + self.log_odds - cost
         chances = special.expit(self._total(gain * self.score**2) + prior)
@@ -79,7 +79,9 @@ class Sampler:
         return values if len(values) == self.count else np.add.reduceat(values, self.starts[:-1])
 
     def _terms(self, diagonal: Array, variance: Array) -> tuple[Array, Array]:
-        """A term's log Bayes factor is its total of the first times score², less the second."""
+        """Return a and c such that a term's log Bayes factor is Σ a score² - c, summed over its
+        columns.
+        """
         ratio = variance * diagonal
         return variance / (2 + 2 * ratio), self._total(np.log1p(ratio)) / 2
 
@@ -108,7 +110,7 @@ class Sampler:
         precision = model.information[columns[:, None], columns]
         precision.flat[:: len(columns) + 1] += 1 / self.variance[self.owner[columns]]
         root = np.linalg.cholesky(precision)
-        half = linalg.blas.dtrsv(root, model.pull[columns], lower=1)
+        half = linalg.blas.dtrsv(root, model.linear[columns], lower=1)
         half += self.rng.standard_normal(len(columns))
         self.beta[columns] = linalg.blas.dtrsv(root, half, lower=1, trans=1)
 

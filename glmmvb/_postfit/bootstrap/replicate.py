@@ -12,10 +12,10 @@ import numpy as np
 from ..._design.basis import stands_in
 from ..._design.design import Design
 from ..._fit import estimates
-from ..._fit.fitting import fit_design, verdict
+from ..._fit.fitting import convergence_status, fit_design
 from ..._fit.options import Options
 from ..._fit.slope_selection import fit_with_slopes
-from ..._fit.thresholds import anchored
+from ..._fit.thresholds import parameterized
 from ..._util import Array, optional
 from ...families._density import Density
 from .. import simulation
@@ -64,19 +64,19 @@ def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
             design = simulation.resample(rng, job.design, job.clusters)
         if design.y.min() == design.y.max():
             return "the response is constant"
-        model = anchored(design, job.options)
+        model = parameterized(design, job.options)
         design, fitted, slopes = fit_with_slopes(
             model.design, model.options, model.support(job.support)
         )
         unknown = _not_estimable(design, fitted.redundant, job.redundant)
-        if job.refit and verdict(fitted) == "converged":
+        if job.refit and convergence_status(fitted) == "converged":
             fitted = fit_design(design, model.options, estimates.coefficients(fitted.run.state)[1])
     except NotImplementedError:  # the family cannot draw at all
         raise
     except Exception as error:  # one bad replicate must not lose the others
         return f"{type(error).__name__}: {error}"
-    if verdict(fitted) != "converged":
-        return f"not converged ({verdict(fitted)})"
+    if convergence_status(fitted) != "converged":
+        return f"not converged ({convergence_status(fitted)})"
     state = fitted.run.state
     params = estimates.coefficients(state)[0]
     params[unknown] = np.nan

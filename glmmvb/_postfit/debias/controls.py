@@ -23,11 +23,13 @@ _MOST = 300  # columns added for one target
 
 
 class Choice(NamedTuple):
-    """Raw control columns, the target's effective sample size, and the share of it used up."""
+    """The raw control columns, the target's effective sample size, and the fraction of it that they
+    use.
+    """
 
     columns: Array
     size: float
-    used: float
+    df_fraction: float
 
 
 class Controls:
@@ -46,14 +48,20 @@ class Controls:
         return self.columns.subset(columns).rows(slice(None))
 
     def _profile(self, block: Array) -> Array:
-        """For each column: its information, then its exposure to noise by factor and by row."""
+        """Return x' inverse(V) x for each column x, and below it the sums of squares of inverse(V)
+        x.
+
+        Those are taken by the levels of each factor and then by row: shape (factors + 2, columns).
+        """
         applied = self.apply(block)
         sums = [group_sums(g.codes, g.n_levels, applied) ** 2 for g in self.groupings]
         rows = applied**2 / self.design.frequency[:, None]
         return np.array([part.sum(axis=0) for part in (block * applied, *sums, rows)])
 
     def _components(self, residual: Array) -> Array:
-        """Split a vector's variance into parts between the levels of each factor, and the rest."""
+        """Return a vector's variance components by moments: one for each factor, and the residual
+        one.
+        """
         frequency, means, sizes = self.design.frequency, [], []
         for grouping in self.groupings:
             sizes.append(np.bincount(grouping.codes, frequency))

@@ -15,7 +15,7 @@ from ..._fit.estimates import Estimates, coefficients
 from ..._fit.fitting import fit_design
 from ..._fit.methods import configure
 from ..._fit.options import Options
-from ..._integrate.working_model import Working
+from ..._integrate.working_model import WorkingModel
 from ..._optimize.glm import fit_null
 from ..._random import Structure, factorize
 from ..._util import Array, listing
@@ -27,19 +27,19 @@ from ...families._density import observations
 from ...updaters import State
 from .controls import Controls
 
-# A fitted column takes this many more rows' worth from the residuals for each unit of the design
-# effect over 1, as measured under serial correlation. Any beyond the second has another cause.
-_THINNING, _MOST_EXCESS = 2.0, 1.5
+# Under serial correlation, CR2 keeps a relative bias of about this times the fraction of the df
+# that is used, for each unit of the design effect over 1. More than the second has another cause.
+_LEVERAGE_BIAS, _MOST_EXCESS = 2.0, 1.5
 _COMPARED_AT = 0.05  # the level of the two intervals of which the wider one is taken
 
 
-class Findings(NamedTuple):
+class Debiased(NamedTuple):
     """A table of the columns and one of the terms, and for each term the columns beside it."""
 
     columns: pd.DataFrame
     terms: pd.DataFrame
     controls: dict[str, list[str]]
-    troubles: dict[str, list[str]]  # for each message, the terms whose fit it is about
+    problems: dict[str, list[str]]  # for each message, the terms whose fit it is about
 
 
 class _Refit(NamedTuple):
@@ -66,7 +66,7 @@ class _Estimate(NamedTuple):
 
 class _Debiaser:
     def __init__(self, design: Design, options: Options, fit: Estimates, cov_type: str) -> None:
-        # The errors have their own allowance for the df that a fit uses up, so REML adds nothing.
+        # The errors are corrected for the df that a fit uses, so REML adds nothing.
         self.design, self.options = design, replace(options.for_refit(), reml=False)
         if cov_type == "cluster":
             configure(design, replace(self.options, cov_type=cov_type))  # which may refuse it
@@ -97,7 +97,7 @@ class _Debiaser:
         if self._last is not None and self._last[0] == key:
             return self._last[1]
         fitted = fit_design(self.design, self.options, support)
-        state = fitted.assessed
+        state = fitted.marginal
         params, support = coefficients(state)
         matrix, k = state.problem.columns.to_user(state.active)[1], len(state.active)
         clustered = None
@@ -116,13 +116,13 @@ class _Debiaser:
 
     def _controls(self, targets: Array, barred: Array) -> tuple[Array, float, float]:
         """Return the columns to fit, the targets' effective sample size, and the share used up."""
-        given, size, used = np.union1d(self.kept, self._completed(targets)), np.inf, 0.0
+        given, size, df_fraction = np.union1d(self.kept, self._completed(targets)), np.inf, 0.0
         for target in targets:
             choice = self.controls.choose(target, np.setdiff1d(given, targets), barred)
             added = np.setdiff1d(choice.columns, given)
             given = np.union1d(given, self._completed(added) if self.whole_terms else added)
-            size, used = min(size, choice.size), max(used, choice.used)
-        return given, size, used
+            size, df_fraction = min(size, choice.size), max(df_fraction, choice.df_fraction)
+        return given, size, df_fraction
 
     def _parts(self, targets: Array, support: Array) -> Array:
         """Return the fitted columns that make up the targets which were found redundant."""
@@ -137,7 +137,7 @@ class _Debiaser:
         above = [j for t in terms if any(terms[m] is own for m in t.margins) for j in t.columns]
         barred, parts = np.append(targets, above), np.zeros(0, dtype=int)
         while True:
-            given, size, used = self._controls(targets, np.append(barred, parts))
+            given, size, df_fraction = self._controls(targets, np.append(barred, parts))
             # The targets come last, so that they are the ones to go if they are not identified.
             refit = self._refit(np.concatenate([np.setdiff1d(given, targets), targets]))
             # Nor are the candidates confounders that add up to the target.
@@ -147,12 +147,14 @@ class _Debiaser:
             parts = np.union1d(parts, more)
         targets = np.intersect1d(targets, refit.support)
         places = np.searchsorted(refit.support, targets)
-        # Maximum likelihood makes no allowance for the coefficients that it has fitted.
-        root = refit.root[places] / np.sqrt(1 - used)
-        df = np.full(len(places), max(size * (1 - used), 1.0))
+        # Maximum likelihood makes no correction for the coefficients that it has fitted.
+        root = refit.root[places] / np.sqrt(1 - df_fraction)
+        df = np.full(len(places), max(size * (1 - df_fraction), 1.0))
         if refit.clustered is not None:
             robust = refit.clustered[0][places], refit.clustered[1][places]
-            root, df = robust if self.cov_type == "cluster" else _wider(root, df, *robust, used)
+            root, df = (
+                robust if self.cov_type == "cluster" else _wider(root, df, *robust, df_fraction)
+            )
         return _Estimate(targets, refit.params[targets], root @ root.T, df, refit, parts)
 
     def joint_test(self, found: _Estimate) -> tuple[float, int, float, float]:
@@ -164,7 +166,7 @@ class _Debiaser:
             statistic /= max(rank, 1)
         return statistic, len(found.coef), df, special.fdtrc(len(found.coef), df, statistic)
 
-    def troubles(self, found: _Estimate, width: int, tests: int) -> list[str]:
+    def problems(self, found: _Estimate, width: int, tests: int) -> list[str]:
         """Return what is wrong with the estimate of a term of `width` columns."""
         notes, state = list(found.refit.notes), found.refit.state
         if len(found.columns) < width:
@@ -179,7 +181,7 @@ class _Debiaser:
             (factor,) = between.differing(
                 self.design,
                 state,
-                Working.of(state.integral),
+                WorkingModel.of(state.integral),
                 [own],
                 np.array([between.NAMED / tests]),
             )
@@ -188,13 +190,13 @@ class _Debiaser:
 
 
 def _wider(
-    root: Array, df: Array, robust: Array, robust_df: Array, used: float
+    root: Array, df: Array, robust: Array, robust_df: Array, df_fraction: float
 ) -> tuple[Array, Array]:
     """Give each column the error and the df that make its interval wider; keep the correlations."""
     error, other = np.linalg.norm(root, axis=1), np.linalg.norm(robust, axis=1)
     # CR2 restores what the fit takes from independent rows. From dependent ones it takes more.
     excess = np.clip((other / error) ** 2 - 1, 0, _MOST_EXCESS)
-    other = other * np.sqrt(1 + _THINNING * excess * used)
+    other = other * np.sqrt(1 + _LEVERAGE_BIAS * excess * df_fraction)
     wider = other * critical_value(_COMPARED_AT, robust_df) > error * critical_value(
         _COMPARED_AT, df
     )
@@ -207,12 +209,12 @@ def double_selection(
     fit: Estimates,
     wanted: dict[str, tuple[int, ...]],
     cov_type: str,
-) -> Findings:
+) -> Debiased:
     """Estimate and test each wanted set of columns."""
     debiaser = _Debiaser(design, options, fit, cov_type)
     tests, controls = {}, {}
     rows: dict[str, tuple[float, ...]] = {}
-    troubles: dict[str, list[str]] = {}
+    problems: dict[str, list[str]] = {}
     for name, columns in wanted.items():
         found = debiaser.estimate(columns)
         error = np.sqrt(np.diag(found.cov))
@@ -222,11 +224,11 @@ def double_selection(
         rows |= dict(zip((design.names[j] for j in found.columns), figures))
         tests[name] = debiaser.joint_test(found)
         controls[name] = [design.names[j] for j in np.setdiff1d(found.refit.support, columns)]
-        for note in debiaser.troubles(found, len(columns), len(wanted)):
-            troubles.setdefault(note, []).append(name)
+        for note in debiaser.problems(found, len(columns), len(wanted)):
+            problems.setdefault(note, []).append(name)
 
     table = pd.DataFrame(list(rows.values()), list(rows), ["coef", "std_err", "pvalue", "df"])
     joint = pd.DataFrame(
         list(tests.values()), list(tests), ["statistic", "df", "df_denom", "pvalue"]
     )
-    return Findings(table, joint, controls, troubles)
+    return Debiased(table, joint, controls, problems)

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from ..._display.summary import Summary, ratios
 from ..._display.table import interval_header, number, p_value, table
-from ..._fit.thresholds import anchored
+from ..._fit.thresholds import parameterized
 from ..._io.pandas_records import RecordedWithPandas
 from ..._specification.labels import find_columns
 from ..._util import check_choice, listing, within_memory
@@ -17,7 +17,7 @@ from ..._vcov.wald import critical_value
 from ..._warnings import warn
 from ...families import Family
 from ..fit import Fit
-from .double_selection import Findings, double_selection
+from .double_selection import Debiased, double_selection
 
 _ERRORS = {
     "model": "model-based",
@@ -119,13 +119,13 @@ def _adjusted(tests: pd.DataFrame, method: str | None) -> pd.DataFrame:
     return tests
 
 
-def troubles(findings: Findings) -> list[str]:
+def problems(debiased: Debiased) -> list[str]:
     """Return a sentence for each problem in the fits."""
-    return [f"In the fit for {listing(names)}: {text}" for text, names in findings.troubles.items()]
+    return [f"In the fit for {listing(names)}: {text}" for text, names in debiased.problems.items()]
 
 
 def report(
-    findings: Findings, family: Family, cov_type: str, adjust: str | None, alpha: float
+    debiased: Debiased, family: Family, cov_type: str, adjust: str | None, alpha: float
 ) -> DebiasResults:
     """Adjust the p-values, and add the notes."""
     notes = [
@@ -134,10 +134,10 @@ def report(
         f"Standard errors are {_ERRORS[cov_type]}.",
     ]
     notes += [f"P-values are adjusted by the method {adjust!r}."] * (adjust is not None)
-    columns, terms = _adjusted(findings.columns, adjust), _adjusted(findings.terms, adjust)
-    notes += troubles(findings)
+    columns, terms = _adjusted(debiased.columns, adjust), _adjusted(debiased.terms, adjust)
+    notes += problems(debiased)
     return DebiasResults(
-        columns, terms, findings.controls, family, alpha, notes, cov_type == "cluster"
+        columns, terms, debiased.controls, family, alpha, notes, cov_type == "cluster"
     )
 
 
@@ -159,9 +159,9 @@ def debias(
     if not wanted:
         raise ValueError("There is no term to debias.")
     with within_memory("A fit"):
-        model = anchored(design, fit.options)
-        inner = model.inward(fit.estimates)
-        findings = double_selection(model.design, model.options, inner, wanted, cov_type)
-    for message in troubles(findings):
+        model = parameterized(design, fit.options)
+        inner = model.to_internal(fit.estimates)
+        debiased = double_selection(model.design, model.options, inner, wanted, cov_type)
+    for message in problems(debiased):
         warn(message, EstimationWarning)
-    return report(findings, fit.options.family, cov_type, adjust, alpha)
+    return report(debiased, fit.options.family, cov_type, adjust, alpha)

@@ -14,7 +14,7 @@ from ..._warnings import warn
 from ...families._density import Density
 from ..estimation import refit
 from ..fit import Fit
-from .nesting import Nested, is_on_the_edge, plain_log_likelihood, same_rows, spans
+from .nesting import Nested, is_on_the_boundary, plain_log_likelihood, same_rows, spans
 
 _NOISE = 0.02  # of a log-likelihood, from the quadrature and the stopping rule
 _FLAT = 1e-6  # a gain that is none: the estimate itself is on the boundary
@@ -123,7 +123,7 @@ def _check_nested(full: _Maximum, small: _Maximum) -> bool:
             "One log-likelihood is exact and the other a lower bound, so their difference would "
             "hold the error of that bound. Use wald_test or variance_intervals."
         )
-    return is_on_the_edge(full.model, small.model)
+    return is_on_the_boundary(full.model, small.model)
 
 
 def _same_columns(first: Nested, second: Nested) -> bool:
@@ -136,13 +136,13 @@ def _same_columns(first: Nested, second: Nested) -> bool:
     return bool(abs(np.linalg.slogdet(change)[1]) < _SAME_VOLUME)
 
 
-def _test(full: _Maximum, small: _Maximum, on_the_edge: bool) -> LikelihoodRatio:
+def _test(full: _Maximum, small: _Maximum, on_the_boundary: bool) -> LikelihoodRatio:
     df, gain = full.n_params - small.n_params, full.llf - small.llf
     if df <= 0:
         raise ValueError("The restricted model must have fewer parameters than this one.")
     statistic = 2 * max(gain, 0.0)
     pvalue = special.chdtrc(df, statistic)
-    if on_the_edge:  # a chi-squared without degrees of freedom is 0
+    if on_the_boundary:  # a chi-squared without degrees of freedom is 0
         pvalue = (pvalue + (special.chdtrc(df - 1, statistic) if df > 1 else gain < _FLAT)) / 2
     caveats = {
         f"The test is {LABEL}: a term that was kept for its effect has too small a p-value. "

@@ -13,7 +13,7 @@ from ...families._start import fit_density
 
 _SAME = 1e-7  # of a column's length; what is left of it beside the others is rounding
 # Families that become another when a parameter reaches the edge of its range.
-_AT_THE_EDGE = {
+_AT_THE_BOUNDARY = {
     "negativebinomial": {"poisson"},
     "betabinomial": {"binomial"},
     "student": {"gaussian"},
@@ -61,7 +61,7 @@ def spans(outer: Array, inner: Array) -> bool:
     return bool((np.linalg.norm(left, axis=0) <= _SAME * np.linalg.norm(inner, axis=0)).all())
 
 
-def is_on_the_edge(full: Nested, restricted: Nested) -> bool:
+def is_on_the_boundary(full: Nested, restricted: Nested) -> bool:
     """Say whether the restriction puts a parameter at the edge of its range, as a zero variance.
 
     Refuse a model that is not within the other.
@@ -82,7 +82,7 @@ def is_on_the_edge(full: Nested, restricted: Nested) -> bool:
                 "restricted one are not among this one's. Call compare_lr_test on the larger model."
             )
     counts = [sum(len(g.names) for g in model.design.groupings) for model in (full, restricted)]
-    return _family_on_the_edge(full.family, restricted.family) or counts[0] > counts[1]
+    return _family_on_the_boundary(full.family, restricted.family) or counts[0] > counts[1]
 
 
 def _holds(outer: Grouping, inner: Grouping) -> bool:
@@ -105,9 +105,9 @@ def _same_kinship(*groupings: Grouping) -> bool:
     return np.allclose(*(k.vectors @ (k.values * (probe @ k.vectors)) for k in (first, second)))
 
 
-def _family_on_the_edge(full: Family, restricted: Family) -> bool:
+def _family_on_the_boundary(full: Family, restricted: Family) -> bool:
     if full.link == restricted.link:
-        if restricted.name in _AT_THE_EDGE.get(full.name, ()):
+        if restricted.name in _AT_THE_BOUNDARY.get(full.name, ()):
             return True
         if (type(full), full.name) == (type(restricted), restricted.name) and _held_alike(
             full, restricted

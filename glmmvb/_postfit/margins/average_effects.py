@@ -15,7 +15,7 @@ from ..._util import Array
 from ...families import Family
 from ..prediction.predictor import Outcome, Predictor
 from .changes import Change, changes_of, repeated
-from .counterfactual import WhatIf
+from .counterfactual import Counterfactual
 from .estimable import Estimable
 
 Row = tuple[str, Any, float, float, float]  # the change, the outcome, the effect, its error and df
@@ -23,11 +23,11 @@ Row = tuple[str, Any, float, float, float]  # the change, the outcome, the effec
 
 @dataclass
 class AverageEffects:
-    """The options are those of ``get_margeff``. `what_if` has the kept columns first."""
+    """The options are those of ``get_margeff``. `counterfactual` has the kept columns first."""
 
     estimates: Estimates
     family: Family
-    what_if: WhatIf
+    counterfactual: Counterfactual
     estimable: Estimable
     outcomes: Mapping[Any, Outcome]
     degrees: Callable[[Array], float]
@@ -39,9 +39,9 @@ class AverageEffects:
 
     def rows(self) -> Iterator[Row]:
         """Yield the effects; NaN for one that the model does not define."""
-        what_if, covariates = self.what_if, self.what_if.covariates
+        counterfactual, covariates = self.counterfactual, self.counterfactual.covariates
         for name in covariates.names:
-            is_dropped = not what_if.depends_on(name)
+            is_dropped = not counterfactual.depends_on(name)
             if is_dropped and name in covariates.plain:
                 yield from ((name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
                 continue
@@ -56,7 +56,7 @@ class AverageEffects:
     @cached_property
     def _held(self) -> dict[str, pd.Series]:
         """The variables that `atexog` sets, with that value in every row."""
-        covariates, n, held = self.what_if.covariates, len(self.what_if.exog), {}
+        covariates, n, held = self.counterfactual.covariates, len(self.counterfactual.exog), {}
         for key, value in self.atexog.items():
             name = covariates.find(covariates.design.names[key] if isinstance(key, int) else key)
             if (levels := covariates.levels(name)) is None:
@@ -68,16 +68,19 @@ class AverageEffects:
         return held
 
     def _effects(self, name: str, change: Change) -> Iterator[Row]:
-        design, kept = self.what_if.design, len(self.estimates.support)
+        design, kept = self.counterfactual.design, len(self.estimates.support)
         shares = design.frequency / design.frequency.sum()
-        ends = [self.what_if.fitted_rows(self._held | {name: v}) for v in (change.low, change.high)]
+        ends = [
+            self.counterfactual.fitted_rows(self._held | {name: v})
+            for v in (change.low, change.high)
+        ]
         per_unit = 1.0 if change.width is None else 1 / change.width
         step = (shares * per_unit) @ (ends[1][0] - ends[0][0])
         unit = 1.0 if change.width is None else np.ptp(change.value) or 1.0  # type: ignore[arg-type]
         if change.width is None:
             is_defined = not self.method.endswith("ex")
         else:
-            is_defined = not self.what_if.has_steps(name)
+            is_defined = not self.counterfactual.has_steps(name)
         if not (is_defined and np.isfinite(step).all() and self.estimable(unit * step[None])[0]):
             yield from ((change.name, key, np.nan, np.nan, np.nan) for key in self.outcomes)
             return

@@ -28,7 +28,7 @@ class _Block(NamedTuple):
         return self.coding.apply(Source(Frame(table)))[:, self.own]
 
 
-class WhatIf:
+class Counterfactual:
     """Some fixed columns of a design, and its random ones, as functions of the variables."""
 
     def __init__(self, covariates: Covariates, columns: Array) -> None:

@@ -18,7 +18,7 @@ from ..._formula.kept_columns import Origins, inputs, transformed_columns, unpac
 from ..._util import Array, suggest
 
 
-class Levels(NamedTuple):
+class FactorLevels(NamedTuple):
     """The values of a categorical variable."""
 
     term: str  # its name in the formula, such as C(year)
@@ -48,7 +48,7 @@ class Covariates:
                 "These results were saved by an earlier release, without the values of their "
                 "variables. Build the model again from its formula, and fit it."
             )
-        self._levels: dict[str, Levels | None] = {}
+        self._levels: dict[str, FactorLevels | None] = {}
         if fixed is None:
             own = design.names[: len(design.names) - len(origins.means)]
             is_intercept = (design.constant != 0) & (np.count_nonzero(design.constant) == 1)
@@ -103,13 +103,13 @@ class Covariates:
         known = ~np.isnan(numbers)
         return float(np.average(numbers[known], weights=self.design.frequency[known]))
 
-    def levels(self, name: str) -> Levels | None:
+    def levels(self, name: str) -> FactorLevels | None:
         """Return the levels of a variable that holds labels, or that the formula makes a factor."""
         if name not in self._levels:
             self._levels[name] = None if name in self.plain else self._find_levels(name)
         return self._levels[name]
 
-    def _find_levels(self, name: str) -> Levels | None:
+    def _find_levels(self, name: str) -> FactorLevels | None:
         column = self.column(name)
         found = classify(name, column, labels=True)
         assert found.levels is not None
@@ -126,10 +126,10 @@ class Covariates:
                     order = np.argsort(coded)
                     ordered = values.iloc[order].reset_index(drop=True)
                     reference = _reference(coding, index, coded[order])
-                    return Levels(recipe.name, labels[order], ordered, reference)
+                    return FactorLevels(recipe.name, labels[order], ordered, reference)
         if is_date(column) or classify(name, column).levels is None:
             return None
-        return Levels(name, labels, values, 0)
+        return FactorLevels(name, labels, values, 0)
 
 
 def _reference(coding: Coding, index: int, codes: Array) -> int:

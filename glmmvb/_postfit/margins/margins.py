@@ -17,7 +17,7 @@ from ...families._ordinal import Ordinal, chance
 from ..fit import Fit
 from ..prediction.predictor import Outcome, Predictor, mean_response
 from .average_effects import AverageEffects
-from .counterfactual import WhatIf
+from .counterfactual import Counterfactual
 from .covariates import Covariates
 from .estimable import Estimable
 from .marginal_effects import METHODS, MarginalEffects
@@ -62,9 +62,9 @@ def marginal_effects(
     """Estimate each variable's effect on the mean response, averaged over the groups."""
     check_choice("at", at, ("overall", "mean"))
     check_choice("method", method, METHODS)
-    what_if, estimable = _what_if(fit, _covariates(fit))
+    counterfactual, estimable = _counterfactual(fit, _covariates(fit))
     effects = AverageEffects(
-        fit.estimates, fit.density.family, what_if, estimable, _outcomes(fit),
+        fit.estimates, fit.density.family, counterfactual, estimable, _outcomes(fit),
         partial(_effect_df, fit), at, method, atexog or {}, dummy, count,
     )  # fmt: skip
     figures = pd.DataFrame(effects.rows(), columns=["name", "level", "effect", "error", "df"])
@@ -109,15 +109,15 @@ def _covariates(fit: Fit) -> Covariates:
     return Covariates(fit.design, fit.specification.reader.origins())
 
 
-def _what_if(fit: Fit, covariates: Covariates) -> tuple[WhatIf, Estimable]:
+def _counterfactual(fit: Fit, covariates: Covariates) -> tuple[Counterfactual, Estimable]:
     """Return the kept columns, followed by the redundant ones of the terms in the model."""
     support, redundant = fit.estimates.support, fit.estimates.redundant
     if fit.after_selection and len(redundant):
         kept = set(support.tolist())
         terms = (t.columns for t in fit.labels.terms if kept & set(t.columns))
         redundant = np.intersect1d(redundant, [j for columns in terms for j in columns])
-    what_if = WhatIf(covariates, np.append(support, redundant).astype(int))
-    return what_if, Estimable(what_if.exog, len(support))
+    counterfactual = Counterfactual(covariates, np.append(support, redundant).astype(int))
+    return counterfactual, Estimable(counterfactual.exog, len(support))
 
 
 def _means(
@@ -126,8 +126,8 @@ def _means(
     """Return the means at these values of a variable, which their index labels."""
     check_choice("which", which, ("mean", "linear"))
     design, support, n = covariates.design, fit.estimates.support, len(values)
-    what_if, estimable = _what_if(fit, covariates)
-    reference = what_if.reference_rows(name, values.reset_index(drop=True))
+    counterfactual, estimable = _counterfactual(fit, covariates)
+    reference = counterfactual.reference_rows(name, values.reset_index(drop=True))
     exog, unknown = np.zeros((n, len(design.names))), ~estimable(reference)
     exog[:, support] = reference[:, : len(support)]
     level = np.average(design.offset, weights=design.frequency) if offset is None else offset
@@ -137,21 +137,21 @@ def _means(
         + f" The offset is {level:.4g}."
         * bool(level or design.offset.any())
     ]
-    troubles = []
-    if not what_if.depends_on(name):
-        troubles.append(
+    problems = []
+    if not counterfactual.depends_on(name):
+        problems.append(
             f"The fit has dropped {name!r}, so its means are equal. To test it, use debias()."
         )
     if unknown.any():
-        troubles.append(
+        problems.append(
             f"The mean at {listing(values.index[unknown])} cannot be estimated, since some "
             "combination of the variables has no rows."
         )
-    for message in troubles:
+    for message in problems:
         warn(message, ValueWarning)
     rows = NewRows(values.index.rename(name), exog, np.full(n, float(level)), [], [], unknown)
     predictor = Predictor(fit.estimates, fit.density.family, rows, "zero")
-    notes += troubles + _caveats(fit)
+    notes += problems + _caveats(fit)
     return MarginalMeans(fit, predictor, which, notes)
 
 

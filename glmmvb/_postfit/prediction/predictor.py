@@ -124,8 +124,8 @@ class Predictor:
                 error += typical * bend[:, None] * np.einsum("ni,ijk,nj->nk", z, change, loaded)
         if uncertainty.family is not None:
             density = self.estimates.density(self.family)
-            slopes = density.gradient(lambda d: _averaged(outcome, d.family, self.eta, variance))
-            error += slopes.T @ np.nan_to_num(uncertainty.family)
+            gradients = density.gradient(lambda d: _averaged(outcome, d.family, self.eta, variance))
+            error += gradients.T @ np.nan_to_num(uncertainty.family)
         return (up - down) / (2 * step), error
 
     def _with_effects(self, error: Array) -> tuple[Array, Any]:

@@ -5,7 +5,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._display.conditional import labelled
-from ..._fit.thresholds import anchored
+from ..._fit.thresholds import parameterized
 from ..._util import listing, within_memory
 from ..._vcov.wald import critical_value
 from ..._warnings import warn
@@ -24,8 +24,8 @@ def variance_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
         names = (f"{grouping.name}: var({name})" for name in grouping.names)
         estimates |= dict(zip(names, cov.diagonal()))
     with within_memory("A fit"):
-        model = anchored(design, fit.options.for_refit())
-        support = model.inward(fit.estimates).support
+        model = parameterized(design, fit.options.for_refit())
+        support = model.to_internal(fit.estimates).support
         ends = profile_intervals(model.design, model.options, support, z)
     if fit.density.family.has_dispersion:
         name, power = traits(fit.density.family).shown

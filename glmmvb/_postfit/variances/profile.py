@@ -33,7 +33,9 @@ _ZERO = 1e-4  # of its scale: a deviation that stands for zero, but still has a 
 
 
 class _Target(NamedTuple):
-    """A deviation, which is the length of `matrix @ nuisance`; or else that one number."""
+    """The parameter that is profiled: a deviation, which is the norm of `matrix @ nuisance`, or
+    else that one number.
+    """
 
     matrix: Array
     is_length: bool
@@ -62,9 +64,9 @@ def profile_intervals(
     fitted = fit_design(design, options, support)
     method = fitted.method
     updaters = method.updaters._replace(effects=method.finish or method.updaters.effects)
-    profile = _Profile(updaters, fitted.assessed)
+    profile = _Profile(updaters, fitted.marginal)
     intervals = []
-    for target in _targets(fitted.assessed):
+    for target in _targets(fitted.marginal):
         ends = np.array([profile.end(target, side * z) for side in (-1, 1)])
         low, high = ends**2 if target.is_length else np.exp(ends)
         intervals.append((low, high))
@@ -85,7 +87,7 @@ class _Profile:
 
     def __init__(self, updaters: Updaters, state: State) -> None:
         self.updaters = updaters
-        self.top = self._climb(self._at(state, state.coefficients, state.nuisance), None)
+        self.top = self._maximize(self._at(state, state.coefficients, state.nuisance), None)
 
     def end(self, target: _Target, z: float) -> float:
         """Return the value at which the signed root of the deviance is z."""
@@ -106,7 +108,7 @@ class _Profile:
                 return -abs(z)
             start = inside[-1]
             placed = target.placed(start.nuisance, estimate + side * distance)
-            trial = self._climb(self._at(start, start.coefficients, placed), target)
+            trial = self._maximize(self._at(start, start.coefficients, placed), target)
             root = np.sqrt(2 * np.maximum(top.integral.bound - trial.integral.bound, 0))
             if not np.isfinite(root):
                 raise FloatingPointError
@@ -142,7 +144,7 @@ class _Profile:
         )
         return self.updaters.update("effects", moved)
 
-    def _climb(self, state: State, target: _Target | None) -> State:
+    def _maximize(self, state: State, target: _Target | None) -> State:
         """Maximize the likelihood with the target held at its value."""
         state = self.updaters.refit(state)
         for _ in range(_STEPS):
@@ -174,7 +176,7 @@ def _newton_step(state: State, target: _Target | None) -> tuple[Array, Array, fl
         definite(information[:k, :k]), np.c_[gradient[:k], information[:k, k:]]
     )
     own, response = solved[:, 0], solved[:, 1:]
-    pull = gradient[k:] - gradient[:k] @ response
+    reduced_gradient = gradient[k:] - gradient[:k] @ response
     curvature, free = information[k:, k:] - information[k:, :k] @ response, np.diag(scales)
     if target is not None:
         slope = target.direction(state.nuisance) @ target.matrix
@@ -182,8 +184,8 @@ def _newton_step(state: State, target: _Target | None) -> tuple[Array, Array, fl
         if target.is_length:  # the constraint is a sphere, and bends the path
             bend = target.matrix.T @ target.matrix - np.outer(slope, slope)
             back = np.linalg.lstsq(target.matrix, target.direction(state.nuisance), rcond=None)[0]
-            curvature = curvature + pull @ back * bend / target.value(state.nuisance)
-    move = free @ bounded_step(free.T @ curvature @ free, pull @ free, RADIUS)
+            curvature = curvature + reduced_gradient @ back * bend / target.value(state.nuisance)
+    move = free @ bounded_step(free.T @ curvature @ free, reduced_gradient @ free, RADIUS)
     change = np.zeros(len(state.coefficients))
     change[state.active] = own - response @ move
-    return change, move, gradient[:k] @ own / 2 + move @ (pull - curvature @ move / 2)
+    return change, move, gradient[:k] @ own / 2 + move @ (reduced_gradient - curvature @ move / 2)

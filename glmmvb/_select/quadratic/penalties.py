@@ -1,8 +1,8 @@
-"""What a term must gain to be in the model, and the search for the best set at those prices.
+"""The penalty per term: the chi-squared that a term must gain to be in the model.
 
-Under the adaptive prior a coefficient at zero has a huge E[λ] and stays there. A term
-with estimate b and variance v has a non-zero fixed point if b²/v > 4 x E[λ](x) at x = b/2,
-which is 4 (r + d) for the default prior. That is the price of a term in the search.
+Under the adaptive prior a coefficient at zero has a huge E[λ] and stays there. A term with estimate
+b and variance v has a non-zero fixed point if b²/v > 4 x E[λ](x) at x = b/2. That is its penalty,
+as 2 d is in AIC. For the default prior and d columns it is 4 (r + d).
 """
 
 import numpy as np
@@ -11,21 +11,23 @@ from ..._integrate.integral import Quadratic
 from ..._util import Array
 from ...updaters import Shape, State
 from ...updaters._updaters import Updaters
-from .subset_search import Search
+from .subset_search import SubsetSearch
 
-_PRICE = 4.0  # derived above
+_PENALTY_SCALE = 4.0  # derived above
 _LEAST_GROWTH = 20  # columns that a small set may gain in one search
-_ABSORBING = 100  # times a term's E[λ] at a standard error; no score that is in doubt exceeds it
+_ABSORBING = 100  # times a term's E[λ] at a standard error; no borderline score exceeds it
 _LEAST_LEFT = 0.1  # the share of the observations that counts as not used up, at the least
 
 
-def _prices(state: State, updaters: Updaters, trial: State, beside: Array) -> Array:
-    """Return each term's price at the sizes of `trial`, beside these coefficients."""
+def _penalties(state: State, updaters: Updaters, trial: State, beside: Array) -> Array:
+    """Return each term's penalty at the sizes of `trial`, in a model with the coefficients
+    `beside`.
+    """
     problem, shrinkage = state.problem, updaters.update("shrinkage", trial).shrinkage.mean
-    price = _PRICE * np.maximum(trial.sizes, 1e-300) * shrinkage
+    penalty = _PENALTY_SCALE * np.maximum(trial.sizes, 1e-300) * shrinkage
     # An estimated scale is too small by the share of the observations that the fit uses up.
     left = max(1 - np.count_nonzero(beside) / problem.nobs * problem.has_scale, _LEAST_LEFT)
-    return np.where(state.sizes > 0, price, price / left)
+    return np.where(state.sizes > 0, penalty, penalty / left)
 
 
 def _of_typical_size(state: State) -> State:
@@ -34,26 +36,26 @@ def _of_typical_size(state: State) -> State:
     return state.replace(coefficients=np.where(beta == 0, state.problem.typical_error, beta))
 
 
-def all_prices(state: State, updaters: Updaters) -> Array:
+def term_penalties(state: State, updaters: Updaters) -> Array:
     """Return the chi-squared that each term must gain, under an adaptive prior."""
-    return _prices(state, updaters, _of_typical_size(state), state.coefficients)
+    return _penalties(state, updaters, _of_typical_size(state), state.coefficients)
 
 
-def usual_prices(state: State) -> Array:
-    """Return 4 (r + d), the price of each term under the default prior."""
-    return _PRICE * (state.shape.mean + state.term_df)
+def default_penalties(state: State) -> Array:
+    """Return 4 (r + d), the penalty of each term under the default prior."""
+    return _PENALTY_SCALE * (state.shape.mean + state.term_df)
 
 
-def relative_prices(state: State, updaters: Updaters) -> Array:
-    """Return each term's price under this q(λ), over that under the default."""
+def relative_penalties(state: State, updaters: Updaters) -> Array:
+    """Return each term's penalty under this q(λ), over that under the default."""
     trial = _of_typical_size(state)
     shrinkage = updaters.update("shrinkage", trial).shrinkage.mean
-    return _PRICE * trial.sizes * shrinkage / usual_prices(state)
+    return _PENALTY_SCALE * trial.sizes * shrinkage / default_penalties(state)
 
 
-def single_price(state: State) -> float:
-    """Return the usual price of one column, which is the square of the threshold on z."""
-    return _PRICE * (state.shape.mean + 1)
+def column_penalty(state: State) -> float:
+    """Return the default penalty of one column, which is the square of the threshold on z."""
+    return _PENALTY_SCALE * (state.shape.mean + 1)
 
 
 def is_adaptive(state: State, updaters: Updaters) -> bool:
@@ -68,8 +70,8 @@ def is_adaptive(state: State, updaters: Updaters) -> bool:
     return bool((at_zero > _ABSORBING * away).any())
 
 
-class PricedSearch(Search):
-    """A search among the columns of one expansion, at `factors` times the prices of q(λ)."""
+class PenalizedSearch(SubsetSearch):
+    """A search among the columns of one expansion, at `factors` times the penalties of q(λ)."""
 
     def __init__(
         self,
@@ -87,8 +89,8 @@ class PricedSearch(Search):
         super().__init__(information, gradient, quadratic.origin[:k], terms, scale_df)
         self.current = state.sizes[self.present] > 0
         # E[λ] is read at a kept term's size, and at half of what a dropped one would reach.
-        reach = np.abs(gradient) / np.maximum(np.diag(information), 1e-300)
-        self.probe = self.embed(np.where(self.origin == 0, reach / 2, self.origin))
+        step_size = np.abs(gradient) / np.maximum(np.diag(information), 1e-300)
+        self.probe = self.embed(np.where(self.origin == 0, step_size / 2, self.origin))
         # The quadratic model is local, so the set at most doubles before the next fit.
         size, unpenalized = len(state.active), int((terms.owner < 0).sum())
         self.limit = min(size + max(size, _LEAST_GROWTH), unpenalized + problem.capacity)
@@ -99,13 +101,13 @@ class PricedSearch(Search):
         coefficients[self.columns] = values
         return coefficients
 
-    def prices(self, coefficients: Array, shape: Shape) -> Array:
+    def penalties(self, coefficients: Array, shape: Shape) -> Array:
         """Return the chi-squared that each term must gain beside these coefficients."""
         trial = self.state.replace(coefficients=self.probe, shape=shape)
-        prices = _prices(self.state, self.updaters, trial, coefficients)
-        return (self.factors * prices)[self.present]
+        penalties = _penalties(self.state, self.updaters, trial, coefficients)
+        return (self.factors * penalties)[self.present]
 
     def from_current(self) -> Array:
-        """Climb from the present set at the present threshold, and return the coefficients."""
-        prices = self.prices(self.state.coefficients, self.state.shape)
-        return self.embed(self.climb(self.current, prices, self.limit)[0].coefficients)
+        """Search from the present set at the present penalties, and return the coefficients."""
+        penalties = self.penalties(self.state.coefficients, self.state.shape)
+        return self.embed(self.local_search(self.current, penalties, self.limit)[0].coefficients)

@@ -20,18 +20,21 @@ _SHORTEST = 2.0**-7  # of that first length, which leaves a small part of one un
 
 
 def propose(state: State, terms: Array, search: Callable[[Quadratic, float], Array]) -> Array:
-    """Return what `search`, given an expansion and a discount on the prices, finds in `terms`."""
+    """Return the coefficients that `search` finds among `terms`.
+
+    `search` takes an expansion, and a factor on the penalties.
+    """
     columns = shortlist(state, state.problem.terms.columns(terms), search)
     return search(state.integral.quadratic(columns), 1.0)
 
 
-def approach(state: State, proposal: Array, updaters: Updaters) -> Array:
-    """Return the proposal, or a point short of it where the quadratic model has overshot."""
+def backtrack_proposal(state: State, proposal: Array, updaters: Updaters) -> Array:
+    """Return the proposal, or the best point on the way to it where the expansion has overshot."""
     problem, base, columns = state.problem, state.coefficients, np.flatnonzero(proposal)
     if traits(problem.family).quadratic or base[columns].all():
         return proposal
-    reach = np.abs(problem.columns.subset(columns).dot((proposal - base)[columns])).max()
-    if reach < _TRUSTED * problem.unit:
+    step_size = np.abs(problem.columns.subset(columns).dot((proposal - base)[columns])).max()
+    if step_size < _TRUSTED * problem.unit:
         return proposal
 
     @cache
@@ -39,7 +42,7 @@ def approach(state: State, proposal: Array, updaters: Updaters) -> Array:
         trial = state.replace(coefficients=base + length * (proposal - base))
         return float(np.fmax(updaters.update("effects", trial).effects.bound, -np.inf))
 
-    first = min(1, _FARTHEST * problem.unit / reach)
+    first = min(1, _FARTHEST * problem.unit / step_size)
     shortest = first * _SHORTEST
     found = backtrack(
         bound_at,

@@ -1,4 +1,6 @@
-"""Pick the terms worth a closer look when there are too many for a full information matrix."""
+"""Sure independence screening (Fan and Lv, 2008), where the columns are too many for one
+information matrix.
+"""
 
 from collections.abc import Callable
 
@@ -24,7 +26,9 @@ _RIDGE, _ROUGH, _PASSES = 1e-4, 1e-3, 60
 def remembered(
     state: State, name: str, compute: Callable[[Factorization], Array], key: bytes = b""
 ) -> Array:
-    """Return a screen's information, computed again only if the fit has moved by much."""
+    """Return what `compute` gives for the working factorization, reused while the fit moves by
+    little.
+    """
     cache, weights, nuisance = state.problem.cache, state.integral.curvature, state.nuisance
     if (last := cache.find(name)) is not None and last[0] == key:
         _, old_weights, old_nuisance, value = last

@@ -1,9 +1,6 @@
-"""The three shortcuts for designs with many more rows than columns.
+"""For a tall design, drop most candidates by the working model's information, which is cheap.
 
-There the time goes into passes over the rows, whose cost grows with the square of the
-columns held. `pruned` and `shortlist` let most of the noise go before the first costly pass:
-with 20,000 rows and 100 candidates, a fit without either one takes about half as long again.
-`step_can_wait` spares one pass in six, which is a tenth of the time.
+With 20,000 rows and 100 candidates, a fit takes nearly twice as long without this.
 """
 
 from collections.abc import Callable
@@ -16,7 +13,7 @@ from ..._util import Array
 from ...updaters import State
 from .screening import remembered
 
-_DISCOUNT = 0.6  # on the prices of the first look, to allow for the error of its information
+_DISCOUNT = 0.6  # on the penalties of that search, to allow for the error of its information
 
 
 def rough_expansion(state: State, columns: Array) -> Quadratic | None:

@@ -1,7 +1,7 @@
-"""Find the best set of terms on a quadratic model of the log-likelihood.
+"""Best-subset selection on a quadratic log-likelihood, by local search.
 
-A set is worth its chi-squared gain less the cost of its terms. The search climbs by
-adding, dropping and swapping terms, and by adding pairs that show only jointly.
+The criterion is a set's chi-squared gain less the penalties of its terms. The moves are to add,
+drop or swap a term, and to add a pair that matters only jointly.
 """
 
 import weakref
@@ -17,11 +17,10 @@ _COLLINEAR = 1e-9  # share of a column's information that must be left for it to
 _TIE = 1e-7  # of a gain: more than its rounding, and less than any real difference
 
 
-class Search:
+class SubsetSearch:
     """The quadratic ``gradient @ d - d @ information @ d / 2`` in the step d from `origin`.
 
-    If the scale of the data is estimated, `scale_df` observations inform it, and a gain
-    counts for more because it also lowers the scale.
+    If a residual variance is estimated, from `scale_df` observations, it is profiled out.
     """
 
     def __init__(
@@ -43,50 +42,54 @@ class Search:
         # Terms of one column that neither need nor are needed by another.
         self.simple = terms.df == 1
         self.simple[terms.child] = self.simple[terms.parent] = False
-        self._models: dict[bytes, Model] = {}
+        self._models: dict[bytes, SubsetFit] = {}
 
-    def model(self, chosen: Array) -> "Model":
+    def model(self, chosen: Array) -> "SubsetFit":
         """Return the fit of a mask of terms."""
         key = chosen.tobytes()
         if key not in self._models:
             if len(self._models) > 20:
                 self._models.clear()
-            self._models[key] = Model(self, chosen)
+            self._models[key] = SubsetFit(self, chosen)
         return self._models[key]
 
-    def worth(self, gain: Array) -> Array:
-        """Turn a chi-squared gain over the origin into twice a gain in log-likelihood."""
+    def likelihood_ratio(self, gain: Array) -> Array:
+        """Turn a chi-squared gain into a likelihood ratio: -n log(1 - gain / n) if the scale is
+        estimated.
+        """
         if self.scale_df is None:
             return gain
         return -self.scale_df * np.log(np.maximum(1 - gain / self.scale_df, 1e-6))
 
-    def climb(self, chosen: Array, costs: Array, limit: float) -> tuple["Model", float]:
+    def local_search(
+        self, chosen: Array, penalties: Array, limit: float
+    ) -> tuple["SubsetFit", float]:
         """Improve a set until no move helps or it has `limit` columns; return it and its value."""
         model = self.model(chosen)
         for _ in range(4 * self.terms.count):
-            better = model.drop(costs)
+            better = model.drop(penalties)
             if better is None and len(model.columns) < limit:
-                better = model.add(costs)
+                better = model.add(penalties)
             if better is None:
-                better = model.exchange(costs, pairs=len(model.columns) < limit)
-            if better is None or self.model(better).value(costs) <= model.value(costs):
+                better = model.exchange(penalties, pairs=len(model.columns) < limit)
+            if better is None or self.model(better).value(penalties) <= model.value(penalties):
                 break
             model = self.model(better)
-        return model, model.value(costs)
+        return model, model.value(penalties)
 
-    def extend(self, chosen: Array, costs: Array, steps: int) -> Array:
-        """Add the most promising terms, whether or not each pays for itself."""
+    def extend(self, chosen: Array, penalties: Array, steps: int) -> Array:
+        """Take so many steps of forward selection, whether or not each term gains its penalty."""
         for _ in range(steps):
-            if (larger := self.model(chosen).add(costs, floor=-np.inf)) is None:
+            if (larger := self.model(chosen).add(penalties, floor=-np.inf)) is None:
                 break
             chosen = larger
         return chosen
 
 
-class Model:
+class SubsetFit:
     """The maximum of the quadratic over one set of terms, and the moves from it."""
 
-    def __init__(self, search: Search, chosen: Array) -> None:
+    def __init__(self, search: SubsetSearch, chosen: Array) -> None:
         # The search keeps its models. A circle would keep a whole state alive after it has ended.
         self.search, self.chosen = weakref.proxy(search), chosen
         information, columns = search.information, search.terms.columns(chosen)
@@ -101,13 +104,17 @@ class Model:
         self.place = np.full(len(step), -1)
         self.place[columns] = np.arange(len(columns))
 
-    def value(self, costs: Array) -> float:
-        return float(self.search.worth(np.asarray(self.gain)) - costs[self.chosen].sum())
+    def value(self, penalties: Array) -> float:
+        return float(
+            self.search.likelihood_ratio(np.asarray(self.gain)) - penalties[self.chosen].sum()
+        )
 
     def _change(self, gain: Array) -> Array:
         if self.search.scale_df is None:
             return gain
-        return self.search.worth(self.gain + gain) - self.search.worth(np.asarray(self.gain))
+        return self.search.likelihood_ratio(self.gain + gain) - self.search.likelihood_ratio(
+            np.asarray(self.gain)
+        )
 
     @cached_property
     def _regression(self) -> Array:
@@ -115,7 +122,7 @@ class Model:
 
     @cached_property
     def _left(self) -> Array:
-        """The information on each column that the chosen ones leave; inf if there is none."""
+        """The information on each column, given the chosen ones; inf if none is left."""
         whole = np.diag(self.search.information)
         left = whole - np.einsum("ij,ij->j", self._rows, self._regression)
         return np.where((left > _COLLINEAR * np.abs(whole)) & (self.place < 0), left, np.inf)
@@ -144,19 +151,19 @@ class Model:
         chosen[add], chosen[drop] = True, False
         return self.search.terms.closure(chosen)
 
-    def drop(self, costs: Array) -> Array | None:
+    def drop(self, penalties: Array) -> Array | None:
         """Return the set without its weakest term, if that is better."""
         terms = self.search.terms
-        change = np.where(self.chosen, costs, 0) + self._change(-self.wald)
+        change = np.where(self.chosen, penalties, 0) + self._change(-self.wald)
         change[terms.parent[self.chosen[terms.child]]] = -np.inf
         best = int(change.argmax())
         return self._with([], [best]) if change[best] > 0 else None
 
-    def add(self, costs: Array, floor: float = 0.0) -> Array | None:
+    def add(self, penalties: Array, floor: float = 0.0) -> Array | None:
         """Return the set with the best further term and its parents, if that gains `floor`."""
         search, terms = self.search, self.search.terms
         gains = self.score[search.first] ** 2 / self._left[search.first]
-        prices = costs.copy()
+        bundle_penalties = penalties.copy()
         for term in {*search.groups, *terms.ancestors}:
             if not self.chosen[term]:
                 bundle = [term, *(t for t in terms.ancestors.get(term, []) if not self.chosen[t])]
@@ -164,14 +171,16 @@ class Model:
                 columns = columns[np.isfinite(self._left[columns])]
                 score = self.score[columns]
                 gains[term] = score @ np.linalg.solve(definite(self._left_block(columns)), score)
-                prices[term] = costs[bundle].sum()
-        change = np.where(self.chosen | (gains == 0), -np.inf, self._change(gains) - prices)
+                bundle_penalties[term] = penalties[bundle].sum()
+        change = np.where(
+            self.chosen | (gains == 0), -np.inf, self._change(gains) - bundle_penalties
+        )
         # Of columns that would add the same, that is taken which the chosen ones explain least.
         unexplained = (self._left / np.diag(search.information))[search.first]
         best = int((change + _TIE * gains * np.nan_to_num(unexplained, posinf=0)).argmax())
         return self._with([best], []) if change[best] > floor else None
 
-    def exchange(self, costs: Array, pairs: bool) -> Array | None:
+    def exchange(self, penalties: Array, pairs: bool) -> Array | None:
         """Return the set after the best swap or added pair, if that is better."""
         search = self.search
         inside = np.flatnonzero(self.chosen & search.simple)
@@ -186,7 +195,11 @@ class Model:
             shared, variance = self._regression[old][:, new], np.diag(self.inverse)[old, None]
             beta = self.coefficients[search.first[inside], None]
             gains = (score + shared * beta / variance) ** 2 / (left + shared**2 / variance)
-            change = self._change(gains - beta**2 / variance) + costs[inside, None] - costs[outside]
+            change = (
+                self._change(gains - beta**2 / variance)
+                + penalties[inside, None]
+                - penalties[outside]
+            )
             i, j = np.unravel_index(change.argmax(), change.shape)
             if change[i, j] > best:
                 best, move = change[i, j], self._with([int(outside[j])], [int(inside[i])])
@@ -196,7 +209,7 @@ class Model:
             rest = 1 - correlation**2
             rest[rest < np.sqrt(_COLLINEAR)] = np.inf
             gains = z[:, None] ** 2 + (z - correlation * z[:, None]) ** 2 / rest
-            change = self._change(gains) - costs[outside, None] - costs[outside]
+            change = self._change(gains) - penalties[outside, None] - penalties[outside]
             i, j = np.unravel_index(change.argmax(), change.shape)
             if change[i, j] > best:
                 move = self._with(outside[[i, j]], [])

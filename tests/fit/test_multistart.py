@@ -37,5 +37,5 @@ def test_a_restart_does_not_lose_a_term_to_the_variance(seed, monkeypatch):
     data["w"] = np.random.default_rng(seed + 100).normal(size=12)[data.g]
     built = model(data.assign(y=data.y + 2.5 * data.w), "y ~ x + w + (x | g)", "gaussian")
     results = built.fit()
-    monkeypatch.setattr("glmmvb._fit.fitting.look_again", lambda first, *_: first)
+    monkeypatch.setattr("glmmvb._fit.fitting.multistart", lambda first, *_: first)
     assert "w" in results.selected and results.selected == built.fit().selected
