@@ -11,7 +11,7 @@ class KnownCovariance(PrecisionUpdater):
         self.cov = cov
 
     def update(self, state):
-        return state.precision_from([self.cov])
+        return state.precision_from([self.cov], n_params=0)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,9 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 from typing import Any
+from unittest import SkipTest
 
 import numpy as np
 import pandas as pd
@@ -20,12 +22,15 @@ from ._util import Array
 from .families import Family
 from .families._base import traits
 from .families._density import Density, observations
+from .families._parameter import admits
 
 __all__ = ["FamilyChecks"]
 
 _Z = 4.5  # standard errors by which an estimate may be off: once in 150,000 by chance
 _DRAWS = 20_000
 _STEP = 1e-4  # of the finite differences, as a share of the effect
+_FEW = 50  # responses that tell two densities apart
+_OTHER_UNIT = 1000.0
 _GRID = np.linspace(-8, 8, 1601)  # for integrals over a standard normal, by brute force
 
 
@@ -37,10 +42,39 @@ def _only_convergence_counts() -> Iterator[None]:
         yield
 
 
+def _assert_mean_is_zero(values: Array, name: str) -> None:
+    assert abs(values.mean()) <= _Z * values.std() / np.sqrt(len(values)), name
+
+
+def _has_units(density: Density, y: Array, eta: Array) -> bool:
+    """Say whether c y has a density of the same family as y, so that no test should depend on c.
+
+    The predictor may be shifted by log c or scaled by c or 1 / c, and each parameter scaled by a
+    whole power of c. The two log-densities then differ by the same amount at every predictor.
+    """
+    y, etas, c = y[:_FEW], np.array([eta[:_FEW], 1.5 * eta[:_FEW] + 0.1]), 0.5
+    try:
+        density.family.check(y / _OTHER_UNIT)
+    except ValueError:
+        return False
+    original = np.diff(density.log_density(y, etas)[0], axis=0)
+    names = list(density.declared)
+    for first, *powers in product(range(-2, 3), repeat=1 + len(names)):
+        values = {name: density.values[name] * c**power for name, power in zip(names, powers)}
+        if all(admits(density.declared[name], value) for name, value in values.items()):
+            dispersion = density.dispersion * c ** (first * density.family.has_dispersion)
+            scaled = Density(density.family, dispersion, values)
+            for moved in (etas * c, etas / c, etas + np.log(c)):
+                if np.allclose(np.diff(scaled.log_density(c * y, moved)[0], axis=0), original):
+                    return True
+    return False
+
+
 class FamilyChecks:
     """Checks of a family's density, and of all that a fit offers, on data drawn from it.
 
-    The family needs all the methods of `Family`. Its parameters' first guesses are the truth.
+    A check is skipped if it needs an optional method that the family lacks; all of them need
+    ``sample``. The first guesses of the family's parameters are the truth.
 
     Attributes
     ----------
@@ -56,7 +90,12 @@ class FamilyChecks:
     family: Family
     intercept, effect, dispersion, trials = 0.0, 0.8, 1.0, 1
 
+    def _needs(self, method: str) -> None:
+        if getattr(type(self.family), method) is getattr(Family, method):
+            raise SkipTest(f"{type(self.family).__name__} has no {method}() method.")
+
     def _draw(self, rng: np.random.Generator, eta: Array) -> Array:
+        self._needs("sample")
         trials = np.full(len(eta), float(self.trials))
         return self.family.sample(rng, self.family.mean(eta), trials, self.dispersion)
 
@@ -82,6 +121,9 @@ class FamilyChecks:
         with _only_convergence_counts():
             return BayesAdaptiveLassoGLMM.from_formula(formula, data, **build).fit(**settings)
 
+    def _default_fit(self) -> Any:
+        return self._fit(self._data())
+
     def _sample(self) -> tuple[Family, Array, Array]:
         """Return the family as a fit sees it, and many responses at one predictor."""
         eta = np.full(_DRAWS, self.intercept + self.effect / 2)
@@ -96,20 +138,49 @@ class FamilyChecks:
         for order in (1, 2):
             gradients = (up[order - 1] - down[order - 1]) / (2 * step)
             assert_allclose(here[order], gradients, rtol=1e-4, atol=1e-5 / self.effect**order)
-        assert (family.saturated(y, self.dispersion) >= here[0] - 1e-9).all()
 
-    def test_the_draws_follow_the_density_its_moments_and_its_cdf(self) -> None:
+    def test_the_draws_follow_the_density_and_its_mean(self) -> None:
         family, y, eta = self._sample()
-        mean, trials = family.mean(eta), np.full(len(y), float(self.trials))
         _, first, second = (self.trials * x for x in family.log_density(y, eta, self.dispersion))
+        _assert_mean_is_zero(first, "score")
+        _assert_mean_is_zero(first**2 + second, "information")
+        _assert_mean_is_zero(y - family.mean(eta), "mean")
+
+    def test_the_variance_and_the_pearson_residuals(self) -> None:
+        self._needs("variance")
+        family, y, eta = self._sample()
+        mean, results = family.mean(eta), self._default_fit()
         spread = self.trials * (y - mean) ** 2 - family.variance(mean, self.dispersion)
-        zeros = {"score": first, "information": first**2 + second, "mean": y - mean}
-        for name, values in (zeros | {"variance": spread}).items():
-            assert abs(values.mean()) <= _Z * values.std() / np.sqrt(len(y)), name
-        some = slice(_DRAWS // 10)
-        ends = family.cdf(y[some], mean[some], trials[some], self.dispersion)
+        _assert_mean_is_zero(spread, "variance")
+        assert 0.5 < np.mean(results.resid_pearson**2) / results.scale < 1.3
+
+    def test_the_saturated_density_and_the_deviance_residuals(self) -> None:
+        self._needs("saturated")
+        (family, y, eta), results = self._sample(), self._default_fit()
+        eta = eta + self.effect * np.linspace(-4, 4, len(y))
+        value = family.log_density(y, eta, self.dispersion)[0]
+        assert (family.saturated(y, self.dispersion) >= value - 1e-9).all()
+        assert (results.resid_deviance * results.resid_response >= 0).all()
+
+    def test_the_draws_follow_the_cdf(self) -> None:
+        self._needs("cdf")
+        family, y, eta = self._sample()
+        some, trials = slice(_DRAWS // 10), np.full(len(y), float(self.trials))
+        ends = family.cdf(y[some], family.mean(eta)[some], trials[some], self.dispersion)
         uniform = ends[0] + (ends[1] - ends[0]) * np.random.default_rng(1).random(len(ends[0]))
         assert stats.kstest(uniform, "uniform").pvalue > 2 * stats.norm.sf(_Z)
+
+    def test_the_selection_does_not_depend_on_the_unit_of_the_response(self) -> None:
+        data = self._data()
+        if not _has_units(Density(self.family, self.dispersion), *self._sample()[1:]):
+            raise SkipTest("A response in other units is not of this family.")
+        advice = "The selection depends on the unit of the response. Define predictor_unit()."
+        columns, expected = ["statistic", "threshold"], self._default_fit()
+        for factor in (1 / _OTHER_UNIT, _OTHER_UNIT):
+            results = self._fit(data.assign(y=data.y * factor))
+            assert results.selected == expected.selected, advice
+            figures = results.evidence[columns], expected.evidence[columns]
+            assert_allclose(*figures, rtol=0.02, atol=0.02, err_msg=advice)
 
     def test_the_posterior_is_exact_with_outliers_and_a_group_at_the_bottom(self) -> None:
         data = self._data(groups=40)
@@ -172,8 +243,6 @@ class FamilyChecks:
         assert table["mean"].between(table["mean_ci_lower"], table["mean_ci_upper"]).all()
         assert (table["mean_se"] > 0).all()
         assert_allclose(results.resid_response, y - predicted, atol=1e-9)
-        assert 0.5 < np.mean(results.resid_pearson**2) / results.scale < 1.3
-        assert (results.resid_deviance * results.resid_response >= 0).all()
         means = results.simulate(50, seed=0).mean() / self.trials
         assert abs(means.mean() - marginal.mean()) < _Z * means.std() / np.sqrt(len(means))
 

@@ -57,7 +57,7 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
     if status == "converged" and state is fitted.run.state:
         notes += approximation_notes(design, state)
     if fitted.options.updaters and status == "converged":
-        notes += updater_notes(fitted.run.state, state)
+        notes += updater_notes(fitted)
     return tuple(notes)
 
 

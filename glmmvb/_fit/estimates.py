@@ -19,6 +19,7 @@ from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from . import evidence_table
 from .fitting import Fitted, convergence_status
 from .relatives import with_relatives
+from .restrictions import count_parameters, restricted_factors
 
 Note = tuple[str, str]  # a kind and a message; a "remark" is no warning
 
@@ -59,6 +60,7 @@ class Estimates:
     slopes: dict[str, Array] | None = None  # the figures of each candidate, and which are kept
     # For each factor the mean of its relatedness's diagonal, or None.
     diagonals: tuple[float | None, ...] = ()
+    restricted: tuple[str, ...] = ()  # the factors that an updater of the user's restricts
 
     def density(self, family: Family) -> Density:
         """Return the family at the fitted dispersion and parameters."""
@@ -125,7 +127,7 @@ def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimate
         redundant=fitted.redundant,
         llf=marginal.effects.bound,
         exact=marginal.integral.exact,
-        n_params=len(state.active) + len(state.nuisance),
+        n_params=count_parameters(state),
         nobs=problem.nobs,
         penalized=penalized,
         threshold=threshold,
@@ -135,4 +137,5 @@ def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimate
         predictor=state.predictor()[0],
         evidence=evidence_table.table(fitted, tests) if tests else None,
         diagonals=tuple(g.typical if g.relatedness else None for g in design.groupings),
+        restricted=restricted_factors(fitted),
     )

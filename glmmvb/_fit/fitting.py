@@ -111,7 +111,7 @@ def fit_design(
     `without` are left out as redundant.
     """
     _keep_freed_memory()
-    method = configure(design, options)
+    method = configure(design, options if support is None else options.unpenalized())
     updaters, control = method.updaters, method.control
     basis = build_basis(
         design, support, method.grouped, options.heredity, method.standardize, without

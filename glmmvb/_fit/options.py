@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from .. import updaters as built_in
 from .._priors import Priors
 from ..families import Family
+from ..updaters._updaters import factor_of
+from ..updaters._user_defined import user_defined
 
 
 @dataclass(frozen=True)
@@ -33,5 +35,14 @@ class Options:
 
     def for_refit(self) -> "Options":
         """The options of an unpenalized fit that follows this one: the default method."""
-        own = self.updaters if self.method == "auto" else ()
-        return replace(self, method="auto", updaters=own, maxiter=None, tol=None, fdr=None)
+        options = replace(self, method="auto", maxiter=None, tol=None, fdr=None)
+        if self.method == "auto":
+            return options
+        # The user's updaters stay, and go on seeing each column as a term.
+        own = tuple(user_defined(self.updaters).values())
+        return replace(options, updaters=own, select="columns" if own else self.select)
+
+    def unpenalized(self) -> "Options":
+        """The options without a user's q(λ) and q(r), which would look for penalized terms."""
+        prior = user_defined(self.updaters, "shrinkage", "shape")
+        return replace(self, updaters=tuple(u for u in self.updaters if factor_of(u) not in prior))

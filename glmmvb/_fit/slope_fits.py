@@ -14,6 +14,7 @@ from .._select.slope_search import SlopeFit
 from .._util import Array, InfeasibleModel
 from ..updaters import GaussianEffects
 from ..updaters._newton import distance
+from ..updaters._user_defined import user_defined
 from .estimates import coefficients
 from .fitting import state_at
 from .options import Options
@@ -34,7 +35,8 @@ class SlopeFits:
         self.design, self.support = design, support
         self.variances = variances  # from which each slope starts; the search keeps them current
         priors = Priors(sparsity=options.priors.sparsity)
-        self.options = Options(options.family, priors, updaters=(GaussianEffects(),), robust=False)
+        updaters = GaussianEffects(), *user_defined(options.updaters, "dispersion").values()
+        self.options = Options(options.family, priors, updaters=updaters, robust=False)
         self._done: dict[tuple[bytes, bytes, int | None], SlopeFit | None] = {}
 
     def fit(

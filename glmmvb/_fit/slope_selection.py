@@ -18,6 +18,7 @@ from ..updaters import State
 from .estimates import coefficients
 from .fitting import Fitted, fit_design
 from .options import Options
+from .restrictions import restricted_factors
 from .slope_fits import SlopeFits
 
 _ROUNDS = 5  # of the slopes and the fixed terms in turn; two mostly settle both
@@ -50,6 +51,11 @@ def fit_with_slopes(
         fitted = fit_design(settled, options, support, start_params, observe, searched=True)
         if fitted.run.status in ("stopped", "diverged"):
             break
+        if "precision" in restricted_factors(fitted):
+            raise ValueError(
+                "select_random=True tests each slope in an unrestricted covariance, but the "
+                "updater of q(Q) restricts it. Write the slopes into the formula."
+            )
         columns = coefficients(fitted.run.state)[1]
         if set(columns.tolist()) != searched_beside:
             fitter = SlopeFits(design, options, columns, search.variances)

@@ -179,7 +179,7 @@ def _too_large(term: str, n: int, p: int, limit: str) -> ValueError:
 
 
 def fitted_levels(values: Values, keep: Array) -> Values:
-    """Drop the levels that have no row left, as lme4 does, and warn of likely typos."""
+    """Drop the levels that have no row left, as lme4 does, and warn of suspect labels."""
     if values.levels is None:
         return values
     levels, contrast = values.levels, values.contrast

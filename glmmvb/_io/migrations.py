@@ -83,6 +83,7 @@ def _from_format_8(tag: str, fields: dict[str, Any]) -> Record:
         fields = {"cov_gradient" if key == "slopes" else key: v for key, v in fields.items()}
     added: dict[str, dict[str, Any]] = {
         "dispersion": {"n_params": None},
+        "estimates": {"restricted": ()},
         "options": {"fdr": None},
         "precision": {"n_params": None},
     }

@@ -97,6 +97,11 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         super().initialize(model, params, **kwargs)
 
     @property
+    def _results(self) -> "BayesAdaptiveLassoGLMMResults":
+        """What statsmodels' wrappers hold, and its MICE asks for. These results need no wrapper."""
+        return self
+
+    @property
     def use_t(self) -> bool:
         """Whether tests and intervals use the t distribution. It may be set."""
         return self._fit.use_t

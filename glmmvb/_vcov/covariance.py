@@ -50,23 +50,26 @@ def error_root(state: State) -> tuple[Array, Array]:
     """Return a root of the inverse information, with a row for each active column and nuisance
     parameter.
 
-    A direction without information is held fixed. The second array marks the nuisance parameters
-    that have a part in such a direction.
+    Q or φ is held fixed if its updater estimates nothing, as is a direction without information.
+    The second array marks the nuisance parameters that have a part in such a direction.
     """
-    key = error_root, state.active.tobytes()
-    return state.integral.cache.get(key, lambda: _error_root(state))
+    counts = state.problem.root_count, len(state.density.free)
+    free = np.repeat([state.precision.n_params != 0, state.dispersion.n_params != 0], counts)
+    key = error_root, state.active.tobytes(), free.tobytes()
+    return state.integral.cache.get(key, lambda: _error_root(state, free))
 
 
-def _error_root(state: State) -> tuple[Array, Array]:
+def _error_root(state: State, free: Array) -> tuple[Array, Array]:
     information, k = state.integral.information(state.active), len(state.active)
     scales = state.integral.scales
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan), np.ones(len(scales), dtype=bool)
     own = inverse_cholesky(definite(information[:k, :k]))
     shift = own @ (own.T @ information[:k, k:])
-    nuisance, errors = nuisance_root(information[k:, k:] - information[k:, :k] @ shift, scales)
+    profiled = (information[k:, k:] - information[k:, :k] @ shift) * np.outer(free, free)
+    nuisance, errors = nuisance_root(profiled, scales)
     root = np.block([[own, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])
-    return root, errors > _UNDETERMINED
+    return root, free & (errors > _UNDETERMINED)
 
 
 def family_root(state: State) -> Array | None:

@@ -19,9 +19,8 @@ from ..updaters import State
 from .clustering import Clustering
 from .degrees_of_freedom import satterthwaite
 
-LEAST_RESIDUAL_SHARE = (
-    0.05  # of a cluster's score; one that decides its term alone says nothing on noise
-)
+# Of a cluster's score; a cluster that decides its term alone says nothing on the noise.
+LEAST_RESIDUAL_SHARE = 0.05
 
 _LOW_LEVERAGE = 0.01  # below which the adjustment is taken to the first order
 _ALONE = 1e-7  # of a direction that other clusters must hold; else its residual is always zero

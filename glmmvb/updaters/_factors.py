@@ -20,11 +20,16 @@ class Precision:
         The Wishart degrees of freedom. None is a point mass.
     bound : float
         This factor's own part of the objective.
+    n_params : int, optional
+        How many parameters the updater estimates, over all grouping factors, for AIC, BIC and
+        ``compare_lr_test``. With 0, the standard errors take Q as known. The default is every
+        variance and covariance of the formula.
     """
 
     roots: tuple[Array, ...]
     df: tuple[float, ...] | None = None
     bound: float = 0.0
+    n_params: int | None = None
 
     @property
     def cov(self) -> tuple[Array, ...]:
@@ -46,12 +51,16 @@ class Dispersion:
         This factor's own part of the objective.
     parameters : dict, optional
         The value of each `Parameter` of the family, by name.
+    n_params : int, optional
+        How many parameters the updater estimates, as in `Precision`. The default is the
+        dispersion, if the family has one, and all that the family declares.
     """
 
     value: float = 1.0
     shape: float | None = None
     bound: float = 0.0
     parameters: dict[str, Any] | None = None
+    n_params: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

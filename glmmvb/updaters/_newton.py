@@ -54,6 +54,14 @@ def planned_step(state: State, factor: str) -> Step | None:
     return state.integral.cache.find(_key(state, factor))
 
 
+def hold_step(state: State, factor: str) -> None:
+    """Make the step from this state end where it starts."""
+    still = Step(
+        _working_quadratic(state), state.precision.roots, state.density, state.coefficients
+    )
+    state.integral.cache.set(_key(state, factor), still)
+
+
 def _key(state: State, factor: str) -> tuple[object, ...]:
     return state.joint | {factor}, state.shrinkage, state.ridge
 

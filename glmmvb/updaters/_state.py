@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._integrate.em import EMIntegral, completed, on_points
-from .._integrate.integral import Effects, Integral
+from .._integrate.integral import Effects, Integral, in_user_units
 from .._integrate.likelihood import Point
 from .._priors import Priors
 from .._util import Array
@@ -40,13 +40,18 @@ class State:
     """The six factors at one point of the loop. It is read-only.
 
     Coefficients, random effects and their columns are in internal units, in which the
-    columns are centered and scaled. `covariances` and `precision_from` use your units.
+    columns are centered and scaled. `covariances`, `second_moments` and `precision_from` use
+    your units.
 
     Attributes
     ----------
     coefficients : ndarray
         Where q(β) has its mass.
     effects : Effects
+        ``effects.mean[f][i, j]`` is the mean of effect j in level i of grouping factor f, and
+        ``effects.cov[f][i]`` that level's covariance. Factors are in the order of
+        ``results.random_terms``, levels as in `groups`, and effects as in `exog_re`: row n's random
+        part is ``exog_re[f][n] @ effects.mean[f][groups[f][n]]``, summed over the factors.
     precision : Precision
     shrinkage : Shrinkage
     dispersion : Dispersion
@@ -207,7 +212,17 @@ class State:
         pairs = zip(self.problem.structure.covariances, self.precision.roots)
         return Precision(tuple(covariance.to_user(root) for covariance, root in pairs)).cov
 
-    def precision_from(self, covariances: Sequence[Any]) -> Precision:
+    @property
+    def second_moments(self) -> tuple[Array, ...]:
+        """For each grouping factor, the mean of E[b b'] over its levels, in your units.
+
+        An EM step for a restricted covariance maximizes -log|Σ| - tr(inverse(Σ) S) at this S.
+        """
+        effects = in_user_units(self.effects, self.problem)
+        pairs = zip(effects.mean, effects.cov)
+        return tuple(mean.T @ mean / len(mean) + cov.mean(axis=0) for mean, cov in pairs)
+
+    def precision_from(self, covariances: Sequence[Any], n_params: int | None = None) -> Precision:
         """Return the q(Q) that is a point mass at these covariances.
 
         Parameters
@@ -215,6 +230,8 @@ class State:
         covariances : sequence of array_like
             One matrix for each grouping factor, in your units, as the results report it.
             It may be singular.
+        n_params : int, optional
+            How many parameters the updater estimates; see `Precision`.
         """
         known = self.problem.structure.covariances
         if len(covariances) != len(known):
@@ -222,7 +239,8 @@ class State:
                 f"covariances must be a list with one matrix for each of the {len(known)} "
                 f"grouping factors, but has the length {len(covariances)}."
             )
-        return Precision(tuple(c.from_user(matrix) for c, matrix in zip(known, covariances)))
+        roots = tuple(c.from_user(matrix) for c, matrix in zip(known, covariances))
+        return Precision(roots, n_params=n_params)
 
     def effects_from(self, points: Array, mass: Array, bound: float) -> Effects:
         """Return a q(b) of any shape, for a model with one grouping factor.

@@ -133,9 +133,14 @@ def _precision(value: Any, state: State) -> Precision:
     if not (isinstance(value, Precision) and _shapes(value.roots) == shapes):
         raise _Unfit(f"a Precision with roots of the shapes {shapes}; see State.precision_from")
     roots = (np.asarray(root, dtype=float) for root in value.roots)
-    return Precision(
-        tuple(c.triangular(root) for c, root in zip(covariances, roots)), value.df, value.bound
-    )
+    _check_count(value, state.problem.root_count)
+    lower = tuple(covariance.triangular(root) for covariance, root in zip(covariances, roots))
+    return Precision(lower, value.df, value.bound, value.n_params)
+
+
+def _check_count(value: Precision | Dispersion, most: int) -> None:
+    if value.n_params is not None and value.n_params not in range(most + 1):
+        raise _Unfit(f"a {type(value).__name__} whose n_params is a whole number from 0 to {most}")
 
 
 def _shrinkage(value: Any, state: State) -> Shrinkage:
@@ -155,6 +160,7 @@ def _dispersion(value: Any, state: State) -> Dispersion:
     if not isinstance(value, Dispersion) or np.ndim(value.value) or value.value <= 0:
         raise _Unfit("a Dispersion with a positive value")
     null, given = state.problem.null_density, value.parameters or {}
+    _check_count(value, len(null.free))
     if given.keys() != null.declared.keys():
         names = listing(null.declared) or "none"
         raise _Unfit(f"a Dispersion with the parameters that the family declares: {names}")

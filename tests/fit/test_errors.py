@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from algorithms import assert_computed_differently, forced
 from helpers import dummies, each_family, misfit_ignored, model
 from numpy.testing import assert_allclose
 from statsmodels.formula.api import ols
@@ -145,13 +146,14 @@ def test_where_the_model_holds_cr2_is_its_error(family):
     assert_allclose(results.refit(cov_type="cluster").bse, results.bse, rtol=0.07)
 
 
-def test_the_first_order_stretch_of_many_clusters_is_close_to_the_exact_one(monkeypatch):
+def test_the_first_order_adjustment_of_many_clusters_is_close_to_the_exact_one():
     data, _ = misfits.draw(np.random.default_rng(0), "serial, normal", 600, 4, 3)
     built = model(data, "y ~ . + (1 | g)", "gaussian")
     tables = []
-    for leverage in (0.01, 0.0):
-        monkeypatch.setattr("glmmvb._vcov.sandwich._LOW_LEVERAGE", leverage)
-        tables.append(built.fit(penalized=False, cov_type="cluster").summary_frame())
+    for algorithm in (None, "exact CR2 in every cluster"):
+        with forced(algorithm):
+            tables.append(built.fit(penalized=False, cov_type="cluster").summary_frame())
+    assert_computed_differently(*tables)
     assert_allclose(tables[0]["std_err"], tables[1]["std_err"], rtol=2e-4)
     assert_allclose(tables[0]["df"], tables[1]["df"], rtol=0.02)
 

@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from algorithms import assert_computed_differently, forced
 from helpers import each_family, fit, last_state, misfit_ignored, model
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -178,21 +179,22 @@ def test_sparsity_lowers_the_chances(results):
 
 
 @pytest.mark.parametrize("sparsity", [1, 10])
-def test_terms_outside_the_pool_get_about_the_same_chance(monkeypatch, sparsity):
+def test_terms_outside_the_pool_get_about_the_same_chance(sparsity):
     data = datasets.simulate([0.6, 0.2, *[0] * 58], seed=2)
     results = fit(data, ALL, "gaussian", priors=Priors(sparsity=sparsity))
     full = results.average(draws=1600).inclusion
-    monkeypatch.setattr(chain, "_POOL", 20)
-    pooled = results.average(draws=1600).inclusion
+    with forced("a pool of 20 columns"):
+        pooled = results.average(draws=1600).inclusion
+    assert_computed_differently(pooled, full)
     assert_allclose(pooled, full, atol=0.05)
     assert 0.5 < pooled.median() / full.median() < 2
 
 
+@forced("a pool of 1 column")
 def test_the_pool_prefers_a_near_miss_to_a_wide_null_term(monkeypatch):
     data = DATA.assign(f=np.random.default_rng(1).integers(30, size=len(DATA)))
     state = last_state(model(data.astype({"f": "category"}), ALL, "gaussian"))
     terms = state.problem.terms
-    monkeypatch.setattr(chain, "_POOL", 1)
     monkeypatch.setattr(terms.__class__, "total", lambda self, values: statistics)
     # As chi-squares, 9 on one column has p = 0.003, and 40 on 29 columns has p = 0.08.
     statistics = np.where(terms.df > 1, 40.0, 0.0)

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from algorithms import assert_computed_differently, forced
 from helpers import dummies, last_state, misfit_ignored, model
 from numpy.testing import assert_allclose
 from scipy import special
@@ -141,60 +142,50 @@ def test_a_second_factor_with_small_groups_warns():
 
 
 @pytest.mark.filterwarnings("ignore:A variance is zero")
-def test_the_error_with_many_effects_is_found_by_sampling(monkeypatch):
+def test_the_error_with_many_effects_is_found_by_sampling():
     data = crossed(people=400, rows=6, deviations=(3.0, 0.0))
     data["y"] = data.y.where((data.g % 3 > 0) | (data.x > 0.5), 0)
     built, found = model(data, "y ~ x + (1 + x || g)", "binomial"), []
-    for nodes in ({2: 15}, {}):
-        monkeypatch.setattr("glmmvb._integrate.hybrid.elbo_gap._NODES", nodes)
-        with pytest.warns(EstimationWarning) as caught:
+    for algorithm in ("ELBO gap on a fine grid", "ELBO gap by sampling"):
+        with forced(algorithm), pytest.warns(EstimationWarning) as caught:
             built.fit(penalized=False, updaters=[updaters.GaussianEffects()])
         found.append(stated([w for w in caught if "approx" in str(w.message)], r"by ([\d.]+) st"))
     assert found[1] == pytest.approx(found[0], abs=0.11)
 
 
-@pytest.fixture
-def partial(monkeypatch):
-    """Treat any crossed factor as too large to invert."""
-
-    def switch():
-        monkeypatch.setattr("glmmvb._random.structure._FEW_CROSSED", 0)
-        monkeypatch.setattr("glmmvb._random._MAX_DIRECT", 0)
-
-    return switch
-
-
 @pytest.mark.parametrize(
     "family", [families.Gaussian(), families.Poisson()], ids=["normal", "counts"]
 )
-def test_independent_levels_cost_little_in_a_well_connected_design(partial, family):
+def test_independent_levels_cost_little_in_a_well_connected_design(family):
     data = crossed(people=200, rows=10, items=100, deviations=(0.7, 0.5), family=family)
     built = model(data, CROSSED, family)
     exact = built.fit()
-    partial()
-    results = built.fit()
+    with forced("partial factorization"):
+        results, again = built.fit(), built.fit()
     assert exact.llf - 3 < results.llf < exact.llf and "lower bound" in str(results.summary())
     assert_allclose(results.params, exact.params, atol=2e-3)
     assert_allclose(results.bse, exact.bse, rtol=0.02)
     for name, term in exact.random_terms.items():
         assert_allclose(results.random_terms[name].cov, term.cov, rtol=0.03)
     assert_allclose(*(r.get_prediction().se_mean for r in (results, exact)), rtol=0.1)
-    assert results.params.equals(built.fit().params)
+    assert results.params.equals(again.params)
 
 
-def test_independent_levels_warn_in_a_poorly_connected_design(partial):
+def test_independent_levels_warn_in_a_poorly_connected_design():
     """Items come in pairs that share all their people, so that each says much about the other."""
     rng, g = np.random.default_rng(0), np.repeat(np.arange(400), 4)
     data = pd.DataFrame({"g": g, "h": g // 4 * 2 + np.arange(1600) % 2, "x": rng.normal(size=1600)})
     data["y"] = 3 * rng.normal(size=400)[g] + rng.normal(size=200)[data.h] + rng.normal(size=1600)
-    partial()
-    with pytest.warns(EstimationWarning, match="variance of 'Intercept' in 'h'"):
+    with (
+        forced("partial factorization"),
+        pytest.warns(EstimationWarning, match="variance of 'Intercept' in 'h'"),
+    ):
         model(data, CROSSED, "gaussian").fit()
 
 
 @pytest.mark.parametrize("bar", ["|", "||"])
-def test_the_average_information_matches_its_dense_formula(bar, monkeypatch):
-    monkeypatch.setattr("glmmvb._integrate.gaussian.integral._MANY_PARAMETERS", 0)
+@forced("average information")
+def test_the_average_information_matches_its_dense_formula(bar):
     data = crossed(people=20, rows=6, items=5, family=families.Gaussian())
     data["y"] += data.x * np.sin(data.g)
     state = last_state(model(data, f"y ~ x + (1 + x {bar} g) + (1 | h)", "gaussian"))
@@ -220,11 +211,12 @@ def test_the_average_information_matches_its_dense_formula(bar, monkeypatch):
     assert_allclose(found[2:, 2:], expected, rtol=1e-5, atol=1e-5)
 
 
-def test_standard_errors_of_other_families_do_not_use_the_average_information(monkeypatch):
+def test_standard_errors_of_other_families_do_not_use_the_average_information():
     built = model(crossed(rows=4, deviations=(2.0, 0.5)), CROSSED, "binomial")
     observed = built.fit()
-    monkeypatch.setattr("glmmvb._integrate.gaussian.integral._MANY_PARAMETERS", 0)
-    steered = built.fit()
+    with forced("average information"):
+        steered = built.fit()
+    assert_computed_differently(steered.params, observed.params)
     assert_allclose(steered.params, observed.params, atol=1e-3)
     assert_allclose(steered.bse, observed.bse, rtol=3e-3)
 

@@ -142,13 +142,19 @@ def test_large_outer_groups_of_small_inner_ones_need_few_outer_nodes():
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
-@pytest.mark.parametrize("seed", [82, 181, 307, 322])
-def test_the_stated_error_covers_the_true_one_at_a_huge_variance(seed):
-    family = families.Binomial("cloglog")
-    data = datasets.simulate(
-        [2.0], n_groups=60, family=family, variance=100, intercept=3, seed=seed
-    )
-    results = model(data, "y ~ x1 + (1 | group)", family).fit(penalized=False)
-    fixed, sd = results.predict(effects="zero", which="linear"), results.cov_re.iloc[0, 0] ** 0.5
-    exact = integrate(family, data["y"], fixed, data["group"], sd)[0]
-    assert abs(results.llf - exact) < 0.05 or not results.converged
+def test_the_stated_error_covers_the_true_one_at_a_huge_variance():
+    family, fits = families.Binomial("cloglog"), []
+    # The last four have errors beyond 0.05, which is the most that a converged fit may have.
+    for seed in [*range(8), 82, 181, 307, 322]:
+        settings = {"family": family, "variance": 100, "intercept": 3, "seed": seed}
+        data = datasets.simulate([2.0], n_groups=60, **settings)
+        results = model(data, "y ~ x1 + (1 | group)", family).fit(penalized=False)
+        fixed, sd = (
+            results.predict(effects="zero", which="linear"),
+            results.cov_re.iloc[0, 0] ** 0.5,
+        )
+        error = abs(results.llf - integrate(family, data["y"], fixed, data["group"], sd)[0])
+        fits.append((error, results.posterior.effects.error, results.converged))
+    true, stated, converged = map(np.array, zip(*fits))
+    assert (true < stated + 0.005).all()
+    assert converged.sum() >= 4 and true[converged].max() < 0.05 < true.max()

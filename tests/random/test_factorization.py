@@ -2,12 +2,21 @@
 
 import numpy as np
 import pytest
+from algorithms import forced
 from helpers import dummies
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
 
 from glmmvb._design.design import Grouping
 from glmmvb._random import Structure, factorize
+
+
+@pytest.fixture(
+    params=[None, "sparse crossed factors", "fewer nested factors", "partial factorization"]
+)
+def algorithm(request):
+    with forced(request.param):
+        yield request.param
 
 
 def make_structure(rng, layout):
@@ -23,8 +32,8 @@ def make_structure(rng, layout):
     return Structure(groupings, np.ones(n), standardize=False)
 
 
-def with_independent_tail(structure, cov):
-    """The covariance with the tail's levels independent, and the chain given them as it was."""
+def with_independent_crossed_levels(structure, cov):
+    """Make the crossed levels independent, and keep the law of the nested ones given them."""
     places = structure.split(np.arange(len(cov)))
     levels = [level for f in structure.crossed for level in places[f]]
     crossed = np.concatenate(levels)
@@ -44,16 +53,7 @@ def with_independent_tail(structure, cov):
         {"day": 1, "school": 1, "item": 2, "class": 2, "town": 1},
     ],
 )
-@pytest.mark.parametrize("kind", ["dense", "direct", "shorter chain", "partial"])
-def test_factorization_matches_dense_algebra(layout, kind, monkeypatch):
-    if kind != "dense":
-        monkeypatch.setattr("glmmvb._random.structure._FEW_CROSSED", 0)
-        monkeypatch.setattr("glmmvb._random.crossed._PIECE", 300)
-    if kind == "shorter chain":
-        monkeypatch.setattr("glmmvb._random.structure._DENSE", 0)
-        monkeypatch.setattr("glmmvb._random.structure._FILL", 1)
-    if kind == "partial":
-        monkeypatch.setattr("glmmvb._random._MAX_DIRECT", 0)
+def test_factorization_matches_dense_algebra(layout, algorithm):
     rng = np.random.default_rng(0)
     structure, weights = make_structure(rng, layout), rng.random(120)
     blocks = [
@@ -64,12 +64,14 @@ def test_factorization_matches_dense_algebra(layout, kind, monkeypatch):
     cov = np.linalg.inv(np.eye(z.shape[1]) + z.T * weights @ z)
     factorization = factorize(structure, structure.exog, weights)
     assert_allclose(
-        factorization.solve(np.eye(len(cov))), cov, atol=1e-6 if kind == "partial" else 1e-12
+        factorization.solve(np.eye(len(cov))), cov, atol=1e-12 if factorization.exact else 1e-6
     )
     assert_allclose(factorization.solve(np.ones(len(cov))), cov.sum(axis=1), atol=1e-8)
-    assert factorization.exact == (kind != "partial" or not structure.crossed)
+    if structure.crossed:
+        assert factorization.exact == (algorithm != "partial factorization")
+        assert structure.is_small == (algorithm is None)
     if not factorization.exact:
-        cov = with_independent_tail(structure, cov)
+        cov = with_independent_crossed_levels(structure, cov)
     assert factorization.log_det == pytest.approx(-np.linalg.slogdet(cov)[1])
     root = factorization.root()
     dense = root.dense_part(np.eye(len(cov)))

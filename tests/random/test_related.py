@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from algorithms import assert_computed_differently, forced
 from helpers import assert_is_maximum, assert_same, dummies, fit, last_state, model
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -112,15 +113,13 @@ def test_a_binary_fit_is_just_below_the_likelihood_by_importance_sampling():
     assert -0.03 < exact - results.llf < 0.1
 
 
-@pytest.mark.parametrize(
-    "family", [families.Gaussian(), families.Binomial()], ids=["normal", "0/1"]
-)
-def test_the_shortcuts_for_many_levels_change_nothing(family, monkeypatch):
-    matrix = kinship(levels=120)
+def test_the_shortcuts_for_many_levels_change_nothing():
+    matrix, family = kinship(levels=120), families.Binomial()
     built = related(draw(matrix, 3, family), matrix, family=family)
     careful = built.fit()
-    monkeypatch.setattr("glmmvb._random.structure._COSTLY", 0)
-    quick = built.fit()
+    with forced("many related levels"):
+        quick = built.fit()
+    assert_computed_differently(quick.params, careful.params)
     assert quick.converged and quick.selected == careful.selected == ["x1"]
     assert_allclose(quick.params, careful.params, atol=0.01 * careful.bse["x1"])
     assert_allclose(

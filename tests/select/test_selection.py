@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from algorithms import assert_computed_differently, forced
 from helpers import assert_same, fit, integrate, misfit_ignored, model
 from hypothesis import given
 from hypothesis import strategies as st
@@ -260,20 +261,23 @@ def test_a_sparse_design_gives_the_dense_fit_and_stays_sparse():
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("origin", [3, 1e6])
 @pytest.mark.parametrize("terms", [None, {"pair": [0, 1]}])
-def test_a_design_too_large_to_cache_gives_the_same_fit(order, origin, terms, monkeypatch):
+@forced("design not copied")
+def test_a_design_too_large_to_cache_gives_the_same_fit(order, origin, terms):
     data = datasets.simulate([0.5, -0.5, 0.5, 0], family="poisson", seed=0).sample(
         frac=1, random_state=0
     )
     exog = np.array((2 * data.filter(like="x") + origin).assign(const=1.0), order=order)
-    monkeypatch.setattr("glmmvb._specification.from_arrays._COPIED", 0)
     for groups in (data.group.to_numpy(), np.c_[data.group, data.group // 10]):
         built = BayesAdaptiveLassoGLMM(
             data.y.to_numpy(), exog, groups, family="poisson", terms=terms
         )
         cached = built.fit()
-        with monkeypatch.context() as patch:
-            patch.setattr("glmmvb._design.columns._CACHED", 0)
-            assert_same(built.fit(), cached)
+        with forced("columns not cached"):
+            direct = built.fit()
+        assert np.shares_memory(built.exog, exog)
+        if origin == 3:  # columns far from zero are centered first, cached or not
+            assert_computed_differently(direct.params, cached.params)
+        assert_same(direct, cached)
 
 
 # The rule itself. The data are made so that a term's statistic is just above or below its price.
@@ -342,13 +346,15 @@ def test_the_default_threshold_is_the_extended_bic(sparsity):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @misfit_ignored
-def test_a_factor_of_many_levels_gives_the_same_fit_by_sparse_products(family, monkeypatch):
+def test_a_factor_of_many_levels_gives_the_same_fit_by_sparse_products(family):
     rng = np.random.default_rng(0)
     data = datasets.simulate([0.0], n_groups=200, group_size=8, seed=0)
     data = data.assign(f=pd.Categorical(rng.integers(70, size=1600)), x1=1e5 + data.x1)
     eta = 1 + 0.3 * (data.x1 - 1e5) + np.sin(data.f.astype(int)) + np.cos(data.group) / 2
     data["y"] = rng.poisson(np.exp(eta))
     results = fit(data, ALL, family)
-    monkeypatch.setattr("glmmvb._design.columns._WIDE", 1000)
+    with forced("no term is wide"):
+        dense = fit(data, ALL, family)
     assert len(results.selected) == 70
-    assert_same(results, fit(data, ALL, family))
+    assert_computed_differently(results.params, dense.params)
+    assert_same(results, dense)

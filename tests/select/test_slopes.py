@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from glmmvb import BayesAdaptiveLassoGLMM, Priors
+from glmmvb import BayesAdaptiveLassoGLMM, Priors, updaters
 from glmmvb._fit import slope_selection
 from glmmvb._select import slope_search
 from glmmvb._select import slope_tests as evidence
@@ -258,3 +258,14 @@ def test_kb07(bar, reference_data):
     results = select(data, f"RTtrunc ~ . + (1 + . {bar} subj) + (1 + . {bar} item)")
     assert results.selected_random == {"subj": [], "item": ["P"]}
     assert np.linalg.cond(results.random_terms["item"].cov) < 100
+
+
+def test_an_error_in_a_trial_fit_is_not_taken_for_a_slope_that_failed():
+    class Faulty(updaters.NewtonDispersion):
+        def update(self, state):
+            if state.exog_re[0].shape[1] > 1:
+                raise ValueError("a fault of the user's")
+            return super().update(state)
+
+    with pytest.raises(ValueError, match="a fault of the user's"):
+        model(DATA, APART, "gaussian", select_random=True).fit(updaters=[Faulty()])

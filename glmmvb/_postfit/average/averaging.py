@@ -16,7 +16,9 @@ from ..._util import Array
 from ..._vcov.covariance import Uncertainty
 from ...updaters import Precision, State
 from ...updaters._factors import point_mass
-from .chain import Chain, starting_state
+from ...updaters._user_defined import user_defined
+from ..own_prior import state_with_candidates
+from .chain import Chain
 from .local_model import squared_correlations
 
 BATCHES = 8  # whose spread gives the Monte Carlo error
@@ -40,17 +42,24 @@ def sample_models(
     design: Design, options: Options, fit: Estimates, seed: Any, size: int
 ) -> Averaged:
     """Draw `BATCHES` times `size` models, with an even `size`."""
-    state, updaters = starting_state(design, options, fit)
+    if "effects" in fit.restricted:
+        raise ValueError(
+            "average() works on the marginal likelihood, from which the updater of q(b) departs. "
+            "Use bootstrap()."
+        )
+    state, updaters = state_with_candidates(design, options, fit)
     problem, terms = state.problem, state.problem.terms
     if not terms.count:
         raise ValueError("There is nothing to average over: every term is unpenalized.")
-    chain, nuisance = Chain(state, updaters, options.robust, seed), []
+    chain, nuisance = Chain(state, updaters, options, seed), []
     batches: list[tuple[Array, Array, Array]] = []
     for number in range(_WARM_UP + BATCHES):
         if number:
             chain.follow(batches[-1][0].mean(axis=0))
         batches.append(chain.batch(size))
         nuisance.append(chain.state.nuisance)
+        for own in user_defined(options.updaters, "coefficients").values():
+            chain.check_draw(own)
     draws, inside, sampled = (np.array(part[_WARM_UP:]) for part in zip(*batches))
 
     chances = np.tile(_unvisited(chain), (BATCHES, 1))

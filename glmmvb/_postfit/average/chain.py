@@ -5,48 +5,31 @@ fitted to its last draw, and the expansion is formed again about its mean. So it
 that the fit had left in the noise.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..._design.basis import build_basis
-from ..._design.design import Design
 from ..._design.terms import with_best
-from ..._fit.estimates import Estimates
-from ..._fit.fitting import state_at
 from ..._fit.options import Options
+from ..._fit.restrictions import NOTABLE
 from ..._optimize.control import Control
 from ..._optimize.given_terms import fit_given_terms, start_on
-from ..._optimize.loop import refresh
 from ..._select.quadratic.screening import marginal_statistics
 from ..._select.rule import Rule, TermTests
 from ..._util import Array
-from ...updaters import State
+from ...updaters import State, Updater
 from ...updaters._newton import distance
-from ...updaters._updaters import Held, Updaters, factor_of
+from ...updaters._updaters import Held, Updaters
+from ...updaters._user_defined import length_of_update
+from ..own_prior import extra_penalties
 from .local_model import LocalModel, typical_error
 from .spike_slab import Sampler
 
 _POOL = 1000  # dropped columns that the sampler may visit
 _ONE_STEP = Control(maxiter=1, tol=np.inf, distance=distance, rough=True)
+_TO_THE_MAXIMUM = Control(maxiter=100, tol=0.01, distance=distance)
 _FARTHEST = 3.0  # units of a row's predictor, by which one batch may move the quadratic model
-
-
-def starting_state(design: Design, options: Options, fit: Estimates) -> tuple[State, Updaters]:
-    """Return the fit as a state in which every term is a candidate under the default prior."""
-    lasso: dict[str, Any] = dict.fromkeys(["shrinkage", "r", "s", "r_prior", "s_prior"])
-    options = replace(options.for_refit(), reml=False, priors=replace(options.priors, **lasso))
-    own = (u for u in options.updaters if factor_of(u) in ("precision", "dispersion"))
-    options, posterior = replace(options, updaters=tuple(own)), fit.posterior
-    basis = build_basis(design, None, options.whole_terms, options.heredity, True)
-    values = posterior.coefficients, posterior.precision.cov, posterior.dispersion
-    state, updaters = state_at(design, options, basis, *values)
-    # The change of basis leaves rounding errors in terms that are only there for their children.
-    tiny = np.abs(state.coefficients) < 1e-10 * state.problem.typical_error
-    state = state.replace(coefficients=np.where(tiny, 0, state.coefficients))
-    return updaters.refit(refresh(state, updaters)), updaters
 
 
 def _misfit_correction(state: State, updaters: Updaters, robust: bool) -> tuple[float, Array]:
@@ -78,10 +61,12 @@ def _pool(state: State) -> Array:
 class Chain:
     """The sampler, and the state that its quadratic model is formed at."""
 
-    def __init__(self, state: State, updaters: Updaters, robust: bool, seed: Any) -> None:
+    def __init__(self, state: State, updaters: Updaters, options: Options, seed: Any) -> None:
         self.state, self.rng, terms = state, np.random.default_rng(seed), state.problem.terms
         self.updaters = updaters
-        self.design_effect, self.log_odds = _misfit_correction(state, updaters, robust)
+        # A penalty on the chi-squared is minus twice the prior log odds.
+        self._own_odds = -extra_penalties(state, updaters, options) / 2
+        self._correct(state, options.robust)
         chosen = _pool(state)
         self.pool, columns = np.flatnonzero(chosen), terms.columns(chosen)
         self.columns = columns[np.argsort(terms.owner[columns], kind="stable")]
@@ -92,6 +77,10 @@ class Chain:
         self.sampler = Sampler(
             self.owner[self.owner >= 0], self.log_odds[self.pool], others, error, self.rng
         )
+
+    def _correct(self, state: State, robust: bool) -> None:
+        self.design_effect, odds = _misfit_correction(state, self.updaters, robust)
+        self.log_odds = odds + self._own_odds
 
     def _expand(self) -> LocalModel:
         return LocalModel(self.state, self.columns, self.owner, self.design_effect)
@@ -114,6 +103,18 @@ class Chain:
         self.last = draws[-1]
         return draws, inside, chances
 
+    def check_draw(self, own: Updater) -> None:
+        """Refuse a q(β) of the user's that leaves the maximum likelihood fit of the last draw.
+
+        The sampler cannot call it, and so would not obey its restriction.
+        """
+        state = fit_given_terms(self.at(self.last), self.updaters, _TO_THE_MAXIMUM).state
+        if length_of_update(state, self.updaters._replace(coefficients=own)) > NOTABLE:
+            raise ValueError(
+                "average() draws the coefficients without restriction, but the updater of q(β) "
+                "restricts them. Use bootstrap()."
+            )
+
     def follow(self, mean: Array) -> None:
         """Move the variances, and then the quadratic model, toward what the last batch found.
 
@@ -124,7 +125,7 @@ class Chain:
         drawn = fit_given_terms(self.at(self.last), variances_only, _ONE_STEP).state
         if self.design_effect > 1:
             # Real effects that the fit had left out have inflated the design effects.
-            self.design_effect, self.log_odds = _misfit_correction(drawn, self.updaters, True)
+            self._correct(drawn, True)
             self.sampler.log_odds = self.log_odds[self.pool]
         self.state = self.state.replace(precision=drawn.precision, dispersion=drawn.dispersion)
         reach = np.abs(problem.columns.subset(self.columns).dot(mean - old)).max() / problem.unit

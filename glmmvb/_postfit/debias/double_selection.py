@@ -65,7 +65,10 @@ class _Estimate(NamedTuple):
 
 
 class _Debiaser:
-    def __init__(self, design: Design, options: Options, fit: Estimates, cov_type: str) -> None:
+    def __init__(
+        self, design: Design, options: Options, fit: Estimates, cov_type: str, banned: Array
+    ) -> None:
+        self.banned = banned
         # The errors are corrected for the df that a fit uses, so REML adds nothing.
         self.design, self.options = design, replace(options.for_refit(), reml=False)
         if cov_type == "cluster":
@@ -135,7 +138,7 @@ class _Debiaser:
         # An interaction with the target is no confounder: it would change what the target means.
         own, terms = self.term_of[columns[0]], self.design.terms
         above = [j for t in terms if any(terms[m] is own for m in t.margins) for j in t.columns]
-        barred, parts = np.append(targets, above), np.zeros(0, dtype=int)
+        barred, parts = np.concatenate([targets, above, self.banned]), np.zeros(0, dtype=int)
         while True:
             given, size, df_fraction = self._controls(targets, np.append(barred, parts))
             # The targets come last, so that they are the ones to go if they are not identified.
@@ -209,9 +212,10 @@ def double_selection(
     fit: Estimates,
     wanted: dict[str, tuple[int, ...]],
     cov_type: str,
+    banned: Array,
 ) -> Debiased:
-    """Estimate and test each wanted set of columns."""
-    debiaser = _Debiaser(design, options, fit, cov_type)
+    """Estimate and test each wanted set of columns. The `banned` columns are no controls."""
+    debiaser = _Debiaser(design, options, fit, cov_type, banned)
     tests, controls = {}, {}
     rows: dict[str, tuple[float, ...]] = {}
     problems: dict[str, list[str]] = {}

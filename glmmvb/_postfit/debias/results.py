@@ -17,6 +17,7 @@ from ..._vcov.wald import critical_value
 from ..._warnings import warn
 from ...families import Family
 from ..fit import Fit
+from ..own_prior import banned_columns
 from .double_selection import Debiased, double_selection
 
 _ERRORS = {
@@ -124,14 +125,20 @@ def problems(debiased: Debiased) -> list[str]:
     return [f"In the fit for {listing(names)}: {text}" for text, names in debiased.problems.items()]
 
 
-def report(
-    debiased: Debiased, family: Family, cov_type: str, adjust: str | None, alpha: float
+def _report(
+    debiased: Debiased,
+    family: Family,
+    cov_type: str,
+    adjust: str | None,
+    alpha: float,
+    remarks: list[str],
 ) -> DebiasResults:
     """Adjust the p-values, and add the notes."""
     notes = [
         "Each term is refitted without a penalty, beside the columns selected for the response and "
         "those that predict the term. The results hold for terms that were named in advance.",
         f"Standard errors are {_ERRORS[cov_type]}.",
+        *remarks,
     ]
     notes += [f"P-values are adjusted by the method {adjust!r}."] * (adjust is not None)
     columns, terms = _adjusted(debiased.columns, adjust), _adjusted(debiased.terms, adjust)
@@ -161,7 +168,14 @@ def debias(
     with within_memory("A fit"):
         model = parameterized(design, fit.options)
         inner = model.to_internal(fit.estimates)
-        debiased = double_selection(model.design, model.options, inner, wanted, cov_type)
+        banned = banned_columns(model.design, model.options, inner)
+        left_out = [name for name, columns in wanted.items() if np.isin(columns, banned).any()]
+        wanted = {name: columns for name, columns in wanted.items() if name not in left_out}
+        note = f"The updater of q(λ) bans {listing(left_out)} from the model"
+        if left_out and (terms is not None or not wanted):
+            raise ValueError(f"{note}, so debias() cannot estimate it.")
+        debiased = double_selection(model.design, model.options, inner, wanted, cov_type, banned)
     for message in problems(debiased):
         warn(message, EstimationWarning)
-    return report(debiased, fit.options.family, cov_type, adjust, alpha)
+    notes = [f"{note}, so it is neither estimated nor controlled for."] * bool(left_out)
+    return _report(debiased, fit.options.family, cov_type, adjust, alpha, notes)

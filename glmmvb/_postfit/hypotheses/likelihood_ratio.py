@@ -12,6 +12,8 @@ from ..._io.records import pack
 from ..._specification.specification import Specification
 from ..._warnings import warn
 from ...families._density import Density
+from ...updaters import Updater
+from ...updaters._user_defined import SYMBOLS, user_defined
 from ..estimation import refit
 from ..fit import Fit
 from .nesting import Nested, is_on_the_boundary, plain_log_likelihood, same_rows, spans
@@ -51,7 +53,10 @@ def _at_its_maximum(fit: Fit) -> "_Maximum":
     estimates = (refit(fit) if is_penalized else fit).estimates
     if estimates.status != "converged":
         raise ValueError("A fit did not converge, so its log-likelihood is not the maximum.")
+    if away := sorted({"coefficients", "effects"}.intersection(estimates.restricted)):
+        raise ValueError(f"The updater of {SYMBOLS[away[0]]} does not maximize the likelihood.")
     model = Nested(fit.design, estimates.support, fit.options.family)
+    own = user_defined(fit.options.updaters)
     return _Maximum(
         model,
         estimates.llf,
@@ -59,6 +64,8 @@ def _at_its_maximum(fit: Fit) -> "_Maximum":
         estimates.exact,
         fit.options.reml,
         fit.after_selection,
+        {factor: own[factor] for factor in estimates.restricted},
+        [f for f in estimates.restricted if getattr(estimates.posterior, f).n_params is None],
     )
 
 
@@ -69,6 +76,8 @@ class _Maximum(NamedTuple):
     exact: bool
     reml: bool
     after_selection: bool
+    restricting: dict[str, Updater]  # the user's updaters that restrict Q or φ, by factor
+    uncounted: list[str]  # the factors among those that declare no n_params
 
 
 def _without_random_effects(results: Any, full: Nested) -> _Maximum:
@@ -90,7 +99,16 @@ def _without_random_effects(results: Any, full: Nested) -> _Maximum:
         replace(design, exog=exog, offset=offset, groupings=()), np.arange(len(params)), full.family
     )
     count = int(np.linalg.matrix_rank(exog)) + len(Density(full.family).free)
-    return _Maximum(model, llf, count, exact=True, reml=False, after_selection=False)
+    return _Maximum(
+        model,
+        llf,
+        count,
+        exact=True,
+        reml=False,
+        after_selection=False,
+        restricting={},
+        uncounted=[],
+    )
 
 
 def _check_rows(first: Specification, second: Specification) -> None:
@@ -123,7 +141,37 @@ def _check_nested(full: _Maximum, small: _Maximum) -> bool:
             "One log-likelihood is exact and the other a lower bound, so their difference would "
             "hold the error of that bound. Use wald_test or variance_intervals."
         )
-    return is_on_the_boundary(full.model, small.model)
+    on_the_boundary = is_on_the_boundary(full.model, small.model)
+    _check_updaters(full, small)
+    return on_the_boundary
+
+
+def _check_updaters(full: _Maximum, small: _Maximum) -> None:
+    """Refuse unknown numbers of parameters, unless both fits have the same restriction."""
+    effects = [[g.names for g in each.model.design.groupings] for each in (full, small)]
+    for factor in sorted(full.restricting.keys() | small.restricting.keys()):
+        if (factor != "precision" or effects[0] == effects[1]) and _same_updater(
+            full.restricting.get(factor), small.restricting.get(factor)
+        ):
+            continue
+        if factor in full.uncounted + small.uncounted:
+            raise ValueError(
+                f"The updater of {SYMBOLS[factor]} restricts a fit, so the test's degrees of "
+                "freedom are not known. Let it declare n_params in what it returns."
+            )
+        if factor in full.restricting:
+            warn(
+                f"The updater of {SYMBOLS[factor]} restricts the larger model. Make sure that the "
+                "smaller one is a special case of it, since that cannot be checked."
+            )
+
+
+def _same_updater(first: Updater | None, second: Updater | None) -> bool:
+    if type(first) is not type(second):
+        return False
+    return all(
+        np.array_equal(value, vars(second).get(name, np.nan)) for name, value in vars(first).items()
+    )
 
 
 def _same_columns(first: Nested, second: Nested) -> bool:

@@ -15,6 +15,7 @@ from scipy import optimize
 from ..._design.design import Design
 from ..._fit.fitting import fit_design
 from ..._fit.options import Options
+from ..._fit.restrictions import restricted_factors
 from ..._numerics.line_search import backtrack
 from ..._numerics.linear_algebra import bounded_step, definite
 from ..._util import Array
@@ -22,6 +23,7 @@ from ...updaters import Precision, State
 from ...updaters._factors import point_mass
 from ...updaters._newton import RADIUS
 from ...updaters._updaters import Updaters
+from ...updaters._user_defined import SYMBOLS, admits, user_defined
 
 _STEPS, _TRIES = 50, 40  # of one maximization, and to bracket one end
 _SHORTEST = 2.0**-7  # of a step
@@ -62,15 +64,27 @@ def profile_intervals(
 ) -> list[tuple[float, float]]:
     """Return the ends for each variance, and then for any dispersion. One not found is NaN."""
     fitted = fit_design(design, options, support)
-    method = fitted.method
-    updaters = method.updaters._replace(effects=method.finish or method.updaters.effects)
-    profile = _Profile(updaters, fitted.marginal)
+    if restricted := restricted_factors(fitted):
+        raise _refusal(restricted[0])
+    method, last = fitted.method, fitted.run.state
+    effects = method.updaters.effects if last.integral.maximal else method.updaters.reference
+    updaters = method.updaters._replace(effects=method.finish or effects)
+    # An updater that has passed the default's step on so far may still have a bound further out.
+    passing = last.joint.intersection(user_defined(options.updaters, "precision", "dispersion"))
+    profile = _Profile(updaters, fitted.marginal, sorted(passing))
     intervals = []
     for target in _targets(fitted.marginal):
         ends = np.array([profile.end(target, side * z) for side in (-1, 1)])
         low, high = ends**2 if target.is_length else np.exp(ends)
         intervals.append((low, high))
     return intervals
+
+
+def _refusal(factor: str) -> ValueError:
+    return ValueError(
+        "variance_intervals() profiles the likelihood without restriction, but the updater of "
+        f"{SYMBOLS[factor]} restricts the estimates. Use bootstrap()."
+    )
 
 
 def _targets(state: State) -> Iterator[_Target]:
@@ -83,10 +97,10 @@ def _targets(state: State) -> Iterator[_Target]:
 
 
 class _Profile:
-    """The likelihood about its maximum."""
+    """The likelihood about its maximum. The `checked` factors' updaters must admit an interval."""
 
-    def __init__(self, updaters: Updaters, state: State) -> None:
-        self.updaters = updaters
+    def __init__(self, updaters: Updaters, state: State, checked: list[str]) -> None:
+        self.updaters, self.checked = updaters, checked
         self.top = self._maximize(self._at(state, state.coefficients, state.nuisance), None)
 
     def end(self, target: _Target, z: float) -> float:
@@ -112,6 +126,9 @@ class _Profile:
             root = np.sqrt(2 * np.maximum(top.integral.bound - trial.integral.bound, 0))
             if not np.isfinite(root):
                 raise FloatingPointError
+            for factor in self.checked:
+                if root < abs(z) + _CLOSE and not admits(trial, self.updaters, factor):
+                    raise _refusal(factor)
             if root < abs(z):
                 inside[-1] = trial
             return float(root - abs(z)) * (abs(root - abs(z)) >= _CLOSE)

@@ -1,0 +1,50 @@
+"""Run on small data the algorithms that only large data would get.
+
+This is the one place that knows the limits of size by name. A test that forces an algorithm must
+also show that it ran: by `assert_computed_differently`, or by a result that only it can give.
+"""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from glmmvb import _random
+from glmmvb._design import columns
+from glmmvb._integrate.gaussian import integral
+from glmmvb._integrate.hybrid import elbo_gap
+from glmmvb._postfit.average import chain
+from glmmvb._random import crossed, structure
+from glmmvb._specification import from_arrays
+from glmmvb._vcov import sandwich
+
+_SPARSE = [(structure, "_FEW_CROSSED", 0), (crossed, "_PIECE", 300)]
+LIMITS = {
+    "sparse crossed factors": _SPARSE,
+    "fewer nested factors": [*_SPARSE, (structure, "_DENSE", 0), (structure, "_FILL", 1)],
+    "partial factorization": [*_SPARSE, (_random, "_MAX_DIRECT", 0)],
+    "many related levels": [(structure, "_COSTLY", 0)],
+    "average information": [(integral, "_MANY_PARAMETERS", 0)],
+    "ELBO gap by sampling": [(elbo_gap, "_NODES", {})],
+    "ELBO gap on a fine grid": [(elbo_gap, "_NODES", {2: 15})],
+    "design not copied": [(from_arrays, "_COPIED", 0)],
+    "columns not cached": [(columns, "_CACHED", 0)],
+    "no term is wide": [(columns, "_WIDE", 1000)],
+    "exact CR2 in every cluster": [(sandwich, "_LOW_LEVERAGE", 0.0)],
+    "a pool of 20 columns": [(chain, "_POOL", 20)],
+    "a pool of 1 column": [(chain, "_POOL", 1)],
+}
+
+
+@contextmanager
+def forced(algorithm):
+    """Force one of `LIMITS`, or with None, nothing."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module, name, value in LIMITS[algorithm] if algorithm else ():
+            patch.setattr(module, name, value)
+        yield
+
+
+def assert_computed_differently(first, second):
+    """Two algorithms differ at least in their rounding, so equal bits mean that one ran twice."""
+    assert not np.array_equal(first, second), "The forced algorithm did not run."
