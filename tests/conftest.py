@@ -18,18 +18,28 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def reference_data():
-    """The folder of real data sets and reference fits, which cannot be distributed."""
-    folder = Path(os.environ.get("GLMMVB_DATA", ROOT.parent / "shared" / "data"))
-    if not (folder / "reference.json").exists():
-        stop = pytest.fail if os.environ.get("GLMMVB_REQUIRE_DATA") else pytest.skip
-        stop("the reference data sets are absent; set GLMMVB_DATA to their folder")
-    return folder
+def public_path():
+    """Return the path of a public table, which cannot be distributed with the package."""
+    folders = ROOT / "tests" / "reference" / "data", ROOT.parent / "shared" / "data"
+    folder = Path(os.environ.get("GLMMVB_DATA") or next(filter(Path.exists, folders), folders[0]))
+
+    def path(name):
+        if not (folder / name).exists():
+            stop = pytest.fail if os.environ.get("GLMMVB_REQUIRE_DATA") else pytest.skip
+            stop(f"{name} is absent: run Rscript tests/reference/get_data.R")
+        return folder / name
+
+    return path
 
 
 @pytest.fixture(scope="session")
-def skin(reference_data):
-    return pd.read_csv(reference_data / "skin_cancer.csv")
+def public_table(public_path):
+    return lambda name, **settings: pd.read_csv(public_path(name), **settings)
+
+
+@pytest.fixture(scope="session")
+def skin(public_table):
+    return public_table("skin_cancer.csv")
 
 
 @pytest.fixture

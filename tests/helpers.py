@@ -1,5 +1,8 @@
 """Short ways to fit, and independent likelihoods to compare with."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -21,6 +24,12 @@ FAMILIES = [
     *(families.Binomial(link) for link in ("logit", "probit", "cloglog")),
 ]
 each_family = pytest.mark.parametrize("family", FAMILIES, ids=lambda f: f"{f.name}-{f.link}")
+
+
+def reference_fits(part):
+    """The fits of other programs in tests/reference, by name."""
+    path = Path(__file__).parent / "reference" / f"{part}.json"
+    return {case["name"]: case for case in json.loads(path.read_text(encoding="utf8"))}
 
 
 def model(data, formula=FORMULA, family="poisson", **settings):

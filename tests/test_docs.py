@@ -113,8 +113,8 @@ def test_six_cities_example(capsys):
     assert "0 of 2" in capsys.readouterr().out
 
 
-def test_skin_cancer_example(reference_data, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["skin_cancer.py", str(reference_data / "skin_cancer.csv")])
+def test_skin_cancer_example(public_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["skin_cancer.py", str(public_path("skin_cancer.csv"))])
     runpy.run_path(str(ROOT / "examples" / "skin_cancer.py"))
     assert "4 of 6" in capsys.readouterr().out
 

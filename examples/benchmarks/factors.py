@@ -1,7 +1,7 @@
 """Time models with several grouping factors or many effects, beside lme4 and GPBoost.
 
 Run ``python examples/benchmarks/factors.py --corpus FOLDER``. It prints tables of
-docs/performance.md. The folder holds real data sets and their ``reference.json``.
+docs/performance.md. The folder holds the tables that tests/reference/get_data.R writes.
 """
 
 import argparse
@@ -17,6 +17,8 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, PerfectSeparation
 
 from glmmvb import BayesAdaptiveLassoGLMM, families
 
+CORPUS = Path(__file__).parents[2] / "tests" / "reference" / "corpus.json"
+
 
 def respond(rng, family, eta):
     kind = FAMILIES.get(family, families.Gaussian())
@@ -25,7 +27,7 @@ def respond(rng, family, eta):
 
 def real_models(folder, timeout):
     header("model", "rows", "glmmvb (s)", "lme4 (s)", "ratio")
-    for case in json.loads((folder / "reference.json").read_text()):
+    for case in json.loads(CORPUS.read_text(encoding="utf8")):
         path, family = folder / case["file"], case["family"]
         peer = peers.lme4_model(
             path, case["formula"], family, case["link"], case["offset"], timeout

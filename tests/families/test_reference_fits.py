@@ -1,11 +1,9 @@
 """Real data under the further families, precision weights and relatedness."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import misfit_ignored, model
+from helpers import misfit_ignored, model, reference_fits
 from numpy.testing import assert_allclose
 
 from glmmvb import families
@@ -19,7 +17,7 @@ PARAMETERS = {"zero_prob": "zero_prob", "theta": "theta", "power": "power", "df"
 PARAMETERS |= {"sigma": "sigma", "phi": "phi", "scale": "phi"}
 
 
-def build(case, folder):
+def build(case, table):
     extra, settings = case["extra"], {}
     family = case["family"].replace("nbinom2", "negativebinomial")
     if case["kind"] == "ordinal":
@@ -29,18 +27,17 @@ def build(case, folder):
     if case["kind"] == "weights":
         settings["var_weights"] = extra["weights"]
     if case["kind"] == "kinship":
-        matrix = pd.read_csv(folder / extra["matrix_file"], index_col=0)
+        matrix = table(extra["matrix_file"], index_col=0)
         settings["relatedness"] = {extra["group"]: matrix}
-    return model(pd.read_csv(folder / case["file"]), case["formula"], family, **settings)
+    return model(table(case["file"]), case["formula"], family, **settings)
 
 
 @pytest.mark.parametrize("name", NAMES.split())
 @pytest.mark.filterwarnings("ignore:.*on the boundary")
 @misfit_ignored
-def test_unpenalized_fit(name, reference_data):
-    folder = reference_data / "models"
-    (case,) = (c for c in json.loads((folder / "reference.json").read_text()) if c["name"] == name)
-    results, extra = build(case, folder).fit(penalized=False), case["extra"]
+def test_unpenalized_fit(name, public_table):
+    case = reference_fits("models")[name]
+    results, extra = build(case, public_table).fit(penalized=False), case["extra"]
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
     assert results.converged and set(results.params.index) == set(params.index)
     assert ((results.params - params) / bse).abs().max() < 0.01

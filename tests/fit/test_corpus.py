@@ -1,58 +1,50 @@
 """Real models, most with several factors or slopes, against their reference fits."""
 
-import json
 from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MISFIT, model
+from helpers import MISFIT, model, reference_fits
 
 from glmmvb import families
 
 # Many of these covariances are singular, in the reference fits too. And real data do not follow
 # their models.
 pytestmark = pytest.mark.filterwarnings("ignore:A variance is zero", MISFIT)
-SIZE = 40
+CASES = reference_fits("corpus")
 
 
-@pytest.fixture(scope="module")
-def cases(reference_data):
-    cases = json.loads((reference_data / "corpus" / "reference.json").read_text())
-    assert len(cases) == SIZE
-    return cases
-
-
-def build(case, folder, formula=None):
+def build(case, table, formula=None):
     family = families.Binomial(case["link"]) if case["family"] == "binomial" else case["family"]
-    data = pd.read_csv(folder / "corpus" / case["file"])
+    data = table(case["file"])
     return model(data, formula or case["formula"], family, offset=case["offset"])
 
 
 @pytest.mark.filterwarnings("ignore:q.b. is approximate")
-@pytest.mark.parametrize("place", range(SIZE))
-def test_unpenalized_fit(place, cases, reference_data):
-    case = cases[place]
+@pytest.mark.parametrize("name", CASES)
+def test_unpenalized_fit(name, public_table):
+    case = CASES[name]
     # Oxide's slope is constant within each lot, and lme4 finds its Hessian degenerate too.
     unidentified = pytest.warns(match="not identified")
     with unidentified if case["name"] == "Oxide_slopes" else nullcontext():
-        results = build(case, reference_data).fit(penalized=False)
+        results = build(case, public_table).fit(penalized=False)
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
-    assert results.converged, case["name"]
+    assert results.converged
     if not case.get("reference_converged", True):
         # R stopped short. The floor does not bind a Laplace value, which may be too high.
-        assert results.llf > case["loglik"] - (0.05 if case["exact"] else 1), case["name"]
+        assert results.llf > case["loglik"] - (0.05 if case["exact"] else 1)
         return
-    assert ((results.params - params) / bse).abs().max() < 0.05, case["name"]
-    assert (results.bse / bse - 1).abs().max() < 0.05, case["name"]
+    assert ((results.params - params) / bse).abs().max() < 0.05
+    assert (results.bse / bse - 1).abs().max() < 0.05
     if case["exact"]:
-        assert results.llf == pytest.approx(case["loglik"], abs=0.05), case["name"]
+        assert results.llf == pytest.approx(case["loglik"], abs=0.05)
 
 
-def test_a_correlation_of_minus_one_is_not_the_last_word(cases, reference_data):
-    case = next(case for case in cases if case["name"] == "Mmmec_slope3")
+def test_a_correlation_of_minus_one_is_not_the_last_word(public_table):
+    case = CASES["Mmmec_slope3"]
     formulas = case["formula"], case["formula"].replace("uvb|", "uvb||")
-    full, double_bar = (build(case, reference_data, f).fit(penalized=False) for f in formulas)
+    full, double_bar = (build(case, public_table, f).fit(penalized=False) for f in formulas)
     assert full.llf > double_bar.llf - 1e-3
     assert full.tvalues["uvb"] == pytest.approx(-0.2, abs=0.1)
     assert np.diff(full.history["objective"]).min() > -2e-3

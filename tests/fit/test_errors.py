@@ -1,14 +1,12 @@
 """REML and the cluster-robust errors, against reference fits and closed forms."""
 
-import json
-
 import misfits
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from algorithms import assert_computed_differently, forced
-from helpers import dummies, each_family, misfit_ignored, model
+from helpers import dummies, each_family, misfit_ignored, model, reference_fits
 from numpy.testing import assert_allclose
 from statsmodels.formula.api import ols
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -18,10 +16,10 @@ from glmmvb import Priors, datasets, updaters
 ALL = "y ~ . + (1 | group)"
 
 
-def records(folder, kind):
-    for case in json.loads((folder / "models" / "reference.json").read_text()):
+def records(table, kind):
+    for case in reference_fits("models").values():
         if case["kind"] == kind:
-            data = pd.read_csv(folder / "models" / case["file"])
+            data = table(case["file"])
             yield case, model(data, case["formula"], "gaussian")
 
 
@@ -30,8 +28,8 @@ def assert_agree(found, stored, rtol):
 
 
 @misfit_ignored
-def test_reml_agrees_with_lmertest(reference_data):
-    cases = list(records(reference_data, "reml"))
+def test_reml_agrees_with_lmertest(public_table):
+    cases = list(records(public_table, "reml"))
     assert len(cases) == 6
     for case, built in cases:
         results = built.fit(penalized=False, reml=True)
@@ -47,8 +45,8 @@ def test_reml_agrees_with_lmertest(reference_data):
 
 @misfit_ignored
 @pytest.mark.filterwarnings("ignore:In the fit for")
-def test_cr2_agrees_with_clubsandwich(reference_data):
-    cases = list(records(reference_data, "cr2"))
+def test_cr2_agrees_with_clubsandwich(public_table):
+    cases = list(records(public_table, "cr2"))
     assert len(cases) == 2
     for case, built in cases:
         plain = built.fit(penalized=False)

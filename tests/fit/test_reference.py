@@ -1,46 +1,29 @@
 """Real data against lme4, glmmTMB and the article."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SKIN, assert_same, fit, integrate, misfit_ignored, model
+from helpers import SKIN, assert_same, fit, integrate, misfit_ignored, model, reference_fits
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 from glmmvb import datasets, families, updaters
 
-CASES = """six_cities_intercept six_cities_slope six_cities_probit
-skin_cancer_poisson skin_cancer_nb
-cbpp_logit cbpp_cloglog sleepstudy_intercept sleepstudy_slope grouseticks_nested
-grouseticks_nested_obs Penicillin_crossed VerbAgg_crossed epil_poisson toenail_logit
-Salamanders_poisson Salamanders_nb soccer_poisson knee_gaussian basal_first10"""
+CASES = reference_fits("fits")
 SLOPE = "wheeze ~ age + smoke + (1 + age | id)"
 
 
-@pytest.fixture(scope="module")
-def cases(reference_data):
-    return {
-        case["name"]: case for case in json.loads((reference_data / "reference.json").read_text())
-    }
-
-
-def build(case, folder):
+def build(case, table):
     family = families.Binomial(case["link"]) if case["family"] == "binomial" else case["family"]
-    return model(pd.read_csv(folder / case["file"]), case["formula"], family)
+    return model(table(case["file"]), case["formula"], family)
 
 
-def test_every_case_is_listed(cases):
-    assert set(cases) == set(CASES.split())
-
-
-@pytest.mark.parametrize("name", CASES.split())
+@pytest.mark.parametrize("name", CASES)
 @misfit_ignored
-def test_unpenalized_fit(name, cases, reference_data):
-    case = cases[name]
-    results = build(case, reference_data).fit(penalized=False)
+def test_unpenalized_fit(name, public_table):
+    case = CASES[name]
+    results = build(case, public_table).fit(penalized=False)
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
     assert results.converged and set(results.params.index) == set(params.index)
     assert ((results.params - params) / bse).abs().max() < (0.01 if case["exact"] else 0.3)
@@ -55,18 +38,18 @@ def test_unpenalized_fit(name, cases, reference_data):
         assert results.llf == pytest.approx(case["loglik"], abs=0.02)
 
 
-@pytest.mark.parametrize("name", CASES.split())
+@pytest.mark.parametrize("name", CASES)
 @misfit_ignored
-def test_objective_rises(name, cases, reference_data):
-    results = build(cases[name], reference_data).fit()
+def test_objective_rises(name, public_table):
+    results = build(CASES[name], public_table).fit()
     history = results.history
     assert results.converged
     assert history["objective"].diff()[~history["reentry"]].fillna(0).min() > -2e-3
 
 
-def test_negative_binomial_beats_laplace(cases, reference_data, skin):
-    case = cases["skin_cancer_nb"]
-    results = build(case, reference_data).fit(penalized=False)
+def test_negative_binomial_beats_laplace(public_table, skin):
+    case = CASES["skin_cancer_nb"]
+    results = build(case, public_table).fit(penalized=False)
     groups = pd.factorize(skin["id"])[0]
 
     def exact(params, variance, theta):
@@ -91,8 +74,8 @@ def test_six_cities_selection():
     assert results.params["Intercept"] == pytest.approx(-3, abs=0.15)
 
 
-def test_shipped_table_is_the_published_data(reference_data):
-    theirs = pd.read_csv(reference_data / "six_cities.csv").rename(columns={"resp": "wheeze"})
+def test_shipped_table_is_the_published_data(public_table):
+    theirs = public_table("six_cities.csv").rename(columns={"resp": "wheeze"})
     formula = "wheeze ~ age * smoke + (1 | id)"
     fits = [
         model(d, formula, "binomial").fit(penalized=False)

@@ -249,16 +249,16 @@ def test_refusals_and_warnings(results):
         assert "did not converge" in str(stopped.average().summary())
 
 
-def test_a_term_between_groups_does_not_pay_for_the_misfit_within_them(reference_data):
-    data = pd.read_csv(reference_data / "Salamanders.csv")[["count", "spp", "mined", "site"]]
+def test_a_term_between_groups_does_not_pay_for_the_misfit_within_them(public_table):
+    data = public_table("Salamanders.csv")[["count", "spp", "mined", "site"]]
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 30))).add_prefix("z")
     inclusion = average(data.join(noise), "count ~ . + (1 | site)", "poisson").inclusion
     assert inclusion[["spp", "mined"]].min() > 0.8 and inclusion[noise.columns].mean() < 0.15
 
 
 @pytest.mark.filterwarnings("ignore:A variance is zero")
-def test_effects_that_the_fit_left_out_are_not_taken_for_a_misfit(reference_data):
-    data, losses = pd.read_csv(reference_data / "basal.csv"), []
+def test_effects_that_the_fit_left_out_are_not_taken_for_a_misfit(public_table):
+    data, losses = public_table("basal.csv"), []
     for fold in range(5):
         held = data[fold::5]
         found = average(data.drop(held.index), family="binomial").predict(held)

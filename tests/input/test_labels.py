@@ -1,14 +1,13 @@
 """A column is classified once, whatever its dtype and however often a label occurs."""
 
 import io
-import json
 
 import numpy as np
 import pandas as pd
 import polars
 import pyarrow
 import pytest
-from helpers import fit, misfit_ignored, model
+from helpers import fit, misfit_ignored, model, reference_fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -253,11 +252,15 @@ def test_a_covariance_that_is_not_identified(random, factor):
     fit(data, "y ~ x1 + (1 + b | group) + (1 | pair)", "gaussian")
 
 
-@pytest.mark.parametrize("part", ["", "corpus", "models"])
-def test_the_reference_data_are_read_in_silence(part, reference_data):
-    cases = json.loads((reference_data / part / "reference.json").read_text())
-    for case in cases:
-        data = pd.read_csv(reference_data / part / case["file"])
+REFERENCE = [
+    case for part in ("fits", "corpus", "models") for case in reference_fits(part).values()
+]
+
+
+@pytest.mark.parametrize("file", sorted({case["file"] for case in REFERENCE}))
+def test_the_reference_data_are_read_in_silence(file, public_table):
+    data = public_table(file)
+    for case in (case for case in REFERENCE if case["file"] == file):
         counts = "+" in case["formula"].split("~")[0]
         built = model(data, case["formula"], families.Binomial() if counts else "gaussian")
         assert len(built.endog) == case["nobs"]

@@ -27,8 +27,8 @@ def test_fixed_effects(frame):
     assert large.compare_lr_test(small) == pytest.approx((expected, stats.chi2.sf(expected, 1), 1))
 
 
-def test_a_random_slope_is_on_the_boundary_and_a_correlation_is_not(reference_data):
-    data = pd.read_csv(reference_data / "sleepstudy.csv")
+def test_a_random_slope_is_on_the_boundary_and_a_correlation_is_not(public_table):
+    data = public_table("sleepstudy.csv")
     both, apart, one = (
         full(data, f"Reaction ~ Days + ({term} Subject)", "gaussian")
         for term in ("Days |", "Days ||", "1 |")

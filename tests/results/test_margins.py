@@ -1,13 +1,12 @@
 """Marginal means and effects, against emmeans, statsmodels, and predictions for changed tables."""
 
-import json
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import dummies, fit, misfit_ignored, model
+from helpers import dummies, fit, misfit_ignored, model, reference_fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
@@ -32,10 +31,9 @@ def data(frame):
 
 
 @pytest.mark.parametrize("name", ["RatPup_margins", "Salamanders_margins"])
-def test_against_emmeans(reference_data, name):
-    folder = reference_data / "models"
-    (case,) = (c for c in json.loads((folder / "reference.json").read_text()) if c["name"] == name)
-    results = full(pd.read_csv(folder / case["file"]), case["formula"], case["family"])
+def test_against_emmeans(public_table, name):
+    case = reference_fits("models")[name]
+    results = full(public_table(case["file"]), case["formula"], case["family"])
     for record in case["extra"]["margins"]:
         found = results.marginal_means(record["factor"], which="linear")
         means, pairs = (pd.DataFrame(record[key]) for key in ("means", "contrasts"))

@@ -45,9 +45,9 @@ def full(data, formula=SIMPLE, family="gaussian", **settings):
         ),
     ],
 )
-def test_against_r(reference_data, name, formula, intervals, rsquared, icc):
+def test_against_r(public_table, name, formula, intervals, rsquared, icc):
     family = "binomial" if name == "cbpp" else "gaussian"
-    results = full(pd.read_csv(reference_data / f"{name}.csv"), formula, family)
+    results = full(public_table(f"{name}.csv"), formula, family)
     assert_allclose(results.variance_intervals().iloc[:, 1:], intervals, rtol=3e-3)
     assert_allclose(results.rsquared[["marginal", "conditional"]], rsquared, atol=5e-4)
     assert_allclose(results.icc, icc, atol=5e-4)

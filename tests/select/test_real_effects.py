@@ -57,10 +57,8 @@ def test_a_few_long_series():
     assert sum(bool(terms - {"x1", "x2"}) for terms in kept) <= 4
 
 
-def test_placebos_do_not_explain_the_dependence_away(reference_data):
-    panel = pd.read_csv(next(reference_data.rglob("sleepstudy.csv")))[
-        ["Reaction", "Days", "Subject"]
-    ]
+def test_placebos_do_not_explain_the_dependence_away(public_table):
+    panel = public_table("sleepstudy.csv")[["Reaction", "Days", "Subject"]]
     frames = (
         misfits.with_placebos(np.random.default_rng(seed), panel, "Subject", 0.9)
         for seed in range(1000, 1060)
@@ -81,8 +79,8 @@ def test_three_groups_do_not_hide_what_their_rows_show(seed):
     assert "x" in fit(data.eval("y = y + 4 * x"), ALL, "gaussian").selected
 
 
-def test_the_diets_of_the_chicks(reference_data):
-    data = pd.read_csv(reference_data / "models" / "ChickWeight.csv")
+def test_the_diets_of_the_chicks(public_table):
+    data = public_table("models/ChickWeight.csv")
     results = fit(data, "log(weight) ~ ns(Time, 3) * Diet + (Time | Chick)", "gaussian")
     assert results.evidence.loc["ns(Time, 3):Diet", "selected"]
 
@@ -168,8 +166,8 @@ def test_two_kept_factors_that_share_a_level():
 
 
 @pytest.mark.filterwarnings("ignore:Separation")
-def test_race_beside_the_names_that_signal_it(reference_data):
-    data = pd.read_csv(reference_data / "wide" / "resume_callback.csv.gz")
+def test_race_beside_the_names_that_signal_it(public_table):
+    data = public_table("wide/resume_callback.csv.gz")
     assert "race_white" in fit(data, ALL, "binomial").selected
 
 

@@ -225,8 +225,8 @@ def test_strong_counts_are_found_from_zero_though_they_inflate_their_own_design_
 
 
 @pytest.mark.parametrize("effects", ["(1 | block)", "(1 | block) + (1 | obs)"])
-def test_the_varieties_of_the_hessian_fly_trial_stay(effects, reference_data):
-    data = pd.read_csv(reference_data / "corpus" / "hessianfly.csv")
+def test_the_varieties_of_the_hessian_fly_trial_stay(effects, public_table):
+    data = public_table("corpus/hessianfly.csv")
     assert len(fit(data, f"y + f ~ gen + {effects}", "binomial").selected) == 15
 
 

@@ -245,16 +245,16 @@ def test_refusals():
 
 
 @pytest.mark.parametrize("bar", ["|", "||"])
-def test_sleepstudy_among_noise(bar, reference_data):
-    data = pd.read_csv(reference_data / "sleepstudy.csv")
+def test_sleepstudy_among_noise(bar, public_table):
+    data = public_table("sleepstudy.csv")
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 25))).add_prefix("z")
     results = select(data.join(noise), f"Reaction ~ . + (1 + . {bar} Subject)")
     assert (results.selected, results.selected_random) == (["Days"], {"Subject": ["Days"]})
 
 
 @pytest.mark.parametrize("bar", ["|", "||"])
-def test_kb07(bar, reference_data):
-    data = pd.read_csv(reference_data / "corpus" / "kb07.csv")
+def test_kb07(bar, public_table):
+    data = public_table("corpus/kb07.csv")
     results = select(data, f"RTtrunc ~ . + (1 + . {bar} subj) + (1 + . {bar} item)")
     assert results.selected_random == {"subj": [], "item": ["P"]}
     assert np.linalg.cond(results.random_terms["item"].cov) < 100
