@@ -45,10 +45,18 @@ def test_code_runs(name, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
-def test_the_extension_page_shows_the_examples():
-    scripts = [path.read_text(encoding="utf8") for path in ROOT.glob("examples/custom_*.py")]
-    bodies = [script.partition("\n\n")[2] for script in scripts]
-    assert sorted(blocks("extending.md")) == sorted(bodies)
+INCLUDED = re.findall(r"\{literalinclude\} \.\./(\S+)", text("extending.md"))
+
+
+def test_the_extension_page_includes_every_example():
+    assert sorted(ROOT / path for path in INCLUDED) == sorted(ROOT.glob("examples/custom_*.py"))
+
+
+# pytest itself runs the checks.
+@pytest.mark.parametrize("path", [path for path in INCLUDED if "checks" not in path])
+def test_included_code_runs(path, capsys):
+    runpy.run_path(str(ROOT / path), run_name="__main__")
+    assert capsys.readouterr().out
 
 
 def test_the_extension_page_lists_what_a_state_offers():
