@@ -11,6 +11,7 @@ import pytest
 
 from glmmvb import _random
 from glmmvb._design import columns
+from glmmvb._fit import fitting
 from glmmvb._integrate.gaussian import integral
 from glmmvb._integrate.hybrid import elbo_gap
 from glmmvb._postfit.average import chain
@@ -31,6 +32,7 @@ LIMITS = {
     "columns not cached": [(columns, "_CACHED", 0)],
     "no term is wide": [(columns, "_WIDE", 1000)],
     "exact CR2 in every cluster": [(sandwich, "_LOW_LEVERAGE", 0.0)],
+    "no restarts": [(fitting, "multistart", lambda first, *_: first)],
     "a pool of 20 columns": [(chain, "_POOL", 20)],
     "a pool of 1 column": [(chain, "_POOL", 1)],
 }

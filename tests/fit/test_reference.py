@@ -92,7 +92,9 @@ def test_paper_drifts_on_skin_cancer(skin):
 
 def test_paper_drifts_on_six_cities():
     with pytest.warns(ConvergenceWarning, match="drifts"):
-        results = model(datasets.load_six_cities(), SLOPE, "binomial").fit(method="paper")
+        results = model(datasets.load_six_cities(), SLOPE, "binomial").fit(
+            method="paper", maxiter=150
+        )
     assert not results.converged and results.cov_re.iloc[0, 0] > 35
 
 

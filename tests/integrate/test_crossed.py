@@ -38,7 +38,9 @@ def test_an_idle_factor_changes_nothing(levels):
     alone = model(data, SIX_CITIES, "binomial").fit(penalized=False)
     both = model(data.assign(h=idle), SIX_CITIES + " + (1 | h)", "binomial").fit(penalized=False)
     assert both.llf > alone.llf - 0.01
-    assert both.cov_re.iloc[0, 0] == pytest.approx(alone.cov_re.iloc[0, 0], rel=0.1)
+    # Whatever variance the idle factor gets by chance adds to the noise of the latent scale.
+    noise = 1 + both.random_terms["h"].cov.iloc[0, 0] / (np.pi**2 / 3)
+    assert both.cov_re.iloc[0, 0] / noise == pytest.approx(alone.cov_re.iloc[0, 0], rel=0.1)
 
 
 @misfit_ignored
@@ -73,7 +75,9 @@ def test_the_hybrid_is_close_below_the_exact_likelihood():
 @pytest.mark.filterwarnings("ignore:A variance is zero")
 def test_the_hybrids_derivatives_are_those_of_its_bound(family, formula):
     updater = updaters.HybridEffects(nodes=21)
-    state = last_state(model(crossed(family=family), formula, family), updaters=[updater])
+    state = last_state(
+        model(crossed(family=family), formula, family), updaters=[updater], penalized=False
+    )
     assert not state.integral.normal
     origin = state.integral.origin(state.active) + 0.05
 

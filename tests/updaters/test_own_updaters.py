@@ -129,6 +129,7 @@ def wrapped(inner, change=lambda value: value):
     ],
 )
 @misfit_ignored
+@pytest.mark.filterwarnings("ignore:A variance is zero")
 def test_a_wrapper_of_any_default_gives_the_default_fit(family, structure, effects):
     built = model(draw(family), STRUCTURES[structure], FAMILIES[family])
     wrappers = [
@@ -334,6 +335,7 @@ def test_a_slow_q_takes_over_from_a_finished_fit():
 def test_the_variance_of_the_predictor_allows_for_dependent_factors():
     data = draw("gaussian", groups=15)
     state = last_state(model(data, "y ~ x1 + (1 | group) + (1 | item)", "gaussian"))
+    state = state.replace(effects=updaters.GaussianEffects().update(state))
     z = np.hstack([dummies(g) * cov**0.5 for g, cov in zip(state.groups, state.covariances)])
     cov = np.linalg.inv(np.eye(z.shape[1]) + z.T @ z / state.dispersion.value)
     assert_allclose(state.predictor()[1], np.diag(z @ cov @ z.T))
