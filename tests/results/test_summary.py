@@ -88,8 +88,10 @@ def test_summary_col_leaves_a_dropped_term_blank():
     ours, theirs = fit(data, "y ~ . + (1 | group)", "gaussian"), sm.OLS(data.y, data[["x2"]]).fit()
     cells = summary_col([ours, theirs], stars=True).tables[0]
     assert cells.loc["x1"].tolist() == [f"{ours.params['x1']:.4f}***", ""]
-    assert cells.iloc[4:6, 0].tolist() == ["", ""] and cells.index[4] == "x2"
-    assert cells.iloc[5, 1] == f"({theirs.bse['x2']:.4f})" and cells.loc["R-squared"].iloc[0] == ""
+    row = list(cells.index).index("x2")  # the order depends on the version of statsmodels
+    assert cells.iloc[row : row + 2, 0].tolist() == ["", ""]
+    assert cells.iloc[row + 1, 1] == f"({theirs.bse['x2']:.4f})"
+    assert cells.loc["R-squared"].iloc[0] == ""
 
 
 def test_statsmodels_own_summary_col_is_untouched_and_takes_our_results():
