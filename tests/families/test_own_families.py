@@ -22,7 +22,6 @@ from glmmvb.families._parameter import constrained, unconstrained
 ALL = "y ~ . + (1 | group)"
 
 
-@misfit_ignored
 def test_the_truncated_family_removes_the_bias():
     data = datasets.simulate([0.6, 0, 0], n_groups=400, family="poisson", variance=0.3, seed=1)
     own, plain = (fit(data[data.y > 0], ALL, family) for family in (TruncatedPoisson(), "poisson"))

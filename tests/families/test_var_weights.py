@@ -31,7 +31,6 @@ def log_pdf(family, y, eta, dispersion, df):
 
 
 @each_family
-@pytest.mark.filterwarnings("ignore:The family's 'df' is on the boundary")
 def test_the_likelihood_has_a_dispersion_for_each_row(family):
     data = draw(family)
     results = model(data, ALL, family, var_weights="w").fit(penalized=False)
@@ -65,7 +64,6 @@ def test_the_normal_fit_is_that_of_the_dense_covariance():
 
 
 @each_family
-@pytest.mark.filterwarnings("ignore:The family's 'df' is on the boundary")
 def test_their_unit_changes_only_the_scale(family):
     data = draw(family)
     plain, scaled = (fit(data, ALL, family, var_weights=w) for w in (data.w, 1e5 * data.w))

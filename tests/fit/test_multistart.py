@@ -1,7 +1,5 @@
 """A fit never ends below one of its own submodels."""
 
-from itertools import product
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,13 +31,12 @@ def test_larger_models_fit_at_least_as_well(seed):
     assert full > double_bar - 5e-3 and double_bar > max(single) - 5e-3
 
 
-def test_a_restart_does_not_lose_a_term_to_the_variance():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_restart_does_not_lose_a_term_to_the_variance(seed):
     """From a large variance, an effect between few groups falls below the threshold."""
-    kept = {None: [], "no restarts": []}
-    for seed, algorithm in product(range(6), kept):
-        data = few_groups(seed)
-        data["w"] = np.random.default_rng(seed + 100).normal(size=12)[data.g]
-        built = model(data.assign(y=data.y + 2.5 * data.w), "y ~ x + w + (x | g)", "gaussian")
-        with forced(algorithm):
-            kept[algorithm].append("w" in built.fit().selected)
-    assert kept[None] == kept["no restarts"] and sum(kept[None]) >= 4
+    data = few_groups(seed)
+    data["w"] = np.random.default_rng(seed + 100).normal(size=12)[data.g]
+    built = model(data.assign(y=data.y + 2.5 * data.w), "y ~ x + w + (x | g)", "gaussian")
+    results = built.fit()
+    with forced("no restarts"):
+        assert "w" in results.selected and results.selected == built.fit().selected

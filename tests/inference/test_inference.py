@@ -42,7 +42,7 @@ def test_between_balanced_groups_it_is_the_t_test_on_their_means():
     data = datasets.simulate([0.2], n_groups=12, n_between=1, seed=0)
     means = data.groupby("group").mean()
     exact = sm.OLS(means.y, sm.add_constant(means.x1)).fit()
-    row = fit(data, ALL, "gaussian").debias("x1", cov_type="model").summary_frame().loc["x1"]
+    row = fit(data, ALL, "gaussian").debias("x1").summary_frame().loc["x1"]
     assert_allclose(
         row[["ci_lower", "ci_upper"]].astype(float), exact.conf_int().loc["x1"], rtol=0.01
     )

@@ -38,9 +38,7 @@ def test_an_idle_factor_changes_nothing(levels):
     alone = model(data, SIX_CITIES, "binomial").fit(penalized=False)
     both = model(data.assign(h=idle), SIX_CITIES + " + (1 | h)", "binomial").fit(penalized=False)
     assert both.llf > alone.llf - 0.01
-    # Whatever variance the idle factor gets by chance adds to the noise of the latent scale.
-    noise = 1 + both.random_terms["h"].cov.iloc[0, 0] / (np.pi**2 / 3)
-    assert both.cov_re.iloc[0, 0] / noise == pytest.approx(alone.cov_re.iloc[0, 0], rel=0.1)
+    assert both.cov_re.iloc[0, 0] == pytest.approx(alone.cov_re.iloc[0, 0], rel=0.1)
 
 
 @misfit_ignored

@@ -87,17 +87,15 @@ def test_balanced_designs_get_the_degrees_of_freedom_of_their_strata():
     assert_allclose(evidence.df_resid, [8 - 2, 16 - 1, 72 - 1], rtol=1e-3)
 
 
-def test_noise_stays_out_where_the_trusting_fit_keeps_it():
-    def wrong(kind, robust, runs):
-        return sum(
-            select(kind, seed, robust=robust).selected != ["x1", "x2"] for seed in range(runs)
-        )
-
-    kinds = "serial, normal", "overdispersed, θ = 1", "30% extra zeros", "slopes, counts"
-    assert min(wrong(kind, False, 10) for kind in kinds) >= 4
-    # A tenth of all runs, where the rate is about 6%. One kind's 30 runs cannot tell those apart.
-    counts = [wrong(kind, True, 30) for kind in kinds]
-    assert sum(counts) <= 12 and max(counts) <= 6
+@pytest.mark.parametrize(
+    "kind", ["serial, normal", "overdispersed, θ = 1", "30% extra zeros", "slopes, counts"]
+)
+def test_noise_stays_out_where_the_trusting_fit_keeps_it(kind):
+    model_based_evidence, robust = (
+        [set(select(kind, seed, robust=r).selected) for seed in range(30)] for r in (False, True)
+    )
+    assert sum(kept != {"x1", "x2"} for kept in model_based_evidence) >= 19
+    assert sum(kept != {"x1", "x2"} for kept in robust) <= 3
 
 
 def test_with_far_more_columns_than_rows_noise_does_not_explain_the_misfit_away():

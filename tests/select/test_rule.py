@@ -199,7 +199,6 @@ def test_fdr_finds_more_and_keeps_its_rate():
     assert 0.08 < counts[1, 1] / counts[1].sum() < 0.22
 
 
-@pytest.mark.filterwarnings("ignore:In the fit for")
 def test_what_follows_a_fit_with_fdr():
     results = pickle.loads(pickle.dumps(weak_effects().fit(fdr=0.3)))
     assert "False discovery rate:  0.3" in str(results.summary())

@@ -72,7 +72,7 @@ def test_origin_of_a_random_slope(frame):
 
 
 def test_kept_coefficients_are_a_fixed_point():
-    data = datasets.simulate([0.8, -0.6, 0, 0], family="binomial", seed=1)
+    data = marginal_data("binomial", 1)
     results = fit(data, ALL, "binomial")
     exog, sd = results.model.exog, np.sqrt(results.cov_re.iloc[0, 0])
     score = approx_fprime(
@@ -170,7 +170,7 @@ def test_denser_problems_get_a_lower_threshold():
 
 
 def test_sparsity_setting():
-    data = datasets.simulate(np.linspace(0, 0.25, 50), seed=0)
+    data = datasets.simulate(np.linspace(0, 0.3, 20), seed=0)
     counts = [
         len(fit(data, ALL, "gaussian", priors=Priors(sparsity=s)).selected) for s in (0.05, 1, 100)
     ]

@@ -126,12 +126,9 @@ def test_the_threshold_for_few_groups_keeps_its_level(groups, design_effect):
 
 
 def test_a_false_discovery_rate_holds_for_the_slopes_too():
-    # The first of these spreads at which a slope passes the rate is too small for the default.
-    for spread in np.arange(0.05, 0.5, 0.02):
-        built = model(draw(spread=spread), APART, "gaussian", select_random=True)
-        if (lenient := built.fit(fdr=0.2)).selected_random["g"]:
-            break
-    assert (built.fit().selected_random, lenient.selected_random) == ({"g": []}, {"g": ["x1"]})
+    built = model(draw(spread=0.15), APART, "gaussian", select_random=True)
+    default, lenient = built.fit(), built.fit(fdr=0.2)
+    assert (default.selected_random, lenient.selected_random) == ({"g": []}, {"g": ["x1"]})
     rows = lenient.evidence.filter(like="|", axis=0)
     assert list(rows["selected"]) == list(rows["pvalue"] < 0.2 / 5)
 

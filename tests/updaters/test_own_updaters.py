@@ -129,7 +129,6 @@ def wrapped(inner, change=lambda value: value):
     ],
 )
 @misfit_ignored
-@pytest.mark.filterwarnings("ignore:A variance is zero")
 def test_a_wrapper_of_any_default_gives_the_default_fit(family, structure, effects):
     built = model(draw(family), STRUCTURES[structure], FAMILIES[family])
     wrappers = [
