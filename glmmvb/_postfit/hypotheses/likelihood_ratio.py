@@ -16,7 +16,14 @@ from ...updaters import Updater
 from ...updaters._user_defined import SYMBOLS, user_defined
 from ..estimation import refit
 from ..fit import Fit
-from .nesting import Nested, is_on_the_boundary, plain_log_likelihood, same_rows, spans
+from .nesting import (
+    Nested,
+    is_on_the_boundary,
+    plain_log_likelihood,
+    same_attributes,
+    same_rows,
+    spans,
+)
 
 _NOISE = 0.02  # of a log-likelihood, from the quadrature and the stopping rule
 _FLAT = 1e-6  # a gain that is none: the estimate itself is on the boundary
@@ -150,9 +157,9 @@ def _check_updaters(full: _Maximum, small: _Maximum) -> None:
     """Refuse unknown numbers of parameters, unless both fits have the same restriction."""
     effects = [[g.names for g in each.model.design.groupings] for each in (full, small)]
     for factor in sorted(full.restricting.keys() | small.restricting.keys()):
-        if (factor != "precision" or effects[0] == effects[1]) and _same_updater(
-            full.restricting.get(factor), small.restricting.get(factor)
-        ):
+        first, second = (each.restricting.get(factor) for each in (full, small))
+        same = type(first) is type(second) and same_attributes(first, second, vars(first))
+        if same and (factor != "precision" or effects[0] == effects[1]):
             continue
         if factor in full.uncounted + small.uncounted:
             raise ValueError(
@@ -164,14 +171,6 @@ def _check_updaters(full: _Maximum, small: _Maximum) -> None:
                 f"The updater of {SYMBOLS[factor]} restricts the larger model. Make sure that the "
                 "smaller one is a special case of it, since that cannot be checked."
             )
-
-
-def _same_updater(first: Updater | None, second: Updater | None) -> bool:
-    if type(first) is not type(second):
-        return False
-    return all(
-        np.array_equal(value, vars(second).get(name, np.nan)) for name, value in vars(first).items()
-    )
 
 
 def _same_columns(first: Nested, second: Nested) -> bool:

@@ -1,5 +1,6 @@
 """Check that one model lies within another, as a likelihood-ratio test needs."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -122,5 +123,10 @@ def _family_on_the_boundary(full: Family, restricted: Family) -> bool:
 def _held_alike(full: Family, restricted: Family) -> bool:
     """Say whether what the larger model's family does not estimate is the same in the other."""
     held = traits(full).held if is_built_in(full) else vars(full)
-    same = all(np.array_equal(getattr(full, n), getattr(restricted, n, np.nan)) for n in held)
+    same = same_attributes(full, restricted, held)
     return same and set(traits(full).held) <= set(traits(restricted).held)
+
+
+def same_attributes(first: object, second: object, names: Iterable[str]) -> bool:
+    """Say whether two objects have equal numbers or arrays under these names."""
+    return all(np.array_equal(getattr(first, n), getattr(second, n, np.nan)) for n in names)
