@@ -50,7 +50,9 @@ _FUNCTIONS = {
     "cut": "Use pd.cut(x, [...]), with the breaks given.",
     "s": "There are no penalized smooths. A spline such as ns(x, df=4) enters or leaves whole.",
     "interaction": "Write a:b.",
-    **dict.fromkeys(["ordered", "as_ordered"], "For polynomial contrasts, write C(x, Poly)."),
+    **dict.fromkeys(["ar1", "ou", "toep", "cs"], _NO_CORRELATION),
+    "us": "Write a random term without it, as in (1 + x | group).",
+    "diag": "For uncorrelated random effects, write (1 + x || group).",
 }
 _TYPO = 0.8  # the least likeness of two spellings of one word
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from datetime import date, time, timedelta
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def categorize(column: pd.Series) -> tuple[Array, pd.Index]:
 def _normalized(label: Any) -> str:
     """What is left of a label without its case, spaces, Unicode form, markup and padding."""
     text = _SPACES.sub("", unicodedata.normalize("NFKC", spelled(label))).casefold()
-    text = _MARKUP.sub("", text)
+    text = " ".join(_MARKUP.sub("", text).split())
     text = "".join(sign for sign in text if unicodedata.category(sign) not in ("Cf", "Cc"))
     return re.sub(r"^0+(?=\d)|(?<=\d)\.0+$", "", text)
 
@@ -71,7 +72,15 @@ def warn_of_similar_labels(name: str, levels: pd.Index) -> None:
 
 def warn_of_near_misses(name: str, levels: pd.Index, unknown: pd.Index) -> None:
     """Warn of a new group's label that is probably that of an old one."""
-    if not len(unknown) or "O" not in (levels.dtype.kind, unknown.dtype.kind):
+    if not len(unknown):
+        return
+    if (kinds := (_kind_of_time(levels), _kind_of_time(unknown)))[0] != kinds[1]:
+        warn(
+            f"{name!r} has the label {unknown[0]!r}, which is taken for a new group. The fit had "
+            f"labels of another type, such as {levels[0]!r}: convert the column to that."
+        )
+        return
+    if "O" not in (levels.dtype.kind, unknown.dtype.kind):
         return
     known = {_normalized(level): level for level in levels}
     for label in (label for label in unknown.tolist() if _normalized(label) in known):
@@ -80,6 +89,14 @@ def warn_of_near_misses(name: str, levels: pd.Index, unknown: pd.Index) -> None:
             f"{known[_normalized(label)]!r}. If they are one, spell them alike; read ids as text."
         )
         return
+
+
+def _kind_of_time(labels: pd.Index) -> tuple[Any, ...]:
+    """Return the type, the period and the zone of labels that are times, and else nothing."""
+    first = labels[0]
+    if not isinstance(first, date | time | timedelta | pd.Period):
+        return ()
+    return type(first), getattr(first, "freqstr", None), str(getattr(first, "tzinfo", None))
 
 
 def match(levels: pd.Index, found: pd.Index) -> Array:

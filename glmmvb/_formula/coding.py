@@ -25,6 +25,7 @@ from .._data.values import Values, recode
 from .._design.design import Term
 from .._util import Array, suggest
 from .._warnings import warn
+from .factors import Position
 from .parser import Product, Sum, Variable
 from .recipe import MAX_TERM_COLUMNS, Recipe
 
@@ -208,7 +209,12 @@ def fitted_levels(values: Values, keep: Array) -> Values:
 def _reference(values: Values, reference: Any, seen: Array) -> Any:
     """Return the level that a reference names, or as in patsy, counts."""
     assert values.levels is not None
-    levels, (place,) = values.levels.tolist(), match(values.levels, pd.Index([reference]))
+    levels = values.levels.tolist()
+    if isinstance(reference, Position):
+        # R refuses a number beyond the levels, such as a year, which can only be a label.
+        number = reference.number
+        reference = levels[number - 1] if 1 <= number <= len(levels) else str(number)
+    (place,) = match(values.levels, pd.Index([reference]))
     if place < 0 and isinstance(reference, int) and -len(levels) <= reference < len(levels):
         place = reference % len(levels)
     if place < 0 or not seen[place]:

@@ -140,6 +140,15 @@ class _Resolver(ast.NodeTransformer):
             self.recipe.transforms[node.func.id] = kind, {}
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        given = {keyword.arg for keyword in node.keywords}
+        if (
+            name in MAKE_FACTORS
+            and len(node.args) == 1
+            and given & {"labels", "levels"} == {"labels"}
+        ):
+            # The labels belong to the levels of the training rows, which are then frozen.
+            levels = ast.Call(ast.Name("_levels"), [copy.deepcopy(node.args[0])], [])
+            node.keywords.append(ast.keyword("levels", levels))
         return node
 
 
@@ -174,14 +183,24 @@ class _WithOperators(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        name = type(node.op).__name__
-        return self.call("arithmetic", name, node.left, node.right) if name in ARITHMETIC else node
+        if (name := type(node.op).__name__) not in ARITHMETIC:
+            return node
+        return self.call("arithmetic", name, *map(self._vector, (node.left, node.right)))
+
+    def _vector(self, node: ast.AST) -> ast.AST:
+        """R's vectors are lists here, which Python would repeat or join in arithmetic."""
+        is_vector = getattr(getattr(node, "func", None), "id", None) in ("c", "seq")
+        return self.call("vector", node) if is_vector else node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
         if isinstance(node.op, ast.Not | ast.Invert):
             return self.call("logic", "Not", node.operand)
-        return self.call("negative", node.operand) if isinstance(node.op, ast.USub) else node
+        return (
+            self.call("negative", self._vector(node.operand))
+            if isinstance(node.op, ast.USub)
+            else node
+        )
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)

@@ -76,6 +76,9 @@ class Operators:
 
     count = staticmethod(counted)
 
+    def vector(self, value: Any) -> Any:
+        return np.array(value) if type(value) is list else value
+
     def negative(self, value: Any) -> Any:
         return -counted(value)
 

@@ -18,6 +18,10 @@ MAX_TERMS = 100_000
 _PIECE = re.compile(rf"""{STRINGS}|[^-+*/:~|^()\[\]{{}}"'`,]+|.""", re.S)
 _SPACE = re.compile(r"\s*")
 _UNLESS = ", unless they are candidates: pass select_random=True"
+_NESTING = (
+    "Outside of a call, R reads a %in% b as nesting: write a:b. For the dummy of whether a is "
+    "among the values of b, write I(a %in% b)."
+)
 
 
 @dataclass(frozen=True)
@@ -113,6 +117,8 @@ def parse(
 
 def parse_effects(text: str, columns: Sequence[str] = (), dot: list[str] | None = None) -> Sum:
     """Parse the ``re_formula`` of MixedLM."""
+    if not isinstance(text, str):
+        raise TypeError(f"re_formula must be a string such as '1 + x', not {text!r}.")
     parser = _Parser(text, columns, dot, dot)
     parser.take("~")
     effects = parser.sum()
@@ -155,6 +161,8 @@ class _Parser:
     def finish(self) -> None:
         if self.take("|"):
             self.fail("A random term needs parentheses, as in (1 | group).", self.position - 1)
+        if self.text.startswith("%in%", self.skip()):
+            self.fail(_NESTING)
         if self.skip() < len(self.text):
             self.fail(f"Unexpected {self.text[self.position]!r} in the formula.")
 
@@ -361,6 +369,10 @@ class _Parser:
             )
         if isinstance(tree, ast.Constant):
             self.fail(f"{text} is not a term: only the numbers 0 and 1 are.", start)
+        match tree:
+            case ast.Compare(_, [ast.In(), *_], [right, *_]) if "%in%" in text:
+                if self.columns & columns_named(Variable(text, None, ast.unparse(right))):
+                    self.fail(_NESTING, start)
         column = quoted_column(tree)
         return Variable(_term_name(text), column, ast.unparse(tree) if column is None else None)
 

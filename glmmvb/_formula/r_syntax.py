@@ -14,7 +14,14 @@ _OPERATORS = {
     **dict.fromkeys(["|", "||"], " or "),
     **{"!": " not ", "^": "**", "%in%": " in ", "%%": "%", "%/%": "//"},
 }
-_DOTTED_FUNCTIONS = {"as.factor", "as.ordered", "as.numeric", "as.integer", "is.na"}
+_CONVERSIONS = "factor", "ordered", "numeric", "double", "integer", "logical", "character"
+_DOTTED_FUNCTIONS = {"is.na", *(f"as.{kind}" for kind in _CONVERSIONS)}
+_END = r"(?:\d[\d.]*L?|[^\W\d][\w.]*(?![\w.(\[])|\([^()]*\))"
+# R's a:b binds more tightly than anything but a power and the sign of a.
+_RANGE = re.compile(
+    rf"{STRINGS}|\[[^\]]*\]|\{{[^}}]*\}}"
+    rf"|(?:(?P<lead>[-+*/(,=<>%]\s*)(?P<sign>-))?(?<![\w.)^])(?P<start>{_END})\s*:\s*(?P<stop>-?{_END})"
+)
 _PYTHON_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "None", "True", "False"}
 
 
@@ -49,4 +56,11 @@ def to_python(text: str, columns: Collection[str]) -> str:
                 return f"Q({name!r})" + token[len(name) :]
         return token
 
+    text = text if "lambda " in text else _RANGE.sub(_as_seq, text)
     return _TOKEN.sub(respell, text)
+
+
+def _as_seq(found: re.Match[str]) -> str:
+    if found["start"] is None:  # text, a slice or a dict
+        return found[0]
+    return f"{found['lead'] or ''}seq({found['sign'] or ''}{found['start']}, {found['stop']})"

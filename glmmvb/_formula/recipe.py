@@ -82,7 +82,7 @@ class Recipe:
             self.name, result, labels, missing | (scope["_operators"].unknown & ~filled)
         )
         values.contrast, values.undefined = contrast, values.missing & ~missing & ~filled
-        return values if levels is None else recode(values, pd.Index(levels))
+        return values if levels is None else replace(recode(values, pd.Index(levels)), ordered=True)
 
     def scope(self, source: Source) -> dict[str, Any]:
         """Return what the code's names stand for, but for the transforms."""

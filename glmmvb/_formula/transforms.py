@@ -114,10 +114,23 @@ def learn(kind: str | type, args: list[Any], kwargs: dict[str, Any]) -> Learnt:
     divides = name == "standardize" or (name == "scale" and kwargs.get("scale", True) is True)
     if divides and kwargs.get("rescale", True) and (np.ptp(args[0], axis=0) == 0).any():
         raise ValueError("its column is constant, so it has no spread to divide by")
+    if name == "bs":
+        kwargs = _as_in_patsy(kwargs)
+        kwargs |= {} if len(args) > 1 or kwargs.keys() & {"df", "knots"} else {"knots": []}
     transform = maker()
     transform.memorize_chunk(*args, **kwargs)
     transform.memorize_finish()
     return to_record(maker, vars(transform))
+
+
+def _as_in_patsy(kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Respell R's arguments of bs()."""
+    kwargs = dict(kwargs)
+    if (ends := kwargs.pop("Boundary_knots", None)) is not None:
+        kwargs["lower_bound"], kwargs["upper_bound"] = sorted(ends)
+    if "intercept" in kwargs:
+        kwargs["include_intercept"] = kwargs.pop("intercept")
+    return kwargs
 
 
 def to_record(kind: str | type, attributes: dict[str, Any]) -> Learnt:
@@ -182,6 +195,7 @@ def _evaluate(learnt: Learnt, args: list[Any], kwargs: dict[str, Any]) -> Any:
             low, *inner, high = record["knots"]
             given = record | {"knots": inner, "lower_bound": low, "upper_bound": high}
             if name == "bs":
+                kwargs = _as_in_patsy(kwargs)
                 given["include_intercept"] = argument(4, "include_intercept", False)
             return getattr(patsy, name)(argument(0, "x", None), **given)
         case "te":

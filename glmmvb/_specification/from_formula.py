@@ -173,8 +173,6 @@ def _random_terms(
         )
     elif re_formula is not None:
         raise ValueError("re_formula needs groups.")
-    if not terms:
-        raise ValueError("The model has no random effects: pass groups=, or add '+ (1 | group)'.")
     factors: dict[frozenset[Variable], list[RandomTerm]] = {}
     for term in terms:
         factors.setdefault(frozenset(term.groups), []).append(term)
@@ -210,6 +208,8 @@ def from_formula(
         raise ValueError(f"The response {both.pop().name!r} is also among the terms.")
     variables = dict.fromkeys(formula.response + covariates + formula.offsets)
     recipes = {variable: make_recipe(variable, source) for variable in variables}
+    if not factors:  # only now, since what was meant as one may have been taken for a function
+        raise ValueError("The model has no random effects: pass groups=, or add '+ (1 | group)'.")
     everywhere = np.ones(len(frame), dtype=bool)
     values = {v: recipe.evaluate(source, learn_from=everywhere) for v, recipe in recipes.items()}
 

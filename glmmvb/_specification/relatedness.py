@@ -39,7 +39,8 @@ def with_relatedness(design: Design, labels: Labels, matrices: Any) -> tuple[Des
             raise ValueError(
                 f"{what} is for {groupings[f].n_levels:,} levels; the limit is {MAX_RELATED:,}."
             )
-        (fitted,), (known, matrix) = levels[f].parts, _read(table, what)
+        (fitted,), (spellings, matrix) = levels[f].parts, _read(table, what)
+        known = max(spellings, key=lambda own: np.count_nonzero(match(own, fitted) >= 0))
         if len(lacking := fitted[(places := match(known, fitted)) < 0]):
             shown = listing(map(str, lacking))
             raise ValueError(f"{what} lacks {len(lacking)} of the factor's levels: {shown}.")
@@ -51,8 +52,8 @@ def with_relatedness(design: Design, labels: Labels, matrices: Any) -> tuple[Des
     return replace(design, groupings=tuple(groupings)), replace(labels, levels=tuple(levels))
 
 
-def _read(table: Any, what: str) -> tuple[pd.Index, Array]:
-    """Return the sorted labels, and the matrix in their order."""
+def _read(table: Any, what: str) -> tuple[tuple[pd.Index, pd.Index], Array]:
+    """Return the sorted labels as the index and the columns spell them, and the matrix."""
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"{what} must be a DataFrame with the levels as its index and its columns, as from "
@@ -60,6 +61,10 @@ def _read(table: Any, what: str) -> tuple[pd.Index, Array]:
         )
     (labels, rows), (others, columns) = (_labels(axis, what) for axis in table.axes)
     places = match(others, labels)
+    if (places < 0).any() and labels.dtype.kind in "iuf":
+        # read_csv makes numbers of the index, and leaves the header as text such as "007".
+        numbers = pd.to_numeric(others, errors="coerce")
+        places = numbers.get_indexer(labels) if numbers.is_unique else places
     if len(labels) != len(others) or (places < 0).any():
         raise ValueError(
             f"{what} must have the same labels in its index and its columns. If it is read from a "
@@ -78,7 +83,7 @@ def _read(table: Any, what: str) -> tuple[pd.Index, Array]:
             f"{what} must be symmetric, but for {labels[i]} and {labels[j]} it has "
             f"{matrix[i, j]:g} and {matrix[j, i]:g}."
         )
-    return labels, (matrix + matrix.T) / 2
+    return (labels, others[places]), (matrix + matrix.T) / 2
 
 
 def _labels(axis: pd.Index, what: str) -> tuple[pd.Index, Array]:

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from patsy import Poly
 
 from .._data.levels import warn_of_similar_labels
 from .._data.values import Values, as_numbers
 from .._util import Array
+from .._warnings import warn
 from ..families import Family
 from ..families._base import require, traits
 
@@ -55,7 +57,7 @@ def _present(values: Values, keep: Array) -> tuple[Array, pd.Index]:
     assert values.levels is not None
     present, places = np.unique(values.data[keep], return_inverse=True)
     warn_of_similar_labels(values.name, values.levels[present])
-    if values.contrast is not None:
+    if values.contrast not in (None, Poly):  # which is that of ordered()
         raise ValueError(f"The response {values.name} cannot have a reference: write I(y == ...).")
     return places.astype(float), values.levels[present]
 
@@ -78,6 +80,12 @@ def _ordered(values: Values, keep: Array, family: Family) -> Response:
         y, levels = _present(values, keep)
         if levels.inferred_type == "integer" and levels.is_monotonic_increasing:
             y = levels.to_numpy(dtype=float)[y.astype(int)]
+        elif values.contrast is Poly:
+            if not values.ordered and levels.inferred_type == "string":
+                warn(
+                    f"The levels of {values.name} are taken in the order {levels.tolist()}. "
+                    "For another, list them from the lowest in its argument levels=."
+                )
         elif not (values.ordered or levels.inferred_type == "boolean"):
             shown = repr(levels.tolist()) if len(levels) <= _MOST_LEVELS else "[...]"
             raise ValueError(

@@ -48,6 +48,8 @@ class Rows:
             if weights is not None:
                 _require(weights, keep, weights.data[:, 0] >= 0, role, "0 or more")
                 keep &= weights.data[:, 0] > 0
+        if self.frequency is not None:
+            _warn_of_fractions(self.frequency.data[keep, 0])
         if self.exposure is not None:
             _require(self.exposure, keep, self.exposure.data[:, 0] > 0, "exposure", "positive")
         counts = [values.data for values in self.response if values.levels is None]
@@ -84,6 +86,14 @@ def _warn_of_losses(everything: list[Values], lost: Array) -> None:
         warn(
             f"{lost.sum()} of the {len(lost)} rows are left out, since they miss a value: "
             f"{counts}. Note that pandas reads the labels 'None' and 'NA' as missing."
+        )
+
+
+def _warn_of_fractions(counts: Array) -> None:
+    for value in counts[~np.isclose(counts, counts.round())][:1]:
+        warn(
+            f"freq_weights holds {value:g}, but these weights count identical rows. They are no "
+            "sampling weights: the standard errors and the selection depend on their total."
         )
 
 

@@ -82,6 +82,22 @@ MEANINGS = {
     "I(f == '#')  : z + x - I(f == '#'):z": D.x,
     "relevel(factor(k), ref='3')": np.c_[D.k == 1, D.k == 2, D.k == 4],
     "relevel(f, 'q')": np.c_[D.f == "p", D.f == "r"],
+    "relevel(factor(dummy), ref = 2)": 1 - D.dummy,
+    "relevel(factor(k + 2000), ref = 2002)": np.c_[D.k == 1, D.k == 3, D.k == 4],
+    "as.logical(k - 1)": D.k > 1,
+    "as.logical(ifelse(b, 'T', 'false'))": D.b,
+    "as.character(k)": np.c_[D.k == 2, D.k == 3, D.k == 4],
+    "as.double(as.character(factor(k + 5)))": D.k + 5,
+    "I(k %in% 1:2)": D.k < 3,
+    "k %in% c(1, 3:4)": D.k != 2,
+    "I(k %in% -1:1)": D.k == 1,
+    "I(k %in% (5 - 1:2))": D.k > 2,
+    "I(k %in% (2 * c(1, 2)))": D.k % 2 == 0,
+    "I(year %in% seq(1990, 2020, by = 5))": D.year % 5 == 0,
+    "I(f.str[0:1] == 'p')": D.f == "p",
+    "factor(k, levels = 4:1, labels = c('hi', 'hi', 'lo', 'lo'))": D.k < 3,
+    "ordered(f)": np.c_[[-1, 0, 1] / np.sqrt(2), [1, -2, 1] / np.sqrt(6)][D.f.map("pqr".index)],
+    "bs(x, degree = 1, Boundary.knots = c(-5, 5))": (D.x + 5) / 10,
 }
 
 
@@ -102,6 +118,10 @@ def test_meaning(term):
         ("log(Sepal.Length)", "no column 'Sepal.Length'"),
         ("as.numeric(factor(k))", "codes"),
         ("relevel(f, 'zz')", "no row with the reference level 'zz'"),
+        ("dummy + k %in% dummy", "nesting: write a:b"),
+        ("(x + z) %in% f", "nesting: write a:b"),
+        ("factor(k, labels = c('a', 'b'))", "2 labels for the 4 levels"),
+        ("as.logical(f)", "neither true nor false"),
         ("scale(k * 0 + 0.1)", "constant"),
         ("bs(x, df=100000)", "limit"),
     ],
@@ -109,6 +129,42 @@ def test_meaning(term):
 def test_refusals(term, message):
     with pytest.raises(ValueError, match=message):
         build(term)
+
+
+@given(st.integers(-3, 6), st.integers(-3, 6), st.sampled_from(["{}:{}", "c({} : {}L)", "({}):{}"]))
+def test_a_range_runs_up_or_down_and_holds_both_ends(start, stop, spelling):
+    found = column(f"I(x + (k %in% {spelling.format(start, stop)}))")
+    assert_allclose(found, D.x + D.k.between(*sorted([start, stop])))
+
+
+def test_labels_stay_with_the_levels_of_the_fit():
+    results = build("factor(k, labels = c('a', 'b', 'c', 'd'))").fit(penalized=False)
+    assert results.params.index[-1].endswith("[T.d]")
+    assert_allclose(results.predict(D[D.k > 2]), results.fittedvalues[D.k > 2])
+    with pytest.raises(ValueError, match="level 5"):
+        results.predict(D.assign(k=5))
+
+
+def test_an_ordered_response():
+    def build(response):
+        return BayesAdaptiveLassoGLMM.from_formula(f"{response} ~ x + (1 | g)", D, family="ordinal")
+
+    assert_allclose(build("ordered(k)").endog, D.k)
+    assert_allclose(build("ordered(f, levels = c('r', 'p', 'q'))").endog, D.f.map("rpq".index))
+    with pytest.warns(ValueWarning, match=r"in the order \['p', 'q', 'r'\]"):
+        build("as.ordered(f)")
+
+
+def test_messages_name_their_cause():
+    glmm, data = BayesAdaptiveLassoGLMM.from_formula, D.assign(day=pd.to_datetime(D.k, unit="D"))
+    with pytest.raises(ValueError, match="'day'"):
+        build("as.numeric(day)", data)
+    with pytest.raises(TypeError, match="re_formula must be a string"):
+        glmm("y ~ x", D, groups="g", re_formula=["1", "x"])
+    with pytest.raises(ValueError, match="Correlated residuals"):
+        glmm("y ~ x + ar1(k | g)", D)
+    with pytest.warns(ValueWarning, match="freq_weights holds .* no sampling weights"):
+        glmm("y ~ x + (1 | g)", D, freq_weights=D.k / 3)
 
 
 conditions = st.recursive(

@@ -145,7 +145,7 @@ def test_a_measurement_never_becomes_dummies_in_silence(kind):
     [
         *[("Yes", "yes"), ("New York", "New  York"), ("AB", "ＡＢ"), ("007", "7")],
         *[("a b", "a\u00a0b"), ("Male", "Male."), ("Male", "<b>Male</b>"), ("Male", "**Male**")],
-        *[("Male", "\x1b[1mMale\x1b[0m"), ("Male", "Ma\x07le")],
+        *[("Male", "\x1b[1mMale\x1b[0m"), ("Male", "Ma\x07le"), ("a b", "a\tb"), ("1 2", "1\n2")],
     ],
 )
 @pytest.mark.parametrize("term", ["v", "(1 | v)"])
@@ -159,6 +159,18 @@ def test_the_order_of_levels():
     assert build(["b", "C", "a"]).exog_names[1:] == ["v[T.a]", "v[T.b]"]
     assert build(["Yes", "no"]).exog_names[1:] == ["v[T.Yes]"]
     assert build(["10", "9", "100"], "C(v)").exog_names[1:] == ["C(v)[T.10]", "C(v)[T.100]"]
+
+
+@pytest.mark.parametrize("retyped", ["to_timestamp", "zone"])
+def test_a_time_of_another_type_is_no_new_group_in_silence(retyped):
+    months = pd.period_range("2020-01", periods=20, freq="M")[DATA.group]
+    days = months.to_timestamp()
+    fitted = months if retyped == "to_timestamp" else days.tz_localize("Europe/Paris")
+    results = fit(DATA.assign(group=fitted), "y ~ x1 + (1 | group)", "gaussian")
+    with pytest.warns(ValueWarning, match="labels of another type"):
+        results.predict(DATA.assign(group=days))
+    later = DATA.assign(group=fitted.shift(99, None if retyped == "to_timestamp" else "MS"))
+    assert_allclose(results.predict(later), results.predict(DATA.assign(group=0), effects="zero"))
 
 
 def test_a_new_label_that_is_nearly_an_old_one():

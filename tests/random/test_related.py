@@ -149,6 +149,15 @@ def test_numbers_as_labels_match_the_text_of_a_files_header():
     assert_same(related(data.assign(line=data.code), read).fit(), related(data, matrix).fit())
 
 
+@pytest.mark.parametrize("spelling", [int, "{:03}".format])
+def test_a_files_index_that_lost_its_zeros(spelling):
+    matrix = kinship()
+    data, ids = draw(matrix), [f"{i:03}" for i in range(len(matrix))]
+    read = pd.read_csv(io.StringIO(pd.DataFrame(matrix.to_numpy(), ids, ids).to_csv()), index_col=0)
+    found = related(data.assign(line=data.code.map(spelling)), read).fit(penalized=False)
+    assert_same(found, related(data, matrix).fit(penalized=False))
+
+
 def test_levels_without_rows_are_predicted_from_their_relatives():
     matrix = kinship()
     everyone = draw(matrix)
