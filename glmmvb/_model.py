@@ -3,7 +3,6 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
@@ -17,11 +16,13 @@ from ._data.frame import Frame, Source
 from ._design.design import Design
 from ._fit.estimates import Estimates
 from ._fit.options import Options
+from ._fit.quasi import calibrated
 from ._io.pandas_records import pack_with_pandas
 from ._io.subclasses import Copying, class_named, dump_attributes, load_attributes, name_of
 from ._optimize.control import Record
-from ._postfit.estimation import estimate
+from ._postfit.estimation import estimate, warn_of
 from ._priors import Priors
+from ._progress import Progress
 from ._results import BayesAdaptiveLassoGLMMResults
 from ._specification.candidate_slopes import without_selection
 from ._specification.options import read_errors, read_start, read_updaters, refuse_unknown
@@ -33,8 +34,9 @@ from ._specification.routes import (
 from ._specification.specification import Specification
 from ._specification.statsmodels_model import ModelData, constructor_keywords
 from ._specification.subclass_init import GIVEN, FormulaCall, noting_keywords
-from ._util import Array, check_choice, optional
+from ._util import Array, check_choice
 from .families import Family
+from .families._base import traits
 from .families._parameter import declared
 from .updaters import State, Updater
 
@@ -58,9 +60,9 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
     exog_re : array_like, optional
         The columns of the first factor's random effects. The default is an intercept.
     family : str, statsmodels family or glmmvb.families.Family, default "gaussian"
-        "gaussian", "binomial", "poisson", "negativebinomial", "gamma", "ordinal",
-        "beta", "betabinomial", "tweedie" or "student". Zero-inflated and hurdle families are
-        in `glmmvb.families`.
+        "gaussian", "binomial", "poisson", "quasipoisson", "negativebinomial", "gamma",
+        "ordinal", "beta", "betabinomial", "tweedie" or "student". Zero-inflated and hurdle
+        families are in `glmmvb.families`.
     offset : array_like, optional
         Added to the linear predictor.
     exposure : array_like, optional
@@ -69,7 +71,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         How many times each row occurs within its groups.
     var_weights : array_like, optional
         Each row's precision: its dispersion is the scale divided by this. For the
-        gaussian, gamma, student and tweedie families.
+        gaussian, gamma, quasipoisson, student and tweedie families.
     unpenalized : list of str or int, optional
         Terms or columns that always stay.
     priors : Priors, optional
@@ -297,14 +299,15 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         robust: bool = True,
         fdr: float | None = None,
         reml: bool = False,
-        cov_type: str = "model",
+        cov_type: str | None = None,
+        cluster: Any = None,
         updaters: Iterable[Updater] | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
         tol: float | None = None,
         seed: int | None = None,
         callback: Callable[[dict[str, Any]], Any] | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         **unknown: Any,
     ) -> BayesAdaptiveLassoGLMMResults:
         """Select the terms and fit the model.
@@ -328,9 +331,13 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         reml : bool, default False
             For the normal family, estimate the variances by restricted maximum likelihood
             once the terms are chosen. Tests then use t, with Satterthwaite's df.
-        cov_type : {"model", "cluster"}
-            "cluster" gives cluster-robust standard errors (CR2) over the outermost groups,
-            and t tests with their df. Crossed factors are clustered both ways.
+        cov_type : {"model", "cluster"}, optional
+            "cluster" gives cluster-robust standard errors (CR2), and t tests with their df.
+            It is the default if `cluster` is given, and for the quasi-Poisson family.
+        cluster : str, list of str or array_like, optional
+            The column whose levels are independent, or its values. It need have no random
+            effect. The design effects of the selection, robust errors and the bootstrap all use
+            it. The default is the outermost factors; crossed ones are clustered both ways.
         updaters : list of Updater, optional
             Each replaces the method's updater of its factor.
         start_params : array_like, optional
@@ -346,8 +353,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         callback : callable, optional
             Called after each iteration with a dict: that row of ``results.history``,
             and the ``state``. Return True, or raise StopIteration, to stop the fit.
-        progress : bool, default False
-            Show a progress bar (needs tqdm).
+        progress : bool, optional
+            Show a progress bar (needs tqdm), or none. By default one appears after a few seconds.
 
         Returns
         -------
@@ -380,32 +387,32 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             raise ValueError("fdr decides which terms are kept, and penalized=False keeps all.")
         if not isinstance(seed, Integral | None):
             seed = int(np.random.default_rng(seed).integers(2**32))
+        model = self.data.with_clusters(self._specification, cluster)
+        if cov_type is None:
+            cov_type = "cluster" if cluster is not None or traits(self.family).quasi else "model"
         options = replace(
             self._options, method=method, updaters=read_updaters(updaters),
             maxiter=maxiter, tol=tol, seed=int(seed or 0),
-            robust=bool(robust), fdr=fdr and float(fdr), **read_errors(reml, cov_type),
+            robust=bool(robust), fdr=fdr and float(fdr), **read_errors(reml, cov_type, model.design),
         )  # fmt: skip
         names = self._specification.labels.columns
         start = None if start_params is None else read_start(start_params, names)
-        with ExitStack() as stack:
-            bar = None
-            if progress:
-                bar = stack.enter_context(optional("tqdm.auto", "progress").tqdm(desc="Fitting"))
+        with Progress("Fitting", show=progress) as bar:
 
             def observe(record: Record, state: State) -> bool:
-                if bar is not None:
-                    bar.set_postfix(objective=record["objective"], refresh=False)
-                    bar.update()
+                bar.advance()
                 try:
                     return callback is not None and bool(callback(record | {"state": state}))
                 except StopIteration:
                     return True
 
-            design, support = self._design, None
+            design, support = model.design, None
             if not penalized:
                 design, support = without_selection(design), np.arange(len(names))
-            estimates = estimate(design, options, support, start, observe)
-        return self.results_class(self, self._specification, estimates, options)
+            options = calibrated(design, options, support)
+            estimates = estimate(design, options, support, model.spelling, start, observe)
+        warn_of(estimates.notes)
+        return self.results_class(self, model, estimates, options)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the mean at these coefficients, with the random effects at zero.

@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Iterable
 
 _NONE = "There is no such family here; you can write one by subclassing families.Family."
-_OVERDISPERSED = "For overdispersed counts, use family='negativebinomial'"
 _CLUSTER = "or fit(cov_type='cluster') for standard errors that allow for any variance."
 _ZEROS = (
     "Write family=families.ZeroInflated(base) or families.Hurdle(base), with the base 'poisson' "
@@ -12,8 +11,8 @@ _ZEROS = (
 _ZEROS += "or 'negativebinomial'. They have one probability of a zero for all rows."
 # By the letters and digits of their names.
 _FAMILIES = {
-    "quasipoisson": f"{_OVERDISPERSED}, {_CLUSTER}",
-    "nbinom1": f"There is none whose variance is linear in the mean. {_OVERDISPERSED} (nbinom2).",
+    "nbinom1": "For a variance that is linear in the mean, use family='quasipoisson'.",
+    "ppml": "Write family='quasipoisson'.",
     **dict.fromkeys(["nb", "negbin", "nbinom", "nbinomial"], "Write family='negativebinomial'."),
     "quasibinomial": f"Use family='betabinomial', {_CLUSTER}",
     **dict.fromkeys(["zip", "zinb", "zeroinflated", "zeroinflatedpoisson", "hurdle"], _ZEROS),
@@ -41,7 +40,7 @@ _KEYWORDS = {
     "dispformula": "The dispersion cannot depend on covariates.",
     "nagq": "The nodes are chosen for you. To fix them: updaters=[QuadratureEffects(nodes=...)].",
     "link": "The link belongs to the family, as in family=families.Binomial('probit').",
-    "cov_kwds": "cov_type='cluster' needs no settings: it clusters on the outermost groups.",
+    "cov_kwds": "To choose the clusters, pass their column as cluster= to fit().",
     "use_t": "Set results.use_t = True, or use reml=True for t tests with the right df.",
     "drop_cols": "Remove a column in the formula, as in y ~ . - id.",
     **dict.fromkeys(["na_action", "na.action"], "Use missing='drop' or missing='raise'."),

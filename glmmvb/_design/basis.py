@@ -16,6 +16,7 @@ from .terms import Terms
 MAX_UNPENALIZED = 5_000
 _AT_ONCE = 500  # columns that are compared in one Gram matrix
 _RANK_TOL = 1e-12  # unexplained share of variance below which a column is redundant
+_COPY = 1e-9  # by which the correlation of a column and its multiple may fall short of 1
 _ROUNDING = 1e-6  # of a column's length
 
 
@@ -116,6 +117,26 @@ def stands_in(exog: Any, others: Array, lost: Array) -> Array:
     weights = np.linalg.lstsq(given, wanted, rcond=None)[0]
     is_explained = np.linalg.norm(wanted - given @ weights, axis=0) < _ROUNDING
     return (np.abs(weights[:, is_explained]) > _ROUNDING).any(axis=1)
+
+
+def multiples_of(design: Design, others: Array, lost: Array, center: Array) -> tuple[Array, Array]:
+    """Return for each `lost` raw column the one among `others` of which it is a multiple, or -1,
+    and that multiple. Both are taken about their `center`.
+    """
+    weights, first, factor = design.frequency / design.frequency.sum(), [], []
+    spread = _moments(design.exog[:, others], weights, center[others] != 0)[1]
+    for start in range(0, len(lost), _AT_ONCE):
+        some = lost[start : start + _AT_ONCE]
+        block = design.dense(some) - center[some]
+        own = np.sqrt(weights @ block**2)
+        block *= weights[:, None]
+        products = times(design.exog.T, block)[others] - np.outer(center[others], block.sum(axis=0))
+        nearest = np.abs(products / spread[:, None]).argmax(axis=0)
+        along = products[nearest, np.arange(len(some))] / spread[nearest]
+        is_copy = (np.abs(along) > (1 - _COPY) * own) & (own > _ROUNDING * np.abs(center[some]))
+        first.append(np.where(is_copy, others[nearest], -1))
+        factor.append(along / spread[nearest])
+    return np.concatenate(first), np.concatenate(factor)
 
 
 def _reported(design: Design, source: Array, terms: Terms, grouped: bool) -> Array:

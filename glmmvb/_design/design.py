@@ -1,6 +1,6 @@
 """The model's data as immutable arrays, in the user's units and row order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from scipy import sparse
 from .._util import Array
 
 MAX_EFFECTS = 20  # of one grouping factor in a fit
+MAX_CLUSTERINGS = 4  # crossed factors that are clustered on; each doubles the intersections
 MAX_RELATED = 5_000  # effects that are inverted with a related factor's; about 2 GB are then held
 
 
@@ -116,6 +117,8 @@ class Design:
     # The random effects that are candidates. A design with any is not fitted as it stands.
     slopes: tuple[Slope, ...] = ()
     var_weights: Array | None = None
+    # The factors to cluster on, if the user has chosen them. They have no effects.
+    clusters: tuple[Grouping, ...] = ()
 
     @property
     def response(self) -> tuple[Array, Array, Array | None]:
@@ -143,15 +146,17 @@ class Design:
             slopes=(),
         )
 
-    def take_rows(self, rows: Array, codes: list[Array]) -> "Design":
-        """Return the design of these rows, with new labels for their groups."""
-        groupings = []
-        for grouping, labels in zip(self.groupings, codes):
-            levels, dense = np.unique(labels, return_inverse=True)
-            groupings.append(
-                replace(grouping, codes=dense, n_levels=len(levels), exog=grouping.exog[rows])
-            )
+    def take_rows(self, rows: Array, labels: Callable[[Grouping], Array]) -> "Design":
+        """Return the design of these rows, with new `labels` for each factor's groups."""
+
+        def taken(grouping: Grouping) -> Grouping:
+            levels, codes = np.unique(labels(grouping), return_inverse=True)
+            return replace(grouping, codes=codes, n_levels=len(levels), exog=grouping.exog[rows])
+
+        groupings, clusters = (tuple(map(taken, own)) for own in (self.groupings, self.clusters))
         names = ["y", "trials", "frequency", "offset"]
         names += ["var_weights"] * (self.var_weights is not None)
         vectors = {name: getattr(self, name)[rows] for name in names}
-        return replace(self, exog=self.exog[rows], groupings=tuple(groupings), **vectors)
+        return replace(
+            self, exog=self.exog[rows], groupings=groupings, clusters=clusters, **vectors
+        )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._design.design import Design
+from .._fit.estimates import Note
 from .._integrate.gaussian.integral import GaussianIntegral
 from .._integrate.hybrid.elbo_gap import gradient_error
 from .._vcov.covariance import error_root
@@ -16,7 +17,7 @@ _MARGIN = 1.25
 _NEAR_ZERO = 0.1  # standard errors; a smaller move of a variance is a large share only of nothing
 
 
-def approximation_notes(design: Design, state: State) -> list[tuple[str, str]]:
+def approximation_notes(design: Design, state: State) -> list[Note]:
     """Estimate where the exact likelihood has its maximum, and return a note if that is far."""
     integral, problem = state.integral, state.problem
     if not isinstance(integral, GaussianIntegral) or not integral.maximal:
@@ -49,8 +50,7 @@ def approximation_notes(design: Design, state: State) -> list[tuple[str, str]]:
     if not found:
         return []
     message = (
-        f"q(b) is approximate, and on these data that may have moved {', and '.join(found)}, "
-        "or more. Variances tend to come out too low. Fewer random effects, or only nested ones, "
-        "are fitted exactly."
+        f"The approximate q(b) may have moved {', and '.join(found)}, or more. Fewer random "
+        "effects, or only nested ones, are fitted exactly."
     )
-    return [("approximation", message)]
+    return [Note("approximation", message)]

@@ -9,6 +9,7 @@ from .._optimize.multistart import singular_factors
 from .._random.identification import unidentified
 from .._util import listing
 from .._vcov.covariance import family_root
+from ..families import Family
 from ..families._base import traits
 from ..families._parameter import Parameter, unconstrained
 from ..updaters import State
@@ -20,11 +21,15 @@ _AT_THE_FLOOR = 1e2  # times the least dispersion
 _AT_THE_LEAST_DF = 1.001  # times the least
 
 
+def has_own_noise(design: Design, family: Family) -> bool:
+    """Say whether a row's noise looks like an effect of its own, as in normal and binary data."""
+    kind, weights = traits(family), design.var_weights
+    equal = weights is None or weights.min() == weights.max()
+    return bool((kind.quadratic and equal) or (kind.trials and design.trials.max() == 1))
+
+
 def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
-    kind, singular = traits(state.family), singular_factors(state)
-    # One normal or binary row cannot tell its own noise from that of its groups.
-    equal = design.var_weights is None or design.var_weights.min() == design.var_weights.max()
-    is_noisy = bool((kind.quadratic and equal) or (kind.trials and design.trials.max() == 1))
+    is_noisy, singular = has_own_noise(design, state.family), singular_factors(state)
     # Related levels tell their variance from any other, unless K is a multiple of I.
     related = [
         g.relatedness and np.ptp(g.relatedness.values) > _ALIKE * g.typical

@@ -2,18 +2,21 @@
 
 import numpy as np
 
-from .._design.design import Design, term_names
+from .._design.design import term_names
+from .._fit.estimates import Note
 from .._fit.evidence_table import term_of_columns
 from .._fit.fitting import Fitted
 from .._select.rule import TermTests
 from .._util import Array, listing
 from . import within_between as between
 from .misfit import misfit_notes
+from .remedies import Remedies
 
 
-def evidence_notes(design: Design, fitted: Fitted, tests: TermTests) -> list[tuple[str, str]]:
+def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list[Note]:
     """Return what the evidence says against the model."""
     state, evidence, options, found = tests.state, tests.evidence, fitted.options, []
+    design = remedies.design
 
     def names(terms: Array) -> list[str]:
         return term_names(term_of_columns(tests), terms, design.names, design.terms)
@@ -23,12 +26,10 @@ def evidence_notes(design: Design, fitted: Fitted, tests: TermTests) -> list[tup
             f"The terms in the model determine {listing(names(determined))}, which is set to 0. "
             "Another choice among these terms may fit exactly as well."
         )
-        found.append(("redundant", message))
+        found.append(Note("redundant", message))
     if evidence.scores is None:
         return found
-    found += misfit_notes(
-        state, evidence, names, options.cov_type == "cluster", fitted.tests is not None
-    )
+    found += misfit_notes(state, evidence, names, remedies, fitted.tests is not None)
     if not options.mundlak:
         kept = np.flatnonzero(evidence.kept)
         columns = [np.flatnonzero(state.problem.reported == term) for term in kept]
@@ -40,7 +41,5 @@ def evidence_notes(design: Design, fitted: Fitted, tests: TermTests) -> list[tup
             between.differing(design, state, evidence.scores.working, columns, levels)
         )
         for factor in sorted(set(factors.tolist()) - {""}):
-            found.append(
-                ("misfit", between.message(listing(names(kept[factors == factor])), factor))
-            )
+            found.append(between.note(listing(names(kept[factors == factor]), 3), factor, remedies))
     return found

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import special
 
+from .._fit.estimates import Note
 from .._select.evidence import Evidence
 from .._util import Array, listing
 from .._vcov.clustering import clustering, clusters_of
@@ -13,6 +14,7 @@ from ..families import NegativeBinomial
 from ..families._base import traits
 from ..families._density import Density
 from ..updaters import State
+from .remedies import Remedies
 
 # A gain in log-likelihood, and a tail probability for all terms together, that a right model
 # rarely gives.
@@ -22,6 +24,7 @@ _GENERAL, _SINGLE = 1.35, 1.5  # design effects worth a word: of most terms, and
 _TYPICAL, _LIKELY_TAIL, _EACH_TAIL = 1.25, 0.02, 0.02
 _WARNING = 2.0  # a design effect at which a 95% interval covers 83%
 _MOST = 5  # terms from which their median says what is typical
+_NAMED = 3  # terms in one note
 _CLEAR_Z = 4.0  # of the correlation between neighboring rows
 # The alternatives that counts are compared with: shares of extra zeros, and values of 1 / theta.
 _ZEROS, _DISPERSIONS = np.linspace(0.05, 0.8, 16), np.geomspace(0.01, 10, 13)
@@ -30,9 +33,9 @@ Names = Callable[[Array], list[str]]
 
 
 def misfit_notes(
-    state: State, evidence: Evidence, names: Names, clustered: bool, allowed_for: bool
-) -> list[tuple[str, str]]:
-    """Return a remark on the misfit, and a warning if it spoils the printed standard errors.
+    state: State, evidence: Evidence, names: Names, remedies: Remedies, allowed_for: bool
+) -> list[Note]:
+    """Return remarks on the misfit, and a warning if it spoils the printed standard errors.
 
     `allowed_for` says that the terms were chosen with these design effects.
     """
@@ -56,28 +59,25 @@ def misfit_notes(
     if not (general or single.any()):
         return notes
     worst = np.where(single | general, effect, 0).argmax()
-    size = f"typically {np.median(effect[seen]):.1f}, and up to " * bool(general and seen.sum() > 1)
-    remark = (
-        f"The data vary more than the model allows: the design effect is {size}"
-        f"{effect[worst]:.1f} for {named(np.array([worst]))[0]!r}. "
-    )
-    if allowed_for:
-        remark += "The selection allows for that; see .evidence. "
-    causes = list(_causes(state, misfit, scores, named))
-    remark += " ".join(causes) or "The cause is unclear: check the link, and look for outliers."
-    notes.append(("remark", remark))
+    causes = list(_causes(state, misfit, scores, named, remedies))
+    if not (causes or traits(state.family).quasi):
+        causes = [("The data vary more than the model allows", remedies.robust_errors())]
+    for place, (cause, remedy) in enumerate(causes):
+        size = f": the design effect is up to {effect[worst]:.1f}" * (place == 0)
+        notes.append(Note.advising("remark", f"{cause}{size}.", remedy))
+    size = f"The largest design effect is {effect[worst]:.1f}, for {named(np.array([worst]))[0]!r}"
+    size += f", and the median is {np.median(effect[seen]):.1f}" * bool(general and seen.sum() > 1)
+    notes.append(Note("detail", size + "." + " The selection allows for them." * allowed_for))
 
     spoilt = np.flatnonzero(scores.efficient.active & (effect >= _WARNING) & (single | general))
-    if len(spoilt) and not clustered:
+    if len(spoilt) and (remedy := remedies.robust_errors()):
         effect = np.maximum(effect, own)  # an error rests on the term's own design effect
         spoilt = spoilt[np.argsort(-effect[spoilt])]
-        message = (
-            f"The standard errors of {listing(named(spoilt))} are too small, by a factor of up to "
-            f"about {np.sqrt(effect[spoilt[0]]):.1f}, since the model does not hold. Use "
-            "cov_type='cluster' or debias(), or a model that suits the data: summary() names "
-            "the likely cause."
+        finding = (
+            f"The standard errors of {listing(named(spoilt), _NAMED)} are too small, by a factor "
+            f"of up to about {np.sqrt(effect[spoilt[0]]):.1f}."
         )
-        notes.append(("misfit", message))
+        notes.append(Note.advising("misfit", finding, remedy))
     return notes
 
 
@@ -91,7 +91,7 @@ def _stands_out(effects: Array, df: Array, tail: float, least: float = _SINGLE) 
 
 def _varying_effects(
     state: State, misfit: DesignEffects, scores: Scores, names: Names
-) -> list[tuple[str, str]]:
+) -> list[Note]:
     """Remark on kept terms whose effects differ between groups, where those are too few for the
     rule to allow for it.
     """
@@ -100,17 +100,21 @@ def _varying_effects(
     tested = scores.efficient.active & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
     if not len(varying := np.flatnonzero(_stands_out(own / usual, df * tested, _LIKELY_TAIL))):
         return []
-    factor = state.problem.structure.groupings[cells.factors[0]].name
-    remark = (
-        f"The effect of {listing(names(varying))} differs between the {cells.fewest} groups of "
-        f"{factor!r}. Its mean over new groups is less sure than the table says: debias() gives "
-        "an interval for that."
+    factor = cells.factors[0].name
+    finding = (
+        f"The effect of {listing(names(varying), _NAMED)} differs between the {cells.fewest} "
+        f"groups of {factor!r}. Its mean over new groups is less sure than shown."
     )
-    return [("remark", remark)]
+    return [Note.advising("remark", finding, "debias()")]
 
 
-def _causes(state: State, misfit: DesignEffects, scores: Scores, names: Names) -> Iterator[str]:
-    """Tell dependence, which shows only among clusters, from variance, which shows among rows."""
+def _causes(
+    state: State, misfit: DesignEffects, scores: Scores, names: Names, remedies: Remedies
+) -> Iterator[tuple[str, str]]:
+    """Yield each likely cause with its remedy.
+
+    Dependence shows only among clusters, and a wrong variance among rows too.
+    """
     problem, cells = state.problem, clusters_of(state.problem)
     (among_clusters, df), (among_rows, rows_df) = misfit.among_clusters, misfit.among_rows
     within = (df > 0) & ~scores.between
@@ -121,7 +125,7 @@ def _causes(state: State, misfit: DesignEffects, scores: Scores, names: Names) -
             f: scores.own_ratios(clustering(problem.structure, (f,)))[1] for f in cells.factors
         }
     f = max(found, key=lambda f: found[f][0][within].max(initial=0.0))
-    (ratio, ratio_df), factor = found[f], problem.structure.groupings[f].name
+    (ratio, ratio_df), factor = found[f], f.name
     ratio = ratio / np.maximum(among_rows, misfit.variance.ratio[:-1])
     many = np.count_nonzero(within) >= _MOST
     usual = float(np.median(ratio[within])) if many else 1.0
@@ -131,43 +135,30 @@ def _causes(state: State, misfit: DesignEffects, scores: Scores, names: Names) -
     sloped = np.flatnonzero(_stands_out(excess, ratio_df, _EACH_TAIL * within.sum()))
     if special.bdtrc(len(sloped) - 1, max(within.sum(), 1), _EACH_TAIL) > _LIKELY_TAIL:
         sloped = np.flatnonzero(_stands_out(excess, ratio_df, _LIKELY_TAIL))
-    extra_zeros = _has_extra_zeros(state)  # which can look like slopes too
-    if len(sloped) and not extra_zeros:
-        terms = names(sloped[np.argsort(-ratio[sloped])])
-        yield (
-            f"The slope of {listing(terms, 5)} seems to vary between groups: add "
-            f"(0 + {terms[0]} | {factor})."
-        )
-    if usual >= _TYPICAL or _neighbors_agree(state, scores, state.groups[f]):
-        yield (
-            f"Rows within the groups of {factor!r} seem to be dependent, as under serial "
-            f"correlation: add a random slope on time, (0 + time | {factor}), or a factor for "
-            "smaller groups, and report cov_type='cluster'."
-        )
+    terms = names(sloped[np.argsort(-ratio[sloped])])
+    terms = [term for term in terms if not remedies.has_slope(term, f)]
+    kind, robust = traits(state.family), remedies.robust_errors()
     spread = within.any() and np.median(among_rows[within]) >= _TYPICAL
-    kind, largest = traits(state.family), (state.y * state.weights / problem.frequency).max()
+    largest = (state.y * state.weights / problem.frequency).max()
     counts = largest > 1 and not problem.has_scale and (kind.trials or state.family.link == "log")
-    if extra_zeros:
-        yield (
-            "There seem to be extra zeros: use family=families.ZeroInflated('poisson'), or "
-            "ZeroInflated('negativebinomial') if the other counts are overdispersed too."
-        )
+    # The family comes first, since a wrong one can look like all the rest.
+    if extra_zeros := not kind.quasi and _has_extra_zeros(state):
+        yield "There seem to be extra zeros", remedies.extra_zeros()
     elif spread and counts:
-        remedy = "family='betabinomial'" if kind.trials else "family='negativebinomial'"
-        remedy = "the base 'negativebinomial'" if problem.has_parameters else remedy
+        yield "The counts seem overdispersed", remedies.more_variable_family()
+    if terms and not extra_zeros:
+        term = next((term for term in terms[:_NAMED] if remedies.slope(term, f)), terms[0])
         yield (
-            f"The counts seem overdispersed: use {remedy}, or a random effect for each row, "
-            "(1 | row). Slopes that vary between groups can look the same."
+            f"The slope of {term!r} seems to vary between groups",
+            remedies.slope(term, f) or robust,
         )
-    elif problem.has_scale and (
-        spread or _stands_out(among_rows, rows_df, _LIKELY_TAIL)[ratio < _WARNING].any()
-    ):
-        yield (
-            "The rows seem to have unequal variances, or outliers: transform the response, pass "
-            "var_weights, or try family='gamma' or 'student'; and report cov_type='cluster'."
-        )
+    if usual >= _TYPICAL or _neighbors_agree(state, scores, f.codes):
+        yield f"Rows within {factor!r} seem dependent, as under serial correlation", robust
+    unequal = spread or _stands_out(among_rows, rows_df, _LIKELY_TAIL)[ratio < _WARNING].any()
+    if unequal and problem.has_scale and not (extra_zeros or kind.quasi):
+        yield "The rows seem to have unequal variances, or outliers", robust
     if _stands_out(among_clusters, df, _CLEAR_TAIL)[scores.between].any():
-        yield "The groups' effects seem to have unequal variances: report cov_type='cluster'."
+        yield "The groups' effects seem to have unequal variances", robust
 
 
 def _neighbors_agree(state: State, scores: Scores, codes: Array) -> bool:

@@ -15,6 +15,7 @@ from .approximation import approximation_notes
 from .boundaries import _capacity, _family_boundaries, _variance_boundaries
 from .evidence import evidence_notes
 from .own_updaters import updater_notes
+from .remedies import Remedies, Spelling
 from .separation import separating
 
 _REASONS = {
@@ -37,23 +38,23 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
     if status != "converged":
         reason, count = _REASONS[status].format(error=state.effects.error), len(fitted.run.history)
         notes.append(
-            ("convergence", f"The fit did not converge after {count} iterations: {reason}")
+            Note("convergence", f"The fit did not converge after {count} iterations: {reason}")
         )
     if len(fitted.redundant):
-        names = listing((design.names[j] for j in fitted.redundant), most=20)
+        names = listing((design.names[j] for j in fitted.redundant), most=5)
         message = "Redundant columns (empty, constant, or determined by others) are set to 0"
-        notes.append(("redundant", f"{message}: {names}."))
+        notes.append(Note("redundant", f"{message}: {names}."))
     if names := listing(separating(design, state)):
         message = (
-            f"Separation: {names} predicts some responses perfectly. The maximum likelihood "
-            "estimate is infinite, so its coefficient and standard error mean little."
+            f"Separation: {names} predicts some responses perfectly, so its coefficient and "
+            "standard error mean little."
         )
-        notes.append(("separation", message))
+        notes.append(Note("separation", message))
     boundaries = *_variance_boundaries(design, state), *_family_boundaries(state), *_capacity(state)
-    notes += [("boundary", message) for message in boundaries]
+    notes += [Note("boundary", message) for message in boundaries]
     notes += misfit
-    if not any(kind == "remark" for kind, _ in misfit):
-        notes += [("remark", message) for message in _overdispersion(design, state)]
+    if not any(note.kind == "remark" for note in misfit):
+        notes += _overdispersion(Remedies(design, fitted.options), state)
     if status == "converged" and state is fitted.run.state:
         notes += approximation_notes(design, state)
     if fitted.options.updaters and status == "converged":
@@ -61,30 +62,37 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
     return tuple(notes)
 
 
-def _overdispersion(design: Design, state: State) -> Iterator[str]:
+def _overdispersion(remedies: Remedies, state: State) -> Iterator[Note]:
     # Only counts can vary more than their family allows.
+    design = remedies.design
     if state.problem.has_parameters or (design.y * design.trials).max() <= 1:
         return
     if (excess := overdispersion(state)) > OVERDISPERSED:
-        yield (
-            f"The data vary {excess:.1f} times as much as the {state.family.name} family allows, "
-            "so standard errors are too small and too much is kept. Try the negative binomial "
-            "family, or a random effect for each row."
+        finding = (
+            f"The data vary {excess:.1f} times as much as the {state.family.name} family allows."
         )
+        yield Note.advising("remark", finding, remedies.more_variable_family())
 
 
 @np.errstate(all="ignore")
 def all_notes(
-    design: Design, fitted: Fitted, tests: TermTests | None, estimates: Estimates
+    design: Design,
+    fitted: Fitted,
+    tests: TermTests | None,
+    estimates: Estimates,
+    spelling: Spelling,
 ) -> tuple[Note, ...]:
     """Return the notes of `diagnose`, with those that need the tests and the standard errors."""
     if estimates.status != "converged":
         return diagnose(design, fitted)
-    misfit, df = evidence_notes(design, fitted, tests) if tests else [], estimates.uncertainty.df
+    misfit, df = (
+        evidence_notes(Remedies(design, fitted.options, spelling), fitted, tests) if tests else [],
+        estimates.uncertainty.df,
+    )
     if df is not None and np.isnan(df).any():
         names = listing(design.names[j] for j in estimates.support[np.isnan(df)])
         message = (
             "rests on single clusters, so its cluster-robust error is too small and has no test"
         )
-        misfit.append(("misfit", f"The coefficient of {names} {message}."))
+        misfit.append(Note("misfit", f"The coefficient of {names} {message}."))
     return diagnose(design, fitted, misfit)

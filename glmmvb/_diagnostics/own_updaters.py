@@ -21,14 +21,14 @@ def updater_notes(fitted: Fitted) -> list[Note]:
                 "which it is not, so the estimates are biased. Use state.score and "
                 "state.expected_log_likelihood, or add GaussianEffects() to the updaters."
             )
-            return [("updater", message)]
+            return [Note("updater", message)]
     notes = list(_restriction_notes(fitted))
     if (distance := coefficient_distance(fitted)) > NOTABLE:
         message = (
             f"With these updaters the estimates are about {distance:.1f} standard errors from "
             "where the default updaters of q(β) and q(b) would take them."
         )
-        notes.append(("remark", message))
+        notes.append(Note("remark", message))
     return notes
 
 
@@ -46,13 +46,13 @@ def _restriction_notes(fitted: Fitted) -> Iterator[Note]:
                 "restriction. Take an EM step instead, from state.second_moments for q(Q) or from "
                 "state.expected_log_likelihood for q(φ)."
             )
-            yield "updater", message
+            yield Note("updater", message)
         if getattr(last, factor).n_params is None:
             message = (
                 f"The updater of {SYMBOLS[factor]} restricts the estimates but declares no "
                 "n_params, so AIC and BIC count all of that factor's parameters as estimated."
             )
-            yield "remark", message
+            yield Note("remark", message)
 
 
 def _takes_effects_as_normal(state: State, factor: str) -> bool:

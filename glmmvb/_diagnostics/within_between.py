@@ -11,12 +11,14 @@ import numpy as np
 from scipy import special
 
 from .._design.design import Design
+from .._fit.estimates import Note
 from .._integrate.working_model import WorkingModel
 from .._numerics.linear_algebra import definite, inverse_cholesky
 from .._random.structure import group_sums
 from .._util import Array
 from .._vcov.variance_parameters import VarianceParameters
 from ..updaters import State
+from .remedies import Remedies
 
 # The chance of a false warning, for all terms that the user has named, and for all others.
 NAMED, OTHERS = 0.01, 0.002
@@ -41,13 +43,13 @@ def differing(
     return found
 
 
-def message(terms: str, factor: str) -> str:
+def note(terms: str, factor: str, remedies: Remedies) -> Note:
     """Return the warning."""
-    return (
-        f"The effect of {terms} within the groups of {factor!r} clearly differs from that between "
-        "them, and the coefficient mixes the two. Build the model with mundlak=True to get the "
-        "effect within groups."
+    finding = (
+        f"The effect of {terms} within the groups of {factor!r} differs from that between them, "
+        "and the coefficient mixes the two."
     )
+    return Note.advising("misfit", finding, remedies.within_groups())
 
 
 def _tests(

@@ -74,27 +74,34 @@ def kept_and_dropped(ax: Any, terms: pd.DataFrame) -> Any:
 
 
 def curves(ax: Any, frame: pd.DataFrame, is_categorical: bool) -> None:
-    """Draw predictions against their index, with a curve for each level of an ordinal response."""
-    several = frame.index.nlevels > 1
-    parts = list(frame.groupby(level=1, sort=False, observed=True)) if several else [("", frame)]
-    for place, (label, part) in enumerate(parts):
-        x, color = part.index.get_level_values(0), f"C{place}" if several else KEPT
-        mean, _, low, high = part.to_numpy().T
+    """Draw predictions against the first level of their index, with curves for the others."""
+    index, several = frame.index, frame.index.nlevels > 1
+    along = index.get_level_values(0)
+    curve, labels = pd.factorize(
+        index.droplevel(0).to_flat_index() if several else np.zeros(len(index))
+    )
+    position, x = pd.factorize(along, use_na_sentinel=False)
+    for place, label in enumerate(labels):
+        own, color = curve == place, f"C{place}" if several else KEPT
+        mean, _, low, high = frame[own].to_numpy().T
+        label = ", ".join(map(str, label)) if index.nlevels > 2 else str(label)
         if is_categorical:
-            at = np.arange(len(x)) + (place - (len(parts) - 1) / 2) / (2 * len(parts))
+            at = position[own] + (place - (len(labels) - 1) / 2) / (2 * len(labels))
             ax.vlines(at, low, high, color=color)
-            ax.plot(at, mean, "o", color=color, markersize=5, label=str(label))
+            ax.plot(at, mean, "o", color=color, markersize=5, label=label)
         else:
-            ax.fill_between(x, low, high, color=color, alpha=0.2, linewidth=0)
-            ax.plot(x, mean, color=color, label=str(label))
+            ax.fill_between(along[own], low, high, color=color, alpha=0.2, linewidth=0)
+            ax.plot(along[own], mean, color=color, label=label)
     if is_categorical:
         step = len(x) // _LABELLED + 1
         names = [_short(name) for name in x[::step]]
         turn = 90 * (len(names) * max(map(len, names)) > _ACROSS)
         ax.set_xticks(range(0, len(x), step), names, rotation=turn, parse_math=False)
         ax.set_xlim(-0.5, len(x) - 0.5)
-    for text in ax.legend().get_texts() if several else ():
-        text.set_parse_math(False)
+    if several:
+        legend = ax.legend(title=", ".join(filter(None, index.names[1:])))
+        for text in (*legend.get_texts(), legend.get_title()):
+            text.set_parse_math(False)
 
 
 def _short(name: object) -> str:

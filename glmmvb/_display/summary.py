@@ -18,6 +18,15 @@ _STYLES = {
     "r": "text-align: right; padding: 0.1em 0.5em; white-space: nowrap",
     "caption": "text-align: left; padding: 0.8em 0.5em 0.2em; font-weight: bold; white-space: pre",
 }
+_TIDY = "coef", "std_err", "pvalue", "ci_lower", "ci_upper"
+# The tables of means and of marginal effects have statsmodels' names, on which scripts rely.
+_SHARED_NAMES = {
+    **dict.fromkeys(["mean", "dy/dx", "d(lny)/d(lnx)", "dy/d(lnx)", "d(lny)/dx"], "coef"),
+    **dict.fromkeys(["mean_se", "Std. Err."], "std_err"),
+    **dict.fromkeys(["mean_ci_lower", "Conf. Int. Low"], "ci_lower"),
+    **dict.fromkeys(["mean_ci_upper", "Cont. Int. Hi."], "ci_upper"),
+    "Pr(>|z|)": "pvalue",
+}
 
 
 def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
@@ -30,8 +39,30 @@ def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
             **{name: np.exp(frame[name]) for name in ("coef", "ci_lower", "ci_upper")}
         )
     frame["std_err"] *= frame["coef"]
-    of_amounts = family.name in ("gamma", "tweedie")
+    of_amounts = family.name in ("gamma", "tweedie", "quasipoisson")
     return frame.rename(columns={"coef": "mean_ratio" if of_amounts else names[family.link]})
+
+
+class Tidy:
+    """Gives the tables of estimates one set of column names."""
+
+    summary_frame: Any
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates under the column names that all tables share.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            The columns coef, std_err, ci_lower and ci_upper, and pvalue if there is a test.
+        """
+        frame = self.summary_frame(alpha).rename(columns=_SHARED_NAMES)
+        return frame[[name for name in _TIDY if name in frame]]
 
 
 def _from_frame(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:

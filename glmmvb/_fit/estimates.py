@@ -21,7 +21,24 @@ from .fitting import Fitted, convergence_status
 from .relatives import with_relatives
 from .restrictions import count_parameters, restricted_factors
 
-Note = tuple[str, str]  # a kind and a message; a "remark" is no warning
+
+class Note(NamedTuple):
+    """Something that the user must be told about a fit."""
+
+    kind: str
+    message: str
+    remedy: str = ""  # the code that the message advises
+
+    @property
+    def is_warning(self) -> bool:
+        """A "remark" may appear in the summary, and a "detail" only in the diagnostics."""
+        return self.kind not in ("remark", "detail")
+
+    @classmethod
+    def advising(cls, kind: str, finding: str, remedy: str) -> "Note":
+        """Return a note whose message ends in its remedy, if there is one."""
+        verb = "Add" if remedy.startswith("(") else "Use"
+        return cls(kind, f"{finding} {verb} {remedy}." if remedy else finding, remedy)
 
 
 class Posterior(NamedTuple):

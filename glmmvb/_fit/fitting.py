@@ -67,6 +67,7 @@ def prepare(design: Design, options: Options, method: Method, basis: Basis) -> P
         null_density=null.density,
         effective_size=null.effective_size,
         seed=options.seed,
+        clusters=design.clusters,
     )
 
 

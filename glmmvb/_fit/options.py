@@ -27,6 +27,7 @@ class Options:
     cov_type: str = "model"
     mundlak: bool = False
     fdr: float | None = None
+    cluster: tuple[str, ...] = ()  # the names of `Design.clusters`
 
     @property
     def whole_terms(self) -> bool:

@@ -15,7 +15,7 @@ from .._select.rule import Rule
 from .._select.slope_search import SlopeSearch
 from .._util import Array, listing
 from ..updaters import State
-from .estimates import coefficients
+from .estimates import Note, coefficients
 from .fitting import Fitted, fit_design
 from .options import Options
 from .restrictions import restricted_factors
@@ -66,7 +66,7 @@ def fit_with_slopes(
     return Chosen(settled, fitted, search.figures | {"selected": kept})
 
 
-def limit_notes(design: Design, chosen: Chosen) -> Iterator[tuple[str, str]]:
+def limit_notes(design: Design, chosen: Chosen) -> Iterator[Note]:
     """Yield a warning for each factor that had no room for a slope which seems to deserve it."""
     if (figures := chosen.slopes) is None:
         return
@@ -76,7 +76,9 @@ def limit_notes(design: Design, chosen: Chosen) -> Iterator[tuple[str, str]]:
         own = [slope for slope, waits in zip(design.slopes, waiting) if waits and slope.factor == f]
         if names := listing(slope.name for slope in own if len(slope.columns) > room):
             message = f"would take {grouping.name!r} beyond the limit of {MAX_EFFECTS} effects"
-            yield "boundary", f"The slope of {names} seems to vary, but {message}, and is left out."
+            yield Note(
+                "boundary", f"The slope of {names} seems to vary, but {message}, and is left out."
+            )
 
 
 def _check(options: Options) -> None:

@@ -31,7 +31,10 @@ def _as_numeric(x: Any) -> Any:
     if getattr(x, "attrs", {}).get(factors.IS_TEXT):
         x = x.astype(object)
     if transforms.unboxed(x) or isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
-        raise TypeError("of a factor, R gives the codes and not the values: write x.cat.codes")
+        raise TypeError(
+            "of a factor, R gives the codes and not the values. For the values, wrap the factor "
+            "in as.character()"
+        )
     return counted(must_be_numbers(pd.Series(x), getattr(x, "name", None) or "its argument"))
 
 

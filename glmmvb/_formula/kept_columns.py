@@ -72,5 +72,6 @@ class Origins(NamedTuple):
     fixed: Coding | None = None
     effects: tuple[tuple[Coding, ...], ...] = ()
     kept: Mapping[str, Packed] | None = None
+    groups: tuple[tuple[Recipe, ...] | None, ...] = ()  # None for labels that came as an array
     # The further columns of group means, each with the column that it was split from.
     means: tuple[tuple[int, int], ...] = ()

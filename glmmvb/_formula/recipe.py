@@ -4,6 +4,7 @@ import ast
 import hashlib
 import importlib
 import pickle
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -47,6 +48,12 @@ class Recipe:
         transforms = {key: to_record(*old) for key, old in fields["transforms"].items()}
         vars(self).update(fields, transforms=transforms)
 
+    @property
+    def written(self) -> str:
+        """The variable as a formula writes it."""
+        is_plain = self.column is None or self.column.isidentifier()
+        return self.name if is_plain else f"Q({self.column!r})"
+
     def evaluate(
         self, source: Source, labels: bool | None = None, learn_from: Array | None = None
     ) -> Values:
@@ -68,7 +75,7 @@ class Recipe:
         except Warning:  # which the user has made an error
             raise
         except Exception as error:
-            raise ValueError(f"Cannot evaluate {self.name}: {error}") from error
+            raise ValueError(f"Cannot evaluate {self.name}: {self._reworded(error)}") from error
         contrast = levels = None
         if (box := unboxed(result)) is not None:
             (result, contrast, levels), labels = box, True
@@ -83,6 +90,11 @@ class Recipe:
         )
         values.contrast, values.undefined = contrast, values.missing & ~missing & ~filled
         return values if levels is None else replace(recode(values, pd.Index(levels)), ordered=True)
+
+    def _reworded(self, error: Exception) -> str:
+        """Return Python's message without the names that the user has not written."""
+        text = re.sub(r"^[\w.<>]+\(\) (?=got|takes|missing)", "the function ", str(error))
+        return re.sub(r"_column\d+", lambda key: self.columns[key[0]][0], text)
 
     def scope(self, source: Source) -> dict[str, Any]:
         """Return what the code's names stand for, but for the transforms."""

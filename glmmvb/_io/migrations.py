@@ -9,8 +9,9 @@ Format 1 held results alone. The later ones add:
 6. candidate slopes, and the average over models;
 7. ordinal levels, precision weights and relatedness;
 8. the table's columns that a formula transforms, for marginal means and effects;
-9. the false discovery rate, p-values, a user's subclasses, the counts of parameters that updaters
-   declare, and our own records of transforms, to which `Recipe` converts the earlier ones.
+9. the false discovery rate, p-values, chosen clusters, a user's subclasses, the counts of
+   parameters that updaters declare, the covariance of debiased estimates, the diagnostics, and our
+   own records of transforms, to which `Recipe` converts the earlier ones.
 """
 
 from collections.abc import Callable
@@ -79,12 +80,18 @@ def _from_format_7(tag: str, fields: dict[str, Any]) -> Record:
 
 
 def _from_format_8(tag: str, fields: dict[str, Any]) -> Record:
+    if tag == "estimates":
+        fields = fields | {"notes": tuple(maker_of("note")(*note) for note in fields["notes"])}
     if tag == "uncertainty":
         fields = {"cov_gradient" if key == "slopes" else key: v for key, v in fields.items()}
     added: dict[str, dict[str, Any]] = {
+        "design": {"clusters": ()},
         "dispersion": {"n_params": None},
         "estimates": {"restricted": ()},
-        "options": {"fdr": None},
+        "formula reader": {"sizes": ()},
+        "labels": {"left_out": ()},
+        "new rows": {"size": None},
+        "options": {"fdr": None, "cluster": ()},
         "precision": {"n_params": None},
     }
     return tag, fields | added.get(tag, {})

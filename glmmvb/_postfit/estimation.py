@@ -1,13 +1,14 @@
 """Run a fit, and pass on what went wrong as statsmodels' warnings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from statsmodels.tools import sm_exceptions
 
 from .._design.design import Design
 from .._diagnostics.notes import all_notes
-from .._fit.estimates import Estimates, collect
+from .._diagnostics.remedies import Spelling
+from .._fit.estimates import Estimates, Note, collect
 from .._fit.evidence_table import final_tests
 from .._fit.options import Options
 from .._fit.slope_selection import fit_with_slopes, limit_notes
@@ -28,12 +29,14 @@ _WARNINGS = {
     "misfit": sm_exceptions.SpecificationWarning,
     "updater": sm_exceptions.EstimationWarning,
 }
+_GRAVE = "convergence", "separation"  # after which the estimates cannot be used
 
 
 def estimate(
     design: Design,
     options: Options,
     support: Array | None,
+    spelling: Spelling,
     start_params: Array | None = None,
     observe: Callable[[Record, State], bool] | None = None,
 ) -> Estimates:
@@ -46,20 +49,25 @@ def estimate(
         chosen = fit_with_slopes(model.design, model.options, *given, observe)
         tests = final_tests(chosen.fitted)
         estimates = collect(chosen.design, chosen.fitted, tests)
-        notes = all_notes(chosen.design, chosen.fitted, tests, estimates)
+        notes = all_notes(chosen.design, chosen.fitted, tests, estimates, spelling)
     notes = *notes, *limit_notes(design, chosen)
-    estimates = replace(model.to_user(estimates), slopes=chosen.slopes, notes=notes)
-    for kind, message in estimates.notes:
-        if kind in _WARNINGS:  # a remark appears in the summary alone
-            warn(message, _WARNINGS[kind])
-    return estimates
+    return replace(model.to_user(estimates), slopes=chosen.slopes, notes=notes)
+
+
+def warn_of(notes: Sequence[Note], earlier: Sequence[Note] = ()) -> None:
+    """Give the warnings among the notes, but those that an `earlier` fit of the model has given."""
+    said = {(note.kind, note.remedy or note.message) for note in earlier if note.kind not in _GRAVE}
+    for note in notes:
+        if note.is_warning and (note.kind, note.remedy or note.message) not in said:
+            warn(note.message, _WARNINGS[note.kind])
 
 
 def refit(fit: Fit, reml: bool | None = None, cov_type: str | None = None) -> Fit:
     """Fit the selected terms without a penalty. None stands for the option of `fit`."""
     options = fit.options.for_refit()
     reml, cov_type = options.reml if reml is None else reml, cov_type or options.cov_type
-    options = replace(options, **read_errors(reml, cov_type))
-    estimates = estimate(fit.design, options, fit.estimates.support)
+    options = replace(options, **read_errors(reml, cov_type, fit.design))
+    estimates = estimate(fit.design, options, fit.estimates.support, fit.candidates.spelling)
+    warn_of(estimates.notes, fit.estimates.notes)
     estimates = replace(estimates, slopes=fit.estimates.slopes)
     return Fit(fit.candidates, estimates, options, fit.after_selection)

@@ -11,8 +11,9 @@ from .._fit.options import Options
 from .._io.pandas_records import RecordedWithPandas
 from .._specification.labels import Labels
 from .._specification.specification import Specification
-from .._util import Array
+from .._util import Array, Cache
 from .._vcov.degrees_of_freedom import reml_df
+from ..families._base import traits
 from ..families._density import Density, observations
 
 
@@ -31,6 +32,11 @@ class Fit(RecordedWithPandas):
     def specification(self) -> Specification:
         """The model without the slopes that were dropped."""
         return self.candidates.fitted(self.estimates)
+
+    @cached_property
+    def cache(self) -> Cache:
+        """For what the methods work out from this fit alone."""
+        return Cache()
 
     @property
     def design(self) -> Design:
@@ -66,6 +72,18 @@ class Fit(RecordedWithPandas):
     def observed(self) -> Array:
         """The responses, as `density` takes them."""
         return observations(self.density.family, *self.design.response)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood; NaN for a family that has only a quasi-likelihood."""
+        return np.nan if traits(self.options.family).quasi else self.estimates.llf
+
+    def need_likelihood(self, method: str, instead: str) -> None:
+        """Refuse a method that trusts the likelihood, if there is none."""
+        if traits(family := self.options.family).quasi:
+            raise ValueError(
+                f"{method} needs a likelihood, which the {family.name} family lacks. Use {instead}."
+            )
 
     def standard_errors(self) -> Array:
         """Return the standard error of each column's coefficient; 0 where dropped."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._design.design import Design
+from .._design.design import Design, Grouping
 from .._numerics.linear_algebra import times
 from .._random.relatedness import powers_of
 from .._random.structure import parent_codes
@@ -13,21 +13,27 @@ from ..families._density import Density, observations
 
 
 def outermost(design: Design) -> Array | None:
-    """Return the codes of the factor that holds all others, unless any is crossed or related."""
-    outer = min(design.groupings, key=lambda grouping: grouping.n_levels)
-    nested = all(parent_codes(inner, outer) is not None for inner in design.groupings)
+    """Return the codes of the clusters, unless any are crossed or related."""
+    factors = design.clusters or design.groupings
+    outer = min(factors, key=lambda grouping: grouping.n_levels)
+    nested = all(parent_codes(inner, outer) is not None for inner in factors)
     independent = not any(grouping.relatedness for grouping in design.groupings)
     return outer.codes if nested and independent else None
 
 
 def resample(rng: np.random.Generator, design: Design, codes: Array) -> Design:
-    """Draw whole clusters with replacement; each copy of a cluster is a group of its own."""
+    """Draw whole clusters with replacement; the groups within each copy are new ones."""
     sizes = np.bincount(codes)
     drawn = rng.integers(len(sizes), size=len(sizes))
     copy = np.repeat(np.arange(len(drawn)), sizes[drawn])
     within = np.arange(len(copy)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[copy]
     rows = np.argsort(codes, kind="stable")[(np.cumsum(sizes) - sizes)[drawn][copy] + within]
-    return design.take_rows(rows, [copy * g.n_levels + g.codes[rows] for g in design.groupings])
+
+    def labels(grouping: Grouping) -> Array:
+        is_within = parent_codes(grouping, replace(grouping, codes=codes)) is not None
+        return copy * grouping.n_levels * is_within + grouping.codes[rows]
+
+    return design.take_rows(rows, labels)
 
 
 def draw_predictor(
@@ -54,7 +60,7 @@ def redraw(
     if (design.frequency != 1).any():
         counts = design.frequency.astype(int)
         rows = np.repeat(np.arange(len(counts)), counts)
-        design = design.take_rows(rows, [grouping.codes[rows] for grouping in design.groupings])
+        design = design.take_rows(rows, lambda grouping: grouping.codes[rows])
         design = replace(design, frequency=np.ones(len(rows)))
     eta = draw_predictor(rng, design, params, roots)
     return replace(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._display.summary import Summary
+from .._display.summary import Summary, Tidy
 from .._fit.estimates import Estimates, Posterior
 from .._fit.options import Options
 from .._io.files import Saving
@@ -18,7 +18,8 @@ from .._io.subclasses import name_of
 from .._postfit import estimation, evidence, random_effects, residuals
 from .._postfit.average.results import AverageResults, average
 from .._postfit.bootstrap.results import BootstrapResults, bootstrap
-from .._postfit.debias.results import DebiasResults, debias
+from .._postfit.debias.results import DebiasResults
+from .._postfit.debias.run import debias
 from .._postfit.fit import Fit
 from .._postfit.hypotheses import likelihood_ratio, wald
 from .._postfit.hypotheses.likelihood_ratio import LikelihoodRatio
@@ -31,12 +32,12 @@ from .._postfit.variances import explained, intervals
 from .._specification.specification import Specification
 from .._vcov.wald import two_sided
 from ..families._base import is_built_in, traits
-from . import plots, summary
+from . import diagnostics, plots, summary
 
 _Results = TypeVar("_Results", bound="BayesAdaptiveLassoGLMMResults")
 
 
-class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults):
+class BayesAdaptiveLassoGLMMResults(Predictions, Tidy, Saving, LikelihoodModelResults):
     """A fitted `BayesAdaptiveLassoGLMM`. It is made by ``fit``, ``refit`` and `load`.
 
     Attributes
@@ -176,6 +177,15 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         return evidence.evidence(self._fit)
 
     @property
+    def diagnostics(self) -> pd.DataFrame:
+        """All that the fit has found against itself, with what matters most first.
+
+        The summary prints two of these rows. ``message`` is the finding, and ``remedy`` the code
+        that mends it, if there is any. A ``kind`` other than "remark" and "detail" is a warning.
+        """
+        return diagnostics.diagnostics(self._fit)
+
+    @property
     def family_params(self) -> pd.Series:
         """The family's own parameters by name: scale or theta, and those that it declares."""
         return pd.Series(self._fit.density.named(), dtype=float)
@@ -184,9 +194,9 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
     def llf(self) -> float:
         """The marginal log-likelihood at the estimates; a lower bound if q(b) is approximate.
 
-        With ``reml=True`` it is the restricted one.
+        With ``reml=True`` it is the restricted one. The quasi-Poisson family has none: NaN.
         """
-        return self._fit.estimates.llf
+        return self._fit.llf
 
     @property
     def aic(self) -> float:
@@ -351,7 +361,9 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         DataFrame or ndarray
             Beyond 3,000 columns, the whole matrix is a sparse DataFrame.
         """
-        return wald.cov_params(self, self._fit, r_matrix, column, scale, cov_p, other)
+        return wald.cov_params(
+            self, wald.estimated(self._fit), r_matrix, column, scale, cov_p, other
+        )
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Return Wald intervals, conditional on the selection; both ends are 0 where dropped.
@@ -381,7 +393,7 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return wald.t_test(self, self._fit, r_matrix, cov_p, use_t)
+        return wald.t_test(self, wald.estimated(self._fit), r_matrix, cov_p, use_t)
 
     def wald_test(
         self,
@@ -404,7 +416,7 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         statsmodels.stats.contrast.ContrastResults
         """
         return wald.wald_test(
-            self, self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+            self, wald.estimated(self._fit), r_matrix, cov_p, invcov, use_f, df_constraints, scalar
         )
 
     def wald_test_terms(
@@ -458,7 +470,8 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         ----------
         restricted : results
             The smaller model, fitted to the same rows in the same order. To test the only
-            variance, pass statsmodels' OLS, or its binomial or Poisson GLM.
+            variance, pass a fit of statsmodels in the same family: an OLS, a GLM, a count
+            model or an OrderedModel. Its dispersion is estimated again by maximum likelihood.
 
         Returns
         -------
@@ -522,28 +535,44 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         """
         return intervals.variance_intervals(self._fit, alpha)
 
-    def refit(self: _Results, *, reml: bool | None = None, cov_type: str | None = None) -> _Results:
+    def refit(
+        self: _Results,
+        *,
+        reml: bool | None = None,
+        cov_type: str | None = None,
+        cluster: Any = None,
+    ) -> _Results:
         """Fit the selected model without a penalty, by the default method.
 
         Parameters
         ----------
-        reml, cov_type : optional
+        reml, cov_type, cluster : optional
             As in ``fit``. By default they are those of this fit.
 
         Returns
         -------
         BayesAdaptiveLassoGLMMResults
             With the same columns, of which the dropped ones stay 0. Its standard errors
-            are still conditional on the selection.
+            are still conditional on the selection. It repeats no warning of this fit, unless
+            that is of convergence or separation.
         """
-        fit = estimation.refit(self._fit, reml, cov_type)
+        fit, cov_type = self._clustered(cluster, cov_type)
+        fit = estimation.refit(fit, reml, cov_type)
         return type(self)(self.model, fit.candidates, fit.estimates, fit.options, fit.refitted)
+
+    def _clustered(self, cluster: Any, cov_type: str | None) -> tuple[Fit, str | None]:
+        """Return the fit with other clusters if any are given, and the errors that they imply."""
+        if cluster is None:
+            return self._fit, cov_type
+        model = self.model.data.with_clusters(self._fit.candidates, cluster)
+        return replace(self._fit, candidates=model), cov_type or "cluster"
 
     def debias(
         self,
         terms: Any = None,
         *,
         cov_type: str | None = None,
+        cluster: Any = None,
         adjust: str | None = None,
         alpha: float = 0.05,
     ) -> DebiasResults:
@@ -555,12 +584,14 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         Parameters
         ----------
         terms : str or list of str, optional
-            Terms or columns. The default is every term, at up to one fit for each.
+            Terms or columns. The default is every term.
         cov_type : {"model", "cluster"}, optional
             "cluster" gives standard errors (CR2) that are robust to a wrong variance or
-            dependence within the outermost groups. By default each column takes whichever
+            dependence within the clusters. By default each column takes whichever
             gives the wider interval; after ``fit(robust=False)`` or
             ``fit(cov_type="cluster")``, the default is the fit's own.
+        cluster : str, list of str or array_like, optional
+            As in ``fit``, where it implies ``cov_type="cluster"`` too. By default the fit's own.
         adjust : str, optional
             A method of statsmodels' ``multipletests``, such as "holm" or "fdr_bh".
         alpha : float, default 0.05
@@ -569,9 +600,10 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         Returns
         -------
         DebiasResults
-            With ``summary()``, ``summary_frame()`` and ``term_tests``.
+            A statsmodels result, with ``term_tests``, and marginal means and effects.
         """
-        return debias(self._fit, terms, cov_type, adjust, alpha)
+        fit, cov_type = self._clustered(cluster, cov_type)
+        return debias(fit, terms, cov_type, adjust, alpha)
 
     def average(self, seed: Any = 0, *, draws: int = 400) -> AverageResults:
         """Average over the models around this fit, under a spike-and-slab prior.
@@ -605,7 +637,7 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         *,
         seed: Any = None,
         n_jobs: int | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> BootstrapResults:
         """Repeat the whole fit on resampled clusters, or on simulated data if factors cross.
 
@@ -618,8 +650,8 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         n_jobs : int, optional
             Workers, as in joblib. The default follows ``joblib.parallel_config``, so a
             Dask cluster serves under ``parallel_config(backend="dask")``.
-        progress : bool, default False
-            Show a progress bar (needs tqdm).
+        progress : bool, optional
+            As in ``fit``.
 
         Returns
         -------
@@ -630,20 +662,26 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         return bootstrap(self._fit, n_boot, seed, n_jobs, progress)
 
     def marginal_means(
-        self, factor: str, *, which: str = "mean", offset: float | None = None
+        self, factor: Any, by: Any = None, *, which: str = "mean", offset: float | None = None
     ) -> MarginalMeans:
         """Estimate the mean of each level of a factor, with everything else held equal.
 
         As in R's emmeans, the linear predictor is averaged with equal weights over the
         levels of the other factors, with numeric variables at their means and the random
-        effects at zero. After a selection, the means are conditional on it.
+        effects at zero. After a selection, the means are conditional on it; those of
+        ``debias()`` are not.
 
         Parameters
         ----------
-        factor : str
-            A categorical variable of the formula, or a numeric one with two values.
+        factor : str or list of str
+            A categorical variable of the formula, or a numeric one with two values. Several,
+            or ``"a:b"``, give a mean for each of their cells.
+        by : str, list of str or dict, optional
+            Variables within whose levels the means are taken and compared, such as a visit. A
+            number may have up to 20 values. A dict chooses them: ``{"age": [40, 60]}``.
         which : {"mean", "linear"}
-            Turn the averages into mean responses, or leave them on the link scale.
+            Turn the averages into mean responses, or leave them on the link scale. For an
+            ordinal response that is measured from the mean of the thresholds.
         offset : float, optional
             The default is the mean of the fitted offset and log exposure. With 0, the
             means of counts are rates for one unit of exposure.
@@ -653,7 +691,7 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         MarginalMeans
             With ``summary_frame()``, ``contrasts()`` and ``summary()``.
         """
-        return margins.marginal_means(self._fit, factor, which, offset)
+        return margins.marginal_means(self._fit, None, factor, by, which, offset)
 
     def get_margeff(
         self,
@@ -662,6 +700,8 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         atexog: Mapping[Any, Any] | None = None,
         dummy: bool = False,
         count: bool = False,
+        *,
+        effects: str = "marginal",
     ) -> MarginalEffects:
         """Estimate each variable's effect on the mean response, averaged over the groups.
 
@@ -669,12 +709,16 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         population. A variable has one effect, however many columns it enters, as in
         ``x + I(x**2) + x:f``. A factor's are the changes from its reference level. Offsets,
         and the group means of ``mundlak=True``, stay as they were fitted. After a selection,
-        the effects are conditional on it.
+        the effects are conditional on it; those of ``debias()`` are not.
+
+        Where the formula cuts a number into steps, its effect is NaN, with a warning. For one of
+        zeros and ones it is then the change from 0 to 1.
 
         Parameters
         ----------
         at : {"overall", "mean"}
-            Average the effects of the fitted rows, or take those of the mean row of the design.
+            Average the effects of the fitted rows, or take those of one row, with numbers at
+            their means and factors at the shares of their levels.
         method : {"dydx", "eyex", "dyex", "eydx"}
             As in statsmodels: an e stands for the logarithm of y or of x.
         atexog : dict, optional
@@ -683,6 +727,8 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
             For a variable of zeros and ones, give the change from 0 to 1.
         count : bool, default False
             For one of other whole numbers, give half the change from one less to one more.
+        effects : {"marginal", "conditional"}
+            Average over normal random effects, or give each row its groups' fitted ones.
 
         Returns
         -------
@@ -690,13 +736,15 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
             With ``margeff``, ``margeff_se``, ``summary_frame()`` and ``summary()``. An
             ordinal response has effects on the probability of each of its levels.
         """
-        return margins.marginal_effects(self._fit, at, method, atexog, dummy, count)
+        options = margins.EffectOptions(at, method, atexog or {}, dummy, count, effects)
+        return margins.marginal_effects(self._fit, None, options)
 
     def plot_effect(
         self,
         variable: str,
         ax: Any = None,
         *,
+        by: Any = None,
         which: str = "mean",
         alpha: float = 0.05,
         offset: float | None = None,
@@ -710,8 +758,8 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         variable : str
             A variable, or a term of one variable such as ``bs(age, 4)``.
         ax : matplotlib.axes.Axes, optional
-        which, offset
-            As in `marginal_means`.
+        by, which, offset
+            As in `marginal_means`. Each level of `by` gets a curve.
         alpha : float, default 0.05
             One minus the coverage.
 
@@ -719,7 +767,7 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Saving, LikelihoodModelResults)
         -------
         matplotlib.figure.Figure
         """
-        return margins.plot_effect(self._fit, variable, ax, which, alpha, offset)
+        return margins.plot_effect(self._fit, None, variable, by, ax, which, alpha, offset)
 
     def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Plot the kept coefficients with their intervals.

@@ -8,14 +8,18 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .._display.summary import Summary, ratios
 from .._display.table import Table, facts_table, interval_header, number, p_value, table
+from .._fit.estimates import Note
 from .._postfit.evidence import nearest_first
 from .._postfit.fit import Fit
 from .._util import suggest
 from .._vcov.wald import critical_value
+from ..families._base import traits
+from .diagnostics import ranked_notes
 
 _SHORT = 10  # dropped terms, up to which all are listed
 _NEAREST = 5  # of more, those that are
 _FEW_COLUMNS = 20  # up to which the redundant ones are listed
+_SAID = 2  # notes; a reader skips a longer list
 _NOTABLE = 1.1  # a design effect that is worth a column
 
 
@@ -113,9 +117,13 @@ def _facts(results: LikelihoodModelResults, fit: Fit) -> dict[str, str]:
     facts["Converged"] = f"{'Yes' if results.converged else 'No'} ({results.n_iter} iterations)"
     if results.cov_type == "cluster":
         facts["Standard errors"] = "cluster-robust (CR2)"
+    if fit.options.cluster:
+        facts["Clusters"] = ", ".join(fit.options.cluster)
     likelihood = "REML log-likelihood" if fit.options.reml else "Log-likelihood"
-    facts |= {likelihood: number(results.llf, 2), "AIC": number(results.aic, 2)}
-    facts["BIC"] = number(results.bic, 2)
+    if not traits(family).quasi:
+        llf = number(results.llf, 2) + " (lower bound)" * (not estimates.exact)
+        facts |= {likelihood: llf, "AIC": number(results.aic, 2)}
+        facts["BIC"] = number(results.bic, 2)
     # A family that declares parameters has them all in a table of their own.
     if fit.estimates.uncertainty.family is not None:
         return facts
@@ -224,29 +232,22 @@ def _family_parameters(fit: Fit) -> Iterator[Table]:
 
 
 def _notes(fit: Fit, hidden: int) -> Iterator[str]:
-    estimates = fit.estimates
+    """Yield how to read the tables, and the one or two things that matter most."""
     if hidden:
-        terms = f"{hidden:,} dropped terms are" if hidden > 1 else "1 dropped term is"
-        yield f"{terms} not shown; summary(show_dropped=True) lists all."
-    if fit.after_selection:
+        yield f"summary(show_dropped=True) lists {hidden:,} more dropped term{'s' * (hidden > 1)}."
+    if fit.estimates.penalized:
         yield (
-            "Standard errors allow for the random effects, but are conditional on the "
-            "selection, so p-values are too small. For inference that allows for the "
-            "selection, use debias()."
+            "Coefficients are shrunk, and p-values are conditional on the selection and too "
+            "small: use refit() for estimates, debias() for tests."
         )
-    if estimates.penalized:
-        yield "Kept coefficients are shrunk toward zero; refit() removes the shrinkage."
-    if estimates.slopes is not None and estimates.slopes["selected"].any():
-        yield "The fixed term of a kept random slope stays, and is not shrunk."
-    for factor, typical in zip(fit.labels.factors, estimates.diagonals):
-        if typical is not None:
-            yield (
-                f"The variance of {factor!r} multiplies its relatedness, whose diagonal "
-                f"averages {typical:.3g}."
-            )
-    if fit.options.reml:
-        yield "Compare REML's log-likelihood, AIC and BIC only between fits of the same terms."
-    if not estimates.exact:
-        yield "q(b) is approximate: the log-likelihood is a lower bound."
-    for kind, message in estimates.notes:
-        yield message if kind == "remark" else f"Warning: {message}"
+    elif fit.after_selection:
+        yield "P-values are conditional on the selection and too small: use debias()."
+    notes, shown = ranked_notes(fit), dict[str, Note]()
+    for note in (note for note in notes if note.kind != "detail"):
+        shown.setdefault(note.remedy or note.message, note)  # one remedy is named once
+    first = list(shown.values())[:_SAID]
+    yield from ("Warning: " * note.is_warning + note.message for note in first)
+    if rest := [note for note in notes if note not in first]:
+        warnings = sum(note.is_warning for note in rest)
+        among = f", with {warnings} warning{'s' * (warnings > 1)}" * bool(warnings)
+        yield f"See .diagnostics for {len(rest)} more note{'s' * (len(rest) > 1)}{among}."

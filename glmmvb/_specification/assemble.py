@@ -118,7 +118,7 @@ def assemble(
     frequency = np.ones(len(y)) if rows.frequency is None else rows.frequency.data[keep, 0]
     if rows.precision is not None and not traits(family).precision:
         raise ValueError(
-            "var_weights need the gaussian, gamma, student or tweedie family, not "
+            "var_weights need the gaussian, gamma, quasipoisson, student or tweedie family, not "
             f"{family.name}. If a row stands for several like it, use freq_weights."
         )
     groupings, levels = zip(*(_grouping(factor, keep) for factor in effects))
@@ -157,5 +157,6 @@ def assemble(
         n_rows=len(y),
         n_missing=n_missing,
         index=rows.index if keep.all() else rows.index[keep],
+        left_out=tuple(np.flatnonzero(~keep).tolist()),
     )
     return design, labels

@@ -1,5 +1,6 @@
 """The formula route: from a formula and a table to a design, and later to new rows."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -38,6 +39,7 @@ class FormulaReader:
     vectors: dict[str, str | None]
     # None once the training rows are removed, and in files up to format 7.
     kept: dict[str, Packed] | None = None
+    sizes: tuple[Recipe, ...] = ()  # which add up to a row's trials, or to its precision weight
 
     def read(
         self,
@@ -67,6 +69,12 @@ class FormulaReader:
         offset = total_offset(frame.index, tuple(self.vectors), given, parts)
         exog = self.fixed.apply(source, needed.columns)
         rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog.sum(axis=1)))
+        if self.sizes:
+            rows.size = np.full(n, np.nan)
+            with suppress(ValueError):  # only a prediction interval needs them
+                rows.size = np.sum(
+                    [r.evaluate(source, False).data.sum(axis=1) for r in self.sizes], 0
+                )
         for f, recipes in enumerate(self.groups if mode != "zero" else ()):
             rows.exog_re.append(_effects(self.effects[f], source, needed.effects[f]))
             found = None
@@ -92,7 +100,7 @@ class FormulaReader:
 
     def origins(self) -> Origins:
         """Say how the columns of the design were made."""
-        return Origins(self.fixed, self.effects, self.kept)
+        return Origins(self.fixed, self.effects, self.kept, self.groups)
 
     def without_tables(self, rows: int) -> "FormulaReader":
         """Return the reader without the caller's objects that may hold training rows."""
@@ -268,6 +276,8 @@ def from_formula(
     design, labels = assemble(
         rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family, unpenalized
     )
+    sizes = [recipes[v] for v in formula.response] if design.trials.max() > 1 else []
+    sizes += [Recipe(name, name) for name in [columns["var_weights"]] if name is not None]
     reader = FormulaReader(
         text,
         fixed,
@@ -276,5 +286,6 @@ def from_formula(
         tuple(recipes[variable] for variable in formula.offsets),
         {role: columns[role] for role in given if role not in WEIGHTS},
         keep_columns([fixed, *(part for own in codings for part in own)], source, keep),
+        () if any(recipe.constants for recipe in sizes) else tuple(sizes),
     )
     return *with_candidates(design, labels, effects, slopes), reader

@@ -53,6 +53,7 @@ class Labels:
     index: pd.Index | None  # of the rows that were fitted
     slopes: tuple[Slope, ...] = ()
     categories: pd.Index | None = None  # of an ordinal response
+    left_out: tuple[int, ...] = ()  # the positions of the given rows that were not fitted
 
 
 def plain_name(name: str) -> frozenset[str]:

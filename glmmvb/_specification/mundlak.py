@@ -51,6 +51,9 @@ class WithinReader:
         split = (j for part in self.means for j in part.columns.tolist())
         return self.reader.origins()._replace(means=tuple(enumerate(split, self.width)))
 
+    def groups_of(self, *arguments: Any) -> Any:
+        return self.reader.groups_of(*arguments)
+
     def without_tables(self, rows: int) -> "WithinReader":
         return replace(self, reader=self.reader.without_tables(rows))
 

@@ -31,14 +31,20 @@ class NewRows:
     exog_re: list[Array]
     codes: list[Array]
     missing: Array
+    # Each row's trials or precision weight, if the fit had any; NaN where that is not known.
+    size: Array | None = None
 
     @classmethod
     def from_design(cls, design: Design, index: pd.Index) -> "NewRows":
         """Return the training rows."""
         exog_re, codes = [g.exog for g in design.groupings], [g.codes for g in design.groupings]
-        return cls(
-            index, design.exog, design.offset, exog_re, codes, np.zeros(len(index), dtype=bool)
-        )
+        missing = np.zeros(len(index), dtype=bool)
+        return cls(index, design.exog, design.offset, exog_re, codes, missing, sizes_of(design))
+
+
+def sizes_of(design: Design) -> Array | None:
+    """Return `NewRows.size` for the training rows."""
+    return design.trials if design.trials.max() > 1 else design.var_weights
 
 
 def given_vector(values: Any, index: pd.Index, name: str) -> Values:

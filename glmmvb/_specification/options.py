@@ -9,6 +9,7 @@ from statsmodels.genmod import families as statsmodels_families
 
 from .. import families
 from .._data.hints import family_hint, keyword_hint
+from .._design.design import Design
 from .._util import Array, check_choice
 from ..families import Family
 from ..updaters import Updater
@@ -18,6 +19,7 @@ _BY_NAME: dict[str, type[Family]] = {
     "gaussian": families.Gaussian,
     "binomial": families.Binomial,
     "poisson": families.Poisson,
+    "quasipoisson": families.QuasiPoisson,
     "negativebinomial": families.NegativeBinomial,
     "gamma": families.Gamma,
     "ordinal": families.Ordinal,
@@ -73,11 +75,12 @@ def read_updaters(updaters: Iterable[Updater] | Updater | None) -> tuple[Updater
     return given
 
 
-def read_errors(reml: Any, cov_type: Any) -> dict[str, Any]:
-    """Check the two options that decide the standard errors."""
+def read_errors(reml: Any, cov_type: Any, design: Design) -> dict[str, Any]:
+    """Check the options that decide the standard errors."""
     check_choice("reml", reml, (True, False))
     check_choice("cov_type", cov_type, ("model", "cluster"))
-    return {"reml": bool(reml), "cov_type": cov_type}
+    names = tuple(factor.name for factor in design.clusters)
+    return {"reml": bool(reml), "cov_type": cov_type, "cluster": names}
 
 
 def read_start(start_params: Any, names: tuple[str, ...]) -> Array:

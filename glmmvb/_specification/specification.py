@@ -43,10 +43,28 @@ class Specification(NamedTuple):
             labels=replace(self.labels, effects=names, slopes=()),
         )
 
+    def spelling(self, term: str, factor: str) -> tuple[str, str] | None:
+        """Return how the formula would write a term, and the grouping factor of a slope on it.
+
+        That is None without a formula, and for a slope that the model has, if only as a candidate.
+        """
+        origins, labels = self.reader.origins(), self.labels
+        if origins.fixed is None or factor not in labels.factors:
+            return None
+        groups = origins.groups[f := labels.factors.index(factor)]
+        if groups is None or any(name.split("[T.")[0] == term for name in labels.effects[f]):
+            return None
+        written = {recipe.name: recipe.written for recipe in origins.fixed.recipes}
+        parts = [term] if term in written else term.split(":")
+        return ":".join(written.get(part, part) for part in parts), ":".join(
+            g.written for g in groups
+        )
+
     def without_rows(self) -> "Specification":
         """Return what is left once the training rows are forgotten."""
         reader = self.reader.without_tables(self.labels.n_rows)
-        return self._replace(stored=None, labels=replace(self.labels, index=None), reader=reader)
+        labels = replace(self.labels, index=None, left_out=())
+        return self._replace(stored=None, labels=labels, reader=reader)
 
     def __reduce__(self) -> Any:
         return pack_with_pandas(("specification", self._asdict()))

@@ -9,6 +9,7 @@ from scipy import sparse
 from .._data.frame import Frame
 from .._design.design import Relatedness
 from ..families._base import traits
+from .clusters import with_clusters
 from .from_arrays import RandomDesign
 from .specification import Specification
 
@@ -29,6 +30,10 @@ class ModelData:
     def attach_table(self, table: Frame) -> None:
         """Remember the table that a formula was read from."""
         self._table = table
+
+    def with_clusters(self, specification: Specification, cluster: Any) -> Specification:
+        """Return a specification of this model with clusters, which may be in its table."""
+        return with_clusters(specification, cluster, self._table)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_table": None}  # it may hold columns that the model does not use

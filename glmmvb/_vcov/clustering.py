@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._design.design import MAX_CLUSTERINGS, Grouping
 from .._random.structure import Structure, parent_codes
 from .._util import Array
 from ..updaters._problem import Problem
-
-_MOST_WAYS = 4  # crossed factors that are clustered on, since each doubles the intersections
 
 
 class Clustering(NamedTuple):
@@ -27,7 +26,7 @@ class Clustering(NamedTuple):
     With per-row scores u, that variance is `sign` @ (`sums` @ u)².
     """
 
-    factors: tuple[int, ...]
+    factors: tuple[Grouping, ...]
     fewest: int  # the fewest levels among them
     sums: Any  # a CSC matrix, cells by rows and pseudo-rows
     sign: Array  # with which each cell's square counts
@@ -41,16 +40,16 @@ class Clustering(NamedTuple):
         return sums
 
 
-def clustering(structure: Structure, factors: tuple[int, ...] | None = None) -> Clustering:
+def clustering(structure: Structure, factors: tuple[Grouping, ...] = ()) -> Clustering:
     """Cluster on these factors: by default on the outermost ones, however few their levels."""
     n, shapes = len(structure.codes[0]), structure.shapes
-    outer = _outermost(structure) if factors is None else factors
-    holds = {o: {f for f in range(len(shapes)) if _is_within(structure, f, o)} for o in outer}
+    outer = _outermost(factors or structure.groupings)
+    holds = {o: {f for f, g in enumerate(structure.groupings) if _is_within(g, o)} for o in outer}
     ways = []  # the cell of each row or None, the factors whose levels lie in cells, and the sign
     for size in range(1, len(outer) + 1):
         for some in combinations(outer, size):
             inner = set.intersection(*(holds[o] for o in some))
-            ways.append((_cells(structure, some), inner, (-1.0) ** (size + 1)))
+            ways.append((_cells(some), inner, (-1.0) ** (size + 1)))
 
     cells, places, signs, start = [], [], [], 0
     for codes, inner, sign in ways:
@@ -76,31 +75,30 @@ def clustering(structure: Structure, factors: tuple[int, ...] | None = None) -> 
         sums = sparse.csc_array((np.ones(shape[1]), where[0], np.arange(shape[1] + 1)), shape)
     else:
         sums = sparse.csc_array((np.ones(len(where[0])), where), shape)
-    return Clustering(tuple(outer), min(shapes[o][0] for o in outer), sums, np.concatenate(signs))
+    return Clustering(outer, outer[0].n_levels, sums, np.concatenate(signs))
 
 
-def _is_within(structure: Structure, inner: int, outer: int) -> bool:
-    groupings = structure.groupings
-    return inner == outer or parent_codes(groupings[inner], groupings[outer]) is not None
+def _is_within(inner: Grouping, outer: Grouping) -> bool:
+    return inner is outer or parent_codes(inner, outer) is not None
 
 
-def _outermost(structure: Structure) -> list[int]:
-    outer: list[int] = []
-    for _, f in sorted((m, f) for f, (m, _) in enumerate(structure.shapes)):
-        if not any(_is_within(structure, f, o) for o in outer):
-            outer.append(f)
-    return outer[:_MOST_WAYS]
+def _outermost(factors: tuple[Grouping, ...]) -> tuple[Grouping, ...]:
+    """Return the factors that lie within no other, from the one with the fewest levels."""
+    outer: list[Grouping] = []
+    for factor in sorted(factors, key=lambda grouping: grouping.n_levels):
+        if not any(_is_within(factor, o) for o in outer):
+            outer.append(factor)
+    return tuple(outer[:MAX_CLUSTERINGS])
 
 
-def _cells(structure: Structure, factors: tuple[int, ...]) -> Array:
+def _cells(factors: tuple[Grouping, ...]) -> Array:
     """Number the combinations of these factors' levels that occur."""
-    codes = structure.codes[factors[0]]
-    for f in factors[1:]:
-        keys = codes * np.int64(structure.shapes[f][0]) + structure.codes[f]
-        codes = np.unique(keys, return_inverse=True)[1]
+    codes = factors[0].codes
+    for factor in factors[1:]:
+        codes = np.unique(codes * np.int64(factor.n_levels) + factor.codes, return_inverse=True)[1]
     return codes
 
 
 def clusters_of(problem: Problem) -> Clustering:
     """Return the problem's `clustering`, which is made once."""
-    return problem.cache.get(Clustering, lambda: clustering(problem.structure))
+    return problem.cache.get(Clustering, lambda: clustering(problem.structure, problem.clusters))

@@ -76,11 +76,17 @@ def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> t
         across = (stack.swapaxes(1, 2) * weights[high]) @ stack
         half_variance += (across**2).sum(axis=(1, 2)) - (stack**2).sum(axis=2) ** 2 @ weights[high]
     df = np.clip(satterthwaite(weights @ means, 2 * half_variance), 1, max(cells.fewest - 1, 1))
-    # With crossed factors the sum can be negative in some direction.
-    values, vectors = np.linalg.eigh((adjusted.T * weights) @ adjusted)
-    root = vectors * np.sqrt(np.abs(values))
     # A coefficient that rests on single clusters has no residuals to show its variance.
-    return bread @ root, np.where(weights @ means > _SHOWN, df, np.nan)
+    return bread @ root_of_sum(adjusted, weights), np.where(weights @ means > _SHOWN, df, np.nan)
+
+
+def root_of_sum(scores: Array, sign: Array) -> Array:
+    """Return a square root of Σ sign u u' over the rows u of `scores`.
+
+    With crossed factors the sum can be negative in some direction, where its size is taken.
+    """
+    values, vectors = np.linalg.eigh((scores.T * sign) @ scores)
+    return vectors * np.sqrt(np.abs(values))
 
 
 def _leverage_times(cells: Clustering, columns: Array, weights: Array, scores: Array) -> Array:

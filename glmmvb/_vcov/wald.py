@@ -8,6 +8,7 @@ from scipy import special
 from .._util import Array
 
 _SINGULAR = 1e-13  # an eigenvalue of a correlation matrix that is rounding
+_COMPARED_AT = 0.05  # the level of two intervals of which the wider one is taken
 
 
 def critical_value(alpha: float, df: Any = None) -> Any:
@@ -17,6 +18,11 @@ def critical_value(alpha: float, df: Any = None) -> Any:
     if df is None:
         return float(special.ndtri(1 - alpha / 2))
     return special.stdtrit(df, 1 - alpha / 2)
+
+
+def is_wider(error: Any, df: Any, other: Any, other_df: Any) -> Any:
+    """Say whether the first error and its df give a wider interval than the other."""
+    return error * critical_value(_COMPARED_AT, df) > other * critical_value(_COMPARED_AT, other_df)
 
 
 def two_sided(z: Any, df: Any = None) -> Any:

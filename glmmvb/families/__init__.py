@@ -7,6 +7,7 @@ from ._continuous import Gamma, Gaussian
 from ._counts import NegativeBinomial, Poisson
 from ._ordinal import Ordinal
 from ._parameter import Parameter
+from ._quasi import QuasiPoisson
 from ._student import Student
 from ._tweedie import Tweedie
 from ._zeros import Hurdle, ZeroInflated
@@ -23,6 +24,7 @@ __all__ = [
     "Ordinal",
     "Parameter",
     "Poisson",
+    "QuasiPoisson",
     "Student",
     "Tweedie",
     "ZeroInflated",

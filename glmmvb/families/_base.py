@@ -31,6 +31,8 @@ class Traits(NamedTuple):
     by_trials: bool = False
     # The response has ordered levels, and thresholds take the place of the intercept.
     ordered: bool = False
+    # It has a mean and a variance, but no distribution: its density is a quasi-likelihood.
+    quasi: bool = False
     # The name and the power of the dispersion by which users know it.
     shown: tuple[str, float] = ("scale", 1.0)
     # Declared parameters that this instance does not estimate.

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._design.design import Grouping
 from .._design.terms import Terms
 from .._integrate.likelihood import Likelihood
 from .._priors import Priors
@@ -34,6 +35,7 @@ class Problem(Likelihood):
     null_density: Density
     effective_size: float
     seed: int
+    clusters: tuple[Grouping, ...] = ()  # as in `Design`
     cache: Cache = field(default_factory=Cache)
 
     @property

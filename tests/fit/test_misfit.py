@@ -11,9 +11,9 @@ from glmmvb._diagnostics import within_between
 ALL = "y ~ . + (1 | g)"
 CAUSES = {
     "serial, normal": "serial correlation",
-    "overdispersed, θ = 3": "overdispersed: use family='negativebinomial'",
+    "overdispersed, θ = 3": "overdispersed",
     "30% extra zeros": "extra zeros",
-    "slopes, normal": "seems to vary between groups: add (0 + x",
+    "slopes, normal": "Add (0 + x",
     "unequal variances": "unequal variances",
 }
 
@@ -24,7 +24,7 @@ def build(kind, seed=0, formula=ALL, **settings):
 
 
 def notes(results):
-    return " ".join(results.summary().extra_txt)
+    return " ".join([*results.summary().extra_txt, *results.diagnostics["message"]])
 
 
 @misfit_ignored

@@ -264,3 +264,24 @@ def test_effects_that_the_fit_left_out_are_not_taken_for_a_misfit(public_table):
         found = average(data.drop(held.index), family="binomial").predict(held)
         losses.append(-np.log(np.where(held.y, found, 1 - found)).mean())
     assert np.mean(losses) < 1.03 * 0.2074  # scikit-learn's cross-validated lasso on these folds
+
+
+def test_equal_candidates_share_their_probability_and_a_credible_set(frame):
+    alone = fit(frame).average()
+    twins = frame.assign(twin=3 - 2 * frame.x1)
+    with pytest.warns(CollinearityWarning):
+        both = fit(twins, "y ~ x1 + x2 + x3 + f + twin + (1 | group)").average()
+    assert_allclose(both.inclusion[["x1", "twin"]], alone.inclusion["x1"] / 2)
+    assert ["x1", "twin"] in both.credible_sets
+    mean, error = alone.params["x1"], alone.bse["x1"]
+    table = both.summary_frame().loc[["x1", "twin"]]
+    assert_allclose(table["coef"], [mean / 2, -mean / 4])
+    assert_allclose(table["std_err"], np.sqrt(error**2 / 2 + mean**2 / 4) / [1, 2])
+    assert_allclose(*(a.get_prediction(twins).summary_frame() for a in (alone, both)))
+
+
+def test_the_table_has_each_columns_term(frame):
+    average = fit(frame).average()
+    table = average.summary_frame()
+    assert_allclose(table["inclusion"], [1, *average.inclusion[["f", "f", "x1", "x2", "x3"]]])
+    assert_allclose(table[["coef", "std_err"]], np.c_[average.params, average.bse])

@@ -230,8 +230,8 @@ def test_groups_as_a_list_of_names_or_a_table():
 @pytest.mark.parametrize(
     ("settings", "hint"),
     [
-        ({"family": "quasipoisson"}, "negativebinomial.*cov_type='cluster'"),
-        ({"family": "nbinom1"}, "none whose variance is linear"),
+        ({"family": "quasibinomial"}, "betabinomial.*cov_type='cluster'"),
+        ({"family": "nbinom1"}, "linear in the mean, use family='quasipoisson'"),
         ({"family": "multinomial"}, "no such family"),
         ({"family": "zipoisson"}, "no such family"),
         ({"family": "gausian"}, "Did you mean 'gaussian'"),

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 from helpers import fit, misfit_ignored, model
 from scipy import stats
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from glmmvb import Priors, datasets, families, updaters
@@ -52,6 +53,38 @@ def test_the_only_variance_has_a_one_sided_test():
     positive = statistic > 1e-4
     assert p[positive] == pytest.approx(stats.norm.sf(np.sqrt(statistic[positive])))
     assert (p[statistic < 1e-8] == 1).all() and 0 < positive.mean() < 1
+
+
+def test_statsmodels_negative_binomial_as_the_smaller_model(frame):
+    large = full(frame, family="negativebinomial")
+    plain = sm.NegativeBinomial.from_formula("y ~ x1", frame).fit(disp=0)
+    expected = 2 * (large.llf - plain.llf)
+    assert large.compare_lr_test(plain)[::2] == pytest.approx((expected, 1), abs=1e-3)
+    held = sm.GLM.from_formula("y ~ x1", frame, family=sm.families.NegativeBinomial(alpha=0.1))
+    with pytest.warns(ValueWarning, match="alpha is held fixed"):
+        assert large.compare_lr_test(held.fit())[::2] == pytest.approx((expected, 1), abs=1e-3)
+
+
+def test_statsmodels_gamma_is_taken_at_its_maximum_and_not_at_pearsons_scale(frame):
+    frame["y"] = np.random.default_rng(0).gamma(2, 1 + frame.y)
+    large, log = full(frame, family="gamma"), sm.families.links.Log()
+    plain = sm.GLM.from_formula("y ~ x1", frame, family=sm.families.Gamma(log)).fit()
+    llf = max(stats.gamma.logpdf(frame.y, a, scale=plain.mu / a).sum() for a in np.r_[0.5:3:0.002])
+    assert llf > plain.llf + 0.1
+    assert large.compare_lr_test(plain)[::2] == pytest.approx((2 * (large.llf - llf), 1), abs=2e-3)
+
+
+def test_statsmodels_ordered_model_as_the_smaller_one(frame):
+    frame["y"] = frame.y.clip(0, 3)
+    large = full(frame, LARGE, "ordinal")
+    logit, probit = (
+        OrderedModel(frame.y, frame[["x1"]], distr=link).fit(method="bfgs", disp=0)
+        for link in ("logit", "probit")
+    )
+    expected = 2 * (large.llf - logit.llf), 4
+    assert large.compare_lr_test(logit)[::2] == pytest.approx(expected, abs=1e-3)
+    with pytest.raises(ValueError, match="the link"):
+        large.compare_lr_test(probit)
 
 
 def test_a_simpler_family_is_on_the_boundary(frame):

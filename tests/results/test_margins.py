@@ -239,7 +239,8 @@ def test_variables_of_every_kind(data):
     results = model(data.set_axis(data.index % 9), formula, "gaussian").fit(penalized=False)
     expected = results.params.drop(["Intercept", "I(day.dt.day)"])
     expected["text"] = 2 * expected.pop("I(2 * text)")
-    assert results.get_margeff().margeff.to_dict() == pytest.approx(expected.to_dict())
+    with pytest.warns(ValueWarning, match="'day' is left out"):
+        assert results.get_margeff().margeff.to_dict() == pytest.approx(expected.to_dict())
     assert list(results.marginal_means("rank").summary_frame().index) == list("cba")
 
 

@@ -11,6 +11,7 @@ from ..._fit.estimates import Estimates, coefficients, covariance_roots
 from ..._fit.options import Options
 from ..._fit.relatives import with_relatives
 from ..._integrate.integral import in_user_units
+from ..._progress import counted
 from ..._select.quadratic.screening import marginal_statistics
 from ..._util import Array
 from ..._vcov.covariance import Uncertainty
@@ -19,6 +20,7 @@ from ...updaters._factors import point_mass
 from ...updaters._user_defined import user_defined
 from ..own_prior import state_with_candidates
 from .chain import Chain
+from .copies import Copies, find_copies, shared
 from .local_model import squared_correlations
 
 BATCHES = 8  # whose spread gives the Monte Carlo error
@@ -35,6 +37,7 @@ class Averaged(NamedTuple):
     pool: Array  # the terms that were sampled
     inside: Array  # draws by the pool
     correlation: Array  # of the pool's terms
+    copies: dict[int, list[int]]  # for a term, the further ones that the sampler took for it
 
 
 @np.errstate(all="ignore")
@@ -53,7 +56,7 @@ def sample_models(
         raise ValueError("There is nothing to average over: every term is unpenalized.")
     chain, nuisance = Chain(state, updaters, options, seed), []
     batches: list[tuple[Array, Array, Array]] = []
-    for number in range(_WARM_UP + BATCHES):
+    for number in counted("Averaging", range(_WARM_UP + BATCHES)):
         if number:
             chain.follow(batches[-1][0].mean(axis=0))
         batches.append(chain.batch(size))
@@ -72,7 +75,26 @@ def sample_models(
     errors = np.zeros(len(term))
     errors[support] = (draws.mean(axis=1) @ matrix.T).std(axis=0, ddof=1) / np.sqrt(BATCHES)
     estimates = _estimates(fit, end, chain.columns, draws.reshape(-1, draws.shape[-1]))
-    return Averaged(estimates, term, chances, errors, chain.pool, inside, _correlation(chain))
+    found = Averaged(estimates, term, chances, errors, chain.pool, inside, _correlation(chain), {})
+    return _with_copies(found, design, find_copies(design, problem.columns, term))
+
+
+def _with_copies(found: Averaged, design: Design, sets: list[Copies]) -> Averaged:
+    """Make each copy a term, with an equal share of the first one's chance."""
+    term, errors, copies = found.term.copy(), found.errors.copy(), {}
+    origin, shares = list(range(found.chances.shape[1])), [1.0] * found.chances.shape[1]
+    for (first, *others), factors, _ in sets:
+        copies[int(term[first])] = term[others] = list(
+            range(len(origin), len(origin) + len(others))
+        )
+        errors[[first, *others]] = errors[first] / len(factors) / np.abs(factors)
+        origin += [term[first]] * len(others)
+        shares += [1 / len(factors)] * len(others)
+        shares[term[first]] = 1 / len(factors)
+    estimates, chances = shared(found.estimates, design.constant, sets), found.chances[:, origin]
+    return found._replace(
+        estimates=estimates, term=term, chances=chances * shares, errors=errors, copies=copies
+    )
 
 
 def _unvisited(chain: Chain) -> Array:

@@ -73,7 +73,10 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
 
         name_of = dict(zip(order.tolist(), names))
         sets = list(credible_sets(found.inside, found.correlation))
-        self.credible_sets = [[name_of[found.pool[t]] for t in members] for members, _ in sets]
+        self.credible_sets = [
+            [name_of[t] for own in found.pool[members] for t in (own, *found.copies.get(own, ()))]
+            for members, _ in sets
+        ]
         self._coverage = [share for _, share in sets]
 
     @property
@@ -87,6 +90,36 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
     def _ranked(self) -> pd.Series:
         ranked = self.inclusion.sort_values(ascending=False, kind="stable")
         return ranked[(np.arange(len(ranked)) < _SHOWN) | (ranked > 1 / 2)]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return one row for each column.
+
+        Returns
+        -------
+        DataFrame
+            The columns coef and std_err, which are the posterior mean and standard deviation over
+            all models; the inclusion of the column's term; and the Monte Carlo errors coef_error
+            and inclusion_error. There is no interval, since each posterior has a spike at 0.
+        """
+        frame = pd.DataFrame({"coef": self.params, "std_err": self.bse})
+        owner = self._owners()
+        always = self.params.to_numpy() != 0  # the intercept, and no redundant column
+        frame["inclusion"] = np.where(owner < 0, always, self.inclusion.to_numpy()[owner])
+        frame["coef_error"] = self.params_error
+        frame["inclusion_error"] = np.append(self.inclusion_error, 0.0)[owner]
+        return frame
+
+    def _owners(self) -> Array:
+        """Return the place of each column's term in `inclusion`; -1 for the intercept."""
+        labels, places = self._candidates.labels, {n: t for t, n in enumerate(self.inclusion.index)}
+        # A term whose columns are selected one by one is named by those.
+        parts = {part: place for name, place in places.items() for part in name.split(" + ")}
+        owner = np.full(len(labels.columns), -1)
+        for term in labels.terms:
+            for j in term.columns:
+                name = labels.columns[j]
+                owner[j] = places.get(term.name, places.get(name, parts.get(name, -1)))
+        return owner
 
     def summary(self) -> Summary:
         """Summarize the most probable terms and the credible sets.

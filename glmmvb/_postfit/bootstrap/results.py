@@ -187,7 +187,7 @@ def _components(
 
 
 def bootstrap(
-    fit: Fit, n_boot: int, seed: Any, n_jobs: int | None, progress: bool
+    fit: Fit, n_boot: int, seed: Any, n_jobs: int | None, progress: bool | None
 ) -> BootstrapResults:
     """Check the arguments of the method, run the replicates, and warn of failures."""
     if not (isinstance(n_boot, Integral) and n_boot > 0):

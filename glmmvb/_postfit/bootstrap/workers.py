@@ -1,16 +1,16 @@
 """Spread the replicates of a bootstrap over joblib's workers."""
 
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
+from ..._progress import Progress
 from ..._util import optional
 from .replicate import Job, Replicate, run_batch
 
 
 def run_replicates(
-    job: Job, n_boot: int, seed: Any, n_jobs: int | None, progress: bool
+    job: Job, n_boot: int, seed: Any, n_jobs: int | None, progress: bool | None
 ) -> list[Replicate | str]:
     """Return each replicate, or the reason why it failed."""
     joblib, cloudpickle = optional("joblib", "parallel"), optional("cloudpickle", "parallel")
@@ -25,18 +25,12 @@ def run_replicates(
     )
 
     outcomes: list[Replicate | str] = []
-    with ExitStack() as stack:
-        bar = None
-        if progress:
-            bar = stack.enter_context(
-                optional("tqdm.auto", "progress").tqdm(total=n_boot, desc="Bootstrap")
-            )
+    with Progress("Bootstrap", n_boot, progress) as bar:
         backend = joblib.parallel.get_active_backend()[0]
         streaming = "generator" if backend.supports_return_generator else "list"
         for batch in joblib.Parallel(n_jobs, max_nbytes=0, batch_size=1, return_as=streaming)(
             tasks
         ):
             outcomes += batch
-            if bar is not None:
-                bar.update(len(batch))
+            bar.advance(len(batch))
     return outcomes

@@ -6,6 +6,7 @@ by about R²/2. Both correlations are in the metric of the marginal information,
 clustering is respected.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,17 +20,18 @@ from ..._util import Array
 
 # The share of the target's variance that columns picked by chance may take in all.
 _CHANCE = 0.1
+_MOST_USED = 0.9  # of the degrees of freedom, so that a correction for them stays finite
+_KEPT = 2**24  # numbers, in the columns that are remembered
 _MOST = 300  # columns added for one target
 
 
 class Choice(NamedTuple):
-    """The raw control columns, the target's effective sample size, and the fraction of it that they
-    use.
-    """
+    """The raw control columns, and the target's effective sample size."""
 
     columns: Array
     size: float
-    df_fraction: float
+    df_fraction: float  # of that size, which the target and its controls use
+    given_fraction: float  # the same for the controls that were given
 
 
 class Controls:
@@ -40,6 +42,11 @@ class Controls:
         self.design, self.columns = design, basis.columns
         self.apply, self.effective_size = factorization.residual, effective_size
         self.groupings = sorted(design.groupings, key=lambda grouping: grouping.n_levels)
+        self._sizes = [np.bincount(g.codes, design.frequency) for g in self.groupings]
+        self._inverse_sizes = np.array([np.mean(1 / sizes) for sizes in self._sizes])
+        self._df_within = max(design.frequency.sum() - len(self._sizes[-1]), 1)
+        # Different targets choose the same columns.
+        self._cached = lru_cache(_KEPT // (len(design.y) + self.columns.width))(self._column)
         width, size = self.columns.width, max(16, 2**19 // len(design.y))
         pieces = (np.arange(start, min(start + size, width)) for start in range(0, width, size))
         self.profiles = np.hstack([self._profile(self._dense(piece)) for piece in pieces])
@@ -62,60 +69,60 @@ class Controls:
         """Return a vector's variance components by moments: one for each factor, and the residual
         one.
         """
-        frequency, means, sizes = self.design.frequency, [], []
-        for grouping in self.groupings:
-            sizes.append(np.bincount(grouping.codes, frequency))
-            means.append(np.bincount(grouping.codes, frequency * residual) / sizes[-1])
-            residual = residual - means[-1][grouping.codes]
-        rest = frequency @ residual**2 / max(frequency.sum() - len(sizes[-1]), 1)
-        parts = [max(np.mean(mean**2 - rest / size), 0) for mean, size in zip(means, sizes)]
-        return np.array([*parts, rest])
+        frequency, parts = self.design.frequency, []
+        for grouping, sizes in zip(self.groupings, self._sizes):
+            means = np.bincount(grouping.codes, frequency * residual) / sizes
+            residual = residual - means[grouping.codes]
+            parts.append(means @ means / len(means))
+        rest = frequency @ residual**2 / self._df_within
+        return np.append(np.maximum(np.array(parts) - rest * self._inverse_sizes, 0), rest)
+
+    def _column(self, place: int) -> tuple[Array, Array]:
+        """Return a column x, and X' inverse(V) x."""
+        column = self._dense(np.array([place]))[:, 0].copy()
+        return column, self.columns.project(self.apply(column))
 
     def choose(self, target: int, given: Array, barred: Array) -> Choice:
         """Extend the raw columns `given` by those that predict `target`, but none of `barred`."""
-        source = self.columns.source
-        left = self.profiles[0].copy()
-        basis: list[Array] = []  # orthonormal in the information
-        applied: list[Array] = []
-        residual = self._dense(np.searchsorted(source, [target]))[:, 0].copy()
-        chosen = np.isin(source, given)
-        chosen[source == target] = False
+        source, information = self.columns.source, self.profiles[0]
+        place, allowed = int(np.searchsorted(source, target)), ~np.isin(source, barred)
+        is_given = np.isin(source, given) & (source != target)
+        chosen, rows = is_given.copy(), np.count_nonzero(is_given) + _MOST + 1
+        # Gram-Schmidt in the information: each basis vector, and its products with all columns.
+        basis, products = np.empty((rows, len(self.design.y))), np.empty((rows, len(source)))
+        (residual, shared), left, count = self._cached(place), information, 0
 
-        def include(column: Array) -> None:
-            nonlocal residual, left
-            whole = column @ self.apply(column)
-            if basis:
-                column = column - (np.array(applied) @ column) @ np.array(basis)
-            image = self.apply(column)
-            if (norm := column @ image) > 1e-10 * whole:
-                basis.append(column / np.sqrt(norm))
-                applied.append(image / np.sqrt(norm))
-                residual = residual - basis[-1] * (applied[-1] @ residual)
-                left = left - self.columns.project(applied[-1]) ** 2
+        def include(j: int) -> None:
+            nonlocal residual, shared, left, count
+            if left[j] > 1e-10 * information[j]:
+                (column, product), weights = self._cached(j), products[:count, j]
+                basis[count] = (column - weights @ basis[:count]) / np.sqrt(left[j])
+                products[count] = (product - weights @ products[:count]) / np.sqrt(left[j])
+                residual = residual - products[count, place] * basis[count]
+                shared = shared - products[count, place] * products[count]
+                left, count = left - products[count] ** 2, count + 1
 
-        for column in self._dense(np.flatnonzero(chosen)).T:
-            include(column)
-        whole = residual @ self.apply(residual)
+        for j in np.flatnonzero(is_given).tolist():
+            include(j)
+        least = 1e-10 * information[place]
         for _ in range(_MOST + 1):
-            image, components = self.apply(residual), self._components(residual)
-            total = max(float(residual @ image), 1e-300)
+            components, total = self._components(residual), max(left[place], least)
             # The squared correlation that a column would show by chance.
-            chance = components @ self.profiles[1:] / (self.profiles[0] * total)
-            free = ~chosen & ~np.isin(source, barred) & (left > 1e-9 * self.profiles[0])
-            if not free.any() or total < 1e-10 * whole or chance[chosen].sum() > 0.5:
+            chance = components @ self.profiles[1:] / (information * total)
+            free = np.flatnonzero(allowed & ~chosen & (left > 1e-9 * information))
+            if not len(free) or total == least or chance @ chosen > 0.5:
                 break
-            squared = self.columns.project(image)[free] ** 2 / (left[free] * total)
-            statistic = squared / np.maximum(chance[free], 1e-300)
+            statistic = shared[free] ** 2 / (left[free] * total * np.maximum(chance[free], 1e-300))
             # With few events, each further coefficient also biases the estimates.
             load = np.maximum(chance[free], 1 / self.effective_size).sum()
             # E[z²; z² > t] is the upper tail of a chi-squared with three degrees of freedom.
             if load <= _CHANCE:
-                chosen |= free
+                chosen[free] = True
                 break
             if statistic.max() < special.chdtri(3, _CHANCE / load):
                 break
-            best = np.flatnonzero(free)[[statistic.argmax()]]
-            chosen[best] = True
-            include(self._dense(best)[:, 0])
+            chosen[best := int(free[statistic.argmax()])] = True
+            include(best)
         own = components @ self._profile(residual[:, None])[1:, 0] / total**2
-        return Choice(source[chosen], 1 / max(own, 1e-12), min(own + chance[chosen].sum(), 0.9))
+        fractions = (min(own + chance[some].sum(), _MOST_USED) for some in (chosen, is_given))
+        return Choice(source[chosen], 1 / max(own, 1e-12), *fractions)

@@ -1,34 +1,41 @@
 """The results of debiasing."""
 
+from collections.abc import Mapping
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.multitest import multipletests, multitest_alias
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.base.model import LikelihoodModelResults
 
-from ..._display.summary import Summary, ratios
+from ..._display.summary import Summary, Tidy, ratios
 from ..._display.table import interval_header, number, p_value, table
-from ..._fit.thresholds import parameterized
+from ..._io.files import Saving
 from ..._io.pandas_records import RecordedWithPandas
-from ..._specification.labels import find_columns
-from ..._util import check_choice, listing, within_memory
+from ..._io.records import Record
+from ..._util import Array
 from ..._vcov.wald import critical_value
-from ..._warnings import warn
-from ...families import Family
 from ..fit import Fit
-from ..own_prior import banned_columns
-from .double_selection import Debiased, double_selection
+from ..hypotheses import wald
+from ..margins import margins
+from ..margins.marginal_effects import MarginalEffects
+from ..margins.marginal_means import MarginalMeans
+from .double_selection import Covariance, Debiased, f_test
+from .margins import debiased_fits
 
-_ERRORS = {
+ERRORS = {
     "model": "model-based",
     "cluster": "cluster-robust (CR2)",
     "wider": "model-based or cluster-robust (CR2), whichever gives the wider interval",
 }
 
 
-class DebiasResults(RecordedWithPandas):
-    """Estimates, tests and intervals that allow for the selection.
+class DebiasResults(Tidy, Saving, RecordedWithPandas, LikelihoodModelResults):
+    """Estimates, tests and intervals that allow for the selection, as a statsmodels result.
+
+    Saving keeps the tables and the covariance, but no row of the data. So marginal means and
+    effects, which take further fits, cannot be had from results that were loaded.
 
     Attributes
     ----------
@@ -37,23 +44,248 @@ class DebiasResults(RecordedWithPandas):
         and pvalue_adj if an adjustment was asked for.
     controls : dict
         For each term, the names of the other columns in its fit.
+    nobs : float
+        The number of observations.
+
+    Notes
+    -----
+    ``f_test`` is that of statsmodels.
     """
 
-    _shows_df = False  # for results that were saved before this was a choice
+    use_t, scale = True, 1.0
+    # What earlier releases did not save.
+    _shows_df, _response, nobs = False, "y", np.nan
+    _joint: Covariance | None = None
+    _source: tuple[Fit, str] | None = None  # the fit and the kind of errors; it is never saved
 
     def __init__(
-        self,
-        columns: pd.DataFrame,
-        term_tests: pd.DataFrame,
-        controls: dict[str, list[str]],
-        family: Family,
-        alpha: float,
-        notes: list[str],
-        shows_df: bool,
+        self, fit: Fit, found: Debiased, cov_type: str, alpha: float, notes: list[str]
     ) -> None:
-        self._shows_df = shows_df
-        self.term_tests, self.controls = term_tests, controls
-        self._table, self._family, self._alpha, self._notes = columns, family, alpha, notes
+        self.term_tests, self.controls, self.nobs = found.terms, found.controls, fit.estimates.nobs
+        self._table, self._joint, self._source = found.columns, found.covariance, (fit, cov_type)
+        self._family, self._response = fit.options.family, fit.labels.response
+        self._alpha, self._notes, self._shows_df = alpha, notes, cov_type == "cluster"
+
+    def _pack(self, record: Record) -> tuple[Any, ...]:
+        return super()._pack((record[0], record[1] | {"_source": None}))
+
+    def remove_data(self) -> None:
+        """Forget the fit, with its training rows."""
+        self._source = None
+
+    @property
+    def model(self) -> Any:
+        """The names that statsmodels' tables ask a model for."""
+        names = list(self._table.index)
+        data = SimpleNamespace(param_names=names, cov_names=names)
+        return SimpleNamespace(endog_names=self._response, exog_names=names, data=data)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates; NaN for a column that is redundant."""
+        return self._table["coef"].rename(None).copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._table["std_err"].rename(None).copy()
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The t statistics."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, not adjusted."""
+        return self._table["pvalue"].rename(None).copy()
+
+    @property
+    def df_resid(self) -> float:
+        """The least degrees of freedom among the columns, each of which has its own."""
+        return float(self._table["df"].min())
+
+    def conf_int(self, alpha: float | None = None, cols: Any = None) -> pd.DataFrame:
+        """Return the intervals.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the coverage. The default is the one given to ``debias``.
+        cols : list of int or str, optional
+            The columns to return.
+
+        Returns
+        -------
+        DataFrame
+        """
+        ends = self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+        return wald.some_rows(ends, cols)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the joint covariance of the estimates, with zeros for a redundant column.
+
+        Parameters
+        ----------
+        r_matrix, column, scale, cov_p, other
+            As in statsmodels. `column` also takes names.
+
+        Returns
+        -------
+        DataFrame or ndarray
+        """
+        return wald.cov_params(self, self._estimated(), r_matrix, column, scale, cov_p, other)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one by one, each with the least df of its columns.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, use_t
+            As in statsmodels: a string such as ``"lag1 + lag2 = 0"``, a matrix, or a pair.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.t_test(self, self._estimated(), r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses jointly, by an F test.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.wald_test(
+            self, self._estimated(), r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+        )
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: the tests of whole terms are in `term_tests`."""
+        raise NotImplementedError("The tests of whole terms are in term_tests.")
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: levels are compared by `marginal_means`."""
+        raise NotImplementedError("Use marginal_means(factor).contrasts().")
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: each term has a fit of its own."""
+        raise NotImplementedError("Each term has a fit of its own. Predict from the fit itself.")
+
+    def _estimated(self) -> wald.Estimated:
+        if (joint := self._joint) is None:
+            raise ValueError("An earlier release saved no covariance. Call debias() again.")
+        support, df = np.flatnonzero(self._table["coef"].notna()), self._table["df"].to_numpy()
+
+        def contrast_df(matrix: Array) -> Array:
+            return np.where(matrix != 0, df, np.inf).min(axis=1)
+
+        def as_f(statistic: float, rank: int, matrix: Array) -> tuple[float, float]:
+            is_across = len(set(joint.term[matrix.any(axis=0)])) > 1
+            least, across = contrast_df(matrix).min(), joint.df_across if is_across else np.inf
+            return f_test(statistic, rank, least, joint.clustered, across)
+
+        lacking = "which is redundant and has no estimate."
+        names, root = tuple(self._table.index), joint.root[support]
+        return wald.Estimated(names, support, root, True, contrast_df, as_f, lacking)
+
+    def marginal_means(
+        self, factor: Any, by: Any = None, *, which: str = "mean", offset: float | None = None
+    ) -> MarginalMeans:
+        """Estimate marginal means, and contrasts, in a way that allows for the selection.
+
+        All terms that hold `factor` or `by`, kept or dropped, are fitted beside their controls.
+
+        Parameters
+        ----------
+        factor, by, which, offset
+            As in the fit's ``marginal_means``.
+
+        Returns
+        -------
+        MarginalMeans
+        """
+        return margins.marginal_means(*self._for_margins(), factor, by, which, offset)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        effects: str = "marginal",
+    ) -> MarginalEffects:
+        """Estimate the effects of these terms' variables in a way that allows for the selection.
+
+        All terms that hold a variable, kept or dropped, are fitted beside their controls.
+
+        Parameters
+        ----------
+        at, method, atexog, dummy, count, effects
+            As in the fit's ``get_margeff``.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        options = margins.EffectOptions(at, method, atexog or {}, dummy, count, effects)
+        return margins.marginal_effects(*self._for_margins(), options, list(self._table.index))
+
+    def plot_effect(
+        self,
+        variable: str,
+        ax: Any = None,
+        *,
+        by: Any = None,
+        which: str = "mean",
+        alpha: float = 0.05,
+        offset: float | None = None,
+    ) -> Any:
+        """Plot the mean against one variable, with a band that allows for the selection.
+
+        Parameters
+        ----------
+        variable, ax, by, which, alpha, offset
+            As in the fit's ``plot_effect``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return margins.plot_effect(*self._for_margins(), variable, by, ax, which, alpha, offset)
+
+    def _for_margins(self) -> tuple[Fit, margins.Debiasing]:
+        if self._source is None:
+            raise ValueError(
+                "Marginal means and effects need the training data, which these results do not "
+                "keep when they are saved. Call debias() again."
+            )
+        return self._source[0], margins.Debiasing(
+            partial(debiased_fits, *self._source), ERRORS[self._source[1]]
+        )
 
     def summary_frame(
         self, alpha: float | None = None, *, exponentiate: bool = False
@@ -109,73 +341,3 @@ class DebiasResults(RecordedWithPandas):
         if rows:
             parts.append(table("Joint tests", ["", "F", "df", "P>F", *adjusted], rows))
         return Summary("Inference After Selection", parts, self._notes)
-
-
-def _adjusted(tests: pd.DataFrame, method: str | None) -> pd.DataFrame:
-    if method is None:
-        return tests
-    tests = tests.assign(pvalue_adj=np.nan)
-    if (valid := tests["pvalue"].notna()).any():
-        tests.loc[valid, "pvalue_adj"] = multipletests(tests["pvalue"][valid], method=method)[1]
-    return tests
-
-
-def problems(debiased: Debiased) -> list[str]:
-    """Return a sentence for each problem in the fits."""
-    return [f"In the fit for {listing(names)}: {text}" for text, names in debiased.problems.items()]
-
-
-def _report(
-    debiased: Debiased,
-    family: Family,
-    cov_type: str,
-    adjust: str | None,
-    alpha: float,
-    remarks: list[str],
-) -> DebiasResults:
-    """Adjust the p-values, and add the notes."""
-    notes = [
-        "Each term is refitted without a penalty, beside the columns selected for the response and "
-        "those that predict the term. The results hold for terms that were named in advance.",
-        f"Standard errors are {_ERRORS[cov_type]}.",
-        *remarks,
-    ]
-    notes += [f"P-values are adjusted by the method {adjust!r}."] * (adjust is not None)
-    columns, terms = _adjusted(debiased.columns, adjust), _adjusted(debiased.terms, adjust)
-    notes += problems(debiased)
-    return DebiasResults(
-        columns, terms, debiased.controls, family, alpha, notes, cov_type == "cluster"
-    )
-
-
-def debias(
-    fit: Fit, terms: Any, cov_type: str | None, adjust: str | None, alpha: float
-) -> DebiasResults:
-    """Check the arguments of the method, run the double selection, and warn of problems."""
-    check_choice("cov_type", cov_type, (None, "model", "cluster"))
-    if cov_type is None:
-        trusted = not fit.options.robust or fit.options.cov_type == "cluster"
-        cov_type = fit.options.cov_type if trusted else "wider"
-    check_choice("adjust", adjust, (None, *multitest_alias))
-    critical_value(alpha)
-    design, intercept = fit.design, fit.labels.intercept
-    if terms is None:
-        wanted = {term.name: term.columns for term in design.terms if term.columns != (intercept,)}
-    else:
-        wanted = find_columns(terms, design.names, design.terms, "terms")
-    if not wanted:
-        raise ValueError("There is no term to debias.")
-    with within_memory("A fit"):
-        model = parameterized(design, fit.options)
-        inner = model.to_internal(fit.estimates)
-        banned = banned_columns(model.design, model.options, inner)
-        left_out = [name for name, columns in wanted.items() if np.isin(columns, banned).any()]
-        wanted = {name: columns for name, columns in wanted.items() if name not in left_out}
-        note = f"The updater of q(λ) bans {listing(left_out)} from the model"
-        if left_out and (terms is not None or not wanted):
-            raise ValueError(f"{note}, so debias() cannot estimate it.")
-        debiased = double_selection(model.design, model.options, inner, wanted, cov_type, banned)
-    for message in problems(debiased):
-        warn(message, EstimationWarning)
-    notes = [f"{note}, so it is neither estimated nor controlled for."] * bool(left_out)
-    return _report(debiased, fit.options.family, cov_type, adjust, alpha, notes)

@@ -1,6 +1,5 @@
 """The likelihood-ratio test of two fits."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,6 @@ from ..._display.conditional import LABEL
 from ..._io.records import pack
 from ..._specification.specification import Specification
 from ..._warnings import warn
-from ...families._density import Density
 from ...updaters import Updater
 from ...updaters._user_defined import SYMBOLS, user_defined
 from ..estimation import refit
@@ -19,11 +17,11 @@ from ..fit import Fit
 from .nesting import (
     Nested,
     is_on_the_boundary,
-    plain_log_likelihood,
     same_attributes,
     same_rows,
     spans,
 )
+from .plain_fits import read_plain_fit
 
 _NOISE = 0.02  # of a log-likelihood, from the quadrature and the stopping rule
 _FLAT = 1e-6  # a gain that is none: the estimate itself is on the boundary
@@ -48,11 +46,12 @@ def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
         full, small = _at_its_maximum(fit), _at_its_maximum(restricted)
     else:
         full = _at_its_maximum(fit)
-        small = _without_random_effects(restricted, full.model)
+        small = _Maximum(*read_plain_fit(restricted, full.model), True, False, False, {}, [])
     return _test(full, small, _check_nested(full, small))
 
 
 def _at_its_maximum(fit: Fit) -> "_Maximum":
+    fit.need_likelihood("compare_lr_test", "wald_test")
     priors = fit.options.priors
     if not all(p is None for p in (priors.wishart_df, priors.wishart_scale, priors.scale_prior)):
         raise ValueError("A fit with a prior on a variance does not maximize the likelihood.")
@@ -85,37 +84,6 @@ class _Maximum(NamedTuple):
     after_selection: bool
     restricting: dict[str, Updater]  # the user's updaters that restrict Q or φ, by factor
     uncounted: list[str]  # the factors among those that declare no n_params
-
-
-def _without_random_effects(results: Any, full: Nested) -> _Maximum:
-    """Read a fit of statsmodels. Its likelihood is computed again, to check rows and family."""
-    if not all(hasattr(results, name) for name in ("llf", "params", "model")):
-        raise TypeError(f"restricted must be the results of a fit, not {type(results).__name__}.")
-    exog, params, design = np.asarray(results.model.exog), np.asarray(results.params), full.design
-    parts = (getattr(results.model, name, None) for name in ("offset", "exposure"))  # both are logs
-    offset = sum((np.asarray(part) for part in parts if part is not None), np.zeros(len(exog)))
-    llf = np.nan
-    if exog.shape == (len(design.y), params.size):
-        llf = plain_log_likelihood(design, full.family, exog @ params + offset)
-    if not abs(llf - results.llf) < _NOISE / 10:
-        raise ValueError(
-            "A fit of statsmodels must be an OLS or a GLM by maximum likelihood, with the rows, "
-            "the weights, the family and the link of this fit."
-        )
-    model = Nested(
-        replace(design, exog=exog, offset=offset, groupings=()), np.arange(len(params)), full.family
-    )
-    count = int(np.linalg.matrix_rank(exog)) + len(Density(full.family).free)
-    return _Maximum(
-        model,
-        llf,
-        count,
-        exact=True,
-        reml=False,
-        after_selection=False,
-        restricting={},
-        uncounted=[],
-    )
 
 
 def _check_rows(first: Specification, second: Specification) -> None:

@@ -9,8 +9,6 @@ from ..._design.design import Design, Grouping
 from ..._util import Array
 from ...families import Family
 from ...families._base import is_built_in, traits
-from ...families._density import Density, observations
-from ...families._start import fit_density
 
 _SAME = 1e-7  # of a column's length; what is left of it beside the others is rounding
 # Families that become another when a parameter reaches the edge of its range.
@@ -44,14 +42,6 @@ def same_rows(first: Design, second: Design) -> bool:
         return np.array([design.y, design.trials, design.frequency, precision])
 
     return np.array_equal(columns(first), columns(second))
-
-
-def plain_log_likelihood(design: Design, family: Family, eta: Array) -> float:
-    """Return the log-likelihood of a predictor without random effects, at its best dispersion."""
-    observed, weights = observations(family, *design.response), design.trials * design.frequency
-    density = fit_density(Density(family), observed, weights, eta)
-    constant = design.frequency @ family.log_constant(design.y, design.trials)
-    return float(weights @ density.log_density(observed, eta)[0] + constant)
 
 
 def spans(outer: Array, inner: Array) -> bool:

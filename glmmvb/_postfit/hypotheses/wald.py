@@ -1,6 +1,8 @@
 """statsmodels' covariance and Wald tests, on the block of kept columns alone."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,28 @@ from ..fit import Fit
 _DENSE = 3_000  # columns up to which the covariance is a dense frame
 
 
+class Estimated(NamedTuple):
+    """What the tests need to know of some estimates, beside their values."""
+
+    names: tuple[str, ...]
+    support: Array  # the columns that have an estimate
+    root: Array  # of their covariance
+    use_t: bool
+    contrast_df: Callable[[Array], Array]
+    # From a chi-squared, its rank and its constraints to an F and its denominator's df.
+    as_f: Callable[[float, int, Array], tuple[float, float]]
+    lacking: str  # what is said of a column outside the support
+
+
+def estimated(fit: Fit) -> Estimated:
+    """Describe the estimates of a fit."""
+    lacking = "which the fit dropped and treats as exactly 0. To test a dropped term, use debias()."
+    return Estimated(
+        fit.labels.columns, fit.estimates.support, fit.estimates.uncertainty.coefficients,
+        fit.use_t, fit.contrast_df, partial(_as_f, fit), lacking,
+    )  # fmt: skip
+
+
 class _Plain(LikelihoodModelResults):
     """The results as statsmodels' tests expect them: with an array for params."""
 
@@ -33,13 +57,13 @@ class _Plain(LikelihoodModelResults):
     df_resid_inference: Any  # if it is set, their t has these degrees of freedom
 
     def __init__(self, results: LikelihoodModelResults) -> None:
-        super().__init__(results.model, results.params.to_numpy())
+        super().__init__(results.model, results.params.fillna(0).to_numpy())
         self.df_resid, self.cov_params = results.df_resid, results.cov_params
 
 
 def cov_params(
     results: LikelihoodModelResults,
-    fit: Fit,
+    own: Estimated,
     r_matrix: Any,
     column: Any,
     scale: float | None,
@@ -54,7 +78,7 @@ def cov_params(
         raise ValueError("column cannot be combined with r_matrix or other.")
     if other is not None and r_matrix is None:
         raise ValueError("other needs r_matrix.")
-    cov = _covariance(fit, r_matrix, column, other)
+    cov = _covariance(own, r_matrix, column, other)
     return cov if scale is None else cov * (scale / results.scale)
 
 
@@ -62,26 +86,33 @@ def conf_int(results: LikelihoodModelResults, fit: Fit, alpha: float, cols: Any)
     """Return Wald intervals, conditional on the selection; both ends are 0 where dropped."""
     half = (critical_value(alpha, fit.df) * results.bse).where(results.bse != 0, 0.0)
     table = pd.DataFrame({0: results.params - half, 1: results.params + half})
+    return some_rows(table, cols)
+
+
+def some_rows(table: pd.DataFrame, cols: Any) -> pd.DataFrame:
+    """Return the rows that the `cols` of ``conf_int`` asks for."""
     return table if cols is None else table.loc[list(find_columns(cols, table.index, (), "cols"))]
 
 
 def t_test(
-    results: LikelihoodModelResults, fit: Fit, r_matrix: Any, cov_p: Any, use_t: bool | None
+    results: LikelihoodModelResults, own: Estimated, r_matrix: Any, cov_p: Any, use_t: bool | None
 ) -> Any:
-    """Test linear hypotheses one by one, conditional on the selection."""
-    pair, plain = _constraints(fit, r_matrix), _Plain(results)
-    if fit.estimates.uncertainty.df is not None:
-        plain.df_resid_inference = fit.contrast_df(pair[0]).squeeze()[()]
-    return plain.t_test(
-        pair,
-        None if cov_p is None else np.asarray(cov_p),
-        fit.use_t if use_t is None else use_t,
-    )
+    """Test linear hypotheses one by one."""
+    pair, plain = _constraints(own, r_matrix), _Plain(results)
+    plain.df_resid_inference = own.contrast_df(pair[0]).squeeze()[()]
+    cov_p = None if cov_p is None else np.asarray(cov_p)
+    found = plain.t_test(pair, cov_p, own.use_t if use_t is None else use_t)
+    # statsmodels takes a division by an error of 0 as 0, which would be a p-value of 1.
+    if (untested := np.ravel(found.sd) == 0).any():
+        for name in ("tvalue", "statistic", "pvalue"):
+            value = np.asarray(getattr(found, name), dtype=float)
+            setattr(found, name, np.where(untested.reshape(value.shape), np.nan, value))
+    return found
 
 
 def wald_test(
     results: LikelihoodModelResults,
-    fit: Fit,
+    own: Estimated,
     r_matrix: Any,
     cov_p: Any,
     invcov: Any,
@@ -89,9 +120,9 @@ def wald_test(
     df_constraints: int | None,
     scalar: bool,
 ) -> Any:
-    """Test linear hypotheses jointly, conditional on the selection."""
-    matrix, constants = _constraints(fit, r_matrix)
-    distance = matrix @ results.params.to_numpy() - constants[:, 0]
+    """Test linear hypotheses jointly."""
+    matrix, constants = _constraints(own, r_matrix)
+    distance = matrix @ results.params.fillna(0).to_numpy() - constants[:, 0]
     if invcov is not None:
         statistic, rank = float(distance @ np.atleast_2d(invcov) @ distance), len(matrix)
     else:
@@ -100,8 +131,8 @@ def wald_test(
         message = f"Only {rank} of the {len(matrix)} constraints can be tested, and count."
         warn(message, ValueWarning)
     rank, shaped = df_constraints or rank, float if scalar is not False else np.atleast_2d
-    if fit.use_t if use_f is None else use_f:
-        statistic, df = _as_f(fit, statistic, rank, matrix)
+    if own.use_t if use_f is None else use_f:
+        statistic, df = own.as_f(statistic, rank, matrix)
         return ContrastResults(F=shaped(statistic), df_denom=df, df_num=rank)
     value = shaped(statistic)
     return ContrastResults(
@@ -129,7 +160,9 @@ def wald_test_terms(
     kept, rows = set(support.tolist()), {}
 
     def test(matrix: Array) -> tuple[float, int, float]:
-        statistic, rank = chi_squared(matrix @ params, _covariance(fit, matrix, None, None))
+        statistic, rank = chi_squared(
+            matrix @ params, _covariance(estimated(fit), matrix, None, None)
+        )
         if fit.use_t:
             statistic, df = _as_f(fit, statistic, rank, matrix)
             return statistic, rank, df
@@ -141,7 +174,7 @@ def wald_test_terms(
         else:
             rows[name] = np.nan, len(columns), np.nan
     for name, matrix in extra_constraints or ():
-        rows[name] = test(_constraints(fit, matrix)[0])
+        rows[name] = test(_constraints(estimated(fit), matrix)[0])
     header = ["statistic", "df_constraint", "df_denom"]
     table = pd.DataFrame(list(rows.values()), list(rows), header)
     statistic, rank, df = table.to_numpy(float).T
@@ -189,14 +222,13 @@ def _as_f(fit: Fit, statistic: float, rank: int, matrix: Array) -> tuple[float, 
         return statistic / max(rank, 1), fit.df_resid
     if uncertainty.cov_gradient is None:
         return hotelling(statistic, rank, float(fit.contrast_df(matrix).min()))
-    independent = principal_contrasts(_covariance(fit, matrix, None, None)) @ matrix
+    independent = principal_contrasts(_covariance(estimated(fit), matrix, None, None)) @ matrix
     return statistic / rank, pooled_df(fit.contrast_df(independent))
 
 
-def _covariance(fit: Fit, r_matrix: Any, column: Any, other: Any) -> Any:
+def _covariance(own: Estimated, r_matrix: Any, column: Any, other: Any) -> Any:
     """Return the covariance of the coefficients, of some of them, or of contrasts."""
-    support, root = fit.estimates.support, fit.estimates.uncertainty.coefficients
-    names = pd.Index(fit.labels.columns)
+    support, root, names = own.support, own.root, pd.Index(own.names)
     if r_matrix is not None:
         left = np.asarray(r_matrix, dtype=float)
         right = left if other is None else np.asarray(other, dtype=float)
@@ -223,18 +255,14 @@ def _covariance(fit: Fit, r_matrix: Any, column: Any, other: Any) -> Any:
     return pd.DataFrame(table, names, copy=False)
 
 
-def _constraints(fit: Fit, hypotheses: Any) -> tuple[Array, Array]:
+def _constraints(own: Estimated, hypotheses: Any) -> tuple[Array, Array]:
     """Read hypotheses in any of statsmodels' forms, and warn of a dropped column in one."""
-    names = list(fit.labels.columns)
+    names = list(own.names)
     try:
         constraint = DesignInfo(names).linear_constraint(hypotheses)
     except PatsyError as error:
         raise ValueError(f"Cannot read the hypothesis: {error}") from None
-    dropped = np.setdiff1d(np.flatnonzero(constraint.coefs.any(axis=0)), fit.estimates.support)
+    dropped = np.setdiff1d(np.flatnonzero(constraint.coefs.any(axis=0)), own.support)
     if len(dropped):
-        warn(
-            f"The hypothesis involves {listing(names[j] for j in dropped)}, which the fit "
-            "dropped and treats as exactly 0. To test a dropped term, use debias().",
-            ValueWarning,
-        )
+        warn(f"The hypothesis involves {listing(names[j] for j in dropped)}, {own.lacking}")
     return constraint.coefs, constraint.constants

@@ -1,120 +1,169 @@
 """Compute the effect of each variable on the mean response, averaged over rows and groups."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from ..._data.levels import match
-from ..._fit.estimates import Estimates
 from ..._specification.new_rows import NewRows
 from ..._util import Array
-from ...families import Family
-from ..prediction.predictor import Outcome, Predictor
-from .changes import Change, changes_of, repeated
-from .counterfactual import Counterfactual
-from .estimable import Estimable
+from ...families._ordinal import Ordinal, chance
+from ..fit import Fit
+from ..prediction.predictor import Outcome, Predictor, error_of_effects, mean_response
+from .changes import Change, EffectOptions, changes_of, repeated
+from .counterfactual import ChangedRows
+from .derivatives import Expressions
+from .estimable import counterfactual_of
 
 Row = tuple[str, Any, float, float, float]  # the change, the outcome, the effect, its error and df
 
 
-@dataclass
+class _Total(NamedTuple):
+    """A weighted sum of an outcome over the rows."""
+
+    value: float
+    root: Array  # of its error through the estimates
+    by_level: list[Array]  # its gradient in each factor's fitted effects, if it uses them
+
+
 class AverageEffects:
-    """The options are those of ``get_margeff``. `counterfactual` has the kept columns first."""
+    """The marginal effects of one fit."""
 
-    estimates: Estimates
-    family: Family
-    counterfactual: Counterfactual
-    estimable: Estimable
-    outcomes: Mapping[Any, Outcome]
-    degrees: Callable[[Array], float]
-    at: str
-    method: str
-    atexog: Mapping[str, Any]
-    dummy: bool
-    count: bool
+    def __init__(self, fit: Fit, options: EffectOptions) -> None:
+        self.fit, self.options, self.design = fit, options, fit.design
+        self.counterfactual, self.estimable = counterfactual_of(fit)
+        self.shares = self.design.frequency / self.design.frequency.sum()
+        # Of the counterfactual's columns, the redundant ones come last.
+        support, width = fit.estimates.support, self.counterfactual.exog.shape[1]
+        self.coefficients = np.pad(fit.posterior.coefficients[support], (0, width - len(support)))
+        self.root = np.pad(
+            fit.estimates.uncertainty.coefficients, ((0, width - len(support)), (0, 0))
+        )
+        self.spread = float(np.linalg.norm(self.shares @ self.counterfactual.exog @ self.root))
+        self.outcomes: dict[Any, Outcome] = {None: mean_response}
+        if (categories := fit.labels.categories) is not None:
+            scores = cast(Ordinal, fit.density.family).scores
+            self.outcomes = {k: partial(chance, score=s) for k, s in zip(categories, scores)}
 
-    def rows(self) -> Iterator[Row]:
-        """Yield the effects; NaN for one that the model does not define."""
-        counterfactual, covariates = self.counterfactual, self.counterfactual.covariates
-        for name in covariates.names:
-            is_dropped = not counterfactual.depends_on(name)
-            if is_dropped and name in covariates.plain:
-                yield from ((name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
-                continue
-            for change in changes_of(
-                covariates, name, self._held.get(name), self.dummy, self.count
-            ):
-                if is_dropped:
-                    yield from ((change.name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
-                else:
-                    yield from self._effects(name, change)
+    def rows(self, name: str) -> Iterator[Row]:
+        """Yield a variable's effects: 0 if it was dropped, and NaN if the model defines none."""
+        is_dropped = not self.counterfactual.depends_on(name)
+        if is_dropped and self.counterfactual.covariates.levels(name) is None:
+            yield from ((name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
+            return
+        for change in changes_of(self.counterfactual, name, self._held, self.options):
+            if is_dropped:
+                yield from ((change.name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
+            else:
+                yield from self._effects(name, change)
 
     @cached_property
     def _held(self) -> dict[str, pd.Series]:
-        """The variables that `atexog` sets, with that value in every row."""
-        covariates, n, held = self.counterfactual.covariates, len(self.counterfactual.exog), {}
-        for key, value in self.atexog.items():
-            name = covariates.find(covariates.design.names[key] if isinstance(key, int) else key)
+        """The variables that have one value in every row."""
+        covariates, n = self.counterfactual.covariates, len(self.shares)
+        held = {name: pd.Series(np.full(n, covariates.typical(name))) for name in self._at_means()}
+        for key, value in self.options.atexog.items():
+            name = covariates.find(self.design.names[key] if isinstance(key, int) else str(key))
             if (levels := covariates.levels(name)) is None:
-                held[name] = pd.Series(np.full(n, float(value)))
+                held[name] = pd.Series(np.full(n, float(cast(float, value))))
             elif (place := match(levels.labels, pd.Index([value]))[0]) >= 0:
                 held[name] = repeated(levels.values, place, n)
             else:
                 raise ValueError(f"{name!r} has no level {value!r}.")
         return held
 
+    def _at_means(self) -> Iterator[str]:
+        """Name the numbers that are set to their means before the formula transforms them.
+
+        Those that it cuts into steps stand, as factors do, at the shares of their levels.
+        """
+        counterfactual, covariates = self.counterfactual, self.counterfactual.covariates
+        for name in covariates.transformed if self.options.at == "mean" else ():
+            is_number = counterfactual.depends_on(name) and covariates.numbers(name) is not None
+            if is_number and not (
+                counterfactual.is_cut(name) or Expressions(counterfactual, name, {}).have_jumps()
+            ):
+                yield name
+
     def _effects(self, name: str, change: Change) -> Iterator[Row]:
-        design, kept = self.counterfactual.design, len(self.estimates.support)
-        shares = design.frequency / design.frequency.sum()
-        ends = [
-            self.counterfactual.fitted_rows(self._held | {name: v})
-            for v in (change.low, change.high)
-        ]
-        per_unit = 1.0 if change.width is None else 1 / change.width
-        step = (shares * per_unit) @ (ends[1][0] - ends[0][0])
-        unit = 1.0 if change.width is None else np.ptp(change.value) or 1.0  # type: ignore[arg-type]
-        if change.width is None:
-            is_defined = not self.method.endswith("ex")
-        else:
-            is_defined = not self.counterfactual.has_steps(name)
-        if not (is_defined and np.isfinite(step).all() and self.estimable(unit * step[None])[0]):
-            yield from ((change.name, key, np.nan, np.nan, np.nan) for key in self.outcomes)
+        undefined = ((change.name, key, np.nan, np.nan, np.nan) for key in self.outcomes)
+        if not change.is_defined:
+            yield from undefined
             return
-
-        def rows(values: Array) -> Array:
-            return values if self.at == "overall" else (shares @ values)[None]
-
-        weights = shares if self.at == "overall" else np.ones(1)
-        if change.width is not None and change.value is not None:
-            factor = rows(change.value) if self.method.endswith("ex") else 1.0
-            weights = weights * factor / rows(change.width)
         low, high = (
-            self._predictor(rows(exog[:, :kept]), list(map(rows, effects)), rows(design.offset))
-            for exog, effects in ends
+            self.counterfactual.fitted_rows(self._held | {name: values})
+            for values in (change.low, change.high)
         )
+        weights = self.shares if change.width is None else self.shares / change.width
+        step = high.project_change(weights) - low.project_change(weights)
+        size = 1.0 if change.value is None else self._size(step, change.value)
+        if not (np.isfinite(step).all() and self.estimable(size * step[None])[0]):
+            yield from undefined
+            return
+        factor: Any = change.value if self.options.method.endswith("ex") else 1.0
+        offset, df = self.design.offset, self._df(step)
+        if self.options.at == "mean":
+            low, high = self._mean_rows(low, high, weights / weights.sum())
+            weights = np.array([weights.sum() * (self.shares * factor).sum()])
+            offset = np.array([self.shares @ offset])
+        else:
+            weights = weights * factor
         for key, outcome in self.outcomes.items():
-            before, after = (self._total(end, outcome, weights) for end in (low, high))
-            error = float(np.linalg.norm(after[1] - before[1]))
-            yield change.name, key, after[0] - before[0], error, self.degrees(step[:kept])
+            before, after = (self._total(end, offset, outcome, weights) for end in (low, high))
+            yield change.name, key, after.value - before.value, self._error(before, after), df
 
-    def _predictor(self, exog: Array, effects: list[Array], offset: Array) -> Predictor:
-        """Return the mean over the groups for rows that hold the kept columns alone."""
-        estimates, n = self.estimates, len(exog)
-        kept = estimates.posterior.coefficients[estimates.support]
-        posterior = estimates.posterior._replace(coefficients=kept)
-        narrow = replace(estimates, posterior=posterior, support=np.arange(len(kept)))
-        rows = NewRows(pd.RangeIndex(n), exog, offset, effects, [], np.zeros(n, dtype=bool))
-        return Predictor(narrow, self.family, rows, "marginal")
+    def _size(self, step: Array, values: Array) -> float:
+        """Return the change in a variable that moves its columns by about their own size."""
+        columns = np.sqrt(self.shares @ self.counterfactual.exog**2)
+        moves = np.abs(step) / np.where(columns > 0, columns, 1)
+        return min(float(np.ptp(values)) or 1.0, 1 / (moves.max(initial=0.0) or 1.0))
 
-    def _total(self, predictor: Predictor, outcome: Outcome, weights: Array) -> tuple[float, Array]:
-        """Return the weighted sum of an outcome or of its logarithm, and a root of its error."""
-        values, root = predictor.mean(0.0, outcome), predictor.outcome_root(outcome)
-        if not self.method.startswith("ey"):
-            return float(weights @ values), weights @ root
-        if not (values > 0).all():
-            raise ValueError(f"method={self.method!r} needs a mean that is positive in every row.")
-        return float(weights @ np.log(values)), (weights / values) @ root
+    def _mean_rows(self, low: ChangedRows, high: ChangedRows, weights: Array) -> list[ChangedRows]:
+        """Return two rows about the mean one, which differ by the weighted mean change."""
+
+        def averages(shares: Array, rows: ChangedRows) -> list[Array]:
+            return [rows.project(shares), *(shares @ part for part in rows.effects)]
+
+        ends = []
+        for sign in (-1, 1):
+            first = averages((self.shares - sign * weights) / 2, low)
+            second = averages((self.shares + sign * weights) / 2, high)
+            exog, *effects = ((one + other)[None] for one, other in zip(first, second))
+            ends.append(ChangedRows(exog, [], effects))
+        return ends
+
+    def _total(self, rows: ChangedRows, offset: Array, outcome: Outcome, weights: Array) -> _Total:
+        """Sum an outcome, or its logarithm."""
+        n, codes = len(offset), [grouping.codes for grouping in self.design.groupings]
+        eta = offset + rows.dot(self.coefficients)
+        new = NewRows(
+            pd.RangeIndex(n), np.empty((n, 0)), eta, rows.effects, codes, np.zeros(n, bool)
+        )
+        estimates = replace(self.fit.estimates, support=np.zeros(0, dtype=int))
+        predictor = Predictor(estimates, self.fit.density.family, new, self.options.effects)
+        values = predictor.mean(0.0, outcome)
+        value = weights @ values
+        if self.options.method.startswith("ey"):
+            if not (values > 0).all():
+                raise ValueError(
+                    f"method={self.options.method!r} needs a mean that is positive in every row."
+                )
+            value, weights = weights @ np.log(values), weights / values
+        gradient, root, by_level = predictor.gradient_of_sum(outcome, weights, self.spread)
+        return _Total(float(value), root + rows.project(gradient) @ self.root, by_level)
+
+    def _error(self, before: _Total, after: _Total) -> float:
+        root, rest = after.root - before.root, 0.0
+        if by_level := [high - low for low, high in zip(before.by_level, after.by_level)]:
+            more, rest = error_of_effects(self.fit.estimates, by_level)
+            root = root + more
+        return float(np.sqrt(root @ root + rest))
+
+    def _df(self, step: Array) -> float:
+        row, support = np.zeros((1, len(self.design.names))), self.fit.estimates.support
+        row[0, support] = step[: len(support)]
+        return np.nan if (df := self.fit.test_df(row)) is None else float(df[0])

@@ -1,15 +1,25 @@
 """What a marginal effect compares: two values of one variable in every fitted row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._util import Array
-from .covariates import Covariates
+from .counterfactual import Counterfactual
+from .derivatives import Expressions
 
-_STEP = 1e-4  # of a variable's deviation; it balances the error of a difference against rounding
+
+class EffectOptions(NamedTuple):
+    """The arguments of ``get_margeff``."""
+
+    at: str
+    method: str
+    atexog: Mapping[object, object]
+    dummy: bool
+    count: bool  # type: ignore[assignment]
+    effects: str
 
 
 class Change(NamedTuple):
@@ -21,43 +31,43 @@ class Change(NamedTuple):
     # For a derivative, each row's value and the width of its step. A jump has neither.
     value: Array | None = None
     width: Array | None = None
+    is_defined: bool = True
 
 
 def changes_of(
-    covariates: Covariates, name: str, given: pd.Series | None, dummy: bool, count: bool
+    counterfactual: Counterfactual, name: str, held: Mapping[str, pd.Series], options: EffectOptions
 ) -> Iterator[Change]:
     """Yield a factor's jumps from its reference level, or a number's small step.
 
-    `given` are the values to start from, if not the fitted ones.
+    `held` has the variables that do not take their fitted values.
     """
-    n = len(covariates.design.y)
+    covariates, n = counterfactual.covariates, len(counterfactual.exog)
+    in_logs = options.method.endswith("ex")
     if (levels := covariates.levels(name)) is not None:
         reference = repeated(levels.values, levels.reference, n)
         for place, label in enumerate(levels.labels):
             if place != levels.reference:
-                yield Change(
-                    f"{levels.term}[T.{label}]", reference, repeated(levels.values, place, n)
-                )
+                level = repeated(levels.values, place, n)
+                yield Change(f"{levels.term}[T.{label}]", reference, level, is_defined=not in_logs)
         return
-    if (fitted := covariates.numbers(name)) is None:
-        return  # a date has no unit that an effect could be given in
-    known = fitted[~np.isnan(fitted)]
-    values = fitted if given is None else given.to_numpy(float)
-    is_binary = np.isin(known, (0, 1)).all()
-    if dummy and is_binary:
-        yield Change(name, pd.Series(np.zeros(n)), pd.Series(np.ones(n)))
+    fitted = covariates.numbers(name)
+    assert fitted is not None
+    known, expressions = fitted[~np.isnan(fitted)], Expressions(counterfactual, name, held)
+    values = held[name].to_numpy(float) if name in held else fitted
+    is_binary, is_cut = np.isin(known, (0, 1)).all(), counterfactual.is_cut(name)
+    if is_binary and (options.dummy or is_cut or expressions.have_jumps()):
+        yield Change(name, pd.Series(np.zeros(n)), pd.Series(np.ones(n)), is_defined=not in_logs)
         return
-    if count and not is_binary and not (known % 1).any():
-        low, high = values - 1, values + 1
+    if options.count and not is_binary and not (known % 1).any():
+        low, high, is_defined = values - 1, values + 1, not is_cut
+    elif is_cut or expressions.have_jumps():
+        low, high, is_defined = values, values, False
     else:
-        # Within the range, where a logarithm or a spline is sure to be defined.
-        step = _STEP * (known.std() or 1.0)
-        least, most = np.fmin(known.min(), values), np.fmax(known.max(), values)
-        low, high = values - step, values + step
-        if known.min() < known.max():
-            low, high = np.maximum(low, least), np.minimum(high, most)
+        low, high, failed = expressions.small_steps(values)
+        # In its logarithm, a variable has no effect where it is 0.
+        is_defined = not (failed & ~(in_logs & (values == 0))).any()
     width = np.nan_to_num(high - low, nan=np.inf)
-    yield Change(name, pd.Series(low), pd.Series(high), np.nan_to_num(values), width)
+    yield Change(name, pd.Series(low), pd.Series(high), np.nan_to_num(values), width, is_defined)
 
 
 def repeated(values: pd.Series, place: int, n: int) -> pd.Series:

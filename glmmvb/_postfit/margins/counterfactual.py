@@ -1,6 +1,5 @@
 """The rows of the design that other values of the variables would give."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -10,13 +9,20 @@ import pandas as pd
 from ..._data.frame import Frame, Source
 from ..._formula.coding import Coding
 from ..._formula.kept_columns import inputs
-from ..._util import Array
+from ..._formula.recipe import Recipe
+from ..._util import Array, Cache
 from .covariates import Covariates
 
-_LARGEST_GRID = 10**8  # entries, for the combinations of the levels in one term
+
+class _Patch(NamedTuple):
+    """What is added to some columns: `table[row]`. A factor of many levels has few such rows."""
+
+    places: Array
+    table: Array
+    row: Array
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     """Columns that are computed together from some variables."""
 
     coding: Coding
@@ -27,6 +33,44 @@ class _Block(NamedTuple):
     def on(self, table: Mapping[str, Any]) -> Array:
         return self.coding.apply(Source(Frame(table)))[:, self.own]
 
+    def patch(self, table: Mapping[str, pd.Series]) -> _Patch:
+        """Compute the columns once for each distinct row of the variables."""
+        index: Array = np.zeros((), dtype=np.int64)
+        for values in table.values():
+            codes, labels = pd.factorize(values)
+            index = pd.factorize(index * (len(labels) + 1) + codes + 1)[0]
+        first = np.unique(index, return_index=True)[1]
+        if any(recipe.only_for is not None for recipe in self.coding.recipes):
+            first = index = np.arange(len(index))  # a row's value depends on the others
+        distinct = {
+            name: values.iloc[first].reset_index(drop=True) for name, values in table.items()
+        }
+        return _Patch(self.places, self.on(distinct), index)
+
+
+class ChangedRows(NamedTuple):
+    """The fitted rows with some variables changed. The fixed columns X are never formed."""
+
+    exog: Array
+    patches: list[_Patch]
+    effects: list[Array]
+
+    def dot(self, coefficients: Array) -> Array:
+        """Return X @ coefficients."""
+        changes = ((table @ coefficients[places])[index] for places, table, index in self.patches)
+        return sum(changes, self.exog @ coefficients)
+
+    def project(self, vector: Array) -> Array:
+        """Return vector @ X."""
+        return vector @ self.exog + self.project_change(vector)
+
+    def project_change(self, vector: Array) -> Array:
+        """Return the same less that of the fitted rows, with all digits of a small change."""
+        total = np.zeros(self.exog.shape[1])
+        for places, table, index in self.patches:
+            total[places] += np.bincount(index, vector, len(table)) @ table
+        return total
+
 
 class Counterfactual:
     """Some fixed columns of a design, and its random ones, as functions of the variables."""
@@ -36,21 +80,26 @@ class Counterfactual:
         self.exog = self.design.dense(columns)
         self._places = {j: place for place, j in enumerate(columns.tolist())}
         names = tuple(self.design.names[j] for j in columns)
-        self._fixed = list(self._blocks((origins.fixed,) if origins.fixed else (), names))
+        self.fixed = list(self._blocks((origins.fixed,) if origins.fixed else (), names))
         codings = origins.effects or ((),) * len(self.design.groupings)
         self._random = [
             list(self._blocks(c, g.names)) for c, g in zip(codings, self.design.groupings)
         ]
         self._has_slopes = any(np.ptp(g.exog, axis=0).any() for g in self.design.groupings)
+        self._cache = Cache()
 
-    def _blocks(self, codings: tuple[Coding, ...], names: tuple[str, ...]) -> Iterator[_Block]:
+    def _blocks(self, codings: tuple[Coding, ...], names: tuple[str, ...]) -> Iterator[Block]:
         places = {name: place for place, name in enumerate(names)}
         for part in (part for coding in codings for part in coding.blocks_with(places.keys())):
             variables = tuple(dict.fromkeys(n for recipe in part.recipes for n in inputs(recipe)))
             if self.covariates.transformed.intersection(variables):
                 own = [j for j, name in enumerate(part.names) if name in places]
                 where = [places[part.names[j]] for j in own]
-                yield _Block(part, variables, np.array(own), np.array(where))
+                yield Block(part, variables, np.array(own), np.array(where))
+
+    def place_of(self, name: str) -> int | None:
+        """Return the column that is this variable as it stands, if there is one."""
+        return self._places.get(self.covariates.plain.get(name, -1))
 
     def _slopes_of(self, name: str) -> list[tuple[int, int]]:
         """Return the factor and the place of each random slope that is this plain variable."""
@@ -65,60 +114,53 @@ class Counterfactual:
             )
         ]
 
-    def _using(self, name: str) -> list[_Block]:
-        return [b for blocks in (self._fixed, *self._random) for b in blocks if name in b.variables]
+    def _using(self, name: str) -> list[Block]:
+        return [b for blocks in (self.fixed, *self._random) for b in blocks if name in b.variables]
 
     def depends_on(self, name: str) -> bool:
         """Say whether any of the columns changes with this variable."""
-        is_column = self.covariates.plain.get(name) in self._places
-        return is_column or bool(self._using(name) or self._slopes_of(name))
+        return self.place_of(name) is not None or bool(self._using(name) or self._slopes_of(name))
 
-    def has_steps(self, name: str) -> bool:
-        """Say whether a factor is made from this variable, as in ``C(age > 50)``."""
+    def _recipes(self, name: str) -> dict[Recipe, bool]:
+        """Return the expressions of this variable, each with whether it gives a factor."""
         codings = (block.coding for block in self._using(name))
         pairs = (pair for coding in codings for pair in zip(coding.recipes, coding.levels))
-        return any(levels is not None and name in inputs(recipe) for recipe, levels in pairs)
+        return {recipe: levels is not None for recipe, levels in pairs if name in inputs(recipe)}
 
-    def fitted_rows(self, changes: Mapping[str, pd.Series]) -> tuple[Array, list[Array]]:
-        """Return the fixed and the random columns of the fitted rows, with some variables changed.
+    def is_cut(self, name: str) -> bool:
+        """Say whether a factor is made from this variable, as in ``C(age > 50)``."""
+        return any(self._recipes(name).values())
+
+    def functions_of(self, name: str) -> list[Recipe]:
+        """Return the numeric expressions of this variable, such as ``log(age)``."""
+        return [r for r, is_factor in self._recipes(name).items() if r.code and not is_factor]
+
+    def fitted_rows(self, changes: Mapping[str, pd.Series]) -> ChangedRows:
+        """Return the fitted rows, with some variables changed.
 
         The change is added to the design, which holds any group means at their fitted values.
         """
-        exog, effects = self.exog.copy(), [np.array(g.exog, float) for g in self.design.groupings]
+        patches, effects = [], [np.array(g.exog, float) for g in self.design.groupings]
         for name in changes.keys() & self.covariates.plain.keys():
             step = (changes[name] - self.covariates.column(name)).to_numpy()
-            if (place := self._places.get(self.covariates.plain[name])) is not None:
-                exog[:, place] += step
+            if (place := self.place_of(name)) is not None:
+                patches.append(_Patch(np.array([place]), step[:, None], np.arange(len(step))))
             for f, u in self._slopes_of(name):
                 effects[f][:, u] += step
-        for matrix, blocks in zip((exog, *effects), (self._fixed, *self._random)):
-            for block in (block for block in blocks if changes.keys() & set(block.variables)):
-                table = {name: self.covariates.column(name) for name in block.variables}
-                changed = {name: changes.get(name, values) for name, values in table.items()}
-                matrix[:, block.places] += block.on(changed) - block.on(table)
-        return exog, effects
+        patches += self._patches(self.fixed, changes)
+        for matrix, blocks in zip(effects, self._random):
+            for places, table, index in self._patches(blocks, changes):
+                matrix[:, places] += table[index]
+        return ChangedRows(self.exog, patches, effects)
 
-    def reference_rows(self, name: str, values: pd.Series) -> Array:
-        """Return the fixed columns for each value of one variable, with the others typical.
+    def _patches(self, blocks: list[Block], changes: Mapping[str, pd.Series]) -> Iterator[_Patch]:
+        """Yield patches that take off each block's fitted columns, and that add its new ones."""
+        for block in (block for block in blocks if changes.keys() & set(block.variables)):
+            table = {name: self.covariates.column(name) for name in block.variables}
 
-        Numeric variables stand at their means, and the levels of factors have equal weights.
-        """
-        means = np.average(self.exog, axis=0, weights=self.design.frequency)
-        rows = np.tile(means, (len(values), 1))
-        if (place := self._places.get(self.covariates.plain.get(name, -1))) is not None:
-            rows[:, place] = values
-        for block in self._fixed:
-            axes = {name: values} if name in block.variables else {}
-            axes |= {other: self._axis(other) for other in block.variables if other != name}
-            shape = tuple(map(len, axes.values()))
-            if math.prod(shape) * len(block.coding.names) > _LARGEST_GRID:
-                raise ValueError(f"The levels of {list(axes)} have too many combinations.")
-            cells = zip(axes.items(), np.indices(shape).reshape(len(shape), -1))
-            grid = block.on({n: axis.iloc[at].reset_index(drop=True) for (n, axis), at in cells})
-            count = len(values) if name in axes else 1
-            rows[:, block.places] = grid.reshape(count, -1, len(block.own)).mean(axis=1)
-        return rows
+            def taken_off(block: Block = block, table: dict[str, pd.Series] = table) -> _Patch:
+                fitted = block.patch(table)
+                return fitted._replace(table=-fitted.table)
 
-    def _axis(self, name: str) -> pd.Series:
-        levels = self.covariates.levels(name)
-        return pd.Series([self.covariates.typical(name)]) if levels is None else levels.values
+            yield self._cache.get(id(block), taken_off)
+            yield block.patch({name: changes.get(name, values) for name, values in table.items()})

@@ -4,6 +4,8 @@ A variable is a column of the user's table. It may enter several columns of the 
 does in ``bs(x, 4) + x:f``, and random slopes too. From arrays, each column is a variable.
 """
 
+from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,10 @@ from ..._data.values import classify, recode
 from ..._design.design import Design
 from ..._formula.coding import Coding
 from ..._formula.kept_columns import Origins, inputs, transformed_columns, unpacked
-from ..._util import Array, suggest
+from ..._util import Array, Cache, suggest
+from ..fit import Fit
+
+_DIGITS = 12
 
 
 class FactorLevels(NamedTuple):
@@ -48,6 +53,7 @@ class Covariates:
                 "These results were saved by an earlier release, without the values of their "
                 "variables. Build the model again from its formula, and fit it."
             )
+        self._columns = Cache()
         self._levels: dict[str, FactorLevels | None] = {}
         if fixed is None:
             own = design.names[: len(design.names) - len(origins.means)]
@@ -79,19 +85,51 @@ class Covariates:
 
     def column(self, name: str) -> pd.Series:
         """Return a variable's values in the fitted rows."""
+        return self._columns.get(name, lambda: self._read(name))
+
+    def is_column(self, name: str) -> bool:
+        """Say whether a variable is a single column of the table, and no matrix."""
+        return name in self.plain or name in (self.origins.kept or ())
+
+    def codes(self, name: str, values: pd.Series) -> Array:
+        """Return the place of each fitted row's value among these, or -1."""
+        column = self.column(name)
+        if self.levels(name) is None and (numbers := self.numbers(name)) is not None:
+            column = pd.Series(rounded(numbers))
+        codes, labels = pd.factorize(column, use_na_sentinel=False)
+        return pd.Index(values, dtype=object).get_indexer(pd.Index(labels, dtype=object))[codes]
+
+    def columns_of(self, variables: Iterable[str]) -> set[int]:
+        """Return the columns of the design that hold any of these variables."""
+        return set().union(*(self._columns_by_variable.get(name, ()) for name in variables))
+
+    @cached_property
+    def _columns_by_variable(self) -> dict[str, set[int]]:
+        found, fixed = {name: {j} for name, j in self.plain.items()}, self.origins.fixed
+        for part in fixed.blocks_with(self.places.keys()) if fixed else ():
+            columns = {self.places[name] for name in part.names if name in self.places}
+            for name in (name for recipe in part.recipes for name in inputs(recipe)):
+                found.setdefault(name, set()).update(columns)
+        return found
+
+    def _read(self, name: str) -> pd.Series:
         if name in self.plain:
             own = self.plain[name]
             parts = [own, *(j for j, origin in self.origins.means if origin == own)]
             return pd.Series(self.design.dense(parts).sum(axis=1))
-        if self.origins.kept is None or name not in self.origins.kept:
+        if self.origins.kept is None or not self.is_column(name):
             raise ValueError(f"{name!r} is not a single column of numbers or labels.")
         return unpacked(self.origins.kept[name])
 
     def numbers(self, name: str) -> Array | None:
-        """Return a variable as numbers, or None if it holds labels or dates."""
+        """Return a variable as numbers, or None if it holds labels, dates or a matrix."""
         if name in self.plain:
             return self.column(name).to_numpy()
-        if self.levels(name) is not None or is_date(column := self.column(name)):
+        if (
+            not self.is_column(name)
+            or self.levels(name) is not None
+            or is_date(column := self.column(name))
+        ):
             return None
         return classify(name, column).data[:, 0]
 
@@ -106,7 +144,9 @@ class Covariates:
     def levels(self, name: str) -> FactorLevels | None:
         """Return the levels of a variable that holds labels, or that the formula makes a factor."""
         if name not in self._levels:
-            self._levels[name] = None if name in self.plain else self._find_levels(name)
+            self._levels[name] = None
+            if name not in self.plain and self.is_column(name):
+                self._levels[name] = self._find_levels(name)
         return self._levels[name]
 
     def _find_levels(self, name: str) -> FactorLevels | None:
@@ -130,6 +170,19 @@ class Covariates:
         if is_date(column) or classify(name, column).levels is None:
             return None
         return FactorLevels(name, labels, values, 0)
+
+
+def covariates_of(fit: Fit) -> Covariates:
+    """Return the variables of a fit's model."""
+    return fit.cache.get(
+        Covariates, lambda: Covariates(fit.design, fit.specification.reader.origins())
+    )
+
+
+def rounded(numbers: Array) -> Array:
+    """Undo the rounding errors of a column that was split at its group means and added up again."""
+    size = np.nanmax(np.abs(numbers)) or 1.0
+    return np.round(numbers, _DIGITS - int(np.ceil(np.log10(size)))) + 0.0
 
 
 def _reference(coding: Coding, index: int, codes: Array) -> int:

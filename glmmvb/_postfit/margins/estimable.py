@@ -3,6 +3,9 @@
 import numpy as np
 
 from ..._util import Array
+from ..fit import Fit
+from .counterfactual import Counterfactual
+from .covariates import covariates_of
 
 _SAME = 1e-6  # of a column's root mean square; a smaller difference is rounding
 
@@ -30,3 +33,14 @@ class Estimable:
         fitted, redundant = np.split(rows / self._size, [self.kept], axis=1)
         misses = np.abs(redundant - fitted @ self._relations)[:, self._holds]
         return misses.max(axis=1, initial=0.0) < _SAME
+
+
+def counterfactual_of(fit: Fit) -> tuple[Counterfactual, Estimable]:
+    """Return the kept columns, followed by the redundant ones of the terms in the model."""
+    support, redundant = fit.estimates.support, fit.estimates.redundant
+    if fit.after_selection and len(redundant):
+        kept = set(support.tolist())
+        terms = (t.columns for t in fit.labels.terms if kept & set(t.columns))
+        redundant = np.intersect1d(redundant, [j for columns in terms for j in columns])
+    counterfactual = Counterfactual(covariates_of(fit), np.append(support, redundant).astype(int))
+    return counterfactual, Estimable(counterfactual.exog, len(support))

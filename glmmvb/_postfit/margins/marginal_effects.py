@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..._display.summary import Summary
+from ..._display.summary import Summary, Tidy
 from ..._display.table import interval_header, number, p_value, table
 from ..._io.pandas_records import RecordedWithPandas
 from ..._util import Array
@@ -14,7 +14,7 @@ METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx"
 _COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 
 
-class MarginalEffects(RecordedWithPandas):
+class MarginalEffects(Tidy, RecordedWithPandas):
     """Marginal effects, as ``get_margeff`` returns them. Printing gives the summary.
 
     Attributes

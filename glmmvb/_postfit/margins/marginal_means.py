@@ -8,11 +8,11 @@ from scipy.stats import studentized_range
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from ..._display.conditional import NOTE, labelled
-from ..._display.summary import Summary
+from ..._display.summary import Summary, Tidy
 from ..._display.table import interval_header, number, p_value, table
 from ..._io.pandas_records import RecordedWithPandas
 from ..._util import Array, check_choice
-from ..._vcov.wald import critical_value, two_sided
+from ..._vcov.wald import critical_value, is_wider, two_sided
 from ..fit import Fit
 from ..prediction.predictor import Predictor
 from ..prediction.results import LevelPredictions, PredictionResults
@@ -20,10 +20,22 @@ from ..prediction.results import LevelPredictions, PredictionResults
 _LISTED = 10  # levels, up to which the summary lists the contrasts
 
 
-class MarginalMeans(RecordedWithPandas):
+class MarginalMeans(Tidy, RecordedWithPandas):
     """Estimated marginal means, as ``marginal_means`` returns them. Printing gives the summary."""
 
-    def __init__(self, fit: Fit, predictor: Predictor, which: str, notes: list[str]) -> None:
+    _by = 0  # the last levels of the index, within which the others are compared
+    _other: "MarginalMeans | None" = None  # the same with other errors, where those are wider
+
+    def __init__(
+        self,
+        fit: Fit,
+        predictor: Predictor,
+        which: str,
+        notes: list[str],
+        by: int,
+        other: "MarginalMeans | None",
+    ) -> None:
+        self._by, self._other = by, other
         self._fit, self._predictor, self._which, self._notes = fit, predictor, which, notes
         self._prediction: PredictionResults | LevelPredictions
         if which == "mean" and fit.labels.categories is not None:
@@ -40,6 +52,8 @@ class MarginalMeans(RecordedWithPandas):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return mean, mean_se, mean_ci_lower and mean_ci_upper, with a row for each level.
 
+        With several factors, or with `by`, the index has a level for each.
+
         Parameters
         ----------
         alpha : float, default 0.05
@@ -51,15 +65,21 @@ class MarginalMeans(RecordedWithPandas):
             For an ordinal response, each level of the factor has a row for each of the
             response's, with its probability.
         """
-        return self._prediction.summary_frame(alpha)
+        frame, index = self._prediction.summary_frame(alpha), self._predictor.rows.index
+        if len(frame) > len(index) and index.nlevels > 1:
+            parts = index.repeat(len(frame) // len(index)).to_frame().T.to_numpy()
+            labels = [*map(list, parts), frame.index.get_level_values(-1)]
+            frame.index = pd.MultiIndex.from_arrays(labels, names=[*index.names, None])
+        return frame if self._other is None else _wider(frame, self._other.summary_frame(alpha))
 
     def contrasts(self, adjust: str = "tukey", *, alpha: float = 0.05) -> pd.DataFrame:
-        """Compare all pairs of levels.
+        """Compare all pairs of levels, within each level of `by`.
 
         Parameters
         ----------
         adjust : str, default "tukey"
             Tukey's adjustment, or a method of statsmodels' ``multipletests``, such as "holm".
+            As in emmeans, the pairs within each level of `by` are one family.
         alpha : float, default 0.05
             One minus the coverage of the intervals, which are not adjusted.
 
@@ -74,8 +94,37 @@ class MarginalMeans(RecordedWithPandas):
         check_choice("adjust", adjust, ("tukey", *multitest_alias))
         if isinstance(self._prediction, LevelPredictions):
             raise ValueError("The levels of an ordinal model are compared with which='linear'.")
-        predictor, levels = self._predictor, self._predictor.rows.index
-        first, second = np.triu_indices(len(levels), 1)
+        index = self._predictor.rows.index
+        keys = [key if index.nlevels > 1 else (key,) for key in index]
+        compared, families = index.nlevels - self._by, dict[tuple[Any, ...], list[int]]()
+        for place, key in enumerate(keys):
+            families.setdefault(key[compared:], []).append(place)
+        tables = []
+        for places in families.values():
+            first, second = np.array(places)[np.array(np.triu_indices(len(places), 1))]
+            frame = self._pairs(first, second, alpha)
+            df = frame["df"].to_numpy() if "df" in frame else None
+            p, z = frame["pvalue"].to_numpy(), frame["z"].to_numpy()
+            frame.insert(4, "pvalue_adj", _adjusted(p, z, df, len(places), adjust))
+            labels = [
+                (
+                    " - ".join(" ".join(map(str, keys[k][:compared])) for k in (i, j)),
+                    *keys[i][compared:],
+                )
+                for i, j in zip(first, second)
+            ]
+            names = ["contrast", *index.names[compared:]]
+            frame.index = (
+                pd.MultiIndex.from_tuples(labels, names=names)
+                if self._by
+                else [pair for (pair,) in labels]
+            )
+            tables.append(frame)
+        return labelled(pd.concat(tables), self._fit.after_selection)
+
+    def _pairs(self, first: Array, second: Array, alpha: float) -> pd.DataFrame:
+        """Return the differences of these means, with their tests."""
+        predictor = self._predictor
 
         def differences(values: Array, root: Array) -> tuple[Array, Array]:
             error = np.linalg.norm(root[first] - root[second], axis=1)
@@ -83,20 +132,20 @@ class MarginalMeans(RecordedWithPandas):
             return change, np.where((error > 0) & ~np.isnan(change), error, np.nan)
 
         change, error = differences(predictor.eta, predictor.linear_root)
-        z, df = (
-            change / error,
-            self._fit.test_df(predictor.rows.exog[first] - predictor.rows.exog[second]),
-        )
+        z = change / error
+        df = self._fit.test_df(predictor.rows.exog[first] - predictor.rows.exog[second])
         if self._which == "mean":
             change, error = differences(predictor.mean(), predictor.outcome_root())
-        p = two_sided(z, df)
         half = critical_value(alpha, df) * error
-        columns = {"coef": change, "std_err": error, "z": z, "pvalue": p}
-        columns["pvalue_adj"] = _adjusted(p, z, df, len(levels), adjust)
+        columns = {"coef": change, "std_err": error, "z": z, "pvalue": two_sided(z, df)}
         columns |= {"ci_lower": change - half, "ci_upper": change + half}
-        names = [f"{levels[i]} - {levels[j]}" for i, j in zip(first, second)]
-        frame = pd.DataFrame(columns if df is None else columns | {"df": df}, names)
-        return labelled(frame, self._fit.after_selection)
+        frame = pd.DataFrame(columns if df is None else columns | {"df": df})
+        if self._other is None:
+            return frame
+        other = self._other._pairs(first, second, alpha)  # noqa: SLF001
+        is_other = is_wider(other["std_err"], other["df"], error, df).to_numpy()
+        frame.loc[is_other] = other.loc[is_other]
+        return frame
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarize the means, and for up to ten levels their contrasts.
@@ -116,24 +165,38 @@ class MarginalMeans(RecordedWithPandas):
             [*map(str, key if labels > 1 else [key]), *map(number, row)]
             for key, *row in frame.itertuples()
         ]
-        header = [str(levels.name), *["Response"] * (labels - 1), "Mean", "Std.Err."]
+        header = [
+            *map(str, levels.names),
+            *["Response"] * (labels - levels.nlevels),
+            "Mean",
+            "Std.Err.",
+        ]
         scale = "response" if self._which == "mean" else "link"
         parts = [table(f"On the {scale} scale", header + interval_header(alpha), rows, labels)]
-        if 1 < len(levels) <= _LISTED and labels == 1:
+        compared = (
+            levels.droplevel(list(range(-self._by, 0))).nunique() if self._by else len(levels)
+        )
+        if 1 < compared <= _LISTED and labels == levels.nlevels:
             rows = [
                 [
-                    r.Index,
-                    number(r.coef),
-                    number(r.std_err),
+                    *map(str, r.Index if self._by else [r.Index]),
+                    *map(number, (r.coef, r.std_err)),
                     *map(p_value, (r.pvalue, r.pvalue_adj)),
                 ]
                 for r in self.contrasts().itertuples()
             ]
-            parts.append(table("Contrasts", ["", "Difference", "Std.Err.", "P", "Tukey's P"], rows))
+            header = ["", *header[labels - self._by : labels], "Difference", "Std.Err."]
+            parts.append(table("Contrasts", [*header, "P", "Tukey's P"], rows, 1 + self._by))
         return Summary("Marginal Means", parts, self._notes + [NOTE] * self._fit.after_selection)
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def _wider(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of means that have the wider interval."""
+    one, other = ((f["mean_ci_upper"] - f["mean_ci_lower"]).to_numpy() for f in (first, second))
+    return pd.DataFrame(np.where((other > one)[:, None], second, first), first.index, first.columns)
 
 
 def _adjusted(p: Array, z: Array, df: Array | None, levels: int, method: str) -> Array:

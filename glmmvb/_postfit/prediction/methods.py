@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from ..._specification.new_rows import Needed, NewRows
+from ..._specification.new_rows import Needed, NewRows, sizes_of
 from ..._util import check_choice
+from ..._warnings import warn
 from ..fit import Fit
+from .population import population_notes
 from .predictor import Predictor
 from .results import LevelPredictions, PredictionResults
 
@@ -112,6 +115,11 @@ def _predict(
         raise ValueError("groups, exog_re, offset and exposure describe new rows: pass exog too.")
     else:
         new = NewRows.from_design(fit.design, model.labels.index)
+    if new.size is None and model.stored is not None and sizes_of(model.stored) is not None:
+        new.size = np.full(len(new.index), np.nan)
+    if effects == "marginal" and which == "mean":
+        for message in population_notes(fit):
+            warn(message)
     family = fit.density.family
     predictor = Predictor(estimates, family, new, effects)
     if which == "mean" and model.labels.categories is not None:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..._fit.estimates import Estimates
 from ..._numerics.gauss_hermite import rule
+from ..._random.structure import group_sums
 from ..._specification.new_rows import NewRows
 from ..._util import Array
 from ...families import Family
@@ -108,25 +109,51 @@ class Predictor:
         error = self.exog @ self.estimates.uncertainty.coefficients
         return self._with_effects(error) if self.mode == "conditional" else (error, 0.0)
 
+    def gradient_of_sum(
+        self, outcome: Outcome, weights: Array, spread: float
+    ) -> tuple[Array, Array, list[Array]]:
+        """Differentiate weights @ outcome, given a usual standard error of the predictor.
+
+        Return its gradient in each row's predictor, the root of the error that Q and φ pass on, and
+        for conditional rows its gradient in each factor's effects.
+        """
+        slope, parts = self._derivatives(outcome, np.full(len(weights), spread))
+        root = np.zeros(self.estimates.uncertainty.coefficients.shape[1])
+        root, by_level = sum(((weights @ gradients) @ own for gradients, own in parts), root), []
+        if self.mode == "conditional":
+            factors = zip(self.rows.codes, self.estimates.posterior.effects.mean, self.rows.exog_re)
+            by_level = [group_sums(c, len(mean), z, weights * slope) for c, mean, z in factors]
+        return weights * slope, root, by_level
+
     def _through_nuisance(self, outcome: Outcome) -> tuple[Array, Array]:
         """Return an outcome's slope in the predictor, and the errors that Q and φ pass on to it."""
-        uncertainty, variance, (own, rest) = self.estimates.uncertainty, self.variance, self._errors
-        spread = np.sqrt((own**2).sum(axis=1) + rest)
+        own, rest = self._errors
+        slope, parts = self._derivatives(outcome, np.sqrt((own**2).sum(axis=1) + rest))
+        return slope, sum((gradients @ root for gradients, root in parts), np.zeros(own.shape))
+
+    def _derivatives(
+        self, outcome: Outcome, spread: Array
+    ) -> tuple[Array, list[tuple[Array, Array]]]:
+        """Return an outcome's slope in the predictor, whose error is about `spread`.
+
+        With it come, for each part of Q and φ, the rows' gradients and the root of its error.
+        """
+        uncertainty, variance, parts = self.estimates.uncertainty, self.variance, []
         step = _STEP * (spread if variance is None else spread + np.sqrt(variance))
         step = np.where(step > 0, step, _STEP)
         up, down = self.mean(step, outcome), self.mean(-step, outcome)
-        error = np.zeros(own.shape)
         if variance is not None:
             # The derivative of the average in the variance is half of its second in η.
             bend = (up - 2 * self.mean(0.0, outcome) + down) / step**2
             factors = zip(self.typical, self.rows.exog_re, self.loaded, uncertainty.roots)
             for typical, z, loaded, change in factors:
-                error += typical * bend[:, None] * np.einsum("ni,ijk,nj->nk", z, change, loaded)
+                gradients = np.einsum("n,ni,nj->nij", typical * bend, z, loaded)
+                parts.append((gradients.reshape(len(z), -1), change.reshape(z.shape[1] ** 2, -1)))
         if uncertainty.family is not None:
             density = self.estimates.density(self.family)
             gradients = density.gradient(lambda d: _averaged(outcome, d.family, self.eta, variance))
-            error += gradients.T @ np.nan_to_num(uncertainty.family)
-        return (up - down) / (2 * step), error
+            parts.append((gradients.T, np.nan_to_num(uncertainty.family)))
+        return (up - down) / (2 * step), parts
 
     def _with_effects(self, error: Array) -> tuple[Array, Any]:
         uncertainty, effects = self.estimates.uncertainty, self.estimates.posterior.effects
@@ -144,3 +171,18 @@ class Predictor:
         if uncertainty.posterior is not None:
             rest += uncertainty.posterior.variances(design)
         return error + design @ uncertainty.effects, rest
+
+
+def error_of_effects(estimates: Estimates, by_level: list[Array]) -> tuple[Array, float]:
+    """Return the error of a linear function of the random effects, given its weights by level.
+
+    As in `Predictor`, that is a root of what the estimates cause, and the variance of the rest.
+    """
+    uncertainty, posterior = estimates.uncertainty, estimates.posterior
+    parts = zip(by_level, posterior.precision.roots)
+    spherical = np.concatenate([(weights @ root).ravel() for weights, root in parts])
+    if uncertainty.posterior is None:
+        rest = np.einsum("mu,muv,mv", by_level[0], posterior.effects.cov[0], by_level[0])
+    else:
+        (rest,) = uncertainty.posterior.variances(sparse.csr_array(spherical[None]))
+    return spherical @ uncertainty.effects, float(rest)

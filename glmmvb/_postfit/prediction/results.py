@@ -14,6 +14,7 @@ from ..._io.pandas_records import RecordedWithPandas
 from ..._specification.new_rows import given_vector
 from ..._util import Array
 from ..._vcov.wald import critical_value
+from ..._warnings import warn
 from ...families._base import traits
 from ...families._ordinal import Ordinal, chance
 from .predictor import Outcome, Predictor
@@ -48,7 +49,7 @@ class PredictionResults(RecordedWithPandas):
         """Their standard errors, by the delta method."""
         return self._series((self._at(1e-3) - self._at(-1e-3)) / 2e-3)
 
-    def conf_int(self, alpha: float = 0.05, *, obs: bool = False, size: Any = 1) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, *, obs: bool = False, size: Any = None) -> pd.DataFrame:
         """Return intervals for the mean, or prediction intervals for a new observation.
 
         Those for the mean are formed on the link scale, and so lie within its range.
@@ -61,9 +62,9 @@ class PredictionResults(RecordedWithPandas):
             Give the quantiles of a new response. They allow for its noise, and for the errors
             of the coefficients and of the group's effects, but take the variances as known.
             For counts the coverage is at least the one asked for.
-        size : float or array_like, default 1
+        size : float or array_like, optional
             With `obs`, each new row's number of trials, of which the interval gives the share,
-            or its precision weight.
+            or its precision weight. By default a row has its own, as the fit read them.
         """
         z, predictor = critical_value(alpha, self._df), self._predictor
         if not obs:
@@ -77,7 +78,7 @@ class PredictionResults(RecordedWithPandas):
         )
 
     def summary_frame(
-        self, alpha: float = 0.05, *, obs: bool = False, size: Any = 1
+        self, alpha: float = 0.05, *, obs: bool = False, size: Any = None
     ) -> pd.DataFrame:
         """Return the columns mean, mean_se, mean_ci_lower and mean_ci_upper.
 
@@ -98,6 +99,14 @@ class PredictionResults(RecordedWithPandas):
 
 def _read_sizes(size: Any, predictor: Predictor) -> Array:
     known = traits(predictor.family)
+    if size is None:
+        size = np.ones(len(predictor.eta)) if predictor.rows.size is None else predictor.rows.size
+        if (unknown := ~(size > 0)).any():
+            warn(
+                f"The fit had trials or precision weights, which {unknown.sum()} of these rows "
+                "lack. Their intervals are for a size of 1; pass size= for another."
+            )
+        size = np.where(unknown, 1.0, size)
     sizes = given_vector(size, predictor.rows.index, "size").data[:, 0]
     if not (sizes > 0).all() or (known.trials and (sizes % 1).any()):
         raise ValueError("size must be positive, and for trials a whole number.")

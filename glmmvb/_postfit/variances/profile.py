@@ -18,6 +18,7 @@ from ..._fit.options import Options
 from ..._fit.restrictions import restricted_factors
 from ..._numerics.line_search import backtrack
 from ..._numerics.linear_algebra import bounded_step, definite
+from ..._progress import counted
 from ..._util import Array
 from ...updaters import Precision, State
 from ...updaters._factors import point_mass
@@ -73,7 +74,7 @@ def profile_intervals(
     passing = last.joint.intersection(user_defined(options.updaters, "precision", "dispersion"))
     profile = _Profile(updaters, fitted.marginal, sorted(passing))
     intervals = []
-    for target in _targets(fitted.marginal):
+    for target in counted("Profiling", list(_targets(fitted.marginal))):
         ends = np.array([profile.end(target, side * z) for side in (-1, 1)])
         low, high = ends**2 if target.is_length else np.exp(ends)
         intervals.append((low, high))

@@ -1,0 +1,101 @@
+"""The changes to a model that a note may advise. Each is offered only if it can be fitted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._design.design import MAX_EFFECTS, Design, Grouping, Term
+from .._fit.options import Options
+from .._random.identification import unidentified
+from .._random.structure import Structure
+from .._util import Array, InfeasibleModel
+from ..families._base import is_built_in
+from .boundaries import has_own_noise
+
+# For a term and a grouping factor, how a formula writes them; None if it cannot, or has done so.
+Spelling = Callable[[str, str], tuple[str, str] | None]
+
+_MORE_VARIABLE = {
+    "poisson": "family='negativebinomial'",
+    "binomial": "family='betabinomial'",
+    "zero-inflated poisson": "family=families.ZeroInflated('negativebinomial')",
+    "hurdle poisson": "family=families.Hurdle('negativebinomial')",
+}
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """Each method returns the code of a remedy, or "" if there is none for this model."""
+
+    design: Design
+    options: Options
+    spelling: Spelling = lambda term, factor: None
+
+    def robust_errors(self) -> str:
+        if self.options.cov_type == "cluster":
+            return ""
+        is_related = any(grouping.relatedness for grouping in self.design.groupings)
+        return "debias()" if is_related else "cov_type='cluster'"
+
+    def more_variable_family(self) -> str:
+        family = self.options.family
+        is_usual = is_built_in(family) and family.link in ("log", "logit")
+        return _MORE_VARIABLE.get(family.name, "") * is_usual or self.robust_errors()
+
+    def extra_zeros(self) -> str:
+        family = self.options.family
+        is_base = is_built_in(family) and family.name in ("poisson", "negativebinomial")
+        return f"family=families.ZeroInflated({family.name!r})" * is_base
+
+    def within_groups(self) -> str:
+        return "mundlak=True" * isinstance(self.design.exog, np.ndarray)
+
+    def has_slope(self, name: str, factor: Grouping) -> bool:
+        """Say whether the model lets this term's effect vary between the factor's groups."""
+        if (term := self._term(name)) is None:
+            return False
+        columns = {self.design.names[j] for j in term.columns}
+        return any(
+            (own.name == factor.name and not columns.isdisjoint(own.names))
+            or set(own.name.split(":")) == {*factor.name.split(":"), *name.split(":")}
+            for own in self.design.groupings
+        )
+
+    def slope(self, name: str, factor: Grouping) -> str:
+        """Return a random slope for a number, and an effect for each cell for a factor."""
+        term, groupings = self._term(name), list(self.design.groupings)
+        if term is None or (written := self.spelling(name, factor.name)) is None:
+            return ""
+        values, first = self.design.dense(list(term.columns)), self.design.names[term.columns[0]]
+        f = [grouping.name for grouping in groupings].index(factor.name)
+        if first == name and len((own := groupings[f]).names) < MAX_EFFECTS:
+            parts = np.c_[own.exog, values], (*own.names, name), (*own.blocks, max(own.blocks) + 1)
+            groupings[f] = replace(own, **dict(zip(("exog", "names", "blocks"), parts)))  # type: ignore[arg-type]
+            code = "(0 + {} | {})".format(*written)
+        elif first.startswith(f"{name}[T."):
+            groupings.append(_cells(np.c_[groupings[f].codes, values]))
+            code = "(1 | {1}:{0})".format(*written)
+        else:
+            return ""
+        return code * self._is_identified(tuple(groupings))
+
+    def _term(self, name: str) -> Term | None:
+        return next((term for term in self.design.terms if term.name == name), None)
+
+    def _is_identified(self, groupings: tuple[Grouping, ...]) -> bool:
+        frequency, noisy = self.design.frequency, has_own_noise(self.design, self.options.family)
+        if np.ndim(self.options.priors.wishart_scale):  # which is for the present effects
+            return False
+        try:
+            structure = Structure(groupings, frequency, standardize=True)
+        except InfeasibleModel:
+            return False
+        is_per_row = noisy and groupings[-1].n_levels == frequency.sum()
+        return not (is_per_row or unidentified(structure, frequency, noisy))
+
+
+def _cells(table: Array) -> Grouping:
+    """Return a random intercept for each distinct row of the table."""
+    levels, codes = np.unique(table, axis=0, return_inverse=True)
+    return Grouping("", codes.ravel(), len(levels), np.ones((len(table), 1)), ("Intercept",), (0,))

@@ -1,0 +1,102 @@
+"""The summary is short, and each piece of its advice can be pasted and fitted."""
+
+import re
+import sys
+import warnings
+
+import misfits
+import numpy as np
+import pytest
+from helpers import misfit_ignored, model
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from glmmvb import BayesAdaptiveLassoGLMM, _progress, families
+
+pytestmark = misfit_ignored
+FEW = "y ~ x0 + x1 + x2 + x3 + x4 + (1 | g)"
+SIMULATED = {
+    "serial, normal": "cov_type='cluster'",
+    "overdispersed, θ = 1": "family='negativebinomial'",
+    "30% extra zeros": "family=families.ZeroInflated('poisson')",
+    "endogenous": "mundlak=True",
+}
+REAL = [
+    ("sleepstudy.csv", "Reaction ~ Days + (1 | Subject)", "gaussian", "(0 + Days | Subject)"),
+    ("models/FineRoot.csv", "RLD ~ Zone + Spacing + (1 | Plant)", "tweedie", "(1 | Plant:Zone)"),
+    ("corpus/hessianfly.csv", "y + f ~ gen + (1 | block)", "binomial", "family='betabinomial'"),
+    ("models/Grunfeld.csv", "inv ~ value + capital + (1 | firm)", "gaussian", "cov_type='cluster'"),
+]
+
+
+def follow_the_advice(data, formula, family, **settings):
+    """Fit the model, and then with each remedy as printed. Return the remedies."""
+    results = model(data, formula, family, **settings).fit()
+    assert len(str(results.summary()).split("===\n")[-1].splitlines()) <= 8
+    advised = results.diagnostics.query("remedy != ''")
+    assert all(remedy in message for _, message, remedy in advised.to_numpy())
+    for remedy in set(advised["remedy"]) - {"debias()"}:
+        is_term = remedy.startswith("(")
+        given = {} if is_term else eval(f"dict({remedy})", {"families": families})
+        errors = {"cov_type": given.pop("cov_type", None)}
+        changed = f"{formula} + {remedy}" if is_term else formula
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they are read from the table
+            mended = model(data, changed, **{"family": family} | settings | given).fit(**errors)
+        assert mended.converged and remedy not in set(mended.diagnostics["remedy"])
+        assert not mended.diagnostics["message"].str.contains("not identified").any()
+    return set(advised["remedy"])
+
+
+@pytest.mark.parametrize("kind", SIMULATED)
+def test_advice_on_simulated_misfits(kind):
+    data, family = misfits.draw(np.random.default_rng(0), kind)
+    assert SIMULATED[kind] in follow_the_advice(data, FEW, family, unpenalized="x0")
+
+
+@pytest.mark.filterwarnings("ignore:A variance is zero")
+@pytest.mark.parametrize(("file", "formula", "family", "remedy"), REAL)
+def test_advice_on_real_data(public_table, file, formula, family, remedy):
+    assert remedy in follow_the_advice(public_table(file), formula, family)
+
+
+@pytest.fixture
+def sleep(public_table):
+    return public_table("sleepstudy.csv")
+
+
+def test_a_name_is_quoted_as_the_formula_needs(sleep):
+    data = sleep.rename(columns={"Days": "day no.", "Subject": "the subject"})
+    remedies = follow_the_advice(data, "Reaction ~ . + (1 | `the subject`)", "gaussian")
+    assert "(0 + Q('day no.') | Q('the subject'))" in remedies
+
+
+def test_no_term_is_advised_that_cannot_be_fitted(sleep):
+    arrays = BayesAdaptiveLassoGLMM(sleep.Reaction, sleep[["Days"]].assign(c=1.0), sleep.Subject)
+    one_row_in_each_cell = model(sleep, "Reaction ~ C(Days) + (1 | Subject)", "gaussian")
+    for built in (arrays, one_row_in_each_cell):
+        assert not re.search(r"\|", " ".join(built.fit().diagnostics["message"]))
+
+
+def test_the_summary_counts_what_it_leaves_out_and_a_refit_does_not_warn_again(sleep):
+    with pytest.warns(SpecificationWarning, match="too small"):
+        results = model(sleep, "Reaction ~ Days + (1 | Subject)", "gaussian").fit()
+    *_, first, second, count = results.summary().extra_txt
+    assert [first, second] == ["Warning: " + (said := results.diagnostics["message"])[0], said[1]]
+    assert f"{len(said) - 2} more" in count
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert "too small" in results.refit().diagnostics["message"][0]
+
+
+def test_long_work_shows_its_progress_with_or_without_tqdm(frame, monkeypatch, capsys):
+    results = model(frame).fit()
+    results.debias()
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(_progress, "DELAY", 0)
+    results.debias()
+    assert re.search("Debiasing.*4/4", capsys.readouterr().err)
+    model(frame).fit(progress=False)
+    assert not capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    results.average()
+    assert "Averaging: step 1 of 10" in capsys.readouterr().err
