@@ -393,22 +393,22 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         options = replace(
             self._options, method=method, updaters=read_updaters(updaters),
             maxiter=maxiter, tol=tol, seed=int(seed or 0),
-            robust=bool(robust), fdr=fdr and float(fdr), **read_errors(reml, cov_type, model.design),
+            robust=bool(robust), fdr=fdr and float(fdr),
+            **read_errors(reml, cov_type, model.design),
         )  # fmt: skip
         names = self._specification.labels.columns
         start = None if start_params is None else read_start(start_params, names)
-        with Progress("Fitting", show=progress) as bar:
 
-            def observe(record: Record, state: State) -> bool:
-                bar.advance()
-                try:
-                    return callback is not None and bool(callback(record | {"state": state}))
-                except StopIteration:
-                    return True
+        def observe(record: Record, state: State) -> bool:
+            try:
+                return callback is not None and bool(callback(record | {"state": state}))
+            except StopIteration:
+                return True
 
-            design, support = model.design, None
-            if not penalized:
-                design, support = without_selection(design), np.arange(len(names))
+        design, support = model.design, None
+        if not penalized:
+            design, support = without_selection(design), np.arange(len(names))
+        with Progress("Fitting", show=progress):
             options = calibrated(design, options, support)
             estimates = estimate(design, options, support, model.spelling, start, observe)
         warn_of(estimates.notes)

@@ -2,8 +2,9 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Collection, Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from ._util import optional
@@ -17,7 +18,8 @@ class Progress:
     """A context that counts steps, and shows them on the standard error.
 
     `show` is True for a bar from the start, False for none, and None for one after `DELAY`. In that
-    case plain lines stand in for tqdm if it is not installed.
+    case plain lines stand in for tqdm if it is not installed. Without a `total`, it counts each
+    `tick`.
     """
 
     def __init__(self, label: str, total: int | None = None, show: bool | None = None) -> None:
@@ -42,16 +44,29 @@ class Progress:
             self._due = time.monotonic() + _BETWEEN_LINES
 
     def __enter__(self) -> "Progress":
+        if self._total is None:
+            self._token = _counting.set(self)
         return self
 
     def __exit__(self, *error: object) -> None:
+        if self._total is None:
+            _counting.reset(self._token)
         if self._bar is not None:
             self._bar.close()
 
 
-def counted(label: str, items: Iterable[_Item]) -> Iterator[_Item]:
+_counting = ContextVar[Progress | None]("counting", default=None)
+
+
+def tick() -> None:
+    """Count a step of work whose length is not known, such as an iteration within a search."""
+    if (progress := _counting.get()) is not None:
+        progress.advance()
+
+
+def counted(label: str, items: Collection[_Item]) -> Iterator[_Item]:
     """Yield the items, and show the progress once that has taken long."""
-    with Progress(label, len(items) if isinstance(items, Sized) else None) as progress:
+    with Progress(label, len(items)) as progress:
         for item in items:
             yield item
             progress.advance()

@@ -29,7 +29,9 @@ def margins(family, levels):
 def debias(family, candidates, groups):
     """debias() of all candidates, of which three have an effect, on 1,000 rows."""
     effects = [0.8, -0.8, 0.8, *[0] * (candidates - 3)]
-    data = datasets.simulate(effects, n_groups=groups, group_size=1000 // groups, family=family, seed=0)
+    data = datasets.simulate(
+        effects, n_groups=groups, group_size=1000 // groups, family=family, seed=0
+    )
     return BayesAdaptiveLassoGLMM.from_formula(ALL, data, family=family).fit().debias
 
 

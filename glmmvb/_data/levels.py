@@ -76,8 +76,8 @@ def warn_of_near_misses(name: str, levels: pd.Index, unknown: pd.Index) -> None:
         return
     if (kinds := (_kind_of_time(levels), _kind_of_time(unknown)))[0] != kinds[1]:
         warn(
-            f"{name!r} has the label {unknown[0]!r}, which is taken for a new group. The fit had "
-            f"labels of another type, such as {levels[0]!r}: convert the column to that."
+            f"{name!r} has the label {unknown.tolist()[0]!r}, which is taken for a new group. "
+            f"The fit had labels of another type, such as {levels.tolist()[0]!r}: convert to that."
         )
         return
     if "O" not in (levels.dtype.kind, unknown.dtype.kind):

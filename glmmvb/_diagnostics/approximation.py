@@ -50,7 +50,7 @@ def approximation_notes(design: Design, state: State) -> list[Note]:
     if not found:
         return []
     message = (
-        f"The approximate q(b) may have moved {', and '.join(found)}, or more. Fewer random "
+        f"q(b) is approximate, and may have moved {', and '.join(found)}, or more. Fewer random "
         "effects, or only nested ones, are fitted exactly."
     )
     return [Note("approximation", message)]

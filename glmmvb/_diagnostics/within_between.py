@@ -46,8 +46,8 @@ def differing(
 def note(terms: str, factor: str, remedies: Remedies) -> Note:
     """Return the warning."""
     finding = (
-        f"The effect of {terms} within the groups of {factor!r} differs from that between them, "
-        "and the coefficient mixes the two."
+        f"The effect of {terms} within the groups of {factor!r} clearly differs from that between "
+        "them, and the coefficient mixes the two."
     )
     return Note.advising("misfit", finding, remedies.within_groups())
 

@@ -79,7 +79,10 @@ def _check_related(options: Options) -> None:
         "this updater of q(b) or q(Q)": own & {"effects", "precision"},
     }
     for name in filter(clashes.get, clashes):
-        raise ValueError(f"With relatedness the groups are not independent, which {name} needs.")
+        way = " Pass cov_type='model' to trust the model's errors." * name.startswith("cov_type")
+        raise ValueError(
+            f"With relatedness the groups are not independent, which {name} needs.{way}"
+        )
 
 
 def _best_effects(design: Design, family: Family) -> built_in.EffectsUpdater:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._integrate.integral import resolution
+from .._progress import tick
 from .._util import Array
 from ..updaters import State
 from ..updaters._newton import factors_in_step
@@ -71,6 +72,7 @@ def run(
             return Run(state, history, "diverged")
         if not np.isfinite(new.objective):
             return Run(state, history, "diverged")
+        tick()
         history.append(record(iteration, new, change, reentry))
         state, reentry = new, False
         if control.observe(history[-1], state):

@@ -14,6 +14,7 @@ from .._fit.options import Options
 from .._fit.slope_selection import fit_with_slopes, limit_notes
 from .._fit.thresholds import parameterized
 from .._optimize.control import Record
+from .._progress import Progress
 from .._specification.options import read_errors
 from .._util import Array, within_memory
 from .._warnings import warn
@@ -67,7 +68,8 @@ def refit(fit: Fit, reml: bool | None = None, cov_type: str | None = None) -> Fi
     options = fit.options.for_refit()
     reml, cov_type = options.reml if reml is None else reml, cov_type or options.cov_type
     options = replace(options, **read_errors(reml, cov_type, fit.design))
-    estimates = estimate(fit.design, options, fit.estimates.support, fit.candidates.spelling)
+    with Progress("Refitting"):
+        estimates = estimate(fit.design, options, fit.estimates.support, fit.candidates.spelling)
     warn_of(estimates.notes, fit.estimates.notes)
     estimates = replace(estimates, slopes=fit.estimates.slopes)
     return Fit(fit.candidates, estimates, options, fit.after_selection)

@@ -234,7 +234,8 @@ def _family_parameters(fit: Fit) -> Iterator[Table]:
 def _notes(fit: Fit, hidden: int) -> Iterator[str]:
     """Yield how to read the tables, and the one or two things that matter most."""
     if hidden:
-        yield f"summary(show_dropped=True) lists {hidden:,} more dropped term{'s' * (hidden > 1)}."
+        terms = f"{hidden:,} dropped terms are" if hidden > 1 else "1 dropped term is"
+        yield f"{terms} not shown; summary(show_dropped=True) lists all."
     if fit.estimates.penalized:
         yield (
             "Coefficients are shrunk, and p-values are conditional on the selection and too "

@@ -16,7 +16,10 @@ ALL = "y ~ . + (1 | group)"
 @pytest.fixture(scope="module")
 def flows():
     """Amounts with zeros, whose variance grows as the square of the mean."""
-    data, rng = datasets.simulate([0] * 4, n_groups=60, group_size=8), np.random.default_rng(0)
+    data, rng = (
+        datasets.simulate([0] * 4, n_groups=60, group_size=8, seed=1),
+        np.random.default_rng(0),
+    )
     mean = np.exp(0.7 * data.x1 + rng.normal(size=60)[data.group])
     return data.assign(y=mean * rng.gamma(2, size=480) * (rng.random(480) < 0.8))
 
@@ -52,7 +55,7 @@ def test_its_errors_are_those_of_pseudo_maximum_likelihood(flows):
 def test_sparse_poisson_counts_get_the_poisson_fit():
     """Their mean deviance is a quarter, at which the variance would come out ten times as large."""
     data = datasets.simulate(
-        [0.5], n_groups=300, group_size=8, family="poisson", intercept=-3, variance=0.5
+        [0.5], n_groups=300, group_size=8, family="poisson", intercept=-3, variance=0.5, seed=0
     )
     quasi, plain = (model(data, ALL, f).fit(penalized=False) for f in ("quasipoisson", "poisson"))
     assert quasi.scale == pytest.approx(1, abs=0.1)

@@ -95,6 +95,6 @@ def test_refusals(panel):
             built.fit(cluster=cluster)
     with pytest.raises(ValueError, match="no table"):
         pickle.loads(pickle.dumps(built)).fit(cluster="state")
-    panel.sort_values("x", inplace=True, ignore_index=True)
+    panel[:] = panel.sort_values("x", ignore_index=True)
     with pytest.raises(ValueError, match="have changed"):
         built.fit(cluster="state")

@@ -203,10 +203,10 @@ def test_the_pool_prefers_a_near_miss_to_a_wide_null_term(monkeypatch):
     assert np.flatnonzero(chain._pool(state) & (state.sizes == 0)).tolist() == [near]
 
 
-def test_a_redundant_column_is_never_in():
+def test_a_constant_column_is_never_in():
     with pytest.warns(CollinearityWarning):
-        found = average(DATA.assign(copy=DATA.x1))
-    assert found.inclusion[["x1", "copy"]].tolist() == [1, 0]
+        found = average(DATA.assign(same=0.1))
+    assert found.inclusion[["x1", "same"]].tolist() == [1, 0]
 
 
 def test_crossed_factors_from_arrays():

@@ -324,7 +324,7 @@ def test_dispersion_is_reported_when_it_does_not_fit(frame):
         fit(frame.assign(y=rng.binomial(8, 0.2 + frame.group / 80)), family="negativebinomial")
     inflated = model(frame.assign(y=frame.y * 6))
     assert "negativebinomial" in str(inflated.fit().summary())
-    assert "negative binomial" in " ".join(str(inflated.fit(robust=False).summary()).split())
+    assert "negativebinomial" in str(inflated.fit(robust=False).summary())
     assert "negative" not in str(fit(frame).summary())
 
 

@@ -5,11 +5,17 @@ import re
 import pytest
 
 # Notes that tell how that summary was laid out.
-_LAYOUT = re.compile(r"\d+ dropped columns are not shown.*?lists them\.")
+_LAYOUT = re.compile(r"\d+ dropped columns are not shown.*?lists them\.|Warning:")
+# Those that were in every summary of their kind, with what today's must say in their place.
+_REWORDED = {
+    r"Standard errors allow for the random.*?use debias\(\)\.": "conditional on the selection",
+    r"Kept coefficients are shrunk toward zero; refit\(\) removes the shrinkage\.": "are shrunk",
+    r"q\(b\) is approximate: the log-likelihood is a lower bound\.": "(lower bound)",
+}
 
 
 def assert_says_the_same(results, stored):
-    """Every fact, row and note is still there. E[λ] has moved to `shrinkage`."""
+    """Every fact, row and note is still there, if only in `shrinkage` or `diagnostics`."""
     if not hasattr(results, "shrinkage"):
         assert str(results.summary()).split() == stored.split()
         return
@@ -17,7 +23,14 @@ def assert_says_the_same(results, stored):
     rows, words = [line.split() for line in text.splitlines()], " ".join(text.split())
     title, body, notes = re.split(r"^=+$", stored, flags=re.M)
     facts, *tables = re.split(r"^-+$", body, flags=re.M)
-    assert title.strip() in text and " ".join(_LAYOUT.sub("", notes).split()) in words
+    assert title.strip() in text
+    notes = " ".join(notes.split())
+    for old, new in _REWORDED.items():
+        notes, count = re.subn(old, "", notes)
+        assert new in words or not count
+    for message in results.diagnostics["message"]:
+        notes = notes.replace(message, "")
+    assert not _LAYOUT.sub("", notes).strip() or notes.strip() in words
 
     for name, value in re.findall(r"(\S[^:\n]*): +(\S+(?: \S+)*)", facts):
         if name in ("Scale", "Theta") and f"{name}:" not in text:

@@ -51,7 +51,7 @@ def test_an_ordinal_response_has_a_row_for_each_of_its_levels_too(data):
     results = model(data.assign(y=data.y.clip(0, 2)), TRIAL, "ordinal").fit(penalized=False)
     row = pd.DataFrame({"f": ["b"], "visit": 2, "x1": data.x1.mean(), "x2": data.x2.mean()})
     means = results.marginal_means("f", by="visit")
-    found = means.summary_frame()["mean"].xs(("b", 2))
+    found = means.summary_frame()["mean"].sort_index().xs(("b", 2))
     assert_allclose(found, results.predict(row, effects="zero").iloc[0])
     assert "Response" in str(means)
     assert len(results.plot_effect("f", by="visit").axes[0].lines) == 9

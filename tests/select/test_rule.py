@@ -258,5 +258,5 @@ def test_the_objective_does_not_fall_under_a_penalty_factor():
 def test_a_plain_lasso_does_not_claim_to_allow_for_a_misfit():
     data, family = misfits.draw(np.random.default_rng(0), "overdispersed, θ = 1")
     for own, claims in [(None, True), ([Constant()], False)]:
-        notes = " ".join(model(data, ALL, family).fit(updaters=own).summary().extra_txt)
+        notes = " ".join(model(data, ALL, family).fit(updaters=own).diagnostics["message"])
         assert "design effect" in notes and ("selection allows" in notes) == claims

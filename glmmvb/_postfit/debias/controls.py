@@ -6,11 +6,12 @@ by about R²/2. Both correlations are in the metric of the marginal information,
 clustering is respected.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ..._design.basis import build_basis
 from ..._design.design import Design
@@ -21,6 +22,8 @@ from ..._util import Array
 # The share of the target's variance that columns picked by chance may take in all.
 _CHANCE = 0.1
 _MOST_USED = 0.9  # of the degrees of freedom, so that a correction for them stays finite
+_NOTHING = 1e-10  # of a column's information, which is rounding
+_STALE = 0.95  # of the residual's variance; until that has fallen so far, its components stand
 _KEPT = 2**24  # numbers, in the columns that are remembered
 _MOST = 300  # columns added for one target
 
@@ -82,37 +85,30 @@ class Controls:
         column = self._dense(np.array([place]))[:, 0].copy()
         return column, self.columns.project(self.apply(column))
 
+    def _chance(self, regression: "_Regression") -> Array:
+        """Return each column's squared correlation with the residual, as chance would give it."""
+        components = self._components(regression.residual())
+        return components @ self.profiles[1:] / (self.profiles[0] * regression.total)
+
     def choose(self, target: int, given: Array, barred: Array) -> Choice:
         """Extend the raw columns `given` by those that predict `target`, but none of `barred`."""
         source, information = self.columns.source, self.profiles[0]
-        place, allowed = int(np.searchsorted(source, target)), ~np.isin(source, barred)
-        is_given = np.isin(source, given) & (source != target)
-        chosen, rows = is_given.copy(), np.count_nonzero(is_given) + _MOST + 1
-        # Gram-Schmidt in the information: each basis vector, and its products with all columns.
-        basis, products = np.empty((rows, len(self.design.y))), np.empty((rows, len(source)))
-        (residual, shared), left, count = self._cached(place), information, 0
-
-        def include(j: int) -> None:
-            nonlocal residual, shared, left, count
-            if left[j] > 1e-10 * information[j]:
-                (column, product), weights = self._cached(j), products[:count, j]
-                basis[count] = (column - weights @ basis[:count]) / np.sqrt(left[j])
-                products[count] = (product - weights @ products[:count]) / np.sqrt(left[j])
-                residual = residual - products[count, place] * basis[count]
-                shared = shared - products[count, place] * products[count]
-                left, count = left - products[count] ** 2, count + 1
-
+        is_given, allowed = np.isin(source, given) & (source != target), ~np.isin(source, barred)
+        chosen, most = is_given.copy(), int(is_given.sum()) + _MOST
+        regression = _Regression(
+            self._cached, information, int(np.searchsorted(source, target)), most
+        )
         for j in np.flatnonzero(is_given).tolist():
-            include(j)
-        least = 1e-10 * information[place]
-        for _ in range(_MOST + 1):
-            components, total = self._components(residual), max(left[place], least)
-            # The squared correlation that a column would show by chance.
-            chance = components @ self.profiles[1:] / (information * total)
-            free = np.flatnonzero(allowed & ~chosen & (left > 1e-9 * information))
-            if not len(free) or total == least or chance @ chosen > 0.5:
+            regression.include(j)
+        measured_at = np.inf
+        for _ in range(_MOST):
+            total, left = regression.total, regression.left
+            if total < _STALE * measured_at:
+                chance, measured_at = np.maximum(self._chance(regression), 1e-300), total
+            free = (allowed & ~chosen & (left > 10 * _NOTHING * information)).nonzero()[0]
+            if not len(free) or regression.is_exact or chance @ chosen > 0.5:
                 break
-            statistic = shared[free] ** 2 / (left[free] * total * np.maximum(chance[free], 1e-300))
+            statistic = regression.shared[free] ** 2 / (left[free] * total * chance[free])
             # With few events, each further coefficient also biases the estimates.
             load = np.maximum(chance[free], 1 / self.effective_size).sum()
             # E[z²; z² > t] is the upper tail of a chi-squared with three degrees of freedom.
@@ -122,7 +118,53 @@ class Controls:
             if statistic.max() < special.chdtri(3, _CHANCE / load):
                 break
             chosen[best := int(free[statistic.argmax()])] = True
-            include(best)
-        own = components @ self._profile(residual[:, None])[1:, 0] / total**2
+            regression.include(best)
+        residual, chance = regression.residual(), self._chance(regression)
+        own = float(self._components(residual) @ self._profile(residual[:, None])[1:, 0])
+        own /= regression.total**2
         fractions = (min(own + chance[some].sum(), _MOST_USED) for some in (chosen, is_given))
         return Choice(source[chosen], 1 / max(own, 1e-12), *fractions)
+
+
+class _Regression:
+    """The regression of one column on others, which grows by a Cholesky factorization.
+
+    `column(j)` gives a column and its products with all, and `information` their own products. Of
+    the products that the regressors leave, `left` is the diagonal and `shared` the target's row.
+    """
+
+    def __init__(
+        self,
+        column: Callable[[int], tuple[Array, Array]],
+        information: Array,
+        target: int,
+        most: int,
+    ) -> None:
+        self._column, self._information, self._target = column, information, target
+        self.left, self.shared = information, column(target)[1]
+        self._root, self._places = np.empty((most, len(information))), list[int]()
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.left[self._target] <= _NOTHING * self._information[self._target])
+
+    @property
+    def total(self) -> float:
+        """The information in the residual."""
+        return max(self.left[self._target], _NOTHING * self._information[self._target])
+
+    def include(self, j: int) -> None:
+        if self.left[j] > _NOTHING * self._information[j]:
+            root = self._root[: len(self._places)]
+            row = (self._column(j)[1] - root[:, j] @ root) / np.sqrt(self.left[j])
+            self._root[len(root)], self._places = row, [*self._places, j]
+            self.left, self.shared = self.left - row**2, self.shared - row[self._target] * row
+
+    def residual(self) -> Array:
+        if not self._places:
+            return self._column(self._target)[0]
+        root = self._root[: len(self._places)]
+        slopes = linalg.solve_triangular(
+            root[:, self._places], root[:, self._target], check_finite=False
+        )
+        return self._column(self._target)[0] - slopes @ [self._column(j)[0] for j in self._places]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._data.levels import match
 from ..._specification.new_rows import NewRows
-from ..._util import Array
+from ..._util import Array, Cache
 from ...families._ordinal import Ordinal, chance
 from ..fit import Fit
 from ..prediction.predictor import Outcome, Predictor, error_of_effects, mean_response
@@ -55,11 +55,12 @@ class AverageEffects:
         if is_dropped and self.counterfactual.covariates.levels(name) is None:
             yield from ((name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
             return
+        shared = Cache()  # the levels of a factor are all compared with one
         for change in changes_of(self.counterfactual, name, self._held, self.options):
             if is_dropped:
                 yield from ((change.name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
             else:
-                yield from self._effects(name, change)
+                yield from self._effects(name, change, shared)
 
     @cached_property
     def _held(self) -> dict[str, pd.Series]:
@@ -89,15 +90,14 @@ class AverageEffects:
             ):
                 yield name
 
-    def _effects(self, name: str, change: Change) -> Iterator[Row]:
+    def _effects(self, name: str, change: Change, shared: Cache) -> Iterator[Row]:
         undefined = ((change.name, key, np.nan, np.nan, np.nan) for key in self.outcomes)
         if not change.is_defined:
             yield from undefined
             return
-        low, high = (
-            self.counterfactual.fitted_rows(self._held | {name: values})
-            for values in (change.low, change.high)
-        )
+        rows = self.counterfactual.fitted_rows
+        low = shared.get(ChangedRows, lambda: rows(self._held | {name: change.low}))
+        high = rows(self._held | {name: change.high})
         weights = self.shares if change.width is None else self.shares / change.width
         step = high.project_change(weights) - low.project_change(weights)
         size = 1.0 if change.value is None else self._size(step, change.value)
@@ -113,7 +113,8 @@ class AverageEffects:
         else:
             weights = weights * factor
         for key, outcome in self.outcomes.items():
-            before, after = (self._total(end, offset, outcome, weights) for end in (low, high))
+            before = shared.get(key, partial(self._total, low, offset, outcome, weights))
+            after = self._total(high, offset, outcome, weights)
             yield change.name, key, after.value - before.value, self._error(before, after), df
 
     def _size(self, step: Array, values: Array) -> float:

@@ -80,7 +80,7 @@ def _chosen(covariates: Covariates, name: str, wanted: Any) -> pd.Series:
     if (levels := covariates.levels(name)) is None:
         return pd.Series(labels.to_numpy(float), labels)
     if len(unknown := labels[(places := match(levels.labels, labels)) < 0]):
-        raise ValueError(f"{name!r} has no level {unknown[0]!r}.")
+        raise ValueError(f"{name!r} has no level {unknown.tolist()[0]!r}.")
     return levels.values.set_axis(levels.labels).iloc[places]
 
 
