@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from selection_study import FAMILIES
 from studies import header, mean, percent, replicate, row
 
@@ -22,6 +23,7 @@ from glmmvb import BayesAdaptiveLassoGLMM
 GROUPS, SIZE, COVARIATES = 200, 5, 199
 CONFOUNDERS, STRONG = [f"x{j}" for j in range(5)], ["x100", "x101"]
 TRUE = ["treatment", *CONFOUNDERS, *STRONG]
+OTHERS = [f"x{j}" for j in range(150, 160)]  # beside so many, a term is reached by a Newton step
 
 
 def draw(rng, family, between, effects, n_groups=GROUPS):
@@ -50,13 +52,25 @@ def calibrate(family, between, z_scores, rng):
     return effects
 
 
+def average_effect(family, exog, effects):
+    """The treatment's true effect on the mean, over these rows and the population of groups."""
+    quantiles = stats.norm.ppf(np.arange(0.5, 400) / 400, scale=np.sqrt(0.5))
+    eta = (exog[TRUE].to_numpy() @ effects)[:, None] + quantiles
+    low, high = (FAMILIES[family].mean(eta + step).mean() for step in (-1e-4, 1e-4))
+    return effects[0] * (high - low) / 2e-4
+
+
 def run(family, between, effects, rng):
     y, exog, group = draw(rng, family, between, effects)
     results = BayesAdaptiveLassoGLMM(y, exog, group, family=family).fit()
-    ends = ["ci_lower", "ci_upper"]
+    ends, debiased = ["ci_lower", "ci_upper"], results.debias("treatment")
+    truth = average_effect(family, exog, effects)
+    margin = debiased.get_margeff().conf_int().loc["treatment"] - truth + effects[0]
     intervals = np.array(
         [
-            results.debias("treatment").summary_frame().loc["treatment", ends],
+            debiased.summary_frame().loc["treatment", ends],
+            results.debias(["treatment", *OTHERS]).summary_frame().loc["treatment", ends],
+            margin,
             results.debias("treatment", cov_type="cluster").summary_frame().loc["treatment", ends],
             results.refit().conf_int().loc["treatment"],
             true_fit(y, exog, group, family).conf_int().loc["treatment"],
@@ -72,7 +86,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    kinds = "debias", "debias, robust", "refit", "true model"
+    kinds = "debias", "among many", "marginal effect", "debias, robust", "refit", "true model"
     header("family", "treatment varies", "its z", *kinds, "width of debias / true model")
     for family, between, z in itertools.product(list(FAMILIES)[:3], (False, True), (0, 4)):
         label, z_scores = f"{family} {between} {z}", np.array([z, 3, 3, 3, 3, 3, 8, -8])

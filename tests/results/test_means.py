@@ -47,6 +47,15 @@ def test_the_tables_are_labelled_and_saved(data):
     assert chosen.summary_frame()["mean"].iloc[1] == pytest.approx(b) and len(chosen.tidy()) == 6
 
 
+def test_a_visit_may_be_a_date(data):
+    data["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.visit, "D")
+    dated, numbered = (
+        model(data, f"y ~ f * {term} + (1 | group)").fit(penalized=False).marginal_means("f", by=by)
+        for term, by in (("day.dt.day", "day"), ("visit", "visit"))
+    )
+    assert_allclose(dated.summary_frame(), numbered.summary_frame(), rtol=1e-4)
+
+
 def test_an_ordinal_response_has_a_row_for_each_of_its_levels_too(data):
     results = model(data.assign(y=data.y.clip(0, 2)), TRIAL, "ordinal").fit(penalized=False)
     row = pd.DataFrame({"f": ["b"], "visit": 2, "x1": data.x1.mean(), "x2": data.x2.mean()})
@@ -82,7 +91,7 @@ def test_a_dropped_interaction_is_said_and_debias_estimates_it(data):
 def test_refusals(data):
     results = model(data, TRIAL).fit(penalized=False)
     for by, message in [
-        ("x1", "Choose some"),
+        ("x1", "List some"),
         ("f", "compared already"),
         ({"visit": [7]}, "no level 7"),
         ("visits", "Did you mean 'visit'"),

@@ -205,6 +205,8 @@ def bootstrap(
         density=fit.density,
         redundant=fit.estimates.redundant,
     )
+    if job.clusters is None:
+        fit.need_likelihood("With crossed or related factors, bootstrap", "fit(cluster=...)")
     if job.clusters is None and (design.frequency % 1).any():
         raise ValueError("The parametric bootstrap needs whole freq_weights.")
     outcomes = run_replicates(job, n_boot, seed, n_jobs, progress)

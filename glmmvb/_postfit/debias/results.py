@@ -105,6 +105,11 @@ class DebiasResults(Tidy, Saving, RecordedWithPandas, LikelihoodModelResults):
         """The least degrees of freedom among the columns, each of which has its own."""
         return float(self._table["df"].min())
 
+    @property
+    def llf(self) -> float:
+        """There is none, since each term has a fit of its own."""
+        raise AttributeError("Debiased results have no llf, since each term has its own fit.")
+
     def conf_int(self, alpha: float | None = None, cols: Any = None) -> pd.DataFrame:
         """Return the intervals.
 

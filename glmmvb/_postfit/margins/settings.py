@@ -21,7 +21,8 @@ def categories(covariates: Covariates, name: str, most: int = 2) -> pd.Series | 
     if (levels := covariates.levels(name)) is not None:
         return levels.values.set_axis(levels.labels)
     if (numbers := covariates.numbers(name)) is None:
-        return None
+        dates = pd.Index(covariates.column(name).dropna().unique()).sort_values()
+        return dates.to_series() if len(dates) <= most else None
     values = np.unique(rounded(numbers[~np.isnan(numbers)]))
     if len(values) > most:
         return None
@@ -68,8 +69,8 @@ def read_by(covariates: Covariates, by: Any, taken: Settings) -> Settings:
         )
         if values is None:
             raise ValueError(
-                f"{name!r} is no factor and has more than {_FEW} values. Choose some, as in "
-                f"by={{{name!r}: [1, 2]}}."
+                f"{name!r} is no factor and has more than {_FEW} values. List some of them, in a "
+                "dict from its name."
             )
         found[name] = values
     return found
@@ -78,7 +79,8 @@ def read_by(covariates: Covariates, by: Any, taken: Settings) -> Settings:
 def _chosen(covariates: Covariates, name: str, wanted: Any) -> pd.Series:
     labels = pd.Index(wanted if np.ndim(wanted) else [wanted]).unique()
     if (levels := covariates.levels(name)) is None:
-        return pd.Series(labels.to_numpy(float), labels)
+        is_date = covariates.numbers(name) is None
+        return pd.Series(pd.to_datetime(labels) if is_date else labels.to_numpy(float), labels)
     if len(unknown := labels[(places := match(levels.labels, labels)) < 0]):
         raise ValueError(f"{name!r} has no level {unknown.tolist()[0]!r}.")
     return levels.values.set_axis(levels.labels).iloc[places]
