@@ -19,7 +19,7 @@ _DOTTED_FUNCTIONS = {"is.na", *(f"as.{kind}" for kind in _CONVERSIONS)}
 _END = r"(?:\d[\d.]*L?|[^\W\d][\w.]*(?![\w.(\[])|\([^()]*\))"
 # R's a:b binds more tightly than anything but a power and the sign of a.
 _RANGE = re.compile(
-    rf"{STRINGS}|\[[^\]]*\]|\{{[^}}]*\}}"
+    rf"{STRINGS}|\[(?:[^\[\]]|\[[^\]]*\])*\]|\{{[^}}]*\}}"
     rf"|(?:(?P<lead>[-+*/(,=<>%]\s*)(?P<sign>-))?(?<![\w.)^])(?P<start>{_END})\s*:\s*(?P<stop>-?{_END})"
 )
 _PYTHON_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "None", "True", "False"}

@@ -23,9 +23,8 @@ from .._postfit.debias.run import debias
 from .._postfit.fit import Fit
 from .._postfit.hypotheses import likelihood_ratio, wald
 from .._postfit.hypotheses.likelihood_ratio import LikelihoodRatio
-from .._postfit.margins import margins
-from .._postfit.margins.marginal_effects import MarginalEffects
-from .._postfit.margins.marginal_means import MarginalMeans
+from .._postfit.hypotheses.methods import WaldTests
+from .._postfit.margins.methods import Margins
 from .._postfit.prediction.methods import Predictions
 from .._postfit.random_effects import RandomTerm
 from .._postfit.variances import explained, intervals
@@ -37,7 +36,9 @@ from . import diagnostics, plots, summary
 _Results = TypeVar("_Results", bound="BayesAdaptiveLassoGLMMResults")
 
 
-class BayesAdaptiveLassoGLMMResults(Predictions, Tidy, Saving, LikelihoodModelResults):
+class BayesAdaptiveLassoGLMMResults(
+    Predictions, Margins, WaldTests, Tidy, Saving, LikelihoodModelResults
+):
     """A fitted `BayesAdaptiveLassoGLMM`. It is made by ``fit``, ``refit`` and `load`.
 
     Attributes
@@ -341,29 +342,11 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Tidy, Saving, LikelihoodModelRe
         if value is not None:  # None comes from statsmodels' constructor
             raise AttributeError("The covariance cannot be replaced: pass cov_p= to a test.")
 
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Return the covariance of the coefficients, with zeros where dropped.
+    def _estimated(self) -> wald.Estimated:
+        return wald.estimated(self._fit)
 
-        Parameters
-        ----------
-        r_matrix, column, scale, cov_p, other
-            As in statsmodels. `column` also takes names.
-
-        Returns
-        -------
-        DataFrame or ndarray
-            Beyond 3,000 columns, the whole matrix is a sparse DataFrame.
-        """
-        return wald.cov_params(
-            self, wald.estimated(self._fit), r_matrix, column, scale, cov_p, other
-        )
+    def _for_margins(self) -> tuple[Fit, None]:
+        return self._fit, None
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Return Wald intervals, conditional on the selection; both ends are 0 where dropped.
@@ -380,44 +363,6 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Tidy, Saving, LikelihoodModelRe
         DataFrame
         """
         return wald.conf_int(self, self._fit, alpha, cols)
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one by one, conditional on the selection.
-
-        Parameters
-        ----------
-        r_matrix, cov_p, use_t
-            As in statsmodels: a string such as ``"age = 0"``, a matrix, or a pair.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return wald.t_test(self, wald.estimated(self._fit), r_matrix, cov_p, use_t)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test linear hypotheses jointly, conditional on the selection.
-
-        Parameters
-        ----------
-        r_matrix, cov_p, invcov, use_f, df_constraints, scalar
-            As in statsmodels. Hypotheses that others imply are not counted.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return wald.wald_test(
-            self, wald.estimated(self._fit), r_matrix, cov_p, invcov, use_f, df_constraints, scalar
-        )
 
     def wald_test_terms(
         self,
@@ -660,114 +605,6 @@ class BayesAdaptiveLassoGLMMResults(Predictions, Tidy, Saving, LikelihoodModelRe
             ``failures``, ``summary()`` and ``plot()``.
         """
         return bootstrap(self._fit, n_boot, seed, n_jobs, progress)
-
-    def marginal_means(
-        self, factor: Any, by: Any = None, *, which: str = "mean", offset: float | None = None
-    ) -> MarginalMeans:
-        """Estimate the mean of each level of a factor, with everything else held equal.
-
-        As in R's emmeans, the linear predictor is averaged with equal weights over the
-        levels of the other factors, with numeric variables at their means and the random
-        effects at zero. After a selection, the means are conditional on it; those of
-        ``debias()`` are not.
-
-        Parameters
-        ----------
-        factor : str or list of str
-            A categorical variable of the formula, or a numeric one with two values. Several,
-            or ``"a:b"``, give a mean for each of their cells.
-        by : str, list of str or dict, optional
-            Variables within whose levels the means are taken and compared, such as a visit. A
-            number may have up to 20 values. A dict chooses them: ``{"age": [40, 60]}``.
-        which : {"mean", "linear"}
-            Turn the averages into mean responses, or leave them on the link scale. For an
-            ordinal response that is measured from the mean of the thresholds.
-        offset : float, optional
-            The default is the mean of the fitted offset and log exposure. With 0, the
-            means of counts are rates for one unit of exposure.
-
-        Returns
-        -------
-        MarginalMeans
-            With ``summary_frame()``, ``contrasts()`` and ``summary()``.
-        """
-        return margins.marginal_means(self._fit, None, factor, by, which, offset)
-
-    def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: Mapping[Any, Any] | None = None,
-        dummy: bool = False,
-        count: bool = False,
-        *,
-        effects: str = "marginal",
-    ) -> MarginalEffects:
-        """Estimate each variable's effect on the mean response, averaged over the groups.
-
-        The mean is integrated over the random effects, so these are effects in the
-        population. A variable has one effect, however many columns it enters, as in
-        ``x + I(x**2) + x:f``. A factor's are the changes from its reference level. Offsets,
-        and the group means of ``mundlak=True``, stay as they were fitted. After a selection,
-        the effects are conditional on it; those of ``debias()`` are not.
-
-        Where the formula cuts a number into steps, its effect is NaN, with a warning. For one of
-        zeros and ones it is then the change from 0 to 1.
-
-        Parameters
-        ----------
-        at : {"overall", "mean"}
-            Average the effects of the fitted rows, or take those of one row, with numbers at
-            their means and factors at the shares of their levels.
-        method : {"dydx", "eyex", "dyex", "eydx"}
-            As in statsmodels: an e stands for the logarithm of y or of x.
-        atexog : dict, optional
-            Values that some variables take in every row, as in ``{"age": 40, "arm": "drug"}``.
-        dummy : bool, default False
-            For a variable of zeros and ones, give the change from 0 to 1.
-        count : bool, default False
-            For one of other whole numbers, give half the change from one less to one more.
-        effects : {"marginal", "conditional"}
-            Average over normal random effects, or give each row its groups' fitted ones.
-
-        Returns
-        -------
-        MarginalEffects
-            With ``margeff``, ``margeff_se``, ``summary_frame()`` and ``summary()``. An
-            ordinal response has effects on the probability of each of its levels.
-        """
-        options = margins.EffectOptions(at, method, atexog or {}, dummy, count, effects)
-        return margins.marginal_effects(self._fit, None, options)
-
-    def plot_effect(
-        self,
-        variable: str,
-        ax: Any = None,
-        *,
-        by: Any = None,
-        which: str = "mean",
-        alpha: float = 0.05,
-        offset: float | None = None,
-    ) -> Any:
-        """Plot the mean against one variable, with a pointwise confidence band.
-
-        Everything else is held as in `marginal_means`.
-
-        Parameters
-        ----------
-        variable : str
-            A variable, or a term of one variable such as ``bs(age, 4)``.
-        ax : matplotlib.axes.Axes, optional
-        by, which, offset
-            As in `marginal_means`. Each level of `by` gets a curve.
-        alpha : float, default 0.05
-            One minus the coverage.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return margins.plot_effect(self._fit, None, variable, by, ax, which, alpha, offset)
 
     def plot_coefficients(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """Plot the kept coefficients with their intervals.

@@ -66,9 +66,11 @@ def _read(table: Any, what: str) -> tuple[tuple[pd.Index, pd.Index], Array]:
         numbers = pd.to_numeric(others, errors="coerce")
         places = numbers.get_indexer(labels) if numbers.is_unique else places
     if len(labels) != len(others) or (places < 0).any():
+        lone = [*labels[places < 0], *others[match(labels, others) < 0]]
+        is_unread = len(others) == len(labels) + 1  # its first column may hold the labels
         raise ValueError(
-            f"{what} must have the same labels in its index and its columns. If it is read from a "
-            "file, pass index_col=0."
+            f"{what} must have the same labels in its index and its columns, but only one has "
+            f"{listing(lone, 3)}." + " If it is read from a file, pass index_col=0." * is_unread
         )
     if not all(dtype.kind in "fiu" for dtype in set(table.dtypes)):
         table = pd.DataFrame({j: numeric(table.iloc[:, j], what) for j in range(len(others))})

@@ -88,10 +88,13 @@ def _ordered(values: Values, keep: Array, family: Family) -> Response:
                 )
         elif not (values.ordered or levels.inferred_type == "boolean"):
             shown = repr(levels.tolist()) if len(levels) <= _MOST_LEVELS else "[...]"
+            column = f"data[{values.name!r}]"
+            line = f"line: {column} = pd.Categorical({column}, {shown}, ordered=True)"
+            if values.declared:  # by a call in the formula, so that it is no column
+                line = f"response: ordered({values.name}, levels={shown})"
             raise ValueError(
                 f"The levels of {values.name!r} have no order. List them from the lowest to the "
-                f"highest in this line: data[{values.name!r}] = "
-                f"pd.Categorical(data[{values.name!r}], {shown}, ordered=True)"
+                f"highest in this {line}"
             )
     if len(levels) > _MOST_LEVELS:
         raise ValueError(

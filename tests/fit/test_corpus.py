@@ -22,13 +22,17 @@ def build(case, table, formula=None):
 
 
 @pytest.mark.filterwarnings("ignore:q.b. is approximate")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "Mmmec_slope3"])  # see below
 def test_unpenalized_fit(name, public_table):
     case = CASES[name]
     # Oxide's slope is constant within each lot, and lme4 finds its Hessian degenerate too.
     unidentified = pytest.warns(match="not identified")
     with unidentified if case["name"] == "Oxide_slopes" else nullcontext():
         results = build(case, public_table).fit(penalized=False)
+    assert_agrees(results, case)
+
+
+def assert_agrees(results, case):
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
     assert results.converged
     if not case.get("reference_converged", True):
@@ -45,6 +49,7 @@ def test_a_correlation_of_minus_one_is_not_the_last_word(public_table):
     case = CASES["Mmmec_slope3"]
     formulas = case["formula"], case["formula"].replace("uvb|", "uvb||")
     full, double_bar = (build(case, public_table, f).fit(penalized=False) for f in formulas)
+    assert_agrees(full, case)
     assert full.llf > double_bar.llf - 1e-3
     assert full.tvalues["uvb"] == pytest.approx(-0.2, abs=0.1)
     assert np.diff(full.history["objective"]).min() > -2e-3

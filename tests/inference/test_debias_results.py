@@ -91,6 +91,17 @@ def test_a_newton_step_gives_what_the_terms_own_fit_does(monkeypatch, family):
     assert_allclose(*(correlation(d.cov_params()) for d in (stepped, fitted)), atol=0.12)
 
 
+def test_a_step_that_would_overshoot_is_not_taken():
+    """From 0, Newton's step for a rare dummy of counts is exp(β) - 1, and not β."""
+    data = datasets.simulate([0] * 150, n_groups=60, family="poisson", variance=0.2, seed=0)
+    data["x1"] = 1.0 * (data.index % 75 == 0)
+    data["y"] += 2 * data.x1
+    results = fit(data, ALL, priors=glmmvb.Priors(sparsity=1e9))
+    assert "x1" not in results.selected
+    among_many = results.debias([f"x{j}" for j in range(1, 13)]).params["x1"]
+    assert among_many == pytest.approx(results.debias("x1").params["x1"]) and among_many > 0.5
+
+
 @misfit_ignored
 @pytest.mark.parametrize("cov_type", [None, "model", "cluster"])
 def test_linear_margins_are_the_debiased_coefficient(cov_type):

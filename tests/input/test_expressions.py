@@ -95,6 +95,7 @@ MEANINGS = {
     "I(k %in% (2 * c(1, 2)))": D.k % 2 == 0,
     "I(year %in% seq(1990, 2020, by = 5))": D.year % 5 == 0,
     "I(f.str[0:1] == 'p')": D.f == "p",
+    "I(np.c_[x, z][np.r_[:120], 1:2])": D.z,
     "factor(k, levels = 4:1, labels = c('hi', 'hi', 'lo', 'lo'))": D.k < 3,
     "ordered(f)": np.c_[[-1, 0, 1] / np.sqrt(2), [1, -2, 1] / np.sqrt(6)][D.f.map("pqr".index)],
     "bs(x, degree = 1, Boundary.knots = c(-5, 5))": (D.x + 5) / 10,
@@ -121,6 +122,7 @@ def test_meaning(term):
         ("dummy + k %in% dummy", "nesting: write a:b"),
         ("(x + z) %in% f", "nesting: write a:b"),
         ("factor(k, labels = c('a', 'b'))", "2 labels for the 4 levels"),
+        ("factor(k, exclude = 1)", ": the function got an unexpected keyword argument 'exclude'"),
         ("as.logical(f)", "neither true nor false"),
         ("scale(k * 0 + 0.1)", "constant"),
         ("bs(x, df=100000)", "limit"),
@@ -153,6 +155,11 @@ def test_an_ordered_response():
     assert_allclose(build("ordered(f, levels = c('r', 'p', 'q'))").endog, D.f.map("rpq".index))
     with pytest.warns(ValueWarning, match=r"in the order \['p', 'q', 'r'\]"):
         build("as.ordered(f)")
+    with pytest.raises(ValueError, match="have no order") as refusal:
+        build("factor(f)")
+    assert_allclose(
+        build(str(refusal.value).partition("response: ")[2]).endog, D.f.map("pqr".index)
+    )
 
 
 def test_messages_name_their_cause():

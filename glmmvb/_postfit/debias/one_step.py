@@ -67,12 +67,14 @@ class OneStep:
             return None
 
         df, robust = np.full(len(root), max(size * (1 - kept_fraction), 1.0)), None
-        whole = np.hstack([root, self._nuisance[plan.targets]]) / np.sqrt(1 - kept_fraction)
+        root = np.hstack([root, self._nuisance[plan.targets]])
         if self.cells is not None:
-            robust = self._robust(influence, shift, whole * np.sqrt(1 - kept_fraction), df_fraction)
+            robust = self._robust(influence, shift, root, df_fraction)
             if not (robust.df >= 1).all():
                 return None
-        model, coef = Errors(whole, df, whitened(self.working, influence)), origin[:k] + step
+        # The variances are those of the kept columns' fit, and so is the correction for its df.
+        model = Errors(root / np.sqrt(1 - kept_fraction), df, whitened(self.working, influence))
+        coef = origin[:k] + step
         found = TermEstimate(
             plan.targets, contrasts @ coef, model, robust, df_fraction, support,
             b"step" + plan.targets.tobytes(), [], np.zeros(0, dtype=int),

@@ -1,6 +1,5 @@
 """The results of debiasing."""
 
-from collections.abc import Mapping
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -18,9 +17,9 @@ from ..._util import Array
 from ..._vcov.wald import critical_value
 from ..fit import Fit
 from ..hypotheses import wald
-from ..margins import margins
-from ..margins.marginal_effects import MarginalEffects
-from ..margins.marginal_means import MarginalMeans
+from ..hypotheses.methods import WaldTests
+from ..margins.debiasing import Debiasing
+from ..margins.methods import Margins
 from .double_selection import Covariance, Debiased, f_test
 from .margins import debiased_fits
 
@@ -31,8 +30,10 @@ ERRORS = {
 }
 
 
-class DebiasResults(Tidy, Saving, RecordedWithPandas, LikelihoodModelResults):
+class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, LikelihoodModelResults):
     """Estimates, tests and intervals that allow for the selection, as a statsmodels result.
+
+    A contrast has the least degrees of freedom of its columns.
 
     Saving keeps the tables and the covariance, but no row of the data. So marginal means and
     effects, which take further fits, cannot be had from results that were loaded.
@@ -127,65 +128,6 @@ class DebiasResults(Tidy, Saving, RecordedWithPandas, LikelihoodModelResults):
         ends = self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
         return wald.some_rows(ends, cols)
 
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Return the joint covariance of the estimates, with zeros for a redundant column.
-
-        Parameters
-        ----------
-        r_matrix, column, scale, cov_p, other
-            As in statsmodels. `column` also takes names.
-
-        Returns
-        -------
-        DataFrame or ndarray
-        """
-        return wald.cov_params(self, self._estimated(), r_matrix, column, scale, cov_p, other)
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one by one, each with the least df of its columns.
-
-        Parameters
-        ----------
-        r_matrix, cov_p, use_t
-            As in statsmodels: a string such as ``"lag1 + lag2 = 0"``, a matrix, or a pair.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return wald.t_test(self, self._estimated(), r_matrix, cov_p, use_t)
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test linear hypotheses jointly, by an F test.
-
-        Parameters
-        ----------
-        r_matrix, cov_p, invcov, use_f, df_constraints, scalar
-            As in statsmodels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return wald.wald_test(
-            self, self._estimated(), r_matrix, cov_p, invcov, use_f, df_constraints, scalar
-        )
-
     def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
         """Refuse: the tests of whole terms are in `term_tests`."""
         raise NotImplementedError("The tests of whole terms are in term_tests.")
@@ -215,81 +157,14 @@ class DebiasResults(Tidy, Saving, RecordedWithPandas, LikelihoodModelResults):
         names, root = tuple(self._table.index), joint.root[support]
         return wald.Estimated(names, support, root, True, contrast_df, as_f, lacking)
 
-    def marginal_means(
-        self, factor: Any, by: Any = None, *, which: str = "mean", offset: float | None = None
-    ) -> MarginalMeans:
-        """Estimate marginal means, and contrasts, in a way that allows for the selection.
-
-        All terms that hold `factor` or `by`, kept or dropped, are fitted beside their controls.
-
-        Parameters
-        ----------
-        factor, by, which, offset
-            As in the fit's ``marginal_means``.
-
-        Returns
-        -------
-        MarginalMeans
-        """
-        return margins.marginal_means(*self._for_margins(), factor, by, which, offset)
-
-    def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: Mapping[Any, Any] | None = None,
-        dummy: bool = False,
-        count: bool = False,
-        *,
-        effects: str = "marginal",
-    ) -> MarginalEffects:
-        """Estimate the effects of these terms' variables in a way that allows for the selection.
-
-        All terms that hold a variable, kept or dropped, are fitted beside their controls.
-
-        Parameters
-        ----------
-        at, method, atexog, dummy, count, effects
-            As in the fit's ``get_margeff``.
-
-        Returns
-        -------
-        MarginalEffects
-        """
-        options = margins.EffectOptions(at, method, atexog or {}, dummy, count, effects)
-        return margins.marginal_effects(*self._for_margins(), options, list(self._table.index))
-
-    def plot_effect(
-        self,
-        variable: str,
-        ax: Any = None,
-        *,
-        by: Any = None,
-        which: str = "mean",
-        alpha: float = 0.05,
-        offset: float | None = None,
-    ) -> Any:
-        """Plot the mean against one variable, with a band that allows for the selection.
-
-        Parameters
-        ----------
-        variable, ax, by, which, alpha, offset
-            As in the fit's ``plot_effect``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return margins.plot_effect(*self._for_margins(), variable, by, ax, which, alpha, offset)
-
-    def _for_margins(self) -> tuple[Fit, margins.Debiasing]:
+    def _for_margins(self) -> tuple[Fit, Debiasing]:
         if self._source is None:
             raise ValueError(
                 "Marginal means and effects need the training data, which these results do not "
                 "keep when they are saved. Call debias() again."
             )
-        return self._source[0], margins.Debiasing(
-            partial(debiased_fits, *self._source), ERRORS[self._source[1]]
+        return self._source[0], Debiasing(
+            partial(debiased_fits, *self._source), ERRORS[self._source[1]], list(self._table.index)
         )
 
     def summary_frame(

@@ -62,7 +62,7 @@ class _Plain(LikelihoodModelResults):
 
 
 def cov_params(
-    results: LikelihoodModelResults,
+    results: Any,
     own: Estimated,
     r_matrix: Any,
     column: Any,
@@ -94,9 +94,7 @@ def some_rows(table: pd.DataFrame, cols: Any) -> pd.DataFrame:
     return table if cols is None else table.loc[list(find_columns(cols, table.index, (), "cols"))]
 
 
-def t_test(
-    results: LikelihoodModelResults, own: Estimated, r_matrix: Any, cov_p: Any, use_t: bool | None
-) -> Any:
+def t_test(results: Any, own: Estimated, r_matrix: Any, cov_p: Any, use_t: bool | None) -> Any:
     """Test linear hypotheses one by one."""
     pair, plain = _constraints(own, r_matrix), _Plain(results)
     plain.df_resid_inference = own.contrast_df(pair[0]).squeeze()[()]
@@ -111,7 +109,7 @@ def t_test(
 
 
 def wald_test(
-    results: LikelihoodModelResults,
+    results: Any,
     own: Estimated,
     r_matrix: Any,
     cov_p: Any,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data.levels import match
+from ..._progress import tick
 from ..._specification.new_rows import NewRows
 from ..._util import Array, Cache
 from ...families._ordinal import Ordinal, chance
@@ -61,6 +62,7 @@ class AverageEffects:
                 yield from ((change.name, key, 0.0, 0.0, np.nan) for key in self.outcomes)
             else:
                 yield from self._effects(name, change, shared)
+                tick()
 
     @cached_property
     def _held(self) -> dict[str, pd.Series]:

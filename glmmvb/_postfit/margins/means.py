@@ -1,43 +1,26 @@
-"""What a variable does to the response: marginal means, marginal effects, and their plot."""
+"""Make the table of marginal means, and their plot."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from ..._display.conditional import LABEL, NOTE
+from ..._display.conditional import LABEL
 from ..._display.drawing import canvas, curves
-from ..._progress import counted
 from ..._specification.new_rows import NewRows
 from ..._util import Array, check_choice, listing
-from ..._vcov.wald import is_wider
 from ..._warnings import warn
 from ...families._base import traits
 from ..fit import Fit
-from ..prediction.population import population_notes
 from ..prediction.predictor import Predictor
-from .average_effects import AverageEffects, Row
-from .changes import EffectOptions
 from .counterfactual import Counterfactual
 from .covariates import covariates_of
+from .debiasing import Debiasing, caveats
 from .estimable import counterfactual_of
-from .marginal_effects import METHODS, MarginalEffects
 from .marginal_means import MarginalMeans
 from .reference_grid import ReferenceGrid
 from .settings import Settings, categories, curve, read_by, read_factors
-
-_SHRUNK = "They rest on shrunk coefficients; call refit() first to remove the shrinkage."
-
-
-class Debiasing(NamedTuple):
-    """How to allow for the selection. In the functions below, None takes the fit as it is."""
-
-    # For some variables, the fit of all their terms: once for each kind of error.
-    fits: Callable[[Sequence[str]], list[Fit]]
-    errors: str
 
 
 def marginal_means(
@@ -48,68 +31,6 @@ def marginal_means(
     return _means(
         fit, debiasing, compared, read_by(covariates_of(fit), by, compared), which, offset
     )
-
-
-def marginal_effects(
-    fit: Fit, debiasing: Debiasing | None, options: EffectOptions, columns: Sequence[str] = ()
-) -> MarginalEffects:
-    """Estimate the effect on the mean of each variable, or of those in these `columns`."""
-    check_choice("at", options.at, ("overall", "mean"))
-    check_choice("method", options.method, METHODS)
-    check_choice("effects", options.effects, ("marginal", "conditional"))
-    if options.effects == "conditional" and options.at == "mean":
-        raise ValueError("The mean row has no group, which effects='conditional' needs.")
-    covariates, own = covariates_of(fit), AverageEffects(fit, options)
-    wanted = {covariates.places[name] for name in columns}
-    names = [n for n in covariates.names if not wanted or wanted & covariates.columns_of([n])]
-    # A date has no unit that an effect could be given in.
-    left_out = [
-        n
-        for n in names
-        if not covariates.levels(n) and n not in covariates.plain and covariates.numbers(n) is None
-    ]
-    rows: list[Row] = []
-    caveats = _caveats(fit, debiasing) if debiasing is None else []
-    for name in counted("Marginal effects", [name for name in names if name not in left_out]):
-        if debiasing is None:
-            rows += own.rows(name)
-            continue
-        fits = debiasing.fits([name])
-        for first, *others in zip(*(AverageEffects(each, options).rows(name) for each in fits)):
-            rows.append(next((row for row in others if is_wider(*row[3:], *first[3:])), first))
-        caveats += _caveats(fits[0], debiasing)
-    figures = pd.DataFrame(rows, columns=["name", "level", "effect", "error", "df"])
-    problems = list(_effect_problems(figures, left_out))
-    problems += population_notes(fit) if options.effects == "marginal" else []
-    for message in problems:
-        warn(message)
-    over = ["the fitted rows"] * (options.at == "overall")
-    over += ["the distribution of the random effects"] * (options.effects == "marginal")
-    note = f"Effects are averaged over {' and '.join(over)}"
-    note += "." if options.effects == "marginal" else ", each with its groups' fitted effects."
-    keys = ["name"] if fit.labels.categories is None else ["name", "level"]
-    figures = figures.set_index(keys).rename_axis([None] * len(keys))
-    notes = [
-        note,
-        *problems,
-        *[NOTE] * (fit.after_selection and not debiasing),
-        *dict.fromkeys(caveats),
-    ]
-    return MarginalEffects(figures.astype({"effect": float, "error": float}), options.method, notes)
-
-
-def _effect_problems(figures: pd.DataFrame, left_out: list[str]) -> Iterator[str]:
-    if len(unknown := figures["name"][figures["effect"].isna()].unique()):
-        yield (
-            f"The effect of {listing(unknown)} is not defined: the formula cuts the variable into "
-            "steps, it has no logarithm or no finite slope, or the data cannot tell its effect "
-            "from another's."
-        )
-    if left_out:
-        yield (
-            f"The effect of {listing(left_out)} is left out, since it holds dates or a matrix. "
-            "Make it a column of numbers."
-        )
 
 
 def plot_effect(
@@ -174,7 +95,7 @@ def _means(
     )
     note += f" The offset is {level:.4g}." * bool(level or design.offset.any())
     note += " The means are measured from the mean of the thresholds." * is_latent
-    notes, means = [note, *problems, *_caveats(fits[0], debiasing)], None
+    notes, means = [note, *problems, *caveats(fits[0], debiasing)], None
     rows = NewRows(grid.index, exog, np.full(n, float(level)), [], [], unknown)
     for each in reversed(fits):
         predictor = (
@@ -222,12 +143,3 @@ def _latent(fit: Fit, rows: NewRows) -> Predictor:
     )
     rows = replace(rows, exog=np.c_[rows.exog, -np.ones(len(rows.exog))])
     return Predictor(estimates, fit.density.family, rows, "zero")
-
-
-def _caveats(fit: Fit, debiasing: Debiasing | None) -> list[str]:
-    warned = [f"Warning: {note.message}" for note in fit.estimates.notes if note.is_warning]
-    if debiasing is None:
-        return [_SHRUNK] * fit.estimates.penalized + warned
-    for note in fit.estimates.notes:
-        warn(note.message, EstimationWarning)
-    return [f"They allow for the selection. Standard errors are {debiasing.errors}.", *warned]

@@ -1,0 +1,95 @@
+"""Make the table of marginal effects."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from ..._display.conditional import NOTE
+from ..._progress import Progress, counted
+from ..._util import check_choice, listing
+from ..._vcov.wald import is_wider
+from ..._warnings import warn
+from ..fit import Fit
+from ..prediction.population import population_notes
+from .average_effects import AverageEffects, Row
+from .changes import EffectOptions
+from .covariates import Covariates, covariates_of
+from .debiasing import Debiasing, caveats
+from .marginal_effects import METHODS, MarginalEffects
+
+_OVER = {
+    ("overall", "marginal"): "the fitted rows and the distribution of the random effects",
+    ("overall", "conditional"): "the fitted rows, each with its groups' fitted effects",
+    ("mean", "marginal"): "the distribution of the random effects",
+}
+
+
+def marginal_effects(
+    fit: Fit, debiasing: Debiasing | None, options: EffectOptions
+) -> MarginalEffects:
+    """Estimate each variable's effect on the mean response."""
+    check_choice("at", options.at, ("overall", "mean"))
+    check_choice("method", options.method, METHODS)
+    check_choice("effects", options.effects, ("marginal", "conditional"))
+    if (options.at, options.effects) not in _OVER:
+        raise ValueError("The mean row has no group, which effects='conditional' needs.")
+    names, left_out = _variables(covariates_of(fit), debiasing)
+    rows, last = (
+        _rows(fit, names, options) if debiasing is None else _debiased(debiasing, names, options)
+    )
+    figures = pd.DataFrame(rows, columns=["name", "level", "effect", "error", "df"])
+    problems = list(_effect_problems(figures, left_out))
+    problems += population_notes(fit) if options.effects == "marginal" else []
+    for message in problems:
+        warn(message)
+    keys = ["name"] if fit.labels.categories is None else ["name", "level"]
+    figures = figures.set_index(keys).rename_axis([None] * len(keys))
+    notes = [f"Effects are averaged over {_OVER[options.at, options.effects]}.", *problems, *last]
+    return MarginalEffects(figures.astype({"effect": float, "error": float}), options.method, notes)
+
+
+def _variables(covariates: Covariates, debiasing: Debiasing | None) -> tuple[list[str], list[str]]:
+    """Return the variables that get an effect, and those that have no unit to give one in."""
+    names = covariates.names
+    if debiasing is not None:
+        wanted = {covariates.places[name] for name in debiasing.columns}
+        if not (names := [name for name in names if wanted & covariates.columns_of([name])]):
+            raise ValueError("None of the debiased terms holds a variable of the table.")
+    others = (name for name in names if name not in covariates.plain)
+    left_out = [n for n in others if not covariates.levels(n) and covariates.numbers(n) is None]
+    return [name for name in names if name not in left_out], left_out
+
+
+def _rows(fit: Fit, names: list[str], options: EffectOptions) -> tuple[list[Row], list[str]]:
+    """Return the effects, and the last notes of their table."""
+    effects = AverageEffects(fit, options)
+    with Progress("Marginal effects"):  # which counts the levels of factors too
+        rows = [row for name in names for row in effects.rows(name)]
+    return rows, [NOTE] * fit.after_selection + caveats(fit, None)
+
+
+def _debiased(
+    debiasing: Debiasing, names: list[str], options: EffectOptions
+) -> tuple[list[Row], list[str]]:
+    """Return the same from a fit for each variable, each with the wider of its intervals."""
+    rows, notes = [], []
+    for name in counted("Marginal effects", names):
+        fits = debiasing.fits([name])
+        for first, *others in zip(*(AverageEffects(fit, options).rows(name) for fit in fits)):
+            rows.append(next((row for row in others if is_wider(*row[3:], *first[3:])), first))
+        notes += caveats(fits[0], debiasing)
+    return rows, list(dict.fromkeys(notes))
+
+
+def _effect_problems(figures: pd.DataFrame, left_out: list[str]) -> Iterator[str]:
+    if len(unknown := figures["name"][figures["effect"].isna()].unique()):
+        yield (
+            f"The effect of {listing(unknown)} is not defined: the formula cuts the variable into "
+            "steps, it has no logarithm or no finite slope, or the data cannot tell its effect "
+            "from another's."
+        )
+    if left_out:
+        yield (
+            f"The effect of {listing(left_out)} is left out, since it holds dates or a matrix. "
+            "Make it a column of numbers."
+        )
