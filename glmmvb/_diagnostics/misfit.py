@@ -136,7 +136,6 @@ def _causes(
     if special.bdtrc(len(sloped) - 1, max(within.sum(), 1), _EACH_TAIL) > _LIKELY_TAIL:
         sloped = np.flatnonzero(_stands_out(excess, ratio_df, _LIKELY_TAIL))
     terms = names(sloped[np.argsort(-ratio[sloped])])
-    terms = [term for term in terms if not remedies.has_slope(term, f)]
     kind, robust = traits(state.family), remedies.robust_errors()
     spread = within.any() and np.median(among_rows[within]) >= _TYPICAL
     largest = (state.y * state.weights / problem.frequency).max()

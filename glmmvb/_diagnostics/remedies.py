@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design.design import MAX_EFFECTS, Design, Grouping, Term
+from .._design.design import MAX_EFFECTS, Design, Grouping
 from .._fit.options import Options
 from .._random.identification import unidentified
 from .._random.structure import Structure
@@ -51,27 +51,17 @@ class Remedies:
     def within_groups(self) -> str:
         return "mundlak=True" * isinstance(self.design.exog, np.ndarray)
 
-    def has_slope(self, name: str, factor: Grouping) -> bool:
-        """Say whether the model lets this term's effect vary between the factor's groups."""
-        if (term := self._term(name)) is None:
-            return False
-        columns = {self.design.names[j] for j in term.columns}
-        return any(
-            (own.name == factor.name and not columns.isdisjoint(own.names))
-            or set(own.name.split(":")) == {*factor.name.split(":"), *name.split(":")}
-            for own in self.design.groupings
-        )
-
     def slope(self, name: str, factor: Grouping) -> str:
         """Return a random slope for a number, and an effect for each cell for a factor."""
-        term, groupings = self._term(name), list(self.design.groupings)
+        term = next((term for term in self.design.terms if term.name == name), None)
+        groupings = list(self.design.groupings)
         if term is None or (written := self.spelling(name, factor.name)) is None:
             return ""
         values, first = self.design.dense(list(term.columns)), self.design.names[term.columns[0]]
         f = [grouping.name for grouping in groupings].index(factor.name)
         if first == name and len((own := groupings[f]).names) < MAX_EFFECTS:
-            parts = np.c_[own.exog, values], (*own.names, name), (*own.blocks, max(own.blocks) + 1)
-            groupings[f] = replace(own, **dict(zip(("exog", "names", "blocks"), parts)))  # type: ignore[arg-type]
+            exog, blocks = np.c_[own.exog, values], (*own.blocks, max(own.blocks) + 1)
+            groupings[f] = replace(own, exog=exog, names=(*own.names, name), blocks=blocks)
             code = "(0 + {} | {})".format(*written)
         elif first.startswith(f"{name}[T."):
             groupings.append(_cells(np.c_[groupings[f].codes, values]))
@@ -79,9 +69,6 @@ class Remedies:
         else:
             return ""
         return code * self._is_identified(tuple(groupings))
-
-    def _term(self, name: str) -> Term | None:
-        return next((term for term in self.design.terms if term.name == name), None)
 
     def _is_identified(self, groupings: tuple[Grouping, ...]) -> bool:
         frequency, noisy = self.design.frequency, has_own_noise(self.design, self.options.family)

@@ -11,6 +11,7 @@ from helpers import misfit_ignored, model
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, _progress, families
+from glmmvb._diagnostics.remedies import Remedies
 
 pytestmark = misfit_ignored
 FEW = "y ~ x0 + x1 + x2 + x3 + x4 + (1 | g)"
@@ -70,11 +71,27 @@ def test_a_name_is_quoted_as_the_formula_needs(sleep):
     assert "(0 + Q('day no.') | Q('the subject'))" in remedies
 
 
-def test_no_term_is_advised_that_cannot_be_fitted(sleep):
-    arrays = BayesAdaptiveLassoGLMM(sleep.Reaction, sleep[["Days"]].assign(c=1.0), sleep.Subject)
-    one_row_in_each_cell = model(sleep, "Reaction ~ C(Days) + (1 | Subject)", "gaussian")
-    for built in (arrays, one_row_in_each_cell):
-        assert not re.search(r"\|", " ".join(built.fit().diagnostics["message"]))
+@pytest.mark.parametrize(
+    ("random", "term", "remedy"),
+    [
+        ("(1 | g)", "x", "(0 + x | g)"),
+        ("(1 | g)", "f", "(1 | g:f)"),
+        ("(x | g)", "x", ""),
+        ("(1 | g) + (1 | f:g)", "f", ""),
+        ("(1 | g)", "C(visit)", ""),  # a cell would have one row
+        ("(1 | g)", "arm", ""),  # a cell would be a group
+    ],
+)
+def test_a_slope_is_advised_only_if_it_is_new_and_identified(frame, random, term, remedy):
+    data = frame.assign(g=frame.group, x=frame.x1, visit=frame.index % 6, arm=frame.group > 19)
+    built = model(data, f"y ~ {term} + {random}", "gaussian")._specification
+    remedies = Remedies(built.design, built.options, built.spelling)
+    assert remedies.slope(term, built.design.groupings[0]) == remedy
+
+
+def test_a_model_from_arrays_is_not_advised_to_change_its_formula(sleep):
+    built = BayesAdaptiveLassoGLMM(sleep.Reaction, sleep[["Days"]].assign(c=1.0), sleep.Subject)
+    assert set(built.fit().diagnostics["remedy"]) == {"cov_type='cluster'", ""}
 
 
 def test_the_summary_counts_what_it_leaves_out_and_a_refit_does_not_warn_again(sleep):

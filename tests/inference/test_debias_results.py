@@ -59,17 +59,24 @@ def test_a_column_of_a_table(frame):
 @misfit_ignored
 @pytest.mark.filterwarnings("ignore:In the fit for.*within the groups")  # which this can look like
 def test_a_sum_of_lags_under_serial_correlation():
-    """Each lag has its own controls. The model's correlations would give the sum half its error."""
-    found = []
-    for seed in range(25):
-        data = datasets.simulate([0] * 70, n_groups=50, group_size=12, seed=seed)
-        rng = np.random.default_rng([seed, 1])
-        x, noise = signal.lfilter([1], [1, -0.8], rng.normal(size=(2, 50, 30)))
-        lags = {f"x{j + 1}": x[:, 18 - j : 30 - j].ravel() for j in range(3)}
-        data = data.assign(**lags, y=0.3 * lags["x1"] + 0.1 * lags["x2"] + noise[:, 18:].ravel())
-        debiased = fit(data, ALL, "gaussian").debias(list(lags))
-        found.append(debiased.t_test("x1 + x2 + x3 = 0.4").tvalue.item())
-    assert 0.7 < np.std(found) < 1.25 and abs(np.mean(found)) < 0.6
+    """Each lag has its own controls, and the model's correlations do not hold."""
+    data = datasets.simulate([0] * 250, n_groups=100, group_size=12, seed=0)
+    x, noise = signal.lfilter([1], [1, -0.8], np.random.default_rng(1).normal(size=(2, 100, 30)))
+    lags = {f"x{j + 1}": x[:, 18 - j : 30 - j].ravel() for j in range(3)}
+    data = data.assign(**lags, y=0.3 * lags["x1"] + 0.1 * lags["x2"] + noise[:, 18:].ravel())
+    debiased = fit(data, ALL, "gaussian").debias(list(lags))
+    assert len(set(map(len, debiased.controls.values()))) > 1
+    true = model(data, "y ~ x1 + x2 + x3 + (1 | group)", "gaussian")
+    expected = true.fit(penalized=False, cov_type="cluster").t_test("x1 + x2 + x3 = 0")
+    found = debiased.t_test("x1 + x2 + x3 = 0")
+    assert found.sd == pytest.approx(expected.sd, rel=0.1)
+    assert found.effect == pytest.approx(expected.effect, abs=expected.sd.item())
+
+
+def test_a_joint_test_of_many_terms_allows_for_their_estimated_correlations():
+    frames = (datasets.simulate([0] * 30, n_groups=60, group_size=20, seed=s) for s in range(6))
+    tests = [fit(data, ALL, "gaussian").debias().wald_test(np.eye(30)) for data in frames]
+    assert np.mean([test.pvalue for test in tests]) > 0.45
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
@@ -91,15 +98,24 @@ def test_a_newton_step_gives_what_the_terms_own_fit_does(monkeypatch, family):
     assert_allclose(*(correlation(d.cov_params()) for d in (stepped, fitted)), atol=0.12)
 
 
+def assert_gets_its_own_fit(data, family):
+    results = fit(data, ALL, family, priors=glmmvb.Priors(sparsity=1e9))
+    assert "x1" not in results.selected
+    among_many = results.debias([f"x{j}" for j in range(1, 13)]).tidy().loc["x1"]
+    assert_allclose(among_many, results.debias("x1").tidy().loc["x1"])
+
+
 def test_a_step_that_would_overshoot_is_not_taken():
     """From 0, Newton's step for a rare dummy of counts is exp(β) - 1, and not β."""
-    data = datasets.simulate([0] * 150, n_groups=60, family="poisson", variance=0.2, seed=0)
-    data["x1"] = 1.0 * (data.index % 75 == 0)
-    data["y"] += 2 * data.x1
-    results = fit(data, ALL, priors=glmmvb.Priors(sparsity=1e9))
-    assert "x1" not in results.selected
-    among_many = results.debias([f"x{j}" for j in range(1, 13)]).params["x1"]
-    assert among_many == pytest.approx(results.debias("x1").params["x1"]) and among_many > 0.5
+    data = datasets.simulate([0] * 150, family="poisson", variance=0.2, seed=0)
+    data["x1"] = 1.0 * (data.index % 26 == 0)
+    assert_gets_its_own_fit(data.assign(y=data.y + data.x1), "poisson")
+
+
+def test_nor_is_one_that_would_lower_the_variance():
+    data = datasets.simulate([0.7, *[0] * 99], n_groups=40, seed=0)
+    data["x1"] = np.random.default_rng(1).normal(size=40)[data.group]
+    assert_gets_its_own_fit(data.assign(y=data.y + 0.8 * data.x1), "gaussian")
 
 
 @misfit_ignored

@@ -119,6 +119,19 @@ def test_the_slope_in_a_very_skewed_variable(term):
         assert results.get_margeff(method=method).margeff["mass"] == pytest.approx(expected, 3e-4)
 
 
+def test_a_pole_that_no_row_lies_on_is_no_step():
+    results = full("I(1 / (x - floor))", data=D.assign(floor=D.x - D.dose / 9))
+    expected = -results.params.iloc[1] * np.mean((9 / D.dose) ** 2)
+    assert results.get_margeff().margeff["x"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Redundant columns")
+def test_the_effect_of_a_copy_is_undefined_in_any_units():
+    with pytest.warns(ValueWarning, match="not defined"):
+        found = full("x + copy", data=D.assign(x=1e9 * D.x, copy=2e9 * D.x)).get_margeff()
+    assert found.margeff.isna().all()
+
+
 @pytest.mark.parametrize("options", [{}, {"at": "mean"}, {"atexog": {"mass": 1e-12}}])
 def test_the_elasticity_in_a_logged_variable_is_its_coefficient(options):
     results = full("log(mass) + x", "poisson")
