@@ -8,7 +8,6 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .._display.summary import Summary, ratios
 from .._display.table import Table, facts_table, interval_header, number, p_value, table
-from .._fit.estimates import Note
 from .._postfit.evidence import nearest_first
 from .._postfit.fit import Fit
 from .._util import suggest
@@ -243,10 +242,8 @@ def _notes(fit: Fit, hidden: int) -> Iterator[str]:
         )
     elif fit.after_selection:
         yield "P-values are conditional on the selection and too small: use debias()."
-    notes, shown = ranked_notes(fit), dict[str, Note]()
-    for note in (note for note in notes if note.kind != "detail"):
-        shown.setdefault(note.remedy or note.message, note)  # one remedy is named once
-    first = list(shown.values())[:_SAID]
+    notes = ranked_notes(fit)
+    first = [note for note in notes if note.kind != "detail"][:_SAID]
     yield from ("Warning: " * note.is_warning + note.message for note in first)
     if rest := [note for note in notes if note not in first]:
         warnings = sum(note.is_warning for note in rest)

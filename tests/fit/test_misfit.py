@@ -11,7 +11,7 @@ from glmmvb._diagnostics import within_between
 ALL = "y ~ . + (1 | g)"
 CAUSES = {
     "serial, normal": "serial correlation",
-    "overdispersed, θ = 3": "overdispersed",
+    "overdispersed, θ = 3": "Use family='negativebinomial'",
     "30% extra zeros": "extra zeros",
     "slopes, normal": "Add (0 + x",
     "unequal variances": "unequal variances",
@@ -24,7 +24,7 @@ def build(kind, seed=0, formula=ALL, **settings):
 
 
 def notes(results):
-    return " ".join([*results.summary().extra_txt, *results.diagnostics["message"]])
+    return " ".join(results.summary().extra_txt)
 
 
 @misfit_ignored
