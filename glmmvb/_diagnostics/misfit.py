@@ -146,11 +146,9 @@ def _causes(
     elif spread and counts:
         yield "The counts seem overdispersed", remedies.more_variable_family()
     if terms and not extra_zeros:
-        term = next((term for term in terms[:_NAMED] if remedies.slope(term, f)), terms[0])
-        yield (
-            f"The slope of {term!r} seems to vary between groups",
-            remedies.slope(term, f) or robust,
-        )
+        offers = ((term, remedies.slope(term, f)) for term in terms[:_NAMED])
+        term, remedy = next((offer for offer in offers if offer[1]), (terms[0], robust))
+        yield f"The slope of {term!r} seems to vary between groups", remedy
     if usual >= _TYPICAL or _neighbors_agree(state, scores, f.codes):
         yield f"Rows within {factor!r} seem dependent, as under serial correlation", robust
     unequal = spread or _stands_out(among_rows, rows_df, _LIKELY_TAIL)[ratio < _WARNING].any()

@@ -12,7 +12,7 @@ from .._io.pandas_records import RecordedWithPandas
 from .._specification.labels import Labels
 from .._specification.specification import Specification
 from .._util import Array, Cache
-from .._vcov.degrees_of_freedom import reml_df
+from .._vcov.degrees_of_freedom import least_df, reml_df
 from ..families._base import traits
 from ..families._density import Density, observations
 
@@ -120,7 +120,7 @@ class Fit(RecordedWithPandas):
             return np.full(len(contrasts), float(self.df_resid))
         if uncertainty.cov_gradient is not None:
             return reml_df(uncertainty.coefficients, uncertainty.cov_gradient, contrasts)
-        return np.where(contrasts != 0, uncertainty.df, np.inf).min(axis=1, initial=np.inf)
+        return least_df(uncertainty.df, contrasts)
 
     def test_df(self, contrasts: Array) -> Array | None:
         """Return `contrast_df`, or None if the tests are normal."""

@@ -25,6 +25,11 @@ def reml_df(root: Array, cov_gradient: Array, contrasts: Array) -> Array:
     return satterthwaite(((contrasts @ root) ** 2).sum(axis=1), (changes**2).sum(axis=0))
 
 
+def least_df(df: Array, contrasts: Array) -> Array:
+    """Return for each contrast the least df among its columns, which errs on the safe side."""
+    return np.where(contrasts != 0, df, np.inf).min(axis=1, initial=np.inf)
+
+
 def hotelling(statistic: float, rank: int, df: float) -> tuple[float, float]:
     """Turn a Wald chi-squared into Hotelling's F, and return that with its denominator's df.
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import fit, misfit_ignored, model
 from numpy.testing import assert_allclose
-from scipy import signal
+from scipy import signal, stats
 from statsmodels.iolib import summary2
 
 import glmmvb
@@ -131,3 +131,12 @@ def test_linear_margins_are_the_debiased_coefficient(cov_type):
     found = debiased.marginal_means("x1").contrasts().iloc[0]
     expected = debiased.tidy().iloc[0]
     assert_allclose([-found["coef"], found["std_err"], found["pvalue"]], expected[:3], rtol=1e-3)
+
+
+def test_a_mean_has_the_df_of_the_groups_and_a_contrast_within_them_its_own():
+    data = datasets.simulate([0.5], n_groups=6, group_size=40, seed=0)
+    results = fit(data.assign(f=np.resize(list("ab"), 240)), ALL, "gaussian")
+    means = results.debias("f", cov_type="model").marginal_means("f")
+    table = means.tidy()
+    assert_allclose((table.ci_upper - table.coef) / table.std_err, stats.t.ppf(0.975, 5))
+    assert means.contrasts()["df"].iloc[0] > 200

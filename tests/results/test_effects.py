@@ -119,6 +119,12 @@ def test_the_slope_in_a_very_skewed_variable(term):
         assert results.get_margeff(method=method).margeff["mass"] == pytest.approx(expected, 3e-4)
 
 
+def test_at_the_mean_the_rows_may_need_steps_of_different_sizes():
+    results = full("I(log(mass) * (f == 'a'))")
+    found = results.get_margeff("mean", atexog={"mass": 1e-3}).margeff["mass"]
+    assert found == pytest.approx(1e3 * results.params.iloc[1] * (D.f == "a").mean(), rel=1e-3)
+
+
 def test_a_pole_that_no_row_lies_on_is_no_step():
     results = full("I(1 / (x - floor))", data=D.assign(floor=D.x - D.dose / 9))
     expected = -results.params.iloc[1] * np.mean((9 / D.dose) ** 2)

@@ -23,7 +23,9 @@ from ..._util import Array
 _CHANCE = 0.1
 _MOST_USED = 0.9  # of the degrees of freedom, so that a correction for them stays finite
 _NOTHING = 1e-10  # of a column's information, which is rounding
-_STALE = 0.95  # of the residual's variance; until that has fallen so far, its components stand
+# The residual's variance components are estimated again once its variance has fallen to this share.
+# Doing so after every column makes debias() of 200 candidates about twice as slow.
+_STALE = 0.95
 _KEPT = 2**24  # numbers, in the columns that are remembered
 _MOST = 300  # columns added for one target
 

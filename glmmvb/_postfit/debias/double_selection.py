@@ -17,7 +17,7 @@ from ..._vcov.wald import chi_squared, two_sided
 from ...updaters import State
 from .joint import cluster_share, joint_root
 from .one_step import OneStep
-from .term_fits import TermEstimate, TermFits
+from .term_fits import Plan, TermEstimate, TermFits
 
 MOST_FITS = 10  # up to which each term gets its own, at no more than ten times the cost of a refit
 
@@ -54,7 +54,7 @@ def f_test(
 
 
 @np.errstate(all="ignore")
-def double_selection(fits: TermFits, wanted: dict[str, tuple[int, ...]], cov_type: str) -> Debiased:
+def double_selection(fits: TermFits, wanted: dict[str, tuple[int, ...]]) -> Debiased:
     """Estimate and test each wanted set of columns."""
     plans = {name: fits.plan(wanted[name]) for name in counted("Controls", wanted)}
     many = len({plan.choice.columns.tobytes() for plan in plans.values()}) > MOST_FITS
@@ -63,8 +63,8 @@ def double_selection(fits: TermFits, wanted: dict[str, tuple[int, ...]], cov_typ
     found: dict[str, TermEstimate] = {}
     problems: dict[str, list[str]] = {}
     for name in counted("Debiasing", plans):
-        found[name], state = (steps and steps.estimate(plans[name])) or fits.estimate(plans[name])
-        for note in _problems(fits, found[name], state, cov_type, len(wanted[name]), len(wanted)):
+        found[name], state = _estimate(fits, steps, plans[name])
+        for note in _problems(fits, found[name], state, len(wanted[name]), len(wanted)):
             problems.setdefault(note, []).append(name)
 
     names = fits.design.names
@@ -72,48 +72,57 @@ def double_selection(fits: TermFits, wanted: dict[str, tuple[int, ...]], cov_typ
         name: [names[j] for j in np.setdiff1d(term.support, wanted[name])]
         for name, term in found.items()
     }
-    tests = [_term_test(term, cov_type) for term in found.values()]
+    tests = [_term_test(term) for term in found.values()]
     terms = pd.DataFrame(tests, list(found), ["statistic", "df", "df_denom", "pvalue"])
     columns = list(dict.fromkeys(j for own in wanted.values() for j in own))
-    table, covariance = _of_columns(fits, list(found.values()), columns, cov_type)
+    table, covariance = _of_columns(fits, list(found.values()), columns)
     return Debiased(table, terms, covariance, controls, problems)
 
 
-def _term_test(term: TermEstimate, cov_type: str) -> tuple[float, int, float, float]:
+def _estimate(fits: TermFits, steps: OneStep | None, plan: Plan) -> tuple[TermEstimate, State]:
+    """Take a Newton step if that is allowed and enough, and else fit the term."""
+    if steps is not None and (stepped := steps.estimate(plan)) is not None:
+        return stepped
+    term, fitted = fits.estimate(plan)
+    return term, fitted.marginal
+
+
+def _term_test(term: TermEstimate) -> tuple[float, int, float, float]:
     """Return the F, its two degrees of freedom, and the p-value."""
-    root, df, _ = term.errors(cov_type)
+    root, df, _ = term.errors
     statistic, rank = chi_squared(term.coef, root @ root.T)
-    rank = len(term.coef) if cov_type == "cluster" else rank
-    statistic, least = f_test(statistic, rank, df.min(initial=np.inf), cov_type == "cluster")
+    clustered = term.cov_type == "cluster"
+    rank = len(term.coef) if clustered else rank
+    statistic, least = f_test(statistic, rank, df.min(initial=np.inf), clustered)
     return statistic, len(term.coef), least, special.fdtrc(len(term.coef), least, statistic)
 
 
 def _of_columns(
-    fits: TermFits, found: Sequence[TermEstimate], columns: list[int], cov_type: str
+    fits: TermFits, found: Sequence[TermEstimate], columns: list[int]
 ) -> tuple[pd.DataFrame, Covariance]:
     """Return the table of these columns. One that was asked for twice has its last estimate."""
     place = {j: row for row, j in enumerate(j for term in found for j in term.columns.tolist())}
     rows = [place.get(j, -1) for j in columns]
-    reported = [term.errors(cov_type) for term in found]
+    reported = [term.errors for term in found]
     parts = [term.coef for term in found], [e.error for e in reported], [e.df for e in reported]
     coef, error, df = (np.concatenate([*part, [np.nan]])[rows] for part in parts)
     table = {"coef": coef, "std_err": error, "pvalue": two_sided(coef / error, df), "df": df}
 
-    root = joint_root(found, cov_type, fits.cells)
+    root = joint_root(found, fits.cov_type, fits.cells)
     root = np.vstack([root, np.full(root.shape[1], np.nan)])[rows]
     owner = np.repeat(np.arange(len(found)), [len(term.columns) for term in found])
     df_across = np.inf
-    if fits.cells is not None and cov_type == "wider":
+    if fits.cells is not None and fits.cov_type == "wider":
         df_across = (fits.cells.fewest - 1) / cluster_share(fits.cells) ** 2
-    covariance = Covariance(root, np.append(owner, -1)[rows], cov_type == "cluster", df_across)
+    covariance = Covariance(root, np.append(owner, -1)[rows], fits.cov_type == "cluster", df_across)
     return pd.DataFrame(table, [fits.design.names[j] for j in columns]), covariance
 
 
 def _problems(
-    fits: TermFits, term: TermEstimate, state: State, cov_type: str, width: int, tests: int
+    fits: TermFits, term: TermEstimate, state: State, width: int, tests: int
 ) -> list[str]:
     """Return what is wrong with the estimate of a term of `width` columns."""
-    notes, errors, design = list(term.notes), term.errors(cov_type), fits.design
+    notes, errors, design = list(term.notes), term.errors, fits.design
     if len(term.columns) < width:
         notes.append("A column is redundant, so it has no estimate.")
     if len(term.parts):
@@ -125,7 +134,6 @@ def _problems(
         own = np.flatnonzero(np.isin(state.problem.columns.source, term.columns))
         level, working = np.array([between.NAMED / tests]), WorkingModel.of(state.integral)
         (factor,) = between.differing(design, state, working, [own], level)
-        notes += [between.note("the term", factor, Remedies(design, fits.options)).message] * bool(
-            factor
-        )
+        if factor:
+            notes.append(between.note("the term", factor, Remedies(design, fits.options)).message)
     return notes

@@ -18,7 +18,7 @@ from .term_fits import TermEstimate
 
 def joint_root(found: Sequence[TermEstimate], cov_type: str, cells: Clustering | None) -> Array:
     """Return a root of the covariance, with a row for each column of each term."""
-    keys, reported = [term.fit_key for term in found], [term.errors(cov_type) for term in found]
+    keys, reported = [term.fit_key for term in found], [term.errors for term in found]
     root = _correlation_root([term.model for term in found], keys, None)
     if cells is not None:
         robust = _correlation_root([term.robust for term in found if term.robust], keys, cells.sign)

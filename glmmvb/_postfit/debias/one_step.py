@@ -30,6 +30,7 @@ class OneStep:
 
     def __init__(self, fits: TermFits) -> None:
         self.cells, self.base = fits.cells, fits.refit(fits.kept, clustered=False)
+        self.cov_type = fits.cov_type
         options = replace(fits.options, select="columns", heredity=False)
         estimates = collect(fits.design, self.base.fitted, None)
         self.state = state_with_candidates(fits.design, options, estimates)[0]
@@ -42,11 +43,9 @@ class OneStep:
         self._nuisance[self.base.support] = through_variances
 
     def estimate(self, plan: Plan) -> tuple[TermEstimate, State] | None:
-        """Return what `TermFits.estimate` does, or None if one step is not enough."""
-        columns, (support, size, df_fraction, kept_fraction) = (
-            self.state.problem.columns,
-            plan.choice,
-        )
+        """Return the targets' estimates and the state after the step; None if one is not enough."""
+        columns = self.state.problem.columns
+        support, size, df_fraction, kept_fraction = plan.choice
         if self.base.notes or not (len(plan.targets) and np.isin(support, columns.source).all()):
             return None
         own, k = np.searchsorted(columns.source, support), len(support)
@@ -76,7 +75,7 @@ class OneStep:
         model = Errors(root / np.sqrt(1 - kept_fraction), df, whitened(self.working, influence))
         coef = origin[:k] + step
         found = TermEstimate(
-            plan.targets, contrasts @ coef, model, robust, df_fraction, support,
+            plan.targets, contrasts @ coef, model, robust, self.cov_type, df_fraction, support,
             b"step" + plan.targets.tobytes(), [], np.zeros(0, dtype=int),
         )  # fmt: skip
         return found, self.state.replace(coefficients=np.bincount(own, coef, columns.width))

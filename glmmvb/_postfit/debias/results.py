@@ -14,6 +14,7 @@ from ..._io.files import Saving
 from ..._io.pandas_records import RecordedWithPandas
 from ..._io.records import Record
 from ..._util import Array
+from ..._vcov.degrees_of_freedom import least_df
 from ..._vcov.wald import critical_value
 from ..fit import Fit
 from ..hypotheses import wald
@@ -21,7 +22,7 @@ from ..hypotheses.methods import WaldTests
 from ..margins.debiasing import Debiasing
 from ..margins.methods import Margins
 from .double_selection import Covariance, Debiased, f_test
-from .margins import debiased_fits
+from .margins import fits_of_variables
 
 ERRORS = {
     "model": "model-based",
@@ -145,17 +146,14 @@ class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, Likeli
             raise ValueError("An earlier release saved no covariance. Call debias() again.")
         support, df = np.flatnonzero(self._table["coef"].notna()), self._table["df"].to_numpy()
 
-        def contrast_df(matrix: Array) -> Array:
-            return np.where(matrix != 0, df, np.inf).min(axis=1)
-
         def as_f(statistic: float, rank: int, matrix: Array) -> tuple[float, float]:
             is_across = len(set(joint.term[matrix.any(axis=0)])) > 1
-            least, across = contrast_df(matrix).min(), joint.df_across if is_across else np.inf
+            least, across = least_df(df, matrix).min(), joint.df_across if is_across else np.inf
             return f_test(statistic, rank, least, joint.clustered, across)
 
         lacking = "which is redundant and has no estimate."
         names, root = tuple(self._table.index), joint.root[support]
-        return wald.Estimated(names, support, root, True, contrast_df, as_f, lacking)
+        return wald.Estimated(names, support, root, True, partial(least_df, df), as_f, lacking)
 
     def _for_margins(self) -> tuple[Fit, Debiasing]:
         if self._source is None:
@@ -164,7 +162,7 @@ class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, Likeli
                 "keep when they are saved. Call debias() again."
             )
         return self._source[0], Debiasing(
-            partial(debiased_fits, *self._source), ERRORS[self._source[1]], list(self._table.index)
+            fits_of_variables(*self._source), ERRORS[self._source[1]], list(self._table.index)
         )
 
     def summary_frame(

@@ -7,13 +7,11 @@ import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from ..._fit.thresholds import parameterized
 from ..._specification.labels import find_columns
 from ..._util import check_choice, listing, within_memory
 from ..._vcov.wald import critical_value
 from ..._warnings import warn
 from ..fit import Fit
-from ..own_prior import banned_columns
 from .double_selection import double_selection
 from .results import ERRORS, DebiasResults
 from .term_fits import TermFits
@@ -37,16 +35,13 @@ def debias(
     if not wanted:
         raise ValueError("There is no term to debias.")
     with within_memory("A fit"):
-        model = parameterized(design, fit.options)
-        inner = model.to_internal(fit.estimates)
-        banned = banned_columns(model.design, model.options, inner)
-        left_out = [name for name, columns in wanted.items() if np.isin(columns, banned).any()]
+        fits = TermFits(fit, cov_type)
+        left_out = [name for name, columns in wanted.items() if np.isin(columns, fits.banned).any()]
         wanted = {name: columns for name, columns in wanted.items() if name not in left_out}
         ban = f"The updater of q(λ) bans {listing(left_out)} from the model"
         if left_out and (terms is not None or not wanted):
             raise ValueError(f"{ban}, so debias() cannot estimate it.")
-        fits = TermFits(model.design, model.options, inner, cov_type, banned)
-        found = double_selection(fits, wanted, cov_type)
+        found = double_selection(fits, wanted)
     problems = [
         f"In the fit for {listing(names)}: {text}" for text, names in found.problems.items()
     ]

@@ -1,17 +1,17 @@
 """Double selection: the fit of a term beside the kept columns and those that predict it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._design.basis import stands_in
-from ..._design.design import Design
 from ..._diagnostics.notes import diagnose
-from ..._fit.estimates import Estimates, coefficients
+from ..._fit.estimates import coefficients
 from ..._fit.fitting import Fitted, fit_design
 from ..._fit.methods import configure
-from ..._fit.options import Options
+from ..._fit.thresholds import parameterized
 from ..._integrate.working_model import WorkingModel
 from ..._optimize.glm import fit_null
 from ..._random import Structure, factorize
@@ -19,7 +19,8 @@ from ..._util import Array
 from ..._vcov.clustering import clustering
 from ..._vcov.covariance import clustered_root, error_root
 from ...families._density import observations
-from ...updaters import State
+from ..fit import Fit
+from ..own_prior import banned_columns
 from .controls import Choice, Controls
 from .errors import Errors, by_cluster, influence_columns, whitened, wider
 
@@ -48,39 +49,49 @@ class Refit(NamedTuple):
     notes: list[str]
 
 
-class TermEstimate(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class TermEstimate:
     """The estimable columns of a term."""
 
     columns: Array
     coef: Array
     model: Errors
     robust: Errors | None
+    cov_type: str
     df_fraction: float
     support: Array
     fit_key: bytes  # equal for terms whose roots are rows of one root
     notes: list[str]
     parts: Array  # the candidates that add up to it, and so were not controlled for
 
-    def errors(self, cov_type: str) -> Errors:
-        """Return the errors that are reported."""
+    @cached_property
+    def errors(self) -> Errors:
+        """The errors that are reported."""
         if self.robust is None:
             return self.model
-        if cov_type == "cluster":
+        if self.cov_type == "cluster":
             return self.robust
         return wider(self.model, self.robust, self.df_fraction)
 
 
 class TermFits:
-    """The fits for one model and its selection. The `banned` columns are no controls."""
+    """The fits for one model and its selection.
 
-    def __init__(
-        self, design: Design, options: Options, fit: Estimates, cov_type: str, banned: Array
-    ) -> None:
+    Attributes
+    ----------
+    banned : ndarray
+        The columns that a q(λ) of the user's keeps out of the model. They are no controls.
+    """
+
+    def __init__(self, selected: Fit, cov_type: str) -> None:
+        self.parameterization = model = parameterized(selected.design, selected.options)
+        design, options, fit = model.design, model.options, model.to_internal(selected.estimates)
         # The errors are corrected for the df that a fit uses, so REML adds nothing.
         self.options = replace(options.for_refit(), reml=False, cov_type="model")
         if cov_type == "cluster":
             configure(design, replace(self.options, cov_type=cov_type))  # which may refuse it
-        self.design, self.banned = design, banned
+        self.design, self.cov_type = design, cov_type
+        self.banned = banned_columns(design, options, fit)
         self.kept, self.whole_terms = fit.support, options.whole_terms
         assert fit.predictor is not None
         observed = observations(options.family, *design.response)
@@ -140,7 +151,7 @@ class TermFits:
         self._last = (key, refit) if clustered and not len(fitted.redundant) else None
         return refit
 
-    def settled(self, plan: Plan) -> tuple[Plan, Refit, Array]:
+    def _settled(self, plan: Plan) -> tuple[Plan, Refit, Array]:
         """Fit a plan, but without the candidates that add up to a target: they are no confounders.
 
         Return the plan that was fitted, its fit, and those candidates.
@@ -161,9 +172,9 @@ class TermFits:
         lost, others = np.setdiff1d(targets, support), np.setdiff1d(support, targets)
         return others[stands_in(self.design.exog, others, lost)] if len(lost) else lost
 
-    def estimate(self, plan: Plan) -> tuple[TermEstimate, State]:
-        """Return the targets' maximum likelihood estimates, and the state of their fit."""
-        plan, refit, parts = self.settled(plan)
+    def estimate(self, plan: Plan) -> tuple[TermEstimate, Fitted]:
+        """Return the targets' maximum likelihood estimates, and their fit."""
+        plan, refit, parts = self._settled(plan)
         state, (_, size, df_fraction, _) = refit.fitted.marginal, plan.choice
         targets = np.intersect1d(plan.targets, refit.support)
         places = np.searchsorted(refit.support, targets)
@@ -177,6 +188,8 @@ class TermFits:
         if refit.clustered is not None and self.cells is not None:
             scores = by_cluster(self.cells, working.scores(np.zeros(len(state.y))), influence)
             robust = Errors(refit.clustered[0][places], refit.clustered[1][places], scores)
-        coef, key = refit.params[targets], refit.support.tobytes()
-        found = targets, coef, model, robust, df_fraction, refit.support, key, refit.notes, parts
-        return TermEstimate(*found), state
+        found = TermEstimate(
+            targets, refit.params[targets], model, robust, self.cov_type, df_fraction,
+            refit.support, refit.support.tobytes(), refit.notes, parts,
+        )  # fmt: skip
+        return found, refit.fitted

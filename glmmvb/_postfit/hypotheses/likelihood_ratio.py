@@ -46,7 +46,10 @@ def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
         full, small = _at_its_maximum(fit), _at_its_maximum(restricted)
     else:
         full = _at_its_maximum(fit)
-        small = _Maximum(*read_plain_fit(restricted, full.model), True, False, False, {}, [])
+        small = _Maximum(
+            *read_plain_fit(restricted, full.model),
+            exact=True, reml=False, after_selection=False, restricting={}, uncounted=[],
+        )  # fmt: skip
     return _test(full, small, _check_nested(full, small))
 
 

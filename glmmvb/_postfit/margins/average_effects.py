@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ..._data.levels import match
 from ..._progress import tick
 from ..._specification.new_rows import NewRows
 from ..._util import Array, Cache
@@ -19,6 +18,7 @@ from .changes import Change, EffectOptions, changes_of, repeated
 from .counterfactual import ChangedRows
 from .derivatives import Expressions
 from .estimable import counterfactual_of
+from .settings import chosen
 
 Row = tuple[str, Any, float, float, float]  # the change, the outcome, the effect, its error and df
 
@@ -71,12 +71,7 @@ class AverageEffects:
         held = {name: pd.Series(np.full(n, covariates.typical(name))) for name in self._at_means()}
         for key, value in self.options.atexog.items():
             name = covariates.find(self.design.names[key] if isinstance(key, int) else str(key))
-            if (levels := covariates.levels(name)) is None:
-                held[name] = pd.Series(np.full(n, float(cast(float, value))))
-            elif (place := match(levels.labels, pd.Index([value]))[0]) >= 0:
-                held[name] = repeated(levels.values, place, n)
-            else:
-                raise ValueError(f"{name!r} has no level {value!r}.")
+            held[name] = repeated(chosen(covariates, name, [value]), 0, n)
         return held
 
     def _at_means(self) -> Iterator[str]:

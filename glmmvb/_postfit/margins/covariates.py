@@ -20,7 +20,7 @@ from ..._formula.kept_columns import Origins, inputs, transformed_columns, unpac
 from ..._util import Array, Cache, suggest
 from ..fit import Fit
 
-_DIGITS = 12
+_DIGITS = 12  # that survive when a column is split and added up again
 
 
 class FactorLevels(NamedTuple):

@@ -65,7 +65,7 @@ def read_by(covariates: Covariates, by: Any, taken: Settings) -> Settings:
         values = (
             categories(covariates, name, _FEW)
             if wanted is None
-            else _chosen(covariates, name, wanted)
+            else chosen(covariates, name, wanted)
         )
         if values is None:
             raise ValueError(
@@ -76,7 +76,8 @@ def read_by(covariates: Covariates, by: Any, taken: Settings) -> Settings:
     return found
 
 
-def _chosen(covariates: Covariates, name: str, wanted: Any) -> pd.Series:
+def chosen(covariates: Covariates, name: str, wanted: Any) -> pd.Series:
+    """Return the values of a variable that the user has named, by their labels."""
     labels = pd.Index(wanted if np.ndim(wanted) else [wanted]).unique()
     if (levels := covariates.levels(name)) is None:
         is_date = covariates.numbers(name) is None

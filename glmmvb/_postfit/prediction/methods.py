@@ -115,7 +115,7 @@ def _predict(
         raise ValueError("groups, exog_re, offset and exposure describe new rows: pass exog too.")
     else:
         new = NewRows.from_design(fit.design, model.labels.index)
-    if new.size is None and model.stored is not None and sizes_of(model.stored) is not None:
+    if new.size is None and fit.cache.get(_had_sizes, lambda: _had_sizes(fit)):
         new.size = np.full(len(new.index), np.nan)
     if effects == "marginal" and which == "mean":
         for message in population_notes(fit):
@@ -125,3 +125,8 @@ def _predict(
     if which == "mean" and model.labels.categories is not None:
         return LevelPredictions(predictor, model.labels.categories)
     return PredictionResults(predictor, which, None, fit.after_selection)
+
+
+def _had_sizes(fit: Fit) -> bool:
+    """Say whether the training rows, if they are still there, have trials or precision weights."""
+    return fit.candidates.stored is not None and sizes_of(fit.design) is not None
