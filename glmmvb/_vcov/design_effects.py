@@ -65,11 +65,11 @@ class Scores:
         subset = self._subset()
         self.absorbed = working.absorbed(subset)
         self.residuals = working.scores(subset.dot(efficient.step))
-        in_rows = residual_share(self.absorbed @ efficient.direction)
-        self.between = in_rows < 1 / 2  # the terms that vary mostly between groups
+        self.in_rows = residual_share(self.absorbed @ efficient.direction)
+        self.between = self.in_rows < 1 / 2  # the terms that vary mostly between groups
         # Between groups the model's variance has adapted to any misfit of the rows. So for those
         # terms the misfit fades out, with their share of information within groups.
-        self.within_weight = np.minimum(2 * in_rows, 1.0)
+        self.within_weight = np.minimum(2 * self.in_rows, 1.0)
         pool = with_best(efficient.active, efficient.statistic, efficient.rank, _POOL)
         self._looked_at = np.flatnonzero(pool)
         # A row's score has this variance, once the random effects have taken their part.

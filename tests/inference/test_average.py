@@ -256,6 +256,18 @@ def test_a_term_between_groups_does_not_pay_for_the_misfit_within_them(public_ta
     assert inclusion[["spp", "mined"]].min() > 0.8 and inclusion[noise.columns].mean() < 0.15
 
 
+def test_a_misfit_within_groups_leaves_the_terms_between_them_their_errors():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(40), 30)
+    data = pd.DataFrame(rng.normal(size=(len(group), 12))).add_prefix("x").assign(group=group)
+    data["z"], effects = rng.normal(size=(2, 40))[:, group]
+    data["y"] = rng.poisson(rng.gamma(2, np.exp(4 + 0.3 * data.x0 + data.z + 0.5 * effects) / 2))
+    found = average(data, family="poisson")
+    true = model(data, "y ~ x0 + z + (1 | group)", "negativebinomial").fit(penalized=False)
+    assert found.params["z"] == pytest.approx(true.params["z"], abs=true.bse["z"])
+    assert found.bse["z"] == pytest.approx(true.bse["z"], rel=0.25)
+    assert_allclose(*(r.predict(effects="marginal").mean() for r in (found, true)), rtol=0.1)
+
+
 @pytest.mark.filterwarnings("ignore:A variance is zero")
 def test_effects_that_the_fit_left_out_are_not_taken_for_a_misfit(public_table):
     data, losses = public_table("basal.csv"), []

@@ -103,7 +103,7 @@ def _unvisited(chain: Chain) -> Array:
     if not sampler.others:
         return np.zeros(terms.count)
     ratio = sampler.variances[:, None] / sampler.error**2
-    statistic = terms.total(marginal_statistics(state)) / chain.design_effect
+    statistic = terms.total(marginal_statistics(state)) / chain.design_effects
     factors = np.exp((statistic * ratio / (1 + ratio) - terms.df * np.log1p(ratio)) / 2)
     odds = np.exp(sampler.odds + chain.log_odds) * (sampler.shares @ factors)
     return 1 - 1 / (1 + odds)

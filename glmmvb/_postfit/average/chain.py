@@ -5,7 +5,7 @@ fitted to its last draw, and the expansion is formed again about its mean. So it
 that the fit had left in the noise.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -32,21 +32,36 @@ _TO_THE_MAXIMUM = Control(maxiter=100, tol=0.01, distance=distance)
 _FARTHEST = 3.0  # units of a row's predictor, by which one batch may move the quadratic model
 
 
-def _misfit_correction(state: State, updaters: Updaters, robust: bool) -> tuple[float, Array]:
-    """Return the median design effect, which divides the log-likelihood, and each term's prior log
-    odds.
+class _Correction(NamedTuple):
+    """How the sampler allows for a wrong model. The arrays are by term."""
 
-    The odds correct for the rest: a term at its own critical value is as probable as one at the
-    plain chi-squared's would be under a right model.
+    inflation: float  # of the rows' variance: the median design effect within groups
+    implied: Array  # the design effect that this gives each term
+    log_odds: Array
+
+
+def _misfit_correction(state: State, updaters: Updaters, robust: bool) -> _Correction:
+    """Inflate the rows' variance, and let each term's prior odds correct for the rest.
+
+    Then a term at its own critical value is as probable as one at the plain chi-squared's would be
+    under a right model.
     """
-    odds = np.full(state.problem.terms.count, -np.log(state.priors.sparsity))
+    count = state.problem.terms.count
+    odds = np.full(count, -np.log(state.priors.sparsity))
     if not robust:
-        return 1.0, odds
+        return _Correction(1.0, np.ones(count), odds)
     tests = TermTests(state, updaters, Rule(robust=True))
-    common = float(np.median(tests.evidence.design_effect))
+    evidence = tests.evidence
+    in_rows = np.ones(len(evidence.rank))
+    if evidence.scores is not None:
+        in_rows[evidence.present] = evidence.scores.in_rows
+    within = evidence.design_effect[in_rows >= 1 / 2]
+    inflation = float(np.median(within)) if len(within) else 1.0
+    implied = 1 + (inflation - 1) * in_rows[:count]
     plain = special.chdtri(state.term_df, tests.level)
     shown = np.minimum(np.nan_to_num(tests.statistic), tests.threshold)
-    return common, odds - shown * (1 / common - plain / tests.threshold) / 2
+    odds -= shown * (1 / implied - plain / tests.threshold) / 2
+    return _Correction(inflation, implied, odds)
 
 
 def _pool(state: State) -> Array:
@@ -79,11 +94,11 @@ class Chain:
         )
 
     def _correct(self, state: State, robust: bool) -> None:
-        self.design_effect, odds = _misfit_correction(state, self.updaters, robust)
+        self.inflation, self.design_effects, odds = _misfit_correction(state, self.updaters, robust)
         self.log_odds = odds + self._own_odds
 
     def _expand(self) -> LocalModel:
-        return LocalModel(self.state, self.columns, self.owner, self.design_effect)
+        return LocalModel(self.state, self.columns, self.owner, self.inflation)
 
     def at(self, beta: Array) -> State:
         """Return the state with these coefficients of the pool, and q(b) fitted to them."""
@@ -123,7 +138,7 @@ class Chain:
         old, problem = self.state.coefficients[self.columns], self.state.problem
         variances_only = self.updaters._replace(coefficients=Held("coefficients"))
         drawn = fit_given_terms(self.at(self.last), variances_only, _ONE_STEP).state
-        if self.design_effect > 1:
+        if self.inflation > 1:
             # Real effects that the fit had left out have inflated the design effects.
             self._correct(drawn, True)
             self.sampler.log_odds = self.log_odds[self.pool]

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..._design.columns import Subset
+from ..._integrate.working_model import WorkingModel
 from ..._numerics.linear_algebra import definite, inverse_cholesky
 from ..._util import Array
 from ...updaters import State
@@ -26,15 +28,32 @@ def squared_correlations(information: Array) -> Array:
     return (information * scale * scale[:, None]) ** 2
 
 
+def _information_and_score(state: State, subset: Subset, inflation: float) -> tuple[Array, Array]:
+    """Return both for these columns, with the part that the rows give divided by `inflation`.
+
+    Each is a sum over the rows and the random effects of the `WorkingModel`. The effects' part
+    stays whole, since their variance has adapted to any misfit of the rows.
+    """
+    working = WorkingModel.of(state.integral)
+    information, score = working.information(subset), subset.project(working.row_score)
+    if inflation == 1:
+        return information, score
+    absorbed, rows = working.absorbed(subset), subset.n_rows
+    effects, whole = working.scores(np.zeros(rows))[rows:], 1 - 1 / inflation
+    return (
+        information / inflation + whole * (absorbed.T @ absorbed),
+        score / inflation + whole * (effects @ absorbed),
+    )
+
+
 class LocalModel:
-    """The quadratic log-likelihood at a state, over the design effect, with the unpenalized columns
-    integrated out.
+    """The quadratic log-likelihood at a state, with the rows' part divided by `inflation`, and
+    the unpenalized columns integrated out.
     """
 
-    def __init__(self, state: State, columns: Array, owner: Array, design_effect: float) -> None:
+    def __init__(self, state: State, columns: Array, owner: Array, inflation: float) -> None:
         subset, self.free = state.problem.columns.subset(columns), np.count_nonzero(owner < 0)
-        information = state.integral.working_factorization().information(subset) / design_effect
-        linear = subset.project(state.integral.score) / design_effect
+        information, linear = _information_and_score(state, subset, inflation)
         linear += information @ state.coefficients[columns]
         free, rest = slice(self.free), slice(self.free, None)
         self.root = inverse_cholesky(definite(information[free, free]))
