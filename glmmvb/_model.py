@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,19 @@ from ._fit.quasi import calibrated
 from ._io.pandas_records import pack_with_pandas
 from ._io.subclasses import Copying, class_named, dump_attributes, load_attributes, name_of
 from ._optimize.control import Record
+from ._postfit.cross_validation.results import CrossValidationResults, cross_validate
 from ._postfit.estimation import estimate, warn_of
 from ._priors import Priors
 from ._progress import Progress
 from ._results import BayesAdaptiveLassoGLMMResults
 from ._specification.candidate_slopes import without_selection
-from ._specification.options import read_errors, read_start, read_updaters, refuse_unknown
+from ._specification.options import (
+    read_errors,
+    read_rule,
+    read_start,
+    read_updaters,
+    refuse_unknown,
+)
 from ._specification.routes import (
     KEYWORDS,
     specify_arrays,
@@ -376,13 +383,11 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             raise TypeError("results_class must be a subclass of BayesAdaptiveLassoGLMMResults.")
         check_choice("method", method, ("auto", "paper"))
         check_choice("penalized", penalized, (True, False))
-        check_choice("robust", robust, (True, False))
         if maxiter is not None and not (isinstance(maxiter, Integral) and maxiter > 0):
             raise ValueError(f"maxiter must be a positive whole number, not {maxiter!r}.")
         if tol is not None and not tol > 0:
             raise ValueError(f"tol must be positive, not {tol!r}.")
-        if fdr is not None and not (isinstance(fdr, Real) and 0 < fdr < 1):
-            raise ValueError(f"fdr must be a number between 0 and 1, such as 0.1, not {fdr!r}.")
+        rule = read_rule(robust, fdr)
         if fdr is not None and not penalized:
             raise ValueError("fdr decides which terms are kept, and penalized=False keeps all.")
         if not isinstance(seed, Integral | None):
@@ -393,8 +398,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         options = replace(
             self._options, method=method, updaters=read_updaters(updaters),
             maxiter=maxiter, tol=tol, seed=int(seed or 0),
-            robust=bool(robust), fdr=fdr and float(fdr),
-            **read_errors(reml, cov_type, model.design),
+            **rule, **read_errors(reml, cov_type, model.design),
         )  # fmt: skip
         names = self._specification.labels.columns
         start = None if start_params is None else read_start(start_params, names)
@@ -413,6 +417,52 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             estimates = estimate(design, options, support, model.spelling, start, observe)
         warn_of(estimates.notes)
         return self.results_class(self, model, estimates, options)
+
+    def cross_validate(
+        self,
+        by: str | None = None,
+        folds: int = 5,
+        seed: Any = 0,
+        *,
+        robust: bool = True,
+        fdr: float | None = None,
+        cluster: Any = None,
+        updaters: Iterable[Updater] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> CrossValidationResults:
+        """Repeat the whole selection in each fold, and measure how it predicts the held-out rows.
+
+        It compares a constant, the fit, and ``average(new_groups=True)``. A prediction uses the
+        effects of the groups that have training rows, and averages over those of the others.
+
+        Parameters
+        ----------
+        by : str, optional
+            The factor whose groups are held out whole, or "rows" for rows within groups. The
+            default is the outermost factor, or the first of several that cross.
+        folds : int, default 5
+        seed : int, default 0
+            The same seed gives the same result however the work is spread.
+        robust, fdr, cluster, updaters, progress
+            As in `fit`. With `cluster`, its levels are held out by default.
+        n_jobs : int, optional
+            Workers, as in ``bootstrap``.
+
+        Returns
+        -------
+        CrossValidationResults
+            With ``summary_frame()``, ``summary()``, ``plot()``, ``predictions`` and
+            ``selection_frequency``.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit of a fold did not converge.
+        """
+        model = self.data.with_clusters(self._specification, cluster)
+        options = replace(self._options, updaters=read_updaters(updaters), **read_rule(robust, fdr))
+        return cross_validate(model._replace(options=options), by, folds, seed, n_jobs, progress)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the mean at these coefficients, with the random effects at zero.

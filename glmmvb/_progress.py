@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -24,7 +24,9 @@ class Progress:
 
     def __init__(self, label: str, total: int | None = None, show: bool | None = None) -> None:
         self._label, self._total, self._done = label, total, 0
-        self._due = time.monotonic() + (DELAY if show is None else float("inf"))
+        self._due = time.monotonic() + (
+            DELAY if show is None and not _hiding.get() else float("inf")
+        )
         self._bar: Any = self._new_bar() if show else None
 
     def _new_bar(self) -> Any:
@@ -56,6 +58,17 @@ class Progress:
 
 
 _counting = ContextVar[Progress | None]("counting", default=None)
+_hiding = ContextVar("hiding", default=False)
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """Show no progress unasked, for work that is one step of something that shows its own."""
+    token = _hiding.set(True)
+    try:
+        yield
+    finally:
+        _hiding.reset(token)
 
 
 def tick() -> None:

@@ -125,6 +125,11 @@ class Design:
         """All that a density may need of each row."""
         return self.y, self.trials, self.var_weights
 
+    @property
+    def precise_weights(self) -> Array:
+        """Each row's weight in a mean of the response."""
+        return self.frequency * self.trials * (1 if self.var_weights is None else self.var_weights)
+
     def dense(self, columns: Any) -> Array:
         """Return a copy of some columns of `exog`, as floats."""
         part = self.exog[:, columns]

@@ -33,6 +33,14 @@ def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) ->
     return table.set_axis(term_names(owner, terms, labels.columns, labels.terms))
 
 
+def selectable_terms(labels: Labels, whole_terms: bool) -> dict[str, list[int]]:
+    """Return the columns of each term but the intercept; without `whole_terms`, each is one."""
+    terms = {term.name: list(term.columns) for term in labels.terms}
+    if not whole_terms:
+        terms = {name: [j] for j, name in enumerate(labels.columns)}
+    return {name: columns for name, columns in terms.items() if columns != [labels.intercept]}
+
+
 def slope_names(labels: Labels) -> list[str]:
     """Name the candidate slopes as a formula would."""
     return [f"({slope.name} | {labels.factors[slope.factor]})" for slope in labels.slopes]

@@ -15,6 +15,7 @@ from .._util import Array, Cache
 from .._vcov.degrees_of_freedom import least_df, reml_df
 from ..families._base import traits
 from ..families._density import Density, observations
+from .pooled import Pooled
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Fit(RecordedWithPandas):
     refitted: bool = False  # its columns are those that an earlier fit selected
     averaged: bool = False  # the estimates are a posterior over models
     chosen_use_t: bool | None = None  # if the user has set ``results.use_t``
+    new_groups: Pooled | None = None  # what predicts a row that shares no group with the data
 
     @cached_property
     def specification(self) -> Specification:

@@ -30,7 +30,7 @@ from .._postfit.random_effects import RandomTerm
 from .._postfit.variances import explained, intervals
 from .._specification.specification import Specification
 from .._vcov.wald import two_sided
-from ..families._base import is_built_in, traits
+from ..families._base import is_built_in
 from . import diagnostics, plots, summary
 
 _Results = TypeVar("_Results", bound="BayesAdaptiveLassoGLMMResults")
@@ -76,11 +76,9 @@ class BayesAdaptiveLassoGLMMResults(
         refitted: bool = False,
     ) -> None:
         fit, family = Fit(specification, estimates, options, refitted), options.family
-        # The negative binomial's dispersion is known by its reciprocal, and is no scale.
-        is_scale = family.has_dispersion and traits(family).shown[1] > 0
         has_theta = family.has_dispersion or is_built_in(family)
         params = pd.Series(fit.posterior.coefficients, fit.labels.columns, copy=True)
-        super().__init__(model, params, scale=fit.density.dispersion if is_scale else 1.0)
+        super().__init__(model, params, scale=fit.density.scale)
         self._fit = fit
         self.theta = fit.density.named().get("theta") if has_theta else None
         self.nobs, self.df_resid = estimates.nobs, fit.df_resid
@@ -550,7 +548,9 @@ class BayesAdaptiveLassoGLMMResults(
         fit, cov_type = self._clustered(cluster, cov_type)
         return debias(fit, terms, cov_type, adjust, alpha)
 
-    def average(self, seed: Any = 0, *, draws: int = 400) -> AverageResults:
+    def average(
+        self, seed: Any = 0, *, draws: int = 400, new_groups: bool = False
+    ) -> AverageResults:
         """Average over the models around this fit, under a spike-and-slab prior.
 
         Use it to predict when effects are many and modest, and to see how sure each term is.
@@ -562,6 +562,11 @@ class BayesAdaptiveLassoGLMMResults(
             The same seed gives the same result.
         draws : int, default 400
             The number of models drawn. Four times as many halve the Monte Carlo error.
+        new_groups : bool, default False
+            Prepare to predict for groups that the data lack. Each term's group means become
+            further candidates. For a row of a new group, ``predict`` then combines the average
+            with a ridge fit that ignores the groups, and uses the covariates of that group's
+            other new rows.
 
         Returns
         -------
@@ -574,7 +579,7 @@ class BayesAdaptiveLassoGLMMResults(
         ConvergenceWarning
             If the fit did not converge, or the Monte Carlo error is large.
         """
-        return average(self._fit, seed, draws)
+        return average(self._fit, seed, draws, new_groups)
 
     def bootstrap(
         self,

@@ -5,17 +5,19 @@ become further candidates, whose coefficients are the effects between groups. Th
 does not depend on the groups' effects, so it stays right when the means are dropped.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from .._data.values import Values
 from .._design.design import Design, Grouping, Term
 from .._formula.kept_columns import Origins
 from .._random.structure import group_sums
 from .._util import Array
-from .labels import Labels
+from .labels import Labels, Levels
 from .new_rows import Needed, NewRows
 
 _NOTHING = 1e-10  # share of a column's variance that is rounding
@@ -68,35 +70,56 @@ class WithinReader:
         **vectors: Any,
     ) -> NewRows:
         """A group that the fit has seen has its training means, and another those of its rows."""
-        plain = replace(labels, columns=labels.columns[: self.width])
-        source = np.concatenate([np.arange(self.width), *(part.columns for part in self.means)])
-        needed = needed._replace(columns=np.unique(source[needed.columns]))
+        plain, needed = before_means(labels, needed, self.width, self.means)
         rows = self.reader.read(plain, data, mode, groups, exog_re, needed, **vectors)
         # The means need the groups even where the random effects do not.
         found = self.reader.groups_of(plain, data, rows.index, groups)
         exog = (
             rows.exog.toarray() if sparse.issparse(rows.exog) else np.array(rows.exog, dtype=float)
         )
-        parts = []
-        for factor, columns, values in self.means:
+        for factor, _, _ in self.means:
             if found[factor] is None:
                 raise ValueError(
                     f"With mundlak=True a prediction needs each row's {labels.factors[factor]!r}, "
                     "for the means of its group. Give a new label to a new group."
                 )
-            codes, own = labels.levels[factor].find(found[factor]), _own_codes(found[factor])
-            codes[codes >= len(values)] = -1  # a relative without rows
-            left = exog[:, columns] - self.center[columns]
-            parts.append(np.where(codes[:, None] < 0, _known_means(own, left)[own], values[codes]))
-            exog[:, columns] -= parts[-1]
             rows.missing |= np.any([part.missing for part in found[factor]], axis=0)
+        codes = {f: numbered(labels.levels[f], found[f]) for f, _, _ in self.means}
+        parts = take_out_means(exog, self.center, self.means, codes)
         return replace(rows, exog=np.hstack([exog, *parts]))
 
 
-def _own_codes(parts: list[Any]) -> Array:
-    """Number the groups that occur among new rows."""
-    table = np.column_stack([part.data for part in parts])
-    return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+def before_means(
+    labels: Labels, needed: Needed, width: int, means: tuple[Means, ...]
+) -> tuple[Labels, Needed]:
+    """Return the labels of the first `width` columns, and which of those new rows need."""
+    source = np.concatenate([np.arange(width), *(part.columns for part in means)])
+    plain = replace(labels, columns=labels.columns[:width])
+    return plain, needed._replace(columns=np.unique(source[needed.columns]))
+
+
+def numbered(levels: Levels, parts: list[Values]) -> Array:
+    """Return each new row's group: its level, or a number after those for a new group."""
+    table, codes = np.column_stack([part.data for part in parts]), levels.find(parts)
+    own = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+    return np.where(codes < 0, len(levels.codes) + own, codes)
+
+
+def take_out_means(
+    exog: Array, center: Array, means: tuple[Means, ...], codes: Mapping[int, Array]
+) -> list[Array]:
+    """Subtract each factor's means from new rows, in place, and return them.
+
+    A group that had training rows has their means. Any other has those of its new rows.
+    """
+    parts = []
+    for factor, columns, values in means:
+        own = codes[factor]
+        table = _known_means(own, exog[:, columns] - center[columns])
+        table[: len(values)] = values[: len(table)]
+        parts.append(table[own])
+        exog[:, columns] -= parts[-1]
+    return parts
 
 
 def _known_means(codes: Array, values: Array) -> Array:
@@ -110,31 +133,45 @@ def split_at_means(design: Design, labels: Labels, reader: Any) -> tuple[Design,
     """Return the model's parts with the group means as further terms."""
     if sparse.issparse(design.exog):
         raise ValueError("mundlak=True would fill a sparse exog: pass a dense one.")
-    weights = design.frequency * (1 if design.var_weights is None else design.var_weights)
-    weights = weights / weights.sum()
-    center = weights @ design.exog
-    means = _find_means(design, design.exog - center, weights)
-    exog, parts = np.array(design.exog, dtype=float), []
-    names, terms, free = list(design.names), list(design.terms), list(design.unpenalized)
+    center, means = find_means(design)
+    wider, exog = with_means(design, means), np.array(design.exog, dtype=float)
+    free, place = list(design.unpenalized), len(center)
+    for factor, columns, values in means:
+        exog[:, columns] -= values[design.groupings[factor].codes]
+        places = dict(zip(columns.tolist(), range(place, place := place + len(columns))))
+        free += [places[j] for j in design.unpenalized if j in places]
+    exog = np.hstack([exog, wider.exog[:, len(center) :]])
+    exog.flags.writeable = False
+    return (
+        replace(wider, exog=exog, unpenalized=tuple(free)),
+        replace(labels, columns=wider.names, terms=wider.terms, unpenalized=tuple(free)),
+        WithinReader(reader, len(center), center, means),
+    )
+
+
+def with_means(design: Design, means: tuple[Means, ...]) -> Design:
+    """Return the design with these means as further candidates."""
+    names, terms, parts = list(design.names), list(design.terms), [design.exog]
     for factor, columns, values in means:
         parts.append(values[design.groupings[factor].codes])
-        exog[:, columns] -= parts[-1]
         places = {j: len(names) + place for place, j in enumerate(columns.tolist())}
         group = design.groupings[factor].name
         names += [f"mean({design.names[j]} | {group})" for j in places]
-        free += [places[j] for j in design.unpenalized if j in places]
         for term in design.terms:
             if own := tuple(places[j] for j in term.columns if j in places):
                 terms.append(Term(f"mean({term.name} | {group})", own))
-    exog = np.hstack([exog, *parts])
-    exog.flags.writeable = False
-    shared: dict[str, Any] = {"terms": tuple(terms), "unpenalized": tuple(free)}
-    constant = np.pad(design.constant, (0, len(names) - len(center)))
-    return (
-        replace(design, exog=exog, names=tuple(names), constant=constant, **shared),
-        replace(labels, columns=tuple(names), **shared),
-        WithinReader(reader, len(center), center, means),
+    constant = np.pad(design.constant, (0, len(names) - len(design.names)))
+    return replace(
+        design, exog=np.hstack(parts), names=tuple(names), terms=tuple(terms), constant=constant
     )
+
+
+def find_means(design: Design) -> tuple[Array, tuple[Means, ...]]:
+    """Return the overall means, and those of each factor that are new to the model."""
+    weights = design.frequency * (1 if design.var_weights is None else design.var_weights)
+    weights = weights / weights.sum()
+    center = weights @ design.exog
+    return center, _find_means(design, design.exog - center, weights)
 
 
 def _find_means(design: Design, centered: Array, weights: Array) -> tuple[Means, ...]:

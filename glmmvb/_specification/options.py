@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,14 @@ def read_updaters(updaters: Iterable[Updater] | Updater | None) -> tuple[Updater
         if sum(factor_of(other) == factor for other in given) > 1:
             raise ValueError(f"There is more than one updater for the {factor}.")
     return given
+
+
+def read_rule(robust: Any, fdr: Any) -> dict[str, Any]:
+    """Return the options that choose the rule of the selection."""
+    check_choice("robust", robust, (True, False))
+    if fdr is not None and not (isinstance(fdr, Real) and 0 < float(fdr) < 1):
+        raise ValueError(f"fdr must be a number between 0 and 1, such as 0.1, not {fdr!r}.")
+    return {"robust": bool(robust), "fdr": fdr and float(fdr)}
 
 
 def read_errors(reml: Any, cov_type: Any, design: Design) -> dict[str, Any]:

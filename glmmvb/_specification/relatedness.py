@@ -52,6 +52,12 @@ def with_relatedness(design: Design, labels: Labels, matrices: Any) -> tuple[Des
     return replace(design, groupings=tuple(groupings)), replace(labels, levels=tuple(levels))
 
 
+def among(relatedness: Relatedness, fitted: Array, others: Array) -> Relatedness:
+    """Return the relatedness of a fit in which only some of these levels have rows."""
+    matrix = (relatedness.vectors * relatedness.values) @ relatedness.vectors.T
+    return _decomposed(matrix, fitted, others, "The relatedness")
+
+
 def _read(table: Any, what: str) -> tuple[tuple[pd.Index, pd.Index], Array]:
     """Return the sorted labels as the index and the columns spell them, and the matrix."""
     if not isinstance(table, pd.DataFrame):

@@ -88,6 +88,12 @@ class Density:
         family, _, dispersion = self.on(observed)
         return family.sample(rng, family.mean(eta), trials, dispersion)
 
+    @property
+    def scale(self) -> float:
+        """The dispersion, if it is a scale; the negative binomial's is none."""
+        is_scale = self.family.has_dispersion and traits(self.family).shown[1] > 0
+        return self.dispersion if is_scale else 1.0
+
     def named(self) -> dict[str, float]:
         """Return the numbers that `free` stands for, under the names that users know."""
         named, known = {}, traits(self.family)

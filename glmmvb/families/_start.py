@@ -30,7 +30,7 @@ def first_guess(
     total = weights.sum()
     mean = weights @ Density(family).on(observed)[1] / total
     level = family.start_predictor(mean)
-    level = (_invert_mean(family, mean) if level is None else level) - weights @ offset / total
+    level = (invert_mean(family, mean) if level is None else level) - weights @ offset / total
     return level, fit_density(Density(family), observed, weights, level + offset)
 
 
@@ -74,7 +74,7 @@ def _predictor_has_units(family: Family) -> bool:
     return bool(abs(rises[0] * rises[2] - rises[1] ** 2) < 1e-6 * rises[1] ** 2)
 
 
-def _invert_mean(family: Family, mean: float) -> float:
+def invert_mean(family: Family, mean: float) -> float:
     """Return the predictor nearest to zero that gives this mean, or 0 if none is found."""
 
     def excess(eta: Array) -> Array:

@@ -1,5 +1,7 @@
 """Debiasing and the bootstrap."""
 
+from functools import partial
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -167,6 +169,8 @@ def test_the_same_seed_gives_the_same_result_on_every_backend(frame):
     results = model(frame).fit(updaters=[Local()])
     serial = results.bootstrap(10, seed=3)
     others = [results.bootstrap(10, seed=3, n_jobs=2)]
+    validate = partial(results.model.cross_validate, folds=2, updaters=[Local()])
+    validations = [validate(), validate(n_jobs=2)]
     settings = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -176,9 +180,11 @@ def test_the_same_seed_gives_the_same_result_on_every_backend(frame):
     with LocalCluster(**settings) as cluster, Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
             others.append(results.bootstrap(10, seed=3))
+            validations.append(validate())
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
     for other in others:
         pd.testing.assert_frame_equal(other.params, serial.params, check_exact=True)
+    assert all(each.predictions.equals(validations[0].predictions) for each in validations)
     assert not results.bootstrap(10, seed=4).params.equals(serial.params)
 
 

@@ -212,6 +212,9 @@ def test_a_banned_term_stays_out():
     assert results.selected == results.refit().selected == ["x1"]
     assert average.inclusion["x2"] == average.params["x2"] == 0 and average.inclusion["x1"] > 0.99
     assert boot.selection_frequency["x2"] == 0
+    new = results.model.data.frame.assign(group=-1)
+    predict = results.average(new_groups=True).predict
+    assert_allclose(predict(new.assign(x2=new.x2.to_numpy()[::-1])), predict(new))
     debiased = results.debias()
     assert list(debiased.term_tests.index) == ["x1", "x3", "x4"] and "bans 'x2'" in words(debiased)
     assert debiased.controls["x1"] == ["Intercept", "x3", "x4"]

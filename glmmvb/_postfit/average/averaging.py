@@ -1,5 +1,6 @@
 """Average over the models around a fit: run the chain, and sum up its draws."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from ..._design.terms import Terms
 from ..._fit.estimates import Estimates, coefficients, covariance_roots
 from ..._fit.options import Options
 from ..._fit.relatives import with_relatives
+from ..._fit.thresholds import parameterized
 from ..._integrate.integral import in_user_units
 from ..._progress import counted
 from ..._select.quadratic.screening import marginal_statistics
@@ -18,13 +20,15 @@ from ..._vcov.covariance import Uncertainty
 from ...updaters import Precision, State
 from ...updaters._factors import point_mass
 from ...updaters._user_defined import user_defined
-from ..own_prior import state_with_candidates
+from ..own_prior import banned_columns, state_with_candidates
+from ..pooled import Pooled, for_new_groups
 from .chain import Chain
 from .copies import Copies, find_copies, shared
 from .local_model import squared_correlations
 
+DRAWS = 400  # by default
 BATCHES = 8  # whose spread gives the Monte Carlo error
-_WARM_UP = 2  # further batches, which are thrown away
+_WARM_UP = 2  # further batches of half the size, which are thrown away
 
 
 class Averaged(NamedTuple):
@@ -38,10 +42,37 @@ class Averaged(NamedTuple):
     inside: Array  # draws by the pool
     correlation: Array  # of the pool's terms
     copies: dict[int, list[int]]  # for a term, the further ones that the sampler took for it
+    new_groups: Pooled | None = None
+
+
+def average_design(
+    design: Design, options: Options, fit: Estimates, seed: Any, draws: int, pooled: int | None
+) -> Averaged:
+    """Average over the models of a design, which may have further columns after those of the fit.
+
+    With `pooled`, also find the predictor for new groups, from so many of the first columns.
+    """
+    width, posterior = len(design.names), fit.posterior
+    start = np.pad(posterior.coefficients, (0, width - len(posterior.coefficients)))
+    fit = replace(fit, posterior=posterior._replace(coefficients=start))
+    model, rng = parameterized(design, options), np.random.default_rng(seed)
+    inner, size = model.to_internal(fit), 2 * math.ceil(draws / (2 * BATCHES))
+    found = _sample_models(model.design, model.options, inner, rng, size)
+    if pooled is not None:
+        without = np.append(
+            np.arange(pooled, width), banned_columns(model.design, model.options, inner)
+        )
+        mixed = found.estimates.posterior.coefficients
+        found = found._replace(new_groups=for_new_groups(model, mixed, without, rng))
+    return found._replace(
+        estimates=model.to_user(found.estimates),
+        term=found.term[:width],
+        errors=found.errors[:width],
+    )
 
 
 @np.errstate(all="ignore")
-def sample_models(
+def _sample_models(
     design: Design, options: Options, fit: Estimates, seed: Any, size: int
 ) -> Averaged:
     """Draw `BATCHES` times `size` models, with an even `size`."""
@@ -56,14 +87,14 @@ def sample_models(
         raise ValueError("There is nothing to average over: every term is unpenalized.")
     chain, nuisance = Chain(state, updaters, options, seed), []
     batches: list[tuple[Array, Array, Array]] = []
-    for number in counted("Averaging", range(_WARM_UP + BATCHES)):
-        if number:
+    for number in counted("Averaging", range(-_WARM_UP, BATCHES)):
+        if batches:
             chain.follow(batches[-1][0].mean(axis=0))
-        batches.append(chain.batch(size))
+        batches.append(chain.batch(size if number >= 0 else math.ceil(size / 4) * 2))
         nuisance.append(chain.state.nuisance)
         for own in user_defined(options.updaters, "coefficients").values():
             chain.check_draw(own)
-    draws, inside, sampled = (np.array(part[_WARM_UP:]) for part in zip(*batches))
+    draws, inside, sampled = (np.array(part) for part in zip(*batches[_WARM_UP:]))
 
     chances = np.tile(_unvisited(chain), (BATCHES, 1))
     chances[:, chain.pool] = sampled.mean(axis=1)
@@ -105,7 +136,7 @@ def _unvisited(chain: Chain) -> Array:
     ratio = sampler.variances[:, None] / sampler.error**2
     statistic = terms.total(marginal_statistics(state)) / chain.design_effects
     factors = np.exp((statistic * ratio / (1 + ratio) - terms.df * np.log1p(ratio)) / 2)
-    odds = np.exp(sampler.odds + chain.log_odds) * (sampler.shares @ factors)
+    odds = np.exp(chain.log_odds) * (np.mean(chain.prior_odds[_WARM_UP:], axis=0) @ factors)
     return 1 - 1 / (1 + odds)
 
 

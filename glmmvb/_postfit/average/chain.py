@@ -1,6 +1,6 @@
 """The Markov chain over models around a fit.
 
-The sampler works on a quadratic expansion of the likelihood. Between its batches the variances are
+The sampler works on a quadratic expansion of the likelihood. Between batches the variances are
 fitted to its last draw, and the expansion is formed again about its mean. So it follows the terms
 that the fit had left in the noise.
 """
@@ -79,6 +79,7 @@ class Chain:
     def __init__(self, state: State, updaters: Updaters, options: Options, seed: Any) -> None:
         self.state, self.rng, terms = state, np.random.default_rng(seed), state.problem.terms
         self.updaters = updaters
+        self.prior_odds: list[Array] = []  # of each size of effect against none: each batch's mean
         # A penalty on the chi-squared is minus twice the prior log odds.
         self._own_odds = -extra_penalties(state, updaters, options) / 2
         self._correct(state, options.robust)
@@ -112,8 +113,11 @@ class Chain:
         sampler.start(self.local.to_sampler(self.last))
         for _ in range(size):
             chances = sampler.sweep(self.local.expansion)
-            parts.append((sampler.beta.copy(), sampler.inside.copy(), chances))
-        draws, inside, chances = map(np.array, zip(*parts))
+            parts.append(
+                (sampler.beta.copy(), sampler.inside.copy(), chances, sampler.odds, sampler.shares)
+            )
+        draws, inside, chances, odds, shares = map(np.array, zip(*parts))
+        self.prior_odds.append(np.exp(odds) @ shares / size)
         draws = self.local.completed(draws, self.rng)
         self.last = draws[-1]
         return draws, inside, chances

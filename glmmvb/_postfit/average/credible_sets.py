@@ -18,9 +18,10 @@ def credible_sets(inside: Array, correlation: Array) -> Iterator[tuple[list[int]
         if not free[first]:
             continue
         members, covered = [int(first)], inside[:, first].copy()
+        near = np.flatnonzero(free)
         while covered.mean() < LEVEL:
-            near = np.flatnonzero(free & (correlation[members] >= _ALIKE).all(axis=0))
-            gains = inside[np.ix_(~covered, near)].sum(axis=0)
+            near = near[correlation[members[-1], near] >= _ALIKE]
+            gains = inside[:, near][~covered].sum(axis=0)
             if not gains.any():
                 break
             members.append(int(near[gains.argmax()]))

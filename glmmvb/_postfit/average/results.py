@@ -1,6 +1,5 @@
 """The results of averaging over models."""
 
-import math
 from numbers import Integral
 from typing import Any
 
@@ -12,15 +11,16 @@ from ..._design.design import term_names
 from ..._display.drawing import DROPPED, KEPT, canvas, name_rows
 from ..._display.summary import Summary
 from ..._display.table import facts_table, number, table
-from ..._fit.thresholds import parameterized
 from ..._io.files import Saving
 from ..._io.pandas_records import RecordedWithPandas
+from ..._specification.group_means import with_group_means
 from ..._specification.specification import Specification
-from ..._util import Array, within_memory
+from ..._util import Array, check_choice, within_memory
 from ..._warnings import warn
 from ..fit import Fit
+from ..pooled import Pooled, why_not_for_new_groups
 from ..prediction.methods import Predictions
-from .averaging import BATCHES, Averaged, sample_models
+from .averaging import BATCHES, Averaged, average_design
 from .credible_sets import LEVEL, credible_sets
 
 _SHOWN = 30  # terms in the summary and the plot, or all that are more likely in than out
@@ -47,7 +47,10 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
     draws : int
     """
 
+    _new_groups: Pooled | None = None
+
     def __init__(self, candidates: Specification, found: Averaged, selected: Array) -> None:
+        self._new_groups = found.new_groups
         self._candidates, self._estimates, labels = candidates, found.estimates, candidates.labels
         self.draws, count = len(found.inside), found.chances.shape[1]
         self.params = pd.Series(self._estimates.posterior.coefficients, labels.columns, copy=True)
@@ -81,7 +84,8 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
 
     @property
     def _fit(self) -> Fit:  # type: ignore[override]
-        return Fit(self._candidates, self._estimates, self._candidates.options, averaged=True)
+        parts = self._candidates, self._estimates, self._candidates.options
+        return Fit(*parts, averaged=True, new_groups=self._new_groups)
 
     def remove_data(self) -> None:
         """Forget the training rows. Summaries and predictions for new rows still work."""
@@ -155,6 +159,8 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         notes = ["Means and deviations are over all models, with 0 where a term is out."]
         if hidden := len(self.inclusion) - len(ranked):
             notes.append(f"{hidden} less probable terms are not shown; see inclusion.")
+        if self._new_groups is not None:
+            notes.append("For a new group, predict() combines these with a pooled ridge fit.")
         if self._estimates.slopes is not None:
             notes.append("The random slopes are those that the fit has kept.")
         notes += [f"Warning: {message}" for message in self._problems()]
@@ -197,20 +203,19 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         return ax.figure
 
 
-def average(fit: Fit, seed: Any, draws: int) -> AverageResults:
+def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults:
     """Check the arguments of the method, draw the models, and warn of problems."""
     if not (isinstance(draws, Integral) and draws > 0):
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
-    size = 2 * math.ceil(draws / (2 * BATCHES))
+    check_choice("new_groups", new_groups, (True, False))
+    if new_groups and (reason := why_not_for_new_groups(fit.design)):
+        raise ValueError(f"new_groups=True {reason}.")
     with within_memory("The average"):
-        model = parameterized(fit.design, fit.options)
-        inner = model.to_internal(fit.estimates)
-        found = sample_models(model.design, model.options, inner, seed, size)
-    own = slice(len(fit.labels.columns))
-    found = found._replace(
-        estimates=model.to_user(found.estimates), term=found.term[own], errors=found.errors[own]
-    )
-    results = AverageResults(fit.candidates, found, fit.estimates.support)
+        candidates = with_group_means(fit.candidates) if new_groups else fit.candidates
+        design = candidates.fitted(fit.estimates).design
+        own = len(fit.design.names) if new_groups else None
+        found = average_design(design, fit.options, fit.estimates, seed, draws, own)
+    results = AverageResults(candidates, found, fit.estimates.support)
     for message in results._problems():  # noqa: SLF001
         warn(message, ConvergenceWarning)
     return results

@@ -7,7 +7,8 @@ variances. Its weights have a Dirichlet prior, and the share of terms that are i
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
+from scipy.linalg import blas, lapack
 
 from ..._util import Array
 from ...updaters._shape import PRIOR_TERMS, PRIOR_TRUE
@@ -46,93 +47,107 @@ class Sampler:
         self.widths = np.diff(self.starts)
         self.beta, self.inside = np.zeros(len(owner)), np.zeros(self.count, dtype=bool)
         self.shares = _SIZE_PRIOR / _SIZE_PRIOR.sum()
-        self.variance, self.odds = np.zeros(self.count), 0.0
+        self.size, self.odds = np.zeros(self.count, dtype=int), 0.0  # each slab's place in the grid
+        self._bounds: list[int] = self.starts.tolist()
+        self._model: Expansion | None = None
 
     def start(self, beta: Array) -> None:
         """Go on from these coefficients."""
         self.beta, self.inside = beta.copy(), self._total(np.abs(beta)) > 0
+        self._model = None
 
     def sweep(self, model: Expansion) -> Array:
         """Update everything once, and return each term's chance to be in, given the others."""
+        if model is not self._model:
+            self._tabulate(model)
         self._draw_prior()
         self._draw_coefficients(model)
-        diagonal = model.information.diagonal()
-        # Each column's score as it would be without its own term.
-        self.score = model.linear - self.beta @ model.information + diagonal * self.beta
-        gain, cost = self._terms(diagonal, self.variance[self.owner])
-        prior = self.odds + self.log_odds - cost
-        chances = special.expit(self._total(gain * self.score**2) + prior)
+        gain = self._gain[self.size[self.owner], self._columns]
+        prior = self._base[self.size, self._columns[: self.count]] + self.odds
+        factors = self._log_factors(gain)
+        chances = special.expit(factors + prior)
 
         # Most terms stay as they are, so the scan jumps from one change to the next.
-        bars, first = self.rng.logistic(size=self.count) - prior, 0
-        while first < self.count:
-            changes = ((self._total(gain * self.score**2) > bars) != self.inside)[first:]
-            if not changes[step := changes.argmax()]:
+        bars, term = self.rng.logistic(size=self.count) - prior, -1
+        while term + 1 < self.count:
+            changes = ((factors > bars) != self.inside)[term + 1 :]
+            if not changes[step := int(changes.argmax())]:
                 break
-            self._flip(model, first + step)
-            first += step + 1
-        for _ in range(_MOVES * self.inside.any()):
-            self._move(model, diagonal)
+            self._flip(model, term := term + 1 + step)
+            factors = self._log_factors(gain)
+        kept = self.inside.nonzero()[0].tolist()
+        for which, where in self.rng.random((_MOVES if kept else 0, 2)).tolist():
+            place = int(which * len(kept))
+            kept[place] = self._move(model, kept[place], where)
         return chances
+
+    def _tabulate(self, model: Expansion) -> None:
+        """Find, for each size of slab, the a and c of the log posterior odds Σ a score² + c.
+
+        The sum is over a term's columns, and the prior share of real terms is left out.
+        """
+        self._model, self._diagonal = model, model.information.diagonal().copy()
+        ratio, self._columns = np.outer(self.variances, self._diagonal), np.arange(len(self.owner))
+        self._gain = self.variances[:, None] / (2 + 2 * ratio)
+        self._base = self.log_odds - np.add.reduceat(np.log1p(ratio), self.starts[:-1], axis=1) / 2
+        self._logs = np.array([-1 / self.variances, -np.log(self.variances)]) / 2
 
     def _total(self, values: Array) -> Array:
         return values if len(values) == self.count else np.add.reduceat(values, self.starts[:-1])
 
-    def _terms(self, diagonal: Array, variance: Array) -> tuple[Array, Array]:
-        """Return a and c such that a term's log Bayes factor is Σ a score² - c, summed over its
-        columns.
-        """
-        ratio = variance * diagonal
-        return variance / (2 + 2 * ratio), self._total(np.log1p(ratio)) / 2
+    def _log_factors(self, gain: Array) -> Array:
+        return self._total(self.score * self.score * gain)
 
     def _draw_prior(self) -> None:
-        rng, inside, kept = self.rng, self.inside, np.count_nonzero(self.inside)
-        share = rng.beta(
-            PRIOR_TRUE + kept, PRIOR_TERMS - PRIOR_TRUE + self.others + self.count - kept
-        )
+        rng, kept = self.rng, self.inside.nonzero()[0]
+        out = self.others + self.count - len(kept)
+        share = rng.beta(PRIOR_TRUE + len(kept), PRIOR_TERMS - PRIOR_TRUE + out)
         self.odds = special.logit(share)
-        squares, widths = self._total(self.beta**2)[inside, None], self.widths[inside, None]
-        logs = (
-            np.log(self.shares) - (squares / self.variances + widths * np.log(self.variances)) / 2
-        )
+        squares = self._total(self.beta * self.beta)[kept]
+        logs = np.array([squares, self.widths[kept]]).T @ self._logs + np.log(self.shares)
         sizes = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
-        weights = (
-            rng.standard_gamma(_SIZE_PRIOR + np.bincount(sizes, minlength=len(_SIZES))) + 1e-300
-        )
+        counts = np.bincount(sizes, minlength=len(_SIZES))
+        weights = rng.standard_gamma(_SIZE_PRIOR + counts) + 1e-300
         self.shares = weights / weights.sum()
-        drawn = np.searchsorted(np.cumsum(self.shares[:-1]), rng.random(self.count))
-        drawn[inside] = sizes
-        self.variance = self.variances[drawn]
+        self.size = self.shares[:-1].cumsum().searchsorted(rng.random(self.count))
+        self.size[kept] = sizes
 
     def _draw_coefficients(self, model: Expansion) -> None:
-        if not len(columns := np.flatnonzero(self.inside[self.owner])):
-            return
-        precision = model.information[columns[:, None], columns]
-        precision.flat[:: len(columns) + 1] += 1 / self.variance[self.owner[columns]]
-        root = np.linalg.cholesky(precision)
-        half = linalg.blas.dtrsv(root, model.linear[columns], lower=1)
-        half += self.rng.standard_normal(len(columns))
-        self.beta[columns] = linalg.blas.dtrsv(root, half, lower=1, trans=1)
+        """Also find each column's score as it would be without its own term."""
+        columns = self.inside[self.owner].nonzero()[0]
+        rows = model.information.take(columns, axis=0)
+        if len(columns):
+            precision = rows.take(columns, axis=1)
+            precision.flat[:: len(columns) + 1] += (
+                1 / self.variances[self.size[self.owner[columns]]]
+            )
+            root, failed = lapack.dpotrf(precision.T, lower=1, overwrite_a=1)
+            if failed:
+                raise np.linalg.LinAlgError("The posterior precision is not positive definite.")
+            half = blas.dtrsv(root, model.linear[columns], lower=1)
+            half += self.rng.standard_normal(len(columns))
+            self.beta[columns] = blas.dtrsv(root, half, lower=1, trans=1)
+        self.score = model.linear - self.beta[columns] @ rows + self._diagonal * self.beta
 
     def _flip(self, model: Expansion, term: int) -> None:
         """Take a term out, or bring it in with coefficients from their posterior."""
-        self.inside[term] = not self.inside[term]
-        for j in range(self.starts[term], self.starts[term + 1]):
-            new, own, row = 0.0, self.score[j], model.information[j]
-            if self.inside[term]:
-                precision = row[j] + 1 / self.variance[term]
-                new = own / precision + self.rng.standard_normal() / precision**0.5
-            self.score -= (new - self.beta[j]) * row
+        enters = self.inside[term] = not self.inside[term]
+        for j in range(self._bounds[term], self._bounds[term + 1]):
+            new, own = 0.0, self.score.item(j)
+            if enters:
+                variance = 2 * self._gain.item(self.size.item(term), j)
+                new = own * variance + self.rng.standard_normal() * variance**0.5
+            blas.daxpy(model.information[j], self.score, len(self.score), self.beta.item(j) - new)
             self.beta[j], self.score[j] = new, own
 
-    def _move(self, model: Expansion, diagonal: Array) -> None:
+    def _move(self, model: Expansion, old: int, uniform: float) -> int:
         """Take one effect out and give it to any free term, which lets correlated ones trade."""
-        kept = np.flatnonzero(self.inside)
-        self._flip(model, old := kept[int(self.rng.random() * len(kept))])
-        gain, cost = self._terms(diagonal, self.variance[old])
-        logs = self._total(gain * self.score**2) + self.log_odds - cost
+        self._flip(model, old)
+        size = self.size.item(old)
+        logs = self._log_factors(self._gain[size]) + self._base[size]
         logs[self.inside] = -np.inf
-        mass = np.exp(logs - logs.max()).cumsum()
-        new = int(mass.searchsorted(self.rng.random() * mass[-1], side="right"))
-        self.variance[old], self.variance[new] = self.variance[new], self.variance[old]
+        mass = np.exp(logs - logs[logs.argmax()]).cumsum()
+        new = int(mass.searchsorted(uniform * mass[-1], side="right"))
+        self.size[old], self.size[new] = self.size[new], size
         self._flip(model, new)
+        return new

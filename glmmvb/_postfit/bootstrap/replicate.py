@@ -1,11 +1,6 @@
 """What a bootstrap worker runs. It imports neither pandas nor statsmodels, so it starts fast."""
 
-import pickle
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +11,7 @@ from ..._fit.fitting import convergence_status, fit_design
 from ..._fit.options import Options
 from ..._fit.slope_selection import fit_with_slopes
 from ..._fit.thresholds import parameterized
-from ..._util import Array, optional
+from ..._util import Array
 from ...families._density import Density
 from .. import simulation
 
@@ -48,14 +43,8 @@ class Replicate(NamedTuple):
     kept: Array | None  # of the candidate slopes
 
 
-def run_batch(payload: Array, seeds: list[np.random.SeedSequence]) -> list[Replicate | str]:
-    """Return a replicate for each seed, or the reason why it failed."""
-    job = pickle.loads(payload.data)
-    with _one_thread():
-        return [_replicate(job, seed) for seed in seeds]
-
-
-def _replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
+def run_replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
+    """Return a replicate, or the reason why it failed."""
     rng = np.random.default_rng(seed)
     try:
         if job.clusters is None:
@@ -106,26 +95,3 @@ def _not_estimable(design: Design, redundant: Array, anyway: Array) -> Array:
     others = np.union1d(own, design.unpenalized) if wide else np.arange(len(design.names))
     others = np.setdiff1d(others, redundant).astype(int)
     return np.union1d(lost, others[stands_in(design.exog, others, lost)])
-
-
-@cache
-def _controller() -> Any:
-    return optional("threadpoolctl", "parallel").ThreadpoolController()
-
-
-_lock = threading.Lock()
-_limits: list[Any] = []
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Hold BLAS to one thread, which also makes its rounding the same on every backend."""
-    # The limit is global, so of several threads in one worker the last must lift it.
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()

@@ -12,15 +12,16 @@ from ..._display.drawing import DROPPED, KEPT, canvas, name_rows
 from ..._display.summary import Summary
 from ..._display.table import facts_table, interval_header, number, table
 from ..._io.pandas_records import RecordedWithPandas
+from ..._progress import Progress
 from ..._specification.labels import Labels
 from ..._util import Array
 from ..._vcov.wald import critical_value
 from ..._warnings import warn
-from ..evidence import slope_names
+from ..evidence import selectable_terms, slope_names
 from ..fit import Fit
+from ..parallel import run_in_parallel
 from ..simulation import outermost
-from .replicate import Job, Replicate
-from .workers import run_replicates
+from .replicate import Job, Replicate, run_replicate
 
 _SHOWN = 30  # terms in the summary and the plot
 
@@ -61,10 +62,7 @@ class BootstrapResults(RecordedWithPandas):
             row[replicate.columns] = replicate.values
         self.params = pd.DataFrame(params, list(good), labels.columns)
 
-        terms = {term.name: list(term.columns) for term in labels.terms}
-        if not job.options.whole_terms:
-            terms = {name: [j] for j, name in enumerate(labels.columns)}
-        terms = {name: columns for name, columns in terms.items() if columns != [labels.intercept]}
+        terms = selectable_terms(labels, job.options.whole_terms)
         names, original = np.array(list(terms), dtype=object), job.params
         shape, known = (len(terms), len(good)), ~np.isnan(params)
         # A replicate that could estimate no column of a term says nothing on that term.
@@ -209,7 +207,9 @@ def bootstrap(
         fit.need_likelihood("With crossed or related factors, bootstrap", "fit(cluster=...)")
     if job.clusters is None and (design.frequency % 1).any():
         raise ValueError("The parametric bootstrap needs whole freq_weights.")
-    outcomes = run_replicates(job, n_boot, seed, n_jobs, progress)
+    root = np.random.SeedSequence(np.random.default_rng(seed).integers(2**32, size=4))
+    bar = Progress("Bootstrap", n_boot, progress)
+    outcomes = run_in_parallel(run_replicate, job, root.spawn(n_boot), n_jobs, bar)
     results = BootstrapResults(job, fit.candidates.labels, outcomes)
     if results.n_failed:
         warn(

@@ -9,6 +9,7 @@ from ..._specification.new_rows import Needed, NewRows, sizes_of
 from ..._util import check_choice
 from ..._warnings import warn
 from ..fit import Fit
+from .new_groups import NewGroupPredictor
 from .population import population_notes
 from .predictor import Predictor
 from .results import LevelPredictions, PredictionResults
@@ -107,8 +108,10 @@ def _predict(
     check_choice("effects", effects, ("conditional", "zero", "marginal"))
     check_choice("which", which, ("mean", "linear"))
     model, estimates = fit.candidates, fit.estimates
+    pooled = fit.new_groups if (effects, which) == ("conditional", "mean") else None
     if exog is not None:
-        needed = Needed(estimates.support, model.effects(estimates))
+        columns = estimates.support if pooled is None else pooled.needed(estimates.support)
+        needed = Needed(columns, model.effects(estimates))
         vectors = {"offset": offset, "exposure": exposure}
         new = model.reader.read(model.labels, exog, effects, groups, exog_re, needed, **vectors)
     elif any(given is not None for given in (groups, exog_re, offset, exposure)):
@@ -121,7 +124,11 @@ def _predict(
         for message in population_notes(fit):
             warn(message)
     family = fit.density.family
-    predictor = Predictor(estimates, family, new, effects)
+    predictor = (
+        Predictor(estimates, family, new, effects)
+        if pooled is None
+        else NewGroupPredictor(estimates, family, new, pooled)
+    )
     if which == "mean" and model.labels.categories is not None:
         return LevelPredictions(predictor, model.labels.categories)
     return PredictionResults(predictor, which, None, fit.after_selection)

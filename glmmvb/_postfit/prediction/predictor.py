@@ -28,7 +28,7 @@ def mean_response(family: Family, eta: Array) -> Array:
     return family.mean(eta)
 
 
-def _averaged(outcome: Outcome, family: Family, eta: Array, variance: Array | None) -> Array:
+def averaged(outcome: Outcome, family: Family, eta: Array, variance: Array | None) -> Array:
     """Return an outcome, averaged over normal noise in the predictor if there is any."""
     if variance is None:
         return outcome(family, eta)
@@ -71,7 +71,11 @@ class Predictor:
     def mean(self, shift: Array | float = 0.0, outcome: Outcome = mean_response) -> Array:
         """Return the mean response, or another outcome, at the predictor plus `shift`."""
         with np.errstate(invalid="ignore"):
-            return _averaged(outcome, self.family, self.eta + shift, self.variance)
+            return averaged(outcome, self.family, self.eta + shift, self.variance)
+
+    def prediction(self, outcome: Outcome = mean_response) -> Array:
+        """Return the point prediction of an outcome."""
+        return self.mean(0.0, outcome)
 
     def standard_error(self, of_mean: bool) -> Array:
         """Return the standard error of the predictor, or of the shift that moves the mean alike."""
@@ -151,7 +155,7 @@ class Predictor:
                 parts.append((gradients.reshape(len(z), -1), change.reshape(z.shape[1] ** 2, -1)))
         if uncertainty.family is not None:
             density = self.estimates.density(self.family)
-            gradients = density.gradient(lambda d: _averaged(outcome, d.family, self.eta, variance))
+            gradients = density.gradient(lambda d: averaged(outcome, d.family, self.eta, variance))
             parts.append((gradients.T, np.nan_to_num(uncertainty.family)))
         return (up - down) / (2 * step), parts
 

@@ -36,13 +36,14 @@ class PredictionResults(RecordedWithPandas):
 
     def _at(self, multiple: Any) -> Array:
         predictor, of_mean = self._predictor, self._which == "mean"
-        shift = multiple * predictor.standard_error(of_mean) if np.any(multiple) else 0.0
+        shift = multiple * predictor.standard_error(of_mean)
         return predictor.mean(shift) if of_mean else predictor.eta + shift
 
     @property
     def predicted_mean(self) -> pd.Series:
         """The predictions, on the scale that ``which`` chose."""
-        return self._series(self._at(0))
+        predictor = self._predictor
+        return self._series(predictor.prediction() if self._which == "mean" else predictor.eta)
 
     @property
     def se_mean(self) -> pd.Series:
@@ -132,7 +133,7 @@ class LevelPredictions(RecordedWithPandas):
     @property
     def predicted_mean(self) -> pd.DataFrame:
         """The probabilities, with a column for each level."""
-        return self._frame(partial(self._predictor.mean, 0.0))
+        return self._frame(self._predictor.prediction)
 
     @property
     def se_mean(self) -> pd.DataFrame:

@@ -1,0 +1,118 @@
+"""What a worker does for one fold: select, fit, average, and predict the held-out rows."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy import optimize
+
+from ..._design.design import Design
+from ..._fit.estimates import Estimates
+from ..._fit.options import Options
+from ..._fit.quasi import calibrated
+from ..._specification.group_means import GroupMeans
+from ..._specification.mundlak import with_means
+from ..._specification.new_rows import NewRows
+from ..._util import Array
+from ...families import Family
+from ...families._base import traits
+from ...families._density import Density
+from ...families._ordinal import Ordinal, chance
+from ..average.averaging import DRAWS, average_design
+from ..estimation import estimate
+from ..pooled import Pooled, why_not_for_new_groups
+from ..prediction.new_groups import NewGroupPredictor
+from .folds import split
+from .link import predictor_of
+
+PREDICTORS = "constant", "fit", "average"
+
+
+class Job(NamedTuple):
+    """What every fold needs."""
+
+    design: Design
+    options: Options
+    folds: Array  # of each row
+    seed: int
+
+
+class HeldOut(NamedTuple):
+    """One fold's outcome."""
+
+    predictions: Array  # `PREDICTORS` by rows; for an ordinal response, also by levels
+    density: Density  # of the fit
+    coefficients: Array
+    slopes: Array  # whether each candidate slope is kept
+    converged: bool
+    separated: bool
+
+
+def run_fold(job: Job, fold: int) -> HeldOut:
+    """Raise if the fold cannot be fitted, since the others alone would give a biased figure."""
+    try:
+        return _run_fold(job, fold)
+    except ValueError as error:
+        raise ValueError(f"Fold {fold} cannot be fitted: {str(error).rstrip('.')}.") from error
+
+
+def _run_fold(job: Job, fold: int) -> HeldOut:
+    design, rows, groups = split(job.design, job.folds == fold)
+    if design.y.min() == design.y.max():
+        raise ValueError("its training rows all have one response")
+    options = calibrated(design, job.options, None)
+    fit = estimate(design, options, None, lambda term, factor: None)
+    slopes = np.zeros(0, dtype=bool) if fit.slopes is None else fit.slopes["selected"]
+    rows.exog_re = [z[:, kept] for z, kept in zip(rows.exog_re, design.effects(slopes))]
+    design, density = design.keeping(slopes), fit.density(options.family)
+    predictions = [
+        _constant(design, density.family, rows.offset),
+        _predict(fit, options, rows, None),
+        _average(design, options, fit, rows, groups, job.seed),
+    ]
+    troubles = fit.status == "converged", any(note.kind == "separation" for note in fit.notes)
+    return HeldOut(np.array(predictions), density, fit.posterior.coefficients, slopes, *troubles)
+
+
+def _constant(design: Design, family: Family, offset: Array) -> Array:
+    """Predict by the intercept that gives the training mean, or by the shares of the levels."""
+    weights = design.precise_weights / design.precise_weights.sum()
+    if traits(family).ordered:
+        shares = weights @ (design.y[:, None] == cast(Ordinal, family).scores)
+        return np.tile(shares, (len(offset), 1))
+    mean = weights @ design.y
+    if not (design.offset.any() or offset.any()):
+        return np.full(len(offset), mean)
+    level = predictor_of(family, np.array([mean]))[0] - weights @ design.offset
+    found = optimize.root(lambda a: weights @ family.mean(a + design.offset) - mean, [level])
+    return family.mean(found.x + offset)
+
+
+def _average(
+    design: Design,
+    options: Options,
+    fit: Estimates,
+    rows: NewRows,
+    groups: dict[int, Array],
+    seed: int,
+) -> Array:
+    """Predict as ``average(new_groups=True)`` does, or as ``average()`` where that is refused."""
+    if not fit.penalized:
+        return _predict(fit, options, rows, None)
+    width = None if why_not_for_new_groups(design) else len(design.names)
+    if width and not options.mundlak:
+        means = GroupMeans.of(design)
+        design = with_means(design, means.means)
+        rows = replace(rows, exog=means.appended(rows.exog, groups))
+    found = average_design(design, options, fit, seed, DRAWS, width)
+    return _predict(found.estimates, options, rows, found.new_groups)
+
+
+def _predict(estimates: Estimates, options: Options, rows: NewRows, pooled: Pooled | None) -> Array:
+    family = estimates.density(options.family).family
+    predictor = NewGroupPredictor(estimates, family, rows, pooled)
+    if not traits(family).ordered:
+        return predictor.prediction()
+    scores = cast(Ordinal, family).scores
+    return np.column_stack([predictor.prediction(partial(chance, score=s)) for s in scores])

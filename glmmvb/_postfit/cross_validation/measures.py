@@ -1,0 +1,124 @@
+"""Measures of held-out predictions, with standard errors that allow for the groups.
+
+Each measure is an estimate with each row's influence on it. The influences are summed by group.
+The errors take the fitted models as given.
+"""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy import optimize
+
+from ..._design.design import Design
+from ..._util import Array
+from ...families import Family
+from ...families._base import traits
+from ...families._density import Density, observations
+from ...families._ordinal import Ordinal
+from .link import predictor_of
+
+_STEP = 1e-4  # of the differences in the predictor, as a share of its spread
+
+
+class Measure(NamedTuple):
+    estimate: float
+    influence: Array
+
+    def error(self, groups: Array) -> float:
+        sums = np.bincount(groups, self.influence)
+        return float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)))
+
+
+def ratio(top: Array, bottom: Array) -> Measure:
+    """Return the ratio of two sums."""
+    estimate = top.sum() / bottom.sum()
+    return Measure(estimate, (top - estimate * bottom) / bottom.sum())
+
+
+@np.errstate(all="ignore")
+def all_measures(
+    design: Design, density: Density, folds: Array, predicted: Array, constant: Array
+) -> dict[str, Measure]:
+    """Return those that apply to the family, for predicted means or probabilities of levels."""
+    family, y, frequency = density.family, design.y, design.frequency
+    trials, precision = frequency * design.trials, design.precise_weights
+    if traits(family).ordered:
+        scores = np.array(cast(Ordinal, family).scores)
+        is_seen = y[:, None] == scores
+        found = {
+            "deviance": ratio(-2 * frequency * np.log(predicted[is_seen]), frequency),
+            "brier": ratio(frequency * ((predicted - is_seen) ** 2).sum(axis=1), frequency),
+        }
+        eta = predictor_of(family, predicted @ scores)
+    else:
+        eta = predictor_of(family, predicted)
+        found = {"deviance": ratio(trials * _deviances(design, density, eta), frequency)}
+        if traits(family).trials:
+            found["auc"] = _auc(predicted, trials * y, trials * (1 - y), folds)
+            found["brier"] = ratio(trials * (y * (1 - 2 * predicted) + predicted**2), trials)
+        else:
+            left = ratio(*(precision * (y - each) ** 2 for each in (predicted, constant)))
+            found["r2"] = Measure(1 - left.estimate, -left.influence)
+    if predicted is not constant:
+        found["slope"] = _calibration_slope(family, y, precision, eta, design.offset)
+    return found
+
+
+def has_deviance(family: Family) -> bool:
+    """Say whether a family gives its saturated density. Without it, that is taken as 0."""
+    try:
+        family.saturated(np.zeros(0), 1.0)
+    except NotImplementedError:
+        return False
+    return True
+
+
+def _deviances(design: Design, density: Density, eta: Array) -> Array:
+    """Return each trial's deviance, not divided by the scale, as in the deviance residuals."""
+    family, y, dispersion = density.on(observations(density.family, *design.response))
+    value = family.log_density(y, eta, dispersion)[0]
+    if not has_deviance(density.family):
+        return -2 * value
+    return 2 * density.scale * (family.saturated(y, dispersion) - value)
+
+
+def _auc(predicted: Array, successes: Array, failures: Array, folds: Array) -> Measure:
+    """Return the share of the pairs of a success and a failure that are in the right order.
+
+    Only pairs within a fold count, since each fold has its own intercept.
+    """
+    right, pairs = np.zeros((2, len(predicted)))
+    for fold in np.unique(folds):
+        rows = np.flatnonzero(folds == fold)
+        ranks = np.unique(predicted[rows], return_inverse=True)[1]
+        wins, losses = successes[rows], failures[rows]
+        won, lost = np.bincount(ranks, wins), np.bincount(ranks, losses)
+        below, above = lost.cumsum() - lost / 2, won.sum() - won.cumsum() + won / 2
+        right[rows] = wins * below[ranks] + losses * above[ranks]
+        pairs[rows] = wins * lost.sum() + losses * won.sum()
+    estimate, influence = ratio(right, pairs)
+    return Measure(estimate, 2 * influence)  # each pair is counted at both of its rows
+
+
+def _calibration_slope(
+    family: Family, y: Array, weights: Array, eta: Array, offset: Array
+) -> Measure:
+    """Return the b at which y - mean(a + b η + offset) is orthogonal to 1 and to η.
+
+    Under a canonical link, that is the slope of the generalized linear model.
+    """
+    own = eta - offset - np.average(eta - offset, weights=weights)
+    spread, unknown = np.sqrt(np.average(own**2, weights=weights)), Measure(np.nan, np.nan * y)
+    if not spread > 0:
+        return unknown
+    exog = np.column_stack([np.ones(len(y)), own / spread])
+
+    def scores(change: Array) -> Array:
+        return exog.T * weights * (y - family.mean(eta + spread * exog @ change))
+
+    found = optimize.root(lambda change: scores(change).sum(axis=1), np.zeros(2))
+    at = eta + spread * exog @ found.x
+    slope = (family.mean(at + _STEP * spread) - family.mean(at - _STEP * spread)) / (2 * _STEP)
+    information = exog.T * weights * np.nan_to_num(slope) @ exog
+    influence = np.linalg.pinv(information)[1] @ scores(found.x)
+    return Measure(1 + found.x[1], influence) if abs(influence.sum()) < _STEP else unknown

@@ -1,0 +1,155 @@
+"""The predictor for new groups: the mean of two, of which neither has random effects.
+
+One is the mixed model's, which weighs the groups about equally and is efficient if the model holds.
+The other is a ridge fit of the pooled rows. It weighs each row as the deviance of a prediction
+does, and so is the better one where the model is wrong in the groups that count most.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._design.basis import build_basis
+from .._design.columns import Subset
+from .._design.design import Design
+from .._fit.thresholds import Parameterization
+from .._numerics.linear_algebra import gram
+from .._optimize.glm import WeightedResponse, fit_glm, fit_null
+from .._util import Array
+from ..families import Family
+from ..families._base import traits
+from ..families._density import Density, observations
+from ..families._start import fit_density
+
+MAX_RANK = 5_000  # the fewer of rows and columns; a matrix of that size is decomposed in each fold
+_FOLDS = 5
+# Of the information on an average column, from nearly no fit to nearly no penalty.
+_PENALTIES = 10.0 ** np.arange(3, -4.1, -0.5)
+_FIRST = 8  # the penalty that the search starts from, which is 0.1
+_ROUNDS = 4  # of fitting, and choosing the penalty at that fit
+_FREE = 1e3  # the scale that makes the penalty on a column negligible
+_TOL = 0.01  # a Newton decrement
+
+
+class Pooled(NamedTuple):
+    """A generalized linear model, with the values of its family's parameters."""
+
+    coefficients: Array
+    values: Mapping[str, Any]
+
+    def needed(self, support: Array) -> Array:
+        """Return the columns that this model or another has."""
+        return np.union1d(support, np.flatnonzero(self.coefficients))
+
+    def predictor(self, exog: Any, offset: Array) -> Array:
+        used = np.flatnonzero(self.coefficients)
+        return exog[:, used] @ self.coefficients[used] + offset
+
+    def fitted(self, family: Family) -> Family:
+        return Density(family, values=self.values).family
+
+
+def why_not_for_new_groups(design: Design) -> str:
+    """Return the reason why a design can have no such predictor, if there is one."""
+    if sparse.issparse(design.exog):
+        return "would fill a sparse exog: pass a dense one"
+    if min(design.exog.shape) > MAX_RANK:
+        return f"needs at most {MAX_RANK:,} rows or at most {MAX_RANK:,} columns"
+    return ""
+
+
+@np.errstate(all="ignore")
+def for_new_groups(
+    model: Parameterization, mixed: Array, without: Array, rng: np.random.Generator
+) -> Pooled:
+    """Combine the `mixed` model's coefficients with a ridge fit `without` some raw columns."""
+    design, options = model.design, model.options
+    null = fit_null(design, options.family)
+    y, weights = observations(options.family, *design.response), design.trials * design.frequency
+    basis = build_basis(design, None, options.whole_terms, False, True, without.tolist())
+    every, scale = np.arange(basis.columns.width), np.where(basis.terms.owner < 0, _FREE, 1.0)
+    exog = basis.columns.subset(every).rows(slice(None)) * scale
+
+    outer = min(design.clusters or design.groupings, key=lambda grouping: grouping.n_levels)
+    folds = (rng.permutation(outer.n_levels) % _FOLDS)[outer.codes]
+    rows, level = WeightedResponse(y, weights, null.density), null.predictor * design.constant
+    offset = design.offset + design.exog @ level
+    beta, rows = _ridge(rows, exog, basis.terms.owner >= 0, offset, folds, null.unit)
+    support, matrix = basis.columns.to_user(every)
+    ridge = level + np.bincount(support, matrix @ (beta * scale), len(mixed))
+
+    both = (ridge + _rescaled(rows, design, mixed, null.unit)) / 2
+    coefficients, density = model.reported(both, rows.density)
+    return Pooled(coefficients, density.values)
+
+
+def _ridge(
+    rows: WeightedResponse, exog: Array, penalized: Array, offset: Array, folds: Array, unit: float
+) -> tuple[Array, WeightedResponse]:
+    """Return the ridge coefficients at the penalty that predicts the folds best, and the rows with
+    their fitted density.
+    """
+    if penalized.sum() > len(exog):  # the penalized coefficients lie in the span of the rows
+        rotation, square = np.linalg.qr(exog[:, penalized].T)
+        exog, free = np.hstack([exog[:, ~penalized], square.T]), np.count_nonzero(~penalized)
+        beta, rows = _ridge(rows, exog, np.arange(exog.shape[1]) >= free, offset, folds, unit)
+        found = np.empty(len(penalized))
+        found[~penalized], found[penalized] = beta[:free], rotation @ beta[free:]
+        return found, rows
+    beta, eta, choice, subset = np.zeros(exog.shape[1]), offset, _FIRST, _as_subset(exog)
+    for left in range(1 if traits(rows.density.family).quadratic else _ROUNDS, -1, -1):
+        ridge = np.full(len(beta), rows.information(eta) * _PENALTIES[choice])
+        beta, eta, _ = fit_glm(rows, offset, subset, ridge, unit, _TOL, beta)
+        rows = rows._replace(density=fit_density(rows.density, rows.y, rows.weights, eta))
+        if not left or (best := _best_penalty(rows, exog, offset, eta, folds)) == choice:
+            break
+        choice = best
+    return beta, rows
+
+
+def _best_penalty(
+    rows: WeightedResponse, exog: Array, offset: Array, eta: Array, folds: Array
+) -> int:
+    """Return the place of the penalty with the highest held-out likelihood.
+
+    Each fold's fit is one Newton step from the predictor `eta`.
+    """
+    penalties = rows.information(eta) * _PENALTIES
+    _, first, second = rows.density.log_density(rows.y, eta)
+    curvature = np.maximum(-rows.weights * second, 0)
+    working = curvature * (eta - offset) + rows.weights * first
+    parts = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
+    grams = [gram(exog[part].T, curvature[part]) for part in parts]
+    total, linear, scores = np.sum(grams, axis=0), working @ exog, np.zeros(len(penalties))
+    for part, own in zip(parts, grams):
+        values, vectors = np.linalg.eigh(total - own)
+        pull = (linear - working[part] @ exog[part]) @ vectors
+        held = (pull / (values.clip(0) + penalties[:, None])) @ vectors.T @ exog[part].T
+        y = np.tile(rows.y[part], len(penalties))
+        logs = rows.density.log_density(y, (held + offset[part]).ravel())[0]
+        scores += logs.reshape(held.shape) @ rows.weights[part]
+    return int(np.nan_to_num(scores, nan=-np.inf).argmax())
+
+
+def _rescaled(rows: WeightedResponse, design: Design, mixed: Array, unit: float) -> Array:
+    """Return the coefficients with the intercept and the common factor that fit the pooled rows.
+
+    To average over the random effects shifts a predictor, and may flatten it. The factor is at
+    most 1, since a larger one would only undo the shrinkage.
+    """
+    eta, ones = design.exog @ mixed, design.exog @ design.constant
+    center = np.average(eta, weights=rows.weights) * ones.max()
+    pair, none = np.column_stack([ones, eta - center]), np.zeros(2)
+    shift, factor = fit_glm(rows, design.offset + eta, _as_subset(pair), none, unit, _TOL, none)[0]
+    if not -1 <= factor <= 0:
+        factor = float(np.clip(factor, -1, 0))
+        eta = design.offset + eta + factor * pair[:, 1]
+        (shift,) = fit_glm(rows, eta, _as_subset(pair[:, :1]), none[:1], unit, _TOL, none[:1])[0]
+    return (1 + factor) * mixed + (shift - factor * center) * design.constant
+
+
+def _as_subset(exog: Array) -> Subset:
+    width = exog.shape[1]
+    return Subset(exog, np.arange(width), np.zeros(width), np.ones(width))

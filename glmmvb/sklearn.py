@@ -1,0 +1,288 @@
+"""Estimators for scikit-learn. They predict by ``results.average(new_groups=True)``."""
+
+import warnings
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from statsmodels.tools import sm_exceptions
+
+from ._data.frame import to_pandas
+from ._model import BayesAdaptiveLassoGLMM
+from ._util import Array, listing, optional, suggest
+from ._warnings import warn
+from .updaters import Precision, PrecisionUpdater, State
+
+optional("sklearn", "sklearn")  # says which extra is missing
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.utils import multiclass, validation  # noqa: E402
+
+__all__ = ["GLMMClassifier", "GLMMRegressor"]
+
+# These concern the estimates and their errors, not the predictions. The summaries repeat them.
+_ON_INFERENCE = (
+    sm_exceptions.CollinearityWarning,
+    sm_exceptions.EstimationWarning,
+    sm_exceptions.SpecificationWarning,
+)
+
+
+class _NoVariance(PrecisionUpdater):
+    """With a group for each row, this gives the generalized linear model."""
+
+    def update(self, state: State) -> Precision:
+        return Precision(tuple(0 * root for root in state.precision.roots), n_params=0)
+
+
+class _Estimator(BaseEstimator):
+    """Builds the table and the formula, and leaves the rest to the model."""
+
+    groups: Any
+
+    def _table(self, X: Any, reset: bool) -> pd.DataFrame:
+        """Return the columns of X by name, with factors and group labels as they are."""
+        table = to_pandas(X)
+        if isinstance(table, np.ndarray) and table.dtype == object and self.groups is not None:
+            table = pd.DataFrame(table).infer_objects()
+        if isinstance(table, pd.DataFrame):
+            validation.validate_data(self, X, reset=reset, skip_check_array=True)
+        else:
+            least = 2 if reset else 1
+            table = pd.DataFrame(
+                validation.validate_data(self, X, reset=reset, ensure_min_samples=least)
+            )
+        if reset:
+            self._group = self._place_of_groups(table.columns)
+        table = table.set_axis(self._names(), axis=1)
+        if len(incomplete := table.columns[table.isna().any()]):
+            raise ValueError(
+                f"X contains NaN, in {listing(incomplete)}. Impute or drop those rows."
+            )
+        return table.reset_index(drop=True)
+
+    def _names(self) -> list[str]:
+        numbered = [f"x{j}" for j in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", numbered))
+
+    def _place_of_groups(self, columns: pd.Index) -> int | None:
+        if self.groups is None:
+            return None
+        if not isinstance(self.groups, str | Integral):
+            raise TypeError("groups must be the name or the position of a column of X.")
+        if self.groups in columns:
+            return list(columns).index(self.groups)
+        if isinstance(self.groups, Integral) and -len(columns) <= int(self.groups) < len(columns):
+            return int(self.groups) % len(columns)
+        raise ValueError(
+            f"groups names {self.groups!r}, which is not a column of X."
+            + (suggest(self.groups, columns) or " For an array, give the column's position.")
+        )
+
+    def _fit(self, table: pd.DataFrame, y: Array, family: Any) -> None:
+        validation.check_consistent_length(table, y)
+        response, updaters = _unused("y", table), []
+        if self._group is None:
+            self._groups, updaters = _unused("row", table), [_NoVariance()]
+            table = table.assign(**{self._groups: table.index})
+        else:
+            self._groups = table.columns[self._group]
+        self._levels = {
+            name: column.value_counts().loc[lambda counts: counts > 0].index
+            for name, column in table.items()
+            if name != self._groups and _is_factor(column)
+        }
+        with warnings.catch_warnings():
+            for category in _ON_INFERENCE:
+                warnings.simplefilter("ignore", category)
+            warnings.filterwarnings("ignore", "The inclusion of .* has a Monte Carlo error")
+            model = BayesAdaptiveLassoGLMM.from_formula(
+                f"{response} ~ .", table.assign(**{response: y}), groups=self._groups,
+                family=family, missing="raise", eval_env=-1,
+            )  # fmt: skip
+            if model._specification.labels.categories is not None:  # noqa: SLF001
+                raise ValueError("An ordinal response has no estimator: use results.average().")
+            self.results_ = model.fit(updaters=updaters)
+            self.average_ = self.results_.average(new_groups=True)
+
+    def _mean(self, X: Any) -> Array:
+        validation.check_is_fitted(self, "average_")
+        table = self._table(X, reset=False)
+        if self._group is None:
+            table = table.assign(**{self._groups: -1})
+        for name, levels in self._levels.items():
+            if (unseen := ~table[name].isin(levels)).any():
+                warn(
+                    f"{name} has levels that the fit has not seen, such as "
+                    f"{table[name][unseen].iloc[0]!r}. They count as the commonest, {levels[0]!r}."
+                )
+                table = table.assign(**{name: table[name].astype(object).mask(unseen, levels[0])})
+        return np.array(self.average_.predict(table))
+
+    def get_support(self, indices: bool = False) -> Array:
+        """Return the columns of X that the fit has selected; that of the groups is never one.
+
+        Parameters
+        ----------
+        indices : bool, default False
+            Return their positions, and not a mask.
+
+        Returns
+        -------
+        ndarray
+        """
+        validation.check_is_fitted(self, "results_")
+        coding = self.results_.model._specification.reader.fixed  # noqa: SLF001
+        kept = np.split(self.results_.params.to_numpy() != 0, np.cumsum(coding.widths)[:-1])
+        blocks = (block for block, own in zip(coding.blocks, kept) if own.any())
+        selected = {coding.recipes[variable].column for block in blocks for variable, _ in block}
+        support = np.array([name in selected for name in self._names()])
+        return np.flatnonzero(support) if indices else support
+
+
+def _unused(name: str, table: pd.DataFrame) -> str:
+    return _unused(f"{name}_", table) if name in table.columns else name
+
+
+def _is_factor(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype) or types.infer_dtype(column) in (
+        "string",
+        "boolean",
+    )
+
+
+class GLMMRegressor(RegressorMixin, _Estimator):
+    """A mixed model with a random intercept, averaged over which columns have an effect.
+
+    The prediction for a new group uses the covariates of that group's other rows in `X`.
+
+    Parameters
+    ----------
+    groups : str or int, optional
+        The name or the position of the column of X that holds each row's group. Without it,
+        the rows are independent.
+    family : str or Family, default "gaussian"
+        As in `BayesAdaptiveLassoGLMM`, but not "ordinal".
+
+    Attributes
+    ----------
+    results_ : BayesAdaptiveLassoGLMMResults
+        The selection.
+    average_ : AverageResults
+        What predicts.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        If X had names.
+    """
+
+    def __init__(self, groups: Any = None, family: Any = "gaussian") -> None:
+        self.groups, self.family = groups, family
+
+    def fit(self, X: Any, y: Any) -> "GLMMRegressor":
+        """Select, and average over models.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            The candidates and the groups. Text and categorical columns are factors.
+        y : array_like
+
+        Returns
+        -------
+        GLMMRegressor
+        """
+        y = validation.validate_data(self, y=y, y_numeric=True)
+        self._fit(self._table(X, reset=True), y, self.family)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Predict the mean response, for known and new groups.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._mean(X)
+
+
+class GLMMClassifier(ClassifierMixin, _Estimator):
+    """The logistic model of `GLMMRegressor`, for two classes.
+
+    Parameters
+    ----------
+    groups : str or int, optional
+        As in `GLMMRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The model is for the probability of the second.
+    results_, average_, n_features_in_, feature_names_in_
+        As in `GLMMRegressor`.
+    """
+
+    def __init__(self, groups: Any = None) -> None:
+        self.groups = groups
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any) -> "GLMMClassifier":
+        """Select, and average over models.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            The candidates and the groups. Text and categorical columns are factors.
+        y : array_like
+            Any two labels.
+
+        Returns
+        -------
+        GLMMClassifier
+        """
+        multiclass.check_classification_targets(y := validation.validate_data(self, y=y))
+        table, (classes, codes) = self._table(X, reset=True), np.unique(y, return_inverse=True)
+        if len(classes) != 2:
+            found = "one class" if len(classes) == 1 else f"{len(classes)} classes"
+            raise ValueError(f"Only binary classification is supported. y has {found}.")
+        self._fit(table, codes, "binomial")
+        self.classes_ = classes
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """Predict the probability of each class, for known and new groups.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+
+        Returns
+        -------
+        ndarray
+            Rows by `classes_`.
+        """
+        second = self._mean(X)
+        return np.column_stack([1 - second, second])
+
+    def predict(self, X: Any) -> Array:
+        """Predict the more probable class.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+
+        Returns
+        -------
+        ndarray
+        """
+        places = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[places]

@@ -1,0 +1,99 @@
+"""The estimators for scikit-learn."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import fit, misfit_ignored
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.model_selection import GroupKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from glmmvb import datasets
+from glmmvb.sklearn import GLMMClassifier, GLMMRegressor
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+@parametrize_with_checks([GLMMRegressor(), GLMMClassifier()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@misfit_ignored
+def test_it_is_the_average_for_new_groups(frame):
+    X, before = frame.drop(columns="y"), frame.copy()
+    estimator = GLMMRegressor("group", "poisson").fit(X, frame.y)
+    results, new = fit(frame, "y ~ . + (1 | group)"), X.assign(group=X.group + 20)
+    assert_allclose(estimator.predict(new), results.average(new_groups=True).predict(new))
+    assert_allclose(estimator.results_.params, results.params)
+    assert sorted(X.columns[estimator.get_support()]) == ["f", "x1", "x2"]
+    assert_allclose(pickle.loads(pickle.dumps(estimator)).predict(new), estimator.predict(new))
+    pd.testing.assert_frame_equal(frame, before)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_without_groups_it_is_the_generalized_linear_model(family):
+    data = datasets.simulate([0.8, 0, -0.8], family=family, variance=0, seed=1)
+    X = data.filter(like="x").to_numpy()
+    estimator = (GLMMRegressor() if family == "gaussian" else GLMMClassifier()).fit(X, data.y)
+    assert estimator.get_support(indices=True).tolist() == [0, 2]
+    peer = sm.GLM(data.y, sm.add_constant(X[:, ::2]), getattr(sm.families, family.title())()).fit()
+    own = estimator.results_.refit()
+    assert_allclose(np.c_[own.params, own.bse][[0, 1, 3]], np.c_[peer.params, peer.bse], rtol=0.01)
+    predicted = estimator.predict(X) if family == "gaussian" else estimator.predict_proba(X)[:, 1]
+    assert np.abs(predicted - peer.fittedvalues).mean() < 0.04
+
+
+def test_in_a_pipeline_with_groups_held_out():
+    data = datasets.simulate([1.5, 0, 0], family="binomial", n_groups=60, seed=0)
+    X, y = data[["x1", "x2", "x3", "group"]], data.y.map({0: "no", 1: "yes"})
+    pipeline = make_pipeline(StandardScaler(), GLMMClassifier(groups=-1))
+    scores = [
+        cross_val_score(each, X, y, groups=X.group, cv=GroupKFold(3), scoring="roc_auc")
+        for each in (pipeline, GLMMClassifier("group"))
+    ]
+    assert_allclose(*scores, atol=0.01)
+    assert scores[0].min() > 0.7
+    assert np.mean(pipeline.fit(X, y).predict(X) == y) > 0.75
+
+
+def test_tables_as_users_bring_them(frame):
+    X = frame.assign(group="id " + frame.group.astype(str), late=frame.x3 > 0).drop(columns="y")
+    names = {"x1": "y", "x2": "dose (mg)", "f": "a:b", "group": "patient id"}
+    renamed = X.rename(columns=names).astype({"a:b": "category"}).set_axis(X.index // 2)
+    plain = GLMMRegressor("group", "poisson").fit(X, frame.y)
+    odd = GLMMRegressor("patient id", "poisson").fit(renamed, frame.y)
+    assert_allclose(odd.predict(renamed), plain.predict(X))
+    assert odd.get_support().tolist() == plain.get_support().tolist()
+    array = X.to_numpy(dtype=object)
+    by_position = clone(plain).set_params(groups=X.columns.get_loc("group")).fit(array, frame.y)
+    assert_allclose(by_position.predict(array), plain.predict(X))
+
+
+def test_an_unseen_level_counts_as_the_commonest(frame):
+    X = frame.drop(columns="y")
+    estimator, commonest = GLMMRegressor("group", "poisson").fit(X, frame.y), X.f.mode()[0]
+    with pytest.warns(
+        UserWarning, match=f"such as 'z'. They count as the commonest, '{commonest}'"
+    ):
+        predicted = estimator.predict(X.assign(f="z"))
+    assert_allclose(predicted, estimator.predict(X.assign(f=commonest)))
+
+
+def test_bad_input(frame):
+    X = frame.drop(columns="y")
+    for estimator, table, error, message in [
+        (GLMMRegressor("grup"), X, ValueError, "Did you mean 'group'"),
+        (GLMMRegressor("group"), X.drop(columns="f").to_numpy(), ValueError, "position"),
+        (GLMMRegressor(X.group), X, TypeError, "name or the position"),
+        (GLMMRegressor("group"), X.assign(x2=X.x2.where(X.x2 > 0)), ValueError, "NaN, in 'x2'"),
+        (GLMMRegressor("group", "ordinal"), X, ValueError, "ordinal"),
+        (GLMMClassifier("group"), X, ValueError, "Only binary"),
+    ]:
+        with pytest.raises(error, match=message):
+            estimator.fit(table, frame.y)
