@@ -63,6 +63,7 @@ def run(sizes, correlation, rng):
     ratio = (time.process_time() - middle) / (middle - start)
 
     predictions = results.predict(new), lasso(data, new), average.predict(new)
+    predictions += (results.average(new_groups=True).predict(new),)
     truth, real = new[NAMES] @ beta + effects[new.g], pd.Series(beta != 0, NAMES)
     intervals = (each.get_prediction(new).conf_int() for each in (results, average))
     return {
@@ -81,7 +82,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
 
-    errors = [f"error: {name}" for name in ("fit", "lasso", "average")]
+    errors = [f"error: {name}" for name in ("fit", "lasso", "average", "with `new_groups`")]
     covered = [f"covered %: {name}" for name in ("fit", "average")]
     header("effects", *errors, *covered, "sets with a real term %", "time / fit")
     terms = {}

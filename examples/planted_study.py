@@ -1,7 +1,8 @@
 """Known effects in real data: how many does the selection find, and how much else does it keep?
 
-Run ``python examples/planted_study.py FILE...``. It prints a table of docs/selection.md. Each file
-is a CSV with a measured response y, the group g, and numeric candidates.
+Run ``python examples/planted_study.py FILE...``. It prints tables of docs/selection.md and
+docs/averaging.md. Each file is a CSV with a measured response y, the group g, and numeric
+candidates.
 
 The covariates stay as they are. The noise is what a ridge regression leaves of the response. Its
 sign is drawn anew for each group, so it keeps its outliers and its dependence within groups, but
@@ -14,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from studies import header, percent, replicate, row
+from studies import header, mean, percent, replicate, row
 
 from glmmvb import BayesAdaptiveLassoGLMM
 
@@ -70,6 +71,14 @@ def run(base, count, z_score, fdr, rng):
     return len(kept & true) / count, len(kept - true) / max(len(kept), 1)
 
 
+def probable(base, rng):
+    """Return the numbers of true and of false terms to which the average gives over 0.9."""
+    data, true = base.plant(rng, *SETTINGS["default"][:2])
+    average = BayesAdaptiveLassoGLMM.from_formula("y ~ . + (1 | g)", data).fit().average()
+    sure = set(average.inclusion.index[average.inclusion > 0.9])
+    return len(sure & true), len(sure - true)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs="+")
@@ -77,15 +86,22 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
+    bases = {path.name.partition(".")[0]: Base(pd.read_csv(path)) for path in args.files}
     header("data", *(f"{what}: {name}" for name in SETTINGS for what in ("found", "false")))
-    for path in args.files:
-        base, name, cells = Base(pd.read_csv(path)), path.name.partition(".")[0], []
+    for name, base in bases.items():
+        cells = []
         for setting in SETTINGS.values():
             runs = replicate(
                 partial(run, base, *setting), args.replications, args.seed, name, args.jobs
             )
             cells += map(percent, np.array(runs).T)
         row(name, *cells)
+
+    header("data", "true terms above 0.9", "false terms above 0.9", "false %")
+    for name, base in bases.items():
+        runs = replicate(partial(probable, base), args.replications, args.seed, name, args.jobs)
+        true, false = np.transpose(runs)
+        row(name, mean(true, 2), mean(false, 2), f"{100 * false.sum() / np.sum(runs):.1f}")
 
 
 if __name__ == "__main__":

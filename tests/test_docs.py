@@ -19,6 +19,7 @@ from glmmvb import (
     BayesAdaptiveLassoGLMMResults,
     datasets,
     families,
+    sklearn,
     testing,
     updaters,
 )
@@ -87,7 +88,7 @@ def test_links_lead_somewhere(name):
 
 
 def test_public_names_have_docstrings():
-    modules = glmmvb, datasets, families, testing, updaters
+    modules = glmmvb, datasets, families, sklearn, testing, updaters
     public = [(name, getattr(module, name)) for module in modules for name in module.__all__]
     parts = [kind for kind in BayesAdaptiveLassoGLMMResults.__mro__ if "glmmvb" in kind.__module__]
     public += [item for part in parts for item in vars(part).items() if item[0][0] != "_"]
@@ -133,6 +134,7 @@ def test_the_studies_run():
     import genetics_study
     import inference_study
     import planted_study
+    import prediction_study
     import robust_study
     import selection_study
     import slopes_study
@@ -145,6 +147,9 @@ def test_the_studies_run():
     assert robust_study.centres_run(rng)[1] and robust_study.long_run(rng)[1] > 0
     table = datasets.simulate(np.ones(8), seed=0).rename(columns={"group": "g"})
     assert planted_study.run(planted_study.Base(table), 3, 8.0, None, rng)[0] == 1
+    assert planted_study.probable(planted_study.Base(table), rng)[0] >= 3
+    found = prediction_study.deviances(table, "gaussian", table.g % 2, "marginal")
+    assert np.all(found / len(table) < 2.5)  # the two variances add up to 2
     assert slopes_study.run("||", 10, 10, rng)[1] > 0
     assert families_study.run("beta-binomial", *[0.5 * families_study.SIGNS] * 2, rng)[2]
     assert genetics_study.run("gaussian", 400, 600, rng)[0] >= 4

@@ -1,4 +1,4 @@
-"""Time the default fit beside a cross-validated lasso, on real data with many candidates.
+"""Time the fit and its averages beside a cross-validated lasso, on real data.
 
 Run ``python examples/benchmarks/lasso.py FOLDER``. It prints a table of docs/performance.md, and
 needs Rscript with r-cran-glmnet. The folder holds NAME.csv.gz for each entry of its index.json,
@@ -33,22 +33,32 @@ def glmnet(path, family, repeats):
     return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
 
 
+def seconds(model):
+    """Return the time of the fit, and of the fit with each average."""
+    return (
+        peers.seconds(model.fit),
+        peers.seconds(lambda: model.fit().average()),
+        peers.seconds(lambda: model.fit().average(new_groups=True)),
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--repeats", type=int, default=5)
     args = parser.parse_args()
     warnings.simplefilter("ignore", ModelWarning)
-    header("data", "rows", "candidates", "glmmvb (s)", "cv.glmnet (s)", "ratio")
+    ours = "`fit()`", "with `average()`", "with `average(new_groups=True)`"
+    header("data", "rows", "candidates", "cv.glmnet (s)", *ours)
     ratios = []
     for name, facts in json.loads((args.folder / "index.json").read_text()).items():
         data = pd.read_csv(path := args.folder / f"{name}.csv.gz")
         model = BayesAdaptiveLassoGLMM.from_formula("y ~ . + (1 | g)", data, family=facts["family"])
-        own = float(np.median([peers.seconds(model.fit) for _ in range(args.repeats)]))
+        own = np.median([seconds(model) for _ in range(args.repeats)], axis=0)
         peer = glmnet(path, facts["family"], args.repeats)
         ratios.append(own / peer)
-        row(name, len(data), data.shape[1] - 2, own, peer, own / peer)
-    row("geometric mean", *[""] * 4, float(np.exp(np.log(ratios).mean())))
+        row(name, len(data), data.shape[1] - 2, peer, *ratios[-1].tolist())
+    row("geometric mean", *[""] * 3, *np.exp(np.log(ratios).mean(axis=0)).tolist())
 
 
 if __name__ == "__main__":

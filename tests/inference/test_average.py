@@ -200,7 +200,8 @@ def test_the_pool_prefers_a_near_miss_to_a_wide_null_term(monkeypatch):
     statistics = np.where(terms.df > 1, 40.0, 0.0)
     near = np.flatnonzero((state.sizes == 0) & (terms.df == 1))[0]
     statistics[near] = 9.0
-    assert np.flatnonzero(chain._pool(state) & (state.sizes == 0)).tolist() == [near]
+    pool = chain._pool(state, np.zeros(terms.count, dtype=bool))
+    assert np.flatnonzero(pool & (state.sizes == 0)).tolist() == [near]
 
 
 def test_a_constant_column_is_never_in():

@@ -1,18 +1,18 @@
 """Predictions for groups that the data lack."""
 
-import json
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import fit, misfit_ignored, model
+from algorithms import forced
+from helpers import fit, misfit_ignored
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse, special
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import LassoCV, Ridge
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, datasets, families
@@ -63,6 +63,21 @@ def test_a_known_group_has_its_own_means_and_effect(found):
     true = fit(data, "y ~ x + z + (1 | g)", "gaussian", mundlak=True).refit()
     assert_allclose(found.predict(data), true.fittedvalues, atol=0.1)
     assert_allclose(found.predict(data[::7]), found.predict()[::7])
+
+
+def test_the_means_leave_the_small_effects_within_groups_as_they_are():
+    beta = np.append(np.resize([0.07, -0.07], 16), np.zeros(8))
+    data = datasets.simulate(beta, n_groups=40, group_size=40, variance=4, seed=0)
+    results = fit(data, "y ~ . + (1 | group)", "gaussian")
+    plain, wider = (results.average(new_groups=flag).params[1:25] for flag in (False, True))
+    assert wider @ beta > 0.9 * plain @ beta
+
+
+@forced("a pool of 20 columns")
+def test_the_means_displace_no_candidate():
+    data = datasets.simulate(np.zeros(20), seed=0)
+    found = fit(data, "y ~ . + (1 | group)", "gaussian").average(new_groups=True)
+    assert found.params.all()
 
 
 def test_missing_values_and_the_intervals(found):
@@ -136,8 +151,10 @@ def test_many_small_effects_between_groups_are_not_lost():
 @pytest.mark.filterwarnings("ignore:.* is on the boundary")
 @pytest.mark.parametrize(
     "family",
-    ["quasipoisson", "negativebinomial", "tweedie", "student", "ordinal"]
-    + [families.ZeroInflated(families.Poisson()), families.Hurdle(families.Poisson())],
+    [
+        *("quasipoisson", "negativebinomial", "tweedie", "student", "ordinal"),
+        *(families.ZeroInflated("poisson"), families.Hurdle("poisson")),
+    ],
     ids=lambda family: getattr(family, "name", family),
 )
 def test_every_kind_of_family_predicts_the_mean(frame, family):
@@ -218,13 +235,13 @@ def test_refusals(frame, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
-@pytest.mark.parametrize("name", ["pbc_bilirubin", "traffic_fatalities"])
-def test_it_beats_the_lasso_on_real_data(public_table, public_path, name):
-    facts = json.loads(public_path("wide/index.json").read_text())[name]
-    data, predicted = public_table(f"wide/{name}.csv.gz"), []
+def test_it_beats_the_lasso_on_real_data(public_table):
+    data, errors = public_table("wide/pbc_bilirubin.csv.gz"), np.zeros(2)
+    x = data.drop(columns=["y", "g"])
+    x = (x - x.mean()) / x.std()
     for _, held in data.groupby(data.g % 5):
-        results = model(data.drop(held.index), ALL, facts["family"]).fit()
-        predicted.append(results.average(new_groups=True).predict(held))
-    family = getattr(sm.families, facts["family"].capitalize())()
-    deviance = family.deviance(data.y, pd.concat(predicted).sort_index()) / len(data)
-    assert deviance < 0.95 * facts["deviance"]["lasso"]
+        rest = data.drop(held.index)
+        lasso = LassoCV(cv=PredefinedSplit(rest.g // 5 % 5)).fit(x.loc[rest.index], rest.y)
+        predictions = best(rest).predict(held), lasso.predict(x.loc[held.index])
+        errors += [np.sum((held.y - predicted) ** 2) for predicted in predictions]
+    assert errors[0] < 0.95 * errors[1]

@@ -166,6 +166,14 @@ write("wide/resume_callback.csv.gz", with(from("openintro", "resume"), data.fram
     years_experience + computer_skills + special_skills + volunteer + military + resume_quality)[, -1]
 )))
 
+# A panel in which the effects between patients differ from those within them
+
+write("wide/pbc_bilirubin.csv.gz", with(from("survival", "pbc", "pbcseq"), na.omit(data.frame(
+  y = log(bili), g = id, trt, age, sex_m = 1 * (sex == "m"), day, ascites, hepato, spiders,
+  edema, albumin, platelet, stage, log_alk_phos = log(alk.phos), log_ast = log(ast),
+  log_protime = log(protime)
+))))
+
 if (length(failed)) {
   cat(sprintf("%s was not written: %s\n", names(failed), failed), sep = "")
   cat("The tests that need these tables will be skipped.\n")

@@ -46,22 +46,21 @@ class Averaged(NamedTuple):
 
 
 def average_design(
-    design: Design, options: Options, fit: Estimates, seed: Any, draws: int, pooled: int | None
+    design: Design, options: Options, fit: Estimates, seed: Any, draws: int, new_groups: bool
 ) -> Averaged:
     """Average over the models of a design, which may have further columns after those of the fit.
 
-    With `pooled`, also find the predictor for new groups, from so many of the first columns.
+    With `new_groups`, also find the predictor for those.
     """
     width, posterior = len(design.names), fit.posterior
-    start = np.pad(posterior.coefficients, (0, width - len(posterior.coefficients)))
+    further = np.arange(len(posterior.coefficients), width)
+    start = np.pad(posterior.coefficients, (0, len(further)))
     fit = replace(fit, posterior=posterior._replace(coefficients=start))
     model, rng = parameterized(design, options), np.random.default_rng(seed)
     inner, size = model.to_internal(fit), 2 * math.ceil(draws / (2 * BATCHES))
-    found = _sample_models(model.design, model.options, inner, rng, size)
-    if pooled is not None:
-        without = np.append(
-            np.arange(pooled, width), banned_columns(model.design, model.options, inner)
-        )
+    found = _sample_models(model.design, model.options, inner, rng, size, further)
+    if new_groups:
+        without = np.append(further, banned_columns(model.design, model.options, inner))
         mixed = found.estimates.posterior.coefficients
         found = found._replace(new_groups=for_new_groups(model, mixed, without, rng))
     return found._replace(
@@ -73,7 +72,7 @@ def average_design(
 
 @np.errstate(all="ignore")
 def _sample_models(
-    design: Design, options: Options, fit: Estimates, seed: Any, size: int
+    design: Design, options: Options, fit: Estimates, seed: Any, size: int, further: Array
 ) -> Averaged:
     """Draw `BATCHES` times `size` models, with an even `size`."""
     if "effects" in fit.restricted:
@@ -85,7 +84,8 @@ def _sample_models(
     problem, terms = state.problem, state.problem.terms
     if not terms.count:
         raise ValueError("There is nothing to average over: every term is unpenalized.")
-    chain, nuisance = Chain(state, updaters, options, seed), []
+    added = terms.total(np.isin(problem.columns.source, further) * 1.0) > 0
+    chain, nuisance = Chain(state, updaters, options, seed, added), []
     batches: list[tuple[Array, Array, Array]] = []
     for number in counted("Averaging", range(-_WARM_UP, BATCHES)):
         if batches:

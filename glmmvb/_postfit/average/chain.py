@@ -64,31 +64,44 @@ def _misfit_correction(state: State, updaters: Updaters, robust: bool) -> _Corre
     return _Correction(inflation, implied, odds)
 
 
-def _pool(state: State) -> Array:
-    """Return a mask of the kept terms and the most promising others."""
-    terms, chosen = state.problem.terms, state.sizes > 0
-    if terms.df[~chosen].sum() <= _POOL:
+def _pool(state: State, further: Array) -> Array:
+    """Return a mask of the kept terms and the most promising others.
+
+    The `further` terms have their own room, and so displace none of the fit's candidates.
+    """
+    terms, kept = state.problem.terms, state.sizes > 0
+    if terms.df[~kept].sum() <= _POOL:
         return np.ones(terms.count, dtype=bool)
     statistic = terms.total(marginal_statistics(state))
-    return terms.closure(with_best(chosen, statistic, terms.df, _POOL, terms.df))
+    own = with_best(kept | further, statistic, terms.df, _POOL, terms.df) & ~further
+    if further.any():
+        own |= with_best(~further, statistic, terms.df, _POOL, terms.df) & further
+    return terms.closure(own)
 
 
 class Chain:
-    """The sampler, and the state that its quadratic model is formed at."""
+    """The sampler, and the state that its quadratic model is formed at.
 
-    def __init__(self, state: State, updaters: Updaters, options: Options, seed: Any) -> None:
+    `further` marks the terms that were added to the fit's candidates.
+    """
+
+    def __init__(
+        self, state: State, updaters: Updaters, options: Options, seed: Any, further: Array
+    ) -> None:
         self.state, self.rng, terms = state, np.random.default_rng(seed), state.problem.terms
         self.updaters = updaters
         self.prior_odds: list[Array] = []  # of each size of effect against none: each batch's mean
         # A penalty on the chi-squared is minus twice the prior log odds.
         self._own_odds = -extra_penalties(state, updaters, options) / 2
         self._correct(state, options.robust)
-        chosen = _pool(state)
+        chosen = _pool(state, further)
         self.pool, columns = np.flatnonzero(chosen), terms.columns(chosen)
         self.columns = columns[np.argsort(terms.owner[columns], kind="stable")]
         self.owner = np.append(np.cumsum(chosen) - 1, -1)[terms.owner[self.columns]]
         self.local, self.last = self._expand(), state.coefficients[self.columns]
-        error = typical_error(self.local.expansion.information)
+        # Group means have far larger errors, which would leave no small size for other effects.
+        own = ~further[self.pool][self.owner[self.owner >= 0]]
+        error = typical_error(self.local.expansion.information[np.ix_(*[own | ~own.any()] * 2)])
         others = terms.count - len(self.pool)
         self.sampler = Sampler(
             self.owner[self.owner >= 0], self.log_odds[self.pool], others, error, self.rng

@@ -213,8 +213,7 @@ def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults
     with within_memory("The average"):
         candidates = with_group_means(fit.candidates) if new_groups else fit.candidates
         design = candidates.fitted(fit.estimates).design
-        own = len(fit.design.names) if new_groups else None
-        found = average_design(design, fit.options, fit.estimates, seed, draws, own)
+        found = average_design(design, fit.options, fit.estimates, seed, draws, new_groups)
     results = AverageResults(candidates, found, fit.estimates.support)
     for message in results._problems():  # noqa: SLF001
         warn(message, ConvergenceWarning)

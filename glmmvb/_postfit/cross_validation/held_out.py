@@ -100,12 +100,12 @@ def _average(
     """Predict as ``average(new_groups=True)`` does, or as ``average()`` where that is refused."""
     if not fit.penalized:
         return _predict(fit, options, rows, None)
-    width = None if why_not_for_new_groups(design) else len(design.names)
-    if width and not options.mundlak:
+    new_groups = not why_not_for_new_groups(design)
+    if new_groups and not options.mundlak:
         means = GroupMeans.of(design)
         design = with_means(design, means.means)
         rows = replace(rows, exog=means.appended(rows.exog, groups))
-    found = average_design(design, options, fit, seed, DRAWS, width)
+    found = average_design(design, options, fit, seed, DRAWS, new_groups)
     return _predict(found.estimates, options, rows, found.new_groups)
 
 
