@@ -19,7 +19,6 @@ from .._numerics.linear_algebra import gram
 from .._optimize.glm import WeightedResponse, fit_glm, fit_null
 from .._util import Array
 from ..families import Family
-from ..families._base import traits
 from ..families._density import Density, observations
 from ..families._start import fit_density
 
@@ -27,8 +26,7 @@ MAX_RANK = 5_000  # the fewer of rows and columns; a matrix of that size is deco
 _FOLDS = 5
 # Of the information on an average column, from nearly no fit to nearly no penalty.
 _PENALTIES = 10.0 ** np.arange(3, -4.1, -0.5)
-_FIRST = 8  # the penalty that the search starts from, which is 0.1
-_ROUNDS = 4  # of fitting, and choosing the penalty at that fit
+_PILOT = 0.1  # the penalty of the fit at which the others are compared
 _FREE = 1e3  # the scale that makes the penalty on a column negligible
 _TOL = 0.01  # a Newton decrement
 
@@ -98,21 +96,19 @@ def _ridge(
         found = np.empty(len(penalized))
         found[~penalized], found[penalized] = beta[:free], rotation @ beta[free:]
         return found, rows
-    beta, eta, choice, subset = np.zeros(exog.shape[1]), offset, _FIRST, _as_subset(exog)
-    for left in range(1 if traits(rows.density.family).quadratic else _ROUNDS, -1, -1):
-        ridge = np.full(len(beta), rows.information(eta) * _PENALTIES[choice])
+    beta, eta, subset = np.zeros(exog.shape[1]), offset, _as_subset(exog)
+    for is_pilot in (True, False):
+        share = _PILOT if is_pilot else _best_penalty(rows, exog, offset, eta, folds)
+        ridge = np.full(len(beta), share * rows.information(eta))
         beta, eta, _ = fit_glm(rows, offset, subset, ridge, unit, _TOL, beta)
         rows = rows._replace(density=fit_density(rows.density, rows.y, rows.weights, eta))
-        if not left or (best := _best_penalty(rows, exog, offset, eta, folds)) == choice:
-            break
-        choice = best
     return beta, rows
 
 
 def _best_penalty(
     rows: WeightedResponse, exog: Array, offset: Array, eta: Array, folds: Array
-) -> int:
-    """Return the place of the penalty with the highest held-out likelihood.
+) -> float:
+    """Return the one of `_PENALTIES` with the highest held-out likelihood.
 
     Each fold's fit is one Newton step from the predictor `eta`.
     """
@@ -130,7 +126,7 @@ def _best_penalty(
         y = np.tile(rows.y[part], len(penalties))
         logs = rows.density.log_density(y, (held + offset[part]).ravel())[0]
         scores += logs.reshape(held.shape) @ rows.weights[part]
-    return int(np.nan_to_num(scores, nan=-np.inf).argmax())
+    return float(_PENALTIES[np.nan_to_num(scores, nan=-np.inf).argmax()])
 
 
 def _rescaled(rows: WeightedResponse, design: Design, mixed: Array, unit: float) -> Array:

@@ -262,7 +262,9 @@ def test_a_misfit_within_groups_leaves_the_terms_between_them_their_errors():
     data = pd.DataFrame(rng.normal(size=(len(group), 12))).add_prefix("x").assign(group=group)
     data["z"], effects = rng.normal(size=(2, 40))[:, group]
     data["y"] = rng.poisson(rng.gamma(2, np.exp(4 + 0.3 * data.x0 + data.z + 0.5 * effects) / 2))
+    data = data.join(pd.DataFrame(rng.normal(size=(40, 20))[group]).add_prefix("between"))
     found = average(data, family="poisson")
+    assert found.inclusion.drop(["x0", "z"]).max() < 0.5
     true = model(data, "y ~ x0 + z + (1 | group)", "negativebinomial").fit(penalized=False)
     assert found.params["z"] == pytest.approx(true.params["z"], abs=true.bse["z"])
     assert found.bse["z"] == pytest.approx(true.bse["z"], rel=0.25)

@@ -68,6 +68,7 @@ def test_a_known_group_has_its_own_means_and_effect(found):
 def test_the_means_leave_the_small_effects_within_groups_as_they_are():
     beta = np.append(np.resize([0.07, -0.07], 16), np.zeros(8))
     data = datasets.simulate(beta, n_groups=40, group_size=40, variance=4, seed=0)
+    data[["z1", "z2", "z3"]] = np.random.default_rng(1).normal(size=(40, 3))[data.group]
     results = fit(data, "y ~ . + (1 | group)", "gaussian")
     plain, wider = (results.average(new_groups=flag).params[1:25] for flag in (False, True))
     assert wider @ beta > 0.9 * plain @ beta
