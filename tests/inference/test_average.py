@@ -32,13 +32,14 @@ def results():
     return fit(DATA, ALL, "gaussian")
 
 
-def enumerated(pull, information, owner, log_odds, others, variances, weights):
+def enumerated(pull, information, owner, log_odds, kind, others, variances, weights):
     """Inclusion and the posterior mean, summed over every term being out or of each size."""
     logs, inside, means = [], [], []
     for sizes in map(np.array, itertools.product(range(len(variances) + 1), repeat=len(log_odds))):
         kept, used = np.count_nonzero(sizes), sizes[owner] > 0
         counts = np.bincount(sizes, minlength=len(variances) + 1)[1:]
-        prior = special.betaln(2 + kept, 4 + others + len(sizes) - kept) + log_odds @ (sizes > 0)
+        real, null = (np.bincount(kind, own) for own in (sizes > 0, sizes == 0))
+        prior = special.betaln(2 + real, 4 + others + null).sum() + log_odds @ (sizes > 0)
         prior += special.gammaln(weights + counts).sum() - special.gammaln(weights.sum() + kept)
         slab = variances[sizes[owner][used] - 1]
         precision, mean = information[np.ix_(used, used)] + np.diag(1 / slab), np.zeros(len(pull))
@@ -50,7 +51,8 @@ def enumerated(pull, information, owner, log_odds, others, variances, weights):
     return special.softmax(logs) @ inside, special.softmax(logs) @ means
 
 
-def test_the_sampler_against_all_models(monkeypatch):
+@pytest.mark.parametrize(("kind", "others"), [([0, 0, 0, 0], [3]), ([0, 1, 0, 1], [0, 12])])
+def test_the_sampler_against_all_models(monkeypatch, kind, others):
     sizes, weights = np.array([2.0, 8.0]), np.array([0.6, 0.4])
     monkeypatch.setattr(spike_slab, "_SIZES", sizes)
     monkeypatch.setattr(spike_slab, "_SIZE_PRIOR", weights)
@@ -58,13 +60,16 @@ def test_the_sampler_against_all_models(monkeypatch):
     information = np.diag([1.0, 1.0, 2.0, 0.5, 1.5])
     information[[0, 1, 1, 2, 3, 4], [1, 0, 2, 1, 4, 3]] = 0.9, 0.9, 0.3, 0.3, -0.4, -0.4
     pull = information @ [2.0, 2.0, 1.2, -2.0, 0.5]
-    sampler = spike_slab.Sampler(owner, log_odds, 3, 1.0, np.random.default_rng(0))
+    kind, others = np.array(kind), np.array(others)
+    sampler = spike_slab.Sampler(owner, log_odds, kind, others, 1.0, np.random.default_rng(0))
     draws = [
         [*sampler.sweep(spike_slab.Expansion(pull, information)), *sampler.inside, *sampler.beta]
         for _ in range(6000)
     ]
     chances, inside, beta = np.split(np.mean(draws, axis=0), [4, 8])
-    inclusion, mean = enumerated(pull, information, owner, log_odds, 3, sizes**2, weights)
+    inclusion, mean = enumerated(
+        pull, information, owner, log_odds, kind, others, sizes**2, weights
+    )
     assert_allclose(chances, inclusion, atol=0.025)
     assert_allclose(inside, inclusion, atol=0.025)
     assert_allclose(beta, mean, atol=0.08)

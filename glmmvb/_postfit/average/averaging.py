@@ -131,12 +131,13 @@ def _with_copies(found: Averaged, design: Design, sets: list[Copies]) -> Average
 def _unvisited(chain: Chain) -> Array:
     """Return each term's chance to be in, from its own score alone."""
     state, sampler, terms = chain.state, chain.sampler, chain.state.problem.terms
-    if not sampler.others:
+    if len(chain.pool) == terms.count:
         return np.zeros(terms.count)
     ratio = sampler.variances[:, None] / sampler.error**2
     statistic = terms.total(marginal_statistics(state)) / chain.design_effects
     factors = np.exp((statistic * ratio / (1 + ratio) - terms.df * np.log1p(ratio)) / 2)
-    odds = np.exp(chain.log_odds) * (np.mean(chain.prior_odds[_WARM_UP:], axis=0) @ factors)
+    prior = np.mean(chain.prior_odds[_WARM_UP:], axis=0)[chain.kind]
+    odds = np.exp(chain.log_odds) * (prior * factors.T).sum(axis=1)
     return 1 - 1 / (1 + odds)
 
 

@@ -82,7 +82,8 @@ def _pool(state: State, further: Array) -> Array:
 class Chain:
     """The sampler, and the state that its quadratic model is formed at.
 
-    `further` marks the terms that were added to the fit's candidates.
+    `further` marks the terms that were added to the fit's candidates. Most of them may be null
+    where the others are not, so they have their own prior share of real terms.
     """
 
     def __init__(
@@ -90,7 +91,7 @@ class Chain:
     ) -> None:
         self.state, self.rng, terms = state, np.random.default_rng(seed), state.problem.terms
         self.updaters = updaters
-        self.prior_odds: list[Array] = []  # of each size of effect against none: each batch's mean
+        self.prior_odds: list[Array] = []  # each batch's mean, by kind of term and size of effect
         # A penalty on the chi-squared is minus twice the prior log odds.
         self._own_odds = -extra_penalties(state, updaters, options) / 2
         self._correct(state, options.robust)
@@ -102,10 +103,10 @@ class Chain:
         # Group means have far larger errors, which would leave no small size for other effects.
         own = ~further[self.pool][self.owner[self.owner >= 0]]
         error = typical_error(self.local.expansion.information[np.ix_(*[own | ~own.any()] * 2)])
-        others = terms.count - len(self.pool)
-        self.sampler = Sampler(
-            self.owner[self.owner >= 0], self.log_odds[self.pool], others, error, self.rng
-        )
+        self.kind = further.astype(int)
+        others = np.bincount(self.kind[~chosen], minlength=self.kind.max() + 1)
+        terms_of_pool = self.log_odds[self.pool], self.kind[self.pool]
+        self.sampler = Sampler(self.owner[self.owner >= 0], *terms_of_pool, others, error, self.rng)
 
     def _correct(self, state: State, robust: bool) -> None:
         self.inflation, self.design_effects, odds = _misfit_correction(state, self.updaters, robust)
@@ -130,7 +131,7 @@ class Chain:
                 (sampler.beta.copy(), sampler.inside.copy(), chances, sampler.odds, sampler.shares)
             )
         draws, inside, chances, odds, shares = map(np.array, zip(*parts))
-        self.prior_odds.append(np.exp(odds) @ shares / size)
+        self.prior_odds.append(np.exp(odds).T @ shares / size)
         draws = self.local.completed(draws, self.rng)
         self.last = draws[-1]
         return draws, inside, chances

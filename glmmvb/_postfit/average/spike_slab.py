@@ -35,19 +35,27 @@ class Expansion(NamedTuple):
 class Sampler:
     """One chain. `owner` has the term of each column, in order.
 
-    `log_odds` is added to each term's prior. `others` more terms exist, and are taken to be out.
+    `log_odds` is added to each term's prior. Each `kind` of term, numbered from 0, has its own
+    share that is in. Of each, `others` more terms exist, and are taken to be out.
     """
 
     def __init__(
-        self, owner: Array, log_odds: Array, others: int, error: float, rng: np.random.Generator
+        self,
+        owner: Array,
+        log_odds: Array,
+        kind: Array,
+        others: Array,
+        error: float,
+        rng: np.random.Generator,
     ) -> None:
-        self.owner, self.log_odds, self.others, self.rng = owner, log_odds, others, rng
+        self.owner, self.log_odds, self.kind, self.rng = owner, log_odds, kind, rng
+        self._totals = (np.bincount(kind, minlength=len(others)) + others).tolist()
         self.count, self.error, self.variances = len(log_odds), error, (error * _SIZES) ** 2
         self.starts = np.searchsorted(owner, np.arange(self.count + 1))
         self.widths = np.diff(self.starts)
         self.beta, self.inside = np.zeros(len(owner)), np.zeros(self.count, dtype=bool)
         self.shares = _SIZE_PRIOR / _SIZE_PRIOR.sum()
-        self.size, self.odds = np.zeros(self.count, dtype=int), 0.0  # each slab's place in the grid
+        self.size = np.zeros(self.count, dtype=int)  # each slab's place in the grid
         self._bounds: list[int] = self.starts.tolist()
         self._model: Expansion | None = None
 
@@ -63,7 +71,7 @@ class Sampler:
         self._draw_prior()
         self._draw_coefficients(model)
         gain = self._gain[self.size[self.owner], self._columns]
-        prior = self._base[self.size, self._columns[: self.count]] + self.odds
+        prior = self._base[self.size, self._columns[: self.count]] + self._odds
         factors = self._log_factors(gain)
         chances = special.expit(factors + prior)
 
@@ -100,14 +108,18 @@ class Sampler:
 
     def _draw_prior(self) -> None:
         rng, kept = self.rng, self.inside.nonzero()[0]
-        out = self.others + self.count - len(kept)
-        share = rng.beta(PRIOR_TRUE + len(kept), PRIOR_TERMS - PRIOR_TRUE + out)
-        self.odds = special.logit(share)
+        counts = np.bincount(self.kind[kept], minlength=len(self._totals)).tolist()
+        real = [
+            rng.beta(PRIOR_TRUE + count, PRIOR_TERMS - PRIOR_TRUE + total - count)
+            for count, total in zip(counts, self._totals)
+        ]
+        self.odds = special.logit(real)  # by kind
+        self._odds = self.odds[self.kind]
         squares = self._total(self.beta * self.beta)[kept]
         logs = np.array([squares, self.widths[kept]]).T @ self._logs + np.log(self.shares)
         sizes = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
-        counts = np.bincount(sizes, minlength=len(_SIZES))
-        weights = rng.standard_gamma(_SIZE_PRIOR + counts) + 1e-300
+        weights = rng.standard_gamma(_SIZE_PRIOR + np.bincount(sizes, minlength=len(_SIZES)))
+        weights += 1e-300
         self.shares = weights / weights.sum()
         self.size = self.shares[:-1].cumsum().searchsorted(rng.random(self.count))
         self.size[kept] = sizes
@@ -144,7 +156,7 @@ class Sampler:
         """Take one effect out and give it to any free term, which lets correlated ones trade."""
         self._flip(model, old)
         size = self.size.item(old)
-        logs = self._log_factors(self._gain[size]) + self._base[size]
+        logs = self._log_factors(self._gain[size]) + self._base[size] + self._odds
         logs[self.inside] = -np.inf
         mass = np.exp(logs - logs[logs.argmax()]).cumsum()
         new = int(mass.searchsorted(uniform * mass[-1], side="right"))
