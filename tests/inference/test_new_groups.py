@@ -70,7 +70,7 @@ def test_the_means_leave_the_small_effects_within_groups_as_they_are():
     data = datasets.simulate(beta, n_groups=40, group_size=40, variance=4, seed=0)
     data[["z1", "z2", "z3"]] = np.random.default_rng(1).normal(size=(40, 3))[data.group]
     results = fit(data, "y ~ . + (1 | group)", "gaussian")
-    plain, wider = (results.average(new_groups=flag) for flag in (False, True))
+    plain, wider = (results.average(draws=1600, new_groups=flag) for flag in (False, True))
     assert wider.params[1:25] @ beta > 0.9 * plain.params[1:25] @ beta
     assert wider.inclusion[:24].mean() == pytest.approx(plain.inclusion[:24].mean(), abs=0.05)
 

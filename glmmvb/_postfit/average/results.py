@@ -20,7 +20,7 @@ from ..._warnings import warn
 from ..fit import Fit
 from ..pooled import Pooled, why_not_for_new_groups
 from ..prediction.methods import Predictions
-from .averaging import BATCHES, Averaged, average_design
+from .averaging import Averaged, average_design
 from .credible_sets import LEVEL, credible_sets
 
 _SHOWN = 30  # terms in the summary and the plot, or all that are more likely in than out
@@ -69,7 +69,7 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
                 settled.append(float(bool(own)))
         order = pd.unique(owner[owner >= 0])
         names = term_names(owner, order, labels.columns, labels.terms)
-        errors = found.chances.std(axis=0, ddof=1) / np.sqrt(BATCHES)
+        errors = found.chances.std(axis=0, ddof=1) / np.sqrt(len(found.chances))
         self.inclusion = pd.Series(np.append(found.chances.mean(axis=0), settled)[order], names)
         self.inclusion_error = pd.Series(np.append(errors, np.zeros(len(settled)))[order], names)
         self._in_fit = pd.Series(np.isin(order, owner[selected]), names)
@@ -203,9 +203,9 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         return ax.figure
 
 
-def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults:
+def average(fit: Fit, seed: Any, draws: int | None, new_groups: bool) -> AverageResults:
     """Check the arguments of the method, draw the models, and warn of problems."""
-    if not (isinstance(draws, Integral) and draws > 0):
+    if draws is not None and not (isinstance(draws, Integral) and draws > 0):
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
     check_choice("new_groups", new_groups, (True, False))
     if new_groups and (reason := why_not_for_new_groups(fit.design)):
