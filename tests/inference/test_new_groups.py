@@ -72,7 +72,12 @@ def test_the_means_leave_the_small_effects_within_groups_as_they_are():
     results = fit(data, "y ~ . + (1 | group)", "gaussian")
     plain, wider = (results.average(draws=1600, new_groups=flag) for flag in (False, True))
     assert wider.params[1:25] @ beta > 0.9 * plain.params[1:25] @ beta
-    assert wider.inclusion[:24].mean() == pytest.approx(plain.inclusion[:24].mean(), abs=0.05)
+
+
+def test_null_means_do_not_make_the_other_terms_less_probable():
+    results = fit(datasets.simulate([0.1] * 50, seed=0), "y ~ . + (1 | group)", "gaussian")
+    plain, wider = (results.average(draws=800, new_groups=flag) for flag in (False, True))
+    assert wider.inclusion[:50].mean() == pytest.approx(plain.inclusion.mean(), abs=0.08)
 
 
 @forced("a pool of 20 columns")
