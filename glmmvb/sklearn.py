@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 from statsmodels.tools import sm_exceptions
 
 from ._data.frame import to_pandas
+from ._formula.coding import Coding
 from ._model import BayesAdaptiveLassoGLMM
 from ._util import Array, listing, optional, suggest
 from ._warnings import warn
@@ -89,11 +89,6 @@ class _Estimator(BaseEstimator):
             table = table.assign(**{self._groups: table.index})
         else:
             self._groups = table.columns[self._group]
-        self._levels = {
-            name: column.value_counts().loc[lambda counts: counts > 0].index
-            for name, column in table.items()
-            if name != self._groups and _is_factor(column)
-        }
         with warnings.catch_warnings():
             for category in _ON_INFERENCE:
                 warnings.simplefilter("ignore", category)
@@ -106,6 +101,15 @@ class _Estimator(BaseEstimator):
                 raise ValueError("An ordinal response has no estimator: use results.average().")
             self.results_ = model.fit(updaters=updaters)
             self.average_ = self.results_.average(new_groups=True)
+        parts = zip(self._coding.recipes, self._coding.levels)
+        factors = [recipe.column for recipe, levels in parts if levels is not None]
+        counts = {name: table[name].value_counts() for name in factors}
+        self._levels = {name: own.index[own > 0] for name, own in counts.items()}  # commonest first
+
+    @property
+    def _coding(self) -> Coding:
+        validation.check_is_fitted(self, "results_")
+        return self.results_.model._specification.reader.fixed  # noqa: SLF001
 
     def _mean(self, X: Any) -> Array:
         validation.check_is_fitted(self, "average_")
@@ -133,8 +137,7 @@ class _Estimator(BaseEstimator):
         -------
         ndarray
         """
-        validation.check_is_fitted(self, "results_")
-        coding = self.results_.model._specification.reader.fixed  # noqa: SLF001
+        coding = self._coding
         kept = np.split(self.results_.params.to_numpy() != 0, np.cumsum(coding.widths)[:-1])
         blocks = (block for block, own in zip(coding.blocks, kept) if own.any())
         selected = {coding.recipes[variable].column for block in blocks for variable, _ in block}
@@ -144,13 +147,6 @@ class _Estimator(BaseEstimator):
 
 def _unused(name: str, table: pd.DataFrame) -> str:
     return _unused(f"{name}_", table) if name in table.columns else name
-
-
-def _is_factor(column: pd.Series) -> bool:
-    return isinstance(column.dtype, pd.CategoricalDtype) or types.infer_dtype(column) in (
-        "string",
-        "boolean",
-    )
 
 
 class GLMMRegressor(RegressorMixin, _Estimator):

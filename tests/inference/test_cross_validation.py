@@ -93,6 +93,15 @@ def test_the_measures_against_statsmodels_and_scikit_learn(name):
     assert f"{row['deviance']:.4f}" in str(found.summary())
 
 
+def test_the_measures_do_not_depend_on_the_units(frame):
+    first, second = (
+        model(frame.assign(y=y), family="gaussian").cross_validate(folds=2).summary_frame()
+        for y in (frame.y, 1e12 + 1e8 * frame.y)
+    )
+    second[["deviance", "deviance_se"]] /= 1e16
+    assert_allclose(first[:2], second[:2], rtol=1e-4)
+
+
 def test_weights_count_as_repeated_rows(frame):
     data = frame.assign(w=1 + np.arange(len(frame)) % 3)
     weighted = model(data, freq_weights="w").cross_validate(folds=2)

@@ -116,9 +116,14 @@ def _calibration_slope(
     def scores(change: Array) -> Array:
         return exog.T * weights * (y - family.mean(eta + spread * exog @ change))
 
-    found = optimize.root(lambda change: scores(change).sum(axis=1), np.zeros(2))
-    at = eta + spread * exog @ found.x
-    slope = (family.mean(at + _STEP * spread) - family.mean(at - _STEP * spread)) / (2 * _STEP)
-    information = exog.T * weights * np.nan_to_num(slope) @ exog
-    influence = np.linalg.pinv(information)[1] @ scores(found.x)
-    return Measure(1 + found.x[1], influence) if abs(influence.sum()) < _STEP else unknown
+    def information(change: Array) -> Array:
+        at, step = eta + spread * exog @ change, _STEP * spread
+        slope = (family.mean(at + step) - family.mean(at - step)) / (2 * _STEP)
+        return exog.T * weights * np.nan_to_num(slope) @ exog
+
+    start, unscaled = np.zeros(2), {"diag": [1.0, 1.0]}  # the changes have no units already
+    found = optimize.root(
+        lambda x: -scores(x).sum(axis=1), start, jac=information, options=unscaled
+    ).x
+    influence = np.linalg.pinv(information(found))[1] @ scores(found)
+    return Measure(1 + found[1], influence) if abs(influence.sum()) < _STEP else unknown
