@@ -15,7 +15,6 @@ from .._design.basis import build_basis
 from .._design.columns import Subset
 from .._design.design import Design
 from .._fit.thresholds import Parameterization
-from .._numerics.linear_algebra import gram
 from .._optimize.glm import WeightedResponse, fit_glm, fit_null
 from .._util import Array
 from ..families import Family
@@ -25,8 +24,9 @@ from ..families._start import fit_density
 MAX_RANK = 5_000  # the fewer of rows and columns; a matrix of that size is decomposed in each fold
 _FOLDS = 5
 # Of the information on an average column, from nearly no fit to nearly no penalty.
-_PENALTIES = 10.0 ** np.arange(3, -4.1, -0.5)
-_PILOT = 0.1  # the penalty of the fit at which the others are compared
+_PENALTIES = 10.0 ** np.arange(2, -4.1, -0.5)
+_PILOT = 0.1  # the penalty of a first fit, which gives the family's parameters
+_PATIENCE = 2  # smaller penalties that must be worse than the best before the search ends
 _FREE = 1e3  # the scale that makes the penalty on a column negligible
 _TOL = 0.01  # a Newton decrement
 
@@ -98,35 +98,37 @@ def _ridge(
         return found, rows
     beta, eta, subset = np.zeros(exog.shape[1]), offset, _as_subset(exog)
     for is_pilot in (True, False):
-        share = _PILOT if is_pilot else _best_penalty(rows, exog, offset, eta, folds)
-        ridge = np.full(len(beta), share * rows.information(eta))
+        information = rows.information(eta)
+        share = _PILOT if is_pilot else _best_penalty(rows, exog, offset, folds, information, unit)
+        ridge = np.full(len(beta), share * information)
         beta, eta, _ = fit_glm(rows, offset, subset, ridge, unit, _TOL, beta)
         rows = rows._replace(density=fit_density(rows.density, rows.y, rows.weights, eta))
     return beta, rows
 
 
 def _best_penalty(
-    rows: WeightedResponse, exog: Array, offset: Array, eta: Array, folds: Array
+    rows: WeightedResponse,
+    exog: Array,
+    offset: Array,
+    folds: Array,
+    information: float,
+    unit: float,
 ) -> float:
-    """Return the one of `_PENALTIES` with the highest held-out likelihood.
-
-    Each fold's fit is one Newton step from the predictor `eta`.
-    """
-    penalties = rows.information(eta) * _PENALTIES
-    _, first, second = rows.density.log_density(rows.y, eta)
-    curvature = np.maximum(-rows.weights * second, 0)
-    working = curvature * (eta - offset) + rows.weights * first
-    parts = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
-    grams = [gram(exog[part].T, curvature[part]) for part in parts]
-    total, linear, scores = np.sum(grams, axis=0), working @ exog, np.zeros(len(penalties))
-    for part, own in zip(parts, grams):
-        values, vectors = np.linalg.eigh(total - own)
-        pull = (linear - working[part] @ exog[part]) @ vectors
-        held = (pull / (values.clip(0) + penalties[:, None])) @ vectors.T @ exog[part].T
-        y = np.tile(rows.y[part], len(penalties))
-        logs = rows.density.log_density(y, (held + offset[part]).ravel())[0]
-        scores += logs.reshape(held.shape) @ rows.weights[part]
-    return float(_PENALTIES[np.nan_to_num(scores, nan=-np.inf).argmax()])
+    """Return the one of `_PENALTIES` with the highest held-out likelihood."""
+    held = [folds == fold for fold in np.unique(folds)]
+    training = [rows._replace(y=rows.y[~own], weights=rows.weights[~own]) for own in held]
+    subsets, betas = [_as_subset(exog[~own]) for own in held], np.zeros((len(held), exog.shape[1]))
+    scores, eta = [], np.empty(len(exog))
+    for penalty in _PENALTIES:
+        ridge = np.full(exog.shape[1], penalty * information)
+        for own, rest, subset, beta in zip(held, training, subsets, betas):
+            beta[:] = fit_glm(rest, offset[~own], subset, ridge, unit, _TOL, beta)[0]
+            eta[own] = offset[own] + (exog @ beta)[own]
+        score = rows.weights @ rows.density.log_density(rows.y, eta)[0]
+        scores.append(np.nan_to_num(score, nan=-np.inf))
+        if penalty < _PILOT and np.argmax(scores) < len(scores) - _PATIENCE:
+            break
+    return float(_PENALTIES[np.argmax(scores)])
 
 
 def _rescaled(rows: WeightedResponse, design: Design, mixed: Array, unit: float) -> Array:

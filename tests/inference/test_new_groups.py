@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse, special
-from sklearn.linear_model import LassoCV, Ridge
+from sklearn.linear_model import LassoCV, PoissonRegressor, Ridge
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, datasets, families
@@ -74,10 +74,11 @@ def test_the_means_leave_the_small_effects_within_groups_as_they_are():
     assert wider.params[1:25] @ beta > 0.9 * plain.params[1:25] @ beta
 
 
-def test_null_means_do_not_make_the_other_terms_less_probable():
+def test_the_means_have_their_own_share_of_real_terms():
     results = fit(datasets.simulate([0.1] * 50, seed=0), "y ~ . + (1 | group)", "gaussian")
     plain, wider = (results.average(draws=800, new_groups=flag) for flag in (False, True))
     assert wider.inclusion[:50].mean() == pytest.approx(plain.inclusion.mean(), abs=0.08)
+    assert wider.inclusion[50:].mean() < 0.3
 
 
 @forced("a pool of 20 columns")
@@ -112,6 +113,22 @@ def test_the_ridge_against_scikit_learn(width):
     assert 0 < np.argmin(errors) < len(errors) - 1
     assert_allclose(exog @ beta, peer.predict(x), atol=1e-4)
     assert_allclose(beta[1:], peer.coef_, atol=1e-4)
+
+
+def test_the_penalty_for_counts_against_scikit_learn():
+    """One group has far larger counts, which a small penalty fits and so predicts wildly."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(20), 10)
+    x, folds = np.c_[np.full(200, 1e3), rng.normal(size=(20, 12))[g]], g % 5
+    y = rng.poisson(np.exp(rng.normal(1, 1.5, 20))[g]) * 1.0
+    rows = WeightedResponse(y, np.ones(200), Density(families.Poisson()))
+    deviances = []
+    for penalty in pooled._PENALTIES[:9]:
+        peer = PoissonRegressor(alpha=penalty * y.sum() / 160, solver="newton-cholesky")
+        predicted = cross_val_predict(peer, x[:, 1:], y, cv=PredefinedSplit(folds))
+        deviances.append(sm.families.Poisson().deviance(y, predicted))
+    beta, _ = pooled._ridge(rows, x, np.arange(13) > 0, np.zeros(200), folds, 1.0)
+    peer.set_params(alpha=pooled._PENALTIES[np.argmin(deviances)] * y.sum() / 200)
+    assert_allclose(np.exp(x @ beta), peer.fit(x[:, 1:], y).predict(x[:, 1:]), rtol=0.02)
 
 
 def test_probabilities_are_averaged_over_the_groups():
