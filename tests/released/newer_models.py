@@ -59,7 +59,8 @@ def format_9():
     data = frame().eval("y = y + x2 * sin(group)")
     formula = "y ~ x1 + x2 + x3 + x4 + x5 + (1 + x2 + x5 || group)"
     built = BayesAdaptiveLassoGLMM.from_formula(formula, data, select_random=True)
-    return {"fdr": built.fit(fdr=0.1)}
+    contextual = data.assign(y=data.y + 3 * data.x1.groupby(data.group).transform("mean"))
+    return {"fdr": built.fit(fdr=0.1), "average": fit(contextual).average(new_groups=True)}
 
 
 def with_variables(data):

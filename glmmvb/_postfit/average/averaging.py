@@ -52,18 +52,15 @@ def average_design(
 ) -> Averaged:
     """Average over the models of a design, which may have further columns after those of the fit.
 
-    With `new_groups`, also find the predictor for those.
+    With `new_groups`, also find the predictor for groups that the data lack.
     """
     width, posterior = len(design.names), fit.posterior
     further = np.arange(len(posterior.coefficients), width)
     start = np.pad(posterior.coefficients, (0, len(further)))
     fit = replace(fit, posterior=posterior._replace(coefficients=start))
     model, rng = parameterized(design, options), np.random.default_rng(seed)
-    inner, draws = (
-        model.to_internal(fit),
-        draws or (_DRAWS_FOR_NEW_GROUPS if new_groups else _DRAWS),
-    )
-    found = _sample_models(model.design, model.options, inner, rng, draws, further)
+    inner, usual = model.to_internal(fit), _DRAWS_FOR_NEW_GROUPS if new_groups else _DRAWS
+    found = _sample_models(model.design, model.options, inner, rng, draws or usual, further)
     if new_groups:
         without = np.append(further, banned_columns(model.design, model.options, inner))
         mixed = found.estimates.posterior.coefficients

@@ -102,7 +102,8 @@ class Chain:
         self.local, self.last = self._expand(), state.coefficients[self.columns]
         # Group means have far larger errors, which would leave no small size for other effects.
         own = ~further[self.pool][self.owner[self.owner >= 0]]
-        error = typical_error(self.local.expansion.information[np.ix_(*[own | ~own.any()] * 2)])
+        information = self.local.expansion.information
+        error = typical_error(information[np.ix_(own, own)] if own.any() else information)
         self.kind = further.astype(int)
         others = np.bincount(self.kind[~chosen], minlength=self.kind.max() + 1)
         terms_of_pool = self.log_odds[self.pool], self.kind[self.pool]
