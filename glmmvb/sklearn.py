@@ -102,7 +102,7 @@ class _Estimator(BaseEstimator):
             self.results_ = model.fit(updaters=updaters)
             self.average_ = self.results_.average(new_groups=True)
         parts = zip(self._coding.recipes, self._coding.levels)
-        factors = [recipe.column for recipe, levels in parts if levels is not None]
+        factors = [str(recipe.column) for recipe, levels in parts if levels is not None]
         counts = {name: table[name].value_counts() for name in factors}
         self._levels = {name: own.index[own > 0] for name, own in counts.items()}  # commonest first
 
