@@ -267,16 +267,22 @@ def test_a_design_too_large_to_cache_gives_the_same_fit(order, origin, terms):
         frac=1, random_state=0
     )
     exog = np.array((2 * data.filter(like="x") + origin).assign(const=1.0), order=order)
+
+    def fitted(built):
+        # The two ways can agree in every bit, so the results cannot show which one ran.
+        states = []
+        results = built.fit(callback=lambda info: states.append(info["state"]))
+        return results, states[-1].problem.columns.subset(states[-1].active)._dense is not None
+
     for groups in (data.group.to_numpy(), np.c_[data.group, data.group // 10]):
         built = BayesAdaptiveLassoGLMM(
             data.y.to_numpy(), exog, groups, family="poisson", terms=terms
         )
-        cached = built.fit()
+        cached, was_copied = fitted(built)
         with forced("columns not cached"):
-            direct = built.fit()
+            direct, is_copied = fitted(built)
         assert np.shares_memory(built.exog, exog)
-        if origin == 3:  # columns far from zero are centered first, cached or not
-            assert_computed_differently(direct.params, cached.params)
+        assert was_copied and not is_copied
         assert_same(direct, cached)
 
 
