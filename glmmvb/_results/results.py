@@ -549,7 +549,7 @@ class BayesAdaptiveLassoGLMMResults(
         return debias(fit, terms, cov_type, adjust, alpha)
 
     def average(
-        self, seed: Any = 0, *, draws: int | None = None, new_groups: bool = False
+        self, seed: Any = 0, *, draws: int = 400, new_groups: bool = False
     ) -> AverageResults:
         """Average over the models around this fit, under a spike-and-slab prior.
 
@@ -560,9 +560,8 @@ class BayesAdaptiveLassoGLMMResults(
         ----------
         seed : int, default 0
             The same seed gives the same result.
-        draws : int, optional
-            The number of models drawn: by default 400, or 200 with `new_groups`. Four times as
-            many halve the Monte Carlo error.
+        draws : int, default 400
+            The number of models drawn. Four times as many halve the Monte Carlo error.
         new_groups : bool, default False
             Prepare to predict for groups that the data lack. Each term's group means become
             further candidates. For a row of a new group, ``predict`` then combines the average

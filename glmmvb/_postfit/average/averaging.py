@@ -26,10 +26,8 @@ from .chain import Chain
 from .copies import Copies, find_copies, shared
 from .local_model import squared_correlations
 
-# By default. Predictions need fewer than the single terms' probabilities do.
-_DRAWS, _DRAWS_FOR_NEW_GROUPS = 400, 200
-# The spread of the batches gives the Monte Carlo error. Each also costs a new quadratic model.
-_FEWEST_BATCHES, _MOST_BATCHES, _BATCH = 4, 8, 50
+DRAWS = 400  # by default
+_BATCHES = 8  # whose spread gives the Monte Carlo error
 _WARM_UP = 2  # further batches of half the size, which are thrown away
 
 
@@ -48,7 +46,7 @@ class Averaged(NamedTuple):
 
 
 def average_design(
-    design: Design, options: Options, fit: Estimates, seed: Any, draws: int | None, new_groups: bool
+    design: Design, options: Options, fit: Estimates, seed: Any, draws: int, new_groups: bool
 ) -> Averaged:
     """Average over the models of a design, which may have further columns after those of the fit.
 
@@ -59,8 +57,8 @@ def average_design(
     start = np.pad(posterior.coefficients, (0, len(further)))
     fit = replace(fit, posterior=posterior._replace(coefficients=start))
     model, rng = parameterized(design, options), np.random.default_rng(seed)
-    inner, usual = model.to_internal(fit), _DRAWS_FOR_NEW_GROUPS if new_groups else _DRAWS
-    found = _sample_models(model.design, model.options, inner, rng, draws or usual, further)
+    inner, size = model.to_internal(fit), 2 * math.ceil(draws / (2 * _BATCHES))
+    found = _sample_models(model.design, model.options, inner, rng, size, further)
     if new_groups:
         without = np.append(further, banned_columns(model.design, model.options, inner))
         mixed = found.estimates.posterior.coefficients
@@ -74,11 +72,9 @@ def average_design(
 
 @np.errstate(all="ignore")
 def _sample_models(
-    design: Design, options: Options, fit: Estimates, seed: Any, least: int, further: Array
+    design: Design, options: Options, fit: Estimates, seed: Any, size: int, further: Array
 ) -> Averaged:
-    """Draw at `least` so many models, in batches of one even size."""
-    count = min(max(least // _BATCH, _FEWEST_BATCHES), _MOST_BATCHES)
-    size = 2 * math.ceil(least / (2 * count))
+    """Draw `_BATCHES` times `size` models, with an even `size`."""
     if "effects" in fit.restricted:
         raise ValueError(
             "average() works on the marginal likelihood, from which the updater of q(b) departs. "
@@ -91,7 +87,7 @@ def _sample_models(
     added = terms.total(np.isin(problem.columns.source, further) * 1.0) > 0
     chain, nuisance = Chain(state, updaters, options, seed, added), []
     batches: list[tuple[Array, Array, Array]] = []
-    for number in counted("Averaging", range(-_WARM_UP, count)):
+    for number in counted("Averaging", range(-_WARM_UP, _BATCHES)):
         if batches:
             chain.follow(batches[-1][0].mean(axis=0))
         batches.append(chain.batch(size if number >= 0 else math.ceil(size / 4) * 2))
@@ -100,7 +96,7 @@ def _sample_models(
             chain.check_draw(own)
     draws, inside, sampled = (np.array(part) for part in zip(*batches[_WARM_UP:]))
 
-    chances = np.tile(_unvisited(chain), (count, 1))
+    chances = np.tile(_unvisited(chain), (_BATCHES, 1))
     chances[:, chain.pool] = sampled.mean(axis=1)
     inside = _with_parents(terms, chain.pool, inside, sampled, chances)
     end = _centered(chain, draws.mean(axis=(0, 1)), np.array(nuisance[_WARM_UP:]))
@@ -108,7 +104,7 @@ def _sample_models(
     term[problem.columns.source] = terms.owner
     support, matrix = problem.columns.to_user(chain.columns)
     errors = np.zeros(len(term))
-    errors[support] = (draws.mean(axis=1) @ matrix.T).std(axis=0, ddof=1) / np.sqrt(count)
+    errors[support] = (draws.mean(axis=1) @ matrix.T).std(axis=0, ddof=1) / np.sqrt(_BATCHES)
     estimates = _estimates(fit, end, chain.columns, draws.reshape(-1, draws.shape[-1]))
     found = Averaged(estimates, term, chances, errors, chain.pool, inside, _correlation(chain), {})
     return _with_copies(found, design, find_copies(design, problem.columns, term))

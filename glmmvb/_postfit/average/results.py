@@ -203,9 +203,9 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         return ax.figure
 
 
-def average(fit: Fit, seed: Any, draws: int | None, new_groups: bool) -> AverageResults:
+def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults:
     """Check the arguments of the method, draw the models, and warn of problems."""
-    if draws is not None and not (isinstance(draws, Integral) and draws > 0):
+    if not (isinstance(draws, Integral) and draws > 0):
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
     check_choice("new_groups", new_groups, (True, False))
     if new_groups and (reason := why_not_for_new_groups(fit.design)):

@@ -19,7 +19,7 @@ from ...families import Family
 from ...families._base import traits
 from ...families._density import Density
 from ...families._ordinal import Ordinal, chance
-from ..average.averaging import average_design
+from ..average.averaging import DRAWS, average_design
 from ..estimation import estimate
 from ..pooled import Pooled, why_not_for_new_groups
 from ..prediction.new_groups import NewGroupPredictor
@@ -105,7 +105,7 @@ def _average(
         means = GroupMeans.of(design)
         design = with_means(design, means.means)
         rows = replace(rows, exog=means.appended(rows.exog, groups))
-    found = average_design(design, options, fit, seed, None, new_groups)
+    found = average_design(design, options, fit, seed, DRAWS, new_groups)
     return _predict(found.estimates, options, rows, found.new_groups)
 
 
