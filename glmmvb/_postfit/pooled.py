@@ -26,7 +26,6 @@ _FOLDS = 5
 # Of the information on an average column, from nearly no fit to nearly no penalty.
 _PENALTIES = 10.0 ** np.arange(2, -4.1, -0.5)
 _PILOT = 0.1  # the penalty of a first fit, which gives the family's parameters
-_PATIENCE = 2  # smaller penalties that must be worse than the best before the search ends
 _FREE = 1e3  # the scale that makes the penalty on a column negligible
 _TOL = 0.01  # a Newton decrement
 
@@ -126,8 +125,6 @@ def _best_penalty(
             eta[own] = offset[own] + (exog @ beta)[own]
         score = rows.weights @ rows.density.log_density(rows.y, eta)[0]
         scores.append(np.nan_to_num(score, nan=-np.inf))
-        if penalty < _PILOT and np.argmax(scores) < len(scores) - _PATIENCE:
-            break
     return float(_PENALTIES[np.argmax(scores)])
 
 
