@@ -100,14 +100,16 @@ class Chain:
         self.columns = columns[np.argsort(terms.owner[columns], kind="stable")]
         self.owner = np.append(np.cumsum(chosen) - 1, -1)[terms.owner[self.columns]]
         self.local, self.last = self._expand(), state.coefficients[self.columns]
+        owner = self.owner[self.owner >= 0]
         # Group means have far larger errors, which would leave no small size for other effects.
-        own = ~further[self.pool][self.owner[self.owner >= 0]]
+        own = ~further[self.pool][owner]
         information = self.local.expansion.information
         error = typical_error(information[np.ix_(own, own)] if own.any() else information)
         self.kind = further.astype(int)
         others = np.bincount(self.kind[~chosen], minlength=self.kind.max() + 1)
-        terms_of_pool = self.log_odds[self.pool], self.kind[self.pool]
-        self.sampler = Sampler(self.owner[self.owner >= 0], *terms_of_pool, others, error, self.rng)
+        self.sampler = Sampler(
+            owner, self.log_odds[self.pool], self.kind[self.pool], others, error, self.rng
+        )
 
     def _correct(self, state: State, robust: bool) -> None:
         self.inflation, self.design_effects, odds = _misfit_correction(state, self.updaters, robust)
