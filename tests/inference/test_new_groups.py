@@ -72,6 +72,7 @@ def test_the_means_leave_the_small_effects_within_groups_as_they_are():
     results = fit(data, "y ~ . + (1 | group)", "gaussian")
     plain, wider = (results.average(draws=1600, new_groups=flag) for flag in (False, True))
     assert wider.params[1:25] @ beta > 0.9 * plain.params[1:25] @ beta
+    assert wider.inclusion[:24].mean() == pytest.approx(plain.inclusion[:24].mean(), abs=0.05)
 
 
 def test_the_means_have_their_own_share_of_real_terms():
@@ -269,3 +270,13 @@ def test_it_beats_the_lasso_on_real_data(public_table):
         predictions = best(rest).predict(held), lasso.predict(x.loc[held.index])
         errors += [np.sum((held.y - predicted) ** 2) for predicted in predictions]
     assert errors[0] < 0.95 * errors[1]
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_it_beats_the_lasso_on_real_counts(public_table):
+    lasso = 46.021  # cv.glmnet's mean deviance on the same folds, at lambda.min
+    data, deviance = public_table("wide/traffic_fatalities.csv.gz"), 0.0
+    for _, held in data.groupby(data.g % 5):
+        found = fit(data.drop(held.index), ALL, "poisson").average(new_groups=True)
+        deviance += sm.families.Poisson().deviance(held.y, found.predict(held))
+    assert deviance / len(data) < 0.95 * lasso

@@ -166,13 +166,20 @@ write("wide/resume_callback.csv.gz", with(from("openintro", "resume"), data.fram
     years_experience + computer_skills + special_skills + volunteer + military + resume_quality)[, -1]
 )))
 
-# A panel in which the effects between patients differ from those within them
+# Panels in which the effects between groups differ from those within them
 
 write("wide/pbc_bilirubin.csv.gz", with(from("survival", "pbc", "pbcseq"), na.omit(data.frame(
   y = log(bili), g = id, trt, age, sex_m = 1 * (sex == "m"), day, ascites, hepato, spiders,
   edema, albumin, platelet, stage, log_alk_phos = log(alk.phos), log_ast = log(ast),
   log_protime = log(protime)
 ))))
+write("wide/traffic_fatalities.csv.gz", with(from("AER", "Fatalities"), data.frame(
+  y = fatal, g = as.integer(factor(as.character(state))) - 1, model.matrix(~year)[, -1],
+  spirits, unemp, emppop, beertax, baptist, mormon, drinkage, dry, youngdrivers,
+  breath = 1 * (breath == "yes"), jail = 1 * (jail == "yes"), service = 1 * (service == "yes"), gsp,
+  pop1517 = pop1517 / pop, pop1820 = pop1820 / pop, pop2124 = pop2124 / pop, log_pop = log(pop),
+  log_income = log(income), log_miles = log(miles)
+)))
 
 if (length(failed)) {
   cat(sprintf("%s was not written: %s\n", names(failed), failed), sep = "")
