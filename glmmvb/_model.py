@@ -100,6 +100,11 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         For a grouping factor's name, a DataFrame K with its levels as the index and the
         columns. Its effects then have the covariance K times the factor's variance. K may
         be singular, and may hold further levels, which are predicted from their relatives.
+    residual : str, optional
+        For the gaussian family and `from_formula`, the covariance of the errors within groups:
+        ``"ar1(t | g)"`` for a correlation that falls with the time between two rows,
+        ``"us(visit | g)"`` for any covariance of the visits, or ``"cs(visit | g)"`` for one
+        correlation. The model then needs no random term.
     terms : dict, optional
         Columns that form one term, as ``{"site": ["site_b", "site_c"]}``.
 
@@ -141,6 +146,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         mundlak: bool = False,
         select_random: bool = False,
         relatedness: Mapping[str, Any] | None = None,
+        residual: str | None = None,
         terms: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
@@ -176,6 +182,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         mundlak: bool = False,
         select_random: bool = False,
         relatedness: Mapping[str, Any] | None = None,
+        residual: str | None = None,
         eval_env: Any = 0,
         **unknown: Any,
     ) -> "BayesAdaptiveLassoGLMM":
@@ -185,8 +192,9 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         ----------
         formula : str
             A patsy formula, which may also hold lme4's random terms such as
-            ``(1 + x | g)``, ``offset(...)``, and ``.`` for all other columns. It is
-            Python code: never take one from someone that you do not trust.
+            ``(1 + x | g)``, a latent process ``ar1(0 + t | g)``, smooths ``s(x, by=f, k=10)``,
+            ``offset(...)``, and ``.`` for all other columns. It is Python code: never take one from
+            someone that you do not trust.
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns.
         subset : array_like, optional
@@ -197,7 +205,9 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             The random effects of `groups`. The default is an intercept.
         offset, exposure, freq_weights, var_weights : str or array_like, optional
             A column's name, or values; see the class.
-        family, unpenalized, priors, missing, select, heredity, mundlak, select_random, relatedness
+        family, unpenalized, priors, missing, select, heredity, mundlak, select_random
+            See the class.
+        relatedness, residual
             See the class.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where names that are not columns are looked up: 0 is the caller, 1 the

@@ -24,7 +24,10 @@ _FAMILIES = {
 }
 _RANDOM = "Write further factors and effects as random terms in the formula, such as (1 | a/b)."
 _NO_TUNING = "There is no penalty to tune. For a fixed one, pass priors=Priors(shrinkage=...)."
-_NO_CORRELATION = "Correlated residuals are not modelled; fit(cov_type='cluster') allows for them."
+_CORRELATION = (
+    "For a normal model's errors, pass residual='ar1(t | g)', 'us(visit | g)' or 'cs(visit | g)'. "
+    "For any family, add the latent process ar1(0 + t | g) to the formula."
+)
 _WEIGHTS = (
     "For precision weights, use var_weights; for repeated rows, freq_weights; and for binomial "
     "trials, write cbind(successes, failures) ~ ... There are no sampling weights."
@@ -34,7 +37,7 @@ _KEYWORDS = {
     **dict.fromkeys(["weights", "weight", "n_trials"], _WEIGHTS),
     **dict.fromkeys(["vc_formula", "vc_formulas", "exog_vc", "random", "rnd"], _RANDOM),
     **dict.fromkeys(["alpha", "lambda", "lambda_", "lam", "l1_wt", "penalty"], _NO_TUNING),
-    **dict.fromkeys(["cov_struct", "correlation", "corstr"], _NO_CORRELATION),
+    **dict.fromkeys(["cov_struct", "correlation", "corstr"], _CORRELATION),
     **dict.fromkeys(["ziformula", "zi_formula", "exog_infl"], _ZEROS),
     **dict.fromkeys(["kinship", "relmat", "varlist"], "Write relatedness={factor: matrix}."),
     "dispformula": "The dispersion cannot depend on covariates.",
@@ -47,10 +50,10 @@ _KEYWORDS = {
 }
 _FUNCTIONS = {
     "cut": "Use pd.cut(x, [...]), with the breaks given.",
-    "s": "There are no penalized smooths. A spline such as ns(x, df=4) enters or leaves whole.",
+    "s": "A smooth s(x) can only be a term of the fixed effects, and not part of an expression.",
+    **dict.fromkeys(["ti", "t2"], "There are only smooths of one variable: s(x), s(x, by=f)."),
     "interaction": "Write a:b.",
-    **dict.fromkeys(["ar1", "ou", "toep", "cs"], _NO_CORRELATION),
-    "us": "Write a random term without it, as in (1 + x | group).",
+    **dict.fromkeys(["ar1", "ou", "toep", "cs", "us", "corAR1"], _CORRELATION),
     "diag": "For uncorrelated random effects, write (1 + x || group).",
 }
 _TYPO = 0.8  # the least likeness of two spellings of one word

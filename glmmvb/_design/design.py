@@ -12,6 +12,7 @@ from .._util import Array
 MAX_EFFECTS = 20  # of one grouping factor in a fit
 MAX_CLUSTERINGS = 4  # crossed factors that are clustered on; each doubles the intersections
 MAX_RELATED = 5_000  # effects that are inverted with a related factor's; about 2 GB are then held
+MAX_VISITS = 20  # of an unstructured covariance, which then has 210 parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,9 @@ class Term:
     margins: tuple[int, ...] = ()
     # The margins that its columns mix with when a factor's reference level changes.
     coding_margins: tuple[int, ...] = ()
+    # For a smooth: the name of each column's curve, and the term of its line.
+    curves: tuple[str, ...] = ()
+    line: int | None = None
 
 
 def term_names(
@@ -80,6 +84,24 @@ class Grouping:
 
 
 @dataclass(frozen=True, eq=False)
+class Series:
+    """Rows that are observed over time within groups, and how they are correlated.
+
+    The groups are those of a factor, which need have no effects. The correlation is that of the
+    rows' errors, unless it is `latent`. The last factor is then a process with an effect for each
+    group and time, in that order.
+    """
+
+    name: str  # such as "ar1(t | g)"
+    kind: str  # "ar1", "us" or "cs"
+    latent: bool
+    factor: int
+    times: Array  # of the rows: in steps for "ar1", and else the number of the visit
+    step: str = ""  # its length, in the user's words
+    visits: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Slope:
     """Random effects of one factor that are a candidate together."""
 
@@ -119,6 +141,7 @@ class Design:
     var_weights: Array | None = None
     # The factors to cluster on, if the user has chosen them. They have no effects.
     clusters: tuple[Grouping, ...] = ()
+    series: Series | None = None
 
     @property
     def response(self) -> tuple[Array, Array, Array | None]:
@@ -151,6 +174,10 @@ class Design:
             slopes=(),
         )
 
+    def unsmoothed(self) -> "Design":
+        """Return the design in which each curve is a spline with all its degrees of freedom."""
+        return replace(self, terms=tuple(replace(term, curves=()) for term in self.terms))
+
     def take_rows(self, rows: Array, labels: Callable[[Grouping], Array]) -> "Design":
         """Return the design of these rows, with new `labels` for each factor's groups."""
 
@@ -162,6 +189,6 @@ class Design:
         names = ["y", "trials", "frequency", "offset"]
         names += ["var_weights"] * (self.var_weights is not None)
         vectors = {name: getattr(self, name)[rows] for name in names}
-        return replace(
-            self, exog=self.exog[rows], groupings=groupings, clusters=clusters, **vectors
-        )
+        series = self.series and replace(self.series, times=self.series.times[rows])
+        vectors |= {"exog": self.exog[rows]}
+        return replace(self, groupings=groupings, clusters=clusters, series=series, **vectors)

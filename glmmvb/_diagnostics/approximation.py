@@ -44,13 +44,14 @@ def approximation_notes(design: Design, state: State) -> list[Note]:
         gradients = 2 * np.einsum("ij,ik,kjl->il", now, covariance.transform, errors[f])
         real = np.abs(change) > _NEAR_ZERO * np.sqrt((gradients**2).sum(axis=1))
         shares = np.where(real & (variance > 0), np.abs(change) / variance, 0)
-        if shares.max() > _VARIANCE:
+        if shares.max(initial=0.0) > _VARIANCE:
             name = grouping.names[shares.argmax()]
             found.append(f"the variance of {name!r} in {grouping.name!r} by {shares.max():.0%}")
     if not found:
         return []
-    message = (
-        f"q(b) is approximate, and may have moved {', and '.join(found)}, or more. Fewer random "
-        "effects, or only nested ones, are fitted exactly."
-    )
+    message = f"q(b) is approximate, and may have moved {', and '.join(found)}, or more. "
+    if design.series:
+        message += "A latent process needs more data at each time than a few binary rows or zeros."
+    else:
+        message += "Fewer random effects, or only nested ones, are fitted exactly."
     return [Note("approximation", message)]

@@ -8,7 +8,7 @@ from .._design.design import Design
 from .._optimize.multistart import singular_factors
 from .._random.identification import unidentified
 from .._util import listing
-from .._vcov.covariance import family_root
+from .._vcov.covariance import error_root, family_root
 from ..families import Family
 from ..families._base import traits
 from ..families._parameter import Parameter, unconstrained
@@ -35,8 +35,12 @@ def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
         g.relatedness and np.ptp(g.relatedness.values) > _ALIKE * g.typical
         for g in design.groupings
     ]
+    if design.series and design.series.latent:
+        related[-1] = True
     confounded = (
-        [] if any(related) else unidentified(state.problem.structure, design.frequency, is_noisy)
+        []
+        if any(related) or design.series
+        else unidentified(state.problem.structure, design.frequency, is_noisy)
     )
     for f, (grouping, root) in enumerate(zip(design.groupings, state.precision.roots)):
         name, single = grouping.name, grouping.n_levels == len(design.y) and not related[f]
@@ -54,6 +58,19 @@ def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
             correlated = len(set(grouping.blocks)) < len(root)
             what = "A variance is zero" + ", or a correlation is ±1," * correlated
             yield f"{what} for {name!r}: the fit is on the boundary (singular)."
+
+
+def _serial_boundary(design: Design, state: State) -> Iterator[str]:
+    problem = state.problem
+    if design.series is None or (
+        design.series.latent and len(design.groupings) - 1 in singular_factors(state)
+    ):
+        return
+    if error_root(state)[1][problem.root_count : problem.precision_count].any():
+        yield (
+            f"The data do not determine the correlation of {design.series.name}: it is on the "
+            "boundary, where a simpler model does as well, or it is not identified."
+        )
 
 
 def _family_boundaries(state: State) -> Iterator[str]:

@@ -62,9 +62,9 @@ def misfit_notes(
     causes = list(_causes(state, misfit, scores, named, remedies))
     if not (causes or traits(state.family).quasi):
         causes = [("The data vary more than the model allows", remedies.robust_errors())]
-    for place, (cause, remedy) in enumerate(causes):
+    for place, (cause, remedy, *more) in enumerate(causes):
         size = f": the design effect is up to {effect[worst]:.1f}" * (place == 0)
-        notes.append(Note.advising("remark", f"{cause}{size}.", remedy))
+        notes.append(Note.advising("remark", f"{cause}{size}.{''.join(more)}", remedy))
     size = f"The largest design effect is {effect[worst]:.1f}, for {named(np.array([worst]))[0]!r}"
     size += f", and the median is {np.median(effect[seen]):.1f}" * bool(general and seen.sum() > 1)
     notes.append(Note("detail", size + "." + " The selection allows for them." * allowed_for))
@@ -110,8 +110,8 @@ def _varying_effects(
 
 def _causes(
     state: State, misfit: DesignEffects, scores: Scores, names: Names, remedies: Remedies
-) -> Iterator[tuple[str, str]]:
-    """Yield each likely cause with its remedy.
+) -> Iterator[tuple[str, ...]]:
+    """Yield each likely cause with its remedy, and maybe a sentence on a better model.
 
     Dependence shows only among clusters, and a wrong variance among rows too.
     """
@@ -150,7 +150,8 @@ def _causes(
         term, remedy = next((offer for offer in offers if offer[1]), (terms[0], robust))
         yield f"The slope of {term!r} seems to vary between groups", remedy
     if usual >= _TYPICAL or _neighbors_agree(state, scores, f.codes):
-        yield f"Rows within {factor!r} seem dependent, as under serial correlation", robust
+        cause = f"Rows within {factor!r} seem dependent, as under serial correlation"
+        yield cause, robust, remedies.serial_model(factor)
     unequal = spread or _stands_out(among_rows, rows_df, _LIKELY_TAIL)[ratio < _WARNING].any()
     if unequal and problem.has_scale and not (extra_zeros or kind.quasi):
         yield "The rows seem to have unequal variances, or outliers", robust

@@ -10,9 +10,10 @@ from .._fit.fitting import Fitted, convergence_status
 from .._select.quadratic.best_subset import OVERDISPERSED, overdispersion
 from .._select.rule import TermTests
 from .._util import listing
+from .._vcov.clustering import splits_relatives
 from ..updaters import State
 from .approximation import approximation_notes
-from .boundaries import _capacity, _family_boundaries, _variance_boundaries
+from .boundaries import _capacity, _family_boundaries, _serial_boundary, _variance_boundaries
 from .evidence import evidence_notes
 from .own_updaters import updater_notes
 from .remedies import Remedies, Spelling
@@ -50,7 +51,8 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
             "standard error mean little."
         )
         notes.append(Note("separation", message))
-    boundaries = *_variance_boundaries(design, state), *_family_boundaries(state), *_capacity(state)
+    boundaries = [*_variance_boundaries(design, state), *_serial_boundary(design, state)]
+    boundaries += [*_family_boundaries(state), *_capacity(state)]
     notes += [Note("boundary", message) for message in boundaries]
     notes += misfit
     if not any(note.kind == "remark" for note in misfit):
@@ -95,4 +97,11 @@ def all_notes(
             "rests on single clusters, so its cluster-robust error is too small and has no test"
         )
         misfit.append(Note("misfit", f"The coefficient of {names} {message}."))
+    for factor in design.groupings:
+        if fitted.options.cov_type == "cluster" and splits_relatives(factor, design.clusters):
+            message = (
+                f"Some relatives in {factor.name!r} lie in different clusters. The cluster-robust "
+                "errors trust the model for their dependence."
+            )
+            misfit.append(Note("misfit", message))
     return diagnose(design, fitted, misfit)

@@ -10,7 +10,7 @@ from .._fit.options import Options
 from .._random.identification import unidentified
 from .._random.structure import Structure
 from .._util import Array, InfeasibleModel
-from ..families._base import is_built_in
+from ..families._base import is_built_in, traits
 from .boundaries import has_own_noise
 
 # For a term and a grouping factor, how a formula writes them; None if it cannot, or has done so.
@@ -48,6 +48,14 @@ class Remedies:
         is_base = is_built_in(family) and family.name in ("poisson", "negativebinomial")
         return f"family=families.ZeroInflated({family.name!r})" * is_base
 
+    def serial_model(self, factor: str) -> str:
+        """Return a sentence and no code, since only the user knows the column of the time."""
+        design, call = self.design, f"residual='ar1(time | {factor})'"
+        is_weighted = design.var_weights is not None or (design.frequency != 1).any()
+        if is_weighted or not traits(self.options.family).quadratic:
+            call = f"+ ar1(0 + time | {factor})"
+        return "" if design.series else f" If they are a series, {call} models that."
+
     def within_groups(self) -> str:
         return "mundlak=True" * isinstance(self.design.exog, np.ndarray)
 
@@ -72,7 +80,8 @@ class Remedies:
 
     def _is_identified(self, groupings: tuple[Grouping, ...]) -> bool:
         frequency, noisy = self.design.frequency, has_own_noise(self.design, self.options.family)
-        if np.ndim(self.options.priors.wishart_scale):  # which is for the present effects
+        # A matrix as the prior is for the present effects, and a series may hold the new ones.
+        if np.ndim(self.options.priors.wishart_scale) or self.design.series:
             return False
         try:
             structure = Structure(groupings, frequency, standardize=True)

@@ -6,6 +6,7 @@ the term's group means to the model (Mundlak, 1978).
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -16,7 +17,7 @@ from .._integrate.working_model import WorkingModel
 from .._numerics.linear_algebra import definite, inverse_cholesky
 from .._random.structure import group_sums
 from .._util import Array
-from .._vcov.variance_parameters import VarianceParameters
+from .._vcov.variance_parameters import Absorbed, VarianceParameters
 from ..updaters import State
 from .remedies import Remedies
 
@@ -60,7 +61,8 @@ def _tests(
     root = inverse_cholesky(definite(working.information(subset)))
     in_model, step = working.absorbed(subset) @ root, subset.project(working.row_score) @ root
     effects = structure.project(factorization.loaded, working.row_score) - in_model @ step
-    variance_parameters = VarianceParameters(working, problem.has_scale, in_model)
+    model = Absorbed(in_model, lambda: subset.times(root))
+    variance_parameters = VarianceParameters(working, problem.has_scale, model)
 
     # A term of several columns is tested in the direction of its estimate.
     estimate = state.coefficients[state.active] + root @ step
@@ -70,7 +72,7 @@ def _tests(
         direction[places] = estimate[places] / (np.linalg.norm(estimate[places]) or 1.0)
     values = subset.times(directions)
     for f, grouping in enumerate(design.groupings):
-        untestable = grouping.relatedness or grouping.n_levels == len(design.y)
+        untestable = f in structure.priors or grouping.n_levels == len(design.y)
         if untestable or (shift := _shift(working, f)) is None:
             continue
         sizes = np.bincount(grouping.codes, design.frequency)[:, None]
@@ -78,18 +80,25 @@ def _tests(
         # The means as values of the spherical effects, so that all else is done by level.
         spherical = np.zeros((structure.starts[-1], len(columns)))
         structure.split(spherical)[f][:] = means[:, None] * shift[:, None]
-        taken = structure.prior_times(-1 / 2, spherical - factorization.solve(spherical))
+        taken = structure.whiten(spherical - factorization.solve(spherical))
         whole, shared = (spherical * taken).sum(axis=0), in_model.T @ spherical
         left = whole - (shared**2).sum(axis=0)
         new = (left > _SAME * whole) & (means.var(axis=0) > _BALANCED)
         scale = new / np.sqrt(np.where(new, left, 1))
-        loads = variance_parameters.loads((taken - in_model @ shared) * scale)
+        columns_of = partial(_added_columns, means, grouping.codes, model, shared)
+        added = Absorbed(taken - in_model @ shared, columns_of)
+        loads = variance_parameters.loads(added.times(np.diag(scale)))
         inverse_df = np.maximum((loads**2).sum(axis=0), 1 / problem.nobs)
         df_left = np.maximum(1 - variance_parameters.model_load @ loads - inverse_df, inverse_df)
         # From the score's chi-squared to the F of a fit with the means.
         chi_squared = (effects @ spherical * scale) ** 2
         statistic = chi_squared * df_left / np.maximum(1 - chi_squared * inverse_df, _LEAST_LEFT)
         yield grouping.name, special.fdtrc(1, df_left / inverse_df, statistic)
+
+
+def _added_columns(means: Array, codes: Array, model: Absorbed, shared: Array) -> Array:
+    """Return the group means by row, less what the model's columns explain of them."""
+    return means[codes] - model.columns() @ shared
 
 
 def _shift(working: WorkingModel, factor: int) -> Array | None:

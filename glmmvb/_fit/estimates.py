@@ -20,6 +20,8 @@ from . import evidence_table
 from .fitting import Fitted, convergence_status
 from .relatives import with_relatives
 from .restrictions import count_parameters, restricted_factors
+from .serial import SerialEstimates, serial_estimates
+from .smoothing import smoothed
 
 
 class Note(NamedTuple):
@@ -78,6 +80,8 @@ class Estimates:
     # For each factor the mean of its relatedness's diagonal, or None.
     diagonals: tuple[float | None, ...] = ()
     restricted: tuple[str, ...] = ()  # the factors that an updater of the user's restricts
+    serial: SerialEstimates | None = None
+    edf: dict[str, float] | None = None  # of each kept curve, beyond its line
 
     def density(self, family: Family) -> Density:
         """Return the family at the fitted dispersion and parameters."""
@@ -133,18 +137,19 @@ def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimate
         state.shape,
     )
     penalized, threshold = problem.terms.count > 0, None
-    if penalized and state.shrinkage.rate is not None:
+    if penalized and fitted.selected.shrinkage.rate is not None:
         threshold = 2 * float(np.sqrt(state.shape.mean + 1))
     if fitted.tests is not None and fitted.options.fdr is not None:
         threshold = -float(special.ndtri(fitted.tests.level / 2))
+    curves = smoothed(design, marginal, fitted.options.reml)
     return Estimates(
         posterior=posterior,
         support=support,
         uncertainty=errors,
         redundant=fitted.redundant,
-        llf=marginal.effects.bound,
+        llf=marginal.effects.bound + curves.llf,
         exact=marginal.integral.exact,
-        n_params=count_parameters(state),
+        n_params=count_parameters(state) - curves.spared,
         nobs=problem.nobs,
         penalized=penalized,
         threshold=threshold,
@@ -155,4 +160,6 @@ def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimate
         evidence=evidence_table.table(fitted, tests) if tests else None,
         diagonals=tuple(g.typical if g.relatedness else None for g in design.groupings),
         restricted=restricted_factors(fitted),
+        serial=serial_estimates(marginal),
+        edf=curves.edf,
     )

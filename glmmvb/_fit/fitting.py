@@ -9,7 +9,8 @@ import numpy as np
 from .._design.basis import Basis, build_basis
 from .._design.design import Design
 from .._numerics.linear_algebra import is_definite
-from .._optimize.control import Record, Run
+from .._optimize.control import Control, Record, Run
+from .._optimize.given_terms import with_fixed_penalty
 from .._optimize.glm import fit_null
 from .._optimize.loop import refresh, run
 from .._optimize.multistart import multistart
@@ -24,6 +25,7 @@ from ..updaters._problem import Problem
 from ..updaters._updaters import Updaters
 from .methods import Method, configure
 from .options import Options
+from .smoothing import Smoothing, curve_of_columns
 
 # A fit drifts if the objective has fallen by this much while the variance grew by this factor.
 _DRIFT_FALL, _DRIFT_GROWTH = 1.0, 2.0
@@ -46,7 +48,7 @@ class Fitted(NamedTuple):
 
 def prepare(design: Design, options: Options, method: Method, basis: Basis) -> Problem:
     """Put the design into internal units."""
-    structure = Structure(design.groupings, design.frequency, method.standardize)
+    structure = Structure(design.groupings, design.frequency, method.standardize, design.series)
     null = fit_null(design, options.family)
     return Problem(
         y=design.y,
@@ -134,16 +136,30 @@ def fit_design(
         without = [*without, *shared]
         return fit_design(design, options, support, start_params, observe, searched, without)
     tests = control.review.tests if isinstance(control.review, Selection) else None
-    selected = marginal = state if state.integral.maximal else updaters.with_reference(state)[1]
+    selected = marginal = _marginal(state, updaters)
     if method.finish is not None:
-        last = updaters._replace(effects=method.finish)
-        state = last.update("effects", state)
-        if result.status in ("converged", "stalled"):
-            result = run(state, last, replace(control, review=None), result.history, reentry=True)
-        else:
-            result = result._replace(state=state)
-        marginal = result.state
+        updaters = updaters._replace(effects=method.finish)
+        result = _go_on(result, state, updaters, replace(control, review=None))
+    smoothing = Smoothing(curve_of_columns(design)[0])
+    if (start := smoothing.start(result.state)) is not None:
+        # The gain of a step that is left without a new q(b) would include the prior's.
+        control = replace(control, review=smoothing, last_step=lambda state: 0.0)
+        result = _go_on(result, start, updaters := with_fixed_penalty(updaters), control)
+    if result.state is not state:
+        marginal = _marginal(result.state, updaters)
     return Fitted(result, marginal, basis.redundant, selected, tests, method, options)
+
+
+def _marginal(state: State, updaters: Updaters) -> State:
+    return state if state.integral.maximal else updaters.with_reference(state)[1]
+
+
+def _go_on(earlier: Run, state: State, updaters: Updaters, control: Control) -> Run:
+    """Continue a run under other rules, once the terms are chosen, unless it has failed."""
+    state = updaters.update("effects", state)
+    if earlier.status not in ("converged", "stalled"):
+        return earlier._replace(state=state)
+    return run(state, updaters, control, earlier.history, reentry=True)
 
 
 def convergence_status(fitted: Fitted) -> str:
@@ -167,6 +183,7 @@ def state_at(
     basis: Basis,
     params: Array,
     covariances: Sequence[Array],
+    serial: Array,
     dispersion: Dispersion,
 ) -> tuple[State, Updaters]:
     """Return a state at values in the user's units, without its q(b), and the updaters for it."""
@@ -174,7 +191,7 @@ def state_at(
     null = null_state(prepare(design, options, method, basis))
     state = null.replace(
         coefficients=null.problem.columns.from_user(params),
-        precision=null.precision_from(covariances),
+        precision=replace(null.precision_from(covariances), serial=serial),
         dispersion=dispersion,
     )
     return state, method.updaters

@@ -18,6 +18,7 @@ from .._select.rule import Rule
 from .._select.selection import Selection
 from .._select.start import stepwise_start
 from .._util import Array
+from .._vcov.clustering import sampling_units
 from ..families import Family
 from ..families._base import traits
 from ..updaters import State
@@ -27,6 +28,7 @@ from ..updaters._newton import distance
 from ..updaters._shape import FixedShape, GammaShape
 from ..updaters._shrinkage import FixedShrinkage
 from ..updaters._updaters import Updaters, factor_of
+from .conflicts import refuse_conflicts
 from .options import Options
 
 _WORK = 2.5e6  # rows times the points of the first grid, up to which a fit takes seconds
@@ -55,8 +57,9 @@ class Method:
 
 def configure(design: Design, options: Options) -> Method:
     """Choose the updaters, priors, start and stopping rule."""
-    if any(grouping.relatedness for grouping in design.groupings):
-        _check_related(options)
+    refuse_conflicts(design, options)
+    if options.cov_type == "cluster":
+        sampling_units(design.groupings, design.clusters)  # which may find that there are none
     method = {"auto": _default, "paper": _paper}[options.method](design, options)
     own: dict[Any, Any] = {factor_of(updater): updater for updater in options.updaters}
     updaters = method.updaters._replace(**own)
@@ -68,29 +71,12 @@ def configure(design: Design, options: Options) -> Method:
     return replace(method, updaters=updaters, control=control)
 
 
-def _check_related(options: Options) -> None:
-    """Refuse what takes the levels of a factor to be independent."""
-    priors, allowed = options.priors, (built_in.GaussianEffects, built_in.HybridEffects)
-    own = {factor_of(updater) for updater in options.updaters if not isinstance(updater, allowed)}
-    clashes = {
-        "method='paper'": options.method == "paper",
-        "a Wishart prior": priors.wishart_df is not None or priors.wishart_scale is not None,
-        "cov_type='cluster'": options.cov_type == "cluster",
-        "this updater of q(b) or q(Q)": own & {"effects", "precision"},
-    }
-    for name in filter(clashes.get, clashes):
-        way = " Pass cov_type='model' to trust the model's errors." * name.startswith("cov_type")
-        raise ValueError(
-            f"With relatedness the groups are not independent, which {name} needs.{way}"
-        )
-
-
 def _best_effects(design: Design, family: Family) -> built_in.EffectsUpdater:
     """Quadrature wherever it is needed and affordable."""
     effects = sum(len(grouping.names) for grouping in design.groupings)
     most = _MOST_EFFECTS if len(design.groupings) > 1 else _MOST_OF_ONE_FACTOR
     affordable = effects <= 2 or (effects <= most and FIRST_NODES**effects * len(design.y) <= _WORK)
-    if traits(family).quadratic:
+    if traits(family).quadratic or design.series:
         return built_in.GaussianEffects()
     if affordable and not arrange(design.groupings)[2]:
         return built_in.QuadratureEffects()
@@ -118,10 +104,6 @@ def _default(design: Design, options: Options) -> Method:
         ),
         **_prior_updaters(priors, GammaShape() if gamma else built_in.SparsityShape()),
     )
-    if options.fdr is not None and (gamma or priors.r is not None or priors.sparsity != 1):
-        raise ValueError(
-            "fdr and the priors on r, s or the sparsity each set the threshold: drop one."
-        )
     rule = Rule(options.robust, options.fdr)
     review = Reentry() if rule == _MODEL_BASED else Selection(rule)
     control = Control(maxiter=1000, tol=1e-3, distance=distance, review=review)
@@ -131,31 +113,11 @@ def _default(design: Design, options: Options) -> Method:
         )
     starts = stepwise_start, start.fitted_start
     method = Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)
-    return replace(method, rule=rule, finish=_restricted(options))
-
-
-def _restricted(options: Options) -> RestrictedEffects | None:
-    """Return the q(b) of REML if that is asked for, or say why it cannot be had."""
-    if not options.reml:
-        return None
-    priors, own = options.priors, set(map(factor_of, options.updaters))
-    if not traits(options.family).quadratic:
-        raise ValueError(f"reml=True needs the gaussian family, not {options.family.name}.")
-    if priors.wishart_df is not None or priors.wishart_scale is not None or priors.scale_prior:
-        raise ValueError("reml=True has flat priors on the variances: drop it, or those priors.")
-    if taken := sorted(map(str, own & {"effects", "precision", "dispersion"})):
-        raise ValueError(f"reml=True needs the default updater of the {taken[0]}.")
-    return RestrictedEffects()
+    return replace(method, rule=rule, finish=RestrictedEffects() if options.reml else None)
 
 
 def _paper(design: Design, options: Options) -> Method:
     priors = options.priors
-    if options.heredity or priors.sparsity != 1:
-        raise ValueError("heredity and Priors.sparsity are not part of method='paper'.")
-    if options.reml:
-        raise ValueError("reml=True is not part of method='paper'.")
-    if options.fdr is not None:
-        raise ValueError("fdr is not part of method='paper'.")
     if priors.s is None and priors.s_prior is None and priors.shrinkage is None:
         priors = replace(priors, s=1e-5)
     conjugate = traits(options.family).quadratic or priors.scale_prior

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from .._integrate.integral import Effects
-from .._random.factorization import Root
 from .._util import Array
 from .._vcov.covariance import Uncertainty
 from ..updaters import State
@@ -44,7 +43,7 @@ def with_relatives(
     if errors.posterior is not None:
         thin = sparse.hstack([spread @ root.thin, sparse.diags_array(np.concatenate(noises))])
         lift = spread if root.lift is None else spread @ root.lift
-        errors = replace(errors, posterior=Root(sparse.csr_array(thin), root.dense, lift))
+        errors = replace(errors, posterior=root._replace(thin=sparse.csr_array(thin), lift=lift))
     return replace(effects, mean=tuple(mean), cov=tuple(cov)), errors
 
 

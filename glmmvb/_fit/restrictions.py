@@ -11,7 +11,7 @@ _AT_MAXIMUM = 0.01  # ten times the stopping rule's tolerance
 
 def variance_counts(state: State) -> dict[str, int]:
     """Return the numbers of parameters that the model has in Q and in φ."""
-    return {"precision": state.problem.root_count, "dispersion": len(state.density.free)}
+    return {"precision": state.problem.precision_count, "dispersion": len(state.density.free)}
 
 
 def count_parameters(state: State) -> int:

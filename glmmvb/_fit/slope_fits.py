@@ -66,7 +66,8 @@ class SlopeFits:
             )
         basis = build_basis(design, support, True, False, True)
         values = coefficients(near.state)[0], self._start(design, effects, near)
-        state, updaters = state_at(design, self.options, basis, *values, near.state.dispersion)
+        rest = near.state.precision.serial, near.state.dispersion
+        state, updaters = state_at(design, self.options, basis, *values, *rest)
         start = start_on(state, np.zeros(0, dtype=bool), updaters)  # it has no penalized terms
         end, _, status = fit_given_terms(start, updaters, _TRIAL)
         return SlopeFit(end, effects) if status != "diverged" else None

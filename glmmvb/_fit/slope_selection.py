@@ -7,14 +7,13 @@ alone. So its cost does not grow with the candidates.
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from .._design.design import MAX_EFFECTS, Design
 from .._optimize.control import Record
 from .._select.rule import Rule
 from .._select.slope_search import SlopeSearch
 from .._util import Array, listing
 from ..updaters import State
+from .conflicts import refuse_conflicts
 from .estimates import Note, coefficients
 from .fitting import Fitted, fit_design
 from .options import Options
@@ -42,7 +41,7 @@ def fit_with_slopes(
     """Fit as `fit_design` does, and choose among the design's candidate slopes if it has any."""
     if not design.slopes:
         return Chosen(design, fit_design(design, options, support, start_params, observe), None)
-    _check(options)
+    refuse_conflicts(design, options)
     search, seen = SlopeSearch(design, Rule(options.robust, options.fdr)), set()
     searched_beside = None  # the fixed columns with which the last search ended
     while True:
@@ -79,13 +78,3 @@ def limit_notes(design: Design, chosen: Chosen) -> Iterator[Note]:
             yield Note(
                 "boundary", f"The slope of {names} seems to vary, but {message}, and is left out."
             )
-
-
-def _check(options: Options) -> None:
-    if options.method == "paper":
-        raise ValueError("select_random=True is not part of method='paper'.")
-    if np.ndim(options.priors.wishart_scale) or options.priors.wishart_df is not None:
-        raise ValueError(
-            "With select_random=True the number of effects is not known beforehand: give no "
-            "wishart_df, and one number as wishart_scale."
-        )

@@ -5,6 +5,7 @@ patsy's own design matrices cannot be saved, and take minutes for thousands of t
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -165,7 +166,7 @@ def build(
     except MemoryError:
         widest = _name(max(spans, key=lambda product: (len(spans[product]), len(product))))
         raise _too_large(widest, n, len(names), "the memory limit of this process") from None
-    return coding, _terms(spans, numeric), matrix
+    return coding, _terms(spans, numeric, names), matrix
 
 
 def _name(product: Product) -> str:
@@ -260,9 +261,11 @@ def _code(values: Values, full_rank: bool | None) -> tuple[Array | None, list[st
     return coded.matrix, [values.name + suffix for suffix in coded.column_suffixes]
 
 
-def _terms(spans: dict[Product, range], numeric: set[Variable]) -> tuple[Term, ...]:
+def _terms(
+    spans: dict[Product, range], numeric: set[Variable], names: list[str]
+) -> tuple[Term, ...]:
     keys = [frozenset(product) for product in spans]
-    return tuple(
+    terms = [
         Term(
             _name(product),
             tuple(span),
@@ -270,6 +273,26 @@ def _terms(spans: dict[Product, range], numeric: set[Variable]) -> tuple[Term, .
             tuple(m for m in margins if numeric.isdisjoint(key - keys[m])),
         )
         for (product, span), key, margins in zip(spans.items(), keys, find_margins(keys))
+    ]
+    for place, key in enumerate(keys):
+        for curve in (variable for variable in key if variable.line):
+            terms[place] = _as_smooth(terms[place], curve, key - {curve}, keys, names)
+    return tuple(terms)
+
+
+def _as_smooth(
+    term: Term, curve: Variable, by: frozenset[Variable], keys: list[frozenset], names: list[str]
+) -> Term:
+    """Name each column's curve. A smooth keeps its line, and all that the line contains."""
+    column = re.compile(rf"{re.escape(curve.name)}(\[\d+\])?")
+    line = by | {curve.line}
+    within = {place for place, key in enumerate(keys) if key and key <= line}
+    return replace(
+        term,
+        margins=tuple(sorted(within.union(term.margins))),
+        coding_margins=tuple(sorted(within.union(term.coding_margins))),
+        curves=tuple(column.sub(lambda _: curve.name, names[j]) for j in term.columns),
+        line=keys.index(line) if line in keys else None,
     )
 
 

@@ -11,7 +11,7 @@ import patsy.builtins
 from patsy import stateful_transform
 
 from .._data.column_types import must_be_numbers
-from . import factors, transforms
+from . import factors, smooths, transforms
 from .operators import counted
 
 _TRUTHS = {"true": True, "t": True, "false": False, "f": False}
@@ -87,6 +87,7 @@ BY_ROW: dict[str, Any] = {
     "scale": stateful_transform(transforms.Scale),
     "poly": stateful_transform(transforms.Polynomials),
     "ns": stateful_transform(transforms.NaturalSpline),
+    "_curve": stateful_transform(smooths.Curve),  # as the parser writes s()
 }
 PROVIDED = BY_ROW | {
     "_levels": factors.levels_of,

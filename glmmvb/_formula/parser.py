@@ -5,17 +5,22 @@ patsy's own parser reads ``(1 | g)`` as Python and overflows its stack on long s
 
 import ast
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 from patsy import EvalFactor
 
 from .._util import suggest
 from .r_syntax import STRINGS, to_python, without_comments
+from .smooths import DEFAULT_RANK, MAX_CURVE_COLUMNS, MAX_RANK
 
 MAX_TERMS = 100_000
+SPECIALS = "ar1", "us", "cs", "s"  # the calls that the parser reads itself
 _PIECE = re.compile(rf"""{STRINGS}|[^-+*/:~|^()\[\]{{}}"'`,]+|.""", re.S)
+_ARGUMENT = re.compile(r"\s*(by|k)\s*=(?!=)")
+_ARITHMETIC = ast.BinOp, ast.UnaryOp
+_SERIAL = re.compile(r"(ar1|us|cs)\s*(?=\()")
 _SPACE = re.compile(r"\s*")
 _UNLESS = ", unless they are candidates: pass select_random=True"
 _NESTING = (
@@ -31,6 +36,9 @@ class Variable:
     name: str = field(compare=False)
     column: str | None = None
     code: str | None = None
+    # For the curve of a smooth: its line, and the size k of its basis.
+    line: "Variable | None" = field(default=None, compare=False)
+    rank: int = field(default=0, compare=False)
 
 
 Product = tuple[Variable, ...]
@@ -59,6 +67,21 @@ class RandomTerm:
 
 
 @dataclass
+class SerialTerm:
+    """``kind(time | groups)``: a structure of the errors, or with ``0 +`` a `latent` process."""
+
+    kind: str
+    time: Variable
+    groups: Product
+    latent: bool
+
+    @property
+    def name(self) -> str:
+        groups = ":".join(variable.name for variable in self.groups)
+        return f"{self.kind}({'0 + ' * self.latent}{self.time.name} | {groups})"
+
+
+@dataclass
 class Formula:
     """A parsed formula."""
 
@@ -67,6 +90,7 @@ class Formula:
     random: list[RandomTerm]
     offsets: list[Variable]
     random_dot: list[str] | None = None  # the columns that a dot means among random effects
+    serial: SerialTerm | None = None
 
 
 def quoted_column(node: ast.AST) -> str | None:
@@ -88,23 +112,35 @@ def columns_named(variable: Variable) -> set[str]:
 
 
 def parse(
-    text: str, columns: Sequence[str] = (), reserved: Iterable[str] = (), random_dot: bool = False
+    text: str,
+    columns: Sequence[str] = (),
+    reserved: Iterable[str] = (),
+    random_dot: bool = False,
+    residual: str | None = None,
+    functions: Collection[str] = (),
 ) -> Formula:
     """Parse ``response ~ terms``. The dot stands for the columns that have no other role.
 
     With `random_dot` it may stand among random effects too, less what the fixed terms subtract.
+    `residual` is the structure of the errors. `functions` names the caller's own, which hide ours.
     """
     if not isinstance(text, str):
         raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
-    parser = _Parser(text, columns, None, [] if random_dot else None)
-    formula = parser.formula()
+    parser = _Parser(text, columns, None, [] if random_dot else None, functions)
+    formula, errors = parser.formula(), _parse_residual(residual, columns)
+    if errors and formula.serial:
+        raise ValueError(
+            f"residual= does not work with {formula.serial.name}: choose one of the two."
+        )
+    serial = errors or formula.serial
     if parser.saw_dot or random_dot:
         variables = formula.response + formula.offsets
         variables += [variable for term in formula.random for variable in term.groups]
+        variables += [serial.time, *serial.groups] if serial else []
         taken = set(reserved).union(*map(columns_named, variables))
         free = [name for name in columns if name not in taken]
         slopes = [name for name in free if name not in parser.subtracted] if random_dot else None
-        parser = _Parser(text, columns, free, slopes)
+        parser = _Parser(text, columns, free, slopes, functions)
         formula = parser.formula()
     # A misspelt name after a minus would otherwise leave the real column in.
     known = set(columns)
@@ -112,14 +148,52 @@ def parse(
         if variable.column is not None and variable.column not in known:
             hint = suggest(variable.column, columns)
             parser.fail(f"The data has no column {variable.column!r} to remove.{hint}", position)
+    formula.serial = serial
+    _check_smooths(formula)
     return formula
+
+
+def _check_smooths(formula: Formula) -> None:
+    for term in formula.random:
+        for product in (term.groups, *term.effects.terms.values()):
+            for variable in (variable for variable in product if variable.line):
+                raise ValueError(
+                    f"{variable.name} cannot stand in a random term. For a curve in each level "
+                    "of a factor, write s(x, by=f)."
+                )
+    columns = 0
+    for product in formula.fixed.terms.values():
+        if len(curves := [variable for variable in product if variable.line]) > 1:
+            raise ValueError(f"{curves[0].name} and {curves[1].name} cannot be in one interaction.")
+        columns += sum(variable.rank - 2 for variable in curves)
+    if columns > MAX_CURVE_COLUMNS:
+        raise ValueError(
+            f"The smooths have {columns:,} columns, and the limit is {MAX_CURVE_COLUMNS:,}. Use "
+            "fewer of them, or a smaller k."
+        )
+
+
+def _parse_residual(text: str | None, columns: Sequence[str]) -> SerialTerm | None:
+    if text is None:
+        return None
+    if not isinstance(text, str):
+        raise TypeError(f"residual must be a string such as 'ar1(t | g)', not {text!r}.")
+    parser = _Parser(text, columns, None, None)
+    if not (found := re.match(r"\s*(ar1|us|cs)\s*(?=\()", text)):
+        parser.fail("residual must be 'ar1(time | g)', 'us(visit | g)' or 'cs(visit | g)'.", 0)
+    parser.position = found.end()
+    term = parser.serial_term(found[1], 0)
+    parser.finish()
+    if term.latent:
+        parser.fail(f"Write residual={replace(term, latent=False).name!r}, without the 0.", 0)
+    return term
 
 
 def parse_effects(text: str, columns: Sequence[str] = (), dot: list[str] | None = None) -> Sum:
     """Parse the ``re_formula`` of MixedLM."""
     if not isinstance(text, str):
         raise TypeError(f"re_formula must be a string such as '1 + x', not {text!r}.")
-    parser = _Parser(text, columns, dot, dot)
+    parser = _Parser(text, columns, dot, dot, SPECIALS)
     parser.take("~")
     effects = parser.sum()
     parser.finish()
@@ -132,8 +206,15 @@ class _Parser:
     """Recursive descent; sums and products are loops, so their length is free."""
 
     def __init__(
-        self, text: str, columns: Sequence[str], dot: list[str] | None, random_dot: list[str] | None
+        self,
+        text: str,
+        columns: Sequence[str],
+        dot: list[str] | None,
+        random_dot: list[str] | None,
+        functions: Collection[str] = (),
     ) -> None:
+        self.functions = functions
+        self.serial: SerialTerm | None = None
         self.text, self.columns = without_comments(text), set(columns)
         self.dot, self.random_dot, self.position = dot, random_dot, 0
         self.subtracted: set[str | None] = set()  # columns, from the fixed terms
@@ -187,7 +268,7 @@ class _Parser:
             self.fail("Expected '~' here. Wrap arithmetic on the response in I(...).")
         fixed = self.sum(top=True)
         self.finish()
-        return Formula(response, fixed, self.random, self.offsets, self.random_dot)
+        return Formula(response, fixed, self.random, self.offsets, self.random_dot, self.serial)
 
     def close(self, opening: int) -> None:
         if not self.take(")"):
@@ -226,12 +307,46 @@ class _Parser:
         elif self.text.startswith("(", start) and self.has_bar(start):
             self.position = start + 1
             self.random_term(start)
+        elif (found := _SERIAL.match(self.text, start)) and found[1] not in self.functions:
+            self.position = found.end()
+            self.process(self.serial_term(found[1], start), start)
         else:
             self.position = start
             return None
         if self.text[self.skip() : self.position + 1] in ("*", ":", "/"):
             self.fail("A random term or an offset can only be added to the other terms.", start)
         return Sum()
+
+    def serial_term(self, kind: str, start: int) -> SerialTerm:
+        """Read ``(time | groups)``, with or without the ``0 +``."""
+        wanted = f"{kind} takes one time and one grouping factor, as in {kind}(t | g)."
+        if not (self.has_bar(self.skip()) and self.take("(")):
+            self.fail(wanted, start)
+        times = self.sum()
+        groups = list(self.product().terms.values()) if self.take("|") else []
+        if [len(product) for product in times.terms.values()] != [1] or len(groups) != 1:
+            self.fail(wanted, start)
+        self.close(start)
+        ((time,),) = times.terms.values()
+        return SerialTerm(kind, time, groups[0], times.intercept is False)
+
+    def process(self, term: SerialTerm, start: int) -> None:
+        errors = f"residual={replace(term, latent=False).name!r}"
+        if term.kind != "ar1":
+            self.fail(
+                f"For this covariance of a normal model's errors, pass {errors}. A random term is "
+                "written without a name, as in (1 + x | group).",
+                start,
+            )
+        if not term.latent:
+            self.fail(
+                f"Write {replace(term, latent=True).name} for a latent process, or pass {errors} "
+                "for the errors of a normal model.",
+                start,
+            )
+        if self.serial:
+            self.fail("A model can have only one latent process.", start)
+        self.serial = term
 
     def has_bar(self, opening: int) -> bool:
         depth = 0
@@ -335,7 +450,37 @@ class _Parser:
             return Sum().extend((Variable(name, name),) for name in self.dot or ())
         if re.match(r"offset\s*\(", text):
             self.fail("An offset can only be added to the other terms.", start)
+        if re.fullmatch(r"s\s*\(.*\)", text, re.S) and "s" not in self.functions:
+            end, self.position = self.position, self.text.index("(", start) + 1
+            smooth, self.position = self.smooth(start), end
+            return smooth
         return Sum().extend([(self.interpret(text, start),)])
+
+    def smooth(self, start: int) -> Sum:
+        """Read the arguments of ``s(x, by=f, k=10)``, and return its line and its curve."""
+        line, given = self.variable(arithmetic=True), {}
+        while self.take(","):
+            if not (found := _ARGUMENT.match(self.text, self.position)) or found[1] in given:
+                self.fail(
+                    "s() takes one variable, and maybe by= and k=. Its basis is chosen for you."
+                )
+            self.position = found.end()
+            given[found[1]] = self.skip(), self.scan(arithmetic=True).strip()
+        self.close(start)
+        place, size = given.get("k", (start, str(DEFAULT_RANK)))
+        if not (size.isdecimal() and 3 <= int(size) <= MAX_RANK):
+            self.fail(f"k must be a whole number from 3 to the limit of {MAX_RANK}.", place)
+        if line.code is not None and isinstance(
+            ast.parse(line.code, mode="eval").body, _ARITHMETIC
+        ):
+            line = Variable(f"I({line.name})", None, f"I({line.code})")
+        name = f"s({line.name}" + f", k={size}" * ("k" in given) + ")"
+        code = f"_curve({line.code or f'Q({line.column!r})'}, k={size})"
+        terms = Sum().extend([(line,), (Variable(name, None, code, line, int(size)),)])
+        if "by" not in given:
+            return terms
+        by = Sum().extend([(self.interpret(given["by"][1], given["by"][0]),)])
+        return by.extend(self.cross(terms, by, start).terms.values())
 
     def scan(self, arithmetic: bool = False) -> str:
         """Read Python code up to the next operator outside of brackets."""

@@ -1,4 +1,4 @@
-"""Transforms that learn from the training rows: patsy's, and R's poly, ns and scale.
+"""Transforms that learn from the training rows: patsy's, R's poly, ns and scale, and s.
 
 What a transform has learnt is kept, and saved, as a name and a dict of plain numbers. patsy's
 private attributes are read once, in `to_record`, and new rows go through its public functions. The
@@ -13,6 +13,7 @@ from scipy.interpolate import BSpline
 
 from .._util import Array
 from .._warnings import warn
+from .smooths import Curve
 
 _STEP = 1e-7  # of a spline's range, over which its slope at an end is taken
 # A transform's name, or the class of a user's own; and what it has learnt.
@@ -100,7 +101,7 @@ class NaturalSpline(_OneChunk):
         return (basis(inside) + (x - inside)[:, None] * basis(inside, 1)) @ natural
 
 
-_OURS: dict[str, type] = {"scale": Scale, "poly": Polynomials, "ns": NaturalSpline}
+_OURS: dict[str, type] = {"scale": Scale, "poly": Polynomials, "ns": NaturalSpline, "s": Curve}
 _PATSYS = "center", "standardize", "bs", "cr", "cc", "te"
 _NAMES = {is_stateful(getattr(patsy, name)): name for name in _PATSYS}
 _NAMES |= {kind: name for name, kind in _OURS.items()}
@@ -161,7 +162,7 @@ def apply(learnt: Learnt, args: list[Any], kwargs: dict[str, Any], term: str | N
     def at(x: Array) -> Array:
         return np.asarray(_evaluate(learnt, [x, *args[1:]], kwargs))
 
-    if name not in ("bs", "cr", "ns"):
+    if name not in ("bs", "cr", "ns", "s"):
         return np.asarray(_evaluate(learnt, args, kwargs))
     x, low, high = args[0], record["knots"].min(), record["knots"].max()
     beyond = x - x.clip(low, high)

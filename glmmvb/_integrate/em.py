@@ -28,6 +28,7 @@ class Distribution(NamedTuple):
     normal: bool
     variance: Array | None = None
     shift: Array | float = 0.0  # of the rows' predictors, from the q(b) that `average` knows
+    cov_sum: Callable[[int], Array] | None = None  # if its levels depend on each other
 
 
 class EMIntegral(Integral):
@@ -41,10 +42,13 @@ class EMIntegral(Integral):
     def __init__(self, likelihood: Likelihood, point: Point, distribution: Distribution) -> None:
         super().__init__(likelihood, point, (0,))
         self.distribution = distribution
-        self.moments, _, self.normal, self.variance, _ = distribution
+        self.moments, _, self.normal, self.variance, *_ = distribution
 
     def average(self, fixed: Array, density: Density) -> Triple:
         return self.distribution.average(fixed + self.distribution.shift, density)
+
+    def cov_sum(self, factor: int) -> Array:
+        return (self.distribution.cov_sum or super().cov_sum)(factor)
 
     @cached_property
     def _rows(self) -> Triple:
@@ -92,11 +96,9 @@ class EMIntegral(Integral):
         """Return the M step for Q: the parameters of each covariance that is the mean of E[b b']
         over levels.
         """
-        parts = []
-        for covariance, mean, cov in zip(self.likelihood.structure.covariances, *self.moments):
-            moment = mean.T @ mean / len(mean) + cov.mean(axis=0)
-            parts.append(covariance.parameters(covariance.root_of(moment)))
-        return np.concatenate(parts)
+        structure = self.likelihood.structure
+        parts = zip(structure.covariances, self.second_moments(), structure.shapes)
+        return np.concatenate([c.parameters(c.root_of(total / m)) for c, total, (m, _) in parts])
 
 
 def on_points(likelihood: Likelihood, points: Array, mass: Array) -> Distribution:
@@ -134,7 +136,8 @@ def _shifted(likelihood: Likelihood, known: Distribution, mean: tuple[Array, ...
 def _distribution(integral: Integral) -> Distribution:
     if isinstance(integral, EMIntegral):
         return integral.distribution
-    return Distribution(integral.moments, integral.average, integral.normal, integral.variance)
+    known = integral.moments, integral.average, integral.normal, integral.variance
+    return Distribution(*known, cov_sum=integral.cov_sum)
 
 
 def _same(first: tuple[Array, ...], second: tuple[Array, ...]) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._numerics.linear_algebra import product
 from .._random import Factorization, factorize
+from .._random.correlation.base import INDEPENDENT
 from .._util import Array, Cache
 from ..families._base import Triple
 from ..families._density import Density
@@ -82,6 +83,15 @@ class Integral(ABC):
         """Return the expansion in the coefficients of `columns` and the nuisance parameters."""
         return self.cache.get(columns.tobytes(), lambda: self.expand(columns))
 
+    def smoothed(self, columns: Array) -> Quadratic:
+        """Return `quadratic` with the prior of any curves."""
+        quadratic, k = self.quadratic(columns), len(columns)
+        if self.likelihood.smoothing is None:
+            return quadratic
+        prior = np.pad(self.likelihood.roughness(columns), (0, len(quadratic.origin) - k))
+        gradient = quadratic.gradient - prior @ quadratic.origin
+        return quadratic._replace(gradient=gradient, information=quadratic.information + prior)
+
     def information(self, columns: Array) -> Array:
         """Return the information of `quadratic`, as accurately as standard errors need it."""
         return self.quadratic(columns).information
@@ -90,6 +100,26 @@ class Integral(ABC):
         """Return the point, as the parameters of a `Quadratic`."""
         return np.concatenate([self.point.coefficients[columns], self.point.nuisance])
 
+    def cov_sum(self, factor: int) -> Array:
+        """Return Σ inverse(K)[k, l] Cov(b_k, b_l) over a factor's levels, if those are independent
+        under q(b). K is their correlation.
+        """
+        cov, prior = self.moments[1][factor], self.likelihood.structure.priors.get(factor)
+        if prior is None:
+            return cov.sum(axis=0)
+        return np.tensordot(prior.precision_times(np.eye(len(cov))).diagonal(), cov, 1)
+
+    def second_moments(self) -> list[Array]:
+        """Return E[B' inverse(K) B] for each factor, whose effects B are levels by effects.
+
+        This is all that q(b) says about their covariance.
+        """
+        priors = self.likelihood.structure.priors
+        return [
+            mean.T @ priors.get(f, INDEPENDENT).precision_times(mean) + self.cov_sum(f)
+            for f, mean in enumerate(self.moments[0])
+        ]
+
     @cached_property
     def scales(self) -> Array:
         """The trust region's scale for each nuisance parameter; see `Likelihood.scales`."""
@@ -97,7 +127,7 @@ class Integral(ABC):
 
     def working_factorization(self) -> Factorization:
         """Return the posterior precision of the effects, at each row's expected curvature."""
-        structure = self.likelihood.structure
+        structure = self.likelihood.structure_at(self.point)
         return factorize(structure, structure.load(self.point.roots), self.curvature)
 
     def effects(self, bound: float, error: float = 0.0, grid: "Grid | None" = None) -> "Effects":

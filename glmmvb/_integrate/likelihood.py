@@ -1,6 +1,6 @@
 """What is integrated over the random effects, and at which values of the other parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,13 +22,14 @@ class Point(NamedTuple):
     """Values of β, Q and φ.
 
     `nuisance` holds the last two as one vector without limits: the free entries of each
-    covariance root, then the free parameters of the density.
+    covariance root, the parameters of any serial correlation, then the free ones of the density.
     """
 
     coefficients: Array
     active: Array  # the columns in the model
     fixed: Array  # the predictor without the random effects
     roots: tuple[Array, ...]
+    serial: Array
     density: Density
     nuisance: Array
 
@@ -48,6 +49,8 @@ class Likelihood:
     log_constant: float
     nobs: float
     unit: float  # the size of an ordinary change in the linear predictor
+    # The precision of each raw column's normal prior, once there are curves to smooth.
+    smoothing: Array | None = field(default=None, kw_only=True)
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -74,14 +77,19 @@ class Likelihood:
         return sum(covariance.count for covariance in self.structure.covariances)
 
     @cached_property
+    def precision_count(self) -> int:
+        """How many belong to Q: those, and the serial correlation's."""
+        return self.root_count + (self.structure.serial.count if self.structure.serial else 0)
+
+    @cached_property
     def is_deviation(self) -> Array:
-        """Which of those are on the diagonal of a root."""
+        """Which of the covariances' parameters are on the diagonal of a root."""
         return np.concatenate([c.is_deviation for c in self.structure.covariances])
 
-    def pack(self, roots: tuple[Array, ...], density: Density) -> Array:
+    def pack(self, roots: tuple[Array, ...], serial: Array, density: Density) -> Array:
         """Return the vector of nuisance parameters."""
         pairs = zip(self.structure.covariances, roots)
-        return np.concatenate([*(c.parameters(root) for c, root in pairs), density.free])
+        return np.concatenate([*(c.parameters(root) for c, root in pairs), serial, density.free])
 
     def unpack_roots(self, nuisance: Array) -> tuple[Array, ...]:
         """Return the covariance roots in a vector of nuisance parameters."""
@@ -93,8 +101,33 @@ class Likelihood:
 
     def moved(self, point: Point, nuisance: Array) -> Point:
         """Return the point with other nuisance parameters."""
-        density = point.density.at(nuisance[self.root_count :])
-        return point._replace(roots=self.unpack_roots(nuisance), density=density, nuisance=nuisance)
+        return point._replace(
+            roots=self.unpack_roots(nuisance),
+            serial=nuisance[self.root_count : self.precision_count],
+            density=point.density.at(nuisance[self.precision_count :]),
+            nuisance=nuisance,
+        )
+
+    def roughness_root(self, columns: Array) -> Array:
+        """Return R such that the coefficients of these columns have the prior precision R'R."""
+        if self.smoothing is None:
+            return np.zeros((0, len(columns)))
+        raw, matrix = self.columns.to_user(columns)
+        return (np.sqrt(self.smoothing[raw])[:, None] * matrix)[self.smoothing[raw] > 0]
+
+    def roughness(self, columns: Array) -> Array:
+        """Return that precision."""
+        root = self.roughness_root(columns)
+        return root.T @ root
+
+    def penalty(self, point: Point) -> float:
+        """Return minus the logarithm of that prior, up to a constant."""
+        along = self.roughness_root(point.active) @ point.coefficients[point.active]
+        return float(along @ along) / 2
+
+    def structure_at(self, point: Point) -> Structure:
+        """Return the structure with the point's serial correlation."""
+        return self.structure.at(point.serial)
 
     def scales(self, point: Point, curvature: Array) -> Array:
         """Return for each nuisance parameter the change over which a quadratic expansion can be
@@ -108,4 +141,6 @@ class Likelihood:
             # Below the noise of one group's estimate, the likelihood is quadratic in L.
             noise = min(np.sqrt(m / information), _WIDEST_NOISE * self.unit)
             parts.append(np.sqrt((root**2).sum(axis=1) + noise**2)[covariance.free[0]])
+        if structure.serial:
+            parts.append(structure.serial.scales(point.serial))
         return np.concatenate([*parts, np.full(len(point.density.free), _FAMILY_SCALE)])

@@ -24,7 +24,7 @@ class Mode(NamedTuple):
     sites: tuple[Array, Array]
 
 
-def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array]) -> Mode:
+def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array] | None) -> Mode:
     """Return the mode of the linear mixed model with an earlier fit's weights and working
     responses.
 
@@ -35,11 +35,12 @@ def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array])
     if traits(likelihood.family).quadratic:  # its own are known, and spare a second factorization
         weights = likelihood.precise_weights / point.density.dispersion
         sites = weights, weights * likelihood.y
-    structure, (weights, responses) = likelihood.structure, sites
+    assert sites is not None
+    structure, (weights, responses) = likelihood.structure_at(point), sites
     loaded = structure.load(point.roots)
     factorization = factorize(structure, loaded, weights)
-    effects = factorization.solve(structure.project(loaded, responses - weights * point.fixed))
-    return Mode(effects, factorization, sites)
+    left = structure.rows.precision_times(responses - weights * point.fixed)
+    return Mode(factorization.solve(structure.project(loaded, left)), factorization, sites)
 
 
 def find_mode(
@@ -48,13 +49,15 @@ def find_mode(
     """Run penalized IRLS from `sites` until the effects' Newton decrements are of the order of
     `tol`.
     """
-    structure, weights = likelihood.structure, likelihood.weights
+    if traits(likelihood.family).quadratic:
+        return from_sites(likelihood, point, None)
+    structure, weights = likelihood.structure_at(point), likelihood.weights
     loaded = structure.load(point.roots)
 
     def evaluate(effects: Array) -> tuple[float, Array, Array, Array]:
         eta = point.fixed + structure.dot(loaded, effects)
         value, first, second = point.density.log_density(likelihood.observed, eta)
-        total = weights @ value - effects @ structure.prior_times(-1, effects) / 2
+        total = weights @ value - effects @ structure.precision_times(effects) / 2
         return total, eta, weights * first, np.maximum(-weights * second, 0)
 
     effects = np.zeros(structure.starts[-1])
@@ -65,7 +68,7 @@ def find_mode(
     total, eta, score, curvature = evaluate(effects)
     for _ in range(_STEPS):
         factorization = factorize(structure, loaded, curvature)
-        gradient = structure.project(loaded, score) - structure.prior_times(-1, effects)
+        gradient = structure.project(loaded, score) - structure.precision_times(effects)
         step = factorization.solve(gradient)
         decrements = np.abs(step * gradient)
         if not (decrements.max() > _WORST * tol or decrements.mean() > _AVERAGE * tol):

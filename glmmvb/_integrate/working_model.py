@@ -4,7 +4,8 @@ Henderson's equations are those of a weighted regression on augmented data: the 
 W, and one pseudo-row of weight 1 for each spherical random effect. Regress a column x on the
 effects: t = inverse(P) Z'W x. Its residual is x - Z t in the rows and t in the pseudo-rows. The
 weighted sum of squares of that residual is x' inverse(V) x, and its product with the scores is the
-marginal score. So both are sums that can be split by cluster. Related effects are whitened first.
+marginal score. So both are sums that can be split by cluster. Correlated effects and correlated
+rows are whitened first.
 """
 
 import weakref
@@ -28,7 +29,7 @@ class WorkingModel:
 
     def __init__(self, integral: Integral) -> None:
         likelihood, self.row_score = integral.likelihood, integral.score
-        self.likelihood, self.structure = likelihood, likelihood.structure
+        self.likelihood, self.structure = likelihood, likelihood.structure_at(integral.point)
         parts = zip(
             self.structure.covariances,
             integral.point.roots,
@@ -61,17 +62,17 @@ class WorkingModel:
         """Return the part of the columns that the random effects explain, in whitened coordinates:
         t, of shape (effects, columns).
         """
-        return self.structure.prior_times(-1 / 2, self._products(subset)[1])
+        return self.structure.whiten(self._products(subset)[1])
 
     def information(self, subset: Subset) -> Array:
         """Return X' inverse(V) X for these columns."""
         weighted, absorbed = self._products(subset)
-        return subset.gram(self.factorization.weights) - weighted.T @ absorbed
+        return self.factorization.gram(subset) - weighted.T @ absorbed
 
     def _products(self, subset: Subset) -> tuple[Array, Array]:
         """Return Z'WX and t, which are kept for the last columns."""
         if self._last is None or self._last[0]() is not subset:
-            weighted = subset.sparse_product(self.factorization.transposed)
+            weighted = self.factorization.against(subset)
             self._last = weakref.ref(subset), (weighted, self.factorization.solve(weighted))
         return self._last[1]
 
@@ -80,8 +81,9 @@ class WorkingModel:
         columns).
         """
         stacked = np.empty((len(self.weights), columns.shape[1]))
-        effects = self.structure.prior_times(1 / 2, absorbed)
-        np.subtract(columns, self.factorization.design @ effects, out=stacked[: len(columns)])
+        effects = self.structure.color(absorbed)
+        left = columns - self.factorization.design @ effects
+        stacked[: len(columns)] = self.structure.rows.whiten(left)
         stacked[len(columns) :] = absorbed
         return stacked
 
@@ -102,4 +104,5 @@ class WorkingModel:
         """
         rows = self.row_score - self.factorization.residual(shift)
         projected = self.structure.project(self.factorization.loaded, rows)
-        return np.concatenate([rows, self.structure.prior_times(1 / 2, projected)])
+        parts = self.structure.rows.color(rows, True), self.structure.color(projected, True)
+        return np.concatenate(parts)

@@ -10,8 +10,9 @@ Format 1 held results alone. The later ones add:
 7. ordinal levels, precision weights and relatedness;
 8. the table's columns that a formula transforms, for marginal means and effects;
 9. the false discovery rate, p-values, chosen clusters, a user's subclasses, the counts of
-   parameters that updaters declare, the covariance of debiased estimates, the diagnostics, and our
-   own records of transforms, to which `Recipe` converts the earlier ones.
+   parameters that updaters declare, the covariance of debiased estimates, the diagnostics, serial
+   correlations, smooths, and our own records of transforms, to which `Recipe` converts the earlier
+   ones.
 """
 
 from collections.abc import Callable
@@ -85,14 +86,15 @@ def _from_format_8(tag: str, fields: dict[str, Any]) -> Record:
     if tag == "uncertainty":
         fields = {"cov_gradient" if key == "slopes" else key: v for key, v in fields.items()}
     added: dict[str, dict[str, Any]] = {
-        "design": {"clusters": ()},
+        "design": {"clusters": (), "series": None},
         "dispersion": {"n_params": None},
-        "estimates": {"restricted": ()},
-        "formula reader": {"sizes": ()},
+        "estimates": {"restricted": (), "serial": None, "edf": None},
+        "formula reader": {"sizes": (), "clock": None},
         "labels": {"left_out": ()},
-        "new rows": {"size": None},
+        "new rows": {"size": None, "times": None, "borrowed": None},
         "options": {"fdr": None, "cluster": ()},
-        "precision": {"n_params": None},
+        "precision": {"n_params": None, "serial": ()},
+        "term": {"curves": (), "line": None},
     }
     return tag, fields | added.get(tag, {})
 

@@ -29,7 +29,8 @@ _BETTER = 2e-3  # a gain in the objective beyond the grid's error and that toler
 def singular_factors(state: State) -> list[int]:
     """Return the factors whose covariance is on the boundary."""
     information, shapes = state.integral.curvature.sum(), state.problem.structure.shapes
-    least = (np.linalg.svd(root, compute_uv=False)[-1] for root in state.precision.roots)
+    singular_values = (np.linalg.svd(root, compute_uv=False) for root in state.precision.roots)
+    least = (values.min(initial=np.inf) for values in singular_values)
     spreads = (value * np.sqrt(information / m) for value, (m, _) in zip(least, shapes))
     return [f for f, spread in enumerate(spreads) if spread < _ZERO_DEVIATION]
 
@@ -78,11 +79,12 @@ def _restarts(state: State, searched: bool) -> Iterator[State]:
     if not (sloped := [f for f, (_, u) in enumerate(structure.shapes) if u > 1]):
         return
     singular = [f for f in singular_factors(state) if f in sloped]
-    sizes = [root.diagonal().max() for root in state.problem.unpack_roots(state.integral.scales)]
+    scales = state.problem.unpack_roots(state.integral.scales)
+    sizes = [root.diagonal().max(initial=0.0) for root in scales]
 
     def with_roots(roots: dict[int, Array]) -> State:
         merged = tuple(roots.get(f, root) for f, root in enumerate(state.precision.roots))
-        return state.replace(precision=Precision(merged))
+        return state.replace(precision=Precision(merged, serial=state.precision.serial))
 
     def independent(f: int, shares: Array) -> Array:
         """Uncorrelated in the user's units; each effect adds this share of a size to a row."""

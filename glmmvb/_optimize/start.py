@@ -63,11 +63,20 @@ def fitted_start(null: State, updaters: Updaters, params: Array) -> State:
     return rough_fit(state, state.sizes > 0, held, 0.0, _ROUGH.maxiter)[1].replace(joint=null.joint)
 
 
-def _moderate(problem: Problem, unit: float) -> Precision:
-    """Share a variance among the factors; slopes start with half the deviation."""
-    shapes = problem.structure.shapes
-    spread = unit * np.sqrt(_SHARE / len(shapes))
-    return Precision(tuple(np.diag([spread] + [spread / 2] * (u - 1)) for _, u in shapes))
+def _moderate(problem: Problem, unit: float, residuals: Array | None = None) -> Precision:
+    """Share a variance among the factors; slopes start with half the deviation.
+
+    Correlated errors start from the rows' `residuals`, if those are known.
+    """
+    structure, serial = problem.structure, np.zeros(problem.precision_count - problem.root_count)
+    sizes = [u for _, u in structure.shapes]
+    spread = unit * np.sqrt(_SHARE / (np.count_nonzero(sizes) or 1))
+    if structure.series and structure.serial and residuals is not None:
+        # A process is seen only through noise, and starts as a very persistent one.
+        draw = np.ones(structure.shapes[-1][0]) if structure.series.latent else residuals
+        serial = structure.serial.start(draw)
+    roots = tuple(np.diag(np.where(np.arange(u), spread / 2, spread)) for u in sizes)
+    return Precision(roots, serial=serial)
 
 
 def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool = False) -> State:
@@ -100,10 +109,11 @@ def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool 
         density = density.at(np.maximum(density.free, limits))
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
     unit = rows._replace(density=Density(density.family, dispersion)).unit(eta)
-    left = (1 - _SHARE) * dispersion if problem.family.has_dispersion else 1.0
+    share = _SHARE * bool(problem.root_count)
+    left = (1 - share) * dispersion if problem.family.has_dispersion else 1.0
     return null.replace(
         coefficients=coefficients,
-        precision=_moderate(problem, unit),
+        precision=_moderate(problem, unit, problem.y - eta),
         shrinkage=unpenalized_only(chosen),
         dispersion=point_mass(Density(density.family, left)),
     )

@@ -94,7 +94,7 @@ def before_last_step(state: State) -> State:
 def _placed(state: State, coefficients: Array, point: Point) -> State:
     factors = {
         "coefficients": coefficients,
-        "precision": Precision(point.roots),
+        "precision": Precision(point.roots, serial=point.serial),
         "dispersion": point_mass(point.density),
     }
     return state.replace(**{name: factors[name] for name in state.joint})

@@ -73,7 +73,16 @@ class Fit(RecordedWithPandas):
     @property
     def observed(self) -> Array:
         """The responses, as `density` takes them."""
-        return observations(self.density.family, *self.design.response)
+        design = self.design
+        return observations(self.density.family, design.y, design.trials, self.precision_weights)
+
+    @property
+    def precision_weights(self) -> Array | None:
+        """The scale over each fitted row's own, if that differs: by var_weights, or by visit."""
+        series, serial = self.design.series, self.estimates.serial
+        if series and serial and series.kind == "us":
+            return serial.precision_at(series.times)
+        return self.design.var_weights
 
     @property
     def llf(self) -> float:

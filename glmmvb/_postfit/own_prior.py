@@ -29,8 +29,8 @@ def state_with_candidates(
     own = (u for u in options.updaters if factor_of(u) in ("precision", "dispersion"))
     options, posterior = replace(options, updaters=tuple(own)), fit.posterior
     basis = build_basis(design, None, options.whole_terms, options.heredity, True)
-    values = posterior.coefficients, posterior.precision.cov, posterior.dispersion
-    state, updaters = state_at(design, options, basis, *values)
+    values = posterior.coefficients, posterior.precision.cov, posterior.precision.serial
+    state, updaters = state_at(design, options, basis, *values, posterior.dispersion)
     # The change of basis leaves rounding errors in terms that are only there for their children.
     tiny = np.abs(state.coefficients) < 1e-10 * state.problem.typical_error
     state = state.replace(coefficients=np.where(tiny, 0, state.coefficients))

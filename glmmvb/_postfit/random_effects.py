@@ -33,6 +33,7 @@ def selected_slopes(fit: Fit) -> dict[str, list[str]]:
     return {
         factor: [name for name in names if name != intercept]
         for factor, names, intercept in zip(labels.factors, labels.effects, _intercepts(fit))
+        if names
     }
 
 
@@ -43,13 +44,15 @@ def _intercepts(fit: Fit) -> list[str]:
         return ["const" if "Intercept" not in own else "Intercept" for own in labels.effects]
     none = np.zeros(len(labels.slopes), dtype=bool)
     left = kept_effects(list(map(len, labels.effects)), labels.slopes, none)
-    return [names[own[0]] for names, own in zip(labels.effects, left)]
+    return [names[own[0]] if names else "" for names, own in zip(labels.effects, left)]
 
 
 def random_terms(fit: Fit) -> dict[str, RandomTerm]:
     """Return each grouping factor's covariance, and the posterior of its effects."""
     labels, effects, terms = fit.labels, fit.posterior.effects, {}
     for f, cov in enumerate(fit.posterior.precision.cov):
+        if not cov.size:  # the groups of a series
+            continue
         names, index = (
             list(labels.effects[f]),
             labels.levels[f].labels().rename(labels.factors[f]),

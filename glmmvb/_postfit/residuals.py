@@ -8,7 +8,7 @@ import pandas as pd
 from .._util import Array
 from ..families._base import traits
 from .fit import Fit
-from .simulation import draw_predictor
+from .simulation import draw_predictor, draw_response
 
 
 def pearson(fit: Fit, mean: pd.Series, scale: float) -> pd.Series:
@@ -46,7 +46,8 @@ def quantile(fit: Fit, seed: int) -> Array:
         draw = uncertainty.posterior.draw(rng)
         parts = np.split(draw, np.cumsum([mean.size for mean in posterior.effects.mean])[:-1])
         errors = [
-            p.reshape(-1, len(root)) @ root.T for p, root in zip(parts, posterior.precision.roots)
+            part.reshape(mean.shape) @ root.T
+            for part, mean, root in zip(parts, posterior.effects.mean, posterior.precision.roots)
         ]
     eta = fit.predictor
     for grouping, error in zip(design.groupings, errors):
@@ -70,9 +71,9 @@ def simulate(fit: Fit, n_sim: int | None, conditional: bool, seed: Any) -> pd.Se
         eta = (
             fit.predictor
             if conditional
-            else draw_predictor(rng, design, posterior.coefficients, posterior.precision.roots)
+            else draw_predictor(rng, design, posterior.coefficients, posterior.precision)
         )
-        draws.append(_as_given(fit, density.draw(rng, eta, fit.observed, design.trials)))
+        draws.append(_as_given(fit, draw_response(rng, design, density, eta, posterior.precision)))
     table = pd.DataFrame(dict(enumerate(draws)), fit.labels.index)
     return table if n_sim else table[0].rename(fit.labels.response)
 

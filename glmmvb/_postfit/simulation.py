@@ -6,10 +6,13 @@ import numpy as np
 
 from .._design.design import Design, Grouping
 from .._numerics.linear_algebra import times
-from .._random.relatedness import powers_of
+from .._random.correlation.base import Correlation
+from .._random.correlation.relatedness import powers_of
+from .._random.correlation.serial import serial_model, units_of
 from .._random.structure import parent_codes
 from .._util import Array
 from ..families._density import Density, observations
+from ..updaters import Precision
 
 
 def outermost(design: Design) -> Array | None:
@@ -36,17 +39,35 @@ def resample(rng: np.random.Generator, design: Design, codes: Array) -> Design:
     return design.take_rows(rows, labels)
 
 
+def _serial_correlation(design: Design, precision: Precision) -> Correlation:
+    assert design.series is not None
+    model = serial_model(design.series, *units_of(design.series, design.groupings))
+    return model.at(precision.serial)
+
+
 def draw_predictor(
-    rng: np.random.Generator, design: Design, params: Array, roots: tuple[Array, ...]
+    rng: np.random.Generator, design: Design, params: Array, precision: Precision
 ) -> Array:
     """Return the linear predictor with new random effects."""
     eta = design.offset + times(design.exog, params)
-    for grouping, root in zip(design.groupings, roots):
+    for grouping, root in zip(design.groupings, precision.roots):
         effects = rng.standard_normal((grouping.n_levels, root.shape[1])) @ root.T
         if grouping.relatedness:
-            effects = powers_of(grouping.relatedness).times(1 / 2, effects)
+            effects = powers_of(grouping.relatedness).color(effects)
+        if design.series and design.series.latent and grouping is design.groupings[-1]:
+            effects = _serial_correlation(design, precision).color(effects)
         eta += np.einsum("nu,nu->n", grouping.exog, effects[grouping.codes])
     return eta
+
+
+def draw_response(
+    rng: np.random.Generator, design: Design, density: Density, eta: Array, precision: Precision
+) -> Array:
+    """Return new responses about a linear predictor."""
+    y = density.draw(rng, eta, observations(density.family, *design.response), design.trials)
+    if design.series is None or design.series.latent:
+        return y
+    return eta + _serial_correlation(design, precision).color(y - eta)
 
 
 def redraw(
@@ -54,7 +75,7 @@ def redraw(
     design: Design,
     density: Density,
     params: Array,
-    roots: tuple[Array, ...],
+    precision: Precision,
 ) -> Design:
     """Draw new random effects and responses; a row of frequency f gives f draws."""
     if (design.frequency != 1).any():
@@ -62,8 +83,5 @@ def redraw(
         rows = np.repeat(np.arange(len(counts)), counts)
         design = design.take_rows(rows, lambda grouping: grouping.codes[rows])
         design = replace(design, frequency=np.ones(len(rows)))
-    eta = draw_predictor(rng, design, params, roots)
-    return replace(
-        design,
-        y=density.draw(rng, eta, observations(density.family, *design.response), design.trials),
-    )
+    eta = draw_predictor(rng, design, params, precision)
+    return replace(design, y=draw_response(rng, design, density, eta, precision))

@@ -1,6 +1,7 @@
 """The random effects: their grouping structure, covariances and posterior precision."""
 
 import weakref
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from .crossed import DirectFactorization, PartialFactorization
 from .dense import DenseFactorization
 from .factorization import Factorization
 from .nested import NestedFactorization
+from .process import ProcessFactorization
+from .residual import ResidualFactorization
 from .structure import Structure
 
 __all__ = ["Factorization", "Structure", "factorize"]
@@ -25,8 +28,15 @@ def factorize(structure: Structure, loaded: list[Array], weights: Array) -> Fact
     last = structure.last_factorization()
     if last and all(map(np.array_equal, [last.weights, *last.loaded], [weights, *loaded])):
         return last
-    direct = structure.crossed_size <= _MAX_DIRECT or structure.priors
-    kind = DirectFactorization if direct else PartialFactorization
-    made = (kind if structure.nested else DenseFactorization)(structure, loaded, weights)
+    made = _kind(structure)(structure, loaded, weights)
     structure.last_factorization = weakref.ref(made)
     return made
+
+
+def _kind(structure: Structure) -> Callable[[Structure, list[Array], Array], Factorization]:
+    if structure.series:
+        return ProcessFactorization if structure.series.latent else ResidualFactorization
+    if not structure.nested:
+        return DenseFactorization
+    direct = structure.crossed_size <= _MAX_DIRECT or structure.priors
+    return DirectFactorization if direct else PartialFactorization

@@ -54,8 +54,8 @@ class Covariance:
             )
         # As correlations, the checks do not depend on the units of the effects.
         correlation = _correlation(matrix)[0]
-        asymmetry = np.abs(correlation - correlation.T).max()
-        if asymmetry > _TYPED or np.linalg.eigvalsh(correlation)[0] < -_TYPED:
+        asymmetry = np.abs(correlation - correlation.T)
+        if (asymmetry > _TYPED).any() or (np.linalg.eigvalsh(correlation) < -_TYPED).any():
             raise ValueError(
                 f"The covariance of {self.name!r} must be symmetric and positive semidefinite."
             )
@@ -68,7 +68,7 @@ class Covariance:
 
     def off_the_boundary(self, root: Array, least: Array) -> Array:
         """Return L itself, or if it is nearly singular, L with these deviations added."""
-        if np.linalg.svd(root / least[:, None], compute_uv=False)[-1] >= 1:
+        if not self.size or np.linalg.svd(root / least[:, None], compute_uv=False)[-1] >= 1:
             return root
         return self.root_of(root @ root.T + np.diag(least**2))
 
@@ -88,7 +88,7 @@ class Covariance:
 
     def _lower(self, root: Array) -> Array:
         lower = np.zeros_like(root)
-        for block in np.unique(self.mask, axis=0):
+        for block in np.unique(self.mask, axis=0) if self.size else ():
             lower[np.ix_(block, block)] = lower_root(root[block])
         return lower
 

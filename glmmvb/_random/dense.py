@@ -3,13 +3,16 @@ levels.
 """
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from .._util import Array
-from .factorization import Factorization, Root
+from .correlation.relatedness import RelatednessPowers
+from .factorization import Factorization
+from .root import Root
 from .structure import Structure
 
 
@@ -25,7 +28,7 @@ def crossed_cholesky(structure: Structure, information: Array) -> Array:
                 start + effect : start + m * u : u, start + effect : start + m * u : u
             ]
             if f in structure.priors:
-                own += structure.priors[f].power(-1)
+                own += cast(RelatednessPowers, structure.priors[f]).power(-1)
             else:
                 own[np.diag_indices(m)] += 1
         start += m * u

@@ -3,46 +3,14 @@
 import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._design.columns import Subset
 from .._util import Array
+from .root import Root
 from .structure import Structure
-
-_PIECE = 2**21  # entries of a dense product that are held at once
-
-
-class Root(NamedTuple):
-    """A square root of the covariance S S' + D D', with a sparse S = `thin` and D = `lift` @
-    `dense`.
-    """
-
-    thin: Any
-    dense: Array
-    lift: Any = None  # sparse; None stands for the identity
-
-    def variances(self, design: Any) -> Array:
-        """Return the variance of each row of a sparse design times the effects."""
-        total = np.ravel((design @ self.thin).power(2).sum(axis=1))
-        lifted = sparse.csr_array(design if self.lift is None else design @ self.lift)
-        size = max(1, _PIECE // max(self.dense.shape[1], 1))
-        for start in range(0, len(total), size):
-            rows = slice(start, start + size)
-            total[rows] += ((lifted[rows] @ self.dense) ** 2).sum(axis=1)
-        return total
-
-    def dense_part(self, values: Any) -> Array:
-        """Return D' values."""
-        return self.dense.T @ (values if self.lift is None else self.lift.T @ values)
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        """Return one draw with this covariance."""
-        thin = self.thin @ rng.standard_normal(self.thin.shape[1])
-        dense = self.dense @ rng.standard_normal(self.dense.shape[1])
-        return thin + (dense if self.lift is None else self.lift @ dense)
 
 
 class Factorization(ABC):
@@ -50,7 +18,7 @@ class Factorization(ABC):
 
     `loaded` is each factor's Z L, from `Structure.load`, and `weights` is the diagonal of W. By
     Woodbury's identity the working responses have the precision inverse(V) = W - W Z inverse(P) Z'
-    W.
+    W. Where the rows' errors are correlated, W is that diagonal times `Structure.rows`' precision.
     """
 
     # If not, `solve` still uses P, but the rest describes a q(b) with fewer dependences.
@@ -79,6 +47,11 @@ class Factorization(ABC):
     def row_covariances(self) -> list[Array]:
         """For each factor, Cov(a row's effects, that row's Z a): shape (rows, effects)."""
 
+    def row_variances(self) -> Array:
+        """Return the variance of each row's Z a, after whitening."""
+        pairs = zip(self.loaded, self.row_covariances)
+        return np.sum([np.einsum("nu,nu->n", z, c) for z, c in pairs], axis=0)
+
     @abstractmethod
     def root(self) -> Root:
         """Return a root of the covariance of q(b)."""
@@ -95,17 +68,46 @@ class Factorization(ABC):
 
     @cached_property
     def transposed(self) -> Any:
-        """Z'W as a sparse matrix."""
+        """Z' diag(weights) as a sparse matrix."""
         return self._filled(self.structure.patterns[1], self.weights[:, None])
+
+    def weigh(self, values: Array) -> Array:
+        """Return W @ values, for values of the shape (rows,) or (rows, columns)."""
+        return (self.structure.rows.precision_times(values).T * self.weights).T
+
+    def gram(self, subset: Subset) -> Array:
+        """Return X'WX."""
+        return subset.gram(self.weights)
+
+    def against(self, subset: Subset) -> Array:
+        """Return Z'WX."""
+        return subset.sparse_product(self.transposed)
 
     def information(self, subset: Subset) -> Array:
         """Return X' inverse(V) X, the information on the columns' coefficients in the marginal
         model.
         """
-        absorbed = subset.sparse_product(self.transposed)
-        return subset.gram(self.weights) - absorbed.T @ self.solve(absorbed)
+        absorbed = self.against(subset)
+        return self.gram(subset) - absorbed.T @ self.solve(absorbed)
+
+    def absorbed(self, values: Array) -> Array:
+        """Return inverse(P) Z'W values: the effects that explain these values of the rows."""
+        return self.solve(self.transposed @ self.structure.rows.precision_times(values))
 
     def residual(self, values: Array) -> Array:
-        """Return inverse(V) @ values, for values of the shape (rows,) or (rows, columns)."""
-        left = values - self.design @ self.solve(self.transposed @ values)
-        return (left.T * self.weights).T
+        """Return inverse(V) @ values."""
+        return self.weigh(values - self.design @ self.absorbed(values))
+
+    # What the parameters of `Structure.correlation` need, if it has any.
+
+    def serial_units(self, rows: Array, effects: Array) -> Array:
+        """Return its units, standardized, given columns of the rows' errors and of the effects."""
+        return rows
+
+    def serial_rows(self, units: Array) -> Array:
+        """Return what such units add to each row."""
+        return units
+
+    def expected_forms(self) -> Array:
+        """Return E[u' D u] for each parameter, where u is such units less their posterior mean."""
+        return np.zeros(0)

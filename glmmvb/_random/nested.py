@@ -12,7 +12,8 @@ from scipy import sparse
 
 from .._numerics.linear_algebra import inverse_cholesky, inverse_root, product
 from .._util import Array
-from .factorization import Factorization, Root
+from .factorization import Factorization
+from .root import Root
 from .structure import Structure, group_sums
 
 

@@ -7,11 +7,16 @@ vector of all effects holds the factors one after another, each as levels by eff
 The factors are of two kinds. The *nested* ones are the factor with the most levels and those that
 contain it. Each is block diagonal in P once those inside it are eliminated, so they cost time
 linear in the rows. All others are *crossed*, and are eliminated last, as one block. A factor with
-related levels has another prior than I, and always counts as crossed; see `relatedness`.
+related levels has another prior than I, and always counts as crossed.
+
+So a factor's effects have the covariance K ⊗ L L', which its `Covariance` and its `Correlation`
+describe. A serial correlation, of the last factor or of the rows, has parameters of its own.
 """
 
+import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -19,12 +24,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._design.design import MAX_RELATED, Grouping
+from .._design.design import MAX_RELATED, Grouping, Series
 from .._numerics.linear_algebra import product
 from .._util import Array, InfeasibleModel
+from .correlation.base import INDEPENDENT, Correlation
+from .correlation.relatedness import powers_of
+from .correlation.serial import serial_model, units_of
 from .covariance import Covariance
 from .layout import Layout
-from .relatedness import powers_of
 
 _FEW_CROSSED = 300  # effects; beyond them, sparse products and LAPACK's inverse are faster
 _DENSE = 10**6  # entries of a block of P between nested and crossed effects that is stored dense
@@ -34,6 +41,9 @@ _DENSE = 10**6  # entries of a block of P between nested and crossed effects tha
 MAX_PAIRS = 2 * 10**6
 _MANY_CROSSED, _MANY_PRODUCTS = 10_000, 2 * 10**8
 _COSTLY = 500  # crossed effects, with related levels among them
+# Beside a serial correlation crossed effects are dense columns, of at most so many entries.
+MAX_DENSE = 3 * 10**7
+_UNSET: Any = None  # a serial correlation before `Structure.at`, so that any use of it fails
 _FILL = 4  # times the entries of the innermost factor alone, that outer ones may cause
 
 
@@ -66,6 +76,19 @@ def arrange(groupings: tuple[Grouping, ...]) -> tuple[list[int], list[Array], li
     return nested, parents, crossed
 
 
+def _arrange_around(
+    groupings: tuple[Grouping, ...], series: Series
+) -> tuple[list[int], list[Array], list[int]]:
+    """Arrange the factors beside a serial correlation. The nested ones hold whole series."""
+    others = [f for f, g in enumerate(groupings[: len(groupings) - series.latent]) if g.names]
+    nested, parents, inner = list[int](), list[Array](), groupings[series.factor]
+    for f in sorted(others, key=lambda f: (-groupings[f].n_levels, -len(groupings[f].names))):
+        parent = parent_codes(inner, groupings[f])
+        if parent is not None and not groupings[f].relatedness:
+            nested, parents, inner = [*nested, f], [*parents, parent], groupings[f]
+    return nested, parents[1:], [f for f in others if f not in nested]
+
+
 def group_sums(codes: Array, n_levels: int, values: Any, weights: Array | None = None) -> Any:
     """Sum the rows of a dense or sparse array within each level."""
     n = len(codes)
@@ -79,21 +102,79 @@ def group_sums(codes: Array, n_levels: int, values: Any, weights: Array | None =
 
 
 class Structure:
-    """The grouping factors, with standardized columns and an order of elimination."""
+    """The grouping factors, with standardized columns and an order of elimination.
 
-    def __init__(self, groupings: tuple[Grouping, ...], frequency: Array, standardize: bool):
-        self.groupings = groupings
+    Attributes
+    ----------
+    priors : dict
+        The `Correlation` of each factor whose levels are not independent.
+    rows : Correlation
+        That of the rows' errors.
+    serial : SerialModel or None
+        The model of the design's series. Its matrix `correlation` is one of those two, and is known
+        only to the structure that `at` returns.
+    """
+
+    def __init__(
+        self,
+        groupings: tuple[Grouping, ...],
+        frequency: Array,
+        standardize: bool,
+        series: Series | None = None,
+    ) -> None:
+        self.groupings, self.series = groupings, series
         self.last_factorization: Callable[[], Any] = lambda: None  # see `factorize`
         self.codes = [g.codes for g in groupings]
         self.shapes = [(g.n_levels, g.exog.shape[1]) for g in groupings]
         self.starts = [0, *accumulate(m * u for m, u in self.shapes)]
         self.covariances = [Covariance(g, frequency, standardize) for g in groupings]
         self.exog = [g.exog @ c.transform for g, c in zip(groupings, self.covariances)]
-        self.priors = {
+        self.priors: dict[int, Correlation] = {
             f: powers_of(g.relatedness) for f, g in enumerate(groupings) if g.relatedness
         }
+        self.rows: Correlation = INDEPENDENT
+        self.correlation: Correlation = INDEPENDENT
+        self.serial = serial_model(series, *units_of(series, groupings)) if series else None
+        self._last: tuple[bytes, Structure] | None = None
+        if series:
+            self.nested, self.parents, self.crossed = _arrange_around(groupings, series)
+            self._check_dense(series)
+            self._bind(_UNSET)
+        else:
+            self.nested, self.parents, self.crossed = arrange(groupings)
+            self._limit_crossed()
 
-        self.nested, self.parents, self.crossed = arrange(groupings)
+    def _check_dense(self, series: Series) -> None:
+        size = self.crossed_size
+        if size > MAX_RELATED or size * len(self.codes[0]) > MAX_DENSE:
+            raise InfeasibleModel(
+                f"The groups of {self.groupings[self.crossed[0]].name!r} are related, or cut "
+                f"across the series of {series.name}. There are {size:,} such effects. The limit is "
+                f"{MAX_RELATED:,}, and {MAX_DENSE:,} when multiplied by the rows."
+            )
+
+    def _bind(self, correlation: Correlation) -> None:
+        self.correlation = correlation
+        if self.series and self.series.latent:
+            self.priors = self.priors | {len(self.shapes) - 1: correlation}
+        else:
+            self.rows = correlation
+
+    def at(self, parameters: Array) -> "Structure":
+        """Return the structure with its serial correlation at these parameters."""
+        if self.serial is None:
+            return self
+        if self._last is None or self._last[0] != parameters.tobytes():
+            # Formed here, these are shared by all copies.
+            _ = self.patterns, self.nested and self.nested_part, self.crossed and self.crossed_index
+            self._last = None
+            bound = copy.copy(self)
+            bound._bind(self.serial.at(parameters))  # noqa: SLF001
+            self._last = parameters.tobytes(), bound
+        return self._last[1]
+
+    def _limit_crossed(self) -> None:
+        groupings = self.groupings
         # An outer factor spreads its coupling over all levels within it. If that is too much,
         # it is better treated as crossed.
         while not self.is_small and len(self.nested) > 1:
@@ -128,7 +209,12 @@ class Structure:
         dense.
         """
         small = self.crossed_size <= _FEW_CROSSED and self.crossed_size * self.starts[-1] <= _DENSE
-        return small and not self.priors
+        return small and not self.is_correlated
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the levels of some factor, or the rows' errors, are correlated."""
+        return bool(self.priors or self.series)
 
     @property
     def is_costly(self) -> bool:
@@ -140,17 +226,28 @@ class Structure:
         """The log-determinant of the spherical effects' prior covariance."""
         return sum(self.shapes[f][1] * prior.log_det for f, prior in self.priors.items())
 
-    def prior_times(self, exponent: float, effects: Array) -> Array:
-        """Multiply effects by K to a power, where K is the spherical effects' prior covariance.
+    def precision_times(self, effects: Array) -> Array:
+        """Return inverse(K) @ effects, where K is the spherical effects' prior covariance."""
+        return self._by_prior(effects, lambda prior, part: prior.precision_times(part))
 
-        Without related levels K is the identity. The power -1/2 whitens effects, and 1/2 undoes
-        that.
-        """
+    def covariance_times(self, effects: Array) -> Array:
+        """Return K @ effects."""
+        return self._by_prior(effects, lambda prior, part: prior.times(part))
+
+    def whiten(self, effects: Array, transposed: bool = False) -> Array:
+        """Return A @ effects or A' @ effects, where A K A' = I."""
+        return self._by_prior(effects, lambda prior, part: prior.whiten(part, transposed))
+
+    def color(self, effects: Array, transposed: bool = False) -> Array:
+        """The inverse of `whiten`."""
+        return self._by_prior(effects, lambda prior, part: prior.color(part, transposed))
+
+    def _by_prior(self, effects: Array, apply: Callable[[Correlation, Array], Array]) -> Array:
         if self.priors:
             effects = np.array(effects, order="C")
             parts = self.split(effects)
             for f, prior in self.priors.items():
-                parts[f][:] = prior.times(exponent, parts[f])
+                parts[f][:] = apply(prior, parts[f])
         return effects
 
     def _coupling_size(self, depth: int) -> int:
@@ -243,7 +340,7 @@ class Structure:
     def patterns(self) -> tuple[Any, Any]:
         """Sparse matrices with the places of the entries of Z and Z', in the order of the rows."""
         index = self.index(list(range(len(self.shapes))))
-        parts = np.ones(index.size), index.ravel(), np.arange(0, index.size + 1, index.shape[1])
+        parts = np.ones(index.size), index.ravel(), np.arange(len(index) + 1) * index.shape[1]
         design = sparse.csr_array(parts, (len(index), self.starts[-1]))
         return design, design.T
 
@@ -276,6 +373,13 @@ class Structure:
 
     @cached_property
     def nested_part(self) -> "Structure":
-        """The nested factors as a structure of their own, whose columns are taken as given."""
-        groupings = tuple(self.groupings[f] for f in self.nested)
-        return Structure(groupings, np.ones(len(self.codes[0])), standardize=False)
+        """The nested factors as a structure of their own, whose columns are taken as given.
+
+        Each level of a latent process is a further row of it.
+        """
+        rows = np.arange(len(self.codes[0]))
+        if self.series and self.series.latent:
+            rows = np.append(rows, np.unique(self.codes[-1], return_index=True)[1])
+        groupings = (self.groupings[f] for f in self.nested)
+        longer = tuple(replace(g, codes=g.codes[rows], exog=g.exog[rows]) for g in groupings)
+        return Structure(longer, np.ones(len(rows)), standardize=False)

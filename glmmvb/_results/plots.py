@@ -49,6 +49,8 @@ def plot_random_effects(
     results: LikelihoodModelResults, ax: Any, factor: str | None, effect: str | None, alpha: float
 ) -> Any:
     """Plot one random effect of every group, sorted, with intervals (a caterpillar plot)."""
+    if not results.random_terms:
+        raise ValueError("The model has no random effects to plot.")
     factor = next(iter(results.random_terms)) if factor is None else factor
     check_choice("factor", factor, results.random_terms)
     term = results.random_terms[factor]

@@ -15,7 +15,7 @@ from .._fit.options import Options
 from .._io.files import Saving
 from .._io.pandas_records import pack_with_pandas
 from .._io.subclasses import name_of
-from .._postfit import estimation, evidence, random_effects, residuals
+from .._postfit import estimation, evidence, random_effects, residuals, smooths
 from .._postfit.average.results import AverageResults, average
 from .._postfit.bootstrap.results import BootstrapResults, bootstrap
 from .._postfit.debias.results import DebiasResults
@@ -190,10 +190,31 @@ class BayesAdaptiveLassoGLMMResults(
         return pd.Series(self._fit.density.named(), dtype=float)
 
     @property
+    def serial_params(self) -> pd.Series:
+        """The parameters of ``residual=`` or of a latent process by name; empty without either.
+
+        For ar1, ``rho`` is the correlation over one step, the median gap within the groups, which
+        the summary states. For cs it is that of any two rows. For us they are each visit's
+        variance, whose mean is `scale`, and each pair's correlation.
+        """
+        serial = self._fit.estimates.serial
+        return pd.Series(serial.values if serial else {}, dtype=float)
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth, and of each level's under ``by``.
+
+        As in mgcv they count the line: 0 if the variable is dropped, 1 for a line alone, and more
+        for a curve.
+        """
+        return smooths.edf(self._fit)
+
+    @property
     def llf(self) -> float:
         """The marginal log-likelihood at the estimates; a lower bound if q(b) is approximate.
 
         With ``reml=True`` it is the restricted one. The quasi-Poisson family has none: NaN.
+        The coefficients of a curve are integrated out, and count as one parameter.
         """
         return self._fit.llf
 
@@ -226,13 +247,13 @@ class BayesAdaptiveLassoGLMMResults(
 
     @property
     def cov_re(self) -> pd.DataFrame:
-        """The covariance of the first grouping factor's random effects."""
-        return next(iter(self.random_terms.values())).cov
+        """The covariance of the first grouping factor's random effects; empty without any."""
+        return next((term.cov for term in self.random_terms.values()), pd.DataFrame())
 
     @cached_property
     def random_effects(self) -> dict[Any, pd.Series]:
         """The posterior means of the first factor's effects, as a Series for each group."""
-        return dict(next(iter(self.random_terms.values())).mean.iterrows())
+        return next((dict(term.mean.iterrows()) for term in self.random_terms.values()), {})
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -459,7 +480,7 @@ class BayesAdaptiveLassoGLMMResults(
         return explained.rsquared(self._fit)
 
     def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return profile-likelihood intervals for the variances, and for any scale or theta.
+        """Return profile-likelihood intervals for the variances, and for any rho, scale or theta.
 
         They come from the likelihood of the kept terms without a penalty, which is the
         restricted one after ``reml=True``. They trust the model, and are conditional on any

@@ -63,7 +63,9 @@ def summary(
             _facts(results, fit) | ({} if yname is None else {"Dep. variable": str(yname)})
         ),
         _fixed_effects(results, fit, alpha, names, bool(show_dropped)),
-        _random_effects(fit, names),
+        *_smooths(results, fit, names),
+        *_random_effects(fit, names),
+        *_serial_correlation(fit),
         *_family_parameters(fit),
         *_joint_tests(results, fit, names),
         *_dropped_table(dropped.rename(names), count),
@@ -158,7 +160,9 @@ def _fixed_effects(
     tests = ["df", "t", "P>|t|"] if fit.use_t else ["z", "P>|z|"]
     header = ["", "Coef.", "Std.Err.", *tests, *interval_header(alpha)]
     listed = fit.estimates.redundant if show_all or len(frame) <= _FEW_COLUMNS else ()
-    for row in frame[frame["selected"] | np.isin(np.arange(len(frame)), listed)].itertuples():
+    shown = frame["selected"].to_numpy() | np.isin(np.arange(len(frame)), listed)
+    shown[[j for term in fit.labels.terms if term.curves for j in term.columns]] = False
+    for row in frame[shown].itertuples():
         cells = [number(row.coef), number(row.std_err)] if row.selected else ["0", "redundant"]
         cells += [number(row.df, 1)] if fit.use_t else []
         cells += [number(row.z, 2), p_value(row.pvalue)]
@@ -167,11 +171,28 @@ def _fixed_effects(
     return table("Fixed effects", header, rows)
 
 
+def _smooths(results: LikelihoodModelResults, fit: Fit, names: dict[str, str]) -> Iterator[Table]:
+    """Yield the kept curves. The test of their term is that of `evidence`, against the line."""
+    rows, edf, kept = [], results.edf, fit.estimates.edf or {}
+    for term in fit.labels.terms:
+        for place, name in enumerate(name for name in dict.fromkeys(term.curves) if name in kept):
+            cells = ["", "", ""]
+            if not place and fit.estimates.evidence is not None:
+                df, statistic, pvalue = results.evidence.loc[
+                    term.name, ["df", "statistic", "pvalue"]
+                ]
+                cells = [f"{df:g}", number(statistic, 2), p_value(pvalue)]
+            rows.append([names.get(name, name), number(edf[name], 2), *cells])
+    if rows:
+        yield table("Smooths, with tests against a line", ["", "edf", "df", "Chi2", "P"], rows)
+
+
 def _joint_tests(
     results: LikelihoodModelResults, fit: Fit, names: dict[str, str]
 ) -> Iterator[Table]:
     """Yield a table if a kept term has several columns, as a factor or a spline does."""
     tests = results.wald_test_terms(skip_single=True).table.dropna(subset="statistic")
+    tests = tests.drop([term.name for term in fit.labels.terms if term.curves], errors="ignore")
     rows = [
         [
             names.get(row.Index, row.Index),
@@ -202,7 +223,7 @@ def _dropped_terms(results: LikelihoodModelResults, fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(index=names)
 
 
-def _random_effects(fit: Fit, names: dict[str, str]) -> Table:
+def _random_effects(fit: Fit, names: dict[str, str]) -> Iterator[Table]:
     labels, rows = fit.labels, []
     width = max(map(len, labels.effects)) - 1
     for f, cov in enumerate(fit.posterior.precision.cov):
@@ -216,7 +237,30 @@ def _random_effects(fit: Fit, names: dict[str, str]) -> Table:
             rows.append([*group, number(cov[i, i]), number(sd[i]), *below, *[""] * (width - i)])
     header = ["Group", "Effect", "Levels", "Variance", "Std.Dev."]
     header += ["Corr." if width == 1 else f"Corr. {j + 1}" for j in range(width)]
-    return table("Random effects", header, rows, labels=2)
+    if rows:
+        yield table("Random effects", header, rows, labels=2)
+
+
+def _serial_correlation(fit: Fit) -> Iterator[Table]:
+    """Yield the structure of the errors, or the correlation of a latent process."""
+    if (serial := fit.estimates.serial) is None:
+        return
+    series, values = serial.series, serial.values
+    caption = f"{'Latent process' if series.latent else 'Residual structure'} {series.name}"
+    caption += f", in {len(fit.labels.levels[series.factor].codes):,} groups"
+    if series.kind != "us":
+        name = "rho" + f" at a lag of {series.step}" * bool(series.step)
+        row = [name, number(values["rho"]), number(serial.errors[0])]
+        yield table(caption, ["", "Estimate", "Std.Err."], [row])
+        return
+    rows = []
+    for i, visit in enumerate(series.visits):
+        variance = values[f"var({visit})"]
+        below = [f"{values[f'corr({other}, {visit})']:.3f}" for other in series.visits[:i]]
+        below += [""] * (len(series.visits) - 1 - i)
+        rows.append([visit, number(variance), number(np.sqrt(variance)), *below])
+    header = ["Visit", "Variance", "Std.Dev.", *(f"Corr. {visit}" for visit in series.visits[:-1])]
+    yield table(caption, header, rows)
 
 
 def _family_parameters(fit: Fit) -> Iterator[Table]:

@@ -25,7 +25,7 @@ from .._vcov.covariance import nuisance_root
 from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Ratios, Scores, design_effects
 from .._vcov.efficient_scores import EfficientScores, efficient_scores
 from .._vcov.moderation import moderate
-from .._vcov.variance_parameters import VarianceParameters
+from .._vcov.variance_parameters import Absorbed, VarianceParameters
 from ..updaters import State
 
 MOST_DF = 1e7  # from which an F is a chi-squared
@@ -130,10 +130,13 @@ def robust_evidence(state: State, quadratic: Quadratic) -> Evidence:
     if not len(present):
         return found
     scores = Scores(state, quadratic.columns, efficient)
-    variance_parameters = VarianceParameters(
-        scores.working, problem.has_scale, scores.absorbed @ efficient.active_basis
+    expansion = Absorbed(
+        scores.absorbed, lambda: problem.columns.subset(quadratic.columns).rows(slice(None))
     )
-    df_fraction, inverse_df = variance_parameters.of_terms(efficient, scores.absorbed)
+    variance_parameters = VarianceParameters(
+        scores.working, problem.has_scale, expansion.times(efficient.active_basis)
+    )
+    df_fraction, inverse_df = variance_parameters.of_terms(efficient, expansion)
     size = 1 / inverse_df.clip(1 / MOST_DF, 1)
     df_resid = np.maximum((1 - df_fraction) * size, 1)
     explained = np.where(efficient.active, 0, efficient.statistic / size)

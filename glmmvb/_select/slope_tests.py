@@ -119,9 +119,10 @@ def screen(state: State, codes: Array, values: Array, has_mean: Array) -> Screen
         block = values[:, some]
         k = block.shape[1]
         places = (codes[:, None] * k + np.arange(k)).ravel(), np.arange(0, n * k + 1, k)
-        by_group = sparse.csr_array((block.ravel(), *places), (n, m * k))
-        absorbed = root.variances((factorization.transposed @ by_group).T).reshape(m, k)
-        whole = group_sums(codes, m, block**2, factorization.weights)
+        weighted = factorization.weigh(block)
+        by_group = sparse.csr_array((weighted.ravel(), *places), (n, m * k))
+        absorbed = root.variances(by_group.T @ factorization.design).reshape(m, k)
+        whole = group_sums(codes, m, block * weighted)
         information = np.maximum(whole - absorbed, _NO_SPREAD * whole.mean(axis=0) + 1e-300)
         score = group_sums(codes, m, block, state.integral.score)
         parts.append(_of_scores(score, information, has_mean[some]))
@@ -154,11 +155,12 @@ def design_effect(state: State, codes: Array, own: Array, others: Screen) -> flo
     integral, frequency = state.integral, state.problem.frequency
     sizes = np.bincount(codes, integral.curvature)[:, None] + 1e-300
     means = group_sums(codes, len(sizes), own, integral.curvature) / sizes
-    centered = own - means[codes]
+    rows = state.problem.structure_at(integral.point).rows
+    centered, score = rows.whiten(own - means[codes]), rows.color(integral.score, transposed=True)
     weights = (centered**2 / np.maximum(integral.curvature @ centered**2, 1e-300)).sum(axis=1)
     # What the random effects take from a residual is made up for by their posterior variance.
     taken = integral.curvature**2 * state.predictor()[1]
-    squares = weights * (integral.score**2 + taken) / frequency
+    squares = weights * (score**2 + taken) / frequency
     effect = squares.sum() / (weights @ integral.curvature)
     if np.count_nonzero(seen := others.df > 0) >= _ENOUGH_OTHERS:
         nu, spread = others.df[seen], others.spread[seen]

@@ -43,7 +43,7 @@ def with_candidates(
         return design, labels
     slopes: list[Slope] = []
     fixed_columns = _Partners(design)
-    for f, factor in enumerate(effects):
+    for f, factor in ((f, factor) for f, factor in enumerate(effects) if factor.names):
         level = (factor.exog.min(axis=0) == factor.exog.max(axis=0)) & (factor.exog[0] != 0)
         if not level.any():
             raise ValueError(

@@ -9,6 +9,7 @@ import pandas as pd
 from .._data.frame import Frame, align
 from .._data.values import classify
 from .._design.design import MAX_CLUSTERINGS, Grouping
+from .._random.structure import parent_codes
 from .._util import Array, listing, suggest
 from .specification import Specification
 
@@ -29,8 +30,13 @@ def with_clusters(model: Specification, cluster: Any, table: Frame | None) -> Sp
         found = [_clusters(n if isinstance(n, str) else "cluster", c) for n, c in columns]
     if len(found) > MAX_CLUSTERINGS:
         raise ValueError(f"cluster takes up to {MAX_CLUSTERINGS} columns, not {len(found)}.")
-    if found and any(grouping.relatedness for grouping in model.design.groupings):
-        raise ValueError("With relatedness the groups are not independent, which cluster= needs.")
+    if series := model.design.series:
+        groups = model.design.groupings[series.factor]
+        if found and all(parent_codes(groups, cluster) is None for cluster in found):
+            raise ValueError(
+                f"cluster= does not work with clusters that split the series of {series.name}, "
+                f"whose rows are dependent. Cluster on {groups.name!r}, or on larger units."
+            )
     return model._replace(stored=replace(model.design, clusters=tuple(found)))
 
 

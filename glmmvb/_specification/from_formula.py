@@ -14,7 +14,7 @@ from .._design.design import Design, Term
 from .._formula import coding
 from .._formula.expression import make_recipe
 from .._formula.kept_columns import Origins, Packed, keep_columns
-from .._formula.parser import Formula, RandomTerm, Sum, Variable, parse, parse_effects
+from .._formula.parser import SPECIALS, Formula, RandomTerm, Sum, Variable, parse, parse_effects
 from .._formula.recipe import Recipe
 from .._util import Array
 from ..families import Family
@@ -23,6 +23,8 @@ from .candidate_slopes import SlopeRules, shifted, with_candidates
 from .labels import Labels
 from .new_rows import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
 from .rows import WEIGHTS, Rows
+from .series import with_series
+from .times import Clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,7 @@ class FormulaReader:
     # None once the training rows are removed, and in files up to format 7.
     kept: dict[str, Packed] | None = None
     sizes: tuple[Recipe, ...] = ()  # which add up to a row's trials, or to its precision weight
+    clock: Clock | None = None  # of the design's series
 
     def read(
         self,
@@ -92,6 +95,7 @@ class FormulaReader:
             codes, missing = group_codes(labels, f, found, n)
             rows.codes.append(codes)
             rows.missing |= missing
+        rows.times = self.clock.read(source) if self.clock else None
         return rows
 
     def factor(self, name: str) -> tuple[list[str], Array] | None:
@@ -115,6 +119,7 @@ class FormulaReader:
             groups=tuple(map(stripped, self.groups)),
             offsets=stripped(self.offsets),
             kept=None,
+            clock=self.clock and replace(self.clock, recipe=self.clock.recipe.without_tables(rows)),
         )
 
     def groups_of(
@@ -133,8 +138,11 @@ class FormulaReader:
 
 
 def _effects(codings: tuple[coding.Coding, ...], source: Source, needed: Array) -> Array:
-    """Return these columns of one factor's effects, which may come from several random terms."""
-    parts, start = [], 0
+    """Return these columns of one factor's effects, which may come from several random terms.
+
+    A latent process has no term of its own, and is a column of ones.
+    """
+    parts, start = [np.ones((len(source.frame), 0 if codings else len(needed)))], 0
     for part in codings:
         own = needed[(needed >= start) & (needed < start + len(part.names))] - start
         parts.append(part.apply(source, own)[:, own])
@@ -184,6 +192,8 @@ def _random_terms(
     factors: dict[frozenset[Variable], list[RandomTerm]] = {}
     for term in terms:
         factors.setdefault(frozenset(term.groups), []).append(term)
+    if serial := formula.serial:  # its groups are a factor, if only one without effects
+        factors.setdefault(frozenset(serial.groups), [RandomTerm(Sum({}, False), serial.groups)])
     return list(factors.values())
 
 
@@ -198,13 +208,15 @@ def from_formula(
     unpenalized: Any,
     missing: str,
     slopes: SlopeRules | None,
+    residual: str | None,
 ) -> tuple[Design, Labels, FormulaReader]:
     """Build the design. `vectors` holds the offset, the exposure and the weights."""
     frame = source.frame
     groups, further = _split_groups(frame, groups)
     columns = {role: frame.column_of(v, role) for role, v in (vectors | {"groups": groups}).items()}
     reserved = [*filter(None, columns.values()), *further]
-    formula = parse(text, frame.names, reserved, random_dot=slopes is not None)
+    own = [name for name in SPECIALS if callable(source.environment.get(name))]
+    formula = parse(text, frame.names, reserved, slopes is not None, residual, own)
     formula.random[:0] = [RandomTerm(Sum(), (Variable(name, name),)) for name in further]
 
     # Labels that came as an array get a variable that no formula can spell.
@@ -247,6 +259,9 @@ def from_formula(
     others = [values[v] for v in dict.fromkeys(covariates)] + [
         v for parts in labelled for v in parts
     ]
+    if serial := formula.serial:
+        time_recipe = make_recipe(serial.time, source)
+        others.append(time := time_recipe.evaluate(source, True, everywhere))
     keep, n_missing = rows.keep(others, missing)
     if not keep.all():
         # Centers and knots must come from the rows that are fitted.
@@ -263,19 +278,25 @@ def from_formula(
         built = [coding.build(term.effects, recipes, values, keep, check) for term in terms]
         codings.append(tuple(part[0] for part in built))
         blocks: list[int] = []
-        own: list[Term] = []
+        own_terms: list[Term] = []
         for term, (coded, found_terms, _) in zip(terms, built):
             start = len(blocks)
-            own += shifted(found_terms, start, len(own))
+            own_terms += shifted(found_terms, start, len(own_terms))
             blocks += [start + (0 if term.correlated else j) for j in range(len(coded.names))]
         names = tuple(name for part in codings[-1] for name in part.names)
         check(len(names))
         matrix = np.hstack([part[2] for part in built])
-        effects.append(FactorEffects(name, parts, matrix, names, tuple(blocks), tuple(own)))
+        effects.append(FactorEffects(name, parts, matrix, names, tuple(blocks), tuple(own_terms)))
 
     design, labels = assemble(
         rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family, unpenalized
     )
+    design, labels, clock = *with_candidates(design, labels, effects, slopes), None
+    if serial:
+        factor = [set(terms[0].groups) for terms in factors].index(set(serial.groups))
+        design, labels, clock = with_series(design, labels, serial, factor, time_recipe, time)
+        codings += [()] * serial.latent
+        readers += [()] * serial.latent
     sizes = [recipes[v] for v in formula.response] if design.trials.max() > 1 else []
     sizes += [Recipe(name, name) for name in [columns["var_weights"]] if name is not None]
     reader = FormulaReader(
@@ -285,7 +306,8 @@ def from_formula(
         tuple(readers),
         tuple(recipes[variable] for variable in formula.offsets),
         {role: columns[role] for role in given if role not in WEIGHTS},
-        keep_columns([fixed, *(part for own in codings for part in own)], source, keep),
+        keep_columns([fixed, *(part for parts in codings for part in parts)], source, keep),
         () if any(recipe.constants for recipe in sizes) else tuple(sizes),
+        clock,
     )
-    return *with_candidates(design, labels, effects, slopes), reader
+    return design, labels, reader

@@ -72,6 +72,8 @@ def without_intercept(design: Design, labels: Labels, reader: Any) -> tuple[Desi
             _without(term.columns, place),
             _without(term.margins, own),
             _without(term.coding_margins, own),
+            term.curves,
+            None if term.line is None else _without([term.line], own)[0],
         )
         for term in design.terms
         if term is not design.terms[own]

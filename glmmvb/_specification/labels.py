@@ -57,9 +57,13 @@ class Labels:
 
 
 def plain_name(name: str) -> frozenset[str]:
-    """A term's name, whatever its spaces, its quoting and the order of its variables."""
+    """A term's name, whatever its spaces, its quoting and the order of its variables.
+
+    ``s(x, by=f)`` is ``s(x):f``.
+    """
     unquoted = re.sub(r"""Q\(\s*(["'])(.*?)\1\s*\)""", r"\2", name)
-    return frozenset(re.sub(r"\s", "", unquoted).replace("'", '"').split(":"))
+    text = re.sub(r"\s", "", unquoted).replace("'", '"')
+    return frozenset(re.sub(r"^(s\(.*),by=(.*?)(,k=\d+)?\)$", r"\1\3):\2", text).split(":"))
 
 
 def find_columns(

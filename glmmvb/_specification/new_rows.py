@@ -33,6 +33,8 @@ class NewRows:
     missing: Array
     # Each row's trials or precision weight, if the fit had any; NaN where that is not known.
     size: Array | None = None
+    times: Array | None = None  # as in `Series`, if the fit has one and the rows have its column
+    borrowed: Any = None  # further weights on all fitted effects, as a sparse matrix
 
     @classmethod
     def from_design(cls, design: Design, index: pd.Index) -> "NewRows":

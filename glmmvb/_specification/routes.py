@@ -25,7 +25,7 @@ from .specification import Specification
 # The keywords that the constructor and ``from_formula`` share.
 KEYWORDS = (
     "family", "offset", "exposure", "freq_weights", "var_weights", "unpenalized", "priors",
-    "missing", "select", "heredity", "mundlak", "select_random", "relatedness",
+    "missing", "select", "heredity", "mundlak", "select_random", "relatedness", "residual",
 )  # fmt: skip
 Keywords = Mapping[str, Any]
 
@@ -35,6 +35,8 @@ def specify_arrays(
 ) -> Specification:
     """Read the arguments of the constructor."""
     options, rules = _options(keywords)
+    if keywords["residual"] is not None:
+        raise ValueError("residual names columns of a table, so it needs from_formula.")
     with within_memory("The design"):
         parts = from_arrays(
             endog,
@@ -62,6 +64,7 @@ def specify_formula(
             groups=groups,
             re_formula=re_formula,
             slopes=rules,
+            residual=keywords["residual"],
             **_shared(keywords),
         )
         return _completed(*parts, options, keywords["relatedness"])

@@ -7,13 +7,16 @@ squares of each factor are then added, and those of their intersections are take
 """
 
 import copy
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from .._design.design import MAX_CLUSTERINGS, Grouping
+from .._random.correlation.relatedness import powers_of
 from .._random.structure import Structure, parent_codes
 from .._util import Array
 from ..updaters._problem import Problem
@@ -76,6 +79,39 @@ def clustering(structure: Structure, factors: tuple[Grouping, ...] = ()) -> Clus
     else:
         sums = sparse.csc_array((np.ones(len(where[0])), where), shape)
     return Clustering(outer, outer[0].n_levels, sums, np.concatenate(signs))
+
+
+def sampling_units(
+    groupings: tuple[Grouping, ...], clusters: tuple[Grouping, ...]
+) -> tuple[Grouping, ...]:
+    """Return the factors whose levels are independent, as errors that are only robust need them.
+
+    Those are the chosen `clusters`, or else the factors, with related levels joined into families.
+    """
+
+    def families(factor: Grouping) -> Grouping:
+        if factor.relatedness is None:
+            return factor
+        count, family = csgraph.connected_components(powers_of(factor.relatedness).links)
+        if count < 2:
+            raise ValueError(
+                f"The levels of {factor.name!r} are not independent: the relatedness links them "
+                "all into one family, and cov_type='cluster' needs several. Pass cluster= to name "
+                "units that are nearly unrelated, or cov_type='model' to trust the model's errors."
+            )
+        return replace(factor, codes=family[factor.codes], n_levels=count, relatedness=None)
+
+    return clusters or tuple(map(families, groupings))
+
+
+def splits_relatives(factor: Grouping, clusters: tuple[Grouping, ...]) -> bool:
+    """Say whether some relatives in this factor share no cluster."""
+    if factor.relatedness is None or not clusters:
+        return False
+    links = powers_of(factor.relatedness).links
+    parents = (parent_codes(factor, cluster) for cluster in clusters)
+    shared = [parent[links.row] == parent[links.col] for parent in parents if parent is not None]
+    return not np.any(shared, axis=0).all()
 
 
 def _is_within(inner: Grouping, outer: Grouping) -> bool:

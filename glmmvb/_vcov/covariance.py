@@ -11,11 +11,12 @@ import numpy as np
 from .._integrate.gaussian.reml import RestrictedIntegral
 from .._integrate.working_model import WorkingModel
 from .._numerics.linear_algebra import definite, inverse_cholesky
-from .._random.factorization import Root
+from .._random import Factorization
+from .._random.root import Root
 from .._util import Array
 from ..families._base import traits
 from ..updaters import State
-from .clustering import Clustering, clusters_of
+from .clustering import Clustering, clustering, sampling_units
 from .degrees_of_freedom import reml_df
 from .sandwich import sandwich
 
@@ -36,7 +37,7 @@ class Uncertainty:
     coefficients: Array  # of the columns in the support
     roots: tuple[Array, ...]  # of each covariance root
     effects: Array  # how the spherical effects make up for an error in the coefficients
-    posterior: Root | None  # of the spherical effects, if there are several factors
+    posterior: Root | None  # of the spherical effects, with several factors or a series
     # Of `Density.free`, if the family declares parameters; NaN for one that is undetermined.
     family: Array | None = None
     # If tests use t: the degrees of freedom of each column in the support.
@@ -53,7 +54,7 @@ def error_root(state: State) -> tuple[Array, Array]:
     Q or φ is held fixed if its updater estimates nothing, as is a direction without information.
     The second array marks the nuisance parameters that have a part in such a direction.
     """
-    counts = state.problem.root_count, len(state.density.free)
+    counts = state.problem.precision_count, len(state.density.free)
     free = np.repeat([state.precision.n_params != 0, state.dispersion.n_params != 0], counts)
     key = error_root, state.active.tobytes(), free.tobytes()
     return state.integral.cache.get(key, lambda: _error_root(state, free))
@@ -64,7 +65,7 @@ def _error_root(state: State, free: Array) -> tuple[Array, Array]:
     scales = state.integral.scales
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan), np.ones(len(scales), dtype=bool)
-    own = inverse_cholesky(definite(information[:k, :k]))
+    own = inverse_cholesky(definite(information[:k, :k] + state.problem.roughness(state.active)))
     shift = own @ (own.T @ information[:k, k:])
     profiled = (information[k:, k:] - information[k:, :k] @ shift) * np.outer(free, free)
     nuisance, errors = nuisance_root(profiled, scales)
@@ -97,15 +98,26 @@ def clustered_root(state: State, cells: Clustering) -> tuple[Array, Array]:
 def _root_and_df(state: State, cov_type: str) -> tuple[Array, Array | None, Array | None]:
     """Return the joint root that is reported, with `Uncertainty.df` and `cov_gradient`."""
     if cov_type == "cluster":
-        return *clustered_root(state, clusters_of(state.problem)), None
+        structure = state.problem.structure
+        units = sampling_units(structure.groupings, state.problem.clusters)
+        return *clustered_root(state, clustering(structure, units)), None
     root, k = error_root(state)[0], len(state.active)
+    series, is_reml = state.problem.structure.series, isinstance(state.integral, RestrictedIntegral)
+    if is_reml or (series and not series.latent):
+        # As in lme4 and nlme, only the degrees of freedom allow for the error of the variances.
+        root = root.copy()
+        root[:k, k:] = 0
     if not isinstance(state.integral, RestrictedIntegral):
         return root, None, None
-    # As in lme4, the degrees of freedom alone allow for the error of the variances.
-    root, matrix = root.copy(), state.problem.columns.to_user(state.active)[1]
-    root[:k, k:] = 0
+    matrix = state.problem.columns.to_user(state.active)[1]
     cov_gradient = matrix @ state.integral.fit.cov_gradient(root[k:, k:]) @ matrix.T
     return root, reml_df(matrix @ root[:k], cov_gradient, np.eye(len(matrix))), cov_gradient
+
+
+def joint_root(factorization: Factorization) -> Root | None:
+    """Return `Uncertainty.posterior`."""
+    structure = factorization.structure
+    return factorization.root() if len(structure.shapes) > 1 or structure.series else None
 
 
 def uncertainty(state: State, cov_type: str) -> Uncertainty:
@@ -117,15 +129,15 @@ def uncertainty(state: State, cov_type: str) -> Uncertainty:
     working, subset = WorkingModel.of(state.integral), problem.columns.subset(active)
     if working.on_the_boundary:  # where it has moved the variances
         factorization = state.integral.working_factorization()
-        absorbed = factorization.solve(subset.sparse_product(factorization.transposed))
+        absorbed = factorization.solve(factorization.against(subset))
     else:
         factorization = working.factorization
-        absorbed = problem.structure.prior_times(1 / 2, working.absorbed(subset))
+        absorbed = working.structure.color(working.absorbed(subset))
     return Uncertainty(
         coefficients=problem.columns.to_user(active)[1] @ root[:k],
         roots=roots,
         effects=-absorbed @ root[:k],
-        posterior=factorization.root() if len(roots) > 1 else None,
+        posterior=joint_root(factorization),
         family=family_root(state),
         df=df,
         cov_gradient=cov_gradient,

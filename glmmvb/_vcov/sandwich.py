@@ -47,12 +47,15 @@ def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> t
     working, subset = WorkingModel.of(state.integral), state.problem.columns.subset(state.active)
     columns = working.residualize(subset.times(own), working.absorbed(subset) @ own)
     # In this basis the working information is the identity.
-    whitening = inverse_cholesky(definite(gram(columns.T, working.weights)))
-    columns, bread = columns @ whitening, own @ np.linalg.inv(whitening).T
+    roughness = state.problem.roughness_root(state.active)
+    prior = roughness @ own
+    whitening = inverse_cholesky(definite(gram(columns.T, working.weights) + prior.T @ prior))
+    columns, bread, prior = columns @ whitening, own @ np.linalg.inv(whitening).T, prior @ whitening
     contrasts = (contrasts @ bread).T
     contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-300)
     residuals = working.scores(np.zeros(len(state.y)))
-    residuals -= working.weights * (columns @ (residuals @ columns))  # as without a penalty
+    step = residuals @ columns - (roughness @ state.coefficients[state.active]) @ prior
+    residuals -= working.weights * (columns @ step)  # as without the lasso
 
     scores, informed = cells.weighted(residuals) @ columns, cells.weighted(working.weights)
     shares = informed @ (columns @ contrasts) ** 2
@@ -75,9 +78,12 @@ def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> t
         stack = np.array(fitted).transpose(2, 0, 1)
         across = (stack.swapaxes(1, 2) * weights[high]) @ stack
         half_variance += (across**2).sum(axis=(1, 2)) - (stack**2).sum(axis=2) ** 2 @ weights[high]
-    df = np.clip(satterthwaite(weights @ means, 2 * half_variance), 1, max(cells.fewest - 1, 1))
+    # As in the model's errors, the prior of any curves adds a variance that stands for their bias.
+    shown = weights @ means + ((prior @ contrasts) ** 2).sum(axis=0)
+    root = root_of_sum(np.vstack([adjusted, prior]), np.append(weights, np.ones(len(prior))))
+    df = np.clip(satterthwaite(shown, 2 * half_variance), 1, max(cells.fewest - 1, 1))
     # A coefficient that rests on single clusters has no residuals to show its variance.
-    return bread @ root_of_sum(adjusted, weights), np.where(weights @ means > _SHOWN, df, np.nan)
+    return bread @ root, np.where(shown > _SHOWN, df, np.nan)
 
 
 def root_of_sum(scores: Array, sign: Array) -> Array:
@@ -111,7 +117,7 @@ def _adjust_cluster(
     columns, residuals = columns * root[:, None], residuals / root
     rows, effects = places < n, places[places >= n] - n
     is_whole = len(cells.factors) == 1 and len(cells.sign) == cells.fewest
-    is_whole &= not working.structure.priors
+    is_whole &= not working.structure.is_correlated
     if not is_whole or len(effects) + columns.shape[1] > _LARGEST:
         return _in_whitened_rows(columns, residuals, contrasts)
     loaded = working.loaded_rows(places[rows], effects) * root[rows, None]

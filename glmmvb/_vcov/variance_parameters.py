@@ -6,18 +6,32 @@ the derivative of a column's information in the variance parameters. For a balan
 the exact F test of the analysis of variance.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import accumulate, combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
 from .._integrate.working_model import WorkingModel
 from .._util import Array
 from .efficient_scores import EfficientScores
+from .simulated_information import simulated_information
 
 _DENSE = 400  # effects of several factors, up to which their dependence is not ignored
 _PROBES = 32  # the traces over more levels are then right to a few percent
 _UNKNOWN = 1e-8  # the share of the information below which a variance is not identified
+
+
+class Absorbed(NamedTuple):
+    """Columns of information 1: their `WorkingModel.absorbed`, and a function that forms them."""
+
+    effects: Array
+    columns: Callable[[], Array]
+
+    def times(self, matrix: Array) -> "Absorbed":
+        """Return these combinations of the columns."""
+        return Absorbed(self.effects @ matrix, lambda: self.columns() @ matrix)
 
 
 def residual_share(absorbed: Array) -> Array:
@@ -31,24 +45,28 @@ def residual_share(absorbed: Array) -> Array:
 class VarianceParameters:
     """The variance parameters of a working model; with `scaled`, the residual variance too.
 
-    `in_model` is `WorkingModel.absorbed` for an orthonormal basis of the model's columns.
+    `in_model` is an orthonormal basis of the model's columns.
     """
 
-    def __init__(self, working: WorkingModel, scaled: bool, in_model: Array) -> None:
+    def __init__(self, working: WorkingModel, scaled: bool, in_model: Absorbed) -> None:
         self.working, self.structure = working, working.structure
         self.scaled, self.in_model = scaled, in_model
 
-    def loads(self, absorbed: Array) -> Array:
-        """Return g = R' d / sqrt(2) for columns of information 1, given their t: shape (parameters,
-        columns).
+    def loads(self, given: Absorbed) -> Array:
+        """Return g = R' d / sqrt(2) for some columns: shape (parameters, columns).
 
         d is the gradient of a column's information in the variance parameters, and R R' is their
         covariance. The column's Satterthwaite df is 1 / (g @ g). Fitting it lowers the estimated
         variance of another column, with g₂, by the fraction g @ g₂.
         """
-        parts = []
+        parts, absorbed = [], given.effects
         for covariance, part in zip(self.structure.covariances, self.structure.split(absorbed)):
             parts.append(2 * np.einsum("lak,lbk->abk", part, part)[covariance.free])
+        if self.structure.series:
+            factorization, effects = self.working.factorization, self.structure.color(absorbed)
+            left = given.columns() - factorization.design @ effects
+            units = factorization.serial_units(left, effects)
+            parts.append(self.structure.correlation.forms(units, units))
         if self.scaled:
             parts.append(residual_share(absorbed)[None])
         return self._root.T @ np.concatenate(parts) / np.sqrt(2)
@@ -58,11 +76,12 @@ class VarianceParameters:
         """The sum of the loads of the model's columns."""
         return self.loads(self.in_model).sum(axis=1)
 
-    def of_terms(self, efficient: EfficientScores, absorbed: Array) -> tuple[Array, Array]:
+    def of_terms(self, efficient: EfficientScores, expansion: Absorbed) -> tuple[Array, Array]:
         """Return for each term the fraction of its df that a model with it uses, and the inverse of
         that df.
         """
-        loads = efficient.total_columns(self.loads(absorbed @ efficient.basis) * efficient.known)
+        loads = self.loads(expansion.times(efficient.basis))
+        loads = efficient.total_columns(loads * efficient.known)
         mean = loads / np.maximum(efficient.rank, 1)
         df_fraction = self.model_load @ mean
         df_fraction += ~efficient.active * (loads * mean).sum(axis=0)
@@ -74,7 +93,10 @@ class VarianceParameters:
         return self.working.cache.get(VarianceParameters, self._inverse_root)
 
     def _inverse_root(self) -> Array:
-        information = self._information()
+        serial = self.structure.series
+        information = (
+            simulated_information(self.working, self.scaled) if serial else self._information()
+        )
         scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(information * scale * scale[:, None])
         known = values > _UNKNOWN
@@ -108,8 +130,8 @@ class VarianceParameters:
             probes = np.eye(m) if m <= _DENSE else rng.choice([-1, 1], (m, _PROBES)) / _PROBES**0.5
             placed = np.zeros((structure.starts[-1], probes.shape[1] * u))
             placed[slice(*structure.starts[g : g + 2])] = np.kron(probes, np.eye(u))
-            solved = self.working.factorization.solve(structure.prior_times(-1 / 2, placed))
-            images = placed - structure.prior_times(-1 / 2, solved)
+            solved = self.working.factorization.solve(structure.whiten(placed, transposed=True))
+            images = placed - structure.whiten(solved)
             blocks = [
                 part.swapaxes(1, 2)
                 for part in structure.split(images.reshape(-1, probes.shape[1], u))

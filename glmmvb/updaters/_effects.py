@@ -59,7 +59,10 @@ class QuadratureEffects(_OnGrid):
     def check_compatible(self, state: State) -> None:
         structure = state.problem.structure
         if structure.crossed:
-            raise ValueError("QuadratureEffects needs a single grouping factor, or nested ones.")
+            raise ValueError(
+                "QuadratureEffects needs a single grouping factor, or nested ones, whose levels "
+                "are not related."
+            )
         counts = self._counts(state, len(structure.nested))
         if (
             math.prod(k ** structure.shapes[f][1] for k, f in zip(counts, structure.nested))

@@ -1,6 +1,6 @@
 """What the updaters of Q, φ, λ and r return. That of q(b) is in `_integrate.integral`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from .._util import Array
@@ -30,6 +30,8 @@ class Precision:
     df: tuple[float, ...] | None = None
     bound: float = 0.0
     n_params: int | None = None
+    # Not public: the parameters of a serial correlation, which the built-in updater estimates.
+    serial: Any = field(default=(), repr=False)
 
     @property
     def cov(self) -> tuple[Array, ...]:

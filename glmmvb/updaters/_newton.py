@@ -16,6 +16,7 @@ from .._numerics.linear_algebra import bounded_step
 from .._util import Array
 from ..families._density import Density
 from . import _lasso as lasso
+from ._factors import Precision
 from ._problem import MAX_LOG_CHANGE
 from ._state import MOVING, State
 
@@ -38,7 +39,7 @@ class Step(NamedTuple):
     """The expansion, and where the step ends. A factor that takes no part stays where it was."""
 
     quadratic: Quadratic
-    roots: tuple[Array, ...]
+    precision: Precision
     density: Density
     coefficients: Array
 
@@ -56,9 +57,8 @@ def planned_step(state: State, factor: str) -> Step | None:
 
 def hold_step(state: State, factor: str) -> None:
     """Make the step from this state end where it starts."""
-    still = Step(
-        _working_quadratic(state), state.precision.roots, state.density, state.coefficients
-    )
+    precision = Precision(state.precision.roots, serial=state.precision.serial)
+    still = Step(_working_quadratic(state), precision, state.density, state.coefficients)
     state.integral.cache.set(_key(state, factor), still)
 
 
@@ -73,7 +73,7 @@ def factors_in_step(old: State, new: State) -> frozenset[str]:
         if (planned := planned_step(old, factor)) is None:
             return False
         if factor == "precision":
-            return all(map(_same, planned.roots, new.precision.roots))
+            return all(map(_same, planned.precision.roots, new.precision.roots))
         if factor == "coefficients":
             return _same(planned.coefficients, new.coefficients)
         return _same(planned.density.free, new.density.free)
@@ -139,7 +139,7 @@ def _plan(state: State, moving: frozenset[str]) -> Step:
         coefficients = np.zeros_like(coefficients)
         coefficients[quadratic.columns] = beta
     end = problem.moved(point, point.nuisance + move)
-    return Step(quadratic, end.roots, end.density, coefficients)
+    return Step(quadratic, Precision(end.roots, serial=end.serial), end.density, coefficients)
 
 
 def _working_quadratic(state: State) -> Quadratic:
@@ -155,7 +155,7 @@ def _working_quadratic(state: State) -> Quadratic:
         excess = np.where(chosen, 0, score_norm - state.shrinkage.mean)
         best = np.argsort(-excess)[:_ENTRANTS]
         chosen[best[excess[best] > 0]] = True
-    return state.integral.quadratic(terms.columns(terms.closure(chosen)))
+    return state.integral.smoothed(terms.columns(terms.closure(chosen)))
 
 
 def _best_coefficients(
@@ -179,11 +179,10 @@ def _best_coefficients(
 def _nuisance_move(
     state: State, gradient: Array, information: Array, moving: frozenset[str]
 ) -> Array:
-    """Return the step in the covariance roots and in the family's parameters."""
+    """Return the step in Q and in the family's parameters."""
     problem, point, scales = state.problem, state.integral.point, state.integral.scales
-    roots, own = slice(problem.root_count), slice(problem.root_count, None)
-    free = np.empty(len(gradient), dtype=bool)
-    free[roots] = "precision" in moving
+    roots, own = slice(problem.root_count), slice(problem.precision_count, None)
+    free = np.full(len(gradient), "precision" in moving)
     # A parameter that has run to the end of its reach may only come back.
     travel = point.density.free - problem.null_density.free
     free[own] = ("dispersion" in moving) & (travel * np.sign(gradient[own]) < MAX_LOG_CHANGE)

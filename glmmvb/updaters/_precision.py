@@ -20,14 +20,14 @@ class NewtonPrecision(PrecisionUpdater):
     """
 
     def update(self, state: State) -> Precision:
-        return Precision(newton.step(state, "precision").roots)
+        return newton.step(state, "precision").precision
 
 
 class WishartPrecision(PrecisionUpdater):
     """The article's conjugate update, under the Wishart prior of `Priors`.
 
     ν = ν₀ + m and S = inverse(inverse(S₀) + Σ_i (μ_i μ_i' + Σ_i)), so that E[Q] = ν S.
-    Uncorrelated blocks of effects each have their own Wishart.
+    Uncorrelated blocks of effects each have their own Wishart. Related levels are whitened first.
     """
 
     def check_compatible(self, state: State) -> None:
@@ -35,12 +35,13 @@ class WishartPrecision(PrecisionUpdater):
 
     def update(self, state: State) -> Precision:
         structure, roots, dfs, bound = state.problem.structure, [], [], 0.0
+        moments = state.integral.second_moments()
         for f, (prior_df, scale) in enumerate(_wishart_priors(state)):
             (m, u), covariance = structure.shapes[f], structure.covariances[f]
             transform, mask = covariance.transform, covariance.mask
             prior = np.linalg.inv(transform.T @ (scale * mask) @ transform)
-            mean, df = state.effects.mean[f], prior_df + m
-            cov = (prior + mean.T @ mean + state.effects.cov[f].sum(axis=0)) * mask / df
+            df = prior_df + m
+            cov = (prior + moments[f]) * mask / df
             roots.append(np.linalg.cholesky(cov))
             dfs.append(df)
             # m/2 (E log|Q| - log|E Q|) - KL(q(Q) || p(Q)), in which the digammas cancel.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._integrate.em import EMIntegral, completed, on_points
-from .._integrate.integral import Effects, Integral, in_user_units
+from .._integrate.integral import Effects, Integral
 from .._integrate.likelihood import Point
 from .._priors import Priors
 from .._util import Array
@@ -202,6 +202,8 @@ class State:
             added = self.shrinkage.mean * (1 - 1 / self.penalty_factor)
             usual = (self.sizes > 0) * USUAL_SIZE * self.problem.typical_error
             penalty -= Penalty(added, self.shrinkage.rate, self.shrinkage.s).value(usual)
+        if self.problem.smoothing is not None:
+            penalty += self.problem.penalty(self.point)
         return sum(f.bound for f in factors) - penalty - ridge
 
     # Reading and making factors
@@ -217,10 +219,11 @@ class State:
         """For each grouping factor, the mean of E[b b'] over its levels, in your units.
 
         An EM step for a restricted covariance maximizes -log|Σ| - tr(inverse(Σ) S) at this S.
+        Related levels are whitened first, so that this holds for them too.
         """
-        effects = in_user_units(self.effects, self.problem)
-        pairs = zip(effects.mean, effects.cov)
-        return tuple(mean.T @ mean / len(mean) + cov.mean(axis=0) for mean, cov in pairs)
+        structure = self.problem.structure
+        parts = zip(structure.covariances, self.integral.second_moments(), structure.shapes)
+        return tuple(c.transform @ total @ c.transform.T / m for c, total, (m, _) in parts)
 
     def precision_from(self, covariances: Sequence[Any], n_params: int | None = None) -> Precision:
         """Return the q(Q) that is a point mass at these covariances.
@@ -240,7 +243,7 @@ class State:
                 f"grouping factors, but has the length {len(covariances)}."
             )
         roots = tuple(c.from_user(matrix) for c, matrix in zip(known, covariances))
-        return Precision(roots, n_params=n_params)
+        return Precision(roots, n_params=n_params, serial=self.precision.serial)
 
     def effects_from(self, points: Array, mass: Array, bound: float) -> Effects:
         """Return a q(b) of any shape, for a model with one grouping factor.
@@ -286,13 +289,13 @@ class State:
     @cached_property
     def nuisance(self) -> Array:
         """Q and φ as one vector; see `Point`."""
-        return self.problem.pack(self.precision.roots, self.density)
+        return self.problem.pack(self.precision.roots, self.precision.serial, self.density)
 
     @cached_property
     def point(self) -> Point:
         """Where q(b) would be fitted now."""
-        fixed, roots = self.fixed_predictor, self.precision.roots
-        return Point(self.coefficients, self.active, fixed, roots, self.density, self.nuisance)
+        nuisance = self.precision.roots, self.precision.serial, self.density, self.nuisance
+        return Point(self.coefficients, self.active, self.fixed_predictor, *nuisance)
 
     @cached_property
     def integral(self) -> Integral:

@@ -135,7 +135,7 @@ def _precision(value: Any, state: State) -> Precision:
     roots = (np.asarray(root, dtype=float) for root in value.roots)
     _check_count(value, state.problem.root_count)
     lower = tuple(covariance.triangular(root) for covariance, root in zip(covariances, roots))
-    return Precision(lower, value.df, value.bound, value.n_params)
+    return Precision(lower, value.df, value.bound, value.n_params, value.serial)
 
 
 def _check_count(value: Precision | Dispersion, most: int) -> None:

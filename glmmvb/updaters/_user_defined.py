@@ -27,8 +27,9 @@ def user_defined(updaters: Iterable[Updater], *factors: str) -> dict[str, Update
 
 def distance_to_maximum(state: State, factor: str) -> float:
     """Return the length of the default Newton step of a factor, in standard errors."""
-    quadratic, roots, density, coefficients = step(state, factor)
-    end = np.concatenate([coefficients[quadratic.columns], state.problem.pack(roots, density)])
+    quadratic, precision, density, coefficients = step(state, factor)
+    nuisance = state.problem.pack(precision.roots, precision.serial, density)
+    end = np.concatenate([coefficients[quadratic.columns], nuisance])
     move = end - quadratic.origin
     return float(np.sqrt(abs(move @ quadratic.information @ move)))
 

@@ -18,13 +18,15 @@ _LEAST_DEVIATION = 1e-3  # of the trusted range; below it, a slope in L hides th
 
 
 def average_information(fit: Normal, scales: Array, with_scale: bool) -> tuple[Array, Array]:
-    """Return the rows and the block of `Differences`, for the roots and maybe the log scale."""
-    structure, factorization = fit.likelihood.structure, fit.factorization
+    """Return the rows and the block of `Differences`, for Q and maybe the log scale."""
+    structure, factorization = fit.factorization.structure, fit.factorization
     score, root_gradients = fit.root_gradients()
     in_covariances = _covariance_gradients(fit, root_gradients, scales)
     means = structure.split(fit.mean + fit.step)
-    projected = structure.split(structure.prior_times(1, structure.project(structure.exog, score)))
-    count = fit.likelihood.root_count
+    projected = structure.split(
+        structure.covariance_times(structure.project(structure.exog, score))
+    )
+    count = fit.likelihood.precision_count
     directions, second_terms, start = np.empty((count + with_scale, len(score))), [], 0
     for f, covariance in enumerate(structure.covariances):
         (i, j), codes = covariance.free, structure.codes[f]
@@ -33,6 +35,8 @@ def average_information(fit: Normal, scales: Array, with_scale: bool) -> tuple[A
         directions[own] += factorization.loaded[f].T[j] * projected[f][codes].T[i]
         # The covariance is quadratic in its root, which adds its own gradient to the curvature.
         second_terms.append((own, 2 * in_covariances[f][i[:, None], i] * (j[:, None] == j)))
+    for place, image in enumerate(structure.correlation.derivatives(fit.serial_units()), start):
+        directions[place] = factorization.serial_rows(image)[:, 0]
     if with_scale:
         directions[-1] = fit.likelihood.y - fit.eta
     rows = factorization.residual(directions.T).T
@@ -52,7 +56,7 @@ def _covariance_gradients(fit: Normal, root_gradients: list[Array], scales: Arra
     parts = zip(likelihood.structure.covariances, point.roots, least)
     roots = tuple(covariance.off_the_boundary(root, floor) for covariance, root, floor in parts)
     if any(root is not before for root, before in zip(roots, point.roots)):
-        point = likelihood.moved(point, likelihood.pack(roots, point.density))
+        point = likelihood.moved(point, likelihood.pack(roots, point.serial, point.density))
         root_gradients = fit.moved(point).root_gradients()[1]
     halves = (
         np.linalg.solve(root.T, slope.T) / 4 for root, slope in zip(point.roots, root_gradients)

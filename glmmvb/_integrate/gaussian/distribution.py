@@ -11,7 +11,7 @@ from ..._design.columns import Subset
 from ..._numerics.line_search import backtrack
 from ..._random import Factorization, factorize
 from ..._util import Array
-from ...families._base import Triple
+from ...families._base import Triple, traits
 from ...families._density import Density
 from ..likelihood import Likelihood, Point
 from ..mode import CENTERING, Mode, find_mode, from_sites
@@ -43,20 +43,17 @@ class Normal:
     ) -> None:
         self.likelihood, self.point, self.nodes = likelihood, point, nodes
         self.factorization, self.mean = factorization, mean
-        structure, loaded = likelihood.structure, factorization.loaded
+        structure, loaded = factorization.structure, factorization.loaded
         self.eta = point.fixed + structure.dot(loaded, mean)
         self.covariances = factorization.row_covariances
-        variance = sum(np.einsum("nu,nu->n", z, c) for z, c in zip(loaded, self.covariances))
-        self.variance = np.maximum(variance, 0)
-        prior_gradient = structure.prior_times(-1, mean)
+        self.variance = np.maximum(factorization.row_variances(), 0)
+        prior_gradient = structure.precision_times(mean)
         entropy = (
             factorization.weights @ self.variance - mean @ prior_gradient - factorization.log_det
         )
-        weights = likelihood.weights
-        value, first, second = point.density.expect(
-            likelihood.observed, self.eta, self.variance, nodes
-        )
-        self.bound = float(likelihood.log_constant + entropy / 2 + weights @ value)
+        weights, constant = likelihood.weights, likelihood.log_constant - structure.rows.log_det / 2
+        value, first, second = self._expected(self.eta, point.density)
+        self.bound = float(constant + entropy / 2 + weights @ value)
         self.score, self.curvature = weights * first, -weights * second
         gradient = self.mean_gradient = structure.project(loaded, self.score) - prior_gradient
         self.step = factorization.solve(gradient)
@@ -84,8 +81,14 @@ class Normal:
 
     def average(self, fixed: Array, density: Density) -> Triple:
         """Average each row's log-density and its derivatives, at another β or φ."""
-        mean = self.eta + (fixed - self.point.fixed)
-        return density.expect(self.likelihood.observed, mean, self.variance, self.nodes)
+        return self._expected(self.eta + (fixed - self.point.fixed), density)
+
+    def _expected(self, eta: Array, density: Density) -> Triple:
+        """Correlated rows are whitened, and only the first derivative is taken back to the rows."""
+        rows = self.factorization.structure.rows
+        observed, eta = rows.whiten(self.likelihood.observed), rows.whiten(eta)
+        value, first, second = density.expect(observed, eta, self.variance, self.nodes)
+        return value, rows.whiten(first, transposed=True), second
 
     def spread(self) -> tuple[list[Array], Array]:
         """Return the covariance of each level's effects, and the variance of each predictor."""
@@ -134,7 +137,7 @@ class Normal:
         old = self.factorization
         weights = old.weights + length * (self.curvature - old.weights)
         with _may_be_indefinite(weights):
-            factorization = factorize(self.likelihood.structure, old.loaded, weights)
+            factorization = factorize(old.structure, old.loaded, weights)
             mean = self.mean + length * factorization.solve(self.mean_gradient)
             return self.like(self.point, factorization, mean).centered()
         return None
@@ -146,7 +149,7 @@ class Normal:
         structure = self.likelihood.structure
         # With large counts, what is left of the inner step would swamp the score.
         shift = structure.dot(self.factorization.loaded, self.step)
-        score = self.score - self.factorization.weights * shift
+        score = self.score - self.factorization.weigh(shift)
         means = structure.split(self.mean + self.step)
         parts = []
         for f, z in enumerate(structure.exog):
@@ -155,12 +158,25 @@ class Normal:
             parts.append(z.T @ moment)
         return score, parts
 
+    def serial_units(self) -> Array:
+        """Return the posterior mean of `Factorization.serial_units`, as one column."""
+        errors = self.likelihood.y - self.eta
+        return self.factorization.serial_units(errors[:, None], (self.mean + self.step)[:, None])
+
+    def serial_gradient(self) -> Array:
+        """Return the gradient in the parameters of the serial correlation, by Fisher's identity."""
+        correlation, units = self.factorization.structure.correlation, self.serial_units()
+        squares = correlation.forms(units, units)[:, 0] + self.factorization.expected_forms()
+        return (squares - correlation.traces) / 2
+
     def gradient(self) -> tuple[Array, Array]:
         """Return the gradient of the bound in each row's predictor, and in `Point.nuisance`."""
         score, root_gradients = self.root_gradients()
         parts = [
             c.parameters(s) for c, s in zip(self.likelihood.structure.covariances, root_gradients)
         ]
+        if len(self.point.serial):
+            parts.append(self.serial_gradient())
         weights, fixed, density = self.likelihood.weights, self.point.fixed, self.point.density
         parts.append(density.gradient(lambda near: weights @ self.average(fixed, near)[0]))
         return score, np.concatenate(parts)
@@ -179,7 +195,7 @@ def best_normal(
 ) -> Normal:
     """Return the distribution that maximizes the bound, of the kind that `at` makes."""
     tol = _SETTLED_IF_COSTLY if likelihood.structure.is_costly else _SETTLED
-    if sites is not None:
+    if sites is not None and not traits(likelihood.family).quadratic:
         with _may_be_indefinite(sites[0]):
             warm = at(from_sites(likelihood, point, sites))
             # Within a standard deviation for each effect, the mode would be no better a start.

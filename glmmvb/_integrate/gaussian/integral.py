@@ -122,6 +122,18 @@ class GaussianIntegral(Integral):
             np.block([[self.fit.information(subset), cross], [cross.T, differences.block]]),
         )
 
+    def cov_sum(self, factor: int) -> Array:
+        factorization, root = self.fit.factorization, self.point.roots[factor]
+        if factor not in factorization.structure.priors:
+            return super().cov_sum(factor)
+        # Since inverse(K) = P - Z'WZ, no covariance of two levels is needed.
+        weighted = factorization.loaded[factor].T * factorization.weights
+        taken, levels = (
+            weighted @ factorization.row_covariances[factor],
+            len(self.moments[0][factor]),
+        )
+        return root @ (levels * np.eye(len(root)) - (taken + taken.T) / 2) @ root.T
+
     def working_factorization(self) -> Factorization:
         # At the best q(b), its own weights are the curvatures.
         if self.likelihood.structure.is_costly and self.fit.factorization.weights.min() >= 0:

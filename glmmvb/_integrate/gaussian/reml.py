@@ -29,13 +29,15 @@ class Restricted(Normal):
     ) -> None:
         super().__init__(likelihood, point, nodes, factorization, mean)
         self.subset = likelihood.columns.subset(point.active)
-        weighted = self.subset.sparse_product(factorization.transposed)
+        weighted = factorization.against(self.subset)
         absorbed = factorization.solve(weighted)
-        information = self.subset.gram(factorization.weights) - weighted.T @ absorbed
+        information = factorization.gram(self.subset) - weighted.T @ absorbed
+        roughness = likelihood.roughness(point.active)
         # A root of the coefficients' covariance, and what the effects absorb of X times it.
-        self.root = inverse_cholesky(definite(information))
+        self.root = inverse_cholesky(definite(information + roughness))
         self.absorbed = absorbed @ self.root
-        self._taken = self.absorbed.T @ likelihood.structure.prior_times(-1, self.absorbed)
+        self._taken = self.absorbed.T @ factorization.structure.precision_times(self.absorbed)
+        self._taken += self.root.T @ roughness @ self.root
         # The flat prior is in the user's units, as in lme4.
         units = np.linalg.slogdet(likelihood.columns.to_user(point.active)[1])[1]
         self.bound += np.log(np.sqrt(2 * np.pi) * self.root.diagonal()).sum() + units
@@ -44,19 +46,31 @@ class Restricted(Normal):
         return Restricted(self.likelihood, point, self.nodes, factorization, mean)
 
     @cached_property
+    def _left(self) -> Array:
+        """What the effects leave of X times the root."""
+        return self.subset.times(self.root) - self.factorization.design @ self.absorbed
+
+    @cached_property
+    def _serial_units(self) -> Array:
+        return self.factorization.serial_units(self._left, self.absorbed)
+
+    @cached_property
     def _projections(self) -> list[Array]:
         """Z' inverse(V) X R for each factor, with R R' the coefficients' covariance: (levels,
         effects, columns).
         """
-        structure, factorization = self.likelihood.structure, self.factorization
-        left = self.subset.times(self.root) - factorization.design @ self.absorbed
-        return structure.split(structure.project_all(left * factorization.weights[:, None]))
+        structure = self.likelihood.structure
+        return structure.split(structure.project_all(self.factorization.weigh(self._left)))
 
     def root_gradients(self) -> tuple[Array, list[Array]]:
         score, parts = super().root_gradients()
         absorbed = self.likelihood.structure.split(self.absorbed)
         more = (np.tensordot(p, t, ([0, 2], [0, 2])) for p, t in zip(self._projections, absorbed))
         return score, [part + added for part, added in zip(parts, more)]
+
+    def serial_gradient(self) -> Array:
+        forms = self.factorization.structure.correlation.forms(*[self._serial_units] * 2)
+        return super().serial_gradient() + forms.sum(axis=1) / 2
 
     def gradient(self) -> tuple[Array, Array]:
         score, gradient = super().gradient()
@@ -69,12 +83,14 @@ class Restricted(Normal):
         `directions` is nuisance parameters by d, and the result has the shape (d, columns,
         columns).
         """
-        structure, k = self.likelihood.structure, len(self.root)
+        structure, k = self.factorization.structure, len(self.root)
         falls = []  # of the information, in the basis of the root
         for f, part in enumerate(structure.split(self.absorbed)):
             for i, j in zip(*structure.covariances[f].free):
                 half = self._projections[f][:, i].T @ part[:, j]
                 falls.append(half + half.T)
+        units = self._serial_units
+        falls += [units.T @ image for image in structure.correlation.derivatives(units)]
         falls.append(np.eye(k) - self._taken)
         return self.root @ np.tensordot(directions, np.array(falls), (0, 0)) @ self.root.T
 

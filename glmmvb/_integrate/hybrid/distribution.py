@@ -70,7 +70,7 @@ class Hybrid(Normal):
         value, self.first, second = self._at_nodes(point.fixed, point.density)
         log_mass = self._sums(value.T * likelihood.weights[:, None]).T + rule[1][:, None]
         log_total, self.mass = normalized(log_mass - (self.points**2).sum(axis=2) / 2)
-        prior_gradient = structure.prior_times(-1, self.mean)
+        prior_gradient = structure.precision_times(self.mean)
         entropy = weights @ self.noise - self.mean @ prior_gradient - factorization.log_det
         self.bound = float(likelihood.log_constant + entropy / 2 + log_total.sum())
         self.score = likelihood.weights * self._averaged(self.first)
@@ -158,8 +158,8 @@ class Hybrid(Normal):
         absorbed = factorization.solve(subset.sparse_product(factorization.transposed))
         structure.split(absorbed)[self.factor][:] = 0
         rest = subset.rows(slice(None)) - factorization.design @ absorbed
-        information = gram(rest.T, self.curvature) + absorbed.T @ structure.prior_times(
-            -1, absorbed
+        information = gram(rest.T, self.curvature) + absorbed.T @ structure.precision_times(
+            absorbed
         )
         for first, mass in zip(self.first, self.mass):
             deviation = self.likelihood.weights * first - self.score

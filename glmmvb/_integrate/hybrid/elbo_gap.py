@@ -100,6 +100,7 @@ def _hybrids(integral: GaussianIntegral) -> Iterator[Hybrid]:
         possible = (
             f not in structure.priors if fit.factorization.exact else f == structure.nested[0]
         )
+        possible &= not structure.series
         if isinstance(fit, Hybrid) and f == fit.factor:
             yield fit
         elif possible and variances[f] > _SHARP:

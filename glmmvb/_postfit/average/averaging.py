@@ -16,7 +16,7 @@ from ..._integrate.integral import in_user_units
 from ..._progress import counted
 from ..._select.quadratic.screening import marginal_statistics
 from ..._util import Array
-from ..._vcov.covariance import Uncertainty
+from ..._vcov.covariance import Uncertainty, joint_root
 from ...updaters import Precision, State
 from ...updaters._factors import point_mass
 from ...updaters._user_defined import user_defined
@@ -167,8 +167,9 @@ def _centered(chain: Chain, mean: Array, nuisance: Array) -> State:
         covariance.root_of(np.mean([p.roots[f] @ p.roots[f].T for p in points], axis=0))
         for f, covariance in enumerate(covariances)
     )
-    density = problem.moved(state.point, nuisance.mean(axis=0)).density
-    chain.state = state.replace(precision=Precision(roots), dispersion=point_mass(density))
+    middle = problem.moved(state.point, nuisance.mean(axis=0))
+    precision = Precision(roots, serial=middle.serial)
+    chain.state = state.replace(precision=precision, dispersion=point_mass(middle.density))
     return chain.at(mean)
 
 
@@ -181,21 +182,19 @@ def _estimates(fit: Estimates, state: State, columns: Array, draws: Array) -> Es
     )
     support, matrix = problem.columns.to_user(columns)
     factorization = state.integral.working_factorization()
-    absorbed = factorization.solve(
-        problem.columns.subset(columns).sparse_product(factorization.transposed)
-    )
+    absorbed = factorization.solve(factorization.against(problem.columns.subset(columns)))
     roots = covariance_roots(state)
     uncertainty = Uncertainty(
         coefficients=matrix @ root,
         roots=tuple(np.zeros((*part.shape, root.shape[1])) for part in roots),
         effects=-absorbed @ root,
-        posterior=factorization.root() if len(roots) > 1 else None,
+        posterior=joint_root(factorization),
     )
     effects, uncertainty = with_relatives(state, in_user_units(state.effects, problem), uncertainty)
     posterior = fit.posterior._replace(
         coefficients=coefficients(state)[0],
         effects=effects,
-        precision=Precision(roots),
+        precision=Precision(roots, serial=state.precision.serial),
         dispersion=state.dispersion,
     )
     return replace(

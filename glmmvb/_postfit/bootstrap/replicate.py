@@ -1,5 +1,6 @@
 """What a bootstrap worker runs. It imports neither pandas nor statsmodels, so it starts fast."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._fit.slope_selection import fit_with_slopes
 from ..._fit.thresholds import parameterized
 from ..._util import Array
 from ...families._density import Density
+from ...updaters import Precision
 from .. import simulation
 
 _ALL_COLUMNS = 500  # up to which any column may stand in for a lost one
@@ -28,8 +30,9 @@ class Job(NamedTuple):
     refit: bool
     clusters: Array | None  # to resample; None draws from the fitted model below
     params: Array
-    roots: tuple[Array, ...]
+    precision: Precision
     density: Density
+    further: dict[str, float]  # as in `Replicate`
     redundant: Array  # the columns that the fit itself has set to 0
 
 
@@ -39,7 +42,7 @@ class Replicate(NamedTuple):
     columns: Array
     values: Array
     roots: tuple[Array, ...]
-    family_params: dict[str, float]
+    further: dict[str, float]  # the parameters of the family and of a serial correlation
     kept: Array | None  # of the candidate slopes
 
 
@@ -48,7 +51,7 @@ def run_replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     rng = np.random.default_rng(seed)
     try:
         if job.clusters is None:
-            design = simulation.redraw(rng, job.design, job.density, job.params, _all_roots(job))
+            design = simulation.redraw(rng, job.design, job.density, job.params, _all_effects(job))
         else:
             design = simulation.resample(rng, job.design, job.clusters)
         if design.y.min() == design.y.max():
@@ -72,15 +75,18 @@ def run_replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     params, density = model.reported(params, state.density)
     roots = estimates.covariance_roots(state)
     kept = None if slopes is None else slopes["selected"]
-    return Replicate(np.flatnonzero(params), params[params != 0], roots, density.named(), kept)
+    further, serial = density.named(), state.problem.structure.serial
+    further |= serial.named(state.precision.serial, density.dispersion) if serial else {}
+    return Replicate(np.flatnonzero(params), params[params != 0], roots, further, kept)
 
 
-def _all_roots(job: Job) -> tuple[Array, ...]:
-    """Return the fitted roots, with a row of zeros for each effect that was dropped."""
+def _all_effects(job: Job) -> Precision:
+    """Return the fitted q(Q), with a row of zeros for each effect that was dropped."""
     if job.kept is None:
-        return job.roots
-    parts = zip(job.design.groupings, job.design.effects(job.kept), job.roots)
-    return tuple(np.eye(len(g.names))[:, own] @ root for g, own, root in parts)
+        return job.precision
+    parts = zip(job.design.groupings, job.design.effects(job.kept), job.precision.roots)
+    roots = tuple(np.eye(len(g.names))[:, own] @ root for g, own, root in parts)
+    return replace(job.precision, roots=roots)
 
 
 def _not_estimable(design: Design, redundant: Array, anyway: Array) -> Array:

@@ -81,8 +81,8 @@ class BootstrapResults(RecordedWithPandas):
         self.models = pd.DataFrame(counts, columns=["terms", "count"])
         self.models["frequency"] = self.models["count"] / len(good)
 
-        components = [_components(job, r.kept, r.roots, r.family_params) for r in good.values()]
-        fitted = _components(job, job.kept, job.roots, job.density.named())
+        components = [_components(job, r.kept, r.roots, r.further) for r in good.values()]
+        fitted = _components(job, job.kept, job.precision.roots, job.further)
         table = pd.DataFrame([fitted, *components], [-1, *good]).fillna(0.0)  # a dropped slope
         self.variances, self._fitted = table.iloc[1:], table.iloc[0].rename(None)
 
@@ -171,9 +171,9 @@ class BootstrapResults(RecordedWithPandas):
 
 
 def _components(
-    job: Job, kept: Array | None, roots: tuple[Array, ...], family: dict[str, float]
+    job: Job, kept: Array | None, roots: tuple[Array, ...], further: dict[str, float]
 ) -> dict[str, float]:
-    """Name the variances and covariances, and add the family's parameters."""
+    """Name the variances and covariances, and add the further parameters."""
     components, design = {}, job.design if kept is None else job.design.keeping(kept)
     for grouping, root in zip(design.groupings, roots):
         cov = root @ root.T
@@ -181,7 +181,7 @@ def _components(
             components[f"{grouping.name}: var({name})"] = cov[i, i]
             for j in (j for j in range(i) if grouping.blocks[j] == grouping.blocks[i]):
                 components[f"{grouping.name}: cov({grouping.names[j]}, {name})"] = cov[i, j]
-    return components | family
+    return components | further
 
 
 def bootstrap(
@@ -190,7 +190,7 @@ def bootstrap(
     """Check the arguments of the method, run the replicates, and warn of failures."""
     if not (isinstance(n_boot, Integral) and n_boot > 0):
         raise ValueError(f"n_boot must be a positive whole number, not {n_boot!r}.")
-    design = fit.design
+    design, serial = fit.design, fit.estimates.serial
     job = Job(
         design=fit.candidates.design if fit.after_selection else design,
         kept=None if fit.estimates.slopes is None else fit.estimates.slopes["selected"],
@@ -199,8 +199,9 @@ def bootstrap(
         refit=fit.refitted,
         clusters=outermost(design),
         params=fit.posterior.coefficients,
-        roots=fit.posterior.precision.roots,
+        precision=fit.posterior.precision,
         density=fit.density,
+        further=fit.density.named() | (serial.values if serial else {}),
         redundant=fit.estimates.redundant,
     )
     if job.clusters is None:

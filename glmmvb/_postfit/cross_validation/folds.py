@@ -70,4 +70,8 @@ def split(design: Design, is_held: Array) -> tuple[Design, NewRows, dict[int, Ar
     exog_re = [grouping.exog[held] for grouping in design.groupings]
     missing = np.zeros(len(held), dtype=bool)
     new = NewRows(pd.Index(held), design.exog[held], design.offset[held], exog_re, codes, missing)
+    if series := design.series:
+        new.times = series.times[held]
+        if series.latent:  # whose levels are found by their times
+            codes[-1] = np.full(len(held), -1)
     return replace(training, groupings=tuple(groupings)), new, numbers

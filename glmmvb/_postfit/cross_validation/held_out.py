@@ -22,6 +22,7 @@ from ...families._ordinal import Ordinal, chance
 from ..average.averaging import DRAWS, average_design
 from ..estimation import estimate
 from ..pooled import Pooled, why_not_for_new_groups
+from ..prediction.neighbors import with_neighbors
 from ..prediction.new_groups import NewGroupPredictor
 from .folds import split
 from .link import predictor_of
@@ -68,7 +69,7 @@ def _run_fold(job: Job, fold: int) -> HeldOut:
     design, density = design.keeping(slopes), fit.density(options.family)
     predictions = [
         _constant(design, density.family, rows.offset),
-        _predict(fit, options, rows, None),
+        _predict(design, fit, options, rows, None),
         _average(design, options, fit, rows, groups, job.seed),
     ]
     troubles = fit.status == "converged", any(note.kind == "separation" for note in fit.notes)
@@ -99,18 +100,20 @@ def _average(
 ) -> Array:
     """Predict as ``average(new_groups=True)`` does, or as ``average()`` where that is refused."""
     if not fit.penalized:
-        return _predict(fit, options, rows, None)
+        return _predict(design, fit, options, rows, None)
     new_groups = not why_not_for_new_groups(design)
     if new_groups and not options.mundlak:
         means = GroupMeans.of(design)
         design = with_means(design, means.means)
         rows = replace(rows, exog=means.appended(rows.exog, groups))
     found = average_design(design, options, fit, seed, DRAWS, new_groups)
-    return _predict(found.estimates, options, rows, found.new_groups)
+    return _predict(design, found.estimates, options, rows, found.new_groups)
 
 
-def _predict(estimates: Estimates, options: Options, rows: NewRows, pooled: Pooled | None) -> Array:
-    family = estimates.density(options.family).family
+def _predict(
+    design: Design, estimates: Estimates, options: Options, rows: NewRows, pooled: Pooled | None
+) -> Array:
+    family, rows = estimates.density(options.family).family, with_neighbors(rows, estimates, design)
     predictor = NewGroupPredictor(estimates, family, rows, pooled)
     if not traits(family).ordered:
         return predictor.prediction()

@@ -10,13 +10,12 @@ from ..._design.basis import stands_in
 from ..._diagnostics.notes import diagnose
 from ..._fit.estimates import coefficients
 from ..._fit.fitting import Fitted, fit_design
-from ..._fit.methods import configure
 from ..._fit.thresholds import parameterized
 from ..._integrate.working_model import WorkingModel
 from ..._optimize.glm import fit_null
 from ..._random import Structure, factorize
 from ..._util import Array
-from ..._vcov.clustering import clustering
+from ..._vcov.clustering import clustering, sampling_units
 from ..._vcov.covariance import clustered_root, error_root
 from ...families._density import observations
 from ..fit import Fit
@@ -88,8 +87,8 @@ class TermFits:
         design, options, fit = model.design, model.options, model.to_internal(selected.estimates)
         # The errors are corrected for the df that a fit uses, so REML adds nothing.
         self.options = replace(options.for_refit(), reml=False, cov_type="model")
-        if cov_type == "cluster":
-            configure(design, replace(self.options, cov_type=cov_type))  # which may refuse it
+        # A test of a curve is valid only if that is not smoothed, and so is its use as a control.
+        design = design.unsmoothed()
         self.design, self.cov_type = design, cov_type
         self.banned = banned_columns(design, options, fit)
         self.kept, self.whole_terms = fit.support, options.whole_terms
@@ -97,11 +96,15 @@ class TermFits:
         observed = observations(options.family, *design.response)
         second = fit.density(options.family).log_density(observed, fit.predictor)[2]
         curvature = np.maximum(-design.trials * design.frequency * second, 1e-300)
-        structure = Structure(design.groupings, design.frequency, standardize=False)
+        structure = Structure(design.groupings, design.frequency, False, design.series)
+        structure = structure.at(fit.posterior.precision.serial)
         factorization = factorize(
             structure, structure.load(fit.posterior.precision.roots), curvature
         )
-        self.cells = None if cov_type == "model" else clustering(structure, design.clusters)
+        units = design.clusters
+        if cov_type == "cluster":
+            units = sampling_units(design.groupings, units)
+        self.cells = None if cov_type == "model" else clustering(structure, units)
         size = fit_null(design, options.family).effective_size
         self.controls = Controls(design, factorization, size)
         self.term_of = {j: term for term in design.terms for j in term.columns}

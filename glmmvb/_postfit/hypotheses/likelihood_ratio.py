@@ -56,6 +56,11 @@ def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
 def _at_its_maximum(fit: Fit) -> "_Maximum":
     fit.need_likelihood("compare_lr_test", "wald_test")
     priors = fit.options.priors
+    for name in fit.estimates.edf or ():
+        raise ValueError(
+            f"compare_lr_test does not work with the smooth {name}, whose penalty leaves the ratio "
+            "no chi-squared. Use debias(), or a spline of fixed df such as ns(x, df=4)."
+        )
     if not all(p is None for p in (priors.wishart_df, priors.wishart_scale, priors.scale_prior)):
         raise ValueError("A fit with a prior on a variance does not maximize the likelihood.")
     is_penalized = fit.estimates.penalized or fit.options.method != "auto"

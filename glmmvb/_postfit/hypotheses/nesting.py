@@ -66,20 +66,46 @@ def is_on_the_boundary(full: Nested, restricted: Nested) -> bool:
             "The models are not nested: the restricted one has a fixed effect or an offset that "
             "this one lacks. Call compare_lr_test on the larger model."
         )
+    if not _holds_series(full.design, restricted.design):
+        raise ValueError(
+            "The models are not nested: the serial correlation of the restricted one is no special "
+            "case of this one's. Compare their AIC."
+        )
     for grouping in restricted.design.groupings:
-        if not any(_holds(own, grouping) for own in full.design.groupings):
+        if grouping.names and not any(_holds(own, grouping) for own in full.design.groupings):
             raise ValueError(
                 f"The models are not nested: the random effects of {grouping.name!r} in the "
                 "restricted one are not among this one's. Call compare_lr_test on the larger model."
             )
     counts = [sum(len(g.names) for g in model.design.groupings) for model in (full, restricted)]
-    return _family_on_the_boundary(full.family, restricted.family) or counts[0] > counts[1]
+    series = None if restricted.design.series else full.design.series
+    is_positive = series is not None and bool((series.times % 1).any())  # as ρ is at uneven steps
+    fewer = counts[0] > counts[1] or is_positive
+    return _family_on_the_boundary(full.family, restricted.family) or fewer
+
+
+def _holds_series(full: Design, restricted: Design) -> bool:
+    """Say whether a design can have any serial correlation of another."""
+    outer, inner = full.series, restricted.series
+    if outer is None or inner is None:
+        return inner is None
+    groups = full.groupings[outer.factor], restricted.groupings[inner.factor]
+    if outer.latent != inner.latent or not _same_levels(*groups):
+        return False
+    if outer.kind == inner.kind == "ar1":
+        return np.allclose(outer.times, inner.times)
+    same_visits = len(np.unique(outer.times + 1j * inner.times)) == len(outer.visits)
+    return outer.kind != "ar1" and (inner.kind == "cs" or same_visits)
+
+
+def _same_levels(first: Grouping, second: Grouping) -> bool:
+    pairs = len(np.unique(first.codes.astype(np.int64) * second.n_levels + second.codes))
+    return pairs == first.n_levels == second.n_levels
 
 
 def _holds(outer: Grouping, inner: Grouping) -> bool:
     """Say whether one factor has the other's groups, and can have any covariance of the other."""
-    pairs = len(np.unique(outer.codes.astype(np.int64) * inner.n_levels + inner.codes))
-    if not pairs == outer.n_levels == inner.n_levels or not _same_kinship(outer, inner):
+    if not (_same_levels(outer, inner) and _same_kinship(outer, inner)):
         return False
 
     def blocks(grouping: Grouping) -> list[Array]:

@@ -48,7 +48,7 @@ def read_plain_fit(results: Any, full: Nested) -> tuple[Nested, float, int]:
             "The fit of statsmodels is not at the maximum of its likelihood, as when alpha is held "
             f"fixed. The test uses that maximum, {highest:.2f}, in place of {llf:.2f}."
         )
-    plain = replace(design, exog=np.asarray(exog), offset=offset, groupings=())
+    plain = replace(design, exog=np.asarray(exog), offset=offset, groupings=(), series=None)
     return Nested(plain, np.arange(width), family), highest, basis.shape[1] + len(density.free)
 
 

@@ -9,6 +9,7 @@ from ..._specification.new_rows import Needed, NewRows, sizes_of
 from ..._util import check_choice
 from ..._warnings import warn
 from ..fit import Fit
+from .neighbors import with_neighbors
 from .new_groups import NewGroupPredictor
 from .population import population_notes
 from .predictor import Predictor
@@ -69,7 +70,8 @@ class Predictions:
             gives NaN.
         effects : {"conditional", "zero", "marginal"}
             Use each group's posterior mean (0 for a new group), set the random effects
-            to zero, or average the response over them.
+            to zero, or average the response over them. Under a serial correlation the first
+            also uses a known group's neighboring times.
         which : {"mean", "linear"}
             The response scale (a probability for the binomial), or the link scale.
         groups, exog_re, offset, exposure : array_like, optional
@@ -114,10 +116,12 @@ def _predict(
         needed = Needed(columns, model.effects(estimates))
         vectors = {"offset": offset, "exposure": exposure}
         new = model.reader.read(model.labels, exog, effects, groups, exog_re, needed, **vectors)
+        new = with_neighbors(new, estimates, fit.specification.stored)
     elif any(given is not None for given in (groups, exog_re, offset, exposure)):
         raise ValueError("groups, exog_re, offset and exposure describe new rows: pass exog too.")
     else:
         new = NewRows.from_design(fit.design, model.labels.index)
+        new.size = fit.precision_weights if new.size is None else new.size
     if new.size is None and fit.cache.get(_had_sizes, lambda: _had_sizes(fit)):
         new.size = np.full(len(new.index), np.nan)
     if effects == "marginal" and which == "mean":

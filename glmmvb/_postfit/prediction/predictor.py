@@ -54,6 +54,8 @@ class Predictor:
         if mode == "conditional":
             for z, codes, mean in zip(rows.exog_re, rows.codes, posterior.effects.mean):
                 eta = eta + np.einsum("nu,nu->n", z, mean[codes] * (codes >= 0)[:, None])
+        if rows.borrowed is not None:
+            eta = eta + rows.borrowed @ np.concatenate([m.ravel() for m in posterior.effects.mean])
         if np.isinf(eta).any():
             raise ValueError(f"Row {rows.index[np.isinf(eta).argmax()]} holds an infinite value.")
         self.eta = np.where(rows.missing, np.nan, eta)
@@ -152,7 +154,10 @@ class Predictor:
             factors = zip(self.typical, self.rows.exog_re, self.loaded, uncertainty.roots)
             for typical, z, loaded, change in factors:
                 gradients = np.einsum("n,ni,nj->nij", typical * bend, z, loaded)
-                parts.append((gradients.reshape(len(z), -1), change.reshape(z.shape[1] ** 2, -1)))
+                count = z.shape[1] ** 2
+                parts.append(
+                    (gradients.reshape(len(z), count), change.reshape(count, change.shape[2]))
+                )
         if uncertainty.family is not None:
             density = self.estimates.density(self.family)
             gradients = density.gradient(lambda d: averaged(outcome, d.family, self.eta, variance))
@@ -169,9 +174,13 @@ class Predictor:
             if uncertainty.posterior is None:
                 rest += known * np.einsum("nu,nuv,nv->n", z, effects.cov[f][codes], z)
             places = np.maximum(codes, 0)[:, None] * u + np.arange(u)
-            parts = (loaded * known[:, None]).ravel(), places.ravel(), np.arange(0, n * u + 1, u)
+            parts = (loaded * known[:, None]).ravel(), places.ravel(), np.arange(n + 1) * u
             blocks.append(sparse.csr_array(parts, (n, m * u)))
         design = sparse.hstack(blocks, format="csr")
+        if self.rows.borrowed is not None:
+            pairs = zip(effects.mean, self.estimates.posterior.precision.roots)
+            roots = [sparse.kron(sparse.identity(len(m)), root) for m, root in pairs if m.size]
+            design += self.rows.borrowed @ sparse.block_diag([sparse.csr_array((0, 0)), *roots])
         if uncertainty.posterior is not None:
             rest += uncertainty.posterior.variances(design)
         return error + design @ uncertainty.effects, rest

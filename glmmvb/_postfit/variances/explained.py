@@ -87,13 +87,15 @@ class NotAvailable(ValueError, AttributeError):
 def icc(fit: Fit) -> Shares:
     """Return each factor's variance over the sum of all factors' and the residual one."""
     _, random, residual = _parts(fit)
-    return _shares(fit, random / (random.sum() + residual), fit.labels.factors)
+    shares = _shares(fit, random / (random.sum() + residual), fit.labels.factors)
+    return Shares(shares[[bool(names) for names in fit.labels.effects]])
 
 
 def rsquared(fit: Fit) -> Shares:
     """Return the marginal and the conditional R²."""
     (fixed, random, residual), design = _parts(fit), fit.design
     of_groups = [g.n_levels < fit.estimates.nobs or bool(g.relatedness) for g in design.groupings]
+    of_groups[-1] |= bool(design.series and design.series.latent)
     explained = np.array([fixed, fixed + random[of_groups].sum()])
     total = fixed + random.sum() + residual
     return _shares(fit, explained / total, ("marginal", "conditional"))

@@ -24,6 +24,8 @@ def variance_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
     for grouping, cov in zip(design.groupings, fit.posterior.precision.cov):
         names = (f"{grouping.name}: var({name})" for name in grouping.names)
         estimates |= dict(zip(names, cov.diagonal()))
+    if fit.estimates.serial and "rho" in fit.estimates.serial.values:
+        estimates |= fit.estimates.serial.values
     with within_memory("A fit"):
         model = parameterized(design, fit.options.for_refit())
         support = model.to_internal(fit.estimates).support

@@ -4,7 +4,7 @@ A Wald interval fails for a variance, whose likelihood is skewed and often ends 
 end is where the likelihood, maximized over all other parameters, has fallen by half a chi-squared.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
@@ -42,6 +42,7 @@ class _Target(NamedTuple):
 
     matrix: Array
     is_length: bool
+    reported: Callable[[float], float]  # what the user knows of that value
 
     def value(self, nuisance: Array) -> float:
         image = self.matrix @ nuisance
@@ -63,7 +64,7 @@ class _Target(NamedTuple):
 def profile_intervals(
     design: Design, options: Options, support: Array, z: float
 ) -> list[tuple[float, float]]:
-    """Return the ends for each variance, and then for any dispersion. One not found is NaN."""
+    """Return the ends for each variance, then any rho and dispersion. One not found is NaN."""
     fitted = fit_design(design, options, support)
     if restricted := restricted_factors(fitted):
         raise _refusal(restricted[0])
@@ -75,8 +76,7 @@ def profile_intervals(
     profile = _Profile(updaters, fitted.marginal, sorted(passing))
     intervals = []
     for target in counted("Profiling", list(_targets(fitted.marginal))):
-        ends = np.array([profile.end(target, side * z) for side in (-1, 1)])
-        low, high = ends**2 if target.is_length else np.exp(ends)
+        low, high = (target.reported(profile.end(target, side * z)) for side in (-1, 1))
         intervals.append((low, high))
     return intervals
 
@@ -92,9 +92,15 @@ def _targets(state: State) -> Iterator[_Target]:
     problem, every = state.problem, np.eye(len(state.nuisance))
     for covariance, roots in zip(problem.structure.covariances, problem.unpack_roots(every)):
         for row in np.einsum("ij,jkl->ikl", covariance.transform, roots):
-            yield _Target(row[row.any(axis=1)], True)
+            yield _Target(row[row.any(axis=1)], True, np.square)
+    if (serial := problem.structure.serial) and serial.count == 1:
+
+        def rho(value: float) -> float:
+            return serial.named(np.clip([value], -_FARTHEST, _FARTHEST), 1.0)["rho"]
+
+        yield _Target(every[[problem.root_count]], False, rho)
     if state.family.has_dispersion:
-        yield _Target(every[[problem.root_count]], False)
+        yield _Target(every[[problem.precision_count]], False, np.exp)
 
 
 class _Profile:
@@ -124,7 +130,7 @@ class _Profile:
             start = inside[-1]
             placed = target.placed(start.nuisance, estimate + side * distance)
             trial = self._maximize(self._at(start, start.coefficients, placed), target)
-            root = np.sqrt(2 * np.maximum(top.integral.bound - trial.integral.bound, 0))
+            root = np.sqrt(2 * np.maximum(_height(top) - _height(trial), 0))
             if not np.isfinite(root):
                 raise FloatingPointError
             for factor in self.checked:
@@ -149,7 +155,7 @@ class _Profile:
     def _error(self, target: _Target) -> float:
         """Return Wald's standard error, which makes the first guess."""
         top = self.top
-        information, k = top.integral.quadratic(top.active).information, len(top.active)
+        information, k = top.integral.smoothed(top.active).information, len(top.active)
         slope = np.append(np.zeros(k), target.direction(top.nuisance) @ target.matrix)
         return float(np.sqrt(slope @ np.linalg.solve(definite(information), slope)))
 
@@ -157,7 +163,7 @@ class _Profile:
         point = state.problem.moved(state.point, nuisance)
         moved = state.replace(
             coefficients=coefficients,
-            precision=Precision(point.roots),
+            precision=Precision(point.roots, serial=point.serial),
             dispersion=point_mass(point.density),
         )
         return self.updaters.update("effects", moved)
@@ -178,17 +184,22 @@ class _Profile:
                     nuisance = target.placed(nuisance, target.value(state.nuisance))
                 return self._at(state, state.coefficients + length * change, nuisance)
 
-            before = state.integral.bound
-            found = backtrack(trial_at, lambda trial, _: trial.integral.bound > before, _SHORTEST)
+            before = _height(state)
+            found = backtrack(trial_at, lambda trial, _: _height(trial) > before, _SHORTEST)
             if found is None:
                 break
             state = found[0]
         return state
 
 
+def _height(state: State) -> float:
+    """Return the log-likelihood, with the prior of any curves at their estimated smoothness."""
+    return state.integral.bound - state.problem.penalty(state.point)
+
+
 def _newton_step(state: State, target: _Target | None) -> tuple[Array, Array, float]:
     """Return the change of the coefficients, that of the rest, and the gain that it promises."""
-    quadratic, k = state.integral.quadratic(state.active), len(state.active)
+    quadratic, k = state.integral.smoothed(state.active), len(state.active)
     gradient, information, scales = quadratic.gradient, quadratic.information, state.integral.scales
     solved = np.linalg.solve(
         definite(information[:k, :k]), np.c_[gradient[:k], information[:k, k:]]

@@ -46,7 +46,7 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
     A column that is constant within clusters can have thousands of times less than
     another, so scores cannot be compared without it.
     """
-    if factorization.structure.priors:
+    if factorization.structure.is_correlated:
         return _probed_information(columns, factorization)
     weights, transposed = factorization.weights, factorization.transposed
     root = factorization.root()
@@ -75,17 +75,18 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
 def _probed_information(columns: Columns, factorization: Factorization) -> Array:
     """Estimate it as the variance of each column's score, over responses drawn from the model.
 
-    With related levels, the exact one would cost a product of a dense matrix with all columns.
+    With correlated levels, the exact one would cost a product of a dense matrix with all columns.
     """
     structure, weights, rng = (
         factorization.structure,
         factorization.weights,
         np.random.default_rng(0),
     )
-    effects = structure.prior_times(1 / 2, rng.standard_normal((structure.starts[-1], _DRAWS)))
-    rows = np.sqrt(weights)[:, None] * rng.standard_normal((len(weights), _DRAWS))
-    rows += weights[:, None] * (factorization.design @ effects)
-    scores = rows - factorization.transposed.T @ factorization.solve(factorization.design.T @ rows)
+    effects = structure.color(rng.standard_normal((structure.starts[-1], _DRAWS)))
+    noise = np.sqrt(weights)[:, None] * rng.standard_normal((len(weights), _DRAWS))
+    rows = structure.rows.whiten(noise, True) + factorization.weigh(factorization.design @ effects)
+    absorbed = factorization.solve(factorization.design.T @ rows)
+    scores = rows - factorization.weigh(factorization.design @ absorbed)
     if columns.constant.any():
         level = factorization.residual(np.ones(len(weights)))
         scores -= np.outer(level, scores.sum(axis=0)) / level.sum()

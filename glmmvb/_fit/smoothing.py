@@ -1,0 +1,128 @@
+"""Estimate the smoothness of the curves that the selection has kept.
+
+The coefficients of curve j are N(0, I / λ_j). Each time the loop has settled, λ moves to the
+maximum of the restricted likelihood on the quadratic model (Wood, 2011). With information H, prior
+precision S, and the maximum β of the penalized model, that is
+
+    (β' (H + S) β + log|S| - log|H + S|) / 2.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from .._design.design import Design
+from .._numerics.linear_algebra import definite, inverse_cholesky
+from .._util import Array
+from ..updaters import Shrinkage, State
+from ..updaters._updaters import Updaters
+
+_SETTLED = 0.005  # a change in a curve's effective degrees of freedom
+# Of the information on a curve's roughest column and on its smoothest: λ's range, beyond which the
+# fit is the unpenalized one, or the line.
+_LEAST, _MOST = 1e-4, 1e5
+
+
+def curve_of_columns(design: Design) -> tuple[Array, list[str]]:
+    """Return the curve of each raw column or -1, and the curves' names."""
+    owner, names = np.full(len(design.names), -1), list[str]()
+    for term in design.terms:
+        if term.curves:
+            own, numbers = np.unique(term.curves, return_inverse=True)
+            owner[list(term.columns)] = len(names) + numbers
+            names += own.tolist()
+    return owner, names
+
+
+class _Curves:
+    """The kept curves of a state, on its quadratic model."""
+
+    def __init__(self, state: State, owner: Array) -> None:
+        raw, matrix = state.problem.columns.to_user(state.active)
+        self.columns, self.matrix = raw[owner[raw] >= 0], matrix[owner[raw] >= 0]
+        self.present, self.curve = np.unique(owner[self.columns], return_inverse=True)
+        quadratic, k = state.integral.quadratic(state.active), len(state.active)
+        self.information = definite(quadratic.information[:k, :k])
+        self.linear = quadratic.gradient[:k] + self.information @ quadratic.origin[:k]
+
+    def posterior(self, precision: Array) -> tuple[float, Array, Array]:
+        """Return the criterion, and the mean and the variance of each column's coefficient."""
+        root = inverse_cholesky(self.information + (self.matrix.T * precision) @ self.matrix)
+        along, own = self.linear @ root, self.matrix @ root
+        criterion = (along @ along + np.log(precision).sum()) / 2 + np.log(root.diagonal()).sum()
+        return criterion, own @ along, (own**2).sum(axis=1)
+
+    def edf(self, precision: Array) -> Array:
+        """Return each curve's effective degrees of freedom beyond its line."""
+        return np.bincount(self.curve, 1 - precision * self.posterior(precision)[2])
+
+    def best(self) -> Array:
+        """Return each column's precision at the maximum."""
+        inverse = np.linalg.pinv(self.matrix)
+        logs = np.log(np.einsum("kc,kc->c", inverse, self.information @ inverse))
+        own = [logs[self.curve == curve] for curve in range(len(self.present))]
+        bounds = [(part.min() + np.log(_LEAST), part.max() + np.log(_MOST)) for part in own]
+        start = np.array([np.median(part) for part in own])
+        level = self.posterior(np.exp(start)[self.curve])[0]
+
+        def loss(values: Array) -> tuple[float, Array]:
+            criterion, mean, variance = self.posterior(precision := np.exp(values)[self.curve])
+            slopes = np.bincount(self.curve, 1 - precision * (mean**2 + variance)) / 2
+            return level - criterion, -slopes
+
+        found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B")
+        return np.exp(found.x)[self.curve]
+
+
+class Smoothing:
+    """The loop's review that updates λ, given `curve_of_columns`."""
+
+    def __init__(self, owner: Array) -> None:
+        self.owner = owner
+
+    def start(self, state: State) -> State | None:
+        """Return the state without the lasso on its curves and their lines; None if it has none."""
+        terms, source = state.problem.terms, state.problem.columns.source
+        is_curve = np.isin(np.arange(len(source)), state.active) & (self.owner[source] >= 0)
+        if not is_curve.any():
+            return None
+        mean = np.where(terms.closure(terms.total(is_curve * 1.0) > 0), 0.0, state.shrinkage.mean)
+        return state.replace(shrinkage=Shrinkage(mean), penalty_factor=None)
+
+    def __call__(self, state: State, updaters: Updaters) -> State | None:
+        """Return the state with a new λ, or None if that would change nothing."""
+        curves, old = _Curves(updaters.for_search(state)[1], self.owner), state.problem.smoothing
+        best = curves.best()
+        change = np.inf if old is None else curves.edf(best) - curves.edf(old[curves.columns])
+        if np.abs(change).max() < _SETTLED:
+            return None
+        smoothing = np.bincount(curves.columns, best, len(self.owner))
+        return replace(state, problem=replace(state.problem, smoothing=smoothing))
+
+
+class Smoothed(NamedTuple):
+    """What the curves change in the report of a fit."""
+
+    edf: dict[str, float]  # of each kept curve, beyond its line
+    llf: float  # what integrating out their coefficients adds to the log-likelihood
+    spared: int  # parameters: their columns, less one for each curve
+
+
+def smoothed(design: Design, state: State, reml: bool) -> Smoothed:
+    """Return it, given a state whose q(b) has the marginal likelihood."""
+    if (smoothing := state.problem.smoothing) is None:
+        return Smoothed({}, 0.0, 0)
+    owner, names = curve_of_columns(design)
+    curves = _Curves(state, owner)
+    precision, roughness = smoothing[curves.columns], state.problem.roughness(state.active)
+    llf = np.log(precision).sum() / 2 - state.problem.penalty(state.point)
+    if reml:  # which has integrated them out already, under a flat prior
+        llf -= len(precision) * np.log(2 * np.pi) / 2
+    else:
+        raw, matrix = state.problem.columns.to_user(state.active)
+        own = np.linalg.pinv(matrix)[:, np.isin(raw, curves.columns)]
+        llf -= np.linalg.slogdet(own.T @ (curves.information + roughness) @ own)[1] / 2
+    edf = {names[curve]: float(df) for curve, df in zip(curves.present, curves.edf(precision))}
+    return Smoothed(edf, float(llf), len(precision) - len(edf))

@@ -1,0 +1,65 @@
+"""The columns of ``s(x)``: a thin plate regression spline (Wood, 2003) beyond its line.
+
+In one dimension that is the best approximation of rank k to the cubic smoothing spline. The
+columns are those of Demmler and Reinsch (1975): orthogonal over the training rows to 1, x and each
+other, from the smoothest on. They are scaled so that the roughness ∫ f''² is the sum of the squared
+coefficients, up to a constant. The attributes of `Curve` are part of the file format.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from scipy.interpolate import CubicSpline
+
+from .._util import Array
+
+DEFAULT_RANK = 10  # k, with the constant and the line, as in mgcv
+MAX_RANK = 100
+MAX_CURVE_COLUMNS = 5_000  # of all smooths of a formula, before any `by`
+_KNOTS_PER_RANK = 10  # quantiles that stand for more distinct values; further ones change nothing
+_APART = 1e-6  # of the range: values that are closer than this count as one
+
+
+class Curve:
+    """A stateful transform. It keeps each column's values at the knots of a natural spline."""
+
+    def memorize_chunk(self, x: Array, k: int = DEFAULT_RANK) -> None:
+        if x.ndim > 1:
+            raise ValueError("it takes one variable")
+        distinct = np.unique(x)
+        distinct = distinct[np.diff(distinct, prepend=-np.inf) > _APART * np.ptp(x)]
+        if len(distinct) < 3:
+            raise ValueError("a curve needs at least three distinct values: write it without s()")
+        chosen = np.linspace(0, len(distinct) - 1, min(len(distinct), _KNOTS_PER_RANK * k))
+        self.knots = np.append(distinct[chosen.round().astype(int)][:-1], x.max())
+        self.values = _thin_plate((self.knots - x.min()) / np.ptp(x), k)
+        line = np.column_stack([np.ones(len(x)), x - x.mean()])
+        columns = self.transform(x)
+        shift, slope = np.linalg.solve(line.T @ line, line.T @ columns)
+        columns -= line @ [shift, slope]
+        variances, rotation = np.linalg.eigh(columns.T @ columns / len(x))
+        values = (self.values - shift - np.outer(self.knots - x.mean(), slope)) @ rotation[:, ::-1]
+        self.values = values * np.where(values[0] < 0, -1, 1) / np.sqrt(variances[-1])
+
+    def memorize_finish(self) -> None:
+        pass
+
+    def transform(self, x: Array, *args: Any, **kwargs: Any) -> Array:
+        spline, inside = (
+            CubicSpline(self.knots, self.values, bc_type="natural"),
+            x.clip(*self.knots[[0, -1]]),
+        )
+        return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+
+
+def _thin_plate(knots: Array, rank: int) -> Array:
+    """Return at the knots up to `rank` - 2 natural splines whose roughness matrix is I."""
+    kernel = np.abs(knots[:, None] - knots) ** 3
+    values, vectors = np.linalg.eigh(kernel)
+    leading = vectors[:, np.argsort(-np.abs(values))[:rank]]
+    weights = leading @ linalg.null_space(np.vander(knots, 2).T @ leading)
+    roughness, rotation = np.linalg.eigh(weights.T @ kernel @ weights)
+    # Among knots that nearly coincide, rounding can leave a direction without roughness.
+    known = roughness > np.finfo(float).eps * len(knots) * np.abs(values).max()
+    return kernel @ weights @ rotation[:, known] / np.sqrt(roughness[known])

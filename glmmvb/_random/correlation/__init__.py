@@ -1,0 +1,1 @@
+"""Correlation among the levels of a factor, or among the errors of the rows."""
