@@ -63,7 +63,9 @@ class Remedies:
         """Return a random slope for a number, and an effect for each cell for a factor."""
         term = next((term for term in self.design.terms if term.name == name), None)
         groupings = list(self.design.groupings)
-        if term is None or (written := self.spelling(name, factor.name)) is None:
+        written = self.spelling(name, factor.name) if term else None
+        # A series may hold the new effects' covariance already, which nothing here can tell.
+        if term is None or written is None or self.design.series:
             return ""
         values, first = self.design.dense(list(term.columns)), self.design.names[term.columns[0]]
         f = [grouping.name for grouping in groupings].index(factor.name)
@@ -80,8 +82,7 @@ class Remedies:
 
     def _is_identified(self, groupings: tuple[Grouping, ...]) -> bool:
         frequency, noisy = self.design.frequency, has_own_noise(self.design, self.options.family)
-        # A matrix as the prior is for the present effects, and a series may hold the new ones.
-        if np.ndim(self.options.priors.wishart_scale) or self.design.series:
+        if np.ndim(self.options.priors.wishart_scale):  # which is for the present effects
             return False
         try:
             structure = Structure(groupings, frequency, standardize=True)

@@ -21,7 +21,9 @@ _PAPER, _REML, _FDR = "method='paper'", "reml=True", "fdr"
 _RESIDUAL, _PROCESS, _SLOPES = "residual=", "ar1(0 + t | g)", "select_random=True"
 _NOT_NORMAL, _SPARSITY = "a family other than the gaussian", "Priors(sparsity=...)"
 _WISHART, _SCALE, _SHAPE = "a Wishart prior", "scale_prior", "r, r_prior or s_prior"
-_OWN_Q, _OWN_B, _OWN_PHI, _OWN_BETA = (f"an updater of q({symbol})" for symbol in "Qbφβ")
+_OWN_Q, _OWN_B, _OWN_PHI, _OWN_BETA = (
+    f"an updater of the {factor}" for factor in ("precision", "effects", "dispersion", "coefficients")
+)
 _OTHER_B, _SMOOTH = f"{_OWN_B} other than GaussianEffects", "s(x)"
 
 # Whether a fit has each option.
@@ -59,7 +61,7 @@ _INSTEAD = "The latent process ar1(0 + t | g), in the formula, works with it."
 # An option, those that it does not combine with, and why.
 CONFLICTS: tuple[tuple[str, tuple[str, ...], str], ...] = (
     (_PAPER, (_REML, _FDR, "heredity=True", _SPARSITY, _SLOPES, _RESIDUAL, _PROCESS, _SMOOTH),
-     "That is not part of the article."),
+     "That is not part of method='paper', which follows the article."),
     (_REML, (_NOT_NORMAL,), "REML needs the gaussian family."),
     (_REML, (_WISHART, _SCALE), "REML has flat priors on the variances."),
     (_REML, (_OWN_B, _OWN_Q, _OWN_PHI), "REML needs the default updater."),

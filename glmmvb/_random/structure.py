@@ -149,8 +149,8 @@ class Structure:
         if size > MAX_RELATED or size * len(self.codes[0]) > MAX_DENSE:
             raise InfeasibleModel(
                 f"The groups of {self.groupings[self.crossed[0]].name!r} are related, or cut "
-                f"across the series of {series.name}. There are {size:,} such effects. The limit is "
-                f"{MAX_RELATED:,}, and {MAX_DENSE:,} when multiplied by the rows."
+                f"across the series of {series.name}. There are {size:,} such effects. The limit "
+                f"is {MAX_RELATED:,}, and {MAX_DENSE:,} when multiplied by the rows."
             )
 
     def _bind(self, correlation: Correlation) -> None:

@@ -112,7 +112,7 @@ def test_meaning(term):
     [
         ("I(k & b)", r"\(k > 0\) & b"),
         ("I(k == 1 | 2)", "need conditions"),
-        ("s(x)", "no penalized smooths"),
+        ("I(2 * s(x))", "not part of an expression"),
         ("I(v * 2)", "labels cannot be multiplied"),
         ("I(x == 'high')", "compared with the text 'high'"),
         ("z.index", "no column 'z.index'"),
@@ -168,7 +168,7 @@ def test_messages_name_their_cause():
         build("as.numeric(day)", data)
     with pytest.raises(TypeError, match="re_formula must be a string"):
         glmm("y ~ x", D, groups="g", re_formula=["1", "x"])
-    with pytest.raises(ValueError, match="Correlated residuals"):
+    with pytest.raises(ValueError, match=r"ar1\(0 \+ k \| g\) for a latent.*residual='ar1\(k"):
         glmm("y ~ x + ar1(k | g)", D)
     with pytest.warns(ValueWarning, match="freq_weights holds .* no sampling weights"):
         glmm("y ~ x + (1 | g)", D, freq_weights=D.k / 3)

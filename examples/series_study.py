@@ -1,0 +1,152 @@
+"""What a model of the serial correlation gains, how a latent process errs, and how curves are found.
+
+Run ``python examples/series_study.py``. It prints the tables of docs/series.md and docs/smooths.md.
+"""
+
+import argparse
+from functools import partial
+
+import misfits
+import numpy as np
+import pandas as pd
+from studies import header, mean, percent, replicate, row
+
+from glmmvb import BayesAdaptiveLassoGLMM, families
+
+glmm = BayesAdaptiveLassoGLMM.from_formula
+TRUE = {"x1", "x2"}
+SLOPE, RHO = 0.5, 0.7  # of the latent process's study
+
+
+def serial_panel(rng, kind):
+    """Thirty candidates and the noise are all autoregressive. Normal rows have weak effects."""
+    if kind == "binary":
+        data, family = misfits.draw(rng, "serial, binary")
+    else:
+        panel = misfits.Panel(rng, 30, 20, 30, 0.9)
+        y = 0.3 * (panel.x[:, 1] - panel.x[:, 2]) + panel.effects[panel.g] + panel.noise
+        data, family = panel.frame(y, "gaussian")
+    return data.assign(t=data.groupby("g").cumcount()), family
+
+
+def selection_run(kind, added, residual, rng):
+    data, family = serial_panel(rng, kind)
+    results = glmm(f"y ~ . - t + (1 | g){added}", data, family=family, residual=residual).fit()
+    null = results.debias("x0").conf_int().iloc[0]
+    kept = set(results.selected)
+    return len(kept & TRUE) / len(TRUE), bool(kept - TRUE), null.min() < 0 < null.max()
+
+
+def trial_run(patients, rng):
+    """A trial without an effect. Its four visits grow in variance, and high values drop out."""
+    y = misfits.autoregressive(rng, (patients, 4), 0.7) * [1, 1.3, 1.6, 2]
+    stays = np.cumprod(rng.random((patients, 3)) > np.where(y[:, :3] > 0, 0.2, 0.05), axis=1)
+    patient, visit = np.nonzero(np.c_[np.ones(patients), stays])
+    data = pd.DataFrame({"y": y[patient, visit], "id": patient, "visit": visit, "arm": patient % 2})
+    model = glmm("y ~ 0 + C(visit) + C(visit):arm", data, residual="us(visit | id)")
+    results = model.fit(penalized=False, reml=True)
+    return results.pvalues.iloc[-1] > 0.05, results.converged
+
+
+def latent_run(family, trials, variance, rng, groups=100, times=10):
+    n, kind = (
+        groups * times,
+        {"poisson": families.Poisson(), "binomial": families.Binomial()}[family],
+    )
+    data = pd.DataFrame({"g": np.arange(n) // times, "t": np.arange(n) % times})
+    data["x"] = rng.standard_normal(n)
+    process = np.sqrt(variance) * misfits.autoregressive(rng, (groups, times), RHO).ravel()
+    mu = kind.mean(SLOPE * data.x.to_numpy() + process)
+    data["y"] = rng.poisson(mu) if family == "poisson" else rng.binomial(trials, mu)
+    response = "y" if family == "poisson" else f"cbind(y, {trials} - y)"
+    results = glmm(f"{response} ~ x + ar1(0 + t | g)", data, family=family).fit(penalized=False)
+    low, high = results.conf_int().loc["x"]
+    return (
+        results.params["x"] / SLOPE - 1,
+        results.cov_re.iloc[0, 0] / variance - 1,
+        results.serial_params["rho"] - RHO,
+        low < SLOPE < high,
+        "approximation" in set(results.diagnostics["kind"]),
+    )
+
+
+def curves_run(family, size, rng, groups=80, rows=8, p=20):
+    """Two of the candidates act in a line, one as a parabola and one as a wave."""
+    x, g = rng.uniform(-1, 1, (groups * rows, p)), np.arange(groups * rows) // rows
+    wave = size * 0.7 * np.sin(5 * x[:, 3])
+    rest = size * (0.7 * (x[:, 0] - x[:, 1]) + 1.5 * (x[:, 2] ** 2 - 1 / 3))
+    eta = wave + rest + rng.normal(0, 0.7, groups)[g]
+    kind = {"gaussian": families.Gaussian(), "binomial": families.Binomial()}[family]
+    data = pd.DataFrame(x).add_prefix("x").assign(g=g)
+    data["y"] = kind.sample(rng, kind.mean(eta), np.ones(len(g)), 1.0)
+    smooths = " + ".join(f"s(x{j})" for j in range(p))
+    results = glmm(f"y ~ {smooths} + (1 | g)", data, family=family).fit()
+    shapes = np.sign(results.edf.to_numpy() - 1)  # nothing, a line or a curve
+    right = shapes == np.append([0, 0, 1, 1], -np.ones(p - 4))
+    own = np.flatnonzero(results.params.index.str.contains(r"\bx3\b"))
+    columns = results.model.exog[:, own] - results.model.exog[:, own].mean(axis=0)
+    error = columns @ results.params.to_numpy()[own] - (wave - wave.mean())
+    variance = ((columns @ results.cov_params().to_numpy()[np.ix_(own, own)]) * columns).sum(axis=1)
+    covered = np.mean(error**2 < 1.96**2 * variance) if right[3] else np.nan
+    return right.all(), right[:4].mean(), not right[4:].all(), covered
+
+
+def selection(runs):
+    header("rows", "model", "true terms kept", "runs with a false term", "`debias` covers 0")
+    for kind, added, residual in [
+        ("normal", "", None),
+        ("normal", "", "ar1(t | g)"),
+        ("binary", "", None),
+        ("binary", " + ar1(0 + t | g)", None),
+    ]:
+        name = f'residual="{residual}"' if residual else added.strip() or "(1 | g)"
+        found = runs(partial(selection_run, kind, added, residual), kind)
+        row(kind, "`" + name.replace("|", r"\|") + "`", *map(percent, found))
+
+
+def trial(runs):
+    header("patients", "the 95% interval covers", "converged")
+    for patients in 20, 40, 200:
+        row(patients, *map(percent, runs(partial(trial_run, patients), str(patients), 10)))
+
+
+def latent(runs):
+    errors = "error of the slope, %", "of the variance, %", "of ρ"
+    header("rows", "variance", *errors, "the interval covers", "the fit warns")
+    for name, *kind in (
+        ("binary", "binomial", 1),
+        ("10 trials", "binomial", 10),
+        ("counts", "poisson", 1),
+    ):
+        for variance in 0.5, 2, 4:
+            slope, spread, rho, *shares = runs(partial(latent_run, *kind, variance), name)
+            row(name, variance, *map(percent, [slope, spread]), mean(rho, 3), *map(percent, shares))
+
+
+def curves(runs):
+    rates = "all 20 right", "true shapes right", "runs with a false term", "the band covers"
+    header("rows", "size of the effects", *rates)
+    for family, size in ("gaussian", 1), ("gaussian", 0.6), ("binomial", 2):
+        *shares, covered = runs(partial(curves_run, family, size), family)
+        row(family, size, *map(percent, [*shares, covered[~np.isnan(covered)]]))
+
+
+def main():
+    parts = {part.__name__: part for part in (selection, trial, latent, curves)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", choices=parts)
+    args = parser.parse_args()
+
+    def runs(function, label, times=1):
+        found = replicate(function, times * args.replications, args.seed, label, args.jobs)
+        return np.array(found, dtype=float).T
+
+    for name in [args.only] if args.only else parts:
+        parts[name](runs)
+
+
+if __name__ == "__main__":
+    main()
