@@ -1,4 +1,4 @@
-"""What a model of the serial correlation gains, how a latent process errs, and how curves are found.
+"""What a model of serial correlation gains, how a latent process errs, and how curves are found.
 
 Run ``python examples/series_study.py``. It prints the tables of docs/series.md and docs/smooths.md.
 """

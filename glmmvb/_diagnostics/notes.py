@@ -11,6 +11,7 @@ from .._select.quadratic.best_subset import OVERDISPERSED, overdispersion
 from .._select.rule import TermTests
 from .._util import listing
 from .._vcov.clustering import splits_relatives
+from .._vcov.kenward_roger import variance_inflation
 from ..updaters import State
 from .approximation import approximation_notes
 from .boundaries import _capacity, _family_boundaries, _serial_boundary, _variance_boundaries
@@ -19,6 +20,7 @@ from .own_updaters import updater_notes
 from .remedies import Remedies, Spelling
 from .separation import separating
 
+_TOO_SMALL = 1.15  # a factor in a standard error at which a 95% interval covers in 91%
 _REASONS = {
     "maxiter": "it reached maxiter. Raise maxiter, or simplify the random effects.",
     "stopped": "the callback stopped it.",
@@ -31,16 +33,31 @@ _REASONS = {
     "coarse": "the finest grid leaves an error of {error:.2g} in the log-likelihood. The variance "
     "of the random effects may be infinite.",
 }
+# Where the likelihood of a series has no maximum, by its kind and by whether it is latent.
+_UNBOUNDED = {
+    ("us", False): "the groups with all visits are no more than the visits and the columns "
+    "together. Use fewer of either, or ar1 or cs",
+    ("cs", False): "the terms can fit the means of the largest groups. Use (1 | group) instead",
+    ("ar1", True): "the process takes the place of the family's own noise. Use a family without "
+    "a dispersion",
+}
+
+
+def convergence_notes(design: Design, fitted: Fitted) -> list[Note]:
+    """Return a note if the fit did not converge."""
+    if (status := convergence_status(fitted)) == "converged":
+        return []
+    reason, series = _REASONS[status].format(error=fitted.marginal.effects.error), design.series
+    if series and status != "stopped" and (cause := _UNBOUNDED.get((series.kind, series.latent))):
+        reason += f" With {series.name} there is no maximum if {cause}."
+    count = len(fitted.run.history)
+    return [Note("convergence", f"The fit did not converge after {count} iterations: {reason}")]
 
 
 def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tuple[Note, ...]:
     """Return a note for each problem, with those on the model's `misfit` if that was tested."""
-    status, state, notes = convergence_status(fitted), fitted.marginal, []
-    if status != "converged":
-        reason, count = _REASONS[status].format(error=state.effects.error), len(fitted.run.history)
-        notes.append(
-            Note("convergence", f"The fit did not converge after {count} iterations: {reason}")
-        )
+    status, state = convergence_status(fitted), fitted.marginal
+    notes = convergence_notes(design, fitted)
     if len(fitted.redundant):
         names = listing((design.names[j] for j in fitted.redundant), most=5)
         message = "Redundant columns (empty, constant, or determined by others) are set to 0"
@@ -97,11 +114,28 @@ def all_notes(
             "rests on single clusters, so its cluster-robust error is too small and has no test"
         )
         misfit.append(Note("misfit", f"The coefficient of {names} {message}."))
+    if fitted.options.cov_type == "cluster":
+        misfit += _split_relatives(design)
+    return diagnose(design, fitted, [*misfit, *_estimated_weights(design, fitted, estimates)])
+
+
+def _split_relatives(design: Design) -> Iterator[Note]:
     for factor in design.groupings:
-        if fitted.options.cov_type == "cluster" and splits_relatives(factor, design.clusters):
+        if splits_relatives(factor, design.clusters):
             message = (
                 f"Some relatives in {factor.name!r} lie in different clusters. The cluster-robust "
                 "errors trust the model for their dependence."
             )
-            misfit.append(Note("misfit", message))
-    return diagnose(design, fitted, misfit)
+            yield Note("misfit", message)
+
+
+def _estimated_weights(design: Design, fitted: Fitted, estimates: Estimates) -> Iterator[Note]:
+    if design.series is None:
+        return
+    factors = np.sqrt(variance_inflation(fitted.marginal))
+    if names := listing(design.names[j] for j in estimates.support[factors > _TOO_SMALL]):
+        finding = (
+            f"The standard errors of {names} are too small, by a factor of up to "
+            f"{factors.max():.2f}, since {design.series.name} is estimated from so few groups."
+        )
+        yield Note.advising("approximation", finding, "debias()")

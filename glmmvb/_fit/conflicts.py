@@ -22,7 +22,8 @@ _RESIDUAL, _PROCESS, _SLOPES = "residual=", "ar1(0 + t | g)", "select_random=Tru
 _NOT_NORMAL, _SPARSITY = "a family other than the gaussian", "Priors(sparsity=...)"
 _WISHART, _SCALE, _SHAPE = "a Wishart prior", "scale_prior", "r, r_prior or s_prior"
 _OWN_Q, _OWN_B, _OWN_PHI, _OWN_BETA = (
-    f"an updater of the {factor}" for factor in ("precision", "effects", "dispersion", "coefficients")
+    f"an updater of the {factor}"
+    for factor in ("precision", "effects", "dispersion", "coefficients")
 )
 _OTHER_B, _SMOOTH = f"{_OWN_B} other than GaussianEffects", "s(x)"
 

@@ -72,8 +72,9 @@ def _moderate(problem: Problem, unit: float, residuals: Array | None = None) -> 
     sizes = [u for _, u in structure.shapes]
     spread = unit * np.sqrt(_SHARE / (np.count_nonzero(sizes) or 1))
     if structure.series and structure.serial and residuals is not None:
-        # A process is seen only through noise, and starts as a very persistent one.
-        draw = np.ones(structure.shapes[-1][0]) if structure.series.latent else residuals
+        # A process starts with a short memory. With a long one it would pass for a random
+        # intercept, which is a local maximum.
+        draw = np.zeros(structure.shapes[-1][0]) if structure.series.latent else residuals
         serial = structure.serial.start(draw)
     roots = tuple(np.diag(np.where(np.arange(u), spread / 2, spread)) for u in sizes)
     return Precision(roots, serial=serial)

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from numpy.linalg import LinAlgError
 from statsmodels.tools import sm_exceptions
 
 from .._design.design import Design
-from .._diagnostics.notes import all_notes
+from .._diagnostics.notes import all_notes, convergence_notes
 from .._diagnostics.remedies import Spelling
 from .._fit.estimates import Estimates, Note, collect
 from .._fit.evidence_table import final_tests
@@ -48,9 +49,14 @@ def estimate(
         model = parameterized(design, options)
         given = model.support(support), model.start(start_params)
         chosen = fit_with_slopes(model.design, model.options, *given, observe)
-        tests = final_tests(chosen.fitted)
-        estimates = collect(chosen.design, chosen.fitted, tests)
-        notes = all_notes(chosen.design, chosen.fitted, tests, estimates, spelling)
+        try:
+            tests = final_tests(chosen.fitted)
+            estimates = collect(chosen.design, chosen.fitted, tests)
+            notes = all_notes(chosen.design, chosen.fitted, tests, estimates, spelling)
+        except LinAlgError as error:
+            for note in convergence_notes(chosen.design, chosen.fitted):
+                raise LinAlgError(f"{note.message} It has no standard errors.") from error
+            raise
     notes = *notes, *limit_notes(design, chosen)
     return replace(model.to_user(estimates), slopes=chosen.slopes, notes=notes)
 

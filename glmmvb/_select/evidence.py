@@ -20,6 +20,7 @@ from scipy import special
 
 from .._integrate.integral import Quadratic
 from .._util import Array
+from .._vcov import kenward_roger
 from .._vcov.clustering import clusters_of
 from .._vcov.covariance import nuisance_root
 from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Ratios, Scores, design_effects
@@ -137,6 +138,8 @@ def robust_evidence(state: State, quadratic: Quadratic) -> Evidence:
         scores.working, problem.has_scale, expansion.times(efficient.active_basis)
     )
     df_fraction, inverse_df = variance_parameters.of_terms(efficient, expansion)
+    if kenward_roger.applies(scores.working):
+        df_fraction += kenward_roger.of_terms(scores.working, efficient, expansion.columns())
     size = 1 / inverse_df.clip(1 / MOST_DF, 1)
     df_resid = np.maximum((1 - df_fraction) * size, 1)
     explained = np.where(efficient.active, 0, efficient.statistic / size)

@@ -150,7 +150,10 @@ def nuisance_root(information: Array, scales: Array) -> tuple[Array, Array]:
     `information` is theirs once the coefficients are profiled out, and `scales` is
     `Integral.scales`. A direction without information is left out of the root, as if it were fixed.
     """
-    values, vectors = np.linalg.eigh(information * scales * scales[:, None])
+    scaled = information * scales * scales[:, None]
+    if not np.isfinite(scaled).all():  # as after a fit that has diverged
+        scaled = np.zeros_like(scaled)
+    values, vectors = np.linalg.eigh(scaled)
     known = values > _UNKNOWN
     root = scales[:, None] * vectors[:, known] / np.sqrt(values[known])
     return root, scales * np.sqrt(vectors**2 @ (1 / np.maximum(values, _UNKNOWN)))

@@ -69,7 +69,7 @@ class VarianceParameters:
             parts.append(self.structure.correlation.forms(units, units))
         if self.scaled:
             parts.append(residual_share(absorbed)[None])
-        return self._root.T @ np.concatenate(parts) / np.sqrt(2)
+        return self.root.T @ np.concatenate(parts) / np.sqrt(2)
 
     @cached_property
     def model_load(self) -> Array:
@@ -88,7 +88,7 @@ class VarianceParameters:
         return np.maximum(df_fraction, 0), (mean**2).sum(axis=0)
 
     @property
-    def _root(self) -> Array:
+    def root(self) -> Array:
         """A root of the inverse information."""
         return self.working.cache.get(VarianceParameters, self._inverse_root)
 

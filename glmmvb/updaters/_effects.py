@@ -115,7 +115,7 @@ class RestrictedEffects(EffectsUpdater):
         problem, point, previous = state.problem, state.point, state.effects.integral
         at = partial(Restricted.at, problem, point, FIRST_NODES)
         fit = best_normal(problem, point, previous.sites if previous else None, at)
-        integral = RestrictedIntegral(fit, None)
+        integral = RestrictedIntegral(fit, previous)
         return integral.effects(integral.bound)
 
 

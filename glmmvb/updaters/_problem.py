@@ -43,6 +43,11 @@ class Problem(Likelihood):
         """Roughly the standard error of a standardized coefficient."""
         return self.unit / float(np.sqrt(self.effective_size))
 
+    @property
+    def fewest_df(self) -> float:
+        """With so many columns, a fit may leave some visit of a series without any variance."""
+        return self.structure.serial.fewest_df if self.structure.serial else np.inf
+
     @cached_property
     def capacity(self) -> int:
         """The most penalized columns that a search may choose.
@@ -52,7 +57,7 @@ class Problem(Likelihood):
         """
         p = int(self.terms.df.sum())
         k = np.arange(1, p + 1)
-        safe = k < self.nobs / 2
+        safe = k < min(self.nobs / 2, self.fewest_df)
         if self.has_scale:
             safe &= 2 * k * np.log(p / k) < self.nobs
         return p if safe.all() else max(int(safe.argmin()), 1)

@@ -72,7 +72,10 @@ class Normal:
 
     def moved(self, point: Point) -> "Normal":
         """Return a start for the best distribution at a point close by."""
-        mode = from_sites(self.likelihood, point, self.sites)
+        with _may_be_indefinite(self.sites[0]):
+            mode = from_sites(self.likelihood, point, self.sites)
+            return self.like(point, mode.factorization, mode.effects)
+        mode = find_mode(self.likelihood, point, None, CENTERING)
         return self.like(point, mode.factorization, mode.effects)
 
     def information(self, subset: Subset) -> Array:

@@ -11,9 +11,12 @@ import numpy as np
 from ..._numerics.linear_algebra import definite, inverse_cholesky
 from ..._random import Factorization
 from ..._util import Array
+from ..integral import Integral
 from ..likelihood import Likelihood, Point
 from .distribution import Normal
 from .integral import GaussianIntegral
+
+_OVERSHOT = 0.5  # of the slope at the start of a step, that is left at its end with the other sign
 
 
 class Restricted(Normal):
@@ -101,3 +104,13 @@ class RestrictedIntegral(GaussianIntegral):
     fit: Restricted
     # Satterthwaite's df rest on the observed information, and the gradient is exact.
     average_serves, step = False, 1e-5
+
+    def __init__(self, fit: Normal, previous: Integral | None) -> None:
+        super().__init__(fit, None)  # the df need the differences at this very point
+        if not self.observed and isinstance(previous, RestrictedIntegral):
+            # With few groups the average information can be half the observed one, and its steps
+            # then go back and forth for ever.
+            shift = self.point.fixed - previous.point.fixed
+            move = self.point.nuisance - previous.point.nuisance
+            before, after = (end.score @ shift + end.gradient @ move for end in (previous, self))
+            self.observed = bool(after < -_OVERSHOT * abs(before))

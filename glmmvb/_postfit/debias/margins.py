@@ -10,6 +10,7 @@ from ..._design.design import Design
 from ..._fit.estimates import Estimates, Note, collect
 from ..._fit.fitting import Fitted
 from ..._util import Array, listing, within_memory
+from ..._vcov.kenward_roger import variance_inflation
 from ..fit import Fit
 from ..margins.covariates import covariates_of
 from .errors import leverage_correction
@@ -49,15 +50,16 @@ def _with_errors(design: Design, fitted: Fitted, term: TermEstimate, kind: str) 
     estimates = collect(
         design, fitted._replace(options=replace(fitted.options, cov_type=kind)), None
     )
+    own = np.searchsorted(estimates.support, term.columns)
+    factor = np.sqrt(variance_inflation(fitted.marginal)[own].max(initial=1))
     if kind == "model":
         # The level of a mean is known no better than the groups' average.
         groups = min(grouping.n_levels for grouping in design.groupings)
         df = np.full(len(estimates.support), max(groups - 1.0, 1.0))
-        df[np.searchsorted(estimates.support, term.columns)] = term.model.df
-        return _scaled(estimates, 1 / np.sqrt(1 - term.df_fraction), df)
-    if term.cov_type == "cluster" or term.robust is None:
-        return estimates
-    factor = leverage_correction(term.model, term.robust, term.df_fraction).max(initial=1)
+        df[own] = term.model.df
+        return _scaled(estimates, factor / np.sqrt(1 - term.df_fraction), df)
+    if term.cov_type != "cluster" and term.robust is not None:
+        factor *= leverage_correction(term.model, term.robust, term.df_fraction).max(initial=1)
     return _scaled(estimates, factor, estimates.uncertainty.df)
 
 

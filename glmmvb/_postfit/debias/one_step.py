@@ -12,6 +12,7 @@ from ..._fit.estimates import collect
 from ..._integrate.working_model import WorkingModel
 from ..._numerics.linear_algebra import inverse_cholesky, is_definite
 from ..._util import Array
+from ..._vcov import kenward_roger
 from ..._vcov.sandwich import root_of_sum, score_variance
 from ...updaters import State
 from ..own_prior import state_with_candidates
@@ -47,6 +48,8 @@ class OneStep:
         columns = self.state.problem.columns
         support, size, df_fraction, kept_fraction = plan.choice
         if self.base.notes or not (len(plan.targets) and np.isin(support, columns.source).all()):
+            return None
+        if kenward_roger.applies(self.working):  # the weights then follow each further column
             return None
         own, k = np.searchsorted(columns.source, support), len(support)
         _, origin, gradient, information = self.state.integral.expand(own)

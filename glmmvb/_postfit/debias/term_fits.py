@@ -17,6 +17,7 @@ from ..._random import Structure, factorize
 from ..._util import Array
 from ..._vcov.clustering import clustering, sampling_units
 from ..._vcov.covariance import clustered_root, error_root
+from ..._vcov.kenward_roger import variance_inflation
 from ...families._density import observations
 from ..fit import Fit
 from ..own_prior import banned_columns
@@ -186,11 +187,14 @@ class TermFits:
         influence = influence_columns(working, columns.subset(state.active), contrasts)
         # Maximum likelihood makes no correction for the coefficients that it has fitted.
         df = np.full(len(places), max(size * (1 - df_fraction), 1.0))
-        root = refit.root[places] / np.sqrt(1 - df_fraction)
+        wider_by = np.sqrt(variance_inflation(state)[places, None])
+        root = wider_by * refit.root[places] / np.sqrt(1 - df_fraction)
         model, robust = Errors(root, df, whitened(working, influence)), None
         if refit.clustered is not None and self.cells is not None:
             scores = by_cluster(self.cells, working.scores(np.zeros(len(state.y))), influence)
-            robust = Errors(refit.clustered[0][places], refit.clustered[1][places], scores)
+            robust = Errors(
+                wider_by * refit.clustered[0][places], refit.clustered[1][places], scores
+            )
         found = TermEstimate(
             targets, refit.params[targets], model, robust, self.cov_type, df_fraction,
             refit.support, refit.support.tobytes(), refit.notes, parts,

@@ -8,7 +8,7 @@ import copy
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from ..._numerics.bidiagonal import recursion
 from ..._util import Array
@@ -19,7 +19,11 @@ _START = 0.1, 0.9  # the range of ρ's first guess; with uneven steps, 0 has no 
 
 
 class Autoregressive(SerialModel):
-    """θ is atanh(ρ) if all steps are whole. Else a negative ρ has no powers, and θ is its logit."""
+    """θ is atanh(ρ) if all steps are whole.
+
+    Else a negative ρ has no powers, and θ is the logarithm of the time in which the correlation
+    falls by the factor e. Unlike ρ, that treats short gaps and long ones alike.
+    """
 
     def __init__(self, groups: Array, times: Array) -> None:
         super().__init__(groups, times)
@@ -34,25 +38,28 @@ class Autoregressive(SerialModel):
         n = len(groups)
         self.pattern = sparse.csr_array((np.ones(2 * n), pairs, np.arange(0, 2 * n + 1, 2)), (n, n))
 
-    def rho(self, parameters: Array) -> tuple[float, float]:
-        """Return ρ, and its derivative in θ."""
-        if self.is_even:
-            rho = np.tanh(np.clip(parameters[0], -_FARTHEST, _FARTHEST))
-            return rho, 1 - rho**2
-        rho = special.expit(min(parameters[0], 2 * _FARTHEST))
-        return rho, rho * (1 - rho)
+    def lags(self, parameters: Array, gaps: Array) -> tuple[Array, Array]:
+        """Return the correlation over each gap, and its derivative in θ."""
+        if not self.is_even:
+            decay = gaps * np.exp(-np.clip(parameters[0], -2 * _FARTHEST, 2 * _FARTHEST))
+            lags = np.exp(-np.maximum(decay, np.exp(-2 * _FARTHEST)))
+            return lags, decay * lags
+        rho = np.tanh(np.clip(parameters[0], -_FARTHEST, _FARTHEST))
+        if (gaps % 1).any():  # of new times: the cosine continues a negative ρ between whole steps
+            return np.abs(rho) ** gaps * np.cos(np.pi * gaps * (rho < 0)), 0 * gaps
+        return rho**gaps, gaps * rho ** np.maximum(gaps - 1, 0) * (1 - rho**2)
 
     def at(self, parameters: Array) -> "AutoregressiveMatrix":
-        return AutoregressiveMatrix(self, *self.rho(parameters))
+        return AutoregressiveMatrix(self, *self.lags(parameters, self.gaps))
 
     def start(self, residuals: Array) -> Array:
         ordered = residuals[self.order]
         products = (ordered * np.roll(ordered, 1))[self.follows]
         rho = np.clip(products.mean() / max(np.mean(ordered**2), 1e-300), *_START)
-        return np.array([np.arctanh(rho) if self.is_even else special.logit(rho)])
+        return np.array([np.arctanh(rho) if self.is_even else -np.log(-np.log(rho))])
 
     def named(self, parameters: Array, scale: float) -> dict[str, float]:
-        return {"rho": float(self.rho(parameters)[0])}
+        return {"rho": float(self.lags(parameters, np.ones(1))[0][0])}
 
     def kriging(self, parameters: Array, groups: Array, times: Array) -> Kriging:
         """By the Markov property, only the nearest unit on either side counts."""
@@ -61,9 +68,7 @@ class Autoregressive(SerialModel):
         places = np.array([after - 1, after])
         nearest = known[places % len(known)]
         is_there = (nearest.real == groups) & (places >= 0) & (places < len(known))
-        gaps, rho = np.abs(nearest.imag - times), self.rho(parameters)[0]
-        # This is ρ^d, and continues it between whole steps where ρ is negative.
-        lags = np.where(is_there, np.abs(rho) ** gaps * np.cos(np.pi * gaps * (rho < 0)), 0.0)
+        lags = is_there * self.lags(parameters, np.abs(nearest.imag - times))[0]
         both = 1 - lags.prod(axis=0) ** 2
         weights = lags * (1 - lags[::-1] ** 2) / both
         parts = weights.T.ravel(), self.order[places.T.ravel() % len(known)]
@@ -76,17 +81,16 @@ class Autoregressive(SerialModel):
 class AutoregressiveMatrix(Correlation):
     """K at one ρ. `lag` is r and `spread` is s, in the order of the groups and their times."""
 
-    def __init__(self, model: Autoregressive, rho: float, slope: float) -> None:
-        self._model, gaps, follows = model, model.gaps, model.follows
-        self.lag = follows * rho**gaps
+    def __init__(self, model: Autoregressive, lags: Array, slopes: Array) -> None:
+        self._model, self.lag = model, model.follows * lags
         self.spread = np.sqrt(1 - self.lag**2)
         self.log_det = 2 * float(np.log(self.spread).sum())
         # The derivatives of r, over s, and of log s.
-        self._of_lag = follows * gaps * rho ** (gaps - 1) * slope / self.spread
+        self._of_lag = model.follows * slopes / self.spread
         self._of_spread = -self.lag * self._of_lag / self.spread
         self.traces = np.array([2 * self._of_spread.sum()])
         self._whitening = copy.copy(model.pattern)
-        entries = np.column_stack([-self.lag, np.ones(len(gaps))]) / self.spread[:, None]
+        entries = np.column_stack([-self.lag, np.ones(len(lags))]) / self.spread[:, None]
         self._whitening.data = entries[model.rank].ravel()
 
     def _sorted(self, values: Array) -> Array:

@@ -40,6 +40,10 @@ class Correlation(ABC):
         """Yield D @ whitened for each parameter. It has the shape (units, columns)."""
         return iter(())
 
+    def along(self, direction: Array, whitened: Array) -> Array:
+        """Return D @ whitened, for the derivative along a direction of the parameters."""
+        return np.tensordot(direction, list(self.derivatives(whitened)), 1)
+
     def forms(self, left: Array, right: Array) -> Array:
         """Return l' D r for each pair of whitened columns: shape (parameters, columns)."""
         found = [np.einsum("nc,nc->c", left, image) for image in self.derivatives(right)]
@@ -72,6 +76,7 @@ class SerialModel(ABC):
     """
 
     count = 1  # of its parameters
+    fewest_df: float = np.inf  # behind any variance of its own, before the fixed effects take some
 
     def __init__(self, groups: Array, times: Array) -> None:
         self.groups, self.times = groups, times

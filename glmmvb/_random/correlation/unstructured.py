@@ -15,9 +15,8 @@ from ..._util import Array
 from .base import Correlation, Kriging, SerialModel
 
 _REACH = 2.0  # times the ratio of two visits' deviations: a large change in a regression
-_LEAST = (
-    0.02  # eigenvalue of the first guess's correlations, whose pairs come from different groups
-)
+# The least eigenvalue of the first guess's correlations, whose pairs come from different groups.
+_LEAST = 0.02
 _FEW = 0.01  # of the mean variance, which the first guess adds to each visit's
 
 
@@ -37,6 +36,8 @@ class Unstructured(SerialModel):
         masks = self.seen @ (1 << np.arange(self.size))
         _, first, self.pattern = np.unique(masks, return_index=True, return_inverse=True)
         self.patterns = self.seen[first]
+        # The last innovation is what a regression on all other visits leaves.
+        self.fewest_df = int(self.seen.sum(axis=0).min()) - self.size + 1
 
     def padded(self, values: Array) -> Array:
         """Return the shape (groups, visits, columns), with zeros where a visit is missing."""
@@ -147,6 +148,10 @@ class _UnstructuredMatrix(Correlation):
         scores = self._scores(whitened)
         for change in self._gradient:
             yield self._model.unpadded(self._whitening @ (change @ scores))
+
+    def along(self, direction: Array, whitened: Array) -> Array:
+        change = np.tensordot(direction, self._gradient, 1)
+        return self._model.unpadded(self._whitening @ (change @ self._scores(whitened)))
 
     def forms(self, left: Array, right: Array) -> Array:
         first, second = (self._scores(side).transpose(2, 1, 0).copy() for side in (left, right))

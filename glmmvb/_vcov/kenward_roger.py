@@ -1,0 +1,71 @@
+"""What it costs a coefficient that the weights of generalized least squares are estimated.
+
+Let x be a column of information 1, H the projection on the fitted columns, and D the error of the
+estimated covariance, all whitened. Kenward and Roger (1997) call E |(I - H) D x|² Λ. The estimate's
+variance exceeds the model's by the fraction Λ, and the model's is estimated too low by as much. So
+Wald's chi-squared is too large by the factor 1 + 2 Λ, and the likelihood ratio by 1 + Λ.
+
+For an unstructured covariance of T visits in m groups, Λ is up to (T + 1) / m. With the few
+parameters of any other covariance it is negligible, and is taken to be 0.
+"""
+
+import math
+
+import numpy as np
+
+from .._integrate.working_model import WorkingModel
+from .._numerics.linear_algebra import definite, inverse_cholesky
+from .._util import Array
+from ..updaters import State
+from .efficient_scores import EfficientScores
+from .variance_parameters import Absorbed, VarianceParameters
+
+# D is drawn until the draws hold so many groups. The error of Λ is then under 0.02.
+_GROUPS = 400
+
+
+def applies(working: WorkingModel) -> bool:
+    """Say whether Λ can matter."""
+    return working.structure.serial is not None and working.structure.serial.count > 1
+
+
+def weights_error(working: WorkingModel, in_model: Array, columns: Array, together: Array) -> Array:
+    """Return Λ of each column. All are given by row, and have the information 1.
+
+    H is that of the orthonormal columns `in_model`. For column j it also has the columns that
+    `together`[:, j] marks, which are orthogonal to those and to each other.
+    """
+    structure, factorization = working.structure, working.factorization
+    assert structure.series is not None
+    likelihood, total = working.likelihood, np.zeros(columns.shape[1])
+    root = VarianceParameters(working, True, Absorbed(in_model, lambda: in_model)).root
+    root = root[likelihood.root_count : -1]
+    draws = math.ceil(_GROUPS / structure.shapes[structure.series.factor][0])
+    effects = factorization.absorbed(columns)
+    units = factorization.serial_units(columns - factorization.design @ effects, effects)
+    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (draws, root.shape[1])):
+        moved = factorization.serial_rows(structure.correlation.along(root @ signs, units))
+        weighted = factorization.residual(moved)
+        total += np.einsum("nc,nc->c", moved, weighted) - ((in_model.T @ weighted) ** 2).sum(axis=0)
+        total -= (together * (columns.T @ weighted) ** 2).sum(axis=0)
+    return np.maximum(total / draws, 0)
+
+
+def of_terms(working: WorkingModel, efficient: EfficientScores, expansion: Array) -> Array:
+    """Return the mean Λ of each term's columns, in a fit with that term."""
+    owner, dropped = efficient.owner, np.append(~efficient.active, False)[efficient.owner]
+    in_model, columns = expansion @ efficient.active_basis, expansion @ efficient.basis
+    found = weights_error(working, in_model, columns, (owner[:, None] == owner) & dropped)
+    return efficient.total(found) / np.maximum(efficient.rank, 1)
+
+
+def variance_inflation(state: State) -> Array:
+    """Return 1 + 2 Λ for each fitted coefficient, in the user's units."""
+    columns, working = state.problem.columns, WorkingModel.of(state.integral)
+    if not applies(working):
+        return np.ones(len(state.active))
+    subset = columns.subset(state.active)
+    root = inverse_cholesky(definite(working.information(subset)))
+    basis, contrasts = subset.times(root), (columns.to_user(state.active)[1] @ root).T
+    efficient = basis @ (contrasts / np.linalg.norm(contrasts, axis=0))
+    return 1 + 2 * weights_error(working, basis, efficient, np.zeros(1))
