@@ -91,3 +91,17 @@ def lme4_model(path, formula, family, link, offset, timeout):
     except subprocess.TimeoutExpired:
         return float(timeout)
     return float(done.stdout) if done.returncode == 0 else None
+
+
+def in_r(package, prepare, call, data):
+    """Time a call on the table d, after the R code `prepare`."""
+    if shutil.which("Rscript") is None:
+        return None
+    script = (
+        f"library({package}); d <- read.csv(commandArgs(TRUE)); {prepare}; "
+        f"cat(system.time({call})[['elapsed']])"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder, "data.csv"), index=False)
+        done = subprocess.run(["Rscript", "-e", script, path], capture_output=True, text=True)
+    return float(done.stdout) if done.returncode == 0 else None

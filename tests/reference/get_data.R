@@ -158,6 +158,15 @@ write("models/wheat_G.csv", local({
   square(tcrossprod(markers) / ncol(markers))
 }))
 
+# The further tables of series.json
+
+write("models/Milk.csv", from("nlme", "Milk"),
+  protein, Time, Diet = sub("+", "_", Diet, fixed = TRUE), Cow)
+write("models/Ovary.csv", from("nlme", "Ovary"), follicles, s = sin(2 * pi * Time),
+  c = cos(2 * pi * Time), Mare, visit = ave(Time, Mare, FUN = rank))
+write("structures/chick_visits.csv", subset(from("datasets", "ChickWeight"), Time %in% c(4, 10, 16, 21)),
+  weight, Time, Chick, Diet = level(Diet, "d"), day = sprintf("t%02d", Time))
+
 # A table with many candidates, in which the first names determine race and gender
 
 write("wide/resume_callback.csv.gz", with(from("openintro", "resume"), data.frame(
