@@ -69,6 +69,8 @@ def _error_root(state: State, free: Array) -> tuple[Array, Array]:
     shift = own @ (own.T @ information[:k, k:])
     profiled = (information[k:, k:] - information[k:, :k] @ shift) * np.outer(free, free)
     nuisance, errors = nuisance_root(profiled, scales)
+    if (series := state.problem.structure.series) and not series.latent:
+        shift = 0 * shift  # as in nlme; `kenward_roger` says what that leaves out
     root = np.block([[own, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])
     return root, free & (errors > _UNDETERMINED)
 
@@ -102,14 +104,11 @@ def _root_and_df(state: State, cov_type: str) -> tuple[Array, Array | None, Arra
         units = sampling_units(structure.groupings, state.problem.clusters)
         return *clustered_root(state, clustering(structure, units)), None
     root, k = error_root(state)[0], len(state.active)
-    series, is_reml = state.problem.structure.series, isinstance(state.integral, RestrictedIntegral)
-    if is_reml or (series and not series.latent):
-        # As in lme4 and nlme, only the degrees of freedom allow for the error of the variances.
-        root = root.copy()
-        root[:k, k:] = 0
     if not isinstance(state.integral, RestrictedIntegral):
         return root, None, None
-    matrix = state.problem.columns.to_user(state.active)[1]
+    # As in lme4, the degrees of freedom alone allow for the error of the variances.
+    root, matrix = root.copy(), state.problem.columns.to_user(state.active)[1]
+    root[:k, k:] = 0
     cov_gradient = matrix @ state.integral.fit.cov_gradient(root[k:, k:]) @ matrix.T
     return root, reml_df(matrix @ root[:k], cov_gradient, np.eye(len(matrix))), cov_gradient
 

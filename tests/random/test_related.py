@@ -12,8 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from glmmvb import BayesAdaptiveLassoGLMM, Priors, families
+from glmmvb import BayesAdaptiveLassoGLMM, Priors, families, updaters
 from glmmvb._select.quadratic.screening import column_information
 
 ALL, LEVELS = "y ~ x1 + x2 + (1 | line)", 36
@@ -262,13 +263,57 @@ def test_a_bad_matrix_is_refused(spoil, message):
         related(draw(kinship()), spoil(kinship()))
 
 
-def test_what_needs_independent_groups_is_refused():
-    matrix = kinship()
-    data = draw(matrix)
+def test_an_unknown_factor_is_refused():
     with pytest.raises(ValueError, match="names 'lines'.*'line'"):
-        model(data, ALL, "gaussian", relatedness={"lines": matrix})
-    for options in ({"method": "paper"}, {"cov_type": "cluster"}):
-        with pytest.raises(ValueError, match="not independent"):
-            related(data, matrix).fit(**options)
-    with pytest.raises(ValueError, match="a Wishart prior"):
-        related(data, matrix, priors=Priors(wishart_df=3)).fit()
+        model(draw(kinship()), ALL, "gaussian", relatedness={"lines": kinship()})
+
+
+def siblings():
+    return 0 * kinship() + np.kron(np.eye(LEVELS // 4), (np.eye(4) + 1) / 2)
+
+
+def test_clusters_are_families_and_must_be_several():
+    """Siblings are a random intercept for the family and one for the line, of equal variances."""
+    data = draw(siblings()).eval("family = code // 4")
+    built = related(data, siblings())
+    results = built.fit(penalized=False, cov_type="cluster")
+    cov = results.cov_re.iloc[0, 0] * among_rows(data, siblings()) + results.scale * np.eye(144)
+    root = np.linalg.cholesky(cov)
+    x, e = (
+        np.linalg.solve(root, part) for part in (built.exog, data.y - built.exog @ results.params)
+    )
+    bread, scores = np.linalg.inv(x.T @ x), []
+    for own in dummies(data.family).T > 0:
+        values, vectors = np.linalg.eigh(np.eye(own.sum()) - x[own] @ bread @ x[own].T)
+        scores.append(bread @ x[own].T @ (vectors / np.sqrt(values)) @ vectors.T @ e[own])
+    assert_allclose(results.bse, np.linalg.norm(scores, axis=0), rtol=0.03)
+    assert_allclose(built.fit(penalized=False, cluster="family").bse, results.bse)
+    with pytest.warns(SpecificationWarning, match="Some relatives in 'line' lie in different"):
+        built.fit(cluster="line")
+    with pytest.raises(ValueError, match="not independent.*one family"):
+        related(data, siblings() + 1).fit(cov_type="cluster")
+
+
+class ByEM(updaters.PrecisionUpdater):
+    def update(self, state):
+        return state.precision_from(state.second_moments)
+
+
+def test_an_own_em_step_finds_the_maximum():
+    built = related(draw(kinship()), kinship())
+    found, best = (built.fit(penalized=False, updaters=own) for own in ([ByEM()], []))
+    assert_allclose(
+        [*found.params, *found.cov_re.iloc[0]], [*best.params, *best.cov_re.iloc[0]], 0.01
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "paper"])
+def test_a_wishart_prior_sees_the_whitened_effects(method):
+    matrix, priors = kinship(), Priors(wishart_df=3, wishart_scale=0.5)
+    data = draw(matrix)
+    results = related(data, matrix, priors=priors).fit(penalized=False, method=method, tol=1e-6)
+    variance, z, inverse = results.cov_re.iloc[0, 0], dummies(data.code), np.linalg.inv(matrix)
+    cov = np.linalg.inv(inverse / variance + z.T @ z / results.scale)
+    mean = results.random_terms["line"].mean.iloc[:, 0].to_numpy()
+    moment = mean @ inverse @ mean + np.trace(inverse @ cov)
+    assert variance == pytest.approx((1 / 0.5 + moment) / (3 + LEVELS), rel=2e-3)
