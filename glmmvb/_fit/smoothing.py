@@ -73,7 +73,13 @@ class _Curves:
             return level - criterion, -slopes
 
         found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B")
-        return np.exp(found.x)[self.curve]
+        best, least = found.x, found.fun
+        # The line is a maximum of its own, which can be the higher one.
+        for curve, (_, most) in enumerate(bounds):
+            trial = np.where(np.arange(len(best)) == curve, most, best)
+            if (value := loss(trial)[0]) < least:
+                best, least = trial, value
+        return np.exp(best)[self.curve]
 
 
 class Smoothing:
