@@ -75,6 +75,7 @@ def test_calls_for_r_users(call):
     )
     data = data.assign(x=data.x1, g=data.group, a=data.group // 4, b=data.group % 4, t=2.0)
     data = data.assign(y=data.y + 1, s=np.minimum(data.y, 9), f=9 - np.minimum(data.y, 9))
+    data["v"] = data.groupby("g").cumcount()
     scope = {"glmm": BayesAdaptiveLassoGLMM.from_formula, "d": data, "families": families}
     scope["K"] = pd.DataFrame(np.eye(24) + 0.5 * np.eye(24)[::-1])
     results = eval(call.replace("\\|", "|"), scope | {"Priors": glmmvb.Priors})
@@ -137,6 +138,7 @@ def test_the_studies_run():
     import prediction_study
     import robust_study
     import selection_study
+    import series_study
     import slopes_study
 
     rng = np.random.default_rng(0)
@@ -150,6 +152,8 @@ def test_the_studies_run():
     assert planted_study.probable(planted_study.Base(table), rng)[0] >= 3
     found = prediction_study.deviances(table, "gaussian", table.g % 2, "marginal")
     assert np.all(found / len(table) < 2.5)  # the two variances add up to 2
+    assert all(series_study.trial_run(40, rng)) and series_study.latent_run("poisson", 1, 1, rng)[3]
+    assert series_study.selection_run("normal", "", "ar1(t | g)", rng)[0] == 1
     assert slopes_study.run("||", 10, 10, rng)[1] > 0
     assert families_study.run("beta-binomial", *[0.5 * families_study.SIGNS] * 2, rng)[2]
     assert genetics_study.run("gaussian", 400, 600, rng)[0] >= 4

@@ -20,7 +20,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from glmmvb import BayesAdaptiveLassoGLMM, families
 
 CANDIDATES = [f"x{j}" for j in range(20)]
-LINES, CURVES = " + ".join(CANDIDATES), " + ".join(f"s({x})" for x in CANDIDATES)
+LINES = " + ".join(CANDIDATES)
 FAMILIES = {"poisson": families.Poisson(), "binomial": families.Binomial()}
 
 
@@ -39,10 +39,12 @@ def _latent(family):
     return Case(f"latent, {family}", 10, family, f"{LINES} + ar1(0 + t | g)", None, "glmmTMB", call)
 
 
-def _smooth(family):
+def _smooth(family, curves=20):
+    terms = " + ".join(f"s({x})" if curves > 1 or x == "x3" else x for x in CANDIDATES)
     # With many groups bam is much faster than gam, and most of all with discrete = TRUE.
-    call = f"bam(y ~ {CURVES} + s(g, bs = 're'), {family}, d, discrete = TRUE)"
-    return Case(f"20 smooths, {family}", 50, family, f"{CURVES} + (1 | g)", None, "mgcv", call)
+    call = f"bam(y ~ {terms} + s(g, bs = 're'), {family}, d, discrete = TRUE)"
+    name = f"{curves} in s(), {family}"
+    return Case(name, 50, family, f"{terms} + (1 | g)", None, "mgcv", call)
 
 
 CASES = [
@@ -54,6 +56,7 @@ CASES = [
          f"gls(y ~ {LINES}, d, corSymm(form = ~ t | g), varIdent(form = ~ 1 | t), method = 'ML')"),
     *map(_latent, ["gaussian", "poisson", "binomial"]),
     *map(_smooth, ["gaussian", "poisson", "binomial"]),
+    _smooth("gaussian", 1), _smooth("poisson", 1),
 ]  # fmt: skip
 
 
