@@ -142,8 +142,7 @@ def fit_design(
         result = _go_on(result, state, updaters, replace(control, review=None))
     smoothing = Smoothing(curve_of_columns(design)[0])
     if (start := smoothing.start(result.state)) is not None:
-        # The gain of a step that is left without a new q(b) would include the prior's.
-        control = replace(control, review=smoothing, last_step=lambda state: 0.0)
+        control = replace(control, review=smoothing)
         result = _go_on(result, start, updaters := with_fixed_penalty(updaters), control)
     if result.state is not state:
         marginal = _marginal(result.state, updaters)

@@ -110,8 +110,7 @@ def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool 
         density = density.at(np.maximum(density.free, limits))
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
     unit = rows._replace(density=Density(density.family, dispersion)).unit(eta)
-    share = _SHARE * bool(problem.root_count)
-    left = (1 - share) * dispersion if problem.family.has_dispersion else 1.0
+    left = (1 - _SHARE) * dispersion if problem.family.has_dispersion else 1.0
     return null.replace(
         coefficients=coefficients,
         precision=_moderate(problem, unit, problem.y - eta),

@@ -24,7 +24,7 @@ def with_series(
     if term.kind == "ar1":
         clock = Clock.of_steps(recipe, time, keep, group.codes)
     else:
-        clock = Clock.of_visits(recipe, time, keep)
+        clock = Clock.of_visits(recipe, time, keep, "level" if term.kind == "us" else "label")
     visits = tuple(map(str, clock.levels)) if term.kind == "us" and clock.levels is not None else ()
     if len(visits) > MAX_VISITS:
         raise ValueError(

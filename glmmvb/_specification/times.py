@@ -21,16 +21,18 @@ class Clock:
     """Turns a column into `Series.times`, for the training rows and for new ones."""
 
     recipe: Recipe
-    unit: str  # "number", "day", "period", or "level" where times are places among the `levels`
+    # "number", "day" or "period". Or else times are places among the `levels`: the unit is then
+    # "level", or "label" if a new row may have another one.
+    unit: str
     origin: float = 0.0
     step: float = 1.0
     levels: pd.Index | None = None
 
     @classmethod
-    def of_visits(cls, recipe: Recipe, values: Values, keep: Array) -> "Clock":
+    def of_visits(cls, recipe: Recipe, values: Values, keep: Array, unit: str) -> "Clock":
         """Return the clock that numbers the visits of the kept rows."""
         assert values.levels is not None
-        return cls(recipe, "level", levels=values.levels[np.unique(values.data[keep])])
+        return cls(recipe, unit, levels=values.levels[np.unique(values.data[keep])])
 
     @classmethod
     def of_steps(cls, recipe: Recipe, values: Values, keep: Array, groups: Array) -> "Clock":
@@ -74,7 +76,7 @@ class Clock:
         values = None
         with suppress(ValueError):  # those of new groups may do without
             values = self.recipe.evaluate(source, labels=True)
-        if values is not None and self.levels is not None:
+        if values is not None and self.levels is not None and self.unit == "level":
             values = recode(values, self.levels)
         return None if values is None else self.times(values)
 

@@ -69,6 +69,8 @@ def _error_root(state: State, free: Array) -> tuple[Array, Array]:
     shift = own @ (own.T @ information[:k, k:])
     profiled = (information[k:, k:] - information[k:, :k] @ shift) * np.outer(free, free)
     nuisance, errors = nuisance_root(profiled, scales)
+    serial = slice(state.problem.root_count, state.problem.precision_count)
+    errors[serial] /= scales[serial]  # which have the units of the visits
     if (series := state.problem.structure.series) and not series.latent:
         shift = 0 * shift  # as in nlme; `kenward_roger` says what that leaves out
     root = np.block([[own, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])

@@ -2,6 +2,7 @@
 
 import io
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -299,9 +300,16 @@ class ByEM(updaters.PrecisionUpdater):
         return state.precision_from(state.second_moments)
 
 
-def test_an_own_em_step_finds_the_maximum():
+class Nudged(updaters.GaussianEffects):
+    def update(self, state):
+        effects = super().update(state)
+        return replace(effects, mean=tuple(mean + 1e-9 for mean in effects.mean))
+
+
+@pytest.mark.parametrize("effects", [[], [Nudged()]], ids=["default", "own"])
+def test_an_own_em_step_finds_the_maximum(effects):
     built = related(draw(kinship()), kinship())
-    found, best = (built.fit(penalized=False, updaters=own) for own in ([ByEM()], []))
+    found, best = (built.fit(penalized=False, updaters=own) for own in ([ByEM(), *effects], []))
     assert_allclose(
         [*found.params, *found.cov_re.iloc[0]], [*best.params, *best.cov_re.iloc[0]], 0.01
     )

@@ -60,11 +60,24 @@ def format_9():
     formula = "y ~ x1 + x2 + x3 + x4 + x5 + (1 + x2 + x5 || group)"
     built = BayesAdaptiveLassoGLMM.from_formula(formula, data, select_random=True)
     contextual = data.assign(y=data.y + 3 * data.x1.groupby(data.group).transform("mean"))
-    return {"fdr": built.fit(fdr=0.1), "average": fit(contextual).average(new_groups=True)}
+    dated = with_variables(frame()).eval(
+        "y = x1 / 3 + 2 * sin(group + visit / 2) + 2 * sin(2 * x2) + x5"
+    )
+    return {
+        "fdr": built.fit(fdr=0.1),
+        "average": fit(contextual).average(new_groups=True),
+        "smooth": fit(dated[3:], "y ~ x1 + s(x2)", residual="ar1(day | group)"),
+        "mmrm": fit(dated[3:].query("visit < 3"), "y ~ x1", residual="us(visit | group)"),
+        "process": fit(dated[3:], "y ~ x1 + x2 + ar1(0 + day | group)"),
+    }
 
 
 def with_variables(data):
     arm = pd.Categorical(np.where(data.index % 2, "drug", "placebo"), ["placebo", "drug"])
+    visit = data.groupby("group").cumcount()
+    data = data.assign(
+        visit=visit, day=pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * visit, "D")
+    )
     return data.assign(arm=arm, year=(2020 + data.index % 3).astype(str), dose=np.exp(data.x2))
 
 

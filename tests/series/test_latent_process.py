@@ -1,6 +1,7 @@
 """A latent AR(1) process, against the dense normal model and a filter on a grid."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import assert_is_maximum, log_pdf, misfit_ignored
 from numpy.testing import assert_allclose
@@ -10,6 +11,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from glmmvb import families
+from glmmvb._postfit import estimation
+from glmmvb._vcov.covariance import nuisance_root
 
 PROCESS = "ar1(0 + t | g)"
 pytestmark = misfit_ignored
@@ -145,3 +148,58 @@ def test_other_families(family):
     results = build(data.assign(y=y), None, f" + {PROCESS}", family).fit()
     assert results.converged and results.selected == ["x1"]
     assert results.serial_params["rho"] == pytest.approx(0.8, abs=0.15)
+
+
+def test_times_that_nearly_coincide_are_as_one():
+    data = panel(uneven=True, times=8, rho=0.8).eval("y = y + 0.6 * noise")
+    again = data.head(5).eval("y = y + x2")
+    one, near = (pd.concat([data, again.assign(t=again.t + gap)]) for gap in (0, 1e-14))
+    assert fitted(near).llf == pytest.approx(fitted(one).llf, abs=1e-3)
+
+
+def test_a_process_that_never_moves_is_a_random_intercept():
+    data = panel(kept=1).eval("y = 2 * sin(g) + (t % 2 - 0.4) * cos(g) + noise / 3")
+    with pytest.warns(EstimationWarning, match="do not determine the correlation"):
+        results = fitted(data)
+    assert results.llf == pytest.approx(
+        build(data, None, " + (1 | g)").fit(penalized=False).llf, abs=0.01
+    )
+
+
+def test_frequency_weights_repeat_the_rows():
+    data = panel(times=8, rho=0.8).eval("y = y + 0.6 * noise").eval("w = 1 + 3 * h")
+    data = pd.concat([data, data.eval("y = y + sin(9 * x2)")], ignore_index=True)
+    weighted = build(data, None, f" + {PROCESS}", freq_weights="w").fit()
+    repeated = build(data.loc[data.index.repeat(data.w)], None, f" + {PROCESS}").fit()
+    assert_allclose(weighted.params, repeated.params, atol=1e-3)
+    assert_allclose(weighted.evidence["df_denom"], repeated.evidence["df_denom"], rtol=0.25)
+
+
+def test_the_process_counts_as_explained_and_its_posterior_can_be_drawn():
+    data = panel(12, 8, rho=0.8).eval("y = y + 0.6 * noise")
+    results, rng = fitted(data), np.random.default_rng(0)
+    (variance, _, scale), fixed = parameters(results), np.var(exog_of(data) @ results.params)
+    expected = 1 - scale / (fixed + variance + scale)
+    assert results.rsquared["conditional"] == pytest.approx(expected, abs=0.01)
+    root = results._fit.estimates.uncertainty.posterior
+    draws = np.sqrt(variance) * np.array([root.draw(rng) for _ in range(2000)])
+    prior = covariance(
+        [variance, results.serial_params["rho"], 0], data.sort_values(["g", "t"]), []
+    )
+    posterior = np.linalg.inv(np.linalg.inv(prior) + np.eye(len(data)) / scale)
+    assert_allclose(np.cov(draws.T), posterior, atol=0.15 * posterior.max())
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_outliers_among_few_rows_can_leave_the_last_weights_indefinite():
+    data = panel(6, 3, rho=0.9, seed=6)
+    results = build(data, None, f" + {PROCESS}", "student").fit(maxiter=30)
+    assert results.converged and np.isfinite(results.bse).all()
+
+
+def test_a_fit_that_has_diverged_says_why(monkeypatch):
+    root, errors = nuisance_root(np.full((2, 2), np.nan), np.ones(2))
+    assert root.size == 0 and errors.min() >= 100
+    monkeypatch.setattr(estimation, "collect", lambda *_: np.linalg.cholesky(-np.eye(2)))
+    with pytest.raises(ValueError, match="did not converge.*no maximum if the process takes"):
+        fitted(panel().eval("y = y + noise"), maxiter=1)

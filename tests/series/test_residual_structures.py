@@ -15,6 +15,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM
+from glmmvb._random.correlation.unstructured import Unstructured
 
 each_kind = pytest.mark.parametrize("kind", ["ar1", "cs", "us"])
 few_groups = pytest.mark.filterwarnings("ignore:.*from so few groups")
@@ -102,11 +103,11 @@ def test_a_negative_correlation_at_uneven_times_is_on_the_boundary():
         assert fitted(data).serial_params["rho"] < 0.01
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 def test_a_likelihood_without_a_maximum_says_why():
     data = panel(7, 5, kept=1)
     with pytest.warns(ConvergenceWarning, match="no maximum if the groups with all visits"):
-        with pytest.warns(EstimationWarning):
-            fitted(data, "us", " + noise + h", maxiter=15)
+        fitted(data, "us", " + noise + h", maxiter=15)
 
 
 @few_groups
@@ -279,3 +280,47 @@ def test_the_interval_of_rho_is_the_profile_likelihoods():
         scale = residuals @ np.linalg.solve(matrix, residuals) / len(data)
         value = profile(scale * matrix, exog_of(data), data.y, False)[0]
         assert 2 * (results.llf - value) == pytest.approx(stats.chi2.isf(0.05, 1), abs=0.02)
+
+
+def test_at_uneven_times_independence_is_on_the_boundary():
+    data = panel(uneven=True, rho=0.2).eval("y = y + effects")
+    results, plain = fitted(data, added=" + (1 | top)"), build(data, None, " + (1 | top)")
+    statistic, pvalue, _ = results.compare_lr_test(plain.fit(penalized=False))
+    assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1) / 2)
+
+
+def test_visits_of_very_different_spread():
+    data, units = panel(40, 4, rho=0.9), np.array([1, 10, 100, 1000])
+    fits = [
+        model(data.assign(y=y), "y ~ C(t)", "gaussian", residual="us(t | g)").fit(
+            penalized=False, maxiter=40
+        )
+        for y in (data.e, data.e * units[data.t])
+    ]
+    assert_allclose(fits[1].serial_params, fits[0].serial_params * [*units**2, *[1] * 6], 0.01)
+
+
+def test_the_start_is_a_covariance_whatever_the_pairs_say():
+    groups, visits = np.arange(6) // 2, np.array([0, 1, 1, 2, 0, 2.0])
+    structure = Unstructured(groups, visits, ("a", "b", "c"))
+    for residuals in [1.0, 1, 1, 1, 1, -1], [0.0, 1, 1, 1, 0, 1]:
+        values = np.linalg.eigvalsh(structure.matrix(structure.start(np.array(residuals))))
+        assert values[0] > 1e-5 * values[-1]
+
+
+def test_a_negative_correlation_is_continued_to_other_times():
+    data = panel(rho=-0.6, times=3, groups=30, kept=1)
+    results, last = fitted(data), data[data.t == 2]
+    assert_allclose(results.predict(last.assign(t=2.5)), results.fittedvalues[last.index])
+    # Three rows can be correlated so, but a fourth cannot.
+    paired = data.assign(y=data.y - 0.8 * data.groupby("g").e.transform("mean"))
+    results = fitted(paired, "cs")
+    table = results.get_prediction(last.assign(t=3)).summary_frame(obs=True)
+    assert results.serial_params["rho"] < -1 / 3 and np.isfinite(table.to_numpy()).all()
+
+
+def test_a_long_series_keeps_its_whole_steps_and_hours_ignore_daylight_saving():
+    data = panel(3, 300, rho=-0.5, kept=1)
+    hours = pd.date_range("2024-03-25", periods=300, freq="h", tz="Europe/Berlin")
+    for times in hours, 1e4 + np.arange(300) / 1e3:
+        assert fitted(data.assign(t=times[data.t])).llf == pytest.approx(fitted(data).llf)

@@ -11,9 +11,13 @@ from series_study import serial_panel
 from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from glmmvb._integrate.working_model import WorkingModel
+from glmmvb._select.quadratic.screening import column_information
 from glmmvb._vcov import kenward_roger
+from glmmvb._vcov.efficient_scores import efficient_scores
 
 pytestmark = misfit_ignored
+few_groups = pytest.mark.filterwarnings("ignore:.*from so few groups")
 REFERENCES = reference_fits("series")
 
 
@@ -80,7 +84,8 @@ def test_few_long_groups_give_a_term_between_them_few_degrees_of_freedom():
     assert row["df_denom"] == pytest.approx(6, rel=0.15)
 
 
-def test_kenward_and_rogers_term_is_that_of_dense_matrices(monkeypatch):
+@few_groups
+def test_kenward_and_rogers_term_is_that_of_dense_matrices():
     data = panel(20, 4).eval("x2 = g % 2")
     built = build(data, "us(t | g)")
     with pytest.warns(EstimationWarning, match=r"x1.* too small, by a factor of up to 1\.[23]"):
@@ -98,9 +103,33 @@ def test_kenward_and_rogers_term_is_that_of_dense_matrices(monkeypatch):
     debiased = results.debias("x1", cov_type="model")
     assert 1 < debiased.bse["x1"] / results.bse["x1"] / np.sqrt(1 + 2 * expected[1]) < 1.1
     assert debiased.get_margeff().margeff_se.iloc[0] == pytest.approx(debiased.bse["x1"])
+    robust = built.fit(penalized=False, cov_type="cluster").bse["x1"]
+    ratio = results.debias("x1", cov_type="cluster").bse["x1"] / robust
+    assert ratio == pytest.approx(np.sqrt(1 + 2 * expected[1]), abs=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:.*from so few groups")
+@few_groups
+def test_a_term_for_each_visit_is_tested_as_by_hotelling():
+    """Beside the arms' mean difference, the weights cancel only once all its columns are in."""
+    data = panel(16, 4, kept=1).eval("arm = g % 2").eval("y = e + t + 3 * arm")
+    built = model(data, "y ~ arm * C(t)", "gaussian", residual="us(t | g)", unpenalized=["C(t)"])
+    state, columns = last_state(built), np.arange(8)
+    efficient = efficient_scores(state, state.integral.quadratic(columns))[0]
+    working = WorkingModel.of(state.integral)
+    found = kenward_roger.of_terms(working, efficient, state.exog(columns))
+    assert list(efficient.active) == [True, False, True]
+    assert_allclose(found, [3 / 16, 0, found[2]], atol=0.04)
+
+
+@few_groups
+def test_debias_of_many_terms_allows_for_the_weights_too():
+    data = panel(30, 4, kept=1)[["y", "x1", "g", "t"]]
+    data = data.join(pd.DataFrame(np.random.default_rng(9).normal(size=(120, 11))).add_prefix("z"))
+    results = model(data, "y ~ .", "gaussian", residual="us(t | g)").fit()
+    assert results.debias().bse["z0"] == pytest.approx(results.debias("z0").bse["z0"])
+
+
+@few_groups
 def test_noise_stays_out_of_a_small_mmrm():
     """With all 40 candidates in it, the likelihood would have no maximum."""
     tails = []
@@ -135,3 +164,40 @@ def test_the_further_fits_follow(residual, added):
     scores = built.cross_validate(folds=2).summary_frame()
     assert scores["deviance"].iloc[1] < 0.8 * scores["deviance"].iloc[0]
     assert results.get_margeff().margeff["x1"] == pytest.approx(results.params["x1"])
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
+def test_a_small_mmrm_starts_and_stops_short_of_a_likelihood_without_a_maximum():
+    data = panel(20, 6, kept=1)[["y", "e", "g", "t"]]
+    noise = pd.DataFrame(np.random.default_rng(9).normal(size=(120, 25))).add_prefix("z")
+    data = data.join(noise).assign(y=data.e + 3 * noise.z0).drop(columns="e")
+    results = model(data, "y ~ .", "gaussian", residual="us(t | g)").fit(maxiter=50)
+    assert results.converged and "z0" in results.selected and len(results.selected) < 4
+    assert last_state(results.model).problem.capacity == 20 - 6
+
+
+def test_the_screen_knows_each_columns_information():
+    data = panel(30, 8, rho=0.9)
+    built = build(data, "ar1(t | g)")
+    results, state = built.fit(), last_state(built)
+    inverse, columns = np.linalg.inv(error_covariance("ar1", results, data)), state.exog([1, 2])
+    found = column_information(state.problem.columns, state.integral.working_factorization())
+    assert_allclose(found[1:], (columns * (inverse @ columns)).sum(axis=0), rtol=0.3)
+
+
+def test_a_right_model_of_the_series_leaves_a_slope_no_design_effect():
+    data = panel(40, 10, rho=0.95).eval("x2 = t").eval("y = y + x2 * sin(g) / 3 + 3 * cos(3 * g)")
+    results = build(data, "ar1(t | g)", " + (1 + x2 || g)", select_random=True).fit()
+    assert results.evidence.loc["(x2 | g)", "design_effect"] < 1.3
+
+
+def test_the_evidence_does_not_depend_on_the_order_of_the_rows():
+    data = panel(12, 6)
+    first, second = (build(d, "ar1(t | g)").fit().evidence for d in (data, data[::-1]))
+    assert_allclose(first["df_denom"], second["df_denom"], rtol=1e-3)
+
+
+def test_held_out_rows_are_predicted_from_their_neighbors():
+    built = build(panel(20, 8, rho=0.95), "ar1(t | g)")
+    by_time, by_group = (built.cross_validate(by, 2).summary_frame() for by in ("rows", "g"))
+    assert by_time["deviance"].iloc[1] < 0.4 * by_group["deviance"].iloc[1]

@@ -5,12 +5,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_is_maximum, misfit_ignored, model
+from helpers import assert_is_maximum, dummies, misfit_ignored, model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from panels import error_covariance, panel, profile, same
+from scipy import optimize
 from series_study import curves_run
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -187,3 +188,41 @@ def test_bad_smooths_are_refused(term, message):
     data = waves().assign(two=lambda d: d.g % 2, label=lambda d: "L" + d.g.astype(str))
     with pytest.raises(ValueError, match=message):
         smooth(data, f"y ~ {term} + (1 | g)")
+
+
+@pytest.mark.parametrize("gap", [1e-12, 1e-5])
+def test_values_that_nearly_coincide(gap):
+    x = np.add.outer(np.arange(4.0), gap * np.arange(3)).ravel()
+    columns = basis(x, 10).transform(x)
+    assert np.isfinite(columns).all() and (gap > 1e-6 or columns.shape[1] == 2)
+
+
+def test_cluster_robust_errors_add_the_prior_to_the_clusters_scores():
+    data = waves(100)
+    built = smooth(data, "y ~ x1 + s(z) + (1 | g)")
+    results, x = built.fit(penalized=False, reml=True, cov_type="cluster"), built.exog
+    own = results.params.iloc[3:]
+    prior = np.diag([0] * 3 + [(results.edf["s(z)"] - 1) / (own @ own)] * 8)
+    inverse = np.linalg.inv(
+        results.scale * np.eye(len(x)) + results.cov_re.iloc[0, 0] * same(data.g)
+    )
+    scores = dummies(data.g).T @ (x * (inverse @ (data.y - x @ results.params))[:, None])
+    bread = np.linalg.inv(x.T @ inverse @ x + prior)
+    assert_allclose(results.bse**2, (bread @ (scores.T @ scores + prior) @ bread).diagonal(), 0.08)
+
+
+def test_the_interval_of_a_variance_keeps_the_curve_smooth():
+    data = waves(12)
+    built = smooth(data, "y ~ x1 + s(z, k=20) + (1 | g)")
+    results = built.fit(penalized=False, reml=True, tol=1e-5)
+    fixed, curve, own = built.exog[:, :3], built.exog[:, 3:], results.params.iloc[3:]
+    shared = own @ own / (results.edf.iloc[0] - 1) * curve @ curve.T
+    for scale in results.variance_intervals().loc["scale"].iloc[1:]:
+        rest = shared + scale * np.eye(len(data))
+        fall = optimize.minimize_scalar(
+            lambda v, rest=rest: (
+                results.llf - profile(rest + v * same(data.g), fixed, data.y, True)[0]
+            ),
+            bounds=(0, 5),
+        ).fun
+        assert 2 * fall == pytest.approx(3.84, abs=0.1)
