@@ -52,8 +52,7 @@ class Clock:
         gaps = np.diff(times[order])[np.diff(groups[order]) == 0]
         gaps = np.sort(gaps[gaps > 0])
         step = float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1.0
-        # To round off the error of that one gap, which would add up over a long series.
-        return replace(clock, origin=float(times.min()), step=float(f"{step:.10g}"))
+        return replace(clock, origin=float(times.min()), step=step)
 
     def _numbers(self, values: Values) -> Array:
         assert values.levels is not None

@@ -47,15 +47,13 @@ def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> t
     working, subset = WorkingModel.of(state.integral), state.problem.columns.subset(state.active)
     columns = working.residualize(subset.times(own), working.absorbed(subset) @ own)
     # In this basis the working information is the identity.
-    roughness = state.problem.roughness_root(state.active)
-    prior = roughness @ own
+    prior = state.problem.roughness_root(state.active) @ own
     whitening = inverse_cholesky(definite(gram(columns.T, working.weights) + prior.T @ prior))
     columns, bread, prior = columns @ whitening, own @ np.linalg.inv(whitening).T, prior @ whitening
     contrasts = (contrasts @ bread).T
     contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-300)
     residuals = working.scores(np.zeros(len(state.y)))
-    step = residuals @ columns - (roughness @ state.coefficients[state.active]) @ prior
-    residuals -= working.weights * (columns @ step)  # as without the lasso
+    residuals -= working.weights * (columns @ (residuals @ columns))  # as without a penalty
 
     scores, informed = cells.weighted(residuals) @ columns, cells.weighted(working.weights)
     shares = informed @ (columns @ contrasts) ** 2

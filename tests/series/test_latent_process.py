@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_is_maximum, log_pdf, misfit_ignored
+from helpers import assert_is_maximum, last_state, log_pdf, misfit_ignored
 from numpy.testing import assert_allclose
 from panels import build, exog_of, panel, profile, same, serial_matrix, step_of
 from scipy import special, stats
@@ -11,8 +11,10 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from glmmvb import families
+from glmmvb._integrate.working_model import WorkingModel
 from glmmvb._postfit import estimation
 from glmmvb._vcov.covariance import nuisance_root
+from glmmvb._vcov.simulated_information import simulated_information
 
 PROCESS = "ar1(0 + t | g)"
 pytestmark = misfit_ignored
@@ -152,8 +154,8 @@ def test_other_families(family):
 
 def test_times_that_nearly_coincide_are_as_one():
     data = panel(uneven=True, times=8, rho=0.8).eval("y = y + 0.6 * noise")
-    again = data.head(5).eval("y = y + x2")
-    one, near = (pd.concat([data, again.assign(t=again.t + gap)]) for gap in (0, 1e-14))
+    again = data.nsmallest(8, "t").eval("y = y + x2")
+    one, near = (pd.concat([data, again.assign(t=t)]) for t in (again.t, again.t + 1e-15))
     assert fitted(near).llf == pytest.approx(fitted(one).llf, abs=1e-3)
 
 
@@ -164,15 +166,20 @@ def test_a_process_that_never_moves_is_a_random_intercept():
     assert results.llf == pytest.approx(
         build(data, None, " + (1 | g)").fit(penalized=False).llf, abs=0.01
     )
+    assert results.variance_intervals().loc["rho"].iloc[-1] == pytest.approx(1)
 
 
 def test_frequency_weights_repeat_the_rows():
     data = panel(times=8, rho=0.8).eval("y = y + 0.6 * noise").eval("w = 1 + 3 * h")
-    data = pd.concat([data, data.eval("y = y + sin(9 * x2)")], ignore_index=True)
+    data = pd.concat([data, data.eval("y = y + sin(9 * x1)").eval("x2 = -x2")], ignore_index=True)
     weighted = build(data, None, f" + {PROCESS}", freq_weights="w").fit()
     repeated = build(data.loc[data.index.repeat(data.w)], None, f" + {PROCESS}").fit()
     assert_allclose(weighted.params, repeated.params, atol=1e-3)
-    assert_allclose(weighted.evidence["df_denom"], repeated.evidence["df_denom"], rtol=0.25)
+    sizes = [
+        simulated_information(WorkingModel.of(last_state(fit.model).integral), True)[-1, -1]
+        for fit in (weighted, repeated)
+    ]
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.05)  # the information on the scale
 
 
 def test_the_process_counts_as_explained_and_its_posterior_can_be_drawn():

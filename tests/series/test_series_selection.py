@@ -124,7 +124,7 @@ def test_a_term_for_each_visit_is_tested_as_by_hotelling():
 @few_groups
 def test_debias_of_many_terms_allows_for_the_weights_too():
     data = panel(30, 4, kept=1)[["y", "x1", "g", "t"]]
-    data = data.join(pd.DataFrame(np.random.default_rng(9).normal(size=(120, 11))).add_prefix("z"))
+    data = data.join(pd.DataFrame(np.random.default_rng(9).normal(size=(120, 24))).add_prefix("z"))
     results = model(data, "y ~ .", "gaussian", residual="us(t | g)").fit()
     assert results.debias().bse["z0"] == pytest.approx(results.debias("z0").bse["z0"])
 

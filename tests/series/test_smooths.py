@@ -190,11 +190,13 @@ def test_bad_smooths_are_refused(term, message):
         smooth(data, f"y ~ {term} + (1 | g)")
 
 
-@pytest.mark.parametrize("gap", [1e-12, 1e-5])
-def test_values_that_nearly_coincide(gap):
-    x = np.add.outer(np.arange(4.0), gap * np.arange(3)).ravel()
-    columns = basis(x, 10).transform(x)
-    assert np.isfinite(columns).all() and (gap > 1e-6 or columns.shape[1] == 2)
+@pytest.mark.parametrize("gap", [5e-16, 4e-6, 5e-6, 6e-6, 1e-5])
+def test_values_that_nearly_coincide_make_no_wiggles(gap):
+    x, grid = np.add.outer(np.arange(4.0), gap * np.arange(3)).ravel(), np.linspace(0, 3, 31)
+    found, plain = (basis(values, 10).transform(grid) for values in (x, x.round()))
+    assert np.isfinite(found).all()
+    if gap < 1e-6:
+        assert_allclose(found, plain, atol=1e-6)
 
 
 def test_cluster_robust_errors_add_the_prior_to_the_clusters_scores():

@@ -72,7 +72,7 @@ def _with_residuals(
     exog = rows.exog.copy()
     exog[:, estimates.support] -= weights @ design.exog[:, estimates.support]
     offset = rows.offset + weights @ (design.y - design.offset)
-    size = 1 / np.maximum(variance, 1e-300)
+    size = 1 / np.maximum(variance, 1e-300)  # a negative ρ of cs may leave a new row none
     if rows.size is not None:
         size = np.where(groups < 0, rows.size, size)
     borrowed = -weights @ _effects_design(design, estimates)

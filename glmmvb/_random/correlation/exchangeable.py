@@ -43,8 +43,7 @@ class Exchangeable(SerialModel):
         rho, sizes = self.rho(parameters)[0], self.sizes[groups] * (groups >= 0)
         each = (groups >= 0) * rho / (1 + (sizes - 1) * rho)
         weights = sparse.diags_array(each) @ self.sums.tocsr()[np.maximum(groups, 0)]
-        # A negative ρ may leave no room for one more unit.
-        return Kriging(weights, np.maximum(1 - rho * sizes * each, 0.0))
+        return Kriging(weights, 1 - rho * sizes * each)
 
 
 class _ExchangeableMatrix(Correlation):
