@@ -107,7 +107,7 @@ def selection(runs):
 def trial(runs):
     header("patients", "the 95% interval covers", "converged")
     for patients in 20, 40, 200:
-        row(patients, *map(percent, runs(partial(trial_run, patients), str(patients), 10)))
+        row(patients, *map(percent, runs(partial(trial_run, patients), str(patients), 5)))
 
 
 def latent(runs):
@@ -134,7 +134,7 @@ def curves(runs):
 def main():
     parts = {part.__name__: part for part in (selection, trial, latent, curves)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--replications", type=int, default=400)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", choices=parts)

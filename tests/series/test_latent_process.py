@@ -175,6 +175,7 @@ def test_frequency_weights_repeat_the_rows():
     weighted = build(data, None, f" + {PROCESS}", freq_weights="w").fit()
     repeated = build(data.loc[data.index.repeat(data.w)], None, f" + {PROCESS}").fit()
     assert_allclose(weighted.params, repeated.params, atol=1e-3)
+    assert_allclose(weighted.evidence["df_denom"], repeated.evidence["df_denom"], rtol=0.25)
     sizes = [
         simulated_information(WorkingModel.of(last_state(fit.model).integral), True)[-1, -1]
         for fit in (weighted, repeated)
