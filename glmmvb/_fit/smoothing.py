@@ -72,7 +72,8 @@ class _Curves:
             slopes = np.bincount(self.curve, 1 - precision * (mean**2 + variance)) / 2
             return level - criterion, -slopes
 
-        found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B")
+        # L-BFGS-B would wake the threads of SciPy's BLAS, which doubles the time of a small fit.
+        found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="TNC")
         best, least = found.x, found.fun
         # The line is a maximum of its own, which can be the higher one.
         for curve, (_, most) in enumerate(bounds):
