@@ -199,10 +199,13 @@ def test_the_process_counts_as_explained_and_its_posterior_can_be_drawn():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
-def test_outliers_among_few_rows_can_leave_the_last_weights_indefinite():
-    data = panel(6, 3, rho=0.9, seed=6)
-    results = build(data, None, f" + {PROCESS}", "student").fit(maxiter=30)
-    assert results.converged and np.isfinite(results.bse).all()
+def test_the_negative_weight_of_an_outlier_stays_out_of_the_working_model():
+    data = panel(20, 8, rho=0.9, seed=6)
+    data["y"] += np.random.default_rng(0).standard_t(2, len(data))
+    integral = last_state(build(data, None, f" + {PROCESS}", "student")).integral
+    own = integral.fit.factorization.weights
+    assert own.min() < 0
+    assert_allclose(integral.working_factorization().weights, own.clip(0), atol=1e-3)
 
 
 def test_a_fit_that_has_diverged_says_why(monkeypatch):
