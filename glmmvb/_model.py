@@ -59,7 +59,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
     Parameters
     ----------
     endog : array_like
-        The response. For the binomial family, two columns are successes and failures.
+        The response. For the binomial family, two columns are successes and failures. For a
+        survival family they are time and event, and three are start, stop and event.
     exog : array_like, DataFrame or scipy.sparse matrix
         The candidate columns. Include the constant, which is found and never penalized.
     groups : array_like
@@ -68,8 +69,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         The columns of the first factor's random effects. The default is an intercept.
     family : str, statsmodels family or glmmvb.families.Family, default "gaussian"
         "gaussian", "binomial", "poisson", "quasipoisson", "negativebinomial", "gamma",
-        "ordinal", "beta", "betabinomial", "tweedie" or "student". Zero-inflated and hurdle
-        families are in `glmmvb.families`.
+        "ordinal", "beta", "betabinomial", "tweedie", "student", "cox", "weibull" or "lognormal".
+        Zero-inflated and hurdle families are in `glmmvb.families`.
     offset : array_like, optional
         Added to the linear predictor.
     exposure : array_like, optional
@@ -105,6 +106,9 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         ``"ar1(t | g)"`` for a correlation that falls with the time between two rows,
         ``"us(visit | g)"`` for any covariance of the visits, or ``"cs(visit | g)"`` for one
         correlation. The model then needs no random term.
+    fields : dict, optional
+        What the family needs to know of each row beside its response; see `families.Field`. Without
+        a formula it also gives limits and strata, as in ``{"lower": 0}`` or ``{"strata": sex}``.
     terms : dict, optional
         Columns that form one term, as ``{"site": ["site_b", "site_c"]}``.
 
@@ -147,6 +151,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         select_random: bool = False,
         relatedness: Mapping[str, Any] | None = None,
         residual: str | None = None,
+        fields: Mapping[str, Any] | None = None,
         terms: Mapping[str, Any] | None = None,
         **unknown: Any,
     ) -> None:
@@ -183,6 +188,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         select_random: bool = False,
         relatedness: Mapping[str, Any] | None = None,
         residual: str | None = None,
+        fields: Mapping[str, Any] | None = None,
         eval_env: Any = 0,
         **unknown: Any,
     ) -> "BayesAdaptiveLassoGLMM":
@@ -193,8 +199,9 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         formula : str
             A patsy formula, which may also hold lme4's random terms such as
             ``(1 + x | g)``, a latent process ``ar1(0 + t | g)``, smooths ``s(x, by=f, k=10)``,
-            ``offset(...)``, and ``.`` for all other columns. It is Python code: never take one from
-            someone that you do not trust.
+            ``strata(f)``, ``offset(...)``, and ``.`` for all other columns. Its response may be
+            ``Surv(time, event)``, ``Surv(start, stop, event)`` or ``censored(y, lower=, upper=)``.
+            It is Python code: never take one from someone that you do not trust.
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns.
         subset : array_like, optional
@@ -207,8 +214,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             A column's name, or values; see the class.
         family, unpenalized, priors, missing, select, heredity, mundlak, select_random
             See the class.
-        relatedness, residual
-            See the class.
+        relatedness, residual, fields
+            See the class. A field may be a column's name.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where names that are not columns are looked up: 0 is the caller, 1 the
             caller's caller, and -1 nowhere.

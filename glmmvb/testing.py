@@ -128,7 +128,7 @@ class FamilyChecks:
         """Return the family as a fit sees it, and many responses at one predictor."""
         eta = np.full(_DRAWS, self.intercept + self.effect / 2)
         y, trials = self._draw(np.random.default_rng(0), eta), np.full(_DRAWS, float(self.trials))
-        observed = observations(self.family, y, trials)
+        observed = observations(self.family, {"y": y, "trials": trials})
         return Density(self.family).on(observed)[0], y, eta
 
     def test_the_derivatives_are_those_of_the_density(self) -> None:
@@ -194,7 +194,7 @@ class FamilyChecks:
         fitted, trials = results.posterior.dispersion, np.full((len(data), 1), float(self.trials))
         y, deviation = results.model.endog[:, None], np.sqrt(results.cov_re.iloc[0, 0])
         family = Density(results.model.family, fitted.value, fitted.parameters).family
-        family = Density(family).on(observations(family, y, trials))[0]
+        family = Density(family).on(observations(family, {"y": y, "trials": trials}))[0]
         eta = (results.model.exog @ results.params.to_numpy())[:, None] + deviation * _GRID
         rows = trials * family.log_density(y, eta, fitted.value)[0]
         rows = rows + family.log_constant(y, trials)

@@ -9,6 +9,7 @@ _ZEROS = (
     "Write family=families.ZeroInflated(base) or families.Hurdle(base), with the base 'poisson' "
 )
 _ZEROS += "or 'negativebinomial'. They have one probability of a zero for all rows."
+_TIMES = "For times to an event there are 'cox', 'weibull' and 'lognormal'."
 # By the letters and digits of their names.
 _FAMILIES = {
     "nbinom1": "For a variance that is linear in the mean, use family='quasipoisson'.",
@@ -19,7 +20,8 @@ _FAMILIES = {
     **dict.fromkeys(["cumulative", "clmm", "ordered"], "Write family='ordinal'."),
     **dict.fromkeys(["bernoulli", "binary", "logit"], "Write family='binomial'."),
     **{link: f"Write family=families.Binomial({link!r})." for link in ("probit", "cloglog")},
-    "lognormal": "Fit log(y) with family='gaussian'.",
+    **dict.fromkeys(["tobit", "censored"], "Write censored(y, lower=0) ~ ... as the formula."),
+    **dict.fromkeys(["exponential", "loglogistic", "gompertz", "frailty", "survival"], _TIMES),
     "inversegaussian": "There is none here. For a positive, skewed response there is 'gamma'.",
 }
 _RANDOM = "Write further factors and effects as random terms in the formula, such as (1 | a/b)."
@@ -52,6 +54,11 @@ _FUNCTIONS = {
     "cut": "Use pd.cut(x, [...]), with the breaks given.",
     "s": "A smooth s(x) can only be a term of the fixed effects, and not part of an expression.",
     **dict.fromkeys(["ti", "t2"], "There are only smooths of one variable: s(x), s(x, by=f)."),
+    **dict.fromkeys(["Surv", "censored"], "It can only be the whole response."),
+    "strata": "It can only be added to the other terms. For an effect in each stratum, write x:f.",
+    "frailty": "A frailty is a random term: write (1 | group).",
+    "cluster": "Pass cluster= to fit().",
+    "tt": "For an effect that changes with time, split the rows and use Surv(start, stop, event).",
     "interaction": "Write a:b.",
     **dict.fromkeys(["ar1", "ou", "toep", "cs", "us", "corAR1"], _CORRELATION),
     "diag": "For uncorrelated random effects, write (1 + x || group).",

@@ -61,6 +61,12 @@ class Subset:
         if small and not self._direct and not self.sparse_form:
             self._dense = self._copy()
 
+    @classmethod
+    def of(cls, columns: Array) -> "Subset":
+        """Return the columns of a dense matrix as they are."""
+        width = columns.shape[1]
+        return cls(columns, np.arange(width), np.zeros(width), np.ones(width))
+
     def _copy(self) -> Array:
         if self.n_rows * self.width <= CACHE_SIZE:
             return self.rows(slice(None))

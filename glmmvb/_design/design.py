@@ -1,7 +1,7 @@
 """The model's data as immutable arrays, in the user's units and row order."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -142,11 +142,17 @@ class Design:
     # The factors to cluster on, if the user has chosen them. They have no effects.
     clusters: tuple[Grouping, ...] = ()
     series: Series | None = None
+    # What else is known of each row's response, such as its event or its limits; see `Field`.
+    fields: dict[str, Array] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fields": {}} | state)  # which a plain pickle of release 0.2 lacks
 
     @property
-    def response(self) -> tuple[Array, Array, Array | None]:
-        """All that a density may need of each row."""
-        return self.y, self.trials, self.var_weights
+    def response(self) -> dict[str, Array]:
+        """The record of all that a density may need of each row."""
+        weights = {} if self.var_weights is None else {"var_weights": self.var_weights}
+        return {"y": self.y, "trials": self.trials, **weights, **self.fields}
 
     @property
     def precise_weights(self) -> Array:
@@ -190,5 +196,5 @@ class Design:
         names += ["var_weights"] * (self.var_weights is not None)
         vectors = {name: getattr(self, name)[rows] for name in names}
         series = self.series and replace(self.series, times=self.series.times[rows])
-        vectors |= {"exog": self.exog[rows]}
+        vectors |= {"exog": self.exog[rows], "fields": {k: v[rows] for k, v in self.fields.items()}}
         return replace(self, groupings=groupings, clusters=clusters, series=series, **vectors)

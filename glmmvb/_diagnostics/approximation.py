@@ -19,7 +19,7 @@ _NEAR_ZERO = 0.1  # standard errors; a smaller move of a variance is a large sha
 
 def approximation_notes(design: Design, state: State) -> list[Note]:
     """Estimate where the exact likelihood has its maximum, and return a note if that is far."""
-    integral, problem = state.integral, state.problem
+    integral, problem = state.integral.given_baseline, state.problem
     if not isinstance(integral, GaussianIntegral) or not integral.maximal:
         return []
     if (gradient := gradient_error(integral)) is None:

@@ -8,7 +8,7 @@ from scipy import special
 from .._fit.estimates import Note
 from .._select.evidence import Evidence
 from .._util import Array, listing
-from .._vcov.clustering import clustering, clusters_of
+from .._vcov.clustering import clusters_of
 from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Scores
 from ..families import NegativeBinomial
 from ..families._base import traits
@@ -121,9 +121,7 @@ def _causes(
     # Of crossed factors, that within which the rows depend most on each other is named.
     found = {cells.factors[0]: misfit.among_clusters}
     if len(cells.factors) > 1:
-        found = {
-            f: scores.own_ratios(clustering(problem.structure, (f,)))[1] for f in cells.factors
-        }
+        found = {f: scores.own_ratios(clusters_of(problem, (f,)))[1] for f in cells.factors}
     f = max(found, key=lambda f: found[f][0][within].max(initial=0.0))
     (ratio, ratio_df), factor = found[f], f.name
     ratio = ratio / np.maximum(among_rows, misfit.variance.ratio[:-1])
@@ -173,6 +171,8 @@ def _has_extra_zeros(state: State) -> bool:
     if state.family.link != "log" or y.min() != 0 or (y != y.round()).any():
         return False
     if state.density.declared or state.problem.observed is not y:  # it may have its own zeros
+        return False
+    if state.problem.risk_sets is not None:
         return False
 
     def rows(density: Density, shift: float = 0.0) -> Array:

@@ -17,6 +17,7 @@ from .approximation import approximation_notes
 from .boundaries import _capacity, _family_boundaries, _serial_boundary, _variance_boundaries
 from .evidence import evidence_notes
 from .own_updaters import updater_notes
+from .proportional_hazards import proportional_hazards_notes
 from .remedies import Remedies, Spelling
 from .separation import separating
 
@@ -114,6 +115,7 @@ def all_notes(
             "rests on single clusters, so its cluster-robust error is too small and has no test"
         )
         misfit.append(Note("misfit", f"The coefficient of {names} {message}."))
+    misfit += proportional_hazards_notes(design, fitted.marginal, estimates.support)
     if fitted.options.cov_type == "cluster":
         misfit += _split_relatives(design)
     return diagnose(design, fitted, [*misfit, *_estimated_weights(design, fitted, estimates)])

@@ -6,6 +6,7 @@ from scipy import linalg
 from .._design.design import Design
 from .._numerics.linear_algebra import times
 from .._util import Array
+from ..families._field import censoring, with_fields
 from ..updaters import State
 
 _MOST = 1000  # suspect columns that are read in full
@@ -14,9 +15,15 @@ _NAMED = 0.3  # of the largest part in a separating combination, from which a co
 
 
 def separating(design: Design, state: State) -> list[str]:
-    """Name the columns along which the likelihood rises without end."""
-    low, high = state.family.bounds
-    inside = [design.y != bound for bound in (low, high) if (design.y == bound).any()]
+    """Name the columns along which the likelihood rises without end.
+
+    A censored row is like one at a bound: its likelihood rises as its predictor moves outward.
+    """
+    side = censoring(with_fields(state.family, design.response), design.y)
+    at_ends = (
+        (design.y == bound) | (side == own) for bound, own in zip(state.family.bounds, (-1, 1))
+    )
+    inside = [~rows for rows in at_ends if rows.any()]
     if not inside:
         return []
     found: dict[str, None] = {}

@@ -36,7 +36,9 @@ def differing(
 
     `levels` has the significance level of each set.
     """
-    p_values = dict(_tests(design, state, working, columns)) if columns else {}
+    # The means of covariates that change with time depend on how long each group was followed.
+    is_testable = columns and "start" not in design.fields
+    p_values = dict(_tests(design, state, working, columns)) if is_testable else {}
     found = [""] * len(columns)
     for name, values in p_values.items():
         for place in np.flatnonzero(values < levels / len(p_values)):

@@ -39,8 +39,9 @@ def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
             **{name: np.exp(frame[name]) for name in ("coef", "ci_lower", "ci_upper")}
         )
     frame["std_err"] *= frame["coef"]
-    of_amounts = family.name in ("gamma", "tweedie", "quasipoisson")
-    return frame.rename(columns={"coef": "mean_ratio" if of_amounts else names[family.link]})
+    own = dict.fromkeys(["gamma", "tweedie", "quasipoisson"], "mean_ratio")
+    own |= {"cox": "hazard_ratio", "weibull": "time_ratio", "lognormal": "time_ratio"}
+    return frame.rename(columns={"coef": own.get(family.name, names[family.link])})
 
 
 class Tidy:

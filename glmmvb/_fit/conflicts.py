@@ -4,9 +4,12 @@ from collections.abc import Callable
 
 from .._design.design import Design
 from ..families._base import traits
-from ..updaters import GaussianEffects
+from ..updaters import GaussianEffects, HybridEffects, QuadratureEffects
 from ..updaters._updaters import factor_of
+from .event_counts import EventCounts
 from .options import Options
+
+_PROFILING = GaussianEffects, HybridEffects, QuadratureEffects  # a Cox model's baseline too
 
 
 def _has_updater(*factors: str) -> Callable[[Design, Options], bool]:
@@ -25,6 +28,7 @@ _OWN_Q, _OWN_B, _OWN_PHI, _OWN_BETA = (
     f"an updater of the {factor}"
     for factor in ("precision", "effects", "dispersion", "coefficients")
 )
+_COX, _START, _UNKNOWN_B = "family='cox'", "Surv(start, stop, event)", f"{_OWN_B} of your own"
 _OTHER_B, _SMOOTH = f"{_OWN_B} other than GaussianEffects", "s(x)"
 
 # Whether a fit has each option.
@@ -46,6 +50,12 @@ _OPTIONS: dict[str, Callable[[Design, Options], bool]] = {
     _OTHER_B: lambda _, options: any(
         factor_of(u) == "effects" and type(u) is not GaussianEffects for u in options.updaters
     ),
+    _UNKNOWN_B: lambda _, options: any(
+        factor_of(u) == "effects" and type(u) not in _PROFILING for u in options.updaters
+    ),
+    _COX: lambda design, options: isinstance(options.family, EventCounts),
+    _START: lambda design, options: "start" in design.fields,
+    "mundlak=True": lambda design, options: options.mundlak,
     _SMOOTH: lambda design, options: any(term.curves for term in design.terms),
     "select='columns'": lambda design, options: options.select == "columns",
     _OWN_BETA: _has_updater("coefficients"),
@@ -61,7 +71,8 @@ _OPTIONS: dict[str, Callable[[Design, Options], bool]] = {
 _INSTEAD = "The latent process ar1(0 + t | g), in the formula, works with it."
 # An option, those that it does not combine with, and why.
 CONFLICTS: tuple[tuple[str, tuple[str, ...], str], ...] = (
-    (_PAPER, (_REML, _FDR, "heredity=True", _SPARSITY, _SLOPES, _RESIDUAL, _PROCESS, _SMOOTH),
+    (_PAPER, (_REML, _FDR, "heredity=True", _SPARSITY, _SLOPES, _RESIDUAL, _PROCESS, _SMOOTH,
+              _COX),
      "That is not part of method='paper', which follows the article."),
     (_REML, (_NOT_NORMAL,), "REML needs the gaussian family."),
     (_REML, (_WISHART, _SCALE), "REML has flat priors on the variances."),
@@ -75,6 +86,9 @@ CONFLICTS: tuple[tuple[str, tuple[str, ...], str], ...] = (
     (_PROCESS, (_WISHART, _OWN_Q, _OTHER_B), "That does not estimate the process's correlation."),
     (_SMOOTH, ("select='columns'", _OWN_BETA),
      "That does not smooth a curve as a whole. Use a spline of fixed df, such as ns(x, df=4)."),
+    (_COX, (_UNKNOWN_B,), "That does not estimate the baseline hazard."),
+    (_START, ("mundlak=True",),
+     "A group's mean would depend on how long it was followed, and so on its events."),
 )  # fmt: skip
 
 

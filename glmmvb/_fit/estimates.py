@@ -17,6 +17,7 @@ from ..families import Family
 from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from . import evidence_table
+from .baseline import Baseline, baseline_of
 from .fitting import Fitted, convergence_status
 from .relatives import with_relatives
 from .restrictions import count_parameters, restricted_factors
@@ -82,6 +83,7 @@ class Estimates:
     restricted: tuple[str, ...] = ()  # the factors that an updater of the user's restricts
     serial: SerialEstimates | None = None
     edf: dict[str, float] | None = None  # of each kept curve, beyond its line
+    baseline: Baseline | None = None  # of a Cox model
 
     def density(self, family: Family) -> Density:
         """Return the family at the fitted dispersion and parameters."""
@@ -162,4 +164,5 @@ def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimate
         restricted=restricted_factors(fitted),
         serial=serial_estimates(marginal),
         edf=curves.edf,
+        baseline=baseline_of(marginal, design.fields),
     )

@@ -20,9 +20,11 @@ from .._select.rule import TermTests
 from .._select.selection import Selection
 from .._util import Array
 from ..families._density import observations
+from ..families._field import with_fields
 from ..updaters import Dispersion, State
 from ..updaters._problem import Problem
 from ..updaters._updaters import Updaters
+from .event_counts import risk_sets_of
 from .methods import Method, configure
 from .options import Options
 from .smoothing import Smoothing, curve_of_columns
@@ -49,17 +51,17 @@ class Fitted(NamedTuple):
 def prepare(design: Design, options: Options, method: Method, basis: Basis) -> Problem:
     """Put the design into internal units."""
     structure = Structure(design.groupings, design.frequency, method.standardize, design.series)
-    null = fit_null(design, options.family)
+    null, family = fit_null(design, options.family), with_fields(options.family, design.response)
     return Problem(
         y=design.y,
-        observed=observations(options.family, *design.response),
+        observed=observations(options.family, design.response),
         weights=design.trials * design.frequency,
         frequency=design.frequency,
         offset=design.offset,
         family=options.family,
         columns=basis.columns,
         structure=structure,
-        log_constant=float(design.frequency @ options.family.log_constant(design.y, design.trials)),
+        log_constant=float(design.frequency @ family.log_constant(design.y, design.trials)),
         nobs=float(design.frequency.sum()),
         unit=null.unit,
         terms=basis.terms,
@@ -70,6 +72,7 @@ def prepare(design: Design, options: Options, method: Method, basis: Basis) -> P
         effective_size=null.effective_size,
         seed=options.seed,
         clusters=design.clusters,
+        risk_sets=risk_sets_of(design, options.family),
     )
 
 

@@ -13,14 +13,26 @@ from patsy import EvalFactor
 
 from .._util import suggest
 from .r_syntax import STRINGS, to_python, without_comments
+from .responses import Argument, WrongArguments, roles_of
 from .smooths import DEFAULT_RANK, MAX_CURVE_COLUMNS, MAX_RANK
 
 MAX_TERMS = 100_000
-SPECIALS = "ar1", "us", "cs", "s"  # the calls that the parser reads itself
+SPECIALS = (
+    "ar1",
+    "us",
+    "cs",
+    "s",
+    "Surv",
+    "censored",
+    "strata",
+)  # the calls that the parser reads itself
 _PIECE = re.compile(rf"""{STRINGS}|[^-+*/:~|^()\[\]{{}}"'`,]+|.""", re.S)
 _ARGUMENT = re.compile(r"\s*(by|k)\s*=(?!=)")
 _ARITHMETIC = ast.BinOp, ast.UnaryOp
 _SERIAL = re.compile(r"(ar1|us|cs)\s*(?=\()")
+_CALL = re.compile(r"(\w+)\s*\(")
+_KEYWORD = re.compile(r"\s*([\w.]+)\s*=(?!=)")
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|None")
 _SPACE = re.compile(r"\s*")
 _UNLESS = ", unless they are candidates: pass select_random=True"
 _NESTING = (
@@ -91,6 +103,9 @@ class Formula:
     offsets: list[Variable]
     random_dot: list[str] | None = None  # the columns that a dot means among random effects
     serial: SerialTerm | None = None
+    # The variables behind the response's fields, and its name if a call gives them.
+    fields: dict[str, Product] = field(default_factory=dict)
+    response_name: str | None = None
 
 
 def quoted_column(node: ast.AST) -> str | None:
@@ -135,6 +150,7 @@ def parse(
     serial = errors or formula.serial
     if parser.saw_dot or random_dot:
         variables = formula.response + formula.offsets
+        variables += [variable for product in formula.fields.values() for variable in product]
         variables += [variable for term in formula.random for variable in term.groups]
         variables += [serial.time, *serial.groups] if serial else []
         taken = set(reserved).union(*map(columns_named, variables))
@@ -221,6 +237,7 @@ class _Parser:
         self.saw_dot = False
         self.random: list[RandomTerm] = []
         self.offsets: list[Variable] = []
+        self.fields: dict[str, Product] = {}
         self.removed: list[tuple[Variable, int]] = []
         self.depth = 0
 
@@ -250,7 +267,11 @@ class _Parser:
     def formula(self) -> Formula:
         if "~" not in self.text or self.take("~"):
             self.fail("A formula needs a response and a tilde, as in 'y ~ x + (1 | group)'.", 0)
-        if (
+        name, start = None, self.skip()
+        if call := self.call("Surv", "censored"):
+            response = [self.censored_response(call, start)]
+            name = " ".join(self.text[start : self.position].split())
+        elif (
             re.match(r"cbind\s*\(", self.text[self.skip() :])
             and self.take("cbind")
             and self.take("(")
@@ -268,7 +289,41 @@ class _Parser:
             self.fail("Expected '~' here. Wrap arithmetic on the response in I(...).")
         fixed = self.sum(top=True)
         self.finish()
-        return Formula(response, fixed, self.random, self.offsets, self.random_dot, self.serial)
+        parts = self.random, self.offsets, self.random_dot, self.serial, self.fields
+        return Formula(response, fixed, *parts, name)
+
+    def call(self, *names: str) -> str | None:
+        """Read the name and the opening of one of these calls, if it comes next and is ours."""
+        found = _CALL.match(self.text, self.skip())
+        if not found or found[1] not in names or found[1] in self.functions:
+            return None
+        self.position = found.end()
+        return found[1]
+
+    def arguments(self, opening: int) -> list[Argument]:
+        """Read the arguments of a call, and its end."""
+        found: list[Argument] = []
+        while not found or self.take(","):
+            if keyword := _KEYWORD.match(self.text, self.position):
+                self.position = keyword.end()
+            start = self.skip()
+            found.append(Argument(keyword and keyword[1], self.scan(True).strip(), start))
+        self.close(opening)
+        return found
+
+    def censored_response(self, call: str, start: int) -> Variable:
+        """Read the arguments of ``Surv`` or ``censored``. Return y, and note its fields."""
+        try:
+            roles = roles_of(call, self.arguments(start))
+        except WrongArguments as error:
+            self.fail(str(error), start)
+        found = {}
+        for role, (_, text, place) in roles.items():
+            # A limit may be a number, which no term can be.
+            is_number = role in ("lower", "upper") and _NUMBER.fullmatch(text)
+            found[role] = Variable(text, None, text) if is_number else self.interpret(text, place)
+        self.fields |= {role: (variable,) for role, variable in found.items() if role != "y"}
+        return found["y"]
 
     def close(self, opening: int) -> None:
         if not self.take(")"):
@@ -299,9 +354,17 @@ class _Parser:
                 return total
 
     def special(self) -> Sum | None:
-        """Read a random term or an offset, if one comes next."""
+        """Read a random term, strata or an offset, if one comes next."""
         start = self.position
-        if self.take("offset") and self.take("("):
+        if self.call("strata"):
+            for keyword, text, place in self.arguments(start):
+                if keyword:
+                    self.fail("strata() takes only variables.", place)
+                variables = *self.fields.get("strata", ()), self.interpret(text, place)
+                self.fields["strata"] = variables
+            if self.text[self.skip() : self.position + 1] in ("*", ":", "/"):
+                self.fail("For an effect in each stratum, write strata(f) + x:f.", start)
+        elif self.take("offset") and self.take("("):
             self.offsets.append(self.variable(arithmetic=True))
             self.close(start)
         elif self.text.startswith("(", start) and self.has_bar(start):

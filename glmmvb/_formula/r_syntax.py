@@ -27,7 +27,7 @@ _PYTHON_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "None", "T
 
 def without_comments(text: str) -> str:
     """Blank out the comments and R's packages, so that every other sign keeps its place."""
-    pattern = rf"({STRINGS})|#.*|\b(?:base|stats|splines)::"
+    pattern = rf"({STRINGS})|#.*|\b(?:base|stats|splines|survival)::"
     return re.sub(pattern, lambda found: found[1] or " " * len(found[0]), text)
 
 

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._design.columns import Subset
 from .._util import Array
 from ..families._base import Triple
 from ..families._density import Density
-from .integral import Effects, Integral, Moments, Quadratic
+from .integral import Effects, Integral, Moments
 from .likelihood import Likelihood, Point
 
 _NODES = 35  # no grid is checked here; these integrate a logistic row of variance 10 to 1e-5
@@ -71,26 +72,25 @@ class EMIntegral(Integral):
         eta = self.point.fixed + self.likelihood.structure.predictor(self.moments[0])
         return self.curvature, self.score + self.curvature * eta
 
-    def expand(self, columns: Array) -> Quadratic:
-        subset, weights = self.likelihood.columns.subset(columns), self.likelihood.weights
-        origin, k = self.origin(columns), len(columns)
-        gradient, information = np.zeros(len(origin)), np.zeros((len(origin), len(origin)))
+    def along(self, subset: Subset, accurate: bool = False) -> tuple[Array, Array]:
+        weights, k, nuisance = self.likelihood.weights, subset.width, self.point.nuisance
+        gradient, information = np.zeros(k + len(nuisance)), np.zeros((k + len(nuisance),) * 2)
         gradient[:k], information[:k, :k] = subset.project(self.score), subset.gram(self.curvature)
         # The best Q has a closed form, so a parabola with its top there stands for E log p(b | Q).
         start = k + self.likelihood.root_count
         roots, sharpness = np.arange(k, start), self.scales[: start - k] ** -2
         information[roots, roots] = sharpness
-        gradient[roots] = sharpness * (self._best_roots() - origin[roots])
+        gradient[roots] = sharpness * (self._best_roots() - nuisance[: start - k])
 
         def sums(density: Density) -> tuple[float, Array]:
             value, first, _ = self.average(self.point.fixed, density)
             return weights @ (value - self._rows[0]), subset.project(weights * first)
 
-        if start < len(origin):
+        if start < len(gradient):
             gradient[start:], second, mixed = self.point.density.derivatives(sums, 0.0)
             information[start:, start:] = -second
             information[start:, :k], information[:k, start:] = -mixed, -mixed.T
-        return Quadratic(columns, origin, gradient, information)
+        return gradient, information
 
     def _best_roots(self) -> Array:
         """Return the M step for Q: the parameters of each covariance that is the mean of E[b b']

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._design.columns import Subset
 from .._numerics.linear_algebra import product
 from .._random import Factorization, factorize
 from .._random.correlation.base import INDEPENDENT
@@ -52,24 +53,41 @@ class Integral(ABC):
 
     profiled = True  # the derivatives allow for how q(b) responds to the parameters
     observed = True  # those in Q are the true ones, and no stand-in that only steers the fit
+    is_accurate = True  # they serve for standard errors too
     maximal = True  # the bound is maximized over q(b), so it can stand for the likelihood
     exact = False  # the bound is the likelihood itself
     normal = False  # q(b) is a normal distribution
     dimensions: tuple[int, ...] = (1,)  # of each grid whose nodes `counts` counts
     budget = 5e8  # rows times points, beyond which no finer grid is chosen
     variance: Array | None = None  # of each row's predictor, where factors are dependent
+    shift: Array | float = 0.0  # what a fitted baseline hazard adds to each row's offset
+    working_model: type | None = None  # a subclass of `WorkingModel`, if it needs one
 
     def __init__(self, likelihood: Likelihood, point: Point, counts: tuple[int, ...]) -> None:
         self.likelihood, self.point, self.counts, self.nodes = likelihood, point, counts, counts[0]
         self.cache = Cache()
 
     @abstractmethod
-    def expand(self, columns: Array) -> Quadratic:
-        """Compute `quadratic`."""
+    def along(self, subset: Subset, accurate: bool = False) -> tuple[Array, Array]:
+        """Return the gradient and the information in these columns and the nuisance parameters.
+
+        With `accurate`, the information is good enough for standard errors even without
+        `is_accurate`.
+        """
 
     @abstractmethod
     def average(self, fixed: Array, density: Density) -> Triple:
         """Average each row's log-density and its derivatives over q(b), at another β or φ."""
+
+    @property
+    def given_baseline(self) -> "Integral":
+        """The integral at the fitted baseline hazard; itself in a model that has none."""
+        return self
+
+    def expand(self, columns: Array) -> Quadratic:
+        """Compute `quadratic`."""
+        subset = self.likelihood.columns.subset(columns)
+        return Quadratic(columns, self.origin(columns), *self.along(subset))
 
     def bound_with(self, counts: tuple[int, ...]) -> float:
         """Return the bound with other numbers of nodes."""
@@ -94,7 +112,9 @@ class Integral(ABC):
 
     def information(self, columns: Array) -> Array:
         """Return the information of `quadratic`, as accurately as standard errors need it."""
-        return self.quadratic(columns).information
+        if self.is_accurate:
+            return self.quadratic(columns).information
+        return self.along(self.likelihood.columns.subset(columns), accurate=True)[1]
 
     def origin(self, columns: Array) -> Array:
         """Return the point, as the parameters of a `Quadratic`."""
@@ -127,8 +147,12 @@ class Integral(ABC):
 
     def working_factorization(self) -> Factorization:
         """Return the posterior precision of the effects, at each row's expected curvature."""
+        return self.factorization_at(self.point.roots)
+
+    def factorization_at(self, roots: tuple[Array, ...]) -> Factorization:
+        """Return the same at other covariances."""
         structure = self.likelihood.structure_at(self.point)
-        return factorize(structure, structure.load(self.point.roots), self.curvature)
+        return factorize(structure, structure.load(roots), self.curvature)
 
     def effects(self, bound: float, error: float = 0.0, grid: "Grid | None" = None) -> "Effects":
         """Return q(b) as an updater returns it, with moments that the user is free to change."""

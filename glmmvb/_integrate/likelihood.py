@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.columns import Columns
+from .._design.risk_sets import RiskSets
 from .._random import Structure
 from .._random.blocks import Blocks
 from .._util import Array
@@ -51,6 +52,8 @@ class Likelihood:
     unit: float  # the size of an ordinary change in the linear predictor
     # The precision of each raw column's normal prior, once there are curves to smooth.
     smoothing: Array | None = field(default=None, kw_only=True)
+    # In a Cox model the rows count events, and the offset holds a first guess of the baseline.
+    risk_sets: RiskSets | None = field(default=None, kw_only=True)
 
     @cached_property
     def blocks(self) -> Blocks:

@@ -29,7 +29,7 @@ def refined(effects: Effects) -> Effects:
     moves = np.inf if grid.checked_at is None else np.abs(nuisance - grid.checked_at)
     if (moves < _SAME_PLACE * integral.scales).all():
         return effects
-    if grid.may_free and (free := factor_to_free(integral)) is not None:
+    if grid.may_free and (free := factor_to_free(integral.given_baseline)) is not None:
         freed = grid._replace(checked_at=None, further=(_FIRST_NOISE_NODES,), free=free)
         return replace(effects, nodes=FIRST_NODES, grid=freed)
     counts, bound, error = integral.counts, integral.bound, 0.0

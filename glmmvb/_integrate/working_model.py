@@ -15,7 +15,6 @@ from operator import is_not
 import numpy as np
 
 from .._design.columns import Subset
-from .._random import factorize
 from .._util import Array, Cache
 from .integral import Integral
 
@@ -41,7 +40,7 @@ class WorkingModel:
         )
         self.on_the_boundary = any(map(is_not, self.roots, integral.point.roots))
         self.factorization = (
-            factorize(self.structure, self.structure.load(self.roots), integral.curvature)
+            integral.factorization_at(self.roots)
             if self.on_the_boundary
             else integral.working_factorization()
         )
@@ -51,7 +50,8 @@ class WorkingModel:
     @staticmethod
     def of(integral: Integral) -> "WorkingModel":
         """Return the working model, which is made once for each integral."""
-        return integral.cache.get(WorkingModel, lambda: WorkingModel(integral))
+        kind = integral.working_model or WorkingModel
+        return integral.cache.get(WorkingModel, lambda: kind(integral))
 
     @cached_property
     def weights(self) -> Array:
@@ -80,7 +80,7 @@ class WorkingModel:
         """Return X - Z t stacked above t, given dense columns X and their t: shape (rows + effects,
         columns).
         """
-        stacked = np.empty((len(self.weights), columns.shape[1]))
+        stacked = np.empty((len(columns) + len(absorbed), columns.shape[1]))
         effects = self.structure.color(absorbed)
         left = columns - self.factorization.design @ effects
         stacked[: len(columns)] = self.structure.rows.whiten(left)

@@ -11,8 +11,8 @@ Format 1 held results alone. The later ones add:
 8. the table's columns that a formula transforms, for marginal means and effects;
 9. the false discovery rate, p-values, chosen clusters, a user's subclasses, the counts of
    parameters that updaters declare, the covariance of debiased estimates, the diagnostics, serial
-   correlations, smooths, and our own records of transforms, to which `Recipe` converts the earlier
-   ones.
+   correlations, smooths, the fields of a response, the baseline hazard, and our own records of
+   transforms, to which `Recipe` converts the earlier ones.
 """
 
 from collections.abc import Callable
@@ -86,12 +86,12 @@ def _from_format_8(tag: str, fields: dict[str, Any]) -> Record:
     if tag == "uncertainty":
         fields = {"cov_gradient" if key == "slopes" else key: v for key, v in fields.items()}
     added: dict[str, dict[str, Any]] = {
-        "design": {"clusters": (), "series": None},
+        "design": {"clusters": (), "series": None, "fields": {}},
         "dispersion": {"n_params": None},
-        "estimates": {"restricted": (), "serial": None, "edf": None},
-        "formula reader": {"sizes": (), "clock": None},
-        "labels": {"left_out": ()},
-        "new rows": {"size": None, "times": None, "borrowed": None},
+        "estimates": {"restricted": (), "serial": None, "edf": None, "baseline": None},
+        "formula reader": {"clock": None},
+        "labels": {"left_out": (), "fields": {}, "strata": None, "counts": {}},
+        "new rows": {"fields": {}, "times": None, "borrowed": None},
         "options": {"fdr": None, "cluster": ()},
         "precision": {"n_params": None, "serial": ()},
         "term": {"curves": (), "line": None},

@@ -11,6 +11,7 @@ MAKERS = {
     "array reader": "_specification.from_arrays:ArrayReader",
     "attribute": "_io.subclasses:restore_attribute",
     "average": "_postfit.average.results:AverageResults",
+    "baseline hazard": "_fit.baseline:Baseline",
     "bootstrap": "_postfit.bootstrap.results:BootstrapResults",
     "chain": "_random.root:Chain",
     "clock": "_specification.times:Clock",

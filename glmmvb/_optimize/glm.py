@@ -93,10 +93,10 @@ def fit_glm(
 @np.errstate(all="ignore")  # a first guess may overflow, and is then improved on
 def fit_null(design: Design, family: Family) -> Null:
     """Fit an intercept, and the family's parameters about it."""
-    y, weights = observations(family, *design.response), design.trials * design.frequency
+    y, weights = observations(family, design.response), design.trials * design.frequency
     offset = design.offset
     level, density = first_guess(family, y, weights, offset)
-    ones = Subset(np.ones((len(y), 1)), np.zeros(1, dtype=int), np.zeros(1), np.ones(1))
+    ones = Subset.of(np.ones((len(y), 1)))
     rows, eta = WeightedResponse(y, weights, density), level + offset
     unit = rows.unit(eta)
     for _ in range(_NULL_ROUNDS):

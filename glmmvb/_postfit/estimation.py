@@ -12,8 +12,8 @@ from .._diagnostics.remedies import Spelling
 from .._fit.estimates import Estimates, Note, collect
 from .._fit.evidence_table import final_tests
 from .._fit.options import Options
+from .._fit.parameterization import parameterized
 from .._fit.slope_selection import fit_with_slopes, limit_notes
-from .._fit.thresholds import parameterized
 from .._optimize.control import Record
 from .._progress import Progress
 from .._specification.options import read_errors

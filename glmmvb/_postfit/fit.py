@@ -73,16 +73,15 @@ class Fit(RecordedWithPandas):
     @property
     def observed(self) -> Array:
         """The responses, as `density` takes them."""
-        design = self.design
-        return observations(self.density.family, design.y, design.trials, self.precision_weights)
+        return observations(self.density.family, self.response)
 
     @property
-    def precision_weights(self) -> Array | None:
-        """The scale over each fitted row's own, if that differs: by var_weights, or by visit."""
+    def response(self) -> dict[str, Array]:
+        """The response's record, with var_weights for variances that differ by visit."""
         series, serial = self.design.series, self.estimates.serial
         if series and serial and series.kind == "us":
-            return serial.precision_at(series.times)
-        return self.design.var_weights
+            return self.design.response | {"var_weights": serial.precision_at(series.times)}
+        return self.design.response
 
     @property
     def llf(self) -> float:
@@ -140,4 +139,6 @@ class Fit(RecordedWithPandas):
     def without_rows(self) -> "Fit":
         """Return what is left once the training rows are forgotten."""
         estimates = replace(self.estimates, predictor=None)
+        if estimates.baseline is not None:
+            estimates = replace(estimates, baseline=estimates.baseline.without_rows())
         return replace(self, candidates=self.candidates.without_rows(), estimates=estimates)

@@ -14,7 +14,7 @@ from scipy import sparse
 from .._design.basis import build_basis
 from .._design.columns import Subset
 from .._design.design import Design
-from .._fit.thresholds import Parameterization
+from .._fit.parameterization import Parameterization
 from .._optimize.glm import WeightedResponse, fit_glm, fit_null
 from .._util import Array
 from ..families import Family
@@ -50,6 +50,8 @@ class Pooled(NamedTuple):
 
 def why_not_for_new_groups(design: Design) -> str:
     """Return the reason why a design can have no such predictor, if there is one."""
+    if design.fields:
+        return "does not work with Surv(), censored() or fields"
     if sparse.issparse(design.exog):
         return "would fill a sparse exog: pass a dense one"
     if min(design.exog.shape) > MAX_RANK:
@@ -64,7 +66,7 @@ def for_new_groups(
     """Combine the `mixed` model's coefficients with a ridge fit `without` some raw columns."""
     design, options = model.design, model.options
     null = fit_null(design, options.family)
-    y, weights = observations(options.family, *design.response), design.trials * design.frequency
+    y, weights = observations(options.family, design.response), design.trials * design.frequency
     basis = build_basis(design, None, options.whole_terms, False, True, without.tolist())
     every, scale = np.arange(basis.columns.width), np.where(basis.terms.owner < 0, _FREE, 1.0)
     exog = basis.columns.subset(every).rows(slice(None)) * scale
@@ -95,7 +97,7 @@ def _ridge(
         found = np.empty(len(penalized))
         found[~penalized], found[penalized] = beta[:free], rotation @ beta[free:]
         return found, rows
-    beta, eta, subset = np.zeros(exog.shape[1]), offset, _as_subset(exog)
+    beta, eta, subset = np.zeros(exog.shape[1]), offset, Subset.of(exog)
     for is_pilot in (True, False):
         information = rows.information(eta)
         share = _PILOT if is_pilot else _best_penalty(rows, exog, offset, folds, information, unit)
@@ -116,7 +118,7 @@ def _best_penalty(
     """Return the one of `_PENALTIES` with the highest held-out likelihood."""
     held = [folds == fold for fold in np.unique(folds)]
     training = [rows._replace(y=rows.y[~own], weights=rows.weights[~own]) for own in held]
-    subsets, betas = [_as_subset(exog[~own]) for own in held], np.zeros((len(held), exog.shape[1]))
+    subsets, betas = [Subset.of(exog[~own]) for own in held], np.zeros((len(held), exog.shape[1]))
     scores, eta = [], np.empty(len(exog))
     for penalty in _PENALTIES:
         ridge = np.full(exog.shape[1], penalty * information)
@@ -137,14 +139,9 @@ def _rescaled(rows: WeightedResponse, design: Design, mixed: Array, unit: float)
     eta, ones = design.exog @ mixed, design.exog @ design.constant
     center = np.average(eta, weights=rows.weights) * ones.max()
     pair, none = np.column_stack([ones, eta - center]), np.zeros(2)
-    shift, factor = fit_glm(rows, design.offset + eta, _as_subset(pair), none, unit, _TOL, none)[0]
+    shift, factor = fit_glm(rows, design.offset + eta, Subset.of(pair), none, unit, _TOL, none)[0]
     if not -1 <= factor <= 0:
         factor = float(np.clip(factor, -1, 0))
         eta = design.offset + eta + factor * pair[:, 1]
-        (shift,) = fit_glm(rows, eta, _as_subset(pair[:, :1]), none[:1], unit, _TOL, none[:1])[0]
+        (shift,) = fit_glm(rows, eta, Subset.of(pair[:, :1]), none[:1], unit, _TOL, none[:1])[0]
     return (1 + factor) * mixed + (shift - factor * center) * design.constant
-
-
-def _as_subset(exog: Array) -> Subset:
-    width = exog.shape[1]
-    return Subset(exog, np.arange(width), np.zeros(width), np.ones(width))

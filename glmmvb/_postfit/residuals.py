@@ -1,5 +1,6 @@
 """Residuals and simulated responses for the rows that were fitted."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,36 @@ import pandas as pd
 
 from .._util import Array
 from ..families._base import traits
+from ..families._field import is_survival, with_fields
 from .fit import Fit
 from .simulation import draw_predictor, draw_response
+
+
+def fitted(fit: Fit) -> pd.Series:
+    """Return the mean of each fitted row."""
+    family = with_fields(fit.density.family, fit.design.response)
+    return pd.Series(family.mean(fit.predictor), fit.labels.index, copy=True)
+
+
+def response(fit: Fit, means: Callable[[], pd.Series]) -> pd.Series:
+    """Return y less its mean; for a Cox model, each row's event less the expected number."""
+    if fit.estimates.baseline is None:
+        return fit.design.y - means()
+    expected = np.exp(_whole_predictor(fit))
+    return pd.Series(fit.design.fields["event"] - expected, fit.labels.index)
+
+
+def _whole_predictor(fit: Fit) -> Array:
+    """Return the predictor as the density takes it, which for a Cox model holds the baseline."""
+    predictor, baseline = fit.predictor, fit.estimates.baseline
+    return predictor if baseline is None else np.asarray(baseline.log_expected)
 
 
 def pearson(fit: Fit, mean: pd.Series, scale: float) -> pd.Series:
     """Return (y - mean) / sqrt(Var(y) / scale)."""
     design = fit.design
+    if is_survival(fit.density.family):
+        raise NotImplementedError("Censored times have no Pearson residuals: use resid_deviance.")
     family, _, dispersion = fit.density.on(fit.observed)
     variance = family.variance(mean.to_numpy(), dispersion)
     return (design.y - mean) * np.sqrt(design.trials * scale / np.maximum(variance, 1e-300))
@@ -25,9 +49,11 @@ def deviance(fit: Fit, response_residual: pd.Series, scale: float) -> pd.Series:
         fit.design,
         fit.density.on(fit.observed),
     )
-    value = family.log_density(y, fit.predictor, dispersion)[0]
-    gap = np.maximum(family.saturated(y, dispersion) - value, 0)
-    return np.sign(response_residual) * np.sqrt(2 * design.trials * scale * gap)
+    value, score, _ = family.log_density(y, _whole_predictor(fit), dispersion)
+    gap, sign = np.maximum(family.saturated(y, dispersion) - value, 0), np.sign(response_residual)
+    if design.fields:  # a censored value may lie on the other side of the mean than the true one
+        sign[:], scale = np.sign(score), 1.0 if is_survival(family) else scale
+    return sign * np.sqrt(2 * design.trials * scale * gap)
 
 
 def quantile(fit: Fit, seed: int) -> Array:
@@ -49,7 +75,7 @@ def quantile(fit: Fit, seed: int) -> Array:
             part.reshape(mean.shape) @ root.T
             for part, mean, root in zip(parts, posterior.effects.mean, posterior.precision.roots)
         ]
-    eta = fit.predictor
+    eta = _whole_predictor(fit)
     for grouping, error in zip(design.groupings, errors):
         eta = eta + np.einsum("nu,nu->n", grouping.exog, error[grouping.codes])
     family, y, dispersion = fit.density.on(fit.observed)

@@ -64,7 +64,7 @@ def draw_response(
     rng: np.random.Generator, design: Design, density: Density, eta: Array, precision: Precision
 ) -> Array:
     """Return new responses about a linear predictor."""
-    y = density.draw(rng, eta, observations(density.family, *design.response), design.trials)
+    y = density.draw(rng, eta, observations(density.family, design.response), design.trials)
     if design.series is None or design.series.latent:
         return y
     return eta + _serial_correlation(design, precision).color(y - eta)

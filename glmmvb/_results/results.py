@@ -27,6 +27,7 @@ from .._postfit.hypotheses.methods import WaldTests
 from .._postfit.margins.methods import Margins
 from .._postfit.prediction.methods import Predictions
 from .._postfit.random_effects import RandomTerm
+from .._postfit.survival.methods import Survival
 from .._postfit.variances import explained, intervals
 from .._specification.specification import Specification
 from .._vcov.wald import two_sided
@@ -37,7 +38,7 @@ _Results = TypeVar("_Results", bound="BayesAdaptiveLassoGLMMResults")
 
 
 class BayesAdaptiveLassoGLMMResults(
-    Predictions, Margins, WaldTests, Tidy, Saving, LikelihoodModelResults
+    Predictions, Survival, Margins, WaldTests, Tidy, Saving, LikelihoodModelResults
 ):
     """A fitted `BayesAdaptiveLassoGLMM`. It is made by ``fit``, ``refit`` and `load`.
 
@@ -46,7 +47,8 @@ class BayesAdaptiveLassoGLMMResults(
     params : Series
         The coefficients, exactly 0 where dropped.
     scale : float
-        The residual variance (normal family), the dispersion (Gamma), or else 1.
+        The residual variance (normal family), the dispersion (Gamma), the scale of log time
+        (Weibull and lognormal), or else 1.
     theta : float or None
         For the negative binomial family, the θ of the variance μ + μ²/θ.
     nobs : float
@@ -214,7 +216,8 @@ class BayesAdaptiveLassoGLMMResults(
         """The marginal log-likelihood at the estimates; a lower bound if q(b) is approximate.
 
         With ``reml=True`` it is the restricted one. The quasi-Poisson family has none: NaN.
-        The coefficients of a curve are integrated out, and count as one parameter.
+        The coefficients of a curve are integrated out, and count as one parameter. A Cox model's is
+        profiled over the baseline, and without a variance equals the partial log-likelihood.
         """
         return self._fit.llf
 
@@ -225,8 +228,10 @@ class BayesAdaptiveLassoGLMMResults(
 
     @property
     def bic(self) -> float:
-        """BIC, with the count of `aic` and the number of observations."""
-        return -2 * self.llf + float(np.log(self.nobs)) * self._fit.estimates.n_params
+        """BIC, with the count of `aic` and the number of observations, or a Cox model's events."""
+        fit = self._fit
+        size = fit.labels.counts["No. events"] if fit.estimates.baseline else self.nobs
+        return -2 * self.llf + float(np.log(size)) * self._fit.estimates.n_params
 
     @property
     def history(self) -> pd.DataFrame:
@@ -259,15 +264,18 @@ class BayesAdaptiveLassoGLMMResults(
     def fittedvalues(self) -> pd.Series:
         """The mean of each fitted row, at the posterior mean of its random effects.
 
-        For an ordinal response it is the mean of the levels' numbers.
+        For an ordinal response it is the mean of the levels' numbers, and for a Cox model the
+        relative hazard.
         """
-        mean = self._fit.density.family.mean(self._fit.predictor)
-        return pd.Series(mean, self._fit.labels.index, copy=True)
+        return residuals.fitted(self._fit)
 
     @property
     def resid_response(self) -> pd.Series:
-        """The response (a proportion for the binomial) less `fittedvalues`."""
-        return self._fit.design.y - self.fittedvalues
+        """The response (a proportion for the binomial) less `fittedvalues`.
+
+        For a Cox model they are the martingale residuals.
+        """
+        return residuals.response(self._fit, lambda: self.fittedvalues)
 
     resid = resid_response
 
@@ -297,7 +305,8 @@ class BayesAdaptiveLassoGLMMResults(
         Returns
         -------
         Series or DataFrame
-            For the binomial family, the number of successes. For the ordinal, levels.
+            For the binomial family, the number of successes. For the ordinal, levels. Weibull and
+            lognormal times are drawn without censoring.
         """
         return residuals.simulate(self._fit, n_sim, conditional, seed)
 
@@ -339,8 +348,8 @@ class BayesAdaptiveLassoGLMMResults(
         alpha : float, default 0.05
             One minus the coverage of the intervals.
         exponentiate : bool, default False
-            Give an odds_ratio, rate_ratio, hazard_ratio or mean_ratio in place of coef,
-            with its interval and its delta-method standard error.
+            Give an odds_ratio, rate_ratio, hazard_ratio, time_ratio or mean_ratio in place of
+            coef, with its interval and its delta-method standard error.
 
         Returns
         -------

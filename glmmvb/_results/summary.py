@@ -13,6 +13,7 @@ from .._postfit.fit import Fit
 from .._util import suggest
 from .._vcov.wald import critical_value
 from ..families._base import traits
+from ..families._field import is_survival
 from .diagnostics import ranked_notes
 
 _SHORT = 10  # dropped terms, up to which all are listed
@@ -63,6 +64,7 @@ def summary(
             _facts(results, fit) | ({} if yname is None else {"Dep. variable": str(yname)})
         ),
         _fixed_effects(results, fit, alpha, names, bool(show_dropped)),
+        *_hazard_ratios(results, fit, alpha, names),
         *_smooths(results, fit, names),
         *_random_effects(fit, names),
         *_serial_correlation(fit),
@@ -100,8 +102,11 @@ def _facts(results: LikelihoodModelResults, fit: Fit) -> dict[str, str]:
     estimates, labels, family = fit.estimates, fit.labels, results.model.family
     facts = {"Dep. variable": labels.response, "Family": f"{family.name} ({family.link})"}
     if labels.success is not None:
-        facts["Success"] = labels.success
+        facts["Event value" if is_survival(family) else "Success"] = labels.success
     facts["No. observations"] = f"{results.nobs:.10g}"
+    facts |= {name: f"{count:.10g}" for name, count in labels.counts.items()}
+    if labels.strata is not None:
+        facts["No. strata"] = str(len(labels.strata.codes))
     if labels.n_missing:
         facts["Rows dropped (missing)"] = str(labels.n_missing)
     if estimates.penalized:
@@ -169,6 +174,21 @@ def _fixed_effects(
         name = names.get(row.Index, row.Index)
         rows.append([name, *cells, number(row.ci_lower), number(row.ci_upper)])
     return table("Fixed effects", header, rows)
+
+
+def _hazard_ratios(
+    results: LikelihoodModelResults, fit: Fit, alpha: float, names: dict[str, str]
+) -> Iterator[Table]:
+    """Yield a table for a Cox model. The columns of a curve have no meaning by themselves."""
+    if not traits(fit.options.family).baseline:
+        return
+    frame = results.summary_frame(alpha, exponentiate=True)
+    curves = [j for term in fit.labels.terms if term.curves for j in term.columns]
+    frame = frame.drop(frame.index[curves]).query("selected")
+    figures = frame[["hazard_ratio", "ci_lower", "ci_upper"]].itertuples()
+    if rows := [[names.get(name, name), *map(number, values)] for name, *values in figures]:
+        header = ["", "Hazard ratio", *interval_header(alpha)]
+        yield table("Hazard ratios, within groups", header, rows)
 
 
 def _smooths(results: LikelihoodModelResults, fit: Fit, names: dict[str, str]) -> Iterator[Table]:

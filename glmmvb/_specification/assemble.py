@@ -14,7 +14,11 @@ from .._design.design import MAX_EFFECTS, Design, Grouping, Term
 from .._util import Array
 from ..families import Family
 from ..families._base import traits
+from ..families._field import is_survival
+from .censoring import counts
+from .fields import family_for
 from .labels import Labels, Levels, find_columns
+from .new_rows import known_fields
 from .response import read_response
 from .rows import Rows
 
@@ -40,14 +44,24 @@ def check_effects(factor: str, count: int, are_candidates: bool = False) -> None
         )
 
 
-def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
-    parts = [values.data[keep] for values in effects.groups]
+def _levels(variables: list[Values], keep: Array) -> tuple[Array, Levels]:
+    """Number the combinations of these variables' labels. Only fitted ones are remembered."""
+    parts = [values.data[keep] for values in variables]
     codes = (np.cumsum(np.bincount(parts[0]) > 0) - 1)[parts[0]]
     for part in parts[1:]:
         codes, _ = pd.factorize(codes * (int(part.max()) + 1) + part, sort=True)
     table = np.empty((codes.max() + 1, len(parts)), dtype=int)
     table[codes] = np.column_stack(parts)
-    if len(table) < 2:
+    used = [np.unique(column, return_inverse=True) for column in table.T]
+    labels = tuple(v.levels[u[0]] for v, u in zip(variables, used) if v.levels is not None)
+    for values, levels in zip(variables, labels):
+        warn_of_similar_labels(values.name, levels)
+    return codes, Levels(labels, np.column_stack([u[1] for u in used]))
+
+
+def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
+    codes, levels = _levels(effects.groups, keep)
+    if len(levels.codes) < 2:
         raise ValueError(
             f"The grouping factor {effects.name!r} has a single group, and a random effect "
             "needs at least two."
@@ -55,20 +69,15 @@ def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
     if len(set(effects.names)) < len(effects.names):
         repeated = [name for name in effects.names if effects.names.count(name) > 1]
         raise ValueError(f"The random effect {repeated[0]!r} of {effects.name!r} is given twice.")
-    # Only the labels that were fitted are remembered.
-    used = [np.unique(column, return_inverse=True) for column in table.T]
-    labels = tuple(v.levels[u[0]] for v, u in zip(effects.groups, used) if v.levels is not None)
-    for values, levels in zip(effects.groups, labels):
-        warn_of_similar_labels(values.name, levels)
     grouping = Grouping(
         effects.name,
         _frozen(codes),
-        len(table),
+        len(levels.codes),
         _frozen(effects.exog),
         effects.names,
         effects.blocks,
     )
-    return grouping, Levels(labels, np.column_stack([u[1] for u in used]))
+    return grouping, levels
 
 
 def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
@@ -109,9 +118,14 @@ def assemble(
     unpenalized: Any,
 ) -> tuple[Design, Labels]:
     """Put the kept rows together."""
-    y, trials, success, categories = read_response(rows.response, keep, family)
+    family, strata = family_for(family, rows.fields), None
+    (y, trials, success, categories), fields = read_response(rows, keep, family)
+    if "strata" in rows.fields:
+        fields["strata"], strata = _levels(rows.fields["strata"], keep)
     offset = sum((values.data[keep, 0] for values in rows.offsets), np.zeros(()))
     if rows.exposure is not None:
+        if is_survival(family):
+            raise ValueError("A survival model has its time in the response: drop exposure.")
         if family.link != "log":
             raise ValueError(f"exposure needs the log link, not {family.link}: use offset.")
         offset = offset + np.log(rows.exposure.data[keep, 0])
@@ -142,6 +156,7 @@ def assemble(
         constant=_frozen(constant),
         groupings=groupings,
         var_weights=None if rows.precision is None else _frozen(rows.precision.data[keep, 0]),
+        fields={name: _frozen(values) for name, values in fields.items()},
     )
     labels = Labels(
         response=" + ".join(values.name for values in rows.response),
@@ -158,5 +173,8 @@ def assemble(
         n_missing=n_missing,
         index=rows.index if keep.all() else rows.index[keep],
         left_out=tuple(np.flatnonzero(~keep).tolist()),
+        fields=dict.fromkeys([*known_fields(design.response), *["strata"] * bool(strata)], ()),
+        strata=strata,
+        counts=counts(family, y, fields, frequency),
     )
     return design, labels

@@ -18,8 +18,10 @@ from .._formula.recipe import MAX_TERM_COLUMNS
 from .._numerics.linear_algebra import times
 from .._util import Array, suggest
 from ..families import Family
+from ..families._field import is_survival
 from .assemble import FactorEffects, assemble, check_effects, find_constant
 from .candidate_slopes import SlopeRules, with_candidates
+from .fields import from_columns, given_field
 from .labels import Labels, find_columns
 from .new_rows import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
 from .rows import WEIGHTS, Rows
@@ -148,6 +150,7 @@ def from_arrays(
     family: Family,
     *,
     vectors: dict[str, Any],
+    fields: dict[str, Any],
     terms: Mapping[str, Any] | None,
     unpenalized: Any,
     missing: str,
@@ -155,19 +158,24 @@ def from_arrays(
 ) -> tuple[Design, Labels, "ArrayReader"]:
     """Build the design. `vectors` holds the offset, the exposure and the weights."""
     matrix, names = _matrix(exog, "exog")
-    index = _index(matrix.shape[0], exog, endog, groups, exog_re, *vectors.values())
-    for role, values in (vectors | {"groups": groups}).items():
+    index = _index(matrix.shape[0], exog, endog, groups, exog_re, *(vectors | fields).values())
+    for role, values in (vectors | fields | {"groups": groups}).items():
         if isinstance(values, str) or (role == "groups" and values is None):
             raise ValueError(f"{role} must hold one value for each row; names need from_formula.")
     response = align(endog, index, "endog")
     parts = [response] if response.ndim == 1 else [response[name] for name in response]
     unnamed = ["y"] if len(parts) == 1 else ["successes", *["failures"] * len(parts)]
+    if is_survival(family):
+        unnamed = ["start", "stop", "event"] if len(parts) > 2 else ["time", "event"]
+        unnamed += ["y"] * len(parts)
     outcome = [
         classify(p.name if isinstance(p.name, str) else n, p) for p, n in zip(parts, unnamed)
     ]
     given = {role: given_vector(v, index, role) for role, v in vectors.items() if v is not None}
     offsets = [given["offset"]] if "offset" in given else []
     rows = Rows(index, outcome, offsets, given.get("exposure"), *map(given.get, WEIGHTS))
+    rows.response, rows.fields = from_columns(outcome, family)
+    rows.fields |= {name: given_field(name, values, index) for name, values in fields.items()}
 
     factors, given_design = given_groups(groups, index), tuple[Grouping, ...]()
     if isinstance(exog_re, RandomDesign):

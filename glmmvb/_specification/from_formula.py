@@ -1,6 +1,5 @@
 """The formula route: from a formula and a table to a design, and later to new rows."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,6 +19,7 @@ from .._util import Array
 from ..families import Family
 from .assemble import FactorEffects, assemble, check_effects
 from .candidate_slopes import SlopeRules, shifted, with_candidates
+from .formula_fields import read_fields
 from .labels import Labels
 from .new_rows import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
 from .rows import WEIGHTS, Rows
@@ -41,7 +41,6 @@ class FormulaReader:
     vectors: dict[str, str | None]
     # None once the training rows are removed, and in files up to format 7.
     kept: dict[str, Packed] | None = None
-    sizes: tuple[Recipe, ...] = ()  # which add up to a row's trials, or to its precision weight
     clock: Clock | None = None  # of the design's series
 
     def read(
@@ -72,12 +71,6 @@ class FormulaReader:
         offset = total_offset(frame.index, tuple(self.vectors), given, parts)
         exog = self.fixed.apply(source, needed.columns)
         rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog.sum(axis=1)))
-        if self.sizes:
-            rows.size = np.full(n, np.nan)
-            with suppress(ValueError):  # only a prediction interval needs them
-                rows.size = np.sum(
-                    [r.evaluate(source, False).data.sum(axis=1) for r in self.sizes], 0
-                )
         for f, recipes in enumerate(self.groups if mode != "zero" else ()):
             rows.exog_re.append(_effects(self.effects[f], source, needed.effects[f]))
             found = None
@@ -205,6 +198,7 @@ def from_formula(
     groups: Any,
     re_formula: str | None,
     vectors: dict[str, Any],
+    fields: dict[str, Any],
     unpenalized: Any,
     missing: str,
     slopes: SlopeRules | None,
@@ -214,7 +208,8 @@ def from_formula(
     frame = source.frame
     groups, further = _split_groups(frame, groups)
     columns = {role: frame.column_of(v, role) for role, v in (vectors | {"groups": groups}).items()}
-    reserved = [*filter(None, columns.values()), *further]
+    named = {name: frame.column_of(values, name) for name, values in fields.items()}
+    reserved = [*filter(None, [*columns.values(), *named.values()]), *further]
     own = [name for name in SPECIALS if callable(source.environment.get(name))]
     formula = parse(text, frame.names, reserved, slopes is not None, residual, own)
     formula.random[:0] = [RandomTerm(Sum(), (Variable(name, name),)) for name in further]
@@ -224,7 +219,7 @@ def from_formula(
     factors = _random_terms(formula, None if groups is None else passed, re_formula, frame.names)
     sums = [formula.fixed, *(term.effects for terms in factors for term in terms)]
     covariates = [v for part in sums for product in part.terms.values() for v in product]
-    if both := set(formula.response).intersection(covariates):
+    if both := {*formula.response, *formula.fields.get("event", ())}.intersection(covariates):
         raise ValueError(f"The response {both.pop().name!r} is also among the terms.")
     variables = dict.fromkeys(formula.response + covariates + formula.offsets)
     recipes = {variable: make_recipe(variable, source) for variable in variables}
@@ -256,6 +251,7 @@ def from_formula(
     offsets += [given["offset"]] if "offset" in given else []
     response = [values[variable] for variable in formula.response]
     rows = Rows(frame.index, response, offsets, given.get("exposure"), *map(given.get, WEIGHTS))
+    rows.fields, field_recipes = read_fields(formula, source, fields, named)
     others = [values[v] for v in dict.fromkeys(covariates)] + [
         v for parts in labelled for v in parts
     ]
@@ -297,8 +293,14 @@ def from_formula(
         design, labels, clock = with_series(design, labels, serial, factor, time_recipe, time)
         codings += [()] * serial.latent
         readers += [()] * serial.latent
-    sizes = [recipes[v] for v in formula.response] if design.trials.max() > 1 else []
-    sizes += [Recipe(name, name) for name in [columns["var_weights"]] if name is not None]
+    counts = tuple(recipes[variable] for variable in formula.response)
+    field_recipes["trials"] = () if any(recipe.constants for recipe in counts) else counts
+    field_recipes["var_weights"] = tuple(Recipe(c, c) for c in [columns["var_weights"]] if c)
+    labels = replace(
+        labels,
+        response=formula.response_name or labels.response,
+        fields={name: field_recipes[name] for name in labels.fields},
+    )
     reader = FormulaReader(
         text,
         fixed,
@@ -307,7 +309,6 @@ def from_formula(
         tuple(recipes[variable] for variable in formula.offsets),
         {role: columns[role] for role in given if role not in WEIGHTS},
         keep_columns([fixed, *(part for parts in codings for part in parts)], source, keep),
-        () if any(recipe.constants for recipe in sizes) else tuple(sizes),
         clock,
     )
     return design, labels, reader

@@ -1,4 +1,4 @@
-"""Take the intercept out of a model whose thresholds stand for it."""
+"""Take the intercept out of a model whose thresholds or baseline hazard stand for it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -61,9 +61,10 @@ def without_intercept(design: Design, labels: Labels, reader: Any) -> tuple[Desi
         return design, labels, reader
     if (place := labels.intercept) is None:
         first = design.names[np.flatnonzero(design.constant)[0]]
+        stand_in = "The baseline hazard takes" if labels.counts else "The thresholds take"
         raise ValueError(
-            f"The thresholds take the place of the intercept, so the term of {first!r} needs a "
-            "reference level: remove the 0 or the -1 from the formula, or one column from exog."
+            f"{stand_in} the place of the intercept, so the term of {first!r} needs a reference "
+            "level: remove the 0 or the -1 from the formula, or one column from exog."
         )
     own = next(number for number, term in enumerate(design.terms) if place in term.columns)
     terms = tuple(

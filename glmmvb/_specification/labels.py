@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from .._data.levels import match
 from .._data.values import Values
 from .._design.design import Slope, Term
+from .._formula.recipe import Recipe
 from .._util import Array, suggest
 
 
@@ -40,7 +41,7 @@ class Labels:
     """The names that the results put back on the numbers."""
 
     response: str
-    success: str | None
+    success: str | None  # or the value that means an event
     columns: tuple[str, ...]
     terms: tuple[Term, ...]
     intercept: int | None
@@ -54,6 +55,13 @@ class Labels:
     slopes: tuple[Slope, ...] = ()
     categories: pd.Index | None = None  # of an ordinal response
     left_out: tuple[int, ...] = ()  # the positions of the given rows that were not fitted
+    # For each field that new rows may have, the variables that give it; none for an array.
+    fields: dict[str, tuple[Recipe, ...]] = field(default_factory=dict)
+    strata: Levels | None = None
+    counts: dict[str, float] = field(default_factory=dict)  # of events, or of censored rows
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fields": {}, "counts": {}} | state)  # which release 0.2 lacks
 
 
 def plain_name(name: str) -> frozenset[str]:

@@ -1,6 +1,6 @@
 """Rows to predict for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._data.levels import match, warn_of_near_misses
 from .._data.values import Values, as_numbers, classify
 from .._design.design import Design
 from .._util import Array
+from ..families._field import OF_THE_OUTCOME
 from .labels import Labels
 
 
@@ -31,22 +32,34 @@ class NewRows:
     exog_re: list[Array]
     codes: list[Array]
     missing: Array
-    # Each row's trials or precision weight, if the fit had any; NaN where that is not known.
-    size: Array | None = None
+    # As much of the response's record as is known beforehand, such as trials or limits.
+    fields: dict[str, Array] = field(default_factory=dict)
     times: Array | None = None  # as in `Series`, if the fit has one and the rows have its column
     borrowed: Any = None  # further weights on all fitted effects, as a sparse matrix
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fields": {}} | state)  # which a plain pickle of release 0.2 lacks
 
     @classmethod
     def from_design(cls, design: Design, index: pd.Index) -> "NewRows":
         """Return the training rows."""
         exog_re, codes = [g.exog for g in design.groupings], [g.codes for g in design.groupings]
         missing = np.zeros(len(index), dtype=bool)
-        return cls(index, design.exog, design.offset, exog_re, codes, missing, sizes_of(design))
+        return cls(
+            index,
+            design.exog,
+            design.offset,
+            exog_re,
+            codes,
+            missing,
+            known_fields(design.response),
+        )
 
 
-def sizes_of(design: Design) -> Array | None:
-    """Return `NewRows.size` for the training rows."""
-    return design.trials if design.trials.max() > 1 else design.var_weights
+def known_fields(response: dict[str, Array]) -> dict[str, Array]:
+    """Return `NewRows.fields` for the training rows."""
+    left_out = "y", "strata", *OF_THE_OUTCOME, *["trials"] * bool(response["trials"].max() == 1)
+    return {name: values for name, values in response.items() if name not in left_out}
 
 
 def given_vector(values: Any, index: pd.Index, name: str) -> Values:

@@ -28,9 +28,12 @@ _BY_NAME: dict[str, type[Family]] = {
     "betabinomial": families.BetaBinomial,
     "tweedie": families.Tweedie,
     "student": families.Student,
+    "cox": families.Cox,
+    "weibull": families.Weibull,
+    "lognormal": families.LogNormal,
 }
 _OTHER_NAMES = {"normal": "gaussian", "nbinom2": "negativebinomial", "logistic": "binomial"}
-_OTHER_NAMES |= {"t": "student", "studentt": "student"}
+_OTHER_NAMES |= {"t": "student", "studentt": "student", "coxph": "cox"}
 
 
 def read_family(family: Any) -> Family:

@@ -12,6 +12,9 @@ from .._util import Array
 from .._warnings import warn
 from ..families import Family
 from ..families._base import require, traits
+from ..families._field import fields_of, is_survival, with_fields
+from .censoring import Checked, clipped, read_events, read_times
+from .rows import Rows
 
 _MOST_LEVELS = 30  # of an ordinal response; the time grows with their square
 
@@ -21,17 +24,40 @@ class Response(NamedTuple):
 
     y: Array
     trials: Array
-    success: str | None = None  # its label
+    success: str | None = None  # its label, or that of an event
     categories: pd.Index | None = None  # the levels of an ordinal response, from the lowest
 
 
-def read_response(columns: list[Values], keep: Array, family: Family) -> Response:
-    """Return the response, or say why the family cannot have it."""
+def read_response(rows: Rows, keep: Array, family: Family) -> tuple[Response, dict[str, Array]]:
+    """Return the response with its further fields but the strata, or say what is wrong."""
+    found, index, fields = _read(rows.response, keep, family), rows.index[keep], {}
+    y = Checked(rows.response[0].name, found.y, index)
+    if "event" in rows.fields:
+        fields["event"], label = read_events(rows.fields["event"][0], keep, rows.index)
+        found = found._replace(success=label)
+    given = {
+        name: Checked(parts[0].name, as_numbers(parts[0]).data[keep, 0], index)
+        for name, parts in rows.fields.items()
+        if name not in ("event", "strata")
+    }
+    fields |= {name: column.values for name, column in given.items()}
+    if is_survival(family):
+        stop, *start = read_times(y, given.get("start"), family)
+        found, fields = found._replace(y=stop), fields | dict(zip(["start"], start))
+    if given.keys() & {"lower", "upper"}:
+        found = found._replace(y=clipped(y, given.get("lower"), given.get("upper")))
+    with_fields(family, fields | {"trials": found.trials}).check(values := found.y)
+    if values.min() == values.max() and (found.trials.max() == 1 or values[0] in family.bounds):
+        raise ValueError(f"The response {y.name!r} is constant, so there is nothing to fit.")
+    return found, fields
+
+
+def _read(columns: list[Values], keep: Array, family: Family) -> Response:
     first, kind = columns[0], traits(family)
     ones = np.broadcast_to(1.0, int(keep.sum()))
     if len(columns) > 1 or (first.levels is None and first.data.shape[1] != 1):
         found = _counts(columns, keep, family)
-    elif kind.by_trials:
+    elif "trials" in fields_of(family):
         raise ValueError(
             f"The {family.name} family needs two columns, as in cbind(successes, failures). For "
             "a binary response there is 'binomial', and for a proportion without a total, 'beta'."
@@ -46,9 +72,6 @@ def read_response(columns: list[Values], keep: Array, family: Family) -> Respons
             what = "0 and 1, or successes and failures as in cbind(s, n - s)"
             require(family, y, (y == 0) | (y == 1), what)
         found = Response(y, ones, "1" if kind.trials else None)
-    family.check(y := found.y)
-    if y.min() == y.max() and (found.trials.max() == 1 or y[0] in family.bounds):
-        raise ValueError(f"The response {first.name!r} is constant, so there is nothing to fit.")
     return found
 
 

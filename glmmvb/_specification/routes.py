@@ -9,9 +9,12 @@ from .._design.design import Design
 from .._fit.options import Options
 from .._priors import Priors
 from .._util import check_choice, within_memory
+from ..families._base import has_intercept
 from ..families._check import check_family
+from ..families._density import observations
 from ..families._ordinal import for_levels
 from .candidate_slopes import SlopeRules
+from .fields import check_names, fitted_family
 from .from_arrays import from_arrays
 from .from_formula import from_formula
 from .intercept import without_intercept
@@ -26,6 +29,7 @@ from .specification import Specification
 KEYWORDS = (
     "family", "offset", "exposure", "freq_weights", "var_weights", "unpenalized", "priors",
     "missing", "select", "heredity", "mundlak", "select_random", "relatedness", "residual",
+    "fields",
 )  # fmt: skip
 Keywords = Mapping[str, Any]
 
@@ -74,16 +78,17 @@ def _completed(
     design: Design, labels: Labels, reader: Any, options: Options, relatedness: Any
 ) -> Specification:
     """Do what both constructors do once the data are read."""
-    check_family(options.family, design.y, design.frequency * design.trials)
+    family = fitted_family(options.family, design.fields)
+    check_family(family, observations(family, design.response), design.frequency * design.trials)
     if relatedness is not None:
         design, labels = with_relatedness(design, labels, relatedness)
     if labels.categories is not None:
-        family = for_levels(options.family, design.y, list(map(str, labels.categories)))
-        options = replace(options, family=family)
+        family = for_levels(family, design.y, list(map(str, labels.categories)))
+    if not has_intercept(family):
         design, labels, reader = without_intercept(design, labels, reader)
     if options.mundlak:
         design, labels, reader = split_at_means(design, labels, reader)
-    return Specification(design, labels, reader, options)
+    return Specification(design, labels, reader, replace(options, family=family))
 
 
 def _options(keywords: Keywords) -> tuple[Options, SlopeRules | None]:
@@ -106,4 +111,5 @@ def _options(keywords: Keywords) -> tuple[Options, SlopeRules | None]:
 
 def _shared(keywords: Keywords) -> dict[str, Any]:
     vectors = {name: keywords[name] for name in ("offset", "exposure", *WEIGHTS)}
-    return {"vectors": vectors} | {name: keywords[name] for name in ("unpenalized", "missing")}
+    shared = {name: keywords[name] for name in ("unpenalized", "missing")}
+    return shared | {"vectors": vectors, "fields": check_names(keywords["fields"])}

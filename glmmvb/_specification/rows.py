@@ -1,7 +1,7 @@
 """Decide which rows are fitted: those with all their values and a positive weight."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,14 @@ class Rows:
     exposure: Values | None
     frequency: Values | None
     precision: Values | None
+    fields: dict[str, list[Values]] = field(default_factory=dict, init=False)
 
     def keep(self, others: Iterable[Values], missing: str) -> tuple[Array, int]:
         """Return the mask of the rows to fit, and how many were lost to missing values."""
         extras = [v for v in (self.exposure, self.frequency, self.precision) if v is not None]
         everything = [*self.response, *others, *self.offsets, *extras]
+        # A field may be infinite, as a limit is in a row that has none.
+        finite, everything = everything, sum(self.fields.values(), everything)
         if not len(self.index):
             raise ValueError("There are no rows to fit.")
         lost = np.zeros(len(self.index), dtype=bool)
@@ -61,7 +64,7 @@ class Rows:
                 "No rows are left after dropping those with missing values or no weight; "
                 f"{worst.name!r} is missing most often."
             )
-        for values in everything:
+        for values in finite:
             if values.levels is None and values.data.size and np.isinf(values.data).any():
                 rows = keep & np.isinf(values.data).any(axis=1)
                 if rows.any():

@@ -63,7 +63,11 @@ class Specification(NamedTuple):
     def without_rows(self) -> "Specification":
         """Return what is left once the training rows are forgotten."""
         reader = self.reader.without_tables(self.labels.n_rows)
-        labels = replace(self.labels, index=None, left_out=())
+        fields = {
+            name: tuple(recipe.without_tables(self.labels.n_rows) for recipe in recipes)
+            for name, recipes in self.labels.fields.items()
+        }
+        labels = replace(self.labels, index=None, left_out=(), fields=fields)
         return self._replace(stored=None, labels=labels, reader=reader)
 
     def __reduce__(self) -> Any:

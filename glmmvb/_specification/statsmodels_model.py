@@ -8,7 +8,7 @@ from scipy import sparse
 
 from .._data.frame import Frame
 from .._design.design import Relatedness
-from ..families._base import traits
+from ..families._field import fields_of
 from .clusters import with_clusters
 from .from_arrays import RandomDesign
 from .specification import Specification
@@ -47,7 +47,9 @@ class ModelData:
     def orig_endog(self) -> pd.Series | pd.DataFrame:
         """The response as the constructor takes it: with trials, as successes and failures."""
         design = self._specification.design
-        if design.trials.max() == 1 and not traits(self._specification.options.family).by_trials:
+        if design.trials.max() == 1 and "trials" not in fields_of(
+            self._specification.options.family
+        ):
             return pd.Series(design.y, self.row_labels, name=self.ynames, copy=True)
         counts = np.round([design.y, 1 - design.y] * design.trials).T
         return pd.DataFrame(counts, self.row_labels, ["successes", "failures"])
@@ -91,6 +93,7 @@ def constructor_keywords(specification: Specification) -> dict[str, Any]:
         "offset": design.offset if design.offset.any() else None,
         "freq_weights": design.frequency if (design.frequency != 1).any() else None,
         "var_weights": design.var_weights,
+        "fields": dict(design.fields) or None,
         "unpenalized": list(design.unpenalized),
         "priors": options.priors,
         "select": options.select,

@@ -8,6 +8,7 @@ squares of each factor are then added, and those of their intersections are take
 
 import copy
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._design.design import MAX_CLUSTERINGS, Grouping
+from .._design.risk_sets import RiskSets
 from .._random.correlation.relatedness import powers_of
 from .._random.structure import Structure, parent_codes
 from .._util import Array
@@ -43,7 +45,9 @@ class Clustering(NamedTuple):
         return sums
 
 
-def clustering(structure: Structure, factors: tuple[Grouping, ...] = ()) -> Clustering:
+def clustering(
+    structure: Structure, factors: tuple[Grouping, ...] = (), risk_sets: RiskSets | None = None
+) -> Clustering:
     """Cluster on these factors: by default on the outermost ones, however few their levels."""
     n, shapes = len(structure.codes[0]), structure.shapes
     outer = _outermost(factors or structure.groupings)
@@ -78,6 +82,8 @@ def clustering(structure: Structure, factors: tuple[Grouping, ...] = ()) -> Clus
         sums = sparse.csc_array((np.ones(shape[1]), where[0], np.arange(shape[1] + 1)), shape)
     else:
         sums = sparse.csc_array((np.ones(len(where[0])), where), shape)
+    if risk_sets is not None:  # each event has a further pseudo-row
+        sums = sparse.csc_array(sparse.hstack([sums, sums[:, risk_sets.events]]))
     return Clustering(outer, outer[0].n_levels, sums, np.concatenate(signs))
 
 
@@ -135,6 +141,8 @@ def _cells(factors: tuple[Grouping, ...]) -> Array:
     return codes
 
 
-def clusters_of(problem: Problem) -> Clustering:
-    """Return the problem's `clustering`, which is made once."""
-    return problem.cache.get(Clustering, lambda: clustering(problem.structure, problem.clusters))
+def clusters_of(problem: Problem, factors: tuple[Grouping, ...] | None = None) -> Clustering:
+    """Return the problem's `clustering`, or that on other factors. Each is made once."""
+    chosen = problem.clusters if factors is None else factors
+    compute = partial(clustering, problem.structure, chosen, problem.risk_sets)
+    return problem.cache.get((Clustering, chosen), compute)

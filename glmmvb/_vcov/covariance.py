@@ -16,7 +16,7 @@ from .._random.root import Root
 from .._util import Array
 from ..families._base import traits
 from ..updaters import State
-from .clustering import Clustering, clustering, sampling_units
+from .clustering import Clustering, clusters_of, sampling_units
 from .degrees_of_freedom import reml_df
 from .sandwich import sandwich
 
@@ -102,9 +102,8 @@ def clustered_root(state: State, cells: Clustering) -> tuple[Array, Array]:
 def _root_and_df(state: State, cov_type: str) -> tuple[Array, Array | None, Array | None]:
     """Return the joint root that is reported, with `Uncertainty.df` and `cov_gradient`."""
     if cov_type == "cluster":
-        structure = state.problem.structure
-        units = sampling_units(structure.groupings, state.problem.clusters)
-        return *clustered_root(state, clustering(structure, units)), None
+        units = sampling_units(state.problem.structure.groupings, state.problem.clusters)
+        return *clustered_root(state, clusters_of(state.problem, units)), None
     root, k = error_root(state)[0], len(state.active)
     if not isinstance(state.integral, RestrictedIntegral):
         return root, None, None

@@ -115,7 +115,7 @@ def _adjust_cluster(
     columns, residuals = columns * root[:, None], residuals / root
     rows, effects = places < n, places[places >= n] - n
     is_whole = len(cells.factors) == 1 and len(cells.sign) == cells.fewest
-    is_whole &= not working.structure.is_correlated
+    is_whole &= not working.structure.is_correlated and working.likelihood.risk_sets is None
     if not is_whole or len(effects) + columns.shape[1] > _LARGEST:
         return _in_whitened_rows(columns, residuals, contrasts)
     loaded = working.loaded_rows(places[rows], effects) * root[rows, None]

@@ -9,6 +9,7 @@ import numpy as np
 from .._io.records import Recorded
 from .._numerics.gauss_hermite import rule
 from .._util import CACHE_SIZE, Array
+from ._field import fields_of
 
 Triple = tuple[Array, Array, Array]
 EXP_CAP = 300.0  # its exponential can still be squared
@@ -27,10 +28,12 @@ class Traits(NamedTuple):
     precision: bool = False
     # The response may be two-level, or successes and failures.
     trials: bool = False
-    # The density of one trial depends on their number, which it reads from `_trials`.
-    by_trials: bool = False
     # The response has ordered levels, and thresholds take the place of the intercept.
     ordered: bool = False
+    # The response is a time, and a baseline hazard takes the place of the intercept.
+    baseline: bool = False
+    # The variance of a row's noise on the scale of the predictor, if the model defines one.
+    noise: float | None = None
     # It has a mean and a variance, but no distribution: its density is a quasi-likelihood.
     quasi: bool = False
     # The name and the power of the dispersion by which users know it.
@@ -56,7 +59,8 @@ class Family(Recorded, ABC):
 
     A subclass needs `log_density` and `mean`. The other methods have defaults,
     or serve one feature each and say so when they are missing. To have the fit estimate
-    parameters of the family, declare each as a `Parameter`.
+    parameters of the family, declare each as a `Parameter`. To know more of each row than its
+    response, such as whether it is censored, declare a `Field`.
 
     Attributes
     ----------
@@ -186,7 +190,14 @@ def traits(family: Family) -> Traits:
     known = family._traits()  # noqa: SLF001 (the one place that reads them)
     if known.log_density is type(family).log_density:
         return known
-    return known._replace(quadratic=False, cumulant="", precision=False)
+    fields = fields_of(family)
+    trials, precision = known.trials or "trials" in fields, "var_weights" in fields
+    return known._replace(quadratic=False, cumulant="", trials=trials, precision=precision)
+
+
+def has_intercept(family: Family) -> bool:
+    """Say whether the model may have one. If not, thresholds or a baseline hazard stand for it."""
+    return not (traits(family).ordered or traits(family).baseline)
 
 
 def is_built_in(family: Family) -> bool:

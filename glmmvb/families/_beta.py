@@ -1,7 +1,5 @@
 """Families for proportions whose chance has a beta distribution."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 from scipy.stats import betabinom
@@ -9,6 +7,7 @@ from scipy.stats import betabinom
 from .._util import Array
 from ._base import Family, Traits, Triple, require
 from ._binomial import ATTENUATION, Binomial
+from ._field import Field
 from ._parameter import Parameter
 from ._special import crossing, log_rising, trigamma
 
@@ -92,10 +91,10 @@ class BetaBinomial(_BetaMixed):
     """
 
     name = "betabinomial"
-    _trials: Any = 1.0  # of the rows at hand, which `Density` sets on a copy
+    trials = Field(1.0)
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
-        (a, b), n = self._shapes(eta), self._trials
+        (a, b), n = self._shapes(eta), self.trials
         yes, no = y * n, (1 - y) * n
         value = yes * np.log(a / self.phi) + no * np.log(b / self.phi) - log_rising(n, self.phi)
         value += log_rising(yes, a) + log_rising(no, b)
@@ -108,7 +107,7 @@ class BetaBinomial(_BetaMixed):
         return Binomial().log_constant(y, trials)
 
     def variance(self, mean: Array, dispersion: float) -> Array:
-        return mean * (1 - mean) * (self.phi + self._trials) / (self.phi + 1)
+        return mean * (1 - mean) * (self.phi + self.trials) / (self.phi + 1)
 
     def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
 
@@ -121,7 +120,7 @@ class BetaBinomial(_BetaMixed):
         return rng.binomial(trials.astype(int), _chances(rng, mean, self.phi)) / trials
 
     def _traits(self) -> Traits:
-        return Traits(trials=True, by_trials=True, attenuation=ATTENUATION["logit"])
+        return Traits(trials=True, attenuation=ATTENUATION["logit"])
 
 
 def _chances(rng: np.random.Generator, mean: Array, phi: float) -> Array:

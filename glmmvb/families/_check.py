@@ -5,6 +5,7 @@ import numpy as np
 from .._util import Array
 from ._base import Family, is_built_in
 from ._density import Density
+from ._field import fields_of
 from ._parameter import admits, declared
 from ._start import first_guess, predictor_unit
 
@@ -18,13 +19,16 @@ _ROUNDING = 1e-9  # a rounding error of 1e-14 in a value, divided by the step
 
 @np.errstate(all="ignore")
 def check_family(family: Family, y: Array, weights: Array) -> None:
-    """Compare the derivatives with differences, near where the fit will start."""
+    """Compare the derivatives with differences, near where the fit will start.
+
+    `y` is as `observations` returns it.
+    """
     if is_built_in(family):
         return
     _check_parameters(family)
     name, some = f"{type(family).__name__}.log_density", y[:: max(1, len(y) // _ROWS), None]
     places = np.broadcast_to(_PLACES, (len(some), len(_PLACES)))
-    parts = family.log_density(some, places, 1.0)
+    parts = Density(family).log_density(some, places)
     if len(parts) != 3 or any(np.shape(part) != places.shape for part in parts):
         raise ValueError(f"{name} must return three arrays with the shape of eta.")
 
@@ -36,6 +40,9 @@ def check_family(family: Family, y: Array, weights: Array) -> None:
 
 
 def _check_parameters(family: Family) -> None:
+    for name in fields_of(family):
+        if hasattr(Family, name) or name == "y":
+            raise ValueError(f"A family's field cannot be named {name!r}: that name is in use.")
     for name, parameter in declared(family).items():
         if hasattr(Family, name) or (family.has_dispersion and name in ("scale", "theta")):
             raise ValueError(f"A family's parameter cannot be named {name!r}: that name is in use.")

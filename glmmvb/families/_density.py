@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._util import Array
-from ._base import Family, Triple, pieces, traits
+from ._base import Family, Triple, is_built_in, pieces, traits
+from ._field import fields_of, with_fields
 from ._parameter import as_value, constrained, declared, unconstrained
 
 # Of the central differences in `Density.free`. It balances their error against rounding in the
@@ -25,19 +26,18 @@ class Derivatives(NamedTuple):
     mixed: Array  # of its derivative in the predictor
 
 
-def observations(
-    family: Family, y: Array, trials: Array, var_weights: Array | None = None
-) -> Array:
-    """Return responses as a density takes them.
+def observations(family: Family, response: Mapping[str, Array]) -> Array:
+    """Return a response's record, such as `Design.response`, as a density takes it.
 
-    If it depends on each row's trials or precision, those are a second field of one array, so
-    that they follow the rows wherever these are sorted or cut.
+    If the family needs more than y, the fields make one structured array, so that they follow the
+    rows wherever these are sorted or cut.
     """
-    size = trials if traits(family).by_trials else var_weights
-    if size is None:
-        return y
-    observed = np.empty(y.shape, dtype=[("y", float), ("size", float)])
-    observed["y"], observed["size"] = y, size
+    needed = list(dict.fromkeys(["y", *fields_of(family), "var_weights"]))
+    if (needed := [name for name in needed if name in response]) == ["y"]:
+        return response["y"]
+    observed = np.empty(response["y"].shape, dtype=[(name, float) for name in needed])
+    for name in needed:
+        observed[name] = response[name]
     return observed
 
 
@@ -63,11 +63,10 @@ class Density:
         """
         if observed.dtype.names is None:
             return self.family, observed, self.dispersion
-        if not traits(self.family).by_trials:
-            return self.family, observed["y"], self.dispersion / observed["size"]
-        family = copy.copy(self.family)
-        vars(family)["_trials"] = observed["size"]
-        return family, observed["y"], self.dispersion
+        record = {name: observed[name] for name in observed.dtype.names}
+        # A family that does not read the precision weights itself gets them in its dispersion.
+        weights = 1.0 if "var_weights" in fields_of(self.family) else record.get("var_weights", 1.0)
+        return with_fields(self.family, record), record["y"], self.dispersion / weights
 
     def log_density(self, observed: Array, eta: Array) -> Triple:
         family, y, dispersion = self.on(observed)
@@ -76,7 +75,7 @@ class Density:
     def expect(self, observed: Array, mean: Array, variance: Array, nodes: int) -> Triple:
         if observed.dtype.names is None:
             return self.family.expect(observed, mean, variance, self.dispersion, nodes)
-        # The family would cut the responses, but not the sizes that go with them.
+        # The family would cut the responses, but not the fields that go with them.
         out = np.empty((3, len(mean)))
         for rows in pieces(len(mean), nodes):
             family, y, dispersion = self.on(observed[rows])
@@ -91,6 +90,8 @@ class Density:
     @property
     def scale(self) -> float:
         """The dispersion, if it is a scale; the negative binomial's is none."""
+        if "scale" in self.values and is_built_in(self.family):
+            return self.values["scale"]
         is_scale = self.family.has_dispersion and traits(self.family).shown[1] > 0
         return self.dispersion if is_scale else 1.0
 

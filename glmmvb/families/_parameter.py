@@ -1,7 +1,6 @@
 """The parameters that a family declares."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import special
 
 from .._util import Array
 from ._base import Family, traits
+from ._field import declarations
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +50,9 @@ class Increasing(Parameter):
 
 def declared(family: Family) -> dict[str, Parameter]:
     """Return the parameters that a family estimates, in the order of their declaration."""
-    if not (found := _of_class(type(family))):  # type: ignore[arg-type]
+    if not (found := declarations(type(family), Parameter)):  # type: ignore[arg-type]
         return found
     return {name: found[name] for name in found if name not in traits(family).held}
-
-
-@lru_cache(maxsize=64)
-def _of_class(kind: type) -> dict[str, Parameter]:
-    names = dict.fromkeys(name for base in reversed(kind.__mro__) for name in vars(base))
-    found = {name: getattr(kind, name, None) for name in names}
-    return {name: value for name, value in found.items() if isinstance(value, Parameter)}
 
 
 def as_value(values: Any) -> Any:

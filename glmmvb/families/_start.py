@@ -29,9 +29,14 @@ def first_guess(
     """Return an intercept that gives the mean response, and a density that suits the spread."""
     total = weights.sum()
     mean = weights @ Density(family).on(observed)[1] / total
-    level = family.start_predictor(mean)
-    level = (invert_mean(family, mean) if level is None else level) - weights @ offset / total
+    level = start_level(family, mean) - weights @ offset / total
     return level, fit_density(Density(family), observed, weights, level + offset)
+
+
+def start_level(family: Family, mean: float) -> float:
+    """Return a predictor that gives about this mean."""
+    level = family.start_predictor(mean)
+    return invert_mean(family, mean) if level is None else level
 
 
 def fit_density(density: Density, observed: Array, weights: Array, eta: Array) -> Density:
@@ -40,9 +45,9 @@ def fit_density(density: Density, observed: Array, weights: Array, eta: Array) -
     if not len(density.free):
         return density
     if family.has_dispersion:
-        _, y, relative = Density(family).on(observed)
+        of_rows, y, relative = Density(family).on(observed)
         precise = weights / relative
-        guess = family.start_dispersion(y, family.mean(eta), precise)
+        guess = of_rows.start_dispersion(y, of_rows.mean(eta), precise)
         if guess is not None:
             density = Density(family, guess * (precise.sum() / weights.sum()) or density.dispersion)
             if not density.declared:
@@ -110,7 +115,8 @@ def _in_units_of_the_response(
     A first guess such as sigma = 1 may be off by many orders of magnitude in the units of the data.
     """
     family, total = density.family, weights.sum()
-    spread = np.sqrt(weights @ (density.on(observed)[1] - family.mean(eta)) ** 2 / total)
+    of_rows, y, _ = density.on(observed)
+    spread = np.sqrt(weights @ (y - of_rows.mean(eta)) ** 2 / total)
     if not 0 < spread < np.inf:
         return density
     # A standard deviation, a variance, a rate and a precision.

@@ -4,12 +4,14 @@ import math
 from functools import partial
 from typing import Any
 
+from .._integrate.baseline.profile import BaselineProfile, Integrate
 from .._integrate.gaussian.distribution import Normal, best_normal
 from .._integrate.gaussian.integral import GaussianIntegral, ModeIntegral
 from .._integrate.gaussian.reml import Restricted, RestrictedIntegral
 from .._integrate.hybrid.distribution import best_hybrid
 from .._integrate.hybrid.integral import HybridIntegral
 from .._integrate.integral import Effects, Grid, Integral
+from .._integrate.likelihood import Likelihood, Point
 from .._integrate.quadrature.adaptive import Quadrature
 from .._integrate.quadrature.multimodal import MultimodalQuadrature
 from .._integrate.quadrature.nested import NestedQuadrature
@@ -35,9 +37,13 @@ class _OnGrid(EffectsUpdater):
         known = (last.nodes or FIRST_NODES, *(last.grid.further if last.grid else ()))
         return (self.nodes,) * grids if self.nodes else (*known, *[FIRST_NODES] * grids)[:grids]
 
-    def _result(self, state: State, integral: Integral, **form: Any) -> Effects:
+    def _result(self, state: State, integrate: Integrate, **form: Any) -> Effects:
         """Return q(b), with what was last found out about its grid."""
-        last = state.effects
+        last, problem = state.effects, state.problem
+        if problem.risk_sets is None:
+            integral = integrate(problem, state.point, previous=last.integral)
+        else:
+            integral = BaselineProfile(problem, state.point, integrate, last.integral)
         grid = Grid(
             self.nodes is None, last.grid and last.grid.checked_at, integral.counts[1:], **form
         )
@@ -77,10 +83,8 @@ class QuadratureEffects(_OnGrid):
         kind = (
             MultimodalQuadrature if multimodal else Quadrature if depth == 1 else NestedQuadrature
         )
-        integral = kind(
-            state.problem, state.point, self._counts(state, depth), state.effects.integral
-        )
-        return self._result(state, integral, multimodal=multimodal)
+        integrate = partial(kind, counts=self._counts(state, depth))
+        return self._result(state, integrate, multimodal=multimodal)
 
 
 class GaussianEffects(_OnGrid):
@@ -97,15 +101,25 @@ class GaussianEffects(_OnGrid):
     """
 
     def update(self, state: State) -> Effects:
-        return self._result(state, _gaussian(state, self._counts(state, 1)[0]))
+        return self._result(state, partial(_gaussian, nodes=self._counts(state, 1)[0]))
 
 
-def _gaussian(state: State, nodes: int) -> GaussianIntegral:
-    problem, point, previous = state.problem, state.point, state.effects.integral
-    at = partial(Normal.at, problem, point, nodes)
-    return GaussianIntegral(
-        best_normal(problem, point, previous.sites if previous else None, at), previous
-    )
+def _gaussian(
+    likelihood: Likelihood, point: Point, nodes: int, previous: Integral | None
+) -> Integral:
+    at, sites = partial(Normal.at, likelihood, point, nodes), previous.sites if previous else None
+    return GaussianIntegral(best_normal(likelihood, point, sites, at), previous)
+
+
+def _hybrid(
+    likelihood: Likelihood,
+    point: Point,
+    counts: tuple[int, ...],
+    free: int,
+    previous: Integral | None,
+) -> Integral:
+    fit = best_hybrid(likelihood, point, counts, free, previous.sites if previous else None)
+    return HybridIntegral(fit, counts, previous)
 
 
 class RestrictedEffects(EffectsUpdater):
@@ -133,12 +147,11 @@ class HybridEffects(_OnGrid):
     """
 
     def update(self, state: State) -> Effects:
-        grid, previous = state.effects.grid, state.effects.integral
-        if grid is None or grid.free is None:
-            return self._result(state, _gaussian(state, self._counts(state, 1)[0]), may_free=True)
-        counts, sites = self._counts(state, 2), previous.sites if previous else None
-        fit = best_hybrid(state.problem, state.point, counts, grid.free, sites)
-        return self._result(state, HybridIntegral(fit, counts, previous), free=grid.free)
+        if (grid := state.effects.grid) is None or grid.free is None:
+            integrate = partial(_gaussian, nodes=self._counts(state, 1)[0])
+            return self._result(state, integrate, may_free=True)
+        integrate = partial(_hybrid, counts=self._counts(state, 2), free=grid.free)
+        return self._result(state, integrate, free=grid.free)
 
 
 class ModeEffects(EffectsUpdater):

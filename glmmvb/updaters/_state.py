@@ -169,7 +169,8 @@ class State:
         structure, variance = self.problem.structure, self.integral.variance
         if variance is None:
             variance = structure.predictor_variance(self.effects.cov)
-        return self.fixed_predictor + structure.predictor(self.effects.mean), variance
+        fixed = self.fixed_predictor + self.integral.shift
+        return fixed + structure.predictor(self.effects.mean), variance
 
     @cached_property
     def _rows(self) -> Triple:

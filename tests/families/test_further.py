@@ -25,7 +25,7 @@ def draw(family, seed=0, **settings):
 
 def log_density(family, y, eta, dispersion=1.0, trials=1.0):
     trials = np.full(len(y), trials)
-    bound = Density(family).on(observations(family, y, trials))[0]
+    bound = Density(family).on(observations(family, {"y": y, "trials": trials}))[0]
     value = bound.log_density(y, np.full(len(y), eta), dispersion)[0]
     return trials * value + bound.log_constant(y, trials)
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._design.columns import Subset
 from ..._random import Factorization
 from ..._util import Array
 from ...families._base import Triple, traits
 from ...families._density import Density
-from ..integral import Integral, Quadratic, transformed
+from ..integral import Integral, transformed
 from ..likelihood import Likelihood, Point
 from ..mode import find_mode
 from .average_information import average_information
@@ -59,6 +60,7 @@ class GaussianIntegral(Integral):
         large = len(likelihood.y) > _MANY_ROWS or likelihood.structure.crossed_size > _MANY_CROSSED
         many = len(fit.point.nuisance) > _MANY_PARAMETERS
         self.observed = not (many or (large and self._quadratic))
+        self.is_accurate = self.observed or (self._quadratic and self.average_serves)
         self.label = "Gaussian (exact)" if self.exact else "Gaussian (approximate)"
         self.fit, self.bound = fit, fit.bound
         covariances, self.variance = fit.spread()
@@ -102,22 +104,15 @@ class GaussianIntegral(Integral):
         whole = np.vstack([np.hstack([block, rest[:, : len(block)].T]), rest])
         return Differences(self.point, np.vstack([rows, more]), (whole + whole.T) / 2)
 
-    def expand(self, columns: Array) -> Quadratic:
-        if self.differences is None:
-            self.differences = self._observed() if self.observed else self._averaged()
-        return self._assemble(columns, self.differences)
-
-    def information(self, columns: Array) -> Array:
-        if self.observed or (self._quadratic and self.average_serves):
-            return super().information(columns)
-        return self._assemble(columns, self.cache.get(Differences, self._observed)).information
-
-    def _assemble(self, columns: Array, differences: Differences) -> Quadratic:
-        subset = self.likelihood.columns.subset(columns)
+    def along(self, subset: Subset, accurate: bool = False) -> tuple[Array, Array]:
+        if accurate and not self.is_accurate:
+            differences = self.cache.get(Differences, self._observed)
+        else:
+            if self.differences is None:
+                self.differences = self._observed() if self.observed else self._averaged()
+            differences = self.differences
         cross = np.column_stack([subset.project(row) for row in differences.rows])
-        return Quadratic(
-            columns,
-            self.origin(columns),
+        return (
             np.concatenate([subset.project(self.score), self.gradient]),
             np.block([[self.fit.information(subset), cross], [cross.T, differences.block]]),
         )

@@ -113,4 +113,4 @@ class RestrictedIntegral(GaussianIntegral):
             shift = self.point.fixed - previous.point.fixed
             move = self.point.nuisance - previous.point.nuisance
             before, after = (end.score @ shift + end.gradient @ move for end in (previous, self))
-            self.observed = bool(after < -_OVERSHOT * abs(before))
+            self.observed = self.is_accurate = bool(after < -_OVERSHOT * abs(before))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._design.columns import Subset
 from ..._numerics.gauss_hermite import grid
 from ..._random.blocks import Block
 from ..._random.nested import NestedFactorization
@@ -77,7 +78,8 @@ class Quadrature(Integral):
         self._lay_out(self.mode, previous)
 
         # One pass gives q(b), and the derivatives that the next step will ask for.
-        quadratic, parts = self._sweep(point.active)
+        gradient, information, parts = self._sweep(likelihood.columns.subset(point.active))
+        quadratic = Quadratic(point.active, self.origin(point.active), gradient, information)
         self.cache.set(point.active.tobytes(), quadratic)
         self.score = likelihood.blocks.unpad([part.score for part in parts])
         curvature = likelihood.blocks.unpad([part.curvature for part in parts])
@@ -101,8 +103,8 @@ class Quadrature(Integral):
         self.bound = self.constant + log_total
         self.moments = transformed(((mean,), (cov,)), self.point.roots)
 
-    def expand(self, columns: Array) -> Quadratic:
-        return self._sweep(columns)[0]
+    def along(self, subset: Subset, accurate: bool = False) -> tuple[Array, Array]:
+        return self._sweep(subset)[:2]
 
     def bound_with(self, counts: tuple[int, ...]) -> float:
         grids = (self._on_grid(block, counts[0]) for block in self._blocks(counts))
@@ -153,8 +155,8 @@ class Quadrature(Integral):
         scores -= mean[:, None]
         return columns.products(scores, at.mass)
 
-    def _end_sweep(self, columns: Array, totals: Array, information: Array) -> Quadratic:
-        return Quadratic(columns, self.origin(columns), totals, information)
+    def _end_sweep(self, totals: Array, information: Array) -> tuple[Array, Array]:
+        return totals, information
 
     def _derivatives(self, columns: BlockColumns, information: Array, totals: Array) -> _Part:
         """Add a block's part to the upper triangle of `information`, and return the rest."""
@@ -196,11 +198,8 @@ class Quadrature(Integral):
             moments=powers.sum(axis=1).T[:, place],
         )
 
-    def _sweep(self, columns: Array) -> tuple[Quadratic, list[_Part]]:
-        """Make one pass over the rows. Return the expansion in these columns, and each block's
-        posterior.
-        """
-        subset = self.likelihood.columns.subset(columns)
+    def _sweep(self, subset: Subset) -> tuple[Array, Array, list[_Part]]:
+        """Make one pass over the rows. Return `along`, and each block's posterior."""
         width = summed_width(subset)
         size = width + len(self.point.nuisance)
         information, totals = np.zeros((size, size)), self._begin_sweep(size)
@@ -210,7 +209,7 @@ class Quadrature(Integral):
         ]
         for j in range(width, size):
             information[j, :j] = information[:j, j]
-        return in_internal_basis(self._end_sweep(columns, totals, information), subset), parts
+        return *in_internal_basis(*self._end_sweep(totals, information), subset), parts
 
 
 @cache

@@ -12,7 +12,6 @@ from ..._design.sparse_form import SparseForm, sparse_gram
 from ..._numerics.linear_algebra import gram
 from ..._random.blocks import Block
 from ..._util import Array
-from ..integral import Quadratic
 
 # Scattering a product costs many times as much as forming it in a dense one. So it is done only
 # while a cluster meets less than this share of the columns, and a sixteenth of their products.
@@ -116,16 +115,14 @@ def summed_width(subset: Subset) -> int:
     return subset.width if subset.sparse_form is None else subset.sparse_form.raw.shape[1]
 
 
-def in_internal_basis(quadratic: Quadratic, subset: Subset) -> Quadratic:
+def in_internal_basis(gradient: Array, information: Array, subset: Subset) -> tuple[Array, Array]:
     """Turn the derivatives in the columns that were summed into those in the subset's."""
     form, width = subset.sparse_form, summed_width(subset)
     if form is None:
-        return quadratic
+        return gradient, information
 
     def mixed(values: Array) -> Array:
         return np.concatenate([form.mix(values[:width]), values[width:]])
 
-    information = mixed(mixed(quadratic.information).T)
-    return quadratic._replace(
-        gradient=mixed(quadratic.gradient), information=(information + information.T) / 2
-    )
+    information = mixed(mixed(information).T)
+    return mixed(gradient), (information + information.T) / 2

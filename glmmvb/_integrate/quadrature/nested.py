@@ -11,7 +11,7 @@ from ..._numerics.gauss_hermite import grid
 from ..._random.blocks import Block
 from ..._random.structure import group_sums
 from ..._util import Array
-from ..integral import Integral, Quadratic, transformed
+from ..integral import Integral, transformed
 from ..mode import Mode
 from .adaptive import Nodes, Quadrature, normalized
 from .block_columns import BlockColumns
@@ -91,9 +91,9 @@ class NestedQuadrature(Quadrature):
         scores -= mean[:, :, None]
         return columns.products(scores, at.mass)
 
-    def _end_sweep(self, columns: Array, totals: Array, information: Array) -> Quadratic:
+    def _end_sweep(self, totals: Array, information: Array) -> tuple[Array, Array]:
         gradient, covariance = self.grids.score_moments(totals.transpose(1, 2, 0))
-        return Quadratic(columns, self.origin(columns), gradient, information - covariance)
+        return gradient, information - covariance
 
     def _describe(self, mean: Array, cov: Array, log_total: float) -> None:
         structure, loaded = self.likelihood.structure, self.factorization.loaded

@@ -10,8 +10,8 @@ from ..._design.design import Design
 from ..._design.terms import Terms
 from ..._fit.estimates import Estimates, coefficients, covariance_roots
 from ..._fit.options import Options
+from ..._fit.parameterization import parameterized
 from ..._fit.relatives import with_relatives
-from ..._fit.thresholds import parameterized
 from ..._integrate.integral import in_user_units
 from ..._progress import counted
 from ..._select.quadratic.screening import marginal_statistics

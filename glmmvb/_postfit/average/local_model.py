@@ -39,7 +39,7 @@ def _information_and_score(state: State, subset: Subset, inflation: float) -> tu
     if inflation == 1:
         return information, score
     absorbed, rows = working.absorbed(subset), subset.n_rows
-    effects, whole = working.scores(np.zeros(rows))[rows:], 1 - 1 / inflation
+    effects, whole = working.scores(np.zeros(rows))[rows : rows + len(absorbed)], 1 - 1 / inflation
     return (
         information / inflation + whole * (absorbed.T @ absorbed),
         score / inflation + whole * (effects @ absorbed),

@@ -10,8 +10,8 @@ from ..._design.design import Design
 from ..._fit import estimates
 from ..._fit.fitting import convergence_status, fit_design
 from ..._fit.options import Options
+from ..._fit.parameterization import parameterized
 from ..._fit.slope_selection import fit_with_slopes
-from ..._fit.thresholds import parameterized
 from ..._util import Array
 from ...families._density import Density
 from ...updaters import Precision

@@ -17,6 +17,7 @@ from ..._specification.labels import Labels
 from ..._util import Array
 from ..._vcov.wald import critical_value
 from ..._warnings import warn
+from ...families._field import is_survival
 from ..evidence import selectable_terms, slope_names
 from ..fit import Fit
 from ..parallel import run_in_parallel
@@ -206,6 +207,11 @@ def bootstrap(
     )
     if job.clusters is None:
         fit.need_likelihood("With crossed or related factors, bootstrap", "fit(cluster=...)")
+    if job.clusters is None and is_survival(fit.options.family):
+        raise ValueError(
+            "With crossed or related factors, bootstrap draws new responses, and Surv() has no "
+            "model of the censoring. Use fit(cluster=...) to resample the levels of one factor."
+        )
     if job.clusters is None and (design.frequency % 1).any():
         raise ValueError("The parametric bootstrap needs whole freq_weights.")
     root = np.random.SeedSequence(np.random.default_rng(seed).integers(2**32, size=4))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._design.design import Design, Grouping
 from ..._random.structure import parent_codes
-from ..._specification.new_rows import NewRows
+from ..._specification.new_rows import NewRows, known_fields
 from ..._specification.relatedness import among
 from ..._util import Array, listing, suggest
 
@@ -70,6 +70,7 @@ def split(design: Design, is_held: Array) -> tuple[Design, NewRows, dict[int, Ar
     exog_re = [grouping.exog[held] for grouping in design.groupings]
     missing = np.zeros(len(held), dtype=bool)
     new = NewRows(pd.Index(held), design.exog[held], design.offset[held], exog_re, codes, missing)
+    new.fields = {name: values[held] for name, values in known_fields(design.response).items()}
     if series := design.series:
         new.times = series.times[held]
         if series.latent:  # whose levels are found by their times

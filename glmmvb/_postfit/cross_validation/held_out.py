@@ -18,14 +18,15 @@ from ..._util import Array
 from ...families import Family
 from ...families._base import traits
 from ...families._density import Density
+from ...families._field import is_survival, with_fields
 from ...families._ordinal import Ordinal, chance
+from ...families._start import start_level
 from ..average.averaging import DRAWS, average_design
 from ..estimation import estimate
 from ..pooled import Pooled, why_not_for_new_groups
 from ..prediction.neighbors import with_neighbors
 from ..prediction.new_groups import NewGroupPredictor
 from .folds import split
-from .link import predictor_of
 
 PREDICTORS = "constant", "fit", "average"
 
@@ -68,7 +69,7 @@ def _run_fold(job: Job, fold: int) -> HeldOut:
     rows.exog_re = [z[:, kept] for z, kept in zip(rows.exog_re, design.effects(slopes))]
     design, density = design.keeping(slopes), fit.density(options.family)
     predictions = [
-        _constant(design, density.family, rows.offset),
+        _constant(design, density.family, rows),
         _predict(design, fit, options, rows, None),
         _average(design, options, fit, rows, groups, job.seed),
     ]
@@ -76,18 +77,21 @@ def _run_fold(job: Job, fold: int) -> HeldOut:
     return HeldOut(np.array(predictions), density, fit.posterior.coefficients, slopes, *troubles)
 
 
-def _constant(design: Design, family: Family, offset: Array) -> Array:
+def _constant(design: Design, family: Family, rows: NewRows) -> Array:
     """Predict by the intercept that gives the training mean, or by the shares of the levels."""
-    weights = design.precise_weights / design.precise_weights.sum()
+    weights, offset = design.precise_weights / design.precise_weights.sum(), rows.offset
+    if is_survival(family):  # of which only the order is measured
+        return np.exp(offset) * (1.0 if traits(family).baseline else weights @ design.y)
     if traits(family).ordered:
         shares = weights @ (design.y[:, None] == cast(Ordinal, family).scores)
         return np.tile(shares, (len(offset), 1))
     mean = weights @ design.y
-    if not (design.offset.any() or offset.any()):
+    if not (design.offset.any() or offset.any() or design.fields):
         return np.full(len(offset), mean)
-    level = predictor_of(family, np.array([mean]))[0] - weights @ design.offset
-    found = optimize.root(lambda a: weights @ family.mean(a + design.offset) - mean, [level])
-    return family.mean(found.x + offset)
+    level = start_level(family, mean) - weights @ design.offset
+    fitted = with_fields(family, design.response)
+    found = optimize.root(lambda a: weights @ fitted.mean(a + design.offset) - mean, [level])
+    return with_fields(family, rows.fields).mean(found.x + offset)
 
 
 def _average(
@@ -114,6 +118,9 @@ def _predict(
     design: Design, estimates: Estimates, options: Options, rows: NewRows, pooled: Pooled | None
 ) -> Array:
     family, rows = estimates.density(options.family).family, with_neighbors(rows, estimates, design)
+    if traits(family).baseline:  # relative to the average row, which also keeps it finite
+        level = np.mean(design.exog @ estimates.posterior.coefficients)
+        rows = replace(rows, offset=rows.offset - level)
     predictor = NewGroupPredictor(estimates, family, rows, pooled)
     if not traits(family).ordered:
         return predictor.prediction()

@@ -5,7 +5,8 @@ import numpy as np
 from ..._numerics.roots import bisect
 from ..._util import Array
 from ...families import Family
-from ...families._start import invert_mean
+from ...families._field import fields_of
+from ...families._start import invert_mean, start_level
 
 _FARTHEST, _HALVINGS = 40.0, 60  # on the scale of asinh, which then covers 1e17 with all digits
 
@@ -13,10 +14,12 @@ _FARTHEST, _HALVINGS = 40.0, 60  # on the scale of asinh, which then covers 1e17
 @np.errstate(all="ignore")
 def predictor_of(family: Family, means: Array) -> Array:
     """Return the predictors that give these means, or else the nearest that the family has."""
-    if family.link == "identity":
+    if family.link == "identity" and np.array_equal(family.mean(means), means):
         return means
-    center = invert_mean(family, float(np.median(means)))
-    usual, above = family.mean(np.array([center, center + 1e-6 * (1 + abs(center))]))
+    # With fields, each row may have a mean function of its own.
+    center = (start_level if fields_of(family) else invert_mean)(family, float(np.median(means)))
+    near = center, center + 1e-6 * (1 + abs(center))
+    usual, above = (family.mean(np.full(np.shape(means), eta)) for eta in near)
     side = np.sign(means - usual)
     direction = side * np.sign(above - usual)
 

@@ -10,11 +10,14 @@ import numpy as np
 from scipy import optimize
 
 from ..._design.design import Design
+from ..._design.risk_sets import RiskSets
 from ..._util import Array
 from ...families import Family
 from ...families._base import traits
 from ...families._density import Density, observations
+from ...families._field import is_survival, with_fields
 from ...families._ordinal import Ordinal
+from .concordance import pair_counts
 from .link import predictor_of
 
 _STEP = 1e-4  # of the differences in the predictor, as a share of its spread
@@ -40,7 +43,9 @@ def all_measures(
     design: Design, density: Density, folds: Array, predicted: Array, constant: Array
 ) -> dict[str, Measure]:
     """Return those that apply to the family, for predicted means or probabilities of levels."""
-    family, y, frequency = density.family, design.y, design.frequency
+    family, y, frequency = with_fields(density.family, design.response), design.y, design.frequency
+    if is_survival(family):
+        return {"concordance": _concordance(design, risk(family, predicted), folds)}
     trials, precision = frequency * design.trials, design.precise_weights
     if traits(family).ordered:
         scores = np.array(cast(Ordinal, family).scores)
@@ -64,6 +69,19 @@ def all_measures(
     return found
 
 
+def risk(family: Family, predicted: Array) -> Array:
+    """Return what rises with the hazard, given relative hazards or mean times."""
+    return predicted if traits(family).baseline else -predicted
+
+
+def _concordance(design: Design, risks: Array, folds: Array) -> Measure:
+    """Return Harrell's C. As for the AUC, only pairs within a fold count; and within a stratum."""
+    strata = design.fields.get("strata", 0) * (folds.max() + 1) + folds
+    sets = RiskSets(design.response | {"strata": strata}, design.frequency, efron=False)
+    estimate, influence = ratio(*pair_counts(sets, risks))
+    return Measure(estimate, 2 * influence)
+
+
 def has_deviance(family: Family) -> bool:
     """Say whether a family gives its saturated density. Without it, that is taken as 0."""
     try:
@@ -75,7 +93,7 @@ def has_deviance(family: Family) -> bool:
 
 def _deviances(design: Design, density: Density, eta: Array) -> Array:
     """Return each trial's deviance, not divided by the scale, as in the deviance residuals."""
-    family, y, dispersion = density.on(observations(density.family, *design.response))
+    family, y, dispersion = density.on(observations(density.family, design.response))
     value = family.log_density(y, eta, dispersion)[0]
     if not has_deviance(density.family):
         return -2 * value

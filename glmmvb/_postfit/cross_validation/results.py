@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..._design.design import Design
+from ..._design.risk_sets import RiskSets
 from ..._display.drawing import DROPPED, KEPT, canvas
 from ..._display.summary import Summary
 from ..._display.table import facts_table, number, table
@@ -15,12 +17,13 @@ from ..._specification.labels import Labels
 from ..._specification.specification import Specification
 from ..._util import Array
 from ..._warnings import warn
+from ...families._field import is_survival
 from ...families._ordinal import Ordinal
 from ..evidence import selectable_terms, slope_names
 from ..parallel import run_in_parallel
 from .folds import deal, held_out_factor
 from .held_out import PREDICTORS, HeldOut, Job, run_fold
-from .measures import all_measures, has_deviance, ratio
+from .measures import all_measures, has_deviance, ratio, risk
 
 _SHOWN = 30  # terms in the summary
 _BINS = 10  # of the calibration plot
@@ -30,6 +33,7 @@ _NAMES = {
     "auc": "AUC",
     "brier": "Brier score",
     "slope": "Calibration slope",
+    "concordance": "Concordance",
 }
 
 
@@ -40,10 +44,13 @@ class CrossValidationResults(RecordedWithPandas):
     ----------
     predictions : DataFrame
         For each row its ``fold``, the ``observed`` response, and the held-out means ``constant``,
-        ``fit`` and ``average``. For an ordinal response these are means of the levels' scores.
+        ``fit`` and ``average``. For an ordinal response these are means of the levels' scores, and
+        for a Cox model relative hazards.
     selection_frequency : Series
         For each term, the share of the folds whose fit kept it.
     """
+
+    _curves: tuple[tuple[Array, Array], ...] = ()  # of a survival model; see `plot`
 
     def __init__(
         self, job: Job, labels: Labels, held: str, groups: Array, outcomes: list[HeldOut]
@@ -53,7 +60,10 @@ class CrossValidationResults(RecordedWithPandas):
         predicted = list(by_fold[:, np.argsort(np.argsort(job.folds, kind="stable"))])
         # One set of the family's parameters scores all folds and predictors.
         density = outcomes[0].density.at(np.mean([each.density.free for each in outcomes], axis=0))
-        self._has_deviance, figures = has_deviance(density.family), {}
+        self._has_deviance, figures = (
+            is_survival(density.family) or has_deviance(density.family),
+            {},
+        )
         for name, own in zip(PREDICTORS, predicted):
             measures = all_measures(design, density, job.folds, own, predicted[0]).items()
             figures[name] = {
@@ -67,6 +77,8 @@ class CrossValidationResults(RecordedWithPandas):
             predicted = [own @ cast(Ordinal, density.family).scores for own in predicted]
         columns = {"fold": job.folds, "observed": design.y, **dict(zip(PREDICTORS, predicted))}
         self.predictions = pd.DataFrame(columns, labels.index)
+        if is_survival(density.family):
+            self._curves = _curves_by_risk(design, risk(density.family, predicted[1]))
         self._groups, self._weights = groups, design.frequency * design.trials
 
         terms = selectable_terms(labels, job.options.whole_terms)
@@ -86,7 +98,8 @@ class CrossValidationResults(RecordedWithPandas):
         -------
         DataFrame
             The columns deviance and slope; r2, or auc and brier for a binomial response, or brier
-            alone for an ordinal one; and the standard error of each, such as deviance_se.
+            alone for an ordinal one; and the standard error of each, such as deviance_se. Times
+            to an event have only Harrell's concordance.
         """
         return self._figures.copy()
 
@@ -138,7 +151,8 @@ class CrossValidationResults(RecordedWithPandas):
     def plot(self, ax: Any = None) -> Any:
         """Plot the mean response against the mean prediction, in ten bins of equal size.
 
-        The bars are twice the standard errors. Calibrated predictions lie on the diagonal.
+        The bars are twice the standard errors. Calibrated predictions lie on the diagonal. For
+        times to an event, it plots the Kaplan-Meier curve of each quarter of the fit's risks.
 
         Parameters
         ----------
@@ -149,6 +163,12 @@ class CrossValidationResults(RecordedWithPandas):
         matplotlib.figure.Figure
         """
         ax, observed = canvas(ax), self.predictions["observed"].to_numpy()
+        if self._curves:
+            for place, curve in enumerate(self._curves, 1):
+                ax.step(*curve, where="post", label=str(place))
+            ax.set(xlabel="Time", ylabel="Share without an event", ylim=(0, 1.02))
+            ax.legend(title="Held-out risk, from the lowest")
+            return ax.figure
         for name, color in (("fit", DROPPED), ("average", KEPT)):
             predicted, points = self.predictions[name].to_numpy(), []
             bins = np.quantile(predicted, np.arange(1, _BINS) / _BINS).searchsorted(predicted)
@@ -162,6 +182,17 @@ class CrossValidationResults(RecordedWithPandas):
         ax.set(xlabel="Mean prediction", ylabel="Mean response", title="Calibration when held out")
         ax.legend(loc="upper left")
         return ax.figure
+
+
+def _curves_by_risk(design: Design, risks: Array) -> tuple[tuple[Array, Array], ...]:
+    """Return the times and the Kaplan-Meier curve of each quarter of the rows."""
+    quarters = np.quantile(risks, [0.25, 0.5, 0.75]).searchsorted(risks)
+    sets = RiskSets(design.response | {"strata": quarters}, design.frequency, efron=False)
+    own = (sets.strata == quarter for quarter in np.unique(quarters))
+    return tuple(
+        (np.append(0, sets.times[rows]), np.append(1, np.cumprod(1 - sets.nelson_aalen[rows])))
+        for rows in own
+    )
 
 
 def cross_validate(

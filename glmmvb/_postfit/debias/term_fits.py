@@ -9,8 +9,9 @@ import numpy as np
 from ..._design.basis import stands_in
 from ..._diagnostics.notes import diagnose
 from ..._fit.estimates import coefficients
+from ..._fit.event_counts import risk_sets_of
 from ..._fit.fitting import Fitted, fit_design
-from ..._fit.thresholds import parameterized
+from ..._fit.parameterization import parameterized
 from ..._integrate.working_model import WorkingModel
 from ..._optimize.glm import fit_null
 from ..._random import Structure, factorize
@@ -94,7 +95,7 @@ class TermFits:
         self.banned = banned_columns(design, options, fit)
         self.kept, self.whole_terms = fit.support, options.whole_terms
         assert fit.predictor is not None
-        observed = observations(options.family, *design.response)
+        observed = observations(options.family, design.response)
         second = fit.density(options.family).log_density(observed, fit.predictor)[2]
         curvature = np.maximum(-design.trials * design.frequency * second, 1e-300)
         structure = Structure(design.groupings, design.frequency, False, design.series)
@@ -105,7 +106,8 @@ class TermFits:
         units = design.clusters
         if cov_type == "cluster":
             units = sampling_units(design.groupings, units)
-        self.cells = None if cov_type == "model" else clustering(structure, units)
+        risk_sets = risk_sets_of(design, options.family)
+        self.cells = None if cov_type == "model" else clustering(structure, units, risk_sets)
         size = fit_null(design, options.family).effective_size
         self.controls = Controls(design, factorization, size)
         self.term_of = {j: term for term in design.terms for j in term.columns}

@@ -8,7 +8,7 @@ import numpy as np
 from ..._design.design import Design, Grouping
 from ..._util import Array
 from ...families import Family
-from ...families._base import is_built_in, traits
+from ...families._base import has_intercept, is_built_in, traits
 
 _SAME = 1e-7  # of a column's length; what is left of it beside the others is rounding
 # Families that become another when a parameter reaches the edge of its range.
@@ -38,8 +38,8 @@ def same_rows(first: Design, second: Design) -> bool:
     """Say whether two designs have the same responses, trials and weights, row by row."""
 
     def columns(design: Design) -> Array:
-        precision = np.ones(len(design.y)) if design.var_weights is None else design.var_weights
-        return np.array([design.y, design.trials, design.frequency, precision])
+        record = {"var_weights": np.ones(len(design.y))} | design.response
+        return np.array([design.frequency, *(record[name] for name in sorted(record))])
 
     return np.array_equal(columns(first), columns(second))
 
@@ -57,8 +57,7 @@ def is_on_the_boundary(full: Nested, restricted: Nested) -> bool:
 
     Refuse a model that is not within the other.
     """
-    thresholds = traits(full.family).ordered  # which stand for an intercept
-    outer = np.c_[full.exog, np.ones((len(full.design.y), int(thresholds)))]
+    outer = np.c_[full.exog, np.ones((len(full.design.y), int(not has_intercept(full.family))))]
     shift = restricted.design.offset - full.design.offset
     shift = shift * (not np.allclose(restricted.design.offset, full.design.offset, 1e-12, 1e-12))
     if not spans(outer, np.c_[restricted.exog, shift]):
@@ -140,6 +139,7 @@ def _held_alike(full: Family, restricted: Family) -> bool:
     """Say whether what the larger model's family does not estimate is the same in the other."""
     held = traits(full).held if is_built_in(full) else vars(full)
     same = same_attributes(full, restricted, held)
+    same &= getattr(full, "ties", None) == getattr(restricted, "ties", None)
     return same and set(traits(full).held) <= set(traits(restricted).held)
 
 

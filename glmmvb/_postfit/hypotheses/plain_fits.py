@@ -12,6 +12,7 @@ from ..._warnings import warn
 from ...families import Family
 from ...families._base import traits
 from ...families._density import Density, observations
+from ...families._field import with_fields
 from ...families._start import fit_density
 from .nesting import Nested
 
@@ -66,15 +67,16 @@ def _its_density(
         return Density(family, float(alpha))
     if family.has_dispersion and not known.quadratic:
         return Density(family, float(getattr(results, "scale", 1.0)))  # which is Pearson's
-    observed = observations(family, *design.response)
+    observed = observations(family, design.response)
     return fit_density(Density(family), observed, design.trials * design.frequency, eta)
 
 
 def _log_likelihood(design: Design, density: Density, eta: Array) -> tuple[float, Array, Array]:
     """Return it with its first two derivatives in each row's predictor."""
     family, weights = density.family, design.trials * design.frequency
-    value, first, second = density.log_density(observations(family, *design.response), eta)
-    constant = design.frequency @ family.log_constant(design.y, design.trials)
+    value, first, second = density.log_density(observations(family, design.response), eta)
+    of_rows = with_fields(family, design.response)
+    constant = design.frequency @ of_rows.log_constant(design.y, design.trials)
     return float(weights @ value + constant), weights * first, weights * second
 
 

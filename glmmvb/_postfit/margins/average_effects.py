@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..._progress import tick
-from ..._specification.new_rows import NewRows
+from ..._specification.new_rows import NewRows, known_fields
 from ..._util import Array, Cache
 from ...families._ordinal import Ordinal, chance
 from ..fit import Fit
-from ..prediction.predictor import Outcome, Predictor, error_of_effects, mean_response
+from ..prediction.predictor import Outcome, Predictor, error_of_effects, mean_response, need_fields
 from .changes import Change, EffectOptions, changes_of, repeated
 from .counterfactual import ChangedRows
 from .derivatives import Expressions
 from .estimable import counterfactual_of
+from .scales import origin
 from .settings import chosen
 
 Row = tuple[str, Any, float, float, float]  # the change, the outcome, the effect, its error and df
@@ -45,8 +46,12 @@ class AverageEffects:
             fit.estimates.uncertainty.coefficients, ((0, width - len(support)), (0, 0))
         )
         self.spread = float(np.linalg.norm(self.shares @ self.counterfactual.exog @ self.root))
+        self.origin = origin(fit, self.counterfactual.exog)
+        self.fields = known_fields(self.design.response) if options.at == "overall" else {}
         self.outcomes: dict[Any, Outcome] = {None: mean_response}
-        if (categories := fit.labels.categories) is not None:
+        if options.which == "linear":
+            self.outcomes = {None: lambda family, eta: eta}
+        elif (categories := fit.labels.categories) is not None:
             scores = cast(Ordinal, fit.density.family).scores
             self.outcomes = {k: partial(chance, score=s) for k, s in zip(categories, scores)}
 
@@ -137,12 +142,13 @@ class AverageEffects:
     def _total(self, rows: ChangedRows, offset: Array, outcome: Outcome, weights: Array) -> _Total:
         """Sum an outcome, or its logarithm."""
         n, codes = len(offset), [grouping.codes for grouping in self.design.groupings]
-        eta = offset + rows.dot(self.coefficients)
-        new = NewRows(
-            pd.RangeIndex(n), np.empty((n, 0)), eta, rows.effects, codes, np.zeros(n, bool)
-        )
+        eta = offset + rows.dot(self.coefficients) - self.origin @ self.coefficients
+        none, missing = np.empty((n, 0)), np.zeros(n, bool)
+        new = NewRows(pd.RangeIndex(n), none, eta, rows.effects, codes, missing, self.fields)
         estimates = replace(self.fit.estimates, support=np.zeros(0, dtype=int))
         predictor = Predictor(estimates, self.fit.density.family, new, self.options.effects)
+        if outcome is mean_response:
+            need_fields(predictor, lambda name: "use at='overall'")
         values = predictor.mean(0.0, outcome)
         value = weights @ values
         if self.options.method.startswith("ey"):
@@ -152,7 +158,8 @@ class AverageEffects:
                 )
             value, weights = weights @ np.log(values), weights / values
         gradient, root, by_level = predictor.gradient_of_sum(outcome, weights, self.spread)
-        return _Total(float(value), root + rows.project(gradient) @ self.root, by_level)
+        in_columns = rows.project(gradient) - gradient.sum() * self.origin
+        return _Total(float(value), root + in_columns @ self.root, by_level)
 
     def _error(self, before: _Total, after: _Total) -> float:
         root, rest = after.root - before.root, 0.0

@@ -20,6 +20,7 @@ class EffectOptions(NamedTuple):
     dummy: bool
     count: bool  # type: ignore[assignment]
     effects: str
+    which: str
 
 
 class Change(NamedTuple):

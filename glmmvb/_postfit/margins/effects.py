@@ -16,6 +16,7 @@ from .changes import EffectOptions
 from .covariates import Covariates, covariates_of
 from .debiasing import Debiasing, caveats
 from .marginal_effects import METHODS, MarginalEffects
+from .scales import scale_note
 
 _OVER = {
     ("overall", "marginal"): "the fitted rows and the distribution of the random effects",
@@ -31,6 +32,7 @@ def marginal_effects(
     check_choice("at", options.at, ("overall", "mean"))
     check_choice("method", options.method, METHODS)
     check_choice("effects", options.effects, ("marginal", "conditional"))
+    check_choice("which", options.which, ("mean", "linear"))
     if (options.at, options.effects) not in _OVER:
         raise ValueError("The mean row has no group, which effects='conditional' needs.")
     names, left_out = _variables(covariates_of(fit), debiasing)
@@ -39,12 +41,14 @@ def marginal_effects(
     )
     figures = pd.DataFrame(rows, columns=["name", "level", "effect", "error", "df"])
     problems = list(_effect_problems(figures, left_out))
-    problems += population_notes(fit) if options.effects == "marginal" else []
+    is_mean = options.which == "mean"
+    problems += population_notes(fit) if is_mean and options.effects == "marginal" else []
     for message in problems:
         warn(message)
-    keys = ["name"] if fit.labels.categories is None else ["name", "level"]
+    keys = ["name"] if fit.labels.categories is None or not is_mean else ["name", "level"]
     figures = figures.set_index(keys).rename_axis([None] * len(keys))
-    notes = [f"Effects are averaged over {_OVER[options.at, options.effects]}.", *problems, *last]
+    note = f"Effects are averaged over {_OVER[options.at, options.effects]}."
+    notes = [note + scale_note(fit, options.which), *problems, *last]
     return MarginalEffects(figures.astype({"effect": float, "error": float}), options.method, notes)
 
 

@@ -13,13 +13,14 @@ from ..._util import Array, check_choice, listing
 from ..._warnings import warn
 from ...families._base import traits
 from ..fit import Fit
-from ..prediction.predictor import Predictor
+from ..prediction.predictor import Predictor, need_fields
 from .counterfactual import Counterfactual
 from .covariates import covariates_of
 from .debiasing import Debiasing, caveats
 from .estimable import counterfactual_of
 from .marginal_means import MarginalMeans
 from .reference_grid import ReferenceGrid
+from .scales import mean_label, origin, scale_note
 from .settings import Settings, categories, curve, read_by, read_factors
 
 
@@ -44,16 +45,15 @@ def plot_effect(
     offset: float | None,
 ) -> Any:
     """Plot the mean against one variable, with a pointwise confidence band."""
-    covariates, labels = covariates_of(fit), fit.labels
+    covariates = covariates_of(fit)
     name = covariates.find(variable)
     levels = categories(covariates, name)
     shown = {name: curve(covariates, name) if levels is None else levels}
     means = _means(fit, debiasing, shown, read_by(covariates, by, shown), which, offset)
     ax = canvas(ax)
     curves(ax, means.summary_frame(alpha), is_categorical=levels is not None)
-    what = f"Mean of {labels.response}" if labels.categories is None else "Probability"
     ax.set_xlabel(name, parse_math=False)
-    ax.set_ylabel(what if which == "mean" else "Linear predictor", parse_math=False)
+    ax.set_ylabel(mean_label(fit) if which == "mean" else "Linear predictor", parse_math=False)
     kind, is_conditional = (
         "band" if levels is None else "intervals",
         fit.after_selection and not debiasing,
@@ -78,7 +78,7 @@ def _means(
     grid = ReferenceGrid(counterfactual, compared | by)
     reference, n = grid.rows(), len(grid.index)
     exog, unknown = np.zeros((n, len(design.names))), ~estimable(reference)
-    exog[:, support] = reference[:, : len(support)]
+    exog[:, support] = (reference - origin(fit, counterfactual.exog))[:, : len(support)]
     level = np.average(design.offset, weights=design.frequency) if offset is None else offset
     problems = list(_dropped(counterfactual, list(compared), list(by)))
     if unknown.any():
@@ -95,6 +95,7 @@ def _means(
     )
     note += f" The offset is {level:.4g}." * bool(level or design.offset.any())
     note += " The means are measured from the mean of the thresholds." * is_latent
+    note += scale_note(fit, which)
     notes, means = [note, *problems, *caveats(fits[0], debiasing)], None
     rows = NewRows(grid.index, exog, np.full(n, float(level)), [], [], unknown)
     for each in reversed(fits):
@@ -103,6 +104,8 @@ def _means(
             if is_latent
             else Predictor(each.estimates, each.density.family, rows, "zero")
         )
+        if which == "mean":
+            need_fields(predictor, lambda name: "use predict() or get_margeff()")
         means = MarginalMeans(each, predictor, which, notes, len(by), means)
     assert means is not None
     return means

@@ -38,7 +38,8 @@ class Margins:
             number may have up to 20 values. A dict chooses them: ``{"age": [40, 60]}``.
         which : {"mean", "linear"}
             Turn the averages into mean responses, or leave them on the link scale. For an
-            ordinal response that is measured from the mean of the thresholds.
+            ordinal response that is measured from the mean of the thresholds. A Cox model's hazards
+            are relative to that of the average row.
         offset : float, optional
             The default is the mean of the fitted offset and log exposure. With 0, the
             means of counts are rates for one unit of exposure.
@@ -59,6 +60,7 @@ class Margins:
         count: bool = False,
         *,
         effects: str = "marginal",
+        which: str = "mean",
     ) -> MarginalEffects:
         """Estimate each variable's effect on the mean response, averaged over the groups.
 
@@ -87,6 +89,10 @@ class Margins:
             For one of other whole numbers, give half the change from one less to one more.
         effects : {"marginal", "conditional"}
             Average over normal random effects, or give each row its groups' fitted ones.
+        which : {"mean", "linear"}
+            The effect on the mean response, or on the linear predictor. For a censored normal
+            response, those are the observed and the latent one. A Cox model's mean is the hazard
+            relative to that of the average row.
 
         Returns
         -------
@@ -94,7 +100,7 @@ class Margins:
             With ``margeff``, ``margeff_se``, ``summary_frame()`` and ``summary()``. An
             ordinal response has effects on the probability of each of its levels.
         """
-        options = EffectOptions(at, method, atexog or {}, dummy, count, effects)
+        options = EffectOptions(at, method, atexog or {}, dummy, count, effects, which)
         return marginal_effects(*self._for_margins(), options)
 
     def plot_effect(

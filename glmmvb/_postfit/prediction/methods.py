@@ -1,18 +1,22 @@
 """The two methods that predict, which a fit and an average over models share."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._specification.new_rows import Needed, NewRows, sizes_of
+from ..._specification.new_fields import how_to_give, new_fields
+from ..._specification.new_rows import Needed, NewRows, known_fields
 from ..._util import check_choice
 from ..._warnings import warn
 from ..fit import Fit
+from ..pooled import Pooled
 from .neighbors import with_neighbors
 from .new_groups import NewGroupPredictor
 from .population import population_notes
-from .predictor import Predictor
+from .predictor import Predictor, need_fields
 from .results import LevelPredictions, PredictionResults
 
 
@@ -31,12 +35,13 @@ class Predictions:
         exog_re: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        fields: Any = None,
     ) -> PredictionResults | LevelPredictions:
         """Predict, with standard errors and intervals for the mean.
 
         Parameters
         ----------
-        exog, effects, which, groups, exog_re, offset, exposure
+        exog, effects, which, groups, exog_re, offset, exposure, fields
             As in `predict`.
 
         Returns
@@ -46,7 +51,11 @@ class Predictions:
             For a new group, the interval includes the spread of the random effects.
             Their option ``obs=True`` gives prediction intervals for a new observation.
         """
-        return _predict(self._fit, exog, effects, which, groups, exog_re, offset, exposure)
+        check_choice("which", which, ("mean", "linear"))
+        vectors = {"offset": offset, "exposure": exposure}
+        pooled = self._fit.new_groups if (effects, which) == ("conditional", "mean") else None
+        rows = read_rows(self._fit, exog, effects, groups, exog_re, vectors, fields, pooled)
+        return _predict(self._fit, rows, effects, which, pooled)
 
     def predict(
         self,
@@ -58,6 +67,7 @@ class Predictions:
         exog_re: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        fields: Any = None,
         transform: bool = True,
     ) -> pd.Series | pd.DataFrame:
         """Predict the mean response.
@@ -73,10 +83,14 @@ class Predictions:
             to zero, or average the response over them. Under a serial correlation the first
             also uses a known group's neighboring times.
         which : {"mean", "linear"}
-            The response scale (a probability for the binomial), or the link scale.
+            The response scale (a probability for the binomial), or the link scale. For a
+            censored normal response they are the means of the observed and of the latent response.
+            For a Cox model they are the relative hazard and its logarithm.
         groups, exog_re, offset, exposure : array_like, optional
             For the new rows, if the fit got them as arrays. Without `groups`, the rows
             of a model from arrays belong to new groups.
+        fields : dict, optional
+            The same for fields that differ by row, such as limits.
         transform : bool, default True
             As in statsmodels. A model from a formula cannot do without it.
 
@@ -90,54 +104,57 @@ class Predictions:
                 "A model from a formula needs a table. For rows of the design matrix, use "
                 "results.model.predict(results.params, exog)."
             )
+        further = {} if fields is None else {"fields": fields}  # which a subclass may not take
         return self.get_prediction(
             exog, effects=effects, which=which, groups=groups,
-            exog_re=exog_re, offset=offset, exposure=exposure,
+            exog_re=exog_re, offset=offset, exposure=exposure, **further,
         ).predicted_mean  # fmt: skip
 
 
-def _predict(
+def read_rows(
     fit: Fit,
     exog: Any,
     effects: str,
-    which: str,
     groups: Any,
     exog_re: Any,
-    offset: Any,
-    exposure: Any,
-) -> PredictionResults | LevelPredictions:
-    """Read the new rows, or take the fitted ones, and predict for them."""
+    vectors: dict[str, Any],
+    fields: Any,
+    pooled: Pooled | None = None,
+) -> NewRows:
+    """Read the new rows, or take the fitted ones. `vectors` holds the offset and the exposure."""
     check_choice("effects", effects, ("conditional", "zero", "marginal"))
-    check_choice("which", which, ("mean", "linear"))
     model, estimates = fit.candidates, fit.estimates
-    pooled = fit.new_groups if (effects, which) == ("conditional", "mean") else None
-    if exog is not None:
-        columns = estimates.support if pooled is None else pooled.needed(estimates.support)
-        needed = Needed(columns, model.effects(estimates))
-        vectors = {"offset": offset, "exposure": exposure}
-        new = model.reader.read(model.labels, exog, effects, groups, exog_re, needed, **vectors)
-        new = with_neighbors(new, estimates, fit.specification.stored)
-    elif any(given is not None for given in (groups, exog_re, offset, exposure)):
-        raise ValueError("groups, exog_re, offset and exposure describe new rows: pass exog too.")
-    else:
-        new = NewRows.from_design(fit.design, model.labels.index)
-        new.size = fit.precision_weights if new.size is None else new.size
-    if new.size is None and fit.cache.get(_had_sizes, lambda: _had_sizes(fit)):
-        new.size = np.full(len(new.index), np.nan)
+    if exog is None:
+        if any(given is not None for given in (groups, exog_re, fields, *vectors.values())):
+            raise ValueError(
+                "groups, exog_re, offset, exposure and fields describe new rows: pass exog too."
+            )
+        rows = NewRows.from_design(fit.design, model.labels.index)
+        return replace(rows, fields=known_fields(fit.response))
+    columns = estimates.support if pooled is None else pooled.needed(estimates.support)
+    needed = Needed(columns, model.effects(estimates))
+    rows = model.reader.read(model.labels, exog, effects, groups, exog_re, needed, **vectors)
+    # Files up to format 8 do not name their fields, but may still have the training rows.
+    named = {*model.labels.fields, *(known_fields(fit.design.response) if model.stored else ())}
+    unknown = {name: np.full(len(rows.index), np.nan) for name in named & {"trials", "var_weights"}}
+    rows.fields = unknown | new_fields(model.labels, exog, rows.index, fields)
+    return with_neighbors(rows, estimates, fit.specification.stored)
+
+
+def _predict(
+    fit: Fit, rows: NewRows, effects: str, which: str, pooled: Pooled | None
+) -> PredictionResults | LevelPredictions:
     if effects == "marginal" and which == "mean":
         for message in population_notes(fit):
             warn(message)
-    family = fit.density.family
+    family, labels = fit.density.family, fit.labels
     predictor = (
-        Predictor(estimates, family, new, effects)
+        Predictor(fit.estimates, family, rows, effects)
         if pooled is None
-        else NewGroupPredictor(estimates, family, new, pooled)
+        else NewGroupPredictor(fit.estimates, family, rows, pooled)
     )
-    if which == "mean" and model.labels.categories is not None:
-        return LevelPredictions(predictor, model.labels.categories)
+    if which == "mean":
+        need_fields(predictor, partial(how_to_give, labels))
+    if which == "mean" and labels.categories is not None:
+        return LevelPredictions(predictor, labels.categories)
     return PredictionResults(predictor, which, None, fit.after_selection)
-
-
-def _had_sizes(fit: Fit) -> bool:
-    """Say whether the training rows, if they are still there, have trials or precision weights."""
-    return fit.candidates.stored is not None and sizes_of(fit.design) is not None

@@ -35,7 +35,7 @@ def with_neighbors(rows: NewRows, estimates: Estimates, design: Design | None) -
     times = np.full(len(groups), np.nan) if rows.times is None else rows.times
     rows = replace(rows, missing=rows.missing | (np.isnan(times) & (groups >= 0)))
     if series.kind == "us":
-        rows.size = serial.precision_at(times)
+        rows.fields = {"var_weights": serial.precision_at(times)}
     if not (groups >= 0).any():
         return rows
     groups, times = np.where(rows.missing, -1, groups), np.nan_to_num(times)
@@ -73,10 +73,9 @@ def _with_residuals(
     exog[:, estimates.support] -= weights @ design.exog[:, estimates.support]
     offset = rows.offset + weights @ (design.y - design.offset)
     size = 1 / np.maximum(variance, 1e-300)  # a negative ρ of cs may leave a new row none
-    if rows.size is not None:
-        size = np.where(groups < 0, rows.size, size)
+    fields = {"var_weights": np.where(groups < 0, rows.fields.get("var_weights", size), size)}
     borrowed = -weights @ _effects_design(design, estimates)
-    return replace(rows, exog=exog, offset=offset, size=size, borrowed=borrowed)
+    return replace(rows, exog=exog, offset=offset, fields=fields, borrowed=borrowed)
 
 
 def _effects_design(design: Design, estimates: Estimates) -> Any:

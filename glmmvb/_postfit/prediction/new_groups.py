@@ -6,6 +6,7 @@ from ..._fit.estimates import Estimates
 from ..._specification.new_rows import NewRows
 from ..._util import Array
 from ...families import Family
+from ...families._field import with_fields
 from ..pooled import Pooled
 from .predictor import Outcome, Predictor, averaged, mean_response
 
@@ -31,7 +32,8 @@ class NewGroupPredictor(Predictor):
             found = np.array(outcome(self.family, self.eta))
             unrelated = is_new.all(axis=0) & (self.pooled is not None)
             if (some := is_new.any(axis=0) & ~unrelated).any():
-                found[some] = averaged(outcome, self.family, self.eta[some], variance[some])
+                own = with_fields(self.family, {k: v[some] for k, v in self.rows.fields.items()})
+                found[some] = averaged(outcome, own, self.eta[some], variance[some])
             if self.pooled is not None:
                 eta = self.pooled.predictor(self.rows.exog, self.rows.offset) + 0 * self.eta
                 found[unrelated] = outcome(self.pooled.fitted(self.family), eta[unrelated])

@@ -7,6 +7,7 @@ are skewed, it can be several times the mean that any set of these groups has.
 import numpy as np
 
 from ..._specification.new_rows import NewRows
+from ...families._field import is_survival
 from ..fit import Fit
 from .predictor import Predictor
 
@@ -20,7 +21,8 @@ def population_notes(fit: Fit) -> list[str]:
 
 def _notes(fit: Fit) -> list[str]:
     design, family = fit.design, fit.density.family
-    if not (bounds := [bound for bound in family.bounds if np.isfinite(bound)]):
+    # The mean of censored times says nothing of the model's.
+    if is_survival(family) or not (bounds := [b for b in family.bounds if np.isfinite(b)]):
         return []
     rows = NewRows.from_design(design, fit.labels.index)
     means = [Predictor(fit.estimates, family, rows, "marginal").mean(), design.y]

@@ -13,6 +13,7 @@ from ..._random.structure import group_sums
 from ..._specification.new_rows import NewRows
 from ..._util import Array
 from ...families import Family
+from ...families._field import unknown_fields, with_fields
 from .response_quantiles import response_quantile
 
 Outcome = Callable[[Family, Array], Array]  # what is predicted, as a function of the predictor
@@ -42,12 +43,12 @@ def averaged(outcome: Outcome, family: Family, eta: Array, variance: Array | Non
 class Predictor:
     """The linear predictor of some rows: "conditional", at "zero" effects, or "marginal".
 
-    The family holds its fitted parameters.
+    The family holds its fitted parameters, and is given the rows' fields.
     """
 
     def __init__(self, estimates: Estimates, family: Family, rows: NewRows, mode: str) -> None:
-        self.estimates, self.family, self.rows, self.mode = estimates, family, rows, mode
-        posterior = estimates.posterior
+        self.estimates, self.rows, self.mode = estimates, rows, mode
+        self.family, posterior = with_fields(family, rows.fields), estimates.posterior
         self.exog = rows.exog[:, estimates.support]
         self.loaded = [z @ root for z, root in zip(rows.exog_re, posterior.precision.roots)]
         eta = self.exog @ posterior.coefficients[estimates.support] + rows.offset
@@ -102,12 +103,12 @@ class Predictor:
         slope, more = self._through_nuisance(outcome)
         return slope[:, None] * self.linear_root + more
 
-    def response_quantile(self, probability: float, size: Array) -> Array:
-        """Return a quantile of a new response in each row."""
+    def response_quantile(self, probability: float, fields: dict[str, Array]) -> Array:
+        """Return a quantile of a new response in each row, which has these fields."""
         own = 0.0 if self.variance is None else self.variance
         spread = np.sqrt(self.standard_error(of_mean=False) ** 2 + own)
         density = self.estimates.density(self.family)
-        return response_quantile(density, self.eta, spread, size, probability)
+        return response_quantile(density, self.eta, spread, fields, probability)
 
     @cached_property
     def _errors(self) -> tuple[Array, Any]:
@@ -184,6 +185,17 @@ class Predictor:
         if uncertainty.posterior is not None:
             rest += uncertainty.posterior.variances(design)
         return error + design @ uncertainty.effects, rest
+
+
+def need_fields(predictor: Predictor, advice: Callable[[str], str]) -> None:
+    """Refuse a mean that depends on a field which the rows lack."""
+    for name in unknown_fields(predictor.family):
+        with np.errstate(invalid="ignore"):
+            if np.isnan(predictor.family.mean(np.ones(len(predictor.eta)))).all():
+                raise ValueError(
+                    f"The mean depends on the field {name!r}, which differs by row: "
+                    f"{advice(name)}, or pass which='linear'."
+                )
 
 
 def error_of_effects(estimates: Estimates, by_level: list[Array]) -> tuple[Array, float]:

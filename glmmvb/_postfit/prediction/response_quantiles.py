@@ -5,8 +5,10 @@ from scipy import special
 
 from ..._numerics.roots import bisect
 from ..._util import Array
+from ...families import CensoredGaussian
 from ...families._base import pieces, traits
 from ...families._density import Density, observations
+from ...families._field import with_fields
 
 # Grids of the predictor, in its standard deviations. The coarse one is as good as exact unless the
 # response has much less noise than that, which the second shows. Without any noise, the fine one
@@ -17,20 +19,25 @@ _HALVINGS, _DOUBLINGS = 40, 200  # of a bracket
 
 
 def response_quantile(
-    density: Density, eta: Array, spread: Array, size: Array, probability: float
+    density: Density, eta: Array, spread: Array, fields: dict[str, Array], probability: float
 ) -> Array:
     """Return a quantile of y in each row, where η is normal with this mean and deviation.
 
-    `size` is the number of trials, of which y is then the share, or else the precision weight.
+    With trials among the `fields`, y is their share.
     """
-    if traits(density.family).quadratic:
-        deviation = np.sqrt(spread**2 + density.dispersion / size)
-        return density.family.mean(eta) + special.ndtri(probability) * deviation
-    out, known = np.full(len(eta), np.nan), np.flatnonzero(np.isfinite(eta + spread))
+    if traits(family := density.family).quadratic:
+        deviation = np.sqrt(spread**2 + density.dispersion / fields.get("var_weights", 1.0))
+        return family.mean(eta) + special.ndtri(probability) * deviation
+    if isinstance(family, CensoredGaussian):
+        latent = eta + special.ndtri(probability) * np.sqrt(spread**2 + family.scale)
+        return np.clip(latent, family.lower, family.upper)
+    out = np.full(len(eta), np.nan)
+    known = np.flatnonzero(~np.isnan([eta + spread, *fields.values()]).any(axis=0))
     slack = _TOLERANCE * min(probability, 1 - probability)
 
     def mixture(rows: Array, spacing: float) -> _Mixture:
-        return _Mixture(density, eta[rows], spread[rows], size[rows], spacing)
+        own = {name: values[rows] for name, values in fields.items()}
+        return _Mixture(density, eta[rows], spread[rows], own, spacing)
 
     for some in pieces(len(known), int(_REACH / _COARSE)):
         rows = known[some]
@@ -45,23 +52,20 @@ class _Mixture:
     """The distribution of y in some rows, averaged over a grid of their predictors."""
 
     def __init__(
-        self, density: Density, eta: Array, spread: Array, size: Array, spacing: float
+        self, density: Density, eta: Array, spread: Array, fields: dict[str, Array], spacing: float
     ) -> None:
         points = np.linspace(-_REACH, _REACH, round(2 * _REACH / spacing) + 1)
         self.density, self.weights = density, special.softmax(-(points**2) / 2)
-        self.means = density.family.mean(eta + points[:, None] * spread)
-        has_trials = traits(density.family).trials
-        self.trials = size if has_trials else np.ones(len(size))
-        self.precision = None if has_trials or (size == 1).all() else size
+        self.means = with_fields(density.family, fields).mean(eta + points[:, None] * spread)
+        self.trials = fields.get("trials", np.ones(len(eta)))
+        self.fields = fields | {"trials": self.trials}
 
     def cdf(self, y: Array) -> tuple[Array, Array]:
         """Return P(Y < y) and P(Y <= y)."""
         count = len(self.weights)
-        trials, precision = np.tile(self.trials, count), self.precision
-        precision = None if precision is None else np.tile(precision, count)
-        observed = observations(self.density.family, np.tile(y, count), trials, precision)
-        family, y, dispersion = self.density.on(observed)
-        below, through = family.cdf(y, self.means.ravel(), trials, dispersion)
+        record = {name: np.tile(own, count) for name, own in (self.fields | {"y": y}).items()}
+        family, y, dispersion = self.density.on(observations(self.density.family, record))
+        below, through = family.cdf(y, self.means.ravel(), record["trials"], dispersion)
         return self.weights @ below.reshape(count, -1), self.weights @ through.reshape(count, -1)
 
     def quantile(self, probability: float) -> Array:

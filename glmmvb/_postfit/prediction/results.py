@@ -16,6 +16,7 @@ from ..._util import Array
 from ..._vcov.wald import critical_value
 from ..._warnings import warn
 from ...families._base import traits
+from ...families._field import unknown_fields
 from ...families._ordinal import Ordinal, chance
 from .predictor import Outcome, Predictor
 
@@ -72,8 +73,8 @@ class PredictionResults(RecordedWithPandas):
             return pd.DataFrame({0: self._at(-z), 1: self._at(z)}, predictor.rows.index)
         if self._which != "mean":
             raise ValueError("A new observation is on the scale of the response: use which='mean'.")
-        sizes = _read_sizes(size, predictor)
-        low, high = (predictor.response_quantile(p, sizes) for p in (alpha / 2, 1 - alpha / 2))
+        fields = _with_size(size, predictor)
+        low, high = (predictor.response_quantile(p, fields) for p in (alpha / 2, 1 - alpha / 2))
         return labelled(
             pd.DataFrame({0: low, 1: high}, predictor.rows.index), self._after_selection
         )
@@ -98,10 +99,14 @@ class PredictionResults(RecordedWithPandas):
         return labelled(frame, obs and self._after_selection)
 
 
-def _read_sizes(size: Any, predictor: Predictor) -> Array:
-    known = traits(predictor.family)
+def _with_size(size: Any, predictor: Predictor) -> dict[str, Array]:
+    """Return the rows' fields, with the trials or the precision weights that the user asks for."""
+    known, fields = traits(predictor.family), predictor.rows.fields
+    for name in set(unknown_fields(predictor.family)) - {"trials", "var_weights"}:
+        raise ValueError(f"An interval for a new observation needs its field {name!r}.")
+    name = "trials" if known.trials else "var_weights"
     if size is None:
-        size = np.ones(len(predictor.eta)) if predictor.rows.size is None else predictor.rows.size
+        size = fields.get(name, np.ones(len(predictor.eta)))
         if (unknown := ~(size > 0)).any():
             warn(
                 f"The fit had trials or precision weights, which {unknown.sum()} of these rows "
@@ -115,7 +120,7 @@ def _read_sizes(size: Any, predictor: Predictor) -> Array:
         raise ValueError(
             f"The {predictor.family.name} family has neither trials nor precision weights."
         )
-    return sizes
+    return fields | {name: sizes} if (sizes != 1).any() or name in fields else fields
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,6 +12,7 @@ from ..._io.pandas_records import pack_with_pandas
 from ..._util import Array
 from ...families._base import traits
 from ...families._density import Density, observations
+from ...families._field import fields_of
 from ..fit import Fit
 
 # The variance of the latent noise whose threshold gives a response with this link.
@@ -46,11 +47,14 @@ def _residual(design: Design, density: Density) -> float:
     def variance(trials: float = 1.0) -> float:
         """That of one trial at the mean response, averaged over any precision weights."""
         everywhere = np.full(len(design.y), mean)
-        rows = observations(family, everywhere, np.full(len(design.y), trials), design.var_weights)
-        own, _, dispersion = density.on(rows)
+        record = design.response | {"y": everywhere, "trials": np.full(len(design.y), trials)}
+        own, _, dispersion = density.on(observations(family, record))
         return float(np.average(own.variance(everywhere, dispersion), weights=design.frequency))
 
-    if known.by_trials:  # the chance itself varies, which makes two trials correlated
+    if known.noise is not None:
+        return known.noise
+    if "trials" in fields_of(family) and link in _LATENT:
+        # The chance itself varies, which makes two trials correlated.
         return _LATENT[link] + (variance(2) / variance(1) - 1) / (mean * (1 - mean))
     if link in _LATENT and (known.trials or known.ordered):
         return _LATENT[link]

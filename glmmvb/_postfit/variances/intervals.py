@@ -5,7 +5,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._display.conditional import labelled
-from ..._fit.thresholds import parameterized
+from ..._fit.parameterization import parameterized
 from ..._util import listing, within_memory
 from ..._vcov.wald import critical_value
 from ..._warnings import warn

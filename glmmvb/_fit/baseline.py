@@ -1,0 +1,43 @@
+"""The fitted baseline hazard of a Cox model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._integrate.baseline.profile import BaselineProfile
+from .._util import Array
+from ..updaters import State
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """The hazard at a linear predictor of 0. It jumps at the event times of each stratum."""
+
+    strata: Array
+    times: Array
+    log_jumps: Array
+    last: Array  # the end of the follow-up in each stratum
+    log_expected: Array | None  # the events that each row was expected to have
+    level: float = 0.0  # the intercept that stood for it in the fit
+
+    def log_cumulative(self, stratum: int, times: Array) -> Array:
+        """Return the logarithm of a stratum's cumulative hazard."""
+        own = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
+        sums = np.append(-np.inf, np.logaddexp.accumulate(self.log_jumps[own]))
+        return sums[np.searchsorted(self.times[own], times, "right")]
+
+    def without_rows(self) -> "Baseline":
+        return replace(self, log_expected=None)
+
+
+def baseline_of(state: State, fields: dict[str, Array]) -> Baseline | None:
+    """Return a Cox model's, given the `fields` of its design. It lacks the intercept still."""
+    if not isinstance(integral := state.integral, BaselineProfile):
+        return None
+    sets, stop = integral.hazard.sets, fields["stop"]
+    strata = fields.get("strata", np.zeros(len(stop))).astype(int)
+    last = np.zeros(strata.max() + 1)
+    np.maximum.at(last, strata, stop)
+    jumps = np.bincount(sets.time_of_jump, integral.hazard.jumps)
+    expected = np.maximum(integral.curvature / state.weights, np.finfo(float).tiny)
+    return Baseline(sets.strata, sets.times, np.log(jumps), last, np.log(expected))

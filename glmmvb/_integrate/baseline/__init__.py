@@ -1,0 +1,1 @@
+"""The likelihood of a Cox model, profiled over its baseline hazard."""

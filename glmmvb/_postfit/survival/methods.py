@@ -1,0 +1,100 @@
+"""The methods of a fit to survival times."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._display.conditional import labelled
+from ..._fit.parameterization import parameterized
+from ..._util import within_memory
+from ..._vcov.proportional_hazards import Test, proportional_hazards_tests
+from ..fit import Fit
+from ..own_prior import state_with_candidates
+from . import curves
+
+
+class Survival:
+    """Survival curves, and the check of a Cox model."""
+
+    _fit: Fit
+
+    def predict_survival(
+        self,
+        data: Any = None,
+        times: Any = None,
+        *,
+        effects: str = "conditional",
+        groups: Any = None,
+        exog_re: Any = None,
+        offset: Any = None,
+        fields: Any = None,
+    ) -> pd.DataFrame:
+        """Predict the probability of no event by each time, for covariates that stay as they are.
+
+        Parameters
+        ----------
+        data : DataFrame or array_like, optional
+            As ``exog`` in `predict`. With strata, each row needs its own.
+        times : float or array_like, optional
+            By default, up to 200 over the follow-up.
+        effects : {"conditional", "zero", "marginal"}
+            The curve within the row's own groups, at their posterior means (0 for a new group);
+            within a group whose effects are zero; or averaged over groups.
+        groups, exog_re, offset, fields : optional
+            As in `predict`. Strata that came as an array are ``fields={"strata": ...}``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of `data`, and a column for each time.
+
+        Warns
+        -----
+        ValueWarning
+            If a time lies beyond the follow-up of a Cox model.
+        """
+        return curves.survival(self._fit, data, times, effects, groups, exog_re, offset, fields)
+
+    def plot_survival(
+        self, data: Any = None, times: Any = None, ax: Any = None, **options: Any
+    ) -> Any:
+        """Plot the curves of `predict_survival`, labelled by the index of `data`.
+
+        Parameters
+        ----------
+        data, times, **options
+            As in `predict_survival`.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        is_step = self._fit.estimates.baseline is not None
+        return curves.plot(self.predict_survival(data, times, **options), is_step, ax)
+
+    def test_proportional_hazards(self) -> pd.DataFrame:
+        """Test whether the effect of each kept term of a Cox model changes with time.
+
+        It is the score test of R's ``cox.zph`` on its default scale of time, for the hazards
+        within groups. It trusts the model's variance.
+
+        Returns
+        -------
+        DataFrame
+            The columns statistic, df and pvalue. The last row, GLOBAL, tests all terms together.
+        """
+        fit = self._fit
+        if fit.estimates.baseline is None:
+            family = fit.options.family.name
+            raise ValueError(
+                f"The test of proportional hazards needs the cox family, not {family}."
+            )
+        with within_memory("The test"), np.errstate(all="ignore"):
+            model = parameterized(fit.design, fit.options)
+            inner = model.to_internal(fit.estimates)
+            state = state_with_candidates(model.design, model.options, inner)[0]
+            tests = proportional_hazards_tests(model.design, state, inner.support)
+        table = pd.DataFrame([t for _, t in tests], [name for name, _ in tests], Test._fields)
+        return labelled(table, fit.after_selection)

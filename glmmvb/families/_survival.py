@@ -1,0 +1,176 @@
+"""Families for times to an event."""
+
+from abc import abstractmethod
+
+import numpy as np
+from scipy import special
+
+from .._util import Array, check_choice
+from ._base import Family, Traits, Triple, require, safe_exp
+from ._censored import censored_normal, normal_tail
+from ._field import Field
+from ._parameter import Parameter
+
+_GUMBEL_VARIANCE = np.pi**2 / 6
+
+
+class Cox(Family):
+    """Proportional hazards with any baseline hazard: exp(η) is the relative hazard.
+
+    The random effects are log-normal frailties. The baseline takes the place of the intercept.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}
+        How events at one time are treated. Breslow's way pulls coefficients toward 0.
+    """
+
+    name = "cox"
+    link = "log"
+    bounds = (0.0, np.inf)
+    event, start, strata = Field(), Field(0.0), Field(0.0)
+
+    def __init__(self, ties: str = "efron") -> None:
+        check_choice("ties", ties, ("efron", "breslow"))
+        self.ties = ties
+
+    def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
+        """Return the part that depends on `eta`, which must hold the log cumulative baseline."""
+        hazard = safe_exp(eta)
+        return self.event * eta - hazard, self.event - hazard, -hazard
+
+    def mean(self, eta: Array) -> Array:
+        """Return the relative hazard. Without the baseline, a time has no mean."""
+        return np.exp(eta)
+
+    def saturated(self, y: Array, dispersion: float) -> Array:
+        return -self.event + 0 * y
+
+    def _missing(self, method: str, feature: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"The cox family leaves the distribution of the times open, which {feature} need. Use "
+            "predict_survival(), or the weibull or the lognormal family."
+        )
+
+    def _traits(self) -> Traits:
+        return Traits(baseline=True, noise=_GUMBEL_VARIANCE)
+
+
+class _LogTime(Family):
+    """log(time) = η + scale W, where W has a standard distribution: accelerated failure times."""
+
+    link = "log"
+    bounds = (0.0, np.inf)
+    scale = Parameter(1.0, low=0)
+    event, start = Field(1.0), Field(0.0)
+
+    @abstractmethod
+    def _distribution(self, z: Array) -> Array:
+        """Return P(W <= z)."""
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        """Draw W."""
+
+    @property
+    @abstractmethod
+    def _log_mean(self) -> float:
+        """log E exp(scale W)."""
+
+    def mean(self, eta: Array) -> Array:
+        return safe_exp(eta + self._log_mean)
+
+    def log_constant(self, y: Array, trials: Array) -> Array:
+        return -self.event * np.log(y)
+
+    def check(self, y: Array) -> None:
+        require(self, y, y > 0, "positive times")
+
+    def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
+        with np.errstate(divide="ignore"):
+            before, by_then = (
+                self._distribution((np.log(time / mean) + self._log_mean) / self.scale)
+                for time in (self.start, y)
+            )
+        below = (by_then - before) / np.maximum(1 - before, np.finfo(float).tiny)
+        return below, np.where(self.event, below, 1.0)
+
+    def sample(
+        self, rng: np.random.Generator, mean: Array, trials: Array, dispersion: float
+    ) -> Array:
+        if np.any(self.start):
+            raise NotImplementedError("simulate() does not work with Surv(start, stop, event).")
+        return mean * np.exp(self.scale * self._draw(rng, np.shape(mean)) - self._log_mean)
+
+    def start_predictor(self, mean: float) -> float | None:
+        return float(np.log(mean))
+
+    def predictor_unit(self, dispersion: float) -> float | None:
+        return self.scale
+
+
+class Weibull(_LogTime):
+    """Weibull times, as in R's survreg: log(time) = η + scale W, with W of Gumbel's law of minima.
+
+    The shape is 1 / ``scale``, and a log hazard ratio is minus a coefficient over ``scale``.
+    """
+
+    name = "weibull"
+
+    def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
+        z = (np.log(y) - eta) / self.scale
+        hazard = safe_exp(z) * (1 - (self.start / y) ** (1 / self.scale))
+        value = self.event * (z - np.log(self.scale)) - hazard
+        return value, (hazard - self.event) / self.scale, -hazard / self.scale**2
+
+    def saturated(self, y: Array, dispersion: float) -> Array:
+        exposed = 1 - (self.start / y) ** (1 / self.scale)
+        return -self.event * (1 + np.log(self.scale * exposed))
+
+    def _distribution(self, z: Array) -> Array:
+        return -np.expm1(-safe_exp(z))
+
+    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return -rng.gumbel(size=shape)
+
+    @property
+    def _log_mean(self) -> float:
+        return float(special.gammaln(1 + self.scale))
+
+    def _traits(self) -> Traits:
+        return Traits(noise=_GUMBEL_VARIANCE * self.scale**2)
+
+
+class LogNormal(_LogTime):
+    """Log-normal times, as in R's survreg: log(time) has the mean η and the deviation ``scale``."""
+
+    name = "lognormal"
+
+    def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
+        value, first, second = censored_normal(np.log(y), eta, self.scale, 1 - self.event)
+        if np.any(self.start):  # such a row is known to have lasted until then
+            start, eta = np.broadcast_arrays(self.start, eta)
+            late = start > 0
+            lasted = normal_tail((np.log(start[late]) - eta[late]) / self.scale)
+            value[late] -= lasted[0]
+            first[late] += lasted[1] / self.scale
+            second[late] -= lasted[2] / self.scale**2
+        return value, first, second
+
+    def saturated(self, y: Array, dispersion: float) -> Array:
+        if np.any(self.start):
+            raise NotImplementedError("Lognormal times with a start have no deviance residuals.")
+        return self.event * self.log_density(y, np.log(y), dispersion)[0]
+
+    def _distribution(self, z: Array) -> Array:
+        return special.ndtr(z)
+
+    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return rng.standard_normal(shape)
+
+    @property
+    def _log_mean(self) -> float:
+        return self.scale**2 / 2
+
+    def _traits(self) -> Traits:
+        return Traits(noise=self.scale**2)
