@@ -13,6 +13,7 @@ from .._random.blocks import Blocks
 from .._util import Array
 from ..families import Family
 from ..families._density import Density
+from ..families._field import censoring
 
 # The change in a family's free parameter, such as a log scale, that counts as large.
 _FAMILY_SCALE = 3.0
@@ -68,6 +69,14 @@ class Likelihood:
     def precise_weights(self) -> Array:
         """The weights, times any var_weights."""
         return self.weights / Density(self.family).on(self.observed)[2]
+
+    @cached_property
+    def uncensored(self) -> float:
+        """The observations that bound how much can be estimated: for times, the events."""
+        if self.risk_sets is not None:
+            return float(self.weights @ self.y)
+        family, y, _ = Density(self.family).on(self.observed)
+        return float(self.frequency @ (censoring(family, y) == 0))
 
     @cached_property
     def intercepts_only(self) -> bool:

@@ -10,8 +10,9 @@ _MOST_INITIAL = 250  # columns up to which the start may hold every candidate
 
 
 def has_few_candidates(problem: Problem) -> bool:
-    """Say whether the candidates are few beside the rows, and the df of any variance of them."""
-    return problem.columns.width <= min(_MOST_INITIAL, problem.nobs / 4, problem.fewest_df / 2)
+    """Say whether a fit of all candidates would leave most of the degrees of freedom."""
+    most = min(_MOST_INITIAL, problem.uncensored / 4, problem.fewest_df / 2)
+    return problem.columns.width <= most
 
 
 def initial_active_set(problem: Problem) -> Array:

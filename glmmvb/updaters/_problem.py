@@ -57,9 +57,9 @@ class Problem(Likelihood):
         """
         p = int(self.terms.df.sum())
         k = np.arange(1, p + 1)
-        safe = k < min(self.nobs / 2, self.fewest_df)
+        safe = k < min(self.uncensored / 2, self.fewest_df)
         if self.has_scale:
-            safe &= 2 * k * np.log(p / k) < self.nobs
+            safe &= 2 * k * np.log(p / k) < self.uncensored
         return p if safe.all() else max(int(safe.argmin()), 1)
 
     def least_tail_df(self, columns: int) -> float:

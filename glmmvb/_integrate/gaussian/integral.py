@@ -21,6 +21,7 @@ _ROUGHLY_REFITTED, _LONG_STEP = 1e-3, 0.01
 _FEW_STEPS = 3  # of such a refit; any more would only chase the error of a coarse rule
 _FLOOR = 1e-12  # a decrement that is rounding noise
 _NEARBY = 0.01  # a move after which the last differences still serve, in the same scales
+_ROW_NEARBY = 0.5  # the same for any single row, in units of the predictor
 # Beyond these, a refit for each nuisance parameter costs more than the slower convergence with
 # the average information: parameters, and for the normal family, rows or crossed effects.
 _MANY_PARAMETERS, _MANY_ROWS, _MANY_CROSSED = 7, 10_000, 200
@@ -73,7 +74,11 @@ class GaussianIntegral(Integral):
         self.differences: Differences | None = old if old and self._is_near(old.point) else None
 
     def _is_near(self, other: Point) -> bool:
-        shift = np.sqrt(self.curvature @ (self.point.fixed - other.fixed) ** 2 / len(other.fixed))
+        shifts = self.point.fixed - other.fixed
+        # The rows of a separated column weigh nothing, but they are all of its information.
+        if np.abs(shifts).max() > _ROW_NEARBY * self.likelihood.unit:
+            return False
+        shift = np.sqrt(self.curvature @ shifts**2 / len(shifts))
         moves = np.abs(self.point.nuisance - other.nuisance) / self.scales
         return bool(max(shift, moves.max()) < _NEARBY)
 
