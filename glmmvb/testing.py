@@ -5,7 +5,7 @@ Subclass `FamilyChecks` in a file that pytest collects, and set its ``family``.
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import product
 from typing import Any
@@ -22,6 +22,7 @@ from ._util import Array
 from .families import Family
 from .families._base import traits
 from .families._density import Density, observations
+from .families._field import is_survival, with_fields
 from .families._parameter import admits
 
 __all__ = ["FamilyChecks"]
@@ -85,10 +86,17 @@ class FamilyChecks:
     dispersion : float
     trials : int
         More than 1 makes the response a pair of successes and failures.
+    fields : dict
+        A number for each `families.Field` that the checks should use, such as ``{"lower": 0}``.
     """
 
     family: Family
     intercept, effect, dispersion, trials = 0.0, 0.8, 1.0, 1
+    fields: Mapping[str, float] = {}
+
+    @property
+    def _family(self) -> Family:
+        return with_fields(self.family, self.fields)
 
     def _needs(self, method: str) -> None:
         if getattr(type(self.family), method) is getattr(Family, method):
@@ -97,7 +105,7 @@ class FamilyChecks:
     def _draw(self, rng: np.random.Generator, eta: Array) -> Array:
         self._needs("sample")
         trials = np.full(len(eta), float(self.trials))
-        return self.family.sample(rng, self.family.mean(eta), trials, self.dispersion)
+        return self._family.sample(rng, self._family.mean(eta), trials, self.dispersion)
 
     def _data(self, groups: int = 60, rows: int = 5, more: float = 0.0) -> pd.DataFrame:
         """x1 and x2 have effects. `more` scales a slope of x1 in g, and a crossed factor h."""
@@ -118,6 +126,7 @@ class FamilyChecks:
         terms = terms or "x1 + x2 + x3 + x4 + x5 + x6 + (1 | g)"
         formula, choose = f"y{' + rest' * (self.trials > 1)} ~ {terms}", "select_random"
         build = {"family": self.family, choose: settings.pop(choose, False)}
+        build |= {"fields": self.fields}
         with _only_convergence_counts():
             return BayesAdaptiveLassoGLMM.from_formula(formula, data, **build).fit(**settings)
 
@@ -129,7 +138,7 @@ class FamilyChecks:
         eta = np.full(_DRAWS, self.intercept + self.effect / 2)
         y, trials = self._draw(np.random.default_rng(0), eta), np.full(_DRAWS, float(self.trials))
         observed = observations(self.family, {"y": y, "trials": trials})
-        return Density(self.family).on(observed)[0], y, eta
+        return Density(self._family).on(observed)[0], y, eta
 
     def test_the_derivatives_are_those_of_the_density(self) -> None:
         (family, y, eta), step = self._sample(), _STEP * self.effect
@@ -148,6 +157,8 @@ class FamilyChecks:
 
     def test_the_variance_and_the_pearson_residuals(self) -> None:
         self._needs("variance")
+        if is_survival(self.family):
+            raise SkipTest("Censored times have no Pearson residuals.")
         family, y, eta = self._sample()
         mean, results = family.mean(eta), self._default_fit()
         spread = self.trials * (y - mean) ** 2 - family.variance(mean, self.dispersion)
@@ -160,7 +171,7 @@ class FamilyChecks:
         eta = eta + self.effect * np.linspace(-4, 4, len(y))
         value = family.log_density(y, eta, self.dispersion)[0]
         assert (family.saturated(y, self.dispersion) >= value - 1e-9).all()
-        assert (results.resid_deviance * results.resid_response >= 0).all()
+        assert is_survival(family) or (results.resid_deviance * results.resid_response >= 0).all()
 
     def test_the_draws_follow_the_cdf(self) -> None:
         self._needs("cdf")
@@ -172,7 +183,7 @@ class FamilyChecks:
 
     def test_the_selection_does_not_depend_on_the_unit_of_the_response(self) -> None:
         data = self._data()
-        if not _has_units(Density(self.family, self.dispersion), *self._sample()[1:]):
+        if not _has_units(Density(self._family, self.dispersion), *self._sample()[1:]):
             raise SkipTest("A response in other units is not of this family.")
         advice = "The selection depends on the unit of the response. Define predictor_unit()."
         columns, expected = ["statistic", "threshold"], self._default_fit()

@@ -15,9 +15,9 @@ from .._vcov.kenward_roger import variance_inflation
 from ..updaters import State
 from .approximation import approximation_notes
 from .boundaries import _capacity, _family_boundaries, _serial_boundary, _variance_boundaries
+from .cox import cox_notes
 from .evidence import evidence_notes
 from .own_updaters import updater_notes
-from .proportional_hazards import proportional_hazards_notes
 from .remedies import Remedies, Spelling
 from .separation import separating
 
@@ -115,7 +115,7 @@ def all_notes(
             "rests on single clusters, so its cluster-robust error is too small and has no test"
         )
         misfit.append(Note("misfit", f"The coefficient of {names} {message}."))
-    misfit += proportional_hazards_notes(design, fitted.marginal, estimates.support)
+    misfit += cox_notes(design, fitted.marginal, estimates.support)
     if fitted.options.cov_type == "cluster":
         misfit += _split_relatives(design)
     return diagnose(design, fitted, [*misfit, *_estimated_weights(design, fitted, estimates)])

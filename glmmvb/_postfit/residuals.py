@@ -51,7 +51,7 @@ def deviance(fit: Fit, response_residual: pd.Series, scale: float) -> pd.Series:
     )
     value, score, _ = family.log_density(y, _whole_predictor(fit), dispersion)
     gap, sign = np.maximum(family.saturated(y, dispersion) - value, 0), np.sign(response_residual)
-    if design.fields:  # a censored value may lie on the other side of the mean than the true one
+    if design.fields or is_survival(family):  # where y less its mean may point the wrong way
         sign[:], scale = np.sign(score), 1.0 if is_survival(family) else scale
     return sign * np.sqrt(2 * design.trials * scale * gap)
 

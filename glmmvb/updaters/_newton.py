@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._integrate.integral import Quadratic
+from .._numerics.line_search import backtrack
 from .._numerics.linear_algebra import bounded_step
 from .._util import Array
 from ..families._density import Density
@@ -30,6 +31,7 @@ _MOST_CUBIC = 0.7  # of the information, which must stay positive far from the o
 # Shares of a penalized coefficient, by which it answers the move of the nuisance parameters.
 _SMALL_SHIFT = 0.2  # below this the answer cannot take it near zero, and makes a good start
 _LINEAR_SHIFT = 0.02  # below this the penalty is as good as quadratic, and the answer is final
+_SHORTEST_MOVE = 2.0**-4  # of their step; a term that even this loses is on its way out
 _SAME = 1e-9  # the relative difference that a change of units and back can leave
 # After a Newton step little is left to go. Other updaters may take this many more like it.
 _SLOW = 100
@@ -135,11 +137,26 @@ def _plan(state: State, moving: frozenset[str]) -> Step:
         if share < _SMALL_SHIFT:
             beta[kept] -= shift
         if not share < _LINEAR_SHIFT:
-            beta = _best_coefficients(state, quadratic, beta, move).coefficients
+            beta, move = _following(state, quadratic, beta, move)
         coefficients = np.zeros_like(coefficients)
         coefficients[quadratic.columns] = beta
     end = problem.moved(point, point.nuisance + move)
     return Step(quadratic, Precision(end.roots, serial=end.serial), end.density, coefficients)
+
+
+def _following(state: State, quadratic: Quadratic, start: Array, move: Array) -> tuple[Array, Array]:
+    """Return the best coefficients after a move of the nuisance parameters, and that move.
+
+    The move was planned with the terms of `start`. If it loses one it is shortened, since the way
+    to that other maximum need not lead uphill.
+    """
+    found = backtrack(
+        lambda length: _best_coefficients(state, quadratic, start, length * move).coefficients,
+        lambda beta, length: length <= _SHORTEST_MOVE or beta[start != 0].all(),
+        _SHORTEST_MOVE,
+    )
+    assert found is not None
+    return found[0], found[1] * move
 
 
 def _working_quadratic(state: State) -> Quadratic:

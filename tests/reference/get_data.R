@@ -167,6 +167,14 @@ write("models/Ovary.csv", from("nlme", "Ovary"), follicles, s = sin(2 * pi * Tim
 write("structures/chick_visits.csv", subset(from("datasets", "ChickWeight"), Time %in% c(4, 10, 16, 21)),
   weight, Time, Chick, Diet = level(Diet, "d"), day = sprintf("t%02d", Time))
 
+# The tables of survival.json
+
+write("models/kidney.csv", from("survival", "cancer", "kidney"), time, status, age, female = sex - 1, id)
+write("models/rats_female.csv", subset(from("survival", "cancer", "rats"), sex == "f"),
+  time, status, rx, litter)
+write("structures/bladder.csv", from("survival", "cancer", "bladder2"),
+  id, start, stop, event, thiotepa = rx - 1, number, size)
+
 # A table with many candidates, in which the first names determine race and gender
 
 write("wide/resume_callback.csv.gz", with(from("openintro", "resume"), data.frame(
