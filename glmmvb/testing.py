@@ -171,7 +171,8 @@ class FamilyChecks:
         eta = eta + self.effect * np.linspace(-4, 4, len(y))
         value = family.log_density(y, eta, self.dispersion)[0]
         assert (family.saturated(y, self.dispersion) >= value - 1e-9).all()
-        assert is_survival(family) or (results.resid_deviance * results.resid_response >= 0).all()
+        is_censored = is_survival(family) or self.fields  # the sign is then that of the score
+        assert is_censored or (results.resid_deviance * results.resid_response >= 0).all()
 
     def test_the_draws_follow_the_cdf(self) -> None:
         self._needs("cdf")

@@ -58,7 +58,7 @@ def estimate(
                 raise LinAlgError(f"{note.message} It has no standard errors.") from error
             raise
     notes = *notes, *limit_notes(design, chosen)
-    return replace(model.to_user(estimates), slopes=chosen.slopes, notes=notes)
+    return model.to_user(replace(estimates, slopes=chosen.slopes, notes=notes))
 
 
 def warn_of(notes: Sequence[Note], earlier: Sequence[Note] = ()) -> None:

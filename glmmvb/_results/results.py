@@ -444,7 +444,8 @@ class BayesAdaptiveLassoGLMMResults(
         restricted : results
             The smaller model, fitted to the same rows in the same order. To test the only
             variance, pass a fit of statsmodels in the same family: an OLS, a GLM, a count
-            model or an OrderedModel. Its dispersion is estimated again by maximum likelihood.
+            model, an OrderedModel or a PHReg. Its dispersion is estimated again by maximum
+            likelihood.
 
         Returns
         -------

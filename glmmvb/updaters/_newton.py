@@ -144,7 +144,9 @@ def _plan(state: State, moving: frozenset[str]) -> Step:
     return Step(quadratic, Precision(end.roots, serial=end.serial), end.density, coefficients)
 
 
-def _following(state: State, quadratic: Quadratic, start: Array, move: Array) -> tuple[Array, Array]:
+def _following(
+    state: State, quadratic: Quadratic, start: Array, move: Array
+) -> tuple[Array, Array]:
     """Return the best coefficients after a move of the nuisance parameters, and that move.
 
     The move was planned with the terms of `start`. If it loses one it is shortened, since the way

@@ -63,12 +63,15 @@ def format_9():
     dated = with_variables(frame()).eval(
         "y = x1 / 3 + 2 * sin(group + visit / 2) + 2 * sin(2 * x2) + x5"
     )
+    timed = data.assign(y=np.exp(data.y))
     return {
         "fdr": built.fit(fdr=0.1),
         "average": fit(contextual).average(new_groups=True),
         "smooth": fit(dated[3:], "y ~ x1 + s(x2)", residual="ar1(day | group)"),
         "mmrm": fit(dated[3:].query("visit < 3"), "y ~ x1", residual="us(visit | group)"),
         "process": fit(dated[3:], "y ~ x1 + x2 + ar1(0 + day | group)"),
+        "cox": fit(timed, "Surv(y, x4 > -1) ~ x1 + x2 + strata(x3 > 0) + (1 | group)", family="cox"),
+        "tobit": fit(data, "censored(y, lower=x3 - 1) ~ x1 + x2 + (1 | group)"),
     }
 
 
@@ -94,6 +97,8 @@ if __name__ == "__main__":
     expected = {name: outputs(results) for name, results in fits.items()}
     if "variables" in fits:
         expected["variables"]["effects"] = fits["variables"].get_margeff().margeff.to_dict()
+    if "cox" in fits:
+        expected["cox"]["curves"] = fits["cox"].predict_survival(new_rows(), 1)[1].tolist()
     if "fdr" in fits:
         expected["fdr"]["pvalues"] = fits["fdr"].evidence["pvalue"].to_dict()
     (folder / "expected.json").write_text(json.dumps(expected, indent=0) + "\n")

@@ -46,6 +46,12 @@ def test_the_p_values_are_saved_from_format_9():
     assert "pvalue" not in older.evidence and "False discovery" not in str(older.summary())
 
 
+def test_the_baseline_hazard_is_saved_from_format_9():
+    expected = json.loads((FIXTURES / "format_9" / "expected.json").read_text())["cox"]
+    curves = load(9)["cox"].predict_survival(newer_models.new_rows(), 1)
+    assert_allclose(curves[1], expected["curves"])
+
+
 def test_the_variables_are_saved_from_format_8():
     expected = json.loads((FIXTURES / "format_8" / "expected.json").read_text())["variables"]
     results = load(8)["variables"]

@@ -63,12 +63,16 @@ class BaselineHazard(HiddenIntercept):
         estimates, baseline = self._without_intercept(estimates), estimates.baseline
         if baseline is None:  # as in an average over models
             return estimates
-        predictor = self.given.offset + times(self.given.exog, np.array(params))
-        for grouping, mean in zip(self.given.groupings, estimates.posterior.effects.mean):
+        slopes, given = estimates.slopes, self.given
+        given = given if slopes is None else given.keeping(slopes["selected"])
+        predictor = given.offset + times(given.exog, np.array(params))
+        for grouping, mean in zip(given.groupings, estimates.posterior.effects.mean):
             predictor += np.einsum("nu,nu->n", grouping.exog, mean[grouping.codes])
         log_jumps = baseline.log_jumps + level - (self.centers @ params)[self.sets.periods]
         baseline = replace(baseline, log_jumps=log_jumps, level=float(level))
-        return replace(estimates, predictor=predictor, baseline=baseline)
+        return replace(
+            estimates, predictor=predictor, baseline=baseline, n_params=estimates.n_params - 1
+        )
 
 
 def _within_periods(exog: Any, rows: Array, sets: RiskSets) -> tuple[Any, Array]:

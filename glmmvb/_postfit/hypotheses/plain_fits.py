@@ -1,15 +1,16 @@
 """Read a fit of statsmodels as the model without random effects."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import linalg, optimize
 
 from ..._design.design import Design
+from ..._design.risk_sets import RiskSets
 from ..._util import Array
 from ..._warnings import warn
-from ...families import Family
+from ...families import Cox, Family
 from ...families._base import traits
 from ...families._density import Density, observations
 from ...families._field import with_fields
@@ -33,6 +34,9 @@ def read_plain_fit(results: Any, full: Nested) -> tuple[Nested, float, int]:
     parts = (getattr(results.model, name, None) for name in ("offset", "exposure"))  # both are logs
     offset = sum((np.asarray(part) for part in parts if part is not None), np.zeros(len(exog)))
     (rows, width), llf = np.shape(exog), np.nan
+    plain = replace(design, exog=np.asarray(exog), offset=offset, groupings=(), series=None)
+    if traits(family).baseline:
+        return _plain_cox(results, Nested(plain, np.arange(width), family))
     if rows == len(design.y) and width <= params.size:
         eta = exog @ params[:width] + offset
         density = _its_density(results, params[width:], design, family, eta)
@@ -49,8 +53,24 @@ def read_plain_fit(results: Any, full: Nested) -> tuple[Nested, float, int]:
             "The fit of statsmodels is not at the maximum of its likelihood, as when alpha is held "
             f"fixed. The test uses that maximum, {highest:.2f}, in place of {llf:.2f}."
         )
-    plain = replace(design, exog=np.asarray(exog), offset=offset, groupings=(), series=None)
     return Nested(plain, np.arange(width), family), highest, basis.shape[1] + len(density.free)
+
+
+def _plain_cox(results: Any, plain: Nested) -> tuple[Nested, float, int]:
+    """Return the same for a PHReg, whose partial likelihood is computed again."""
+    design, params, llf = plain.design, np.asarray(results.params), np.nan
+    if design.exog.shape == (len(design.y), len(params)):
+        sets = RiskSets(design.response, design.frequency, cast(Cox, plain.family).ties == "efron")
+        eta = design.exog @ params + design.offset
+        eta = eta - eta.max()
+        llf = design.frequency[sets.events] @ eta[sets.events]
+        llf -= sets.counts @ np.log(sets.at_risk(design.frequency * np.exp(eta)))
+    if not abs(llf - results.llf) < _SAME:
+        raise ValueError(
+            "A fit of statsmodels must be a PHReg with the rows, the strata and the ties of this "
+            "fit, which are Efron's by default."
+        )
+    return plain, float(llf), len(params)
 
 
 def _its_density(

@@ -45,8 +45,9 @@ class AverageEffects:
         self.root = np.pad(
             fit.estimates.uncertainty.coefficients, ((0, width - len(support)), (0, 0))
         )
-        self.spread = float(np.linalg.norm(self.shares @ self.counterfactual.exog @ self.root))
         self.origin = origin(fit, self.counterfactual.exog)
+        average = self.shares @ self.counterfactual.exog - self.origin
+        self.spread = float(np.linalg.norm(average @ self.root))
         self.fields = known_fields(self.design.response) if options.at == "overall" else {}
         self.outcomes: dict[Any, Outcome] = {None: mean_response}
         if options.which == "linear":
