@@ -6,12 +6,14 @@ among all candidates, from the formula on. coxph only fits them, and needs Rscri
 
 import argparse
 import tracemalloc
+import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import peers
 from speed import header, medians, row
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM
 
@@ -22,6 +24,7 @@ CASES = {
     "groups of 10, few candidates": (10, 5, PLAIN),
     "pairs": (2, 10, PLAIN),
     "groups of 250": (250, 50, PLAIN),
+    "groups of 250, 20 candidates": (250, 20, PLAIN),
     "groups of 250, few candidates": (250, 5, PLAIN),
     "ties, late entry and 4 strata": (10, 20, "Surv(start, day, event) ~ strata(s) +"),
 }
@@ -34,7 +37,8 @@ def draw(n, size, p):
     time, end = (rng.exponential(size=n) * np.exp(-eta)) ** (1 / 1.5), rng.uniform(0, 3, n)
     data = pd.DataFrame(x).add_prefix("x").assign(y=np.minimum(time, end), event=1 * (time < end))
     day = np.ceil(100 * data.y)
-    return data.assign(g=g, day=day, start=(day > 10) * rng.choice([0, 10], n), s=np.arange(n) % 4)
+    start = np.where(day > 10, rng.choice([0, 10], n), 0)
+    return data.assign(g=g, day=day, start=start, s=np.arange(n) % 4)
 
 
 def terms(start, p):
@@ -50,12 +54,12 @@ def fit(formula, data):
 def beside_coxph(sizes):
     header("design", "rows", "candidates", "glmmvb (s)", "coxph (s)", "ratio")
     for name, (size, p, start) in CASES.items():
-        for n in sizes:
+        for n in sizes if size > 10 else sizes[:1]:  # coxph takes minutes for thousands of groups
             data, formula = draw(n, size, p), terms(start, p)
             call = f"coxph({formula} + frailty(g, dist = 'gaussian'), d)"
             timers = [
                 partial(peers.seconds, partial(fit, formula, data)),
-                partial(peers.in_r, "survival", "NULL", call, data),
+                partial(peers.in_r, "survival", "d$g <- factor(d$g)", call, data),
             ]
             own, peer = medians(timers, 3)
             row(name, f"{n:,}", p, own, peer, peer and own / peer)
@@ -76,8 +80,9 @@ def more_rows():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="*", default=[5000])
+    parser.add_argument("--rows", type=int, nargs="*", default=[5000, 20_000])
     args = parser.parse_args()
+    warnings.simplefilter("ignore", SpecificationWarning)  # the late entries are not at random
     fit(terms(PLAIN, 5), draw(200, 10, 5))  # imports are not timed
     beside_coxph(args.rows)
     more_rows()

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from .._util import Array
 
@@ -46,43 +45,57 @@ class RiskSets:
         self._jumps = np.maximum(np.round(tied * efron), 1).astype(int)
         self.time_of_jump = np.repeat(np.arange(len(keys)), self._jumps)
         self.counts = (tied / self._jumps)[self.time_of_jump]
+        self._starts = np.append(0, np.cumsum(self._jumps))  # of each time's jumps
+        self._tied = np.flatnonzero(self._jumps > 1)
 
     @cached_property
-    def _time_means(self) -> sparse.csr_array:
-        """The matrix that averages the jumps of each time."""
-        shares, starts = 1 / self._jumps[self.time_of_jump], np.append(0, np.cumsum(self._jumps))
-        return sparse.csr_array((shares, np.arange(len(shares)), starts))
+    def _ends(self) -> tuple[Array, Array | None]:
+        """Where each row's exposure ends and begins, among the cumulative sums of the jumps.
 
-    @cached_property
-    def _factors(self) -> tuple[sparse.csr_array, ...]:
-        """Two matrices whose product, times the cumulative sum, is A; and their transposes.
-
-        The second gives the sum through each time, and then for each tied time the mean of the sums
-        through its jumps. The first takes the difference of a row's two ends.
+        Those sums start with 0. After them comes, for each tied time, the mean of the sums through
+        its jumps, which is where its events end.
         """
-        count, tied = len(self.times), np.flatnonzero(self._jumps > 1)
-        parts = np.ones(count), np.cumsum(self._jumps) - 1, np.arange(count + 1)
-        sums = sparse.vstack([sparse.csr_array(parts), self._time_means[tied]])
-        end, at = self.last - 1, self.last[self.events] - 1
-        end[self.events] = np.where(self._jumps[at] > 1, count + np.searchsorted(tied, at), at)
-        rows = np.flatnonzero(self.is_exposed)
-        late = rows[self.first[rows] > 0]
-        places = np.append(rows, late), np.append(end[rows], self.first[late] - 1)
-        signs = np.repeat([1.0, -1.0], [len(rows), len(late)])
-        ends = sparse.csr_array((signs, places), (len(end), sums.shape[0]))
-        return tuple(sparse.csr_array(part) for part in (ends, sums, ends.T, sums.T))
+        end, times = self._starts[self.last], self.last[self.events] - 1
+        is_tied = self._jumps[times] > 1
+        end[self.events[is_tied]] = (
+            len(self.counts) + 1 + np.searchsorted(self._tied, times[is_tied])
+        )
+        return end, self._starts[self.first] if self.first.any() else None
+
+    # The next three work on transposes, since NumPy is slow along a short last axis.
+
+    def _time_means(self, values: Array) -> Array:
+        return np.add.reduceat(values, self._starts[:-1], axis=-1) / self._jumps
 
     def exposure(self, values: Array) -> Array:
         """Return A @ values: the sum over the jumps that each row is at risk for."""
-        return self._factors[0] @ (self._factors[1] @ np.cumsum(values, axis=0))
+        (end, begin), count = self._ends, len(values) + 1
+        sums = np.zeros((*values.shape[1:], count + len(self._tied)))
+        np.cumsum(values.T, axis=-1, out=sums[..., 1:count])
+        if len(self._tied):
+            sums[..., count:] = self._time_means(sums[..., 1:count])[..., self._tied]
+        found = sums.take(end, axis=-1)
+        return (found if begin is None else found - sums.take(begin, axis=-1)).T
 
     def at_risk(self, values: Array) -> Array:
         """Return A' @ values: the sum over the rows that are at risk for each jump."""
-        return np.cumsum((self._factors[3] @ (self._factors[2] @ values))[::-1], axis=0)[::-1]
+        (end, begin), count = self._ends, len(self.counts) + 1
+        columns = np.atleast_2d(values.T)
+        sums = np.empty((len(columns), size := count + len(self._tied)))
+        for own, column in zip(sums, columns):
+            own[:] = np.bincount(end, column, size)
+            if begin is not None:
+                own -= np.bincount(begin, column, size)
+        if len(self._tied):
+            shares = np.zeros((len(columns), len(self.times)))
+            shares[:, self._tied] = sums[:, count:] / self._jumps[self._tied]
+            sums[:, 1:count] += np.repeat(shares, self._jumps, axis=1)
+        found = np.cumsum(sums[:, count - 1 : 0 : -1], axis=1)[:, ::-1]
+        return found.T if values.ndim > 1 else found[0]
 
     def at_events(self, values: Array) -> Array:
         """Return for each of the `events` the mean of the values of its time's jumps."""
-        return (self._time_means @ values)[self.last[self.events] - 1]
+        return self._time_means(values.T).take(self.last[self.events] - 1, axis=-1).T
 
     @cached_property
     def nelson_aalen(self) -> Array:

@@ -20,7 +20,7 @@ def conjugate_gradients(
     def ratio(top: Array, bottom: Array) -> Array:
         return np.divide(top, bottom, out=np.zeros_like(top), where=(top > goal) & (bottom > 0))
 
-    solution, residual, direction = np.zeros_like(rhs), rhs.copy(), precondition(rhs)
+    solution, residual, direction = np.zeros_like(rhs), rhs.copy("K"), precondition(rhs)
     goal = tol**2 * np.abs(size := inner(residual, direction))
     for _ in range(_STEPS):
         image = times(direction)

@@ -63,7 +63,7 @@ def _in_time(design: Design, state: State, exog: Array) -> tuple[Array, Array]:
     assert isinstance(integral, BaselineProfile)
     hazard, factorization = integral.hazard, integral.working_factorization()
     sets, weights = hazard.sets, integral.curvature[:, None]
-    exog = exog - exog.mean(axis=0)
+    exog = np.asfortranarray(exog - exog.mean(axis=0))
     g = _time_scale(design, sets.times)[sets.time_of_jump, None]
     sums = hazard.to_jumps(weights * exog)
     means = sums / hazard.to_jumps(weights)  # over each risk set
@@ -77,9 +77,12 @@ def _in_time(design: Design, state: State, exog: Array) -> tuple[Array, Array]:
     absorbed = factorization.solve(with_effects := factorization.design.T @ shared)
     information -= with_effects.T @ absorbed
     subset = state.problem.columns.subset(state.active)
-    cross = subset.rows(slice(None)).T @ shared - factorization.against(subset).T @ absorbed
+    cross = subset.rows(slice(None)).T @ (
+        shared - factorization.weigh(factorization.design @ absorbed)
+    )
+    known = integral.quadratic(state.active).information[: subset.width, : subset.width]
     roughness = state.problem.roughness(state.active)
-    regression = np.linalg.solve(definite(factorization.information(subset) + roughness), cross)
+    regression = np.linalg.solve(definite(known + roughness), cross)
     gradient = subset.project(integral.score) - roughness @ state.coefficients[state.active]
     scale = 1 / np.sqrt(np.maximum(whole.diagonal(), 1e-300))
     information -= cross.T @ regression

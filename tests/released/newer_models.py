@@ -63,15 +63,17 @@ def format_9():
     dated = with_variables(frame()).eval(
         "y = x1 / 3 + 2 * sin(group + visit / 2) + 2 * sin(2 * x2) + x5"
     )
-    timed = data.assign(y=np.exp(data.y))
+    timed = frame().eval("y = exp(y)")
     return {
         "fdr": built.fit(fdr=0.1),
         "average": fit(contextual).average(new_groups=True),
         "smooth": fit(dated[3:], "y ~ x1 + s(x2)", residual="ar1(day | group)"),
         "mmrm": fit(dated[3:].query("visit < 3"), "y ~ x1", residual="us(visit | group)"),
         "process": fit(dated[3:], "y ~ x1 + x2 + ar1(0 + day | group)"),
-        "cox": fit(timed, "Surv(y, x4 > -1) ~ x1 + x2 + strata(x3 > 0) + (1 | group)", family="cox"),
-        "tobit": fit(data, "censored(y, lower=x3 - 1) ~ x1 + x2 + (1 | group)"),
+        "cox": fit(
+            timed, "Surv(y, x4 > -1) ~ x1 + x2 + strata(x3 > 0) + (x1 | group)", family="cox"
+        ),
+        "tobit": fit(frame(), "censored(y, lower=x3 - 1) ~ x1 + x2 + (x1 | group)"),
     }
 
 

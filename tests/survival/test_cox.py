@@ -246,6 +246,17 @@ def test_a_column_that_the_baseline_absorbs_is_redundant():
         ml(early, "Surv(y, e) ~ x1 + z + (1 | g)")
 
 
+def test_a_function_of_time_adds_nothing_to_a_covariate():
+    data = lifetimes(20, 10, sd=1.5).assign(y=lambda d: np.ceil(4 * d.y))
+    split = data.merge(pd.DataFrame({"stop": np.arange(1, 13)}), how="cross").query("stop <= y")
+    split = split.eval("e = e * (stop == y)").eval("start = stop - 1").assign(o=0)
+    # One row of no weight links all periods, so that the covariate is not centered in them.
+    split = pd.concat([split, split[:1].assign(start=0, stop=20, e=0, o=-40)])
+    formulas = (f"Surv(start, stop, e) ~ I(x3 + {c} * stop * (o == 0)) + (1 | g)" for c in (0, 9))
+    fits = [ml(split, formula, offset="o") for formula in formulas]
+    assert_allclose(*([each.params.iloc[0], each.bse.iloc[0]] for each in fits), atol=2e-4)
+
+
 def test_many_strata_warn_that_they_bias_the_variance():
     data = lifetimes(80, 4).assign(s=np.random.default_rng(0).integers(24, size=320))
     with pytest.warns(EstimationWarning, match="too low by about [01].[0-9] standard errors"):

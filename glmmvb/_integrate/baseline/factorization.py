@@ -18,7 +18,7 @@ from ..._random import Factorization
 from ..._random.root import Root
 from ..._util import Array
 
-_TOL = 1e-5  # of a residual; what is found from it is right to about as many digits
+_TOL = 1e-4  # of a residual; what is found from it is right to about as many digits
 
 
 def _as_columns(values: Array) -> Array:
@@ -65,15 +65,15 @@ class BaselineFactorization(Factorization):
         """Return C B'W values: the change of the baseline that best explains these row values."""
         return self._inverse(self.hazard.to_jumps(self._weights * values))
 
-    def solve_baseline(self, rhs: Array) -> Array:
+    def solve_baseline(self, rhs: Array, tol: float = _TOL) -> Array:
         """Solve with the information on u, in which the random effects are integrated out."""
 
         def times(changes: Array) -> Array:
             effects = self.given.solve(self.transposed @ self.hazard.to_rows(changes))
             return self.expected * changes - self.hazard.to_jumps(self.transposed.T @ effects)
 
-        rhs = rhs - self.expected * (rhs.sum(axis=0) / self.expected.sum())
-        return conjugate_gradients(times, self._inverse, rhs, _TOL)
+        rhs = rhs - np.outer(rhs.sum(axis=0) / self.expected.sum(), self.expected).T
+        return conjugate_gradients(times, self._inverse, rhs, tol)
 
     def solve(self, rhs: Array) -> Array:
         first = self.given.solve(_as_columns(rhs))

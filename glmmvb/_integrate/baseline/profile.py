@@ -31,6 +31,7 @@ Integrate = Callable[..., Integral]
 
 _SETTLED = 1e-5  # a Newton decrement; the step that is left is then taken on the quadratic model
 _STEPS, _SHORTEST = 30, 2.0**-6  # far more than a finite fit needs
+_ROUGH = 0.03  # the error of a Newton step, and of a direction in which it counts only squared
 _STEP = 0.01  # of the forward differences in Q, as a share of `Integral.scales`
 
 
@@ -70,7 +71,7 @@ class _AtBaseline:
         wanted = counts[:, None] * (expected.sum() / counts.sum())
         self.factorization, self.gradient = factorization, (wanted - expected)[:, 0]
         # On the log scale, the step is exact at any distance where there are no random effects.
-        self.step = factorization.solve_baseline(expected * np.log(wanted / expected))[:, 0]
+        self.step = factorization.solve_baseline(expected * np.log(wanted / expected), _ROUGH)[:, 0]
         self.decrement = float(self.step @ self.gradient)
 
     def maximized(self) -> "_AtBaseline":
@@ -123,7 +124,8 @@ class BaselineProfile(Integral):
     def along(self, subset: Subset, accurate: bool = False) -> tuple[Array, Array]:
         best, columns, k = self._best, subset.rows(slice(None)), subset.width
         factorization, in_nuisance = best.factorization, self._in_nuisance
-        rhs = self.hazard.to_jumps(factorization.given.residual(columns))
+        rhs = self.hazard.to_jumps(np.asfortranarray(factorization.given.residual(columns)))
+        # Not roughly, since the baseline may absorb nearly all of a column.
         changes = np.hstack([factorization.solve_baseline(rhs), in_nuisance])
         rows, count = self.hazard.to_rows(changes), changes.shape[1]
         # The second derivative of the events' own term, and of log H.
@@ -146,7 +148,7 @@ class BaselineProfile(Integral):
             near = likelihood.moved(best.point, best.point.nuisance + step)
             score = self._integrate(likelihood, near, previous=best.integral).score
             rises.append((best.integral.score - score) / step.max())
-        return best.factorization.solve_baseline(self.hazard.to_jumps(np.transpose(rises)))
+        return best.factorization.solve_baseline(self.hazard.to_jumps(np.transpose(rises)), _ROUGH)
 
     def average(self, fixed: Array, density: Density) -> Triple:
         return self.given_baseline.average(fixed + self.shift, density)
