@@ -75,6 +75,7 @@ def test_calls_for_r_users(call):
     )
     data = data.assign(x=data.x1, g=data.group, a=data.group // 4, b=data.group % 4, t=2.0)
     data = data.assign(y=data.y + 1, s=np.minimum(data.y, 9), f=9 - np.minimum(data.y, 9))
+    data["time"], data["e"] = np.exp(data.index / 999) / data.y, data.index % 5 > 0
     data["v"] = data.groupby("g").cumcount()
     scope = {"glmm": BayesAdaptiveLassoGLMM.from_formula, "d": data, "families": families}
     scope["K"] = pd.DataFrame(np.eye(24) + 0.5 * np.eye(24)[::-1])
@@ -129,6 +130,14 @@ def test_skin_cancer_example(public_path, monkeypatch, capsys):
     assert "4 of 6" in capsys.readouterr().out
 
 
+def test_bladder_cancer_example(public_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["", str(public_path("structures/bladder.csv"))])
+    scope = runpy.run_path(str(ROOT / "examples" / "bladder_cancer.py"))
+    printed = " ".join(capsys.readouterr().out.split())
+    assert scope["results"].selected == ["thiotepa", "number"]
+    assert "0.54 0.19 0.08 0.27 1.08" in printed and "0.58 0.39 thiotepa 0.72 0.55" in printed
+
+
 @misfit_ignored
 def test_the_studies_run():
     import families_study
@@ -140,6 +149,7 @@ def test_the_studies_run():
     import selection_study
     import series_study
     import slopes_study
+    import survival_study
 
     rng = np.random.default_rng(0)
     assert selection_study.article_run("poisson", 5, 100, 0.5, "auto", rng)[0]
@@ -154,6 +164,8 @@ def test_the_studies_run():
     assert np.all(found / len(table) < 2.5)  # the two variances add up to 2
     assert all(series_study.trial_run(40, rng)) and series_study.latent_run("poisson", 1, 1, rng)[3]
     assert series_study.selection_run("normal", "", "ar1(t | g)", rng)[0] == 1
+    assert survival_study.selection_run("cox", 3, rng)[1] == 1
+    assert survival_study.strata_run(50, rng)[2]
     assert slopes_study.run("||", 10, 10, rng)[1] > 0
     assert families_study.run("beta-binomial", *[0.5 * families_study.SIGNS] * 2, rng)[2]
     assert genetics_study.run("gaussian", 400, 600, rng)[0] >= 4

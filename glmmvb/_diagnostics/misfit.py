@@ -172,8 +172,6 @@ def _has_extra_zeros(state: State) -> bool:
         return False
     if state.density.declared or state.problem.observed is not y:  # it may have its own zeros
         return False
-    if state.problem.risk_sets is not None:
-        return False
 
     def rows(density: Density, shift: float = 0.0) -> Array:
         return density.log_density(y, eta + shift)[0] + density.family.log_constant(y, 1 + 0 * y)

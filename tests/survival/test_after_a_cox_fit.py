@@ -105,8 +105,10 @@ def test_debias_the_average_and_the_bootstrap(data, results):
     assert_allclose(ends, refit.llf - stats.chi2.isf(0.05, 1) / 2, atol=0.01)
     with pytest.warns(ValueWarning, match="selection"):
         assert_allclose(alone.compare_lr_test(refit)[0], alone.tvalues["x3"] ** 2, rtol=0.02)
-    again = results.model.fit(start_params=results.params)
-    assert_allclose(again.params, results.params, atol=2e-3)
+    again = build(data.eval("x2 = x2 + 3000"), FORMULA.replace(" + strata(s)", " - s"))
+    assert_allclose(again.fit(start_params=results.params).params, again.fit().params, atol=2e-3)
+    tests = [each.test_proportional_hazards()["statistic"] for each in (results, refit)]
+    assert_allclose(*tests, rtol=0.05, atol=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:.*on the boundary")
@@ -118,6 +120,8 @@ def test_the_only_variance_is_tested_against_a_plain_cox_fit(data):
     assert_allclose(pvalue, stats.chi2.sf(statistic, 1) / 2)
     with pytest.raises(ValueError, match="PHReg with the rows, the strata and the ties"):
         ml(data).compare_lr_test(plain)
+    with pytest.raises(ValueError, match="different rows, responses"):
+        full.compare_lr_test(ml(data, "Surv(y, e) ~ x1 + (1 | g)"))
 
 
 @pytest.mark.filterwarnings("ignore:.*on the boundary")
@@ -153,10 +157,10 @@ def test_margins_are_relative_to_the_average_row(data):
 
 @pytest.mark.parametrize("family", ["cox", "weibull"])
 def test_cross_validation_reports_the_concordance(family):
-    data = lifetimes(30, 4).eval("x1 = x1 + 3000")
-    checked = build(data, family=family).cross_validate(folds=2)
+    data = lifetimes(30, 4).eval("x1 = x1 + 3000").assign(s=lambda d: d.g % 2 * (family == "cox"))
+    checked = build(data, COX + " + strata(s)" * (family == "cox"), family).cross_validate(folds=2)
     rows, right, pairs = checked.predictions, 0, 0
-    for _, part in rows.join(data).groupby("fold"):
+    for _, part in rows.join(data).groupby(["fold", "s"]):
         risk = part.fit.to_numpy() * (1 if family == "cox" else -1)
         comparable = (part.y.values[:, None] < part.y.values) * part[["e"]].to_numpy()
         right += (comparable * (risk[:, None] > risk)).sum()
@@ -187,6 +191,9 @@ def test_refusals_name_their_way_out(data, results):
     crossed = ml(data.assign(h=data.index % 7), COX + " + (1 | h)")
     with pytest.raises(ValueError, match="no model of the censoring. Use fit.cluster"):
         crossed.bootstrap(2)
+    lonely = build(data.assign(e=data.index == 0), "Surv(y, e) ~ x1 + (1 | g)")
+    with pytest.raises(ValueError, match="cannot be fitted: There is no event"):
+        lonely.cross_validate(folds=2)
     with pytest.raises(ValueError, match="new_groups=True does not work with Surv"):
         results.average(new_groups=True)
     with pytest.raises(NotImplementedError, match="predict_survival"):

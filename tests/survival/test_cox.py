@@ -1,5 +1,6 @@
 """The likelihood of a Cox model, against other programs and brute force."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -23,7 +24,7 @@ from glmmvb import families
 from glmmvb._design.risk_sets import RiskSets
 from glmmvb._integrate.working_model import WorkingModel
 from glmmvb._postfit.cross_validation.concordance import pair_counts
-from glmmvb.updaters import GaussianEffects, ModeEffects
+from glmmvb.updaters import GaussianEffects, ModeEffects, QuadratureEffects
 
 PLAIN = {name: case for name, case in reference_fits("survival").items() if "ties" in case}
 on_the_boundary = pytest.mark.filterwarnings("ignore:.*on the boundary")
@@ -165,6 +166,51 @@ def test_sums_over_risk_sets_and_pairs_are_those_of_their_definitions(seed, efro
     assert_allclose(pair_counts(sets, risk), [m.sum(0) + m.sum(1) for m in (concordant, pairs)])
 
 
+@on_the_boundary
+@pytest.mark.parametrize("random", ["(1 | g)", "(1 | g) + (1 | h)", "ar1(0 + t | g)"])
+def test_the_working_model_is_that_of_the_partial_likelihood(random):
+    data = lifetimes(15, 4, seed=1).assign(h=lambda d: d.index % 2, t=lambda d: d.index % 4)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EstimationWarning)
+        state = last_state(build(data, f"Surv(y, e) ~ x1 + {random}", unpenalized="x1"), tol=1e-5)
+    working, weights = WorkingModel.of(state.integral), state.integral.curvature
+    assert working.on_the_boundary == ("h)" in random)
+    mean, variance = state.predictor()
+    assert_allclose(np.exp(mean + variance / 2), weights, rtol=0.02)
+
+    at_risk = data.y.values[:, None] >= np.sort(data.y[data.e == 1])
+    jumps = at_risk * state.integral.hazard.jumps
+    shares = weights[:, None] * jumps / np.maximum(jumps.sum(axis=1, keepdims=True), 1e-300)
+    hessian = np.diag(weights) - shares @ shares.T + np.outer(weights, weights) / weights.sum()
+    z = working.factorization.design.toarray()
+    assert_allclose(z.sum(axis=1), sum(root.sum() for root in working.roots))
+    precision = working.structure.precision_times(np.eye(z.shape[1])) + z.T @ hessian @ z
+    marginal = hessian - hessian @ z @ np.linalg.solve(precision, z.T @ hessian)
+    x, subset = state.exog(state.active), state.problem.columns.subset(state.active)
+    assert_allclose(working.information(subset), x.T @ marginal @ x, rtol=5e-3, atol=1e-3)
+    if "ar1" in random:
+        units = working.factorization.serial_units(x, z.T @ x)  # the innovations of the process
+        assert_allclose(units, working.structure.whiten(z.T @ x))
+    # A shift of the predictor changes the sum of the score residuals by about the information.
+    columns = working.residualize(x, working.absorbed(subset))
+    change = (working.scores(0 * x[:, 0]) - working.scores(x[:, 0])) @ columns
+    assert_allclose(change[0], working.information(subset)[0, 0], rtol=0.05)
+
+
+@pytest.mark.parametrize("slope, deviation", [(4, 0.1), (-4, 3), (0, 6)])
+def test_the_best_baseline_is_found_from_far_away(slope, deviation):
+    near = last_state(build(lifetimes(20, 10, sd=2), "Surv(y, e) ~ x1 + (1 | g)", unpenalized="x1"))
+    far = near.replace(
+        coefficients=np.array([slope, 0.0]), precision=near.precision_from([[[deviation**2]]])
+    )
+    updater = QuadratureEffects(25)
+    far = far.replace(effects=updater.update(far))
+    score = far.integral.given_baseline.score[:, None]
+    assert np.ptp(far.integral.hazard.to_jumps(far.y[:, None] - score)) < 0.01
+    back = updater.update(near.replace(effects=far.effects))
+    assert_allclose(back.bound, updater.update(near).bound, atol=1e-7)
+
+
 def test_only_the_order_of_the_times_counts_and_rows_may_be_split_or_weighted():
     data = lifetimes().assign(y=lambda d: np.ceil(8 * d.y), w=lambda d: 1 + d.index % 2)
     whole = data.loc[data.index.repeat(data.w)].reset_index(drop=True)
@@ -199,9 +245,11 @@ def test_the_threshold_counts_events():
 @misfit_ignored
 @pytest.mark.parametrize("family", ["cox", "poisson"])
 def test_a_level_without_events_under_crossed_factors(family):
-    data = lifetimes(30, 4).assign(f=lambda d: d.index % 11 == 0, h=lambda d: d.index % 7)
-    data["e"] *= ~data.f & (data.g > 0)
-    response = "Surv(y, e)" if family == "cox" else "e"
+    rng, g = np.random.default_rng(7), np.arange(120) // 4
+    data = pd.DataFrame({"g": g, "h": rng.integers(8, size=120), "x1": rng.normal(size=120)})
+    data = data.assign(f=rng.random(120) < 0.1, y=rng.random(120))
+    data["e"] = rng.poisson(np.exp(data.x1 / 2 + rng.normal(size=30)[g] - 1)) * ~data.f
+    response = "Surv(y, e > 0)" if family == "cox" else "e"
     with pytest.warns() as said:
         results = ml(data, f"{response} ~ x1 + f + (1 | g) + (1 | h)", family)
     assert PerfectSeparationWarning in [w.category for w in said]
@@ -218,12 +266,16 @@ def test_crossed_frailties_are_near_the_exact_fit_where_one_has_no_variance():
     assert_allclose(crossed.bse, exact.bse, rtol=0.02)
     normal = ml(data, updaters=[GaussianEffects()])
     assert exact.llf - 0.3 < normal.llf < exact.llf
+    with pytest.warns(EstimationWarning, match="q.b. is approximate, and may have moved"):
+        ml(lifetimes(100, 2, sd=3.0, end=0.3), updaters=[GaussianEffects()])
 
 
 @on_the_boundary
 def test_the_search_takes_no_more_columns_than_half_of_the_events():
     data = lifetimes(10, 8, p=30).assign(e=lambda d: d.y < d.y.quantile(0.1))
     assert last_state(build(data, "Surv(y, e) ~ . + (1 | g)")).problem.capacity == 3
+    # With a scale, 2 k log(p / k) must stay below them too.
+    assert last_state(build(data, "Surv(y, e) ~ . + (1 | g)", "weibull")).problem.capacity == 1
 
 
 def test_a_column_that_the_baseline_absorbs_is_redundant():

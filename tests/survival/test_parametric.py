@@ -9,6 +9,9 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, families
+from glmmvb._postfit.cross_validation.link import predictor_of
+from glmmvb._postfit.residuals import quantile
+from glmmvb.families._censored import normal_tail
 from glmmvb.testing import FamilyChecks
 from glmmvb.updaters import QuadratureEffects
 
@@ -87,8 +90,6 @@ def test_times_by_brute_force(family, late):
 
 @pytest.mark.parametrize("family", LAWS)
 def test_draws_and_quantile_residuals_of_times(family):
-    from glmmvb._postfit.residuals import quantile
-
     data = lifetimes(100, 5, end=np.exp(20))
     fitted = ml(data, "y ~ x1 + x2 + (1 | g)", family)
     drawn = fitted.simulate(conditional=True, seed=0)
@@ -156,6 +157,17 @@ def test_limits_by_brute_force(tobit):
     assert f"Right-censored: {(y >= 1.2).sum()} " in facts
 
 
+def test_the_far_tail_stays_concave():
+    assert (np.abs(normal_tail(np.geomspace(1e3, 1e12, 50))[2] + 0.5) <= 0.5).all()
+
+
+def test_censored_rows_count_less_in_the_threshold():
+    data = measurements(p=6).drop(columns=["e", "low"])
+    fits = [build(data, f"censored(y, lower={c}) ~ . + (1 | g)", "gaussian").fit() for c in (-9, 1)]
+    assert fits[0].selected == fits[1].selected
+    assert fits[0]._fit.estimates.threshold ** 2 - 0.3 > fits[1]._fit.estimates.threshold ** 2
+
+
 def test_the_observed_and_the_latent_response(tobit):
     data, results = tobit
     latent = results.predict(data.drop(columns=["y", "low"]), effects="zero", which="linear")
@@ -196,11 +208,10 @@ def test_cross_validation_uses_each_rows_limits(tobit):
     data, results = tobit
     checked = results.model.cross_validate(folds=2)
     assert checked.predictions[["constant", "fit"]].ge(data.low, axis=0).all(axis=None)
+    assert checked.predictions.groupby("fold")["constant"].nunique().tolist() == [3, 3]
     frame = checked.summary_frame()
     assert frame.loc["fit", "deviance"] < 0.7 * frame.loc["constant", "deviance"] < 5
     assert abs(frame.loc["fit", "slope"] - 1) < 3 * frame.loc["fit", "slope_se"]
     fitted = results.fittedvalues.to_numpy()
-    from glmmvb._postfit.cross_validation.link import predictor_of
-
     family = results.get_prediction()._predictor.family
     assert_allclose(predictor_of(family, fitted), results.predict(which="linear"), atol=1e-4)

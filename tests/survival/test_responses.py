@@ -190,6 +190,8 @@ def test_a_family_of_the_users_reads_fields():
         loaded.get_prediction(rows.drop(columns="se")).conf_int(obs=True)
     with pytest.raises(ValueError, match="needs the field 'se': pass fields="):
         build(data, formula, KnownError())
+    with pytest.raises(ValueError, match="field cannot be named 'variance'"):
+        build(data, formula, type("Bad", (Precise,), {"variance": Field(1.0)})())
 
     counts = data.assign(s=np.round(data.y.clip(0, 3)), f=np.round(data.se + 0.1))
     fits = [ml(counts, "cbind(s, f) ~ x1 + (1 | g)", own) for own in (Counted(), "binomial")]

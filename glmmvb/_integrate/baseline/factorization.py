@@ -35,8 +35,7 @@ class Hazard(NamedTuple):
 
     @classmethod
     def of(cls, sets: RiskSets, jumps: Array) -> "Hazard":
-        cumulative = np.maximum(sets.exposure(jumps), np.finfo(float).tiny)
-        return cls(sets, jumps, np.where(sets.is_exposed, 1 / cumulative, 0))
+        return cls(sets, jumps, 1 / np.where(sets.is_exposed, sets.exposure(jumps), np.inf))
 
     def to_rows(self, changes: Array) -> Array:
         """Return B @ changes."""
@@ -55,7 +54,7 @@ class BaselineFactorization(Factorization):
         self.given, self.hazard, self.exact = given, hazard, given.exact
         self.design, self.transposed = given.design, given.transposed
         self._weights = given.weights[:, None]
-        self.expected = np.maximum(hazard.to_jumps(self._weights), np.finfo(float).tiny)
+        self.expected = hazard.to_jumps(self._weights)
 
     def _inverse(self, values: Array) -> Array:
         """Return C @ values."""

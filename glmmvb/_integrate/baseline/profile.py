@@ -67,7 +67,6 @@ class _AtBaseline:
         expected = self.hazard.to_jumps(
             (likelihood.weights * likelihood.y - self.integral.score)[:, None]
         )
-        expected = np.maximum(expected, np.finfo(float).tiny)
         wanted = counts[:, None] * (expected.sum() / counts.sum())
         self.factorization, self.gradient = factorization, (wanted - expected)[:, 0]
         # On the log scale, the step is exact at any distance where there are no random effects.
@@ -104,7 +103,7 @@ class BaselineProfile(Integral):
     ) -> None:
         assert likelihood.risk_sets is not None
         logs = np.zeros(len(likelihood.risk_sets.counts))
-        if isinstance(previous, BaselineProfile) and np.isfinite(previous.bound):
+        if isinstance(previous, BaselineProfile):
             logs = previous.logs
         start = previous and previous.given_baseline
         best = _AtBaseline(likelihood, point, integrate, logs, start).maximized()
