@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from helpers import misfit_ignored
 from matplotlib import pyplot
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import glmmvb
 from glmmvb import (
@@ -165,7 +166,8 @@ def test_the_studies_run():
     assert all(series_study.trial_run(40, rng)) and series_study.latent_run("poisson", 1, 1, rng)[3]
     assert series_study.selection_run("normal", "", "ar1(t | g)", rng)[0] == 1
     assert survival_study.selection_run("cox", 3, rng)[1] == 1
-    assert survival_study.strata_run(50, rng)[2]
+    with pytest.warns(EstimationWarning, match="strata take"):
+        assert survival_study.strata_run(50, rng)[2]
     assert slopes_study.run("||", 10, 10, rng)[1] > 0
     assert families_study.run("beta-binomial", *[0.5 * families_study.SIGNS] * 2, rng)[2]
     assert genetics_study.run("gaussian", 400, 600, rng)[0] >= 4
