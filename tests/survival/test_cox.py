@@ -22,8 +22,10 @@ from statsmodels.tools.sm_exceptions import (
 
 from glmmvb import families
 from glmmvb._design.risk_sets import RiskSets
+from glmmvb._fit.parameterization import parameterized
 from glmmvb._integrate.working_model import WorkingModel
 from glmmvb._postfit.cross_validation.concordance import pair_counts
+from glmmvb._vcov.proportional_hazards import proportional_hazards_tests
 from glmmvb.updaters import GaussianEffects, ModeEffects, QuadratureEffects
 
 PLAIN = {name: case for name, case in reference_fits("survival").items() if "ties" in case}
@@ -211,6 +213,14 @@ def test_the_best_baseline_is_found_from_far_away(slope, deviation):
     assert_allclose(back.bound, updater.update(near).bound, atol=1e-7)
 
 
+def test_hazards_that_differ_by_many_orders_of_magnitude():
+    data = lifetimes(60, 10, sd=3, end=1e12)
+    data["y"] *= np.exp(-5 * data.x3 / 1.5)
+    results = ml(data, COX + " + x3")
+    assert results.converged
+    assert_allclose(results.params[["x1", "x2", "x3"]], [0.7, -0.7, 5], rtol=0.15)
+
+
 def test_only_the_order_of_the_times_counts_and_rows_may_be_split_or_weighted():
     data = lifetimes().assign(y=lambda d: np.ceil(8 * d.y), w=lambda d: 1 + d.index % 2)
     whole = data.loc[data.index.repeat(data.w)].reset_index(drop=True)
@@ -340,6 +350,18 @@ def test_the_check_of_proportional_hazards_warns_and_allows_for_the_frailties():
     expected = score.gradient[:4] @ np.linalg.solve(score.information[:4, :4], score.gradient[:4])
     found = ml(data, "Surv(y, e) ~ x1 + z + (1 | g)").test_proportional_hazards()
     assert_allclose(found.loc["z", "statistic"], expected, rtol=0.03)
+
+
+def test_the_check_of_proportional_hazards_allows_for_shrunken_coefficients():
+    model = build(lifetimes(100, 5), "Surv(y, e) ~ x1 + (1 | g)", unpenalized="x1")
+    best, design = last_state(model), parameterized(model._design, model.fit()._fit.options).design
+    shrunken = best.replace(coefficients=0.8 * best.coefficients)
+    shrunken = shrunken.replace(effects=QuadratureEffects().update(shrunken))
+    roots = [
+        proportional_hazards_tests(design, state, np.arange(1))[0][1].statistic ** 0.5
+        for state in (best, shrunken)
+    ]
+    assert_allclose(*roots, atol=0.01)
 
 
 def test_group_means_are_neither_advised_nor_fitted_for_covariates_that_change():

@@ -16,7 +16,6 @@ from functools import cached_property
 import numpy as np
 
 from ..._design.columns import Subset
-from ..._numerics.line_search import backtrack
 from ..._random import Factorization
 from ..._util import Array
 from ...families._base import Triple
@@ -29,8 +28,8 @@ from .working_model import BaselineWorkingModel
 # From a likelihood, a point and the keyword `previous`, the integral at a given baseline.
 Integrate = Callable[..., Integral]
 
-_SETTLED = 1e-5  # a Newton decrement; the step that is left is then taken on the quadratic model
-_STEPS, _SHORTEST = 30, 2.0**-6  # far more than a finite fit needs
+_SETTLED = 1e-5  # a Newton decrement; the score then takes the last step to first order
+_STEPS = 30  # far more than a finite fit needs
 _ROUGH = 0.03  # the error of a Newton step, and of a direction in which it counts only squared
 _STEP = 0.01  # of the forward differences in Q, as a share of `Integral.scales`
 
@@ -79,17 +78,8 @@ class _AtBaseline:
         for _ in range(_STEPS):
             if not best.decrement > _SETTLED:
                 break
-            if (found := backtrack(best.stepped, best.is_beaten_by, _SHORTEST)) is None:
-                break
-            best = found[0]
+            best = _AtBaseline(*self._given, best.logs + best.step, best.integral)
         return best
-
-    def stepped(self, length: float) -> "_AtBaseline":
-        return _AtBaseline(*self._given, self.logs + length * self.step, self.integral)
-
-    def is_beaten_by(self, other: "_AtBaseline", length: float) -> bool:
-        # On a coarse grid the gradient is not quite that of the bound.
-        return other.bound > self.bound or abs(other.decrement) < self.decrement
 
 
 class BaselineProfile(Integral):
@@ -111,8 +101,8 @@ class BaselineProfile(Integral):
         super().__init__(likelihood, point, inner.counts)
         for name in _PASSED_ON:
             setattr(self, name, getattr(inner, name))
-        self.logs, self.shift, self.hazard = best.logs + best.step, best.shift, best.hazard
-        self.bound = best.bound + min(best.decrement, _SETTLED) / 2
+        self.bound, self.shift, self.hazard = best.bound, best.shift, best.hazard
+        self.logs = best.logs + best.step
         moved = best.hazard.to_rows(best.step[:, None])[:, 0]
         self.score = inner.score - best.factorization.given.residual(moved)
 
