@@ -47,7 +47,7 @@ class _AtBaseline:
     ) -> None:
         sets = likelihood.risk_sets
         assert sets is not None
-        self._given, counts = (likelihood, point, integrate), sets.counts
+        counts = sets.counts
         # The logarithms of the jumps over Nelson and Aalen's. The intercept has their level.
         self.logs = logs - counts @ logs / counts.sum()
         self.hazard = Hazard.of(sets, sets.nelson_aalen * np.exp(self.logs))
@@ -72,15 +72,6 @@ class _AtBaseline:
         self.step = factorization.solve_baseline(expected * np.log(wanted / expected), _ROUGH)[:, 0]
         self.decrement = float(self.step @ self.gradient)
 
-    def maximized(self) -> "_AtBaseline":
-        """Take Newton steps until they are settled."""
-        best = self
-        for _ in range(_STEPS):
-            if not best.decrement > _SETTLED:
-                break
-            best = _AtBaseline(*self._given, best.logs + best.step, best.integral)
-        return best
-
 
 class BaselineProfile(Integral):
     """Wraps the integral at the best baseline."""
@@ -96,7 +87,11 @@ class BaselineProfile(Integral):
         if isinstance(previous, BaselineProfile):
             logs = previous.logs
         start = previous and previous.given_baseline
-        best = _AtBaseline(likelihood, point, integrate, logs, start).maximized()
+        best = _AtBaseline(likelihood, point, integrate, logs, start)
+        for _ in range(_STEPS):
+            if not best.decrement > _SETTLED:
+                break
+            best = _AtBaseline(likelihood, point, integrate, best.logs + best.step, best.integral)
         inner, self._best, self._integrate = best.integral, best, integrate
         super().__init__(likelihood, point, inner.counts)
         for name in _PASSED_ON:
