@@ -14,6 +14,7 @@ from statsmodels.base.model import Model
 
 from ._data.frame import Frame, Source
 from ._design.design import Design
+from ._design.parts import main_only
 from ._fit.estimates import Estimates
 from ._fit.options import Options
 from ._fit.quasi import calibrated
@@ -33,6 +34,7 @@ from ._specification.options import (
     read_updaters,
     refuse_unknown,
 )
+from ._specification.parts import own_keywords
 from ._specification.routes import (
     KEYWORDS,
     specify_arrays,
@@ -106,6 +108,11 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         ``"ar1(t | g)"`` for a correlation that falls with the time between two rows,
         ``"us(visit | g)"`` for any covariance of the visits, or ``"cs(visit | g)"`` for one
         correlation. The model then needs no random term.
+    zero_formula, dispersion_formula : str, optional
+        For `from_formula`, further predictors such as ``"~ a + b"`` or ``"~ ."``, without random
+        terms. The first is the logit of ``zero_prob`` in a zero-inflated or a hurdle family. The
+        second is the logarithm of the family's scale, theta, phi or sigma. Their terms are
+        candidates like the others, and are named ``zero~a`` and ``dispersion~a``.
     fields : dict, optional
         What the family needs to know of each row beside its response; see `families.Field`. Without
         a formula it also gives limits and strata, as in ``{"lower": 0}`` or ``{"strata": sex}``.
@@ -151,6 +158,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         select_random: bool = False,
         relatedness: Mapping[str, Any] | None = None,
         residual: str | None = None,
+        zero_formula: str | None = None,
+        dispersion_formula: str | None = None,
         fields: Mapping[str, Any] | None = None,
         terms: Mapping[str, Any] | None = None,
         **unknown: Any,
@@ -188,6 +197,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         select_random: bool = False,
         relatedness: Mapping[str, Any] | None = None,
         residual: str | None = None,
+        zero_formula: str | None = None,
+        dispersion_formula: str | None = None,
         fields: Mapping[str, Any] | None = None,
         eval_env: Any = 0,
         **unknown: Any,
@@ -214,19 +225,22 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             A column's name, or values; see the class.
         family, unpenalized, priors, missing, select, heredity, mundlak, select_random
             See the class.
-        relatedness, residual, fields
+        relatedness, residual, zero_formula, dispersion_formula, fields
             See the class. A field may be a column's name.
         eval_env : int, dict or patsy.EvalEnvironment, default 0
             Where names that are not columns are looked up: 0 is the caller, 1 the
             caller's caller, and -1 nowhere.
         **unknown
-            The keywords of a subclass's own ``__init__``, which is called with them.
+            The keywords of a subclass's own ``__init__``, which is called with them; and the
+            formula of any further predictor that your own family declares in a `Parameter`.
 
         Returns
         -------
         BayesAdaptiveLassoGLMM
         """
         arguments, given = locals(), unknown.pop(GIVEN)
+        keywords = {name: arguments[name] for name in KEYWORDS}
+        keywords |= {name: unknown.pop(name) for name in own_keywords(family) & unknown.keys()}
         has_own_init = cls.__init__ is not BayesAdaptiveLassoGLMM.__init__
         if not has_own_init:
             refuse_unknown(cls.from_formula, unknown, BayesAdaptiveLassoGLMM)
@@ -236,7 +250,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         if subset is not None:
             table.restrict(subset)
         read = partial(specify_formula, formula, Source(table, eval_env), groups, re_formula)
-        call = FormulaCall(read, {name: arguments[name] for name in KEYWORDS}, given)
+        call = FormulaCall(read, keywords, given)
         model = cls.__new__(cls)
         cls._attach(model, call.specification)
         if has_own_init:
@@ -502,7 +516,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             )
         offset = self._design.offset if exog is None else 0.0
         exog = self._design.exog if exog is None else exog
-        return self.family.mean(np.asarray(exog @ np.asarray(params)) + offset)
+        params = main_only(self._specification.labels.parts, np.asarray(params))
+        return self.family.mean(np.asarray(exog @ params) + offset)
 
 
 def restore_model(parts: Any, kind: str | None = None) -> BayesAdaptiveLassoGLMM:

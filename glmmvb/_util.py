@@ -12,6 +12,8 @@ Array = NDArray[Any]
 _Value = TypeVar("_Value")
 ROUNDING = 1e-13  # the relative error of a long sum, such as a log-likelihood
 CACHE_SIZE = 2**16  # numbers in one piece of work that stay in the processor's cache
+# The field of a response's record that says which entry of the further predictors is a row's.
+ROW = "row number"
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:

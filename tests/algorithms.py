@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from glmmvb import _random
-from glmmvb._design import columns
+from glmmvb._design import subset
 from glmmvb._fit import fitting
 from glmmvb._integrate.gaussian import integral
 from glmmvb._integrate.hybrid import elbo_gap
@@ -29,8 +29,8 @@ LIMITS = {
     "ELBO gap by sampling": [(elbo_gap, "_NODES", {})],
     "ELBO gap on a fine grid": [(elbo_gap, "_NODES", {2: 15})],
     "design not copied": [(from_arrays, "_COPIED", 0)],
-    "columns not cached": [(columns, "_CACHED", 0)],
-    "no term is wide": [(columns, "_WIDE", 1000)],
+    "columns not cached": [(subset, "CACHED", 0)],
+    "no term is wide": [(subset, "WIDE", 1000)],
     "exact CR2 in every cluster": [(sandwich, "_LOW_LEVERAGE", 0.0)],
     "no restarts": [(fitting, "multistart", lambda first, *_: first)],
     "a pool of 20 columns": [(chain, "_POOL", 20)],

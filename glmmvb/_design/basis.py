@@ -9,8 +9,10 @@ from scipy import sparse
 
 from .._numerics.linear_algebra import inverse_cholesky, is_definite, times
 from .._util import Array, InfeasibleModel
-from .columns import Columns, Subset, row_chunks
+from .columns import Columns
 from .design import Design
+from .parts import constants, intercepts, part_of
+from .subset import Subset, row_chunks
 from .terms import Terms
 
 MAX_UNPENALIZED = 5_000
@@ -27,7 +29,7 @@ class Basis:
     columns: Columns
     terms: Terms
     redundant: Array
-    # The term that each column is tested with: the penalized ones, then the others. The
+    # The term that each column is tested with: the penalized ones, then the others. An
     # intercept has -1.
     reported: Array
 
@@ -60,29 +62,34 @@ def build_basis(
 
     center, spread = np.zeros(p), np.zeros(p)
     some = exog if np.array_equal(wanted, np.arange(p)) else exog[:, wanted]
-    centered = (design.constant[wanted] == 0) & design.constant.any()
+    constant, part = constants(design.parts, design.constant), part_of(design.parts, np.arange(p))
+    has_constant = np.bincount(part, constant != 0) > 0
+    centered = (constant[wanted] == 0) & has_constant[part[wanted]]
     center[wanted], spread[wanted] = _moments(some, weights, centered)
 
     def gram(raw: Array) -> Array:
         return Subset(exog, raw, center[raw], 1 / spread[raw]).gram(weights)
 
     # Of two columns that say the same, the intercept or the unpenalized one stays.
-    order = wanted[np.lexsort((owner[wanted] >= 0, design.constant[wanted] == 0))]
+    order = wanted[np.lexsort((owner[wanted] >= 0, constant[wanted] == 0))]
     order = order[spread[order] > 1e-13 * np.abs(center[order])]
     order = order[~np.isin(order, without)]
-    # A candidate that is a sum of other columns stays, since it may be the true one.
-    free = order[owner[order] < 0]
-    if len(free):
-        free = free[_independent(gram(free))]
-    candidates = order[owner[order] >= 0]
-    is_single = np.bincount(owner[candidates])[owner[candidates]] == 1
-    order = np.concatenate([free, candidates[is_single]])
-    if is_single.any():
-        order = _without_duplicates(exog, order, center, spread, gram)
-    order = np.concatenate([order, candidates[~is_single]])
+
+    def distinct(order: Array) -> Array:
+        # A candidate that is a sum of other columns stays, since it may be the true one.
+        free = order[owner[order] < 0]
+        if len(free):
+            free = free[_independent(gram(free))]
+        candidates = order[owner[order] >= 0]
+        is_single = np.bincount(owner[candidates])[owner[candidates]] == 1
+        order = np.concatenate([free, candidates[is_single]])
+        if is_single.any():
+            order = _without_duplicates(exog, order, center, spread, gram)
+        return np.concatenate([order, candidates[~is_single]])
 
     keep = np.zeros(p, dtype=bool)
-    keep[order] = True
+    for number in range(1 + len(design.parts)):
+        keep[distinct(order[part[order] == number])] = True
     recipes: dict[int, tuple[Array, Array]] = {}
     for term, own in (members := _members(owner, keep, ancestors)).items():
         above = [members[t] for t in ancestors.get(term, []) if t in members and grouped]
@@ -100,19 +107,18 @@ def build_basis(
     mixed = {int(np.searchsorted(source, j)): recipe for j, recipe in recipes.items()}
     scale = 1 / spread[source] if standardize else np.ones(len(source))
     largest = float((scale * spread[source]).max(initial=1.0))
-    columns = Columns(exog, center, design.constant, source, scale, mixed, largest)
+    columns = Columns(exog, center, design.constant, source, scale, mixed, largest, design.parts)
     present = set(owner[source].tolist()) if ancestors else set()
     ancestors = {t: [a for a in above if a in present] for t, above in ancestors.items()}
     terms = Terms(owner, ancestors).within(source)[1]
     return Basis(columns, terms, wanted[~keep[wanted]], _reported(design, source, terms, grouped))
 
 
-def stands_in(exog: Any, others: Array, lost: Array) -> Array:
+def stands_in(design: Design, others: Array, lost: Array) -> Array:
     """Mark those of the raw columns `others` that are aliased with a `lost` one: it is a
     combination of them.
     """
-    given, wanted = (exog[:, columns] for columns in (others, lost))
-    given, wanted = (part.toarray() if sparse.issparse(part) else part for part in (given, wanted))
+    given, wanted = design.stacked(others), design.stacked(lost)
     given, wanted = (x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (given, wanted))
     weights = np.linalg.lstsq(given, wanted, rcond=None)[0]
     is_explained = np.linalg.norm(wanted - given @ weights, axis=0) < _ROUNDING
@@ -142,8 +148,7 @@ def multiples_of(design: Design, others: Array, lost: Array, center: Array) -> t
 def _reported(design: Design, source: Array, terms: Terms, grouped: bool) -> Array:
     """Return `Basis.reported`. An unpenalized term is numbered after all penalized ones."""
     reported, free = terms.owner.copy(), terms.owner < 0
-    if np.count_nonzero(design.constant) == 1:
-        free &= design.constant[source] == 0
+    free &= ~np.isin(source, intercepts(design.parts, design.constant))
     if free.any():
         own = _term_owners(design, grouped)[source[free]]
         reported[free] = terms.count + np.unique(own, return_inverse=True)[1]

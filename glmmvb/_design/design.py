@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._util import Array
+from .._util import ROW, Array
+from .parts import Part, part_of, part_predictors, prefix
 
 MAX_EFFECTS = 20  # of one grouping factor in a fit
 MAX_CLUSTERINGS = 4  # crossed factors that are clustered on; each doubles the intersections
@@ -28,6 +29,35 @@ class Term:
     # For a smooth: the name of each column's curve, and the term of its line.
     curves: tuple[str, ...] = ()
     line: int | None = None
+
+    def shifted(self, columns: int, terms: int) -> "Term":
+        """Return the term as it is numbered after so many other columns and terms."""
+        return replace(
+            self,
+            columns=tuple(columns + j for j in self.columns),
+            margins=tuple(terms + m for m in self.margins),
+            coding_margins=tuple(terms + m for m in self.coding_margins),
+            line=None if self.line is None else terms + self.line,
+        )
+
+
+def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
+    """Return c with exog @ c = 1: a constant column, or a term whose columns add up to 1."""
+    n, p = exog.shape
+    constant = np.zeros(p)
+    sample = exog[np.linspace(0, n - 1, min(n, 16)).astype(int)]
+    sample = sample.toarray() if sparse.issparse(sample) else sample.astype(float)
+    level = np.flatnonzero((sample == sample[0]).all(axis=0) & (sample[0] != 0))
+    wide = (list(term.columns) for term in terms if len(term.columns) > 1)
+    single = [[j] for j in sorted(level.tolist(), key=lambda j: sample[0, j] != 1)]
+    for columns in [*single, *wide]:
+        value = sample[0, columns[0]] if len(columns) == 1 else 1.0
+        if np.abs(sample[:, columns].sum(axis=1) - value).max() < 1e-12:
+            total = exog[:, columns].sum(axis=1)
+            if np.abs(total - value).max() <= 1e-13 * abs(value):
+                constant[columns] = 1 / value
+                break
+    return constant
 
 
 def term_names(
@@ -133,7 +163,7 @@ class Design:
     terms: tuple[Term, ...]
     # The columns that are never penalized.
     unpenalized: tuple[int, ...]
-    # exog @ constant is 1 in every row; all zeros if the model has no intercept.
+    # exog @ constant is 1 in every row; all zeros if the main predictor has no intercept.
     constant: Array
     groupings: tuple[Grouping, ...]
     # The random effects that are candidates. A design with any is not fitted as it stands.
@@ -144,6 +174,9 @@ class Design:
     series: Series | None = None
     # What else is known of each row's response, such as its event or its limits; see `Field`.
     fields: dict[str, Array] = field(default_factory=dict)
+    # The further predictors, and their offsets as rows by parts.
+    parts: tuple[Part, ...] = ()
+    part_offsets: Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"fields": {}} | state)  # which a plain pickle of release 0.2 lacks
@@ -152,7 +185,13 @@ class Design:
     def response(self) -> dict[str, Array]:
         """The record of all that a density may need of each row."""
         weights = {} if self.var_weights is None else {"var_weights": self.var_weights}
-        return {"y": self.y, "trials": self.trials, **weights, **self.fields}
+        numbers = {ROW: np.arange(len(self.y))} if self.parts else {}
+        return {"y": self.y, "trials": self.trials, **weights, **self.fields, **numbers}
+
+    def further_predictors(self, params: Array) -> Array | None:
+        """Return those of the parts at these coefficients, as parts by rows."""
+        used = np.flatnonzero(params)
+        return part_predictors(self.parts, self.exog, params, used, self.part_offsets)
 
     @property
     def precise_weights(self) -> Array:
@@ -163,6 +202,11 @@ class Design:
         """Return a copy of some columns of `exog`, as floats."""
         part = self.exog[:, columns]
         return np.array(part.toarray() if sparse.issparse(part) else part, dtype=float)
+
+    def stacked(self, columns: Array) -> Array:
+        """Return the same as stacked rows, in which a column is 0 but in its own predictor."""
+        own, dense = part_of(self.parts, columns), self.dense(columns)
+        return np.vstack([dense * (own == number) for number in range(1 + len(self.parts))])
 
     def effects(self, kept: Array) -> list[Array]:
         """Return each factor's effects, if these `slopes` are kept."""
@@ -180,6 +224,29 @@ class Design:
             slopes=(),
         )
 
+    def with_part(
+        self, name: str, names: Sequence[str], terms: Sequence[Term], exog: Array, offset: Array
+    ) -> "Design":
+        """Return the design with a further predictor, given that one's own columns and terms."""
+        start, lead, constant = len(self.names), prefix(name), find_constant(exog, terms)
+        named = (
+            replace(term, name=lead + term.name, curves=tuple(lead + own for own in term.curves))
+            for term in terms
+        )
+        whole = np.asfortranarray(np.hstack([self.exog, exog]))
+        whole.flags.writeable = False
+        offsets = [] if self.part_offsets is None else [self.part_offsets]
+        return replace(
+            self,
+            exog=whole,
+            names=(*self.names, *(lead + own for own in names)),
+            terms=(*self.terms, *(term.shifted(start, len(self.terms)) for term in named)),
+            unpenalized=(*self.unpenalized, *(start + np.flatnonzero(constant)).tolist()),
+            constant=np.pad(self.constant, (0, len(names))),
+            parts=(*self.parts, Part(name, range(start, start + len(names)), constant)),
+            part_offsets=np.column_stack([*offsets, offset]),
+        )
+
     def unsmoothed(self) -> "Design":
         """Return the design in which each curve is a spline with all its degrees of freedom."""
         return replace(self, terms=tuple(replace(term, curves=()) for term in self.terms))
@@ -193,7 +260,7 @@ class Design:
 
         groupings, clusters = (tuple(map(taken, own)) for own in (self.groupings, self.clusters))
         names = ["y", "trials", "frequency", "offset"]
-        names += ["var_weights"] * (self.var_weights is not None)
+        names += [own for own in ("var_weights", "part_offsets") if getattr(self, own) is not None]
         vectors = {name: getattr(self, name)[rows] for name in names}
         series = self.series and replace(self.series, times=self.series.times[rows])
         vectors |= {"exog": self.exog[rows], "fields": {k: v[rows] for k, v in self.fields.items()}}

@@ -97,10 +97,10 @@ def _family_boundaries(state: State) -> Iterator[str]:
                 f"The data do not determine the family's {listing(undetermined)}: the fit is on "
                 "the boundary, where a simpler family does as well, or it is not identified."
             )
-    elif family.has_dispersion and traits(family).shown[0] == "theta":
+    elif state.density.has_dispersion and traits(family).shown[0] == "theta":
         if value * state.integral.curvature.sum() < _NO_EXCESS * problem.nobs:
             yield "theta is on the boundary (infinite): the Poisson family fits as well."
-    elif family.has_dispersion and value < _AT_THE_FLOOR * problem.min_dispersion:
+    elif state.density.has_dispersion and value < _AT_THE_FLOOR * problem.min_dispersion:
         yield "The scale is on the boundary (zero): the model fits the response exactly."
 
 

@@ -55,11 +55,13 @@ def misfit_notes(
         single, used = _stands_out(*misfit.among_rows, _CLEAR_TAIL), effect
         effect = misfit.among_rows.estimate
         allowed_for &= bool((used[single] >= _SINGLE).all())
-    notes = _varying_effects(state, misfit, scores, named)
+    # Only the main predictor's terms can have slopes, and say much about the rows.
+    is_main = evidence.part[evidence.present] == 0
+    notes = _varying_effects(state, misfit, scores, is_main, named)
     if not (general or single.any()):
         return notes
     worst = np.where(single | general, effect, 0).argmax()
-    causes = list(_causes(state, misfit, scores, named, remedies))
+    causes = list(_causes(state, misfit, scores, is_main, named, remedies))
     if not (causes or traits(state.family).quasi):
         causes = [("The data vary more than the model allows", remedies.robust_errors())]
     for place, (cause, remedy, *more) in enumerate(causes):
@@ -90,14 +92,14 @@ def _stands_out(effects: Array, df: Array, tail: float, least: float = _SINGLE) 
 
 
 def _varying_effects(
-    state: State, misfit: DesignEffects, scores: Scores, names: Names
+    state: State, misfit: DesignEffects, scores: Scores, is_main: Array, names: Names
 ) -> list[Note]:
     """Remark on kept terms whose effects differ between groups, where those are too few for the
     rule to allow for it.
     """
     cells, (own, df) = clusters_of(state.problem), misfit.among_clusters
     usual = max(misfit.dependence.typical, 1) * np.maximum(misfit.among_rows.estimate, 1)
-    tested = scores.efficient.active & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
+    tested = scores.efficient.active & is_main & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
     if not len(varying := np.flatnonzero(_stands_out(own / usual, df * tested, _LIKELY_TAIL))):
         return []
     factor = cells.factors[0].name
@@ -109,7 +111,12 @@ def _varying_effects(
 
 
 def _causes(
-    state: State, misfit: DesignEffects, scores: Scores, names: Names, remedies: Remedies
+    state: State,
+    misfit: DesignEffects,
+    scores: Scores,
+    is_main: Array,
+    names: Names,
+    remedies: Remedies,
 ) -> Iterator[tuple[str, ...]]:
     """Yield each likely cause with its remedy, and maybe a sentence on a better model.
 
@@ -117,7 +124,7 @@ def _causes(
     """
     problem, cells = state.problem, clusters_of(state.problem)
     (among_clusters, df), (among_rows, rows_df) = misfit.among_clusters, misfit.among_rows
-    within = (df > 0) & ~scores.between
+    within = (df > 0) & is_main & ~scores.between
     # Of crossed factors, that within which the rows depend most on each other is named.
     found = {cells.factors[0]: misfit.among_clusters}
     if len(cells.factors) > 1:

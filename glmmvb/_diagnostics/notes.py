@@ -18,6 +18,7 @@ from .boundaries import _capacity, _family_boundaries, _serial_boundary, _varian
 from .cox import cox_notes
 from .evidence import evidence_notes
 from .own_updaters import updater_notes
+from .parts import part_boundaries, sparse_quasi_notes, zero_notes
 from .remedies import Remedies, Spelling
 from .separation import separating
 
@@ -63,7 +64,7 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
         names = listing((design.names[j] for j in fitted.redundant), most=5)
         message = "Redundant columns (empty, constant, or determined by others) are set to 0"
         notes.append(Note("redundant", f"{message}: {names}."))
-    if names := listing(separating(design, state)):
+    if names := listing(separated := separating(design, state)):
         message = (
             f"Separation: {names} predicts some responses perfectly, so its coefficient and "
             "standard error mean little."
@@ -71,6 +72,7 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
         notes.append(Note("separation", message))
     boundaries = [*_variance_boundaries(design, state), *_serial_boundary(design, state)]
     boundaries += [*_family_boundaries(state), *_capacity(state)]
+    boundaries += part_boundaries(design, state, separated)
     notes += [Note("boundary", message) for message in boundaries]
     notes += misfit
     if not any(note.kind == "remark" for note in misfit):
@@ -85,7 +87,7 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
 def _overdispersion(remedies: Remedies, state: State) -> Iterator[Note]:
     # Only counts can vary more than their family allows.
     design = remedies.design
-    if state.problem.has_parameters or (design.y * design.trials).max() <= 1:
+    if state.problem.has_parameters or design.parts or (design.y * design.trials).max() <= 1:
         return
     if (excess := overdispersion(state)) > OVERDISPERSED:
         finding = (
@@ -105,10 +107,9 @@ def all_notes(
     """Return the notes of `diagnose`, with those that need the tests and the standard errors."""
     if estimates.status != "converged":
         return diagnose(design, fitted)
-    misfit, df = (
-        evidence_notes(Remedies(design, fitted.options, spelling), fitted, tests) if tests else [],
-        estimates.uncertainty.df,
-    )
+    remedies, df = Remedies(design, fitted.options, spelling), estimates.uncertainty.df
+    misfit = [*zero_notes(remedies, fitted.marginal), *sparse_quasi_notes(design, fitted.marginal)]
+    misfit += evidence_notes(remedies, fitted, tests) if tests else []
     if df is not None and np.isnan(df).any():
         names = listing(design.names[j] for j in estimates.support[np.isnan(df)])
         message = (

@@ -14,6 +14,7 @@ from ..families._base import is_built_in, traits
 from .boundaries import has_own_noise
 
 # For a term and a grouping factor, how a formula writes them; None if it cannot, or has done so.
+# With "" as the factor, it is the term alone.
 Spelling = Callable[[str, str], tuple[str, str] | None]
 
 _MORE_VARIABLE = {
@@ -47,6 +48,12 @@ class Remedies:
         family = self.options.family
         is_base = is_built_in(family) and family.name in ("poisson", "negativebinomial")
         return f"family=families.ZeroInflated({family.name!r})" * is_base
+
+    def zero_formula(self, names: list[str]) -> str:
+        # The means of mundlak=True are no columns of the user's table.
+        written = [self.spelling(name, "") for name in names if not name.startswith("mean(")]
+        terms = " + ".join(own[0] for own in written if own)
+        return f"zero_formula={'~ ' + terms!r}" * bool(terms)
 
     def serial_model(self, factor: str) -> str:
         """Return a sentence and no code, since only the user knows the column of the time."""

@@ -59,11 +59,11 @@ def _tests(
     design: Design, state: State, working: WorkingModel, columns: list[Array]
 ) -> Iterator[tuple[str, Array]]:
     problem, structure, factorization = state.problem, working.structure, working.factorization
-    subset = problem.columns.subset(state.active)
+    subset, main = problem.columns.subset(state.active), slice(len(design.y))
     root = inverse_cholesky(definite(working.information(subset)))
-    in_model, step = working.absorbed(subset) @ root, subset.project(working.row_score) @ root
+    in_model, step = working.absorbed(subset) @ root, subset.project(working.stacked_score) @ root
     effects = structure.project(factorization.loaded, working.row_score) - in_model @ step
-    model = Absorbed(in_model, lambda: subset.times(root))
+    model = Absorbed(in_model, lambda: subset.times(root)[main])
     variance_parameters = VarianceParameters(working, problem.has_scale, model)
 
     # A term of several columns is tested in the direction of its estimate.
@@ -72,7 +72,7 @@ def _tests(
     for direction, own in zip(directions.T, columns):
         places = np.searchsorted(state.active, own)
         direction[places] = estimate[places] / (np.linalg.norm(estimate[places]) or 1.0)
-    values = subset.times(directions)
+    values = subset.times(directions)[main]
     for f, grouping in enumerate(design.groupings):
         untestable = f in structure.priors or grouping.n_levels == len(design.y)
         if untestable or (shift := _shift(working, f)) is None:

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from .._design.parts import prefix
 from .._io.pandas_records import RecordedWithPandas
 from ..families import Family
+from ..families._parts import parts_of
 from .latex import as_latex
 from .table import Table
 from .text import as_text
@@ -41,7 +43,11 @@ def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
     frame["std_err"] *= frame["coef"]
     own = dict.fromkeys(["gamma", "tweedie", "quasipoisson"], "mean_ratio")
     own |= {"cox": "hazard_ratio", "weibull": "time_ratio", "lognormal": "time_ratio"}
-    return frame.rename(columns={"coef": own.get(family.name, names[family.link])})
+    name = own.get(family.name, names[family.link])
+    # Those of a further predictor are ratios of something else, such as the odds of a zero.
+    if frame.index.str.startswith(tuple(map(prefix, parts_of(family)))).any():
+        name = "ratio"
+    return frame.rename(columns={"coef": name})
 
 
 class Tidy:

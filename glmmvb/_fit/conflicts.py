@@ -30,6 +30,7 @@ _OWN_Q, _OWN_B, _OWN_PHI, _OWN_BETA = (
 )
 _COX, _START, _UNKNOWN_B = "family='cox'", "Surv(start, stop, event)", f"{_OWN_B} of your own"
 _OTHER_B, _SMOOTH = f"{_OWN_B} other than GaussianEffects", "s(x)"
+_PARTS = "zero_formula or dispersion_formula"
 
 # Whether a fit has each option.
 _OPTIONS: dict[str, Callable[[Design, Options], bool]] = {
@@ -57,6 +58,7 @@ _OPTIONS: dict[str, Callable[[Design, Options], bool]] = {
     _START: lambda design, options: "start" in design.fields,
     "mundlak=True": lambda design, options: options.mundlak,
     _SMOOTH: lambda design, options: any(term.curves for term in design.terms),
+    _PARTS: lambda design, options: bool(design.parts),
     "select='columns'": lambda design, options: options.select == "columns",
     _OWN_BETA: _has_updater("coefficients"),
     "heredity=True": lambda design, options: options.heredity,
@@ -86,6 +88,8 @@ CONFLICTS: tuple[tuple[str, tuple[str, ...], str], ...] = (
     (_PROCESS, (_WISHART, _OWN_Q, _OTHER_B), "That does not estimate the process's correlation."),
     (_SMOOTH, ("select='columns'", _OWN_BETA),
      "That does not smooth a curve as a whole. Use a spline of fixed df, such as ns(x, df=4)."),
+    (_PARTS, (_PAPER, _REML, _RESIDUAL, _SCALE, _UNKNOWN_B, _OWN_PHI, _OWN_BETA),
+     "That knows only the predictor of the mean."),
     (_COX, (_UNKNOWN_B,), "That does not estimate the baseline hazard."),
     (_START, ("mundlak=True",),
      "A group's mean would depend on how long it was followed, and so on its events."),

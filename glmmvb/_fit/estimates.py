@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._design.design import Design
+from .._design.parts import Part, names_of
 from .._integrate.integral import in_user_units
 from .._io.records import pack
 from .._optimize.control import HISTORY
@@ -16,6 +17,7 @@ from .._vcov.covariance import Uncertainty, uncertainty
 from ..families import Family
 from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
+from ..updaters._factors import point_mass
 from . import evidence_table
 from .baseline import Baseline, baseline_of
 from .fitting import Fitted, convergence_status
@@ -84,11 +86,15 @@ class Estimates:
     serial: SerialEstimates | None = None
     edf: dict[str, float] | None = None  # of each kept curve, beyond its line
     baseline: Baseline | None = None  # of a Cox model
+    parts: tuple[Part, ...] = ()
 
     def density(self, family: Family) -> Density:
-        """Return the family at the fitted dispersion and parameters."""
+        """Return the family at the fitted dispersion and parameters.
+
+        Those that have a predictor are as in the average row.
+        """
         dispersion = self.posterior.dispersion
-        return Density(family, dispersion.value, dispersion.parameters)
+        return Density(family, dispersion.value, dispersion.parameters, names_of(self.parts))
 
 
 def coefficients(state: State) -> tuple[Array, Array]:
@@ -104,6 +110,14 @@ def covariance_roots(state: State) -> tuple[Array, ...]:
     """Return roots of the random effects' covariances in the user's units."""
     pairs = zip(state.problem.structure.covariances, state.precision.roots)
     return tuple(covariance.to_user(root) for covariance, root in pairs)
+
+
+def reported_dispersion(state: State) -> Dispersion:
+    """Return q(φ), with each parameter that has a predictor at the mean of that over the rows."""
+    if (predictors := state.point.density.predictors) is None:
+        return state.dispersion
+    levels = np.average(predictors, axis=1, weights=state.problem.frequency)
+    return point_mass(state.density.with_levels(levels))
 
 
 def _column_shrinkage(state: State, p: int) -> Shrinkage:
@@ -135,7 +149,7 @@ def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimate
         effects,
         replace(state.precision, roots=covariance_roots(state)),
         _column_shrinkage(state, len(params)),
-        state.dispersion,
+        reported_dispersion(state),
         state.shape,
     )
     penalized, threshold = problem.terms.count > 0, None
@@ -165,4 +179,5 @@ def collect(design: Design, fitted: Fitted, tests: TermTests | None) -> Estimate
         serial=serial_estimates(marginal),
         edf=curves.edf,
         baseline=baseline_of(marginal, design.fields),
+        parts=design.parts,
     )

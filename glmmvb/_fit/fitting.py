@@ -8,6 +8,7 @@ import numpy as np
 
 from .._design.basis import Basis, build_basis
 from .._design.design import Design
+from .._design.parts import names_of
 from .._numerics.linear_algebra import is_definite
 from .._optimize.control import Control, Record, Run
 from .._optimize.given_terms import with_fixed_penalty
@@ -59,7 +60,7 @@ def prepare(design: Design, options: Options, method: Method, basis: Basis) -> P
         frequency=design.frequency,
         offset=design.offset,
         family=options.family,
-        columns=basis.columns,
+        columns=basis.columns.in_unit(null.unit),
         structure=structure,
         log_constant=float(design.frequency @ family.log_constant(design.y, design.trials)),
         nobs=float(design.frequency.sum()),
@@ -68,11 +69,12 @@ def prepare(design: Design, options: Options, method: Method, basis: Basis) -> P
         reported=basis.reported,
         priors=method.priors,
         null_predictor=null.predictor,
-        null_density=null.density,
+        null_density=null.density.with_parts(names_of(design.parts)),
         effective_size=null.effective_size,
         seed=options.seed,
         clusters=design.clusters,
         risk_sets=risk_sets_of(design, options.family),
+        part_offsets=design.part_offsets,
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from .._design.design import Design
+from .._design.parts import part_of
 from .._util import Array
 from ..families._base import safe_exp, traits
 from ..updaters import Dispersion, DispersionUpdater, State
@@ -46,6 +47,9 @@ def calibrated(design: Design, options: Options, support: Array | None) -> Optio
     if support is None or design.slopes:
         design, fitted, _ = fit_with_slopes(design, pilot, support)
         support = coefficients(fitted.run.state)[1]
+    if design.parts:  # one ratio serves all rows
+        support = support[part_of(design.parts, support) == 0]
+        design = replace(design, parts=(), part_offsets=None)
     state = fit_design(design, replace(pilot, updaters=(_PearsonDispersion(),)), support).run.state
     deviance, pearson = _mean_statistics(state)
     family = copy.copy(options.family)

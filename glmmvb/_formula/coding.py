@@ -24,6 +24,7 @@ from .._data.frame import Source
 from .._data.levels import match, warn_of_similar_labels
 from .._data.values import Values, recode
 from .._design.design import Term
+from .._design.parts import prefix
 from .._util import Array, suggest
 from .._warnings import warn
 from .factors import Position
@@ -47,6 +48,24 @@ class Coding:
     blocks: tuple[tuple[Part, ...], ...]
     names: tuple[str, ...]
     widths: tuple[int, ...] = ()  # of the blocks; not known up to format 4
+    parts: tuple[str, ...] = ()  # the predictor of each block, if there are several
+
+    def with_part(self, name: str, other: "Coding") -> "Coding":
+        """Return the coding with the columns of a further predictor after its own."""
+        start = len(self.recipes)
+        blocks = (tuple((start + index, c) for index, c in block) for block in other.blocks)
+        return Coding(
+            self.recipes + other.recipes,
+            self.levels + other.levels,
+            (*self.blocks, *blocks),
+            (*self.names, *(prefix(name) + column for column in other.names)),
+            self.widths + other.widths,
+            (*self.block_parts, *[name] * len(other.blocks)),
+        )
+
+    @property
+    def block_parts(self) -> tuple[str, ...]:
+        return self.parts or ("",) * len(self.blocks)
 
     def matrix(self, values: Mapping[int, Values], rows: Array | slice, n: int) -> Array:
         """Return the `n` chosen rows of the matrix, with zeros in blocks that lack a variable."""
@@ -107,9 +126,12 @@ class Coding:
 
     def factor(self, name: str) -> tuple[list[str], Array] | None:
         """Return the levels and the contrast of a factor that is a term by itself."""
-        for (index, contrast), *others in filter(None, self.blocks):
+        for block, part in zip(self.blocks, self.block_parts):
+            if len(block) != 1:
+                continue
+            ((index, contrast),) = block
             levels = self.levels[index]
-            if not others and self.recipes[index].name == name and levels and contrast is not None:
+            if prefix(part) + self.recipes[index].name == name and levels and contrast is not None:
                 return list(map(str, levels[0][levels[1]])), contrast[levels[1]]
         return None
 

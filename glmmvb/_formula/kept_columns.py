@@ -27,11 +27,14 @@ def inputs(recipe: Recipe) -> list[str]:
 
 
 def transformed_columns(codings: Iterable[Coding]) -> Iterator[str]:
-    """Name the columns that enter as a factor, through a function or in an interaction."""
+    """Name the columns that enter as a factor, through a function, in an interaction or in a
+    further predictor.
+    """
     for coding in codings:
-        for block in coding.blocks:
+        for block, part in zip(coding.blocks, coding.block_parts):
             for index, contrast in block:
-                if len(block) > 1 or contrast is not None or coding.recipes[index].column is None:
+                is_coded = contrast is not None or coding.recipes[index].column is None
+                if part or len(block) > 1 or is_coded:
                     yield from inputs(coding.recipes[index])
 
 

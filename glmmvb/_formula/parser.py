@@ -5,7 +5,7 @@ patsy's own parser reads ``(1 | g)`` as Python and overflows its stack on long s
 
 import ast
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
@@ -106,6 +106,15 @@ class Formula:
     # The variables behind the response's fields, and its name if a call gives them.
     fields: dict[str, Product] = field(default_factory=dict)
     response_name: str | None = None
+    parts: dict[str, "PartFormula"] = field(default_factory=dict)
+
+
+@dataclass
+class PartFormula:
+    """The right side of a further predictor."""
+
+    terms: Sum
+    offsets: list[Variable]
 
 
 def quoted_column(node: ast.AST) -> str | None:
@@ -133,11 +142,13 @@ def parse(
     random_dot: bool = False,
     residual: str | None = None,
     functions: Collection[str] = (),
+    parts: Mapping[str, str] | None = None,
 ) -> Formula:
     """Parse ``response ~ terms``. The dot stands for the columns that have no other role.
 
     With `random_dot` it may stand among random effects too, less what the fixed terms subtract.
     `residual` is the structure of the errors. `functions` names the caller's own, which hide ours.
+    `parts` has the formula of each further predictor, whose dot is that of the random effects.
     """
     if not isinstance(text, str):
         raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
@@ -148,22 +159,21 @@ def parse(
             f"residual= does not work with {formula.serial.name}: choose one of the two."
         )
     serial = errors or formula.serial
-    if parser.saw_dot or random_dot:
+    if parser.saw_dot or random_dot or parts:
         variables = formula.response + formula.offsets
+        for name, own in (parts or {}).items():
+            variables += _parse_part(name, own, columns, None, functions).offsets
         variables += [variable for product in formula.fields.values() for variable in product]
         variables += [variable for term in formula.random for variable in term.groups]
         variables += [serial.time, *serial.groups] if serial else []
         taken = set(reserved).union(*map(columns_named, variables))
         free = [name for name in columns if name not in taken]
-        slopes = [name for name in free if name not in parser.subtracted] if random_dot else None
-        parser = _Parser(text, columns, free, slopes, functions)
+        left = [name for name in free if name not in parser.subtracted]
+        parser = _Parser(text, columns, free, left if random_dot else None, functions)
         formula = parser.formula()
-    # A misspelt name after a minus would otherwise leave the real column in.
-    known = set(columns)
-    for variable, position in parser.removed:
-        if variable.column is not None and variable.column not in known:
-            hint = suggest(variable.column, columns)
-            parser.fail(f"The data has no column {variable.column!r} to remove.{hint}", position)
+        for name, own in (parts or {}).items():
+            formula.parts[name] = _parse_part(name, own, columns, left, functions)
+    parser.check_removed()
     formula.serial = serial
     _check_smooths(formula)
     return formula
@@ -178,7 +188,8 @@ def _check_smooths(formula: Formula) -> None:
                     "of a factor, write s(x, by=f)."
                 )
     columns = 0
-    for product in formula.fixed.terms.values():
+    sums = formula.fixed, *(part.terms for part in formula.parts.values())
+    for product in (product for own in sums for product in own.terms.values()):
         if len(curves := [variable for variable in product if variable.line]) > 1:
             raise ValueError(f"{curves[0].name} and {curves[1].name} cannot be in one interaction.")
         columns += sum(variable.rank - 2 for variable in curves)
@@ -187,6 +198,26 @@ def _check_smooths(formula: Formula) -> None:
             f"The smooths have {columns:,} columns, and the limit is {MAX_CURVE_COLUMNS:,}. Use "
             "fewer of them, or a smaller k."
         )
+
+
+def _parse_part(
+    name: str, text: str, columns: Sequence[str], dot: list[str] | None, functions: Collection[str]
+) -> PartFormula:
+    keyword = f"{name}_formula"
+    if not isinstance(text, str):
+        raise TypeError(f"{keyword} must be a string such as '~ x', not {text!r}.")
+    parser = _Parser(text, columns, dot, [], functions)
+    parser.take("~")
+    terms = parser.sum(top=True)
+    if parser.take("~"):
+        parser.fail(f"{keyword} has no response: write it as '~ x'.", 0)
+    if parser.random or parser.serial or parser.text.startswith("|", parser.skip()):
+        parser.fail(f"{keyword} takes no random terms. Those belong in the model's formula.", 0)
+    if parser.fields:
+        parser.fail(f"{keyword} takes no strata(). Write the factor as a term.", 0)
+    parser.finish()
+    parser.check_removed()
+    return PartFormula(terms, parser.offsets)
 
 
 def _parse_residual(text: str | None, columns: Sequence[str]) -> SerialTerm | None:
@@ -263,6 +294,13 @@ class _Parser:
             self.fail(_NESTING)
         if self.skip() < len(self.text):
             self.fail(f"Unexpected {self.text[self.position]!r} in the formula.")
+
+    def check_removed(self) -> None:
+        """Refuse a misspelt name after a minus, which would leave the real column in."""
+        for variable, position in self.removed:
+            if variable.column is not None and variable.column not in self.columns:
+                hint = suggest(variable.column, self.columns)
+                self.fail(f"The data has no column {variable.column!r} to remove.{hint}", position)
 
     def formula(self) -> Formula:
         if "~" not in self.text or self.take("~"):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._design.columns import Subset
+from .._design.subset import Subset
 from .._util import Array
 from ..families._base import Triple
 from ..families._density import Density

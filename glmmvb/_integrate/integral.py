@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._design.columns import Subset
+from .._design.subset import Subset
 from .._numerics.linear_algebra import product
 from .._random import Factorization, factorize
 from .._random.correlation.base import INDEPENDENT
 from .._util import Array, Cache
 from ..families._base import Triple
 from ..families._density import Density
+from .further import FurtherRows
 from .likelihood import Likelihood, Point
 
 Moments = tuple[tuple[Array, ...], tuple[Array, ...]]
@@ -62,6 +63,7 @@ class Integral(ABC):
     variance: Array | None = None  # of each row's predictor, where factors are dependent
     shift: Array | float = 0.0  # what a fitted baseline hazard adds to each row's offset
     working_model: type | None = None  # a subclass of `WorkingModel`, if it needs one
+    further: FurtherRows | None = None  # if the model has further predictors
 
     def __init__(self, likelihood: Likelihood, point: Point, counts: tuple[int, ...]) -> None:
         self.likelihood, self.point, self.counts, self.nodes = likelihood, point, counts, counts[0]
@@ -83,6 +85,11 @@ class Integral(ABC):
     def given_baseline(self) -> "Integral":
         """The integral at the fitted baseline hazard; itself in a model that has none."""
         return self
+
+    @property
+    def stacked_score(self) -> Array:
+        """The gradient of the bound in all predictors of each row."""
+        return self.score if self.further is None else np.append(self.score, self.further.score)
 
     def expand(self, columns: Array) -> Quadratic:
         """Compute `quadratic`."""

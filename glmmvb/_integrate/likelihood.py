@@ -12,6 +12,7 @@ from .._random import Structure
 from .._random.blocks import Blocks
 from .._util import Array
 from ..families import Family
+from ..families._base import traits
 from ..families._density import Density
 from ..families._field import censoring
 
@@ -25,6 +26,7 @@ class Point(NamedTuple):
 
     `nuisance` holds the last two as one vector without limits: the free entries of each
     covariance root, the parameters of any serial correlation, then the free ones of the density.
+    The density holds any further predictors.
     """
 
     coefficients: Array
@@ -55,6 +57,17 @@ class Likelihood:
     smoothing: Array | None = field(default=None, kw_only=True)
     # In a Cox model the rows count events, and the offset holds a first guess of the baseline.
     risk_sets: RiskSets | None = field(default=None, kw_only=True)
+    part_offsets: Array | None = field(default=None, kw_only=True)  # as in `Design`
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the log-likelihood is quadratic in all coefficients."""
+        return traits(self.family).quadratic and not self.columns.parts
+
+    def largest_move(self, stacked: Array) -> Array:
+        """Return the largest of some changes in the rows' predictors, each in its own unit."""
+        sizes, n = np.abs(stacked), len(self.y)
+        return np.maximum(sizes[:n].max(axis=0) / self.unit, sizes[n:].max(axis=0, initial=0.0))
 
     @cached_property
     def blocks(self) -> Blocks:

@@ -33,7 +33,7 @@ def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array] 
     moves.
     """
     if traits(likelihood.family).quadratic:  # its own are known, and spare a second factorization
-        weights = likelihood.precise_weights / point.density.dispersion
+        weights = likelihood.precise_weights / point.density.by_row[0]
         sites = weights, weights * likelihood.y
     assert sites is not None
     structure, (weights, responses) = likelihood.structure_at(point), sites

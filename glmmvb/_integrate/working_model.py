@@ -14,7 +14,7 @@ from operator import is_not
 
 import numpy as np
 
-from .._design.columns import Subset
+from .._design.subset import Subset
 from .._util import Array, Cache
 from .integral import Integral
 
@@ -28,6 +28,10 @@ class WorkingModel:
 
     def __init__(self, integral: Integral) -> None:
         likelihood, self.row_score = integral.likelihood, integral.score
+        self.stacked_score = integral.stacked_score
+        # The places among the rows and pseudo-rows that hold data, and how often each occurs.
+        self.observed: Array | slice = slice(len(self.row_score))
+        self.frequency = likelihood.frequency
         self.likelihood, self.structure = likelihood, likelihood.structure_at(integral.point)
         parts = zip(
             self.structure.covariances,
@@ -50,7 +54,7 @@ class WorkingModel:
     @staticmethod
     def of(integral: Integral) -> "WorkingModel":
         """Return the working model, which is made once for each integral."""
-        kind = integral.working_model or WorkingModel
+        kind = integral.working_model or (PartsWorkingModel if integral.further else WorkingModel)
         return integral.cache.get(WorkingModel, lambda: kind(integral))
 
     @cached_property
@@ -67,7 +71,17 @@ class WorkingModel:
     def information(self, subset: Subset) -> Array:
         """Return X' inverse(V) X for these columns."""
         weighted, absorbed = self._products(subset)
-        return self.factorization.gram(subset) - weighted.T @ absorbed
+        return self._gram(subset) - weighted.T @ absorbed
+
+    def _gram(self, subset: Subset) -> Array:
+        return self.factorization.gram(subset)
+
+    def score_variances(self, variance: Array, least_share: float) -> Array:
+        """Return the variance of each `observed` score, once the random effects have taken their
+        part. `variance` is that of each row's predictor under q(b).
+        """
+        weights = self.factorization.weights
+        return weights * np.maximum(1 - weights * variance / self.likelihood.frequency, least_share)
 
     def _products(self, subset: Subset) -> tuple[Array, Array]:
         """Return Z'WX and t, which are kept for the last columns."""
@@ -96,6 +110,10 @@ class WorkingModel:
         np.put_along_axis(block, np.searchsorted(effects, places), values, axis=1)
         return block
 
+    def own_scores(self) -> Array:
+        """Return `scores` at the point itself."""
+        return self.scores(np.zeros(len(self.stacked_score)))
+
     def scores(self, shift: Array) -> Array:
         """Return the weighted residuals of the rows and the pseudo-rows: shape (rows + effects,).
 
@@ -106,3 +124,43 @@ class WorkingModel:
         projected = self.structure.project(self.factorization.loaded, rows)
         parts = self.structure.rows.color(rows, True), self.structure.color(projected, True)
         return np.concatenate(parts)
+
+
+class PartsWorkingModel(WorkingModel):
+    """Each further predictor adds a pseudo-row for each row, after those of the random effects.
+
+    Columns are stacked. The weights take the predictors to be orthogonal, as they are under the
+    normal and the hurdle families. They only apportion leverage; the scores are exact.
+    """
+
+    def __init__(self, integral: Integral) -> None:
+        super().__init__(integral)
+        assert integral.further is not None
+        self.further, self.n = integral.further, len(self.row_score)
+        self.further_weights = self.further.weights
+        self.observed = np.delete(np.arange(len(self.weights)), self.n + np.arange(self._effects))
+        self.frequency = np.tile(self.frequency, 1 + len(self.further_weights))
+
+    @property
+    def _effects(self) -> int:
+        return self.structure.starts[-1]
+
+    @cached_property
+    def weights(self) -> Array:
+        parts = self.factorization.weights, np.ones(self._effects), self.further_weights.ravel()
+        return np.concatenate(parts)
+
+    def _gram(self, subset: Subset) -> Array:
+        return subset.gram(self.weights[self.observed])
+
+    def score_variances(self, variance: Array, least_share: float) -> Array:
+        taken = self.further.cross**2 * variance / self.likelihood.frequency
+        own = np.maximum(self.further_weights - taken, least_share * self.further_weights)
+        return np.append(super().score_variances(variance, least_share), own)
+
+    def residualize(self, columns: Array, absorbed: Array) -> Array:
+        return np.vstack([super().residualize(columns[: self.n], absorbed), columns[self.n :]])
+
+    def scores(self, shift: Array) -> Array:
+        further = self.further.score.ravel() - self.further_weights.ravel() * shift[self.n :]
+        return np.append(super().scores(shift[: self.n]), further)

@@ -44,6 +44,8 @@ MAKERS = {
     "no variance": "sklearn:_NoVariance",
     "note": "_fit.estimates:Note",
     "options": "_fit.options:Options",
+    "part": "_design.parts:Part",
+    "part predictor": "_postfit.prediction.parts:PartPredictor",
     "pooled": "_postfit.pooled:Pooled",
     "posterior": "_fit.estimates:Posterior",
     "precision": "updaters:Precision",

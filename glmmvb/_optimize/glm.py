@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._design.columns import Subset
 from .._design.design import Design
+from .._design.subset import Subset
 from .._numerics.line_search import backtrack, no_worse
 from .._numerics.linear_algebra import definite
 from .._util import Array

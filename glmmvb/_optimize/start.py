@@ -87,12 +87,13 @@ def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool 
         problem.terms.columns(chosen),
         WeightedResponse(problem.observed, problem.weights, null.density),
     )
+    columns = columns[problem.columns.part[columns] == 0]
     eta = problem.offset + problem.null_predictor * problem.columns.intercept.any()
     ridges = np.where(problem.terms.owner >= 0, ridge, _SLIGHT_RIDGE) / problem.unit**2
     coefficients = problem.null_predictor * problem.columns.intercept
 
     def fit(columns: Array, start: Array, tol: float) -> tuple[Array, Array, Array]:
-        subset = problem.columns.subset(columns)
+        subset = problem.columns.main_subset(columns)
         return fit_glm(rows, eta, subset, ridges[columns], problem.unit, tol, start)
 
     start = np.zeros(len(columns))
@@ -105,18 +106,31 @@ def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool 
     beta, eta, _ = fit(columns, start, tol)
     coefficients[columns] += beta
 
-    density = fit_density(null.density, problem.observed, problem.weights, eta)
+    density = fit_density(null.density.with_parts(()), problem.observed, problem.weights, eta)
+    density = density.with_parts(null.density.parts)
     if (density.free < (limits := problem.lower_limits(len(columns)))).any():
         density = density.at(np.maximum(density.free, limits))
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
     unit = rows._replace(density=Density(density.family, dispersion)).unit(eta)
     left = (1 - _SHARE) * dispersion if problem.family.has_dispersion else 1.0
+    density = Density(density.family, left, parts=density.parts)
     return null.replace(
-        coefficients=coefficients,
+        coefficients=coefficients + _further_intercepts(problem, density),
         precision=_moderate(problem, unit, problem.y - eta),
         shrinkage=unpenalized_only(chosen),
-        dispersion=point_mass(Density(density.family, left)),
+        dispersion=point_mass(density),
     )
+
+
+def _further_intercepts(problem: Problem, density: Density) -> Array:
+    """Return the coefficients at which the average row has the parameters of this density."""
+    columns = problem.columns
+    if problem.part_offsets is None:
+        return np.zeros(columns.width)
+    params, offsets = np.zeros(columns.exog.shape[1]), problem.part_offsets.mean(axis=0)
+    for part, level in zip(columns.parts, density.levels() - offsets):
+        params[part.columns] = level * part.constant
+    return columns.from_user(params)
 
 
 def conditional_coefficients(state: State) -> State:
@@ -124,7 +138,8 @@ def conditional_coefficients(state: State) -> State:
     (Zeger, Liang and Albert, 1988).
     """
     link, variance = traits(state.family), total_variance(state.precision)
-    conditional = np.sqrt(1 + link.attenuation * variance) * state.coefficients
+    is_main = state.problem.columns.part == 0
+    conditional = np.sqrt(1 + link.attenuation * variance * is_main) * state.coefficients
     shift = link.shift * variance * state.problem.columns.intercept
     return state.replace(coefficients=conditional - shift)
 

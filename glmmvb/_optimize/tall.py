@@ -24,6 +24,8 @@ _NEAR = 0.05  # of the range in Q and φ over which a quadratic model can be tru
 def is_tall(problem: Problem) -> bool:
     """Say whether the shortcuts pay."""
     rows, width = len(problem.y), problem.columns.width
+    if problem.columns.parts:  # the cheap information knows only the main predictor
+        return False
     return rows * width > _COSTLY and rows > _ROWS_PER_COLUMN * min(width, ALL_COLUMNS)
 
 

@@ -17,7 +17,7 @@ def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) ->
     left_out = [
         list(term.columns)
         for term in labels.terms
-        if term.columns != (labels.intercept,) and max(owner[j] for j in term.columns) < 0
+        if not labels.is_intercept(term.columns) and max(owner[j] for j in term.columns) < 0
     ]
     for place, columns in enumerate(left_out):
         owner[columns] = count + place
@@ -34,11 +34,11 @@ def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) ->
 
 
 def selectable_terms(labels: Labels, whole_terms: bool) -> dict[str, list[int]]:
-    """Return the columns of each term but the intercept; without `whole_terms`, each is one."""
+    """Return the columns of each term but an intercept; without `whole_terms`, each is one."""
     terms = {term.name: list(term.columns) for term in labels.terms}
     if not whole_terms:
         terms = {name: [j] for j, name in enumerate(labels.columns)}
-    return {name: columns for name, columns in terms.items() if columns != [labels.intercept]}
+    return {name: columns for name, columns in terms.items() if not labels.is_intercept(columns)}
 
 
 def slope_names(labels: Labels) -> list[str]:

@@ -58,6 +58,12 @@ class Fit(RecordedWithPandas):
         return self.estimates.density(self.options.family)
 
     @property
+    def row_density(self) -> Density:
+        """The same, with the further predictors of the fitted rows."""
+        predictors = self.design.further_predictors(self.posterior.coefficients)
+        return self.density.with_predictors(predictors)
+
+    @property
     def after_selection(self) -> bool:
         """Whether the estimates take as given some terms that the data have chosen."""
         chosen = self.estimates.penalized or self.refitted or self.estimates.slopes is not None

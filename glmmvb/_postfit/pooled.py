@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from .._design.basis import build_basis
-from .._design.columns import Subset
 from .._design.design import Design
+from .._design.subset import Subset
 from .._fit.parameterization import Parameterization
 from .._optimize.glm import WeightedResponse, fit_glm, fit_null
 from .._util import Array
@@ -52,6 +52,8 @@ def why_not_for_new_groups(design: Design) -> str:
     """Return the reason why a design can have no such predictor, if there is one."""
     if design.fields:
         return "does not work with Surv(), censored() or fields"
+    for part in design.parts:
+        return f"does not work with {part.name}_formula"
     if sparse.issparse(design.exog):
         return "would fill a sparse exog: pass a dense one"
     if min(design.exog.shape) > MAX_RANK:

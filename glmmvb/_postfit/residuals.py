@@ -8,14 +8,14 @@ import pandas as pd
 
 from .._util import Array
 from ..families._base import traits
-from ..families._field import is_survival, with_fields
+from ..families._field import is_survival
 from .fit import Fit
 from .simulation import draw_predictor, draw_response
 
 
 def fitted(fit: Fit) -> pd.Series:
     """Return the mean of each fitted row."""
-    family = with_fields(fit.density.family, fit.design.response)
+    family = fit.row_density.of_rows(fit.design.response)[0]
     return pd.Series(family.mean(fit.predictor), fit.labels.index, copy=True)
 
 
@@ -38,17 +38,14 @@ def pearson(fit: Fit, mean: pd.Series, scale: float) -> pd.Series:
     design = fit.design
     if is_survival(fit.density.family):
         raise NotImplementedError("Censored times have no Pearson residuals: use resid_deviance.")
-    family, _, dispersion = fit.density.on(fit.observed)
+    family, _, dispersion = fit.row_density.on(fit.observed)
     variance = family.variance(mean.to_numpy(), dispersion)
     return (design.y - mean) * np.sqrt(design.trials * scale / np.maximum(variance, 1e-300))
 
 
 def deviance(fit: Fit, response_residual: pd.Series, scale: float) -> pd.Series:
     """Return the signed root of 2 scale times each row's log-likelihood below its maximum."""
-    design, (family, y, dispersion) = (
-        fit.design,
-        fit.density.on(fit.observed),
-    )
+    design, (family, y, dispersion) = fit.design, fit.row_density.on(fit.observed)
     value, score, _ = family.log_density(y, _whole_predictor(fit), dispersion)
     gap, sign = np.maximum(family.saturated(y, dispersion) - value, 0), np.sign(response_residual)
     if design.fields or is_survival(family):  # where y less its mean may point the wrong way
@@ -78,7 +75,7 @@ def quantile(fit: Fit, seed: int) -> Array:
     eta = _whole_predictor(fit)
     for grouping, error in zip(design.groupings, errors):
         eta = eta + np.einsum("nu,nu->n", grouping.exog, error[grouping.codes])
-    family, y, dispersion = fit.density.on(fit.observed)
+    family, y, dispersion = fit.row_density.on(fit.observed)
     below, through = family.cdf(y, family.mean(eta), design.trials, dispersion)
     return below + (through - below) * rng.random(len(below))
 
@@ -87,11 +84,7 @@ def simulate(fit: Fit, n_sim: int | None, conditional: bool, seed: Any) -> pd.Se
     """Draw new responses for the fitted rows."""
     if n_sim is not None and n_sim < 1:
         raise ValueError(f"n_sim must be 1 or more, not {n_sim}.")
-    rng, design, density = (
-        np.random.default_rng(seed),
-        fit.design,
-        fit.density,
-    )
+    rng, design, density = np.random.default_rng(seed), fit.design, fit.row_density
     posterior, draws = fit.posterior, []
     for _ in range(n_sim or 1):
         eta = (

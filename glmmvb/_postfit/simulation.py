@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._design.design import Design, Grouping
+from .._design.parts import main_only
 from .._numerics.linear_algebra import times
 from .._random.correlation.base import Correlation
 from .._random.correlation.relatedness import powers_of
@@ -49,7 +50,7 @@ def draw_predictor(
     rng: np.random.Generator, design: Design, params: Array, precision: Precision
 ) -> Array:
     """Return the linear predictor with new random effects."""
-    eta = design.offset + times(design.exog, params)
+    eta = design.offset + times(design.exog, main_only(design.parts, params))
     for grouping, root in zip(design.groupings, precision.roots):
         effects = rng.standard_normal((grouping.n_levels, root.shape[1])) @ root.T
         if grouping.relatedness:
@@ -84,4 +85,5 @@ def redraw(
         design = design.take_rows(rows, lambda grouping: grouping.codes[rows])
         design = replace(design, frequency=np.ones(len(rows)))
     eta = draw_predictor(rng, design, params, precision)
+    density = density.with_predictors(design.further_predictors(params))
     return replace(design, y=draw_response(rng, design, density, eta, precision))

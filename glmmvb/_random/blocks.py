@@ -86,5 +86,9 @@ class Blocks:
                 yield Block(*(part[..., start : start + size] for part in block))
 
     def unpad(self, parts: list[Array]) -> Array:
-        """Put values that were computed chunk by chunk into the order of the rows."""
-        return np.concatenate([part.T.ravel() for part in parts]).take(self._layout[1])
+        """Put values that were computed chunk by chunk into the order of the rows.
+
+        The last two axes of each become one.
+        """
+        flat = [part.swapaxes(-1, -2).reshape(*part.shape[:-2], -1) for part in parts]
+        return np.concatenate(flat, axis=-1).take(self._layout[1], axis=-1)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._design.columns import Subset
+from .._design.subset import Subset
 from .._util import Array
 from .root import Root
 from .structure import Structure

@@ -4,7 +4,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._design.columns import Subset
+from .._design.subset import Subset
 from .._numerics.linear_algebra import gram
 from .._util import Array
 from .factorization import Factorization

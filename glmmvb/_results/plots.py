@@ -25,7 +25,7 @@ def plot_coefficients(results: LikelihoodModelResults, fit: Fit, ax: Any, alpha:
     name_rows(ax, frame.index, "Kept columns")
     condition = ", conditional on the selection" * fit.after_selection
     ax.set_xlabel(f"Coefficient with {100 * (1 - alpha):g}% interval{condition}")
-    candidates = len(results.params) - results.k_constant
+    candidates = len(results.params) - len(fit.labels.intercepts)
     ax.set_title(f"{len(frame):,} of {candidates:,} columns kept")
     return ax.figure
 

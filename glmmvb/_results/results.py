@@ -50,7 +50,8 @@ class BayesAdaptiveLassoGLMMResults(
         The residual variance (normal family), the dispersion (Gamma), the scale of log time
         (Weibull and lognormal), or else 1.
     theta : float or None
-        For the negative binomial family, the θ of the variance μ + μ²/θ.
+        For the negative binomial family, the θ of the variance μ + μ²/θ. With a
+        ``dispersion_formula``, this and `scale` are geometric means over the rows.
     nobs : float
         The number of observations, counting frequency weights.
     df_model, df_resid : float
@@ -82,9 +83,9 @@ class BayesAdaptiveLassoGLMMResults(
         params = pd.Series(fit.posterior.coefficients, fit.labels.columns, copy=True)
         super().__init__(model, params, scale=fit.density.scale)
         self._fit = fit
-        self.theta = fit.density.named().get("theta") if has_theta else None
+        self.theta = fit.density.with_parts(()).named().get("theta") if has_theta else None
         self.nobs, self.df_resid = estimates.nobs, fit.df_resid
-        self.df_model = len(estimates.support) - model.k_constant
+        self.df_model = len(estimates.support) - len(fit.labels.intercepts)
         self.converged = estimates.status == "converged"
         self.n_iter = len(estimates.history["objective"])
         self.method, self.cov_type, self.reml = options.method, options.cov_type, options.reml
@@ -127,10 +128,10 @@ class BayesAdaptiveLassoGLMMResults(
 
     @property
     def selected(self) -> list[str]:
-        """The names of the non-zero columns, without the constant."""
+        """The names of the non-zero columns, without the constants."""
         labels = self._fit.labels
         kept = np.flatnonzero(self._fit.posterior.coefficients)
-        return [labels.columns[j] for j in kept if j != labels.intercept]
+        return [labels.columns[j] for j in kept if j not in labels.intercepts]
 
     @property
     def selected_random(self) -> dict[str, list[str]]:
@@ -188,7 +189,10 @@ class BayesAdaptiveLassoGLMMResults(
 
     @property
     def family_params(self) -> pd.Series:
-        """The family's own parameters by name: scale or theta, and those that it declares."""
+        """The family's own parameters by name: scale or theta, and those that it declares.
+
+        One that has a formula is not among them: see ``predict(which=...)``.
+        """
         return pd.Series(self._fit.density.named(), dtype=float)
 
     @property
@@ -349,7 +353,8 @@ class BayesAdaptiveLassoGLMMResults(
             One minus the coverage of the intervals.
         exponentiate : bool, default False
             Give an odds_ratio, rate_ratio, hazard_ratio, time_ratio or mean_ratio in place of
-            coef, with its interval and its delta-method standard error.
+            coef, with its interval and its delta-method standard error. With a further predictor
+            the column is named ratio, since each part has its own kind.
 
         Returns
         -------

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from .._design.parts import part_of
 from .._display.summary import Summary, ratios
 from .._display.table import Table, facts_table, interval_header, number, p_value, table
 from .._postfit.evidence import nearest_first
@@ -14,6 +15,7 @@ from .._util import suggest
 from .._vcov.wald import critical_value
 from ..families._base import traits
 from ..families._field import is_survival
+from ..families._parts import link_name
 from .diagnostics import ranked_notes
 
 _SHORT = 10  # dropped terms, up to which all are listed
@@ -63,7 +65,7 @@ def summary(
         facts_table(
             _facts(results, fit) | ({} if yname is None else {"Dep. variable": str(yname)})
         ),
-        _fixed_effects(results, fit, alpha, names, bool(show_dropped)),
+        *_fixed_effects(results, fit, alpha, names, bool(show_dropped)),
         *_hazard_ratios(results, fit, alpha, names),
         *_smooths(results, fit, names),
         *_random_effects(fit, names),
@@ -110,7 +112,7 @@ def _facts(results: LikelihoodModelResults, fit: Fit) -> dict[str, str]:
     if labels.n_missing:
         facts["Rows dropped (missing)"] = str(labels.n_missing)
     if estimates.penalized:
-        candidates = len(labels.columns) - (labels.intercept is not None)
+        candidates = len(labels.columns) - len(labels.intercepts)
         facts["Columns kept"] = f"{len(results.selected)} of {candidates}"
     if estimates.slopes is not None:
         kept = estimates.slopes["selected"]
@@ -135,7 +137,7 @@ def _facts(results: LikelihoodModelResults, fit: Fit) -> dict[str, str]:
         return facts
     if "scale" in fit.density.named():
         facts["Scale"] = number(results.scale)
-    if results.theta is not None:
+    if "theta" in fit.density.named():
         facts["Theta"] = number(results.theta)
     return facts
 
@@ -160,20 +162,25 @@ def _renaming(fit: Fit, xname: Sequence[str] | Mapping[str, str] | None) -> dict
 
 def _fixed_effects(
     results: LikelihoodModelResults, fit: Fit, alpha: float, names: dict[str, str], show_all: bool
-) -> Table:
-    frame, rows = results.summary_frame(alpha), []
+) -> Iterator[Table]:
+    """Yield a table for the main predictor, and one for each further one."""
+    frame, family = results.summary_frame(alpha), fit.options.family
     tests = ["df", "t", "P>|t|"] if fit.use_t else ["z", "P>|z|"]
     header = ["", "Coef.", "Std.Err.", *tests, *interval_header(alpha)]
     listed = fit.estimates.redundant if show_all or len(frame) <= _FEW_COLUMNS else ()
     shown = frame["selected"].to_numpy() | np.isin(np.arange(len(frame)), listed)
     shown[[j for term in fit.labels.terms if term.curves for j in term.columns]] = False
-    for row in frame[shown].itertuples():
-        cells = [number(row.coef), number(row.std_err)] if row.selected else ["0", "redundant"]
-        cells += [number(row.df, 1)] if fit.use_t else []
-        cells += [number(row.z, 2), p_value(row.pvalue)]
-        name = names.get(row.Index, row.Index)
-        rows.append([name, *cells, number(row.ci_lower), number(row.ci_upper)])
-    return table("Fixed effects", header, rows)
+    parts = fit.labels.parts
+    captions = [f"{p.name.capitalize()} part: {link_name(family, p.name)}" for p in parts]
+    for place, caption in enumerate(["Fixed effects", *captions]):
+        rows = []
+        for row in frame[shown & (part_of(parts, np.arange(len(frame))) == place)].itertuples():
+            cells = [number(row.coef), number(row.std_err)] if row.selected else ["0", "redundant"]
+            cells += [number(row.df, 1)] if fit.use_t else []
+            cells += [number(row.z, 2), p_value(row.pvalue)]
+            name = names.get(row.Index, row.Index)
+            rows.append([name, *cells, number(row.ci_lower), number(row.ci_upper)])
+        yield table(caption, header, rows)
 
 
 def _hazard_ratios(

@@ -48,6 +48,7 @@ class Evidence:
     size: Array
     df_resid: Array
     kept: Array
+    part: Array  # the predictor of each term; 0 is the main one
     efficient: EfficientScores
     present: Array  # the terms of the expansion, in the order of `efficient`
     scores: Scores | None = None
@@ -89,7 +90,7 @@ class Evidence:
         added = self.kept & ~smaller.kept
         estimate, df = np.where(added, self.own_dependence, smaller.own_dependence)
         weight = np.where(added, self.within_weight, smaller.within_weight)
-        dependence = Ratios(*moderate(estimate, df, weight, LEAST_PRIOR_DF)[:2])
+        dependence = Ratios(*moderate(estimate, df, weight, self.part, LEAST_PRIOR_DF)[:2])
         return replace(smaller, variance=self.variance, dependence=dependence)
 
     def _null_figures(self) -> tuple[Array, ...]:
@@ -116,7 +117,7 @@ def model_based_evidence(state: State, quadratic: Quadratic) -> Evidence:
 
     return Evidence(
         statistic, rank, ones(MOST_DF), ones(MOST_DF), ones(0.0), np.ones(len(rank)),
-        size, df_resid, kept, efficient, present,
+        size, df_resid, kept, state.problem.reported_parts, efficient, present,
     )  # fmt: skip
 
 
@@ -144,7 +145,7 @@ def robust_evidence(state: State, quadratic: Quadratic) -> Evidence:
     df_resid = np.maximum((1 - df_fraction) * size, 1)
     explained = np.where(efficient.active, 0, efficient.statistic / size)
     unexplained = np.maximum(1 - explained, _LEAST_UNEXPLAINED)
-    misfit = design_effects(scores, clusters_of(problem), 1 - unexplained)
+    misfit = design_effects(scores, clusters_of(problem), 1 - unexplained, found.part[present])
 
     found.size[present], found.df_resid[present] = size, df_resid
     # The variances may also follow a coefficient, as those of a logistic model with slopes do.

@@ -88,8 +88,8 @@ class TermTests:
         self._thresholds()
 
     def step_size(self, terms: Array) -> Array:
-        """Return the largest change in a row's predictor under each term's Newton step; 0 if it has
-        none.
+        """Return the largest change in a row's predictor under each term's Newton step, in units of
+        that predictor; 0 if it has none.
         """
         efficient, present = self.evidence.efficient, self.evidence.present
         known, found = np.isin(terms, present), np.zeros(len(terms))
@@ -97,7 +97,7 @@ class TermTests:
             places = np.searchsorted(present, terms[known])
             steps = efficient.direction[:, places] * np.sqrt(efficient.statistic[places])
             moves = self.state.problem.columns.subset(self.quadratic.columns).times(steps)
-            found[known] = np.abs(moves).max(axis=0)
+            found[known] = self.state.problem.largest_move(moves)
         return found
 
     def penalty_factor(self) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse, special
 
-from .._design.columns import row_chunks
+from .._design.subset import row_chunks
 from .._random.structure import group_sums
 from .._util import Array
 from .._vcov.degrees_of_freedom import satterthwaite

@@ -10,7 +10,6 @@ from .._optimize.given_terms import fit_given_terms, start_on
 from .._optimize.loop import update_prior
 from .._util import Array
 from .._vcov.clustering import clusters_of
-from ..families._base import traits
 from ..updaters import State
 from ..updaters._newton import distance
 from ..updaters._updaters import Updaters
@@ -77,12 +76,12 @@ class TermSearch(Stepwise):
     def rough_ratios(self, kept: bool) -> Array:
         tests = self.current.tests
         ratios = tests.statistic / tests.threshold
-        if kept or traits(tests.state.family).quadratic:
+        if kept or tests.state.problem.is_quadratic:
             return ratios
         # A term's design effect is taken after one Newton step, which a large effect defeats.
         plain = ratios * tests.evidence.design_effect[: len(ratios)]
         held_back = np.flatnonzero(~self.kept & (ratios < 1) & (plain > 1))
-        far = held_back[tests.step_size(held_back) > tests.state.problem.unit]
+        far = held_back[tests.step_size(held_back) > 1]
         ratios[far] = 1 - _ROUGH * (1 - ratios[far])  # to be tested, still in their order
         return ratios
 

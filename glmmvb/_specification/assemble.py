@@ -1,16 +1,14 @@
 """What both constructors share: one row mask, the response, the groups, and the checks."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._data.levels import warn_of_similar_labels
 from .._data.values import Values
-from .._design.design import MAX_EFFECTS, Design, Grouping, Term
+from .._design.design import MAX_EFFECTS, Design, Grouping, Term, find_constant
 from .._util import Array
 from ..families import Family
 from ..families._base import traits
@@ -80,25 +78,6 @@ def _grouping(effects: FactorEffects, keep: Array) -> tuple[Grouping, Levels]:
     return grouping, levels
 
 
-def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
-    """Return c with exog @ c = 1: a constant column, or a term whose columns add up to 1."""
-    n, p = exog.shape
-    constant = np.zeros(p)
-    sample = exog[np.linspace(0, n - 1, min(n, 16)).astype(int)]
-    sample = sample.toarray() if sparse.issparse(sample) else sample.astype(float)
-    level = np.flatnonzero((sample == sample[0]).all(axis=0) & (sample[0] != 0))
-    wide = (list(term.columns) for term in terms if len(term.columns) > 1)
-    single = [[j] for j in sorted(level.tolist(), key=lambda j: sample[0, j] != 1)]
-    for columns in [*single, *wide]:
-        value = sample[0, columns[0]] if len(columns) == 1 else 1.0
-        if np.abs(sample[:, columns].sum(axis=1) - value).max() < 1e-12:
-            total = exog[:, columns].sum(axis=1)
-            if np.abs(total - value).max() <= 1e-13 * abs(value):
-                constant[columns] = 1 / value
-                break
-    return constant
-
-
 def _frozen(array: Any) -> Any:
     if isinstance(array, np.ndarray):
         array = array.view()
@@ -115,7 +94,6 @@ def assemble(
     terms: tuple[Term, ...],
     effects: list[FactorEffects],
     family: Family,
-    unpenalized: Any,
 ) -> tuple[Design, Labels]:
     """Put the kept rows together."""
     family, strata = family_for(family, rows.fields), None
@@ -142,8 +120,7 @@ def assemble(
         raise ValueError(f"There is more than one column named {twice!r}.")
     constant = find_constant(exog, terms)
     level = np.flatnonzero(constant).tolist()
-    named = find_columns(unpenalized, names, terms, "unpenalized")
-    free = tuple(sorted({*level, *(j for columns in named.values() for j in columns)}))
+    free = tuple(level)
     design = Design(
         y=_frozen(y),
         trials=_frozen(trials),
@@ -178,3 +155,10 @@ def assemble(
         counts=counts(family, y, fields, frequency),
     )
     return design, labels
+
+
+def with_unpenalized(design: Design, labels: Labels, unpenalized: Any) -> tuple[Design, Labels]:
+    """Return the model in which the terms that the user has named always stay."""
+    named = find_columns(unpenalized, design.names, design.terms, "unpenalized")
+    free = tuple(sorted({*design.unpenalized, *(j for own in named.values() for j in own)}))
+    return replace(design, unpenalized=free), replace(labels, unpenalized=free)

@@ -22,19 +22,6 @@ class SlopeRules(NamedTuple):
     heredity: bool
 
 
-def shifted(terms: Sequence[Term], columns: int, before: int) -> list[Term]:
-    """Return terms that follow so many columns and so many terms of the same factor."""
-    return [
-        Term(
-            term.name,
-            tuple(columns + j for j in term.columns),
-            tuple(before + m for m in term.margins),
-            tuple(before + m for m in term.coding_margins),
-        )
-        for term in terms
-    ]
-
-
 def with_candidates(
     design: Design, labels: Labels, effects: Sequence[FactorEffects], rules: SlopeRules | None
 ) -> tuple[Design, Labels]:

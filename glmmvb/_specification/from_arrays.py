@@ -11,7 +11,7 @@ from scipy import sparse
 from .._data.column_types import numeric
 from .._data.frame import align, to_pandas
 from .._data.values import Values, classify
-from .._design.design import Design, Grouping, Term
+from .._design.design import Design, Grouping, Term, find_constant
 from .._formula.coding import find_margins
 from .._formula.kept_columns import Origins
 from .._formula.recipe import MAX_TERM_COLUMNS
@@ -19,7 +19,7 @@ from .._numerics.linear_algebra import times
 from .._util import Array, suggest
 from ..families import Family
 from ..families._field import is_survival
-from .assemble import FactorEffects, assemble, check_effects, find_constant
+from .assemble import FactorEffects, assemble, check_effects, with_unpenalized
 from .candidate_slopes import SlopeRules, with_candidates
 from .fields import from_columns, given_field
 from .labels import Labels, find_columns
@@ -220,8 +220,8 @@ def from_arrays(
         fixed_terms,
         effects,
         family,
-        unpenalized,
     )
+    design, labels = with_unpenalized(design, labels, unpenalized)
     reader = ArrayReader(
         names is not None,
         slope_names is not None,

@@ -17,11 +17,12 @@ from .._formula.parser import SPECIALS, Formula, RandomTerm, Sum, Variable, pars
 from .._formula.recipe import Recipe
 from .._util import Array
 from ..families import Family
-from .assemble import FactorEffects, assemble, check_effects
-from .candidate_slopes import SlopeRules, shifted, with_candidates
+from .assemble import FactorEffects, assemble, check_effects, with_unpenalized
+from .candidate_slopes import SlopeRules, with_candidates
 from .formula_fields import read_fields
 from .labels import Labels
 from .new_rows import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
+from .parts import offset_table, with_parts
 from .rows import WEIGHTS, Rows
 from .series import with_series
 from .times import Clock
@@ -42,6 +43,7 @@ class FormulaReader:
     # None once the training rows are removed, and in files up to format 7.
     kept: dict[str, Packed] | None = None
     clock: Clock | None = None  # of the design's series
+    part_offsets: tuple[tuple[Recipe, ...], ...] = ()  # of each further predictor
 
     def read(
         self,
@@ -71,6 +73,10 @@ class FormulaReader:
         offset = total_offset(frame.index, tuple(self.vectors), given, parts)
         exog = self.fixed.apply(source, needed.columns)
         rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog.sum(axis=1)))
+        if self.part_offsets:
+            own = [[r.evaluate(source, labels=False) for r in part] for part in self.part_offsets]
+            rows.part_offsets = offset_table(own, n)
+            rows.missing |= np.isnan(rows.part_offsets).any(axis=1)
         for f, recipes in enumerate(self.groups if mode != "zero" else ()):
             rows.exog_re.append(_effects(self.effects[f], source, needed.effects[f]))
             found = None
@@ -111,6 +117,7 @@ class FormulaReader:
             effects=tuple(map(stripped, self.effects)),
             groups=tuple(map(stripped, self.groups)),
             offsets=stripped(self.offsets),
+            part_offsets=tuple(map(stripped, self.part_offsets)),
             kept=None,
             clock=self.clock and replace(self.clock, recipe=self.clock.recipe.without_tables(rows)),
         )
@@ -203,25 +210,30 @@ def from_formula(
     missing: str,
     slopes: SlopeRules | None,
     residual: str | None,
+    parts: dict[str, str],
 ) -> tuple[Design, Labels, FormulaReader]:
-    """Build the design. `vectors` holds the offset, the exposure and the weights."""
+    """Build the design. `vectors` holds the offset, the exposure and the weights, and `parts`
+    the formula of each further predictor.
+    """
     frame = source.frame
     groups, further = _split_groups(frame, groups)
     columns = {role: frame.column_of(v, role) for role, v in (vectors | {"groups": groups}).items()}
     named = {name: frame.column_of(values, name) for name, values in fields.items()}
     reserved = [*filter(None, [*columns.values(), *named.values()]), *further]
     own = [name for name in SPECIALS if callable(source.environment.get(name))]
-    formula = parse(text, frame.names, reserved, slopes is not None, residual, own)
+    formula = parse(text, frame.names, reserved, slopes is not None, residual, own, parts)
     formula.random[:0] = [RandomTerm(Sum(), (Variable(name, name),)) for name in further]
 
     # Labels that came as an array get a variable that no formula can spell.
     passed = Variable(columns["groups"] or "Group", columns["groups"])
     factors = _random_terms(formula, None if groups is None else passed, re_formula, frame.names)
     sums = [formula.fixed, *(term.effects for terms in factors for term in terms)]
+    sums += [part.terms for part in formula.parts.values()]
+    part_offsets = [v for part in formula.parts.values() for v in part.offsets]
     covariates = [v for part in sums for product in part.terms.values() for v in product]
     if both := {*formula.response, *formula.fields.get("event", ())}.intersection(covariates):
         raise ValueError(f"The response {both.pop().name!r} is also among the terms.")
-    variables = dict.fromkeys(formula.response + covariates + formula.offsets)
+    variables = dict.fromkeys(formula.response + covariates + formula.offsets + part_offsets)
     recipes = {variable: make_recipe(variable, source) for variable in variables}
     if not factors:  # only now, since what was meant as one may have been taken for a function
         raise ValueError("The model has no random effects: pass groups=, or add '+ (1 | group)'.")
@@ -239,7 +251,7 @@ def from_formula(
                 found := tuple(make_recipe(variable, source) for variable in terms[0].groups)
             )
             labelled.append([recipe.evaluate(source, True, everywhere) for recipe in found])
-    for part in (part for parts in labelled for part in parts if part.levels is None):
+    for part in (part for own in labelled for part in own if part.levels is None):
         raise ValueError(f"The grouping factor {part.name!r} must be a single column.")
 
     given = {
@@ -252,9 +264,8 @@ def from_formula(
     response = [values[variable] for variable in formula.response]
     rows = Rows(frame.index, response, offsets, given.get("exposure"), *map(given.get, WEIGHTS))
     rows.fields, field_recipes = read_fields(formula, source, fields, named)
-    others = [values[v] for v in dict.fromkeys(covariates)] + [
-        v for parts in labelled for v in parts
-    ]
+    others = [values[v] for v in dict.fromkeys(covariates)] + [v for own in labelled for v in own]
+    others += [as_numbers(values[v]) for v in part_offsets]
     if serial := formula.serial:
         time_recipe = make_recipe(serial.time, source)
         others.append(time := time_recipe.evaluate(source, True, everywhere))
@@ -268,7 +279,7 @@ def from_formula(
 
     fixed, fixed_terms, exog = coding.build(formula.fixed, recipes, values, keep)
     effects, codings = [], []
-    for terms, parts in zip(factors, labelled):
+    for terms, own_labels in zip(factors, labelled):
         name = ":".join(v.column or v.name for v in terms[0].groups)
         check = partial(check_effects, name, are_candidates=slopes is not None)
         built = [coding.build(term.effects, recipes, values, keep, check) for term in terms]
@@ -277,17 +288,25 @@ def from_formula(
         own_terms: list[Term] = []
         for term, (coded, found_terms, _) in zip(terms, built):
             start = len(blocks)
-            own_terms += shifted(found_terms, start, len(own_terms))
+            own_terms += [found.shifted(start, len(own_terms)) for found in found_terms]
             blocks += [start + (0 if term.correlated else j) for j in range(len(coded.names))]
         names = tuple(name for part in codings[-1] for name in part.names)
         check(len(names))
         matrix = np.hstack([part[2] for part in built])
-        effects.append(FactorEffects(name, parts, matrix, names, tuple(blocks), tuple(own_terms)))
+        effects.append(
+            FactorEffects(name, own_labels, matrix, names, tuple(blocks), tuple(own_terms))
+        )
 
     design, labels = assemble(
-        rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family, unpenalized
+        rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family
     )
     design, labels, clock = *with_candidates(design, labels, effects, slopes), None
+    for name, own_formula in formula.parts.items():
+        coded, found_terms, matrix = coding.build(own_formula.terms, recipes, values, keep)
+        offset = offset_table([[values[v] for v in own_formula.offsets]], len(frame))[keep]
+        fixed = fixed.with_part(name, coded)
+        design = design.with_part(name, coded.names, found_terms, matrix, offset)
+    design, labels = with_unpenalized(design, with_parts(labels, design), unpenalized)
     if serial:
         factor = [set(terms[0].groups) for terms in factors].index(set(serial.groups))
         design, labels, clock = with_series(design, labels, serial, factor, time_recipe, time)
@@ -308,7 +327,8 @@ def from_formula(
         tuple(readers),
         tuple(recipes[variable] for variable in formula.offsets),
         {role: columns[role] for role in given if role not in WEIGHTS},
-        keep_columns([fixed, *(part for parts in codings for part in parts)], source, keep),
+        keep_columns([fixed, *(part for own in codings for part in own)], source, keep),
         clock,
+        tuple(tuple(recipes[v] for v in part.offsets) for part in formula.parts.values()),
     )
     return design, labels, reader

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from .._data.levels import match
 from .._data.values import Values
 from .._design.design import Slope, Term
+from .._design.parts import Part, intercepts
 from .._formula.recipe import Recipe
 from .._util import Array, suggest
 
@@ -59,6 +61,17 @@ class Labels:
     fields: dict[str, tuple[Recipe, ...]] = field(default_factory=dict)
     strata: Levels | None = None
     counts: dict[str, float] = field(default_factory=dict)  # of events, or of censored rows
+    parts: tuple[Part, ...] = ()
+
+    @cached_property
+    def intercepts(self) -> list[int]:
+        """The constant columns: that of the main predictor, and those of the parts."""
+        main = [] if self.intercept is None else [self.intercept]
+        return main + intercepts(self.parts, np.zeros(0))
+
+    def is_intercept(self, columns: Sequence[int]) -> bool:
+        """Say whether these columns are one of those alone."""
+        return len(columns) == 1 and columns[0] in self.intercepts
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"fields": {}, "counts": {}} | state)  # which release 0.2 lacks
@@ -71,7 +84,10 @@ def plain_name(name: str) -> frozenset[str]:
     """
     unquoted = re.sub(r"""Q\(\s*(["'])(.*?)\1\s*\)""", r"\2", name)
     text = re.sub(r"\s", "", unquoted).replace("'", '"')
-    return frozenset(re.sub(r"^(s\(.*),by=(.*?)(,k=\d+)?\)$", r"\1\3):\2", text).split(":"))
+    part = re.findall(r"^\w+~", text)
+    text = text.removeprefix("".join(part))
+    variables = re.sub(r"^(s\(.*),by=(.*?)(,k=\d+)?\)$", r"\1\3):\2", text).split(":")
+    return frozenset(part + variables)
 
 
 def find_columns(

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .._data.values import Values
 from .._design.design import Design, Grouping, Term
+from .._design.parts import part_of
 from .._formula.kept_columns import Origins
 from .._random.structure import group_sums
 from .._util import Array
@@ -171,7 +172,9 @@ def find_means(design: Design) -> tuple[Array, tuple[Means, ...]]:
     weights = design.frequency * (1 if design.var_weights is None else design.var_weights)
     weights = weights / weights.sum()
     center = weights @ design.exog
-    return center, _find_means(design, design.exog - center, weights)
+    # A further predictor has no random effects, from which its terms would have to be told.
+    is_main = part_of(design.parts, np.arange(len(center))) == 0
+    return center, _find_means(design, (design.exog - center) * is_main, weights)
 
 
 def _find_means(design: Design, centered: Array, weights: Array) -> tuple[Means, ...]:

@@ -10,7 +10,7 @@ from .._data.frame import align
 from .._data.levels import match, warn_of_near_misses
 from .._data.values import Values, as_numbers, classify
 from .._design.design import Design
-from .._util import Array
+from .._util import ROW, Array
 from ..families._field import OF_THE_OUTCOME
 from .labels import Labels
 
@@ -36,6 +36,7 @@ class NewRows:
     fields: dict[str, Array] = field(default_factory=dict)
     times: Array | None = None  # as in `Series`, if the fit has one and the rows have its column
     borrowed: Any = None  # further weights on all fitted effects, as a sparse matrix
+    part_offsets: Array | None = None  # as in `Design`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"fields": {}} | state)  # which a plain pickle of release 0.2 lacks
@@ -53,12 +54,14 @@ class NewRows:
             codes,
             missing,
             known_fields(design.response),
+            part_offsets=design.part_offsets,
         )
 
 
 def known_fields(response: dict[str, Array]) -> dict[str, Array]:
     """Return `NewRows.fields` for the training rows."""
-    left_out = "y", "strata", *OF_THE_OUTCOME, *["trials"] * bool(response["trials"].max() == 1)
+    left_out = ["y", "strata", ROW, *OF_THE_OUTCOME]
+    left_out += ["trials"] * bool(response["trials"].max() == 1)
     return {name: values for name, values in response.items() if name not in left_out}
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._data.frame import Source
 from .._design.design import Design
+from .._design.parts import names_of
 from .._fit.options import Options
 from .._priors import Priors
 from .._util import check_choice, within_memory
@@ -21,6 +22,7 @@ from .intercept import without_intercept
 from .labels import Labels
 from .mundlak import split_at_means
 from .options import read_family
+from .parts import check_parts, part_formulas
 from .relatedness import with_relatedness
 from .rows import WEIGHTS
 from .specification import Specification
@@ -29,7 +31,7 @@ from .specification import Specification
 KEYWORDS = (
     "family", "offset", "exposure", "freq_weights", "var_weights", "unpenalized", "priors",
     "missing", "select", "heredity", "mundlak", "select_random", "relatedness", "residual",
-    "fields",
+    "fields", "zero_formula", "dispersion_formula",
 )  # fmt: skip
 Keywords = Mapping[str, Any]
 
@@ -39,8 +41,9 @@ def specify_arrays(
 ) -> Specification:
     """Read the arguments of the constructor."""
     options, rules = _options(keywords)
-    if keywords["residual"] is not None:
-        raise ValueError("residual names columns of a table, so it needs from_formula.")
+    for name in ("residual", "zero_formula", "dispersion_formula"):
+        if keywords[name] is not None:
+            raise ValueError(f"{name} names columns of a table, so it needs from_formula.")
     with within_memory("The design"):
         parts = from_arrays(
             endog,
@@ -69,6 +72,7 @@ def specify_formula(
             re_formula=re_formula,
             slopes=rules,
             residual=keywords["residual"],
+            parts=part_formulas(keywords),
             **_shared(keywords),
         )
         return _completed(*parts, options, keywords["relatedness"])
@@ -79,7 +83,9 @@ def _completed(
 ) -> Specification:
     """Do what both constructors do once the data are read."""
     family = fitted_family(options.family, design.fields)
-    check_family(family, observations(family, design.response), design.frequency * design.trials)
+    observed, weights = observations(family, design.response), design.frequency * design.trials
+    check_parts(family, parts := names_of(design.parts))
+    check_family(family, observed, weights, parts)
     if relatedness is not None:
         design, labels = with_relatedness(design, labels, relatedness)
     if labels.categories is not None:

@@ -47,18 +47,20 @@ class Specification(NamedTuple):
         """Return how the formula would write a term, and the grouping factor of a slope on it.
 
         That is None without a formula, and for a slope that the model has, if only as a candidate.
+        With "" as the factor, it is the term alone.
         """
         origins, labels = self.reader.origins(), self.labels
-        if origins.fixed is None or factor not in labels.factors:
-            return None
-        groups = origins.groups[f := labels.factors.index(factor)]
-        if groups is None or any(name.split("[T.")[0] == term for name in labels.effects[f]):
+        if origins.fixed is None:
             return None
         written = {recipe.name: recipe.written for recipe in origins.fixed.recipes}
         parts = [term] if term in written else term.split(":")
-        return ":".join(written.get(part, part) for part in parts), ":".join(
-            g.written for g in groups
-        )
+        spelt = ":".join(written.get(part, part) for part in parts)
+        if factor not in labels.factors:
+            return None if factor else (spelt, "")
+        groups = origins.groups[f := labels.factors.index(factor)]
+        if groups is None or any(name.split("[T.")[0] == term for name in labels.effects[f]):
+            return None
+        return spelt, ":".join(g.written for g in groups)
 
     def without_rows(self) -> "Specification":
         """Return what is left once the training rows are forgotten."""

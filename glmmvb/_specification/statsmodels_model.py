@@ -77,6 +77,8 @@ def constructor_keywords(specification: Specification) -> dict[str, Any]:
     design, labels, _, options = specification.design, *specification[1:]
     for part in filter(None, [design.series, *(term for term in design.terms if term.curves)]):
         raise ValueError(f"Arrays cannot say {part.name}: use from_formula again.")
+    for further in design.parts:
+        raise ValueError(f"Arrays cannot say {further.name}_formula: use from_formula again.")
     first, *others = design.groupings
     exog_re: Any = pd.DataFrame(first.exog, labels.index, list(first.names))
     if len(set(first.blocks)) > 1 or any(g.names != ("Intercept",) for g in others):

@@ -46,9 +46,15 @@ class Clustering(NamedTuple):
 
 
 def clustering(
-    structure: Structure, factors: tuple[Grouping, ...] = (), risk_sets: RiskSets | None = None
+    structure: Structure,
+    factors: tuple[Grouping, ...] = (),
+    risk_sets: RiskSets | None = None,
+    parts: int = 0,
 ) -> Clustering:
-    """Cluster on these factors: by default on the outermost ones, however few their levels."""
+    """Cluster on these factors: by default on the outermost ones, however few their levels.
+
+    `parts` is the number of further predictors.
+    """
     n, shapes = len(structure.codes[0]), structure.shapes
     outer = _outermost(factors or structure.groupings)
     holds = {o: {f for f, g in enumerate(structure.groupings) if _is_within(g, o)} for o in outer}
@@ -84,6 +90,8 @@ def clustering(
         sums = sparse.csc_array((np.ones(len(where[0])), where), shape)
     if risk_sets is not None:  # each event has a further pseudo-row
         sums = sparse.csc_array(sparse.hstack([sums, sums[:, risk_sets.events]]))
+    if parts:  # and so has each row, for each of them
+        sums = sparse.csc_array(sparse.hstack([sums, *[sums[:, :n]] * parts]))
     return Clustering(outer, outer[0].n_levels, sums, np.concatenate(signs))
 
 
@@ -144,5 +152,6 @@ def _cells(factors: tuple[Grouping, ...]) -> Array:
 def clusters_of(problem: Problem, factors: tuple[Grouping, ...] | None = None) -> Clustering:
     """Return the problem's `clustering`, or that on other factors. Each is made once."""
     chosen = problem.clusters if factors is None else factors
-    compute = partial(clustering, problem.structure, chosen, problem.risk_sets)
+    parts = len(problem.columns.parts)
+    compute = partial(clustering, problem.structure, chosen, problem.risk_sets, parts)
     return problem.cache.get((Clustering, chosen), compute)

@@ -23,7 +23,7 @@ from .sandwich import sandwich
 # Information in units of `Integral.scales`. Below this the data say nothing about a direction.
 _UNKNOWN = 1e-4
 # A family's free parameter, such as a log odds, is undetermined with an error beyond this.
-_UNDETERMINED = 10.0
+UNDETERMINED = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +74,12 @@ def _error_root(state: State, free: Array) -> tuple[Array, Array]:
     if (series := state.problem.structure.series) and not series.latent:
         shift = 0 * shift  # as in nlme; `kenward_roger` says what that leaves out
     root = np.block([[own, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])
-    return root, free & (errors > _UNDETERMINED)
+    return root, free & (errors > UNDETERMINED)
 
 
 def family_root(state: State) -> Array | None:
     """Return `Uncertainty.family`."""
-    if not state.density.declared:
+    if not state.density.estimated:
         return None
     (root, undetermined), count = error_root(state), len(state.density.free)
     return np.where(undetermined[-count:, None], np.nan, root[-count:])

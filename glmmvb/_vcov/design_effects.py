@@ -58,8 +58,8 @@ class Scores:
     """The scores of an expansion's terms, by row, at the unpenalized fit of the active ones."""
 
     def __init__(self, state: State, columns: Array, efficient: EfficientScores) -> None:
-        working, self.frequency = WorkingModel.of(state.integral), state.problem.frequency
-        self.working, self.efficient = working, efficient
+        working = WorkingModel.of(state.integral)
+        self.working, self.efficient, self.frequency = working, efficient, working.frequency
         # A subset may hold a copy of its columns, so it is asked for each time and not kept.
         self._subset = partial(state.problem.columns.subset, columns)
         subset = self._subset()
@@ -72,10 +72,7 @@ class Scores:
         self.within_weight = np.minimum(2 * self.in_rows, 1.0)
         pool = with_best(efficient.active, efficient.statistic, efficient.rank, _POOL)
         self._looked_at = np.flatnonzero(pool)
-        # A row's score has this variance, once the random effects have taken their part.
-        weights = working.factorization.weights
-        taken = weights * state.predictor()[1] / self.frequency
-        self._expected = weights * np.maximum(1 - taken, LEAST_RESIDUAL_SHARE)
+        self._expected = working.score_variances(state.predictor()[1], LEAST_RESIDUAL_SHARE)
 
     def own_ratios(self, cells: Clustering) -> tuple[Ratios, Ratios]:
         """Return each term's robust variance over the model's: with rows as clusters, and with the
@@ -107,20 +104,20 @@ class Scores:
         """Return the ratios and their df among rows, then among cells, for terms of one efficient
         column.
         """
-        squares = columns * columns
+        squares, weights = columns * columns, self.working.weights
         score = cells.weighted(self.residuals) @ columns
-        share = cells.weighted(self.working.weights) @ squares
+        share = cells.weighted(weights) @ squares
         information = np.maximum(cells.sign @ share, 1e-300)
         step = cells.sign @ score / information
         among_cells = score_variance(cells, (score - share * step) ** 2, share / information)
 
         # The rows' sum of (x (r - w x step))², multiplied out to spare passes over them.
-        n = len(self.frequency)
-        r, w, squares = self.residuals[:n], self.working.weights[:n], squares[:n]
+        rows = self.working.observed
+        r, w, squares, columns = (a[rows] for a in (self.residuals, weights, squares, columns))
         total, expected = np.array([r * r / self.frequency, self._expected]) @ squares
-        cubes = squares * columns[:n]
+        cubes = squares * columns
         total -= 2 * step * (r * w / self.frequency @ cubes)
-        fourth = w * w / self.frequency @ np.multiply(cubes, columns[:n], out=cubes)
+        fourth = w * w / self.frequency @ np.multiply(cubes, columns, out=cubes)
         among_rows = row_score_variance(total + step**2 * fourth, expected, fourth, information)
         return *among_rows, *among_cells
 
@@ -128,7 +125,7 @@ class Scores:
         """Return the same four numbers for a term of several columns: their mean design effect (Rao
         and Scott, 1981).
         """
-        efficient, weights, n = self.efficient, self.working.weights, len(self.frequency)
+        efficient, weights, observed = self.efficient, self.working.weights, self.working.observed
         basis = efficient.basis[:, (efficient.owner == term) & efficient.known]
         if basis.shape[1] > _PROBES:
             mixing = np.random.default_rng(0).standard_normal((basis.shape[1], _PROBES))
@@ -142,9 +139,9 @@ class Scores:
         mean = (score**2).mean(axis=1, keepdims=True)
         among_cells = score_variance(cells, mean, share[:, None] / information)
 
-        squares = squares[:n, None]
-        total, expected = np.array([left[:n] ** 2 / self.frequency, self._expected]) @ squares
-        fourth = weights[:n] ** 2 / self.frequency @ squares**2
+        squares = squares[observed, None]
+        total, expected = np.array([left[observed] ** 2 / self.frequency, self._expected]) @ squares
+        fourth = weights[observed] ** 2 / self.frequency @ squares**2
         found = np.ravel([*row_score_variance(total, expected, fourth, information), *among_cells])
         # Its columns share their rows, and can have no more df than those hold.
         rows = max(self.working.likelihood.nobs - efficient.active_basis.shape[1], 0)
@@ -152,17 +149,20 @@ class Scores:
         return found
 
 
-def design_effects(scores: Scores, cells: Clustering, explained: Array) -> DesignEffects:
+def design_effects(
+    scores: Scores, cells: Clustering, explained: Array, part: Array
+) -> DesignEffects:
     """Return the two moderated factors of each term's design effect.
 
-    `explained` is the share of the model's variance that fitting each term would take away.
+    `explained` is the share of the model's variance that fitting each term would take away, and
+    `part` is each term's predictor.
     """
     rows, clusters = scores.own_ratios(cells)
     rows.estimate[:] /= 1 - scores.within_weight * explained
     clusters.estimate[:] /= 1 - explained
-    within_weight = np.append(scores.within_weight, 1.0)
+    within_weight, part = np.append(scores.within_weight, 1.0), np.append(part, 0)
     variance = moderate(
-        np.append(rows.estimate, 1.0), np.append(rows.df, 0.0), 1 + 0 * within_weight
+        np.append(rows.estimate, 1.0), np.append(rows.df, 0.0), 1 + 0 * within_weight, part
     )
     variance = variance._replace(
         ratio=1 + within_weight * (variance.ratio - 1),
@@ -170,5 +170,5 @@ def design_effects(scores: Scores, cells: Clustering, explained: Array) -> Desig
     )
     ratio = np.append(clusters.estimate, 1.0) / np.maximum(variance.ratio, 1e-300)
     own = Ratios(ratio, np.append(clusters.df, 0.0))
-    dependence = moderate(*own, within_weight, LEAST_PRIOR_DF)
+    dependence = moderate(*own, within_weight, part, LEAST_PRIOR_DF)
     return DesignEffects(rows, clusters, within_weight, variance, own, dependence)

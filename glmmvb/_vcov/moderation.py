@@ -27,7 +27,23 @@ class Moderated(NamedTuple):
     typical: float
 
 
-def moderate(estimate: Array, df: Array, share: Array, least_prior_df: float = 1.0) -> Moderated:
+def moderate(
+    estimate: Array, df: Array, share: Array, part: Array, least_prior_df: float = 1.0
+) -> Moderated:
+    """Moderate the terms of each predictor by themselves. `typical` is that of the main one.
+
+    What misleads one predictor's tests need not touch another's: heavy tails inflate the scores of
+    a variance, and leave those of the mean alone.
+    """
+    ratio, total, typical = np.ones(len(df)), np.zeros(len(df)), 1.0
+    for number in range(part.max(initial=0), -1, -1):
+        own = part == number
+        found = _moderate(estimate[own], df[own], share[own], least_prior_df)
+        ratio[own], total[own], typical = found
+    return Moderated(ratio, total, typical)
+
+
+def _moderate(estimate: Array, df: Array, share: Array, least_prior_df: float) -> Moderated:
     """Return the posterior of each ratio: (prior_df * prior + df * estimate) / (prior_df + df).
 
     The prior is centered on ``1 + share * (typical - 1)``. A ratio with no df gets the prior.

@@ -52,7 +52,7 @@ def sandwich(state: State, own: Array, contrasts: Array, cells: Clustering) -> t
     columns, bread, prior = columns @ whitening, own @ np.linalg.inv(whitening).T, prior @ whitening
     contrasts = (contrasts @ bread).T
     contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-300)
-    residuals = working.scores(np.zeros(len(state.y)))
+    residuals = working.own_scores()
     residuals -= working.weights * (columns @ (residuals @ columns))  # as without a penalty
 
     scores, informed = cells.weighted(residuals) @ columns, cells.weighted(working.weights)
@@ -115,7 +115,7 @@ def _adjust_cluster(
     columns, residuals = columns * root[:, None], residuals / root
     rows, effects = places < n, places[places >= n] - n
     is_whole = len(cells.factors) == 1 and len(cells.sign) == cells.fewest
-    is_whole &= not working.structure.is_correlated and working.likelihood.risk_sets is None
+    is_whole &= not working.structure.is_correlated and type(working) is WorkingModel
     if not is_whole or len(effects) + columns.shape[1] > _LARGEST:
         return _in_whitened_rows(columns, residuals, contrasts)
     loaded = working.loaded_rows(places[rows], effects) * root[rows, None]

@@ -64,7 +64,7 @@ class VarianceParameters:
             parts.append(2 * np.einsum("lak,lbk->abk", part, part)[covariance.free])
         if self.structure.series:
             factorization, effects = self.working.factorization, self.structure.color(absorbed)
-            left = given.columns() - factorization.design @ effects
+            left = given.columns()[: len(factorization.weights)] - factorization.design @ effects
             units = factorization.serial_units(left, effects)
             parts.append(self.structure.correlation.forms(units, units))
         if self.scaled:

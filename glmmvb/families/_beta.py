@@ -9,6 +9,7 @@ from ._base import Family, Traits, Triple, require
 from ._binomial import ATTENUATION, Binomial
 from ._field import Field
 from ._parameter import Parameter
+from ._parts import DISPERSION
 from ._special import crossing, log_rising, trigamma
 
 _FARTHEST = 100.0  # a predictor beyond which 1 / μ² could overflow; no mass is left there
@@ -19,7 +20,7 @@ class _BetaMixed(Family):
 
     link = "logit"
     bounds = (0.0, 1.0)
-    phi = Parameter(10.0, low=0)
+    phi = Parameter(10.0, low=0, predictor=DISPERSION)
 
     def mean(self, eta: Array) -> Array:
         return special.expit(eta)

@@ -9,6 +9,7 @@ from .._util import Array
 from ._base import Family, Traits, Triple
 from ._field import Field, censoring
 from ._parameter import Parameter
+from ._parts import DISPERSION
 from ._special import crossing
 
 _FAR = 40.0  # standard deviations; beyond them the normal density is 0 in floating point
@@ -47,7 +48,7 @@ class CensoredGaussian(Family):
 
     name = "censored gaussian"
     link = "identity"
-    scale = Parameter(1.0, low=0)
+    scale = Parameter(1.0, low=0, predictor=DISPERSION)
     lower, upper = Field(-np.inf), Field(np.inf)
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .._util import Array
+from .._util import ROW, Array
 from ._base import Family, is_built_in
 from ._density import Density
 from ._field import fields_of
 from ._parameter import admits, declared
+from ._parts import parameter_name
 from ._start import first_guess, predictor_unit
 
 _ROWS = 20  # that are tried
@@ -18,18 +19,18 @@ _ROUNDING = 1e-9  # a rounding error of 1e-14 in a value, divided by the step
 
 
 @np.errstate(all="ignore")
-def check_family(family: Family, y: Array, weights: Array) -> None:
+def check_family(family: Family, y: Array, weights: Array, parts: tuple[str, ...] = ()) -> None:
     """Compare the derivatives with differences, near where the fit will start.
 
-    `y` is as `observations` returns it.
+    `y` is as `observations` returns it, and `parts` names the model's further predictors.
     """
     if is_built_in(family):
         return
     _check_parameters(family)
     name, some = f"{type(family).__name__}.log_density", y[:: max(1, len(y) // _ROWS), None]
     places = np.broadcast_to(_PLACES, (len(some), len(_PLACES)))
-    parts = Density(family).log_density(some, places)
-    if len(parts) != 3 or any(np.shape(part) != places.shape for part in parts):
+    triple = Density(family).log_density(some, places)
+    if len(triple) != 3 or any(np.shape(part) != places.shape for part in triple):
         raise ValueError(f"{name} must return three arrays with the shape of eta.")
 
     level, density = first_guess(family, y, weights, np.zeros(len(y)))
@@ -37,6 +38,25 @@ def check_family(family: Family, y: Array, weights: Array) -> None:
     score = density.log_density(y, np.full(len(y), level))[1]
     unit = predictor_unit(density, lambda: float(np.average(score**2, weights=weights)))
     _check_derivatives(name, density, some, level + unit * places, unit)
+    for part in parts:
+        _check_by_row(name, density.with_parts((part,)), some, level + unit * places, len(y))
+
+
+def _check_by_row(name: str, density: Density, y: Array, eta: Array, rows: int) -> None:
+    """Check that each row gets its own value of a parameter that has a predictor."""
+    (part,), predictors = density.parts, density.levels()[:, None] + np.cos(np.arange(rows)) / 2
+    needs = (
+        f"With {part}_formula, {parameter_name(density.family, part)} is an array that broadcasts "
+        "as y does."
+    )
+    try:
+        together = density.with_predictors(predictors).log_density(y, eta)
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(f"{needs} {name} fails on that: {error}") from error
+    for place, row in enumerate(y[ROW][:, 0]):
+        alone = density.with_levels(predictors[:, row]).log_density(y[[place]], eta[[place]])
+        if not all(np.allclose(a[place], b[0], equal_nan=True) for a, b in zip(together, alone)):
+            raise ValueError(f"{needs} {name} gives another value for a row than it does alone.")
 
 
 def _check_parameters(family: Family) -> None:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._util import Array
+from .._util import ROW, Array, Cache
 from ._base import Family, Triple, is_built_in, pieces, traits
 from ._field import fields_of, with_fields
 from ._parameter import as_value, constrained, declared, unconstrained
+from ._parts import inverse_link, link, parameter_name, parts_of
 
 # Of the central differences in `Density.free`. It balances their error against rounding in the
 # second differences.
@@ -32,10 +33,12 @@ def observations(family: Family, response: Mapping[str, Array]) -> Array:
     If the family needs more than y, the fields make one structured array, so that they follow the
     rows wherever these are sorted or cut.
     """
-    needed = list(dict.fromkeys(["y", *fields_of(family), "var_weights"]))
+    needed = list(dict.fromkeys(["y", *fields_of(family), "var_weights", ROW]))
     if (needed := [name for name in needed if name in response]) == ["y"]:
         return response["y"]
-    observed = np.empty(response["y"].shape, dtype=[(name, float) for name in needed])
+    observed = np.empty(
+        response["y"].shape, dtype=[(n, int if n == ROW else float) for n in needed]
+    )
     for name in needed:
         observed[name] = response[name]
     return observed
@@ -45,10 +48,18 @@ class Density:
     """A family, its dispersion, and the values of its declared parameters.
 
     `family` is a copy that holds those values as attributes, so all its methods see them.
+
+    The parameters of the `parts` are not among the `free` ones. They differ by row once the density
+    has the `predictors` of those parts, and until then have their values here.
     """
 
     def __init__(
-        self, family: Family, dispersion: float = 1.0, values: Mapping[str, Any] | None = None
+        self,
+        family: Family,
+        dispersion: float = 1.0,
+        values: Mapping[str, Any] | None = None,
+        parts: tuple[str, ...] = (),
+        predictors: Array | None = None,
     ) -> None:
         self.declared = declared(family)
         if self.declared and values:
@@ -56,6 +67,56 @@ class Density:
             vars(family).update(values)
         self.family, self.dispersion = family, dispersion
         self.values = {name: as_value(getattr(family, name)) for name in self.declared}
+        self.parts, self.predictors = parts, predictors
+        self._predicted = [parts_of(family)[part] for part in parts]
+        # Whether the dispersion is a free parameter, and the declared ones that are.
+        self.has_dispersion = family.has_dispersion and "" not in self._predicted
+        self.estimated = [name for name in self.declared if name not in self._predicted]
+
+    def with_predictors(self, predictors: Array | None) -> "Density":
+        """Return the density of some rows, given their further predictors as parts by rows."""
+        if predictors is None:
+            return self
+        return Density(self.family, self.dispersion, self.values, self.parts, predictors)
+
+    def with_levels(self, levels: Array) -> "Density":
+        """Return the density whose further predictors have these values in all rows."""
+        return Density(self.family, *self._parameters(levels, float), self.parts)
+
+    def with_parts(self, parts: tuple[str, ...]) -> "Density":
+        """Return the same density in a model with these parts."""
+        return Density(self.family, self.dispersion, self.values, parts)
+
+    def levels(self) -> Array:
+        """The inverse of `with_levels`."""
+        family, named = self.family, self.with_parts(()).named()
+        return np.array([link(family, p, named[parameter_name(family, p)]) for p in self.parts])
+
+    def _parameters(self, predictors: Array, kind: Any) -> tuple[Any, dict[str, Any]]:
+        """Return the dispersion and the declared parameters at these further predictors."""
+        triples = zip(self._predicted, self.parts, predictors)
+        own = {name: kind(inverse_link(self.family, part, eta)) for name, part, eta in triples}
+        power = traits(self.family).shown[1]
+        return own.pop("") ** (1 / power) if "" in own else self.dispersion, self.values | own
+
+    @cached_property
+    def by_row(self) -> tuple[Any, dict[str, Any]]:
+        """The dispersion and the declared parameters; those of the parts as arrays."""
+        if self.predictors is None:
+            return self.dispersion, self.values
+        return self._parameters(self.predictors, np.asarray)
+
+    def of_rows(self, record: Mapping[str, Any]) -> tuple[Family, Any]:
+        """Return the family and the dispersion of the rows that have these fields.
+
+        Without a `ROW` among them, they are all rows of the `predictors`.
+        """
+        family = with_fields(self.family, record)
+        if self.predictors is None:
+            return family, self.dispersion
+        family, rows, (dispersion, values) = copy.copy(family), record.get(ROW, ...), self.by_row
+        vars(family).update({name: values[name][rows] for name in self._predicted if name})
+        return family, dispersion[rows] if np.ndim(dispersion) else dispersion
 
     def on(self, observed: Array) -> tuple[Family, Array, Any]:
         """Split rows from `observations` into what a family's methods take: the family, y and the
@@ -66,7 +127,8 @@ class Density:
         record = {name: observed[name] for name in observed.dtype.names}
         # A family that does not read the precision weights itself gets them in its dispersion.
         weights = 1.0 if "var_weights" in fields_of(self.family) else record.get("var_weights", 1.0)
-        return with_fields(self.family, record), record["y"], self.dispersion / weights
+        family, dispersion = self.of_rows(record)
+        return family, record["y"], dispersion / weights
 
     def log_density(self, observed: Array, eta: Array) -> Triple:
         family, y, dispersion = self.on(observed)
@@ -98,10 +160,10 @@ class Density:
     def named(self) -> dict[str, float]:
         """Return the numbers that `free` stands for, under the names that users know."""
         named, known = {}, traits(self.family)
-        if self.family.has_dispersion:
+        if self.has_dispersion:
             named = {known.shown[0]: self.dispersion ** known.shown[1]}
-        for name, value in self.values.items():
-            if np.ndim(value):
+        for name in self.estimated:
+            if np.ndim(value := self.values[name]):
                 entries = zip(known.entries or range(len(value)), value)
                 named |= {f"{name}[{label}]": float(entry) for label, entry in entries}
             else:
@@ -113,46 +175,73 @@ class Density:
         """The estimated parameters on an unconstrained scale: the log dispersion, then the declared
         ones.
         """
-        parts = [np.log([self.dispersion] * self.family.has_dispersion)]
-        parts += [unconstrained(self.declared[name], v) for name, v in self.values.items()]
+        parts = [np.log([self.dispersion] * self.has_dispersion)]
+        parts += [unconstrained(self.declared[n], self.values[n]) for n in self.estimated]
         return np.concatenate(parts)
 
     def at(self, free: Array) -> "Density":
         """Return the density at other values of `free`."""
         if not len(free):
             return self
-        start, values = int(self.family.has_dispersion), {}
+        start, values = int(self.has_dispersion), dict(self.values)
         dispersion = float(np.exp(free[0])) if start else self.dispersion
-        for name, value in self.values.items():
+        for name in self.estimated:
+            value = self.values[name]
             entries = constrained(self.declared[name], free[start : start + np.size(value)])
             values[name] = as_value(entries.reshape(np.shape(value)))
             start += len(entries)
-        return Density(self.family, dispersion, values)
+        return Density(self.family, dispersion, values, self.parts, self.predictors)
 
-    def neighbors(self) -> list[tuple["Density", "Density"]]:
-        """Return the densities one `STEP` above and below, for each free parameter."""
-        steps = STEP * np.eye(len(self.free))
-        return [(self.at(self.free + step), self.at(self.free - step)) for step in steps]
+    @cached_property
+    def _near(self) -> Cache:
+        return Cache()
 
-    def gradient(self, function: Callable[["Density"], Any]) -> Array:
-        """Differentiate a function of the density in the free parameters."""
-        changes = [function(up) - function(down) for up, down in self.neighbors()]
+    def _moved(self, step: Array) -> "Density":
+        """Return the density after a step in `free`, and then in each further predictor."""
+
+        def compute() -> Density:
+            moved, shifts = self.at(self.free + step[: len(self.free)]), step[len(self.free) :]
+            return (
+                moved.with_predictors(self.predictors + shifts[:, None]) if shifts.any() else moved
+            )
+
+        # Each block of rows asks for it, and must not go through all rows' predictors again.
+        return self._near.get(step.tobytes(), compute)
+
+    def _steps(self, free: bool, further: bool) -> Array:
+        wanted = np.repeat([free, further], [len(self.free), len(self.parts)])
+        return STEP * np.eye(len(wanted))[wanted]
+
+    def gradient(
+        self, function: Callable[["Density"], Any], free: bool = True, further: bool = False
+    ) -> Array:
+        """Differentiate a function of the density in the `free` parameters, and then in a shift of
+        each `further` predictor.
+        """
+        steps = self._steps(free, further)
+        changes = [function(self._moved(step)) - function(self._moved(-step)) for step in steps]
         return np.array(changes) / (2 * STEP)
 
-    def derivatives(self, function: Callable[["Density"], Sequence[Any]], here: Any) -> Derivatives:
-        """Differentiate in `free` by central differences.
+    def derivatives(
+        self,
+        function: Callable[["Density"], Sequence[Any]],
+        here: Any,
+        free: bool = True,
+        further: bool = False,
+    ) -> Derivatives:
+        """Differentiate twice by central differences, in the same as `gradient`.
 
         `function` returns, for a density, a log-density and its derivative in the predictor; either
         may be summed or averaged over rows. `here` is that log-density at the present values.
         """
-        pairs = [(function(up), function(down)) for up, down in self.neighbors()]
+        steps = self._steps(free, further)
+        pairs = [(function(self._moved(step)), function(self._moved(-step))) for step in steps]
         second = np.empty((len(pairs), len(pairs), *np.shape(here)))
         for j, (up, down) in enumerate(pairs):
             second[j, j] = up[0] - 2 * here + down[0]
-        steps = STEP * np.eye(len(pairs))
         for i, j in combinations(range(len(pairs)), 2):
             both = steps[i] + steps[j]
-            ends = function(self.at(self.free + both))[0] + function(self.at(self.free - both))[0]
+            ends = function(self._moved(both))[0] + function(self._moved(-both))[0]
             second[i, j] = second[j, i] = (ends - 2 * here - second[i, i] - second[j, j]) / 2
         first, mixed = (np.array([up[k] - down[k] for up, down in pairs]) for k in (0, 1))
         return Derivatives(first / (2 * STEP), second / STEP**2, mixed / (2 * STEP))

@@ -26,13 +26,24 @@ class Parameter:
     low, high : float, optional
         Limits that the parameter stays strictly within. Without either, it is taken to
         be of the order of 1.
+    predictor : str, optional
+        Lets the parameter depend on covariates. With "skew", ``from_formula`` takes the keyword
+        ``skew_formula``, whose terms are named ``skew~x``. The link is the logarithm of the
+        distance to one limit, the logit between two, and the identity without any. The methods
+        then read an array, which broadcasts as `y` does.
     """
 
     start: Any
     low: float = -np.inf
     high: float = np.inf
+    predictor: str = ""
 
     def __post_init__(self) -> None:
+        if self.predictor and (np.ndim(self.start) or not self.predictor.isidentifier()):
+            raise ValueError(
+                "A Parameter with a predictor must be one number, and the predictor's name a word "
+                f"such as 'skew', not {self.predictor!r}."
+            )
         if np.ndim(self.start) > 1 or not np.size(self.start) or not admits(self, self.start):
             raise ValueError(
                 f"A Parameter must start at a number, or a sequence of numbers, strictly between "

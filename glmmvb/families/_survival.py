@@ -10,6 +10,7 @@ from ._base import Family, Traits, Triple, require, safe_exp
 from ._censored import censored_normal, normal_tail
 from ._field import Field
 from ._parameter import Parameter
+from ._parts import DISPERSION
 
 _GUMBEL_VARIANCE = np.pi**2 / 6
 
@@ -61,7 +62,7 @@ class _LogTime(Family):
 
     link = "log"
     bounds = (0.0, np.inf)
-    scale = Parameter(1.0, low=0)
+    scale = Parameter(1.0, low=0, predictor=DISPERSION)
     event, start = Field(1.0), Field(0.0)
 
     @abstractmethod
@@ -135,7 +136,7 @@ class Weibull(_LogTime):
 
     @property
     def _log_mean(self) -> float:
-        return float(special.gammaln(1 + self.scale))
+        return special.gammaln(1 + self.scale)
 
     def _traits(self) -> Traits:
         return Traits(noise=_GUMBEL_VARIANCE * self.scale**2)
@@ -149,12 +150,12 @@ class LogNormal(_LogTime):
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
         value, first, second = censored_normal(np.log(y), eta, self.scale, 1 - self.event)
         if np.any(self.start):  # such a row is known to have lasted until then
-            start, eta = np.broadcast_arrays(self.start, eta)
+            start, eta, scale = np.broadcast_arrays(self.start, eta, self.scale)
             late = start > 0
-            lasted = normal_tail((np.log(start[late]) - eta[late]) / self.scale)
+            lasted = normal_tail((np.log(start[late]) - eta[late]) / scale[late])
             value[late] -= lasted[0]
-            first[late] += lasted[1] / self.scale
-            second[late] -= lasted[2] / self.scale**2
+            first[late] += lasted[1] / scale[late]
+            second[late] -= lasted[2] / scale[late] ** 2
         return value, first, second
 
     def saturated(self, y: Array, dispersion: float) -> Array:

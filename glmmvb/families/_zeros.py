@@ -7,6 +7,7 @@ from .._util import Array, check_choice
 from ._base import EXP_CAP, Traits, Triple, safe_exp
 from ._counts import Counts, NegativeBinomial, Poisson
 from ._parameter import Parameter
+from ._parts import DISPERSION, ZERO
 from ._special import crossing
 
 _BASES = {"poisson": Poisson(), "negativebinomial": NegativeBinomial()}
@@ -14,11 +15,11 @@ _LONGEST = 64  # doublings of a bracket for a count
 
 
 class _WithZeros(Counts):
-    """A base family, whose mean is exp(η), and one probability of a zero."""
+    """A base family, whose mean is exp(η), and a probability of a zero."""
 
     kind: str
-    zero_prob = Parameter(0.2, low=0, high=1)
-    theta = Parameter(2.0, low=0)
+    zero_prob = Parameter(0.2, low=0, high=1, predictor=ZERO)
+    theta = Parameter(2.0, low=0, predictor=DISPERSION)
 
     def __init__(self, base: str = "poisson") -> None:
         base = getattr(base, "name", base)
@@ -44,6 +45,7 @@ class ZeroInflated(_WithZeros):
     """Counts of which the share ``zero_prob`` is replaced by zeros.
 
     The link is the log of the other counts' mean, so the whole mean is (1 - zero_prob) exp(η).
+    With the model's ``zero_formula``, the share depends on covariates.
 
     Parameters
     ----------
@@ -58,7 +60,7 @@ class ZeroInflated(_WithZeros):
         value += np.log1p(-self.zero_prob)
         zero = np.broadcast_to(y == 0, value.shape)
         counted = np.exp(value[zero])
-        total = counted + self.zero_prob
+        total = counted + np.broadcast_to(self.zero_prob, value.shape)[zero]
         share, slope = counted / total, first[zero]  # the chance that a zero is no extra one
         value[zero], first[zero] = np.log(total), share * slope
         second[zero] = share * (second[zero] + (1 - share) * slope * slope)
@@ -90,8 +92,9 @@ class ZeroInflated(_WithZeros):
 class Hurdle(_WithZeros):
     """Zero with the probability ``zero_prob``, and otherwise a count of 1 or more.
 
-    The link is the log of the count's mean before its zeros are cut off. The terms thus say
-    nothing about whether a response is zero. Predictions are of the whole mean.
+    The link is the log of the count's mean before its zeros are cut off. Its terms thus say
+    nothing about whether a response is zero; those of the model's ``zero_formula`` do. Predictions
+    are of the whole mean.
 
     Parameters
     ----------

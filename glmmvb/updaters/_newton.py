@@ -17,6 +17,7 @@ from .._numerics.linear_algebra import bounded_step
 from .._util import Array
 from ..families._density import Density
 from . import _lasso as lasso
+from ._damping import within_reach
 from ._factors import Precision
 from ._problem import MAX_LOG_CHANGE
 from ._state import MOVING, State
@@ -165,16 +166,16 @@ def _working_quadratic(state: State) -> Quadratic:
     """Expand over the working set: the kept terms, and the dropped ones that violate the lasso's
     KKT condition.
     """
-    problem, score, terms = state.problem, state.integral.score, state.problem.terms
+    problem, score, terms = state.problem, state.integral.stacked_score, state.problem.terms
     chosen = (state.sizes > 0) | (state.shrinkage.mean == 0)
     # No column's score can exceed this bound, which mostly spares the pass over all of them.
     largest = np.sqrt(problem.nobs * terms.df.max(initial=1) * (score @ score))
     if (state.shrinkage.mean[~chosen] <= largest * problem.columns.spread).any():
-        score_norm = np.sqrt(terms.total(problem.columns.project(score) ** 2))
+        score_norm = np.sqrt(terms.total(problem.columns.project_stacked(score) ** 2))
         excess = np.where(chosen, 0, score_norm - state.shrinkage.mean)
         best = np.argsort(-excess)[:_ENTRANTS]
         chosen[best[excess[best] > 0]] = True
-    return state.integral.smoothed(terms.columns(terms.closure(chosen)))
+    return within_reach(problem, state.integral.smoothed(terms.columns(terms.closure(chosen))))
 
 
 def _best_coefficients(

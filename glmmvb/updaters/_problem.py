@@ -43,6 +43,13 @@ class Problem(Likelihood):
         """Roughly the standard error of a standardized coefficient."""
         return self.unit / float(np.sqrt(self.effective_size))
 
+    @cached_property
+    def reported_parts(self) -> Array:
+        """The predictor of each of the `reported` terms."""
+        parts = np.zeros(self.reported.max(initial=-1) + 2, dtype=int)
+        parts[self.reported] = self.columns.part
+        return parts[:-1]
+
     @property
     def fewest_df(self) -> float:
         """With so many columns, a fit may leave some visit of a series without any variance."""
@@ -89,8 +96,8 @@ class Problem(Likelihood):
 
     @property
     def has_scale(self) -> bool:
-        """Whether something in q(φ) frees the variance of a row."""
-        return self.has_parameters and traits(self.family).scaled
+        """Whether a parameter of the family frees the variance of a row."""
+        return (self.has_parameters or bool(self.columns.parts)) and traits(self.family).scaled
 
     @property
     def max_grid_error(self) -> float:

@@ -23,7 +23,7 @@ from ._problem import USUAL_SIZE, Problem
 MOVING = ("precision", "coefficients", "dispersion")
 # For each field, the cached properties that depend on it.
 _DERIVED = {
-    "coefficients": ("sizes", "active", "fixed_predictor", "point", "_rows"),
+    "coefficients": ("sizes", "active", "_stacked", "fixed_predictor", "point", "_rows"),
     "effects": ("integral", "_rows"),
     "precision": ("nuisance", "point"),
     "shrinkage": ("active", "point"),
@@ -153,10 +153,13 @@ class State:
     # The rows under q(b)
 
     @cached_property
+    def _stacked(self) -> Array:
+        return self.problem.columns.subset(self.active).dot(self.coefficients[self.active])
+
+    @cached_property
     def fixed_predictor(self) -> Array:
         """The linear predictor without the random effects: the offset plus Xβ."""
-        subset = self.problem.columns.subset(self.active)
-        predictor = self.problem.offset + subset.dot(self.coefficients[self.active])
+        predictor = self.problem.offset + self._stacked[: len(self.y)]
         predictor.flags.writeable = False
         return predictor
 
@@ -174,7 +177,7 @@ class State:
 
     @cached_property
     def _rows(self) -> Triple:
-        return self.integral.average(self.fixed_predictor, self.density)
+        return self.integral.average(self.fixed_predictor, self.point.density)
 
     @property
     def expected_log_likelihood(self) -> float:
@@ -284,8 +287,9 @@ class State:
 
     @cached_property
     def density(self) -> Density:
-        """The family at q(φ)."""
-        return Density(self.problem.family, self.dispersion.value, self.dispersion.parameters)
+        """The family at q(φ). That of `point` also has the further predictors."""
+        problem, own = self.problem, self.dispersion
+        return Density(problem.family, own.value, own.parameters, problem.null_density.parts)
 
     @cached_property
     def nuisance(self) -> Array:
@@ -295,7 +299,11 @@ class State:
     @cached_property
     def point(self) -> Point:
         """Where q(b) would be fitted now."""
-        nuisance = self.precision.roots, self.precision.serial, self.density, self.nuisance
+        density, offsets = self.density, self.problem.part_offsets
+        if offsets is not None:
+            further = self._stacked[len(self.y) :].reshape(-1, len(self.y))
+            density = density.with_predictors(further + offsets.T)
+        nuisance = self.precision.roots, self.precision.serial, density, self.nuisance
         return Point(self.coefficients, self.active, self.fixed_predictor, *nuisance)
 
     @cached_property

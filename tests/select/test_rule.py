@@ -157,7 +157,7 @@ def test_a_right_model_pays_nothing_for_the_design_effects():
 def test_moderation_finds_the_prior_and_the_posterior():
     rng, df = np.random.default_rng(0), np.full(4000, 20.0)
     own = 3 * 16 / rng.chisquare(16, 4000) * rng.chisquare(df) / df
-    found = moderate(np.append(own, 1), np.append(df, 0), np.ones(4001))
+    found = moderate(np.append(own, 1), np.append(df, 0), np.ones(4001), np.zeros(4001, int))
     assert found.ratio[-1] == found.typical == pytest.approx(3, rel=0.03)
     assert found.df[-1] == pytest.approx(16, rel=0.1)
     assert np.median(np.abs(found.ratio[:-1] / ((16 * 3 + 20 * own) / 36) - 1)) < 0.02
@@ -165,7 +165,7 @@ def test_moderation_finds_the_prior_and_the_posterior():
 
 def test_an_estimate_of_zero_does_not_decide_the_prior():
     own = np.append(3 * stats.chi2.ppf(np.linspace(0.02, 0.98, 40), 30) / 30, 0)
-    found = moderate(own, np.full(41, 30.0), np.ones(41))
+    found = moderate(own, np.full(41, 30.0), np.ones(41), np.zeros(41, int))
     assert found.typical == pytest.approx(3, rel=0.15)
 
 

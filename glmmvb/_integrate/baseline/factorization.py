@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._design.columns import Subset
 from ..._design.risk_sets import RiskSets
+from ..._design.subset import Subset
 from ..._numerics.conjugate_gradients import conjugate_gradients
 from ..._random import Factorization
 from ..._random.root import Root

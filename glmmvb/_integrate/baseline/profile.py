@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._design.columns import Subset
+from ..._design.subset import Subset
 from ..._random import Factorization
 from ..._util import Array
 from ...families._base import Triple

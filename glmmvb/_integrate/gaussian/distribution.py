@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 
 import numpy as np
 
-from ..._design.columns import Subset
+from ..._design.subset import Subset
 from ..._numerics.line_search import backtrack
 from ..._random import Factorization, factorize
 from ..._util import Array
@@ -173,7 +173,9 @@ class Normal:
         return (squares - correlation.traces) / 2
 
     def gradient(self) -> tuple[Array, Array]:
-        """Return the gradient of the bound in each row's predictor, and in `Point.nuisance`."""
+        """Return the gradient of the bound in the rows' stacked predictors, and in
+        `Point.nuisance`.
+        """
         score, root_gradients = self.root_gradients()
         parts = [
             c.parameters(s) for c, s in zip(self.likelihood.structure.covariances, root_gradients)
@@ -182,6 +184,9 @@ class Normal:
             parts.append(self.serial_gradient())
         weights, fixed, density = self.likelihood.weights, self.point.fixed, self.point.density
         parts.append(density.gradient(lambda near: weights @ self.average(fixed, near)[0]))
+        if density.parts:
+            further = density.gradient(lambda near: self.average(fixed, near)[0], False, True)
+            score = np.append(score, weights * further)
         return score, np.concatenate(parts)
 
 

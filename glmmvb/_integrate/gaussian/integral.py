@@ -1,19 +1,23 @@
 """The bound and its derivatives under a normal q(b), for any structure of random effects."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._design.columns import Subset
+from ..._design.stacked import Stacked
+from ..._design.subset import Subset
 from ..._random import Factorization
 from ..._util import Array
 from ...families._base import Triple, traits
 from ...families._density import Density
+from ..further import further_rows
 from ..integral import Integral, transformed
 from ..likelihood import Likelihood, Point
 from ..mode import find_mode
 from .average_information import average_information
 from .distribution import MOST_STEPS, Normal
+from .further import approximate_information, by_differences
 
 _REFITTED = 1e-5  # of its decrement, which a q(b) at such a step may be left with
 # The same and the step itself, where q(b) is less settled. The information is then right to 2%.
@@ -32,7 +36,7 @@ _MODE_NODES, _MODE_TOL = 13, 1e-16
 class Differences(NamedTuple):
     """Minus the derivatives in the nuisance parameters, at `point`.
 
-    `rows` is that of each row's score, (parameters, rows). `block` is that of the gradient in the
+    `rows` is that of the stacked score, (parameters, rows). `block` is that of the gradient in the
     nuisance parameters themselves, which is their information.
     """
 
@@ -66,7 +70,12 @@ class GaussianIntegral(Integral):
         self.fit, self.bound = fit, fit.bound
         covariances, self.variance = fit.spread()
         self.curvature, self.sites = np.maximum(fit.curvature, 0), fit.sites
-        self.score, self.gradient = fit.gradient()
+        score, self.gradient = fit.gradient()
+        self.score = score[: len(likelihood.y)]
+        if (density := fit.point.density).parts:
+            average = partial(fit.average, fit.point.fixed)
+            self.further = further_rows(density, likelihood.weights, average)
+            self.observed, self.is_accurate = True, False  # the average information knows no parts
         mean = tuple(fit.likelihood.structure.split(fit.mean))
         self.moments = transformed((mean, tuple(covariances)), fit.point.roots)
         # Differences are the costly part, and those of a point close by serve as well.
@@ -80,19 +89,33 @@ class GaussianIntegral(Integral):
             return False
         shift = np.sqrt(self.curvature @ shifts**2 / len(shifts))
         moves = np.abs(self.point.nuisance - other.nuisance) / self.scales
+        if (further := other.density.predictors) is not None:
+            shift = max(shift, np.abs(further - self.point.density.predictors).max())
         return bool(max(shift, moves.max()) < _NEARBY)
+
+    def _refitted(self, point: Point) -> tuple[Array, Array]:
+        """Return `Normal.gradient` at a point close by."""
+        left, steps, near = _REFITTED, MOST_STEPS, self.fit.moved(point)
+        if self._is_rough:
+            left, steps = _ROUGHLY_REFITTED, _FEW_STEPS
+        return near.maximize(max(_FLOOR, left * near.decrement), steps).gradient()
+
+    @property
+    def _is_rough(self) -> bool:
+        return self.likelihood.structure.is_costly and not self._quadratic
+
+    @property
+    def _step(self) -> float:
+        return _LONG_STEP if self._is_rough else self.step
 
     def _differentiate(self, first: int) -> tuple[Array, Array]:
         """Return the rows of `Differences` for the nuisance parameters from `first` on."""
-        likelihood, count = self.likelihood, len(self.scales)
-        rows, block = np.empty((count - first, len(self.score))), np.empty((count - first, count))
-        size, left, steps = self.step, _REFITTED, MOST_STEPS
-        if likelihood.structure.is_costly and not self._quadratic:
-            size, left, steps = _LONG_STEP, _ROUGHLY_REFITTED, _FEW_STEPS
-        for place, step in enumerate(size * np.diag(self.scales)[first:]):
-            near = self.fit.moved(likelihood.moved(self.point, self.point.nuisance + step))
-            score, gradient = near.maximize(max(_FLOOR, left * near.decrement), steps).gradient()
-            rows[place] = (self.score - score) / step.max()
+        likelihood, count, here = self.likelihood, len(self.scales), self.stacked_score
+        rows, block = np.empty((count - first, len(here))), np.empty((count - first, count))
+        for place, step in enumerate(self._step * np.diag(self.scales)[first:]):
+            near = likelihood.moved(self.point, self.point.nuisance + step)
+            score, gradient = self._refitted(near)
+            rows[place] = (here - score) / step.max()
             block[place] = (self.gradient - gradient) / step.max()
         return rows, block
 
@@ -118,9 +141,18 @@ class GaussianIntegral(Integral):
             differences = self.differences
         cross = np.column_stack([subset.project(row) for row in differences.rows])
         return (
-            np.concatenate([subset.project(self.score), self.gradient]),
-            np.block([[self.fit.information(subset), cross], [cross.T, differences.block]]),
+            np.concatenate([subset.project(self.stacked_score), self.gradient]),
+            np.block([[self._on_columns(subset, accurate), cross], [cross.T, differences.block]]),
         )
+
+    def _on_columns(self, subset: Subset, accurate: bool) -> Array:
+        if self.further is None:
+            return self.fit.information(subset)
+        assert isinstance(subset, Stacked)
+        information = approximate_information(self.fit, self.further, subset)
+        if not accurate:
+            return information
+        return by_differences(information, subset, self.point, self._refitted, self._step)
 
     def cov_sum(self, factor: int) -> Array:
         factorization, root = self.fit.factorization, self.point.roots[factor]

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._design.columns import Subset
+from ..._design.subset import Subset
 from ..._numerics.gauss_hermite import grid
 from ..._numerics.linear_algebra import gram, inverse_root, product
 from ..._random import Factorization

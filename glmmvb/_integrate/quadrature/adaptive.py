@@ -5,23 +5,26 @@ is the mean of the complete-data score, and the information is the mean of the
 complete-data information less the variance of that score.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._design.columns import Subset
+from ..._design.stacked import Stacked
+from ..._design.subset import Subset
 from ..._numerics.gauss_hermite import grid
 from ..._random.blocks import Block
 from ..._random.nested import NestedFactorization
 from ..._util import Array
 from ...families._base import Triple
 from ...families._density import Density
+from ..further import FurtherRows
 from ..integral import Integral, Quadratic, transformed
 from ..likelihood import Likelihood, Point
 from ..mode import CENTERING, Mode, find_mode
 from .block_columns import BlockColumns, block_columns, in_internal_basis, summed_width
+from .further import in_further_columns
 from .integrand import GridRows, integrand
 
 
@@ -43,6 +46,7 @@ class _Part(NamedTuple):
     curvature: Array
     levels: Array
     moments: Array
+    further: FurtherRows | None
 
 
 def normalized(log_mass: Array) -> tuple[Array, Array]:
@@ -84,6 +88,8 @@ class Quadrature(Integral):
         self.score = likelihood.blocks.unpad([part.score for part in parts])
         curvature = likelihood.blocks.unpad([part.curvature for part in parts])
         self.curvature = np.maximum(curvature, 0)
+        if further := [part.further for part in parts if part.further is not None]:
+            self.further = FurtherRows(*(likelihood.blocks.unpad(list(f)) for f in zip(*further)))
         products = np.empty((self.spread.shape[-1], *parts[0].moments.shape[1:]))
         for part in parts:
             products[part.levels] = part.moments
@@ -158,8 +164,13 @@ class Quadrature(Integral):
     def _end_sweep(self, totals: Array, information: Array) -> tuple[Array, Array]:
         return totals, information
 
-    def _derivatives(self, columns: BlockColumns, information: Array, totals: Array) -> _Part:
-        """Add a block's part to the upper triangle of `information`, and return the rest."""
+    def _derivatives(
+        self, columns: BlockColumns, further: Sequence[Subset], information: Array, totals: Array
+    ) -> _Part:
+        """Add a block's part to the upper triangle of `information`, and return the rest.
+
+        The parameters are the main columns, the nuisance parameters, then the `further` columns.
+        """
         block, k, held, u = columns.block, columns.width, columns.held, len(self.root)
         (row, column), place = self.likelihood.structure.stacked_free, _places(u)
         roots, own = slice(k, k + len(row)), slice(k + len(row), None)
@@ -182,9 +193,14 @@ class Quadrature(Integral):
         scores = np.empty((len(information) - k + held, *at.mass.shape))
         scores[:held] = sums[:held]
         scores[held : held + len(row)] = sums[held + row] * at.effects[column]
-        if len(self.point.density.free):
-            scores[held + len(row) :], second, mixed = at.rows.in_parameters(powers[: 1 + u])
-            information[own, own] -= np.einsum("ijkm,km->ij", second, at.mass)
+        found, of_rows = None, None
+        if further:
+            found, of_rows = in_further_columns(at.rows, further, at.mass, powers[: 1 + u])
+        elif len(self.point.density.free):
+            found = at.rows.in_parameters(at.mass, powers[: 1 + u])
+        if found is not None:
+            scores[held + len(row) :], second, mixed = found
+            information[own, own] -= second
             mixed = block.flat(mixed) * weights
             information[:k, own] -= columns.project(mixed[:, 0])
             information[roots, own] -= (mixed @ z.T)[:, 1 + column, row].T
@@ -196,20 +212,26 @@ class Quadrature(Integral):
             curvature=block.folded(curvature[0].copy()),
             levels=block.levels,
             moments=powers.sum(axis=1).T[:, place],
+            further=of_rows,
         )
 
     def _sweep(self, subset: Subset) -> tuple[Array, Array, list[_Part]]:
         """Make one pass over the rows. Return `along`, and each block's posterior."""
-        width = summed_width(subset)
-        size = width + len(self.point.nuisance)
+        main, *further = subset.blocks if isinstance(subset, Stacked) else [subset]
+        width = summed_width(main)
+        size = width + len(self.point.nuisance) + subset.width - main.width
         information, totals = np.zeros((size, size)), self._begin_sweep(size)
         parts = [
-            self._derivatives(block_columns(block, subset), information, totals)
+            self._derivatives(block_columns(block, main), further, information, totals)
             for block in self._blocks(self.counts)
         ]
         for j in range(width, size):
             information[j, :j] = information[:j, j]
-        return *in_internal_basis(*self._end_sweep(totals, information), subset), parts
+        gradient, information = in_internal_basis(*self._end_sweep(totals, information), main)
+        if isinstance(subset, Stacked):
+            order = subset.order(len(self.point.nuisance))
+            gradient, information = gradient[order], information[np.ix_(order, order)]
+        return gradient, information, parts
 
 
 @cache

@@ -7,8 +7,8 @@ the internal columns once, at the end.
 
 import numpy as np
 
-from ..._design.columns import Subset
 from ..._design.sparse_form import SparseForm, sparse_gram
+from ..._design.subset import Subset
 from ..._numerics.linear_algebra import gram
 from ..._random.blocks import Block
 from ..._util import Array

@@ -65,15 +65,19 @@ class GridRows:
         """
         return np.einsum("ksm,akm->asm", self.second, masses)
 
-    def in_parameters(self, masses: Array) -> Derivatives:
-        """Differentiate each cluster's log-likelihood, and the rows' scores times `masses`."""
+    def in_parameters(self, mass: Array, masses: Array) -> Derivatives:
+        """Differentiate each cluster's log-likelihood, and the rows' scores times `masses`.
+
+        The second derivatives are summed over the clusters, and over the nodes with their `mass`.
+        """
 
         def sums(density: Density) -> tuple[Array, Array]:
             value, first, _ = density.log_density(self.block.y, self.eta)
             # Subtracting before summing keeps the digits that the differences need.
             return self._total(value - self.value), np.einsum("ksm,akm->asm", first, masses)
 
-        return self.density.derivatives(sums, np.zeros_like(self.log_likelihood))
+        found = self.density.derivatives(sums, np.zeros_like(self.log_likelihood))
+        return found._replace(second=np.einsum("ijkm,km->ij", found.second, mass))
 
 
 class PoissonGridRows(GridRows):

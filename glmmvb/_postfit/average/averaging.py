@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._design.design import Design
 from ..._design.terms import Terms
-from ..._fit.estimates import Estimates, coefficients, covariance_roots
+from ..._fit.estimates import Estimates, coefficients, covariance_roots, reported_dispersion
 from ..._fit.options import Options
 from ..._fit.parameterization import parameterized
 from ..._fit.relatives import with_relatives
@@ -195,7 +195,7 @@ def _estimates(fit: Estimates, state: State, columns: Array, draws: Array) -> Es
         coefficients=coefficients(state)[0],
         effects=effects,
         precision=Precision(roots, serial=state.precision.serial),
-        dispersion=state.dispersion,
+        dispersion=reported_dispersion(state),
     )
     return replace(
         fit, posterior=posterior, support=support, uncertainty=uncertainty, predictor=None

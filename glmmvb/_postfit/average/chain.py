@@ -164,6 +164,6 @@ class Chain:
             self._correct(drawn, True)
             self.sampler.log_odds = self.log_odds[self.pool]
         self.state = self.state.replace(precision=drawn.precision, dispersion=drawn.dispersion)
-        reach = np.abs(problem.columns.subset(self.columns).dot(mean - old)).max() / problem.unit
+        reach = float(problem.largest_move(problem.columns.subset(self.columns).dot(mean - old)))
         self.state = self.at(old + (mean - old) * min(1.0, _FARTHEST / max(reach, 1e-300)))
         self.local = self._expand()

@@ -12,6 +12,7 @@ import numpy as np
 from ..._design.basis import multiples_of
 from ..._design.columns import Columns
 from ..._design.design import Design
+from ..._design.parts import part_of
 from ..._fit.estimates import Estimates
 from ..._util import Array
 
@@ -25,11 +26,15 @@ class Copies(NamedTuple):
 
 
 def find_copies(design: Design, columns: Columns, term: Array) -> list[Copies]:
-    """Return the sets among penalized terms of one column; `term` is that of `Averaged`."""
+    """Return the sets among the main predictor's penalized terms of one column.
+
+    `term` is that of `Averaged`.
+    """
     alone = [own.columns[0] for own in design.terms if len(own.columns) == 1]
     counts = np.bincount(term[term >= 0])
     firsts = np.flatnonzero((term >= 0) & (np.append(counts, [0, 0])[term] == 1))
     lost = np.setdiff1d(np.intersect1d(alone, np.flatnonzero(term == -2)), design.unpenalized)
+    firsts, lost = (own[part_of(design.parts, own) == 0] for own in (firsts, lost.astype(int)))
     if not (len(lost) and len(firsts)):
         return []
     first, factor = multiples_of(design, firsts, lost, columns.center)

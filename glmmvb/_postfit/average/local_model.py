@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._design.columns import Subset
+from ..._design.subset import Subset
 from ..._integrate.working_model import WorkingModel
 from ..._numerics.linear_algebra import definite, inverse_cholesky
 from ..._util import Array
@@ -35,11 +35,15 @@ def _information_and_score(state: State, subset: Subset, inflation: float) -> tu
     stays whole, since their variance has adapted to any misfit of the rows.
     """
     working = WorkingModel.of(state.integral)
-    information, score = working.information(subset), subset.project(working.row_score)
+    score = subset.project(working.stacked_score)
+    if state.integral.further is None:
+        information = working.information(subset)
+    else:  # the working model would take the predictors to be orthogonal
+        information = definite(state.integral.along(subset)[1][: subset.width, : subset.width])
     if inflation == 1:
         return information, score
-    absorbed, rows = working.absorbed(subset), subset.n_rows
-    effects, whole = working.scores(np.zeros(rows))[rows : rows + len(absorbed)], 1 - 1 / inflation
+    absorbed, rows = working.absorbed(subset), len(state.y)
+    effects, whole = working.own_scores()[rows : rows + len(absorbed)], 1 - 1 / inflation
     return (
         information / inflation + whole * (absorbed.T @ absorbed),
         score / inflation + whole * (effects @ absorbed),

@@ -63,7 +63,7 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         owner = found.term.copy()
         settled: list[float] = []
         for term in labels.terms:
-            own = [j for j in term.columns if found.term[j] == -1 and j != labels.intercept]
+            own = [j for j in term.columns if found.term[j] == -1 and j not in labels.intercepts]
             if own or found.term[list(term.columns)].max() == -2:
                 owner[own or list(term.columns)] = count + len(settled)
                 settled.append(float(bool(own)))

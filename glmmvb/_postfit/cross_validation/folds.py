@@ -71,6 +71,8 @@ def split(design: Design, is_held: Array) -> tuple[Design, NewRows, dict[int, Ar
     missing = np.zeros(len(held), dtype=bool)
     new = NewRows(pd.Index(held), design.exog[held], design.offset[held], exog_re, codes, missing)
     new.fields = {name: values[held] for name, values in known_fields(design.response).items()}
+    if design.part_offsets is not None:
+        new.part_offsets = design.part_offsets[held]
     if series := design.series:
         new.times = series.times[held]
         if series.latent:  # whose levels are found by their times

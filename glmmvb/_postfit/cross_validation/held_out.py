@@ -11,6 +11,7 @@ from ..._design.design import Design
 from ..._fit.estimates import Estimates
 from ..._fit.options import Options
 from ..._fit.quasi import calibrated
+from ..._optimize.glm import fit_null
 from ..._specification.group_means import GroupMeans
 from ..._specification.mundlak import with_means
 from ..._specification.new_rows import NewRows
@@ -29,6 +30,7 @@ from ..prediction.new_groups import NewGroupPredictor
 from .folds import split
 
 PREDICTORS = "constant", "fit", "average"
+Predicted = tuple[Array, Array | None]  # one's predictions, and its further predictors
 
 
 class Job(NamedTuple):
@@ -49,6 +51,7 @@ class HeldOut(NamedTuple):
     slopes: Array  # whether each candidate slope is kept
     converged: bool
     separated: bool
+    further: Array | None  # the further predictors: `PREDICTORS` by parts by rows
 
 
 def run_fold(job: Job, fold: int) -> HeldOut:
@@ -68,13 +71,23 @@ def _run_fold(job: Job, fold: int) -> HeldOut:
     slopes = np.zeros(0, dtype=bool) if fit.slopes is None else fit.slopes["selected"]
     rows.exog_re = [z[:, kept] for z, kept in zip(rows.exog_re, design.effects(slopes))]
     design, density = design.keeping(slopes), fit.density(options.family)
-    predictions = [
-        _constant(design, density.family, rows),
+    predictions, further = zip(
+        _without_terms(design, density, rows),
         _predict(design, fit, options, rows, None),
         _average(design, options, fit, rows, groups, job.seed),
-    ]
+    )
     troubles = fit.status == "converged", any(note.kind == "separation" for note in fit.notes)
-    return HeldOut(np.array(predictions), density, fit.posterior.coefficients, slopes, *troubles)
+    outcome = np.array(predictions), density, fit.posterior.coefficients, slopes, *troubles
+    return HeldOut(*outcome, np.array(further) if design.parts else None)
+
+
+def _without_terms(design: Design, density: Density, rows: NewRows) -> Predicted:
+    """Predict by the constant. Any further predictors are constant too, and fitted beside it."""
+    if not design.parts:
+        return _constant(design, density.family, rows), None
+    density = fit_null(design, density.family).density.with_parts(density.parts)
+    further = np.tile(density.levels()[:, None], len(rows.index))
+    return _constant(design, density.family, rows), further
 
 
 def _constant(design: Design, family: Family, rows: NewRows) -> Array:
@@ -101,7 +114,7 @@ def _average(
     rows: NewRows,
     groups: dict[int, Array],
     seed: int,
-) -> Array:
+) -> Predicted:
     """Predict as ``average(new_groups=True)`` does, or as ``average()`` where that is refused."""
     if not fit.penalized:
         return _predict(design, fit, options, rows, None)
@@ -116,13 +129,13 @@ def _average(
 
 def _predict(
     design: Design, estimates: Estimates, options: Options, rows: NewRows, pooled: Pooled | None
-) -> Array:
+) -> Predicted:
     family, rows = estimates.density(options.family).family, with_neighbors(rows, estimates, design)
     if traits(family).baseline:  # relative to the average row, which also keeps it finite
         level = np.mean(design.exog @ estimates.posterior.coefficients)
         rows = replace(rows, offset=rows.offset - level)
     predictor = NewGroupPredictor(estimates, family, rows, pooled)
     if not traits(family).ordered:
-        return predictor.prediction()
+        return predictor.prediction(), predictor.further
     scores = cast(Ordinal, family).scores
-    return np.column_stack([predictor.prediction(partial(chance, score=s)) for s in scores])
+    return np.column_stack([predictor.prediction(partial(chance, score=s)) for s in scores]), None

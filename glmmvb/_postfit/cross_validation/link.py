@@ -12,12 +12,17 @@ _FARTHEST, _HALVINGS = 40.0, 60  # on the scale of asinh, which then covers 1e17
 
 
 @np.errstate(all="ignore")
-def predictor_of(family: Family, means: Array) -> Array:
-    """Return the predictors that give these means, or else the nearest that the family has."""
+def predictor_of(family: Family, means: Array, average_row: Family | None = None) -> Array:
+    """Return the predictors that give these means, or else the nearest that the family has.
+
+    The search starts from the family of the `average_row`, if parameters differ by row.
+    """
     if family.link == "identity" and np.array_equal(family.mean(means), means):
         return means
     # With fields, each row may have a mean function of its own.
-    center = (start_level if fields_of(family) else invert_mean)(family, float(np.median(means)))
+    center = (start_level if fields_of(family) else invert_mean)(
+        average_row or family, float(np.median(means))
+    )
     near = center, center + 1e-6 * (1 + abs(center))
     usual, above = (family.mean(np.full(np.shape(means), eta)) for eta in near)
     side = np.sign(means - usual)

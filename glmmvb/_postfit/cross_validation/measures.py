@@ -15,7 +15,7 @@ from ..._util import Array
 from ...families import Family
 from ...families._base import traits
 from ...families._density import Density, observations
-from ...families._field import is_survival, with_fields
+from ...families._field import is_survival
 from ...families._ordinal import Ordinal
 from .concordance import pair_counts
 from .link import predictor_of
@@ -43,7 +43,7 @@ def all_measures(
     design: Design, density: Density, folds: Array, predicted: Array, constant: Array
 ) -> dict[str, Measure]:
     """Return those that apply to the family, for predicted means or probabilities of levels."""
-    family, y, frequency = with_fields(density.family, design.response), design.y, design.frequency
+    family, y, frequency = density.of_rows(design.response)[0], design.y, design.frequency
     if is_survival(family):
         return {"concordance": _concordance(design, risk(family, predicted), folds)}
     trials, precision = frequency * design.trials, design.precise_weights
@@ -56,7 +56,7 @@ def all_measures(
         }
         eta = predictor_of(family, predicted @ scores)
     else:
-        eta = predictor_of(family, predicted)
+        eta = predictor_of(family, predicted, density.family if density.parts else None)
         found = {"deviance": ratio(trials * _deviances(design, density, eta), frequency)}
         if traits(family).trials:
             found["auc"] = _auc(predicted, trials * y, trials * (1 - y), folds)
@@ -82,10 +82,12 @@ def _concordance(design: Design, risks: Array, folds: Array) -> Measure:
     return Measure(estimate, 2 * influence)
 
 
-def has_deviance(family: Family) -> bool:
-    """Say whether a family gives its saturated density. Without it, that is taken as 0."""
+def has_deviance(density: Density) -> bool:
+    """Say whether all predictions share a saturated density. Without one, it is taken as 0."""
+    if density.parts:
+        return False
     try:
-        family.saturated(np.zeros(0), 1.0)
+        density.family.saturated(np.zeros(0), 1.0)
     except NotImplementedError:
         return False
     return True
@@ -95,7 +97,7 @@ def _deviances(design: Design, density: Density, eta: Array) -> Array:
     """Return each trial's deviance, not divided by the scale, as in the deviance residuals."""
     family, y, dispersion = density.on(observations(density.family, design.response))
     value = family.log_density(y, eta, dispersion)[0]
-    if not has_deviance(density.family):
+    if not has_deviance(density):
         return -2 * value
     return 2 * density.scale * (family.saturated(y, dispersion) - value)
 

@@ -57,15 +57,17 @@ class CrossValidationResults(RecordedWithPandas):
     ) -> None:
         design, self._held, self._response = job.design, held, labels.response
         by_fold = np.concatenate([each.predictions for each in outcomes], axis=1)
-        predicted = list(by_fold[:, np.argsort(np.argsort(job.folds, kind="stable"))])
-        # One set of the family's parameters scores all folds and predictors.
+        predicted = list(by_fold[:, order := np.argsort(np.argsort(job.folds, kind="stable"))])
+        further: Any = [None] * len(PREDICTORS)
+        if of_parts := [each.further for each in outcomes if each.further is not None]:
+            further = np.concatenate(of_parts, axis=2)[:, :, order]
+        # One set of the family's parameters scores all folds and predictors, but for those
+        # that are predicted themselves.
         density = outcomes[0].density.at(np.mean([each.density.free for each in outcomes], axis=0))
-        self._has_deviance, figures = (
-            is_survival(density.family) or has_deviance(density.family),
-            {},
-        )
-        for name, own in zip(PREDICTORS, predicted):
-            measures = all_measures(design, density, job.folds, own, predicted[0]).items()
+        self._has_deviance, figures = is_survival(density.family) or has_deviance(density), {}
+        for name, own, predictors in zip(PREDICTORS, predicted, further):
+            of_rows = density.with_predictors(predictors)
+            measures = all_measures(design, of_rows, job.folds, own, predicted[0]).items()
             figures[name] = {
                 key + suffix: value
                 for key, measure in measures
@@ -139,7 +141,10 @@ class CrossValidationResults(RecordedWithPandas):
                 "perfectly, which makes the fit's predictions extreme."
             )
         if not self._has_deviance:
-            notes.append("The family has no saturated(), so the deviance is -2 log_density.")
+            notes.append(
+                "The deviance is -2 log_density, since the family has no saturated() or the model "
+                "a further predictor."
+            )
         notes += [f"Warning: {message}" for message in self._problems()]
         return Summary("Cross-Validation", parts, notes)
 

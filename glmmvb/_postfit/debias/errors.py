@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._design.columns import Subset
+from ..._design.subset import Subset
 from ..._integrate.working_model import WorkingModel
 from ..._numerics.linear_algebra import definite
 from ..._util import Array

@@ -27,9 +27,9 @@ def debias(
         cov_type = fit.options.cov_type if trusted else "wider"
     check_choice("adjust", adjust, (None, *multitest_alias))
     critical_value(alpha)
-    design, intercept = fit.design, fit.labels.intercept
+    design, labels = fit.design, fit.labels
     if terms is None:
-        wanted = {term.name: term.columns for term in design.terms if term.columns != (intercept,)}
+        wanted = {t.name: t.columns for t in design.terms if not labels.is_intercept(t.columns)}
     else:
         wanted = find_columns(terms, design.names, design.terms, "terms")
     if not wanted:

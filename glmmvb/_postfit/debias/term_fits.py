@@ -176,7 +176,7 @@ class TermFits:
     def _parts(self, targets: Array, support: Array) -> Array:
         """Return the fitted columns that make up the targets which were found redundant."""
         lost, others = np.setdiff1d(targets, support), np.setdiff1d(support, targets)
-        return others[stands_in(self.design.exog, others, lost)] if len(lost) else lost
+        return others[stands_in(self.design, others, lost)] if len(lost) else lost
 
     def estimate(self, plan: Plan) -> tuple[TermEstimate, Fitted]:
         """Return the targets' maximum likelihood estimates, and their fit."""
@@ -193,7 +193,7 @@ class TermFits:
         root = wider_by * refit.root[places] / np.sqrt(1 - df_fraction)
         model, robust = Errors(root, df, whitened(working, influence)), None
         if refit.clustered is not None and self.cells is not None:
-            scores = by_cluster(self.cells, working.scores(np.zeros(len(state.y))), influence)
+            scores = by_cluster(self.cells, working.own_scores(), influence)
             robust = Errors(
                 wider_by * refit.clustered[0][places], refit.clustered[1][places], scores
             )

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._design.design import Design, Grouping
-from ..._util import Array
+from ..._design.parts import names_of, part_of
+from ..._util import ROW, Array
 from ...families import Family
 from ...families._base import has_intercept, is_built_in, traits
+from ...families._parts import parts_of
 
 _SAME = 1e-7  # of a column's length; what is left of it beside the others is rounding
 # Families that become another when a parameter reaches the edge of its range.
@@ -31,7 +33,19 @@ class Nested(NamedTuple):
 
     @property
     def exog(self) -> Array:
-        return self.design.dense(self.support)
+        return self.predictor("")[0]
+
+    def predictor(self, name: str) -> tuple[Array, Array]:
+        """Return the columns and the offset of a part, or with "" those of the main predictor.
+
+        A parameter without a formula is like one with an intercept alone.
+        """
+        design, names = self.design, ("", *names_of(self.design.parts))
+        if name not in names:
+            return np.ones((len(design.y), int(name in parts_of(self.family)))), 0 * design.y
+        own = self.support[part_of(design.parts, self.support) == names.index(name)]
+        further = () if design.part_offsets is None else design.part_offsets.T
+        return design.dense(own), (design.offset, *further)[names.index(name)]
 
 
 def same_rows(first: Design, second: Design) -> bool:
@@ -39,6 +53,7 @@ def same_rows(first: Design, second: Design) -> bool:
 
     def columns(design: Design) -> Array:
         record = {"var_weights": np.ones(len(design.y))} | design.response
+        record.pop(ROW, None)
         return np.array([design.frequency, *(record[name] for name in sorted(record))])
 
     return np.array_equal(columns(first), columns(second))
@@ -57,10 +72,8 @@ def is_on_the_boundary(full: Nested, restricted: Nested) -> bool:
 
     Refuse a model that is not within the other.
     """
-    outer = np.c_[full.exog, np.ones((len(full.design.y), int(not has_intercept(full.family))))]
-    shift = restricted.design.offset - full.design.offset
-    shift = shift * (not np.allclose(restricted.design.offset, full.design.offset, 1e-12, 1e-12))
-    if not spans(outer, np.c_[restricted.exog, shift]):
+    names = {"", *names_of(full.design.parts), *names_of(restricted.design.parts)}
+    if not all(_holds_predictor(full, restricted, name) for name in names):
         raise ValueError(
             "The models are not nested: the restricted one has a fixed effect or an offset that "
             "this one lacks. Call compare_lr_test on the larger model."
@@ -81,6 +94,18 @@ def is_on_the_boundary(full: Nested, restricted: Nested) -> bool:
     is_positive = series is not None and bool((series.times % 1).any())  # as ρ is at uneven steps
     fewer = counts[0] > counts[1] or is_positive
     return _family_on_the_boundary(full.family, restricted.family) or fewer
+
+
+def _holds_predictor(full: Nested, restricted: Nested, name: str) -> bool:
+    (outer, offset), (inner, own_offset) = full.predictor(name), restricted.predictor(name)
+    if name and name not in parts_of(restricted.family) and np.ptp(outer, axis=0).any():
+        raise ValueError(
+            f"Within the restricted family the terms of {name}_formula are not identified, so the "
+            "likelihood ratio has no chi-squared. Compare their AIC."
+        )
+    outer = np.c_[outer, np.ones((len(outer), int(not has_intercept(full.family))))]
+    shift = (own_offset - offset) * (not np.allclose(own_offset, offset, 1e-12, 1e-12))
+    return spans(outer, np.c_[inner, shift])
 
 
 def _holds_series(full: Design, restricted: Design) -> bool:

@@ -35,6 +35,7 @@ def read_plain_fit(results: Any, full: Nested) -> tuple[Nested, float, int]:
     offset = sum((np.asarray(part) for part in parts if part is not None), np.zeros(len(exog)))
     (rows, width), llf = np.shape(exog), np.nan
     plain = replace(design, exog=np.asarray(exog), offset=offset, groupings=(), series=None)
+    plain = replace(plain, parts=(), part_offsets=None)
     if traits(family).baseline:
         return _plain_cox(results, Nested(plain, np.arange(width), family))
     if rows == len(design.y) and width <= params.size:

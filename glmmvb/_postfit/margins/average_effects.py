@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from ..._design.parts import part_of
 from ..._progress import tick
 from ..._specification.new_rows import NewRows, known_fields
 from ..._util import Array, Cache
@@ -45,9 +46,12 @@ class AverageEffects:
         self.root = np.pad(
             fit.estimates.uncertainty.coefficients, ((0, width - len(support)), (0, 0))
         )
+        self.part = np.pad(part_of(self.design.parts, support), (0, width - len(support)))
         self.origin = origin(fit, self.counterfactual.exog)
         average = self.shares @ self.counterfactual.exog - self.origin
-        self.spread = float(np.linalg.norm(average @ self.root))
+        self.spread = float(np.linalg.norm(average * (self.part == 0) @ self.root))
+        further = () if self.design.part_offsets is None else self.design.part_offsets.T
+        self.offsets = np.column_stack([self.design.offset, *further])  # rows by predictors
         self.fields = known_fields(self.design.response) if options.at == "overall" else {}
         self.outcomes: dict[Any, Outcome] = {None: mean_response}
         if options.which == "linear":
@@ -108,7 +112,7 @@ class AverageEffects:
             yield from undefined
             return
         factor: Any = change.value if self.options.method.endswith("ex") else 1.0
-        offset, df = self.design.offset, self._df(step)
+        offset, df = self.offsets, self._df(step)
         if self.options.at == "mean":
             low, high = self._mean_rows(low, high, weights / weights.sum())
             weights = np.array([weights.sum() * (self.shares * factor).sum()])
@@ -143,9 +147,12 @@ class AverageEffects:
     def _total(self, rows: ChangedRows, offset: Array, outcome: Outcome, weights: Array) -> _Total:
         """Sum an outcome, or its logarithm."""
         n, codes = len(offset), [grouping.codes for grouping in self.design.groupings]
-        eta = offset + rows.dot(self.coefficients) - self.origin @ self.coefficients
+        masks = self.part == np.arange(offset.shape[1])[:, None]
+        eta, *further = offset.T + [rows.dot(self.coefficients * own) for own in masks]
+        eta -= self.origin @ self.coefficients
         none, missing = np.empty((n, 0)), np.zeros(n, bool)
         new = NewRows(pd.RangeIndex(n), none, eta, rows.effects, codes, missing, self.fields)
+        new.part_offsets = np.transpose(further)
         estimates = replace(self.fit.estimates, support=np.zeros(0, dtype=int))
         predictor = Predictor(estimates, self.fit.density.family, new, self.options.effects)
         if outcome is mean_response:
@@ -159,7 +166,9 @@ class AverageEffects:
                 )
             value, weights = weights @ np.log(values), weights / values
         gradient, root, by_level = predictor.gradient_of_sum(outcome, weights, self.spread)
-        in_columns = rows.project(gradient) - gradient.sum() * self.origin
+        gradients = [gradient, *(weights * predictor.further_slopes(outcome) if further else ())]
+        in_columns = sum(rows.project(slope) * own for slope, own in zip(gradients, masks))
+        in_columns = in_columns - gradient.sum() * self.origin
         return _Total(float(value), root + in_columns @ self.root, by_level)
 
     def _error(self, before: _Total, after: _Total) -> float:

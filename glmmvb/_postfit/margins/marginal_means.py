@@ -136,6 +136,8 @@ class MarginalMeans(Tidy, RecordedWithPandas):
         df = self._fit.test_df(predictor.rows.exog[first] - predictor.rows.exog[second])
         if self._which == "mean":
             change, error = differences(predictor.mean(), predictor.outcome_root())
+            if predictor.further is not None:  # equal main predictors are then no equal means
+                z = change / error
         half = critical_value(alpha, df) * error
         columns = {"coef": change, "std_err": error, "z": z, "pvalue": two_sided(z, df)}
         columns |= {"ci_lower": change - half, "ci_upper": change + half}

@@ -98,6 +98,8 @@ def _means(
     note += scale_note(fit, which)
     notes, means = [note, *problems, *caveats(fits[0], debiasing)], None
     rows = NewRows(grid.index, exog, np.full(n, float(level)), [], [], unknown)
+    if design.part_offsets is not None:
+        rows.part_offsets = np.tile(np.average(design.part_offsets, 0, design.frequency), (n, 1))
     for each in reversed(fits):
         predictor = (
             _latent(each, rows)

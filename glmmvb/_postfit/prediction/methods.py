@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._design.parts import names_of
 from ..._specification.new_fields import how_to_give, new_fields
 from ..._specification.new_rows import Needed, NewRows, known_fields
 from ..._util import check_choice
@@ -15,6 +16,7 @@ from ..fit import Fit
 from ..pooled import Pooled
 from .neighbors import with_neighbors
 from .new_groups import NewGroupPredictor
+from .parts import COUNT, PartPredictor, choices, without_zeros
 from .population import population_notes
 from .predictor import Predictor, need_fields
 from .results import LevelPredictions, PredictionResults
@@ -51,9 +53,11 @@ class Predictions:
             For a new group, the interval includes the spread of the random effects.
             Their option ``obs=True`` gives prediction intervals for a new observation.
         """
-        check_choice("which", which, ("mean", "linear"))
+        check_choice("which", which, ("mean", "linear", *choices(self._fit.estimates)))
         vectors = {"offset": offset, "exposure": exposure}
         pooled = self._fit.new_groups if (effects, which) == ("conditional", "mean") else None
+        if which in names_of(self._fit.estimates.parts) and effects == "conditional":
+            effects = "zero"  # a further predictor needs no groups
         rows = read_rows(self._fit, exog, effects, groups, exog_re, vectors, fields, pooled)
         return _predict(self._fit, rows, effects, which, pooled)
 
@@ -82,10 +86,12 @@ class Predictions:
             Use each group's posterior mean (0 for a new group), set the random effects
             to zero, or average the response over them. Under a serial correlation the first
             also uses a known group's neighboring times.
-        which : {"mean", "linear"}
+        which : {"mean", "linear", "zero", "count", "dispersion"}
             The response scale (a probability for the binomial), or the link scale. For a
             censored normal response they are the means of the observed and of the latent response.
-            For a Cox model they are the relative hazard and its logarithm.
+            For a Cox model they are the relative hazard and its logarithm. With a ``zero_formula``,
+            "zero" is each row's ``zero_prob`` and "count" its mean if that were 0. With a
+            ``dispersion_formula``, "dispersion" is each row's scale, theta, phi or sigma.
         groups, exog_re, offset, exposure : array_like, optional
             For the new rows, if the fit got them as arrays. Without `groups`, the rows
             of a model from arrays belong to new groups.
@@ -148,6 +154,9 @@ def _predict(
         for message in population_notes(fit):
             warn(message)
     family, labels = fit.density.family, fit.labels
+    if which in names_of(fit.estimates.parts):
+        return PredictionResults(PartPredictor(fit.estimates, family, rows, which), which)
+    rows = without_zeros(fit.estimates, rows) if which == COUNT else rows
     predictor = (
         Predictor(fit.estimates, family, rows, effects)
         if pooled is None

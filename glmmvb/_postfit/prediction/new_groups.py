@@ -4,9 +4,8 @@ import numpy as np
 
 from ..._fit.estimates import Estimates
 from ..._specification.new_rows import NewRows
-from ..._util import Array
+from ..._util import ROW, Array
 from ...families import Family
-from ...families._field import with_fields
 from ..pooled import Pooled
 from .predictor import Outcome, Predictor, averaged, mean_response
 
@@ -32,7 +31,8 @@ class NewGroupPredictor(Predictor):
             found = np.array(outcome(self.family, self.eta))
             unrelated = is_new.all(axis=0) & (self.pooled is not None)
             if (some := is_new.any(axis=0) & ~unrelated).any():
-                own = with_fields(self.family, {k: v[some] for k, v in self.rows.fields.items()})
+                fields = {k: v[some] for k, v in self.rows.fields.items()} | {ROW: some}
+                own = self._density.of_rows(fields)[0]
                 found[some] = averaged(outcome, own, self.eta[some], variance[some])
             if self.pooled is not None:
                 eta = self.pooled.predictor(self.rows.exog, self.rows.offset) + 0 * self.eta

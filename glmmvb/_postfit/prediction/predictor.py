@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._design.parts import part_of, part_predictors
 from ..._fit.estimates import Estimates
 from ..._numerics.gauss_hermite import rule
 from ..._random.structure import group_sums
 from ..._specification.new_rows import NewRows
-from ..._util import Array
+from ..._util import ROW, Array
 from ...families import Family
+from ...families._density import Density
 from ...families._field import unknown_fields, with_fields
 from .response_quantiles import response_quantile
 
@@ -43,13 +45,20 @@ def averaged(outcome: Outcome, family: Family, eta: Array, variance: Array | Non
 class Predictor:
     """The linear predictor of some rows: "conditional", at "zero" effects, or "marginal".
 
-    The family holds its fitted parameters, and is given the rows' fields.
+    The family holds its fitted parameters, and is given the rows' fields and further predictors.
     """
+
+    further: Array | None = None  # the predictors of the model's parts, as parts by rows
 
     def __init__(self, estimates: Estimates, family: Family, rows: NewRows, mode: str) -> None:
         self.estimates, self.rows, self.mode = estimates, rows, mode
         self.family, posterior = with_fields(family, rows.fields), estimates.posterior
         self.exog = rows.exog[:, estimates.support]
+        if parts := estimates.parts:
+            self.exog = self.exog * (part_of(parts, estimates.support) == 0)
+            params, support = posterior.coefficients, estimates.support
+            self.further = part_predictors(parts, rows.exog, params, support, rows.part_offsets)
+            self.family = self._density.of_rows({})[0]
         self.loaded = [z @ root for z, root in zip(rows.exog_re, posterior.precision.roots)]
         eta = self.exog @ posterior.coefficients[estimates.support] + rows.offset
         if mode == "conditional":
@@ -67,6 +76,10 @@ class Predictor:
             )
 
     @property
+    def _density(self) -> Density:
+        return self.estimates.density(self.family).with_predictors(self.further)
+
+    @property
     def typical(self) -> list[float]:
         """The multiple of each factor's variance that a new level has, if it has no relatives."""
         return [value or 1.0 for value in self.estimates.diagonals] or [1.0] * len(self.loaded)
@@ -79,6 +92,24 @@ class Predictor:
     def prediction(self, outcome: Outcome = mean_response) -> Array:
         """Return the point prediction of an outcome."""
         return self.mean(0.0, outcome)
+
+    def mean_at(self, multiple: Any) -> Array:
+        """Return the mean at the end of its interval of so many standard errors.
+
+        Each predictor moves by its regression on the mean's linear approximation. So the end is
+        right to the first order, and lies within the mean's range.
+        """
+        if self.further is None:
+            return self.mean(multiple * self.standard_error(of_mean=True))
+        (error, rest), (slope, more) = self._errors, self._through_nuisance(mean_response)
+        whole = slope[:, None] * error + more
+        size = np.sqrt((whole**2).sum(axis=1) + slope**2 * rest)
+        shifts = multiple * _divide(np.einsum("knr,nr->kn", self._further_roots, whole), size)
+        # What the further predictors do not explain of the mean's change is left to the main one.
+        left = multiple * size - (self.further_slopes() * shifts).sum(0)
+        family = self._density.with_predictors(self.further + shifts).of_rows({})[0]
+        with np.errstate(invalid="ignore"):
+            return averaged(mean_response, family, self.eta + _divide(left, slope), self.variance)
 
     def standard_error(self, of_mean: bool) -> Array:
         """Return the standard error of the predictor, or of the shift that moves the mean alike."""
@@ -107,14 +138,36 @@ class Predictor:
         """Return a quantile of a new response in each row, which has these fields."""
         own = 0.0 if self.variance is None else self.variance
         spread = np.sqrt(self.standard_error(of_mean=False) ** 2 + own)
-        density = self.estimates.density(self.family)
-        return response_quantile(density, self.eta, spread, fields, probability)
+        if self.further is not None:
+            fields = fields | {ROW: np.arange(len(self.eta))}
+        return response_quantile(self._density, self.eta, spread, fields, probability)
 
     @cached_property
     def _errors(self) -> tuple[Array, Any]:
         """A root of the error that the estimates cause, and the variance of the rest."""
         error = self.exog @ self.estimates.uncertainty.coefficients
         return self._with_effects(error) if self.mode == "conditional" else (error, 0.0)
+
+    @cached_property
+    def _further_roots(self) -> Array:
+        """A root of the error of each further predictor: (parts, rows, the root's columns)."""
+        support, root = self.estimates.support, self.estimates.uncertainty.coefficients
+        owner, exog = part_of(self.estimates.parts, support), self.rows.exog[:, support]
+        numbers = range(1, len(self.estimates.parts) + 1)
+        return np.array([exog[:, owner == k] @ root[owner == k] for k in numbers])
+
+    def _in_density(self, outcome: Outcome, further: bool) -> Array:
+        """Differentiate an outcome in the free parameters, or in the further predictors."""
+
+        def value(density: Density) -> Array:
+            return averaged(outcome, density.of_rows({})[0], self.eta, self.variance)
+
+        with np.errstate(invalid="ignore"):
+            return self._density.gradient(value, not further, further)
+
+    def further_slopes(self, outcome: Outcome = mean_response) -> Array:
+        """Return an outcome's slope in each further predictor, as parts by rows."""
+        return self._in_density(outcome, further=True)
 
     def gradient_of_sum(
         self, outcome: Outcome, weights: Array, spread: float
@@ -133,10 +186,13 @@ class Predictor:
         return weights * slope, root, by_level
 
     def _through_nuisance(self, outcome: Outcome) -> tuple[Array, Array]:
-        """Return an outcome's slope in the predictor, and the errors that Q and φ pass on to it."""
+        """Return an outcome's slope in the predictor, and the errors that the rest passes on."""
         own, rest = self._errors
         slope, parts = self._derivatives(outcome, np.sqrt((own**2).sum(axis=1) + rest))
-        return slope, sum((gradients @ root for gradients, root in parts), np.zeros(own.shape))
+        more = sum((gradients @ root for gradients, root in parts), np.zeros(own.shape))
+        if self.further is not None:
+            more += np.einsum("kn,knr->nr", self.further_slopes(outcome), self._further_roots)
+        return slope, more
 
     def _derivatives(
         self, outcome: Outcome, spread: Array
@@ -160,8 +216,7 @@ class Predictor:
                     (gradients.reshape(len(z), count), change.reshape(count, change.shape[2]))
                 )
         if uncertainty.family is not None:
-            density = self.estimates.density(self.family)
-            gradients = density.gradient(lambda d: averaged(outcome, d.family, self.eta, variance))
+            gradients = self._in_density(outcome, further=False)
             parts.append((gradients.T, np.nan_to_num(uncertainty.family)))
         return (up - down) / (2 * step), parts
 

@@ -8,7 +8,6 @@ from ..._util import Array
 from ...families import CensoredGaussian
 from ...families._base import pieces, traits
 from ...families._density import Density, observations
-from ...families._field import with_fields
 
 # Grids of the predictor, in its standard deviations. The coarse one is as good as exact unless the
 # response has much less noise than that, which the second shows. Without any noise, the fine one
@@ -25,8 +24,8 @@ def response_quantile(
 
     With trials among the `fields`, y is their share.
     """
-    if traits(family := density.family).quadratic:
-        deviation = np.sqrt(spread**2 + density.dispersion / fields.get("var_weights", 1.0))
+    if traits(family := density.of_rows({})[0]).quadratic:
+        deviation = np.sqrt(spread**2 + density.by_row[0] / fields.get("var_weights", 1.0))
         return family.mean(eta) + special.ndtri(probability) * deviation
     if isinstance(family, CensoredGaussian):
         latent = eta + special.ndtri(probability) * np.sqrt(spread**2 + family.scale)
@@ -56,7 +55,7 @@ class _Mixture:
     ) -> None:
         points = np.linspace(-_REACH, _REACH, round(2 * _REACH / spacing) + 1)
         self.density, self.weights = density, special.softmax(-(points**2) / 2)
-        self.means = with_fields(density.family, fields).mean(eta + points[:, None] * spread)
+        self.means = density.of_rows(fields)[0].mean(eta + points[:, None] * spread)
         self.trials = fields.get("trials", np.ones(len(eta)))
         self.fields = fields | {"trials": self.trials}
 

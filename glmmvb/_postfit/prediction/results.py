@@ -36,15 +36,16 @@ class PredictionResults(RecordedWithPandas):
         return pd.Series(values, self._predictor.rows.index)
 
     def _at(self, multiple: Any) -> Array:
-        predictor, of_mean = self._predictor, self._which == "mean"
-        shift = multiple * predictor.standard_error(of_mean)
-        return predictor.mean(shift) if of_mean else predictor.eta + shift
+        predictor = self._predictor
+        if self._which == "linear":
+            return predictor.eta + multiple * predictor.standard_error(of_mean=False)
+        return predictor.mean_at(multiple)
 
     @property
     def predicted_mean(self) -> pd.Series:
         """The predictions, on the scale that ``which`` chose."""
         predictor = self._predictor
-        return self._series(predictor.prediction() if self._which == "mean" else predictor.eta)
+        return self._series(predictor.eta if self._which == "linear" else predictor.prediction())
 
     @property
     def se_mean(self) -> pd.Series:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._design.design import Design
+from ..._design.parts import main_only
 from ..._display.conditional import LABEL
 from ..._fit.estimates import Estimates
 from ..._io.pandas_records import pack_with_pandas
@@ -30,7 +31,7 @@ class Variances(NamedTuple):
 def variance_parts(design: Design, estimates: Estimates, density: Density) -> Variances:
     """Return the parts. That of a factor with slopes is its mean over the rows (Johnson, 2014)."""
     posterior, support, frequency = estimates.posterior, estimates.support, design.frequency
-    fixed = design.exog[:, support] @ posterior.coefficients[support]
+    fixed = design.exog[:, support] @ main_only(design.parts, posterior.coefficients)[support]
     spread = frequency @ (fixed - np.average(fixed, weights=frequency)) ** 2
     random = [
         grouping.typical * np.average(((grouping.exog @ root) ** 2).sum(axis=1), weights=frequency)
@@ -51,8 +52,8 @@ def _residual(design: Design, density: Density) -> float:
         own, _, dispersion = density.on(observations(family, record))
         return float(np.average(own.variance(everywhere, dispersion), weights=design.frequency))
 
-    if known.noise is not None:
-        return known.noise
+    if (noise := traits(density.of_rows({})[0]).noise) is not None:
+        return float(np.average(noise + 0 * design.y, weights=design.frequency))
     if "trials" in fields_of(family) and link in _LATENT:
         # The chance itself varies, which makes two trials correlated.
         return _LATENT[link] + (variance(2) / variance(1) - 1) / (mean * (1 - mean))
@@ -107,7 +108,7 @@ def rsquared(fit: Fit) -> Shares:
 
 def _parts(fit: Fit) -> Variances:
     try:
-        return variance_parts(fit.design, fit.estimates, fit.density)
+        return variance_parts(fit.design, fit.estimates, fit.row_density)
     except (ValueError, NotImplementedError) as error:
         raise NotAvailable(f"There is no ICC or R² for these results. {error}") from None
 

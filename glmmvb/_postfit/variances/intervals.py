@@ -30,7 +30,7 @@ def variance_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
         model = parameterized(design, fit.options.for_refit())
         support = model.to_internal(fit.estimates).support
         ends = profile_intervals(model.design, model.options, support, z)
-    if fit.density.family.has_dispersion:
+    if fit.density.has_dispersion:
         name, power = traits(fit.density.family).shown
         estimates[name] = fit.density.dispersion**power
         with np.errstate(divide="ignore"):

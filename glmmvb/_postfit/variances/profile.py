@@ -99,7 +99,7 @@ def _targets(state: State) -> Iterator[_Target]:
             return serial.named(np.clip([value], -_FARTHEST, _FARTHEST), 1.0)["rho"]
 
         yield _Target(every[[problem.root_count]], False, rho)
-    if state.family.has_dispersion:
+    if state.density.has_dispersion:
         yield _Target(every[[problem.precision_count]], False, np.exp)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._integrate.integral import Quadratic
 from ..._util import Array
-from ...families._base import traits
 from ...updaters import State
 from ...updaters._updaters import Updaters
 from .penalties import PenalizedSearch
@@ -50,7 +49,7 @@ def best_set(
 
 
 def _scale_df(state: State) -> float | None:
-    return state.problem.nobs if traits(state.family).quadratic else None
+    return state.problem.nobs if state.problem.is_quadratic else None
 
 
 def overdispersion(state: State) -> float:

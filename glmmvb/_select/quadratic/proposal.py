@@ -8,7 +8,6 @@ import numpy as np
 from ..._integrate.integral import Quadratic
 from ..._numerics.line_search import backtrack
 from ..._util import Array
-from ...families._base import traits
 from ...updaters import State
 from ...updaters._updaters import Updaters
 from .shortlist import shortlist
@@ -31,10 +30,12 @@ def propose(state: State, terms: Array, search: Callable[[Quadratic, float], Arr
 def backtrack_proposal(state: State, proposal: Array, updaters: Updaters) -> Array:
     """Return the proposal, or the best point on the way to it where the expansion has overshot."""
     problem, base, columns = state.problem, state.coefficients, np.flatnonzero(proposal)
-    if traits(problem.family).quadratic or base[columns].all():
+    if problem.is_quadratic or base[columns].all():
         return proposal
-    step_size = np.abs(problem.columns.subset(columns).dot((proposal - base)[columns])).max()
-    if step_size < _TRUSTED * problem.unit:
+    step_size = problem.largest_move(
+        problem.columns.subset(columns).dot((proposal - base)[columns])
+    )
+    if step_size < _TRUSTED:
         return proposal
 
     @cache
@@ -42,7 +43,7 @@ def backtrack_proposal(state: State, proposal: Array, updaters: Updaters) -> Arr
         trial = state.replace(coefficients=base + length * (proposal - base))
         return float(np.fmax(updaters.update("effects", trial).effects.bound, -np.inf))
 
-    first = min(1, _FARTHEST * problem.unit / step_size)
+    first = min(1, _FARTHEST / float(step_size))
     shortest = first * _SHORTEST
     found = backtrack(
         bound_at,

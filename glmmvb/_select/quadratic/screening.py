@@ -93,13 +93,30 @@ def _probed_information(columns: Columns, factorization: Factorization) -> Array
     return np.maximum((columns.project(scores) ** 2).mean(axis=1), 1e-12 * weights.sum())
 
 
+def _further_information(state: State) -> Array:
+    """Return the information on each column of a further predictor, given its intercept."""
+    columns, weights = state.problem.columns, _further_weights(state)
+    out = np.empty(columns.width)
+    for some, block in columns.blocks():
+        every = weights @ block**2 - (weights @ block) ** 2 / weights.sum(axis=1, keepdims=True)
+        out[some] = every[columns.part[some] - 1, np.arange(len(some))]
+    return np.fmax(out, 1e-12 * state.integral.curvature.sum())
+
+
+def _further_weights(state: State) -> Array:
+    further = state.integral.further
+    return np.zeros((0, len(state.y))) if further is None else further.weights
+
+
 def _scores(state: State) -> tuple[Array, Array]:
     """Return each column's score, and its information."""
     columns = state.problem.columns
 
     def compute() -> tuple[Array, Array]:
         information = remembered(state, "diagonal", lambda f: column_information(columns, f))
-        return columns.project(state.integral.score), information
+        if columns.parts:
+            information = np.where(columns.part, _further_information(state), information)
+        return columns.project_stacked(state.integral.stacked_score), information
 
     return state.integral.cache.get(_scores, compute)
 
@@ -128,10 +145,12 @@ def _screened(state: State, jointly: bool) -> Array:
     if jointly and columns.width < len(problem.y):
         # Effects that cancel have no score, but stand out in a rough fit of all columns.
         scale, factorization = 1 / np.sqrt(information), state.integral.working_factorization()
+        weights = _further_weights(state).ravel()
 
         def apply(vector: Array) -> Array:
-            change = factorization.residual(columns.dot(scale * vector))
-            return scale * columns.project(change) + _RIDGE * vector
+            main, further = np.split(columns.dot(scale * vector), [len(problem.y)])
+            change = np.append(factorization.residual(main), weights * further)
+            return scale * columns.project_stacked(change) + _RIDGE * vector
 
         operator = LinearOperator((columns.width,) * 2, apply, dtype=float)
         screens.append(cg(operator, scale * score, rtol=_ROUGH, maxiter=_PASSES)[0] ** 2)
