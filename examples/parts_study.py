@@ -49,7 +49,7 @@ def gamma(rng, eta, further):
 
 # The family, its part, how it is drawn, and the two effects: each about 8 standard errors.
 MODELS = {
-    "zero-inflated Poisson": (families.ZeroInflated(), "zero", inflated, 0.18, 0.95),
+    "zero-inflated Poisson": (families.ZeroInflated(), "zero", inflated, 0.21, 0.95),
     "zero-inflated negative binomial": (
         families.ZeroInflated("negativebinomial"), "zero", inflated_and_dispersed, 0.26, 0.95,
     ),

@@ -89,8 +89,8 @@ class Columns:
             self._kept[slot] = key, (self._stacked if self.parts else self._subset)(columns)
         return self._kept[slot][1]
 
-    def main_subset(self, columns: Array) -> Subset:
-        """Return columns of the main predictor, with its rows alone."""
+    def unstacked(self, columns: Array) -> Subset:
+        """Return columns of one predictor, with its rows alone."""
         return self._subset(columns) if self.parts else self.subset(columns)
 
     def _subset(self, columns: Array) -> Subset:

@@ -64,7 +64,7 @@ def _separating_together(design: Design, state: State, inside: list[Array]) -> l
     active = state.active[columns.part[state.active] == 0]
     if not len(active) or not np.isfinite(state.integral.curvature).all():
         return []
-    subset, direction = columns.main_subset(active), state.coefficients[active]
+    subset, direction = columns.unstacked(active), state.coefficients[active]
     eta = subset.dot(direction)
     if not (len(inside) == 2 and eta[inside[1]].max() < eta[inside[0]].min()):
         # Otherwise a direction in which only rows with a vanishing weight differ.

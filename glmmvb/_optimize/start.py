@@ -93,7 +93,7 @@ def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool 
     coefficients = problem.null_predictor * problem.columns.intercept
 
     def fit(columns: Array, start: Array, tol: float) -> tuple[Array, Array, Array]:
-        subset = problem.columns.main_subset(columns)
+        subset = problem.columns.unstacked(columns)
         return fit_glm(rows, eta, subset, ridges[columns], problem.unit, tol, start)
 
     start = np.zeros(len(columns))

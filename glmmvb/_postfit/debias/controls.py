@@ -15,7 +15,7 @@ from scipy import linalg, special
 
 from ..._design.basis import build_basis
 from ..._design.design import Design
-from ..._random import Factorization
+from ..._design.parts import part_of
 from ..._random.structure import group_sums
 from ..._util import Array
 
@@ -40,12 +40,18 @@ class Choice(NamedTuple):
 
 
 class Controls:
-    """Forward selection of controls, prepared once for all targets."""
+    """Forward selection of controls, prepared once for all targets in one predictor.
 
-    def __init__(self, design: Design, factorization: Factorization, effective_size: float) -> None:
-        basis = build_basis(design, None, grouped=False, heredity=False, standardize=True)
+    `part` is its number, and `apply` multiplies columns by inverse(V).
+    """
+
+    def __init__(
+        self, design: Design, part: int, apply: Callable[[Array], Array], effective_size: float
+    ) -> None:
+        others = np.flatnonzero(part_of(design.parts, np.arange(len(design.names))) != part)
+        basis = build_basis(design, None, False, False, True, others.tolist())
         self.design, self.columns = design, basis.columns
-        self.apply, self.effective_size = factorization.residual, effective_size
+        self.apply, self.effective_size = apply, effective_size
         self.groupings = sorted(design.groupings, key=lambda grouping: grouping.n_levels)
         self._sizes = [np.bincount(g.codes, design.frequency) for g in self.groupings]
         self._inverse_sizes = np.array([np.mean(1 / sizes) for sizes in self._sizes])
@@ -57,7 +63,7 @@ class Controls:
         self.profiles = np.hstack([self._profile(self._dense(piece)) for piece in pieces])
 
     def _dense(self, columns: Array) -> Array:
-        return self.columns.subset(columns).rows(slice(None))
+        return self.columns.unstacked(columns).rows(slice(None))
 
     def _profile(self, block: Array) -> Array:
         """Return x' inverse(V) x for each column x, and below it the sums of squares of inverse(V)

@@ -58,8 +58,8 @@ def double_selection(fits: TermFits, wanted: dict[str, tuple[int, ...]]) -> Debi
     """Estimate and test each wanted set of columns."""
     plans = {name: fits.plan(wanted[name]) for name in counted("Controls", wanted)}
     many = len({plan.choice.columns.tobytes() for plan in plans.values()}) > MOST_FITS
-    # A step cannot obey an updater of the user's.
-    steps = OneStep(fits) if many and not fits.options.updaters else None
+    # A step cannot obey an updater of the user's, and checks only the main predictor.
+    steps = OneStep(fits) if many and not (fits.options.updaters or fits.design.parts) else None
     found: dict[str, TermEstimate] = {}
     problems: dict[str, list[str]] = {}
     for name in counted("Debiasing", plans):

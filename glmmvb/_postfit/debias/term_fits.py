@@ -1,7 +1,8 @@
 """Double selection: the fit of a term beside the kept columns and those that predict it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +14,15 @@ from ..._fit.event_counts import risk_sets_of
 from ..._fit.fitting import Fitted, fit_design
 from ..._fit.parameterization import parameterized
 from ..._integrate.working_model import WorkingModel
+from ..._design.parts import part_of, prefix
+from ..._integrate.further import further_rows
 from ..._optimize.glm import fit_null
 from ..._random import Structure, factorize
 from ..._util import Array
-from ..._vcov.clustering import clustering, sampling_units
+from ..._vcov.clustering import Clustering, clustering, sampling_units
 from ..._vcov.covariance import clustered_root, error_root
 from ..._vcov.kenward_roger import variance_inflation
-from ...families._density import observations
+from ...families._density import Density, observations
 from ..fit import Fit
 from ..own_prior import banned_columns
 from .controls import Choice, Controls
@@ -75,6 +78,10 @@ class TermEstimate:
         return wider(self.model, self.robust, self.df_fraction)
 
 
+def _weighted(weights: Array, columns: Array) -> Array:
+    return (columns.T * weights).T
+
+
 class TermFits:
     """The fits for one model and its selection.
 
@@ -96,8 +103,10 @@ class TermFits:
         self.kept, self.whole_terms = fit.support, options.whole_terms
         assert fit.predictor is not None
         observed = observations(options.family, design.response)
-        second = fit.density(options.family).log_density(observed, fit.predictor)[2]
-        curvature = np.maximum(-design.trials * design.frequency * second, 1e-300)
+        density, weights = fit.density(options.family), design.trials * design.frequency
+        density = density.with_predictors(design.further_predictors(fit.posterior.coefficients))
+        at_the_fit = partial(Density.log_density, observed=observed, eta=fit.predictor)
+        curvature = np.maximum(-weights * at_the_fit(density)[2], 1e-300)
         structure = Structure(design.groupings, design.frequency, False, design.series)
         structure = structure.at(fit.posterior.precision.serial)
         factorization = factorize(
@@ -107,15 +116,23 @@ class TermFits:
         if cov_type == "cluster":
             units = sampling_units(design.groupings, units)
         risk_sets = risk_sets_of(design, options.family)
-        self.cells = None if cov_type == "model" else clustering(structure, units, risk_sets)
+        self.cells: Clustering | None = None
+        if cov_type != "model":
+            self.cells = clustering(structure, units, risk_sets, len(design.parts))
         size = fit_null(design, options.family).effective_size
-        self.controls = Controls(design, factorization, size)
+        metrics: list[Callable[[Array], Array]] = [factorization.residual]
+        if design.parts:
+            further = further_rows(density, weights, at_the_fit).weights
+            metrics += [partial(_weighted, np.maximum(own, 1e-300)) for own in further]
+        present = np.unique(part_of(design.parts, np.arange(len(design.names)))).tolist()
+        self.controls = {part: Controls(design, part, metrics[part], size) for part in present}
+        self.usable = np.concatenate([own.columns.source for own in self.controls.values()])
         self.term_of = {j: term for term in design.terms for j in term.columns}
         self._last: tuple[bytes, Refit] | None = None
 
     def plan(self, columns: tuple[int, ...]) -> Plan:
         """Choose the controls of these columns."""
-        targets = np.intersect1d(columns, self.controls.columns.source)
+        targets = np.intersect1d(columns, self.usable)
         # An interaction with a target is no confounder: it would change what the target means.
         own, terms = {self.term_of[j] for j in columns}, self.design.terms
         above = [j for t in terms if any(terms[m] in own for m in t.margins) for j in t.columns]
@@ -126,12 +143,24 @@ class TermFits:
         terms = {self.term_of[j] for j in columns.tolist()}
         terms |= {self.design.terms[m] for term in terms for m in term.margins}
         whole = [j for term in terms for j in term.columns]
-        return np.intersect1d(np.array(whole, dtype=int), self.controls.columns.source)
+        return np.intersect1d(np.array(whole, dtype=int), self.usable)
+
+    def _in_other_parts(self, columns: Array) -> Array:
+        """Return the same columns of the other predictors.
+
+        A weak effect that is left out of one, as of the zeros, can pass for an effect in another.
+        """
+        names, leads = self.design.names, ["", *(prefix(part.name) for part in self.design.parts)]
+        parts = part_of(self.design.parts, columns)
+        own = (names[j].removeprefix(leads[part]) for j, part in zip(columns, parts))
+        twins = {lead + name for name in own for lead in leads}
+        return np.flatnonzero([name in twins for name in names] if self.design.parts else [])
 
     def _with_controls(self, targets: Array, barred: Array) -> Plan:
-        given, figures = np.union1d(self.kept, self._completed(targets)), [(np.inf, 0.0, 0.0)]
-        for target in targets:
-            choice = self.controls.choose(target, np.setdiff1d(given, targets), barred)
+        first = np.append(targets, np.setdiff1d(self._in_other_parts(targets), barred))
+        given, figures = np.union1d(self.kept, self._completed(first)), [(np.inf, 0.0, 0.0)]
+        for target, part in zip(targets, part_of(self.design.parts, targets)):
+            choice = self.controls[part].choose(target, np.setdiff1d(given, targets), barred)
             added = np.setdiff1d(choice.columns, given)
             given = np.union1d(given, self._completed(added) if self.whole_terms else added)
             figures.append(choice[1:])
