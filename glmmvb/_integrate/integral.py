@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.subset import Subset
-from .._numerics.linear_algebra import product
+from .._numerics.linear_algebra import is_definite, product
 from .._random import Factorization, factorize
 from .._random.correlation.base import INDEPENDENT
 from .._util import Array, Cache
@@ -37,6 +37,19 @@ class Quadratic(NamedTuple):
     origin: Array
     gradient: Array
     information: Array
+
+
+def _concave(quadratic: Quadratic) -> Quadratic:
+    """Return the expansion with each curvature in the coefficients taken by its size.
+
+    A mixture's likelihood, as under zero inflation, has saddles even close to its maximum.
+    """
+    k, information = len(quadratic.columns), quadratic.information.copy()
+    if not np.isfinite(own := information[:k, :k]).all() or is_definite(own):
+        return quadratic
+    values, vectors = np.linalg.eigh(own)
+    own[:] = vectors * np.abs(values) @ vectors.T
+    return quadratic._replace(information=information)
 
 
 class Integral(ABC):
@@ -106,7 +119,10 @@ class Integral(ABC):
 
     def quadratic(self, columns: Array) -> Quadratic:
         """Return the expansion in the coefficients of `columns` and the nuisance parameters."""
-        return self.cache.get(columns.tobytes(), lambda: self.expand(columns))
+        found = self.cache.get(key := columns.tobytes(), lambda: self.expand(columns))
+        if self.further is None:
+            return found
+        return self.cache.get((_concave, key), lambda: _concave(found))
 
     def smoothed(self, columns: Array) -> Quadratic:
         """Return `quadratic` with the prior of any curves."""

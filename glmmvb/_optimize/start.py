@@ -7,6 +7,7 @@ import numpy as np
 from .._util import Array
 from ..families._base import traits
 from ..families._density import Density
+from ..families._parts import has_two_limits
 from ..families._start import fit_density
 from ..updaters import Effects, Precision, Shape, State
 from ..updaters._factors import point_mass, total_variance
@@ -123,12 +124,17 @@ def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool 
 
 
 def _further_intercepts(problem: Problem, density: Density) -> Array:
-    """Return the coefficients at which the average row has the parameters of this density."""
+    """Return the coefficients at which the average row has the parameters of this density.
+
+    But a parameter between two limits starts midway. Without its terms it may have run to a limit,
+    as when theta takes the extra zeros for its own, and there the likelihood hides those terms.
+    """
     columns = problem.columns
     if problem.part_offsets is None:
         return np.zeros(columns.width)
     params, offsets = np.zeros(columns.exog.shape[1]), problem.part_offsets.mean(axis=0)
-    for part, level in zip(columns.parts, density.levels() - offsets):
+    is_free = [not has_two_limits(density.family, part) for part in density.parts]
+    for part, level in zip(columns.parts, density.levels() * is_free - offsets):
         params[part.columns] = level * part.constant
     return columns.from_user(params)
 

@@ -26,11 +26,18 @@ def parameter_name(family: Family, part: str) -> str:
     return parts_of(family)[part] or traits(family).shown[0]
 
 
+def _limits(family: Family, part: str) -> tuple[float, float]:
+    own = declared(family).get(parts_of(family)[part])
+    return (0.0, np.inf) if own is None else (own.low, own.high)
+
+
+def has_two_limits(family: Family, part: str) -> bool:
+    return bool(np.isfinite(_limits(family, part)).all())
+
+
 def link_name(family: Family, part: str) -> str:
     """Name the function of that parameter which the part's predictor is."""
-    name = parameter_name(family, part)
-    own = declared(family).get(parts_of(family)[part])
-    low, high = (0.0, np.inf) if own is None else (own.low, own.high)
+    name, (low, high) = parameter_name(family, part), _limits(family, part)
     above, below = name + f" - {low:g}" * (low != 0), f"{high:g} - {name}"
     if np.isinf(high):
         return name if np.isinf(low) else f"log({above})"
