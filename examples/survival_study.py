@@ -83,11 +83,17 @@ def main():
         one = partial(function, *arguments)
         return np.transpose(replicate(one, args.replications, args.seed, label, args.jobs))
 
-    header("family", "uncensored rows", "effects found", "runs with a false term", "debias covers")
+    header(
+        "family",
+        "uncensored rows",
+        "effects found (%)",
+        "runs with a false term (%)",
+        "debias covers (%)",
+    )
     for family, end in [*((family, 3.0) for family in MODELS), ("cox", 0.3), ("weibull", 0.3)]:
         events, *shares = runs(f"{family} {end}", selection_run, family, end)
         row(family, f"{events.mean():.0f}", *map(percent, shares))
-    header("data", "runs that keep a placebo")
+    header("data", "runs that keep a placebo (%)")
     for name, (file, formula, group) in REAL.items() if args.folder else ():
         row(name, percent(runs(name, placebo_run, pd.read_csv(args.folder / file), formula, group)))
     header("strata", "variance", "coefficients / truth", "warned (%)", "check rejects (%)")

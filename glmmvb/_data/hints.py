@@ -8,7 +8,7 @@ _CLUSTER = "or fit(cov_type='cluster') for standard errors that allow for any va
 _ZEROS = (
     "Write family=families.ZeroInflated(base) or families.Hurdle(base), with the base 'poisson' "
 )
-_ZEROS += "or 'negativebinomial'. They have one probability of a zero for all rows."
+_ZEROS += "or 'negativebinomial'. Covariates of the zeros go in zero_formula='~ x'."
 _TIMES = "For times to an event there are 'cox', 'weibull' and 'lognormal'."
 # By the letters and digits of their names.
 _FAMILIES = {
@@ -42,7 +42,7 @@ _KEYWORDS = {
     **dict.fromkeys(["cov_struct", "correlation", "corstr"], _CORRELATION),
     **dict.fromkeys(["ziformula", "zi_formula", "exog_infl"], _ZEROS),
     **dict.fromkeys(["kinship", "relmat", "varlist"], "Write relatedness={factor: matrix}."),
-    "dispformula": "The dispersion cannot depend on covariates.",
+    "dispformula": "Write dispersion_formula='~ x'.",
     "nagq": "The nodes are chosen for you. To fix them: updaters=[QuadratureEffects(nodes=...)].",
     "link": "The link belongs to the family, as in family=families.Binomial('probit').",
     "cov_kwds": "To choose the clusters, pass their column as cluster= to fit().",

@@ -22,26 +22,30 @@ from ..updaters import State
 from .remedies import Remedies
 
 _CLEAR = 0.002  # the chance that a right model is told to let its zeros depend on some term
+_FAR = 25.0  # from the null fit: a factor of 1e11 in a variance, which only an exact fit gives
 # Below this mean over its dispersion, a count's mean deviance is no longer within 15% of it.
 _SPARSE, _MANY_SPARSE = 0.4, 0.1  # and the share of such rows that misleads
 
 
 def part_boundaries(design: Design, state: State, separated: list[str]) -> Iterator[str]:
-    """Name the coefficients that take a parameter of some rows to the edge of its range."""
-    if not design.parts:
+    """Say where a further predictor takes its parameter to the edge of its range.
+
+    There its error is huge, unless the model fits those rows exactly.
+    """
+    if (predictors := state.point.density.predictors) is None:
         return
     columns, active = state.problem.columns, state.active
     root, n = error_root(state)[0][: len(active)], len(design.y)
     errors = np.linalg.norm(columns.subset(active).times(root)[n:], axis=1).reshape(-1, n)
-    for part, own in zip(design.parts, errors):
-        if (count := np.count_nonzero(own > UNDETERMINED)) and not any(
-            name.startswith(prefix(part.name)) for name in separated
-        ):
+    distances = np.abs(predictors - state.problem.null_density.levels()[:, None])
+    for part, at_the_edge in zip(design.parts, (errors > UNDETERMINED) | (distances > _FAR)):
+        is_named = any(name.startswith(prefix(part.name)) for name in separated)
+        if (count := np.count_nonzero(at_the_edge)) and not is_named:
             rows = "all" if count == n else f"{count:,} of the"
             yield (
                 f"In {rows} rows the family's {parameter_name(state.family, part.name)!r} is on "
                 f"the boundary, or the data do not determine it. The coefficients of "
-                f"{part.name}_formula then mean little, and a simpler model fits as well."
+                f"{part.name}_formula then mean little: use fewer terms there, or a simpler family."
             )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from .._design.design import Design
-from .._design.parts import intercepts, names_of
+from .._design.parts import constants, intercepts, names_of
 from .._numerics.linear_algebra import times
 from .._util import Array
 from ..families._field import censoring, with_fields
@@ -31,8 +31,20 @@ def separating(design: Design, state: State) -> list[str]:
         found = _separating_dummies(design, state, inside, 0)
         found = found or _separating_together(design, state, inside)
     if ZERO in (parts := names_of(design.parts)) and (is_zero := design.y == 0).any():
-        found += _separating_dummies(design, state, [~is_zero, is_zero], 1 + parts.index(ZERO))
+        part = 1 + parts.index(ZERO)
+        dummies = _separating_dummies(design, state, [~is_zero, is_zero], part)
+        found += dummies or _separating_the_zeros(design, state, part)
     return found
+
+
+def _separating_the_zeros(design: Design, state: State, part: int) -> list[str]:
+    """Name the kept columns of the zeros' predictor, if that orders all zeros above the rest."""
+    columns, is_zero = state.problem.columns, design.y == 0
+    active = state.active[columns.part[state.active] == part]
+    eta = columns.unstacked(active).dot(direction := state.coefficients[active])
+    return (
+        _named(design, state, active, direction) if eta[~is_zero].max() < eta[is_zero].min() else []
+    )
 
 
 def _separating_dummies(design: Design, state: State, inside: list[Array], part: int) -> list[str]:
@@ -77,6 +89,11 @@ def _separating_together(design: Design, state: State, inside: list[Array]) -> l
         if values[0] > _VANISHING * min(1.0, 100 * values[-1]):
             return []
         direction = vectors[:, 0]
-    size = np.abs(direction)
-    size[design.constant[columns.source[active]] != 0] *= 1e-3
-    return [design.names[j] for j in columns.source[active[size >= _NAMED * size.max()]]]
+    return _named(design, state, active, direction)
+
+
+def _named(design: Design, state: State, active: Array, direction: Array) -> list[str]:
+    """Name the columns that have a large part in a combination."""
+    raw, size = state.problem.columns.source[active], np.abs(direction)
+    size[constants(design.parts, design.constant)[raw] != 0] *= 1e-3
+    return [design.names[j] for j in raw[size >= _NAMED * size.max()]]

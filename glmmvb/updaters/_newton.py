@@ -175,7 +175,8 @@ def _working_quadratic(state: State) -> Quadratic:
         excess = np.where(chosen, 0, score_norm - state.shrinkage.mean)
         best = np.argsort(-excess)[:_ENTRANTS]
         chosen[best[excess[best] > 0]] = True
-    return within_reach(problem, state.integral.smoothed(terms.columns(terms.closure(chosen))))
+    quadratic = state.integral.smoothed(terms.columns(terms.closure(chosen)))
+    return within_reach(problem, quadratic, state.integral.point.density.predictors)
 
 
 def _best_coefficients(

@@ -74,6 +74,12 @@ def format_9():
             timed, "Surv(y, x4 > -1) ~ x1 + x2 + strata(x3 > 0) + (x1 | group)", family="cox"
         ),
         "tobit": fit(frame(), "censored(y, lower=x3 - 1) ~ x1 + x2 + (x1 | group)"),
+        "parts": fit(
+            frame("negativebinomial").eval("y = y * (x3 + x4 > -1)"),
+            family=families.Hurdle("negativebinomial"),
+            zero_formula="~ x3 + x5 + offset(x4)",
+            dispersion_formula="~ x1",
+        ),
     }
 
 

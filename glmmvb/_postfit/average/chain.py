@@ -23,7 +23,7 @@ from ...updaters._newton import distance
 from ...updaters._updaters import Held, Updaters
 from ...updaters._user_defined import length_of_update
 from ..own_prior import extra_penalties
-from .local_model import LocalModel, typical_error
+from .local_model import LocalModel, typical_error, units_of_parts
 from .spike_slab import Sampler
 
 _POOL = 1000  # dropped columns that the sampler may visit
@@ -99,8 +99,12 @@ class Chain:
         self.pool, columns = np.flatnonzero(chosen), terms.columns(chosen)
         self.columns = columns[np.argsort(terms.owner[columns], kind="stable")]
         self.owner = np.append(np.cumsum(chosen) - 1, -1)[terms.owner[self.columns]]
-        self.local, self.last = self._expand(), state.coefficients[self.columns]
         owner = self.owner[self.owner >= 0]
+        self.units = np.ones(len(owner))
+        if state.problem.columns.parts:
+            part = state.problem.columns.part[self.columns[self.owner >= 0]]
+            self.units = units_of_parts(self._expand().expansion.information, part)
+        self.local, self.last = self._expand(), state.coefficients[self.columns]
         # Group means have far larger errors, which would leave no small size for other effects.
         own = ~further[self.pool][owner]
         information = self.local.expansion.information
@@ -116,7 +120,7 @@ class Chain:
         self.log_odds = odds + self._own_odds
 
     def _expand(self) -> LocalModel:
-        return LocalModel(self.state, self.columns, self.owner, self.inflation)
+        return LocalModel(self.state, self.columns, self.owner, self.inflation, self.units)
 
     def at(self, beta: Array) -> State:
         """Return the state with these coefficients of the pool, and q(b) fitted to them."""

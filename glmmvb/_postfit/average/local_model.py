@@ -23,6 +23,16 @@ def typical_error(information: Array) -> float:
     return float(np.median(information.diagonal() * left)) ** -0.5
 
 
+def units_of_parts(information: Array, part: Array) -> Array:
+    """Return a unit for each column, in which all predictors have the same typical error.
+
+    The effects share one prior of their sizes, which is laid out in standard errors.
+    """
+    parts, place = np.unique(part, return_inverse=True)
+    errors = np.array([typical_error(information[np.ix_(part == k, part == k)]) for k in parts])
+    return errors[place] / errors[0]
+
+
 def squared_correlations(information: Array) -> Array:
     scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
     return (information * scale * scale[:, None]) ** 2
@@ -52,10 +62,13 @@ def _information_and_score(state: State, subset: Subset, inflation: float) -> tu
 
 class LocalModel:
     """The quadratic log-likelihood at a state, with the rows' part divided by `inflation`, and
-    the unpenalized columns integrated out.
+    the unpenalized columns integrated out. The sampler measures each other coefficient in its
+    `units`.
     """
 
-    def __init__(self, state: State, columns: Array, owner: Array, inflation: float) -> None:
+    def __init__(
+        self, state: State, columns: Array, owner: Array, inflation: float, units: Array
+    ) -> None:
         subset, self.free = state.problem.columns.subset(columns), np.count_nonzero(owner < 0)
         information, linear = _information_and_score(state, subset, inflation)
         linear += information @ state.coefficients[columns]
@@ -64,6 +77,11 @@ class LocalModel:
         self.own, self.shared = self.root.T @ linear[free], self.root.T @ information[free, rest]
         linear = linear[rest] - self.own @ self.shared
         information = information[rest, rest] - self.shared.T @ self.shared
+        linear, information, self.units = (
+            linear * units,
+            information * np.outer(units, units),
+            units,
+        )
 
         self.rotations = []
         for term in np.flatnonzero(np.bincount(owner[rest]) > 1):
@@ -77,7 +95,7 @@ class LocalModel:
 
     def to_sampler(self, beta: Array) -> Array:
         """Return the penalized part of the coefficients, in the sampler's basis."""
-        beta = beta[self.free :].copy()
+        beta = beta[self.free :] / self.units
         for own, vectors in self.rotations:
             beta[own] = beta[own] @ vectors
         return beta
@@ -88,6 +106,7 @@ class LocalModel:
         """
         for own, vectors in self.rotations:
             draws[:, own] = draws[:, own] @ vectors.T
+        draws *= self.units
         # In pairs of opposite signs, the noise leaves the mean as it is.
         noise = rng.standard_normal((len(draws) // 2, self.free))
         noise = np.vstack([noise, -noise])

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._design.basis import stands_in
+from ..._design.parts import part_of, prefix
 from ..._diagnostics.notes import diagnose
 from ..._fit.estimates import coefficients
 from ..._fit.event_counts import risk_sets_of
 from ..._fit.fitting import Fitted, fit_design
 from ..._fit.parameterization import parameterized
-from ..._integrate.working_model import WorkingModel
-from ..._design.parts import part_of, prefix
 from ..._integrate.further import further_rows
+from ..._integrate.working_model import WorkingModel
 from ..._optimize.glm import fit_null
 from ..._random import Structure, factorize
 from ..._util import Array
