@@ -83,13 +83,7 @@ def main():
         one = partial(function, *arguments)
         return np.transpose(replicate(one, args.replications, args.seed, label, args.jobs))
 
-    header(
-        "family",
-        "uncensored rows",
-        "effects found (%)",
-        "runs with a false term (%)",
-        "debias covers (%)",
-    )
+    header("family", "uncensored rows", "effects found", "runs with a false term", "debias covers")
     for family, end in [*((family, 3.0) for family in MODELS), ("cox", 0.3), ("weibull", 0.3)]:
         events, *shares = runs(f"{family} {end}", selection_run, family, end)
         row(family, f"{events.mean():.0f}", *map(percent, shares))

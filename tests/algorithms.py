@@ -14,6 +14,7 @@ from glmmvb._design import subset
 from glmmvb._fit import fitting
 from glmmvb._integrate.gaussian import integral
 from glmmvb._integrate.hybrid import elbo_gap
+from glmmvb._optimize import tall
 from glmmvb._postfit.average import chain
 from glmmvb._random import crossed, structure
 from glmmvb._specification import from_arrays
@@ -32,6 +33,7 @@ LIMITS = {
     "columns not cached": [(subset, "CACHED", 0)],
     "no term is wide": [(subset, "WIDE", 1000)],
     "exact CR2 in every cluster": [(sandwich, "_LOW_LEVERAGE", 0.0)],
+    "tall data": [(tall, "_COSTLY", 0)],
     "no restarts": [(fitting, "multistart", lambda first, *_: first)],
     "a pool of 20 columns": [(chain, "_POOL", 20)],
     "a pool of 1 column": [(chain, "_POOL", 1)],

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from helpers import misfit_ignored
 from matplotlib import pyplot
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 
 import glmmvb
 from glmmvb import (
@@ -144,6 +144,7 @@ def test_the_studies_run():
     import families_study
     import genetics_study
     import inference_study
+    import parts_study
     import planted_study
     import prediction_study
     import robust_study
@@ -168,6 +169,9 @@ def test_the_studies_run():
     assert survival_study.selection_run("cox", 3, rng)[1] == 1
     with pytest.warns(EstimationWarning, match="strata take"):
         assert survival_study.strata_run(50, rng)[2]
+    assert parts_study.selection_run("gamma", "", rng)[0] == 1
+    with pytest.warns(SpecificationWarning, match="share of zeros"):
+        assert parts_study.warning_run("hurdle Poisson", 1.0, rng)
     assert slopes_study.run("||", 10, 10, rng)[1] > 0
     assert families_study.run("beta-binomial", *[0.5 * families_study.SIGNS] * 2, rng)[2]
     assert genetics_study.run("gaussian", 400, 600, rng)[0] >= 4

@@ -55,9 +55,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
-    fit(
-        "normal", draw("normal", np.random.default_rng(0)), "x0", "(1 | g)"
-    )  # imports are not timed
+    # Imports are not timed.
+    fit("normal", draw("normal", np.random.default_rng(0)), "x0", "(1 | g)")
     header("family", *DESIGNS)
     for name in MODELS:
         row(name, *(times(name, *design, args.repeats) for design in DESIGNS.values()))

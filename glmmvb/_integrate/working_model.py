@@ -154,8 +154,9 @@ class PartsWorkingModel(WorkingModel):
         return subset.gram(self.weights[self.observed])
 
     def score_variances(self, variance: Array, least_share: float) -> Array:
+        # In a mixture some rows' curvatures are negative, and only their sum is a variance.
         taken = self.further.cross**2 * variance / self.likelihood.frequency
-        own = np.maximum(self.further_weights - taken, least_share * self.further_weights)
+        own = self.further.curvature.diagonal().T - taken
         return np.append(super().score_variances(variance, least_share), own)
 
     def residualize(self, columns: Array, absorbed: Array) -> Array:

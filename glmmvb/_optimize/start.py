@@ -144,8 +144,7 @@ def conditional_coefficients(state: State) -> State:
     (Zeger, Liang and Albert, 1988).
     """
     link, variance = traits(state.family), total_variance(state.precision)
-    is_main = state.problem.columns.part == 0
-    conditional = np.sqrt(1 + link.attenuation * variance * is_main) * state.coefficients
+    conditional = np.sqrt(1 + link.attenuation * variance) * state.coefficients
     shift = link.shift * variance * state.problem.columns.intercept
     return state.replace(coefficients=conditional - shift)
 

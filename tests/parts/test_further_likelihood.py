@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from algorithms import forced
 from helpers import (
     assert_is_maximum,
     dummies,
@@ -14,14 +15,16 @@ from helpers import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 from two_predictors import LAWS, WITH_ZEROS, draw, log_pdf, model, part
 
 from glmmvb import BayesAdaptiveLassoGLMM, families
+from glmmvb._integrate.working_model import WorkingModel
 from glmmvb.updaters import GaussianEffects, QuadratureEffects
 
 pytestmark = misfit_ignored
 REFERENCE = reference_fits("parts")
+INFLATED_NB = families.ZeroInflated("negativebinomial")
 FAMILIES = {
     "zero-inflated": families.ZeroInflated(),
     "hurdle": families.Hurdle(),
@@ -51,9 +54,8 @@ def test_against_glmmtmb(name, public_table):
 @pytest.mark.parametrize("name", [*LAWS, *WITH_ZEROS])
 def test_the_fit_is_the_maximum_of_the_integrated_likelihood(name):
     data = draw(name, groups=20, size=6)
-    fine = [QuadratureEffects(nodes=25)] * (
-        name == "weibull"
-    )  # whose errors need more than llf does
+    # A Weibull's errors need a finer grid than its llf does.
+    fine = [QuadratureEffects(nodes=25)] * (name == "weibull")
     results = model(name, data, "~ z + offset(n0 / 5)").fit(penalized=False, updaters=fine)
     y, x, z, offset = data[["y", "x", "z", "n0"]].to_numpy().T[:, :, None]
 
@@ -106,6 +108,60 @@ def test_the_information_that_tests_use_is_exact_for_one_normal_factor():
     assert_allclose(quick, state.integral.information(state.active), atol=1e-3 * quick.max())
 
 
+def test_that_information_is_close_for_related_levels():
+    data = draw("gaussian", groups=100, size=2).eval("y = y + 2 * sin(g / 5)")
+    kinship = pd.DataFrame(0.95 ** np.abs(np.subtract.outer(np.arange(100), np.arange(100))))
+    state = last_state(model("gaussian", data, relatedness={"g": kinship}), penalized=False)
+    quick = state.integral.quadratic(state.active).information
+    assert_allclose(
+        quick.diagonal(), state.integral.information(state.active).diagonal(), rtol=0.05
+    )
+
+
+def test_the_scores_of_the_zeros_have_the_variance_that_the_design_effects_expect():
+    rng, g = np.random.default_rng(0), np.arange(20_000) // 2
+    data = pd.DataFrame({"g": g, "z": rng.standard_normal(len(g))})
+    data["y"] = rng.poisson(np.exp(rng.normal(0, 0.7, len(g))[g])) * (rng.random(len(g)) > 0.3)
+    state = last_state(model("inflated", data, formula="y ~ 1 + (1 | g)"), penalized=False)
+    expected = WorkingModel.of(state.integral).score_variances(state.predictor()[1], 0.0)
+    found = np.mean(state.integral.further.score**2)
+    assert expected[len(g) :].mean() == pytest.approx(found, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:A variance is zero")
+@pytest.mark.parametrize(("seed", "size", "items"), [(1, 4, 0), (3, 4, 0), (4, 6, 7)])
+def test_many_terms_in_few_rows_reach_the_maximum_near_the_truth(seed, size, items):
+    """On the way lie saddles, and flat stretches on which Newton's step is far too long."""
+    data = draw("gaussian", seed, 20, size, effect=2, noise=6)
+    item = np.arange(len(data)) % max(items, 1)
+    formula = "y ~ . + (1 | g)" + " + (1 | item)" * bool(items)
+    results = model("gaussian", data.assign(item=item) if items else data, "~ .", formula).fit(
+        penalized=False
+    )
+    x, y = (
+        np.c_[pd.get_dummies(data.f, dtype=float), data.drop(columns=["y", "g", "f"])],
+        data.y.to_numpy(),
+    )
+    groups, crossed = (d @ d.T for d in (dummies(data.g), dummies(item) * bool(items)))
+
+    def deviance(p):
+        cov = np.diag(np.exp(x @ p[:11])) + p[11] ** 2 * groups + p[12] ** 2 * crossed
+        solved = np.linalg.solve(cov, np.c_[x, y])
+        left = y - x @ np.linalg.solve(x.T @ solved[:, :-1], x.T @ solved[:, -1])
+        return np.linalg.slogdet(2 * np.pi * cov)[1] + left @ solved[:, -1]
+
+    best = optimize.minimize(deviance, np.r_[2 * np.eye(11)[4], 0.5, 0.1], method="L-BFGS-B")
+    assert results.llf > -best.fun / 2 - 0.01
+
+
+@pytest.mark.parametrize("name", ["gaussian", "inflated"])
+def test_tall_data_give_the_same_fit(name):
+    built = model(name, draw(name, groups=200), "~ .", "y ~ . + (1 | g)")
+    with forced("tall data"):
+        tall = built.fit()
+    assert_allclose(tall.params, built.fit().params, atol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["inflated", "negativebinomial"])
 def test_a_normal_q_and_nested_quadrature_agree_with_one_factor(name):
     data = draw(name, 2, groups=30, size=20).eval("top = g // 2")
@@ -129,20 +185,8 @@ def test_a_normal_q_and_nested_quadrature_agree_with_one_factor(name):
         ("betabinomial", "cbind(y, 60 - y)", "dispersion", "phi", np.log),
         ("gaussian", "censored(y, lower=1)", "dispersion", "scale", np.log),
         ("lognormal", "Surv(0.5 * (n0 > 0), y + 1, n1 > -1)", "dispersion", "scale", np.log),
-        (
-            families.ZeroInflated("negativebinomial"),
-            "I(y * (n0 > 0))",
-            "zero",
-            "zero_prob",
-            special.logit,
-        ),
-        (
-            families.ZeroInflated("negativebinomial"),
-            "I(y * (n0 > 0))",
-            "dispersion",
-            "theta",
-            np.log,
-        ),
+        (INFLATED_NB, "I(y * (n0 > 0))", "zero", "zero_prob", special.logit),
+        (INFLATED_NB, "I(y * (n0 > 0))", "dispersion", "theta", np.log),
     ],
 )
 def test_an_intercept_alone_is_the_model_without_a_formula(

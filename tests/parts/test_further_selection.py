@@ -18,6 +18,7 @@ from statsmodels.tools.sm_exceptions import (
 from two_predictors import draw, model, part
 
 from glmmvb import BayesAdaptiveLassoGLMM, families
+from glmmvb._design.basis import stands_in
 
 ALL = "y ~ . + (1 | g)"
 with_zeros = pytest.mark.parametrize("name", ["inflated", "hurdle"])
@@ -35,7 +36,10 @@ def test_each_effect_is_found_in_its_own_part(name):
 def test_more_candidates_than_rows(name):
     data = draw(name, groups=50, noise=450, effect=1.2)
     data["n0"] = data.n1 + 0.3 * data.n0
-    assert model(name, data, "~ .", ALL).fit().selected == ["x", f"{part(name)}~z"]
+    results = model(name, data, "~ .", ALL).fit()
+    assert results.selected == ["x", f"{part(name)}~z"]
+    # The screen's rough statistics of null terms are chi-squared too.
+    assert 0.8 < results.evidence["statistic"].filter(like="~n").mean() < 1.25
 
 
 def sparse_counts(response, level, seed):
@@ -210,3 +214,41 @@ def test_debias_controls_for_the_same_term_among_the_zeros():
     controls = study_model("zero-inflated Poisson", data).fit().debias(["x1", "zero~x2"]).controls
     assert {"zero~x1", "x2"} <= set(controls["x1"]) and "zero~x5" not in controls["x1"]
     assert {"zero~x1", "x2"} <= set(controls["zero~x2"]) and "x5" not in controls["zero~x2"]
+
+
+def test_debias_of_many_terms_is_that_of_each():
+    results = model("gaussian", draw("gaussian", noise=8), "~ .", ALL).fit()
+    names = ["dispersion~n0", "dispersion~x", "n3"]
+    assert np.allclose(results.debias().bse[names], results.debias(names).bse, rtol=1e-4)
+
+
+def test_an_intercept_alone_leaves_the_tests_of_the_mean_as_they_are():
+    data = draw("gaussian", groups=10, size=4, effect=0)
+    plain, found = (model("gaussian", data, own, ALL).fit().evidence for own in (None, "~ 1"))
+    assert np.allclose(found["df_denom"], plain["df_denom"], atol=1.5)  # for its coefficient
+
+
+@misfit_ignored
+def test_overdispersed_counts_are_told_to_keep_their_zeros():
+    data = draw("negativebinomial", effect=0).eval("y = y ** 2")
+    found = model("inflated", data).fit(robust=False).diagnostics
+    assert "family=families.ZeroInflated('negativebinomial')" in list(found["remedy"])
+
+
+@misfit_ignored
+def test_no_slope_is_advised_for_a_further_term():
+    data = draw("hurdle", groups=12, size=200, effect=0, noise=6)
+    data["y"] *= np.random.default_rng(1).random(2400) > special.expit(data.z * (data.g % 3) * 2)
+    results = model("hurdle", data, "~ .", ALL).fit()
+    assert "zero~z" in results.selected and "|" not in "".join(results.diagnostics["remedy"])
+
+
+@misfit_ignored
+def test_a_column_is_no_copy_of_its_namesake_in_another_predictor():
+    data = draw("gaussian").eval("copy = 2 * z")
+    with pytest.warns(CollinearityWarning):
+        results = model("gaussian", data, "~ z + copy", "y ~ x + z + (1 | g)").fit()
+    found = results.average(seed=0).params
+    assert found["dispersion~z"] == pytest.approx(0.8, abs=0.2) and found["dispersion~copy"] == 0
+    aliased = stands_in(results.model._design, np.array([2, 4]), np.array([5]))
+    assert list(aliased) == [False, True]

@@ -30,9 +30,7 @@ def propose(state: State, terms: Array, search: Callable[[Quadratic, float], Arr
 def backtrack_proposal(state: State, proposal: Array, updaters: Updaters) -> Array:
     """Return the proposal, or the best point on the way to it where the expansion has overshot."""
     problem, base, columns = state.problem, state.coefficients, np.flatnonzero(proposal)
-    if problem.columns.parts:  # their likelihood can be so flat that even dropping terms overshoots
-        base = base * (proposal != 0)
-    elif problem.is_quadratic or base[columns].all():
+    if problem.is_quadratic or base[columns].all():
         return proposal
     step_size = problem.largest_move(
         problem.columns.subset(columns).dot((proposal - base)[columns])
