@@ -9,10 +9,10 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
-from ._data.frame import Frame, Source
 from ._design.design import Design
 from ._design.parts import main_only
 from ._fit.estimates import Estimates
@@ -27,6 +27,7 @@ from ._priors import Priors
 from ._progress import Progress
 from ._results import BayesAdaptiveLassoGLMMResults
 from ._specification.candidate_slopes import without_selection
+from ._specification.imputed.given import read_tables
 from ._specification.options import (
     read_errors,
     read_rule,
@@ -86,8 +87,9 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         Terms or columns that always stay.
     priors : Priors, optional
         Hyperparameters.
-    missing : {"drop", "raise"}
-        What to do with rows that miss a value.
+    missing : {"drop", "raise", "impute"}
+        What to do with rows that miss a value. "impute" needs `from_formula`. It fills the
+        covariates 20 times, and the fit pools those `imputations`.
     select : {"terms", "columns"}
         Whether a term of several columns enters whole.
     heredity : bool, default False
@@ -213,8 +215,9 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             ``strata(f)``, ``offset(...)``, and ``.`` for all other columns. Its response may be
             ``Surv(time, event)``, ``Surv(start, stop, event)`` or ``censored(y, lower=, upper=)``.
             It is Python code: never take one from someone that you do not trust.
-        data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns.
+        data : DataFrame, dict or list
+            A pandas or polars frame, or a dict of columns. A list of them holds multiple
+            imputations, which get one selection and are pooled by Rubin's rules.
         subset : array_like, optional
             A boolean mask, or index labels, of the rows to use.
         groups : str or array_like, optional
@@ -246,10 +249,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             refuse_unknown(cls.from_formula, unknown, BayesAdaptiveLassoGLMM)
         if not isinstance(eval_env, Mapping):  # the caller is two frames up, past the decorator
             eval_env = {} if eval_env == -1 else EvalEnvironment.capture(eval_env or 0, 2).namespace
-        table = Frame(data)
-        if subset is not None:
-            table.restrict(subset)
-        read = partial(specify_formula, formula, Source(table, eval_env), groups, re_formula)
+        tables = read_tables(data, subset)
+        read = partial(specify_formula, formula, tables, eval_env, groups, re_formula)
         call = FormulaCall(read, keywords, given)
         model = cls.__new__(cls)
         cls._attach(model, call.specification)
@@ -257,7 +258,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             model.__dict__["_formula_call"] = call
             call.run_init(model, unknown)
             del model.__dict__["_formula_call"]
-        model.data.attach_table(table)
+        model.data.attach_table(tables[0])
         return model
 
     def _attach(self, specification: Specification) -> None:
@@ -329,6 +330,15 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         """The formula, or None for a model from arrays."""
         return self._specification.reader.formula
 
+    @property
+    def imputations(self) -> list[pd.DataFrame]:
+        """The covariates of the fitted rows in each table of ``missing="impute"``, at seed 0.
+
+        The list is empty if nothing was imputed here, and after ``remove_data``.
+        """
+        found = self._specification.imputations
+        return [] if found is None or found.gaps is None else found.gaps.frames()
+
     def fit(
         self,
         *,
@@ -387,7 +397,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             errors (default 1e-3). With "paper", stop when no coefficient moves by more
             than this (default 1e-4).
         seed : int, default 0
-            Seeds the stochastic q(r) of "paper". The default method draws nothing.
+            Seeds the imputations of ``missing="impute"``, and the stochastic q(r) of "paper".
+            Nothing else is drawn.
         callback : callable, optional
             Called after each iteration with a dict: that row of ``results.history``,
             and the ``state``. Return True, or raise StopIteration, to stop the fit.
@@ -423,7 +434,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             raise ValueError("fdr decides which terms are kept, and penalized=False keeps all.")
         if not isinstance(seed, Integral | None):
             seed = int(np.random.default_rng(seed).integers(2**32))
-        model = self.data.with_clusters(self._specification, cluster)
+        model = self.data.with_clusters(self._specification.with_seed(int(seed or 0)), cluster)
         if cov_type is None:
             cov_type = "cluster" if cluster is not None or traits(self.family).quasi else "model"
         options = replace(
@@ -440,12 +451,12 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             except StopIteration:
                 return True
 
-        design, support = model.design, None
+        designs, support = model.designs, None
         if not penalized:
-            design, support = without_selection(design), np.arange(len(names))
+            designs, support = list(map(without_selection, designs)), np.arange(len(names))
         with Progress("Fitting", show=progress):
-            options = calibrated(design, options, support)
-            estimates = estimate(design, options, support, model.spelling, start, observe)
+            options = calibrated(designs[0], options, support)
+            estimates = estimate(designs, options, support, model.spelling, start, observe)
         warn_of(estimates.notes)
         return self.results_class(self, model, estimates, options)
 

@@ -1,11 +1,13 @@
 """Small helpers that every layer shares."""
 
+import dataclasses
 import difflib
 import importlib
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -37,6 +39,23 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     quoted = [repr(str(name)) for name in names]
     more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + more
+
+
+def mean_of(values: Sequence[Any]) -> Any:
+    """Return the mean of objects of one shape, float by float. All else is that of the first."""
+    first = values[0]
+    if dataclasses.is_dataclass(first) and not isinstance(first, type):
+        names = (field.name for field in dataclasses.fields(first))
+        means = {name: mean_of([getattr(own, name) for own in values]) for name in names}
+        return dataclasses.replace(first, **means)
+    if isinstance(first, tuple):
+        return getattr(first, "_make", tuple)(map(mean_of, zip(*values)))
+    if isinstance(first, dict):
+        return {key: mean_of([own[key] for own in values]) for key in first}
+    if not (isinstance(first, float) or (isinstance(first, np.ndarray) and first.dtype == float)):
+        return first
+    every = np.array(values)
+    return np.where((every == first).all(axis=0), first, every.mean(axis=0))[()]  # no rounding
 
 
 @contextmanager

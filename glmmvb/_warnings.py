@@ -2,12 +2,29 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from statsmodels.tools.sm_exceptions import ValueWarning
+
+_is_quiet = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Give none of these warnings, for data that are read once more."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Warn from the first frame outside this package."""
+    if _is_quiet.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and _is_ours(frame.f_globals.get("__name__")):
         frame, level = frame.f_back, level + 1

@@ -43,6 +43,9 @@ class Frame:
     """The user's table, read by column name and by position. It is never written to."""
 
     def __init__(self, data: Any) -> None:
+        if isinstance(data, Frame):
+            vars(self).update(vars(data))
+            return
         # Without an index of the user's, there is nothing to pair a Series with but position.
         members = data.values() if isinstance(data, Mapping) else [data]
         self._labelled = any(isinstance(member, pd.Series | pd.DataFrame) for member in members)
@@ -89,6 +92,18 @@ class Frame:
             index=self.index[rows], _rows=rows if self._rows is None else self._rows[rows]
         )
         return part
+
+    def with_columns(self, columns: Mapping[str, pd.Series]) -> "Frame":
+        """Return the table of all rows with some columns replaced, by position."""
+        parts = (columns.get(str(name), own) for name, own in self._data.items())
+        table = pd.concat([own.reset_index(drop=True) for own in parts], axis=1)
+        return self.with_table(table.set_axis(self._data.columns, axis=1))
+
+    def with_table(self, table: pd.DataFrame) -> "Frame":
+        """Return the frame of another table, whose rows have this one's labels."""
+        other = Frame(table.set_axis(self._data.index, axis=0))
+        other._labelled = self._labelled
+        return other
 
     def as_pandas(self) -> pd.DataFrame:
         """Return the rows that are read. If those are all, it is the user's own object."""

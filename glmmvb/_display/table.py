@@ -8,6 +8,11 @@ import pandas as pd
 GAP = 2  # characters between columns
 
 
+def fraction(value: float) -> str:
+    """Format a share, for which a tiny one is as good as none."""
+    return "" if np.isnan(value) else f"{value:.3f}"
+
+
 def number(value: float, digits: int = 4) -> str:
     """Format a number so that a tiny one does not read as zero."""
     if np.isnan(value):

@@ -78,7 +78,7 @@ def prepare(design: Design, options: Options, method: Method, basis: Basis) -> P
     )
 
 
-def _overlap(design: Design, state: State) -> Array:
+def overlap(design: Design, state: State) -> Array:
     """Return the raw columns of kept terms that the other kept columns determine.
 
     Two factors may share a level, say, and both be needed for their other levels.
@@ -135,11 +135,17 @@ def fit_design(
         state = updaters.refit(refresh(state, updaters))
     control = replace(control, observe=observe or control.observe)
     result = multistart(run(state, updaters, control), updaters, control, searched)
-
-    state = result.state
-    if len(shared := _overlap(design, state)):
+    if len(shared := overlap(design, result.state)):
         without = [*without, *shared]
         return fit_design(design, options, support, start_params, observe, searched, without)
+    return finish(design, options, method, basis, result, control)
+
+
+def finish(
+    design: Design, options: Options, method: Method, basis: Basis, result: Run, control: Control
+) -> Fitted:
+    """Go on from a run that has chosen its terms: to REML, and to the smoothing of curves."""
+    state, updaters = result.state, method.updaters
     tests = control.review.tests if isinstance(control.review, Selection) else None
     selected = marginal = _marginal(state, updaters)
     if method.finish is not None:

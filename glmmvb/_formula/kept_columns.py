@@ -45,11 +45,12 @@ def keep_columns(codings: Iterable[Coding], source: Source, rows: Array) -> dict
         # A matrix, or a column of lists, has no values that could be compared.
         with suppress(TypeError):
             if (column := source[name]).ndim == 1:
-                kept[name] = _packed(column.iloc[np.flatnonzero(rows)])
+                kept[name] = packed(column.iloc[np.flatnonzero(rows)])
     return kept
 
 
-def _packed(column: pd.Series) -> Packed:
+def packed(column: pd.Series) -> Packed:
+    """Return a copy of a column, as a model keeps it."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         kind = "ordered" if column.dtype.ordered else "categorical"
         return column.cat.codes.to_numpy(copy=True), column.cat.categories, kind
@@ -59,9 +60,9 @@ def _packed(column: pd.Series) -> Packed:
     return codes.astype(np.min_scalar_type(-len(labels) - 1)), labels, "plain"
 
 
-def unpacked(packed: Packed) -> pd.Series:
+def unpacked(column: Packed) -> pd.Series:
     """Return the column as it was, with its rows numbered from 0."""
-    values, labels, kind = packed
+    values, labels, kind = column
     if labels is None:
         return pd.Series(values)
     if kind == "plain":

@@ -21,6 +21,7 @@ from .._util import Array, within_memory
 from .._warnings import warn
 from ..updaters import State
 from .fit import Fit
+from .imputed import estimate_imputed
 
 _WARNINGS = {
     "convergence": sm_exceptions.ConvergenceWarning,
@@ -35,17 +36,23 @@ _GRAVE = "convergence", "separation"  # after which the estimates cannot be used
 
 
 def estimate(
-    design: Design,
+    designs: Sequence[Design],
     options: Options,
     support: Array | None,
     spelling: Spelling,
     start_params: Array | None = None,
     observe: Callable[[Record, State], bool] | None = None,
 ) -> Estimates:
-    """Fit the model, diagnose the fit, and return the estimates."""
+    """Fit the model, diagnose the fit, and return the estimates.
+
+    Several designs are those of imputations.
+    """
+    design = designs[0]
     effects = sum(grouping.n_levels * len(grouping.names) for grouping in design.groupings)
     size = f"{len(design.y):,} rows, {len(design.names):,} columns and {effects:,} random effects"
     with within_memory(f"A fit of {size}"):
+        if len(designs) > 1:
+            return estimate_imputed(designs, options, support, spelling, start_params, observe)
         model = parameterized(design, options)
         given = model.support(support), model.start(start_params)
         chosen = fit_with_slopes(model.design, model.options, *given, observe)
@@ -75,7 +82,8 @@ def refit(fit: Fit, reml: bool | None = None, cov_type: str | None = None) -> Fi
     reml, cov_type = options.reml if reml is None else reml, cov_type or options.cov_type
     options = replace(options, **read_errors(reml, cov_type, fit.design))
     with Progress("Refitting"):
-        estimates = estimate(fit.design, options, fit.estimates.support, fit.candidates.spelling)
+        designs = fit.specification.designs
+        estimates = estimate(designs, options, fit.estimates.support, fit.candidates.spelling)
     warn_of(estimates.notes, fit.estimates.notes)
     estimates = replace(estimates, slopes=fit.estimates.slopes)
     return Fit(fit.candidates, estimates, options, fit.after_selection)

@@ -8,7 +8,7 @@ from .._specification.labels import Labels
 from .._util import Array
 from .fit import Fit
 
-_COLUMNS = "df", "statistic", "design_effect", "threshold", "selected", "df_denom", "pvalue"
+_COLUMNS = "df", "statistic", "design_effect", "threshold", "selected", "df_denom", "pvalue", "fmi"
 
 
 def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) -> pd.DataFrame:

@@ -11,8 +11,9 @@ from .._fit.options import Options
 from .._io.pandas_records import RecordedWithPandas
 from .._specification.labels import Labels
 from .._specification.specification import Specification
-from .._util import Array, Cache
+from .._util import Array, Cache, mean_of
 from .._vcov.degrees_of_freedom import least_df, reml_df
+from .._vcov.rubin import fraction_missing
 from ..families._base import traits
 from ..families._density import Density, observations
 from .pooled import Pooled
@@ -34,6 +35,13 @@ class Fit(RecordedWithPandas):
     def specification(self) -> Specification:
         """The model without the slopes that were dropped."""
         return self.candidates.fitted(self.estimates)
+
+    @cached_property
+    def each(self) -> list["Fit"]:
+        """The same estimates with each completed table; without imputations, this fit."""
+        if self.candidates.imputations is None:
+            return [self]
+        return [replace(self, candidates=model) for model in self.candidates.each]
 
     @cached_property
     def cache(self) -> Cache:
@@ -60,8 +68,8 @@ class Fit(RecordedWithPandas):
     @property
     def row_density(self) -> Density:
         """The same, with the further predictors of the fitted rows."""
-        predictors = self.design.further_predictors(self.posterior.coefficients)
-        return self.density.with_predictors(predictors)
+        each = [own.design.further_predictors(self.posterior.coefficients) for own in self.each]
+        return self.density.with_predictors(mean_of(each))
 
     @property
     def after_selection(self) -> bool:
@@ -101,6 +109,20 @@ class Fit(RecordedWithPandas):
                 f"{method} needs a likelihood, which the {family.name} family lacks. Use {instead}."
             )
 
+    def refuse_imputations(self, method: str, instead: str) -> None:
+        """Refuse a method that cannot be pooled."""
+        if self.candidates.imputations is not None:
+            raise ValueError(f"{method} does not work with imputations. Use {instead}.")
+
+    def missing_information(self) -> Array | None:
+        """Return each column's fraction of it, NaN where dropped; None without imputations."""
+        errors = self.estimates.uncertainty
+        if errors.rubin is None:
+            return None
+        found, shares = np.full(len(self.labels.columns), np.nan), errors.rubin.shares
+        found[self.estimates.support] = fraction_missing(shares(errors.coefficients), errors.df)
+        return found
+
     def standard_errors(self) -> Array:
         """Return the standard error of each column's coefficient; 0 where dropped."""
         errors, root = np.zeros(len(self.labels.columns)), self.estimates.uncertainty.coefficients
@@ -130,10 +152,13 @@ class Fit(RecordedWithPandas):
         """Return the degrees of freedom of each row of a matrix of contrasts by columns.
 
         They are Satterthwaite's under REML, and with clustered errors the least of the columns'.
+        With imputations they are Barnard and Rubin's.
         """
         uncertainty, contrasts = self.estimates.uncertainty, contrasts[:, self.estimates.support]
         if uncertainty.df is None:
             return np.full(len(contrasts), float(self.df_resid))
+        if uncertainty.rubin is not None:
+            return uncertainty.rubin.df(contrasts, uncertainty.coefficients)
         if uncertainty.cov_gradient is not None:
             return reml_df(uncertainty.coefficients, uncertainty.cov_gradient, contrasts)
         return least_df(uncertainty.df, contrasts)

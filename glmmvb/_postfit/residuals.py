@@ -22,9 +22,15 @@ def fitted(fit: Fit) -> pd.Series:
 def response(fit: Fit, means: Callable[[], pd.Series]) -> pd.Series:
     """Return y less its mean; for a Cox model, each row's event less the expected number."""
     if fit.estimates.baseline is None:
-        return fit.design.y - means()
+        return _known_response(fit) - means()
     expected = np.exp(_whole_predictor(fit))
     return pd.Series(fit.design.fields["event"] - expected, fit.labels.index)
+
+
+def _known_response(fit: Fit) -> Array:
+    """Return y, with NaN where the user has imputed it."""
+    y = fit.design.y
+    return np.where(np.all([own.design.y == y for own in fit.each], axis=0), y, np.nan)
 
 
 def _whole_predictor(fit: Fit) -> Array:
@@ -40,7 +46,9 @@ def pearson(fit: Fit, mean: pd.Series, scale: float) -> pd.Series:
         raise NotImplementedError("Censored times have no Pearson residuals: use resid_deviance.")
     family, _, dispersion = fit.row_density.on(fit.observed)
     variance = family.variance(mean.to_numpy(), dispersion)
-    return (design.y - mean) * np.sqrt(design.trials * scale / np.maximum(variance, 1e-300))
+    return (_known_response(fit) - mean) * np.sqrt(
+        design.trials * scale / np.maximum(variance, 1e-300)
+    )
 
 
 def deviance(fit: Fit, response_residual: pd.Series, scale: float) -> pd.Series:

@@ -8,7 +8,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .._design.parts import part_of
 from .._display.summary import Summary, ratios
-from .._display.table import Table, facts_table, interval_header, number, p_value, table
+from .._display.table import Table, facts_table, fraction, interval_header, number, p_value, table
 from .._postfit.evidence import nearest_first
 from .._postfit.fit import Fit
 from .._util import suggest
@@ -32,6 +32,7 @@ def _dropped_table(dropped: pd.DataFrame, count: int) -> Iterator[Table]:
     header = {"df": "df", "statistic": "Chi2", "threshold": "Threshold"}
     if "design_effect" in dropped and dropped["design_effect"].max() > _NOTABLE:
         header["design_effect"] = "Design effect"
+    header["fmi"] = "FMI"
     figures = dropped.reindex(columns=list(header)).dropna(axis=1, how="all")
     cells = {
         name: [str(v) if name == "df" else "" if np.isnan(v) else f"{v:.2f}" for v in values]
@@ -97,6 +98,8 @@ def summary_frame(
     frame = pd.DataFrame(columns | {"shrinkage": results.shrinkage, "selected": kept})
     if fit.use_t:
         frame["df"] = fit.df
+    if (fractions := fit.missing_information()) is not None:
+        frame["fmi"] = fractions
     return ratios(frame, results.model.family) if exponentiate else frame
 
 
@@ -111,6 +114,8 @@ def _facts(results: LikelihoodModelResults, fit: Fit) -> dict[str, str]:
         facts["No. strata"] = str(len(labels.strata.codes))
     if labels.n_missing:
         facts["Rows dropped (missing)"] = str(labels.n_missing)
+    if imputations := fit.candidates.imputations:
+        facts |= {"Imputations": str(imputations.number), "Rows imputed": str(imputations.rows)}
     if estimates.penalized:
         candidates = len(labels.columns) - len(labels.intercepts)
         facts["Columns kept"] = f"{len(results.selected)} of {candidates}"
@@ -128,7 +133,7 @@ def _facts(results: LikelihoodModelResults, fit: Fit) -> dict[str, str]:
     if fit.options.cluster:
         facts["Clusters"] = ", ".join(fit.options.cluster)
     likelihood = "REML log-likelihood" if fit.options.reml else "Log-likelihood"
-    if not traits(family).quasi:
+    if not (traits(family).quasi or imputations):
         llf = number(results.llf, 2) + " (lower bound)" * (not estimates.exact)
         facts |= {likelihood: llf, "AIC": number(results.aic, 2)}
         facts["BIC"] = number(results.bic, 2)
@@ -167,6 +172,7 @@ def _fixed_effects(
     frame, family = results.summary_frame(alpha), fit.options.family
     tests = ["df", "t", "P>|t|"] if fit.use_t else ["z", "P>|z|"]
     header = ["", "Coef.", "Std.Err.", *tests, *interval_header(alpha)]
+    header += ["FMI"] * ("fmi" in frame)
     listed = fit.estimates.redundant if show_all or len(frame) <= _FEW_COLUMNS else ()
     shown = frame["selected"].to_numpy() | np.isin(np.arange(len(frame)), listed)
     shown[[j for term in fit.labels.terms if term.curves for j in term.columns]] = False
@@ -179,7 +185,8 @@ def _fixed_effects(
             cells += [number(row.df, 1)] if fit.use_t else []
             cells += [number(row.z, 2), p_value(row.pvalue)]
             name = names.get(row.Index, row.Index)
-            rows.append([name, *cells, number(row.ci_lower), number(row.ci_upper)])
+            cells += [number(row.ci_lower), number(row.ci_upper)]
+            rows.append([name, *cells, *([fraction(row.fmi)] if "fmi" in frame else [])])
         yield table(caption, header, rows)
 
 
@@ -232,6 +239,10 @@ def _joint_tests(
     ]
     if rows:
         header = ["Denom. df", "F", "P>F"] if fit.use_t else ["Chi2", "P>Chi2"]
+        if "fmi" in (fit.estimates.evidence or ()):
+            header.append("FMI")
+            for cells, share in zip(rows, results.evidence["fmi"].reindex(tests.index)):
+                cells.append(fraction(share))
         yield table("Tests of whole terms", ["", "df", *header], rows)
 
 
@@ -313,6 +324,8 @@ def _notes(fit: Fit, hidden: int) -> Iterator[str]:
         )
     elif fit.after_selection:
         yield "P-values are conditional on the selection and too small: use debias()."
+    if fit.candidates.imputations:
+        yield "Pooled by Rubin's rules. FMI is the fraction of missing information."
     notes = ranked_notes(fit)
     first = [note for note in notes if note.kind != "detail"][:_SAID]
     yield from ("Warning: " * note.is_warning + note.message for note in first)

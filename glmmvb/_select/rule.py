@@ -58,9 +58,10 @@ class TermTests:
             statistic[outside] = rough_statistics(state)[outside]
         # A q(λ) of the user's may ask more or less of a term than the default does.
         self.weights = relative_penalties(state, updaters)
-        self._thresholds()
+        self.set_thresholds()
 
-    def _thresholds(self) -> None:
+    def set_thresholds(self) -> None:
+        """Bring the level and the critical values up to date with the evidence."""
         self.level = level_of(column_penalty(self.state))
         if self.rule.fdr is not None and len(self.weights):
             self.level = fdr_level(self.rule.fdr, self.evidence.pvalue()[self._own])
@@ -85,7 +86,7 @@ class TermTests:
         """Replace a term's approximate test by that of the fits with and without it."""
         self.evidence.set_test(term, likelihood_ratio, larger.evidence.against(smaller.evidence))
         self.weights[term] = larger.weights[term]
-        self._thresholds()
+        self.set_thresholds()
 
     def step_size(self, terms: Array) -> Array:
         """Return the largest change in a row's predictor under each term's Newton step, in units of

@@ -2,6 +2,7 @@
 
 from .._optimize.loop import update_prior, with_penalty_factor
 from .._optimize.step_control import before_last_step
+from .._util import Array
 from ..updaters import State
 from ..updaters._updaters import Updaters
 from .quadratic.penalties import is_adaptive
@@ -38,9 +39,13 @@ class Selection(Reentry):
         """Search from a state's terms. Return the unpenalized fit, with the penalty factors."""
         search = TermSearch(state, updaters, self.rule)
         search.search()
-        self.kept, self.tests = search.kept, search.current.tests
-        state = update_prior(before_last_step(self.tests.state), updaters)
-        return with_penalty_factor(state, self.tests.penalty_factor())
+        return self.adopt(search.kept, tests := search.current.tests, tests.penalty_factor())
+
+    def adopt(self, kept: Array, tests: TermTests, factor: Array) -> State:
+        """Take these terms as chosen. Return the fit of the tests, with these penalty factors."""
+        self.kept, self.tests = kept, tests
+        state = update_prior(before_last_step(tests.state), tests.updaters)
+        return with_penalty_factor(state, factor)
 
     def __call__(self, state: State, updaters: Updaters) -> State | None:
         """Return the state to go on from once the loop has settled, or None if it is final."""

@@ -99,10 +99,13 @@ class TermSearch(Stepwise):
     def has_room(self, chosen: Array) -> bool:
         return bool(self.terms.df[self.kept].sum() < self.current.state.problem.capacity)
 
+    def can_fit(self, chosen: Array) -> bool:
+        return bool(np.isfinite(self._fit(chosen).deviance))
+
     def move_to(self, chosen: Array) -> bool:
-        if not np.isfinite((trial := self._fit(chosen)).deviance):
+        if not self.can_fit(chosen):
             return False
-        self.kept, self.current, self._other = chosen, trial, self.current
+        self.kept, self.current, self._other = chosen, self._fit(chosen), self.current
         self._visited.add(chosen.tobytes())
         return True
 

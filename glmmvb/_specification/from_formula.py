@@ -211,9 +211,10 @@ def from_formula(
     slopes: SlopeRules | None,
     residual: str | None,
     parts: dict[str, str],
+    completed: Source | None = None,
 ) -> tuple[Design, Labels, FormulaReader]:
     """Build the design. `vectors` holds the offset, the exposure and the weights, and `parts`
-    the formula of each further predictor.
+    the formula of each further predictor. The terms are read from `completed`, if that is given.
     """
     frame = source.frame
     groups, further = _split_groups(frame, groups)
@@ -234,11 +235,14 @@ def from_formula(
     if both := {*formula.response, *formula.fields.get("event", ())}.intersection(covariates):
         raise ValueError(f"The response {both.pop().name!r} is also among the terms.")
     variables = dict.fromkeys(formula.response + covariates + formula.offsets + part_offsets)
-    recipes = {variable: make_recipe(variable, source) for variable in variables}
+    completed = completed or source
+    sources = dict.fromkeys(covariates, completed)
+    sources |= dict.fromkeys(formula.response + formula.offsets + part_offsets, source)
+    recipes = {variable: make_recipe(variable, sources[variable]) for variable in variables}
     if not factors:  # only now, since what was meant as one may have been taken for a function
         raise ValueError("The model has no random effects: pass groups=, or add '+ (1 | group)'.")
     everywhere = np.ones(len(frame), dtype=bool)
-    values = {v: recipe.evaluate(source, learn_from=everywhere) for v, recipe in recipes.items()}
+    values = {v: own.evaluate(sources[v], learn_from=everywhere) for v, own in recipes.items()}
 
     labelled: list[list[Values]] = []
     readers: list[tuple[Recipe, ...] | None] = []
@@ -274,7 +278,7 @@ def from_formula(
         # Centers and knots must come from the rows that are fitted.
         for variable in dict.fromkeys(covariates):
             if recipes[variable].transforms:
-                values[variable] = recipes[variable].evaluate(source, learn_from=keep)
+                values[variable] = recipes[variable].evaluate(sources[variable], learn_from=keep)
     values |= {v: coding.fitted_levels(values[v], keep) for v in dict.fromkeys(covariates)}
 
     fixed, fixed_terms, exog = coding.build(formula.fixed, recipes, values, keep)
@@ -327,7 +331,7 @@ def from_formula(
         tuple(readers),
         tuple(recipes[variable] for variable in formula.offsets),
         {role: columns[role] for role in given if role not in WEIGHTS},
-        keep_columns([fixed, *(part for own in codings for part in own)], source, keep),
+        keep_columns([fixed, *(part for own in codings for part in own)], completed, keep),
         clock,
         tuple(tuple(recipes[v] for v in part.offsets) for part in formula.parts.values()),
     )

@@ -5,7 +5,7 @@ them. The covariates stay as they are, so a mean's coefficient is the difference
 and can be dropped where they agree.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +13,17 @@ import numpy as np
 from scipy import sparse
 
 from .._design.design import Design
-from .._util import Array
+from .._util import Array, mean_of
 from .labels import Labels
-from .mundlak import Means, before_means, find_means, numbered, take_out_means, with_means
+from .mundlak import (
+    Means,
+    before_means,
+    check_same_means,
+    find_means,
+    numbered,
+    take_out_means,
+    with_means,
+)
 from .new_rows import Needed, NewRows
 from .specification import Specification
 
@@ -102,7 +110,17 @@ def with_group_means(model: Specification) -> Specification:
     """Return the model with its group means as further candidates, unless it has them."""
     if model.options.mundlak:
         return model
-    means = GroupMeans.of(model.design)
-    design = with_means(model.design, means.means)
+    (design, *others), means = with_their_means(model.designs)
     labels = replace(model.labels, columns=design.names, terms=design.terms)
-    return Specification(design, labels, MeansReader(model.reader, means), model.options)
+    tables = tuple((own, None) for own in others)  # which serve only the average's fitted rows
+    imputations = model.imputations and model.imputations._replace(others=tables, gaps=None)
+    reader = MeansReader(model.reader, means)
+    return Specification(design, labels, reader, model.options, imputations)
+
+
+def with_their_means(designs: Sequence[Design]) -> tuple[list[Design], GroupMeans]:
+    """Return each imputation's design with its group means, and the mean of those."""
+    each = [GroupMeans.of(design) for design in designs]
+    wider = [with_means(design, means.means) for design, means in zip(designs, each)]
+    check_same_means(wider)
+    return wider, mean_of(each)

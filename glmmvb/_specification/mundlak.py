@@ -5,7 +5,7 @@ become further candidates, whose coefficients are the effects between groups. Th
 does not depend on the groups' effects, so it stays right when the means are dropped.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from .._design.design import Design, Grouping, Term
 from .._design.parts import part_of
 from .._formula.kept_columns import Origins
 from .._random.structure import group_sums
-from .._util import Array
+from .._util import Array, listing
 from .labels import Labels, Levels
 from .new_rows import Needed, NewRows
 
@@ -165,6 +165,16 @@ def with_means(design: Design, means: tuple[Means, ...]) -> Design:
     return replace(
         design, exog=np.hstack(parts), names=tuple(names), terms=tuple(terms), constant=constant
     )
+
+
+def check_same_means(designs: Sequence[Design]) -> None:
+    """Refuse imputations of which only some have the group means of a column."""
+    for design in designs[1:]:
+        if lacking := set(designs[0].names).symmetric_difference(design.names):
+            raise ValueError(
+                f"Only some imputations have the group means {listing(sorted(lacking))}: in the "
+                "others that variable is constant within groups, or has the same mean in all."
+            )
 
 
 def find_means(design: Design) -> tuple[Array, tuple[Means, ...]]:

@@ -22,6 +22,14 @@ class Needed(NamedTuple):
     effects: list[Array]  # of each grouping factor
 
 
+class Deviations(NamedTuple):
+    """By how much some completions of incomplete rows differ from their mean."""
+
+    rows: Array
+    columns: Array
+    values: Array  # completions by rows by columns
+
+
 @dataclass
 class NewRows:
     """Design rows. A code of -1 is a group that the fit has not seen."""
@@ -37,6 +45,7 @@ class NewRows:
     times: Array | None = None  # as in `Series`, if the fit has one and the rows have its column
     borrowed: Any = None  # further weights on all fitted effects, as a sparse matrix
     part_offsets: Array | None = None  # as in `Design`
+    deviations: Deviations | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"fields": {}} | state)  # which a plain pickle of release 0.2 lacks

@@ -1,29 +1,22 @@
 """The two routes from what a user passes to a `Specification`: arrays, and a formula."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from .._data.frame import Source
-from .._design.design import Design
-from .._design.parts import names_of
+from .._data.frame import Frame, Source
 from .._fit.options import Options
 from .._priors import Priors
 from .._util import check_choice, within_memory
-from ..families._base import has_intercept
-from ..families._check import check_family
-from ..families._density import observations
-from ..families._ordinal import for_levels
 from .candidate_slopes import SlopeRules
-from .fields import check_names, fitted_family
+from .fields import check_names
+from .finishing import checked, with_final_columns
 from .from_arrays import from_arrays
 from .from_formula import from_formula
-from .intercept import without_intercept
-from .labels import Labels
-from .mundlak import split_at_means
+from .imputed.gaps import with_imputations
+from .imputed.given import of_given_tables
 from .options import read_family
-from .parts import check_parts, part_formulas
-from .relatedness import with_relatedness
+from .parts import part_formulas
 from .rows import WEIGHTS
 from .specification import Specification
 
@@ -44,6 +37,8 @@ def specify_arrays(
     for name in ("residual", "zero_formula", "dispersion_formula"):
         if keywords[name] is not None:
             raise ValueError(f"{name} names columns of a table, so it needs from_formula.")
+    if keywords["missing"] == "impute":
+        raise ValueError("missing='impute' fills the columns of a table, so it needs from_formula.")
     with within_memory("The design"):
         parts = from_arrays(
             endog,
@@ -55,50 +50,56 @@ def specify_arrays(
             rules=rules,
             **_shared(keywords),
         )
-        return _completed(*parts, options, keywords["relatedness"])
+        return with_final_columns(checked(*parts, options, keywords["relatedness"]))
 
 
 def specify_formula(
-    formula: str, source: Source, groups: Any, re_formula: str | None, keywords: Keywords
+    formula: str,
+    tables: Sequence[Frame],
+    environment: Mapping[str, Any],
+    groups: Any,
+    re_formula: str | None,
+    keywords: Keywords,
 ) -> Specification:
-    """Read the arguments of ``from_formula``."""
+    """Read the arguments of ``from_formula``. Several tables are the user's imputations."""
     options, rules = _options(keywords)
-    with within_memory("The design"):
+    imputes = keywords["missing"] == "impute"
+    if imputes and len(tables) > 1:
+        raise ValueError("A list as data holds imputations already: drop missing='impute'.")
+    if rules is not None and (imputes or len(tables) > 1):
+        raise ValueError(
+            "Imputations do not work with select_random=True, whose tests cannot be pooled. Write "
+            "the slopes into the formula."
+        )
+
+    def read(
+        table: Frame, completed: Source | None = None, relatedness: Any = None
+    ) -> Specification:
         parts = from_formula(
             formula,
-            source,
+            Source(table, environment),
             options.family,
             groups=groups,
             re_formula=re_formula,
             slopes=rules,
             residual=keywords["residual"],
             parts=part_formulas(keywords),
+            completed=completed,
             **_shared(keywords),
         )
-        return _completed(*parts, options, keywords["relatedness"])
+        return checked(*parts, options, relatedness)
 
-
-def _completed(
-    design: Design, labels: Labels, reader: Any, options: Options, relatedness: Any
-) -> Specification:
-    """Do what both constructors do once the data are read."""
-    family = fitted_family(options.family, design.fields)
-    observed, weights = observations(family, design.response), design.frequency * design.trials
-    check_parts(family, parts := names_of(design.parts))
-    check_family(family, observed, weights, parts)
-    if relatedness is not None:
-        design, labels = with_relatedness(design, labels, relatedness)
-    if labels.categories is not None:
-        family = for_levels(family, design.y, list(map(str, labels.categories)))
-    if not has_intercept(family):
-        design, labels, reader = without_intercept(design, labels, reader)
-    if options.mundlak:
-        design, labels, reader = split_at_means(design, labels, reader)
-    return Specification(design, labels, reader, replace(options, family=family))
+    read_first = partial(read, tables[0], relatedness=keywords["relatedness"])
+    with within_memory("The design"):
+        if imputes:
+            return with_imputations(Source(tables[0], environment), read_first)
+        if len(tables) > 1:
+            return of_given_tables(read_first(), tables[1:], read)
+        return with_final_columns(read_first())
 
 
 def _options(keywords: Keywords) -> tuple[Options, SlopeRules | None]:
-    check_choice("missing", keywords["missing"], ("drop", "raise"))
+    check_choice("missing", keywords["missing"], ("drop", "raise", "impute"))
     check_choice("select", keywords["select"], ("terms", "columns"))
     for name in ("heredity", "mundlak", "select_random"):
         check_choice(name, keywords[name], (True, False))

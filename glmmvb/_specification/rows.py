@@ -1,6 +1,5 @@
 """Decide which rows are fitted: those with all their values and a positive weight."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,7 +25,7 @@ class Rows:
     precision: Values | None
     fields: dict[str, list[Values]] = field(default_factory=dict, init=False)
 
-    def keep(self, others: Iterable[Values], missing: str) -> tuple[Array, int]:
+    def keep(self, others: list[Values], missing: str) -> tuple[Array, int]:
         """Return the mask of the rows to fit, and how many were lost to missing values."""
         extras = [v for v in (self.exposure, self.frequency, self.precision) if v is not None]
         everything = [*self.response, *others, *self.offsets, *extras]
@@ -72,11 +71,13 @@ class Rows:
                     raise ValueError(
                         f"{values.name!r} has an infinite value, first in row {where}."
                     )
-        _warn_of_losses(everything, lost)
+        _warn_of_losses(
+            everything, lost, missing == "drop" and any(v.missing.any() for v in others)
+        )
         return keep, int(lost.sum())
 
 
-def _warn_of_losses(everything: list[Values], lost: Array) -> None:
+def _warn_of_losses(everything: list[Values], lost: Array, could_impute: bool) -> None:
     for values in everything:
         if values.undefined is not None and values.undefined.any():
             warn(
@@ -89,6 +90,8 @@ def _warn_of_losses(everything: list[Values], lost: Array) -> None:
         warn(
             f"{lost.sum()} of the {len(lost)} rows are left out, since they miss a value: "
             f"{counts}. Note that pandas reads the labels 'None' and 'NA' as missing."
+            + " from_formula(..., missing='impute') keeps rows that lack covariates."
+            * could_impute
         )
 
 

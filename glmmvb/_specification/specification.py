@@ -13,13 +13,47 @@ from .._util import Array
 from .labels import Labels
 
 
+class Imputations(NamedTuple):
+    """The further completed tables of a model."""
+
+    number: int  # of all
+    rows: int  # in which they differ
+    others: tuple[tuple[Design, Any], ...] = ()  # with their readers; none after `remove_data`
+    gaps: Any = None  # the `Gaps` that they fill, unless they are the user's
+
+
 class Specification(NamedTuple):
-    """The training data, if still there, the names, a reader of new rows, and the options."""
+    """The training data, if still there, the names, a reader of new rows, and the options.
+
+    With imputations, the data are those of the first.
+    """
 
     stored: Design | None
     labels: Labels
     reader: Any
     options: Options
+    imputations: Imputations | None = None
+
+    @property
+    def each(self) -> list["Specification"]:
+        """The model of each completed table; without imputations, this one."""
+        if self.imputations is None:
+            return [self]
+        first = self._replace(imputations=None)
+        return [first] + [
+            first._replace(stored=replace(design, clusters=self.design.clusters), reader=reader)
+            for design, reader in self.imputations.others
+        ]
+
+    @property
+    def designs(self) -> list[Design]:
+        return [model.design for model in self.each]
+
+    def with_seed(self, seed: int) -> "Specification":
+        """Return the model with our imputations from this seed. Its own are those of 0."""
+        if not seed or self.imputations is None or self.imputations.gaps is None:
+            return self
+        return self.imputations.gaps.again(seed).model()
 
     @property
     def design(self) -> Design:
@@ -70,7 +104,8 @@ class Specification(NamedTuple):
             for name, recipes in self.labels.fields.items()
         }
         labels = replace(self.labels, index=None, left_out=(), fields=fields)
-        return self._replace(stored=None, labels=labels, reader=reader)
+        imputations = self.imputations and self.imputations._replace(others=(), gaps=None)
+        return self._replace(stored=None, labels=labels, reader=reader, imputations=imputations)
 
     def __reduce__(self) -> Any:
         return pack_with_pandas(("specification", self._asdict()))

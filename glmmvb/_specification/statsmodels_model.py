@@ -74,7 +74,9 @@ def constructor_keywords(specification: Specification) -> dict[str, Any]:
 
     The offset holds any exposure, and the columns any group means.
     """
-    design, labels, _, options = specification.design, *specification[1:]
+    design, labels, options = specification.design, specification.labels, specification.options
+    if specification.imputations is not None:
+        raise ValueError("Arrays cannot hold imputations: use from_formula again.")
     for part in filter(None, [design.series, *(term for term in design.terms if term.curves)]):
         raise ValueError(f"Arrays cannot say {part.name}: use from_formula again.")
     for further in design.parts:

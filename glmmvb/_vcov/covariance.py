@@ -18,6 +18,7 @@ from ..families._base import traits
 from ..updaters import State
 from .clustering import Clustering, clusters_of, sampling_units
 from .degrees_of_freedom import reml_df
+from .rubin import Rubin
 from .sandwich import sandwich
 
 # Information in units of `Integral.scales`. Below this the data say nothing about a direction.
@@ -45,6 +46,7 @@ class Uncertainty:
     # Under REML: the derivative of the coefficients' covariance along each column of the variance
     # parameters' root, (parameters, columns, columns). It gives the df of any contrast.
     cov_gradient: Array | None = None
+    rubin: Rubin | None = None  # of `coefficients`, if they are pooled over imputations
 
 
 def error_root(state: State) -> tuple[Array, Array]:

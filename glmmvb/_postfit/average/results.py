@@ -20,8 +20,9 @@ from ..._warnings import warn
 from ..fit import Fit
 from ..pooled import Pooled, why_not_for_new_groups
 from ..prediction.methods import Predictions
-from .averaging import Averaged, average_design
+from .averaging import Averaged
 from .credible_sets import LEVEL, credible_sets
+from .imputed import average_designs
 
 _SHOWN = 30  # terms in the summary and the plot, or all that are more likely in than out
 _NAMED = 5  # terms of a set that the summary names
@@ -212,8 +213,8 @@ def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults
         raise ValueError(f"new_groups=True {reason}.")
     with within_memory("The average"):
         candidates = with_group_means(fit.candidates) if new_groups else fit.candidates
-        design = candidates.fitted(fit.estimates).design
-        found = average_design(design, fit.options, fit.estimates, seed, draws, new_groups)
+        designs = candidates.fitted(fit.estimates).designs
+        found = average_designs(designs, fit.options, fit.estimates, seed, draws, new_groups)
     results = AverageResults(candidates, found, fit.estimates.support)
     for message in results._problems():  # noqa: SLF001
         warn(message, ConvergenceWarning)

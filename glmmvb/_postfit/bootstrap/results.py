@@ -191,6 +191,7 @@ def bootstrap(
     """Check the arguments of the method, run the replicates, and warn of failures."""
     if not (isinstance(n_boot, Integral) and n_boot > 0):
         raise ValueError(f"n_boot must be a positive whole number, not {n_boot!r}.")
+    fit.refuse_imputations("bootstrap", "average() to see how sure each term is")
     design, serial = fit.design, fit.estimates.serial
     job = Job(
         design=fit.candidates.design if fit.after_selection else design,

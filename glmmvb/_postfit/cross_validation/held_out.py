@@ -1,5 +1,6 @@
 """What a worker does for one fold: select, fit, average, and predict the held-out rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
@@ -12,8 +13,9 @@ from ..._fit.estimates import Estimates
 from ..._fit.options import Options
 from ..._fit.quasi import calibrated
 from ..._optimize.glm import fit_null
-from ..._specification.group_means import GroupMeans
-from ..._specification.mundlak import with_means
+from ..._specification.group_means import with_their_means
+from ..._specification.imputed.gaps import Gaps
+from ..._specification.imputed.new_rows import averaged
 from ..._specification.new_rows import NewRows
 from ..._util import Array
 from ...families import Family
@@ -22,7 +24,8 @@ from ...families._density import Density
 from ...families._field import is_survival, with_fields
 from ...families._ordinal import Ordinal, chance
 from ...families._start import start_level
-from ..average.averaging import DRAWS, average_design
+from ..average.averaging import DRAWS
+from ..average.imputed import average_designs
 from ..estimation import estimate
 from ..pooled import Pooled, why_not_for_new_groups
 from ..prediction.neighbors import with_neighbors
@@ -40,6 +43,7 @@ class Job(NamedTuple):
     options: Options
     folds: Array  # of each row
     seed: int
+    gaps: Gaps | None  # of the design, which is then one imputation
 
 
 class HeldOut(NamedTuple):
@@ -63,18 +67,25 @@ def run_fold(job: Job, fold: int) -> HeldOut:
 
 
 def _run_fold(job: Job, fold: int) -> HeldOut:
-    design, rows, groups = split(job.design, job.folds == fold)
+    is_held, whole = job.folds == fold, [job.design]
+    if job.gaps is not None:
+        completed = job.gaps.without_response(is_held, job.seed + fold).designs
+        whole = [replace(design, clusters=job.design.clusters) for design in completed]
+    designs, completions, (groups, *_) = zip(*(split(design, is_held) for design in whole))
+    design, every = designs[0], np.arange(len(job.design.names))
+    rows = averaged(completions, every) if job.gaps else completions[0]
     if design.y.min() == design.y.max():
         raise ValueError("its training rows all have one response")
     options = calibrated(design, job.options, None)
-    fit = estimate(design, options, None, lambda term, factor: None)
+    fit = estimate(designs, options, None, lambda term, factor: None)
     slopes = np.zeros(0, dtype=bool) if fit.slopes is None else fit.slopes["selected"]
     rows.exog_re = [z[:, kept] for z, kept in zip(rows.exog_re, design.effects(slopes))]
     design, density = design.keeping(slopes), fit.density(options.family)
+    designs = design, *designs[1:]
     predictions, further = zip(
         _without_terms(design, density, rows),
         _predict(design, fit, options, rows, None),
-        _average(design, options, fit, rows, groups, job.seed),
+        _average(designs, options, fit, rows, groups, job.seed),
     )
     troubles = fit.status == "converged", any(note.kind == "separation" for note in fit.notes)
     outcome = np.array(predictions), density, fit.posterior.coefficients, slopes, *troubles
@@ -108,7 +119,7 @@ def _constant(design: Design, family: Family, rows: NewRows) -> Array:
 
 
 def _average(
-    design: Design,
+    designs: Sequence[Design],
     options: Options,
     fit: Estimates,
     rows: NewRows,
@@ -116,15 +127,15 @@ def _average(
     seed: int,
 ) -> Predicted:
     """Predict as ``average(new_groups=True)`` does, or as ``average()`` where that is refused."""
+    design = designs[0]
     if not fit.penalized:
         return _predict(design, fit, options, rows, None)
     new_groups = not why_not_for_new_groups(design)
     if new_groups and not options.mundlak:
-        means = GroupMeans.of(design)
-        design = with_means(design, means.means)
+        designs, means = with_their_means(designs)
         rows = replace(rows, exog=means.appended(rows.exog, groups))
-    found = average_design(design, options, fit, seed, DRAWS, new_groups)
-    return _predict(design, found.estimates, options, rows, found.new_groups)
+    found = average_designs(designs, options, fit, seed, DRAWS, new_groups)
+    return _predict(designs[0], found.estimates, options, rows, found.new_groups)
 
 
 def _predict(

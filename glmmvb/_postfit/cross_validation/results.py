@@ -204,9 +204,15 @@ def cross_validate(
     model: Specification, by: Any, folds: int, seed: Any, n_jobs: int | None, progress: bool | None
 ) -> CrossValidationResults:
     """Check the arguments of the method, run the folds, and warn of problems."""
+    gaps = model.imputations and model.imputations.gaps
+    if model.imputations and not gaps:
+        raise ValueError(
+            "cross_validate does not work with a list of imputations, which have seen the held-out "
+            "responses. Pass the incomplete table with missing='impute'."
+        )
     rng, (factor, within) = np.random.default_rng(seed), held_out_factor(model.design, by)
     dealt = deal(factor, within, folds, rng)
-    job = Job(model.design, model.options, dealt, int(rng.integers(2**32)))
+    job = Job(model.design, model.options, dealt, int(rng.integers(2**32)), gaps)
     bar = Progress("Cross-validation", folds, progress)
     outcomes = run_in_parallel(run_fold, job, range(folds), n_jobs, bar)
     held = f"rows within {factor.name}" if within else f"groups of {factor.name}"

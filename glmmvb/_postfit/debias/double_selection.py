@@ -13,6 +13,7 @@ from ..._integrate.working_model import WorkingModel
 from ..._progress import counted
 from ..._util import Array, listing
 from ..._vcov.degrees_of_freedom import hotelling
+from ..._vcov.rubin import Rubin
 from ..._vcov.wald import chi_squared, two_sided
 from ...updaters import State
 from .joint import cluster_share, joint_root
@@ -29,6 +30,7 @@ class Covariance(NamedTuple):
     term: Array  # of each row
     clustered: bool  # it is CR2 alone
     df_across: float  # of the correlations between different terms
+    rubin: Rubin | None = None
 
 
 class Debiased(NamedTuple):

@@ -1,6 +1,6 @@
 """The fits behind marginal means and effects that allow for the selection."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,9 +9,11 @@ import numpy as np
 from ..._design.design import Design
 from ..._fit.estimates import Estimates, Note, collect
 from ..._fit.fitting import Fitted
+from ..._fit.imputed_estimates import pool_estimates
 from ..._util import Array, listing, within_memory
 from ..._vcov.kenward_roger import variance_inflation
 from ..fit import Fit
+from ..imputed import pooled_notes
 from ..margins.covariates import covariates_of
 from .errors import leverage_correction
 from .term_fits import TermEstimate, TermFits
@@ -20,7 +22,22 @@ from .term_fits import TermEstimate, TermFits
 def fits_of_variables(fit: Fit, cov_type: str) -> Callable[[Iterable[str]], list[Fit]]:
     """Return `Debiasing.fits`. The choice of controls is prepared once, for all variables."""
     with within_memory("A fit"), np.errstate(all="ignore"):
-        return partial(_debiased_fits, fit, TermFits(fit, cov_type))
+        each = [partial(_debiased_fits, own, TermFits(own, cov_type)) for own in fit.each]
+    return each[0] if len(each) == 1 else partial(_pooled_fits, fit, each)
+
+
+def _pooled_fits(
+    fit: Fit, each: Sequence[Callable[[Iterable[str]], list[Fit]]], variables: Iterable[str]
+) -> list[Fit]:
+    """Pool those of all imputations. A control that one has not chosen is 0 in its fit."""
+    variables, pooled = list(variables), []
+    for fits in zip(*(fits_of(variables) for fits_of in each)):
+        estimates = pool_estimates([own.estimates for own in fits], fit.options.family)
+        notes = pooled_notes([own.estimates.notes for own in fits])
+        redundant = np.setdiff1d(estimates.redundant, estimates.support)
+        estimates = replace(estimates, notes=notes, redundant=redundant)
+        pooled.append(Fit(fit.specification, estimates, fits[0].options))
+    return pooled
 
 
 @np.errstate(all="ignore")

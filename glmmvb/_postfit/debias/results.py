@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from ..._display.summary import Summary, Tidy, ratios
-from ..._display.table import interval_header, number, p_value, table
+from ..._display.table import fraction, interval_header, number, p_value, table
 from ..._io.files import Saving
 from ..._io.pandas_records import RecordedWithPandas
 from ..._io.records import Record
@@ -153,6 +153,16 @@ class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, Likeli
 
         lacking = "which is redundant and has no estimate."
         names, root = tuple(self._table.index), joint.root[support]
+        if joint.rubin is not None:
+            rubin = joint.rubin._replace(complete_df=joint.rubin.complete_df[support])
+
+            def pooled_f(statistic: float, rank: int, matrix: Array) -> tuple[float, float]:
+                return rubin.as_f(statistic, rank, matrix[:, support], root, joint.clustered)
+
+            def pooled_df(matrix: Array) -> Array:
+                return rubin.df(matrix[:, support], root)
+
+            return wald.Estimated(names, support, root, True, pooled_df, pooled_f, lacking, rubin)
         return wald.Estimated(names, support, root, True, partial(least_df, df), as_f, lacking)
 
     def _for_margins(self) -> tuple[Fit, Debiasing]:
@@ -182,13 +192,13 @@ class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, Likeli
         DataFrame
             The columns coef, std_err, pvalue, ci_lower and ci_upper, and pvalue_adj if an
             adjustment was asked for. The intervals are never adjusted. With
-            ``cov_type="cluster"`` there is also df.
+            ``cov_type="cluster"`` there is also df, and with imputations df and fmi.
         """
         alpha, rows = self._alpha if alpha is None else alpha, self._table
         half = critical_value(alpha, rows["df"]) * rows["std_err"]
         frame = rows.assign(ci_lower=rows["coef"] - half, ci_upper=rows["coef"] + half)
         names = ["coef", "std_err", "pvalue", "ci_lower", "ci_upper", "pvalue_adj"]
-        names += ["df"] * self._shows_df
+        names += ["df", "fmi"] * (self._shows_df or "fmi" in frame)
         frame = frame[[name for name in names if name in frame]]
         return ratios(frame, self._family) if exponentiate else frame
 
@@ -207,10 +217,11 @@ class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, Likeli
         alpha = self._alpha if alpha is None else alpha
         frame = self.summary_frame(alpha).drop(columns="df", errors="ignore")
         adjusted = ["Adjusted P"] * ("pvalue_adj" in frame)
-        header = ["", "Coef.", "Std.Err.", "P>|t|", *interval_header(alpha)]
-        formats = number, number, p_value, number, number, p_value
+        header = ["", "Coef.", "Std.Err.", "P>|t|", *interval_header(alpha), *adjusted]
+        formats: list[Any] = [number, number, p_value, number, number, *[p_value] * len(adjusted)]
+        header, formats = header + ["FMI"] * ("fmi" in frame), [*formats, fraction]
         rows = [[name, *(f(v) for f, v in zip(formats, row))] for name, *row in frame.itertuples()]
-        parts = [table("Columns", header + adjusted, rows)]
+        parts = [table("Columns", header, rows)]
         rows = [
             [name, number(statistic, 2), str(df), *map(p_value, p)]
             for name, statistic, df, _, *p in self.term_tests.itertuples()

@@ -7,12 +7,14 @@ import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from ..._progress import counted, hidden
 from ..._specification.labels import find_columns
 from ..._util import check_choice, listing, within_memory
 from ..._vcov.wald import critical_value
 from ..._warnings import warn
 from ..fit import Fit
 from .double_selection import double_selection
+from .imputed import pool_debiased
 from .results import ERRORS, DebiasResults
 from .term_fits import TermFits
 
@@ -42,6 +44,13 @@ def debias(
         if left_out and (terms is not None or not wanted):
             raise ValueError(f"{ban}, so debias() cannot estimate it.")
         found = double_selection(fits, wanted)
+        if others := fit.each[1:]:
+            each = [found]
+            for own in counted("Imputations", others):
+                with hidden():
+                    each.append(double_selection(TermFits(own, cov_type), wanted))
+            names = {term: [design.names[j] for j in own] for term, own in wanted.items()}
+            found = pool_debiased(each, names)
     problems = [
         f"In the fit for {listing(names)}: {text}" for text, names in found.problems.items()
     ]
@@ -54,6 +63,7 @@ def debias(
         f"Standard errors are {ERRORS[cov_type]}." + clusters * bool(design.clusters),
         *[f"{ban}, so it is neither estimated nor controlled for."] * bool(left_out),
         *[f"P-values are adjusted by the method {adjust!r}."] * (adjust is not None),
+        *[f"{len(fit.each)} imputations are pooled by Rubin's rules."] * bool(others),
         *problems,
     ]
     columns, tests = _adjusted(found.columns, adjust), _adjusted(found.terms, adjust)

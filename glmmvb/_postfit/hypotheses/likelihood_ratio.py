@@ -41,6 +41,8 @@ class LikelihoodRatio(NamedTuple):
 
 def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
     """Test a fit against a smaller one: another `Fit`, or results of statsmodels."""
+    for own in (own for own in (fit, restricted) if isinstance(own, Fit)):
+        own.refuse_imputations("compare_lr_test", "wald_test()")
     if isinstance(restricted, Fit):
         _check_rows(fit.specification, restricted.specification)
         full, small = _at_its_maximum(fit), _at_its_maximum(restricted)

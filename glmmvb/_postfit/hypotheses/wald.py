@@ -20,6 +20,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..._specification.labels import find_columns
 from ..._util import Array, listing
 from ..._vcov.degrees_of_freedom import hotelling, pooled_df
+from ..._vcov.rubin import Rubin
 from ..._vcov.wald import chi_squared, critical_value, principal_contrasts
 from ..._warnings import warn
 from ..fit import Fit
@@ -38,6 +39,7 @@ class Estimated(NamedTuple):
     # From a chi-squared, its rank and its constraints to an F and its denominator's df.
     as_f: Callable[[float, int, Array], tuple[float, float]]
     lacking: str  # what is said of a column outside the support
+    rubin: Rubin | None = None  # of the root
 
 
 def estimated(fit: Fit) -> Estimated:
@@ -45,7 +47,7 @@ def estimated(fit: Fit) -> Estimated:
     lacking = "which the fit dropped and treats as exactly 0. To test a dropped term, use debias()."
     return Estimated(
         fit.labels.columns, fit.estimates.support, fit.estimates.uncertainty.coefficients,
-        fit.use_t, fit.contrast_df, partial(_as_f, fit), lacking,
+        fit.use_t, fit.contrast_df, partial(_as_f, fit), lacking, fit.estimates.uncertainty.rubin,
     )  # fmt: skip
 
 
@@ -123,6 +125,8 @@ def wald_test(
     distance = matrix @ results.params.fillna(0).to_numpy() - constants[:, 0]
     if invcov is not None:
         statistic, rank = float(distance @ np.atleast_2d(invcov) @ distance), len(matrix)
+    elif own.rubin is not None and cov_p is None:
+        statistic, rank = chi_squared(distance, _joint_covariance(own, matrix))
     else:
         statistic, rank = chi_squared(distance, results.cov_params(matrix, cov_p=cov_p))
     if rank < len(matrix):
@@ -158,9 +162,7 @@ def wald_test_terms(
     kept, rows = set(support.tolist()), {}
 
     def test(matrix: Array) -> tuple[float, int, float]:
-        statistic, rank = chi_squared(
-            matrix @ params, _covariance(estimated(fit), matrix, None, None)
-        )
+        statistic, rank = chi_squared(matrix @ params, _joint_covariance(estimated(fit), matrix))
         if fit.use_t:
             statistic, df = _as_f(fit, statistic, rank, matrix)
             return statistic, rank, df
@@ -218,10 +220,20 @@ def _as_f(fit: Fit, statistic: float, rank: int, matrix: Array) -> tuple[float, 
     uncertainty = fit.estimates.uncertainty
     if uncertainty.df is None or not rank:
         return statistic / max(rank, 1), fit.df_resid
+    if uncertainty.rubin is not None:
+        own = matrix[:, fit.estimates.support], uncertainty.coefficients
+        return uncertainty.rubin.as_f(statistic, rank, *own, fit.options.cov_type == "cluster")
     if uncertainty.cov_gradient is None:
         return hotelling(statistic, rank, float(fit.contrast_df(matrix).min()))
     independent = principal_contrasts(_covariance(estimated(fit), matrix, None, None)) @ matrix
     return statistic / rank, pooled_df(fit.contrast_df(independent))
+
+
+def _joint_covariance(own: Estimated, matrix: Array) -> Array:
+    """Return the covariance of contrasts that a joint test takes."""
+    if own.rubin is None:
+        return _covariance(own, matrix, None, None)
+    return own.rubin.joint(matrix[:, own.support], own.root)[0]
 
 
 def _covariance(own: Estimated, r_matrix: Any, column: Any, other: Any) -> Any:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..._display.conditional import NOTE
 from ..._progress import Progress, counted
-from ..._util import check_choice, listing
+from ..._util import check_choice, listing, mean_of
 from ..._vcov.wald import is_wider
 from ..._warnings import warn
 from ..fit import Fit
@@ -66,10 +66,15 @@ def _variables(covariates: Covariates, debiasing: Debiasing | None) -> tuple[lis
 
 def _rows(fit: Fit, names: list[str], options: EffectOptions) -> tuple[list[Row], list[str]]:
     """Return the effects, and the last notes of their table."""
-    effects = AverageEffects(fit, options)
+    effects = [AverageEffects(own, options) for own in fit.each]
     with Progress("Marginal effects"):  # which counts the levels of factors too
-        rows = [row for name in names for row in effects.rows(name)]
+        rows = [row for name in names for row in _averaged(effects, name)]
     return rows, [NOTE] * fit.after_selection + caveats(fit, None)
+
+
+def _averaged(effects: list[AverageEffects], name: str) -> Iterator[Row]:
+    """Yield a variable's effects, averaged over the rows of all completed tables."""
+    return map(mean_of, zip(*(own.rows(name) for own in effects)))
 
 
 def _debiased(
@@ -79,7 +84,8 @@ def _debiased(
     rows, notes = [], []
     for name in counted("Marginal effects", names):
         fits = debiasing.fits([name])
-        for first, *others in zip(*(AverageEffects(fit, options).rows(name) for fit in fits)):
+        effects = ([AverageEffects(own, options) for own in fit.each] for fit in fits)
+        for first, *others in zip(*(_averaged(own, name) for own in effects)):
             rows.append(next((row for row in others if is_wider(*row[3:], *first[3:])), first))
         notes += caveats(fits[0], debiasing)
     return rows, list(dict.fromkeys(notes))

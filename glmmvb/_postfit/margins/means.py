@@ -9,7 +9,7 @@ import numpy as np
 from ..._display.conditional import LABEL
 from ..._display.drawing import canvas, curves
 from ..._specification.new_rows import NewRows
-from ..._util import Array, check_choice, listing
+from ..._util import Array, check_choice, listing, mean_of
 from ..._warnings import warn
 from ...families._base import traits
 from ..fit import Fit
@@ -78,7 +78,11 @@ def _means(
     grid = ReferenceGrid(counterfactual, compared | by)
     reference, n = grid.rows(), len(grid.index)
     exog, unknown = np.zeros((n, len(design.names))), ~estimable(reference)
-    exog[:, support] = (reference - origin(fit, counterfactual.exog))[:, : len(support)]
+    grids = [reference - origin(fit, counterfactual.exog)]
+    for own in fits[0].each[1:]:  # the means of the variables differ a little by imputation
+        other = counterfactual_of(own)[0]
+        grids.append(ReferenceGrid(other, compared | by).rows() - origin(own, other.exog))
+    exog[:, support] = mean_of(grids)[:, : len(support)]
     level = np.average(design.offset, weights=design.frequency) if offset is None else offset
     problems = list(_dropped(counterfactual, list(compared), list(by)))
     if unknown.any():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._design.parts import names_of
+from ..._specification.imputed.new_rows import averaged
 from ..._specification.new_fields import how_to_give, new_fields
 from ..._specification.new_rows import Needed, NewRows, known_fields
 from ..._util import check_choice
@@ -81,7 +82,7 @@ class Predictions:
         exog : DataFrame or array_like, optional
             A table for a model from a formula, else a matrix. The default is the
             training rows. Dropped terms need no column. A row that misses another value
-            gives NaN.
+            gives NaN, unless ``missing="impute"`` can fill it.
         effects : {"conditional", "zero", "marginal"}
             Use each group's posterior mean (0 for a new group), set the random effects
             to zero, or average the response over them. Under a serial correlation the first
@@ -135,7 +136,9 @@ def read_rows(
             raise ValueError(
                 "groups, exog_re, offset, exposure and fields describe new rows: pass exog too."
             )
-        rows = NewRows.from_design(fit.design, model.labels.index)
+        each = [NewRows.from_design(own.design, model.labels.index) for own in fit.each]
+        columns = np.arange(len(model.labels.columns)) if pooled else estimates.support
+        rows = averaged(each, columns) if len(each) > 1 else each[0]
         return replace(rows, fields=known_fields(fit.response))
     columns = estimates.support if pooled is None else pooled.needed(estimates.support)
     needed = Needed(columns, model.effects(estimates))

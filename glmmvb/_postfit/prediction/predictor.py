@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._design.parts import part_of, part_predictors
+from ..._design.parts import main_only, part_of, part_predictors
 from ..._fit.estimates import Estimates
 from ..._numerics.gauss_hermite import rule
 from ..._random.structure import group_sums
@@ -146,7 +146,12 @@ class Predictor:
     def _errors(self) -> tuple[Array, Any]:
         """A root of the error that the estimates cause, and the variance of the rest."""
         error = self.exog @ self.estimates.uncertainty.coefficients
-        return self._with_effects(error) if self.mode == "conditional" else (error, 0.0)
+        error, rest = self._with_effects(error) if self.mode == "conditional" else (error, 0.0)
+        if (deviations := self.rows.deviations) is not None:  # what the missing values may be
+            params = main_only(self.estimates.parts, self.estimates.posterior.coefficients)
+            changes = deviations.values @ params[deviations.columns]
+            rest += np.bincount(deviations.rows, np.mean(changes**2, axis=0), len(error))
+        return error, rest
 
     @cached_property
     def _further_roots(self) -> Array:

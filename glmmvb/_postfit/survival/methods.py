@@ -9,6 +9,7 @@ from ..._display.conditional import labelled
 from ..._fit.parameterization import parameterized
 from ..._util import within_memory
 from ..._vcov.proportional_hazards import Test, proportional_hazards_tests
+from ..._vcov.rubin import pool_chi_squareds
 from ..fit import Fit
 from ..own_prior import state_with_candidates
 from . import curves
@@ -78,7 +79,7 @@ class Survival:
         """Test whether the effect of each kept term of a Cox model changes with time.
 
         It is the score test of R's ``cox.zph`` on its default scale of time, for the hazards
-        within groups. It trusts the model's variance.
+        within groups. It trusts the model's variance. The statistics of imputations are pooled.
 
         Returns
         -------
@@ -91,10 +92,17 @@ class Survival:
             raise ValueError(
                 f"The test of proportional hazards needs the cox family, not {family}."
             )
-        with within_memory("The test"), np.errstate(all="ignore"):
-            model = parameterized(fit.design, fit.options)
-            inner = model.to_internal(fit.estimates)
-            state = state_with_candidates(model.design, model.options, inner)[0]
-            tests = proportional_hazards_tests(model.design, state, inner.support)
-        table = pd.DataFrame([t for _, t in tests], [name for name, _ in tests], Test._fields)
+        table, *others = tables = [_hazards_tests(own) for own in fit.each]
+        if others:
+            statistics = np.array([own["statistic"] for own in tables])
+            table["statistic"], table["pvalue"] = pool_chi_squareds(statistics, table["df"])
         return labelled(table, fit.after_selection)
+
+
+def _hazards_tests(fit: Fit) -> pd.DataFrame:
+    with within_memory("The test"), np.errstate(all="ignore"):
+        model = parameterized(fit.design, fit.options)
+        inner = model.to_internal(fit.estimates)
+        state = state_with_candidates(model.design, model.options, inner)[0]
+        tests = proportional_hazards_tests(model.design, state, inner.support)
+    return pd.DataFrame([t for _, t in tests], [name for name, _ in tests], Test._fields)

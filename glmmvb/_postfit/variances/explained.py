@@ -10,7 +10,7 @@ from ..._design.parts import main_only
 from ..._display.conditional import LABEL
 from ..._fit.estimates import Estimates
 from ..._io.pandas_records import pack_with_pandas
-from ..._util import Array
+from ..._util import Array, mean_of
 from ...families._base import traits
 from ...families._density import Density, observations
 from ...families._field import fields_of
@@ -108,7 +108,8 @@ def rsquared(fit: Fit) -> Shares:
 
 def _parts(fit: Fit) -> Variances:
     try:
-        return variance_parts(fit.design, fit.estimates, fit.row_density)
+        density = fit.row_density
+        return mean_of([variance_parts(own.design, fit.estimates, density) for own in fit.each])
     except (ValueError, NotImplementedError) as error:
         raise NotAvailable(f"There is no ICC or R² for these results. {error}") from None
 

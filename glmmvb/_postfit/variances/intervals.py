@@ -16,6 +16,7 @@ from .profile import profile_intervals
 
 def variance_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return each variance and any dispersion, with its profile-likelihood interval."""
+    fit.refuse_imputations("variance_intervals", "the fit of each completed table")
     fit.need_likelihood("variance_intervals", "bootstrap()")
     z, design = critical_value(alpha), fit.design
     estimates: dict[str, float] = {}

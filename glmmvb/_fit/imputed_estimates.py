@@ -1,0 +1,114 @@
+"""Pool the estimates of several imputations into those of one fit, by Rubin's rules."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._util import Array, mean_of
+from .._vcov.covariance import Uncertainty
+from .._vcov.rubin import Rubin, between_root, within_basis
+from ..families import Family
+from .estimates import Estimates
+
+
+class _Factor(NamedTuple):
+    """A root L of one factor's mean covariance. Each imputation's root is L times its `map`."""
+
+    root: Array
+    maps: list[Array]
+
+    @classmethod
+    def of(cls, roots: Sequence[Array]) -> "_Factor":
+        if not roots[0].size:
+            return cls(roots[0], list(roots))
+        rotation, upper = np.linalg.qr(np.hstack(roots).T)
+        maps = np.split(rotation.T * np.sqrt(len(roots)), len(roots), axis=1)
+        # The posterior of the spherical effects is the first imputation's, so L must lie near its.
+        left, _, right = np.linalg.svd(maps[0])
+        return cls(
+            upper.T @ left @ right / np.sqrt(len(roots)), [(left @ right).T @ a for a in maps]
+        )
+
+    def spherical(self, effects: Array) -> Array:
+        """Return those that give these effects, which are levels by effects."""
+        sizes = np.maximum(np.linalg.norm(self.root, axis=1), 1e-300)
+        return (effects / sizes) @ np.linalg.pinv(self.root / sizes[:, None]).T
+
+
+def pool_estimates(
+    each: Sequence[Estimates], family: Family, unshrunk: Sequence[Array] | None = None
+) -> Estimates:
+    """Return the mean estimates, with the covariance T. They have no likelihood.
+
+    A column that only some fits hold is 0 in the others. The coefficients' B comes from the
+    `unshrunk` ones if those are given, as their W does.
+    """
+    first, posteriors = each[0], [own.posterior for own in each]
+    factors = [_Factor.of(roots) for roots in zip(*(own.precision.roots for own in posteriors))]
+    posterior = mean_of(posteriors)
+    roots = tuple(factor.root for factor in factors)
+    support = np.unique(np.concatenate([own.support for own in each]))
+    spread = np.array([own.coefficients for own in posteriors] if unshrunk is None else unshrunk)
+    serial, edf, baseline = mean_of([(own.serial, own.edf, own.baseline) for own in each])
+    if serial is not None:
+        values = np.array([list(own.serial.values.values()) for own in each if own.serial])
+        serial = serial._replace(
+            errors=np.hypot(serial.errors, np.linalg.norm(between_root(values), axis=1))
+        )
+    return replace(
+        first,
+        posterior=posterior._replace(precision=replace(posterior.precision, roots=roots)),
+        support=support,
+        uncertainty=_uncertainty(each, family, factors, support, spread[:, support]),
+        llf=np.nan,
+        status=next((own.status for own in each if own.status != "converged"), "converged"),
+        predictor=mean_of([own.predictor for own in each]),
+        serial=serial,
+        edf=edf,
+        baseline=baseline,
+    )
+
+
+def _uncertainty(
+    each: Sequence[Estimates], family: Family, factors: list[_Factor], support: Array, params: Array
+) -> Uncertainty:
+    """Return the root of T for all parameters, and how the effects follow them."""
+    within, between, effects, following = [], [], [], []
+    complete_df = np.full((len(each), len(support)), np.nan)
+    for m, own in enumerate(each):
+        errors, places = own.uncertainty, np.searchsorted(support, own.support)
+        width = errors.coefficients.shape[1]
+        rows, values = [np.zeros((len(support), width))], [params[m]]
+        rows[0][places] = errors.coefficients
+        complete_df[m, places] = own.nobs - len(own.support) if errors.df is None else errors.df
+        means, start, moved = own.posterior.effects.mean, 0, []
+        for factor, change, mean in zip(factors, errors.roots, means):
+            rows.append(np.einsum("ijk,lj->ilk", change, factor.maps[m]).reshape(-1, width))
+            values.append((factor.root @ factor.maps[m] @ factor.maps[m].T).ravel() / 2)
+            part, start = errors.effects[start : start + mean.size], start + mean.size
+            moved.append((factor.maps[m] @ part.reshape(*mean.shape, width)).reshape(-1, width))
+        if errors.family is not None:
+            rows.append(errors.family)
+            values.append(own.density(family).free)
+        within.append(np.vstack(rows))
+        between.append(np.concatenate(values))
+        following.append(np.vstack(moved))
+        effects.append(np.concatenate([f.spherical(b).ravel() for f, b in zip(factors, means)]))
+
+    bases = within_basis(within)
+    root = np.c_[sum(map(np.matmul, within, bases)), between_root(np.array(between))]
+    sizes = np.cumsum([len(support), *(factor.root.size for factor in factors)])
+    coefficients, *roots, of_family = np.split(root, sizes)
+    is_held = np.array([np.isin(support, own.support) for own in each])
+    rubin = Rubin(len(each), np.where(is_held, complete_df, 0).sum(axis=0) / is_held.sum(axis=0))
+    return Uncertainty(
+        coefficients=coefficients,
+        roots=tuple(own.reshape(*f.root.shape, root.shape[1]) for f, own in zip(factors, roots)),
+        effects=np.c_[sum(map(np.matmul, following, bases)), between_root(np.array(effects))],
+        posterior=each[0].uncertainty.posterior,
+        family=None if each[0].uncertainty.family is None else of_family,
+        df=rubin.df(np.eye(len(support)), coefficients),
+        rubin=rubin,
+    )

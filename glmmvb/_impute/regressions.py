@@ -1,0 +1,103 @@
+"""The ridge regression of each column of a matrix on all the others, from one decomposition.
+
+With P the inverse of Z'Z + Λ, column j has the residuals Z P[:, j] / P[j, j]. A row's leverage in
+that regression is z'Pz less (z'P[:, j])² / P[j, j], which gives its residual when it is left out.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._util import Array
+
+_PENALTIES = np.geomspace(1e-4, 1e2, 13)  # of a column's sum of squares
+# By so much may the error variance exceed its least. A penalty biases the associations that are
+# later estimated, where noise only widens their intervals.
+_TOLERATED = 0.1
+_EXACT = 0.02  # of a column's variance; that less is left is no reason for a smaller penalty
+_TRIED = 30  # columns on which the penalties are compared
+_UNSHRUNK = 1e-3  # of the penalty: negligible, but it keeps a saturated regression defined
+_ROWS_PER_PREDICTOR, _MOST_PREDICTORS = 10, 30  # of the response, that are not shrunk
+
+
+class Fits(NamedTuple):
+    """Some columns' regressions, with a column of each array for each."""
+
+    weights: Array  # Z @ weights are the residuals
+    left_out: Array  # what is added to those when their row is not fitted
+    errors: Array  # a draw of the error of the fitted values, at a residual variance of 1
+
+
+class Regressions:
+    """`unshrunk` marks the columns that are hardly penalized. A row's leverage is multiplied by its
+    `inflation`, which is n / (n - 1) if it is centered in a group of n rows.
+    """
+
+    def __init__(self, z: Array, unshrunk: Array, inflation: Array | float = 1.0) -> None:
+        squares = np.einsum("nq,nq->q", z, z)
+        squares = np.where(squares > 1e-12 * len(z), squares, len(z))
+        self.z, self.inflation = z, np.reshape(inflation, (-1, 1))
+        self.scale = 1 / np.sqrt(squares * np.where(unshrunk, _UNSHRUNK, 1))
+        scaled, is_tall = z * self.scale, len(z) >= z.shape[1]
+        values, vectors = np.linalg.eigh(scaled.T @ scaled if is_tall else scaled @ scaled.T)
+        self.values, vectors = values[values > 1e-9], vectors[:, values > 1e-9]
+        self.axes = vectors if is_tall else scaled.T @ vectors / np.sqrt(self.values)
+        self.scores = scaled @ self.axes
+
+    def _precision(self, columns: Array, penalty: float) -> Array:
+        """Return these columns of P."""
+        found = -(self.axes * (self.values / (self.values + penalty))) @ self.axes[columns].T
+        found[columns, np.arange(len(columns))] += 1
+        return found * self.scale[:, None] * (self.scale[columns] / penalty)
+
+    def _left_out(self, taken: Array, penalty: float) -> Array:
+        """Return the factor on each residual, given what its column has `taken` from z'Pz."""
+        leverage = (self.scores**2 @ (1 / (self.values + penalty)))[:, None] - taken
+        return 1 / np.maximum(1 - self.inflation * leverage, 1e-9)
+
+    def least_penalty(self, columns: Array) -> float:
+        """Return the least one that predicts these columns nearly as well as any does."""
+        columns = columns[:: 1 + len(columns) // _TRIED]
+        sizes, losses = (self.z[:, columns] ** 2).mean(axis=0) + 1e-300, []
+        for penalty in _PENALTIES:
+            precision = self._precision(columns, penalty)
+            own, products = precision[columns, np.arange(len(columns))], self.z @ precision
+            residuals = products / own * self._left_out(products**2 / own, penalty)
+            losses.append(np.log((residuals**2).mean(axis=0) / sizes + _EXACT).mean())
+        return float(_PENALTIES[np.argmax(losses <= np.min(losses) + _TOLERATED)])
+
+    def fits(
+        self, columns: Array, blocks: Sequence[slice], penalty: float, rng: np.random.Generator
+    ) -> Fits:
+        """Regress each of `columns` on all others but the earlier ones of its block."""
+        weights, places = self._precision(columns, penalty), np.arange(len(columns))
+        for block in blocks:
+            root = np.linalg.cholesky(weights[columns[block], block])
+            weights[:, block] = np.linalg.solve(root, weights[:, block].T).T * root.diagonal()
+        own, products = weights[columns, places], self.z @ weights
+        taken = products**2 / own
+        for block in blocks:
+            taken[:, block] = np.cumsum(taken[:, block], axis=1)
+        left_out = products / own * (self._left_out(taken, penalty) - 1)
+        noise = rng.standard_normal((len(self.values), len(columns)))
+        errors = self.scores @ (noise / np.sqrt(self.values + penalty)[:, None])
+        return Fits(weights / own, left_out, errors)
+
+
+def with_predictors(z: Array, given: Array, response: int) -> Array:
+    """Add to a mask of columns those that clearly predict the response, by forward selection."""
+    (n, q), chosen = z.shape, given.copy()
+    most = min(n // _ROWS_PER_PREDICTOR, _MOST_PREDICTORS)
+    sizes, basis, left = np.einsum("nq,nq->q", z, z), np.empty((n, 0)), z[:, response]
+    unexplained = sizes.copy()
+    for _ in range(most):
+        gains = ~chosen * (left @ z) ** 2 / np.maximum(unexplained, 1e-6 * sizes + 1e-12)
+        if not n * gains.max() > 2 * np.log(q) * (left @ left):
+            break
+        chosen[best := gains.argmax()] = True
+        column = z[:, best] - basis @ (basis.T @ z[:, best])
+        column /= np.linalg.norm(column)
+        basis, left = np.column_stack([basis, column]), left - column * (column @ left)
+        unexplained -= (column @ z) ** 2
+    return chosen

@@ -1,0 +1,1 @@
+"""Models of several completed tables: the user's own, or those of ``missing="impute"``."""

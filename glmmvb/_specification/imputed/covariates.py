@@ -1,0 +1,144 @@
+"""The columns of the user's table that can be imputed, as codes of their distinct values."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from ..._data.column_types import is_date
+from ..._data.frame import Source
+from ..._data.levels import match
+from ..._data.values import Values, classify
+from ..._formula.kept_columns import Packed, packed, unpacked
+from ..._impute.normal import Draws
+from ..._impute.scales import Scale
+from ..._util import Array
+
+_DISCRETE = 25  # distinct numbers, up to which a new row gets one of them
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """One such column."""
+
+    name: str
+    scale: Scale
+    # The value of each code as the table had it, and for a factor its label. A number without
+    # `values` has only its two ends in its scale.
+    values: Packed | None
+    levels: pd.Index | None
+    factor: int | None  # in whose groups it is constant
+    by_group: Array | None  # the working columns of those groups; NaN where they are not known
+
+    def column(self, codes: Array) -> pd.Series:
+        assert self.values is not None
+        return unpacked(self.values).iloc[codes].reset_index(drop=True)
+
+    def for_new_rows(self) -> "Covariate":
+        """Return it without the measurements of single rows."""
+        if (numbers := self.scale.numbers) is None or len(numbers) <= _DISCRETE:
+            return self
+        return replace(self, scale=self.scale._replace(numbers=numbers[[0, -1]]), values=None)
+
+    def read(self, column: pd.Series) -> tuple[Values, Array]:
+        """Return the values of new rows, and their working columns with NaN in the gaps."""
+        found = classify(self.name, column, labels=self.levels is not None)
+        if self.levels is None:
+            z = (found.data - self.scale.center) / self.scale.spread
+            return found, np.where(np.isfinite(z), z, np.nan)
+        assert found.levels is not None
+        codes = np.append(match(self.levels, found.levels), -1)[found.data]
+        return replace(found, data=codes), self.working(codes)
+
+    def working(self, codes: Array) -> Array:
+        return np.where(codes[:, None] < 0, np.nan, self.scale.columns(codes))
+
+    def completed(self, given: Values, draws: Draws, draw: int) -> pd.Series:
+        """Return a column that was `read`, with one of the draws in its gaps."""
+        data, (columns, uniform) = given.data.copy(), (part[draw] for part in draws)
+        if (numbers := self.scale.numbers) is None:
+            data[given.missing] = self.scale.pick(columns, uniform)
+            return self.column(data)
+        if self.values is None:
+            data[given.missing] = (columns * self.scale.spread + self.scale.center).clip(*numbers)
+        else:
+            data[given.missing, 0] = numbers[self.scale.pick(columns, uniform)]
+        return pd.Series(data[:, 0])
+
+
+def read_codes(name: str, column: pd.Series, labels: bool | None = None) -> Values | None:
+    """Return the values of a column, or None if it holds dates, a matrix or the like."""
+    if column.ndim > 1 or is_date(column):
+        return None
+    try:
+        return classify(name, column, labels)
+    except ValueError:  # the formula may use it as text, and else will say what is wrong
+        return None if labels else read_codes(name, column, True)
+
+
+def coded(
+    column: pd.Series, values: Values, groups: Sequence[Array], fitted: Array
+) -> tuple[Covariate, Array, Array]:
+    """Return a covariate, the codes of the `fitted` rows, and for each code a row that has it.
+
+    `groups` has each factor's level for all rows, or -1. Where the covariate is constant in groups,
+    a row gets the value that any other of its group has, fitted or not.
+    """
+    keys, source = values.data.reshape(len(column)), np.arange(len(column))
+    factor = None
+    for f in sorted(range(len(groups)), key=lambda f: groups[f].max()):
+        known, example = ~values.missing & (groups[f] >= 0), np.full(groups[f].max() + 1, -1)
+        example[groups[f][known]] = source[known]
+        if np.array_equal(keys[known], keys[example[groups[f][known]]]):
+            factor, source = f, example[groups[f]]
+            break
+    source = np.where(values.missing[source] | (source < 0), -1, source)[fitted]
+    if (source < 0).all():
+        raise ValueError(f"{values.name!r} is missing (NaN) in every row that has a response.")
+    distinct, first, places = np.unique(keys[source[source >= 0]], True, True)
+    codes, donors = np.full(len(source), -1, dtype=np.int32), source[source >= 0][first]
+    codes[source >= 0] = places
+    if values.levels is None and np.isinf(distinct).any():
+        raise ValueError(f"{values.name!r} has an infinite value, which cannot be imputed from.")
+    scale = Scale.of(codes, distinct if values.levels is None else None)
+    levels = None if values.levels is None else values.levels[distinct]
+    covariate = Covariate(values.name, scale, packed(column.iloc[donors]), levels, factor, None)
+    if factor is not None:
+        by_group = np.full((groups[factor].max() + 1, scale.width), np.nan)
+        by_group[groups[factor][fitted]] = covariate.working(codes)
+        covariate = replace(covariate, by_group=by_group)
+    return covariate, codes, donors
+
+
+class Completed(Source):
+    """A source in which each row of a column is taken from the row that `donors` names."""
+
+    def __init__(self, source: Source, donors: Callable[[str], Array | None]) -> None:
+        super().__init__(source.frame, source.environment)
+
+        def column(name: str) -> pd.Series:
+            given, rows = source[name], donors(name)
+            return given if rows is None else given.iloc[rows].set_axis(given.index)
+
+        self._column: Callable[[str], pd.Series] = cache(column)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return self._column(name)
+
+    def of_rows(self, rows: Array) -> Source:
+        part = Completed(Source(self.frame.of_rows(rows), self.environment), lambda name: None)
+        part._column = lambda name: self[name].iloc[rows]
+        return part
+
+
+def provisional_donors(values: Values | None) -> Array | None:
+    """Fill the gaps with the middle half of the values, so that a first model can be built."""
+    if values is None or values.missing.all() or not values.missing.any():
+        return None
+    rows, known = np.arange(len(values.missing)), np.flatnonzero(~values.missing)
+    known = known[np.argsort(values.data[known].ravel())]
+    middle = np.linspace(0.25, 0.75, np.count_nonzero(values.missing))
+    rows[values.missing] = known[(middle * len(known)).astype(int)]
+    return rows

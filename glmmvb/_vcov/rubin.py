@@ -1,0 +1,93 @@
+"""Rubin's (1987) rules for m imputations.
+
+With W the mean of their covariances and B the covariance of their estimates, the mean estimate has
+the covariance T = W + (1 + 1/m) B. The *share* of T that is due to missing values is the second
+part over T, and r = share / (1 - share).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._util import Array
+from .degrees_of_freedom import hotelling, least_df
+from .wald import principal_contrasts
+
+
+def barnard_rubin(share: Any, count: int, complete_df: Any, rank: Any = 1) -> Array:
+    """Return the df of a test, given those that it would have on complete data (Barnard and Rubin,
+    1999). For several columns, its large-sample part is that of Li, Raghunathan and Rubin (1991).
+    """
+    share, t = np.clip(share, 1e-100, 1 - 1e-12), rank * (count - 1.0)
+    many = 4 + (t - 4) * (1 + (1 - 2 / t) * (1 - share) / share) ** 2
+    large = np.where((rank > 1) & (t > 4), many, t * (1 + 1 / rank) / (2 * share**2))
+    observed = complete_df * (1 - 2 / (complete_df + 3)) * (1 - share)
+    return 1 / (1 / large + 1 / observed)
+
+
+def fraction_missing(share: Any, df: Any) -> Array:
+    """Return the fraction of missing information."""
+    return share + (1 - share) * 2 / (df + 3)
+
+
+def pool_chi_squareds(statistics: Array, rank: Any) -> tuple[Array, Array]:
+    """Return rank times the F of D2 (Li, Meng, Raghunathan and Rubin, 1991), and its p-value."""
+    count, increase = len(statistics), (between_root(np.sqrt(statistics)) ** 2).sum(axis=-1)
+    excess = statistics.mean(axis=0) / rank - (count + 1) / (count - 1) * increase
+    pooled = np.maximum(excess, 0) / (1 + increase)
+    df = rank ** (-3 / count) * (count - 1) * (1 + 1 / np.maximum(increase, 1e-4)) ** 2
+    return rank * pooled, special.fdtrc(rank, df, pooled)
+
+
+def between_root(estimates: Array) -> Array:
+    """Return a root of (1 + 1/m) B, from estimates whose first axis is the imputations."""
+    count = len(estimates)
+    deviations = estimates - estimates[0]  # so that equal estimates give exactly 0
+    deviations = np.moveaxis(deviations - deviations.mean(axis=0), 0, -1)
+    return deviations * np.sqrt((1 + 1 / count) / (count - 1))
+
+
+def within_basis(roots: list[Array]) -> list[Array]:
+    """Return matrices Q for which the sum of root @ Q over the imputations is a root of W."""
+    basis = np.linalg.qr(np.nan_to_num(np.hstack(roots)).T)[0] / np.sqrt(len(roots))
+    return np.split(basis, np.cumsum([root.shape[1] for root in roots])[:-1])
+
+
+class Rubin(NamedTuple):
+    """Describes a root of T, whose last `imputations` columns are `between_root`.
+
+    Its methods take contrasts of the root's rows.
+    """
+
+    imputations: int
+    complete_df: Array  # of each row
+
+    def shares(self, rows: Array) -> Array:
+        """Return the share of each row of contrasts @ root."""
+        squares = rows**2
+        return squares[:, -self.imputations :].sum(axis=1) / np.maximum(squares.sum(axis=1), 1e-300)
+
+    def df(self, contrasts: Array, root: Array) -> Array:
+        """Return the degrees of freedom of each contrast."""
+        complete = least_df(self.complete_df, contrasts)
+        return barnard_rubin(self.shares(contrasts @ root), self.imputations, complete)
+
+    def joint(self, contrasts: Array, root: Array) -> tuple[Array, float]:
+        """Return (1 + r) W and the share, with the mean r of the contrasts.
+
+        That covariance gives the test D1. T itself is too noisy for a test of several columns.
+        """
+        within, between = np.split(contrasts @ root, [-self.imputations], axis=1)
+        whitened = principal_contrasts(cov := within @ within.T) @ between
+        increase = float((whitened**2).sum() / max(len(whitened), 1))
+        return cov * (1 + increase), increase / (1 + increase)
+
+    def as_f(
+        self, statistic: float, rank: int, contrasts: Array, root: Array, clustered: bool
+    ) -> tuple[float, float]:
+        """Turn the chi-squared of `joint` into an F, and return that with its denominator's df."""
+        df, rank = float(least_df(self.complete_df, contrasts).min()), max(rank, 1)
+        statistic, df = hotelling(statistic, rank, df) if clustered else (statistic / rank, df)
+        share = self.joint(contrasts, root)[1]
+        return statistic, float(barnard_rubin(share, self.imputations, df, rank))
