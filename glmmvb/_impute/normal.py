@@ -54,7 +54,7 @@ class NormalModel(NamedTuple):
         cells, deviations = self._fill(z, columns, noise[:, columns])
         for j, rows in wanted.items():
             own = np.ix_(rows, np.flatnonzero((columns >= starts[j]) & (columns < starts[j + 1])))
-            spread = deviations[:, cells[own]] * scales[j].has_noise
+            spread = deviations[:, cells[own]] * (not scales[j].is_categorical)
             yield Draws(z[own] + spread, np.tile(uniform[j, :, None], len(rows)))
 
     def _fill(self, z: Array, columns: Array, noise: Array) -> tuple[Array, Array]:

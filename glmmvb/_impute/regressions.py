@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.linear_algebra import inverse_cholesky
 from .._util import Array
 
 _PENALTIES = np.geomspace(1e-4, 1e2, 13)  # of a column's sum of squares
@@ -24,9 +25,9 @@ _ROWS_PER_PREDICTOR, _MOST_PREDICTORS = 10, 30  # of the response, that are not 
 class Fits(NamedTuple):
     """Some columns' regressions, with a column of each array for each."""
 
-    weights: Array  # Z @ weights are the residuals
-    left_out: Array  # what is added to those when their row is not fitted
-    errors: Array  # a draw of the error of the fitted values, at a residual variance of 1
+    weights: Array  # Z @ weights are the plain residuals
+    residuals: Array  # of each row when it is left out
+    errors: Array  # a draw of the error of the fitted values
 
 
 class Regressions:
@@ -44,6 +45,7 @@ class Regressions:
         self.values, vectors = values[values > 1e-9], vectors[:, values > 1e-9]
         self.axes = vectors if is_tall else scaled.T @ vectors / np.sqrt(self.values)
         self.scores = scaled @ self.axes
+        self.squares = self.scores**2
 
     def _precision(self, columns: Array, penalty: float) -> Array:
         """Return these columns of P."""
@@ -53,7 +55,7 @@ class Regressions:
 
     def _left_out(self, taken: Array, penalty: float) -> Array:
         """Return the factor on each residual, given what its column has `taken` from z'Pz."""
-        leverage = (self.scores**2 @ (1 / (self.values + penalty)))[:, None] - taken
+        leverage = (self.squares @ (1 / (self.values + penalty)))[:, None] - taken
         return 1 / np.maximum(1 - self.inflation * leverage, 1e-9)
 
     def least_penalty(self, columns: Array) -> float:
@@ -68,21 +70,36 @@ class Regressions:
         return float(_PENALTIES[np.argmax(losses <= np.min(losses) + _TOLERATED)])
 
     def fits(
-        self, columns: Array, blocks: Sequence[slice], penalty: float, rng: np.random.Generator
+        self,
+        columns: Array,
+        blocks: Sequence[list[slice]],
+        penalty: float,
+        rng: np.random.Generator,
     ) -> Fits:
-        """Regress each of `columns` on all others but the earlier ones of its block."""
-        weights, places = self._precision(columns, penalty), np.arange(len(columns))
+        """Regress each of `columns` on all others.
+
+        A block lists the places of some covariates. Each leaves out its own columns, and those of
+        the earlier ones.
+        """
+        weights = self._precision(columns, penalty)
+        own = weights[columns, np.arange(len(columns))]
+        products = self.z @ weights
+        taken, residuals, weights = products**2 / own, products / own, weights / own
         for block in blocks:
-            root = np.linalg.cholesky(weights[columns[block], block])
-            weights[:, block] = np.linalg.solve(root, weights[:, block].T).T * root.diagonal()
-        own, products = weights[columns, places], self.z @ weights
-        taken = products**2 / own
-        for block in blocks:
-            taken[:, block] = np.cumsum(taken[:, block], axis=1)
-        left_out = products / own * (self._left_out(taken, penalty) - 1)
-        noise = rng.standard_normal((len(self.values), len(columns)))
-        errors = self.scores @ (noise / np.sqrt(self.values + penalty)[:, None])
-        return Fits(weights / own, left_out, errors)
+            whole = slice(block[0].start, block[-1].stop)
+            precision = weights[:, whole] * own[whole]
+            inverse = inverse_cholesky(precision[columns[whole]])
+            orthonormal, scores = precision @ inverse, products[:, whole] @ inverse
+            sums = np.cumsum(scores**2, axis=1)
+            for places in block:
+                part = slice(places.start - whole.start, places.stop - whole.start)
+                weights[:, places] = orthonormal[:, part] @ inverse[part, part].T
+                residuals[:, places] = scores[:, part] @ inverse[part, part].T
+                taken[:, places] = sums[:, part.stop - 1, None]
+        residuals *= self._left_out(taken, penalty)
+        # A wild bootstrap, which holds under unequal variances.
+        noise = self.scores.T @ (residuals * rng.choice([-1.0, 1.0], (len(residuals), 1)))
+        return Fits(weights, residuals, self.scores @ (noise / (self.values + penalty)[:, None]))
 
 
 def with_predictors(z: Array, given: Array, response: int) -> Array:

@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._util import Array
+
+_STEPS = 12  # of Newton's method for a link, each of at most one logit
 
 
 class Scale(NamedTuple):
@@ -16,14 +19,14 @@ class Scale(NamedTuple):
     numbers: Array | None  # the distinct ones in order, or None for a factor
     center: Array
     spread: Array
-    is_binary: bool = False
+    is_categorical: bool  # a factor, or a number with two values
 
     @classmethod
     def of(cls, codes: Array, numbers: Array | None) -> "Scale":
         """Return the scale of a covariate, each of whose codes occurs."""
         shares = np.bincount(codes[codes >= 0]) / np.count_nonzero(codes >= 0)
         if numbers is None:
-            return cls(None, shares[1:], np.sqrt(shares * (1 - shares))[1:])
+            return cls(None, shares[1:], np.sqrt(shares * (1 - shares))[1:], True)
         center = np.array([shares @ numbers])
         return cls(numbers, center, np.sqrt([shares @ (numbers - center) ** 2]), len(numbers) == 2)
 
@@ -31,25 +34,56 @@ class Scale(NamedTuple):
     def width(self) -> int:
         return len(self.center)
 
-    @property
-    def has_noise(self) -> bool:
-        """Whether a draw is its mean plus a residual. If not, the mean gives its probabilities."""
-        return self.numbers is not None and not self.is_binary
-
     def columns(self, codes: Array) -> Array:
         """Return the working columns, with 0 where a value is missing."""
         codes = codes[:, None]
         raw = codes == 1 + np.arange(self.width) if self.numbers is None else self.numbers[codes]
         return (raw - self.center) / self.spread * (codes >= 0)
 
-    def pick(self, columns: Array, uniform: Array) -> Array:
-        """Return random codes whose working columns have these means, as far as they can.
-
-        A number is rounded up or down to the nearest ones, and so stays within their range.
-        """
+    def chances(self, columns: Array) -> Array:
+        """Return the linear probability of each category, given the working columns' means."""
         raw = columns * self.spread + self.center
         if self.numbers is not None:
-            place = np.interp(raw[:, 0], self.numbers, np.arange(len(self.numbers)))
-            return (place + uniform).astype(int).clip(max=len(self.numbers) - 1)
-        sums = np.cumsum(np.maximum(np.column_stack([1 - raw.sum(axis=1), raw]), 0), axis=1)
-        return (sums[:, :-1] <= uniform[:, None] * sums[:, -1:]).sum(axis=1)
+            raw = (raw - self.numbers[0]) / (self.numbers[1] - self.numbers[0])
+        return np.concatenate([1 - raw.sum(axis=1, keepdims=True), raw], axis=1)
+
+    def pick(self, columns: Array, uniform: Array, link: Array | None = None) -> Array:
+        """Return random codes whose working columns have about these means.
+
+        A number is rounded up or down to the nearest ones, and so stays within their range. The
+        `link` of categories is from `logistic_links`.
+        """
+        if self.is_categorical:
+            chances = self.chances(columns)
+            chances = chances if link is None else special.expit(link[0] + link[1] * chances)
+            sums = np.maximum(chances, 1e-300).cumsum(axis=1)
+            return (sums[:, :-1] < uniform[:, None] * sums[:, -1:]).sum(axis=1)
+        assert self.numbers is not None
+        raw = columns[:, 0] * self.spread + self.center
+        above = self.numbers[1:-1].searchsorted(raw) + 1
+        low = self.numbers[above - 1]
+        return above - (raw - low < uniform * (self.numbers[above] - low))
+
+
+def logistic_links(chances: Array) -> Array:
+    """Return for each column of linear probabilities f the a and b with which expit(a + b f) has
+    the mean of f, and its covariance with f.
+
+    Once the imputations have settled, that is the logistic regression of the observed values on f.
+    """
+    mean, spread = chances.mean(axis=0), chances.std(axis=0) + 1e-12
+    x, share = (
+        (chances - mean) / spread,
+        mean.clip(1 / len(chances) ** 2, 1 - 1 / len(chances) ** 2),
+    )
+    a, b = special.logit(share), np.zeros(len(mean))
+    for _ in range(_STEPS):
+        p = special.expit(a + b * x)
+        weights = p * (1 - p) + 1e-9
+        total = weights.mean(axis=0)
+        center = (weights * x).mean(axis=0) / total
+        left = share - p.mean(axis=0)
+        slope = spread - (p * x).mean(axis=0) - center * left
+        slope = (slope / ((weights * (x - center) ** 2).mean(axis=0) + 1e-12)).clip(-1, 1)
+        a, b = a + (left / total).clip(-1, 1) - center * slope, b + slope
+    return np.array([a - b * mean / spread, b / spread])

@@ -14,7 +14,7 @@ from ..._data.values import Values
 from ..._design.design import Design
 from ..._formula.functions import HANDLE_MISSING
 from ..._formula.kept_columns import inputs, packed
-from ..._impute.chained import Incomplete, impute
+from ..._impute.chained import impute
 from ..._impute.normal import NormalModel
 from ..._util import Array
 from ..._warnings import quietly
@@ -103,9 +103,9 @@ class Gaps:
 
 
 def _drawn(design: Design, covariates: Sequence[Covariate], codes: Array, seed: int) -> Array:
-    incomplete = [Incomplete(c.scale, own, c.factor) for c, own in zip(covariates, codes)]
+    scales, factors = [own.scale for own in covariates], [own.factor for own in covariates]
     is_gap, rng = codes < 0, np.random.default_rng(seed)
-    return np.array([own[is_gap] for own in impute(design, incomplete, COUNT, rng)])
+    return np.array([own[is_gap] for own in impute(design, scales, codes, factors, COUNT, rng)])
 
 
 def with_imputations(source: Source, read: Callable[[Source], Specification]) -> Specification:
