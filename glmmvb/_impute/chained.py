@@ -18,9 +18,7 @@ from .._util import Array
 from .scales import Scale
 from .sweeps import Incomplete, Sweeps, group_means
 
-# Rounds before the first imputation. A round has two sweeps, which leave a correlation of about the
-# squared fraction of missing information.
-_BURN_IN = 3
+_BURN_IN = 4  # rounds before the first imputation, in which the penalties are chosen
 _REPLICATED = 1.5  # units in the average group, from which a factor is preferred to a coarser one
 
 
@@ -53,14 +51,11 @@ def impute(
         levels.append((None if factor is None else units.codes, own, sweeps))
 
     for number in counted("Imputing", range(-_BURN_IN, count)):
-        for is_full in (False, True):
-            known = is_known if number < 0 and not is_full else None
-            for of_rows, _, sweeps in levels:
-                table = z if of_rows is None else group_means(z, of_rows)
-                sweeps.sweep(table, is_full, known, rng)
-                if of_rows is not None:
-                    columns = sweeps.plans[is_full].columns
-                    z[:, columns] = table[:, columns][of_rows]
+        for of_rows, _, sweeps in levels:
+            table = z if of_rows is None else group_means(z, of_rows)
+            sweeps.run(table, is_known if number < 0 else None, rng)
+            if of_rows is not None:
+                z[:, sweeps.columns] = table[:, sweeps.columns][of_rows]
         if number >= 0:
             for of_rows, own, _ in levels:
                 drawn = np.array([covariate.codes for covariate in own.values()])

@@ -8,7 +8,11 @@ import numpy as np
 
 from .._util import Array
 
-_SHARED = 0.5  # of their gaps, from which even uncorrelated covariates form a block
+# Two covariates are linked if the share of their gaps that they have in common, times their squared
+# correlation, exceeds the first. That square counts as at least the second, since further
+# covariates can make two close.
+_STICKY, _LEAST_SQUARE = 0.1, 0.2
+_FEWEST = 3  # gaps in common; fewer arise by chance among many covariates
 
 
 def equal_patterns(is_missing: Array) -> list[list[int]]:
@@ -27,8 +31,9 @@ def similar_patterns(is_missing: Array, z: Array) -> list[list[int]]:
     gaps = is_missing.astype(np.float32)
     both, squares = gaps @ gaps.T, (z.T**2) @ (1 - gaps.T)
     counts, left, blocks = both.diagonal(), np.ones(len(both), dtype=bool), []
-    unexplained = 1 - (z.T @ z) ** 2 / np.maximum(squares * squares.T, 1e-12)
-    linked = both > _SHARED * unexplained.clip(0) * (counts + counts[:, None] - both)
+    close = np.maximum((z.T @ z) ** 2 / np.maximum(squares * squares.T, 1e-12), _LEAST_SQUARE)
+    linked = (both * close > _STICKY * (counts + counts[:, None] - both)) & (both >= _FEWEST)
+    np.fill_diagonal(linked, True)
     order = np.argsort(-counts, kind="stable")
     for j in order:
         if left[j]:

@@ -15,7 +15,7 @@ from .._util import Array
 _PENALTIES = np.geomspace(1e-4, 1e2, 13)  # of a column's sum of squares
 # By so much may the error variance exceed its least. A penalty biases the associations that are
 # later estimated, where noise only widens their intervals.
-_TOLERATED = 0.1
+_TOLERATED = 0.03
 _EXACT = 0.02  # of a column's variance; that less is left is no reason for a smaller penalty
 _TRIED = 30  # columns on which the penalties are compared
 _UNSHRUNK = 1e-3  # of the penalty: negligible, but it keeps a saturated regression defined

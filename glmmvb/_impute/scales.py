@@ -55,7 +55,8 @@ class Scale(NamedTuple):
         """
         if self.is_categorical:
             chances = self.chances(columns)
-            chances = chances if link is None else special.expit(link[0] + link[1] * chances)
+            if link is not None:
+                chances = special.softmax(link[0] + link[1] * chances, axis=1)
             sums = np.maximum(chances, 1e-300).cumsum(axis=1)
             return (sums[:, :-1] < uniform[:, None] * sums[:, -1:]).sum(axis=1)
         assert self.numbers is not None
@@ -65,25 +66,28 @@ class Scale(NamedTuple):
         return above - (raw - low < uniform * (self.numbers[above] - low))
 
 
-def logistic_links(chances: Array) -> Array:
-    """Return for each column of linear probabilities f the a and b with which expit(a + b f) has
-    the mean of f, and its covariance with f.
+def logistic_links(each: list[Array]) -> list[Array]:
+    """Return for each covariate's linear probabilities f, which are units by categories, the a and
+    b with which softmax(a + b f) has the means of f, and the covariances with f.
 
     Once the imputations have settled, that is the logistic regression of the observed values on f.
     """
+    chances, counts = np.hstack(each), np.array([own.shape[1] for own in each])
+    starts, damping = np.cumsum(counts) - counts, np.repeat(1 - 1 / counts, counts)
     mean, spread = chances.mean(axis=0), chances.std(axis=0) + 1e-12
     x, share = (
         (chances - mean) / spread,
         mean.clip(1 / len(chances) ** 2, 1 - 1 / len(chances) ** 2),
     )
-    a, b = special.logit(share), np.zeros(len(mean))
+    a, b = np.log(share), np.zeros(len(mean))
     for _ in range(_STEPS):
-        p = special.expit(a + b * x)
-        weights = p * (1 - p) + 1e-9
+        p = np.exp(a + b * x)
+        p /= np.repeat(np.add.reduceat(p, starts, axis=1), counts, axis=1)
+        weights = (p * (1 - p) + 1e-9) / damping
         total = weights.mean(axis=0)
         center = (weights * x).mean(axis=0) / total
         left = share - p.mean(axis=0)
         slope = spread - (p * x).mean(axis=0) - center * left
         slope = (slope / ((weights * (x - center) ** 2).mean(axis=0) + 1e-12)).clip(-1, 1)
         a, b = a + (left / total).clip(-1, 1) - center * slope, b + slope
-    return np.array([a - b * mean / spread, b / spread])
+    return np.split(np.array([a - b * mean / spread, b / spread]), starts[1:], axis=1)

@@ -12,6 +12,9 @@ from .regressions import Fits, Regressions, with_predictors
 from .residuals import draw_values
 from .scales import Scale, logistic_links
 
+# Two sweeps' draws of a covariate are correlated by about its share of gaps. Beyond this share it
+# is drawn twice for each imputation.
+_FEW_GAPS = 0.15
 _FOR_LINKS = 500  # units, on which a link's two parameters are found
 
 
@@ -64,8 +67,10 @@ class Sweeps:
         self.groups, self.sizes = groups, np.bincount(groups)
         is_missing = np.array([own.codes < 0 for own in covariates])
         similar = similar_patterns(is_missing, z[:, [own.start for own in covariates]])
-        # Only the second plan draws every gap.
-        self.plans = _Plan(covariates, similar), _Plan(covariates, equal_patterns(is_missing))
+        slow = [own for own in similar if len(own) > 1 or is_missing[own].mean() > _FEW_GAPS]
+        # Only the last plan draws every gap.
+        self.plans = [_Plan(covariates, own) for own in (slow, equal_patterns(is_missing)) if own]
+        self.columns = self.plans[-1].columns
         self.tuned: dict[str, tuple[Array, float]] = {}
 
     def _fits(
@@ -79,15 +84,18 @@ class Sweeps:
         else:
             unshrunk = with_predictors(z, known, int(known.argmax()))
             regressions = Regressions(z, unshrunk, inflation)
-            self.tuned[name] = unshrunk, (penalty := regressions.least_penalty(plan.columns))
+            self.tuned[name] = unshrunk, (penalty := regressions.least_penalty(self.columns))
         return regressions.fits(plan.columns, plan.blocks, penalty, rng)
 
-    def sweep(self, z: Array, is_full: bool, known: Array | None, rng: np.random.Generator) -> None:
-        """Draw once more, in place in z.
+    def run(self, z: Array, known: Array | None, rng: np.random.Generator) -> None:
+        """Draw all gaps once more, in place in z."""
+        for plan in self.plans:
+            self._sweep(z, plan, known, rng)
+            known = None
 
-        All are drawn from the values so far. Each then follows the changes in those before it.
-        """
-        plan, groups, means = self.plans[is_full], self.groups, group_means(z, self.groups)
+    def _sweep(self, z: Array, plan: _Plan, known: Array | None, rng: np.random.Generator) -> None:
+        """All are drawn from the values so far. Each then follows the changes in those before."""
+        groups, means = self.groups, group_means(z, self.groups)
         between = self._fits(plan, "between", means, 1.0, known, rng)
         within = Fits(between.weights, *np.zeros((2, len(z), len(plan.columns))))
         if len(means) < len(z):
@@ -127,8 +135,5 @@ def _links(targets: list[_Target], means: Array, rng: np.random.Generator) -> li
         for place, target in enumerate(targets)
         if target.covariate.scale.is_categorical
     }
-    if not chances:
-        return [None] * len(targets)
-    ends = np.cumsum([own.shape[1] for own in chances.values()])
-    links = dict(zip(chances, np.split(logistic_links(np.hstack(list(chances.values()))), ends, 1)))
+    links = dict(zip(chances, logistic_links(list(chances.values())) if chances else ()))
     return [links.get(place) for place in range(len(targets))]
