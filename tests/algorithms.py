@@ -18,6 +18,7 @@ from glmmvb._optimize import tall
 from glmmvb._postfit.average import chain
 from glmmvb._random import crossed, structure
 from glmmvb._specification import from_arrays
+from glmmvb._specification.imputed import gaps
 from glmmvb._vcov import sandwich
 
 _SPARSE = [(structure, "_FEW_CROSSED", 0), (crossed, "_PIECE", 300)]
@@ -34,6 +35,7 @@ LIMITS = {
     "no term is wide": [(subset, "WIDE", 1000)],
     "exact CR2 in every cluster": [(sandwich, "_LOW_LEVERAGE", 0.0)],
     "tall data": [(tall, "_COSTLY", 0)],
+    "six imputations": [(gaps, "COUNT", 6)],
     "no restarts": [(fitting, "multistart", lambda first, *_: first)],
     "a pool of 20 columns": [(chain, "_POOL", 20)],
     "a pool of 1 column": [(chain, "_POOL", 1)],

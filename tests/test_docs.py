@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from algorithms import forced
 from helpers import misfit_ignored
 from matplotlib import pyplot
 from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
@@ -144,6 +145,7 @@ def test_the_studies_run():
     import families_study
     import genetics_study
     import inference_study
+    import missing_study
     import parts_study
     import planted_study
     import prediction_study
@@ -169,6 +171,10 @@ def test_the_studies_run():
     assert survival_study.selection_run("cox", 3, rng)[1] == 1
     with pytest.warns(EstimationWarning, match="strata take"):
         assert survival_study.strata_run(50, rng)[2]
+    with forced("six imputations"):
+        assert missing_study.selection_run("impute", rng)[0] == 1
+        assert abs(missing_study.effect_run("normal", rng)[0]) < 0.6
+        assert missing_study.planted_run(planted_study.Base(table), rng)[1] > 0.5
     assert parts_study.selection_run("gamma", "", rng)[0] == 1
     with pytest.warns(SpecificationWarning, match="share of zeros"):
         assert parts_study.warning_run("hurdle Poisson", 1.0, rng)

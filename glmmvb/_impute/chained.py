@@ -41,7 +41,7 @@ def impute(
         np.flatnonzero(codes.min(axis=1) < 0),
     )
     levels, codes = [], codes.copy()
-    for factor in dict.fromkeys(factors[j] for j in incomplete):
+    for factor in dict.fromkeys(factors[j] for j in incomplete.tolist()):
         units = Grouping("", np.arange(n), n, np.empty((n, 0)), (), ())
         units = units if factor is None else design.groupings[factor]
         first = np.unique(units.codes, return_index=True)[1]

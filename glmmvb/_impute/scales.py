@@ -28,7 +28,8 @@ class Scale(NamedTuple):
         if numbers is None:
             return cls(None, shares[1:], np.sqrt(shares * (1 - shares))[1:], True)
         center = np.array([shares @ numbers])
-        return cls(numbers, center, np.sqrt([shares @ (numbers - center) ** 2]), len(numbers) == 2)
+        spread = np.sqrt([shares @ (numbers - center) ** 2 or 1.0])
+        return cls(numbers, center, spread, len(numbers) == 2)
 
     @property
     def width(self) -> int:

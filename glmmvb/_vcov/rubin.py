@@ -15,15 +15,20 @@ from .degrees_of_freedom import hotelling, least_df
 from .wald import principal_contrasts
 
 
+@np.errstate(all="ignore")
 def barnard_rubin(share: Any, count: int, complete_df: Any, rank: Any = 1) -> Array:
-    """Return the df of a test, given those that it would have on complete data (Barnard and Rubin,
-    1999). For several columns, its large-sample part is that of Li, Raghunathan and Rubin (1991).
+    """Return the df of a test, given those that it would have on complete data.
+
+    They are Barnard and Rubin's (1999), or for several columns Reiter's (2007) where those exist.
     """
-    share, t = np.clip(share, 1e-100, 1 - 1e-12), rank * (count - 1.0)
-    many = 4 + (t - 4) * (1 + (1 - 2 / t) * (1 - share) / share) ** 2
-    large = np.where((rank > 1) & (t > 4), many, t * (1 + 1 / rank) / (2 * share**2))
-    observed = complete_df * (1 - 2 / (complete_df + 3)) * (1 - share)
-    return 1 / (1 / large + 1 / observed)
+    share, t = np.clip(share, 1e-100, 1 - 1e-12), np.multiply(rank, count - 1.0)
+    complete = complete_df * (1 - 2 / (complete_df + 3))
+    found = 1 / (2 * share**2 / (t * (1 + 1 / rank)) + 1 / (complete * (1 - share)))
+    a = share / (1 - share) * t / (t - 2)
+    c, d, b = complete - 2 * (1 + a), complete - 4 * (1 + a), 1 + a
+    terms = c / b**2 + 8 * c / (b * d) + 4 / b + 4 / c + 16 * c / d**2 + 8 / d
+    reiter = 4 + d / (1 + a**2 * terms / (t - 4))
+    return np.where((rank > 1) & (t > 4) & (d > 0), reiter, found)
 
 
 def fraction_missing(share: Any, df: Any) -> Array:

@@ -63,6 +63,7 @@ def format_9():
     dated = with_variables(frame()).eval(
         "y = x1 / 3 + 2 * sin(group + visit / 2) + 2 * sin(2 * x2) + x5"
     )
+    gaps = dated.assign(x1=dated.x1.mask(dated.x4 > 1), arm=dated.arm.mask(dated.x3 > 1))
     timed = frame().eval("y = exp(y)")
     return {
         "fdr": built.fit(fdr=0.1),
@@ -80,6 +81,8 @@ def format_9():
             zero_formula="~ x3 + x5 + offset(x4)",
             dispersion_formula="~ x1",
         ),
+        "imputed": fit(gaps, "y ~ x1 + arm + (1 | group)", missing="impute"),
+        "tables": fit([frame().eval(f"x1 = x1 + {j} * x3 * (x4 > 1)") for j in range(3)]),
     }
 
 

@@ -173,9 +173,10 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         if self._estimates.status != "converged":
             found.append("The fit that this average starts from did not converge.")
         if self.inclusion_error.max() > NOISY:
+            more = "imputations" if self._candidates.imputations else "draws"
             found.append(
                 f"The inclusion of {self.inclusion_error.idxmax()!r} has a Monte Carlo error of "
-                f"{self.inclusion_error.max():.2f}. Pass more draws."
+                f"{self.inclusion_error.max():.2f}. Pass more {more}."
             )
         return found
 

@@ -118,7 +118,8 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
     values = cache(lambda name: read_codes(name, source[name]))
     provisional = cache(lambda name: provisional_donors(values(name)))
     with quietly():
-        pilot = read(Completed(source, provisional))
+        pilot = read(filled := Completed(source, provisional))
+        _check_terms(pilot, filled, values)
     if (pilot.design.frequency != 1).any():
         raise ValueError(
             "missing='impute' does not work with freq_weights, since each of the rows that one "
@@ -174,8 +175,6 @@ def _usable(model: Specification, source: Source, read: Callable[[str], Any]) ->
             for name in inputs(recipe):
                 if (values := found.get(name) or read(name)) is None:
                     continue
-                if values.missing.any():
-                    _refuse(recipe.name, name, recipe.code, recipe.only_for)
                 if levels and values.levels is None and inputs(recipe) == [name]:
                     labels = read_codes(name, source[name], True)
                     if labels and len(np.unique(labels.data[~labels.missing])) <= len(levels[0]):
@@ -184,12 +183,21 @@ def _usable(model: Specification, source: Source, read: Callable[[str], Any]) ->
     return list(found.values())
 
 
-def _refuse(term: str, column: str, code: str | None, only_for: str | None) -> None:
-    nodes = ast.walk(ast.parse(code or ""))
-    names = {getattr(node, "attr", getattr(node, "id", None)) for node in nodes}
-    reason = "looks for its gaps" if names & HANDLE_MISSING else "depends on its other rows"
-    if names & HANDLE_MISSING or only_for is not None:
-        raise ValueError(
-            f"missing='impute' would fill {column!r}, but {term} {reason}. Compute that as a "
-            "column of the data."
-        )
+def _check_terms(model: Specification, filled: Source, read: Callable[[str], Any]) -> None:
+    """Refuse an expression that cannot be computed from imputed columns."""
+    pairs = (pair for own in codings_of(model.reader) for pair in zip(own.recipes, own.levels))
+    for recipe, levels in pairs:
+        columns = (read(name) for name in inputs(recipe) if recipe.code)
+        if not (gaps := [own for own in columns if own is not None and own.missing.any()]):
+            continue
+        nodes = ast.walk(ast.parse(str(recipe.code)))
+        looks = HANDLE_MISSING & {getattr(node, "attr", getattr(node, "id", "")) for node in nodes}
+        if looks or recipe.only_for is not None:
+            raise ValueError(
+                f"missing='impute' would fill {gaps[0].name!r}, but {recipe.name} "
+                f"{'looks for its gaps' if looks else 'depends on its other rows'}. Compute that as "
+                "a column of the data."
+            )
+        undefined = recipe.evaluate(filled, levels is not None).undefined
+        if undefined is not None and any((undefined & own.missing).any() for own in gaps):
+            raise undefined_error(recipe.name)

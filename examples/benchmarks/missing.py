@@ -1,0 +1,62 @@
+"""Time ``missing="impute"`` beside a plain fit to the whole table.
+
+Run ``python examples/benchmarks/missing.py [FILE...]``. It prints a table of docs/performance.md.
+The files are those of planted_study.py, in which 5% of the cells are blanked.
+"""
+
+import argparse
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import peers
+from speed import header, medians, row
+from statsmodels.tools.sm_exceptions import ModelWarning
+
+from glmmvb import BayesAdaptiveLassoGLMM
+
+sys.path.append(str(Path(__file__).parents[1]))
+from missing_study import ALL, draw
+
+IMPUTATIONS = 20
+
+
+def fit(data, family, missing):
+    model = BayesAdaptiveLassoGLMM.from_formula(ALL, data, family=family, missing=missing)
+    if not model.fit(progress=False).converged:
+        raise RuntimeError("The fit failed, so its time means nothing.")
+
+
+def compare(name, whole, data, family, repeats):
+    calls = partial(fit, whole, family, "drop"), partial(fit, data, family, "impute")
+    plain, imputed = medians([partial(peers.seconds, call) for call in calls], repeats)
+    size = f"{len(data):,} × {data.shape[1] - 2:,}"
+    row(name, size, f"{plain:.3f}", f"{imputed:.2f}", f"{imputed / IMPUTATIONS / plain:.1f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", type=Path, nargs="*")
+    parser.add_argument("--repeats", type=int, default=3)
+    args, rng = parser.parse_args(), np.random.default_rng(0)
+    warnings.simplefilter("ignore", ModelWarning)
+    header(
+        "data", "rows × candidates", "plain (s)", "imputed (s)", "plain fits for each imputation"
+    )
+    for family in ("gaussian", "binomial"):
+        for groups in (100, 1000, 10_000):
+            tables = draw(rng, groups)
+            if family == "binomial":
+                tables = [table.eval("y = y > 0") for table in tables]
+            compare(f"simulated, {family}", *tables, family, args.repeats)
+    for path in args.files:
+        whole = pd.read_csv(path)
+        blank = (rng.random(whole.shape) < 0.05) & ~whole.columns.isin(["y", "g"])
+        compare(path.name.partition(".")[0], whole, whole.mask(blank), "gaussian", args.repeats)
+
+
+if __name__ == "__main__":
+    main()
