@@ -57,7 +57,6 @@ def pooled_tests(each: Sequence[TermTests]) -> tuple[TermTests, Array]:
         first.evidence, statistic=statistic, rank=rank, variance=Ratios(within + between, df),
         dependence=none, df_resid=none.df,
     )  # fmt: skip
-    pooled.weights = np.mean([tests.weights for tests in each], axis=0)
     pooled.set_thresholds()
     return pooled, fraction_missing(share, df)
 

@@ -16,7 +16,9 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, _progress
+from glmmvb._impute.chained import _response_columns
 from glmmvb._impute.regressions import Regressions
+from glmmvb._impute.residuals import _local
 from glmmvb._impute.scales import logistic_links
 from glmmvb._specification.imputed import gaps
 
@@ -59,6 +61,19 @@ def test_the_regressions_are_ridge_fits_without_the_row(shape):
         assert_allclose(z @ fits.weights[:, place], y - x @ beta, atol=1e-10)
         beta = np.linalg.solve(x[1:].T @ x[1:] + ridge, x[1:].T @ y[1:])
         assert fits.residuals[0, place] == pytest.approx(y[0] - x[0] @ beta)
+
+
+def test_exact_relations_do_not_set_the_penalty():
+    z = np.random.default_rng(0).standard_normal((60, 28))
+    z[:, 0] = z[:, 1]
+    assert Regressions(z, np.zeros(28, bool)).least_penalty(np.arange(28)) > 0.02
+
+
+def test_survival_times_enter_as_the_event_and_the_cumulative_hazard():
+    data = whole().assign(e=np.arange(240) % 3 > 0).eval("y = exp(y)").sort_values("y")
+    columns = _response_columns(model(data, "Surv(y, e) ~ x + (1 | g)", family="cox")._design)
+    wanted = np.c_[data.e, np.cumsum(data.e / np.arange(240, 0, -1))]
+    assert_allclose(columns @ np.linalg.lstsq(columns, wanted, rcond=None)[0], wanted, atol=1e-8)
 
 
 def test_a_link_keeps_two_moments():
@@ -168,12 +183,24 @@ def test_covariates_that_are_missing_together_keep_their_relation():
         assert (own.x2 - own.x0 - own.x1).std() < 0.25 and 0.85 < own.x0.std() < 1.15
 
 
-def test_a_row_borrows_from_its_group():
+def test_a_draw_follows_the_last_one_within_its_group():
+    """The two covariates move together within groups, whose levels are unrelated."""
+    rng, data = table(0, 2000, 2, size=2)
+    levels = rng.normal(0, 3, (1000, 2))[data.g]
+    data = data.assign(x0=data.x0 + levels[:, 0], x1=data.x0 + 0.1 * data.x1 + levels[:, 1])
+    data.loc[::4, ["x0", "x1"]] = np.nan
+    own = model(data.assign(y=rng.standard_normal(2000)), ALL).imputations[0]
+    assert (own.x0 - own.x1).diff()[1::4].std() < 0.45
+
+
+@pytest.mark.parametrize("random", ["(1 | g)", "(1 | g) + (1 | visit)"])
+def test_a_row_borrows_from_its_group(random):
     rng, data = table(0, 1200, 2, size=3)
     data["x0"] = 0.2 * data.x0 + rng.standard_normal(400)[data.g]
     lost = blanked(data.assign(y=rng.standard_normal(1200)), 0.5)
     known = lost.x0.notna().groupby(data.g).transform("any")
-    for own in model(lost, ALL).imputations:
+    lost["visit"] = lost.index - (lost.index % 30 == 1)  # nearly one for each row
+    for own in model(lost, f"y ~ x0 + x1 + {random}").imputations:
         assert (own.x0 - data.x0)[lost.x0.isna() & known].std() < 0.42  # at best 0.37
         assert 0.7 < own.x0[~known].std() < 1.3
         assert 0.15 < np.sqrt(own.x0[~known].groupby(data.g).var().mean()) < 0.26
@@ -244,6 +271,15 @@ def test_the_imputations_vary_as_much_as_rubins_rules_need(kind):
         each = BayesAdaptiveLassoGLMM.from_formula(ALL, data, missing="impute").imputations
     error = rubin([own.x0.mean() for own in each], [own.x0.var() / 400 for own in each])[1]
     assert 0.93 < error / data.x0.sem() < 1.25
+
+
+def test_the_donors_are_a_sample_too():
+    """As in the approximate Bayesian bootstrap, a mean of m from n has the variance 1/m + 1/n."""
+    rng = np.random.default_rng(0)
+    fitted, residuals = (np.tile(own, (500, 1)) for own in rng.standard_normal((2, 2000)))
+    observed = np.tile(np.arange(2000) < 500, (500, 1))
+    drawn = _local(fitted, residuals, observed, np.zeros(500), rng)[:, 500:]
+    assert drawn.mean(axis=1).var() / drawn.var() == pytest.approx(1 / 1500 + 1 / 500, rel=0.25)
 
 
 def test_the_warning_of_many_dropped_rows_names_the_option():

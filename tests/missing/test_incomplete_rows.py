@@ -75,6 +75,17 @@ def test_new_rows_stay_within_the_values_that_the_terms_need():
     assert results.predict(lost).notna().all()
 
 
+def test_gaps_in_a_slope_alone_and_behind_a_group_mean():
+    data = whole().eval("y = y + n0 * sin(g)")
+    data["n1"] += data.u
+    lost = blanked(data)
+    slope = model(lost, "y ~ x + (n0 | g)").fit()
+    assert slope.predict(data.head(3).assign(n0=np.nan)).notna().all()
+    between = model(lost, "y ~ x + n1 + (1 | g)", mundlak=True).fit()
+    assert between.selected == ["x", "mean(n1 | g)"]
+    assert between.predict(data.head(3).assign(n1=np.nan)).notna().all()
+
+
 def test_remove_data_leaves_no_row(fitted):
     _, lost, results = fitted
     loaded, new = pickle.loads(pickle.dumps(results)), lost.head(12)

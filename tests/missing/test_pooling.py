@@ -1,6 +1,7 @@
 """The user's imputations: Rubin's rules against mitml, and against the fits of single tables."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -125,6 +126,11 @@ def test_a_term_that_the_first_table_lacks_is_added(noise):
     assert results.selected == ["f[T.b]", "f[T.c]", "n0", "x", "u"]
     evidence = results.evidence
     assert ((evidence["statistic"] > evidence["threshold"]) == evidence["selected"]).all()
+    assert (evidence["statistic"] > 0).all()
+    # All tables shrink it by the lasso's factor at the pooled statistic.
+    row, shrunk = evidence.loc["n0"], results.params["n0"] / results.refit().params["n0"]
+    ratio = row["design_effect"] * results._fit.estimates.threshold**2 / row["statistic"]
+    assert shrunk == pytest.approx((1 + np.sqrt(1 - ratio)) / 2, abs=0.01)
     assert noise < 9 or 0.7 < evidence.query("not selected")["statistic"].mean() < 1.3
 
 
@@ -195,6 +201,47 @@ def test_predictions_follow_rubins_rules(family, formula, effects):
     assert_allclose((found["mean"] - mean) / error, 0, atol=0.06)  # ours pools the predictor
     assert_allclose(found["mean_se"], error, rtol=0.04)
     assert_allclose(pooled.cov_re, np.mean([r.cov_re for r in fits], axis=0))
+
+
+def test_group_effects_and_a_familys_parameter_that_differ_by_table():
+    data, rng = whole(groups=10, size=40).eval("y = y - u"), np.random.default_rng(0)
+    noise = rng.standard_t(4, 400)
+    tables = [data.assign(y=data.y + k * (np.sin(data.g) + noise / 4)) for k in (0, 2, 4)]
+    fits = [plain(table).fit(penalized=False) for table in tables]
+    each = [r.get_prediction(data[::40]) for r in fits]
+    error = rubin([own.predicted_mean for own in each], [own.se_mean**2 for own in each])[1]
+    found = model(tables).fit(penalized=False).get_prediction(data[::40])
+    assert_allclose(found.se_mean, error, rtol=5e-3)
+
+    def sigma(own):
+        text = str(own.fit(penalized=False).summary())
+        return np.array(re.search(r"^sigma(.*)", text, re.M)[1].split(), dtype=float)
+
+    tables = [data.assign(y=data.y + k * noise) for k in (1, 1.1, 1.2)]
+    values, errors = np.transpose([sigma(plain(t, family="student")) for t in tables])
+    assert_allclose(sigma(model(tables, family="student")), rubin(values, errors**2), rtol=0.02)
+
+
+def test_clusters_serve_every_table():
+    data = whole().eval("top = g // 4")
+    one, pooled = (own.fit(cluster="top").refit() for own in (plain(data), model([data] * 2)))
+    assert_allclose(pooled.bse, one.bse, rtol=1e-4)
+
+
+def test_the_level_of_fdr_is_that_of_the_pooled_tests():
+    data = whole().eval("y = y + n0 / 2")
+    results = model([data, data.eval("n0 = -n0")] * 3, ALL).fit(fdr=0.1)
+    assert f"Threshold on |z|:  {stats.norm.isf(0.1 * 3 / 5 / 2):.2f}" in re.sub(
+        r": +", ":  ", str(results.summary())
+    )
+
+
+def test_the_prediction_for_new_groups_is_that_of_all_tables():
+    data = whole()
+    tables, new = [data, data.eval("x = 3 * x")], data.head(6).assign(g=-1)
+    each = [plain(table).fit().average(new_groups=True).predict(new) for table in tables]
+    found = model(tables).fit().average(draws=64, new_groups=True).predict(new)
+    assert_allclose(found, np.mean(each, axis=0), atol=0.12)
 
 
 def test_a_variance_and_a_correlation_that_differ_by_table():

@@ -195,8 +195,8 @@ def _check_terms(model: Specification, filled: Source, read: Callable[[str], Any
         if looks or recipe.only_for is not None:
             raise ValueError(
                 f"missing='impute' would fill {gaps[0].name!r}, but {recipe.name} "
-                f"{'looks for its gaps' if looks else 'depends on its other rows'}. Compute that as "
-                "a column of the data."
+                f"{'looks for its gaps' if looks else 'depends on its other rows'}. Compute that "
+                "as a column of the data."
             )
         undefined = recipe.evaluate(filled, levels is not None).undefined
         if undefined is not None and any((undefined & own.missing).any() for own in gaps):
