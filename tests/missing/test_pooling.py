@@ -17,6 +17,7 @@ from statsmodels.tools.sm_exceptions import (
     CollinearityWarning,
     ConvergenceWarning,
     EstimationWarning,
+    PerfectSeparationWarning,
 )
 
 from glmmvb import Priors, families
@@ -96,6 +97,24 @@ def test_the_evidence_pools_signed_roots():
     assert row["pvalue"] == pytest.approx(2 * stats.t.sf(mean / error, row["df_denom"]))
     assert "n0" in plain(tables[0], ALL).fit().selected
     assert "n0" not in model(tables, ALL).fit().selected
+
+
+def test_a_clear_effect_is_kept_however_its_errors_differ():
+    data, rng = whole().eval("y = x + sin(g)"), np.random.default_rng(1)
+    tables = [data.assign(y=data.y + rng.normal(0, size, 240)) for size in (0.05, 0.1, 0.3, 0.1)]
+    results = model(tables).fit()
+    row = results.evidence.loc["x"]
+    assert results.selected == ["x"]
+    assert row["statistic"] / row["design_effect"] == pytest.approx(results.tvalues["x"] ** 2, 0.15)
+
+
+def test_a_term_that_separates_some_tables_is_kept():
+    data = whole().eval("y = 1 * (n0 + u > 0)").eval("rare = 1 * (n1 > 1)")
+    data["y"] |= data.rare
+    other = data.assign(rare=data.rare.mask(data.index == data.y.idxmin(), 1))
+    with pytest.warns(PerfectSeparationWarning):
+        results = model([data, other] * 3, "y ~ rare + (1 | g)", family="binomial").fit()
+    assert results.selected == ["rare"]
 
 
 def test_the_evidence_of_a_factor_is_near_d1_whatever_its_reference():
