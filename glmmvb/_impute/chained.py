@@ -36,16 +36,14 @@ def impute(
     """
     n, starts = len(design.y), np.cumsum([0, *(scale.width for scale in scales)]).tolist()
     z = np.hstack([*map(Scale.columns, scales, codes), _response_columns(design)])
-    is_known, incomplete = (
-        np.arange(z.shape[1]) >= starts[-1],
-        np.flatnonzero(codes.min(axis=1) < 0),
-    )
+    is_known = np.arange(z.shape[1]) >= starts[-1]
+    incomplete = np.flatnonzero(codes.min(axis=1) < 0).tolist()
     levels, codes = [], codes.copy()
-    for factor in dict.fromkeys(factors[j] for j in incomplete.tolist()):
+    for factor in dict.fromkeys(factors[j] for j in incomplete):
         units = Grouping("", np.arange(n), n, np.empty((n, 0)), (), ())
         units = units if factor is None else design.groupings[factor]
         first = np.unique(units.codes, return_index=True)[1]
-        members = (j for j in incomplete.tolist() if factors[j] == factor)
+        members = (j for j in incomplete if factors[j] == factor)
         own = {j: Incomplete(scales[j], codes[j, first], starts[j]) for j in members}
         sweeps = Sweeps(list(own.values()), _groups_of(units, design), z[first])
         levels.append((None if factor is None else units.codes, own, sweeps))

@@ -83,11 +83,11 @@ def _local(
     is_donor = np.take_along_axis(observed, order, axis=1)
     below, starts = np.cumsum(is_donor, axis=1), np.cumsum(counts) - counts
 
-    def near(wanted: Array) -> Array:
+    def near(units: Array) -> Array:
         """Draw for these units, in their order, a place among all columns' donors."""
-        column = np.nonzero(wanted)[0]
+        column = np.nonzero(units)[0]
         reach = np.minimum(_DONORS, counts // 2)[column]
-        middle = below[wanted].clip(reach, counts[column] - reach)
+        middle = below[units].clip(reach, counts[column] - reach)
         return starts[column] + middle + (rng.random(len(reach)) * 2 * reach).astype(int) - reach
 
     # The donors are resampled first, since their residuals are only a sample too.

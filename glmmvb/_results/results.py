@@ -174,7 +174,8 @@ class BayesAdaptiveLassoGLMMResults(
         that is never penalized has 0. The p-values decide the selection, and do not allow for it.
 
         A candidate slope has a row such as ``(x | id)``. Its statistic is a likelihood ratio, and
-        a rough one if it is far too small. The manual's page on the rule has all formulas.
+        a rough one if it is far too small. With imputations the figures are pooled, and ``fmi`` is
+        the term's fraction of missing information. The manual's page on the rule has all formulas.
         """
         return evidence.evidence(self._fit)
 
@@ -220,6 +221,7 @@ class BayesAdaptiveLassoGLMMResults(
         """The marginal log-likelihood at the estimates; a lower bound if q(b) is approximate.
 
         With ``reml=True`` it is the restricted one. The quasi-Poisson family has none: NaN.
+        Nor has a fit to imputations.
         The coefficients of a curve are integrated out, and count as one parameter. A Cox model's is
         profiled over the baseline, and without a variance equals the partial log-likelihood.
         """
@@ -362,6 +364,7 @@ class BayesAdaptiveLassoGLMMResults(
             The columns coef, std_err, z, pvalue, ci_lower, ci_upper, shrinkage and
             selected. A dropped column has no standard error, test or interval. With
             ``reml=True`` or ``cov_type="cluster"`` there is also df, and z is a t statistic.
+            With imputations there are df and fmi, the fraction of missing information.
         """
         return summary.summary_frame(self, self._fit, alpha, exponentiate)
 
@@ -597,7 +600,8 @@ class BayesAdaptiveLassoGLMMResults(
         seed : int, default 0
             The same seed gives the same result.
         draws : int, default 400
-            The number of models drawn. Four times as many halve the Monte Carlo error.
+            The number of models drawn. Four times as many halve the Monte Carlo error. With
+            imputations, each draws at least a quarter of them.
         new_groups : bool, default False
             Prepare to predict for groups that the data lack. Each term's group means become
             further candidates. For a row of a new group, ``predict`` then combines the average

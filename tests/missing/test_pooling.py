@@ -114,7 +114,7 @@ def test_a_term_that_separates_some_tables_is_kept():
     other = data.assign(rare=data.rare.mask(data.index == data.y.idxmin(), 1))
     with pytest.warns(PerfectSeparationWarning):
         results = model([data, other] * 3, "y ~ rare + (1 | g)", family="binomial").fit()
-    assert results.selected == ["rare"]
+    assert results.selected == ["rare"] and results.evidence.loc["rare", "pvalue"] < 1e-9
 
 
 def test_the_evidence_of_a_factor_is_near_d1_whatever_its_reference():

@@ -33,10 +33,10 @@ def read_tables(data: Any, subset: Any) -> list[Frame]:
             place = int(np.argmax(frame.index.to_flat_index() != first.index.to_flat_index()))
             labels = frame.index.tolist()[place], first.index.tolist()[place]
             raise _unlike(number, "its index has {!r} where that has {!r}".format(*labels))
-        order = np.argsort(frame.names, kind="stable")[
-            np.argsort(np.argsort(first.names, kind="stable"))
-        ]
-        frames[number] = first.with_table(frame.as_pandas().iloc[:, order])
+        table = frame.as_pandas()
+        if frame.names != first.names:  # a dot takes the columns in their order
+            table = pd.concat([frame[name] for name in first.names], axis=1)
+        frames[number] = first.with_table(table)
     for frame in frames if subset is not None else ():
         frame.restrict(subset)
     return frames
