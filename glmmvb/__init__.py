@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ._results import BayesAdaptiveLassoGLMMResults
     from ._results.summary_col import summary_col
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "BayesAdaptiveLassoGLMM",
     "BayesAdaptiveLassoGLMMResults",
