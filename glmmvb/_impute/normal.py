@@ -1,6 +1,7 @@
 """Complete new rows, which have no response, from a normal model of the working columns."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from .._numerics.linear_algebra import inverse_cholesky
 from .._util import Array
 from .regressions import Regressions
 from .scales import Scale
+
+_EVERY = 4  # of so many imputations one is used; more would hardly change the moments
 
 
 class Draws(NamedTuple):
@@ -28,11 +31,11 @@ class NormalModel(NamedTuple):
     def of(cls, scales: Sequence[Scale], imputations: Iterable[Array]) -> "NormalModel":
         """Return the model of some completed sets of codes."""
         mean, products, count = np.zeros(()), np.zeros(()), 0
-        for codes in imputations:
+        for codes in islice(imputations, 0, None, _EVERY):
             z = np.hstack([scale.columns(own) for scale, own in zip(scales, codes)])
             mean, products, count = mean + z.mean(axis=0), products + z.T @ z / len(z), count + 1
         mean, columns = mean / count, np.arange(z.shape[1])
-        penalty = Regressions(z - mean, columns < 0).least_penalty(columns)
+        penalty = Regressions(z - mean, columns < 0).best_penalty(columns)
         covariance = products / count - np.outer(mean, mean) + penalty * np.eye(len(mean))
         return cls(mean, covariance / (1 + penalty))
 

@@ -13,12 +13,9 @@ from .._numerics.linear_algebra import inverse_cholesky
 from .._util import Array
 
 _PENALTIES = np.geomspace(1e-4, 1e2, 13)  # of a column's sum of squares
-# By so much may the error variance exceed its least. A penalty biases the associations that are
-# later estimated, where noise only widens their intervals.
-_TOLERATED = 0.03
 _EXACT = 0.02  # of a column's variance; that less is left is no reason for a smaller penalty
-_TRIED = 30  # columns on which the penalties are compared
-_UNSHRUNK = 1e-3  # of the penalty: negligible, but it keeps a saturated regression defined
+_TRIED, _TRIED_ROWS = 30, 4000  # columns and rows on which the penalties are compared
+_UNSHRUNK = 1e-4  # of the penalty: negligible, but it keeps a saturated regression defined
 _ROWS_PER_PREDICTOR, _MOST_PREDICTORS = 10, 30  # of the response, that are not shrunk
 
 
@@ -53,21 +50,22 @@ class Regressions:
         found[columns, np.arange(len(columns))] += 1
         return found * self.scale[:, None] * (self.scale[columns] / penalty)
 
-    def _left_out(self, taken: Array, penalty: float) -> Array:
+    def _left_out(self, taken: Array, penalty: float, rows: slice = slice(None)) -> Array:
         """Return the factor on each residual, given what its column has `taken` from z'Pz."""
-        leverage = (self.squares @ (1 / (self.values + penalty)))[:, None] - taken
-        return 1 / np.maximum(1 - self.inflation * leverage, 1e-9)
+        leverage = (self.squares[rows] @ (1 / (self.values + penalty)))[:, None] - taken
+        return 1 / np.maximum(1 - self.inflation[rows] * leverage, 1e-9)
 
-    def least_penalty(self, columns: Array) -> float:
-        """Return the least one that predicts these columns nearly as well as any does."""
+    def best_penalty(self, columns: Array) -> float:
+        """Return the one that predicts these columns best in rows that are left out."""
         columns = columns[:: 1 + len(columns) // _TRIED]
-        sizes, losses = (self.z[:, columns] ** 2).mean(axis=0) + 1e-300, []
+        z = self.z[rows := slice(None, None, 1 + len(self.z) // _TRIED_ROWS)]
+        sizes, losses = (z[:, columns] ** 2).mean(axis=0) + 1e-300, []
         for penalty in _PENALTIES:
             precision = self._precision(columns, penalty)
-            own, products = precision[columns, np.arange(len(columns))], self.z @ precision
-            residuals = products / own * self._left_out(products**2 / own, penalty)
+            own, products = precision[columns, np.arange(len(columns))], z @ precision
+            residuals = products / own * self._left_out(products**2 / own, penalty, rows)
             losses.append(np.log((residuals**2).mean(axis=0) / sizes + _EXACT).mean())
-        return float(_PENALTIES[np.argmax(losses <= np.min(losses) + _TOLERATED)])
+        return float(_PENALTIES[np.argmin(losses)])
 
     def fits(
         self,
@@ -103,18 +101,29 @@ class Regressions:
 
 
 def with_predictors(z: Array, given: Array, response: int) -> Array:
-    """Add to a mask of columns those that clearly predict the response, by forward selection."""
-    (n, q), chosen = z.shape, given.copy()
-    most = min(n // _ROWS_PER_PREDICTOR, _MOST_PREDICTORS)
-    sizes, basis, left = np.einsum("nq,nq->q", z, z), np.empty((n, 0)), z[:, response]
-    unexplained = sizes.copy()
+    """Add to a mask of columns those that clearly predict the response, and those that clearly
+    predict one of them. Shrinking either kind would bias the effects that are later estimated.
+    """
+    room, sizes = min(len(z) // _ROWS_PER_PREDICTOR, _MOST_PREDICTORS), np.einsum("nq,nq->q", z, z)
+    chosen, first = given.copy(), _forward(z, sizes, response, given, room)
+    chosen[first] = True
+    for j in first:
+        others = given | (np.arange(len(given)) == j)
+        chosen[_forward(z, sizes, j, others, room - int((chosen & ~given).sum()))] = True
+    return chosen
+
+
+def _forward(z: Array, sizes: Array, target: int, barred: Array, most: int) -> list[int]:
+    """Select predictors of one column, each by a chi-squared beyond the largest of noise."""
+    (n, q), found = z.shape, list[int]()
+    unexplained, basis, left = sizes.copy(), np.empty((n, 0)), z[:, target]
     for _ in range(most):
-        gains = ~chosen * (left @ z) ** 2 / np.maximum(unexplained, 1e-6 * sizes + 1e-12)
-        if not n * gains.max() > 2 * np.log(q) * (left @ left):
+        gains = ~barred * (left @ z) ** 2 / np.maximum(unexplained, 1e-6 * sizes + 1e-12)
+        if not n * gains.max() > 2 * np.log(q) * (left @ left + 1e-6 * sizes[target]):
             break
-        chosen[best := gains.argmax()] = True
-        column = z[:, best] - basis @ (basis.T @ z[:, best])
+        found.append(int(gains.argmax()))
+        column = z[:, found[-1]] - basis @ (basis.T @ z[:, found[-1]])
         column /= np.linalg.norm(column)
         basis, left = np.column_stack([basis, column]), left - column * (column @ left)
         unexplained -= (column @ z) ** 2
-    return chosen
+    return found

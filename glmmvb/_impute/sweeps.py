@@ -9,7 +9,7 @@ from .._random.structure import group_sums
 from .._util import Array
 from .patterns import equal_patterns, similar_patterns
 from .regressions import Fits, Regressions, with_predictors
-from .residuals import draw_values
+from .residuals import Residuals
 from .scales import Scale, logistic_links
 
 # Two sweeps' draws of a covariate are correlated by about its share of gaps. Beyond this share it
@@ -38,7 +38,9 @@ class _Plan:
     A covariate is drawn where all before it in its block are missing too.
     """
 
-    def __init__(self, covariates: Sequence[Incomplete], blocks: list[list[int]]) -> None:
+    def __init__(
+        self, covariates: Sequence[Incomplete], blocks: list[list[int]], groups: Array
+    ) -> None:
         self.targets, self.blocks, columns = list[_Target](), list[list[slice]](), list[int]()
         for members in blocks:
             is_drawn, block = np.ones(len(covariates[0].codes), dtype=bool), []
@@ -50,6 +52,8 @@ class _Plan:
             self.blocks += [block] * (len(columns) > block[0].start + 1)
         each = [t.covariate for t in self.targets for _ in range(t.covariate.scale.width)]
         self.columns, self.observed = np.array(columns), np.array([own.codes >= 0 for own in each])
+        self.units = [t.units for t in self.targets for _ in range(t.covariate.scale.width)]
+        self.sizes = group_sums(groups, groups.max() + 1, 1.0 * self.observed.T).T.copy()
         self.is_number = np.array([not own.scale.is_categorical for own in each])
 
 
@@ -69,7 +73,9 @@ class Sweeps:
         similar = similar_patterns(is_missing, z[:, [own.start for own in covariates]])
         slow = [own for own in similar if len(own) > 1 or is_missing[own].mean() > _FEW_GAPS]
         # Only the last plan draws every gap.
-        self.plans = [_Plan(covariates, own) for own in (slow, equal_patterns(is_missing)) if own]
+        self.plans = [
+            _Plan(covariates, own, groups) for own in (slow, equal_patterns(is_missing)) if own
+        ]
         self.columns = self.plans[-1].columns
         self.tuned: dict[str, tuple[Array, float]] = {}
 
@@ -84,7 +90,7 @@ class Sweeps:
         else:
             unshrunk = with_predictors(z, known, int(known.argmax()))
             regressions = Regressions(z, unshrunk, inflation)
-            self.tuned[name] = unshrunk, (penalty := regressions.least_penalty(self.columns))
+            self.tuned[name] = unshrunk, (penalty := regressions.best_penalty(self.columns))
         return regressions.fits(plan.columns, plan.blocks, penalty, rng)
 
     def run(self, z: Array, known: Array | None, rng: np.random.Generator) -> None:
@@ -101,12 +107,11 @@ class Sweeps:
         if len(means) < len(z):
             inflation = (self.sizes / np.maximum(self.sizes - 1, 1))[groups]
             within = self._fits(plan, "within", z - means[groups], inflation, known, rng)
-        residuals = (within.residuals + between.residuals[groups]).T.copy()
-        predicted, errors = z.T[plan.columns] - residuals, (within.errors.T, between.errors.T)
-        drawn = draw_values(
-            predicted, residuals, plan.observed, groups, errors, plan.is_number, rng
-        )
-        links = _links(plan.targets, drawn.values, rng)
+        residuals = Residuals(
+            z[:, plan.columns].T, (within.residuals + between.residuals[groups]).T, plan.observed,
+            groups, plan.sizes, (within.errors.T, between.errors.T), rng,
+        )  # fmt: skip
+        drawn, links = _first_draws(plan, residuals, rng), _links(plan, residuals, rng)
 
         slopes = np.stack([within.weights.T, between.weights.T - within.weights.T], axis=1)
         changes, sums = np.zeros(z.shape), np.zeros(means.shape)  # the second by group
@@ -115,8 +120,8 @@ class Sweeps:
             """Return the draws of a column, after the changes in its residuals so far."""
             own, (of_sums, shared) = changes[units] @ slopes[k, 0], slopes[k] @ sums[group].T
             shared /= self.sizes[group]
-            of_observed = of_sums - np.bincount(group, own)[group] + drawn.sizes[k][group] * shared
-            return drawn.values[k][units] - own - shared + drawn.gain[k][group] * of_observed
+            of_observed = of_sums - np.bincount(group, own)[group] + plan.sizes[k][group] * shared
+            return drawn[k] - own - shared + residuals.gain[k][group] * of_observed
 
         for ((scale, codes, start), places, units), link in zip(plan.targets[::-1], links[::-1]):
             group = groups[units]
@@ -127,11 +132,22 @@ class Sweeps:
                 z[:, j][units], sums[:, j] = values, np.bincount(group, step, len(sums))
 
 
-def _links(targets: list[_Target], means: Array, rng: np.random.Generator) -> list[Array | None]:
-    """Return the link of each target that is categorical, given its working columns' means."""
-    units = rng.permutation(means.shape[1])[:_FOR_LINKS]
+def _first_draws(plan: _Plan, residuals: Residuals, rng: np.random.Generator) -> list[Array]:
+    """Return each working column in the units that are drawn; for a category, only its mean."""
+    lengths = [len(own) for own in plan.units]
+    columns, units = np.repeat(np.arange(len(lengths)), lengths), np.concatenate(plan.units)
+    drawn = residuals.means(columns, units)
+    if (own := plan.is_number[columns]).any():
+        drawn[own] += residuals.noise(columns[own], units[own], rng)
+    return np.split(drawn, np.cumsum(lengths)[:-1])
+
+
+def _links(plan: _Plan, residuals: Residuals, rng: np.random.Generator) -> list[Array | None]:
+    """Return the link of each target that is categorical."""
+    targets, units = plan.targets, rng.permutation(len(residuals.groups))[:_FOR_LINKS]
+    means = residuals.means(*np.ix_(np.arange(len(plan.columns)), units))
     chances = {
-        place: target.covariate.scale.chances(means[target.places, units].T)
+        place: target.covariate.scale.chances(means[target.places].T)
         for place, target in enumerate(targets)
         if target.covariate.scale.is_categorical
     }

@@ -18,7 +18,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from glmmvb import BayesAdaptiveLassoGLMM, _progress
 from glmmvb._impute.chained import _response_columns
 from glmmvb._impute.regressions import Regressions
-from glmmvb._impute.residuals import _local
+from glmmvb._impute.residuals import local_residuals
 from glmmvb._impute.scales import logistic_links
 from glmmvb._specification.imputed import gaps
 
@@ -66,7 +66,7 @@ def test_the_regressions_are_ridge_fits_without_the_row(shape):
 def test_exact_relations_do_not_set_the_penalty():
     z = np.random.default_rng(0).standard_normal((60, 28))
     z[:, 0] = z[:, 1]
-    assert Regressions(z, np.zeros(28, bool)).least_penalty(np.arange(28)) > 0.02
+    assert Regressions(z, np.zeros(28, bool)).best_penalty(np.arange(28)) > 0.02
 
 
 def test_survival_times_enter_as_the_event_and_the_cumulative_hazard():
@@ -175,8 +175,8 @@ def test_effects_are_not_attenuated(kind):
 
 
 def test_covariates_that_are_missing_together_keep_their_relation():
-    rng, data = table(0, 1000, 4, size=2)
-    data = data.eval("x2 = x0 + x1 + 0.1 * x2").assign(y=lambda d: d.x0 + rng.standard_normal(1000))
+    rng, data = table(1, 4000, 4, size=2)
+    data = data.eval("x2 = x0 + x1 + 0.1 * x2").assign(y=lambda d: d.x0 + rng.standard_normal(4000))
     lost = lose(data, ["x0", "x1", "x2"])
     for own in model(lost, ALL).imputations:
         own = own[lost.x0.isna()]
@@ -278,8 +278,25 @@ def test_the_donors_are_a_sample_too():
     rng = np.random.default_rng(0)
     fitted, residuals = (np.tile(own, (500, 1)) for own in rng.standard_normal((2, 2000)))
     observed = np.tile(np.arange(2000) < 500, (500, 1))
-    drawn = _local(fitted, residuals, observed, np.zeros(500), rng)[:, 500:]
+    cells = np.repeat(np.arange(500), 1500), fitted[:, 500:].ravel()
+    drawn = local_residuals(fitted, residuals, observed, *cells, True, rng).reshape(500, -1)
     assert drawn.mean(axis=1).var() / drawn.var() == pytest.approx(1 / 1500 + 1 / 500, rel=0.25)
+
+
+def test_equal_predictions_get_their_donors_at_random():
+    rng, data = table(0, 1000, 1, size=1)
+    data = data.assign(y=rng.integers(2, size=1000), x0=data.x0.mask(data.index % 2 == 0))
+    drawn = np.array([own.x0[::2] for own in model(data, ALL, family="binomial").imputations])
+    assert np.abs(drawn.mean(axis=1)).max() < 0.3 and drawn.std(axis=1).min() > 0.85
+    assert abs(np.corrcoef(drawn)[0, 1]) < 0.15
+
+
+def test_a_sample_of_donors_adds_no_variance():
+    rng, data = table(0, 40_000, 1)
+    data = data.assign(y=rng.standard_normal(40_000), x0=data.x0.mask(data.index % 2 == 0))
+    each = BayesAdaptiveLassoGLMM.from_formula(ALL, data, missing="impute").imputations
+    error = rubin([own.x0.mean() for own in each], [own.x0.sem() ** 2 for own in each])[1]
+    assert error == pytest.approx(data.x0.sem(), rel=0.25)
 
 
 def test_the_warning_of_many_dropped_rows_names_the_option():

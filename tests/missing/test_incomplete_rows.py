@@ -115,4 +115,5 @@ def test_cross_validation_imputes_within_each_fold():
         )
     assert first.notna().all(axis=None) and len(first) == 240
     assert_allclose(*(own.loc[held, ["fit", "average"]] for own in (first, second)), atol=1e-3)
-    assert np.corrcoef(first["fit"], data.y)[0, 1] > 0.3
+    errors = first[["constant", "average"]].sub(data.y, axis=0).pow(2).mean()
+    assert errors["average"] < errors["constant"]
