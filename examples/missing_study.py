@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from planted_study import Base
-from scipy.special import expit, logit
+from scipy import special
 from studies import header, percent, replicate, row
 
 from glmmvb import BayesAdaptiveLassoGLMM
@@ -26,7 +26,7 @@ def draw(rng, groups=100, p=40, size=5):
     x = 0.9 * rng.standard_normal((len(g), p)) + 0.45 * rng.standard_normal((len(g), 1))
     x[:, 3::4] = rng.standard_normal((groups, p))[g, 3::4]
     y = x[:, :4] @ EFFECTS + rng.normal(0, 0.7, groups)[g] + rng.standard_normal(len(g))
-    lost = rng.random(x.shape) < expit(0.6 * y - 2.7)[:, None]
+    lost = rng.random(x.shape) < special.expit(0.6 * y - 2.7)[:, None]
     lost[:, 3::4] = lost[::size][g, 3::4]
     whole = pd.DataFrame(x).add_prefix("x")
     return whole.assign(y=y, g=g), whole.mask(lost).assign(y=y, g=g)
@@ -82,7 +82,7 @@ def effect_run(kind, rng, groups=80, size=6):
     eta = 0.4 * x * (w if term == "x:w" else 1) + 0.5 * w + rng.normal(0, 0.7, groups)[g]
     y, response, event = eta + rng.standard_normal(n), "y", np.ones(n)
     if kind == "logistic response":
-        y, family = 1 * (rng.random(n) < expit(eta)), "binomial"
+        y, family = 1 * (rng.random(n) < special.expit(eta)), "binomial"
     elif kind == "Poisson response":
         y, family = rng.poisson(np.exp(eta)), "poisson"
     elif kind == "Cox response":
@@ -90,7 +90,7 @@ def effect_run(kind, rng, groups=80, size=6):
         y, event, family, response = np.minimum(time, end), time < end, "cox", "Surv(y, event)"
     high = (pd.Series(y).rank().to_numpy() / n - 0.5) * 3.5
     high = {KINDS[-2]: x, KINDS[-1]: x * high}.get(kind, high)
-    lost = rng.random(n) < expit(logit(0.3) + high)
+    lost = rng.random(n) < special.expit(special.logit(0.3) + high)
     lost = lost[::size][g] if kind == "constant in groups" else lost
     data = pd.DataFrame({"x": np.where(lost, np.nan, x), "w": w, "y": y, "event": event, "g": g})
     formula = f"{response} ~ {'x * w' if term == 'x:w' else 'x + w'} + (1 | g)"
