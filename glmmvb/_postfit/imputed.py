@@ -17,8 +17,10 @@ from .._fit.imputed_fits import fit_imputations, unshrunk_coefficients
 from .._fit.options import Options
 from .._fit.parameterization import parameterized
 from .._optimize.control import Record
-from .._util import Array, mean_of
+from .._util import Array, listing, mean_of
 from ..updaters import State
+
+_MANY_IMPUTED = 0.05  # of the rows; a coefficient loses about two thirds of that share
 
 
 @np.errstate(all="ignore")
@@ -52,7 +54,23 @@ def estimate_imputed(
     each = [model.to_user(own) for model, own in zip(models, each)]
     found = pool_estimates(each, options.family, unshrunk)
     predictor = mean_of([_predictor(design, found) for design in designs])
-    return replace(found, notes=pooled_notes(notes), predictor=predictor)
+    notes_found = *pooled_notes(notes), *attenuation_notes(designs, found.support)
+    return replace(found, notes=notes_found, predictor=predictor)
+
+
+def attenuation_notes(designs: Sequence[Design], columns: Array) -> list[Note]:
+    """Remark on the interactions and curves among these columns that are imputed in many rows."""
+    first, names = designs[0], []
+    for term in (term for term in first.terms if term.curves or ":" in term.name):
+        own = np.intersect1d(term.columns, columns).astype(int)
+        differs = [(other.exog[:, own] != first.exog[:, own]).any(axis=1) for other in designs[1:]]
+        if np.any(differs, axis=0).mean() > _MANY_IMPUTED:
+            names.append(term.name)
+    message = (
+        f"Many rows of {listing(names, 3)} are imputed. That pulls an interaction or a curve "
+        "toward 0 unless the imputation model holds it, and that of missing='impute' does not."
+    )
+    return [Note("remark", message)] * bool(names)
 
 
 def _predictor(design: Design, estimates: Estimates) -> Array:

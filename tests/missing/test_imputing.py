@@ -127,6 +127,15 @@ def test_terms_are_computed_from_the_imputed_columns():
     assert_allclose(columns[["x:u", "log(p)"]].T, [own.x * own.u, np.log(own.p)])
 
 
+def test_an_imputed_interaction_is_remarked_on():
+    data, formula = whole().eval("y = y + x * u"), "y ~ x * u + x:n0 + (1 | g)"
+    results = model(blanked(data, 0.2), formula).fit()
+    for own in (results, results.refit(), results.debias("x:u")):
+        assert "Many rows of 'x:u' are imputed" in " ".join(str(own.summary()).split())
+    assert "Many rows" not in str(results.debias("x").summary())
+    assert "Many rows" not in str(model(blanked(data, 0.01), formula).fit().summary())
+
+
 def test_the_seed():
     data = blanked(whole())
     built = model(data)

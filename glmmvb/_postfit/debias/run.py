@@ -13,6 +13,7 @@ from ..._util import check_choice, listing, within_memory
 from ..._vcov.wald import critical_value
 from ..._warnings import warn
 from ..fit import Fit
+from ..imputed import attenuation_notes
 from .double_selection import double_selection
 from .imputed import pool_debiased
 from .results import ERRORS, DebiasResults
@@ -66,6 +67,9 @@ def debias(
         *[f"{len(fit.each)} imputations are pooled by Rubin's rules."] * bool(others),
         *problems,
     ]
+    if others:
+        asked = np.concatenate(list(wanted.values()))
+        notes += [note.message for note in attenuation_notes(fit.specification.designs, asked)]
     columns, tests = _adjusted(found.columns, adjust), _adjusted(found.terms, adjust)
     return DebiasResults(fit, found._replace(columns=columns, terms=tests), cov_type, alpha, notes)
 
