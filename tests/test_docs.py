@@ -13,7 +13,7 @@ import pytest
 from algorithms import forced
 from helpers import misfit_ignored
 from matplotlib import pyplot
-from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning, ValueWarning
 
 import glmmvb
 from glmmvb import (
@@ -173,7 +173,8 @@ def test_the_studies_run():
         assert survival_study.strata_run(50, rng)[2]
     with forced("six imputations"):
         assert missing_study.selection_run("impute", rng)[0] == 1
-        assert abs(missing_study.effect_run("normal", rng)[0]) < 0.6
+        with pytest.warns(ValueWarning, match="left out"):
+            assert abs(missing_study.effect_run("normal", rng)[0]) < 0.6
         assert missing_study.planted_run(planted_study.Base(table), rng)[1] > 0.5
     assert parts_study.selection_run("gamma", "", rng)[0] == 1
     with pytest.warns(SpecificationWarning, match="share of zeros"):

@@ -85,9 +85,9 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
 
 
 def _overdispersion(remedies: Remedies, state: State) -> Iterator[Note]:
-    # Only counts can vary more than their family allows.
+    # Only counts can vary more than their family allows, and the statistic knows no mixture.
     design = remedies.design
-    if state.problem.has_parameters or (design.y * design.trials).max() <= 1:
+    if state.problem.has_parameters or design.parts or (design.y * design.trials).max() <= 1:
         return
     if (excess := overdispersion(state)) > OVERDISPERSED:
         finding = (

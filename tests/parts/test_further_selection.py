@@ -228,10 +228,16 @@ def test_an_intercept_alone_leaves_the_tests_of_the_mean_as_they_are():
     assert np.allclose(found["df_denom"], plain["df_denom"], atol=1.5)  # for its coefficient
 
 
+def test_right_inflated_counts_are_not_called_overdispersed():
+    for seed in range(4):
+        results = model("inflated", draw("inflated", seed, groups=100, size=5, effect=1.2)).fit()
+        assert not results.diagnostics["message"].str.contains("times as much").any()
+
+
 @misfit_ignored
 def test_overdispersed_counts_are_told_to_keep_their_zeros():
     data = draw("negativebinomial", effect=0).eval("y = y ** 2")
-    found = model("inflated", data).fit(robust=False).diagnostics
+    found = model("inflated", data).fit().diagnostics
     assert "family=families.ZeroInflated('negativebinomial')" in list(found["remedy"])
 
 
