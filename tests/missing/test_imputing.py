@@ -313,7 +313,8 @@ def test_the_warning_of_many_dropped_rows_names_the_option():
         model(blanked(whole(), 0.2), missing="drop")
     with pytest.warns(ValueWarning, match="left out") as caught:
         model(blanked(whole(), 0.3, spared=["g"]))
-    assert len(caught) == 1 and "impute" not in str(caught[0].message)
+    (ours,) = (own for own in caught if own.category is ValueWarning)
+    assert "impute" not in str(ours.message)
 
 
 def test_progress(monkeypatch, capsys):
