@@ -26,6 +26,7 @@ from .mundlak import (
 )
 from .new_rows import Needed, NewRows
 from .specification import Specification
+from .wrapping_reader import WrappingReader
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +68,11 @@ class GroupMeans:
 
 
 @dataclass(frozen=True, eq=False)
-class MeansReader:
+class MeansReader(WrappingReader):
     """Reads new rows by another reader, and appends their groups' means."""
 
     reader: Any
     means: GroupMeans
-
-    @property
-    def formula(self) -> str | None:
-        return self.reader.formula
 
     def without_tables(self, rows: int) -> "MeansReader":
         return replace(self, reader=self.reader.without_tables(rows))

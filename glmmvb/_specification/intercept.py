@@ -7,35 +7,21 @@ from typing import Any
 import numpy as np
 
 from .._design.design import Design, Term
-from .._formula.kept_columns import Origins
-from .._util import Array
 from .labels import Labels
 from .new_rows import Needed, NewRows
+from .wrapping_reader import WrappingReader
 
 
 @dataclass(frozen=True, eq=False)
-class InterceptDropper:
+class InterceptDropper(WrappingReader):
     """Reads new rows by another reader, and drops one column."""
 
     reader: Any
     place: int
     name: str
 
-    @property
-    def formula(self) -> str | None:
-        return self.reader.formula
-
-    def factor(self, name: str) -> tuple[list[str], Array] | None:
-        return self.reader.factor(name)
-
-    def origins(self) -> Origins:
-        return self.reader.origins()
-
     def without_tables(self, rows: int) -> "InterceptDropper":
         return replace(self, reader=self.reader.without_tables(rows))
-
-    def groups_of(self, *arguments: Any) -> Any:
-        return self.reader.groups_of(*arguments)
 
     def read(
         self,

@@ -20,6 +20,7 @@ from .._random.structure import group_sums
 from .._util import Array, listing
 from .labels import Labels, Levels
 from .new_rows import Needed, NewRows
+from .wrapping_reader import WrappingReader
 
 _NOTHING = 1e-10  # share of a column's variance that is rounding
 _SETTLED = 1e-20  # the same, of the last sweep's change
@@ -35,7 +36,7 @@ class Means(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class WithinReader:
+class WithinReader(WrappingReader):
     """Reads new rows by another reader, and splits their columns as the training rows' were."""
 
     reader: Any
@@ -43,19 +44,9 @@ class WithinReader:
     center: Array
     means: tuple[Means, ...]
 
-    @property
-    def formula(self) -> str | None:
-        return self.reader.formula
-
-    def factor(self, name: str) -> tuple[list[str], Array] | None:
-        return self.reader.factor(name)
-
     def origins(self) -> Origins:
         split = (j for part in self.means for j in part.columns.tolist())
         return self.reader.origins()._replace(means=tuple(enumerate(split, self.width)))
-
-    def groups_of(self, *arguments: Any) -> Any:
-        return self.reader.groups_of(*arguments)
 
     def without_tables(self, rows: int) -> "WithinReader":
         return replace(self, reader=self.reader.without_tables(rows))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._data.frame import Frame
-from ..._formula.kept_columns import Origins, inputs
+from ..._formula.kept_columns import inputs
 from ..._impute.normal import NormalModel
 from ..._random.structure import group_sums
 from ..._util import Array, mean_of
@@ -15,30 +15,18 @@ from ..._warnings import quietly
 from ..labels import Labels
 from ..mundlak import numbered
 from ..new_rows import Deviations, Needed, NewRows
+from ..wrapping_reader import WrappingReader
 from .covariates import Covariate
 
 
 @dataclass(frozen=True, eq=False)
-class ImputingReader:
+class ImputingReader(WrappingReader):
     """Reads new rows by another reader, once for each of `count` completions."""
 
     reader: Any
     covariates: tuple[Covariate, ...]
     normal: NormalModel
     count: int
-
-    @property
-    def formula(self) -> str | None:
-        return self.reader.formula
-
-    def factor(self, name: str) -> tuple[list[str], Array] | None:
-        return self.reader.factor(name)
-
-    def origins(self) -> Origins:
-        return self.reader.origins()
-
-    def groups_of(self, *arguments: Any) -> Any:
-        return self.reader.groups_of(*arguments)
 
     def without_tables(self, rows: int) -> "ImputingReader":
         covariates = tuple(replace(own, by_group=None) for own in self.covariates)
