@@ -93,9 +93,10 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         covariates 20 times, and the fit pools those `imputations`.
     select : {"terms", "columns"}
         Whether a term of several columns enters whole.
-    heredity : bool, default False
-        Keep an interaction only together with the terms that it contains. In the array
-        route, a term named "a:b" contains those named "a" and "b".
+    heredity : bool, optional
+        Keep an interaction or a power only together with the terms that it contains, so that the
+        selection does not depend on where a covariate's zero lies. That is the default, except
+        under ``method="paper"``. From arrays, a term named "a:b" contains those named "a" and "b".
     mundlak : bool, default False
         Estimate each term's effect within groups. Its group means become a further
         candidate, such as ``mean(x | id)``, whose coefficient is the effect between groups.
@@ -156,7 +157,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         priors: Priors | None = None,
         missing: str = "drop",
         select: str = "terms",
-        heredity: bool = False,
+        heredity: bool | None = None,
         mundlak: bool = False,
         select_random: bool = False,
         relatedness: Mapping[str, Any] | None = None,
@@ -195,7 +196,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         priors: Priors | None = None,
         missing: str = "drop",
         select: str = "terms",
-        heredity: bool = False,
+        heredity: bool | None = None,
         mundlak: bool = False,
         select_random: bool = False,
         relatedness: Mapping[str, Any] | None = None,

@@ -48,10 +48,10 @@ def build_basis(
     """
     exog, weights = design.exog, design.frequency / design.frequency.sum()
     p = exog.shape[1]
-    owner, ancestors = _owners(design, grouped, heredity)
+    owner, margins = _owners(design, grouped, heredity)
     wanted = np.arange(p)
     if support is not None:
-        wanted, owner, ancestors = support, np.full(p, -1), {}
+        wanted, owner, margins = support, np.full(p, -1), {}
     free = wanted[owner[wanted] < 0]
     if len(free) > min(MAX_UNPENALIZED, design.frequency.sum()):
         raise InfeasibleModel(
@@ -91,11 +91,12 @@ def build_basis(
     for number in range(1 + len(design.parts)):
         keep[distinct(order[part[order] == number])] = True
     recipes: dict[int, tuple[Array, Array]] = {}
-    for term, own in (members := _members(owner, keep, ancestors)).items():
-        above = [members[t] for t in ancestors.get(term, []) if t in members and grouped]
-        if len(own) == 1 and not above:
+    # Apart from its margins, a term is the same wherever their zeros or references lie.
+    for term, own in _members(owner, keep, margins).items():
+        above = np.array([j for j in margins.get(term, []) if keep[j]], dtype=int)
+        if len(own) == 1 and not len(above):
             continue
-        raw = np.concatenate([*(cols[keep[cols]] for cols in above), own])
+        raw = np.concatenate([above, own])
         matrix = Subset(exog, raw, center[raw], 1 / spread[raw], term=True).gram(weights)
         independent = _independent(matrix)
         keep[own] = independent[-len(own) :]
@@ -108,8 +109,8 @@ def build_basis(
     scale = 1 / spread[source] if standardize else np.ones(len(source))
     largest = float((scale * spread[source]).max(initial=1.0))
     columns = Columns(exog, center, design.constant, source, scale, mixed, largest, design.parts)
-    present = set(owner[source].tolist()) if ancestors else set()
-    ancestors = {t: [a for a in above if a in present] for t, above in ancestors.items()}
+    parents = {t: set(owner[above][keep[above]].tolist()) - {-1} for t, above in margins.items()}
+    ancestors = {t: sorted(above) for t, above in parents.items() if above}
     terms = Terms(owner, ancestors).within(source)[1]
     return Basis(columns, terms, wanted[~keep[wanted]], _reported(design, source, terms, grouped))
 
@@ -165,11 +166,10 @@ def _term_owners(design: Design, grouped: bool) -> Array:
 
 
 def _owners(design: Design, grouped: bool, heredity: bool) -> tuple[Array, dict[int, list[int]]]:
-    """Return each column's penalized term or -1, and for each term the terms that must stay while
-    it does.
+    """Return each column's penalized term or -1, and for each term the columns that must stay
+    while it does.
     """
     owner = _term_owners(design, grouped)
-    ancestors: dict[int, list[int]] = {}
     needs = [
         (list(term.columns), [j for m in margins for j in design.terms[m].columns])
         for term in design.terms
@@ -179,17 +179,13 @@ def _owners(design: Design, grouped: bool, heredity: bool) -> tuple[Array, dict[
     for own, above in needs:
         if (owner[own] < 0).any():
             owner[above] = -1
-    for own, above in needs:
-        if parents := sorted(set(owner[above].tolist()) - {-1}):
-            ancestors |= {int(child): parents for child in owner[own] if child >= 0}
-    return owner, ancestors
+    return owner, {int(child): above for own, above in needs for child in owner[own] if child >= 0}
 
 
-def _members(owner: Array, keep: Array, ancestors: dict[int, list[int]]) -> dict[int, Array]:
-    """The kept columns of each term that has several, or is part of a hierarchy."""
-    related = set(ancestors).union(*ancestors.values())
-    related |= set(np.flatnonzero(np.bincount(owner[owner >= 0]) > 1).tolist())
-    members = {term: np.flatnonzero((owner == term) & keep) for term in sorted(related)}
+def _members(owner: Array, keep: Array, margins: dict[int, list[int]]) -> dict[int, Array]:
+    """The kept columns of each term that has several, or has margins."""
+    mixed = {*margins, *np.flatnonzero(np.bincount(owner[owner >= 0]) > 1).tolist()}
+    members = {term: np.flatnonzero((owner == term) & keep) for term in sorted(mixed)}
     return {term: own for term, own in members.items() if len(own)}
 
 

@@ -61,7 +61,7 @@ _OPTIONS: dict[str, Callable[[Design, Options], bool]] = {
     _PARTS: lambda design, options: bool(design.parts),
     "select='columns'": lambda design, options: options.select == "columns",
     _OWN_BETA: _has_updater("coefficients"),
-    "heredity=True": lambda design, options: options.heredity,
+    "heredity=True": lambda design, options: bool(options.heredity),
     "freq_weights": lambda design, options: bool((design.frequency != 1).any()),
     "var_weights": lambda design, options: design.var_weights is not None,
     "wishart_df": _has_priors("wishart_df"),

@@ -132,7 +132,7 @@ def fit_design(
     method = configure(design, options if support is None else options.unpenalized())
     updaters, control = method.updaters, method.control
     basis = build_basis(
-        design, support, method.grouped, options.heredity, method.standardize, without
+        design, support, method.grouped, options.keeps_margins, method.standardize, without
     )
     null = null_state(prepare(design, options, method, basis))
     updaters.check_compatible(null)

@@ -49,7 +49,8 @@ def with_common_columns(
     """Return the designs with their bases. A column that is redundant in one is made so in all."""
     while True:
         bases = [
-            build_basis(d, support, options.whole_terms, options.heredity, True) for d in designs
+            build_basis(d, support, options.whole_terms, options.keeps_margins, True)
+            for d in designs
         ]
         counts = np.bincount(np.concatenate([basis.redundant for basis in bases]).astype(int))
         if not len(some := np.flatnonzero((counts > 0) & (counts < len(designs)))):

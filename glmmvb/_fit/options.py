@@ -16,14 +16,14 @@ class Options:
     family: Family
     priors: Priors
     select: str = "terms"
-    heredity: bool = False
+    heredity: bool | None = None
     method: str = "auto"
     updaters: tuple[built_in.Updater, ...] = ()
     maxiter: int | None = None
     tol: float | None = None
     seed: int = 0
     robust: bool = True
-    reml: bool = False
+    reml: bool | None = None  # None is REML where it applies
     cov_type: str = "model"
     mundlak: bool = False
     fdr: float | None = None
@@ -37,6 +37,11 @@ class Options:
         return self.select == "terms" and self.method == "auto"
 
     @property
+    def keeps_margins(self) -> bool:
+        """Whether heredity holds; the article has none."""
+        return self.method == "auto" if self.heredity is None else self.heredity
+
+    @property
     def has_robust_errors(self) -> bool:
         """Whether the table's errors hold also where the model does not."""
         return self.cov_type == "cluster" or self.debiased == "wider"
@@ -48,7 +53,8 @@ class Options:
             return options
         # The user's updaters stay, and go on seeing each column as a term.
         own = tuple(user_defined(self.updaters).values())
-        return replace(options, updaters=own, select="columns" if own else self.select)
+        select = "columns" if own else self.select
+        return replace(options, updaters=own, select=select, heredity=self.keeps_margins)
 
     def unpenalized(self) -> "Options":
         """The options without a user's q(λ) and q(r), which would look for penalized terms."""

@@ -29,6 +29,7 @@ from .._util import Array, suggest
 from .._warnings import warn
 from .factors import Position
 from .parser import Product, Sum, Variable
+from .powers import factors_of
 from .recipe import MAX_TERM_COLUMNS, Recipe
 
 MAX_CELLS = 10**9
@@ -287,6 +288,7 @@ def _terms(
     spans: dict[Product, range], numeric: set[Variable], names: list[str]
 ) -> tuple[Term, ...]:
     keys = [frozenset(product) for product in spans]
+    contained = find_margins([factors_of(product) for product in spans])
     terms = [
         Term(
             _name(product),
@@ -294,7 +296,7 @@ def _terms(
             tuple(margins),
             tuple(m for m in margins if numeric.isdisjoint(key - keys[m])),
         )
-        for (product, span), key, margins in zip(spans.items(), keys, find_margins(keys))
+        for (product, span), key, margins in zip(spans.items(), keys, contained)
     ]
     for place, key in enumerate(keys):
         for curve in (variable for variable in key if variable.line):

@@ -28,7 +28,7 @@ def state_with_candidates(
     options = replace(options.for_refit(), reml=False, priors=replace(options.priors, **lasso))
     own = (u for u in options.updaters if factor_of(u) in ("precision", "dispersion"))
     options = replace(options, updaters=tuple(own))
-    basis = build_basis(design, None, options.whole_terms, options.heredity, True)
+    basis = build_basis(design, None, options.whole_terms, options.keeps_margins, True)
     state, updaters = state_at(design, options, basis, fit.values)
     # The change of basis leaves rounding errors in terms that are only there for their children.
     tiny = np.abs(state.coefficients) < 1e-10 * state.problem.typical_error

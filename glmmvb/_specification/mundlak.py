@@ -149,9 +149,14 @@ def with_means(design: Design, means: tuple[Means, ...]) -> Design:
         places = {j: len(names) + place for place, j in enumerate(columns.tolist())}
         group = design.groupings[factor].name
         names += [f"mean({design.names[j]} | {group})" for j in places]
-        for term in design.terms:
-            if own := tuple(places[j] for j in term.columns if j in places):
-                terms.append(Term(f"mean({term.name} | {group})", own))
+        split = [t for t, term in enumerate(design.terms) if places.keys() & term.columns]
+        mean_of_term = {t: place for place, t in enumerate(split, len(terms))}
+        for t in split:
+            term = design.terms[t]
+            own = tuple(places[j] for j in term.columns if j in places)
+            # A margin that is constant in the groups is its own mean.
+            margins = tuple(mean_of_term.get(m, m) for m in term.margins)
+            terms.append(Term(f"mean({term.name} | {group})", own, margins))
     constant = np.pad(design.constant, (0, len(names) - len(design.names)))
     return replace(
         design, exog=np.hstack(parts), names=tuple(names), terms=tuple(terms), constant=constant

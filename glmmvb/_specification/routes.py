@@ -101,7 +101,8 @@ def specify_formula(
 def _options(keywords: Keywords) -> tuple[Options, SlopeRules | None]:
     check_choice("missing", keywords["missing"], ("drop", "raise", "impute"))
     check_choice("select", keywords["select"], ("terms", "columns"))
-    for name in ("heredity", "mundlak", "select_random"):
+    check_choice("heredity", heredity := keywords["heredity"], (None, True, False))
+    for name in ("mundlak", "select_random"):
         check_choice(name, keywords[name], (True, False))
     if not isinstance(priors := keywords["priors"], Priors | None):
         raise TypeError(f"priors must be a Priors, not {type(priors).__name__}.")
@@ -109,10 +110,10 @@ def _options(keywords: Keywords) -> tuple[Options, SlopeRules | None]:
         read_family(keywords["family"]),
         priors or Priors(),
         keywords["select"],
-        bool(keywords["heredity"]),
+        None if heredity is None else bool(heredity),
         mundlak=bool(keywords["mundlak"]),
     )
-    rules = SlopeRules(options.whole_terms, options.heredity)
+    rules = SlopeRules(options.whole_terms, options.keeps_margins)
     return options, rules if keywords["select_random"] else None
 
 

@@ -171,8 +171,8 @@ def test_whole_terms_do_not_depend_on_their_coding():
 
 def test_heredity_and_unpenalized_terms():
     data, formula = DATA.assign(y=DATA.y + DATA.x3 * DATA.x4), "y ~ x1 + x3 * x4 + x5 + (1 | group)"
-    assert average(data, formula).inclusion[["x3", "x4", "x5"]].max() < 0.7
-    found = average(data, formula, heredity=True, unpenalized=["x5"])
+    assert average(data, formula, heredity=False).inclusion[["x3", "x4", "x5"]].max() < 0.7
+    found = average(data, formula, unpenalized=["x5"])
     assert_allclose(found.inclusion, 1)
     true = model(data, formula, "gaussian").fit(penalized=False)
     assert found.bse["x5"] == pytest.approx(true.bse["x5"], rel=0.15)

@@ -88,7 +88,8 @@ def test_terms_are_held_whole_and_with_their_margins():
     held = model(
         "gaussian", data, "~ n0 * z", "y ~ n0 * z + (1 | g)", unpenalized="dispersion~z:n0"
     )
-    assert list(held.fit().evidence.query("threshold == 0").index) == ["dispersion~n0:z"]
+    free = held.fit().evidence.query("threshold == 0").index
+    assert list(free) == ["dispersion~n0", "dispersion~z", "dispersion~n0:z"]
 
 
 def test_a_smooth_variance():

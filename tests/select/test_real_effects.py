@@ -81,8 +81,10 @@ def test_three_groups_do_not_hide_what_their_rows_show(seed):
 
 def test_the_diets_of_the_chicks(public_table):
     data = public_table("models/ChickWeight.csv")
-    results = fit(data, "log(weight) ~ ns(Time, 3) * Diet + (Time | Chick)", "gaussian")
-    assert results.evidence.loc["ns(Time, 3):Diet", "selected"]
+    formula = "log(weight) ~ ns(Time, 3) * Diet + (Time | Chick)"
+    assert fit(data, formula, "gaussian").evidence.loc["Diet", "selected"]
+    alone = fit(data, formula, "gaussian", heredity=False)
+    assert alone.evidence.loc["ns(Time, 3):Diet", "selected"]
 
 
 # Far from the null, where the quadratic model fails

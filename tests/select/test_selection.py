@@ -220,8 +220,9 @@ def test_heredity(select):
     data = datasets.simulate([0, 0, 0, 0.5], seed=0)
     data["y"] += 0.6 * data.x1 * data.x2
     formula = "y ~ (x1 + x2 + x3 + x4)**2 + (1 | group)"
-    assert set(fit(data, formula, "gaussian", select=select).selected) == {"x4", "x1:x2"}
-    ordered = fit(data, formula, "gaussian", select=select, heredity=True)
+    free = fit(data, formula, "gaussian", select=select, heredity=False)
+    assert set(free.selected) == {"x4", "x1:x2"}
+    ordered = fit(data, formula, "gaussian", select=select)
     assert set(ordered.selected) == {"x1", "x2", "x4", "x1:x2"}
 
 

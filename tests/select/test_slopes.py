@@ -173,9 +173,9 @@ def test_under_heredity_a_slope_keeps_those_that_it_contains():
     data = draw(spread=0)
     data["y"] += np.random.default_rng(5).normal(size=25)[data.g] * data.x3 * data.x4
     formula = "y ~ x2 + x3 * x4 + (x3 * x4 || g)"
-    assert select(data, formula).selected_random == {"g": ["x3:x4"]}
+    assert select(data, formula, heredity=False).selected_random == {"g": ["x3:x4"]}
     with pytest.warns(EstimationWarning, match="variance is zero"):
-        assert select(data, formula, heredity=True).selected_random == {"g": ["x3", "x4", "x3:x4"]}
+        assert select(data, formula).selected_random == {"g": ["x3", "x4", "x3:x4"]}
 
 
 def test_a_column_that_is_constant_in_each_group_has_no_slope():

@@ -48,7 +48,7 @@ def _needs(fit: Fit) -> Iterator[tuple[int, int]]:
     """Yield the pairs of a column and another that the selection keeps with it."""
     terms, options = fit.labels.terms, fit.options
     for term in terms:
-        for margin in term.needed_margins(options.whole_terms, options.heredity):
+        for margin in term.needed_margins(options.whole_terms, options.keeps_margins):
             yield from product(term.columns, terms[margin].columns)
 
 
