@@ -37,15 +37,18 @@ def selection_run(kind, added, residual, rng):
     return len(kept & TRUE) / len(TRUE), bool(kept - TRUE), null.min() < 0 < null.max()
 
 
-def trial_run(patients, rng):
-    """A trial without an effect. Its four visits grow in variance, and high values drop out."""
-    y = misfits.autoregressive(rng, (patients, 4), 0.7) * [1, 1.3, 1.6, 2]
-    stays = np.cumprod(rng.random((patients, 3)) > np.where(y[:, :3] > 0, 0.2, 0.05), axis=1)
+def trial_run(patients, visits, rng):
+    """A trial without an effect. Its visits grow in variance, and high values drop out."""
+    y = misfits.autoregressive(rng, (patients, visits), 0.7) * np.linspace(1, 2, visits)
+    leaves = np.where(y[:, :-1] > 0, 0.6, 0.15) / (visits - 1)
+    stays = np.cumprod(rng.random(leaves.shape) > leaves, axis=1)
     patient, visit = np.nonzero(np.c_[np.ones(patients), stays])
     data = pd.DataFrame({"y": y[patient, visit], "id": patient, "visit": visit, "arm": patient % 2})
-    model = glmm("y ~ 0 + C(visit) + C(visit):arm", data, residual="us(visit | id)")
-    results = model.fit(penalized=False, reml=True)
-    return results.pvalues.iloc[-1] > 0.05, results.converged
+    errors = {"residual": "us(visit | id)"}
+    by_visit = glmm("y ~ 0 + C(visit) + C(visit):arm", data, **errors).fit(penalized=False)
+    shared = glmm("y ~ C(visit) + arm", data, unpenalized=["arm"], **errors)
+    fits = by_visit, shared.fit(penalized=False), shared.fit()
+    return *(fit.pvalues.iloc[-1] > 0.05 for fit in fits), all(fit.converged for fit in fits)
 
 
 def latent_run(family, trials, variance, rng, groups=100, times=10):
@@ -105,9 +108,10 @@ def selection(runs):
 
 
 def trial(runs):
-    header("patients", "the 95% interval covers", "converged")
-    for patients in 20, 40, 200:
-        row(patients, *map(percent, runs(partial(trial_run, patients), str(patients), 5)))
+    effects = "at the last visit", "shared by the visits", "the same, in a default fit"
+    header("patients", "visits", *effects, "converged")
+    for size in (20, 4), (30, 4), (20, 6), (30, 6), (200, 4):
+        row(*size, *map(percent, runs(partial(trial_run, *size), str(size), 5)))
 
 
 def latent(runs):

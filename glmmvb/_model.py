@@ -348,7 +348,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         penalized: bool = True,
         robust: bool = True,
         fdr: float | None = None,
-        reml: bool = False,
+        reml: bool | None = None,
         cov_type: str | None = None,
         cluster: Any = None,
         updaters: Iterable[Updater] | None = None,
@@ -369,7 +369,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             there to reproduce the article.
         penalized : bool, default True
             If False, keep every column and every random slope: with the default priors,
-            maximum likelihood.
+            the fit of lme4.
         robust : bool, default True
             Allow for a model that does not hold: each term's threshold and shrinkage rise
             with its design effect, and with few groups. False trusts the model, as
@@ -378,9 +378,11 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             Keep the terms whose ``evidence["pvalue"]`` passes at this false discovery rate
             (Benjamini and Hochberg), in place of the default threshold. That finds more
             weak effects, and about this share of the kept terms may be false.
-        reml : bool, default False
-            For the normal family, estimate the variances by restricted maximum likelihood
-            once the terms are chosen. The tests of an unpenalized fit then use Satterthwaite's df.
+        reml : bool, optional
+            By default the variances of the normal family are those of restricted maximum
+            likelihood, wherever the other options allow it. The selection, ``llf``, ``aic`` and
+            ``bic`` rest on maximum likelihood. True makes these three restricted too, and False is
+            maximum likelihood throughout.
         cov_type : {"model", "cluster"}, optional
             The model's standard errors, or cluster-robust ones (CR2) with their df. By default
             each coefficient takes whichever gives the wider interval. The default is "cluster" if

@@ -202,7 +202,7 @@ class FamilyChecks:
         )
         data.loc[data.g == 0, columns] = data[columns].to_numpy()[order[0]]
         data.loc[[7, 12], columns] = data[columns].to_numpy()[order[-1]]
-        results = self._fit(data, "x1 + x2 + (1 | g)", penalized=False)
+        results = self._fit(data, "x1 + x2 + (1 | g)", penalized=False, reml=False)
         fitted, trials = results.posterior.dispersion, np.full((len(data), 1), float(self.trials))
         y, deviation = results.model.endog[:, None], np.sqrt(results.cov_re.iloc[0, 0])
         family = Density(results.model.family, fitted.value, fitted.parameters).family

@@ -138,7 +138,8 @@ def _split_relatives(design: Design) -> Iterator[Note]:
 
 
 def _estimated_weights(design: Design, fitted: Fitted, estimates: Estimates) -> Iterator[Note]:
-    if design.series is None or fitted.options.debiased:
+    is_adjusted = fitted.options.debiased or estimates.uncertainty.unadjusted is not None
+    if design.series is None or is_adjusted:
         return
     factors = np.sqrt(variance_inflation(fitted.marginal))
     if names := listing(design.names[j] for j in estimates.support[factors > _TOO_SMALL]):

@@ -20,9 +20,9 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
 
 
-def degrees(value: float) -> str:
-    """Format degrees of freedom, whose tenths matter only while they are few."""
-    return "" if np.isnan(value) else ">999" if value > 999 else f"{value:.{int(value < 100)}f}"
+def degrees(value: float, few: float = 100) -> str:
+    """Format degrees of freedom, whose tenths matter only while they are `few`."""
+    return "" if np.isnan(value) else ">999" if value > 999 else f"{value:.{int(value < few)}f}"
 
 
 def p_value(value: float) -> str:

@@ -1,6 +1,7 @@
 """The options that do not combine. The manual's page on limits is checked against this table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from .._design.design import Design
 from ..families._base import traits
@@ -35,7 +36,7 @@ _PARTS = "zero_formula or dispersion_formula"
 # Whether a fit has each option.
 _OPTIONS: dict[str, Callable[[Design, Options], bool]] = {
     _PAPER: lambda design, options: options.method == "paper",
-    _REML: lambda design, options: options.reml,
+    _REML: lambda design, options: bool(options.reml),
     _FDR: lambda design, options: options.fdr is not None,
     _RESIDUAL: lambda design, options: bool(design.series and not design.series.latent),
     _PROCESS: lambda design, options: bool(design.series and design.series.latent),
@@ -96,9 +97,20 @@ CONFLICTS: tuple[tuple[str, tuple[str, ...], str], ...] = (
 )  # fmt: skip
 
 
-def refuse_conflicts(design: Design, options: Options) -> None:
-    """Raise a ValueError that names the first two options which do not combine."""
+def _conflicts(design: Design, options: Options) -> Iterator[str]:
     for option, others, reason in CONFLICTS:
         for other in others if _OPTIONS[option](design, options) else ():
             if _OPTIONS[other](design, options):
-                raise ValueError(f"{option} does not work with {other}. {reason}")
+                yield f"{option} does not work with {other}. {reason}"
+
+
+def refuse_conflicts(design: Design, options: Options) -> None:
+    """Raise a ValueError that names the first two options which do not combine."""
+    for message in _conflicts(design, options):
+        raise ValueError(message)
+
+
+def allows_reml(design: Design, options: Options) -> bool:
+    """Say whether REML applies to the model. An updater is judged by what it does, in the fit."""
+    asked = replace(options, reml=True, updaters=())
+    return options.reml is not False and not any(_conflicts(design, asked))

@@ -15,6 +15,7 @@ from .._select.rule import TermTests
 from .._util import Array
 from .._vcov.covariance import Uncertainty, uncertainty
 from ..families import Family
+from ..families._base import traits
 from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from ..updaters._factors import point_mass
@@ -87,6 +88,7 @@ class Estimates:
     edf: dict[str, float] | None = None  # of each kept curve, beyond its line
     baseline: Baseline | None = None  # of a Cox model
     parts: tuple[Part, ...] = ()
+    ml_llf: float | None = None  # under REML, whose `llf` is restricted: that of maximum likelihood
 
     def density(self, family: Family) -> Density:
         """Return the family at the fitted dispersion and parameters.
@@ -95,6 +97,12 @@ class Estimates:
         """
         dispersion = self.posterior.dispersion
         return Density(family, dispersion.value, dispersion.parameters, names_of(self.parts))
+
+    def contrast_df(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each row of a matrix of contrasts by all columns."""
+        if self.uncertainty.df is None:
+            return np.full(len(contrasts), float(self.nobs - len(self.support)))
+        return self.uncertainty.contrast_df(contrasts[:, self.support])
 
     @property
     def values(self) -> Values:
@@ -141,6 +149,14 @@ def _column_shrinkage(state: State, p: int) -> Shrinkage:
     return replace(shrinkage, mean=spread(shrinkage.mean, 1 / scale), rate=rate)
 
 
+def _tests_with_t(fitted: Fitted) -> bool:
+    """Those of an unpenalized fit do, unless the user has asked a normal one for ML."""
+    options, problem = fitted.options, fitted.marginal.problem
+    if problem.terms.count or options.method == "paper":
+        return False
+    return not (options.reml is False and traits(options.family).quadratic)
+
+
 @np.errstate(all="ignore")
 def collect(
     design: Design, fitted: Fitted, tests: TermTests | None, errors: Uncertainty | None = None
@@ -149,7 +165,7 @@ def collect(
     state, marginal, history = fitted.run.state, fitted.marginal, fitted.run.history
     problem = state.problem
     params, support = coefficients(state)
-    errors = errors or uncertainty(marginal, fitted.options.cov_type)
+    errors = errors or uncertainty(marginal, fitted.options.cov_type, _tests_with_t(fitted))
     effects, errors = with_relatives(state, in_user_units(state.effects, problem), errors)
     posterior = Posterior(
         params,
@@ -164,7 +180,9 @@ def collect(
         threshold = 2 * float(np.sqrt(state.shape.mean + 1))
     if fitted.tests is not None and fitted.options.fdr is not None:
         threshold = -float(special.ndtri(fitted.tests.level / 2))
-    curves = smoothed(design, marginal, fitted.options.reml)
+    curves, ml_llf = smoothed(design, marginal), None
+    if (before := fitted.before_reml) is not None:
+        ml_llf = before.effects.bound + smoothed(design, before).llf
     return Estimates(
         posterior=posterior,
         support=support,
@@ -187,4 +205,5 @@ def collect(
         edf=curves.edf,
         baseline=baseline_of(marginal, design.fields),
         parts=design.parts,
+        ml_llf=ml_llf,
     )

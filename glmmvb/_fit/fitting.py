@@ -9,6 +9,7 @@ import numpy as np
 from .._design.basis import Basis, build_basis
 from .._design.design import Design
 from .._design.parts import names_of
+from .._integrate.gaussian.integral import GaussianIntegral
 from .._numerics.linear_algebra import is_definite
 from .._optimize.control import Control, Record, Run
 from .._optimize.given_terms import with_fixed_penalty
@@ -24,7 +25,7 @@ from ..families._density import observations
 from ..families._field import with_fields
 from ..updaters import Dispersion, State
 from ..updaters._problem import Problem
-from ..updaters._updaters import Updaters
+from ..updaters._updaters import Held, Updaters, factor_of
 from .event_counts import risk_sets_of
 from .methods import Method, configure
 from .options import Options
@@ -47,6 +48,7 @@ class Fitted(NamedTuple):
     tests: TermTests | None  # on which they were chosen, if a rule did that
     method: Method
     options: Options
+    before_reml: State | None = None  # the last state under maximum likelihood, if REML followed
 
 
 class Values(NamedTuple):
@@ -156,20 +158,36 @@ def fit_design(
 def finish(
     design: Design, options: Options, method: Method, basis: Basis, result: Run, control: Control
 ) -> Fitted:
-    """Go on from a run that has chosen its terms: to REML, and to the smoothing of curves."""
-    state, updaters = result.state, method.updaters
+    """Go on from a run that has chosen its terms: to the smoothing of curves, and to REML."""
+    updaters = method.updaters
     tests = control.review.tests if isinstance(control.review, Selection) else None
-    selected = marginal = _marginal(state, updaters)
-    if method.finish is not None:
-        updaters = updaters._replace(effects=method.finish)
-        result = _go_on(result, state, updaters, replace(control, review=None))
+    selected = marginal = _marginal(result.state, updaters)
     smoothing = Smoothing(curve_of_columns(design)[0])
-    if (start := smoothing.start(result.state)) is not None:
-        control = replace(control, review=smoothing)
-        result = _go_on(result, start, updaters := with_fixed_penalty(updaters), control)
-    if result.state is not state:
+    start = smoothing.start(result.state)
+    updaters = with_fixed_penalty(updaters)
+    control = replace(control, review=None if start is None else smoothing)
+    if start is not None:
+        result = _go_on(result, start, updaters, control)
         marginal = _marginal(result.state, updaters)
-    return Fitted(result, marginal, basis.redundant, selected, tests, method, options)
+    fitted = Fitted(result, marginal, basis.redundant, selected, tests, method, options)
+    if method.finish is None or not _follows_the_likelihood(result.state, options):
+        return fitted
+
+    updaters, state = updaters._replace(effects=method.finish), result.state
+    if basis.terms.count:
+        # Under the larger variances, the lasso would lose terms that the tests have kept.
+        updaters = updaters._replace(coefficients=Held("coefficients"))
+        state = state.replace(joint=state.joint - {"coefficients"})
+        control = replace(control, review=None)
+    result = _go_on(result, state, updaters, control)
+    return fitted._replace(run=result, marginal=result.state, before_reml=marginal)
+
+
+def _follows_the_likelihood(state: State, options: Options) -> bool:
+    """Say whether the user's updaters of q(b), Q and φ have done what the default ones do."""
+    passed = set(map(factor_of, options.updaters))
+    is_default = type(state.integral) is GaussianIntegral or "effects" not in passed
+    return is_default and passed & {"precision", "dispersion"} <= state.joint
 
 
 def _marginal(state: State, updaters: Updaters) -> State:

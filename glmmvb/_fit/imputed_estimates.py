@@ -63,6 +63,7 @@ def pool_estimates(
         support=support,
         uncertainty=_uncertainty(each, family, factors, support, spread[:, support]),
         llf=np.nan,
+        ml_llf=None if first.ml_llf is None else np.nan,
         status=next((own.status for own in each if own.status != "converged"), "converged"),
         predictor=mean_of([own.predictor for own in each]),
         serial=serial,

@@ -28,7 +28,7 @@ from ..updaters._newton import distance
 from ..updaters._shape import FixedShape, GammaShape
 from ..updaters._shrinkage import FixedShrinkage
 from ..updaters._updaters import Updaters, factor_of
-from .conflicts import refuse_conflicts
+from .conflicts import allows_reml, refuse_conflicts
 from .options import Options
 
 _WORK = 2.5e6  # rows times the points of the first grid, up to which a fit takes seconds
@@ -113,7 +113,8 @@ def _default(design: Design, options: Options) -> Method:
         )
     starts = stepwise_start, start.fitted_start
     method = Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)
-    return replace(method, rule=rule, finish=RestrictedEffects() if options.reml else None)
+    finish = RestrictedEffects() if allows_reml(design, options) else None
+    return replace(method, rule=rule, finish=finish)
 
 
 def _paper(design: Design, options: Options) -> Method:

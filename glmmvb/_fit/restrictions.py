@@ -42,7 +42,7 @@ def restricted_factors(fitted: Fitted) -> tuple[str, ...]:
 
 def coefficient_distance(fitted: Fitted) -> float:
     """Return how far the default q(β) and q(b) would move the estimates, in standard errors."""
-    last = fitted.run.state
+    last = fitted.before_reml or fitted.run.state  # REML may hold the coefficients
     if "coefficients" in last.joint and last.integral.maximal:
         return 0.0
-    return distance_to_maximum(fitted.marginal, "coefficients")
+    return distance_to_maximum(fitted.before_reml or fitted.marginal, "coefficients")

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import optimize
 
 from .._design.design import Design
+from .._integrate.gaussian.reml import RestrictedIntegral
 from .._numerics.linear_algebra import definite, inverse_cholesky
 from .._util import Array
 from ..updaters import Shrinkage, State
@@ -117,7 +118,7 @@ class Smoothed(NamedTuple):
     spared: int  # parameters: their columns, less one for each curve
 
 
-def smoothed(design: Design, state: State, reml: bool) -> Smoothed:
+def smoothed(design: Design, state: State) -> Smoothed:
     """Return it, given a state whose q(b) has the marginal likelihood."""
     if (smoothing := state.problem.smoothing) is None:
         return Smoothed({}, 0.0, 0)
@@ -125,7 +126,7 @@ def smoothed(design: Design, state: State, reml: bool) -> Smoothed:
     curves = _Curves(state, owner)
     precision, roughness = smoothing[curves.columns], state.problem.roughness(state.active)
     llf = np.log(precision).sum() / 2 - state.problem.penalty(state.point)
-    if reml:  # which has integrated them out already, under a flat prior
+    if isinstance(state.integral, RestrictedIntegral):  # it has integrated them, under a flat prior
         llf -= len(precision) * np.log(2 * np.pi) / 2
     else:
         raw, matrix = state.problem.columns.to_user(state.active)

@@ -12,7 +12,6 @@ from .._io.pandas_records import RecordedWithPandas
 from .._specification.labels import Labels
 from .._specification.specification import Specification
 from .._util import Array, Cache, mean_of
-from .._vcov.degrees_of_freedom import least_df, reml_df
 from ..families._base import traits
 from ..families._density import Density, observations
 from .pooled import Pooled
@@ -98,8 +97,20 @@ class Fit(RecordedWithPandas):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood; NaN for a family that has only a quasi-likelihood."""
-        return np.nan if traits(self.options.family).quasi else self.estimates.llf
+        """The log-likelihood, which is the restricted one only if the user has asked for REML.
+
+        It is NaN for a family that has only a quasi-likelihood.
+        """
+        if traits(self.options.family).quasi:
+            return np.nan
+        if self.options.reml or self.estimates.ml_llf is None:
+            return self.estimates.llf
+        return self.estimates.ml_llf
+
+    @property
+    def reml(self) -> bool:
+        """Whether the variances are REML's."""
+        return bool(self.options.reml) or self.estimates.ml_llf is not None
 
     def need_likelihood(self, method: str, instead: str) -> None:
         """Refuse a method that trusts the likelihood, if there is none."""
@@ -123,24 +134,9 @@ class Fit(RecordedWithPandas):
     def df_resid(self) -> float:
         return self.estimates.nobs - len(self.estimates.support)
 
-    def contrast_df(self, contrasts: Array) -> Array:
-        """Return the degrees of freedom of each row of a matrix of contrasts by columns.
-
-        They are Satterthwaite's under REML, and with clustered errors the least of the columns'.
-        With imputations they are Barnard and Rubin's.
-        """
-        uncertainty, contrasts = self.estimates.uncertainty, contrasts[:, self.estimates.support]
-        if uncertainty.df is None:
-            return np.full(len(contrasts), float(self.df_resid))
-        if uncertainty.rubin is not None:
-            return uncertainty.rubin.df(contrasts, uncertainty.coefficients)
-        if uncertainty.cov_gradient is not None:
-            return reml_df(uncertainty.coefficients, uncertainty.cov_gradient, contrasts)
-        return least_df(uncertainty.df, contrasts)
-
     def test_df(self, contrasts: Array) -> Array | None:
-        """Return `contrast_df`, or None if the tests are normal."""
-        return self.contrast_df(contrasts) if self.use_t else None
+        """Return `Estimates.contrast_df`, or None if the tests are normal."""
+        return self.estimates.contrast_df(contrasts) if self.use_t else None
 
     def without_rows(self) -> "Fit":
         """Return what is left once the training rows are forgotten."""

@@ -99,7 +99,7 @@ def _cells(row: dict[str, float], was_selected: bool, alpha: float) -> dict[str,
             cells["df"] = degrees(row["df"])
         cells["P"] = p_value(row["pvalue"])
     elif "df" in row:
-        cells |= {"df": number(row["df"], 1), "t": number(row["z"], 2)}
+        cells |= {"df": degrees(row["df"], np.inf), "t": number(row["z"], 2)}
         cells["P>|t|"] = p_value(row["pvalue"])
     else:
         cells |= {"z": number(row["z"], 2), "P>|z|": p_value(row["pvalue"])}

@@ -62,8 +62,10 @@ class BayesAdaptiveLassoGLMMResults(
         Whether the fit has converged.
     n_iter : int
         The iterations of the main loop.
-    method, reml, cov_type
+    method, cov_type
         As given to ``fit``.
+    reml : bool
+        Whether the variances are those of restricted maximum likelihood.
 
     Notes
     -----
@@ -95,7 +97,7 @@ class BayesAdaptiveLassoGLMMResults(
         self.df_model = len(estimates.support) - len(fit.labels.intercepts)
         self.converged = estimates.status == "converged"
         self.n_iter = len(estimates.history["objective"])
-        self.method, self.cov_type, self.reml = options.method, options.cov_type, options.reml
+        self.method, self.cov_type, self.reml = options.method, options.cov_type, fit.reml
         self._own = set(vars(self))  # to tell them from attributes that the user adds
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
@@ -250,8 +252,9 @@ class BayesAdaptiveLassoGLMMResults(
     def llf(self) -> float:
         """The marginal log-likelihood at the estimates; a lower bound if q(b) is approximate.
 
-        With ``reml=True`` it is the restricted one. The quasi-Poisson family has none: NaN.
-        Nor has a fit to imputations.
+        Where the variances are REML's by default, it is still that of maximum likelihood, so that
+        it compares fixed terms. After ``reml=True`` it is the restricted one. The quasi-Poisson
+        family has none: NaN. Nor has a fit to imputations.
         The coefficients of a curve are integrated out, and count as one parameter. A Cox model's is
         profiled over the baseline, and without a variance equals the partial log-likelihood.
         """
@@ -478,7 +481,8 @@ class BayesAdaptiveLassoGLMMResults(
     def compare_lr_test(self, restricted: Any) -> LikelihoodRatio:
         """Test this model against a smaller one within it, by their likelihood ratio.
 
-        A penalized fit is refitted first, since the test needs the maximum likelihood.
+        A penalized fit is refitted first, since the test needs the maximum likelihood. The ratio is
+        that of the restricted likelihoods if both fits had ``reml=True`` and the same columns.
 
         If the smaller model lacks a random effect, or has a simpler family such as the Poisson
         within the negative binomial, it lies on the boundary of this one. The p-value is then
@@ -504,8 +508,8 @@ class BayesAdaptiveLassoGLMMResults(
         Raises
         ------
         ValueError
-            If the rows differ or the models are not nested; for REML fits with different fixed
-            effects; and if one log-likelihood is exact and the other a lower bound.
+            If the rows differ or the models are not nested, and if one log-likelihood is exact and
+            the other a lower bound.
 
         Warns
         -----
@@ -539,7 +543,7 @@ class BayesAdaptiveLassoGLMMResults(
         """Return profile-likelihood intervals for the variances, and for any rho, scale or theta.
 
         They come from the likelihood of the kept terms without a penalty, which is the
-        restricted one after ``reml=True``. They trust the model, and are conditional on any
+        restricted one under REML. They trust the model, and are conditional on any
         selection; those of ``bootstrap()`` do neither. Each costs a few fits.
 
         Parameters

@@ -8,7 +8,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .._display.errors import cluster_facts
 from .._display.summary import Summary
-from .._display.table import Table, facts_table, fraction, number, p_value, table
+from .._display.table import Table, degrees, facts_table, fraction, number, p_value, table
 from .._postfit.debias.inference import Inference, estimated_of
 from .._postfit.evidence import nearest_first
 from .._postfit.fit import Fit
@@ -113,6 +113,8 @@ def _facts(
     facts["Converged"] = f"{'Yes' if results.converged else 'No'} ({results.n_iter} iterations)"
     if results.cov_type == "cluster":
         facts["Standard errors"] = "cluster-robust (CR2)"
+    if estimates.uncertainty.unadjusted is not None:
+        facts["Standard errors"] = "Kenward-Roger"
     clusters = estimates.uncertainty.clusters if inference is None else inference.clusters
     facts |= cluster_facts(clusters)
     if fit.options.cluster and not clusters:
@@ -187,7 +189,7 @@ def _term_tests(fit: Fit, inference: Inference | None) -> dict[str, list[str]]:
     cells = {}
     for name, test in wald.term_tests(estimated_of(fit, inference), wide).items():
         if not np.isnan(test.statistic):
-            denominator = [] if test.df is None else [number(test.df, 1)]
+            denominator = [] if test.df is None else [degrees(test.df, np.inf)]
             figures = number(test.statistic, 2), p_value(test.pvalue)
             cells[name] = [str(test.rank), *denominator, *figures]
     return cells
@@ -239,7 +241,7 @@ def _random_effects(fit: Fit, names: dict[str, str]) -> Iterator[Table]:
     header = ["Group", "Effect", "Levels", "Variance", "Std.Dev."]
     header += ["Corr." if width == 1 else f"Corr. {j + 1}" for j in range(width)]
     if rows:
-        yield table("Random effects", header, rows, labels=2)
+        yield table("Random effects" + ", by REML" * fit.reml, header, rows, labels=2)
 
 
 def _serial_correlation(fit: Fit) -> Iterator[Table]:
@@ -249,6 +251,7 @@ def _serial_correlation(fit: Fit) -> Iterator[Table]:
     series, values = serial.series, serial.values
     caption = f"{'Latent process' if series.latent else 'Residual structure'} {series.name}"
     caption += f", in {len(fit.labels.levels[series.factor].codes):,} groups"
+    caption += ", by REML" * fit.reml
     if series.kind != "us":
         name = "rho" + f" at a lag of {series.step}" * bool(series.step)
         row = [name, number(values["rho"]), number(serial.errors[0])]

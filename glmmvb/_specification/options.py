@@ -89,10 +89,10 @@ def read_rule(robust: Any, fdr: Any) -> dict[str, Any]:
 
 def read_errors(reml: Any, cov_type: Any, design: Design) -> dict[str, Any]:
     """Check the options that decide the standard errors."""
-    check_choice("reml", reml, (True, False))
+    check_choice("reml", reml, (None, True, False))
     check_choice("cov_type", cov_type, ("model", "cluster"))
     names = tuple(factor.name for factor in design.clusters)
-    return {"reml": bool(reml), "cov_type": cov_type, "cluster": names}
+    return {"reml": None if reml is None else bool(reml), "cov_type": cov_type, "cluster": names}
 
 
 def read_start(start_params: Any, names: tuple[str, ...]) -> Array:

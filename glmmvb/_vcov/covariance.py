@@ -17,10 +17,12 @@ from .._random.root import Root
 from .._util import Array
 from ..families._base import traits
 from ..updaters import State
+from . import kenward_roger
 from .clustering import Clustering, clusters_of, sampling_units
-from .degrees_of_freedom import reml_df
+from .degrees_of_freedom import least_df, satterthwaite_df
 from .rubin import Rubin
 from .sandwich import Sandwich
+from .variance_parameters import Absorbed, VarianceParameters
 
 # Information in units of `Integral.scales`. Below this the data say nothing about a direction.
 _UNKNOWN = 1e-4
@@ -44,11 +46,26 @@ class Uncertainty:
     family: Array | None = None
     # If tests use t: the degrees of freedom of each column in the support.
     df: Array | None = None
-    # Under REML: the derivative of the coefficients' covariance along each column of the variance
-    # parameters' root, (parameters, columns, columns). It gives the df of any contrast.
+    # The derivative of the coefficients' covariance along each column of the variance parameters'
+    # root, (parameters, columns, columns). It gives the df of any contrast.
     cov_gradient: Array | None = None
     rubin: Rubin | None = None  # of `coefficients`, if they are pooled over imputations
     clusters: tuple[tuple[str, int], ...] = ()  # `Clustering.counts`, for cluster-robust errors
+    unadjusted: Array | None = None  # `coefficients` before Kenward and Roger's addition, if any
+
+    def contrast_df(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each row of a matrix of contrasts by the support.
+
+        They are Satterthwaite's, and with clustered errors the least of the columns'. With
+        imputations they are Barnard and Rubin's.
+        """
+        if self.rubin is not None:
+            return self.rubin.df(contrasts, self.coefficients)
+        if self.cov_gradient is None:
+            assert self.df is not None
+            return least_df(self.df, contrasts)
+        root = self.coefficients if self.unadjusted is None else self.unadjusted
+        return satterthwaite_df(root, self.cov_gradient, contrasts)
 
 
 def error_root(state: State) -> tuple[Array, Array]:
@@ -111,8 +128,8 @@ def joint_root(factorization: Factorization) -> Root | None:
     return factorization.root() if len(structure.shapes) > 1 or structure.series else None
 
 
-def uncertainty(state: State, cov_type: str) -> Uncertainty:
-    """Return the errors of this kind."""
+def uncertainty(state: State, cov_type: str, with_df: bool) -> Uncertainty:
+    """Return the errors of this kind. Cluster-robust ones have their df in any case."""
     problem, k = state.problem, len(state.active)
     matrix = problem.columns.to_user(state.active)[1]
     if cov_type == "cluster":
@@ -120,14 +137,35 @@ def uncertainty(state: State, cov_type: str) -> Uncertainty:
         root, df_of = clustered_root(state, cells)
         return replace(in_user_roots(state, root), df=df_of(matrix), clusters=cells.counts)
     root = error_root(state)[0]
-    if not isinstance(state.integral, RestrictedIntegral):
+    if not (with_df and k and np.isfinite(root).all()):
         return in_user_roots(state, root)
-    # As in lme4, the degrees of freedom alone allow for the error of the variances.
-    root = root.copy()
-    root[:k, k:] = 0
-    cov_gradient = matrix @ state.integral.fit.cov_gradient(root[k:, k:]) @ matrix.T
-    df = reml_df(matrix @ root[:k], cov_gradient, np.eye(len(matrix)))
-    return replace(in_user_roots(state, root), df=df, cov_gradient=cov_gradient)
+    if isinstance(state.integral, RestrictedIntegral):
+        errors = _under_reml(state, root)
+        cov_gradient = state.integral.fit.cov_gradient(root[k:, k:])
+    else:
+        errors, cov_gradient = in_user_roots(state, root), _expected_cov_gradient(state)
+    errors = replace(errors, cov_gradient=matrix @ cov_gradient @ matrix.T)
+    return replace(errors, df=errors.contrast_df(np.eye(len(matrix))))
+
+
+def _under_reml(state: State, root: Array) -> Uncertainty:
+    """Return lme4's errors, or Kenward and Roger's under an unstructured covariance."""
+    k, root = len(state.active), root.copy()
+    root[:k, k:] = 0  # the degrees of freedom allow for the error of the variances
+    if not kenward_roger.applies(WorkingModel.of(state.integral)):
+        return in_user_roots(state, root)
+    added = kenward_roger.added_root(state, root[:k, :k], root[k:, k:])
+    errors = in_user_roots(state, np.c_[root, np.pad(added, ((0, len(root) - k), (0, 0)))])
+    return replace(errors, unadjusted=errors.coefficients[:, :k])
+
+
+def _expected_cov_gradient(state: State) -> Array:
+    """Return `Uncertainty.cov_gradient` of the working model, for the active coefficients."""
+    problem, working = state.problem, WorkingModel.of(state.integral)
+    subset = problem.columns.subset(state.active)
+    own = inverse_cholesky(definite(working.information(subset)))
+    basis = Absorbed(working.absorbed(subset) @ own, lambda: subset.times(own))
+    return own @ VarianceParameters(working, problem.has_scale, basis).cov_gradient() @ own.T
 
 
 def in_user_roots(state: State, root: Array) -> Uncertainty:

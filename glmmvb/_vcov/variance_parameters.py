@@ -42,6 +42,13 @@ def residual_share(absorbed: Array) -> Array:
     return np.maximum(1 - np.einsum("qk,qk->k", absorbed, absorbed), 0)
 
 
+def _known_root(information: Array) -> Array:
+    """Return a root of the inverse, without the directions that are not identified."""
+    values, vectors = np.linalg.eigh(information)
+    known = values > _UNKNOWN
+    return vectors[:, known] / np.sqrt(values[known])
+
+
 class VarianceParameters:
     """The variance parameters of a working model; with `scaled`, the residual variance too.
 
@@ -63,13 +70,35 @@ class VarianceParameters:
         for covariance, part in zip(self.structure.covariances, self.structure.split(absorbed)):
             parts.append(2 * np.einsum("lak,lbk->abk", part, part)[covariance.free])
         if self.structure.series:
-            factorization, effects = self.working.factorization, self.structure.color(absorbed)
-            left = given.columns()[: len(factorization.weights)] - factorization.design @ effects
-            units = factorization.serial_units(left, effects)
+            units = self._serial_units(given)
             parts.append(self.structure.correlation.forms(units, units))
         if self.scaled:
             parts.append(residual_share(absorbed)[None])
         return self.root.T @ np.concatenate(parts) / np.sqrt(2)
+
+    def _serial_units(self, given: Absorbed) -> Array:
+        factorization, effects = self.working.factorization, self.structure.color(given.effects)
+        left = given.columns()[: len(factorization.weights)] - factorization.design @ effects
+        return factorization.serial_units(left, effects)
+
+    def cov_gradient(self) -> Array:
+        """Return `Uncertainty.cov_gradient` for the coefficients of the model's basis.
+
+        Its diagonal is `loads` times sqrt(2), but for the df that the coefficients use. Those take
+        half of the products of these matrices off the information, exactly so in a balanced design.
+        """
+        parts, absorbed = [], self.in_model.effects
+        for covariance, part in zip(self.structure.covariances, self.structure.split(absorbed)):
+            parts += [2 * part[:, a].T @ part[:, b] for a, b in zip(*covariance.free)]
+        if self.structure.series:
+            units = self._serial_units(self.in_model)
+            parts += [units.T @ image for image in self.structure.correlation.derivatives(units)]
+        if self.scaled:
+            parts.append(np.eye(absorbed.shape[1]) - absorbed.T @ absorbed)
+        changes = np.tensordot(self.root, np.array(parts), (0, 0))
+        changes = (changes + changes.swapaxes(1, 2)) / 2
+        used = np.tensordot(changes, changes, ([1, 2], [1, 2])) / 2
+        return np.tensordot(_known_root(np.eye(len(used)) - used), changes, (0, 0))
 
     @cached_property
     def model_load(self) -> Array:
@@ -98,9 +127,7 @@ class VarianceParameters:
             simulated_information(self.working, self.scaled) if serial else self._information()
         )
         scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-300))
-        values, vectors = np.linalg.eigh(information * scale * scale[:, None])
-        known = values > _UNKNOWN
-        return scale[:, None] * vectors[:, known] / np.sqrt(values[known])
+        return scale[:, None] * _known_root(information * scale * scale[:, None])
 
     def _blocks(self) -> tuple[dict[tuple[int, int], Array], list[Array], list[Array]]:
         """Return M = Z' inverse(V) Z by pairs of levels, and the diagonal blocks of M and M²."""

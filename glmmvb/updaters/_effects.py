@@ -129,7 +129,7 @@ class RestrictedEffects(EffectsUpdater):
         problem, point, previous = state.problem, state.point, state.effects.integral
         at = partial(Restricted.at, problem, point, FIRST_NODES)
         fit = best_normal(problem, point, previous.sites if previous else None, at)
-        integral = RestrictedIntegral(fit, previous)
+        integral = RestrictedIntegral(fit, previous, with_df=not problem.terms.count)
         return integral.effects(integral.bound)
 
 

@@ -148,7 +148,7 @@ def test_a_users_normal_family_selects_as_the_built_in_one():
             return families.Gaussian().log_density(y, eta, dispersion)
 
     data = heavy_tailed(0).eval("y = 30 * y + 1000")
-    own, built_in = fit(data, ALL, Normal()), fit(data, ALL, "gaussian")
+    own, built_in = fit(data, ALL, Normal()), model(data, ALL, "gaussian").fit(reml=False)
     assert_same(own, built_in, tol=1e-3)
     assert own.posterior.shape.mean == pytest.approx(built_in.posterior.shape.mean, rel=1e-5)
 

@@ -37,7 +37,7 @@ def build(case, table):
 @misfit_ignored
 def test_unpenalized_fit(name, public_table):
     case = reference_fits("models")[name]
-    results, extra = build(case, public_table).fit(penalized=False), case["extra"]
+    results, extra = build(case, public_table).fit(penalized=False, reml=False), case["extra"]
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
     assert results.converged and set(results.params.index) == set(params.index)
     assert ((results.params - params) / bse).abs().max() < 0.01

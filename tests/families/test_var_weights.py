@@ -33,7 +33,7 @@ def log_pdf(family, y, eta, dispersion, df):
 @each_family
 def test_the_likelihood_has_a_dispersion_for_each_row(family):
     data = draw(family)
-    results = model(data, ALL, family, var_weights="w").fit(penalized=False)
+    results = model(data, ALL, family, var_weights="w").fit(penalized=False, reml=False)
     y, w = data[["y"]].to_numpy(), data[["w"]].to_numpy()
     fixed, df = (results.model.exog @ results.params.to_numpy())[:, None], None
     if family.name == "student":
@@ -49,7 +49,7 @@ def test_the_likelihood_has_a_dispersion_for_each_row(family):
 
 def test_the_normal_fit_is_that_of_the_dense_covariance():
     data = draw(families.Gaussian())
-    results = model(data, ALL, "gaussian", var_weights="w").fit(penalized=False)
+    results = model(data, ALL, "gaussian", var_weights="w").fit(penalized=False, reml=False)
     z, exog = dummies(data.group), results.model.exog
 
     def exact(p):

@@ -28,7 +28,7 @@ def test_unpenalized_fit(name, public_table):
     # Oxide's slope is constant within each lot, and lme4 finds its Hessian degenerate too.
     unidentified = pytest.warns(match="not identified")
     with unidentified if case["name"] == "Oxide_slopes" else nullcontext():
-        results = build(case, public_table).fit(penalized=False)
+        results = build(case, public_table).fit(penalized=False, reml=False)
     assert_agrees(results, case)
 
 

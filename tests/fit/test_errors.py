@@ -49,9 +49,9 @@ def test_cr2_agrees_with_clubsandwich(public_table):
     cases = list(records(public_table, "cr2"))
     assert len(cases) == 2
     for case, built in cases:
-        plain = built.fit(penalized=False)
+        plain = built.fit(penalized=False, reml=False)
         for results, stored in [
-            (built.fit(penalized=False, cov_type="cluster"), case["extra"]),
+            (built.fit(penalized=False, reml=False, cov_type="cluster"), case["extra"]),
             (plain.refit(reml=True, cov_type="cluster"), case["extra"]["reml_fit"]),
             (plain.debias(cov_type="cluster"), case["extra"]),
         ]:

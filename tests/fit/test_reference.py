@@ -23,7 +23,7 @@ def build(case, table):
 @misfit_ignored
 def test_unpenalized_fit(name, public_table):
     case = CASES[name]
-    results = build(case, public_table).fit(penalized=False)
+    results = build(case, public_table).fit(penalized=False, reml=False)
     params, bse = pd.Series(case["params"]), pd.Series(case["bse"])
     assert results.converged and set(results.params.index) == set(params.index)
     assert ((results.params - params) / bse).abs().max() < (0.01 if case["exact"] else 0.3)

@@ -36,7 +36,7 @@ def test_with_few_candidates_it_is_the_full_fit(frame):
     assert_allclose(table["std_err"], full.bse[1:], rtol=0.04)
     assert_allclose(table["pvalue_adj"], multipletests(table["pvalue"], method="holm")[1])
     wald = full.wald_test_terms().table.loc["f", "statistic"]
-    assert debiased.term_tests.loc["f", "statistic"] == pytest.approx(wald / 2, rel=0.08)
+    assert debiased.term_tests.loc["f", "statistic"] == pytest.approx(wald, rel=0.08)
     assert "Joint tests" in str(debiased.summary())
 
 

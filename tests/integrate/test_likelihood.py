@@ -20,7 +20,7 @@ def test_fit_is_the_maximum_of_the_integrated_likelihood(family):
     )
     data = data.sample(frac=0.8, random_state=0)  # unbalanced and shuffled
     groups = pd.factorize(data["group"], sort=True)[0]
-    results = model(data, "y ~ x1 + (1 | group)", family).fit(penalized=False)
+    results = model(data, "y ~ x1 + (1 | group)", family).fit(penalized=False, reml=False)
 
     def exact(point):
         return integrate(family, data["y"], point[0] + point[1] * data["x1"], groups, *point[2:])
@@ -66,7 +66,9 @@ def test_normal_model_with_nested_and_crossed_factors_is_exact():
     parts = [dummies(data.a), dummies(data.a * 4 + data.b), dummies(data.item)]
     parts.append(parts[2] * data[["x"]].to_numpy())
     data["y"] = data.x + rng.normal(size=240) + sum(z @ rng.normal(size=z.shape[1]) for z in parts)
-    results = model(data, "y ~ x + (1 | a/b) + (x || item)", "gaussian").fit(penalized=False)
+    results = model(data, "y ~ x + (1 | a/b) + (x || item)", "gaussian").fit(
+        penalized=False, reml=False
+    )
     assert list(results.random_terms) == ["a", "a:b", "item"]
     assert results.random_terms["item"].cov.iloc[0, 1] == 0
 
@@ -82,14 +84,15 @@ def test_normal_model_with_nested_and_crossed_factors_is_exact():
     assert_allclose(results.bse, np.sqrt(np.diag(cov))[:2], rtol=2e-3)
 
 
-def test_agrees_with_mixedlm():
+@pytest.mark.parametrize("settings", [{}, {"reml": False}])
+def test_agrees_with_mixedlm(settings):
     data = datasets.simulate([1.0, 0.0], n_groups=40, group_size=8, seed=0)
     data["y"] += data.x1 * np.random.default_rng(0).normal(size=40)[data.group]
     ours = model(data, "y ~ x1 + x2", "gaussian", groups="group", re_formula="1 + x1").fit(
-        penalized=False
+        penalized=False, **settings
     )
     theirs = sm.MixedLM.from_formula("y ~ x1 + x2", data, groups="group", re_formula="1 + x1").fit(
-        reml=False
+        **settings
     )
     assert_allclose(ours.params, theirs.fe_params, atol=1e-4)
     assert_allclose(ours.cov_re, theirs.cov_re, atol=2e-3)

@@ -48,11 +48,11 @@ def test_against_mitml(name):
     frame, joint = results.summary_frame(), results.wald_test_terms().table.loc["f"]
     assert_allclose(results.params, case["params"], atol=1e-4)
     assert results.cov_re.iloc[0, 0] == pytest.approx(case["variance"], rel=1e-4)
-    # lmer's errors take the variances as known, and under REML we have Satterthwaite's df.
+    # lmer's errors take the variances as known, and mitml has no df from the groups.
     rtol = 1e-2 if name == "gaussian" else 1e-4
     assert_allclose(results.bse, case["bse"], rtol=rtol)
     assert joint["statistic"] == pytest.approx(case["joint"][0], rel=rtol)
-    if name != "reml":
+    if name == "gaussian":
         assert_allclose(frame[["df", "fmi"]].T, [case["df"], case["fmi"]], rtol=3 * rtol)
         assert_allclose(joint[["df_denom", "pvalue"]], case["joint"][1:], rtol=3 * rtol)
     assert float(results.f_test(np.eye(5)[1:4]).pvalue) == pytest.approx(joint["pvalue"])

@@ -213,7 +213,8 @@ def test_an_intercept_alone_is_the_model_without_a_formula(
 
 def test_known_variances_and_weights():
     data = draw("gaussian").eval("w = exp(-0.8 * z)")
-    weighted = BayesAdaptiveLassoGLMM.from_formula("y ~ x + (1 | g)", data, var_weights="w").fit()
+    weighted = BayesAdaptiveLassoGLMM.from_formula("y ~ x + (1 | g)", data, var_weights="w")
+    weighted = weighted.fit(reml=False)
     found = model("gaussian", data, "~ offset(-log(w))").fit()
     assert found.llf == pytest.approx(weighted.llf, abs=1e-3)
     assert found.params["dispersion~Intercept"] == pytest.approx(np.log(weighted.scale), abs=1e-3)

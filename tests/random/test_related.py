@@ -53,7 +53,10 @@ def test_the_fit_maximizes_the_dense_likelihood(rank, rows):
     """Also with a singular matrix, and with one row for each level."""
     matrix = kinship(rank, 120 // rows)
     data = draw(matrix, rows)
-    results, shared = related(data, matrix).fit(penalized=False), among_rows(data, matrix)
+    results, shared = (
+        related(data, matrix).fit(penalized=False, reml=False),
+        among_rows(data, matrix),
+    )
 
     def exact(p):
         cov = p[3] * shared + p[4] * np.eye(len(data))
@@ -309,7 +312,9 @@ class Nudged(updaters.GaussianEffects):
 @pytest.mark.parametrize("effects", [[], [Nudged()]], ids=["default", "own"])
 def test_an_own_em_step_finds_the_maximum(effects):
     built = related(draw(kinship()), kinship())
-    found, best = (built.fit(penalized=False, updaters=own) for own in ([ByEM(), *effects], []))
+    found, best = (
+        built.fit(penalized=False, reml=False, updaters=own) for own in ([ByEM(), *effects], [])
+    )
     assert_allclose(
         [*found.params, *found.cov_re.iloc[0]], [*best.params, *best.cov_re.iloc[0]], 0.01
     )

@@ -59,7 +59,7 @@ def objects():
 def numbers(name, value):
     """Return some figures that an object holds, or can compute."""
     if isinstance(value, BayesAdaptiveLassoGLMM):
-        value = value.fit(penalized=False)
+        value = value.fit(penalized=False, reml=False)
     rows = newer_models.with_variables(newer_models.frame()).head(5)
     read = {
         "arrays": lambda: value.params,

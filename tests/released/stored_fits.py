@@ -18,8 +18,10 @@ from scipy import sparse
 
 from glmmvb import BayesAdaptiveLassoGLMM, Priors, datasets, families, updaters
 
-# Release 0.1 had no robust selection, and so no way to turn it off.
-TRUSTING = {"robust": False} if "robust" in signature(BayesAdaptiveLassoGLMM.fit).parameters else {}
+# Release 0.1 had neither the robust selection nor REML, and so no way to turn them off.
+TRUSTING = dict.fromkeys(
+    {"robust", "reml"} & {*signature(BayesAdaptiveLassoGLMM.fit).parameters}, False
+)
 ONE = "y ~ . - item - site + (1 | group)"
 SLOPE = "y ~ . - item - site + (1 + x1 | group)"
 STRUCTURES = {

@@ -34,7 +34,7 @@ def test_their_models_can_be_fitted_again(version):
     for name, results in load(version).items():
         if name != "average":
             # How much the default shrinks may change between releases, and the likelihood may not.
-            again = results.model.fit(fdr=0.1 if name == "fdr" else None)
+            again = results.model.fit(fdr=0.1 if name == "fdr" else None, reml=False)
             assert again.selected == results.selected
             assert_allclose(again.refit().params, results.refit().params, atol=1e-3)
 

@@ -107,11 +107,17 @@ def test_reml(frame):
 
     slopes = reml("y ~ x1 + (1 + x1 | group)")
     assert slopes.compare_lr_test(reml("y ~ center(x1) + (1 | group)")).df == 2
+    intercept = reml("y ~ x1 + (1 | group)")
+    assert slopes.compare_lr_test(intercept).statistic == 2 * (slopes.llf - intercept.llf)
+    # Restricted likelihoods of other columns cannot be compared, so the ratio is that of ML.
     for other in ("y ~ 1 + (1 | group)", "y ~ I(2 * x1) + (1 | group)"):
-        with pytest.raises(ValueError, match="different fixed effects"):
-            slopes.compare_lr_test(reml(other))
-    with pytest.raises(ValueError, match="REML fit cannot"):
-        slopes.compare_lr_test(full(frame, family="gaussian"))
+        larger, smaller = (
+            full(frame, f, "gaussian", reml=False) for f in (slopes.model.formula, other)
+        )
+        for restricted in (reml(other), full(frame, other, "gaussian"), smaller):
+            for results in (slopes, full(frame, slopes.model.formula, "gaussian")):
+                statistic = results.compare_lr_test(restricted).statistic
+                assert statistic == pytest.approx(2 * (larger.llf - smaller.llf))
 
 
 def test_bounds(frame):

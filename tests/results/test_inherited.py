@@ -20,7 +20,7 @@ PAIR = np.eye(5)[3:]
 
 @pytest.fixture
 def ours():
-    return model(DATA, "y ~ f + x1 + x2 + (1 | group)", "gaussian").fit(penalized=False)
+    return model(DATA, "y ~ f + x1 + x2 + (1 | group)", "gaussian").fit(penalized=False, reml=False)
 
 
 def twin(results):
@@ -172,7 +172,7 @@ def test_inherited(ours, parent, name):
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_joint_tests_are_free_of_units_and_count_the_rank(ours, unit):
     other = model(DATA.assign(x1=DATA.x1 * unit), ours.model.formula, "gaussian").fit(
-        penalized=False
+        penalized=False, reml=False
     )
     expected = ours.f_test(PAIR)
     assert other.f_test(PAIR).fvalue == pytest.approx(expected.fvalue, rel=1e-5)
@@ -191,7 +191,7 @@ def test_pairwise_tests_do_not_depend_on_the_coding(ours):
     expected = ours.t_test_pairwise("f").result_frame
     for term, formula in {"C(f, Sum)": "C(f, Sum)", "f": "0 + f"}.items():
         other = model(DATA, f"y ~ {formula} + x1 + x2 + (1 | group)", "gaussian").fit(
-            penalized=False
+            penalized=False, reml=False
         )
         assert_allclose(
             other.t_test_pairwise(term).result_frame.astype(float),

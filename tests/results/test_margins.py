@@ -21,8 +21,8 @@ pytestmark = [misfit_ignored, pytest.mark.filterwarnings("ignore:A variance is z
 CURVED = "y ~ f * x1 + I(x1**2) + np.log(dose) + x2 + C(year) + (1 + x2 | group)"
 
 
-def full(data, formula, family="poisson", **settings):
-    return model(data, formula, family, **settings).fit(penalized=False)
+def full(data, formula, family="poisson", reml=None, **settings):
+    return model(data, formula, family, **settings).fit(penalized=False, reml=reml)
 
 
 @pytest.fixture
@@ -33,7 +33,7 @@ def data(frame):
 @pytest.mark.parametrize("name", ["RatPup_margins", "Salamanders_margins"])
 def test_against_emmeans(public_table, name):
     case = reference_fits("models")[name]
-    results = full(public_table(case["file"]), case["formula"], case["family"])
+    results = full(public_table(case["file"]), case["formula"], case["family"], reml=False)
     for record in case["extra"]["margins"]:
         found = results.marginal_means(record["factor"], which="linear")
         means, pairs = (pd.DataFrame(record[key]) for key in ("means", "contrasts"))
@@ -182,6 +182,7 @@ def test_units_and_coding_do_not_matter(unit, factor, as_category):
 def test_an_ordinal_response_has_them_for_each_level(data):
     data["y"] = pd.cut(data.y, [-1, 0, 2, 99], labels=["none", "few", "many"])
     results = full(data, "y ~ f + x1 + (1 | group)", "ordinal")
+    results.use_t = False
     rows = pd.DataFrame({"f": list("abc"), "x1": data.x1.mean()})
     expected = results.get_prediction(rows, effects="zero").summary_frame()
     assert_allclose(results.marginal_means("f").summary_frame(), expected)

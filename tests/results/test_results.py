@@ -34,7 +34,7 @@ def test_summary_frame(frame):
         results.summary_frame(alpha=0.1, exponentiate=True),
     )
     assert table.loc["x1", "ci_upper"] == pytest.approx(
-        stats.norm.ppf(0.95, results.params["x1"], results.bse["x1"])
+        stats.t.ppf(0.95, table.loc["x1", "df"], results.params["x1"], results.bse["x1"])
     )
     assert_allclose(ratios[["rate_ratio", "ci_lower"]], np.exp(table[["coef", "ci_lower"]]))
     assert not table.loc["x3", "selected"] and np.isnan(table.loc["x3", "pvalue"])
@@ -45,6 +45,7 @@ def test_summary_frame(frame):
 @pytest.mark.usefixtures("engine")
 def test_wald_tests(frame):
     results = fit(frame).refit()
+    results.use_t = False
     cov, names = results.cov_params(), ["f[T.b]", "f[T.c]"]
     assert (cov["x3"] == 0).all() and cov.loc["x1", "x1"] == pytest.approx(
         results.cov_params(column="x1")
@@ -62,6 +63,7 @@ def test_wald_tests(frame):
     with pytest.warns(ValueWarning, match="debias"):
         results.t_test("x3 = 0")
     tiny = fit(frame.assign(x1=frame.x1 * 1e12)).refit()
+    tiny.use_t = False
     assert tiny.wald_test("x1, x2").statistic == pytest.approx(
         results.wald_test("x1, x2").statistic, rel=1e-5
     )

@@ -54,7 +54,7 @@ def test_a_factor_has_one_test(frame):
     results, names = fit(frame).refit(), ["f[T.b]", "f[T.c]"]
     beta = results.params[names]
     statistic = beta @ np.linalg.solve(results.cov_params().loc[names, names], beta)
-    assert ["f", "2", f"{statistic:.2f}", "<0.001"] in rows(results.summary())
+    assert ["f", "2", ">999", f"{statistic / 2:.2f}", "<0.001"] in rows(results.summary())
     normal = model(frame[:48], family="gaussian").fit(penalized=False, reml=True)
     _, _, df, value, p = next(row for row in rows(normal.summary()) if row[:2] == ["f", "2"])
     assert float(p) == pytest.approx(stats.f.sf(float(value), 2, float(df)), abs=0.001)

@@ -14,8 +14,8 @@ pytestmark = [misfit_ignored, pytest.mark.filterwarnings("ignore:A variance is z
 SIMPLE = "y ~ x1 + (1 | group)"
 
 
-def full(data, formula=SIMPLE, family="gaussian", **settings):
-    return model(data, formula, family, **settings).fit(penalized=False)
+def full(data, formula=SIMPLE, family="gaussian", reml=None, **settings):
+    return model(data, formula, family, **settings).fit(penalized=False, reml=reml)
 
 
 # From lme4 1.1-31 (confint, squared) and performance 0.10.2, by maximum likelihood.
@@ -47,7 +47,7 @@ def full(data, formula=SIMPLE, family="gaussian", **settings):
 )
 def test_against_r(public_table, name, formula, intervals, rsquared, icc):
     family = "binomial" if name == "cbpp" else "gaussian"
-    results = full(public_table(f"{name}.csv"), formula, family)
+    results = full(public_table(f"{name}.csv"), formula, family, reml=False)
     assert_allclose(results.variance_intervals().iloc[:, 1:], intervals, rtol=3e-3)
     assert_allclose(results.rsquared[["marginal", "conditional"]], rsquared, atol=5e-4)
     assert_allclose(results.icc, icc, atol=5e-4)

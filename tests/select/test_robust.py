@@ -164,7 +164,7 @@ def test_frequency_weights_are_repeated_rows_also_where_rows_are_the_clusters():
 
 def test_the_trusting_statistic_is_the_chi_squared_beside_the_kept_terms(frame):
     frame["y"] = np.log1p(frame.y)
-    results = model(frame, family="gaussian", unpenalized=["x2"]).fit(robust=False)
+    results = model(frame, family="gaussian", unpenalized=["x2"]).fit(robust=False, reml=False)
     evidence = results.evidence
     assert list(evidence.index) == ["f", "x1", "x2", "x3"] and list(evidence["df"]) == [2, 1, 1, 1]
     assert evidence.loc["x2", "threshold"] == 0 and list(evidence["selected"]) == [1, 1, 1, 0]

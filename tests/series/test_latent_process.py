@@ -68,7 +68,7 @@ def test_rows_at_one_time_share_its_value_and_new_ones_borrow_from_their_neighbo
     everyone["t"] = np.where(everyone.index % 5, everyone.t, everyone.t // 2)
     everyone.loc[everyone.index[-2:], "g"] = 99
     data, new = everyone[:100], everyone[100:]
-    results = fitted(data, " + (1 | top) + (1 | h)")
+    results = fitted(data, " + (1 | top) + (1 | h)", reml=False)
     cov = covariance(parameters(results), everyone, ["top", "h"])
     value, _, errors = profile(cov[:100, :100], exog_of(data), data.y, False)
     assert data.duplicated(["g", "t"]).any() and results.llf == pytest.approx(value, abs=1e-5)

@@ -56,7 +56,9 @@ def test_the_fit_maximizes_the_dense_likelihood(kind, factors, reml, settings):
     assert results.llf == pytest.approx(value, abs=1e-5)
     assert results.aic == pytest.approx(-2 * value + 2 * (3 + len(point)))
     assert_allclose(results.params, beta, atol=1e-4)
-    assert_allclose(results.cov_params(), cov, atol=1e-5)
+    own = results._fit.estimates.uncertainty
+    root = own.unadjusted if kind == "us" and reml else own.coefficients
+    assert_allclose(root @ root.T, cov, atol=1e-5)
     if kind != "us":
         (line,) = (line for line in str(results.summary()).splitlines() if line.startswith("rho"))
         assert float(line.split()[-1]) == pytest.approx(errors[k], rel=0.02)
@@ -65,12 +67,12 @@ def test_the_fit_maximizes_the_dense_likelihood(kind, factors, reml, settings):
 
 def test_a_random_slope_and_the_average_information():
     data = panel(30).eval("y = y + (1 + x2) * sin(g) + cos(3 * g)")
-    results = fitted(data, added=" + (1 + x2 | g)")
+    results = fitted(data, added=" + (1 + x2 | g)", reml=False)
     z, cov = exog_of(data)[:, [0, 2]], error_covariance("ar1", results, data)
     cov += same(data.g) * (z @ results.cov_re.to_numpy() @ z.T)
     assert results.llf == pytest.approx(profile(cov, exog_of(data), data.y, False)[0], abs=1e-5)
     with forced("average information"):
-        other = fitted(data, added=" + (1 + x2 | g)")
+        other = fitted(data, added=" + (1 + x2 | g)", reml=False)
     assert_computed_differently(other.params, results.params)
     assert other.llf == pytest.approx(results.llf, abs=1e-4)
 
@@ -239,7 +241,7 @@ def test_what_arrays_cannot_say_and_what_is_too_large():
 def test_the_summary_has_the_visits_variances_and_correlations():
     results = fitted(panel(40, 3).assign(t=lambda d: "week" + d.t.astype(str)), "us")
     lines, values = str(results.summary()).splitlines(), results.serial_params
-    assert "Residual structure us(t | g), in 40 groups" in lines
+    assert "Residual structure us(t | g), in 40 groups, by REML" in lines
     (last,) = (line.split()[1:] for line in lines if line.startswith("week2"))
     expected = [values["var(week2)"], values["var(week2)"] ** 0.5, *values.iloc[-2:]]
     assert_allclose(np.array(last, dtype=float), expected, atol=1e-3)
@@ -273,7 +275,7 @@ def test_structures_are_compared_where_they_are_nested():
 
 def test_the_interval_of_rho_is_the_profile_likelihoods():
     data = panel()
-    results = fitted(data)
+    results = fitted(data, reml=False)
     for rho in results.variance_intervals().loc["rho"].iloc[1:]:
         matrix = serial_matrix("ar1", [rho], data)
         residuals = data.y - exog_of(data) @ profile(matrix, exog_of(data), data.y, False)[1]

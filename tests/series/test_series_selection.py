@@ -32,6 +32,8 @@ def test_other_programs_agree(name, public_table):
     tol = 2e-3 if case["family"] == "gaussian" else 0.2 if "edf" in case else 0.02
     assert (np.abs(x @ results.params - case["linear"]) < tol * np.array(case["error"])).all()
     errors = np.sqrt((x @ results.cov_params().to_numpy() * x).sum(axis=1))
+    if case["reml"] and "us(" in str(case["residual"]):  # nlme's errors are not adjusted
+        errors = np.linalg.norm(x @ results._fit.estimates.uncertainty.unadjusted, axis=1)
     assert_allclose(errors, case["error"], rtol=tol / 2)
     assert_allclose(results.edf, case.get("edf", []), rtol=tol / 2)
     if "loglik" in case:
@@ -89,7 +91,10 @@ def test_kenward_and_rogers_term_is_that_of_dense_matrices():
     data = panel(20, 4).eval("x2 = g % 2")
     built = build(data, "us(t | g)")
     with pytest.warns(EstimationWarning, match=r"x1.* too small, by a factor of up to 1\.[23]"):
-        results, state = built.fit(penalized=False), last_state(built, penalized=False)
+        results, state = (
+            built.fit(penalized=False, reml=False),
+            last_state(built, penalized=False, reml=False),
+        )
     root = np.linalg.inv(np.linalg.cholesky(error_covariance("us", results, data)))
     x = root @ exog_of(data)
     changes = approx_fprime(
@@ -103,7 +108,7 @@ def test_kenward_and_rogers_term_is_that_of_dense_matrices():
     debiased = results.debias("x1", cov_type="model")
     assert 1 < debiased.bse["x1"] / results.bse["x1"] / np.sqrt(1 + 2 * expected[1]) < 1.1
     assert debiased.get_margeff().margeff_se.iloc[0] == pytest.approx(debiased.bse["x1"])
-    robust = built.fit(penalized=False, cov_type="cluster").bse["x1"]
+    robust = built.fit(penalized=False, reml=False, cov_type="cluster").bse["x1"]
     ratio = results.debias("x1", cov_type="cluster").bse["x1"] / robust
     assert ratio == pytest.approx(np.sqrt(1 + 2 * expected[1]), abs=0.05)
 
@@ -150,7 +155,7 @@ def test_noise_stays_out_of_a_small_mmrm():
 def test_the_further_fits_follow(residual, added):
     data = panel(40, 4, rho=0.8).eval("y = y + 0.3 * noise")
     built = build(data, residual, added)
-    results, full = built.fit(), built.fit(penalized=False)
+    results, full = built.fit(), built.fit(penalized=False, reml=False)
     assert results.selected == ["x1"] and results.refit().serial_params.iloc[-1] > 0.4
     debiased = results.debias("x2", cov_type="model")
     assert debiased.params["x2"] == pytest.approx(full.params["x2"], abs=0.2 * full.bse["x2"])

@@ -35,4 +35,4 @@ def ml(data, formula=COX, family="cox", tol=None, updaters=None, **settings):
     built = BayesAdaptiveLassoGLMM.from_formula(
         formula, data, family=family, eval_env=1, **settings
     )
-    return built.fit(penalized=False, tol=tol, updaters=updaters)
+    return built.fit(penalized=False, reml=False, tol=tol, updaters=updaters)

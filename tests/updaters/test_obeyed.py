@@ -168,7 +168,10 @@ def test_the_layout_of_the_effects_is_as_documented():
     data = DATA.assign(site=np.arange(len(DATA)) % 7, x1=3 * DATA.x1 + 1)
     data["y"] += np.sin(data.group) * data.x1 + np.cos(data.site)
     built = model(data, "y ~ x1 + (1 | site) + (1 + x1 | group)", "gaussian")
-    results, state = built.fit(penalized=False), last_state(built, penalized=False)
+    results, state = (
+        built.fit(penalized=False, reml=False),
+        last_state(built, penalized=False, reml=False),
+    )
     parts = zip(state.exog_re, state.effects.mean, state.groups)
     random = sum(np.einsum("nu,nu->n", z, mean[levels]) for z, mean, levels in parts)
     assert_allclose(state.fixed_predictor + random, results.fittedvalues, atol=1e-4)
@@ -199,8 +202,9 @@ def test_intervals_refuse_a_restriction(own, symbol):
 )
 def test_intervals_under_an_updater_that_restricts_no_variance(own):
     ends = ["ci_lower", "ci_upper"]
-    expected = fit().variance_intervals()[ends]
-    assert_allclose(fit(own).variance_intervals()[ends], expected, rtol=5e-3)
+    results = fit(own)
+    expected = fit(reml=results.reml).variance_intervals()[ends]
+    assert_allclose(results.variance_intervals()[ends], expected, rtol=5e-3)
 
 
 # The choice of terms

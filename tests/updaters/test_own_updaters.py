@@ -215,8 +215,8 @@ def test_the_other_factors_answer_to_a_held_coefficient():
             return np.append(state.coefficients[:2] + step, 0)
 
     data = datasets.simulate([0.5, 1.0], n_between=1, seed=0)
-    held = model(data, ALL, "gaussian").fit(penalized=False, updaters=[WithoutLast()])
-    smaller = model(data, "y ~ x1 + (1 | group)", "gaussian").fit(penalized=False)
+    held = model(data, ALL, "gaussian").fit(penalized=False, reml=False, updaters=[WithoutLast()])
+    smaller = model(data, "y ~ x1 + (1 | group)", "gaussian").fit(penalized=False, reml=False)
     assert_allclose([held.llf, held.scale], [smaller.llf, smaller.scale], rtol=1e-5)
     assert_allclose(held.cov_re, smaller.cov_re, rtol=1e-4)
     assert "standard errors from where the default" in " ".join(str(held.summary()).split())
@@ -272,7 +272,7 @@ def test_a_q_given_by_its_moments(family, structure):
     data = draw(family).eval("x1 = x1 - 10")
     built = model(data, STRUCTURES[structure], FAMILIES[family])
     own, direct = (
-        built.fit(updaters=[u], start_params=np.zeros(11))
+        built.fit(updaters=[u], start_params=np.zeros(11), reml=False)
         for u in (bare, updaters.GaussianEffects())
     )
     assert own.converged and own.selected == direct.selected
@@ -328,7 +328,7 @@ def test_a_slow_q_takes_over_from_a_finished_fit():
     data = datasets.simulate([0.3, 0], n_groups=10, group_size=300, seed=0)
     bare = wrapped(updaters.GaussianEffects(), lambda q: updaters.Effects(q.mean, q.cov, q.bound))
     results = model(data, ALL, "gaussian").fit(updaters=[bare], maxiter=2)
-    assert_same(results, fit(data, ALL, "gaussian"), tol=1e-3)
+    assert_same(results, model(data, ALL, "gaussian").fit(reml=False), tol=1e-3)
 
 
 def test_the_variance_of_the_predictor_allows_for_dependent_factors():

@@ -79,7 +79,11 @@ class HiddenIntercept(Parameterization):
         posterior, errors, evidence = estimates.posterior, estimates.uncertainty, estimates.evidence
         shrinkage, own = posterior.shrinkage, slice(self.width)
         rate = None if shrinkage.rate is None else shrinkage.rate[own]
-        df = None if errors.df is None else errors.df[:-1]
+        errors = replace(errors, coefficients=errors.coefficients[:-1])
+        if errors.df is not None:
+            errors = replace(errors, df=errors.df[:-1])
+        if errors.cov_gradient is not None:
+            errors = replace(errors, cov_gradient=errors.cov_gradient[:, :-1, :-1])
         return replace(
             estimates,
             posterior=posterior._replace(
@@ -87,6 +91,6 @@ class HiddenIntercept(Parameterization):
                 shrinkage=replace(shrinkage, mean=shrinkage.mean[own], rate=rate),
             ),
             support=estimates.support[:-1],
-            uncertainty=replace(errors, coefficients=errors.coefficients[:-1], df=df),
+            uncertainty=errors,
             evidence=evidence and evidence | {"term": evidence["term"][own]},
         )

@@ -56,16 +56,16 @@ class GaussianIntegral(Integral):
     normal = True
     free: int | None = None  # the factor that is not normal
     step = 1e-3  # of the forward differences, as a share of `Integral.scales`
-    average_serves = True  # the average information, for the normal family's standard errors
 
     def __init__(self, fit: Normal, previous: Integral | None) -> None:
         super().__init__(fit.likelihood, fit.point, (fit.nodes,))
         likelihood, self._quadratic = fit.likelihood, traits(fit.likelihood.family).quadratic
         self.exact = self._quadratic and fit.factorization.exact
-        large = len(likelihood.y) > _MANY_ROWS or likelihood.structure.crossed_size > _MANY_CROSSED
+        crossed = likelihood.structure.crossed_size
+        self.is_large = len(likelihood.y) > _MANY_ROWS or crossed > _MANY_CROSSED
         many = len(fit.point.nuisance) > _MANY_PARAMETERS
-        self.observed = not (many or (large and self._quadratic))
-        self.is_accurate = self.observed or (self._quadratic and self.average_serves)
+        self.observed = not (many or (self.is_large and self._quadratic))
+        self.is_accurate = self.observed or self._quadratic
         self.label = "Gaussian (exact)" if self.exact else "Gaussian (approximate)"
         self.fit, self.bound = fit, fit.bound
         covariances, self.variance = fit.spread()

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._design.subset import Subset
 from ..._numerics.linear_algebra import definite, inverse_cholesky
 from ..._random import Factorization
 from ..._util import Array
@@ -34,10 +35,10 @@ class Restricted(Normal):
         self.subset = likelihood.columns.subset(point.active)
         weighted = factorization.against(self.subset)
         absorbed = factorization.solve(weighted)
-        information = factorization.gram(self.subset) - weighted.T @ absorbed
+        self._information = factorization.gram(self.subset) - weighted.T @ absorbed
         roughness = likelihood.roughness(point.active)
         # A root of the coefficients' covariance, and what the effects absorb of X times it.
-        self.root = inverse_cholesky(definite(information + roughness))
+        self.root = inverse_cholesky(definite(self._information + roughness))
         self.absorbed = absorbed @ self.root
         self._taken = self.absorbed.T @ factorization.structure.precision_times(self.absorbed)
         self._taken += self.root.T @ roughness @ self.root
@@ -47,6 +48,9 @@ class Restricted(Normal):
 
     def like(self, point: Point, factorization: Factorization, mean: Array) -> "Restricted":
         return Restricted(self.likelihood, point, self.nodes, factorization, mean)
+
+    def information(self, subset: Subset) -> Array:
+        return self._information if subset is self.subset else super().information(subset)
 
     @cached_property
     def _left(self) -> Array:
@@ -102,15 +106,20 @@ class RestrictedIntegral(GaussianIntegral):
     """The integral of a `Restricted`."""
 
     fit: Restricted
-    # Satterthwaite's df rest on the observed information, and the gradient is exact.
-    average_serves, step = False, 1e-5
+    step = 1e-5  # the gradient is exact
 
-    def __init__(self, fit: Normal, previous: Integral | None) -> None:
-        super().__init__(fit, None)  # the df need the differences at this very point
-        if not self.observed and isinstance(previous, RestrictedIntegral):
+    def __init__(self, fit: Normal, previous: Integral | None, with_df: bool) -> None:
+        """The average information steers the fit, since a refit of this q(b) costs much more.
+
+        Satterthwaite's df take the observed one at this very point, unless the data are large.
+        """
+        super().__init__(fit, None)
+        self.observed, self.is_accurate = False, self.is_large or not with_df
+        if isinstance(previous, RestrictedIntegral):
             # With few groups the average information can be half the observed one, and its steps
             # then go back and forth for ever.
             shift = self.point.fixed - previous.point.fixed
             move = self.point.nuisance - previous.point.nuisance
             before, after = (end.score @ shift + end.gradient @ move for end in (previous, self))
-            self.observed = self.is_accurate = bool(after < -_OVERSHOT * abs(before))
+            if after < -_OVERSHOT * abs(before):
+                self.observed = self.is_accurate = True

@@ -45,17 +45,22 @@ def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
         own.refuse_imputations("compare_lr_test", "wald_test()")
     if isinstance(restricted, Fit):
         _check_rows(fit.specification, restricted.specification)
-        full, small = _at_its_maximum(fit), _at_its_maximum(restricted)
+        models = (
+            Nested(f.design, f.estimates.support, f.options.family) for f in (fit, restricted)
+        )
+        reml = bool(fit.options.reml and restricted.options.reml) and _same_columns(*models)
+        full, small = _at_its_maximum(fit, reml), _at_its_maximum(restricted, reml)
     else:
-        full = _at_its_maximum(fit)
+        full = _at_its_maximum(fit, reml=False)
         small = _Maximum(
             *read_plain_fit(restricted, full.model),
-            exact=True, reml=False, after_selection=False, restricting={}, uncounted=[],
+            exact=True, after_selection=False, restricting={}, uncounted=[],
         )  # fmt: skip
     return _test(full, small, _check_nested(full, small))
 
 
-def _at_its_maximum(fit: Fit) -> "_Maximum":
+def _at_its_maximum(fit: Fit, reml: bool) -> "_Maximum":
+    """Return the maximum of the likelihood, or with `reml` of the restricted one."""
     fit.need_likelihood("compare_lr_test", "wald_test")
     priors = fit.options.priors
     for name in fit.estimates.edf or ():
@@ -65,8 +70,9 @@ def _at_its_maximum(fit: Fit) -> "_Maximum":
         )
     if not all(p is None for p in (priors.wishart_df, priors.wishart_scale, priors.scale_prior)):
         raise ValueError("A fit with a prior on a variance does not maximize the likelihood.")
-    is_penalized = fit.estimates.penalized or fit.options.method != "auto"
-    estimates = (refit(fit) if is_penalized else fit).estimates
+    if fit.estimates.penalized or fit.options.method != "auto" or bool(fit.options.reml) != reml:
+        fit = refit(fit, reml)
+    estimates = fit.estimates
     if estimates.status != "converged":
         raise ValueError("A fit did not converge, so its log-likelihood is not the maximum.")
     if away := sorted({"coefficients", "effects"}.intersection(estimates.restricted)):
@@ -75,10 +81,9 @@ def _at_its_maximum(fit: Fit) -> "_Maximum":
     own = user_defined(fit.options.updaters)
     return _Maximum(
         model,
-        estimates.llf,
+        fit.llf,
         estimates.n_params,
         estimates.exact,
-        fit.options.reml,
         fit.after_selection,
         {factor: own[factor] for factor in estimates.restricted},
         [f for f in estimates.restricted if getattr(estimates.posterior, f).n_params is None],
@@ -90,7 +95,6 @@ class _Maximum(NamedTuple):
     llf: float
     n_params: int
     exact: bool
-    reml: bool
     after_selection: bool
     restricting: dict[str, Updater]  # the user's updaters that restrict Q or φ, by factor
     uncounted: list[str]  # the factors among those that declare no n_params
@@ -115,12 +119,6 @@ def _check_rows(first: Specification, second: Specification) -> None:
 
 def _check_nested(full: _Maximum, small: _Maximum) -> bool:
     """Refuse likelihoods that cannot be compared, and say whether `small` is on the boundary."""
-    if full.reml != small.reml:
-        raise ValueError("A REML fit cannot be compared with one by maximum likelihood.")
-    if full.reml and not _same_columns(full.model, small.model):
-        raise ValueError(
-            "REML fits with different fixed effects cannot be compared. Use refit(reml=False)."
-        )
     if full.exact != small.exact:
         raise ValueError(
             "One log-likelihood is exact and the other a lower bound, so their difference would "

@@ -20,7 +20,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..._design.design import Term
 from ..._specification.labels import find_columns
 from ..._util import Array, listing
-from ..._vcov.degrees_of_freedom import hotelling, pooled_df
+from ..._vcov.degrees_of_freedom import hotelling, kenward_roger_f, pooled_df
 from ..._vcov.rubin import Rubin, fraction_missing
 from ..._vcov.truncation import SelectionEvent, Truncation, multiples, pvalue
 from ..._vcov.wald import chi_squared, principal_contrasts
@@ -63,7 +63,7 @@ def estimated(fit: Fit) -> Estimated:
     df = np.full(len(support), float(fit.df_resid)) if errors.df is None else errors.df
     return Estimated(
         fit.labels.columns, fit.posterior.coefficients, support, errors.coefficients, df,
-        fit.use_t, fit.contrast_df, partial(_as_f, fit), DROPPED, errors.rubin,
+        fit.use_t, fit.estimates.contrast_df, partial(_as_f, fit), DROPPED, errors.rubin,
     )  # fmt: skip
 
 
@@ -292,12 +292,17 @@ def _as_f(fit: Fit, statistic: float, rank: int, matrix: Array) -> tuple[float, 
     if uncertainty.df is None or not rank:
         return statistic / max(rank, 1), fit.df_resid
     if uncertainty.rubin is not None:
-        own = matrix[:, fit.estimates.support], uncertainty.coefficients
-        return uncertainty.rubin.as_f(statistic, rank, *own, fit.options.cov_type == "cluster")
+        pair = matrix[:, fit.estimates.support], uncertainty.coefficients
+        return uncertainty.rubin.as_f(statistic, rank, *pair, fit.options.cov_type == "cluster")
     if uncertainty.cov_gradient is None:
-        return hotelling(statistic, rank, float(fit.contrast_df(matrix).min()))
+        return hotelling(statistic, rank, float(fit.estimates.contrast_df(matrix).min()))
+    if uncertainty.unadjusted is not None:
+        own = matrix[:, fit.estimates.support]
+        root = own @ uncertainty.unadjusted
+        whitened = principal_contrasts(root @ root.T) @ own
+        return kenward_roger_f(statistic, whitened @ uncertainty.cov_gradient @ whitened.T)
     independent = principal_contrasts(_covariance(estimated(fit), matrix, None, None)) @ matrix
-    return statistic / rank, pooled_df(fit.contrast_df(independent))
+    return statistic / rank, pooled_df(fit.estimates.contrast_df(independent))
 
 
 def _joint_covariance(own: Estimated, matrix: Array) -> Array:

@@ -70,7 +70,9 @@ def profile_intervals(
         raise _refusal(restricted[0])
     method, last = fitted.method, fitted.run.state
     effects = method.updaters.effects if last.integral.maximal else method.updaters.reference
-    updaters = method.updaters._replace(effects=method.finish or effects)
+    if method.finish and fitted.before_reml:
+        effects = method.finish
+    updaters = method.updaters._replace(effects=effects)
     # An updater that has passed the default's step on so far may still have a bound further out.
     passing = last.joint.intersection(user_defined(options.updaters, "precision", "dispersion"))
     profile = _Profile(updaters, fitted.marginal, sorted(passing))
