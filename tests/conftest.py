@@ -51,3 +51,10 @@ def frame():
     eta = 0.6 * data.x1 - 0.5 * data.x2 + data.f.map({"a": 0, "b": 1, "c": 0.3}).astype(float)
     data["y"] = rng.poisson(np.exp(eta + rng.normal(0, 0.6, 40)[data.group]))
     return data
+
+
+@pytest.fixture
+def new_groups_at_zero(monkeypatch):
+    """Give a new group the effect 0, as the releases did whose predictions are stored."""
+    name = "glmmvb._postfit.prediction.new_groups.population_nodes"
+    monkeypatch.setattr(name, lambda estimates, variance: [(0.0, 1.0)])

@@ -167,7 +167,9 @@ def test_the_studies_run():
     assert planted_study.probable(planted_study.Base(table), rng)[0] >= 3
     found = prediction_study.deviances(table, "gaussian", table.g % 2, "marginal")
     assert np.all(found / len(table) < 2.5)  # the two variances add up to 2
-    assert all(series_study.trial_run(40, rng)) and series_study.latent_run("poisson", 1, 1, rng)[3]
+    assert (
+        all(series_study.trial_run(40, 4, rng)) and series_study.latent_run("poisson", 1, 1, rng)[3]
+    )
     assert series_study.selection_run("normal", "", "ar1(t | g)", rng)[0] == 1
     assert survival_study.selection_run("cox", 3, rng)[1] == 1
     with pytest.warns(EstimationWarning, match="strata take"):

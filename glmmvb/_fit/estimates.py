@@ -88,6 +88,9 @@ class Estimates:
     edf: dict[str, float] | None = None  # of each kept curve, beyond its line
     baseline: Baseline | None = None  # of a Cox model
     parts: tuple[Part, ...] = ()
+    # The points and the weights of the standardized effect of a new group. They are found when
+    # first needed, and kept only by results that could not find them again.
+    population: Array | None = None
     ml_llf: float | None = None  # under REML, whose `llf` is restricted: that of maximum likelihood
 
     def density(self, family: Family) -> Density:

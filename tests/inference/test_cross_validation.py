@@ -36,19 +36,19 @@ def clustered(fitted, groups):
     return cov.params[-1], cov.bse[-1] * np.sqrt(groups.nunique() / (groups.nunique() - 1))
 
 
-@pytest.mark.filterwarnings("ignore:Over normal group effects", "ignore:The inclusion of")
+@pytest.mark.filterwarnings("ignore:The inclusion of")
 @pytest.mark.parametrize("by", [None, "rows"])
 def test_each_fold_is_a_fit_without_its_rows(frame, by):
     data = frame.set_axis(frame.index * 2 + 5)
     found = model(data).cross_validate(by, folds=3)
-    own, effects = found.predictions, "conditional" if by else "marginal"
+    own = found.predictions
     assert own.fold.groupby(data.group).nunique().eq(3 if by else 1).all()
     fits = []
 
     def predict(training, held):
         fits.append(results := model(training).fit())
         average = results.average(new_groups=True).predict(held)
-        fitted = results.predict(held, effects=effects)
+        fitted = results.predict(held)
         return pd.DataFrame({"constant": training.y.mean(), "fit": fitted, "average": average})
 
     expected = by_hand(found, data, predict)
@@ -133,7 +133,7 @@ def test_an_ordinal_response_is_scored_by_its_levels(frame):
     found = model(data, family="ordinal").cross_validate(folds=2)
 
     def chances(training, held):
-        return model(training, family="ordinal").fit().predict(held, effects="marginal")
+        return model(training, family="ordinal").fit().predict(held)
 
     expected, row = by_hand(found, data, chances), found.summary_frame().loc["fit"]
     assert row["deviance"] == pytest.approx(2 * metrics.log_loss(data.y, expected), rel=1e-5)

@@ -214,7 +214,8 @@ def test_a_new_group_within_a_known_one_averages_over_its_own_effect(frame):
     inner = max(range(2), key=lambda f: len(found._estimates.posterior.effects.mean[f]))
     variance = found._estimates.posterior.precision.roots[inner].item() ** 2
     assert variance > 0.1
-    assert_allclose(found.predict(new), np.exp(found.predict(new, which="linear") + variance / 2))
+    normal = np.exp(found.predict(new, which="linear") + variance / 2)
+    assert_allclose(found.predict(new), normal, rtol=0.005)
 
 
 @pytest.mark.parametrize("option", ["mundlak", "select_random", "arrays"])

@@ -315,7 +315,9 @@ def test_margins_average_over_the_rows_of_all_tables():
     results = model(tables, family="binomial").fit(penalized=False)
     stacked = pd.concat(tables, ignore_index=True)
     means = [results.predict(stacked.assign(f=f), effects="marginal").mean() for f in "ab"]
-    assert results.get_margeff().margeff["f[T.b]"] == pytest.approx(means[1] - means[0], rel=1e-4)
+    assert results.get_margeff(effects="marginal").margeff["f[T.b]"] == pytest.approx(
+        means[1] - means[0], rel=1e-4
+    )
     level = results.marginal_means("f", which="linear").summary_frame()["mean"].iloc[0]
     assert level == pytest.approx(results.params @ [1, 0, 0, stacked.x.mean()])
     linear = np.mean([results.predict(table, which="linear") for table in tables], axis=0)

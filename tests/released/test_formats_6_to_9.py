@@ -18,6 +18,7 @@ def load(version):
 
 
 @pytest.mark.parametrize("version", [6, 7, 8, 9])
+@pytest.mark.usefixtures("new_groups_at_zero")
 def test_results_open_whole(version):
     saved = load(version)
     expected = json.loads((FIXTURES / f"format_{version}" / "expected.json").read_text())
@@ -46,6 +47,7 @@ def test_the_p_values_are_saved_from_format_9():
     assert "pvalue" not in older.evidence and "False discovery" not in str(older.summary())
 
 
+@pytest.mark.usefixtures("new_groups_at_zero")
 def test_the_baseline_hazard_is_saved_from_format_9():
     expected = json.loads((FIXTURES / "format_9" / "expected.json").read_text())["cox"]
     curves = load(9)["cox"].predict_survival(newer_models.new_rows(), 1)

@@ -150,9 +150,9 @@ def test_skewed_group_effects_are_warned_of_and_can_be_taken_as_fitted():
     rng = np.random.default_rng(0)
     data = D.assign(y=rng.poisson(np.exp(0.3 * D.x + np.where(D.g % 3, 2, -3))))
     results = model(data, "y ~ x + (1 | g)").fit(penalized=False)
-    for call in (results.get_margeff, lambda: results.predict(effects="marginal")):
-        with pytest.warns(ValueWarning, match="not normal.*effects='conditional'"):
-            call()
+    for call in (results.get_margeff, results.predict):
+        with pytest.warns(ValueWarning, match="not normal.*the fitted groups"):
+            call(effects="marginal")
     found = results.get_margeff(effects="conditional").tidy().loc["x"]
     assert found["coef"] == pytest.approx(results.params["x"] * results.fittedvalues.mean())
     # Given the groups, the mean count has the error of a Poisson total.

@@ -123,8 +123,12 @@ def test_effects_are_those_of_predictions_for_a_changed_table(data, mundlak):
     for name in ("x1", "dose", "x2"):
         low, high = (mean(**{name: data[name] + step}) for step in (-1e-6, 1e-6))
         expected[name] = (high - low) / 2e-6
-    assert results.get_margeff().margeff.to_dict() == pytest.approx(expected, rel=1e-3)
-    held = results.get_margeff(atexog={"f": "b", "x1": 1}).margeff["C(year)[T.2021]"]
+    assert results.get_margeff(effects="marginal").margeff.to_dict() == pytest.approx(
+        expected, rel=1e-3
+    )
+    held = results.get_margeff(effects="marginal", atexog={"f": "b", "x1": 1}).margeff[
+        "C(year)[T.2021]"
+    ]
     assert held == pytest.approx(mean(year=2021, f="b", x1=1) - mean(year=2020, f="b", x1=1))
 
 
@@ -147,7 +151,11 @@ def test_the_error_of_an_effect_by_brute_force():
     point = np.array([*results.params, results.cov_re.iloc[0, 0] ** 0.5])
     slope = approx_fprime(point, effect, centered=True)
     error = np.sqrt(slope @ np.linalg.solve(-approx_hess(point, log_likelihood), slope))
-    assert_allclose(results.get_margeff().summary_frame().iloc[0, :2], [effect(point), error], 2e-3)
+    assert_allclose(
+        results.get_margeff(effects="marginal").summary_frame().iloc[0, :2],
+        [effect(point), error],
+        2e-3,
+    )
 
 
 @pytest.mark.parametrize("at", ["overall", "mean"])
@@ -187,7 +195,7 @@ def test_an_ordinal_response_has_them_for_each_level(data):
     expected = results.get_prediction(rows, effects="zero").summary_frame()
     assert_allclose(results.marginal_means("f").summary_frame(), expected)
     b, a = (results.predict(data.assign(f=level), effects="marginal").mean() for level in "ba")
-    assert_allclose(results.get_margeff().margeff["f[T.b]"], b - a)
+    assert_allclose(results.get_margeff(effects="marginal").margeff["f[T.b]"], b - a)
     assert "many" in str(results.get_margeff()) and "many" in str(results.marginal_means("f"))
     with pytest.raises(ValueError, match="which='linear'"):
         results.marginal_means("f").contrasts()

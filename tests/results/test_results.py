@@ -90,7 +90,7 @@ def test_predictions(frame):
         assert_allclose(
             results.predict(data, effects="marginal"), np.exp(fixed + results.cov_re.iloc[0, 0] / 2)
         )
-    assert_allclose(results.predict(frame.assign(group=999)), np.exp(fixed))
+    assert_allclose(results.predict(frame.assign(group=999), which="linear"), fixed)
     assert_allclose(
         results.predict(frame.assign(group=frame.group.astype(str))), results.fittedvalues
     )
@@ -124,9 +124,8 @@ def test_prediction_from_arrays(frame):
     assert_allclose(
         results.predict(exog.iloc[:, ::-1], groups=frame.group, offset=offset), results.fittedvalues
     )
-    assert_allclose(
-        results.predict(exog.to_numpy(), offset=offset), results.predict(effects="zero")
-    )
+    unseen = results.predict(exog, groups=frame.group + 1000, offset=offset)
+    assert_allclose(results.predict(exog.to_numpy(), offset=offset), unseen)
     with pytest.raises(ValueError, match="pass offset="):
         results.predict(exog)
 

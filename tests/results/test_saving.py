@@ -116,6 +116,7 @@ def test_other_files_are_refused(frame, monkeypatch):
             load(io.BytesIO(content))
 
 
+@pytest.mark.usefixtures("new_groups_at_zero")
 def test_format_1_opens_whole():
     """The fixture is never written again; the expected values were recorded beside it."""
     results = load(FIXTURES / "format_1.pickle")

@@ -104,13 +104,14 @@ def test_kenward_and_rogers_term_is_that_of_dense_matrices():
     cov, bread = np.linalg.inv(changes @ changes.T / 2), np.linalg.inv(x.T @ x)
     moved = (np.eye(len(x)) - x @ bread @ x.T) @ changes.reshape(-1, len(x), len(x)) @ x @ bread
     expected = np.einsum("ij,ink,jnk->k", cov, moved, moved) / bread.diagonal()
-    assert_allclose(kenward_roger.variance_inflation(state), 1 + 2 * expected, atol=0.1)
+    inflation = kenward_roger.variance_inflation(state)
+    assert_allclose(1 - inflation**-0.5, expected, atol=0.02)
     debiased = results.debias("x1", cov_type="model")
-    assert 1 < debiased.bse["x1"] / results.bse["x1"] / np.sqrt(1 + 2 * expected[1]) < 1.1
+    assert 1 < debiased.bse["x1"] / results.bse["x1"] / np.sqrt(inflation[1]) < 1.1
     assert debiased.get_margeff().margeff_se.iloc[0] == pytest.approx(debiased.bse["x1"])
     robust = built.fit(penalized=False, reml=False, cov_type="cluster").bse["x1"]
     ratio = results.debias("x1", cov_type="cluster").bse["x1"] / robust
-    assert ratio == pytest.approx(np.sqrt(1 + 2 * expected[1]), abs=0.05)
+    assert ratio == pytest.approx(np.sqrt(inflation[1]), abs=0.05)
 
 
 @few_groups

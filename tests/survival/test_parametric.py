@@ -177,7 +177,11 @@ def test_the_observed_and_the_latent_response(tobit):
     assert_allclose(results.predict(data), results.fittedvalues)
     # McDonald and Moffitt (1980): the coefficient times the chance of lying between the limits.
     between = stats.norm.cdf(1.2, latent, deviation) - stats.norm.cdf(data.low, latent, deviation)
-    assert_allclose(results.get_margeff().margeff, results.params[1:] * between.mean(), rtol=1e-4)
+    assert_allclose(
+        results.get_margeff(effects="marginal").margeff,
+        results.params[1:] * between.mean(),
+        rtol=1e-4,
+    )
     effects = results.get_margeff(which="linear")
     assert_allclose(
         [effects.margeff, effects.margeff_se], [results.params[1:], results.bse[1:]], 1e-4

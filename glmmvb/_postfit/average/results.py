@@ -20,6 +20,7 @@ from ..._warnings import warn
 from ..fit import Fit
 from ..pooled import Pooled, why_not_for_new_groups
 from ..prediction.methods import Predictions
+from ..prediction.population import with_population
 from .averaging import Averaged
 from .credible_sets import LEVEL, credible_sets
 from .imputed import average_designs
@@ -215,7 +216,7 @@ def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults
     with within_memory("The average"):
         candidates = with_group_means(fit.candidates) if new_groups else fit.candidates
         designs = candidates.fitted(fit.estimates).designs
-        found = average_designs(designs, fit.options, fit.estimates, seed, draws, new_groups)
+        found = average_designs(designs, fit.options, with_population(fit), seed, draws, new_groups)
     results = AverageResults(candidates, found, fit.estimates.support)
     for message in results._problems():  # noqa: SLF001
         warn(message, ConvergenceWarning)

@@ -30,6 +30,7 @@ from ..estimation import estimate
 from ..pooled import Pooled, why_not_for_new_groups
 from ..prediction.neighbors import with_neighbors
 from ..prediction.new_groups import NewGroupPredictor
+from ..prediction.population import population_of
 from .folds import split
 
 PREDICTORS = "constant", "fit", "average"
@@ -81,7 +82,10 @@ def _run_fold(job: Job, fold: int) -> HeldOut:
     slopes = np.zeros(0, dtype=bool) if fit.slopes is None else fit.slopes["selected"]
     rows.exog_re = [z[:, kept] for z, kept in zip(rows.exog_re, design.effects(slopes))]
     design, density = design.keeping(slopes), fit.density(options.family)
-    designs = design, *designs[1:]
+    designs, fit = (
+        (design, *designs[1:]),
+        replace(fit, population=population_of(design, options, fit)),
+    )
     predictions, further = zip(
         _without_terms(design, density, rows),
         _predict(design, fit, options, rows, None),
@@ -145,7 +149,8 @@ def _predict(
     if traits(family).baseline:  # relative to the average row, which also keeps it finite
         level = np.mean(design.exog @ estimates.posterior.coefficients)
         rows = replace(rows, offset=rows.offset - level)
-    predictor = NewGroupPredictor(estimates, family, rows, pooled)
+    counts = [grouping.n_levels for grouping in design.groupings]
+    predictor = NewGroupPredictor(estimates, family, rows, counts, pooled)
     if not traits(family).ordered:
         return predictor.prediction(), predictor.further
     scores = cast(Ordinal, family).scores

@@ -9,13 +9,25 @@ import numpy as np
 import pandas as pd
 
 from ..._design.parts import part_of
+from ..._fit.estimates import Estimates
 from ..._progress import tick
 from ..._specification.new_rows import NewRows, known_fields
 from ..._util import Array, Cache
 from ..._vcov.truncation import SelectionEvent
+from ...families import Family
+from ...families._base import traits
 from ...families._ordinal import Ordinal, chance
 from ..fit import Fit
-from ..prediction.predictor import Outcome, Predictor, error_of_effects, mean_response, need_fields
+from ..prediction.population import RowPosterior, row_posterior, with_population
+from ..prediction.predictor import (
+    Nodes,
+    Outcome,
+    Predictor,
+    error_of_effects,
+    mean_response,
+    need_fields,
+    population_nodes,
+)
 from .changes import Change, EffectOptions, changes_of, repeated
 from .counterfactual import ChangedRows
 from .debiasing import truncation_of
@@ -43,6 +55,44 @@ class _Total(NamedTuple):
     value: float
     root: Array  # of its error through the estimates
     by_level: list[Array]  # its gradient in each factor's fitted effects, if it uses them
+
+
+class _InNewGroup(Predictor):
+    """Averages over the population of the fitted groups."""
+
+    def nodes(self, variance: Array) -> Nodes:
+        return population_nodes(self.estimates, variance)
+
+
+class _InOwnGroups(Predictor):
+    """Averages each fitted row over the posterior of its own groups.
+
+    The groups stand for their population, so the errors are those of marginal rows: the intercept
+    and the variances move them all. `fitted` has the random columns that the rows had in the fit.
+    """
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        family: Family,
+        rows: NewRows,
+        posterior: RowPosterior | None,
+        fitted: list[Array],
+    ) -> None:
+        super().__init__(estimates, family, rows, "conditional")
+        self.mode, self.posterior = "marginal", posterior
+        if posterior is None:
+            return
+        variance = posterior.variance.copy()
+        for z, before, codes, cov in zip(
+            rows.exog_re, fitted, rows.codes, estimates.posterior.effects.cov
+        ):
+            variance += np.einsum("nu,nuv,nv->n", z - before, cov[codes], z + before)
+        self.variance = np.maximum(variance, 0)
+
+    def nodes(self, variance: Array) -> Nodes:
+        assert self.posterior is not None
+        return self.posterior.skewed(super().nodes(variance))
 
 
 class AverageEffects:
@@ -172,8 +222,7 @@ class AverageEffects:
         none, missing = np.empty((n, 0)), np.zeros(n, bool)
         new = NewRows(pd.RangeIndex(n), none, eta, rows.effects, codes, missing, self.fields)
         new.part_offsets = np.transpose(further)
-        estimates = replace(self.fit.estimates, support=np.zeros(0, dtype=int))
-        predictor = Predictor(estimates, self.fit.density.family, new, self.options.effects)
+        predictor = self._predictor(new)
         if outcome is mean_response:
             need_fields(predictor, lambda name: "use at='overall'")
         values = predictor.mean(0.0, outcome)
@@ -189,6 +238,26 @@ class AverageEffects:
         in_columns = sum(rows.project(slope) * own for slope, own in zip(gradients, masks))
         in_columns = in_columns - gradient.sum() * self.origin
         return _Total(float(value), root + in_columns @ self.root, by_level)
+
+    def _predictor(self, rows: NewRows) -> Predictor:
+        """Return that of rows whose offset is the fixed part of their predictor."""
+        fit, effects = self.fit, self.options.effects
+        is_mean_row = effects == "posterior" and self.options.at == "mean"
+        estimates = with_population(fit) if is_mean_row else fit.estimates
+        parts = replace(estimates, support=np.zeros(0, dtype=int)), fit.density.family, rows
+        if effects != "posterior":
+            return Predictor(*parts, effects)
+        if is_mean_row:
+            return _InNewGroup(*parts, "marginal")
+        return _InOwnGroups(*parts, self._posterior, [g.exog for g in self.design.groupings])
+
+    @cached_property
+    def _posterior(self) -> RowPosterior | None:
+        """None if the outcome is linear in the effects, so that their means are enough."""
+        fit = self.fit
+        if traits(fit.options.family).quadratic or self.options.which == "linear":
+            return None
+        return row_posterior(self.design, fit.options, fit.estimates)
 
     def _error(self, before: _Total, after: _Total) -> float:
         root, rest = after.root - before.root, 0.0

@@ -19,9 +19,11 @@ from .marginal_effects import METHODS, MarginalEffects
 from .scales import scale_note
 
 _OVER = {
-    ("overall", "marginal"): "the fitted rows and the distribution of the random effects",
+    ("overall", "posterior"): "the fitted rows and the posteriors of their groups",
+    ("overall", "marginal"): "the fitted rows and normal random effects",
     ("overall", "conditional"): "the fitted rows, each with its groups' fitted effects",
-    ("mean", "marginal"): "the distribution of the random effects",
+    ("mean", "posterior"): "the fitted groups",
+    ("mean", "marginal"): "normal random effects",
 }
 
 
@@ -31,7 +33,7 @@ def marginal_effects(
     """Estimate each variable's effect on the mean response."""
     check_choice("at", options.at, ("overall", "mean"))
     check_choice("method", options.method, METHODS)
-    check_choice("effects", options.effects, ("marginal", "conditional"))
+    check_choice("effects", options.effects, ("posterior", "marginal", "conditional"))
     check_choice("which", options.which, ("mean", "linear"))
     if (options.at, options.effects) not in _OVER:
         raise ValueError("The mean row has no group, which effects='conditional' needs.")

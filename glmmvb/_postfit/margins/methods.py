@@ -59,12 +59,12 @@ class Margins:
         dummy: bool = False,
         count: bool = False,
         *,
-        effects: str = "marginal",
+        effects: str = "posterior",
         which: str = "mean",
     ) -> MarginalEffects:
         """Estimate each variable's effect on the mean response, averaged over the groups.
 
-        The mean is integrated over the random effects, so these are effects in the
+        The mean is integrated over each group's posterior, so these are effects in the
         population. A variable has one effect, however many columns it enters, as in
         ``x + I(x**2) + x:f``. A factor's are the changes from its reference level. Offsets,
         and the group means of ``mundlak=True``, stay as they were fitted. After a selection,
@@ -87,8 +87,9 @@ class Margins:
             For a variable of zeros and ones, give the change from 0 to 1.
         count : bool, default False
             For one of other whole numbers, give half the change from one less to one more.
-        effects : {"marginal", "conditional"}
-            Average over normal random effects, or give each row its groups' fitted ones.
+        effects : {"posterior", "marginal", "conditional"}
+            Average each row over its own groups' posterior, and the mean row over all groups. Or
+            average over the model's normal distribution, or take the groups' posterior means.
         which : {"mean", "linear"}
             The effect on the mean response, or on the linear predictor. For a censored normal
             response, those are the observed and the latent one. A Cox model's mean is the hazard

@@ -16,7 +16,7 @@ from ..._warnings import warn
 from ..fit import Fit
 from ..pooled import Pooled
 from .neighbors import with_neighbors
-from .new_groups import NewGroupPredictor
+from .new_groups import predictor_of
 from .parts import COUNT, PartPredictor, choices, without_zeros
 from .population import population_notes
 from .predictor import Predictor, need_fields
@@ -51,7 +51,7 @@ class Predictions:
         -------
         PredictionResults
             With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
-            For a new group, the interval includes the spread of the random effects.
+            For a new group, the interval is for its own mean, and so includes the groups' spread.
             Their option ``obs=True`` gives prediction intervals for a new observation.
         """
         check_choice("which", which, ("mean", "linear", *choices(self._fit.estimates)))
@@ -84,9 +84,10 @@ class Predictions:
             training rows. Dropped terms need no column. A row that misses another value
             gives NaN, unless ``missing="impute"`` can fill it.
         effects : {"conditional", "zero", "marginal"}
-            Use each group's posterior mean (0 for a new group), set the random effects
-            to zero, or average the response over them. Under a serial correlation the first
-            also uses a known group's neighboring times.
+            By default a known group has its posterior mean effects, and under a serial correlation
+            uses its neighboring times. For a new group, the response is averaged over the fitted
+            groups. "zero" sets all random effects to zero, and "marginal" averages every row over
+            the model's normal distribution of them.
         which : {"mean", "linear", "zero", "count", "dispersion"}
             The response scale (a probability for the binomial), or the link scale. For a
             censored normal response they are the means of the observed and of the latent response.
@@ -160,11 +161,10 @@ def _predict(
     if which in names_of(fit.estimates.parts):
         return PredictionResults(PartPredictor(fit.estimates, family, rows, which), which)
     rows = without_zeros(fit.estimates, rows) if which == COUNT else rows
-    predictor = (
-        Predictor(fit.estimates, family, rows, effects)
-        if pooled is None
-        else NewGroupPredictor(fit.estimates, family, rows, pooled)
-    )
+    if which == "linear":
+        predictor = Predictor(fit.estimates, family, rows, effects)
+    else:
+        predictor = predictor_of(fit, rows, effects, pooled)
     if which == "mean":
         need_fields(predictor, partial(how_to_give, labels))
     if which == "mean" and labels.categories is not None:

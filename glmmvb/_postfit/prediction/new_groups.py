@@ -1,40 +1,62 @@
 """Predict the expected response of rows whose groups the fit may not have seen."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._fit.estimates import Estimates
 from ..._specification.new_rows import NewRows
-from ..._util import ROW, Array
+from ..._util import Array
 from ...families import Family
+from ..fit import Fit
 from ..pooled import Pooled
-from .predictor import Outcome, Predictor, averaged, mean_response
+from .population import with_population
+from .predictor import Outcome, Predictor, averaged, mean_response, population_nodes, row_variances
 
 
 class NewGroupPredictor(Predictor):
-    """Uses the effects of known groups, and averages over those of new ones.
+    """Uses the effects of the levels that had rows, and averages over those of any others.
 
-    A row that has no known group at all is left to `pooled`, if that is given. The errors and
-    intervals stay those of the mixed model.
+    `counts` has the number of the former for each factor. A row that has no known group at all is
+    left to `pooled`, if that is given. The errors and intervals stay those of the row's own group.
     """
 
+    counts: Sequence[int] = ()
+
     def __init__(
-        self, estimates: Estimates, family: Family, rows: NewRows, pooled: Pooled | None
+        self,
+        estimates: Estimates,
+        family: Family,
+        rows: NewRows,
+        counts: Sequence[int],
+        pooled: Pooled | None,
     ) -> None:
         super().__init__(estimates, family, rows, "conditional")
-        self.pooled = pooled
+        self.counts, self.pooled = counts, pooled
 
     def prediction(self, outcome: Outcome = mean_response) -> Array:
-        is_new = np.array(self.rows.codes) < 0
-        spreads = [k * (z**2).sum(axis=1) for k, z in zip(self.typical, self.loaded)]
-        variance = (is_new * spreads).sum(axis=0)
+        rows, is_new = self.rows, np.array(self.rows.codes) < 0
+        variance = (is_new * row_variances(self.estimates, rows.exog_re)).sum(axis=0)
+        factors = zip(self.counts, rows.codes, rows.exog_re, self.estimates.posterior.effects.cov)
+        for count, codes, z, cov in factors:  # the further levels are known by their relatives
+            variance += (codes >= count) * np.einsum("nu,nuv,nv->n", z, cov[codes], z)
+        unrelated = is_new.all(axis=0) & (self.pooled is not None)
         with np.errstate(invalid="ignore"):
             found = np.array(outcome(self.family, self.eta))
-            unrelated = is_new.all(axis=0) & (self.pooled is not None)
-            if (some := is_new.any(axis=0) & ~unrelated).any():
-                fields = {k: v[some] for k, v in self.rows.fields.items()} | {ROW: some}
-                own = self._density.of_rows(fields)[0]
-                found[some] = averaged(outcome, own, self.eta[some], variance[some])
+            if (some := (variance > 0) & ~unrelated).any():
+                nodes = population_nodes(self.estimates, variance)
+                found[some] = averaged(outcome, self.family, self.eta, variance, nodes)[some]
             if self.pooled is not None:
-                eta = self.pooled.predictor(self.rows.exog, self.rows.offset) + 0 * self.eta
+                eta = self.pooled.predictor(rows.exog, rows.offset) + 0 * self.eta
                 found[unrelated] = outcome(self.pooled.fitted(self.family), eta[unrelated])
         return found
+
+
+def predictor_of(fit: Fit, rows: NewRows, effects: str, pooled: Pooled | None = None) -> Predictor:
+    """Return the predictor of the mean that a choice of ``effects`` stands for."""
+    family = fit.density.family
+    counts = [len(levels.codes) - levels.without_rows for levels in fit.labels.levels]
+    unseen = (((codes < 0) | (codes >= count)).any() for codes, count in zip(rows.codes, counts))
+    if effects == "conditional" and any(unseen):
+        return NewGroupPredictor(with_population(fit), family, rows, counts, pooled)
+    return Predictor(fit.estimates, family, rows, effects)

@@ -1,6 +1,6 @@
 """The linear predictor and the mean of some rows, with their standard errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from ...families._field import unknown_fields, with_fields
 from .response_quantiles import response_quantile
 
 Outcome = Callable[[Family, Array], Array]  # what is predicted, as a function of the predictor
+Nodes = Iterable[tuple[Any, float]]  # points, each one number or one for each row, with weights
 _STEP = 1e-3  # of the differences in the predictor, as a share of its own spread
 
 
@@ -31,15 +32,32 @@ def mean_response(family: Family, eta: Array) -> Array:
     return family.mean(eta)
 
 
-def averaged(outcome: Outcome, family: Family, eta: Array, variance: Array | None) -> Array:
-    """Return an outcome, averaged over normal noise in the predictor if there is any."""
-    if variance is None:
-        return outcome(family, eta)
+def normal_nodes(variance: Array) -> Nodes:
+    """Return enough nodes of a standard normal for noise of these variances."""
+    return zip(*rule(int(np.clip(20 * np.nanmax(variance, initial=0), 30, 200))))
+
+
+def population_nodes(estimates: Estimates, variance: Array) -> Nodes:
+    """Return those of the population of groups, which is taken as normal if it is not known."""
+    return normal_nodes(variance) if estimates.population is None else zip(*estimates.population)
+
+
+def averaged(outcome: Outcome, family: Family, eta: Array, variance: Array, nodes: Nodes) -> Array:
+    """Return an outcome, averaged over noise in the predictor."""
     spread = np.sqrt(variance)
-    points, weights = rule(int(np.clip(20 * np.nanmax(spread, initial=0) ** 2, 30, 200)))
-    return sum(
-        (w * outcome(family, eta + x * spread) for x, w in zip(points, weights)), np.zeros(())
-    )
+    return sum((w * outcome(family, eta + x * spread) for x, w in nodes), np.zeros(()))
+
+
+def _typical(estimates: Estimates) -> list[float]:
+    """Return the multiple of each factor's variance that a new level without relatives has."""
+    count = len(estimates.posterior.precision.roots)
+    return [value or 1.0 for value in estimates.diagonals] or [1.0] * count
+
+
+def row_variances(estimates: Estimates, exog_re: Sequence[Array]) -> Array:
+    """Return the variance that a new level adds to the predictor, as factors by rows."""
+    factors = zip(_typical(estimates), exog_re, estimates.posterior.precision.roots)
+    return np.array([k * ((z @ root) ** 2).sum(axis=1) for k, z, root in factors])
 
 
 class Predictor:
@@ -69,25 +87,27 @@ class Predictor:
         if np.isinf(eta).any():
             raise ValueError(f"Row {rows.index[np.isinf(eta).argmax()]} holds an infinite value.")
         self.eta = np.where(rows.missing, np.nan, eta)
-        self.variance = None
+        self.variance: Array | None = None
         if mode == "marginal":
-            self.variance = np.sum(
-                [k * (z**2).sum(axis=1) for k, z in zip(self.typical, self.loaded)], axis=0
-            )
+            self.variance = row_variances(estimates, rows.exog_re).sum(axis=0)
 
     @property
     def _density(self) -> Density:
         return self.estimates.density(self.family).with_predictors(self.further)
 
-    @property
-    def typical(self) -> list[float]:
-        """The multiple of each factor's variance that a new level has, if it has no relatives."""
-        return [value or 1.0 for value in self.estimates.diagonals] or [1.0] * len(self.loaded)
+    def nodes(self, variance: Array) -> Nodes:
+        """Return the standardized noise that marginal rows are averaged over."""
+        return normal_nodes(variance)
+
+    def _averaged(self, outcome: Outcome, family: Family, eta: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            if self.variance is None:
+                return outcome(family, eta)
+            return averaged(outcome, family, eta, self.variance, self.nodes(self.variance))
 
     def mean(self, shift: Array | float = 0.0, outcome: Outcome = mean_response) -> Array:
         """Return the mean response, or another outcome, at the predictor plus `shift`."""
-        with np.errstate(invalid="ignore"):
-            return averaged(outcome, self.family, self.eta + shift, self.variance)
+        return self._averaged(outcome, self.family, self.eta + shift)
 
     def prediction(self, outcome: Outcome = mean_response) -> Array:
         """Return the point prediction of an outcome."""
@@ -108,8 +128,7 @@ class Predictor:
         # What the further predictors do not explain of the mean's change is left to the main one.
         left = multiple * size - (self.further_slopes() * shifts).sum(0)
         family = self._density.with_predictors(self.further + shifts).of_rows({})[0]
-        with np.errstate(invalid="ignore"):
-            return averaged(mean_response, family, self.eta + _divide(left, slope), self.variance)
+        return self._averaged(mean_response, family, self.eta + _divide(left, slope))
 
     def standard_error(self, of_mean: bool) -> Array:
         """Return the standard error of the predictor, or of the shift that moves the mean alike."""
@@ -165,7 +184,7 @@ class Predictor:
         """Differentiate an outcome in the free parameters, or in the further predictors."""
 
         def value(density: Density) -> Array:
-            return averaged(outcome, density.of_rows({})[0], self.eta, self.variance)
+            return self._averaged(outcome, density.of_rows({})[0], self.eta)
 
         with np.errstate(invalid="ignore"):
             return self._density.gradient(value, not further, further)
@@ -213,7 +232,9 @@ class Predictor:
         if variance is not None:
             # The derivative of the average in the variance is half of its second in η.
             bend = (up - 2 * self.mean(0.0, outcome) + down) / step**2
-            factors = zip(self.typical, self.rows.exog_re, self.loaded, uncertainty.roots)
+            factors = zip(
+                _typical(self.estimates), self.rows.exog_re, self.loaded, uncertainty.roots
+            )
             for typical, z, loaded, change in factors:
                 gradients = np.einsum("n,ni,nj->nij", typical * bend, z, loaded)
                 count = z.shape[1] ** 2
@@ -228,10 +249,11 @@ class Predictor:
     def _with_effects(self, error: Array) -> tuple[Array, Any]:
         uncertainty, effects = self.estimates.uncertainty, self.estimates.posterior.effects
         n, rest, blocks = len(error), np.zeros(len(error)), []
+        of_new = row_variances(self.estimates, self.rows.exog_re)
         for f, (loaded, codes) in enumerate(zip(self.loaded, self.rows.codes)):
             (m, u), known, z = effects.mean[f].shape, codes >= 0, self.rows.exog_re[f]
             # A new group's effect is drawn from the population.
-            rest += np.where(known, 0, self.typical[f] * (loaded**2).sum(axis=1))
+            rest += np.where(known, 0, of_new[f])
             if uncertainty.posterior is None:
                 rest += known * np.einsum("nu,nuv,nv->n", z, effects.cov[f][codes], z)
             places = np.maximum(codes, 0)[:, None] * u + np.arange(u)

@@ -15,7 +15,8 @@ from ...families import Family
 from ...families._field import is_survival, unknown_fields
 from ..fit import Fit
 from ..prediction.methods import read_rows
-from ..prediction.predictor import Outcome, Predictor
+from ..prediction.new_groups import predictor_of
+from ..prediction.predictor import Outcome
 
 _POINTS = 200  # of a smooth curve, and the most of a step function
 _NAMED, _DRAWN = 12, 500  # curves that a legend can tell apart, and that a plot can hold
@@ -37,7 +38,7 @@ def survival(
             f"Survival curves need the cox, weibull or lognormal family, not {family.name}."
         )
     rows = read_rows(fit, data, effects, groups, exog_re, {"offset": offset}, fields)
-    predictor, baseline = Predictor(fit.estimates, family, rows, effects), fit.estimates.baseline
+    predictor, baseline = predictor_of(fit, rows, effects), fit.estimates.baseline
     times = _read_times(times) if (is_chosen := times is not None) else _usual_times(fit)
     if baseline is None:
         for name in unknown_fields(predictor.family):
@@ -53,7 +54,7 @@ def survival(
             _warn_beyond(baseline, strata, times)
         at_time = _from_baseline(baseline, strata, times)
     with np.errstate(over="ignore"):
-        curves = [predictor.mean(0.0, at_time(time)) for time in times]
+        curves = [predictor.prediction(at_time(time)) for time in times]
     return pd.DataFrame(np.clip(curves, 0, 1).T, rows.index, pd.Index(times, name="time"))
 
 

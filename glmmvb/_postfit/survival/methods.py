@@ -40,8 +40,8 @@ class Survival:
         times : float or array_like, optional
             By default, up to 200 over the follow-up.
         effects : {"conditional", "zero", "marginal"}
-            The curve within the row's own groups, at their posterior means (0 for a new group);
-            within a group whose effects are zero; or averaged over groups.
+            As in `predict`. By default the curve is that within the row's own groups, and for a
+            new group the mean of the curves over the fitted groups.
         groups, exog_re, offset, fields : optional
             As in `predict`. Strata that came as an array are ``fields={"strata": ...}``.
 
