@@ -27,7 +27,10 @@ class Baseline:
         return sums[np.searchsorted(self.times[own], times, "right")]
 
     def without_rows(self) -> "Baseline":
-        return replace(self, log_expected=None)
+        """Return it with each follow-up ended at the last event, and not at a censored row."""
+        last = np.zeros(len(self.last))
+        np.maximum.at(last, self.strata, self.times)
+        return replace(self, log_expected=None, last=last)
 
 
 def baseline_of(state: State, fields: dict[str, Array]) -> Baseline | None:

@@ -6,6 +6,7 @@ patsy's own design matrices cannot be saved, and take minutes for thousands of t
 import itertools
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
@@ -86,21 +87,43 @@ class Coding:
             start += block.shape[1]
         return out
 
-    def without_tables(self, rows: int) -> "Coding":
-        """Return the coding as `remove_data` leaves it."""
-        return replace(self, recipes=tuple(recipe.without_tables(rows) for recipe in self.recipes))
+    def reduced(self, rows: int, needed: Set[str]) -> "Coding":
+        """Return the coding as `remove_data` leaves it, for the columns of these names.
+
+        Of a variable that none of them needs, only the name stays. The columns of such a factor are
+        numbered in place of its labels.
+        """
+        wanted = self._variables(np.flatnonzero([name in needed for name in self.names]))
+        recipes = tuple(
+            recipe.without_tables(rows) if index in wanted else Recipe(recipe.name)
+            for index, recipe in enumerate(self.recipes)
+        )
+        names, blocks, counts = list(self.names), list(self.blocks), Counter[str]()
+        for place, (end, part) in enumerate(zip(np.cumsum(self.widths), self.block_parts)):
+            indices = [index for index, _ in blocks[place]]
+            if any(self.levels[index] and index not in wanted for index in indices):
+                term = prefix(part) + ":".join(recipes[index].name for index in indices)
+                for j in range(end - self.widths[place], end):
+                    names[j] = f"{term}[#{counts[term]}]"
+                    counts[term] += 1
+                blocks[place] = tuple((index, None) for index in indices)
+        levels = tuple(own if index in wanted else None for index, own in enumerate(self.levels))
+        return replace(self, recipes=recipes, levels=levels, blocks=tuple(blocks), names=(*names,))
+
+    def _variables(self, columns: Array | None) -> set[int]:
+        """Return the variables that these columns are made from; for None, all."""
+        if columns is None or not self.widths:
+            return set(range(len(self.recipes)))
+        blocks = np.searchsorted(np.cumsum(self.widths), columns, side="right")
+        return {index for block in set(blocks.tolist()) for index, _ in self.blocks[block]}
 
     def apply(self, source: Source, needed: Array | None = None) -> Array:
         """Return the matrix for new data, with NaN in the rows that miss a value.
 
         Only the variables of the `needed` columns are read.
         """
-        wanted = set(range(len(self.recipes)))
-        if needed is not None and self.widths:
-            blocks = np.searchsorted(np.cumsum(self.widths), needed, side="right")
-            wanted = {index for block in set(blocks.tolist()) for index, _ in self.blocks[block]}
         values, missing = {}, np.zeros(len(source.frame), dtype=bool)
-        for index in sorted(wanted):
+        for index in sorted(self._variables(needed)):
             value = self.recipes[index].evaluate(source, labels=self.levels[index] is not None)
             missing |= value.missing
             values[index] = (

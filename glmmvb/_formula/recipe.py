@@ -17,6 +17,7 @@ from .._data.values import Values, as_floats, classify, recode
 from .._util import Array
 from .functions import HANDLE_MISSING, PROVIDED
 from .operators import Operators
+from .smooths import with_rough_range
 from .transforms import Learnt, apply, learn, to_record, unboxed
 
 MAX_TERM_COLUMNS = 2_000
@@ -112,10 +113,14 @@ class Recipe:
         return hashlib.sha256(text.encode()).hexdigest()
 
     def without_tables(self, rows: int) -> "Recipe":
-        """Return a recipe that holds no object of the caller's which may hold training rows."""
+        """Return a recipe without a smooth's range, or objects that may hold training rows."""
+        transforms = {
+            key: (name, with_rough_range(record) if name == "s" else record)
+            for key, (name, record) in self.transforms.items()
+        }
         if all(_is_small(value, rows) for value in self.constants.values()):
-            return self
-        return replace(self, constants={}, only_for="")
+            return replace(self, transforms=transforms)
+        return replace(self, transforms=transforms, constants={}, only_for="")
 
     def _had_integers(self, source: Source) -> bool:
         columns = ((source[name], name) for name, _ in self.columns.values())

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.interpolate import CubicSpline
 
-from .._util import Array
+from .._util import MASKED, Array
 
 DEFAULT_RANK = 10  # k, with the constant and the line, as in mgcv
 MAX_RANK = 100
@@ -31,8 +31,7 @@ class Curve:
         distinct = distinct[np.diff(distinct, prepend=-np.inf) > _APART * np.ptp(x)]
         if len(distinct) < 3:
             raise ValueError("a curve needs at least three distinct values: write it without s()")
-        chosen = np.linspace(0, len(distinct) - 1, min(len(distinct), _KNOTS_PER_RANK * k))
-        self.knots = np.append(distinct[chosen.round().astype(int)][:-1], x.max())
+        self.knots, self.range = _knots(distinct, k), np.array([x.min(), x.max()])
         self.values = _thin_plate((self.knots - x.min()) / np.ptp(x), k)
         line = np.column_stack([np.ones(len(x)), x - x.mean()])
         columns = self.transform(x)
@@ -51,6 +50,26 @@ class Curve:
             x.clip(*self.knots[[0, -1]]),
         )
         return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+
+
+def _knots(distinct: Array, rank: int) -> Array:
+    """Return the means of short runs of the distinct values, which are spread evenly over them.
+
+    The results keep the knots, so none is a single row's value, unless the values are as few as a
+    factor's levels.
+    """
+    run = int(np.clip(len(distinct) // rank, 1, MASKED))
+    count = min(len(distinct) // run, _KNOTS_PER_RANK * rank)
+    starts = np.linspace(0, len(distinct) - run, count).round().astype(int)
+    return distinct[starts[:, None] + np.arange(run)].mean(axis=1)
+
+
+def with_rough_range(record: dict[str, Any]) -> dict[str, Any]:
+    """Return a `Curve`'s attributes with its range widened to a tenth of that of its knots."""
+    knots = record["knots"]
+    step = np.ptp(knots) / 10
+    low, high = (record.get("range", knots[[0, -1]]) - knots[0]) / step
+    return record | {"range": knots[0] + step * np.array([np.floor(low), np.ceil(high)])}
 
 
 def _thin_plate(knots: Array, rank: int) -> Array:

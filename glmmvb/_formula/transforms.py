@@ -164,7 +164,8 @@ def apply(learnt: Learnt, args: list[Any], kwargs: dict[str, Any], term: str | N
 
     if name not in ("bs", "cr", "ns", "s"):
         return np.asarray(_evaluate(learnt, args, kwargs))
-    x, low, high = args[0], record["knots"].min(), record["knots"].max()
+    ends: Any = record.get("range", record["knots"])
+    x, low, high = args[0], ends.min(), ends.max()
     beyond = x - x.clip(low, high)
     if beyond.any() and term is not None:
         warn(

@@ -13,7 +13,8 @@ Format 1 held results alone. The later ones add:
    parameters that updaters declare, the covariance of debiased estimates, the diagnostics, serial
    correlations, smooths, the fields of a response, the baseline hazard, and our own records of
    transforms, to which `Recipe` converts the earlier ones;
-10. the debiased table of a default fit, its credible sets, and the numbers of clusters.
+10. the debiased table of a default fit, its credible sets, the numbers of clusters, the likelihood
+    beside REML's, Kenward and Roger's errors, the population of groups, and a smooth's range.
 """
 
 from collections.abc import Callable
@@ -102,8 +103,10 @@ def _from_format_8(tag: str, fields: dict[str, Any]) -> Record:
 
 def _from_format_9(tag: str, fields: dict[str, Any]) -> Record:
     added: dict[str, dict[str, Any]] = {
+        "estimates": {"population": None, "ml_llf": None},
+        "levels": {"removed": 0},
         "options": {"debiased": None},
-        "uncertainty": {"clusters": ()},
+        "uncertainty": {"clusters": (), "unadjusted": None},
     }
     return tag, fields | added.get(tag, {})
 

@@ -137,10 +137,3 @@ class Fit(RecordedWithPandas):
     def test_df(self, contrasts: Array) -> Array | None:
         """Return `Estimates.contrast_df`, or None if the tests are normal."""
         return self.estimates.contrast_df(contrasts) if self.use_t else None
-
-    def without_rows(self) -> "Fit":
-        """Return what is left once the training rows are forgotten."""
-        estimates = replace(self.estimates, predictor=None)
-        if estimates.baseline is not None:
-            estimates = replace(estimates, baseline=estimates.baseline.without_rows())
-        return replace(self, candidates=self.candidates.without_rows(), estimates=estimates)

@@ -62,6 +62,13 @@ class Root(NamedTuple):
             total += self.chain.variances(sparse.csr_array(design)[:, -len(self.chain.variance) :])
         return total
 
+    def of_effects(self, places: Array) -> "Root":
+        """Return the root of some effects. A chain must be among them whole."""
+        thin = sparse.csr_array(self.thin)[places]
+        if self.lift is None:
+            return self._replace(thin=thin, dense=self.dense[places])
+        return self._replace(thin=thin, lift=sparse.csr_array(self.lift)[places])
+
     def dense_part(self, values: Any) -> Array:
         """Return D' values."""
         return self.dense.T @ (values if self.lift is None else self.lift.T @ values)

@@ -29,6 +29,7 @@ from .._postfit.margins.debiasing import Debiasing
 from .._postfit.margins.methods import Margins
 from .._postfit.prediction.methods import Predictions
 from .._postfit.random_effects import RandomTerm
+from .._postfit.removal import without_rows
 from .._postfit.survival.methods import Survival
 from .._postfit.variances import explained, intervals
 from .._specification.specification import Specification
@@ -78,6 +79,7 @@ class BayesAdaptiveLassoGLMMResults(
     """
 
     model: Any
+    params: pd.Series
 
     def __init__(
         self,
@@ -777,9 +779,17 @@ class BayesAdaptiveLassoGLMMResults(
         return plots.plot_residuals(self._fit, ax, seed)
 
     def remove_data(self) -> None:
-        """Forget the training rows. Summaries and predictions for new rows still work."""
-        self._inference  # noqa: B018 (which is computed from the rows)
-        self._fit = self._fit.without_rows()
+        """Forget the training rows. Summaries and predictions for new rows still work.
+
+        A group of one row is then predicted as a new one, and the columns of a dropped factor are
+        numbered in place of its labels. The user guide lists all that stays.
+        """
+        inference = self._inference  # which is computed from the rows
+        self._fit, names = without_rows(self._fit)
+        for name in _CACHED:
+            self.__dict__.pop(name, None)
+        self._inference = inference and inference.renamed(names)
+        self.params = self.params.set_axis(list(self._fit.labels.columns))
         self.model = self.model._without_rows(self._fit.candidates)  # noqa: SLF001
 
     def __reduce__(self) -> Any:

@@ -234,8 +234,7 @@ def _random_effects(fit: Fit, names: dict[str, str]) -> Iterator[Table]:
         with np.errstate(invalid="ignore", divide="ignore"):
             correlation = np.where(cov == 0, np.nan, cov / np.outer(sd, sd))
         for i, name in enumerate(labels.effects[f]):
-            count = len(labels.levels[f].codes) - labels.levels[f].without_rows
-            group = [labels.factors[f], names.get(name, name), str(count)]
+            group = [labels.factors[f], names.get(name, name), str(labels.levels[f].n_fitted)]
             below = ["" if np.isnan(value) else f"{value:.3f}" for value in correlation[i, :i]]
             rows.append([*group, number(cov[i, i]), number(sd[i]), *below, *[""] * (width - i)])
     header = ["Group", "Effect", "Levels", "Variance", "Std.Dev."]
@@ -250,7 +249,7 @@ def _serial_correlation(fit: Fit) -> Iterator[Table]:
         return
     series, values = serial.series, serial.values
     caption = f"{'Latent process' if series.latent else 'Residual structure'} {series.name}"
-    caption += f", in {len(fit.labels.levels[series.factor].codes):,} groups"
+    caption += f", in {fit.labels.levels[series.factor].n_fitted:,} groups"
     caption += ", by REML" * fit.reml
     if series.kind != "us":
         name = "rho" + f" at a lag of {series.step}" * bool(series.step)

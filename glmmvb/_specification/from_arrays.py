@@ -23,7 +23,15 @@ from .assemble import FactorEffects, assemble, check_effects, with_unpenalized
 from .candidate_slopes import SlopeRules, with_candidates
 from .fields import from_columns, given_field
 from .labels import Labels, find_columns
-from .new_rows import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
+from .new_rows import (
+    Needed,
+    NewRows,
+    Remaining,
+    given_groups,
+    given_vector,
+    group_codes,
+    total_offset,
+)
 from .rows import WEIGHTS, Rows
 
 _COPIED = 2**23  # entries up to which exog is copied, so that later edits cannot reach the model
@@ -287,7 +295,7 @@ class ArrayReader:
     def origins(self) -> Origins:
         return Origins()
 
-    def without_tables(self, rows: int) -> "ArrayReader":
+    def reduced(self, remaining: Remaining) -> "ArrayReader":
         return self
 
     def groups_of(

@@ -21,7 +21,15 @@ from .assemble import FactorEffects, assemble, check_effects, with_unpenalized
 from .candidate_slopes import SlopeRules, with_candidates
 from .formula_fields import read_fields
 from .labels import Labels
-from .new_rows import Needed, NewRows, given_groups, given_vector, group_codes, total_offset
+from .new_rows import (
+    Needed,
+    NewRows,
+    Remaining,
+    given_groups,
+    given_vector,
+    group_codes,
+    total_offset,
+)
 from .parts import offset_table, with_parts
 from .rows import WEIGHTS, Rows
 from .series import with_series
@@ -105,21 +113,26 @@ class FormulaReader:
         """Say how the columns of the design were made."""
         return Origins(self.fixed, self.effects, self.kept, self.groups)
 
-    def without_tables(self, rows: int) -> "FormulaReader":
-        """Return the reader without the caller's objects that may hold training rows."""
+    def reduced(self, remaining: Remaining) -> "FormulaReader":
+        """Return the reader without what may hold training rows, or belongs to a dropped term."""
+        rows = remaining.rows
 
-        def stripped(parts: Any) -> Any:
-            return parts and tuple(part.without_tables(rows) for part in parts)
+        def stripped(recipes: Any) -> Any:
+            return recipes and tuple(recipe.without_tables(rows) for recipe in recipes)
 
+        effects = (
+            tuple(own.reduced(rows, names) for own in codings)
+            for codings, names in zip(self.effects, remaining.effects)
+        )
         return replace(
             self,
-            fixed=self.fixed.without_tables(rows),
-            effects=tuple(map(stripped, self.effects)),
+            fixed=self.fixed.reduced(rows, remaining.names),
+            effects=tuple(effects),
             groups=tuple(map(stripped, self.groups)),
             offsets=stripped(self.offsets),
             part_offsets=tuple(map(stripped, self.part_offsets)),
             kept=None,
-            clock=self.clock and replace(self.clock, recipe=self.clock.recipe.without_tables(rows)),
+            clock=self.clock and self.clock.reduced(rows, remaining.has_process),
         )
 
     def groups_of(

@@ -24,7 +24,7 @@ from .mundlak import (
     take_out_means,
     with_means,
 )
-from .new_rows import Needed, NewRows
+from .new_rows import Needed, NewRows, Remaining
 from .specification import Specification
 from .wrapping_reader import WrappingReader
 
@@ -74,8 +74,9 @@ class MeansReader(WrappingReader):
     reader: Any
     means: GroupMeans
 
-    def without_tables(self, rows: int) -> "MeansReader":
-        return replace(self, reader=self.reader.without_tables(rows))
+    def reduced(self, remaining: Remaining) -> "MeansReader":
+        means = tuple(own.reduced(remaining) for own in self.means.means)
+        return replace(super().reduced(remaining), means=replace(self.means, means=means))
 
     def read(
         self,

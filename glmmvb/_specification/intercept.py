@@ -20,9 +20,6 @@ class InterceptDropper(WrappingReader):
     place: int
     name: str
 
-    def without_tables(self, rows: int) -> "InterceptDropper":
-        return replace(self, reader=self.reader.without_tables(rows))
-
     def read(
         self,
         labels: Labels,

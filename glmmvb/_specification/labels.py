@@ -24,6 +24,19 @@ class Levels:
     parts: tuple[pd.Index, ...]
     codes: Array  # levels by parts
     without_rows: int = 0  # the last levels, which are known only by their relatedness
+    removed: int = 0  # further levels of one row each, which ``remove_data`` has forgotten
+
+    @property
+    def n_fitted(self) -> int:
+        """The number of levels that had rows."""
+        return len(self.codes) - self.without_rows + self.removed
+
+    def keeping(self, stays: Array) -> "Levels":
+        """Return a mask of the levels, without any label of the others."""
+        columns = [np.unique(codes, return_inverse=True) for codes in self.codes[stays].T]
+        parts = tuple(part[used] for part, (used, _) in zip(self.parts, columns))
+        codes = np.column_stack([codes for _, codes in columns])
+        return Levels(parts, codes, self.without_rows, self.removed + int((~stays).sum()))
 
     def labels(self) -> pd.Index:
         columns = [part[codes] for part, codes in zip(self.parts, self.codes.T)]

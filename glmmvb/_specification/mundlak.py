@@ -19,7 +19,7 @@ from .._formula.kept_columns import Origins
 from .._random.structure import group_sums
 from .._util import Array, listing
 from .labels import Labels, Levels
-from .new_rows import Needed, NewRows
+from .new_rows import Needed, NewRows, Remaining
 from .wrapping_reader import WrappingReader
 
 _NOTHING = 1e-10  # share of a column's variance that is rounding
@@ -33,6 +33,11 @@ class Means(NamedTuple):
     factor: int
     columns: Array
     values: Array  # levels by columns
+
+    def reduced(self, remaining: Remaining) -> "Means":
+        """Return those of the levels that stay, with 0 for the columns that are not needed."""
+        values = self.values[remaining.levels[self.factor][: len(self.values)]]
+        return self._replace(values=np.where(np.isin(self.columns, remaining.columns), values, 0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +53,10 @@ class WithinReader(WrappingReader):
         split = (j for part in self.means for j in part.columns.tolist())
         return self.reader.origins()._replace(means=tuple(enumerate(split, self.width)))
 
-    def without_tables(self, rows: int) -> "WithinReader":
-        return replace(self, reader=self.reader.without_tables(rows))
+    def reduced(self, remaining: Remaining) -> "WithinReader":
+        center = np.where(np.isin(np.arange(self.width), remaining.columns), self.center, 0.0)
+        means = tuple(own.reduced(remaining) for own in self.means)
+        return replace(super().reduced(remaining), center=center, means=means)
 
     def read(
         self,

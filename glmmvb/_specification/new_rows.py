@@ -22,6 +22,17 @@ class Needed(NamedTuple):
     effects: list[Array]  # of each grouping factor
 
 
+class Remaining(NamedTuple):
+    """What ``remove_data`` leaves a reader of new rows."""
+
+    rows: int  # the number that were fitted
+    columns: Array  # the fixed ones that are needed, with those whose group means are
+    names: set[str]  # of these
+    effects: list[set[str]]  # the names of each factor's kept effects
+    levels: list[Array]  # for each factor, a mask of those that stay
+    has_process: bool  # whether a latent process stays, and so needs the times
+
+
 class Deviations(NamedTuple):
     """By how much some completions of incomplete rows differ from their mean."""
 
@@ -111,9 +122,9 @@ def group_codes(
     labels: Labels, factor: int, values: list[Values] | None, n: int
 ) -> tuple[Array, Array]:
     """Return each row's level, and whether its label is missing."""
-    if values is None:
-        return np.full(n, -1), np.zeros(n, dtype=bool)
     levels = labels.levels[factor]
+    if values is None or not len(levels.codes):  # remove_data may have left no level
+        return np.full(n, -1), np.zeros(n, dtype=bool)
     for known, part in zip(levels.parts, values):
         assert part.levels is not None
         found = part.levels[np.unique(part.data[~part.missing])]

@@ -96,17 +96,6 @@ class Specification(NamedTuple):
             return None
         return spelt, ":".join(g.written for g in groups)
 
-    def without_rows(self) -> "Specification":
-        """Return what is left once the training rows are forgotten."""
-        reader = self.reader.without_tables(self.labels.n_rows)
-        fields = {
-            name: tuple(recipe.without_tables(self.labels.n_rows) for recipe in recipes)
-            for name, recipes in self.labels.fields.items()
-        }
-        labels = replace(self.labels, index=None, left_out=(), fields=fields)
-        imputations = self.imputations and self.imputations._replace(others=(), gaps=None)
-        return self._replace(stored=None, labels=labels, reader=reader, imputations=imputations)
-
     def __reduce__(self) -> Any:
         return pack_with_pandas(("specification", self._asdict()))
 

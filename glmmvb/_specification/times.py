@@ -79,6 +79,12 @@ class Clock:
             values = recode(values, self.levels)
         return None if values is None else self.times(values)
 
+    def reduced(self, rows: int, has_process: bool) -> "Clock":
+        """Return the clock as `remove_data` leaves it: without times that predict nothing."""
+        levels = pd.Index([]) if self.unit == "label" else self.levels
+        origin = self.origin if has_process else 0.0
+        return replace(self, recipe=self.recipe.without_tables(rows), origin=origin, levels=levels)
+
     def step_in_words(self) -> str:
         plural = "s" * (self.step != 1)
         return f"{self.step:.6g}" + f" {self.unit}{plural}" * (self.unit != "number")

@@ -1,9 +1,11 @@
 """What the readers of new rows that work through another reader have in common."""
 
+from dataclasses import replace
 from typing import Any
 
 from .._formula.kept_columns import Origins
 from .._util import Array
+from .new_rows import Remaining
 
 
 class WrappingReader:
@@ -20,6 +22,9 @@ class WrappingReader:
 
     def origins(self) -> Origins:
         return self.reader.origins()
+
+    def reduced(self: Any, remaining: Remaining) -> Any:
+        return replace(self, reader=self.reader.reduced(remaining))
 
     def groups_of(self, *arguments: Any) -> Any:
         return self.reader.groups_of(*arguments)

@@ -91,8 +91,10 @@ def test_remove_data_leaves_no_row(fitted):
     loaded, new = pickle.loads(pickle.dumps(results)), lost.head(12)
     assert loaded.refit().params.equals(results.refit().params)
     average = loaded.average(draws=16)
-    for own in (loaded, average):
-        before = own.predict(new)
+    # The fit then forgets its dropped covariates, which no longer help to fill a gap.
+    unused = [name for name in lost if name not in ("g", "f", *results.selected)]
+    for own, rows in ((loaded, new.drop(columns=unused)), (average, new)):
+        before = own.predict(rows)
         own.remove_data()
         saved = pickle.dumps(own)
         assert_allclose(pickle.loads(saved).predict(new), before)

@@ -1,5 +1,7 @@
 """Means and effects over the fitted groups' posteriors, against brute force and the data's mean."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -146,3 +148,12 @@ def test_the_levels_of_an_ordinal_response_have_their_shares():
     results = model(data, SIMPLE, families.Ordinal()).fit()
     shares = data.y.value_counts(normalize=True).sort_index()
     assert_allclose(results.predict(data.assign(g=-1)).mean(), shares, atol=0.01)
+
+
+def test_an_effect_can_be_read_by_its_position_as_in_statsmodels():
+    effects = model(panel(), SIMPLE).fit().get_margeff()
+    assert (effects.margeff[0], effects.margeff_se[-1]) == (
+        effects.margeff["x"],
+        effects.margeff_se["x"],
+    )
+    assert type(pickle.loads(pickle.dumps(effects.margeff))) is pd.Series

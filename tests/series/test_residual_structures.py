@@ -143,7 +143,7 @@ def test_a_forecast_needs_the_time_and_the_residuals():
     with pytest.raises(ValueError, match="needs the time of ar1"):
         results.predict(new.drop(columns="t"))
     results.remove_data()
-    with pytest.warns(ValueWarning, match="does not use those of its neighbors"):
+    with pytest.warns(ValueWarning, match="does not use its neighbors"):
         assert_allclose(results.predict(new), fixed)
 
 

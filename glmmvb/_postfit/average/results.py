@@ -21,6 +21,7 @@ from ..fit import Fit
 from ..pooled import Pooled, why_not_for_new_groups
 from ..prediction.methods import Predictions
 from ..prediction.population import with_population
+from ..removal import without_rows
 from .averaging import Averaged
 from .credible_sets import LEVEL, credible_sets
 from .imputed import average_designs
@@ -91,7 +92,8 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
 
     def remove_data(self) -> None:
         """Forget the training rows. Summaries and predictions for new rows still work."""
-        self._candidates = self._candidates.without_rows()
+        fit = without_rows(self._fit)[0]
+        self._candidates, self._estimates = fit.candidates, fit.estimates
 
     def _ranked(self) -> pd.Series:
         ranked = self.inclusion.sort_values(ascending=False, kind="stable")

@@ -1,5 +1,6 @@
 """The table of a default fit: its kept terms, debiased, with the event that selected them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ..estimation import warn_of
 from ..fit import Fit
 from ..hypotheses import wald
 from ..margins.debiasing import Debiasing
+from ..removal import renamed
 from .double_selection import Covariance, double_selection, estimated
 from .imputed import each_table, pool_debiased
 from .margins import fits_of_variables
@@ -31,6 +33,14 @@ class Inference(NamedTuple):
     credible_sets: dict[str, list[str]] | None
     clusters: tuple[tuple[str, int], ...]
     notes: tuple[Note, ...]
+
+    def renamed(self, names: Mapping[str, str]) -> "Inference":
+        """Return it with new names for some dropped columns."""
+        sets = self.credible_sets and {
+            kept: [names.get(name, name) for name in own]
+            for kept, own in self.credible_sets.items()
+        }
+        return self._replace(credible_sets=sets, notes=renamed(self.notes, names))
 
 
 def infer(fit: Fit) -> Inference | None:

@@ -189,7 +189,8 @@ class AverageEffects:
             row = Row(change.name, key, after.value - before.value, self._error(before, after))
             if df is not None:
                 row = row._replace(df=float(df[0]))
-            if room := truncation_of(self.event, self.fit, contrast, np.array([row.effect])):
+            effect = np.array([row.effect])
+            if room := truncation_of(self.event, self.fit.estimates, contrast, effect):
                 row = row._replace(down=float(room.down[0]), up=float(room.up[0]))
             yield row
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from ..._fit.estimates import Estimates
 from ..._util import Array
 from ..._vcov.truncation import SelectionEvent, Truncation
 from ..._warnings import warn
@@ -25,18 +26,18 @@ class Debiasing(NamedTuple):
 
 
 def truncation_of(
-    event: SelectionEvent | None, fit: Fit, contrasts: Array, values: Array
+    event: SelectionEvent | None, estimates: Estimates, contrasts: Array, values: Array
 ) -> Truncation | None:
     """Return how far some `values` can move before a term would be dropped.
 
-    Each rises or falls with its contrast of all columns, whose error is that of this fit.
+    Each rises or falls with its contrast of all columns, whose error is that of the estimates.
     """
     if event is None:
         return None
-    fitted = contrasts[:, fit.estimates.support]
-    errors = np.linalg.norm(fitted @ fit.estimates.uncertainty.coefficients, axis=1)
+    fitted = contrasts[:, estimates.support]
+    errors = np.linalg.norm(fitted @ estimates.uncertainty.coefficients, axis=1)
     down, up, share = event.truncation(contrasts[:, event.support], errors)
-    falls = values * (fitted @ fit.posterior.coefficients[fit.estimates.support]) < 0
+    falls = values * (fitted @ estimates.posterior.coefficients[estimates.support]) < 0
     return Truncation(np.where(falls, up, down), np.where(falls, down, up), share)
 
 

@@ -1,5 +1,7 @@
 """The table of average marginal effects."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -14,15 +16,18 @@ METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx"
 _COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 
 
-class MarginalEffects(Tidy, RecordedWithPandas):
-    """Marginal effects, as ``get_margeff`` returns them. Printing gives the summary.
+class _ByNameOrPlace(pd.Series):
+    """A Series that also takes a position, as the array of statsmodels does."""
 
-    Attributes
-    ----------
-    margeff, margeff_se : Series
-        The effects and their standard errors, by the delta method. Both are 0 for a
-        variable that was dropped.
-    """
+    def __getitem__(self, key: Any) -> Any:
+        return self.iloc[key] if isinstance(key, int | np.integer) else super().__getitem__(key)
+
+    def __reduce__(self) -> Any:
+        return pd.Series, (pd.Series(self),)
+
+
+class MarginalEffects(Tidy, RecordedWithPandas):
+    """Marginal effects, as ``get_margeff`` returns them. Printing gives the summary."""
 
     _truncation: Truncation | None = None
 
@@ -32,9 +37,20 @@ class MarginalEffects(Tidy, RecordedWithPandas):
         if share is not None:
             down, up = figures[["down", "up"]].to_numpy().T
             self._truncation = Truncation(down, up, share)
-        self.margeff, self.margeff_se = (figures[name].rename(None) for name in ("effect", "error"))
+        vars(self)["margeff"] = figures["effect"].rename(None)
+        vars(self)["margeff_se"] = figures["error"].rename(None)
         self._df: Array | None = figures["df"].to_numpy() if figures["df"].notna().any() else None
         self._method, self._notes = METHODS[method], notes
+
+    @property
+    def margeff(self) -> pd.Series:
+        """The effects, by name or by position; 0 for a variable that was dropped."""
+        return _ByNameOrPlace(vars(self)["margeff"])
+
+    @property
+    def margeff_se(self) -> pd.Series:
+        """Their standard errors, by the delta method; 0 for a variable that was dropped."""
+        return _ByNameOrPlace(vars(self)["margeff_se"])
 
     @property
     def tvalues(self) -> pd.Series:

@@ -11,6 +11,7 @@ from statsmodels.stats.multitest import multipletests, multitest_alias
 from ..._display.conditional import NOTE, labelled
 from ..._display.summary import Summary, Tidy
 from ..._display.table import interval_header, number, p_value, table
+from ..._fit.estimates import Estimates
 from ..._io.pandas_records import RecordedWithPandas
 from ..._util import Array, check_choice
 from ..._vcov.truncation import SelectionEvent, multiples, pvalue
@@ -18,6 +19,7 @@ from ..._vcov.wald import is_wider
 from ..fit import Fit
 from ..prediction.predictor import Predictor
 from ..prediction.results import LevelPredictions, PredictionResults
+from ..removal import without_groups
 from .debiasing import truncation_of
 
 _LISTED = 10  # levels, up to which the summary lists the contrasts
@@ -29,6 +31,9 @@ class MarginalMeans(Tidy, RecordedWithPandas):
     _by = 0  # the last levels of the index, within which the others are compared
     _other: "MarginalMeans | None" = None  # the same with other errors, where those are wider
     _event: SelectionEvent | None = None
+    _estimates: Estimates
+    _use_t: bool
+    _after_selection: bool
 
     def __init__(
         self,
@@ -42,7 +47,8 @@ class MarginalMeans(Tidy, RecordedWithPandas):
         deviations: Array,
     ) -> None:
         self._by, self._other, self._event = by, other, event
-        self._fit, self._predictor, self._which, self._notes = fit, predictor, which, notes
+        self._predictor, self._which, self._notes = predictor, which, notes
+        vars(self).update(_needs_of(fit))
         self._prediction: PredictionResults | LevelPredictions
         df, room = fit.test_df(predictor.rows.exog), None
         if event is not None:
@@ -55,7 +61,8 @@ class MarginalMeans(Tidy, RecordedWithPandas):
     def __setstate__(self, fields: dict[str, Any]) -> None:
         if "_degrees" in fields:  # release 0.2 kept a method of the results
             fields["_fit"] = fields.pop("_degrees").__self__
-            del fields["_after_selection"]
+        if "_fit" in fields:  # up to release 0.3 they held it whole
+            fields |= _needs_of(fields.pop("_fit"))
         self.__dict__.update(fields)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -131,7 +138,7 @@ class MarginalMeans(Tidy, RecordedWithPandas):
                 else [pair for (pair,) in labels]
             )
             tables.append(frame)
-        return labelled(pd.concat(tables), self._fit.after_selection)
+        return labelled(pd.concat(tables), self._after_selection)
 
     def _pairs(self, first: Array, second: Array, alpha: float) -> pd.DataFrame:
         """Return the differences of these means, with their tests."""
@@ -145,12 +152,12 @@ class MarginalMeans(Tidy, RecordedWithPandas):
         change, error = differences(predictor.eta, predictor.linear_root)
         z = change / error
         contrasts = predictor.rows.exog[first] - predictor.rows.exog[second]
-        df = self._fit.test_df(contrasts)
+        df = self._estimates.contrast_df(contrasts) if self._use_t else None
         if self._which == "mean":
             change, error = differences(predictor.mean(), predictor.outcome_root())
             if predictor.further is not None:  # equal main predictors are then no equal means
                 z = change / error
-        room = truncation_of(self._event, self._fit, contrasts, change)
+        room = truncation_of(self._event, self._estimates, contrasts, change)
         below, above = multiples(alpha, df, room)
         columns = {"coef": change, "std_err": error, "z": z, "pvalue": pvalue(z, df, room)}
         columns |= {"ci_lower": change - below * error, "ci_upper": change + above * error}
@@ -202,10 +209,16 @@ class MarginalMeans(Tidy, RecordedWithPandas):
             ]
             header = ["", *header[labels - self._by : labels], "Difference", "Std.Err."]
             parts.append(table("Contrasts", [*header, "P", "Tukey's P"], rows, 1 + self._by))
-        return Summary("Marginal Means", parts, self._notes + [NOTE] * self._fit.after_selection)
+        return Summary("Marginal Means", parts, self._notes + [NOTE] * self._after_selection)
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def _needs_of(fit: Fit) -> dict[str, Any]:
+    """Return the attributes that come from a fit. They hold no rows, since they may be pickled."""
+    estimates = without_groups(fit.estimates)
+    return {"_estimates": estimates, "_use_t": fit.use_t, "_after_selection": fit.after_selection}
 
 
 def _wider(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from ..._warnings import warn
 from ...families._base import traits
 from ..fit import Fit
 from ..prediction.predictor import Predictor, need_fields
+from ..removal import without_groups
 from .counterfactual import Counterfactual
 from .covariates import covariates_of
 from .debiasing import Debiasing, caveats
@@ -117,7 +118,7 @@ def _means(
         predictor = (
             _latent(each, rows)
             if is_latent
-            else Predictor(each.estimates, each.density.family, rows, "zero")
+            else Predictor(without_groups(each.estimates), each.density.family, rows, "zero")
         )
         if which == "mean":
             need_fields(predictor, lambda name: "use predict() or get_margeff()")
@@ -170,7 +171,8 @@ def _latent(fit: Fit, rows: NewRows) -> Predictor:
 
     The predictor itself has no origin: it is 0 at the reference levels.
     """
-    estimates, errors = fit.estimates, fit.estimates.uncertainty
+    estimates = without_groups(fit.estimates)
+    errors = estimates.uncertainty
     assert errors.family is not None
 
     def mean_threshold(density: Any) -> Array:

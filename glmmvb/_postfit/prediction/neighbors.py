@@ -39,16 +39,17 @@ def with_neighbors(rows: NewRows, estimates: Estimates, design: Design | None) -
     if not (groups >= 0).any():
         return rows
     groups, times = np.where(rows.missing, -1, groups), np.nan_to_num(times)
+    if not len(serial.groups) if series.latent else design is None:
+        warn(
+            f"remove_data has removed the {'process' if series.latent else 'residuals'} of "
+            f"{series.name}, so this prediction does not use its neighbors."
+        )
+        return rows
     if series.latent:
         process = Autoregressive(serial.groups, series.times)
         kriging = process.kriging(estimates.posterior.precision.serial, groups, times)
         return _with_process(rows, estimates, kriging)
-    if design is None:
-        warn(
-            "remove_data has removed the residuals, so this prediction does not use those of its "
-            f"neighbors under {series.name}."
-        )
-        return rows
+    assert design is not None
     return _with_residuals(rows, estimates, design, groups, times)
 
 

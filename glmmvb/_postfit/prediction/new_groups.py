@@ -11,7 +11,15 @@ from ...families import Family
 from ..fit import Fit
 from ..pooled import Pooled
 from .population import with_population
-from .predictor import Outcome, Predictor, averaged, mean_response, population_nodes, row_variances
+from .predictor import (
+    Outcome,
+    Predictor,
+    averaged,
+    mean_response,
+    of_levels,
+    population_nodes,
+    row_variances,
+)
 
 
 class NewGroupPredictor(Predictor):
@@ -39,7 +47,7 @@ class NewGroupPredictor(Predictor):
         variance = (is_new * row_variances(self.estimates, rows.exog_re)).sum(axis=0)
         factors = zip(self.counts, rows.codes, rows.exog_re, self.estimates.posterior.effects.cov)
         for count, codes, z, cov in factors:  # the further levels are known by their relatives
-            variance += (codes >= count) * np.einsum("nu,nuv,nv->n", z, cov[codes], z)
+            variance += (codes >= count) * np.einsum("nu,nuv,nv->n", z, of_levels(cov, codes), z)
         unrelated = is_new.all(axis=0) & (self.pooled is not None)
         with np.errstate(invalid="ignore"):
             found = np.array(outcome(self.family, self.eta))

@@ -1,6 +1,7 @@
 """The linear predictor and the mean of some rows, with their standard errors."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +49,11 @@ def averaged(outcome: Outcome, family: Family, eta: Array, variance: Array, node
     return sum((w * outcome(family, eta + x * spread) for x, w in nodes), np.zeros(()))
 
 
+def of_levels(values: Array, codes: Array) -> Array:
+    """Return the values of each row's level, and zeros for a new one."""
+    return np.concatenate([values, np.zeros((1, *values.shape[1:]))])[codes]
+
+
 def _typical(estimates: Estimates) -> list[float]:
     """Return the multiple of each factor's variance that a new level without relatives has."""
     count = len(estimates.posterior.precision.roots)
@@ -69,7 +75,8 @@ class Predictor:
     further: Array | None = None  # the predictors of the model's parts, as parts by rows
 
     def __init__(self, estimates: Estimates, family: Family, rows: NewRows, mode: str) -> None:
-        self.estimates, self.rows, self.mode = estimates, rows, mode
+        self.estimates = replace(estimates, predictor=None, baseline=None)  # it may be pickled
+        self.rows, self.mode = rows, mode
         self.family, posterior = with_fields(family, rows.fields), estimates.posterior
         self.exog = rows.exog[:, estimates.support]
         if parts := estimates.parts:
@@ -81,7 +88,7 @@ class Predictor:
         eta = self.exog @ posterior.coefficients[estimates.support] + rows.offset
         if mode == "conditional":
             for z, codes, mean in zip(rows.exog_re, rows.codes, posterior.effects.mean):
-                eta = eta + np.einsum("nu,nu->n", z, mean[codes] * (codes >= 0)[:, None])
+                eta = eta + np.einsum("nu,nu->n", z, of_levels(mean, codes))
         if rows.borrowed is not None:
             eta = eta + rows.borrowed @ np.concatenate([m.ravel() for m in posterior.effects.mean])
         if np.isinf(eta).any():
@@ -255,9 +262,9 @@ class Predictor:
             # A new group's effect is drawn from the population.
             rest += np.where(known, 0, of_new[f])
             if uncertainty.posterior is None:
-                rest += known * np.einsum("nu,nuv,nv->n", z, effects.cov[f][codes], z)
-            places = np.maximum(codes, 0)[:, None] * u + np.arange(u)
-            parts = (loaded * known[:, None]).ravel(), places.ravel(), np.arange(n + 1) * u
+                rest += np.einsum("nu,nuv,nv->n", z, of_levels(effects.cov[f], codes), z)
+            places = codes[known, None] * u + np.arange(u)
+            parts = loaded[known].ravel(), places.ravel(), np.append(0, np.cumsum(known)) * u
             blocks.append(sparse.csr_array(parts, (n, m * u)))
         design = sparse.hstack(blocks, format="csr")
         if self.rows.borrowed is not None:

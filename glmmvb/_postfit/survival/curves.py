@@ -95,8 +95,8 @@ def _from_baseline(baseline: Baseline, strata: Array, times: Array) -> Callable[
 def _warn_beyond(baseline: Baseline, strata: Array, times: Array) -> None:
     if times.max() > (last := baseline.last[strata[strata >= 0]].min(initial=np.inf)):
         warn(
-            f"The follow-up{' of a stratum' * (len(baseline.last) > 1)} ends at {last:g}. A Cox "
-            "model says nothing of later times, and its curve stays level there."
+            f"As far as the fit knows, the follow-up{' of a stratum' * (len(baseline.last) > 1)} "
+            f"ends at {last:g}. A Cox model says nothing of later times, and its curve stays level."
         )
 
 

@@ -14,7 +14,7 @@ from ..._data.values import Values, classify
 from ..._formula.kept_columns import Packed, packed, unpacked
 from ..._impute.normal import Draws
 from ..._impute.scales import Scale
-from ..._util import Array
+from ..._util import MASKED, Array
 
 _DISCRETE = 25  # distinct numbers, up to which a new row gets one of them
 
@@ -26,7 +26,7 @@ class Covariate:
     name: str
     scale: Scale
     # The value of each code as the table had it, and for a factor its label. A number without
-    # `values` has only its two ends in its scale.
+    # `values` has only two ends in its scale, which lie just within its range.
     values: Packed | None
     levels: pd.Index | None
     factor: int | None  # in whose groups it is constant
@@ -40,7 +40,8 @@ class Covariate:
         """Return it without the measurements of single rows."""
         if (numbers := self.scale.numbers) is None or len(numbers) <= _DISCRETE:
             return self
-        return replace(self, scale=self.scale._replace(numbers=numbers[[0, -1]]), values=None)
+        ends = np.array([numbers[:MASKED].mean(), numbers[-MASKED:].mean()])
+        return replace(self, scale=self.scale._replace(numbers=ends), values=None)
 
     def read(self, column: pd.Series) -> tuple[Values, Array]:
         """Return the values of new rows, and their working columns with NaN in the gaps."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..._util import Array, mean_of
 from ..._warnings import quietly
 from ..labels import Labels
 from ..mundlak import numbered
-from ..new_rows import Deviations, Needed, NewRows
+from ..new_rows import Deviations, Needed, NewRows, Remaining
 from ..wrapping_reader import WrappingReader
 from .covariates import Covariate
 
@@ -28,9 +29,17 @@ class ImputingReader(WrappingReader):
     normal: NormalModel
     count: int
 
-    def without_tables(self, rows: int) -> "ImputingReader":
-        covariates = tuple(replace(own, by_group=None) for own in self.covariates)
-        return replace(self, reader=self.reader.without_tables(rows), covariates=covariates)
+    def reduced(self, remaining: Remaining) -> "ImputingReader":
+        """Keep the covariates of the kept terms, which then fill each other's gaps."""
+        used = self._used(remaining.names, remaining.effects)
+        stays = np.array([own.name in used for own in self.covariates], dtype=bool)
+        columns = np.repeat(stays, [own.scale.width for own in self.covariates])
+        mean, covariance = self.normal
+        return replace(
+            super().reduced(remaining),
+            covariates=tuple(replace(c, by_group=None) for c in compress(self.covariates, stays)),
+            normal=NormalModel(mean[columns], covariance[np.ix_(columns, columns)]),
+        )
 
     def read(
         self,
@@ -46,7 +55,9 @@ class ImputingReader(WrappingReader):
         rows = self.reader.read(labels, data, mode, groups, exog_re, needed, **vectors)
         if not (rows.missing.any() or any(np.isnan(z).any() for z in rows.exog_re)):
             return rows
-        frame, used = Frame(data), self._used(labels, needed)
+        sources = dict(self.origins().means)
+        names = {labels.columns[sources.get(j, j)] for j in needed.columns.tolist()}
+        frame, used = Frame(data), self._used(names, list(map(set, labels.effects)))
         present = {j: own for j, own in enumerate(self.covariates) if own.name in frame}
         values, given = {}, {}
         found = self.reader.groups_of(labels, data, rows.index, groups)
@@ -70,13 +81,13 @@ class ImputingReader(WrappingReader):
         with quietly():
             return averaged(map(completion, range(self.count)), needed.columns)
 
-    def _used(self, labels: Labels, needed: Needed) -> set[str]:
-        """Name the covariates that the needed columns and the random effects are made from."""
+    def _used(self, columns: set[str], effects: Sequence[set[str]]) -> set[str]:
+        """Name the covariates that these fixed columns and random effects are made from."""
         origins = self.origins()
-        split, codings = dict(origins.means), [coding for own in origins.effects for coding in own]
         assert origins.fixed is not None
-        names = {labels.columns[split.get(j, j)] for j in needed.columns.tolist()}
-        codings += origins.fixed.blocks_with(names)
+        codings = list(origins.fixed.blocks_with(columns))
+        for own, names in zip(origins.effects, effects):
+            codings += (block for coding in own for block in coding.blocks_with(names))
         return {name for coding in codings for recipe in coding.recipes for name in inputs(recipe)}
 
 
