@@ -16,9 +16,8 @@ ROUNDING = 1e-13  # the relative error of a long sum, such as a log-likelihood
 CACHE_SIZE = 2**16  # numbers in one piece of work that stay in the processor's cache
 # The field of a response's record that says which entry of the further predictors is a row's.
 ROW = "row number"
-MASKED = (
-    3  # distinct values whose mean is kept in place of one of them, which may be a single row's
-)
+# The mean of so many distinct values is kept in place of one, which may be a single row's.
+MASKED = 3
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:

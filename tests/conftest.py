@@ -55,6 +55,8 @@ def frame():
 
 @pytest.fixture
 def new_groups_at_zero(monkeypatch):
-    """Give a new group the effect 0, as the releases did whose predictions are stored."""
+    """Give a new group the effect 0 and a z interval, as in the predictions that are stored."""
     name = "glmmvb._postfit.prediction.new_groups.population_nodes"
     monkeypatch.setattr(name, lambda estimates, variance: [(0.0, 1.0)])
+    name = "glmmvb._postfit.prediction.predictor.Predictor.new_group_df"
+    monkeypatch.setattr(name, lambda predictor, levels: None)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._util import Array
+from .degrees_of_freedom import MOST_DF
 
 _SINGULAR = 1e-13  # an eigenvalue of a correlation matrix that is rounding
 _COMPARED_AT = 0.05  # the level of two intervals of which the wider one is taken
@@ -15,9 +16,10 @@ def critical_value(alpha: float, df: Any = None) -> Any:
     """Return the quantile of a two-sided interval: the normal one, or that of t."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}.")
+    normal = float(special.ndtri(1 - alpha / 2))
     if df is None:
-        return float(special.ndtri(1 - alpha / 2))
-    return special.stdtrit(df, 1 - alpha / 2)
+        return normal
+    return np.where(np.asarray(df) >= MOST_DF, normal, special.stdtrit(df, 1 - alpha / 2))[()]
 
 
 def is_wider(error: Any, df: Any, other: Any, other_df: Any) -> Any:

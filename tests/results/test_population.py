@@ -157,3 +157,32 @@ def test_an_effect_can_be_read_by_its_position_as_in_statsmodels():
         effects.margeff_se["x"],
     )
     assert type(pickle.loads(pickle.dumps(effects.margeff))) is pd.Series
+
+
+@pytest.mark.parametrize("remove", [False, True])
+def test_the_intervals_of_a_new_group_use_t_when_the_groups_are_few(remove):
+    rng, m, n = np.random.default_rng(0), 5, 20
+    y = rng.normal(0, 2, (m, 1)) + rng.normal(size=(m, n))
+    results = model(
+        pd.DataFrame({"y": y.ravel(), "g": np.arange(m * n) // n}), "y ~ (1 | g)", "gaussian"
+    ).fit()
+    if remove:
+        results.remove_data()
+    within, of_means = y.var(axis=1, ddof=1).mean(), y.mean(axis=1).var(ddof=1)
+    between = of_means - within / n
+    variance = between + of_means / m
+    half = stats.t.ppf(0.975, (m - 1) * (variance / between) ** 2) * np.sqrt(variance)
+    half_obs = np.hypot(half, stats.norm.ppf(0.975) * np.sqrt(within))
+
+    def halves(group, effects):
+        rows = pd.DataFrame({"g": [group]})
+        table = results.get_prediction(rows, effects=effects).summary_frame(obs=True).iloc[0]
+        return table[["mean_ci_upper", "obs_ci_upper"]].to_numpy() - table["mean"], table["mean_se"]
+
+    assert_allclose(halves(-1, "conditional")[0], [half, half_obs], rtol=1e-3)
+    assert halves(-1, "marginal")[0][1] == pytest.approx(half_obs, rel=1e-3)
+    for group, effects in (0, "conditional"), (-1, "zero"), (-1, "marginal"):
+        (of_mean, of_obs), error = halves(group, effects)
+        assert of_mean == pytest.approx(1.96 * error, rel=1e-3)
+        if effects != "marginal":
+            assert of_obs == pytest.approx(1.96 * np.sqrt(error**2 + within), rel=1e-3)

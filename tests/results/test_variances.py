@@ -132,7 +132,8 @@ def test_a_normal_prediction_interval(frame):
     results = full(frame, var_weights=1 + frame.group % 2)
     new = frame[:2].assign(group=[0, 999])
     table = results.get_prediction(new).summary_frame(0.1, obs=True, size=[1, 4])
-    spread = np.sqrt(table.mean_se**2 + results.scale / np.array([1, 4]))
+    error = (table.mean_ci_upper - table["mean"]) / stats.norm.ppf(0.95)  # that of a t is stretched
+    spread = np.sqrt(error**2 + results.scale / np.array([1, 4]))
     assert_allclose(table.iloc[:, 4:].T, stats.norm.interval(0.9, table["mean"], spread))
     assert table.mean_se[1] ** 2 > results.cov_re.iloc[0, 0]
 
@@ -158,7 +159,8 @@ def test_a_prediction_interval_holds_the_quantiles_of_simulated_responses(family
     assert_allclose(marginal, ends, rtol=1e-4)
 
     rng, density = np.random.default_rng(0), results._fit.density
-    eta, error = results.get_prediction(new, which="linear").summary_frame().iloc[0, :2]
+    eta, _, _, upper = results.get_prediction(new, which="linear").summary_frame(0.1).iloc[0]
+    error = (upper - eta) / special.ndtri(0.95)
     mean = density.family.mean(eta + error * special.ndtri((np.arange(100_000) + 0.5) / 100_000))
     draws = density.family.sample(rng, mean, np.full(len(mean), size), density.dispersion / size)
     for end, share in zip(ends.iloc[0], (0.05, 0.95)):

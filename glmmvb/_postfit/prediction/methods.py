@@ -169,4 +169,5 @@ def _predict(
         need_fields(predictor, partial(how_to_give, labels))
     if which == "mean" and labels.categories is not None:
         return LevelPredictions(predictor, labels.categories)
-    return PredictionResults(predictor, which, None, fit.after_selection)
+    levels = () if effects == "zero" else tuple(own.n_fitted for own in labels.levels)
+    return PredictionResults(predictor, which, None, fit.after_selection, None, levels)

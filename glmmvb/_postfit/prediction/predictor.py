@@ -14,6 +14,7 @@ from ..._numerics.gauss_hermite import rule
 from ..._random.structure import group_sums
 from ..._specification.new_rows import NewRows
 from ..._util import ROW, Array
+from ..._vcov.degrees_of_freedom import MOST_DF, satterthwaite
 from ...families import Family
 from ...families._density import Density
 from ...families._field import unknown_fields, with_fields
@@ -160,10 +161,30 @@ class Predictor:
         slope, more = self._through_nuisance(outcome)
         return slope[:, None] * self.linear_root + more
 
-    def response_quantile(self, probability: float, fields: dict[str, Array]) -> Array:
-        """Return a quantile of a new response in each row, which has these fields."""
+    @cached_property
+    def _spread(self) -> Array:
+        """The standard deviation of each row's own predictor about `eta`."""
         own = 0.0 if self.variance is None else self.variance
-        spread = np.sqrt(self.standard_error(of_mean=False) ** 2 + own)
+        return np.sqrt(self.standard_error(of_mean=False) ** 2 + own)
+
+    def new_group_df(self, levels: Sequence[int]) -> Array:
+        """Return Satterthwaite's df of that deviation, given each factor's number of levels.
+
+        A new group's variance is taken to be known as well as that of a sample of these levels.
+        """
+        is_new = (np.array(self.rows.codes) < 0) | (self.mode == "marginal")
+        variances = is_new * row_variances(self.estimates, self.rows.exog_re)
+        shares = _divide(variances, self._spread**2)
+        return np.fmin(satterthwaite(1.0, 2 / (np.array(levels) - 1) @ shares**2), MOST_DF)
+
+    def response_quantile(
+        self, probability: float, fields: dict[str, Array], stretch: Array | float
+    ) -> Array:
+        """Return a quantile of a new response in each row, which has these fields.
+
+        The deviation of the predictor is multiplied by `stretch`.
+        """
+        spread = stretch * self._spread
         if self.further is not None:
             fields = fields | {ROW: np.arange(len(self.eta))}
         return response_quantile(self._density, self.eta, spread, fields, probability)

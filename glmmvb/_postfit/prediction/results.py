@@ -14,6 +14,7 @@ from ..._io.pandas_records import RecordedWithPandas
 from ..._specification.new_rows import given_vector
 from ..._util import Array
 from ..._vcov.truncation import Truncation, multiples
+from ..._vcov.wald import critical_value
 from ..._warnings import warn
 from ...families._base import traits
 from ...families._field import unknown_fields
@@ -32,6 +33,7 @@ class PredictionResults(RecordedWithPandas):
     _df: Array | None = None  # of each row, if its interval uses t
     _after_selection: bool = False
     _truncation: Truncation | None = None  # of marginal means that allow for the selection
+    _levels: tuple[int, ...] = ()  # the number of each factor's, if rows may be of new groups
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._predictor.rows.index)
@@ -56,7 +58,8 @@ class PredictionResults(RecordedWithPandas):
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False, size: Any = None) -> pd.DataFrame:
         """Return intervals for the mean, or prediction intervals for a new observation.
 
-        Those for the mean are formed on the link scale, and so lie within its range.
+        Those for the mean are formed on the link scale, and so lie within its range. For a new
+        group both use t, since the spread of the groups is itself estimated.
 
         Parameters
         ----------
@@ -64,13 +67,16 @@ class PredictionResults(RecordedWithPandas):
             One minus the coverage.
         obs : bool, default False
             Give the quantiles of a new response. They allow for its noise, and for the errors
-            of the coefficients and of the group's effects, but take the variances as known.
+            of the coefficients and of the group's effects, but take the dispersion as known.
             For counts the coverage is at least the one asked for.
         size : float or array_like, optional
             With `obs`, each new row's number of trials, of which the interval gives the share,
             or its precision weight. By default a row has its own, as the fit read them.
         """
-        (below, above), predictor = multiples(alpha, self._df, self._truncation), self._predictor
+        predictor, df = self._predictor, self._df
+        if self._levels and (obs or predictor.mode == "conditional"):
+            df = predictor.new_group_df(self._levels)
+        below, above = multiples(alpha, df, self._truncation)
         if predictor.further is not None:  # a mean may fall as a further predictor rises
             below = above = np.maximum(below, above)
         if not obs:
@@ -78,7 +84,8 @@ class PredictionResults(RecordedWithPandas):
         if self._which != "mean":
             raise ValueError("A new observation is on the scale of the response: use which='mean'.")
         fields = _with_size(size, predictor)
-        low, high = (predictor.response_quantile(p, fields) for p in (alpha / 2, 1 - alpha / 2))
+        stretch, tails = above / critical_value(alpha), (alpha / 2, 1 - alpha / 2)
+        low, high = (predictor.response_quantile(p, fields, stretch) for p in tails)
         return labelled(
             pd.DataFrame({0: low, 1: high}, predictor.rows.index), self._after_selection
         )
