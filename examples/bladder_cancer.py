@@ -20,5 +20,5 @@ print(results.debias("thiotepa").summary_frame(exponentiate=True).round(2))
 print(results.test_proportional_hazards().round(2))
 
 # The chance of no recurrence by 12 and by 24 months, among patients with two tumours at entry.
-arms = pd.DataFrame({"thiotepa": [0, 1], "number": 2}, index=["placebo", "thiotepa"])
-print(results.refit().predict_survival(arms, [12, 24], effects="marginal").round(2))
+arms = pd.DataFrame({"thiotepa": [0, 1], "number": 2, "id": -1}, index=["placebo", "thiotepa"])
+print(results.refit().predict_survival(arms, [12, 24]).round(2))

@@ -137,7 +137,7 @@ def test_bladder_cancer_example(public_path, monkeypatch, capsys):
     scope = runpy.run_path(str(ROOT / "examples" / "bladder_cancer.py"))
     printed = " ".join(capsys.readouterr().out.split())
     assert scope["results"].selected == ["thiotepa", "number"]
-    assert "0.54 0.19 0.08 0.27 1.08" in printed and "0.58 0.39 thiotepa 0.72 0.55" in printed
+    assert "0.54 0.19 0.08 0.27 1.08" in printed and "0.58 0.38 thiotepa 0.72 0.54" in printed
 
 
 @misfit_ignored
