@@ -97,7 +97,6 @@ def distance(old: State, new: State) -> float:
     problem, integral = old.problem, old.integral
     change, nuisance = new.coefficients - old.coefficients, new.nuisance - old.nuisance
     stepping = new.joint if problem.has_parameters else new.joint - {"dispersion"}
-    moving = stepping | {"coefficients"} if not change.any() else stepping  # they may be held
     if stepping and integral.profiled:
         quadratic = step(old, min(stepping)).quadratic
         move = np.concatenate([change[quadratic.columns], nuisance])
@@ -106,7 +105,7 @@ def distance(old: State, new: State) -> float:
     else:
         squared = problem.nobs * np.sum((nuisance / integral.scales) ** 2)
     moved = float(np.sqrt(squared + change @ change / problem.typical_error**2))
-    is_newton = integral.profiled and len(moving) == 2 + problem.has_parameters
+    is_newton = integral.profiled and len(stepping) == 2 + problem.has_parameters
     return moved if is_newton else _SLOW * moved
 
 

@@ -145,3 +145,16 @@ def test_with_complete_visits_their_f_test_is_hotellings():
     statistic = 12 * mean @ np.linalg.solve(np.cov(changes.T), mean) * 9 / (3 * 11)
     test = results.wald_test_terms().table.loc["C(t)"]
     assert_allclose(test[["statistic", "df_denom"]], [statistic, 9], rtol=2e-3)
+
+
+@misfit_ignored
+def test_the_inflation_under_us_never_turns_back(monkeypatch):
+    data, errors = trial(groups=12, rows=3), []
+    for error in 0.0, 0.5, 1.0, 3.0:
+        monkeypatch.setattr(
+            "glmmvb._vcov.kenward_roger.weights_error",
+            lambda working, basis, columns, together, e=error: np.full(columns.shape[1], e),
+        )
+        built = model(data, "y ~ arm", "gaussian", residual="us(x | g)", unpenalized=["arm"])
+        errors.append(built.fit().bse["arm"])
+    assert np.isfinite(errors).all() and errors == sorted(errors) and errors[1] > errors[0]

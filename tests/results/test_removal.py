@@ -186,3 +186,9 @@ def test_pickled_means_and_effects_hold_no_row(name):
         assert pickle.loads(content)[0].contrasts().equals(means.contrasts())
     content = pickle.dumps(results.get_prediction(DATA[:1].assign(x=0, dose=0, income=0, t=0)))
     assert not found(content, results._fit.predictor)
+
+
+def test_the_first_time_of_a_series_goes_too():
+    data = DATA.assign(t=DATA.t + 1234.5)
+    results = model(data, "y ~ x", "gaussian", residual="ar1(t | id)").fit()
+    assert not found(saved(results), data.t)

@@ -30,7 +30,6 @@ from .predictor import Nodes, Predictor, row_variances
 
 _NODES = 9  # that stand for one posterior
 _POINTS = 64  # of the grid on which the posteriors are pooled
-_MOST_SKEWED = 2.0  # a posterior beyond this has several peaks, or is rounding noise
 _FAR = 1.5  # a ratio of two means that a reader would not put down to chance
 
 
@@ -69,8 +68,8 @@ def row_posterior(design: Design, options: Options, estimates: Estimates) -> Row
     powers: Any = _Powers()
     mean, square, cube = integral.average(np.zeros(len(design.y)), powers)
     variance = np.maximum(square - mean**2, 0)
-    skewness = np.nan_to_num((cube - mean * (mean**2 + 3 * variance)) / variance**1.5)
-    return RowPosterior(mean, variance, skewness.clip(-_MOST_SKEWED, _MOST_SKEWED))
+    skewness = (cube - mean * (mean**2 + 3 * variance)) / variance**1.5
+    return RowPosterior(mean, variance, np.where(np.isfinite(skewness), skewness, 0.0))
 
 
 @np.errstate(all="ignore")
