@@ -8,22 +8,22 @@ from contextvars import ContextVar
 
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-_is_quiet = ContextVar("quiet", default=False)
+_silenced = ContextVar[tuple[type[Warning], ...]]("silenced", default=())
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Give none of these warnings, for data that are read once more."""
-    token = _is_quiet.set(True)
+def quietly(*categories: type[Warning]) -> Iterator[None]:
+    """Give none of our warnings, or none of these kinds. Other threads still get theirs."""
+    token = _silenced.set(_silenced.get() + (categories or (Warning,)))
     try:
         yield
     finally:
-        _is_quiet.reset(token)
+        _silenced.reset(token)
 
 
 def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Warn from the first frame outside this package."""
-    if _is_quiet.get():
+    if issubclass(category, _silenced.get()):
         return
     frame, level = inspect.currentframe(), 1
     while frame is not None and _is_ours(frame.f_globals.get("__name__")):

@@ -1,6 +1,5 @@
 """Estimators for scikit-learn. They predict by ``results.average(new_groups=True)``."""
 
-import warnings
 from numbers import Integral
 from typing import Any
 
@@ -9,10 +8,12 @@ import pandas as pd
 from statsmodels.tools import sm_exceptions
 
 from ._data.frame import to_pandas
+from ._data.levels import match
+from ._data.values import classify
 from ._formula.coding import Coding
 from ._model import BayesAdaptiveLassoGLMM
 from ._util import Array, listing, optional, suggest
-from ._warnings import warn
+from ._warnings import quietly, warn
 from .updaters import Precision, PrecisionUpdater, State
 
 optional("sklearn", "sklearn")  # says which extra is missing
@@ -23,11 +24,7 @@ from sklearn.utils import multiclass, validation  # noqa: E402
 __all__ = ["GLMMClassifier", "GLMMRegressor"]
 
 # These concern the estimates and their errors, not the predictions. The summaries repeat them.
-_ON_INFERENCE = (
-    sm_exceptions.CollinearityWarning,
-    sm_exceptions.EstimationWarning,
-    sm_exceptions.SpecificationWarning,
-)
+_ON_INFERENCE = sm_exceptions.EstimationWarning, sm_exceptions.SpecificationWarning
 
 
 class _NoVariance(PrecisionUpdater):
@@ -45,7 +42,8 @@ class _Estimator(BaseEstimator):
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
         """Return the columns of X by name, with factors and group labels as they are."""
         table = to_pandas(X)
-        if isinstance(table, np.ndarray) and table.dtype == object and self.groups is not None:
+        has_labels = self.groups is not None and getattr(table, "dtype", None) == "O"
+        if has_labels or _holds_text(table):
             table = pd.DataFrame(table).infer_objects()
         if isinstance(table, pd.DataFrame):
             validation.validate_data(self, X, reset=reset, skip_check_array=True)
@@ -57,9 +55,11 @@ class _Estimator(BaseEstimator):
         if reset:
             self._group = self._place_of_groups(table.columns)
         table = table.set_axis(self._names(), axis=1)
-        if len(incomplete := table.columns[table.isna().any()]):
+        text = (name for name, dtype in table.dtypes.items() if dtype.kind == "O")
+        blank = [name for name in text if classify(name, table[name], True).missing.any()]
+        if incomplete := list(dict.fromkeys([*table.columns[table.isna().any()], *blank])):
             raise ValueError(
-                f"X contains NaN, in {listing(incomplete)}. Impute or drop those rows."
+                f"X contains NaN or a blank, in {listing(incomplete)}. Impute or drop those rows."
             )
         return table.reset_index(drop=True)
 
@@ -89,22 +89,21 @@ class _Estimator(BaseEstimator):
             table = table.assign(**{self._groups: table.index})
         else:
             self._groups = table.columns[self._group]
-        with warnings.catch_warnings():
-            for category in _ON_INFERENCE:
-                warnings.simplefilter("ignore", category)
-            warnings.filterwarnings("ignore", "The inclusion of .* has a Monte Carlo error")
-            model = BayesAdaptiveLassoGLMM.from_formula(
-                f"{response} ~ .", table.assign(**{response: y}), groups=self._groups,
-                family=family, missing="raise", eval_env=-1,
-            )  # fmt: skip
-            if model._specification.labels.categories is not None:  # noqa: SLF001
-                raise ValueError("An ordinal response has no estimator: use results.average().")
+            _warn_of_measured_groups(self._groups, table[self._groups])
+        model = BayesAdaptiveLassoGLMM.from_formula(
+            f"{response} ~ .", table.assign(**{response: y}), groups=self._groups,
+            family=family, missing="raise", eval_env=-1,
+        )  # fmt: skip
+        if model._specification.labels.categories is not None:  # noqa: SLF001
+            raise ValueError("An ordinal response has no estimator: use results.average().")
+        with quietly(*_ON_INFERENCE):
             self.results_ = model.fit(updaters=updaters)
+        with quietly():  # its warnings repeat the fit's, or concern the inclusion probabilities
             self.average_ = self.results_.average(new_groups=True)
         parts = zip(self._coding.recipes, self._coding.levels)
         factors = [str(recipe.column) for recipe, levels in parts if levels is not None]
-        counts = {name: table[name].value_counts() for name in factors}
-        self._levels = {name: own.index[own > 0] for name, own in counts.items()}  # commonest first
+        counts = {name: _labels(name, table[name]).value_counts() for name in factors}
+        self._levels = {name: own.index for name, own in counts.items()}  # the commonest first
 
     @property
     def _coding(self) -> Coding:
@@ -117,12 +116,13 @@ class _Estimator(BaseEstimator):
         if self._group is None:
             table = table.assign(**{self._groups: -1})
         for name, levels in self._levels.items():
-            if (unseen := ~table[name].isin(levels)).any():
+            labels = _labels(name, table[name])
+            if (unseen := match(levels, pd.Index(labels)) < 0).any():
                 warn(
                     f"{name} has levels that the fit has not seen, such as "
-                    f"{table[name][unseen].iloc[0]!r}. They count as the commonest, {levels[0]!r}."
+                    f"{labels[unseen].iloc[0]!r}. They count as the commonest, {levels[0]!r}."
                 )
-                table = table.assign(**{name: table[name].astype(object).mask(unseen, levels[0])})
+                table = table.assign(**{name: labels.mask(unseen, levels[0])})
         return np.array(self.average_.predict(table))
 
     def get_support(self, indices: bool = False) -> Array:
@@ -143,6 +143,32 @@ class _Estimator(BaseEstimator):
         selected = {coding.recipes[variable].column for block in blocks for variable, _ in block}
         support = np.array([name in selected for name in self._names()])
         return np.flatnonzero(support) if indices else support
+
+
+def _holds_text(X: Any) -> bool:
+    """Say whether X is an array or a list of rows with text, which scikit-learn would refuse."""
+    is_list = isinstance(X, list)
+    if not (is_list or (isinstance(X, np.ndarray) and X.dtype.kind in "OUS")):
+        return False
+    cells = np.asarray(X, dtype=object)
+    return cells.ndim == 2 and any(isinstance(cell, str | bytes) for cell in cells.flat)
+
+
+def _labels(name: str, column: pd.Series) -> pd.Series:
+    """Return each row's label, as the model reads it."""
+    values = classify(name, column, labels=True)
+    assert values.levels is not None
+    return pd.Series(values.levels[values.data], dtype=object)
+
+
+def _warn_of_measured_groups(name: str, column: pd.Series) -> None:
+    """A step of a pipeline may move the columns, and then a position names another one."""
+    labels = _labels(name, column)
+    if labels.duplicated(keep=False).mean() < 0.5:  # most rows are alone in their group
+        warn(
+            f"groups names {name!r}, which has {labels.nunique()} distinct values in {len(labels)} "
+            f"rows, such as {labels[0]}. If that is a measurement, check the columns' order."
+        )
 
 
 def _unused(name: str, table: pd.DataFrame) -> str:

@@ -33,6 +33,7 @@ _NEGATIVE = re.compile(r"\([\d.]+\)|[\d.]+-")
 _MISSING_CODE = re.compile(r"\.[a-zA-Z_]?|#NULL!")
 _STRAY = re.compile(r"n\.?/?[ad]\.?|nan|null|missing|[-–—?*.]+|#.*|<na>|\.[a-z_]", re.I)
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T].*)?")
+_ISO_DATE, _DAY = re.compile(r"\d{4}-\d\d(?!\d)"), pd.Timedelta(days=1)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-\s]?"
 _MEASURED = re.compile(rf"([-+−<>≤≥~=$€£\s]*[.,]?|{_MONTH})\d", re.I)
 _RANGE = re.compile(r"(?!\d{4}-\d\d$)[\d.]+\s?(-|–|to)\s?[\d.]+\D*")
@@ -43,7 +44,7 @@ def tidy(column: pd.Series, name: str, numbers: bool = True) -> pd.Series:
 
     Integers and booleans with gaps have pandas' nullable types. Without `numbers`, text stays text.
     """
-    dtype = column.dtype
+    dtype = (column := without_arrow(column)).dtype
     if isinstance(dtype, pd.SparseDtype):
         return tidy(column.sparse.to_dense(), name, numbers)
     if isinstance(dtype, pd.CategoricalDtype):
@@ -62,6 +63,13 @@ def tidy(column: pd.Series, name: str, numbers: bool = True) -> pd.Series:
     cells = _typed([_clean(cell) for cell in distinct], name, numbers)
     spread = pd.Series(cells.take(codes, allow_fill=True), column.index, cells.dtype)
     return _tidy_numbers(spread) if cells.dtype.kind in "fiub" else spread.astype(object)
+
+
+def without_arrow(column: pd.Series) -> pd.Series:
+    """Return Arrow's text, times or dictionary in pandas' own type, with any order kept."""
+    if not isinstance(column.dtype, pd.ArrowDtype) or column.dtype.kind in "fiub":
+        return column
+    return column.array.__arrow_array__().to_pandas().set_axis(column.index).rename(column.name)
 
 
 def _stata_codes(column: pd.Series) -> Array:
@@ -223,6 +231,29 @@ def is_date(column: pd.Series) -> bool:
         first = next((value for value in column if pd.isna(value) is not True), None)
         return isinstance(first, datetime.date | datetime.time | datetime.timedelta)
     return column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype)
+
+
+def as_time(column: pd.Series, name: str) -> tuple[Array, str]:
+    """Return a column of times as numbers, and its kind: "number", "period", "duration" or "date".
+
+    The last two are in days.
+    """
+    column = tidy(column, name, numbers=False)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return np.where(column.isna(), np.nan, column.array.asi8), "period"
+    kind = types.infer_dtype(column)
+    if kind.startswith("timedelta"):
+        return np.asarray(pd.to_timedelta(column) / _DAY), "duration"
+    has_dates = kind == "string" and column.dropna().map(_ISO_DATE.match).notna().any()
+    if not (has_dates or kind.startswith("date")):
+        return numeric(column, name), "number"
+    # Text can have several offsets from UTC, as on both sides of daylight saving.
+    dates = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=kind == "string")
+    for cell in column[dates.isna() & column.notna()][:1]:
+        raise ValueError(f"The column {name!r} holds dates such as 2024-03-01, but also {cell!r}.")
+    if dates.dt.tz is not None:
+        dates = dates.dt.tz_convert(None)
+    return np.asarray((dates - pd.Timestamp(0)) / _DAY), "date"
 
 
 def date_error(name: str, value: object) -> ValueError:

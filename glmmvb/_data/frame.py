@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from .._util import Array, listing, suggest
+from .column_types import tidy, without_arrow
 
 
 def to_pandas(data: Any) -> Any:
@@ -109,6 +110,14 @@ class Frame:
         """Return the rows that are read. If those are all, it is the user's own object."""
         return self._data if self._rows is None else self._data.iloc[self._rows]
 
+    def empty_columns(self) -> list[str]:
+        """Name the columns without any value. A separator at each line's end leaves one."""
+        table = self.as_pandas()
+        first = pd.Series(table.iloc[:1].to_numpy(dtype=object).ravel())
+        places = np.flatnonzero(first.isna() | first.map(lambda cell: not str(cell).strip()))
+        suspects = ((self.names[j], table.iloc[:, j]) for j in places)
+        return [name for name, column in suspects if tidy(column, name, False).isna().all()]
+
     def __len__(self) -> int:
         return len(self.index)
 
@@ -126,7 +135,7 @@ class Frame:
         column = self._data[self._labels[name]]
         if column.ndim > 1:
             raise ValueError(f"The data has more than one column named {name!r}.")
-        return column if self._rows is None else column.iloc[self._rows]
+        return without_arrow(column if self._rows is None else column.iloc[self._rows])
 
     def is_per_row(self, values: Any) -> bool:
         """Say whether `values` has one entry for each of the user's rows."""

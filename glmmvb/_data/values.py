@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._util import Array, suggest
-from .column_types import date_error, is_date, must_be_numbers, numeric, tidy
+from .column_types import as_time, date_error, is_date, must_be_numbers, numeric, tidy
 from .levels import categorize, match
 
 _SAME = 1e-10  # of a column's size; a function may round differently on fewer rows
@@ -25,6 +25,7 @@ class Values:
     declared: bool = False  # the user has asked for labels
     undefined: Array | None = None  # the rows that are missing though all their inputs are there
     ordered: bool = False  # the levels came as an ordered categorical
+    unit: str = ""  # of durations
 
     def agrees_with(self, whole: "Values", rows: Array) -> bool:
         """Say whether these are the values of some rows of `whole`."""
@@ -43,9 +44,20 @@ def as_floats(values: Any) -> Array:
 
 
 def classify(
-    name: str, raw: Any, labels: bool | None = None, missing: Array | bool = False
+    name: str,
+    raw: Any,
+    labels: bool | None = None,
+    missing: Array | bool = False,
+    durations: bool = False,
 ) -> Values:
-    """Read a Series or a DataFrame: as labels, as numbers, or by default as what it seems to be."""
+    """Read a Series or a DataFrame: as labels, as numbers, or by default as what it seems to be.
+
+    With `durations`, those are read as numbers of days.
+    """
+    if durations and raw.ndim == 1 and is_date(raw):
+        days, kind = as_time(raw, name)
+        if kind == "duration":
+            return Values(name, days[:, None], missing | np.isnan(days), unit="days")
     if raw.ndim == 2:
         data = np.column_stack([numeric(raw.iloc[:, j], name) for j in range(raw.shape[1])])
         return Values(name, data, missing | np.isnan(data).any(axis=1))
@@ -56,7 +68,7 @@ def classify(
     if not labels and is_date(column) and column.notna().any():
         raise date_error(name, column.dropna().iloc[0])
     codes, levels = categorize(column)
-    ordered = bool(getattr(raw.dtype, "ordered", False))
+    ordered = bool(getattr(column.dtype, "ordered", False))
     return Values(
         name, codes, missing | (codes < 0), levels, declared=bool(labels), ordered=ordered
     )

@@ -1,6 +1,7 @@
 """The model's data as immutable arrays, in the user's units and row order."""
 
-from collections.abc import Callable, Collection, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -64,6 +65,11 @@ def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
                 constant[columns] = 1 / value
                 break
     return constant
+
+
+def the_users(names: Iterable[str]) -> list[str]:
+    """Return these names without those of group means, which are no columns of the user's table."""
+    return [name for name in names if not re.fullmatch(r"mean\(.* \| .*\)", name)]
 
 
 def term_names(
@@ -135,6 +141,7 @@ class Series:
     times: Array  # of the rows: in steps for "ar1", and else the number of the visit
     step: str = ""  # its length, in the user's words
     visits: tuple[str, ...] = ()
+    slack: float = 0.0  # a gap that is so near to a whole number of steps counts as that number
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,15 @@ import numpy as np
 from .._util import Array
 
 
+def tolerance_of(times: Array) -> float:
+    """Return the distance up to which two of these times differ only by rounding.
+
+    It is that of R's timefix, but relative to the median: the mean of skewed times would tie the
+    shortest.
+    """
+    return float(np.sqrt(np.finfo(float).eps) * np.median(np.abs(times)))
+
+
 class RiskSets:
     """The risk sets of a response's record, with its fields event, and maybe start and strata.
 

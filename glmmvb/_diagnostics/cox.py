@@ -22,6 +22,7 @@ def cox_notes(design: Design, state: State, support: Array) -> Iterator[Note]:
     if state.problem.risk_sets is None:
         return
     tests = proportional_hazards_tests(design, state, support)[:-1]
+    tests = sorted(tests, key=lambda pair: np.nan_to_num(pair[1].pvalue, nan=1))
     if names := listing((name for name, test in tests if test.pvalue < _LEVEL / len(tests)), 3):
         message = (
             f"The effect of {names} clearly changes with time, and its hazard ratio is an average "

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._design.design import term_names
+from .._design.design import term_names, the_users
 from .._fit.estimates import Note
 from .._fit.evidence_table import term_of_columns
 from .._fit.fitting import Fitted
@@ -21,9 +21,9 @@ def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list
     def names(terms: Array) -> list[str]:
         return term_names(term_of_columns(tests), terms, design.names, design.terms)
 
-    if len(determined := np.flatnonzero(evidence.rank == 0)):
+    if determined := the_users(names(np.flatnonzero(evidence.rank == 0))):
         message = (
-            f"The terms in the model determine {listing(names(determined))}, which is set to 0. "
+            f"The terms in the model determine {listing(determined)}, which is set to 0. "
             "Another choice among these terms may fit exactly as well."
         )
         found.append(Note("redundant", message))
@@ -37,9 +37,7 @@ def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list
         levels = np.where(
             named, between.NAMED / max(named.sum(), 1), between.OTHERS / max(len(kept), 1)
         )
-        factors = np.array(
-            between.differing(design, state, evidence.scores.working, columns, levels)
-        )
-        for factor in sorted(set(factors.tolist()) - {""}):
-            found.append(between.note(listing(names(kept[factors == factor]), 3), factor, remedies))
+        differing = between.differing(design, state, evidence.scores.working, columns, levels)
+        for factor, places in differing.items():
+            found.append(between.note(listing(names(kept[places]), 3), factor, remedies))
     return found

@@ -107,7 +107,7 @@ def _varying_effects(
     tested = scores.efficient.active & is_main & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
     if not len(varying := np.flatnonzero(_stands_out(own / usual, df * tested, _LIKELY_TAIL))):
         return []
-    factor = cells.factors[0].name
+    factor, varying = cells.factors[0].name, varying[np.argsort(-(own / usual)[varying])]
     finding = (
         f"The effect of {listing(names(varying), _NAMED)} differs between the {cells.fewest} "
         f"groups of {factor!r}."
@@ -164,7 +164,7 @@ def _causes(
         yield f"The slope of {term!r} seems to vary between groups", remedy
     if usual >= _TYPICAL or _neighbors_agree(state, scores, f.codes):
         cause = f"Rows within {factor!r} seem dependent, as under serial correlation"
-        yield cause, robust, remedies.serial_model(factor)
+        yield cause, robust, remedies.serial_model()
     unequal = spread or _stands_out(among_rows, rows_df, _LIKELY_TAIL)[ratio < _WARNING].any()
     if unequal and problem.has_scale and not (extra_zeros or kind.quasi):
         yield "The rows seem to have unequal variances, or outliers", robust

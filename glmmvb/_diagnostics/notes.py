@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._design.design import Design
+from .._design.design import Design, the_users
 from .._fit.estimates import Estimates, Note
 from .._fit.fitting import Fitted, convergence_status
 from .._select.quadratic.best_subset import OVERDISPERSED, overdispersion
@@ -69,8 +69,7 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
     """Return a note for each problem, with those on the model's `misfit` if that was tested."""
     status, state = convergence_status(fitted), fitted.marginal
     notes = convergence_notes(design, fitted)
-    if len(fitted.redundant):
-        names = listing((design.names[j] for j in fitted.redundant), most=5)
+    if names := listing(the_users(design.names[j] for j in fitted.redundant), most=5):
         message = "Redundant columns (empty, constant, or determined by others) are set to 0"
         notes.append(Note("redundant", f"{message}: {names}."))
     if separated := separating(design, state):
@@ -142,7 +141,8 @@ def _estimated_weights(design: Design, fitted: Fitted, estimates: Estimates) -> 
     if design.series is None or is_adjusted:
         return
     factors = np.sqrt(variance_inflation(fitted.marginal))
-    if names := listing(design.names[j] for j in estimates.support[factors > _TOO_SMALL]):
+    worst = np.argsort(-factors)[: np.count_nonzero(factors > _TOO_SMALL)]
+    if names := listing(design.names[j] for j in estimates.support[worst]):
         finding = (
             f"The standard errors of {names} are too small, by a factor of up to "
             f"{factors.max():.2f}, since {design.series.name} is estimated from so few groups."

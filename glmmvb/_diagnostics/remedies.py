@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design.design import MAX_EFFECTS, Design, Grouping
+from .._design.design import MAX_EFFECTS, Design, Grouping, the_users
 from .._fit.options import Options
 from .._random.identification import unidentified
 from .._random.structure import Structure
@@ -50,18 +50,17 @@ class Remedies:
         return f"family=families.ZeroInflated({family.name!r})" * is_base
 
     def zero_formula(self, names: list[str]) -> str:
-        # The means of mundlak=True are no columns of the user's table.
-        written = [self.spelling(name, "") for name in names if not name.startswith("mean(")]
+        written = [self.spelling(name, "") for name in the_users(names)]
         terms = " + ".join(own[0] for own in written if own)
         return f"zero_formula={'~ ' + terms!r}" * bool(terms)
 
-    def serial_model(self, factor: str) -> str:
-        """Return a sentence and no code, since only the user knows the column of the time."""
-        design, call = self.design, f"residual='ar1(time | {factor})'"
+    def serial_model(self) -> str:
+        """Return a sentence and no code, since only the user knows whether there is a time."""
+        design, way = self.design, "an ar1 in residual="
         is_weighted = design.var_weights is not None or (design.frequency != 1).any()
         if is_weighted or not traits(self.options.family).quadratic:
-            call = f"+ ar1(0 + time | {factor})"
-        return "" if design.series else f" If they are a series, {call} models that."
+            way = "a latent ar1 process in the formula"
+        return "" if design.series else f" If they have an order in time, {way} models that."
 
     def within_groups(self) -> str:
         return "mundlak=True" * isinstance(self.design.exog, np.ndarray)

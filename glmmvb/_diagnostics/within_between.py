@@ -30,19 +30,18 @@ _LEAST_LEFT = 1e-9  # of the variance between groups, once the means have explai
 
 def differing(
     design: Design, state: State, working: WorkingModel, columns: list[Array], levels: Array
-) -> list[str]:
-    """Return for each set of active columns the name of a factor in which its two effects differ,
-    or "".
+) -> dict[str, Array]:
+    """Return by factor the sets of active columns whose two effects differ, the clearest first.
 
     `levels` has the significance level of each set.
     """
     # The means of covariates that change with time depend on how long each group was followed.
     is_testable = columns and "start" not in design.fields
     p_values = dict(_tests(design, state, working, columns)) if is_testable else {}
-    found = [""] * len(columns)
+    found = {}
     for name, values in p_values.items():
-        for place in np.flatnonzero(values < levels / len(p_values)):
-            found[place] = name
+        if len(clear := np.flatnonzero(values < levels / len(p_values))):
+            found[name] = clear[np.argsort(values[clear])]
     return found
 
 

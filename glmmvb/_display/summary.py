@@ -1,6 +1,9 @@
-"""A summary that prints as text, HTML and LaTeX, with every name escaped."""
+"""A summary that prints as text, HTML, LaTeX and CSV, with every name escaped."""
 
+import csv
 import html
+import io
+import re
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,7 @@ _STYLES = {
     "r": "text-align: right; padding: 0.1em 0.5em; white-space: nowrap",
     "caption": "text-align: left; padding: 0.8em 0.5em 0.2em; font-weight: bold; white-space: pre",
 }
+_FORMULA = re.compile(r"^(?=\s*[-+=@])(?!-([\d.]+(e[-+]\d+)?|inf)$)")  # but no negative number
 _TIDY = "coef", "std_err", "pvalue", "ci_lower", "ci_upper"
 # The tables of means and of marginal effects have statsmodels' names, on which scripts rely.
 _SHARED_NAMES = {
@@ -142,6 +146,16 @@ class Summary(RecordedWithPandas, summary2.Summary):
     def as_latex(self, label: str = "") -> str:
         """Return the summary as a LaTeX table that needs no package."""
         return as_latex(self.title or "", self._parts, self.extra_txt, label)
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV. Text that a spreadsheet would run gets an apostrophe."""
+        rows = [[self.title or ""]]
+        for part in self._parts:
+            rows += [[], *[[part.caption]] * bool(part.caption), *part.lines]
+        rows += [[], *([note] for note in self.extra_txt)]
+        writer = csv.writer(stream := io.StringIO(), lineterminator="\n")
+        writer.writerows([_FORMULA.sub("'", cell) for cell in row] for row in rows)
+        return stream.getvalue()
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._design.risk_sets import tolerance_of
 from .._integrate.baseline.profile import BaselineProfile
 from .._util import Array
 from ..updaters import State
@@ -24,11 +25,11 @@ class Baseline:
         """Return the logarithm of a stratum's cumulative hazard."""
         own = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
         sums = np.append(-np.inf, np.logaddexp.accumulate(self.log_jumps[own]))
-        return sums[np.searchsorted(self.times[own], times, "right")]
+        return sums[np.searchsorted(self.times[own], times + tolerance_of(self.times), "right")]
 
     def without_rows(self) -> "Baseline":
         """Return it with each follow-up ended at the last event, and not at a censored row."""
-        last = np.zeros(len(self.last))
+        last = np.full(len(self.last), min(0, self.times.min()), dtype=float)
         np.maximum.at(last, self.strata, self.times)
         return replace(self, log_expected=None, last=last)
 
@@ -39,7 +40,7 @@ def baseline_of(state: State, fields: dict[str, Array]) -> Baseline | None:
         return None
     sets, stop = integral.hazard.sets, fields["stop"]
     strata = fields.get("strata", np.zeros(len(stop))).astype(int)
-    last = np.zeros(strata.max() + 1)
+    last = np.full(strata.max() + 1, -np.inf)
     np.maximum.at(last, strata, stop)
     jumps = np.bincount(sets.time_of_jump, integral.hazard.jumps)
     expected = np.maximum(integral.curvature / state.weights, np.finfo(float).tiny)

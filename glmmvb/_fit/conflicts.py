@@ -50,10 +50,10 @@ _OPTIONS: dict[str, Callable[[Design, Options], bool]] = {
     _OWN_B: _has_updater("effects"),
     _OWN_PHI: _has_updater("dispersion"),
     _OTHER_B: lambda _, options: any(
-        factor_of(u) == "effects" and type(u) is not GaussianEffects for u in options.updaters
+        factor_of(u) == "effects" and not isinstance(u, GaussianEffects) for u in options.updaters
     ),
     _UNKNOWN_B: lambda _, options: any(
-        factor_of(u) == "effects" and type(u) not in _PROFILING for u in options.updaters
+        factor_of(u) == "effects" and not isinstance(u, _PROFILING) for u in options.updaters
     ),
     _COX: lambda design, options: isinstance(options.family, EventCounts),
     _START: lambda design, options: "start" in design.fields,

@@ -92,6 +92,7 @@ class Estimates:
     # first needed, and kept only by results that could not find them again.
     population: Array | None = None
     ml_llf: float | None = None  # under REML, whose `llf` is restricted: that of maximum likelihood
+    center: Array | None = None  # the average row, to which a Cox model's hazards are relative
 
     def density(self, family: Family) -> Density:
         """Return the family at the fitted dispersion and parameters.

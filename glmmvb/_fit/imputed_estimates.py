@@ -69,6 +69,7 @@ def pool_estimates(
         serial=serial,
         edf=edf,
         baseline=baseline,
+        center=mean_of([own.center for own in each]),
     )
 
 

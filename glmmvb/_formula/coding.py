@@ -32,12 +32,18 @@ from .factors import Position
 from .parser import Product, Sum, Variable
 from .powers import factors_of
 from .recipe import MAX_TERM_COLUMNS, Recipe
+from .smooths import knots_of, roughly
 
 MAX_CELLS = 10**9
 _FOR_ANY_LEVELS = type(None), Treatment, SumContrast, Helmert, Diff, Poly
 
 # One variable's part in a block of columns: its index, and its contrast if it is categorical.
 Part = tuple[int, Array | None]
+
+
+# For a curve in each level of a factor: the indices of the curve, of its line and of the factor,
+# and the least and the greatest value of the line in each level.
+Reach = tuple[int, int, int, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,7 @@ class Coding:
     names: tuple[str, ...]
     widths: tuple[int, ...] = ()  # of the blocks; not known up to format 4
     parts: tuple[str, ...] = ()  # the predictor of each block, if there are several
+    reach: tuple[Reach, ...] = ()
 
     def with_part(self, name: str, other: "Coding") -> "Coding":
         """Return the coding with the columns of a further predictor after its own."""
@@ -63,6 +70,7 @@ class Coding:
             (*self.names, *(prefix(name) + column for column in other.names)),
             self.widths + other.widths,
             (*self.block_parts, *[name] * len(other.blocks)),
+            (*self.reach, *((start + c, start + x, start + f, r) for c, x, f, r in other.reach)),
         )
 
     @property
@@ -108,7 +116,14 @@ class Coding:
                     counts[term] += 1
                 blocks[place] = tuple((index, None) for index in indices)
         levels = tuple(own if index in wanted else None for index, own in enumerate(self.levels))
-        return replace(self, recipes=recipes, levels=levels, blocks=tuple(blocks), names=(*names,))
+        reach = tuple(
+            (curve, line, factor, roughly(ends, knots_of(self.recipes[curve].transforms)))
+            for curve, line, factor, ends in self.reach
+            if {curve, factor} <= wanted
+        )
+        return replace(
+            self, recipes=recipes, levels=levels, blocks=(*blocks,), names=(*names,), reach=reach
+        )
 
     def _variables(self, columns: Array | None) -> set[int]:
         """Return the variables that these columns are made from; for None, all."""
@@ -129,10 +144,27 @@ class Coding:
             values[index] = (
                 value if (levels := self.levels[index]) is None else recode(value, *levels)
             )
+        self._warn_beyond_reach(values, missing)
         out = np.full((len(missing), len(self.names)), np.nan)
         if not missing.all():
             out[~missing] = self.matrix(values, ~missing, int((~missing).sum()))
         return out
+
+    def _warn_beyond_reach(self, values: Mapping[int, Values], missing: Array) -> None:
+        """Warn of a value that only other levels had. The curve itself warns of any other."""
+        for *indices, ends in self.reach:
+            if not values.keys() >= set(indices):
+                continue
+            curve, line, factor = (values[index] for index in indices)
+            x, (low, high) = line.data[:, 0], ends[:, factor.data]
+            is_inside = ~missing & (x >= np.nanmin(ends)) & (x <= np.nanmax(ends))
+            for row in np.flatnonzero(is_inside & ((x < low) | (x > high)))[:1]:
+                assert factor.levels is not None
+                warn(
+                    f"{curve.name} is asked for the value {x[row]:g}, beyond its range from "
+                    f"{low[row]:g} to {high[row]:g} where {factor.name} is "
+                    f"{factor.levels.tolist()[factor.data[row]]!r}. That is an extrapolation."
+                )
 
     def blocks_with(self, names: Set[str]) -> Iterator["Coding"]:
         """Yield a coding of its own for each block that holds one of these columns."""
@@ -205,7 +237,12 @@ def build(
                 raise _too_large(name, n, len(names), f"the limit of {MAX_CELLS:,} entries")
 
     coding = Coding(
-        tuple(recipes[v] for v in variables), levels, tuple(blocks), tuple(names), tuple(widths)
+        tuple(recipes[v] for v in variables),
+        levels,
+        tuple(blocks),
+        tuple(names),
+        tuple(widths),
+        reach=tuple(_reach(products, places, values, keep)),
     )
     try:
         matrix = coding.matrix(dict(enumerate(values[v] for v in variables)), rows, n)
@@ -213,6 +250,19 @@ def build(
         widest = _name(max(spans, key=lambda product: (len(spans[product]), len(product))))
         raise _too_large(widest, n, len(names), "the memory limit of this process") from None
     return coding, _terms(spans, numeric, names), matrix
+
+
+def _reach(
+    products: list[Product],
+    places: Mapping[Variable, int],
+    values: Mapping[Variable, Values],
+    keep: Array,
+) -> Iterator[Reach]:
+    for curve, factor in (pair for own in products for pair in itertools.permutations(own, 2)):
+        if curve.line and curve.line in places and (levels := values[factor].levels) is not None:
+            x = pd.Series(values[curve.line].data[keep, 0]).groupby(values[factor].data[keep])
+            ends = x.agg(["min", "max"]).reindex(range(len(levels))).to_numpy().T
+            yield places[curve], places[curve.line], places[factor], ends
 
 
 def _name(product: Product) -> str:

@@ -16,13 +16,14 @@ import pandas as pd
 from .._data.column_types import tidy
 from .._data.frame import Source
 from .._data.hints import function_hint
-from .functions import BY_ROW, MAKE_FACTORS, PROVIDED
+from .functions import BY_ROW, CONTRASTS, MAKE_FACTORS, PROVIDED
 from .operators import ARITHMETIC, COMPARISONS
 from .parser import Variable, quoted_column
 from .recipe import Recipe
 from .transforms import is_stateful
 
 _OWN_SCOPE = ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
+_BASES = "bs", "cr", "cc", "ns", "poly"
 _TRIED_ROWS = 200  # on which an expression is run again, to see whether each row stands alone
 
 
@@ -121,6 +122,13 @@ class _Resolver(ast.NodeTransformer):
             node.value = ast.Constant(name == "T")
         return self.generic_visit(node)
 
+    def _contrast(self, node: ast.expr) -> ast.expr:
+        """Respell one of R's, such as contr.sum, which C() also takes as sum."""
+        written = ast.unparse(node)
+        code = CONTRASTS.get(written.removeprefix("contr."))
+        is_own = written in self.source.environment
+        return node if code is None or is_own else ast.parse(code, mode="eval").body
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if (name := quoted_column(node)) is not None:
             return self.column(name, node)
@@ -135,6 +143,13 @@ class _Resolver(ast.NodeTransformer):
         if function is None:
             hint = function_hint(name, list(PROVIDED))
             raise ValueError(f"Unknown function {name!r} in {self.recipe.name}. {hint}".rstrip())
+        if function is PROVIDED["te"] and not all(map(_is_basis, node.args)):
+            raise ValueError(
+                f"{self.recipe.name} is no smooth here: patsy's te() would fit a plain product. "
+                "For a surface of fixed df, give it bases, as in te(cr(x, df=4), cr(z, df=4))."
+            )
+        if name == "C" and len(node.args) > 1:
+            node.args[1] = self._contrast(node.args[1])
         if (kind := is_stateful(function)) is not None:
             node.func = ast.Name(f"_transform{len(self.recipe.transforms)}")
             self.recipe.transforms[node.func.id] = kind, {}
@@ -150,6 +165,11 @@ class _Resolver(ast.NodeTransformer):
             levels = ast.Call(ast.Name("_levels"), [copy.deepcopy(node.args[0])], [])
             node.keywords.append(ast.keyword("levels", levels))
         return node
+
+
+def _is_basis(node: ast.AST) -> bool:
+    calls = (inner.func for inner in ast.walk(node) if isinstance(inner, ast.Call))
+    return any(ast.unparse(function).split(".")[-1] in _BASES for function in calls)
 
 
 def _wanted_as_written(node: ast.AST) -> Iterator[ast.AST]:

@@ -64,6 +64,11 @@ def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda x, *args, na_rm=True: function(np.asarray(counted(x), dtype=float), *args)
 
 
+def _extreme(name: str) -> Callable[..., Any]:
+    """R's min() or max(), of all values of all arguments. Python's are thrown by a missing one."""
+    return lambda *values, na_rm=True: pd.Series([pd.Series(x).agg(name) for x in values]).agg(name)
+
+
 _MATH = "log2", "log10", "log1p", "exp", "sqrt", "sin", "cos", "tan", "floor", "sign"
 # Their value in a row depends on that row alone.
 BY_ROW: dict[str, Any] = {
@@ -92,10 +97,24 @@ BY_ROW: dict[str, Any] = {
 PROVIDED = BY_ROW | {
     "_levels": factors.levels_of,
     "mean": _summary(np.nanmean),
+    "min": _extreme("min"),
+    "max": _extreme("max"),
+    "sum": _summary(np.nansum),
     "median": _summary(np.nanmedian),
     "quantile": _summary(np.nanquantile),
     "sd": _summary(lambda x: np.nanstd(x, ddof=1)),
-    **{"np": np, "TRUE": True, "FALSE": False, "NA": np.nan, "NULL": None, "pi": np.pi},
+    **{
+        "np": np,
+        "TRUE": True,
+        "FALSE": False,
+        "NA": np.nan,
+        "Inf": np.inf,
+        "NULL": None,
+        "pi": np.pi,
+    },
 }
+# R's contrasts, as the second argument of C(), with patsy's code for each.
+CONTRASTS = {name.lower(): name for name in ("Treatment", "Sum", "Helmert", "Poly")}
+CONTRASTS["SAS"] = "Treatment(-1)"
 MAKE_FACTORS = {"C", "factor", "as_factor", "ordered", "as_ordered", "relevel", "as_character"}
 HANDLE_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "nan_to_num", "is_na", "isnan"}

@@ -35,6 +35,7 @@ _KEYWORD = re.compile(r"\s*([\w.]+)\s*=(?!=)")
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|None")
 _SPACE = re.compile(r"\s*")
 _UNLESS = ", unless they are candidates: pass select_random=True"
+_WITHOUT_ZEROS = " For no extra zeros, which is glmmTMB's ~0, use the base family alone."
 _NESTING = (
     "Outside of a call, R reads a %in% b as nesting: write a:b. For the dummy of whether a is "
     "among the values of b, write I(a %in% b)."
@@ -107,6 +108,7 @@ class Formula:
     fields: dict[str, Product] = field(default_factory=dict)
     response_name: str | None = None
     parts: dict[str, "PartFormula"] = field(default_factory=dict)
+    left_out: list[str] = field(default_factory=list)  # the empty columns that a dot would mean
 
 
 @dataclass
@@ -143,12 +145,14 @@ def parse(
     residual: str | None = None,
     functions: Collection[str] = (),
     parts: Mapping[str, str] | None = None,
+    empty: Collection[str] = (),
 ) -> Formula:
     """Parse ``response ~ terms``. The dot stands for the columns that have no other role.
 
     With `random_dot` it may stand among random effects too, less what the fixed terms subtract.
     `residual` is the structure of the errors. `functions` names the caller's own, which hide ours.
     `parts` has the formula of each further predictor, whose dot is that of the random effects.
+    No dot stands for a column that is `empty`.
     """
     if not isinstance(text, str):
         raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
@@ -167,10 +171,11 @@ def parse(
         variables += [variable for term in formula.random for variable in term.groups]
         variables += [serial.time, *serial.groups] if serial else []
         taken = set(reserved).union(*map(columns_named, variables))
-        free = [name for name in columns if name not in taken]
+        free = [name for name in columns if name not in taken and name not in empty]
         left = [name for name in free if name not in parser.subtracted]
+        left_out = [name for name in empty if name not in taken | parser.subtracted]
         parser = _Parser(text, columns, free, left if random_dot else None, functions)
-        formula = parser.formula()
+        formula = replace(parser.formula(), left_out=left_out * parser.saw_dot)
         for name, own in (parts or {}).items():
             formula.parts[name] = _parse_part(name, own, columns, left, functions)
     parser.check_removed()
@@ -217,6 +222,12 @@ def _parse_part(
         parser.fail(f"{keyword} takes no strata(). Write the factor as a term.", 0)
     parser.finish()
     parser.check_removed()
+    if terms.intercept is False and not (terms.terms or parser.offsets or parser.saw_dot):
+        parser.fail(
+            f"{keyword} has no term and no intercept, which would fix its predictor at 0. For one "
+            "value in all rows, write '~ 1'." + _WITHOUT_ZEROS * (name == "zero"),
+            0,
+        )
     return PartFormula(terms, parser.offsets)
 
 
@@ -360,6 +371,8 @@ class _Parser:
             # A limit may be a number, which no term can be.
             is_number = role in ("lower", "upper") and _NUMBER.fullmatch(text)
             found[role] = Variable(text, None, text) if is_number else self.interpret(text, place)
+        if call == "Surv":
+            found.setdefault("event", Variable("1", None, "1"))  # as in R, no time is censored
         self.fields |= {role: (variable,) for role, variable in found.items() if role != "y"}
         return found["y"]
 

@@ -56,11 +56,15 @@ class Recipe:
         return self.name if is_plain else f"Q({self.column!r})"
 
     def evaluate(
-        self, source: Source, labels: bool | None = None, learn_from: Array | None = None
+        self,
+        source: Source,
+        labels: bool | None = None,
+        learn_from: Array | None = None,
+        durations: bool = False,
     ) -> Values:
-        """Compute the variable: as labels, as numbers, or by default as what it seems to be."""
+        """Compute the variable, and read it as `classify` does."""
         if self.column is not None:
-            return classify(self.name, source[self.column], labels)
+            return classify(self.name, source[self.column], labels, durations=durations)
         is_new = learn_from is None and self.only_for is not None
         if is_new and not (self.only_for and self.only_for == self.digest(source)):
             raise ValueError(
@@ -86,9 +90,8 @@ class Recipe:
         if labels and result.ndim == 1 and result.dtype == float and self._had_integers(source):
             # They became floats only to make room for missing values.
             result = result.convert_dtypes()
-        values = classify(
-            self.name, result, labels, missing | (scope["_operators"].unknown & ~filled)
-        )
+        unknown = missing | (scope["_operators"].unknown & ~filled)
+        values = classify(self.name, result, labels, unknown, durations)
         values.contrast, values.undefined = contrast, values.missing & ~missing & ~filled
         return values if levels is None else replace(recode(values, pd.Index(levels)), ordered=True)
 
@@ -147,7 +150,7 @@ class Recipe:
             arrays = [as_floats(a) if _spans(a, missing) else None for a in args]
             usable = ~missing if learn_from is None else ~missing & learn_from
             for array in (array for array in arrays if array is not None):
-                usable = usable & np.isfinite(array).reshape(len(array), -1).all(axis=1)
+                usable = usable & np.isfinite(array).all(axis=tuple(range(1, array.ndim)))
             if not usable.any():
                 return np.full(len(usable), np.nan)
             sizes = [*args[1:2], kwargs.get("df"), kwargs.get("degree")]

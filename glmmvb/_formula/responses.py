@@ -34,9 +34,9 @@ def roles_of(call: str, arguments: list[Argument]) -> dict[str, Argument]:
         raise WrongArguments(_OTHER_TYPES)
     names = "time", "time2", "event"
     found = _matched([a for a in arguments if a.keyword != "type"], names, _SURV)
-    if "time" not in found or len(found) == 1:
+    if "time" not in found:
         raise WrongArguments(_SURV)
-    roles = ("y", "event") if len(found) == 2 else ("start", "y", "event")
+    roles = ("y", "event") if len(found) < 3 else ("start", "y", "event")
     return dict(zip(roles, (found[name] for name in names if name in found)))
 
 

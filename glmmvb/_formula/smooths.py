@@ -27,10 +27,16 @@ class Curve:
     def memorize_chunk(self, x: Array, k: int = DEFAULT_RANK) -> None:
         if x.ndim > 1:
             raise ValueError("it takes one variable")
-        distinct = np.unique(x)
-        distinct = distinct[np.diff(distinct, prepend=-np.inf) > _APART * np.ptp(x)]
-        if len(distinct) < 3:
+        if len(distinct := np.unique(x)) < 3:
             raise ValueError("a curve needs at least three distinct values: write it without s()")
+        is_apart = np.diff(distinct, prepend=-np.inf) > _APART * np.ptp(x)
+        away = np.abs(distinct - np.median(distinct))
+        if is_apart.sum() < 3 or np.median(away) < k * _APART * away.max():
+            raise ValueError(
+                f"beside the value {distinct[away.argmax()]:.10g}, most others are as good as "
+                "equal. If that is a code for a missing value, make it NaN; else take logarithms"
+            )
+        distinct = distinct[is_apart]
         self.knots, self.range = _knots(distinct, k), np.array([x.min(), x.max()])
         self.values = _thin_plate((self.knots - x.min()) / np.ptp(x), k)
         line = np.column_stack([np.ones(len(x)), x - x.mean()])
@@ -65,11 +71,21 @@ def _knots(distinct: Array, rank: int) -> Array:
 
 
 def with_rough_range(record: dict[str, Any]) -> dict[str, Any]:
-    """Return a `Curve`'s attributes with its range widened to a tenth of that of its knots."""
+    """Return a `Curve`'s attributes with a range that shows no row's value."""
     knots = record["knots"]
+    return record | {"range": roughly(record.get("range", knots[[0, -1]]), knots)}
+
+
+def knots_of(transforms: dict[str, Any]) -> Array:
+    """Return the knots of the `Curve` among a recipe's transforms."""
+    return next(record["knots"] for name, record in transforms.values() if name == "s")
+
+
+def roughly(ends: Array, knots: Array) -> Array:
+    """Move some lower and upper ends outward, to whole tenths of the range of the knots."""
     step = np.ptp(knots) / 10
-    low, high = (record.get("range", knots[[0, -1]]) - knots[0]) / step
-    return record | {"range": knots[0] + step * np.array([np.floor(low), np.ceil(high)])}
+    low, high = (ends - knots[0]) / step
+    return knots[0] + step * np.array([np.floor(low), np.ceil(high)])
 
 
 def _thin_plate(knots: Array, rank: int) -> Array:

@@ -102,9 +102,14 @@ def _from_format_8(tag: str, fields: dict[str, Any]) -> Record:
 
 
 def _from_format_9(tag: str, fields: dict[str, Any]) -> Record:
+    if tag == "clock":  # whole days were read by the wall clock
+        return tag, fields | {"by_wall_clock": fields["origin"] % 1 == fields["step"] % 1 == 0}
     added: dict[str, dict[str, Any]] = {
-        "estimates": {"population": None, "ml_llf": None},
+        "estimates": {"population": None, "ml_llf": None, "center": None},
+        "coding": {"reach": ()},
+        "labels": {"unit": ""},
         "levels": {"removed": 0},
+        "serial design": {"slack": 0.0},
         "options": {"debiased": None},
         "uncertainty": {"clusters": (), "unadjusted": None},
     }

@@ -1,4 +1,4 @@
-"""Multistart for Q, after a singular covariance or one from few groups.
+"""Multistart for Q, after a singular covariance, one from few groups, or a ρ of doubtful sign.
 
 A correlation of ±1 can be a local maximum, with a higher one inside or on the other side.
 """
@@ -76,6 +76,8 @@ def _restarts(state: State, searched: bool) -> Iterator[State]:
     maximum.
     """
     structure = state.problem.structure
+    for serial in structure.serial.other_starts(state.precision.serial) if structure.serial else ():
+        yield state.replace(precision=Precision(state.precision.roots, serial=serial))
     if not (sloped := [f for f, (_, u) in enumerate(structure.shapes) if u > 1]):
         return
     singular = [f for f in singular_factors(state) if f in sloped]

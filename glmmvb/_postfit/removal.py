@@ -33,9 +33,14 @@ def without_rows(fit: Fit) -> tuple[Fit, dict[str, str]]:
         with_levels(estimates, remaining.levels),
         notes=renamed(estimates.notes, names),
         predictor=None,
+        center=_of_columns(estimates.center, remaining.columns),
         baseline=estimates.baseline and estimates.baseline.without_rows(),
     )
     return replace(fit, candidates=model, estimates=estimates), names
+
+
+def _of_columns(values: Array | None, columns: Array) -> Array | None:
+    return None if values is None else np.where(np.isin(np.arange(len(values)), columns), values, 0)
 
 
 def _remaining(fit: Fit) -> Remaining:
@@ -140,4 +145,6 @@ def with_levels(estimates: Estimates, levels: Sequence[Array]) -> Estimates:
 def without_groups(estimates: Estimates) -> Estimates:
     """Return what a row without random effects needs of the estimates."""
     none = [np.zeros(len(mean), dtype=bool) for mean in estimates.posterior.effects.mean]
-    return replace(with_levels(estimates, none), predictor=None, baseline=None, notes=())
+    return replace(
+        with_levels(estimates, none), predictor=None, baseline=None, notes=(), center=None
+    )

@@ -16,7 +16,9 @@ from .simulation import draw_predictor, draw_response
 def fitted(fit: Fit) -> pd.Series:
     """Return the mean of each fitted row."""
     family = fit.row_density.of_rows(fit.design.response)[0]
-    return pd.Series(family.mean(fit.predictor), fit.labels.index, copy=True)
+    center = fit.estimates.center
+    eta = fit.predictor - (0.0 if center is None else center @ fit.posterior.coefficients)
+    return pd.Series(family.mean(eta), fit.labels.index, copy=True)
 
 
 def response(fit: Fit, means: Callable[[], pd.Series]) -> pd.Series:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._design.design import Design, Grouping
+from .._design.design import Design, Grouping, Relatedness
 from .._design.parts import main_only
 from .._numerics.linear_algebra import times
 from .._random.correlation.base import Correlation
@@ -17,11 +17,11 @@ from ..updaters import Precision
 
 
 def outermost(design: Design) -> Array | None:
-    """Return the codes of the clusters, unless any are crossed or related."""
+    """Return the codes of the clusters, unless they are crossed, or are related levels."""
     factors = design.clusters or design.groupings
     outer = min(factors, key=lambda grouping: grouping.n_levels)
     nested = all(parent_codes(inner, outer) is not None for inner in factors)
-    independent = not any(grouping.relatedness for grouping in design.groupings)
+    independent = not any(grouping.relatedness for grouping in factors)
     return outer.codes if nested and independent else None
 
 
@@ -37,7 +37,19 @@ def resample(rng: np.random.Generator, design: Design, codes: Array) -> Design:
         is_within = parent_codes(grouping, replace(grouping, codes=codes)) is not None
         return copy * grouping.n_levels * is_within + grouping.codes[rows]
 
-    return design.take_rows(rows, labels)
+    def with_relatives(old: Grouping, new: Grouping) -> Grouping:
+        """Levels keep their relatedness within a copy, and have none across copies."""
+        if old.relatedness is None:
+            return new
+        copies, levels = np.divmod(np.unique(labels(old)), old.n_levels)
+        root = old.relatedness.vectors[levels] * np.sqrt(old.relatedness.values)
+        values, vectors = np.linalg.eigh(root @ root.T * (copies[:, None] == copies))
+        no_others = np.zeros((0, len(levels))), np.zeros(0)
+        return replace(new, relatedness=Relatedness(values.clip(0), vectors, *no_others))
+
+    drawn_rows = design.take_rows(rows, labels)
+    groupings = tuple(map(with_relatives, design.groupings, drawn_rows.groupings))
+    return replace(drawn_rows, groupings=groupings)
 
 
 def _serial_correlation(design: Design, precision: Precision) -> Correlation:

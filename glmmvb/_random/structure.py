@@ -92,7 +92,7 @@ def _arrange_around(
 def group_sums(codes: Array, n_levels: int, values: Any, weights: Array | None = None) -> Any:
     """Sum the rows of a dense or sparse array within each level."""
     n = len(codes)
-    flat = values.reshape(n, -1)
+    flat = values.reshape(n, math.prod(values.shape[1:]))
     if flat.shape[1] == 1 and not sparse.issparse(flat) and weights is None:
         total = np.bincount(codes, flat[:, 0], n_levels)
     else:

@@ -306,7 +306,7 @@ class BayesAdaptiveLassoGLMMResults(
         """The mean of each fitted row, at the posterior mean of its random effects.
 
         For an ordinal response it is the mean of the levels' numbers, and for a Cox model the
-        relative hazard.
+        hazard relative to the average row.
         """
         return residuals.fitted(self._fit)
 

@@ -91,6 +91,8 @@ def _facts(
     facts = {"Dep. variable": labels.response, "Family": f"{family.name} ({family.link})"}
     if labels.success is not None:
         facts["Event value" if is_survival(family) else "Success"] = labels.success
+    if labels.unit:
+        facts["Unit of time"] = labels.unit
     facts["No. observations"] = f"{results.nobs:.10g}"
     facts |= {name: f"{count:.10g}" for name, count in labels.counts.items()}
     if labels.strata is not None:

@@ -153,6 +153,7 @@ def assemble(
         fields=dict.fromkeys([*known_fields(design.response), *["strata"] * bool(strata)], ()),
         strata=strata,
         counts=counts(family, y, fields, frequency),
+        unit=rows.response[0].unit,
     )
     return design, labels
 

@@ -1,17 +1,21 @@
 """Check the times, events and limits of a censored response, and count its rows."""
 
-from typing import NamedTuple, NoReturn
+import re
+from numbers import Real
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from .._data.values import Values, as_numbers
+from .._design.design import Design
+from .._design.risk_sets import RiskSets, tolerance_of
 from .._util import Array
 from ..families import Family
 from ..families._base import traits
 from ..families._field import censoring, fields_of, is_survival, with_fields
 
-_TIED = 1e-12  # the relative distance of two times that only rounding has made different
+_NAMED = 5  # values of an event, for each of which a message shows the formula
 
 
 class Checked(NamedTuple):
@@ -27,33 +31,35 @@ class Checked(NamedTuple):
             self.fail(int(wrong.argmax()), wanted, advice)
 
     def fail(self, row: int, wanted: str, advice: str = "") -> NoReturn:
-        value = self.values[row]
-        shown = repr(value) if isinstance(value, str) else f"{value:.10g}"
+        shown = _shown(self.values[row])
         message = f"{self.name!r} must {wanted}, but holds {shown} in row {self.index[row]}."
         raise ValueError(f"{message} {advice}".rstrip())
 
 
-def read_events(values: Values, keep: Array, index: pd.Index) -> tuple[Array, str]:
+def _shown(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, Real) else repr(str(value))
+
+
+def written(name: str) -> str:
+    """Return a variable as a formula writes it. A name with spaces alone is that of a column."""
+    return f"`{name}`" if re.fullmatch(r"\w+( \w+)+", name) else name
+
+
+def read_events(values: Values, keep: Array, index: pd.Index, time: str) -> tuple[Array, str]:
     """Return 1 for each kept row with an event and else 0, and the value that means an event.
 
     As in R's survival, that is the 2 of a column that holds any. All rows decide this, since the
-    kept ones might all be 1.
+    kept ones might all be 1. `time` is what Surv() has before the event.
     """
-    wanted, present = "be boolean, 0/1 or 1/2", ~values.missing
-    advice = "Say which value is the event, as in Surv(time, {} == {})."
-    kind = None if values.levels is None else values.levels.inferred_type
+    present, kind = ~values.missing, None if values.levels is None else values.levels.inferred_type
     if values.levels is None or kind == "boolean":
         codes = as_numbers(values).data[:, 0]
     else:
-        labels = np.append(values.levels.to_numpy(object), np.nan)[values.data]
-        if kind not in ("integer", "floating"):
-            found = Checked(values.name, labels[present].astype(str).astype(object), index[present])
-            found.fail(0, wanted, advice.format(values.name, repr(found.values[0])))
-        codes = labels.astype(float)
+        codes = np.append(values.levels.to_numpy(object), np.nan)[values.data]
     event = 2 if (codes == 2).any() and not (codes == 0).any() else 1
-    Checked(values.name, codes, index).refuse(
-        present & (codes != event) & (codes != event - 1), wanted, advice.format(values.name, 1)
-    )
+    if (wrong := present & (codes != event) & (codes != event - 1)).any():
+        advice = _which_event(values.name, pd.unique(codes[present]), time)
+        Checked(values.name, codes, index).refuse(wrong, "be boolean, 0/1 or 1/2", advice)
     label = "True" if kind == "boolean" else str(event)
     if not (happened := codes[keep] == event).any():
         raise ValueError(
@@ -63,14 +69,30 @@ def read_events(values: Values, keep: Array, index: pd.Index) -> tuple[Array, st
     return 1.0 * happened, label
 
 
+def _which_event(name: str, found: Array, time: str) -> str:
+    """Offer each value as the event, since only the user knows which one it is."""
+    shown = sorted(map(_shown, found))
+    calls = [f"Surv({time}, {written(name)} == {value})" for value in shown[:_NAMED]]
+    more = f", or one of {len(shown) - _NAMED} further values" * (len(shown) > _NAMED)
+    return f"Say which value is the event: {' or '.join(calls)}{more}."
+
+
 def read_times(stop: Checked, start: Checked | None, family: Family) -> list[Array]:
-    """Return the stops, and any starts. Times that differ only by rounding become equal."""
+    """Return the stops, and any starts.
+
+    A Cox model reads only their order, so times that differ by rounding become equal. For the other
+    families nothing happens before 0, so an earlier start is 0.
+    """
     given = [stop] if start is None else [stop, start]
     for times in given:
-        times.refuse(~np.isfinite(times.values) | (times.values < 0), "be a time of 0 or more")
-    distinct, places = np.unique([times.values for times in given], return_inverse=True)
-    is_new = np.append(True, np.diff(distinct) > _TIED * distinct[1:])
-    found = list(distinct[is_new][np.cumsum(is_new) - 1][places].reshape(len(given), -1))
+        times.refuse(~np.isfinite(times.values), "be a finite time")
+    if start is None:
+        stop.refuse(stop.values < 0, "be a time of 0 or more")
+    found = [times.values for times in given]
+    if traits(family).baseline:
+        distinct, places = np.unique(found, return_inverse=True)
+        is_new = np.append(True, np.diff(distinct) > tolerance_of(distinct))
+        found = list(distinct[is_new][np.cumsum(is_new) - 1][places].reshape(len(given), -1))
     if start is not None:
         stop.refuse(found[0] <= found[1], f"be later than {start.name!r}")
     if not traits(family).baseline:
@@ -78,8 +100,17 @@ def read_times(stop: Checked, start: Checked | None, family: Family) -> list[Arr
             f"The {family.name} family takes the logarithm. Use half of the least time that can be "
             "recorded, or family='cox', which takes a time of 0."
         )
-        stop.refuse(stop.values == 0, "be positive", advice)
+        stop.refuse(stop.values <= 0, "be positive", advice)
+        found = [times.clip(0) for times in found]
     return found
+
+
+def is_split_at_events(design: Design, family: Family) -> bool:
+    """Say whether each row of a Cox model is at risk only at its stop, which all at risk share."""
+    if not traits(family).baseline:
+        return False
+    sets = RiskSets(design.response, design.frequency, efron=False)
+    return bool((sets.times[sets.first[sets.is_exposed]] == design.y[sets.is_exposed]).all())
 
 
 def clipped(y: Checked, lower: Checked | None, upper: Checked | None) -> Array:

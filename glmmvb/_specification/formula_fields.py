@@ -1,16 +1,24 @@
 """Evaluate the fields of a response that a formula or the keyword ``fields`` names."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._data.frame import Source
+from .._data.column_types import numeric
+from .._data.frame import Frame, Source
+from .._data.values import Values, as_numbers
 from .._formula.expression import make_recipe
 from .._formula.functions import PROVIDED
-from .._formula.parser import Formula, Variable, columns_named
+from .._formula.kept_columns import inputs
+from .._formula.parser import Formula, Variable
 from .._formula.recipe import Recipe
 from .fields import Fields, given_field
+from .rows import Rows
+
+_MAY_BE_NUMBERS = "lower", "upper", "event"
 
 
 def read_fields(
@@ -31,29 +39,62 @@ def read_fields(
         recipes[name] = (Recipe(column, column),) if column else ()
     everywhere = np.ones(len(frame), dtype=bool)
     for name, variables in formula.fields.items():
-        limit = _one_limit(name, variables[0], source) if name in ("lower", "upper") else None
-        if limit is not None:
-            found[name], recipes[name] = given_field(name, limit, frame.index), ()
+        number = _one_number(name, variables[0], source) if name in _MAY_BE_NUMBERS else None
+        if number is not None:
+            found[name], recipes[name] = given_field(name, number, frame.index), ()
             continue
         recipes[name] = tuple(make_recipe(variable, source) for variable in variables)
         labels = {"strata": True, "event": None}.get(name, False)
-        found[name] = [recipe.evaluate(source, labels, everywhere) for recipe in recipes[name]]
+        found[name] = [
+            recipe.evaluate(source, labels, everywhere, durations=name == "start")
+            for recipe in recipes[name]
+        ]
     return found, recipes
 
 
-def _one_limit(name: str, variable: Variable, source: Source) -> float | None:
-    """Return the number that a limit is in every row; None if it may be a column."""
-    names, known = columns_named(variable), PROVIDED | {"Inf": np.inf, "None": None}
-    if any(n in source or not (n in known or n in source.environment) for n in names):
+def _one_number(name: str, variable: Variable, source: Source) -> float | None:
+    """Return the number that a field is in every row, as ``min(y)`` is; None for a column."""
+    if variable.column is not None:
+        is_known = variable.column in source.environment or variable.column in PROVIDED
+        if variable.column in source or not is_known:
+            return None
+        variable = Variable(variable.name, None, variable.column)
+    recipe = make_recipe(variable, source)
+    if recipe.columns:
         return None
-    code = compile(variable.code or str(variable.column), "<formula>", "eval")
-    scope = known | {n: source.environment[n] for n in code.co_names if n in source.environment}
     try:
-        value = eval(code, scope)
+        value = eval(str(recipe.code), recipe.scope(source))
     except Exception as error:
         raise ValueError(f"Cannot evaluate {variable.name}: {error}") from error
-    if value is None:
+    if np.ndim(value):
+        return None
+    if value is None and name != "event":
         return -np.inf if name == "lower" else np.inf
     if not isinstance(value, Real) or np.isnan(float(value)):
-        raise ValueError(f"The {name} limit must be a number or a column, not {variable.name}.")
+        what = "event" if name == "event" else f"{name} limit"
+        raise ValueError(f"The {what} must be a number or a column, not {variable.name}.")
     return float(value)
+
+
+def with_nondetects(recipe: Recipe, source: Source, rows: Rows) -> Values:
+    """Return a censored response with its non-detects at their limits.
+
+    They may be stored as 0 or less, whose logarithm is infinite or has no value.
+    """
+    (response,) = rows.response
+    if response.levels is not None or response.undefined is None:  # as for a plain column
+        return response
+    y, is_undefined = response.data[:, 0], response.undefined
+    if is_undefined.any():
+        columns = (name for name, kind in recipe.columns.values() if kind == "numbers")
+        floored = {name: pd.Series(numeric(source[name], name).clip(0)) for name in columns}
+        table = Frame({name: source[name] for name in inputs(recipe)}).with_columns(floored)
+        y = np.where(is_undefined, recipe.evaluate(Source(table)).data[:, 0], y)
+    data = response.data.copy()
+    for name, sign in ("lower", -1), ("upper", 1):
+        for limit in (as_numbers(own).data[:, 0] for own in rows.fields.get(name, ())):
+            is_beyond = np.isfinite(limit) & (sign * y >= sign * limit)
+            data[is_beyond, 0] = limit[is_beyond]
+    mended = is_undefined & ~np.isnan(data[:, 0])
+    missing, undefined = response.missing & ~mended, is_undefined & ~mended
+    return replace(response, data=data, missing=missing, undefined=undefined)

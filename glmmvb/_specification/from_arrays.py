@@ -177,7 +177,8 @@ def from_arrays(
         unnamed = ["start", "stop", "event"] if len(parts) > 2 else ["time", "event"]
         unnamed += ["y"] * len(parts)
     outcome = [
-        classify(p.name if isinstance(p.name, str) else n, p) for p, n in zip(parts, unnamed)
+        classify(p.name if isinstance(p.name, str) else n, p, durations=is_survival(family))
+        for p, n in zip(parts, unnamed)
     ]
     given = {role: given_vector(v, index, role) for role, v in vectors.items() if v is not None}
     offsets = [given["offset"]] if "offset" in given else []

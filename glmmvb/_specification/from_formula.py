@@ -13,13 +13,17 @@ from .._design.design import Design, Term
 from .._formula import coding
 from .._formula.expression import make_recipe
 from .._formula.kept_columns import Origins, Packed, keep_columns
+from .._formula.outcome import refuse_response_in_terms
 from .._formula.parser import SPECIALS, Formula, RandomTerm, Sum, Variable, parse, parse_effects
 from .._formula.recipe import Recipe
-from .._util import Array
+from .._util import Array, listing
+from .._warnings import warn
 from ..families import Family
+from ..families._field import is_survival
 from .assemble import FactorEffects, assemble, check_effects, with_unpenalized
 from .candidate_slopes import SlopeRules, with_candidates
-from .formula_fields import read_fields
+from .censoring import is_split_at_events
+from .formula_fields import read_fields, with_nondetects
 from .labels import Labels
 from .new_rows import (
     Needed,
@@ -235,7 +239,10 @@ def from_formula(
     named = {name: frame.column_of(values, name) for name, values in fields.items()}
     reserved = [*filter(None, [*columns.values(), *named.values()]), *further]
     own = [name for name in SPECIALS if callable(source.environment.get(name))]
-    formula = parse(text, frame.names, reserved, slopes is not None, residual, own, parts)
+    empty = frame.empty_columns()
+    formula = parse(text, frame.names, reserved, slopes is not None, residual, own, parts, empty)
+    if formula.left_out:
+        warn(f"The dot leaves out {listing(formula.left_out)}, which has no value in any row.")
     formula.random[:0] = [RandomTerm(Sum(), (Variable(name, name),)) for name in further]
 
     # Labels that came as an array get a variable that no formula can spell.
@@ -245,8 +252,6 @@ def from_formula(
     sums += [part.terms for part in formula.parts.values()]
     part_offsets = [v for part in formula.parts.values() for v in part.offsets]
     covariates = [v for part in sums for product in part.terms.values() for v in product]
-    if both := {*formula.response, *formula.fields.get("event", ())}.intersection(covariates):
-        raise ValueError(f"The response {both.pop().name!r} is also among the terms.")
     variables = dict.fromkeys(formula.response + covariates + formula.offsets + part_offsets)
     completed = completed or source
     sources = dict.fromkeys(covariates, completed)
@@ -255,7 +260,11 @@ def from_formula(
     if not factors:  # only now, since what was meant as one may have been taken for a function
         raise ValueError("The model has no random effects: pass groups=, or add '+ (1 | group)'.")
     everywhere = np.ones(len(frame), dtype=bool)
-    values = {v: own.evaluate(sources[v], learn_from=everywhere) for v, own in recipes.items()}
+    times = formula.response if is_survival(family) else ()
+    values = {
+        v: own.evaluate(sources[v], learn_from=everywhere, durations=v in times)
+        for v, own in recipes.items()
+    }
 
     labelled: list[list[Values]] = []
     readers: list[tuple[Recipe, ...] | None] = []
@@ -281,17 +290,17 @@ def from_formula(
     response = [values[variable] for variable in formula.response]
     rows = Rows(frame.index, response, offsets, given.get("exposure"), *map(given.get, WEIGHTS))
     rows.fields, field_recipes = read_fields(formula, source, fields, named)
+    if rows.fields.keys() & {"lower", "upper"} and len(response) == 1:
+        rows.response = [with_nondetects(recipes[formula.response[0]], source, rows)]
     others = [values[v] for v in dict.fromkeys(covariates)] + [v for own in labelled for v in own]
     others += [as_numbers(values[v]) for v in part_offsets]
     if serial := formula.serial:
         time_recipe = make_recipe(serial.time, source)
         others.append(time := time_recipe.evaluate(source, True, everywhere))
     keep, n_missing = rows.keep(others, missing)
-    if not keep.all():
-        # Centers and knots must come from the rows that are fitted.
-        for variable in dict.fromkeys(covariates):
-            if recipes[variable].transforms:
-                values[variable] = recipes[variable].evaluate(sources[variable], learn_from=keep)
+    # As in mgcv a smooth learns from the fitted rows, and as in R all else from all rows.
+    for curve in dict.fromkeys(v for v in covariates if v.line and not keep.all()):
+        values[curve] = recipes[curve].evaluate(sources[curve], learn_from=keep)
     values |= {v: coding.fitted_levels(values[v], keep) for v in dict.fromkeys(covariates)}
 
     fixed, fixed_terms, exog = coding.build(formula.fixed, recipes, values, keep)
@@ -316,6 +325,11 @@ def from_formula(
 
     design, labels = assemble(
         rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family
+    )
+    right_side = [*covariates, *formula.offsets, *part_offsets, *formula.fields.get("strata", ())]
+    right_side += [v for terms in factors for v in terms[0].groups]
+    refuse_response_in_terms(
+        formula, right_side, source, partial(is_split_at_events, design, family)
     )
     design, labels, clock = *with_candidates(design, labels, effects, slopes), None
     for name, own_formula in formula.parts.items():

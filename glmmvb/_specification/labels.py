@@ -75,6 +75,7 @@ class Labels:
     strata: Levels | None = None
     counts: dict[str, float] = field(default_factory=dict)  # of events, or of censored rows
     parts: tuple[Part, ...] = ()
+    unit: str = ""  # of survival times that came as durations
 
     @cached_property
     def intercepts(self) -> list[int]:
@@ -103,15 +104,24 @@ def plain_name(name: str) -> frozenset[str]:
     return frozenset(part + variables)
 
 
+def _is_function_of(term: str, variable: str) -> bool:
+    """Say whether a term is a function of this variable alone, as ``C(f, Sum)`` is of f."""
+    spellings = "|".join(map(re.escape, (variable, repr(variable), f'"{variable}"')))
+    return bool(re.fullmatch(rf"([\w.]+\()+({spellings})([^\w:(]+[^A-Za-z:(]*)?[,)][^:]*", term))
+
+
 def find_columns(
     wanted: Any, names: Sequence[str], terms: Sequence[Term], role: str
 ) -> dict[str, tuple[int, ...]]:
-    """Return the columns of each wanted term, column name or column number."""
+    """Return the columns of each wanted term, column name or column number.
+
+    A variable that is no term stands for the terms that are functions of it.
+    """
     if wanted is None:
         return {}
     table: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(names)}
     table |= {term.name: term.columns for term in terms}
-    found = {}
+    found: dict[str, tuple[int, ...]] = {}
     for item in [wanted] if isinstance(wanted, str | int | np.integer) else wanted:
         if (
             isinstance(item, int | np.integer)
@@ -121,10 +131,12 @@ def find_columns(
             name = names[int(item)]
         elif (name := str(item)) not in table:
             same = [other for other in table if plain_name(other) == plain_name(name)]
+            same = same[:1] or [term.name for term in terms if _is_function_of(term.name, name)]
             if not same:
                 raise ValueError(
                     f"{role} names {item!r}, which is not a term.{suggest(name, table)}"
                 )
-            name = same[0]
+            found |= {other: table[other] for other in same}
+            continue
         found[name] = table[name]
     return found

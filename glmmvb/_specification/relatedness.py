@@ -60,6 +60,14 @@ def among(relatedness: Relatedness, fitted: Array, others: Array) -> Relatedness
 
 def _read(table: Any, what: str) -> tuple[tuple[pd.Index, pd.Index], Array]:
     """Return the sorted labels as the index and the columns spell them, and the matrix."""
+    if isinstance(table, pd.DataFrame) and 3 <= table.shape[1] < len(table) - 1:
+        first, second, *_, value = table.columns
+        if table[first].duplicated().any():
+            raise ValueError(
+                f"{what} must be square, but seems to have a row for each pair. Include each "
+                f"level's pair with itself, and write wide = table.pivot(index={first!r}, columns="
+                f"{second!r}, values={value!r}), then wide.combine_first(wide.T).fillna(0)."
+            )
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"{what} must be a DataFrame with the levels as its index and its columns, as from "

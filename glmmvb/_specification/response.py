@@ -13,7 +13,7 @@ from .._warnings import warn
 from ..families import Family
 from ..families._base import require, traits
 from ..families._field import fields_of, is_survival, with_fields
-from .censoring import Checked, clipped, read_events, read_times
+from .censoring import Checked, clipped, read_events, read_times, written
 from .rows import Rows
 
 _MOST_LEVELS = 30  # of an ordinal response; the time grows with their square
@@ -33,7 +33,8 @@ def read_response(rows: Rows, keep: Array, family: Family) -> tuple[Response, di
     found, index, fields = _read(rows.response, keep, family), rows.index[keep], {}
     y = Checked(rows.response[0].name, found.y, index)
     if "event" in rows.fields:
-        fields["event"], label = read_events(rows.fields["event"][0], keep, rows.index)
+        time = ", ".join(written(own.name) for own in (*rows.fields.get("start", ()), y))
+        fields["event"], label = read_events(rows.fields["event"][0], keep, rows.index, time)
         found = found._replace(success=label)
     given = {
         name: Checked(parts[0].name, as_numbers(parts[0]).data[keep, 0], index)
@@ -42,6 +43,8 @@ def read_response(rows: Rows, keep: Array, family: Family) -> tuple[Response, di
     }
     fields |= {name: column.values for name, column in given.items()}
     if is_survival(family):
+        if any(start.unit != rows.response[0].unit for start in rows.fields.get("start", ())):
+            raise ValueError("The start and the stop must both be durations, or both be numbers.")
         stop, *start = read_times(y, given.get("start"), family)
         found, fields = found._replace(y=stop), fields | dict(zip(["start"], start))
     if given.keys() & {"lower", "upper"}:

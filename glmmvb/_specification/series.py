@@ -12,7 +12,7 @@ from .._random.correlation.serial import serial_model, units_of
 from .._random.structure import parent_codes
 from .._util import Array
 from .labels import Labels, Levels
-from .times import Clock
+from .times import SLACK, Clock
 
 
 def with_series(
@@ -21,8 +21,9 @@ def with_series(
     """Return the model with the series of one of its factors. `time` has all the given rows."""
     keep, group = np.ones(len(time.data), dtype=bool), design.groupings[factor]
     keep[list(labels.left_out)] = False
+    is_even = False
     if term.kind == "ar1":
-        clock = Clock.of_steps(recipe, time, keep, group.codes)
+        clock, is_even = Clock.of_steps(recipe, time, keep, group.codes)
     else:
         clock = Clock.of_visits(recipe, time, keep, "level" if term.kind == "us" else "label")
     visits = tuple(map(str, clock.levels)) if term.kind == "us" and clock.levels is not None else ()
@@ -32,7 +33,7 @@ def with_series(
             "times, or times that differ between the groups, use ar1."
         )
     times, step = clock.times(time)[keep], clock.step_in_words() * (term.kind == "ar1")
-    series = Series(term.name, term.kind, term.latent, factor, times, step, visits)
+    series = Series(term.name, term.kind, term.latent, factor, times, step, visits, SLACK * is_even)
     _, first, cells = np.unique(group.codes + 1j * times, return_index=True, return_inverse=True)
     if term.latent:
         design, labels = _with_process(design, labels, series, cells, first, time, keep)

@@ -35,7 +35,12 @@ def check_family(family: Family, y: Array, weights: Array, parts: tuple[str, ...
 
     level, density = first_guess(family, y, weights, np.zeros(len(y)))
     # The derivatives may be wrong, but a wrong one still has about the right size.
-    score = density.log_density(y, np.full(len(y), level))[1]
+    _, score, curvature = density.log_density(y, np.full(len(y), level))
+    if not np.any(curvature):
+        raise ValueError(
+            f"The second derivative from {name} is 0 in every row, and the fit needs curvature. "
+            "Smooth a loss with a kink, such as the check loss, or use family='student'."
+        )
     unit = predictor_unit(density, lambda: float(np.average(score**2, weights=weights)))
     _check_derivatives(name, density, some, level + unit * places, unit)
     for part in parts:

@@ -44,6 +44,9 @@ class Cox(Family):
         """Return the relative hazard. Without the baseline, a time has no mean."""
         return np.exp(eta)
 
+    def check(self, y: Array) -> None:
+        """Take any time, since only their order counts."""
+
     def saturated(self, y: Array, dispersion: float) -> Array:
         return -self.event + 0 * y
 

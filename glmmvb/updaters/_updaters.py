@@ -124,7 +124,14 @@ def _effects(value: Any, state: State) -> Effects:
         isinstance(value, Effects) and (_shapes(value.mean), _shapes(value.cov)) == (means, covs)
     ):
         raise _Unfit(f"Effects with means of the shapes {means}, and covariances of {covs}")
-    return completed(value, state.problem, state.point)
+    problem, whole = state.problem, completed(value, state.problem, state.point)
+    if whole is not value and (
+        problem.risk_sets or problem.structure.series or problem.columns.parts
+    ):
+        raise _Unfit(
+            "what its parent does, in a model with a baseline, a series or a further predictor"
+        )
+    return whole
 
 
 def _precision(value: Any, state: State) -> Precision:

@@ -146,7 +146,8 @@ def test_bad_columns_are_named(frame, spoil, message):
 @pytest.mark.parametrize("name", ["y", "x1", "x2", "f", "group", "z", "t"])
 def test_missing_values_drop_the_row_everywhere(frame, name):
     frame = frame.assign(z=frame.x3, t=frame.x3 / 10)
-    formula, rows = "y ~ center(x1) + bs(x2, df=4) + f + (z || group)", [*range(6), 50]
+    spline = "bs(x2, knots=[0], lower_bound=-5, upper_bound=5)"
+    formula, rows = f"y ~ x1 + {spline} + f + (z || group)", [*range(6), 50]
     clean = fit(frame.drop(rows), formula, offset="t")
     frame[name] = frame[name].mask(frame.index.isin(rows))
     results = fit(frame, formula, offset="t")

@@ -40,7 +40,7 @@ def test_the_dot_leaves_out_what_has_another_role():
 
 def test_a_row_that_misses_a_value_of_any_predictor_is_dropped():
     data = DATA.assign(z=DATA.z.mask(DATA.index < 3), n0=DATA.n0.mask(DATA.index == 5))
-    before, formula = data.copy(), "~ center(z) + offset(n0 / 9)"
+    before, formula = data.copy(), "~ z + offset(n0 / 9)"
     found, whole = (model("gaussian", d, formula).fit() for d in (data, data.dropna()))
     assert found.nobs == len(data) - 4
     assert_allclose(found.params, whole.params)

@@ -1,6 +1,8 @@
 """The estimators for scikit-learn."""
 
 import pickle
+import threading
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -13,12 +15,14 @@ from sklearn.model_selection import GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from glmmvb import datasets
+from glmmvb import BayesAdaptiveLassoGLMM, datasets
+from glmmvb._warnings import warn
 from glmmvb.sklearn import GLMMClassifier, GLMMRegressor
 
 
-@pytest.mark.filterwarnings("ignore:Separation")
+@pytest.mark.filterwarnings("ignore:Separation", "ignore:The terms in the model determine")
 @parametrize_with_checks([GLMMRegressor(), GLMMClassifier()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -94,9 +98,82 @@ def test_bad_input(frame):
         (GLMMRegressor("grup"), X, ValueError, "Did you mean 'group'"),
         (GLMMRegressor("group"), X.drop(columns="f").to_numpy(), ValueError, "position"),
         (GLMMRegressor(X.group), X, TypeError, "name or the position"),
-        (GLMMRegressor("group"), X.assign(x2=X.x2.where(X.x2 > 0)), ValueError, "NaN, in 'x2'"),
+        (
+            GLMMRegressor("group"),
+            X.assign(x2=X.x2.where(X.x2 > 0)),
+            ValueError,
+            "NaN or a blank, in 'x2'",
+        ),
         (GLMMRegressor("group", "ordinal"), X, ValueError, "ordinal"),
         (GLMMClassifier("group"), X, ValueError, "Only binary"),
     ]:
         with pytest.raises(error, match=message):
             estimator.fit(table, frame.y)
+
+
+def with_levels(n=120):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"g": np.arange(n) // 6, "x": rng.normal(size=n)})
+    X["f"] = rng.choice(["1", "2", "3+"], n, p=[0.5, 0.3, 0.2])
+    return X, X.x + 2 * (X.f == "2") + rng.normal(size=n)
+
+
+@pytest.mark.parametrize("groups", [0, None])
+@pytest.mark.parametrize(
+    "as_given",
+    [
+        lambda X: X.assign(f=X.f.str.ljust(4)),
+        lambda X: X.assign(f=X.f.astype("category"), x=X.x.astype(str)),
+        lambda X: X.assign(f=X.f.replace({"1": 1, "2": 2.0}), g=X.g * 1.0),
+        lambda X: X.to_numpy(),
+        lambda X: X.to_numpy().astype(str),
+        lambda X: X.to_numpy().tolist(),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:X .* feature names")
+def test_columns_are_read_as_the_model_reads_them(groups, as_given):
+    X, y = with_levels()
+    X = X.astype({"f": object})
+    clean = GLMMRegressor(groups).fit(X, y)
+    assert_allclose(clean.predict(as_given(X)), clean.predict(X))
+    assert_allclose(GLMMRegressor(groups).fit(as_given(X), y).predict(X), clean.predict(X))
+
+
+def test_a_blank_group_is_missing():
+    X, y = with_levels()
+    blank = X.assign(g=X.g.astype(str).mask(X.index == 3, " "))
+    for call in (
+        lambda: GLMMRegressor("g").fit(blank, y),
+        lambda: GLMMRegressor("g").fit(X, y).predict(blank),
+    ):
+        with pytest.raises(ValueError, match="a blank, in 'g'"):
+            call()
+
+
+def test_the_warnings_about_the_data_come_through():
+    X, y = with_levels()
+    for groups in X.x.round(3), X.index:
+        with pytest.warns(Warning, match="If that is a measurement"):
+            GLMMRegressor("g").fit(X.assign(g=groups), y)
+    with pytest.warns(Warning, match="Redundant columns.*'one'"):
+        GLMMRegressor("g").fit(X.assign(one=1.0), y)
+
+
+def test_a_fit_silences_nothing_in_other_threads(monkeypatch):
+    seen, filters = [], list(warnings.filters)
+
+    def meanwhile():
+        seen.append(list(warnings.filters) == filters)
+        try:
+            warn("heard", SpecificationWarning)
+        except SpecificationWarning:  # which the tests make an error
+            seen.append(True)
+
+    def fit_beside_a_thread(model, fit=BayesAdaptiveLassoGLMM.fit, **options):
+        (thread := threading.Thread(target=meanwhile)).start()
+        thread.join()
+        return fit(model, **options)
+
+    monkeypatch.setattr(BayesAdaptiveLassoGLMM, "fit", fit_beside_a_thread)
+    GLMMRegressor("g").fit(*with_levels())
+    assert seen == [True, True]

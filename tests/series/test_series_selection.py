@@ -48,7 +48,7 @@ def test_modelling_the_correlation_finds_the_weak_effects_that_paying_for_it_los
         data = serial_panel(np.random.default_rng(seed), "normal")[0]
         plain = model(data, "y ~ . - t + (1 | g)", "gaussian").fit()
         results = model(data, "y ~ . + (1 | g)", "gaussian", residual="ar1(t | g)").fit()
-        assert "residual='ar1(time | g)' models that" in " ".join(str(plain.summary()).split())
+        assert "an ar1 in residual= models that" in " ".join(str(plain.summary()).split())
         assert "t" not in results.params and results.serial_params["rho"] > 0.8
         found.append([len({"x1", "x2"} & set(fit.selected)) for fit in (plain, results)])
         assert len(results.selected) <= 3
@@ -58,7 +58,7 @@ def test_modelling_the_correlation_finds_the_weak_effects_that_paying_for_it_los
 def test_the_advice_for_other_families_is_the_process():
     data = serial_panel(np.random.default_rng(0), "binary")[0]
     messages = model(data, "y ~ . - t + (1 | g)", "binomial").fit().diagnostics["message"]
-    assert messages.str.contains("+ ar1(0 + time | g) models that", regex=False).any()
+    assert messages.str.contains("ar1 process in the formula models that", regex=False).any()
 
 
 def test_a_varying_slope_beside_a_series_is_remarked_on_and_can_be_selected():
@@ -191,6 +191,7 @@ def test_the_screen_knows_each_columns_information():
     assert_allclose(found[1:], (columns * (inverse @ columns)).sum(axis=0), rtol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:A variance is zero")
 def test_a_right_model_of_the_series_leaves_a_slope_no_design_effect():
     data = panel(40, 10, rho=0.95).eval("x2 = t").eval("y = y + x2 * sin(g) / 3 + 3 * cos(3 * g)")
     results = build(data, "ar1(t | g)", " + (1 + x2 || g)", select_random=True).fit()

@@ -314,7 +314,8 @@ def test_a_function_of_time_adds_nothing_to_a_covariate():
     split = split.eval("e = e * (stop == y)").eval("start = stop - 1").assign(o=0)
     # One row of no weight links all periods, so that the covariate is not centered in them.
     split = pd.concat([split, split[:1].assign(start=0, stop=20, e=0, o=-40)])
-    formulas = (f"Surv(start, stop, e) ~ I(x3 + {c} * stop * (o == 0)) + (1 | g)" for c in (0, 9))
+    split["trend"] = split.stop * (split.o == 0)
+    formulas = (f"Surv(start, stop, e) ~ I(x3 + {c} * trend) + (1 | g)" for c in (0, 9))
     fits = [ml(split, formula, offset="o") for formula in formulas]
     assert_allclose(*([each.params.iloc[0], each.bse.iloc[0]] for each in fits), atol=2e-4)
 

@@ -61,6 +61,8 @@ class BaselineHazard(HiddenIntercept):
     def to_user(self, estimates: Estimates) -> Estimates:
         *params, level = estimates.posterior.coefficients
         estimates, baseline = self._without_intercept(estimates), estimates.baseline
+        weights = self.given.frequency / self.given.frequency.sum()
+        estimates = replace(estimates, center=times(self.given.exog.T, weights))
         if baseline is None:  # as in an average over models
             return estimates
         slopes, given = estimates.slopes, self.given

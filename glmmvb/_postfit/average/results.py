@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._design.design import term_names
+from ..._design.design import term_names, the_users
 from ..._display.drawing import DROPPED, KEPT, canvas, name_rows
 from ..._display.summary import Summary
 from ..._display.table import facts_table, number, table
@@ -175,11 +175,12 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         found = []
         if self._estimates.status != "converged":
             found.append("The fit that this average starts from did not converge.")
-        if self.inclusion_error.max() > NOISY:
+        errors = self.inclusion_error[the_users(self.inclusion_error.index)]
+        if errors.max() > NOISY:
             more = "imputations" if self._candidates.imputations else "draws"
             found.append(
-                f"The inclusion of {self.inclusion_error.idxmax()!r} has a Monte Carlo error of "
-                f"{self.inclusion_error.max():.2f}. Pass more {more}."
+                f"The inclusion of {errors.idxmax()!r} has a Monte Carlo error of "
+                f"{errors.max():.2f}. Pass more {more}."
             )
         return found
 

@@ -206,12 +206,13 @@ def bootstrap(
         further=fit.density.named() | (serial.values if serial else {}),
         redundant=fit.estimates.redundant,
     )
+    instead = "a single column as cluster=" if design.clusters else "fit(cluster=...)"
     if job.clusters is None:
-        fit.need_likelihood("With crossed or related factors, bootstrap", "fit(cluster=...)")
+        fit.need_likelihood("With crossed or related factors, bootstrap", instead)
     if job.clusters is None and is_survival(fit.options.family):
         raise ValueError(
             "With crossed or related factors, bootstrap draws new responses, and Surv() has no "
-            "model of the censoring. Use fit(cluster=...) to resample the levels of one factor."
+            f"model of the censoring. Use {instead} to resample the levels of one factor."
         )
     if job.clusters is None and (design.frequency % 1).any():
         raise ValueError("The parametric bootstrap needs whole freq_weights.")

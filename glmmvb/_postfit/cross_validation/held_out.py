@@ -28,6 +28,7 @@ from ..average.averaging import DRAWS
 from ..average.imputed import average_designs
 from ..estimation import estimate
 from ..pooled import Pooled, why_not_for_new_groups
+from ..prediction.methods import centered
 from ..prediction.neighbors import with_neighbors
 from ..prediction.new_groups import NewGroupPredictor
 from ..prediction.population import population_of
@@ -146,9 +147,7 @@ def _predict(
     design: Design, estimates: Estimates, options: Options, rows: NewRows, pooled: Pooled | None
 ) -> Predicted:
     family, rows = estimates.density(options.family).family, with_neighbors(rows, estimates, design)
-    if traits(family).baseline:  # relative to the average row, which also keeps it finite
-        level = np.mean(design.exog @ estimates.posterior.coefficients)
-        rows = replace(rows, offset=rows.offset - level)
+    rows = centered(rows, estimates)
     counts = [grouping.n_levels for grouping in design.groupings]
     predictor = NewGroupPredictor(estimates, family, rows, counts, pooled)
     if not traits(family).ordered:

@@ -200,5 +200,5 @@ def _within_and_between(fits: TermFits, term: TermEstimate, state: State, tests:
         return []
     own = np.flatnonzero(np.isin(state.problem.columns.source, term.columns))
     level, working = np.array([between.NAMED / tests]), WorkingModel.of(state.integral)
-    (factor,) = between.differing(design, state, working, [own], level)
-    return [between.note("the term", factor, Remedies(design, options))] if factor else []
+    factors = between.differing(design, state, working, [own], level)
+    return [between.note("the term", factor, Remedies(design, options)) for factor in factors]

@@ -54,9 +54,10 @@ class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, Likeli
     ``f_test`` is that of statsmodels.
     """
 
-    use_t, scale = True, 1.0
+    scale = 1.0
     # What earlier releases did not save.
     _shows_df, _response, nobs = False, "y", np.nan
+    _intercept = "Intercept"
     _facts: dict[str, str] | None = None
     _joint: Covariance | None = None
     _source: tuple[Fit, str] | None = None  # the fit and the kind of errors; it is never saved
@@ -67,6 +68,7 @@ class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, Likeli
         self.term_tests, self.controls, self.nobs = found.terms, found.controls, fit.estimates.nobs
         self._table, self._joint, self._source = found.columns, found.covariance, (fit, cov_type)
         self._family, self._response = fit.options.family, fit.labels.response
+        self._intercept = "" if (j := fit.labels.intercept) is None else fit.labels.columns[j]
         self._alpha, self._notes, self._shows_df = alpha, notes, cov_type == "cluster"
         self._facts = {"Dep. variable": self._response, "No. observations": f"{self.nobs:.10g}"}
         self._facts |= {name: f"{count:.10g}" for name, count in fit.labels.counts.items()}
@@ -115,6 +117,31 @@ class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, Likeli
     def df_resid(self) -> float:
         """The least degrees of freedom among the columns, each of which has its own."""
         return float(self._table["df"].min())
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the intercept is among the columns, and else 0."""
+        return int(self._intercept in self._table.index)
+
+    @property
+    def df_model(self) -> int:
+        """The number of columns that have an estimate, without the intercept."""
+        return int(self._table["coef"].drop(self._intercept, errors="ignore").count())
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance of the estimates, since `scale` is 1."""
+        return self.cov_params()
+
+    @property
+    def use_t(self) -> bool:
+        """True, and it cannot be changed."""
+        return True
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if not value:
+            raise AttributeError("Debiased tables use t. For z, pass use_t=False to t_test().")
 
     @property
     def llf(self) -> float:

@@ -1,5 +1,6 @@
 """The means of a factor's levels in a balanced population, and their pairwise contrasts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,14 @@ from ..._io.pandas_records import RecordedWithPandas
 from ..._util import Array, check_choice
 from ..._vcov.truncation import SelectionEvent, multiples, pvalue
 from ..._vcov.wald import is_wider
+from ...families._base import traits
 from ..fit import Fit
 from ..prediction.predictor import Predictor
 from ..prediction.results import LevelPredictions, PredictionResults
 from ..removal import without_groups
 from .debiasing import truncation_of
 
+_ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)[:, None]
 _LISTED = 10  # levels, up to which the summary lists the contrasts
 
 
@@ -105,7 +108,9 @@ class MarginalMeans(Tidy, RecordedWithPandas):
             A row such as ``a - b`` for each pair, with coef (the difference of the two
             means), std_err, z, pvalue, pvalue_adj, ci_lower and ci_upper, and df if the
             tests use t. Whichever scale the means are on, z and the p-values are those of
-            the link scale, where the normal approximation is best.
+            the link scale, where the normal approximation is best, and the interval holds the
+            differences that this test does not reject. A Cox model's hazards are compared by
+            their ratio, as ``a / b``.
         """
         check_choice("adjust", adjust, ("tukey", *multitest_alias))
         if isinstance(self._prediction, LevelPredictions):
@@ -126,7 +131,9 @@ class MarginalMeans(Tidy, RecordedWithPandas):
             frame.insert(4, "pvalue_adj", _adjusted(p, z, df, len(places), adjust))
             labels = [
                 (
-                    " - ".join(" ".join(map(str, keys[k][:compared])) for k in (i, j)),
+                    (" / " if self._by_ratio else " - ").join(
+                        " ".join(map(str, keys[k][:compared])) for k in (i, j)
+                    ),
                     *keys[i][compared:],
                 )
                 for i, j in zip(first, second)
@@ -139,6 +146,10 @@ class MarginalMeans(Tidy, RecordedWithPandas):
             )
             tables.append(frame)
         return labelled(pd.concat(tables), self._after_selection)
+
+    @property
+    def _by_ratio(self) -> bool:
+        return self._which == "mean" and traits(self._predictor.family).baseline
 
     def _pairs(self, first: Array, second: Array, alpha: float) -> pd.DataFrame:
         """Return the differences of these means, with their tests."""
@@ -153,14 +164,22 @@ class MarginalMeans(Tidy, RecordedWithPandas):
         z = change / error
         contrasts = predictor.rows.exog[first] - predictor.rows.exog[second]
         df = self._estimates.contrast_df(contrasts) if self._use_t else None
-        if self._which == "mean":
+        is_curved = self._which == "mean" and not self._by_ratio
+        if is_curved:
             change, error = differences(predictor.mean(), predictor.outcome_root())
             if predictor.further is not None:  # equal main predictors are then no equal means
-                z = change / error
+                z, is_curved = change / error, False
         room = truncation_of(self._event, self._estimates, contrasts, change)
         below, above = multiples(alpha, df, room)
+        low, high = change - below * error, change + above * error
+        if is_curved:
+            low = _extreme_difference(predictor, first, second, below, np.min) + 0 * error
+            high = _extreme_difference(predictor, first, second, above, np.max) + 0 * error
+        if self._by_ratio:
+            change, low, high = np.exp([change, low, high])
+            error = change * error
         columns = {"coef": change, "std_err": error, "z": z, "pvalue": pvalue(z, df, room)}
-        columns |= {"ci_lower": change - below * error, "ci_upper": change + above * error}
+        columns |= {"ci_lower": low, "ci_upper": high}
         frame = pd.DataFrame(columns if df is None else columns | {"df": df})
         if self._other is None:
             return frame
@@ -207,12 +226,33 @@ class MarginalMeans(Tidy, RecordedWithPandas):
                 ]
                 for r in self.contrasts().itertuples()
             ]
-            header = ["", *header[labels - self._by : labels], "Difference", "Std.Err."]
+            contrast = "Ratio" if self._by_ratio else "Difference"
+            header = ["", *header[labels - self._by : labels], contrast, "Std.Err."]
             parts.append(table("Contrasts", [*header, "P", "Tukey's P"], rows, 1 + self._by))
         return Summary("Marginal Means", parts, self._notes + [NOTE] * self._after_selection)
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+@np.errstate(all="ignore")
+def _extreme_difference(
+    predictor: Predictor, first: Array, second: Array, radius: Any, extreme: Callable[..., Array]
+) -> Array:
+    """Return the extreme difference of each pair's means within so many standard errors.
+
+    The pair's two predictors go round their confidence ellipse. That meets the line on which they
+    are equal just when their test does not reject, so the interval and the test agree.
+    """
+    linear, shifts = predictor.linear_root, predictor.shift_root()
+    gap, level = linear[first] - linear[second], (shifts[first] + shifts[second]) / 2
+    error = np.linalg.norm(gap, axis=1)
+    along = (level * gap).sum(axis=1) / error
+    across = np.sqrt(np.maximum((level**2).sum(axis=1) - along**2, 0))
+    cos, sin = radius * np.cos(_ANGLES), radius * np.sin(_ANGLES)
+    both, half = along * cos + across * sin, error * cos / 2
+    mean, eta = predictor.family.mean, predictor.eta
+    return extreme(mean(eta[first] + both + half) - mean(eta[second] + both - half), axis=0)
 
 
 def _needs_of(fit: Fit) -> dict[str, Any]:

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..._design.parts import names_of
+from ..._fit.estimates import Estimates
 from ..._specification.imputed.new_rows import averaged
 from ..._specification.new_fields import how_to_give, new_fields
 from ..._specification.new_rows import Needed, NewRows, known_fields
@@ -91,9 +93,9 @@ class Predictions:
         which : {"mean", "linear", "zero", "count", "dispersion"}
             The response scale (a probability for the binomial), or the link scale. For a
             censored normal response they are the means of the observed and of the latent response.
-            For a Cox model they are the relative hazard and its logarithm. With a ``zero_formula``,
-            "zero" is each row's ``zero_prob`` and "count" its mean if that were 0. With a
-            ``dispersion_formula``, "dispersion" is each row's scale, theta, phi or sigma.
+            For a Cox model they are the hazard relative to the average row, and its logarithm. With
+            a ``zero_formula``, "zero" is each row's ``zero_prob`` and "count" its mean if that were
+            0. With a ``dispersion_formula``, "dispersion" is each row's scale, theta, phi or sigma.
         groups, exog_re, offset, exposure : array_like, optional
             For the new rows, if the fit got them as arrays. Without `groups`, the rows
             of a model from arrays belong to new groups.
@@ -151,13 +153,25 @@ def read_rows(
     return with_neighbors(rows, estimates, fit.specification.stored)
 
 
+def centered(rows: NewRows, estimates: Estimates) -> NewRows:
+    """Return the rows of a Cox model less the average one, and any others as they are."""
+    if estimates.center is None:
+        return rows
+    shift = np.zeros(len(estimates.center))
+    shift[estimates.support] = estimates.center[estimates.support]
+    if sparse.issparse(rows.exog):
+        ones = sparse.csr_array(np.ones((len(rows.index), 1)))
+        return replace(rows, exog=rows.exog - ones @ sparse.csr_array(shift[None]))
+    return replace(rows, exog=rows.exog - shift)
+
+
 def _predict(
     fit: Fit, rows: NewRows, effects: str, which: str, pooled: Pooled | None
 ) -> PredictionResults | LevelPredictions:
     if effects == "marginal" and which == "mean":
         for message in population_notes(fit):
             warn(message)
-    family, labels = fit.density.family, fit.labels
+    family, labels, rows = fit.density.family, fit.labels, centered(rows, fit.estimates)
     if which in names_of(fit.estimates.parts):
         return PredictionResults(PartPredictor(fit.estimates, family, rows, which), which)
     rows = without_zeros(fit.estimates, rows) if which == COUNT else rows

@@ -46,7 +46,7 @@ def with_neighbors(rows: NewRows, estimates: Estimates, design: Design | None) -
         )
         return rows
     if series.latent:
-        process = Autoregressive(serial.groups, series.times)
+        process = Autoregressive(serial.groups, series.times, series.slack)
         kriging = process.kriging(estimates.posterior.precision.serial, groups, times)
         return _with_process(rows, estimates, kriging)
     assert design is not None

@@ -141,10 +141,15 @@ class Predictor:
     def standard_error(self, of_mean: bool) -> Array:
         """Return the standard error of the predictor, or of the shift that moves the mean alike."""
         error, rest = self._errors
-        if of_mean and (self.variance is not None or self.estimates.uncertainty.family is not None):
-            slope, more = self._through_nuisance(mean_response)
-            error = error + _divide(more.T, slope).T
+        error = self.shift_root() if of_mean else error
         return np.sqrt((error**2).sum(axis=1) + rest) + 0 * self.eta
+
+    def shift_root(self) -> Array:
+        """Return `linear_root`, with the shifts that move the mean as the errors of Q and φ do."""
+        if self.variance is None and self.estimates.uncertainty.family is None:
+            return self.linear_root
+        slope, more = self._through_nuisance(mean_response)
+        return self.linear_root + _divide(more.T, slope).T
 
     def outcome_error(self, outcome: Outcome) -> Array:
         """Return the standard error of an outcome that need not rise with the predictor."""

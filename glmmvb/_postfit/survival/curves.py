@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._data.values import classify
+from ..._design.risk_sets import tolerance_of
 from ..._display.drawing import canvas
 from ..._fit.baseline import Baseline
 from ..._specification.new_fields import new_strata
@@ -39,7 +41,7 @@ def survival(
         )
     rows = read_rows(fit, data, effects, groups, exog_re, {"offset": offset}, fields)
     predictor, baseline = predictor_of(fit, rows, effects), fit.estimates.baseline
-    times = _read_times(times) if (is_chosen := times is not None) else _usual_times(fit)
+    times = _read_times(times, fit) if (is_chosen := times is not None) else _usual_times(fit)
     if baseline is None:
         for name in unknown_fields(predictor.family):
             raise ValueError(f"A survival curve needs the rows' field {name!r}.")
@@ -58,18 +60,30 @@ def survival(
     return pd.DataFrame(np.clip(curves, 0, 1).T, rows.index, pd.Index(times, name="time"))
 
 
-def _read_times(times: Any) -> Array:
-    given = np.atleast_1d(times)
-    if given.ndim > 1 or not len(given) or given.dtype.kind not in "fiu" or not (given >= 0).all():
-        raise ValueError(f"times must be one or more numbers of at least 0, not {times!r}.")
-    return given
+def _read_times(times: Any, fit: Fit) -> Array:
+    if not (np.ndim(times) < 2 and np.size(times)):
+        raise ValueError(f"times must be one or more numbers, not {times!r}.")
+    given = pd.Series(times if np.ndim(times) else [times])
+    if given.dtype.kind not in "iu":  # which stay whole in the result's labels
+        given = pd.Series(
+            classify("times", given, False, durations=bool(fit.labels.unit)).data[:, 0]
+        )
+    if not (given >= (least := _first_time(fit))).all():
+        raise ValueError(f"times must be one or more numbers of at least {least:g}, not {times!r}.")
+    return given.to_numpy()
+
+
+def _first_time(fit: Fit) -> float:
+    """It is 0, unless a Cox model had events before that."""
+    baseline = fit.estimates.baseline
+    return 0.0 if baseline is None else min(0.0, float(baseline.times.min()))
 
 
 def _usual_times(fit: Fit) -> Array:
     """Return times from 0 to the end of the follow-up; for a Cox model, to the last event."""
     if (baseline := fit.estimates.baseline) is None:
         return np.linspace(0, fit.design.y.max(), _POINTS)
-    times = np.unique(np.append(0.0, baseline.times))
+    times = np.unique(np.append(_first_time(fit), baseline.times))
     return times[np.unique(np.linspace(0, len(times) - 1, _POINTS).round().astype(int))]
 
 
@@ -87,13 +101,16 @@ def _parametric(dispersion: float) -> Callable[[float], Outcome]:
 def _from_baseline(baseline: Baseline, strata: Array, times: Array) -> Callable[[float], Outcome]:
     present, place = np.unique(strata, return_inverse=True)
     logs = np.array([baseline.log_cumulative(stratum, times) for stratum in present])
+    logs = logs.reshape(len(present), len(times))
     logs[present < 0] = np.nan
     by_time = dict(zip(times, logs.T))
     return lambda time: lambda family, eta: np.exp(-np.exp(eta + by_time[time][place]))
 
 
 def _warn_beyond(baseline: Baseline, strata: Array, times: Array) -> None:
-    if times.max() > (last := baseline.last[strata[strata >= 0]].min(initial=np.inf)):
+    if times.max() - tolerance_of(baseline.times) > (
+        last := baseline.last[strata[strata >= 0]].min(initial=np.inf)
+    ):
         warn(
             f"As far as the fit knows, the follow-up{' of a stratum' * (len(baseline.last) > 1)} "
             f"ends at {last:g}. A Cox model says nothing of later times, and its curve stays level."

@@ -25,18 +25,24 @@ class Autoregressive(SerialModel):
     falls by the factor e. Unlike ρ, that treats short gaps and long ones alike.
     """
 
-    def __init__(self, groups: Array, times: Array) -> None:
+    def __init__(self, groups: Array, times: Array, slack: float = 0.0) -> None:
         super().__init__(groups, times)
+        self.slack = slack
         self.order = np.lexsort((times, groups))
         self.is_sorted = bool((np.diff(self.order) == 1).all())
         # In that order, which units follow another of their group, and by how many steps.
         self.follows = np.append(False, np.diff(groups[self.order]) == 0)
-        self.gaps = np.where(self.follows, np.diff(times[self.order], prepend=0.0), 1.0)
+        gaps = np.where(self.follows, np.diff(times[self.order], prepend=0.0), 1.0)
+        self.gaps = self._rounded(gaps)
         self.is_even = bool((self.gaps % 1 == 0).all())
         self.rank = np.argsort(self.order)
         pairs = np.column_stack([np.roll(self.order, 1), self.order])[self.rank].ravel()
         n = len(groups)
         self.pattern = sparse.csr_array((np.ones(2 * n), pairs, np.arange(0, 2 * n + 1, 2)), (n, n))
+
+    def _rounded(self, gaps: Array) -> Array:
+        whole = np.maximum(gaps.round(), 1)
+        return np.where(np.abs(gaps - whole) < self.slack, whole, gaps)
 
     def lags(self, parameters: Array, gaps: Array) -> tuple[Array, Array]:
         """Return the correlation over each gap, and its derivative in θ."""
@@ -58,6 +64,10 @@ class Autoregressive(SerialModel):
         rho = np.clip(products.mean() / max(np.mean(ordered**2), 1e-300), *_START)
         return np.array([np.arctanh(rho) if self.is_even else -np.log(-np.log(rho))])
 
+    def other_starts(self, parameters: Array) -> list[Array]:
+        """An even gap cannot tell ρ from -ρ, so without many single steps both are maxima."""
+        return [-parameters] * bool(self.is_even and np.mean(self.gaps[self.follows] == 1) < 0.5)
+
     def named(self, parameters: Array, scale: float) -> dict[str, float]:
         return {"rho": float(self.lags(parameters, np.ones(1))[0][0])}
 
@@ -68,7 +78,7 @@ class Autoregressive(SerialModel):
         places = np.array([after - 1, after])
         nearest = known[places % len(known)]
         is_there = (nearest.real == groups) & (places >= 0) & (places < len(known))
-        lags = is_there * self.lags(parameters, np.abs(nearest.imag - times))[0]
+        lags = is_there * self.lags(parameters, self._rounded(np.abs(nearest.imag - times)))[0]
         both = 1 - lags.prod(axis=0) ** 2
         weights = lags * (1 - lags[::-1] ** 2) / both
         parts = weights.T.ravel(), self.order[places.T.ravel() % len(known)]

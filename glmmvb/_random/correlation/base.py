@@ -89,6 +89,10 @@ class SerialModel(ABC):
     def start(self, residuals: Array) -> Array:
         """Return a rough θ from one draw of the units. It saves 15% to 40% of a fit's time."""
 
+    def other_starts(self, parameters: Array) -> list[Array]:
+        """Return where a higher maximum may lie than this one."""
+        return []
+
     @abstractmethod
     def named(self, parameters: Array, scale: float) -> dict[str, float]:
         """Return what users know of `scale` times K."""

@@ -24,8 +24,10 @@ def serial_model(series: Series, groups: Array, times: Array) -> SerialModel:
     """Return the model of these units."""
     if np.bincount(groups).max() < 2:
         raise InfeasibleModel(f"{series.name} needs a group that is observed at two times.")
-    if series.kind != "us":
-        return (Autoregressive if series.kind == "ar1" else Exchangeable)(groups, times)
+    if series.kind == "ar1":
+        return Autoregressive(groups, times, series.slack)
+    if series.kind == "cs":
+        return Exchangeable(groups, times)
     model, visits = Unstructured(groups, times, series.visits), series.visits
     for first, second in np.argwhere(model.seen.T @ model.seen == 0)[:1]:
         raise InfeasibleModel(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data.frame import Source
-from ..._data.values import Values
+from ..._data.values import Values, classify
 from ..._design.design import Design
 from ..._formula.functions import HANDLE_MISSING
 from ..._formula.kept_columns import inputs, packed
@@ -179,6 +179,9 @@ def _usable(model: Specification, source: Source, read: Callable[[str], Any]) ->
                     labels = read_codes(name, source[name], True)
                     if labels and len(np.unique(labels.data[~labels.missing])) <= len(levels[0]):
                         values = labels
+                kinds = [kind for own, kind in recipe.columns.values() if own == name]
+                if "numbers" in kinds or (recipe.column and not levels):
+                    classify(name, source[name])  # which refuses text that is nearly numbers
                 found[name] = values
     return list(found.values())
 
