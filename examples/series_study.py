@@ -88,8 +88,9 @@ def curves_run(family, size, rng, groups=80, rows=8, p=20):
     right = shapes == np.append([0, 0, 1, 1], -np.ones(p - 4))
     own = np.flatnonzero(results.params.index.str.contains(r"\bx3\b"))
     columns = results.model.exog[:, own] - results.model.exog[:, own].mean(axis=0)
-    error = columns @ results.params.to_numpy()[own] - (wave - wave.mean())
-    variance = ((columns @ results.cov_params().to_numpy()[np.ix_(own, own)]) * columns).sum(axis=1)
+    refit = results.refit()
+    error = columns @ refit.params.to_numpy()[own] - (wave - wave.mean())
+    variance = ((columns @ refit.cov_params().to_numpy()[np.ix_(own, own)]) * columns).sum(axis=1)
     covered = np.mean(error**2 < 1.96**2 * variance) if right[3] else np.nan
     return right.all(), right[:4].mean(), not right[4:].all(), covered
 

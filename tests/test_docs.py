@@ -78,7 +78,7 @@ def test_calls_for_r_users(call):
     data = data.assign(x=data.x1, g=data.group, a=data.group // 4, b=data.group % 4, t=2.0)
     data = data.assign(y=data.y + 1, s=np.minimum(data.y, 9), f=9 - np.minimum(data.y, 9))
     data["time"], data["e"] = np.exp(data.index / 999) / data.y, data.index % 5 > 0
-    data["v"] = data.groupby("g").cumcount()
+    data["v"] = data["visit"] = data.groupby("g").cumcount()
     scope = {"glmm": BayesAdaptiveLassoGLMM.from_formula, "d": data, "families": families}
     scope["K"] = pd.DataFrame(np.eye(24) + 0.5 * np.eye(24)[::-1])
     results = eval(call.replace("\\|", "|"), scope | {"Priors": glmmvb.Priors})
