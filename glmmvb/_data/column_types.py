@@ -34,6 +34,7 @@ _MISSING_CODE = re.compile(r"\.[a-zA-Z_]?|#NULL!")
 _STRAY = re.compile(r"n\.?/?[ad]\.?|nan|null|missing|[-–—?*.]+|#.*|<na>|\.[a-z_]", re.I)
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T].*)?")
 _ISO_DATE, _DAY = re.compile(r"\d{4}-\d\d(?!\d)"), pd.Timedelta(days=1)
+_DURATION = re.compile(r"-?\d+ days?( [+\d:.]+)?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-\s]?"
 _MEASURED = re.compile(rf"([-+−<>≤≥~=$€£\s]*[.,]?|{_MONTH})\d", re.I)
 _RANGE = re.compile(r"(?!\d{4}-\d\d$)[\d.]+\s?(-|–|to)\s?[\d.]+\D*")
@@ -233,6 +234,12 @@ def is_date(column: pd.Series) -> bool:
     return column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype)
 
 
+def spells_durations(column: pd.Series) -> bool:
+    """Say whether a column is text such as "3 days 00:00:00", as pandas saves durations."""
+    cells = column.dropna() if column.dtype.kind == "O" else ()
+    return len(cells) > 0 and all(_DURATION.fullmatch(str(cell).strip()) for cell in cells)
+
+
 def as_time(column: pd.Series, name: str) -> tuple[Array, str]:
     """Return a column of times as numbers, and its kind: "number", "period", "duration" or "date".
 
@@ -242,6 +249,8 @@ def as_time(column: pd.Series, name: str) -> tuple[Array, str]:
     if isinstance(column.dtype, pd.PeriodDtype):
         return np.where(column.isna(), np.nan, column.array.asi8), "period"
     kind = types.infer_dtype(column)
+    if kind == "time" or spells_durations(column):
+        column, kind = column.map(str, na_action="ignore"), "timedelta"
     if kind.startswith("timedelta"):
         return np.asarray(pd.to_timedelta(column) / _DAY), "duration"
     has_dates = kind == "string" and column.dropna().map(_ISO_DATE.match).notna().any()

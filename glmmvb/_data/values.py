@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from .._util import Array, suggest
-from .column_types import as_time, date_error, is_date, must_be_numbers, numeric, tidy
+from .column_types import (
+    as_time,
+    date_error,
+    is_date,
+    must_be_numbers,
+    numeric,
+    spells_durations,
+    tidy,
+)
 from .levels import categorize, match
 
 _SAME = 1e-10  # of a column's size; a function may round differently on fewer rows
@@ -54,10 +62,14 @@ def classify(
 
     With `durations`, those are read as numbers of days.
     """
-    if durations and raw.ndim == 1 and is_date(raw):
+    if durations and raw.ndim == 1 and (is_date(raw) or spells_durations(raw)):
         days, kind = as_time(raw, name)
-        if kind == "duration":
-            return Values(name, days[:, None], missing | np.isnan(days), unit="days")
+        if kind != "duration":
+            raise ValueError(
+                f"{name!r} holds dates, and a survival time is a duration. Subtract the date at "
+                "which each row's follow-up began."
+            )
+        return Values(name, days[:, None], missing | np.isnan(days), unit="days")
     if raw.ndim == 2:
         data = np.column_stack([numeric(raw.iloc[:, j], name) for j in range(raw.shape[1])])
         return Values(name, data, missing | np.isnan(data).any(axis=1))

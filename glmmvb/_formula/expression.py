@@ -6,6 +6,7 @@ The result is a `Recipe`, whose code reads nothing but its own columns and const
 import ast
 import builtins
 import copy
+import re
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -122,12 +123,22 @@ class _Resolver(ast.NodeTransformer):
             node.value = ast.Constant(name == "T")
         return self.generic_visit(node)
 
-    def _contrast(self, node: ast.expr) -> ast.expr:
-        """Respell one of R's, such as contr.sum, which C() also takes as sum."""
-        written = ast.unparse(node)
+    def _respell_contrast(self, call: ast.Call) -> None:
+        """Read one of R's, such as contr.sum, which its C() also takes as sum."""
+        written = ast.unparse(call.args[1]) if len(call.args) > 1 else ""
+        has_count = any(isinstance(getattr(node, "value", None), int) for node in call.args[2:])
+        if (
+            has_count
+            or re.match(r"contr\.\w+\(", written)
+            or "base" in (k.arg for k in call.keywords)
+        ):
+            raise ValueError(
+                f"{self.recipe.name} has arguments of R's contrasts, which it cannot take. Name "
+                "the contrast alone, as in contr.sum; for another reference, use relevel()."
+            )
         code = CONTRASTS.get(written.removeprefix("contr."))
-        is_own = written in self.source.environment
-        return node if code is None or is_own else ast.parse(code, mode="eval").body
+        if code and written not in self.source.environment:
+            call.args[1] = ast.parse(code, mode="eval").body
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if (name := quoted_column(node)) is not None:
@@ -148,8 +159,8 @@ class _Resolver(ast.NodeTransformer):
                 f"{self.recipe.name} is no smooth here: patsy's te() would fit a plain product. "
                 "For a surface of fixed df, give it bases, as in te(cr(x, df=4), cr(z, df=4))."
             )
-        if name == "C" and len(node.args) > 1:
-            node.args[1] = self._contrast(node.args[1])
+        if name == "C":
+            self._respell_contrast(node)
         if (kind := is_stateful(function)) is not None:
             node.func = ast.Name(f"_transform{len(self.recipe.transforms)}")
             self.recipe.transforms[node.func.id] = kind, {}

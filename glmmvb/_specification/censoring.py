@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from .._data.column_types import as_number
 from .._data.values import Values, as_numbers
 from .._design.design import Design
 from .._design.risk_sets import RiskSets, tolerance_of
@@ -55,7 +56,9 @@ def read_events(values: Values, keep: Array, index: pd.Index, time: str) -> tupl
     if values.levels is None or kind == "boolean":
         codes = as_numbers(values).data[:, 0]
     else:
-        codes = np.append(values.levels.to_numpy(object), np.nan)[values.data]
+        numbers = [as_number(str(level)) for level in values.levels]
+        labels = values.levels.tolist() if None in numbers else numbers
+        codes = np.array([*labels, np.nan], dtype=object)[values.data]
     event = 2 if (codes == 2).any() and not (codes == 0).any() else 1
     if (wrong := present & (codes != event) & (codes != event - 1)).any():
         advice = _which_event(values.name, pd.unique(codes[present]), time)

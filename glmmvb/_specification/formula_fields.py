@@ -82,9 +82,11 @@ def with_nondetects(recipe: Recipe, source: Source, rows: Rows) -> Values:
     They may be stored as 0 or less, whose logarithm is infinite or has no value.
     """
     (response,) = rows.response
-    if response.levels is not None or response.undefined is None:  # as for a plain column
+    if response.levels is not None:
         return response
     y, is_undefined = response.data[:, 0], response.undefined
+    if is_undefined is None:  # as for a plain column
+        is_undefined = np.zeros(len(y), dtype=bool)
     if is_undefined.any():
         columns = (name for name, kind in recipe.columns.values() if kind == "numbers")
         floored = {name: pd.Series(numeric(source[name], name).clip(0)) for name in columns}

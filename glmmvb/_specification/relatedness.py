@@ -71,7 +71,7 @@ def _read(table: Any, what: str) -> tuple[tuple[pd.Index, pd.Index], Array]:
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"{what} must be a DataFrame with the levels as its index and its columns, as from "
-            "pd.DataFrame(matrix, labels, labels)."
+            "pd.DataFrame(matrix, labels, labels), or from unstack() of a Series of pairs."
         )
     (labels, rows), (others, columns) = (_labels(axis, what) for axis in table.axes)
     places = match(others, labels)

@@ -95,6 +95,12 @@ def test_the_contrasts_of_r(name, rows):
         assert_allclose(glmm(f"y ~ C(f, {written}) + (1 | g)", DATA).exog[:3, 1:], rows, atol=1e-6)
 
 
+@pytest.mark.parametrize("rest", ["Sum, 2", "base=2", "contr.treatment(3, base=2)"])
+def test_their_further_arguments_are_refused(rest):
+    with pytest.raises(ValueError, match="use relevel"):
+        glmm(f"y ~ C(f, {rest}) + (1 | g)", DATA)
+
+
 def test_summaries_skip_gaps_wherever_those_lie():
     data = DATA.assign(x=DATA.x.mask(DATA.index == 0))
     built = glmm("y ~ I((x - min(x)) / max(x, 9) + sum(x)) + (1 | g)", data)

@@ -49,6 +49,7 @@ SPELLINGS = {
         "Europe/Berlin"
     ),
     "Arrow": lambda d, *_: (DAY + pd.to_timedelta(d.t + d.g, "D")).astype("timestamp[s][pyarrow]"),
+    "times of day": lambda d, *_: (DAY + pd.to_timedelta(30 * d.t + d.g, "min")).dt.time,
     "months": lambda d, *_: months(d, 1),
     "years": lambda d, *_: months(d, 12),
     "rounded ages": lambda d, *_: (40 + 0.713 * d.g + d.t / 12).round(2),

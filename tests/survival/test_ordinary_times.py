@@ -34,9 +34,10 @@ def fit(response, data=DATA, family="cox", terms="x", **options):
 
 
 @pytest.mark.parametrize("family", ["cox", "weibull"])
-@pytest.mark.parametrize("time", ["followed", "leave - entry", "none, followed", "arrow"])
+@pytest.mark.parametrize("time", ["followed", "leave - entry", "none, followed", "arrow", "text"])
 def test_a_duration_is_read_in_days(family, time):
     data = DATA.assign(followed=DATA.leave - DATA.entry, none=pd.Timedelta(0))
+    data["text"] = data.followed.astype(str)
     data["arrow"] = data.followed.astype("duration[s][pyarrow]")
     found, plain = fit(f"Surv({time}, died)", data, family), fit("Surv(days, died)", data, family)
     assert_allclose(found.params, plain.params, rtol=1e-6)
@@ -53,6 +54,13 @@ def test_durations_from_arrays_and_mixed_units():
     assert_allclose(found.params, fit("Surv(days, died)").params)
     with pytest.raises(ValueError, match="both be durations"):
         fit("Surv(arm, leave - entry, died)")
+    with pytest.raises(ValueError, match="'leave' holds dates.*Subtract"):
+        fit("Surv(leave, died)")
+
+
+def test_an_event_may_be_a_categorical_of_text():
+    data = DATA.assign(died=DATA.died.astype(str).astype("category"))
+    assert_allclose(fit("Surv(days, died)", data).params, fit("Surv(days, died)").params)
 
 
 @pytest.mark.parametrize("family", ["cox", "lognormal"])
@@ -186,6 +194,9 @@ def test_a_row_without_a_limit_is_not_censored_and_a_limit_may_be_a_summary():
     data = DATA.assign(c=np.exp(DATA.x + DATA.arm).clip(0.6, 9).mask(DATA.index == 0))
     expected = fit("censored(log(c), lower=log(0.6), upper=log(9))", data, "gaussian")
     found = fit("censored(log(c), lower=min(log(c)), upper=log(max(c)))", data, "gaussian")
+    assert_allclose(found.params, expected.params)
+    stored = data.assign(c=np.log(data.c).mask(data.c == 0.6, -np.inf))
+    found = fit("censored(c, lower=log(0.6), upper=log(9))", stored, "gaussian")
     assert_allclose(found.params, expected.params)
     data = data.assign(
         c=data.c.mask(DATA.index == 1, 0), low=np.where(DATA.index == 1, -np.inf, -1)
