@@ -30,8 +30,8 @@ class Curve:
         if len(distinct := np.unique(x)) < 3:
             raise ValueError("a curve needs at least three distinct values: write it without s()")
         is_apart = np.diff(distinct, prepend=-np.inf) > _APART * np.ptp(x)
-        away = np.abs(distinct - np.median(distinct))
-        if is_apart.sum() < 3 or np.median(away) < k * _APART * away.max():
+        if is_apart.sum() < 3:
+            away = np.abs(distinct - np.median(distinct))
             raise ValueError(
                 f"beside the value {distinct[away.argmax()]:.10g}, most others are as good as "
                 "equal. If that is a code for a missing value, make it NaN; else take logarithms"

@@ -148,6 +148,7 @@ def test_a_curve_warns_beyond_the_range_of_its_own_level(remove, in_dispersion):
         results.remove_data()
         assert data.w[data.f == "a"].max() not in results._fit.candidates.reader.fixed.reach[0][3]
     assert not said(lambda: results.predict(data))
+    assert said(lambda: results.predict(data[:1].assign(w=9))).count("beyond its range") == 1
     assert re.search(
         "value 2.5, beyond .* where f is 'a'", said(lambda: results.predict(data[:1].assign(w=2.5)))
     )
@@ -393,6 +394,20 @@ def test_a_warning_names_the_worst_terms_first():
     data["y"] += within @ sizes
     notes = glmm("y ~ a + b + c + d + h + (1 | g)", data).fit().diagnostics["message"]
     assert notes.str.contains("The effect of 'h', 'd'").any()
+
+
+def test_so_do_those_on_hazards_and_on_effects_that_differ():
+    rng, data = np.random.default_rng(0), table(8, 150)
+    data[list("abcdh")] = np.random.default_rng(1).normal(size=(len(data), 5))
+    data["y"] += np.sin(data.g) * data.x / 2 + np.cos(2 * data.g) * data.z
+    formula = "y ~ x + z + a + b + c + d + h + (1 | g)"
+    notes = glmm(formula, data, unpenalized=["x", "z"]).fit().diagnostics["message"]
+    assert notes.str.contains("The effect of 'z', 'x' differs").any()
+    data["time"] = rng.exponential(size=len(data)) ** np.exp(0.15 * data.x + 0.5 * data.z)
+    message = said(
+        glmm("Surv(time) ~ x + z + (1 | g)", data, family="cox", unpenalized=["x", "z"]).fit
+    )
+    assert "The effect of 'z', 'x' clearly changes with time" in message
 
 
 def test_patsy_still_has_the_private_names_that_are_used():

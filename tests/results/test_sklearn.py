@@ -139,6 +139,12 @@ def test_columns_are_read_as_the_model_reads_them(groups, as_given):
     assert_allclose(GLMMRegressor(groups).fit(as_given(X), y).predict(X), clean.predict(X))
 
 
+def test_long_ids_in_an_array_of_objects_keep_their_digits():
+    X, y = with_levels()
+    table = X[["g", "x"]].assign(g=X.g + 2**60).astype(object).to_numpy()
+    assert len(GLMMRegressor(0).fit(table, y).results_.random_effects) == X.g.nunique()
+
+
 def test_a_blank_group_is_missing():
     X, y = with_levels()
     blank = X.assign(g=X.g.astype(str).mask(X.index == 3, " "))

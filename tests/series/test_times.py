@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from glmmvb import BayesAdaptiveLassoGLMM
+from glmmvb._io.migrations import MIGRATIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 glmm = BayesAdaptiveLassoGLMM.from_formula
@@ -129,6 +130,27 @@ def test_whole_days_in_a_time_zone_may_be_two_or_three_apart():
         glmm("y ~ x", d, residual="ar1(t | g)").fit() for d in (data, data.assign(t=days))
     )
     assert found.llf == pytest.approx(plain.llf)
+
+
+def test_months_stay_whole_across_a_long_gap():
+    data = series([0, 1, 2, 3, 4, 17, 18], -0.7)
+    dated = data.assign(t=months(data, 1))
+    plain, found = (glmm("y ~ x", d, residual="ar1(t | g)").fit() for d in (data, dated))
+    assert found.llf == pytest.approx(plain.llf)
+
+
+def test_two_rows_whose_times_differ_by_rounding_share_their_process():
+    data = pd.concat([series(range(5), -0.7, seed=seed) for seed in (0, 0)], ignore_index=True)
+    data["y"] += np.random.default_rng(0).normal(0, 0.3, len(data))
+    jitter = 1e-14 * (data.index < 150)
+    times = data.t, data.t + jitter, data.t + jitter + data.g / 7
+    plain, rounded, apart = (glmm("y ~ x + ar1(0 + t | g)", data.assign(t=t)).fit() for t in times)
+    assert rounded.llf == pytest.approx(plain.llf) and np.isfinite(apart.llf)
+
+
+def test_an_earlier_clock_of_whole_days_was_the_wall_clock():
+    clocks = ({"origin": origin, "step": 7.0} for origin in (19800.0, 19800.25))
+    assert [MIGRATIONS[9]("clock", own)[1]["by_wall_clock"] for own in clocks] == [True, False]
 
 
 def test_a_new_hour_at_midnight_is_read_as_the_others_were():
