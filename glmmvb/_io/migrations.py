@@ -14,7 +14,8 @@ Format 1 held results alone. The later ones add:
    correlations, smooths, the fields of a response, the baseline hazard, and our own records of
    transforms, to which `Recipe` converts the earlier ones;
 10. the debiased table of a default fit, its credible sets, the numbers of clusters, the likelihood
-    beside REML's, Kenward and Roger's errors, the population of groups, and a smooth's range.
+    beside REML's, Kenward and Roger's errors, the population of groups, the ranges of smooths, a
+    Cox model's average row, the unit of survival times, and how a series counts its steps.
 """
 
 from collections.abc import Callable
