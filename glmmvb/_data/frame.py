@@ -10,7 +10,10 @@ import pandas as pd
 from pandas.api import types
 
 from .._util import Array, listing, suggest
-from .column_types import tidy, without_arrow
+from .column_types import without_arrow
+
+# What pandas, polars and R call a column that has no header.
+_NO_HEADER = re.compile(r"Unnamed: \d+|_duplicated_\d+|X(\.\d+)?|")
 
 
 def to_pandas(data: Any) -> Any:
@@ -111,12 +114,9 @@ class Frame:
         return self._data if self._rows is None else self._data.iloc[self._rows]
 
     def empty_columns(self) -> list[str]:
-        """Name the columns without any value. A separator at each line's end leaves one."""
-        table = self.as_pandas()
-        first = pd.Series(table.iloc[:1].to_numpy(dtype=object).ravel())
-        places = np.flatnonzero(first.isna() | first.map(lambda cell: not str(cell).strip()))
-        suspects = ((self.names[j], table.iloc[:, j]) for j in places)
-        return [name for name, column in suspects if tidy(column, name, False).isna().all()]
+        """Name the columns without a header or any value, which a trailing separator leaves."""
+        suspects = (name for name in self.names if _NO_HEADER.fullmatch(name.strip()))
+        return [name for name in suspects if all(cell == "" for cell in self[name].dropna())]
 
     def __len__(self) -> int:
         return len(self.index)

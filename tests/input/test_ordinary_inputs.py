@@ -190,6 +190,8 @@ def test_the_dot_leaves_out_an_empty_column(options, missing):
         assert not said(lambda terms=terms: glmm(f"y ~ {terms} + (1 | g)", read))
     with pytest.raises(ValueError, match="missing .NaN. in every row"):
         glmm("y ~ . + `Unnamed: 3` + (1 | g)", read)
+    with pytest.raises(ValueError, match="'bmi' is missing .NaN. in every row"):
+        glmm("y ~ . + (1 | g)", read.rename(columns={"Unnamed: 3": "bmi"}))
 
 
 @pytest.mark.parametrize("term", ["z", "I(2 * z)", "bs(z, df=4)"])
