@@ -19,6 +19,7 @@ from .fields import Fields, given_field
 from .rows import Rows
 
 _MAY_BE_NUMBERS = "lower", "upper", "event"
+_ROUNDING = 1e-12  # of a limit; NumPy may round the logarithms of a number and of a column apart
 
 
 def read_fields(
@@ -94,8 +95,9 @@ def with_nondetects(recipe: Recipe, source: Source, rows: Rows) -> Values:
         y = np.where(is_undefined, recipe.evaluate(Source(table)).data[:, 0], y)
     data = response.data.copy()
     for name, sign in ("lower", -1), ("upper", 1):
-        for limit in (as_numbers(own).data[:, 0] for own in rows.fields.get(name, ())):
-            is_beyond = np.isfinite(limit) & (sign * y >= sign * limit)
+        for given in (as_numbers(own).data[:, 0] for own in rows.fields.get(name, ())):
+            limit = np.where(np.isinf(given), np.nan, given)  # which no value reaches
+            is_beyond = sign * (y - limit) >= -_ROUNDING * np.abs(limit)
             data[is_beyond, 0] = limit[is_beyond]
     mended = is_undefined & ~np.isnan(data[:, 0])
     missing, undefined = response.missing & ~mended, is_undefined & ~mended

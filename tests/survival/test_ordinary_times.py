@@ -195,6 +195,8 @@ def test_a_row_without_a_limit_is_not_censored_and_a_limit_may_be_a_summary():
     expected = fit("censored(log(c), lower=log(0.6), upper=log(9))", data, "gaussian")
     found = fit("censored(log(c), lower=min(log(c)), upper=log(max(c)))", data, "gaussian")
     assert_allclose(found.params, expected.params)
+    rounded = fit("censored(log(c) * (1 - 1e-15), log(0.6), log(9))", data, "gaussian")
+    assert_allclose(rounded.params, expected.params)
     stored = data.assign(c=np.log(data.c).mask(data.c == 0.6, -np.inf))
     found = fit("censored(c, lower=log(0.6), upper=log(9))", stored, "gaussian")
     assert_allclose(found.params, expected.params)
