@@ -67,8 +67,8 @@ def find_constant(exog: Any, terms: Sequence[Term]) -> Array:
     return constant
 
 
-def the_users(names: Iterable[str]) -> list[str]:
-    """Return these names without those of group means, which are no columns of the user's table."""
+def without_group_means(names: Iterable[str]) -> list[str]:
+    """Return the names but for those of group means, which are no columns of the user's table."""
     return [name for name in names if not re.fullmatch(r"mean\(.* \| .*\)", name)]
 
 

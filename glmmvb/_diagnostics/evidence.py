@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._design.design import term_names, the_users
+from .._design.design import term_names, without_group_means
 from .._fit.estimates import Note
 from .._fit.evidence_table import term_of_columns
 from .._fit.fitting import Fitted
@@ -21,7 +21,7 @@ def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list
     def names(terms: Array) -> list[str]:
         return term_names(term_of_columns(tests), terms, design.names, design.terms)
 
-    if determined := the_users(names(np.flatnonzero(evidence.rank == 0))):
+    if determined := without_group_means(names(np.flatnonzero(evidence.rank == 0))):
         message = (
             f"The terms in the model determine {listing(determined)}, which is set to 0. "
             "Another choice among these terms may fit exactly as well."

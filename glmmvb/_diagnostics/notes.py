@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._design.design import Design, the_users
+from .._design.design import Design, without_group_means
 from .._fit.estimates import Estimates, Note
 from .._fit.fitting import Fitted, convergence_status
 from .._select.quadratic.best_subset import OVERDISPERSED, overdispersion
@@ -69,7 +69,7 @@ def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tup
     """Return a note for each problem, with those on the model's `misfit` if that was tested."""
     status, state = convergence_status(fitted), fitted.marginal
     notes = convergence_notes(design, fitted)
-    if names := listing(the_users(design.names[j] for j in fitted.redundant), most=5):
+    if names := listing(without_group_means(design.names[j] for j in fitted.redundant), most=5):
         message = "Redundant columns (empty, constant, or determined by others) are set to 0"
         notes.append(Note("redundant", f"{message}: {names}."))
     if separated := separating(design, state):

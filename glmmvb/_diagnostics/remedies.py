@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design.design import MAX_EFFECTS, Design, Grouping, the_users
+from .._design.design import MAX_EFFECTS, Design, Grouping, without_group_means
 from .._fit.options import Options
 from .._random.identification import unidentified
 from .._random.structure import Structure
@@ -50,7 +50,7 @@ class Remedies:
         return f"family=families.ZeroInflated({family.name!r})" * is_base
 
     def zero_formula(self, names: list[str]) -> str:
-        written = [self.spelling(name, "") for name in the_users(names)]
+        written = [self.spelling(name, "") for name in without_group_means(names)]
         terms = " + ".join(own[0] for own in written if own)
         return f"zero_formula={'~ ' + terms!r}" * bool(terms)
 

@@ -1,6 +1,7 @@
 """The fitted baseline hazard of a Cox model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,11 +22,16 @@ class Baseline:
     log_expected: Array | None  # the events that each row was expected to have
     level: float = 0.0  # the intercept that stood for it in the fit
 
+    @cached_property
+    def tolerance(self) -> float:
+        """The distance from an event's time that is only rounding."""
+        return tolerance_of(self.times)
+
     def log_cumulative(self, stratum: int, times: Array) -> Array:
         """Return the logarithm of a stratum's cumulative hazard."""
         own = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
         sums = np.append(-np.inf, np.logaddexp.accumulate(self.log_jumps[own]))
-        return sums[np.searchsorted(self.times[own], times + tolerance_of(self.times), "right")]
+        return sums[np.searchsorted(self.times[own], times + self.tolerance, "right")]
 
     def without_rows(self) -> "Baseline":
         """Return it with each follow-up ended at the last event, and not at a censored row."""

@@ -32,7 +32,7 @@ from .factors import Position
 from .parser import Product, Sum, Variable
 from .powers import factors_of
 from .recipe import MAX_TERM_COLUMNS, Recipe
-from .smooths import knots_of, roughly
+from .smooths import knots_of, rounded_outward
 
 MAX_CELLS = 10**9
 _FOR_ANY_LEVELS = type(None), Treatment, SumContrast, Helmert, Diff, Poly
@@ -43,7 +43,7 @@ Part = tuple[int, Array | None]
 
 # For a curve in each level of a factor: the indices of the curve, of its line and of the factor,
 # and the least and the greatest value of the line in each level.
-Reach = tuple[int, int, int, Array]
+LevelRanges = tuple[int, int, int, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Coding:
     names: tuple[str, ...]
     widths: tuple[int, ...] = ()  # of the blocks; not known up to format 4
     parts: tuple[str, ...] = ()  # the predictor of each block, if there are several
-    reach: tuple[Reach, ...] = ()
+    level_ranges: tuple[LevelRanges, ...] = ()
 
     def with_part(self, name: str, other: "Coding") -> "Coding":
         """Return the coding with the columns of a further predictor after its own."""
@@ -70,7 +70,10 @@ class Coding:
             (*self.names, *(prefix(name) + column for column in other.names)),
             self.widths + other.widths,
             (*self.block_parts, *[name] * len(other.blocks)),
-            (*self.reach, *((start + c, start + x, start + f, r) for c, x, f, r in other.reach)),
+            (
+                *self.level_ranges,
+                *((start + c, start + x, start + f, r) for c, x, f, r in other.level_ranges),
+            ),
         )
 
     @property
@@ -116,13 +119,18 @@ class Coding:
                     counts[term] += 1
                 blocks[place] = tuple((index, None) for index in indices)
         levels = tuple(own if index in wanted else None for index, own in enumerate(self.levels))
-        reach = tuple(
-            (curve, line, factor, roughly(ends, knots_of(self.recipes[curve].transforms)))
-            for curve, line, factor, ends in self.reach
+        level_ranges = tuple(
+            (curve, line, factor, rounded_outward(ends, knots_of(self.recipes[curve].transforms)))
+            for curve, line, factor, ends in self.level_ranges
             if {curve, factor} <= wanted
         )
         return replace(
-            self, recipes=recipes, levels=levels, blocks=(*blocks,), names=(*names,), reach=reach
+            self,
+            recipes=recipes,
+            levels=levels,
+            blocks=(*blocks,),
+            names=(*names,),
+            level_ranges=level_ranges,
         )
 
     def _variables(self, columns: Array | None) -> set[int]:
@@ -144,15 +152,15 @@ class Coding:
             values[index] = (
                 value if (levels := self.levels[index]) is None else recode(value, *levels)
             )
-        self._warn_beyond_reach(values, missing)
+        self._warn_beyond_level_ranges(values, missing)
         out = np.full((len(missing), len(self.names)), np.nan)
         if not missing.all():
             out[~missing] = self.matrix(values, ~missing, int((~missing).sum()))
         return out
 
-    def _warn_beyond_reach(self, values: Mapping[int, Values], missing: Array) -> None:
+    def _warn_beyond_level_ranges(self, values: Mapping[int, Values], missing: Array) -> None:
         """Warn of a value that only other levels had. The curve itself warns of any other."""
-        for *indices, ends in self.reach:
+        for *indices, ends in self.level_ranges:
             if not values.keys() >= set(indices):
                 continue
             curve, line, factor = (values[index] for index in indices)
@@ -242,7 +250,7 @@ def build(
         tuple(blocks),
         tuple(names),
         tuple(widths),
-        reach=tuple(_reach(products, places, values, keep)),
+        level_ranges=tuple(_level_ranges(products, places, values, keep)),
     )
     try:
         matrix = coding.matrix(dict(enumerate(values[v] for v in variables)), rows, n)
@@ -252,12 +260,12 @@ def build(
     return coding, _terms(spans, numeric, names), matrix
 
 
-def _reach(
+def _level_ranges(
     products: list[Product],
     places: Mapping[Variable, int],
     values: Mapping[Variable, Values],
     keep: Array,
-) -> Iterator[Reach]:
+) -> Iterator[LevelRanges]:
     for curve, factor in (pair for own in products for pair in itertools.permutations(own, 2)):
         if curve.line and curve.line in places and (levels := values[factor].levels) is not None:
             x = pd.Series(values[curve.line].data[keep, 0]).groupby(values[factor].data[keep])

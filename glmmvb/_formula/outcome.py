@@ -46,17 +46,21 @@ def _of_its_own_row(variable: Variable, total: set[str] | None) -> set[str]:
     """Name its columns, but for lagged ones, and for the `total` of successes and failures."""
     if variable.code is None:
         return columns_named(variable)
+    return _columns_in(_WithoutLagsAndTotal(total).visit(ast.parse(variable.code, mode="eval")))
 
-    def named(node: ast.AST) -> set[str]:
-        return columns_named(Variable("", None, ast.unparse(node)))
 
-    class Harmless(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> ast.AST:
-            match node:
-                case ast.Call(ast.Attribute(attr="shift")):
-                    return ast.Constant(0)
-                case ast.BinOp(op=ast.Add()) if named(node) == total:
-                    return ast.Constant(0)
-            return self.generic_visit(node)
+def _columns_in(node: ast.AST) -> set[str]:
+    return columns_named(Variable("", None, ast.unparse(node)))
 
-    return named(Harmless().visit(ast.parse(variable.code, mode="eval")))
+
+class _WithoutLagsAndTotal(ast.NodeTransformer):
+    def __init__(self, total: set[str] | None) -> None:
+        self.total = total
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        match node:
+            case ast.Call(ast.Attribute(attr="shift")):
+                return ast.Constant(0)
+            case ast.BinOp(op=ast.Add()) if self.total and _columns_in(node) == self.total:
+                return ast.Constant(0)
+        return self.generic_visit(node)

@@ -73,7 +73,7 @@ def _knots(distinct: Array, rank: int) -> Array:
 def with_rough_range(record: dict[str, Any]) -> dict[str, Any]:
     """Return a `Curve`'s attributes with a range that shows no row's value."""
     knots = record["knots"]
-    return record | {"range": roughly(record.get("range", knots[[0, -1]]), knots)}
+    return record | {"range": rounded_outward(record.get("range", knots[[0, -1]]), knots)}
 
 
 def knots_of(transforms: dict[str, Any]) -> Array:
@@ -81,7 +81,7 @@ def knots_of(transforms: dict[str, Any]) -> Array:
     return next(record["knots"] for name, record in transforms.values() if name == "s")
 
 
-def roughly(ends: Array, knots: Array) -> Array:
+def rounded_outward(ends: Array, knots: Array) -> Array:
     """Move some lower and upper ends outward, to whole tenths of the range of the knots."""
     step = np.ptp(knots) / 10
     low, high = (ends - knots[0]) / step

@@ -107,7 +107,7 @@ def _from_format_9(tag: str, fields: dict[str, Any]) -> Record:
         return tag, fields | {"by_wall_clock": fields["origin"] % 1 == fields["step"] % 1 == 0}
     added: dict[str, dict[str, Any]] = {
         "estimates": {"population": None, "ml_llf": None, "center": None},
-        "coding": {"reach": ()},
+        "coding": {"level_ranges": ()},
         "labels": {"unit": ""},
         "levels": {"removed": 0},
         "serial design": {"slack": 0.0},

@@ -33,14 +33,10 @@ def without_rows(fit: Fit) -> tuple[Fit, dict[str, str]]:
         with_levels(estimates, remaining.levels),
         notes=renamed(estimates.notes, names),
         predictor=None,
-        center=_of_columns(estimates.center, remaining.columns),
+        center=None if estimates.center is None else remaining.only_needed(estimates.center),
         baseline=estimates.baseline and estimates.baseline.without_rows(),
     )
     return replace(fit, candidates=model, estimates=estimates), names
-
-
-def _of_columns(values: Array | None, columns: Array) -> Array | None:
-    return None if values is None else np.where(np.isin(np.arange(len(values)), columns), values, 0)
 
 
 def _remaining(fit: Fit) -> Remaining:

@@ -54,7 +54,7 @@ class WithinReader(WrappingReader):
         return self.reader.origins()._replace(means=tuple(enumerate(split, self.width)))
 
     def reduced(self, remaining: Remaining) -> "WithinReader":
-        center = np.where(np.isin(np.arange(self.width), remaining.columns), self.center, 0.0)
+        center = remaining.only_needed(self.center)
         means = tuple(own.reduced(remaining) for own in self.means)
         return replace(super().reduced(remaining), center=center, means=means)
 

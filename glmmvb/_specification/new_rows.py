@@ -32,6 +32,10 @@ class Remaining(NamedTuple):
     levels: list[Array]  # for each factor, a mask of those that stay
     has_process: bool  # whether a latent process stays, and so needs the times
 
+    def only_needed(self, values: Array) -> Array:
+        """Return a value for each fixed column, with 0 for those that are not needed."""
+        return np.where(np.isin(np.arange(len(values)), self.columns), values, 0.0)
+
 
 class Deviations(NamedTuple):
     """By how much some completions of incomplete rows differ from their mean."""

@@ -146,7 +146,10 @@ def test_a_curve_warns_beyond_the_range_of_its_own_level(remove, in_dispersion):
     )
     if remove:
         results.remove_data()
-        assert data.w[data.f == "a"].max() not in results._fit.candidates.reader.fixed.reach[0][3]
+        assert (
+            data.w[data.f == "a"].max()
+            not in results._fit.candidates.reader.fixed.level_ranges[0][3]
+        )
     assert not said(lambda: results.predict(data))
     assert said(lambda: results.predict(data[:1].assign(w=9))).count("beyond its range") == 1
     assert re.search(

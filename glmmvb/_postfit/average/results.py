@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._design.design import term_names, the_users
+from ..._design.design import term_names, without_group_means
 from ..._display.drawing import DROPPED, KEPT, canvas, name_rows
 from ..._display.summary import Summary
 from ..._display.table import facts_table, number, table
@@ -175,7 +175,7 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         found = []
         if self._estimates.status != "converged":
             found.append("The fit that this average starts from did not converge.")
-        errors = self.inclusion_error[the_users(self.inclusion_error.index)]
+        errors = self.inclusion_error[without_group_means(self.inclusion_error.index)]
         if errors.max() > NOISY:
             more = "imputations" if self._candidates.imputations else "draws"
             found.append(

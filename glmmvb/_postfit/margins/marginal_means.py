@@ -1,6 +1,5 @@
 """The means of a factor's levels in a balanced population, and their pairwise contrasts."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -173,8 +172,8 @@ class MarginalMeans(Tidy, RecordedWithPandas):
         below, above = multiples(alpha, df, room)
         low, high = change - below * error, change + above * error
         if is_curved:
-            low = _extreme_difference(predictor, first, second, below, np.min) + 0 * error
-            high = _extreme_difference(predictor, first, second, above, np.max) + 0 * error
+            ends = _interval_of_difference(predictor, first, second, below, above)
+            low, high = np.where(np.isnan(error), np.nan, ends)
         if self._by_ratio:
             change, low, high = np.exp([change, low, high])
             error = change * error
@@ -236,10 +235,10 @@ class MarginalMeans(Tidy, RecordedWithPandas):
 
 
 @np.errstate(all="ignore")
-def _extreme_difference(
-    predictor: Predictor, first: Array, second: Array, radius: Any, extreme: Callable[..., Array]
-) -> Array:
-    """Return the extreme difference of each pair's means within so many standard errors.
+def _interval_of_difference(
+    predictor: Predictor, first: Array, second: Array, below: Any, above: Any
+) -> tuple[Array, Array]:
+    """Return the least and the greatest difference of each pair's means, within so many errors.
 
     The pair's two predictors go round their confidence ellipse. That meets the line on which they
     are equal just when their test does not reject, so the interval and the test agree.
@@ -249,10 +248,16 @@ def _extreme_difference(
     error = np.linalg.norm(gap, axis=1)
     along = (level * gap).sum(axis=1) / error
     across = np.sqrt(np.maximum((level**2).sum(axis=1) - along**2, 0))
-    cos, sin = radius * np.cos(_ANGLES), radius * np.sin(_ANGLES)
-    both, half = along * cos + across * sin, error * cos / 2
-    mean, eta = predictor.family.mean, predictor.eta
-    return extreme(mean(eta[first] + both + half) - mean(eta[second] + both - half), axis=0)
+    both = along * np.cos(_ANGLES) + across * np.sin(_ANGLES)
+    half = error * np.cos(_ANGLES) / 2
+
+    def differences(radius: Any) -> Array:
+        mean, eta = predictor.family.mean, predictor.eta
+        return mean(eta[first] + radius * (both + half)) - mean(
+            eta[second] + radius * (both - half)
+        )
+
+    return differences(below).min(axis=0), differences(above).max(axis=0)
 
 
 def _needs_of(fit: Fit) -> dict[str, Any]:

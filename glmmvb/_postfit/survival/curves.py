@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ..._data.values import classify
-from ..._design.risk_sets import tolerance_of
 from ..._display.drawing import canvas
 from ..._fit.baseline import Baseline
 from ..._specification.new_fields import new_strata
@@ -108,9 +107,8 @@ def _from_baseline(baseline: Baseline, strata: Array, times: Array) -> Callable[
 
 
 def _warn_beyond(baseline: Baseline, strata: Array, times: Array) -> None:
-    if times.max() - tolerance_of(baseline.times) > (
-        last := baseline.last[strata[strata >= 0]].min(initial=np.inf)
-    ):
+    last = baseline.last[strata[strata >= 0]].min(initial=np.inf)
+    if times.max() > last + baseline.tolerance:
         warn(
             f"As far as the fit knows, the follow-up{' of a stratum' * (len(baseline.last) > 1)} "
             f"ends at {last:g}. A Cox model says nothing of later times, and its curve stays level."

@@ -180,7 +180,7 @@ def _usable(model: Specification, source: Source, read: Callable[[str], Any]) ->
                     if labels and len(np.unique(labels.data[~labels.missing])) <= len(levels[0]):
                         values = labels
                 kinds = [kind for own, kind in recipe.columns.values() if own == name]
-                if "numbers" in kinds or (recipe.column and not levels):
+                if values.declared and ("numbers" in kinds or (recipe.column and not levels)):
                     classify(name, source[name])  # which refuses text that is nearly numbers
                 found[name] = values
     return list(found.values())
