@@ -126,6 +126,13 @@ def test_transforms_learn_from_rows_that_another_column_loses(term):
     assert_allclose(glmm(f"y ~ {term} + z + (1 | g)", data).exog, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("term", ["center(x)", "bs(x, df=5)"])
+def test_they_skip_the_gaps_of_their_own_column(term):
+    data = DATA.assign(x=DATA.x.mask(DATA.index % 7 == 0))
+    expected = patsy.dmatrix(term, data.dropna())
+    assert_allclose(glmm(f"y ~ {term} + (1 | g)", data).exog, expected, atol=1e-12)
+
+
 def test_a_smooth_learns_from_the_fitted_rows():
     data = DATA.assign(z=DATA.z.mask(DATA.x > 0.5))
     assert_allclose(*(glmm("y ~ s(x) + z + (1 | g)", d).exog for d in (data, data.dropna())))
@@ -336,6 +343,12 @@ def test_debias_is_a_statsmodels_result_and_finds_a_term_by_its_variable():
         debiased.use_t = False
     with pytest.raises(ValueError, match="not a term"):
         results.debias("z")
+
+
+def test_pairwise_tests_name_the_terms_of_a_variable_that_has_several():
+    results = glmm("y ~ C(m > 2) + log(m + 1) + sqrt(m) + (1 | g)", DATA).fit(penalized=False)
+    with pytest.raises(ValueError, match=r"single factor.*'log\(m \+ 1\)', 'sqrt\(m\)'"):
+        results.t_test_pairwise("m")
 
 
 def test_text_stays_text_in_csv():

@@ -265,9 +265,12 @@ def t_test_pairwise(
 ) -> Any:
     """Compare all pairs of a factor's levels."""
     labels = fit.labels
-    ((name, columns),) = find_columns([term_name], (), labels.terms, "term_name").items()
-    if (found := fit.specification.reader.factor(name)) is None:
-        raise ValueError(f"t_test_pairwise needs a single factor of a formula, not {name!r}.")
+    terms = find_columns([term_name], (), labels.terms, "term_name")
+    name, columns = next(iter(terms.items()))
+    if len(terms) > 1 or (found := fit.specification.reader.factor(name)) is None:
+        raise ValueError(
+            f"t_test_pairwise needs a single factor of a formula, not {listing(terms)}."
+        )
     levels, coding = found
     if factor_labels is not None and len(levels := list(factor_labels)) != len(coding):
         raise ValueError(f"factor_labels must have {len(coding)} labels, one for each level.")
