@@ -8,9 +8,9 @@ from .._fit.evidence_table import term_of_columns
 from .._fit.fitting import Fitted
 from .._select.rule import TermTests
 from .._util import Array, listing
-from . import within_between as between
 from .misfit import misfit_notes
 from .remedies import Remedies
+from .within_between import LEVEL_OF_NAMED, LEVEL_OF_OTHERS, differing_factors, within_between_note
 
 
 def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list[Note]:
@@ -35,9 +35,9 @@ def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list
         columns = [np.flatnonzero(state.problem.reported == term) for term in kept]
         named = (kept >= len(state.sizes)) & (len(state.sizes) > 0)  # as unpenalized
         levels = np.where(
-            named, between.NAMED / max(named.sum(), 1), between.OTHERS / max(len(kept), 1)
+            named, LEVEL_OF_NAMED / max(named.sum(), 1), LEVEL_OF_OTHERS / max(len(kept), 1)
         )
-        differing = between.differing(design, state, evidence.scores.working, columns, levels)
+        differing = differing_factors(design, state, evidence.scores.working, columns, levels)
         for factor, places in differing.items():
-            found.append(between.note(listing(names(kept[places]), 3), factor, remedies))
+            found.append(within_between_note(listing(names(kept[places]), 3), factor, remedies))
     return found

@@ -22,13 +22,13 @@ from ..updaters import State
 from .remedies import Remedies
 
 # The chance of a false warning, for all terms that the user has named, and for all others.
-NAMED, OTHERS = 0.01, 0.002
+LEVEL_OF_NAMED, LEVEL_OF_OTHERS = 0.01, 0.002
 _SAME = 1e-6  # share of the means' information that must be new to the model
 _BALANCED = 1e-10  # share of a column's variance, below which its group means are all equal
 _LEAST_LEFT = 1e-9  # of the variance between groups, once the means have explained their part
 
 
-def differing(
+def differing_factors(
     design: Design, state: State, working: WorkingModel, columns: list[Array], levels: Array
 ) -> dict[str, Array]:
     """Return by factor the sets of active columns whose two effects differ, the clearest first.
@@ -45,7 +45,7 @@ def differing(
     return found
 
 
-def note(terms: str, factor: str, remedies: Remedies) -> Note:
+def within_between_note(terms: str, factor: str, remedies: Remedies) -> Note:
     """Return the warning."""
     finding = (
         f"The effect of {terms} within the groups of {factor!r} clearly differs from that between "

@@ -5,7 +5,7 @@ import unicodedata
 from .table import GAP, Table
 
 _WIDTH = 80  # characters of \footnotesize in the line of a plain article, gaps included
-_LEAST_LABEL = 10  # characters; a longer name is wrapped
+_LEAST_LATEX_LABEL = 10  # characters; a longer name is wrapped
 _PAGE = 45  # rows that fit on a page, which a floating table cannot leave
 _PIECE = 20  # rows of a longer table between the places where a page may end
 _BREAK = 8  # characters of a wrapped name between the places where a line may end
@@ -39,7 +39,7 @@ def _escaped(text: str) -> str:
 
 def as_latex(title: str, parts: list[Table], notes: list[str], label: str) -> str:
     """Return a floating table, or one that runs over several pages if it must."""
-    panels = [panel for part in parts for panel in part.fitting(_WIDTH, _LEAST_LABEL)]
+    panels = [panel for part in parts for panel in part.fitting(_WIDTH, _LEAST_LATEX_LABEL)]
     floats = sum(len(panel.lines) + 2 for panel in panels) <= _PAGE
     # Outside a float, \caption must be told what it is the caption of.
     lines = [

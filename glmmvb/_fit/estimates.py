@@ -19,8 +19,8 @@ from ..families._base import traits
 from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from ..updaters._factors import point_mass
-from . import evidence_table
 from .baseline import Baseline, baseline_of
+from .evidence_table import evidence_table
 from .fitting import Fitted, Values, convergence_status
 from .relatives import with_relatives
 from .restrictions import count_parameters, restricted_factors
@@ -79,7 +79,7 @@ class Estimates:
     history: dict[str, Array]
     notes: tuple[Note, ...]
     predictor: Array | None
-    evidence: dict[str, Array] | None  # see `evidence_table.table`
+    evidence: dict[str, Array] | None  # see `evidence_table`
     slopes: dict[str, Array] | None = None  # the figures of each candidate, and which are kept
     # For each factor the mean of its relatedness's diagonal, or None.
     diagonals: tuple[float | None, ...] = ()
@@ -202,7 +202,7 @@ def collect(
         history={key: np.array([row[key] for row in history]) for key in HISTORY},
         notes=(),
         predictor=state.predictor()[0],
-        evidence=evidence_table.table(fitted, tests) if tests else None,
+        evidence=evidence_table(fitted, tests) if tests else None,
         diagonals=tuple(g.typical if g.relatedness else None for g in design.groupings),
         restricted=restricted_factors(fitted),
         serial=serial_estimates(marginal),

@@ -28,7 +28,7 @@ def term_of_columns(tests: TermTests) -> Array:
     return term
 
 
-def table(fitted: Fitted, tests: TermTests) -> dict[str, Array]:
+def evidence_table(fitted: Fitted, tests: TermTests) -> dict[str, Array]:
     """Return the term of each raw column or -1, and the figures of each term."""
     state, evidence, count = tests.state, tests.evidence, len(tests.threshold)
     threshold = np.zeros(len(evidence.rank))

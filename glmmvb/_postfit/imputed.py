@@ -10,8 +10,8 @@ from .._design.design import Design
 from .._design.parts import main_only
 from .._diagnostics.notes import all_notes, diagnose
 from .._diagnostics.remedies import Spelling
-from .._fit import evidence_table
 from .._fit.estimates import Estimates, Note, collect
+from .._fit.evidence_table import evidence_table
 from .._fit.imputed_estimates import pool_estimates
 from .._fit.imputed_fits import fit_imputations, unshrunk_coefficients
 from .._fit.options import Options
@@ -43,7 +43,7 @@ def estimate_imputed(
         fits[0] = fits[0]._replace(tests=pooled[0])
     each = [collect(design, fitted, None) for design, fitted in zip(inner, fits)]
     if pooled is not None:
-        evidence = evidence_table.table(fits[0], pooled[0]) | {"fmi": pooled[1]}
+        evidence = evidence_table(fits[0], pooled[0]) | {"fmi": pooled[1]}
         each[0] = replace(each[0], evidence=evidence)
     # To test each imputation for a misfit would multiply the false alarms.
     notes = [all_notes(inner[0], fits[0], tests[0], each[0], spelling)]

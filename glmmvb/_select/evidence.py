@@ -20,12 +20,15 @@ from scipy import special
 
 from .._integrate.integral import Quadratic
 from .._util import Array
-from .._vcov import kenward_roger
 from .._vcov.clustering import clusters_of
 from .._vcov.covariance import nuisance_root
 from .._vcov.degrees_of_freedom import MOST_DF
 from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Ratios, Scores, design_effects
 from .._vcov.efficient_scores import EfficientScores, efficient_scores
+from .._vcov.kenward_roger import (
+    kenward_roger_fractions,
+    needs_kenward_roger,
+)
 from .._vcov.moderation import moderate
 from .._vcov.variance_parameters import Absorbed, VarianceParameters
 from ..updaters import State
@@ -139,8 +142,8 @@ def robust_evidence(state: State, quadratic: Quadratic) -> Evidence:
         scores.working, problem.has_scale, expansion.times(efficient.active_basis)
     )
     df_fraction, inverse_df = variance_parameters.of_terms(efficient, expansion)
-    if kenward_roger.applies(scores.working):
-        df_fraction += kenward_roger.of_terms(scores.working, efficient, expansion.columns())
+    if needs_kenward_roger(scores.working):
+        df_fraction += kenward_roger_fractions(scores.working, efficient, expansion.columns())
     size = 1 / inverse_df.clip(1 / MOST_DF, 1)
     df_resid = np.maximum((1 - df_fraction) * size, 1)
     explained = np.where(efficient.active, 0, efficient.statistic / size)

@@ -17,9 +17,12 @@ from .._random.root import Root
 from .._util import Array
 from ..families._base import traits
 from ..updaters import State
-from . import kenward_roger
 from .clustering import Clustering, clusters_of, sampling_units
 from .degrees_of_freedom import least_df, satterthwaite_df
+from .kenward_roger import (
+    kenward_roger_root,
+    needs_kenward_roger,
+)
 from .rubin import Rubin
 from .sandwich import Sandwich
 from .variance_parameters import Absorbed, VarianceParameters
@@ -152,9 +155,9 @@ def _under_reml(state: State, root: Array) -> Uncertainty:
     """Return lme4's errors, or Kenward and Roger's under an unstructured covariance."""
     k, root = len(state.active), root.copy()
     root[:k, k:] = 0  # the degrees of freedom allow for the error of the variances
-    if not kenward_roger.applies(WorkingModel.of(state.integral)):
+    if not needs_kenward_roger(WorkingModel.of(state.integral)):
         return in_user_roots(state, root)
-    added = kenward_roger.added_root(state, root[:k, :k], root[k:, k:])
+    added = kenward_roger_root(state, root[:k, :k], root[k:, k:])
     errors = in_user_roots(state, np.c_[root, np.pad(added, ((0, len(root) - k), (0, 0)))])
     return replace(errors, unadjusted=errors.coefficients[:, :k])
 

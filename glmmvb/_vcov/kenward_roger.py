@@ -26,7 +26,7 @@ _GROUPS = 400
 _MOST = 0.9  # of Λ, which can reach 1 with barely more groups than visits
 
 
-def applies(working: WorkingModel) -> bool:
+def needs_kenward_roger(working: WorkingModel) -> bool:
     """Say whether Λ can matter."""
     return working.structure.serial is not None and working.structure.serial.count > 1
 
@@ -43,7 +43,7 @@ def _moved(
         yield moved, factorization.residual(moved)
 
 
-def added_root(state: State, own: Array, nuisance: Array) -> Array:
+def kenward_roger_root(state: State, own: Array, nuisance: Array) -> Array:
     """Return a root of the 2 Λ that Kenward and Roger add to the coefficients' covariance.
 
     `own` is a root of that covariance, and `nuisance` of the variance parameters'. The covariance
@@ -78,7 +78,9 @@ def weights_error(working: WorkingModel, in_model: Array, columns: Array, togeth
     return np.maximum(total / draws, 0)
 
 
-def of_terms(working: WorkingModel, efficient: EfficientScores, expansion: Array) -> Array:
+def kenward_roger_fractions(
+    working: WorkingModel, efficient: EfficientScores, expansion: Array
+) -> Array:
     """Return the mean Λ of each term's columns, in a fit with that term."""
     owner, dropped = efficient.owner, np.append(~efficient.active, False)[efficient.owner]
     in_model, columns = expansion @ efficient.active_basis, expansion @ efficient.basis
@@ -92,7 +94,7 @@ def variance_inflation(state: State) -> Array:
     That is 1 + 2 Λ to the first order, and nearly exact for a covariate of groups with all visits.
     """
     columns, working = state.problem.columns, WorkingModel.of(state.integral)
-    if not applies(working):
+    if not needs_kenward_roger(working):
         return np.ones(len(state.active))
     subset = columns.subset(state.active)
     root = inverse_cholesky(definite(working.information(subset)))

@@ -17,7 +17,7 @@ from .._numerics.linear_algebra import definite
 from .._util import Array
 from ..updaters import State
 
-_COLLINEAR = 1e-7  # of a column's information, which must be left for it to be tested
+_TESTABLE = 1e-7  # of a column's information, which must be left for it to be tested
 
 
 class Test(NamedTuple):
@@ -40,7 +40,7 @@ def proportional_hazards_tests(
     for name, own in (*places, ("GLOBAL", np.ones(len(support), dtype=bool))):
         if own.any():
             values, vectors = np.linalg.eigh(information[own][:, own])
-            known = values > _COLLINEAR
+            known = values > _TESTABLE
             statistic, df = ((score[own] @ vectors)[known] ** 2 / values[known]).sum(), known.sum()
             tests.append((name, Test(statistic, df, special.chdtrc(df or np.nan, statistic))))
     return tests

@@ -15,7 +15,7 @@ from ._special import crossing
 _BEYOND = 1e8  # stands for the infinite outer thresholds, which would give 0 times infinity
 
 
-def _logit(low: Array, high: Array, eta: Array) -> Triple:
+def _logit_interval(low: Array, high: Array, eta: Array) -> Triple:
     # The chance of an interval is a product of two logistic functions and a constant.
     below, above = low - eta, eta - high
     under, over = special.expit(below), special.expit(above)
@@ -23,7 +23,7 @@ def _logit(low: Array, high: Array, eta: Array) -> Triple:
     return value, under - over, under * (under - 1) + over * (over - 1)
 
 
-def _probit(low: Array, high: Array, eta: Array) -> Triple:
+def _probit_interval(low: Array, high: Array, eta: Array) -> Triple:
     low, high = low - eta, high - eta
     # Mirrored so as to lie in the lower tail, where the distribution function keeps its digits.
     near, far = special.log_ndtr(np.minimum(high, -low)), special.log_ndtr(np.minimum(low, -high))
@@ -32,7 +32,10 @@ def _probit(low: Array, high: Array, eta: Array) -> Triple:
     return value, first - last, low * first - high * last - (first - last) ** 2
 
 
-_LINKS = {"logit": (_logit, special.expit), "probit": (_probit, special.ndtr)}
+_ORDINAL_LINKS = {
+    "logit": (_logit_interval, special.expit),
+    "probit": (_probit_interval, special.ndtr),
+}
 
 
 class Ordinal(Family):
@@ -53,7 +56,7 @@ class Ordinal(Family):
     threshold = Increasing([-1.0, 0.0, 1.0])
 
     def __init__(self, link: str = "logit") -> None:
-        check_choice("The link of the ordinal family", link, _LINKS)
+        check_choice("The link of the ordinal family", link, _ORDINAL_LINKS)
         self.link = link
 
     @property
@@ -61,10 +64,10 @@ class Ordinal(Family):
         return self.scores[0], self.scores[-1]
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
-        return _LINKS[self.link][0](*self._interval(y), eta)
+        return _ORDINAL_LINKS[self.link][0](*self._interval(y), eta)
 
     def mean(self, eta: Array) -> Array:
-        rises, above = zip(np.diff(self.scores), self._cuts()), _LINKS[self.link][1]
+        rises, above = zip(np.diff(self.scores), self._cuts()), _ORDINAL_LINKS[self.link][1]
         return sum((rise * above(eta - cut) for rise, cut in rises), np.array(self.scores[0]))
 
     def check(self, y: Array) -> None:
@@ -80,7 +83,7 @@ class Ordinal(Family):
 
     def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
         eta = self._predictor(mean)
-        below, through = (_LINKS[self.link][1](cut - eta) for cut in self._interval(y))
+        below, through = (_ORDINAL_LINKS[self.link][1](cut - eta) for cut in self._interval(y))
         return below, through
 
     def sample(

@@ -48,7 +48,7 @@ def calls_the_default(state: State, updaters: Updaters, factor: str) -> bool:
     return planned_step(fresh, factor) is not None
 
 
-def admits(state: State, updaters: Updaters, factor: str) -> bool:
+def passes_on(state: State, updaters: Updaters, factor: str) -> bool:
     """Say whether an updater passes on the state's own values, if the default returns them.
 
     One that puts a bound on the default's result does not, beyond that bound.

@@ -13,8 +13,11 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from glmmvb._integrate.working_model import WorkingModel
 from glmmvb._select.quadratic.screening import column_information
-from glmmvb._vcov import kenward_roger
 from glmmvb._vcov.efficient_scores import efficient_scores
+from glmmvb._vcov.kenward_roger import (
+    kenward_roger_fractions,
+    variance_inflation,
+)
 
 pytestmark = misfit_ignored
 few_groups = pytest.mark.filterwarnings("ignore:.*from so few groups")
@@ -104,7 +107,7 @@ def test_kenward_and_rogers_term_is_that_of_dense_matrices():
     cov, bread = np.linalg.inv(changes @ changes.T / 2), np.linalg.inv(x.T @ x)
     moved = (np.eye(len(x)) - x @ bread @ x.T) @ changes.reshape(-1, len(x), len(x)) @ x @ bread
     expected = np.einsum("ij,ink,jnk->k", cov, moved, moved) / bread.diagonal()
-    inflation = kenward_roger.variance_inflation(state)
+    inflation = variance_inflation(state)
     assert_allclose(1 - inflation**-0.5, expected, atol=0.02)
     debiased = results.debias("x1", cov_type="model")
     assert 1 < debiased.bse["x1"] / results.bse["x1"] / np.sqrt(inflation[1]) < 1.1
@@ -122,7 +125,7 @@ def test_a_term_for_each_visit_is_tested_as_by_hotelling():
     state, columns = last_state(built), np.arange(8)
     efficient = efficient_scores(state, state.integral.quadratic(columns))[0]
     working = WorkingModel.of(state.integral)
-    found = kenward_roger.of_terms(working, efficient, state.exog(columns))
+    found = kenward_roger_fractions(working, efficient, state.exog(columns))
     assert list(efficient.active) == [True, False, True]
     assert_allclose(found, [3 / 16, 0, found[2]], atol=0.04)
 

@@ -7,8 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._diagnostics import within_between as between
 from ..._diagnostics.remedies import Remedies
+from ..._diagnostics.within_between import (
+    LEVEL_OF_NAMED,
+    differing_factors,
+    within_between_note,
+)
 from ..._fit.estimates import Note
 from ..._integrate.working_model import WorkingModel
 from ..._progress import counted
@@ -199,6 +203,8 @@ def _within_and_between(fits: TermFits, term: TermEstimate, state: State, tests:
     if not options.robust or options.mundlak or not np.isfinite(term.errors.root).all():
         return []
     own = np.flatnonzero(np.isin(state.problem.columns.source, term.columns))
-    level, working = np.array([between.NAMED / tests]), WorkingModel.of(state.integral)
-    factors = between.differing(design, state, working, [own], level)
-    return [between.note("the term", factor, Remedies(design, options)) for factor in factors]
+    level, working = np.array([LEVEL_OF_NAMED / tests]), WorkingModel.of(state.integral)
+    factors = differing_factors(design, state, working, [own], level)
+    return [
+        within_between_note("the term", factor, Remedies(design, options)) for factor in factors
+    ]

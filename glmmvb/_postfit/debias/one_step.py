@@ -12,7 +12,9 @@ from ..._fit.estimates import collect
 from ..._integrate.working_model import WorkingModel
 from ..._numerics.linear_algebra import definite, inverse_cholesky, is_definite
 from ..._util import Array
-from ..._vcov import kenward_roger
+from ..._vcov.kenward_roger import (
+    needs_kenward_roger,
+)
 from ..._vcov.sandwich import root_of_sum, score_variance
 from ...updaters import State
 from ..own_prior import state_with_candidates
@@ -52,7 +54,7 @@ class OneStep:
             return None
         if self._has_problems:
             return None
-        if kenward_roger.applies(self.working):  # the weights then follow each further column
+        if needs_kenward_roger(self.working):  # the weights then follow each further column
             return None
         own, k = np.searchsorted(columns.source, support), len(support)
         _, origin, gradient, information = self.state.integral.expand(own)

@@ -17,7 +17,7 @@ from ...families._field import with_fields
 from ...families._start import fit_density
 from .nesting import Nested
 
-_SAME = 0.002  # a difference of log-likelihoods that is rounding
+_SAME_LIKELIHOOD = 0.002  # a difference of log-likelihoods that is rounding
 _NOTABLE = 0.02  # and one that shows in the statistic
 
 
@@ -42,7 +42,7 @@ def read_plain_fit(results: Any, full: Nested) -> tuple[Nested, float, int]:
         eta = exog @ params[:width] + offset
         density = _its_density(results, params[width:], design, family, eta)
         llf = _log_likelihood(design, density, eta)[0]
-    if not abs(llf - results.llf) < _SAME:
+    if not abs(llf - results.llf) < _SAME_LIKELIHOOD:
         raise ValueError(
             "A fit of statsmodels must have the rows, the weights, the family and the link of this "
             "fit. It may be an OLS, a GLM, a count model or an OrderedModel."
@@ -66,7 +66,7 @@ def _plain_cox(results: Any, plain: Nested) -> tuple[Nested, float, int]:
         eta = eta - eta.max()
         llf = design.frequency[sets.events] @ eta[sets.events]
         llf -= sets.counts @ np.log(sets.at_risk(design.frequency * np.exp(eta)))
-    if not abs(llf - results.llf) < _SAME:
+    if not abs(llf - results.llf) < _SAME_LIKELIHOOD:
         raise ValueError(
             "A fit of statsmodels must be a PHReg with the rows, the strata and the ties of this "
             "fit, which are Efron's by default."
@@ -115,4 +115,6 @@ def _maximum(design: Design, density: Density, eta: Array, basis: Array) -> floa
         return -value, -np.append(first @ basis, unit * own)
 
     start = np.zeros(width + len(density.free))
-    return -float(optimize.minimize(loss, start, jac=True, tol=_SAME).fun if len(start) else np.inf)
+    return -float(
+        optimize.minimize(loss, start, jac=True, tol=_SAME_LIKELIHOOD).fun if len(start) else np.inf
+    )

@@ -23,7 +23,7 @@ _POINTS = 200  # of a smooth curve, and the most of a step function
 _NAMED, _DRAWN = 12, 500  # curves that a legend can tell apart, and that a plot can hold
 
 
-def survival(
+def survival_curves(
     fit: Fit,
     data: Any,
     times: Any,
@@ -115,7 +115,7 @@ def _warn_beyond(baseline: Baseline, strata: Array, times: Array) -> None:
         )
 
 
-def plot(curves: pd.DataFrame, is_step: bool, ax: Any) -> Any:
+def plot_curves(curves: pd.DataFrame, is_step: bool, ax: Any) -> Any:
     """Draw each row's curve."""
     if len(curves) > _DRAWN:
         raise ValueError(

@@ -55,7 +55,9 @@ class Survival:
         ValueWarning
             If a time lies beyond the follow-up of a Cox model.
         """
-        return curves.survival(self._fit, data, times, effects, groups, exog_re, offset, fields)
+        return curves.survival_curves(
+            self._fit, data, times, effects, groups, exog_re, offset, fields
+        )
 
     def plot_survival(
         self, data: Any = None, times: Any = None, ax: Any = None, **options: Any
@@ -73,7 +75,7 @@ class Survival:
         matplotlib.figure.Figure
         """
         is_step = self._fit.estimates.baseline is not None
-        return curves.plot(self.predict_survival(data, times, **options), is_step, ax)
+        return curves.plot_curves(self.predict_survival(data, times, **options), is_step, ax)
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Test whether the effect of each kept term of a Cox model changes with time.

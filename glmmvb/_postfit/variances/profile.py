@@ -24,7 +24,7 @@ from ...updaters import Precision, State
 from ...updaters._factors import point_mass
 from ...updaters._newton import RADIUS
 from ...updaters._updaters import Updaters
-from ...updaters._user_defined import SYMBOLS, admits, user_defined
+from ...updaters._user_defined import SYMBOLS, passes_on, user_defined
 
 _STEPS, _TRIES = 50, 40  # of one maximization, and to bracket one end
 _SHORTEST = 2.0**-7  # of a step
@@ -136,7 +136,7 @@ class _Profile:
             if not np.isfinite(root):
                 raise FloatingPointError
             for factor in self.checked:
-                if root < abs(z) + _CLOSE and not admits(trial, self.updaters, factor):
+                if root < abs(z) + _CLOSE and not passes_on(trial, self.updaters, factor):
                     raise _refusal(factor)
             if root < abs(z):
                 inside[-1] = trial

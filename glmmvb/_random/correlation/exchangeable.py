@@ -11,7 +11,7 @@ from scipy import sparse
 from ..._util import Array
 from .base import Correlation, Kriging, SerialModel
 
-_START = 0.0, 0.9  # the range of ρ's first guess
+_EXCHANGEABLE_START = 0.0, 0.9  # the range of ρ's first guess
 
 
 class Exchangeable(SerialModel):
@@ -33,7 +33,7 @@ class Exchangeable(SerialModel):
     def start(self, residuals: Array) -> Array:
         squares, pairs = residuals @ residuals, self.sizes @ (self.sizes - 1)
         covariance = (((self.sums @ residuals) ** 2).sum() - squares) / pairs
-        rho = np.clip(covariance * len(residuals) / max(squares, 1e-300), *_START)
+        rho = np.clip(covariance * len(residuals) / max(squares, 1e-300), *_EXCHANGEABLE_START)
         return np.log1p([self.sizes.max() * rho / (1 - rho)])
 
     def named(self, parameters: Array, scale: float) -> dict[str, float]:
