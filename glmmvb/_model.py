@@ -13,38 +13,46 @@ import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
-from ._design.design import Design
-from ._design.parts import main_only
+from ._design.design import Design, main_only
 from ._fit.estimates import Estimates
 from ._fit.options import Options
-from ._fit.quasi import calibrated
-from ._io.pandas_records import pack_with_pandas
-from ._io.subclasses import Copying, class_named, dump_attributes, load_attributes, name_of
-from ._optimize.control import Record
-from ._postfit.cross_validation.results import CrossValidationResults, cross_validate
+from ._fit.parameterization import calibrated
+from ._io.files import (
+    Copying,
+    class_named,
+    dump_attributes,
+    load_attributes,
+    name_of,
+    pack_with_pandas,
+)
+from ._optimize.loop import Record
+from ._postfit.cross_validation import CrossValidationResults, cross_validate
 from ._postfit.debias.inference import Inference
 from ._postfit.estimation import estimate, warn_of
 from ._priors import Priors
 from ._progress import Progress
 from ._results import BayesAdaptiveLassoGLMMResults
-from ._specification.candidate_slopes import without_selection
-from ._specification.imputed.given import read_tables
+from ._specification.assemble import without_selection
+from ._specification.imputations import read_tables
 from ._specification.options import (
+    own_keywords,
     read_errors,
     read_rule,
     read_start,
     read_updaters,
     refuse_unknown,
 )
-from ._specification.parts import own_keywords
 from ._specification.routes import (
+    GIVEN,
     KEYWORDS,
+    FormulaCall,
+    ModelData,
+    constructor_keywords,
+    noting_keywords,
     specify_arrays,
     specify_formula,
 )
 from ._specification.specification import Specification
-from ._specification.statsmodels_model import ModelData, constructor_keywords
-from ._specification.subclass_init import GIVEN, FormulaCall, noting_keywords
 from ._util import Array, check_choice
 from .families import Family
 from .families._base import traits

@@ -8,8 +8,7 @@ import pandas as pd
 from statsmodels.tools import sm_exceptions
 
 from ._data.frame import to_pandas
-from ._data.levels import match
-from ._data.values import classify
+from ._data.values import classify, match
 from ._formula.coding import Coding
 from ._model import BayesAdaptiveLassoGLMM
 from ._util import Array, listing, optional, suggest

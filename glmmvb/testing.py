@@ -20,9 +20,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
 from ._model import BayesAdaptiveLassoGLMM
 from ._util import Array
 from .families import Family
-from .families._base import traits
+from .families._base import is_survival, traits, with_fields
 from .families._density import Density, observations
-from .families._field import is_survival, with_fields
 from .families._parameter import admits
 
 __all__ = ["FamilyChecks"]

@@ -12,13 +12,13 @@ import pytest
 from glmmvb import _random
 from glmmvb._design import subset
 from glmmvb._fit import fitting
-from glmmvb._integrate.gaussian import integral
-from glmmvb._integrate.hybrid import elbo_gap
-from glmmvb._optimize import tall
-from glmmvb._postfit.average import chain
+from glmmvb._integrate import gaussian as integral
+from glmmvb._integrate import refinement as elbo_gap
+from glmmvb._optimize import start as tall
+from glmmvb._postfit import sampler as chain
 from glmmvb._random import crossed, structure
 from glmmvb._specification import from_arrays
-from glmmvb._specification.imputed import gaps
+from glmmvb._specification import imputations as gaps
 from glmmvb._vcov import sandwich
 
 _SPARSE = [(structure, "_FEW_CROSSED", 0), (crossed, "_PIECE", 300)]

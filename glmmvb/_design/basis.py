@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._numerics.linear_algebra import inverse_cholesky, is_definite, times
+from .._numerics import inverse_cholesky, is_definite, times
 from .._util import Array, InfeasibleModel
-from .columns import Columns
-from .design import Design
-from .parts import constants, intercepts, part_of
+from .columns import Columns, Terms
+from .design import Design, constants, intercepts, part_of
 from .subset import Subset, row_chunks
-from .terms import Terms
 
 MAX_UNPENALIZED = 5_000
 _AT_ONCE = 500  # columns that are compared in one Gram matrix

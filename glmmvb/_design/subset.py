@@ -3,16 +3,74 @@
 The basis is applied on the fly, so that a large or sparse design is never copied.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._numerics.linear_algebra import gram
+from .._numerics import gram
 from .._util import CACHE_SIZE, Array
-from .sparse_form import SparseForm, sparse_form
+
+# --------------------------------------------------------------------------------------------------
+# The columns of a wide term, such as a factor with many levels, kept as its sparse dummies.
+
+_MOSTLY_ZERO = 0.1  # the share of non-zeros below which sparse products are faster
+_PIECE = 100  # columns that are read, or mixed, at once
+
+
+class SparseForm:
+    """Internal columns as ``raw @ mixing``. `raw` is sparse, and its first column is ones."""
+
+    def __init__(self, raw: Any, mixing: Array) -> None:
+        self.raw, self.mixing = raw, mixing
+        # A column mixes only the raw ones before it, so half of the matrix need not be read.
+        self._reach = len(mixing) - (mixing[::-1] != 0).argmax(axis=0)
+
+    def mix(self, products: Array) -> Array:
+        """Turn products with the raw columns, along the first axis, into those with these."""
+        pieces = []
+        for start in range(0, len(self._reach), _PIECE):
+            reach = self._reach[start : start + _PIECE].max()
+            pieces.append(self.mixing[:reach, start : start + _PIECE].T @ products[:reach])
+        return np.concatenate(pieces)
+
+    def gram(self, weights: Array) -> Array:
+        """Return X' diag(weights) X."""
+        return self.mix(self.mix(sparse_gram(self.raw, weights)).T)
+
+
+def sparse_gram(matrix: Any, weights: Array) -> Array:
+    """Return matrix' diag(weights) matrix as a dense array."""
+    return (matrix.T @ matrix.multiply(weights[:, None])).toarray()
+
+
+def sparse_form(read: Callable[[slice], Array], center: Array, mixing: Array) -> SparseForm | None:
+    """Return ``(raw - center) @ mixing`` in sparse form, or None if too few entries are zero.
+
+    `read` returns a copy of some raw columns. Those that are mostly not zero are centered
+    now, since doing so later would lose digits.
+    """
+    center, parts = center.copy(), []
+    for start in range(0, len(center), _PIECE):
+        some = slice(start, start + _PIECE)
+        block = read(some).T
+        n = block.shape[1]
+        full = np.count_nonzero(block, axis=1) > n / 2
+        block[full] -= center[some][full, None]
+        center[some][full] = 0
+        column, row = np.divmod(np.flatnonzero(block != 0), n)
+        parts.append(sparse.coo_array((block[column, row], (row, column)), block.T.shape))
+        if sum(part.nnz for part in parts) > _MOSTLY_ZERO * n * len(center):
+            return None
+    raw = sparse.csr_array(sparse.hstack([sparse.coo_array(np.ones((n, 1))), *parts]))
+    mixing = np.diag(mixing) if mixing.ndim == 1 else mixing
+    return SparseForm(raw, np.vstack([-center @ mixing, mixing]))
+
+
+# --------------------------------------------------------------------------------------------------
+# Some columns in the basis that the loop works in, and their products.
 
 CACHED = 2**22  # entries up to which a subset is kept as a dense array
 # The same if it holds a wide term, whose columns each mix all of that term's and are slow to form.
@@ -178,3 +236,56 @@ class Subset:
         if form := self.sparse_form:
             return form.gram(weights)
         return sum((gram(block.T, weights[rows]) for rows, block in self.chunks()), np.zeros(()))
+
+
+# --------------------------------------------------------------------------------------------------
+# Columns of several predictors, as one block-diagonal matrix; see `parts`.
+
+
+class Stacked(Subset):
+    """Its rows are stacked. `blocks` has each predictor's columns, and `places` says which of all
+    columns they are.
+    """
+
+    def __init__(self, blocks: Sequence[Subset], places: Sequence[Array]) -> None:
+        self.blocks, self.places = blocks, places
+        self.n_rows = sum(block.n_rows for block in blocks)
+        self.width = sum(block.width for block in blocks)
+
+    def rows(self, rows: Array | slice) -> Array:
+        return self.times(np.eye(self.width))[rows]
+
+    def dot(self, coefficients: Array) -> Array:
+        pairs = zip(self.blocks, self.places)
+        return np.concatenate([block.dot(coefficients[own]) for block, own in pairs])
+
+    def times(self, matrix: Array) -> Array:
+        return np.vstack([block.times(matrix[own]) for block, own in zip(self.blocks, self.places)])
+
+    def project(self, vector: Array) -> Array:
+        out = np.empty(self.width)
+        for block, own, values in zip(self.blocks, self.places, self._split(vector)):
+            out[own] = block.project(values)
+        return out
+
+    def sparse_product(self, matrix: Any) -> Array:
+        """Return matrix @ X, for a matrix that knows only the rows of the main predictor."""
+        out = np.zeros((matrix.shape[0], self.width))
+        out[:, self.places[0]] = self.blocks[0].sparse_product(matrix)
+        return out
+
+    def gram(self, weights: Array) -> Array:
+        out = np.zeros((self.width, self.width))
+        for block, own, values in zip(self.blocks, self.places, self._split(weights)):
+            out[np.ix_(own, own)] = block.gram(values)
+        return out
+
+    def order(self, between: int = 0) -> Array:
+        """Return where each column stands if they are sorted by predictor, and so many further
+        parameters are put `between` those of the main one and the others. These come last.
+        """
+        main, *further = self.places
+        return np.argsort(np.concatenate([main, self.width + np.arange(between), *further]))
+
+    def _split(self, stacked: Array) -> Array:
+        return stacked.reshape(len(self.blocks), self.blocks[0].n_rows)

@@ -1,20 +1,32 @@
-"""Say when the design effects are clearly above 1, what the likely cause is, and what to do."""
+"""Say where the model does not fit the data, and what the likely cause is."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from .._fit.estimates import Note
-from .._select.evidence import Evidence
+from .._design.design import Design, term_names, without_group_means
+from .._fit.estimates import Note, term_of_columns
+from .._fit.fitting import Fitted
+from .._integrate.baseline import BaselineWorkingModel
+from .._integrate.working_model import WorkingModel
+from .._numerics import definite, inverse_cholesky
+from .._random.structure import group_sums
+from .._select.rule import Evidence, TermTests
 from .._util import Array, listing
 from .._vcov.clustering import clusters_of
 from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Scores
+from .._vcov.efficient_scores import proportional_hazards_tests
+from .._vcov.variance_parameters import Absorbed, VarianceParameters
 from ..families import NegativeBinomial
 from ..families._base import traits
 from ..families._density import Density
 from ..updaters import State
 from .remedies import Remedies
+
+# --------------------------------------------------------------------------------------------------
+# Say when the design effects are clearly above 1, what the likely cause is, and what to do.
 
 # A gain in log-likelihood, and a tail probability for all terms together, that a right model
 # rarely gives.
@@ -198,3 +210,188 @@ def _has_extra_zeros(state: State) -> bool:
     dispersed = max(weights @ rows(Density(NegativeBinomial(), d)) for d in _DISPERSIONS)
     rival = max(dispersed, weights @ rows(state.density) + _CLEAR_GAIN)
     return bool(max(map(inflated, _ZEROS)) > rival)
+
+
+# --------------------------------------------------------------------------------------------------
+# Warn where a term's effects within and between groups differ.
+#
+# A random effect is assumed to be independent of the covariates. If it is not, a coefficient is
+# a mixture of two effects, and no standard error mends that. This is the score test for adding
+# the term's group means to the model (Mundlak, 1978).
+
+# The chance of a false warning, for all terms that the user has named, and for all others.
+LEVEL_OF_NAMED, LEVEL_OF_OTHERS = 0.01, 0.002
+_SAME = 1e-6  # share of the means' information that must be new to the model
+_BALANCED = 1e-10  # share of a column's variance, below which its group means are all equal
+_LEAST_LEFT = 1e-9  # of the variance between groups, once the means have explained their part
+
+
+def differing_factors(
+    design: Design, state: State, working: WorkingModel, columns: list[Array], levels: Array
+) -> dict[str, Array]:
+    """Return by factor the sets of active columns whose two effects differ, the clearest first.
+
+    `levels` has the significance level of each set.
+    """
+    # The means of covariates that change with time depend on how long each group was followed.
+    is_testable = columns and "start" not in design.fields
+    p_values = dict(_tests(design, state, working, columns)) if is_testable else {}
+    found = {}
+    for name, values in p_values.items():
+        if len(clear := np.flatnonzero(values < levels / len(p_values))):
+            found[name] = clear[np.argsort(values[clear])]
+    return found
+
+
+def within_between_note(terms: str, factor: str, remedies: Remedies) -> Note:
+    """Return the warning."""
+    finding = (
+        f"The effect of {terms} within the groups of {factor!r} clearly differs from that between "
+        "them, and the coefficient mixes the two."
+    )
+    return Note.advising("misfit", finding, remedies.within_groups())
+
+
+def _tests(
+    design: Design, state: State, working: WorkingModel, columns: list[Array]
+) -> Iterator[tuple[str, Array]]:
+    problem, structure, factorization = state.problem, working.structure, working.factorization
+    subset, main = problem.columns.subset(state.active), slice(len(design.y))
+    root = inverse_cholesky(definite(working.information(subset)))
+    in_model, step = working.absorbed(subset) @ root, subset.project(working.stacked_score) @ root
+    effects = structure.project(factorization.loaded, working.row_score) - in_model @ step
+    model = Absorbed(in_model, lambda: subset.times(root)[main])
+    variance_parameters = VarianceParameters(working, problem.has_scale, model)
+
+    # A term of several columns is tested in the direction of its estimate.
+    estimate = state.coefficients[state.active] + root @ step
+    directions = np.zeros((len(estimate), len(columns)))
+    for direction, own in zip(directions.T, columns):
+        places = np.searchsorted(state.active, own)
+        direction[places] = estimate[places] / (np.linalg.norm(estimate[places]) or 1.0)
+    values = subset.times(directions)[main]
+    for f, grouping in enumerate(design.groupings):
+        untestable = f in structure.priors or grouping.n_levels == len(design.y)
+        if untestable or (shift := _shift(working, f)) is None:
+            continue
+        sizes = np.bincount(grouping.codes, design.frequency)[:, None]
+        means = group_sums(grouping.codes, grouping.n_levels, values, design.frequency) / sizes
+        # The means as values of the spherical effects, so that all else is done by level.
+        spherical = np.zeros((structure.starts[-1], len(columns)))
+        structure.split(spherical)[f][:] = means[:, None] * shift[:, None]
+        taken = structure.whiten(spherical - factorization.solve(spherical))
+        whole, shared = (spherical * taken).sum(axis=0), in_model.T @ spherical
+        left = whole - (shared**2).sum(axis=0)
+        new = (left > _SAME * whole) & (means.var(axis=0) > _BALANCED)
+        scale = new / np.sqrt(np.where(new, left, 1))
+        columns_of = partial(_added_columns, means, grouping.codes, model, shared)
+        added = Absorbed(taken - in_model @ shared, columns_of)
+        loads = variance_parameters.loads(added.times(np.diag(scale)))
+        inverse_df = np.maximum((loads**2).sum(axis=0), 1 / problem.nobs)
+        df_left = np.maximum(1 - variance_parameters.model_load @ loads - inverse_df, inverse_df)
+        # From the score's chi-squared to the F of a fit with the means.
+        chi_squared = (effects @ spherical * scale) ** 2
+        statistic = chi_squared * df_left / np.maximum(1 - chi_squared * inverse_df, _LEAST_LEFT)
+        yield grouping.name, special.fdtrc(1, df_left / inverse_df, statistic)
+
+
+def _added_columns(means: Array, codes: Array, model: Absorbed, shared: Array) -> Array:
+    """Return the group means by row, less what the model's columns explain of them."""
+    return means[codes] - model.columns() @ shared
+
+
+def _shift(working: WorkingModel, factor: int) -> Array | None:
+    """Return the spherical effects that add 1 to each row of a group, if there is an intercept."""
+    structure = working.structure
+    exog = structure.groupings[factor].exog
+    level = np.flatnonzero((exog.min(axis=0) == exog.max(axis=0)) & (exog[0] != 0))
+    if not len(level):
+        return None
+    root = structure.covariances[factor].to_user(working.roots[factor])
+    return np.linalg.inv(root)[:, level[0]] / exog[0, level[0]]
+
+
+# --------------------------------------------------------------------------------------------------
+# Warn where a Cox model's hazards are not proportional, or its strata bias the variances.
+
+_LEVEL = 0.002  # the chance of a false warning, for all terms together
+_BIASED = 0.5  # standard errors; with such a bias a 95% interval covers in 92%
+_PROBES = 32  # which give a trace to about a tenth where it matters
+
+
+def cox_notes(design: Design, state: State, support: Array) -> Iterator[Note]:
+    """Yield them, if the model is one."""
+    if state.problem.risk_sets is None:
+        return
+    tests = proportional_hazards_tests(design, state, support)[:-1]
+    tests = sorted(tests, key=lambda pair: np.nan_to_num(pair[1].pvalue, nan=1))
+    if names := listing((name for name, test in tests if test.pvalue < _LEVEL / len(tests)), 3):
+        message = (
+            f"The effect of {names} clearly changes with time, and its hazard ratio is an average "
+            "over the follow-up; see test_proportional_hazards(). A factor can go into strata()."
+        )
+        yield Note("misfit", message)
+    working = WorkingModel.of(state.integral)
+    if isinstance(working, BaselineWorkingModel) and state.problem.risk_sets.strata.any():
+        for grouping, bias in zip(design.groupings, _variance_bias(working)):
+            if bias > _BIASED:
+                message = (
+                    f"The baselines of the strata take a part of the variance of {grouping.name!r}"
+                    f", which is too low by about {bias:.1f} standard errors. That pulls the "
+                    "coefficients toward 0. Use fewer strata, or a random term in their place."
+                )
+                yield Note("approximation", message)
+
+
+def _variance_bias(working: BaselineWorkingModel) -> Iterator[float]:
+    """Yield the bias of each factor's variance, in its standard errors.
+
+    Maximum likelihood takes the baseline as known. REML would add to the score of a log variance
+    half the trace of what the baseline's error adds to the covariance of the spherical effects.
+    The information on it is half the sum of squares of I less that covariance.
+    """
+    structure, factorization = working.structure, working.factorization
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (structure.starts[-1], _PROBES))
+    for own in map(slice, structure.starts, structure.starts[1:]):
+        probes = np.zeros_like(signs)
+        probes[own] = signs[own] / np.sqrt(_PROBES)
+        given, estimated = (
+            structure.whiten(each.solve(structure.whiten(probes, transposed=True)))[own]
+            for each in (factorization.given, factorization)
+        )
+        information = ((probes[own] - estimated) ** 2).sum() / 2
+        yield float((probes[own] * (estimated - given)).sum() / 2 / np.sqrt(information))
+
+
+# --------------------------------------------------------------------------------------------------
+# Notes that follow from the terms' tests: aliased terms, misfit, and confounding by groups.
+
+
+def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list[Note]:
+    """Return what the evidence says against the model."""
+    state, evidence, options, found = tests.state, tests.evidence, fitted.options, []
+    design = remedies.design
+
+    def names(terms: Array) -> list[str]:
+        return term_names(term_of_columns(tests), terms, design.names, design.terms)
+
+    if determined := without_group_means(names(np.flatnonzero(evidence.rank == 0))):
+        message = (
+            f"The terms in the model determine {listing(determined)}, which is set to 0. "
+            "Another choice among these terms may fit exactly as well."
+        )
+        found.append(Note("redundant", message))
+    if evidence.scores is None:
+        return found
+    found += misfit_notes(state, evidence, names, remedies, fitted.tests is not None)
+    if not options.mundlak:
+        kept = np.flatnonzero(evidence.kept)
+        columns = [np.flatnonzero(state.problem.reported == term) for term in kept]
+        named = (kept >= len(state.sizes)) & (len(state.sizes) > 0)  # as unpenalized
+        levels = np.where(
+            named, LEVEL_OF_NAMED / max(named.sum(), 1), LEVEL_OF_OTHERS / max(len(kept), 1)
+        )
+        differing = differing_factors(design, state, evidence.scores.working, columns, levels)
+        for factor, places in differing.items():
+            found.append(within_between_note(listing(names(kept[places]), 3), factor, remedies))
+    return found

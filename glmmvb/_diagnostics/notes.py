@@ -1,26 +1,268 @@
 """What a user must be told about a fit."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from .._design.design import Design, without_group_means
-from .._fit.estimates import Estimates, Note
-from .._fit.fitting import Fitted, convergence_status
-from .._select.quadratic.best_subset import OVERDISPERSED, overdispersion
-from .._select.rule import TermTests
-from .._util import listing
+from .._design.basis import build_basis
+from .._design.design import (
+    Design,
+    Term,
+    names_of,
+    part_of,
+    prefix,
+    term_names,
+    without_group_means,
+)
+from .._fit.estimates import (
+    NOTABLE,
+    Estimates,
+    Note,
+    coefficient_distance,
+    coefficients,
+    restricted_factors,
+    variance_counts,
+)
+from .._fit.fitting import Fitted, Values, convergence_status, state_at
+from .._fit.options import Options
+from .._integrate.gaussian import GaussianIntegral
+from .._integrate.refinement import gradient_error
+from .._priors import Priors
+from .._select.proposals import OVERDISPERSED, overdispersion
+from .._select.rule import TermTests, robust_evidence
+from .._util import Array, InfeasibleModel, listing
 from .._vcov.clustering import splits_relatives
-from .._vcov.kenward_roger import variance_inflation
-from ..updaters import State
-from .approximation import approximation_notes
-from .boundaries import _capacity, _family_boundaries, _serial_boundary, _variance_boundaries
-from .cox import cox_notes
-from .evidence import evidence_notes
-from .own_updaters import updater_notes
-from .parts import part_boundaries, sparse_quasi_notes, zero_notes
+from .._vcov.covariance import UNDETERMINED, error_root
+from .._vcov.variance_parameters import variance_inflation
+from ..families._base import traits
+from ..families._parameter import ZERO, parameter_name, parts_of
+from ..updaters import Effects, State
+from ..updaters._updaters import SYMBOLS, calls_the_default, distance_to_maximum
+from .boundaries import (
+    _capacity,
+    _family_boundaries,
+    _serial_boundary,
+    _variance_boundaries,
+    separating,
+)
+from .misfit import cox_notes, evidence_notes
 from .remedies import Remedies, Spelling
-from .separation import separating
+
+# --------------------------------------------------------------------------------------------------
+# What a user must be told about further predictors, and about one that the model lacks.
+
+_CLEAR = 0.002  # the chance that a right model is told to let its zeros depend on some term
+_FAR = 25.0  # from the null fit: a factor of 1e11 in a variance, which only an exact fit gives
+# Below this mean over its dispersion, a count's mean deviance is no longer within 15% of it.
+_SPARSE, _MANY_SPARSE = 0.4, 0.1  # and the share of such rows that misleads
+
+
+def part_boundaries(design: Design, state: State, separated: list[str]) -> Iterator[str]:
+    """Say where a further predictor takes its parameter to the edge of its range.
+
+    There its error is huge, unless the model fits those rows exactly.
+    """
+    if (predictors := state.point.density.predictors) is None:
+        return
+    columns, active = state.problem.columns, state.active
+    root, n = error_root(state)[0][: len(active)], len(design.y)
+    errors = np.linalg.norm(columns.subset(active).times(root)[n:], axis=1).reshape(-1, n)
+    distances = np.abs(predictors - state.problem.null_density.levels()[:, None])
+    for part, at_the_edge in zip(design.parts, (errors > UNDETERMINED) | (distances > _FAR)):
+        is_named = any(name.startswith(prefix(part.name)) for name in separated)
+        if (count := np.count_nonzero(at_the_edge)) and not is_named:
+            rows = "all" if count == n else f"{count:,} of the"
+            yield (
+                f"In {rows} rows the family's {parameter_name(state.family, part.name)!r} is on "
+                f"the boundary, or the data do not determine it. The coefficients of "
+                f"{part.name}_formula then mean little: use fewer terms there, or a simpler family."
+            )
+
+
+def sparse_quasi_notes(design: Design, state: State) -> Iterator[Note]:
+    """Warn where a quasi-likelihood's dispersion follows the mean only because counts are small."""
+    if not (design.parts and traits(state.family).quasi):
+        return
+    family, _, dispersion = state.point.density.on(state.problem.observed)
+    is_sparse = family.mean(state.predictor()[0]) < _SPARSE * dispersion
+    if (share := np.average(is_sparse, weights=design.frequency)) > _MANY_SPARSE:
+        finding = (
+            f"In {share:.0%} of the rows the mean is small beside the dispersion. There the "
+            "quasi-likelihood understates it, so terms of the mean can pass for its own."
+        )
+        yield Note.advising("approximation", finding, "family='negativebinomial'")
+
+
+def zero_notes(remedies: Remedies, state: State) -> Iterator[Note]:
+    """Warn if the probability of a zero has no formula, and clearly depends on a kept term."""
+    design = remedies.design
+    if ZERO not in parts_of(state.family) or ZERO in names_of(design.parts):
+        return
+    names: list[str] = []
+    with suppress(InfeasibleModel, np.linalg.LinAlgError):
+        names = _driving_the_zeros(design, state)
+    if names:
+        finding = (
+            f"The share of zeros clearly depends on {listing(names, 3)}, but the model has one "
+            "for all rows, so its means are wrong."
+        )
+        yield Note.advising("misfit", finding, remedies.zero_formula(names))
+
+
+def _driving_the_zeros(design: Design, state: State) -> list[str]:
+    """Return the kept terms whose score test for the zeros rejects, with its design effect."""
+    params, support = coefficients(state)
+    support = support[part_of(design.parts, support) == 0]
+    kept, width = _only(design, support, state), len(support)
+    # The zeros get the same columns, beside an intercept that makes the main one redundant.
+    terms = [Term("", (0,)), *(term.shifted(1, 0) for term in kept.terms)]
+    exog = np.c_[np.ones(len(design.y)), kept.exog]
+    wider = kept.with_part(ZERO, ("", *kept.names), terms, exog, np.zeros(len(exog)))
+    basis = build_basis(wider, None, True, False, True)
+    if not basis.terms.count:
+        return []
+    start = np.r_[params[support], state.density.with_parts((ZERO,)).levels(), np.zeros(width)]
+    values = Values(start, state.covariances, state.precision.serial, state.dispersion)
+    null, updaters = state_at(wider, Options(state.problem.family, Priors()), basis, values)
+    null = updaters.update("effects", null)
+    evidence = robust_evidence(null, null.integral.quadratic(np.arange(basis.columns.width)))
+    pvalues = evidence.pvalue()[: basis.terms.count]
+    clear = np.argsort(pvalues)[: np.count_nonzero(pvalues < _CLEAR / len(pvalues))]
+    owner = np.full(len(wider.names), -1)
+    owner[basis.columns.source] = basis.terms.owner
+    return term_names(owner[width + 1 :], clear, kept.names, kept.terms)
+
+
+def _only(design: Design, columns: Array, state: State) -> Design:
+    """Return the design of these main columns, unpenalized, with any parts held as they are."""
+    places = {j: place for place, j in enumerate(columns.tolist())}
+    terms = (Term(t.name, tuple(places[j] for j in t.columns if j in places)) for t in design.terms)
+    predictors = state.point.density.predictors
+    return replace(
+        design,
+        exog=design.dense(columns),
+        names=tuple(design.names[j] for j in columns),
+        terms=tuple(term for term in terms if term.columns),
+        unpenalized=tuple(places.values()),
+        constant=design.constant[columns],
+        parts=tuple(replace(part, columns=range(0), constant=np.zeros(0)) for part in design.parts),
+        part_offsets=None if predictors is None else predictors.T,
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Warn where the normal parts of q(b) may have moved the estimates.
+
+# Errors from which a conclusion may change: in standard errors, and as a share of a variance.
+_COEFFICIENT, _VARIANCE = 0.3, 0.15
+# The estimate is one Newton step, on a likelihood that flattens as a variance grows. So it
+# falls short, by up to about this factor where it matters.
+_MARGIN = 1.25
+_NEAR_ZERO = 0.1  # standard errors; a smaller move of a variance is a large share only of nothing
+
+
+def approximation_notes(design: Design, state: State) -> list[Note]:
+    """Estimate where the exact likelihood has its maximum, and return a note if that is far."""
+    integral, problem = state.integral.given_baseline, state.problem
+    if not isinstance(integral, GaussianIntegral) or not integral.maximal:
+        return []
+    if (gradient := gradient_error(integral)) is None:
+        return []
+    root, k = error_root(state)[0], len(state.active)
+    move = _MARGIN * root @ (gradient @ root)
+    found = []
+
+    support, matrix = problem.columns.to_user(state.active)
+    shifts = np.abs(matrix @ move[:k]) / np.sqrt(((matrix @ root[:k]) ** 2).sum(axis=1))
+    if shifts.max(initial=0.0) > _COEFFICIENT:
+        name = design.names[support[shifts.argmax()]]
+        found.append(f"the coefficient of {name!r} by {shifts.max():.1f} standard errors")
+
+    changes, errors = problem.unpack_roots(move[k:]), problem.unpack_roots(root[k:])
+    for f, (grouping, covariance) in enumerate(
+        zip(design.groupings, problem.structure.covariances)
+    ):
+        now = covariance.to_user(state.precision.roots[f])
+        variance = (now**2).sum(axis=1)
+        change = 2 * (now * covariance.to_user(changes[f])).sum(axis=1)
+        gradients = 2 * np.einsum("ij,ik,kjl->il", now, covariance.transform, errors[f])
+        real = np.abs(change) > _NEAR_ZERO * np.sqrt((gradients**2).sum(axis=1))
+        shares = np.where(real & (variance > 0), np.abs(change) / variance, 0)
+        if shares.max(initial=0.0) > _VARIANCE:
+            name = grouping.names[shares.argmax()]
+            found.append(f"the variance of {name!r} in {grouping.name!r} by {shares.max():.0%}")
+    if not found:
+        return []
+    message = f"q(b) is approximate, and may have moved {', and '.join(found)}, or more. "
+    if design.series:
+        message += "A latent process needs more data at each time than a few binary rows or zeros."
+    else:
+        message += "Fewer random effects, or only nested ones, are fitted exactly."
+    return [Note("approximation", message)]
+
+
+# --------------------------------------------------------------------------------------------------
+# Tell a user where updaters of their own have led, since that may be on purpose or by mistake.
+
+_AT_REST = 0.02  # of the true step: what is left of it for an updater that takes q(b) to be normal
+
+
+def updater_notes(fitted: Fitted) -> list[Note]:
+    """Return notes on a converged fit."""
+    last = fitted.run.state
+    for factor in ("coefficients", "dispersion"):
+        if factor not in last.joint and _takes_effects_as_normal(last, factor):
+            message = (
+                f"The updater of {SYMBOLS[factor]} has settled where it would if q(b) were normal, "
+                "which it is not, so the estimates are biased. Use state.score and "
+                "state.expected_log_likelihood, or add GaussianEffects() to the updaters."
+            )
+            return [Note("updater", message)]
+    notes = list(_restriction_notes(fitted))
+    if (distance := coefficient_distance(fitted)) > NOTABLE:
+        message = (
+            f"With these updaters the estimates are about {distance:.1f} standard errors from "
+            "where the default updaters of q(β) and q(b) would take them."
+        )
+        notes.append(Note("remark", message))
+    return notes
+
+
+def _restriction_notes(fitted: Fitted) -> Iterator[Note]:
+    last, restricted = fitted.run.state, restricted_factors(fitted)
+    for factor, count in variance_counts(last).items():
+        if factor not in restricted:
+            continue
+        # A Newton step that is cut back to a set stops where the step is normal to that set, and
+        # the maximum is where the gradient is. With one parameter these are the same.
+        if count > 1 and calls_the_default(last, fitted.method.updaters, factor):
+            message = (
+                f"The updater of {SYMBOLS[factor]} changes the result of the default one. With "
+                "several parameters, the fit then stops short of the maximum under that "
+                "restriction. Take an EM step instead, from state.second_moments for q(Q) or from "
+                "state.expected_log_likelihood for q(φ)."
+            )
+            yield Note("updater", message)
+        if getattr(last, factor).n_params is None:
+            message = (
+                f"The updater of {SYMBOLS[factor]} restricts the estimates but declares no "
+                "n_params, so AIC and BIC count all of that factor's parameters as estimated."
+            )
+            yield Note("remark", message)
+
+
+def _takes_effects_as_normal(state: State, factor: str) -> bool:
+    """Say whether a factor would move under the real q(b), but not under its moments alone."""
+    if state.integral.normal or (distance := distance_to_maximum(state, factor)) < NOTABLE:
+        return False
+    moments = Effects(state.effects.mean, state.effects.cov, state.effects.bound)
+    return distance_to_maximum(state.replace(effects=moments), factor) < _AT_REST * distance
+
+
+# --------------------------------------------------------------------------------------------------
+# What a user must be told about a fit.
 
 _TOO_SMALL = 1.15  # a factor in a standard error at which a 95% interval covers in 91%
 _REASONS = {

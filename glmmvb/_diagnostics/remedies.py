@@ -7,8 +7,7 @@ import numpy as np
 
 from .._design.design import MAX_EFFECTS, Design, Grouping, without_group_means
 from .._fit.options import Options
-from .._random.identification import unidentified
-from .._random.structure import Structure
+from .._random.structure import Structure, unidentified
 from .._util import Array, InfeasibleModel
 from ..families._base import is_built_in, traits
 from .boundaries import has_own_noise

@@ -1,4 +1,4 @@
-"""A summary that prints as text, HTML, LaTeX and CSV, with every name escaped."""
+"""A summary in each format, and the remarks that several summaries share."""
 
 import csv
 import html
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from .._design.parts import prefix
-from .._io.pandas_records import RecordedWithPandas
+from .._design.design import prefix
+from .._io.files import RecordedWithPandas
 from ..families import Family
-from ..families._parts import parts_of
-from .latex import as_latex
-from .table import Table
-from .text import as_text
+from ..families._parameter import parts_of
+from .table import Table, as_latex, as_text
+
+# --------------------------------------------------------------------------------------------------
+# A summary that prints as text, HTML, LaTeX and CSV, with every name escaped.
 
 _STYLES = {
     "l": "text-align: left; padding: 0.1em 0.5em; max-width: 20em; overflow-wrap: break-word",
@@ -159,3 +160,47 @@ class Summary(RecordedWithPandas, summary2.Summary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+# --------------------------------------------------------------------------------------------------
+# How a figure says that it takes the selected terms as given.
+
+LABEL = "conditional on the selection"
+NOTE = (
+    f"These figures are {LABEL}: they take the kept terms as given, so their intervals are too "
+    "narrow and their p-values too small."
+)
+
+
+def labelled(frame: pd.DataFrame, after_selection: bool) -> pd.DataFrame:
+    """Put the label where pandas prints it: in the corner of the table."""
+    return frame.rename_axis(columns=LABEL) if after_selection else frame
+
+
+# --------------------------------------------------------------------------------------------------
+# How a table says which standard errors it has.
+
+# For each `cov_type`: its errors in words, and the note that explains the letters of `key_of`.
+ERRORS = {
+    "model": "model-based",
+    "cluster": "cluster-robust (CR2)",
+    "wider": "model-based or cluster-robust (CR2), whichever gives the wider interval",
+}
+KEYS = {
+    "model": "Key: M, model-based.",
+    "cluster": "Key: C, cluster-robust (CR2).",
+    "wider": "Key: M, model-based, or C, cluster-robust (CR2), whichever is wider.",
+}
+
+
+def key_of(clustered: bool, error: float) -> str:
+    """Return the letter for a row's kind of standard error."""
+    return "" if np.isnan(error) else "C" if clustered else "M"
+
+
+def cluster_facts(clusters: tuple[tuple[str, int], ...]) -> dict[str, str]:
+    """Return the lines of a header that say what was clustered on."""
+    if not clusters:
+        return {}
+    names, counts = zip(*clusters)
+    return {"Clusters": ", ".join(names), "No. clusters": ", ".join(map(str, counts))}

@@ -7,8 +7,7 @@ from .._design.design import Design
 from ..families._base import traits
 from ..updaters import GaussianEffects, HybridEffects, QuadratureEffects
 from ..updaters._updaters import factor_of
-from .event_counts import EventCounts
-from .options import Options
+from .options import EventCounts, Options
 
 _PROFILING = GaussianEffects, HybridEffects, QuadratureEffects  # a Cox model's baseline too
 

@@ -1,31 +1,121 @@
 """What a fit found, in the user's units. This is what results are made of, and what is saved."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._design.design import Design
-from .._design.parts import Part, names_of
+from .._design.design import Design, Part, names_of
 from .._integrate.integral import in_user_units
 from .._io.records import pack
-from .._optimize.control import HISTORY
+from .._optimize.loop import HISTORY
+from .._select.proposals import is_adaptive, term_penalties
 from .._select.rule import TermTests
 from .._util import Array
 from .._vcov.covariance import Uncertainty, uncertainty
+from .._vcov.wald import MOST_DF
 from ..families import Family
 from ..families._base import traits
 from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from ..updaters._factors import point_mass
-from .baseline import Baseline, baseline_of
-from .evidence_table import evidence_table
+from ..updaters._updaters import distance_to_maximum, user_defined
+from .dependence import Baseline, SerialEstimates, baseline_of, serial_estimates, with_relatives
 from .fitting import Fitted, Values, convergence_status
-from .relatives import with_relatives
-from .restrictions import count_parameters, restricted_factors
-from .serial import SerialEstimates, serial_estimates
 from .smoothing import smoothed
+
+# --------------------------------------------------------------------------------------------------
+# The evidence at the end of a fit: the table that is reported, and the notes on it.
+
+
+@np.errstate(all="ignore")
+def final_tests(fitted: Fitted) -> TermTests | None:
+    """Return the tests that chose the terms, or make them now. A fit that has diverged has none."""
+    if fitted.tests is None and np.isfinite(fitted.selected.objective):
+        with suppress(np.linalg.LinAlgError):
+            updaters, state = fitted.method.updaters.for_search(fitted.selected)
+            return TermTests(state, updaters, fitted.method.rule)
+    return fitted.tests
+
+
+def term_of_columns(tests: TermTests) -> Array:
+    problem = tests.state.problem
+    term = np.full(problem.columns.exog.shape[1], -1)
+    term[problem.columns.source] = problem.reported
+    return term
+
+
+def evidence_table(fitted: Fitted, tests: TermTests) -> dict[str, Array]:
+    """Return the term of each raw column or -1, and the figures of each term."""
+    state, evidence, count = tests.state, tests.evidence, len(tests.threshold)
+    threshold = np.zeros(len(evidence.rank))
+    if fitted.tests is not None:
+        threshold[:count] = tests.threshold
+    elif count:
+        adaptive = is_adaptive(state, tests.updaters)
+        threshold[:count] = term_penalties(state, tests.updaters) if adaptive else np.nan
+    return {
+        "term": term_of_columns(tests),
+        "df": evidence.rank,
+        "statistic": evidence.statistic,
+        "design_effect": evidence.design_effect,
+        "threshold": threshold,
+        "df_denom": np.where(evidence.df_denom < MOST_DF, evidence.df_denom, np.inf),
+        "pvalue": evidence.pvalue(),
+    }
+
+
+# --------------------------------------------------------------------------------------------------
+# Count the parameters of a fit, and find the factors that a user's updater restricts.
+
+# Distances from the unrestricted maximum, in standard errors.
+NOTABLE = 0.3  # a shorter one changes no conclusion about the coefficients
+_AT_MAXIMUM = 0.01  # ten times the stopping rule's tolerance
+
+
+def variance_counts(state: State) -> dict[str, int]:
+    """Return the numbers of parameters that the model has in Q and in φ."""
+    return {"precision": state.problem.precision_count, "dispersion": len(state.density.free)}
+
+
+def count_parameters(state: State) -> int:
+    """Return the number of estimated parameters; for Q and φ, as their updaters declare it."""
+    declared = ((getattr(state, f).n_params, count) for f, count in variance_counts(state).items())
+    return len(state.active) + sum(count if own is None else own for own, count in declared)
+
+
+def restricted_factors(fitted: Fitted) -> tuple[str, ...]:
+    """Return the factors that a user's updater keeps from the maximum, or gives fewer parameters.
+
+    An updater that only reaches the maximum in another way, such as by EM, restricts nothing.
+    """
+    last, own = fitted.run.state, user_defined(fitted.options.updaters)
+    if not own or fitted.options.method != "auto" or fitted.run.status != "converged":
+        return ()
+
+    def restricts(factor: str, count: int) -> bool:
+        if (declared := getattr(last, factor).n_params) is not None and declared < count:
+            return True
+        return factor not in last.joint and distance_to_maximum(last, factor) > _AT_MAXIMUM
+
+    found = [f for f, count in variance_counts(last).items() if f in own and restricts(f, count)]
+    if coefficient_distance(fitted) > NOTABLE:
+        found += [factor for factor in ("coefficients", "effects") if factor in own]
+    return tuple(found)
+
+
+def coefficient_distance(fitted: Fitted) -> float:
+    """Return how far the default q(β) and q(b) would move the estimates, in standard errors."""
+    last = fitted.before_reml or fitted.run.state  # REML may hold the coefficients
+    if "coefficients" in last.joint and last.integral.maximal:
+        return 0.0
+    return distance_to_maximum(fitted.before_reml or fitted.marginal, "coefficients")
+
+
+# --------------------------------------------------------------------------------------------------
+# What a fit found, in the user's units. This is what results are made of, and what is saved.
 
 
 class Note(NamedTuple):

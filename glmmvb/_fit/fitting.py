@@ -7,28 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.basis import Basis, build_basis
-from .._design.design import Design
-from .._design.parts import names_of
-from .._integrate.gaussian.integral import GaussianIntegral
-from .._numerics.linear_algebra import is_definite
-from .._optimize.control import Control, Record, Run
-from .._optimize.given_terms import with_fixed_penalty
-from .._optimize.glm import fit_null
-from .._optimize.loop import refresh, run
-from .._optimize.multistart import multistart
-from .._optimize.start import null_state
+from .._design.design import Design, names_of
+from .._integrate.gaussian import GaussianIntegral
+from .._numerics import is_definite
+from .._optimize.loop import Control, Record, Run, refresh, run, with_fixed_penalty
+from .._optimize.start import fit_null, multistart, null_state
 from .._random import Structure
 from .._select.rule import TermTests
-from .._select.selection import Selection
+from .._select.selector import Selection
 from .._util import Array
+from ..families._base import with_fields
 from ..families._density import observations
-from ..families._field import with_fields
 from ..updaters import Dispersion, State
 from ..updaters._problem import Problem
 from ..updaters._updaters import Held, Updaters, factor_of
-from .event_counts import risk_sets_of
 from .methods import Method, configure
-from .options import Options
+from .options import Options, risk_sets_of
 from .smoothing import Smoothing, curve_of_columns
 
 # A fit drifts if the objective has fallen by this much while the variance grew by this factor.

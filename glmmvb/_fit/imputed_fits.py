@@ -8,18 +8,14 @@ import numpy as np
 
 from .._design.basis import Basis, build_basis
 from .._design.design import Design
-from .._optimize.control import Record
-from .._optimize.given_terms import start_on
-from .._optimize.loop import refresh, run
-from .._optimize.multistart import multistart
-from .._select.imputed_search import ImputedSearch, pooled_tests
+from .._optimize.loop import Record, refresh, run, start_on
+from .._optimize.start import multistart
 from .._select.rule import TermTests
-from .._select.selection import Selection
-from .._select.term_search import TermSearch
+from .._select.search import ImputedSearch, TermSearch, pooled_tests
+from .._select.selector import Selection
 from .._util import Array
 from ..updaters import State
-from .estimates import coefficients
-from .evidence_table import final_tests
+from .estimates import coefficients, final_tests
 from .fitting import Fitted, Values, finish, fit_design, overlap, state_at
 from .methods import configure
 from .options import Options

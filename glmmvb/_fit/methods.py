@@ -10,24 +10,21 @@ from .. import updaters as built_in
 from .._design.design import Design
 from .._integrate.refinement import FIRST_NODES
 from .._optimize import start
-from .._optimize.control import Control
+from .._optimize.loop import Control
 from .._priors import Priors
 from .._random.structure import arrange
-from .._select.reentry import Reentry
 from .._select.rule import Rule
-from .._select.selection import Selection
-from .._select.start import stepwise_start
+from .._select.selector import Reentry, Selection, stepwise_start
 from .._util import Array
 from .._vcov.clustering import sampling_units
 from ..families import Family
 from ..families._base import traits
 from ..updaters import State
-from ..updaters._dispersion import ExpectedDispersion
 from ..updaters._effects import RestrictedEffects
 from ..updaters._newton import distance
-from ..updaters._shape import FixedShape, GammaShape
-from ..updaters._shrinkage import FixedShrinkage
+from ..updaters._shrinkage import FixedShape, FixedShrinkage, GammaShape
 from ..updaters._updaters import Updaters, factor_of
+from ..updaters._variances import ExpectedDispersion
 from .conflicts import allows_reml, refuse_conflicts
 from .options import Options
 

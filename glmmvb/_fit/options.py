@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 
 from .. import updaters as built_in
+from .._design.design import Design
+from .._design.risk_sets import RiskSets
 from .._priors import Priors
-from ..families import Family
-from ..updaters._updaters import factor_of
-from ..updaters._user_defined import user_defined
+from ..families import Family, Poisson
+from ..updaters._updaters import factor_of, user_defined
 
 
 @dataclass(frozen=True)
@@ -60,3 +61,24 @@ class Options:
         """The options without a user's q(λ) and q(r), which would look for penalized terms."""
         prior = user_defined(self.updaters, "shrinkage", "shape")
         return replace(self, updaters=tuple(u for u in self.updaters if factor_of(u) not in prior))
+
+
+# --------------------------------------------------------------------------------------------------
+# A Cox model as the fit sees it: each row's event is a Poisson count.
+
+
+class EventCounts(Poisson):
+    """Marks a design whose y is the event, and whose field "stop" is the time."""
+
+    name = "cox"
+
+    def __init__(self, ties: str) -> None:
+        self.ties = ties
+
+
+def risk_sets_of(design: Design, family: Family) -> RiskSets | None:
+    """Return the risk sets of such a design, and None for any other."""
+    if not isinstance(family, EventCounts):
+        return None
+    response = design.fields | {"y": design.fields["stop"]}
+    return RiskSets(response, design.frequency, family.ties == "efron")

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import optimize
 
 from .._design.design import Design
-from .._integrate.gaussian.reml import RestrictedIntegral
-from .._numerics.linear_algebra import definite, inverse_cholesky
+from .._integrate.gaussian import RestrictedIntegral
+from .._numerics import definite, inverse_cholesky
 from .._util import Array
 from ..updaters import Shrinkage, State
 from ..updaters._updaters import Updaters

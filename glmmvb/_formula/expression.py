@@ -17,8 +17,7 @@ import pandas as pd
 from .._data.column_types import tidy
 from .._data.frame import Source
 from .._data.hints import function_hint
-from .functions import BY_ROW, CONTRASTS, MAKE_FACTORS, PROVIDED
-from .operators import ARITHMETIC, COMPARISONS
+from .functions import ARITHMETIC, BY_ROW, COMPARISONS, CONTRASTS, MAKE_FACTORS, PROVIDED
 from .parser import Variable, quoted_column
 from .recipe import Recipe
 from .transforms import is_stateful

@@ -12,9 +12,8 @@ from typing import NoReturn
 from patsy import EvalFactor
 
 from .._util import suggest
-from .r_syntax import STRINGS, to_python, without_comments
-from .responses import Argument, WrongArguments, roles_of
-from .smooths import DEFAULT_RANK, MAX_CURVE_COLUMNS, MAX_RANK
+from .r_syntax import STRINGS, Argument, WrongArguments, roles_of, to_python, without_comments
+from .transforms import DEFAULT_RANK, MAX_CURVE_COLUMNS, MAX_RANK
 
 MAX_TERMS = 100_000
 SPECIALS = (

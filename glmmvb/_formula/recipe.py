@@ -15,10 +15,8 @@ from .._data.column_types import EXACT, must_be_numbers, spelled, tidy
 from .._data.frame import Source
 from .._data.values import Values, as_floats, classify, recode
 from .._util import Array
-from .functions import HANDLE_MISSING, PROVIDED
-from .operators import Operators
-from .smooths import with_rough_range
-from .transforms import Learnt, apply, learn, to_record, unboxed
+from .functions import HANDLE_MISSING, PROVIDED, Operators
+from .transforms import Learnt, apply, learn, to_record, unboxed, with_rough_range
 
 MAX_TERM_COLUMNS = 2_000
 # An object of the caller's with more entries, or bytes, may be a table of the training rows.

@@ -14,14 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.subset import Subset
-from .._numerics.linear_algebra import is_definite, product
+from .._numerics import is_definite, product
 from .._random import Factorization, factorize
-from .._random.correlation.base import INDEPENDENT
+from .._random.correlation import INDEPENDENT
 from .._util import Array, Cache
 from ..families._base import Triple
 from ..families._density import Density
-from .further import FurtherRows
-from .likelihood import Likelihood, Point
+from .likelihood import FurtherRows, Likelihood, Point
 
 Moments = tuple[tuple[Array, ...], tuple[Array, ...]]
 

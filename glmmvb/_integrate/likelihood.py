@@ -1,5 +1,6 @@
-"""What is integrated over the random effects, and at which values of the other parameters."""
+"""What is integrated over the random effects, its mode, and its derivatives by row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -8,13 +9,16 @@ import numpy as np
 
 from .._design.columns import Columns
 from .._design.risk_sets import RiskSets
-from .._random import Structure
-from .._random.blocks import Blocks
+from .._numerics import backtrack, no_worse
+from .._random import Factorization, Structure, factorize
+from .._random.layout import Blocks
 from .._util import Array
 from ..families import Family
-from ..families._base import traits
+from ..families._base import Triple, censoring, traits
 from ..families._density import Density
-from ..families._field import censoring
+
+# --------------------------------------------------------------------------------------------------
+# What is integrated over the random effects, and at which values of the other parameters.
 
 # The change in a family's free parameter, such as a log scale, that counts as large.
 _FAMILY_SCALE = 3.0
@@ -169,3 +173,110 @@ class Likelihood:
         if structure.serial:
             parts.append(structure.serial.scales(point.serial))
         return np.concatenate([*parts, np.full(len(point.density.free), _FAMILY_SCALE)])
+
+
+# --------------------------------------------------------------------------------------------------
+# The mode of the random effects given everything else, by Newton's method (Appendix C).
+
+CENTERING = 1e-2  # a tolerance that is enough to place a grid, or to start an optimization
+# Multiples of the tolerance that the worst effect, and the average one, may be left with.
+_WORST, _AVERAGE = 25, 0.1
+_STEPS, _SHORTEST = 200, 2.0**-39  # far more than a finite mode needs
+
+
+class Mode(NamedTuple):
+    """The mode of the spherical effects, and the curvature there."""
+
+    effects: Array
+    factorization: Factorization
+    sites: tuple[Array, Array]
+
+
+def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array] | None) -> Mode:
+    """Return the mode of the linear mixed model with an earlier fit's weights and working
+    responses.
+
+    Those are the *sites*, as in expectation propagation: w and w z for each row. They make a better
+    start than the old effects, since a well-determined predictor stays where it was when β or L
+    moves.
+    """
+    if traits(likelihood.family).quadratic:  # its own are known, and spare a second factorization
+        weights = likelihood.precise_weights / point.density.by_row[0]
+        sites = weights, weights * likelihood.y
+    assert sites is not None
+    structure, (weights, responses) = likelihood.structure_at(point), sites
+    loaded = structure.load(point.roots)
+    factorization = factorize(structure, loaded, weights)
+    left = structure.rows.precision_times(responses - weights * point.fixed)
+    return Mode(factorization.solve(structure.project(loaded, left)), factorization, sites)
+
+
+def find_mode(
+    likelihood: Likelihood, point: Point, sites: tuple[Array, Array] | None, tol: float
+) -> Mode:
+    """Run penalized IRLS from `sites` until the effects' Newton decrements are of the order of
+    `tol`.
+    """
+    if traits(likelihood.family).quadratic:
+        return from_sites(likelihood, point, None)
+    structure, weights = likelihood.structure_at(point), likelihood.weights
+    loaded = structure.load(point.roots)
+
+    def evaluate(effects: Array) -> tuple[float, Array, Array, Array]:
+        eta = point.fixed + structure.dot(loaded, effects)
+        value, first, second = point.density.log_density(likelihood.observed, eta)
+        total = weights @ value - effects @ structure.precision_times(effects) / 2
+        return total, eta, weights * first, np.maximum(-weights * second, 0)
+
+    effects = np.zeros(structure.starts[-1])
+    if sites is not None:
+        if sites[0].min() < 0:  # such rows could leave the precision indefinite
+            sites = np.maximum(sites[0], 0), np.where(sites[0] < 0, 0, sites[1])
+        effects = from_sites(likelihood, point, sites).effects
+    total, eta, score, curvature = evaluate(effects)
+    for _ in range(_STEPS):
+        factorization = factorize(structure, loaded, curvature)
+        gradient = structure.project(loaded, score) - structure.precision_times(effects)
+        step = factorization.solve(gradient)
+        decrements = np.abs(step * gradient)
+        if not (decrements.max() > _WORST * tol or decrements.mean() > _AVERAGE * tol):
+            effects = effects + step
+            break
+        found = backtrack(
+            lambda length: evaluate(effects + length * step),
+            lambda trial, _: no_worse(trial[0], total),
+            _SHORTEST,
+        )
+        if found is None:
+            break
+        (total, eta, score, curvature), length = found
+        effects = effects + length * step
+    return Mode(effects, factorization, (curvature, score + curvature * eta))
+
+
+# --------------------------------------------------------------------------------------------------
+# The derivatives of the rows' log-likelihood in the further predictors, averaged over q(b).
+#
+# By Fisher's identity, the score is also that of the marginal likelihood. The second derivatives
+# are the complete-data ones, from which each integrator takes what the random effects explain.
+
+
+class FurtherRows(NamedTuple):
+    """The last axis is the rows, and any others are the parts."""
+
+    score: Array
+    curvature: Array  # minus the second derivatives, in each pair of parts
+    cross: Array  # the same in each part and the main predictor
+
+    @property
+    def weights(self) -> Array:
+        """The curvature in each part by itself, but at least 0."""
+        return np.maximum(self.curvature.diagonal().T, 0)
+
+
+def further_rows(
+    density: Density, weights: Array, average: Callable[[Density], Triple]
+) -> FurtherRows:
+    """Return them, given the function that averages any density over q(b)."""
+    found = density.derivatives(average, average(density)[0], free=False, further=True)
+    return FurtherRows(weights * found.first, -weights * found.second, -weights * found.mixed)

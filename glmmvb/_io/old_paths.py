@@ -17,16 +17,17 @@ _GONE = {
     "_inference": "bootstrap debias",
     "_input": "arrays assemble coding formula intercept mundlak newdata transforms variables",
     "_report": "persistence prediction tables",
+    "updaters": "_dispersion _precision _shape",
     "_results": "base comparison marginal_effects marginal_means prediction predictor "
     "specification tables variances",
 }
-_STILL_THERE = "_fit", "_results"
+_STILL_THERE = "_fit", "_results", "updaters"
 # The names in those pickles that are not saved as records of their own.
 _UNTAGGED = {
     "restore": "_io.records:restore",
     "rebuild": "_io.records:rebuild",
     "_Table": "_display.table:Table",
-    "Shares": "_postfit.variances.explained:Shares",
+    "Shares": "_postfit.variances:Shares",
     "Scale": "_formula.transforms:Scale",
     "Polynomials": "_formula.transforms:Polynomials",
     "NaturalSpline": "_formula.transforms:NaturalSpline",

@@ -20,10 +20,7 @@ from typing import Any
 
 from scipy import sparse
 
-from .migrations import (
-    MIGRATIONS,
-    Record,
-)
+from .migrations import MIGRATIONS, Record
 from .tags import maker_of, tag_of
 
 FORMAT = 10

@@ -1,23 +1,183 @@
 """Starting values. A coefficient at zero stays there under the adaptive prior, so they matter."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from .._design.design import Design
+from .._design.subset import Subset
+from .._numerics import backtrack, definite, no_worse
 from .._util import Array
+from ..families import Family
 from ..families._base import traits
-from ..families._density import Density
-from ..families._parts import has_two_limits
-from ..families._start import fit_density
-from ..updaters import Effects, Precision, Shape, State
+from ..families._check import first_guess, fit_density, predictor_unit
+from ..families._density import Density, observations
+from ..families._parameter import has_two_limits
+from ..updaters import Effects, Precision, Shape, Shrinkage, State
 from ..updaters._factors import point_mass, total_variance
 from ..updaters._newton import distance
 from ..updaters._problem import Problem
 from ..updaters._updaters import Held, Updaters
-from .control import Control
-from .given_terms import fit_given_terms, start_on, unpenalized_only
-from .glm import WeightedResponse, fit_glm
-from .tall import is_tall, pruned, step_can_wait
+from .loop import (
+    Control,
+    Run,
+    fit_given_terms,
+    refresh,
+    run,
+    start_on,
+    unpenalized_only,
+    with_penalty_factor,
+)
+
+# --------------------------------------------------------------------------------------------------
+# Fits without random effects, from which the loop starts.
+
+_STEPS, _SHORTEST = 50, 2.0**-29  # far more than a finite fit needs
+_LONGEST = 5  # units of the predictor that a row may move in one step
+_NULL_TOL = 1e-6  # a Newton decrement
+_NULL_ROUNDS = 10  # of fitting the intercept and the family's parameters in turn
+# Larger counts say no more about what differs between groups, so a row's worth is capped.
+_MOST_PER_ROW = 10
+
+
+class WeightedResponse(NamedTuple):
+    """A response with its density."""
+
+    y: Array  # as the density takes it
+    weights: Array
+    density: Density
+
+    def information(self, eta: Array) -> float:
+        """Return the information on a shift of the predictor."""
+        _, first, second = self.density.log_density(self.y, eta)
+        curvature = -float(self.weights @ second)
+        # A density that is not log-concave can show none, far from its mode.
+        return curvature if curvature > 0 else float(self.weights @ first**2)
+
+    def unit(self, eta: Array) -> float:
+        """Return the size of an ordinary change in the predictor."""
+        return predictor_unit(self.density, lambda: self.information(eta) / self.weights.sum())
+
+
+class Null(NamedTuple):
+    """The fit of an intercept; `effective_size` is its information on one unit."""
+
+    predictor: float
+    density: Density
+    unit: float
+    effective_size: float
+
+
+def fit_glm(
+    rows: WeightedResponse,
+    eta: Array,
+    subset: Subset,
+    ridge: Array,
+    unit: float,
+    tol: float,
+    start: Array,
+) -> tuple[Array, Array, Array]:
+    """Add `subset` to the predictor `eta`; return coefficients, predictor and information."""
+    y, weights, density = rows
+    beta, quadratic = start, traits(density.family).quadratic
+    eta = eta + subset.dot(start) if start.any() else eta
+
+    def evaluate(beta: Array, eta: Array) -> tuple[float, Array, Array]:
+        value, first, second = density.log_density(y, eta)
+        return weights @ value - ridge @ beta**2 / 2, first, second
+
+    total, first, second = evaluate(beta, eta)
+    for _ in range(_STEPS):
+        gradient = subset.project(weights * first) - ridge * beta
+        information = subset.gram(np.maximum(-weights * second, 0)) + np.diag(ridge)
+        step = np.linalg.solve(definite(information), gradient)
+        shift = subset.dot(step)
+        longest = 1.0 if quadratic else _LONGEST / max(_LONGEST, np.abs(shift).max() / unit)
+        found = backtrack(
+            lambda length: evaluate(beta + length * step, eta + length * shift),
+            lambda trial, _: no_worse(trial[0], total),
+            longest * _SHORTEST,
+            longest,
+        )
+        if found is None:
+            break
+        (total, first, second), length = found
+        beta, eta = beta + length * step, eta + length * shift
+        if quadratic or not step @ gradient > tol:
+            break
+    return beta, eta, information
+
+
+@np.errstate(all="ignore")  # a first guess may overflow, and is then improved on
+def fit_null(design: Design, family: Family) -> Null:
+    """Fit an intercept, and the family's parameters about it."""
+    y, weights = observations(family, design.response), design.trials * design.frequency
+    offset = design.offset
+    level, density = first_guess(family, y, weights, offset)
+    ones = Subset.of(np.ones((len(y), 1)))
+    rows, eta = WeightedResponse(y, weights, density), level + offset
+    unit = rows.unit(eta)
+    for _ in range(_NULL_ROUNDS):
+        (shift,), eta, _ = fit_glm(rows, eta, ones, np.zeros(1), unit, _NULL_TOL, np.zeros(1))
+        rows = WeightedResponse(y, weights, fit_density(rows.density, y, weights, eta))
+        level, unit = level + shift, rows.unit(eta)
+        if abs(shift) < unit:
+            break
+    most = _MOST_PER_ROW * max(design.frequency.sum(), 1.0)
+    size = np.clip(rows.information(eta) * unit**2, 1.0, most)
+    return Null(float(level), rows.density, unit, float(size))
+
+
+# --------------------------------------------------------------------------------------------------
+# Shortcuts for designs with many more rows than columns.
+#
+# There the time goes into passes over the rows, whose cost grows with the square of the columns
+# held. With 20,000 rows and 100 candidates, a fit takes 1.7 times as long without `pruned`, and up
+# to 1.16 times without `step_can_wait`.
+
+ALL_COLUMNS = 400  # columns up to which no screening is needed
+
+_COSTLY = 2e5  # rows times columns, from which a pass costs more than the interpreter does
+_ROWS_PER_COLUMN = 50  # with fewer, the cheap statistics are too rough to drop a term on
+# A term of d columns is weak below a chi-squared of 2 d + 3, under half of any usual penalty.
+_WEAK_PER_COLUMN, _WEAK = 2, 3
+_NEAR = 0.05  # of the range in Q and φ over which a quadratic model can be trusted
+
+
+def is_tall(problem: Problem) -> bool:
+    """Say whether the shortcuts pay."""
+    rows, width = len(problem.y), problem.columns.width
+    if problem.columns.parts:  # the cheap information knows only the main predictor
+        return False
+    return rows * width > _COSTLY and rows > _ROWS_PER_COLUMN * min(width, ALL_COLUMNS)
+
+
+def pruned(problem: Problem, columns: Array, beta: Array, eta: Array, information: Array) -> Array:
+    """Return a GLM's coefficients without the terms whose Wald statistics are small, even with the
+    groups ignored.
+    """
+    terms, inverse = problem.terms, np.linalg.inv(definite(information))
+    _, first, second = problem.null_density.log_density(problem.observed, eta)
+    overdispersion = problem.weights @ first**2 / abs(problem.weights @ second)
+    squares = np.zeros(problem.columns.width)
+    squares[columns] = beta**2 / (overdispersion * np.diag(inverse))
+    kept = terms.closure(terms.total(squares) > _WEAK_PER_COLUMN * terms.df + _WEAK)
+    gone = ~np.isin(columns, terms.columns(kept))
+    rest = beta - inverse[:, gone] @ np.linalg.solve(inverse[gone][:, gone], beta[gone])
+    return np.where(gone, 0, rest)
+
+
+def step_can_wait(old: State, new: State) -> bool:
+    """Say whether a step in Q and φ is so short that q(b) need not follow it before a search."""
+    moves = np.abs(new.nuisance - old.nuisance)
+    return is_tall(old.problem) and bool((moves < _NEAR * old.integral.scales).all())
+
+
+# --------------------------------------------------------------------------------------------------
+# Starting values. A coefficient at zero stays there under the adaptive prior, so they matter.
 
 # Within two standard errors of a fit, its quadratic model serves a search as well as at the fit.
 _ROUGH = Control(maxiter=15, tol=2.0, distance=distance, rough=True, can_wait=step_can_wait)
@@ -161,3 +321,102 @@ def rough_fit(
     control = replace(_ROUGH, maxiter=min(maxiter, _ROUGH.maxiter))
     state = fit_given_terms(state, updaters, control).state
     return updaters.for_search(state.replace(ridge=0.0))
+
+
+# --------------------------------------------------------------------------------------------------
+# Multistart for Q, after a singular covariance, one from few groups, or a ρ of doubtful sign.
+#
+# A correlation of ±1 can be a local maximum, with a higher one inside or on the other side.
+
+_ZERO_DEVIATION = 1e-2  # of the noise in one group's estimate
+_TOL = 0.05  # standard errors: such a step leaves about 0.001 of the objective to gain
+_MAXITER = 30
+# With so few groups even a regular fit can be a local maximum, and each effect is tried alone.
+_FEW_GROUPS, _FEW_EFFECTS = 15, 3
+_LARGE = 5.0  # sizes
+_LEFT = 0.02  # of its size, which the other effects then keep so that they can come back
+_SMALL = 0.2  # of a deviation that the data can tell from zero; from there it can still grow
+_BETTER = 2e-3  # a gain in the objective beyond the grid's error and that tolerance
+
+
+def singular_factors(state: State) -> list[int]:
+    """Return the factors whose covariance is on the boundary."""
+    information, shapes = state.integral.curvature.sum(), state.problem.structure.shapes
+    singular_values = (np.linalg.svd(root, compute_uv=False) for root in state.precision.roots)
+    least = (values.min(initial=np.inf) for values in singular_values)
+    spreads = (value * np.sqrt(information / m) for value, (m, _) in zip(least, shapes))
+    return [f for f, spread in enumerate(spreads) if spread < _ZERO_DEVIATION]
+
+
+def multistart(first: Run, updaters: Updaters, control: Control, searched: bool) -> Run:
+    """Return the run, continued from a higher maximum if another start for Q leads to one.
+
+    If the slopes were `searched`, the models with fewer of them are known to be worse.
+    """
+    state = first.state
+    if first.status != "converged" or "precision" not in state.joint or not state.integral.maximal:
+        return first
+    # With λ held, a term that a poor start pushes to zero comes back, and the objective does not
+    # reward its loss. A gain is then one under the adaptive prior too.
+    state = best = state.replace(shrinkage=Shrinkage(state.shrinkage.mean))
+    quick = Control(_MAXITER, _TOL, control.distance, rough=True)
+    for start in _restarts(state, searched):
+        with suppress(np.linalg.LinAlgError):
+            trial = fit_given_terms(updaters.update("effects", start), updaters, quick).state
+            # Only a promising trial is worth a check of its grid.
+            if _is_better(trial, best) and _is_better(trial := updaters.refit(trial), best):
+                best = trial
+    if best is state:
+        return first
+    # Without their penalty factors, the terms are chosen again beside the new covariances.
+    return run(refresh(with_penalty_factor(best, None), updaters), updaters, control, first.history)
+
+
+def _is_better(trial: State, best: State) -> bool:
+    return trial.objective > best.objective + _BETTER + max(best.effects.error, trial.effects.error)
+
+
+def _exchanged(state: State, factor: int, size: float) -> Array:
+    """Return a root of this size in the directions of least variance, and small in the others."""
+    directions, deviations, _ = np.linalg.svd(state.precision.roots[factor])
+    vanished = deviations < max(_SMALL * size, deviations[-1] * (1 + _SMALL))
+    root = directions * size * np.where(vanished, 1.0, _SMALL)
+    return state.problem.structure.covariances[factor].root_of(root @ root.T)
+
+
+def _restarts(state: State, searched: bool) -> Iterator[State]:
+    """Yield the other starts: states with other covariances for the factors that may be at a local
+    maximum.
+    """
+    structure = state.problem.structure
+    for serial in structure.serial.other_starts(state.precision.serial) if structure.serial else ():
+        yield state.replace(precision=Precision(state.precision.roots, serial=serial))
+    if not (sloped := [f for f, (_, u) in enumerate(structure.shapes) if u > 1]):
+        return
+    singular = [f for f in singular_factors(state) if f in sloped]
+    scales = state.problem.unpack_roots(state.integral.scales)
+    sizes = [root.diagonal().max(initial=0.0) for root in scales]
+
+    def with_roots(roots: dict[int, Array]) -> State:
+        merged = tuple(roots.get(f, root) for f, root in enumerate(state.precision.roots))
+        return state.replace(precision=Precision(merged, serial=state.precision.serial))
+
+    def independent(f: int, shares: Array) -> Array:
+        """Uncorrelated in the user's units; each effect adds this share of a size to a row."""
+        covariance = structure.covariances[f]
+        lengths = np.linalg.norm(np.linalg.inv(covariance.transform), axis=0)
+        return covariance.from_user(np.diag((shares * sizes[f] / lengths) ** 2))
+
+    if singular:
+        # The effects that have vanished may explain what the others do now.
+        yield with_roots({f: _exchanged(state, f, sizes[f]) for f in singular})
+        # The model with the double bar.
+        yield with_roots({f: independent(f, np.ones(structure.shapes[f][1])) for f in singular})
+    for f in sloped:
+        m, u = structure.shapes[f]
+        if u <= _FEW_EFFECTS and m <= _FEW_GROUPS and not searched:
+            # Each effect alone, and all of them so large that the groups are fitted freely.
+            yield with_roots({f: independent(f, np.full(u, _LARGE))})
+            yield from (
+                with_roots({f: independent(f, np.maximum(one, _LEFT))}) for one in np.eye(u)
+            )

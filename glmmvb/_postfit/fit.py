@@ -8,9 +8,8 @@ import numpy as np
 from .._design.design import Design
 from .._fit.estimates import Estimates, Posterior
 from .._fit.options import Options
-from .._io.pandas_records import RecordedWithPandas
-from .._specification.labels import Labels
-from .._specification.specification import Specification
+from .._io.files import RecordedWithPandas
+from .._specification.specification import Labels, Specification
 from .._util import Array, Cache, mean_of
 from ..families._base import traits
 from ..families._density import Density, observations

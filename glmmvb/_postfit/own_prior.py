@@ -11,11 +11,10 @@ from .._fit.estimates import Estimates
 from .._fit.fitting import state_at
 from .._fit.options import Options
 from .._optimize.loop import refresh, update_prior
-from .._select.quadratic.penalties import default_penalties, relative_penalties
+from .._select.proposals import default_penalties, relative_penalties
 from .._util import Array
 from ..updaters import State
-from ..updaters._updaters import Updaters, factor_of
-from ..updaters._user_defined import user_defined
+from ..updaters._updaters import Updaters, factor_of, user_defined
 
 _CERTAIN = 2000.0  # a chi-squared whose tail probability is below the least floating-point number
 

@@ -15,11 +15,11 @@ from .._design.basis import build_basis
 from .._design.design import Design
 from .._design.subset import Subset
 from .._fit.parameterization import Parameterization
-from .._optimize.glm import WeightedResponse, fit_glm, fit_null
+from .._optimize.start import WeightedResponse, fit_glm, fit_null
 from .._util import Array
 from ..families import Family
+from ..families._check import fit_density
 from ..families._density import Density, observations
-from ..families._start import fit_density
 
 MAX_RANK = 5_000  # the fewer of rows and columns; a matrix of that size is decomposed in each fold
 _FOLDS = 5

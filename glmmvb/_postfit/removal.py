@@ -11,13 +11,12 @@ import numpy as np
 
 from .._design.design import Design
 from .._fit.estimates import Estimates, Note
-from .._formula.kept_columns import Origins
-from .._specification.labels import Labels
+from .._formula.variables import Origins
 from .._specification.new_rows import Remaining
-from .._specification.specification import Specification
+from .._specification.specification import Labels, Specification
 from .._util import Array
 from .fit import Fit
-from .prediction.population import with_population
+from .prediction.new_groups import with_population
 
 
 def without_rows(fit: Fit) -> tuple[Fit, dict[str, str]]:

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._util import Array
-from ..families._base import traits
-from ..families._field import is_survival
+from ..families._base import is_survival, traits
 from .fit import Fit
-from .simulation import draw_predictor, draw_response
+from .replicates import draw_predictor, draw_response
 
 
 def fitted(fit: Fit) -> pd.Series:

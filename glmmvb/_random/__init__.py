@@ -7,12 +7,10 @@ import numpy as np
 
 from .._util import Array
 from .crossed import DirectFactorization, PartialFactorization
-from .dense import DenseFactorization
-from .factorization import Factorization
+from .factorization import DenseFactorization, Factorization
 from .nested import NestedFactorization
-from .process import ProcessFactorization
-from .residual import ResidualFactorization
 from .structure import Structure
+from .whitened import ProcessFactorization, ResidualFactorization
 
 __all__ = ["Factorization", "Structure", "factorize"]
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._design.design import Grouping
-from .._numerics.linear_algebra import lower_root
+from .._numerics import lower_root
 from .._util import Array, InfeasibleModel
 
 _DEPENDENT = 1e-10  # of a column's length; with less left over, it repeats the other columns

@@ -13,12 +13,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .._numerics.linear_algebra import inverse_root, product
+from .._numerics import inverse_root, product
 from .._util import Array
-from .dense import crossed_cholesky
-from .factorization import Factorization
+from .factorization import Factorization, Root, crossed_cholesky
 from .nested import NestedFactorization
-from .root import Root
 from .structure import Structure
 
 _PIECE = 2**21  # entries of C times inverse(S) that are held at once

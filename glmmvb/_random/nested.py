@@ -10,10 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._numerics.linear_algebra import inverse_cholesky, inverse_root, product
+from .._numerics import inverse_cholesky, inverse_root, product
 from .._util import Array
-from .factorization import Factorization
-from .root import Root
+from .factorization import Factorization, Root
 from .structure import Structure, group_sums
 
 

@@ -9,8 +9,8 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .._display.drawing import KEPT, canvas, intervals, kept_and_dropped, name_rows
 from .._postfit import residuals
-from .._postfit.evidence import nearest_first, share_of_threshold
 from .._postfit.fit import Fit
+from .._postfit.tables import nearest_first, share_of_threshold
 from .._util import check_choice
 from .._vcov.wald import critical_value
 

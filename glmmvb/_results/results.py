@@ -12,29 +12,24 @@ from statsmodels.base.model import LikelihoodModelResults
 from .._display.summary import Summary, Tidy
 from .._fit.estimates import Estimates, Posterior
 from .._fit.options import Options
-from .._io.files import Saving
-from .._io.pandas_records import pack_with_pandas
-from .._io.subclasses import name_of
-from .._postfit import estimation, evidence, random_effects, residuals, smooths
-from .._postfit.average.results import AverageResults, average
-from .._postfit.bootstrap.results import BootstrapResults, bootstrap
+from .._io.files import Saving, name_of, pack_with_pandas
+from .._postfit import estimation, likelihood_ratio, residuals, tables, variances, wald
+from .._postfit.average import AverageResults, average
+from .._postfit.bootstrap import BootstrapResults, bootstrap
 from .._postfit.debias.inference import Inference, estimated_of, infer, margins_of
-from .._postfit.debias.results import DebiasResults
-from .._postfit.debias.run import debias
+from .._postfit.debias.results import DebiasResults, debias
 from .._postfit.fit import Fit
-from .._postfit.hypotheses import likelihood_ratio, wald
-from .._postfit.hypotheses.likelihood_ratio import LikelihoodRatio
-from .._postfit.hypotheses.methods import WaldTests
+from .._postfit.likelihood_ratio import LikelihoodRatio
 from .._postfit.margins.debiasing import Debiasing
 from .._postfit.margins.methods import Margins
 from .._postfit.prediction.methods import Predictions
-from .._postfit.random_effects import RandomTerm
 from .._postfit.removal import without_rows
-from .._postfit.survival.methods import Survival
-from .._postfit.variances import explained, intervals
+from .._postfit.survival import Survival
+from .._postfit.tables import RandomTerm
+from .._postfit.wald import WaldTests
 from .._specification.specification import Specification
 from ..families._base import is_built_in
-from . import coefficients, diagnostics, plots, summary
+from . import plots, summary
 
 _Results = TypeVar("_Results", bound="BayesAdaptiveLassoGLMMResults")
 _CACHED = "random_terms", "random_effects", "_inference"
@@ -152,7 +147,7 @@ class BayesAdaptiveLassoGLMMResults(
     @property
     def selected_random(self) -> dict[str, list[str]]:
         """For each grouping factor, the names of the random slopes in the model."""
-        return random_effects.selected_slopes(self._fit)
+        return tables.selected_slopes(self._fit)
 
     @property
     def shrinkage(self) -> pd.Series:
@@ -211,7 +206,7 @@ class BayesAdaptiveLassoGLMMResults(
         a rough one if it is far too small. With imputations the figures are pooled, and ``fmi`` is
         the term's fraction of missing information. The manual's page on the rule has all formulas.
         """
-        return evidence.evidence(self._fit)
+        return tables.evidence(self._fit)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -220,7 +215,7 @@ class BayesAdaptiveLassoGLMMResults(
         The summary prints two of these rows. ``message`` is the finding, and ``remedy`` the code
         that mends it, if there is any. A ``kind`` other than "remark" and "detail" is a warning.
         """
-        return diagnostics.diagnostics(self._fit, self._inference)
+        return summary.diagnostics(self._fit, self._inference)
 
     @property
     def family_params(self) -> pd.Series:
@@ -248,7 +243,7 @@ class BayesAdaptiveLassoGLMMResults(
         As in mgcv they count the line: 0 if the variable is dropped, 1 for a line alone, and more
         for a curve.
         """
-        return smooths.edf(self._fit)
+        return tables.edf(self._fit)
 
     @property
     def llf(self) -> float:
@@ -289,7 +284,7 @@ class BayesAdaptiveLassoGLMMResults(
     @cached_property
     def random_terms(self) -> dict[str, RandomTerm]:
         """For each grouping factor, ``.cov``, ``.mean`` and ``.sd`` as DataFrames."""
-        return random_effects.random_terms(self._fit)
+        return tables.random_terms(self._fit)
 
     @property
     def cov_re(self) -> pd.DataFrame:
@@ -404,7 +399,7 @@ class BayesAdaptiveLassoGLMMResults(
             fraction of missing information. In a default fit, coef is the debiased estimate,
             shrunk is that of `params`, and clustered says whether the error is cluster-robust.
         """
-        return coefficients.summary_frame(self._fit, self._inference, alpha, exponentiate)
+        return summary.summary_frame(self._fit, self._inference, alpha, exponentiate)
 
     @property
     def normalized_cov_params(self) -> Any:
@@ -528,7 +523,7 @@ class BayesAdaptiveLassoGLMMResults(
         scale. Two rows that share the levels of several factors have the sum of their shares.
         With random slopes, a factor's variance is its mean over the fitted rows.
         """
-        return explained.icc(self._fit)
+        return variances.icc(self._fit)
 
     @property
     def rsquared(self) -> pd.Series:
@@ -539,7 +534,7 @@ class BayesAdaptiveLassoGLMMResults(
         After a selection both are conditional on it, and those of ``refit()`` are free of
         the shrinkage. Where one number is wanted, as by ``str``, it is the marginal one.
         """
-        return explained.rsquared(self._fit)
+        return variances.rsquared(self._fit)
 
     def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return profile-likelihood intervals for the variances, and for any rho, scale or theta.
@@ -559,7 +554,7 @@ class BayesAdaptiveLassoGLMMResults(
             The columns estimate, ci_lower and ci_upper. A lower end of 0 says that the data
             allow the variance to be zero, and an upper one of inf that they do not bound it.
         """
-        return intervals.variance_intervals(self._fit, alpha)
+        return variances.variance_intervals(self._fit, alpha)
 
     def refit(
         self: _Results,

@@ -1,24 +1,26 @@
-"""What both constructors share: one row mask, the response, the groups, and the checks."""
+"""What both constructors share: one row mask, the response, the groups and their slopes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._data.levels import warn_of_similar_labels
-from .._data.values import Values
-from .._design.design import MAX_EFFECTS, Design, Grouping, Term, find_constant
+from .._data.values import Values, warn_of_similar_labels
+from .._design.design import MAX_EFFECTS, Design, Grouping, Slope, Term, find_constant
+from .._numerics import times
 from .._util import Array
 from ..families import Family
-from ..families._base import traits
-from ..families._field import is_survival
-from .censoring import counts
+from ..families._base import is_survival, traits
 from .fields import family_for
-from .labels import Labels, Levels, find_columns
 from .new_rows import known_fields
-from .response import read_response
+from .response import counts, read_response
 from .rows import Rows
+from .specification import Labels, Levels, find_columns, plain_name
+
+# --------------------------------------------------------------------------------------------------
+# What both constructors share: one row mask, the response, the groups, and the checks.
 
 
 @dataclass
@@ -163,3 +165,74 @@ def with_unpenalized(design: Design, labels: Labels, unpenalized: Any) -> tuple[
     named = find_columns(unpenalized, design.names, design.terms, "unpenalized")
     free = tuple(sorted({*design.unpenalized, *(j for own in named.values() for j in own)}))
     return replace(design, unpenalized=free), replace(labels, unpenalized=free)
+
+
+# --------------------------------------------------------------------------------------------------
+# Make the random slopes candidates, and pair each with its fixed term.
+
+_SAME = 1e-12  # the relative rounding in a column's product with a probe
+
+
+class SlopeRules(NamedTuple):
+    """What enters together, as for the fixed terms."""
+
+    whole_terms: bool
+    heredity: bool
+
+
+def with_candidates(
+    design: Design, labels: Labels, effects: Sequence[FactorEffects], rules: SlopeRules | None
+) -> tuple[Design, Labels]:
+    """Return the model in which every random effect but the intercepts is a candidate."""
+    if rules is None:
+        return design, labels
+    slopes: list[Slope] = []
+    fixed_columns = _Partners(design)
+    for f, factor in ((f, factor) for f, factor in enumerate(effects) if factor.names):
+        level = (factor.exog.min(axis=0) == factor.exog.max(axis=0)) & (factor.exog[0] != 0)
+        if not level.any():
+            raise ValueError(
+                f"select_random=True needs a random intercept of {factor.name!r}, which stays if "
+                f"no slope does. Write (1 + ... | {factor.name}), or add a constant to exog_re."
+            )
+        places: dict[int, list[int]] = {}  # of each term's candidates
+        parts: list[tuple[Term, tuple[int, ...]]] = []
+        for number, term in enumerate(factor.terms):
+            columns = tuple(j for j in term.columns if j != level.argmax())
+            pieces = [columns] if rules.whole_terms else [(j,) for j in columns]
+            for piece in filter(None, pieces):
+                places.setdefault(number, []).append(len(slopes) + len(parts))
+                parts.append((term, piece))
+        for term, piece in parts:
+            name = term.name if rules.whole_terms else factor.names[piece[0]]
+            coding = term.coding_margins if rules.whole_terms else ()
+            needs = (k for m in (term.margins if rules.heredity else coding) for k in places[m])
+            fixed = fixed_columns(name, factor.exog[:, piece])
+            slopes.append(Slope(name, f, piece, fixed, tuple(needs)))
+    return replace(design, slopes=tuple(slopes)), replace(labels, slopes=tuple(slopes))
+
+
+def without_selection(design: Design) -> Design:
+    """Return the design that keeps all its candidate slopes."""
+    for grouping in design.groupings:
+        check_effects(grouping.name, len(grouping.names))
+    return replace(design, slopes=())
+
+
+class _Partners:
+    """Finds a slope's fixed columns: those of its name, or else those with its values."""
+
+    def __init__(self, design: Design) -> None:
+        self.named: dict[frozenset[str], tuple[int, ...]] = {
+            plain_name(name): (j,) for j, name in enumerate(design.names)
+        }
+        self.named |= {plain_name(term.name): term.columns for term in design.terms}
+        self.probe = np.random.default_rng(0).standard_normal(len(design.y))
+        self.marks = times(design.exog.T, self.probe)
+
+    def __call__(self, name: str, values: Array) -> tuple[int, ...]:
+        if (found := self.named.get(plain_name(name))) is not None:
+            return found
+        gaps = np.abs(self.marks[:, None] - self.probe @ values)
+        same = gaps <= _SAME * (np.abs(self.probe) @ np.abs(values))
+        return tuple(np.unique(same.argmax(axis=0)[same.any(axis=0)]).tolist())

@@ -13,16 +13,21 @@ from .._data.frame import align, to_pandas
 from .._data.values import Values, classify
 from .._design.design import Design, Grouping, Term, find_constant
 from .._formula.coding import find_margins
-from .._formula.kept_columns import Origins
 from .._formula.recipe import MAX_TERM_COLUMNS
-from .._numerics.linear_algebra import times
+from .._formula.variables import Origins
+from .._numerics import times
 from .._util import Array, suggest
 from ..families import Family
-from ..families._field import is_survival
-from .assemble import FactorEffects, assemble, check_effects, with_unpenalized
-from .candidate_slopes import SlopeRules, with_candidates
+from ..families._base import is_survival
+from .assemble import (
+    FactorEffects,
+    SlopeRules,
+    assemble,
+    check_effects,
+    with_candidates,
+    with_unpenalized,
+)
 from .fields import from_columns, given_field
-from .labels import Labels, find_columns
 from .new_rows import (
     Needed,
     NewRows,
@@ -33,6 +38,7 @@ from .new_rows import (
     total_offset,
 )
 from .rows import WEIGHTS, Rows
+from .specification import Labels, find_columns
 
 _COPIED = 2**23  # entries up to which exog is copied, so that later edits cannot reach the model
 

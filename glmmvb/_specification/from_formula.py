@@ -12,19 +12,22 @@ from .._data.values import Values, as_numbers, classify
 from .._design.design import Design, Term
 from .._formula import coding
 from .._formula.expression import make_recipe
-from .._formula.kept_columns import Origins, Packed, keep_columns
-from .._formula.outcome import refuse_response_in_terms
 from .._formula.parser import SPECIALS, Formula, RandomTerm, Sum, Variable, parse, parse_effects
 from .._formula.recipe import Recipe
+from .._formula.variables import Origins, Packed, keep_columns, refuse_response_in_terms
 from .._util import Array, listing
 from .._warnings import warn
 from ..families import Family
-from ..families._field import is_survival
-from .assemble import FactorEffects, assemble, check_effects, with_unpenalized
-from .candidate_slopes import SlopeRules, with_candidates
-from .censoring import is_split_at_events
-from .formula_fields import read_fields, with_nondetects
-from .labels import Labels
+from ..families._base import is_survival
+from .assemble import (
+    FactorEffects,
+    SlopeRules,
+    assemble,
+    check_effects,
+    with_candidates,
+    with_unpenalized,
+)
+from .fields import read_fields, with_nondetects
 from .new_rows import (
     Needed,
     NewRows,
@@ -34,10 +37,11 @@ from .new_rows import (
     group_codes,
     total_offset,
 )
-from .parts import offset_table, with_parts
+from .options import offset_table, with_parts
+from .response import is_split_at_events
 from .rows import WEIGHTS, Rows
-from .series import with_series
-from .times import Clock
+from .series import Clock, with_series
+from .specification import Labels
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,18 @@
 """Rows to predict for."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._data.frame import align
-from .._data.levels import match, warn_of_near_misses
-from .._data.values import Values, as_numbers, classify
+from .._data.values import Values, as_numbers, classify, match, warn_of_near_misses
 from .._design.design import Design
+from .._formula.variables import Origins
 from .._util import ROW, Array
-from ..families._field import OF_THE_OUTCOME
-from .labels import Labels
+from ..families._base import OF_THE_OUTCOME
+from .specification import Labels
 
 
 class Needed(NamedTuple):
@@ -134,3 +134,29 @@ def group_codes(
         found = part.levels[np.unique(part.data[~part.missing])]
         warn_of_near_misses(part.name, known, found[match(known, found) < 0])
     return levels.find(values), np.any([part.missing for part in values], axis=0)
+
+
+# --------------------------------------------------------------------------------------------------
+# What the readers of new rows that work through another reader have in common.
+
+
+class WrappingReader:
+    """Passes on to its `reader` what it does not change."""
+
+    reader: Any
+
+    @property
+    def formula(self) -> str | None:
+        return self.reader.formula
+
+    def factor(self, name: str) -> tuple[list[str], Array] | None:
+        return self.reader.factor(name)
+
+    def origins(self) -> Origins:
+        return self.reader.origins()
+
+    def reduced(self: Any, remaining: Remaining) -> Any:
+        return replace(self, reader=self.reader.reduced(remaining))
+
+    def groups_of(self, *arguments: Any) -> Any:
+        return self.reader.groups_of(*arguments)

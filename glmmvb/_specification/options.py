@@ -1,20 +1,31 @@
-"""Check the arguments that are not data."""
+"""Check the arguments that are not data, and those that name clusters or further predictors."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import families as statsmodels_families
 
 from .. import families
+from .._data.frame import Frame, align
 from .._data.hints import family_hint, keyword_hint
-from .._design.design import Design
-from .._util import Array, check_choice
+from .._data.values import Values, as_numbers, classify
+from .._design.design import MAX_CLUSTERINGS, Design, Grouping
+from .._random.structure import parent_codes
+from .._util import Array, check_choice, listing, suggest
 from ..families import Family
+from ..families._base import has_intercept, is_built_in
+from ..families._parameter import DISPERSION, ZERO, parts_of
 from ..updaters import Updater
 from ..updaters._updaters import factor_of
+from .specification import Labels, Specification
+
+# --------------------------------------------------------------------------------------------------
+# Check the arguments that are not data.
 
 _BY_NAME: dict[str, type[Family]] = {
     "gaussian": families.Gaussian,
@@ -115,3 +126,146 @@ def refuse_unknown(function: Callable[..., Any], unknown: dict[str, Any], model:
         calls = {"fit()": model.fit, "from_formula()": model.from_formula, "the constructor": model}
         hint = keyword_hint(name, keywords(function), {c: keywords(m) for c, m in calls.items()})
         raise TypeError(f"Unexpected keyword argument {name!r}. {hint}".rstrip())
+
+
+# --------------------------------------------------------------------------------------------------
+# The further predictors of a model: their keywords, and their columns in the design.
+
+_SUFFIX = "_formula"
+_WHICH_HAVE = {
+    ZERO: "a probability of zero. Use families.ZeroInflated or families.Hurdle",
+    DISPERSION: "a dispersion. For counts there is 'negativebinomial', also as the base of a "
+    "zero-inflated or a hurdle family, and for successes 'betabinomial'",
+}
+
+
+def own_keywords(family: Any) -> set[str]:
+    """Return the keyword of each further predictor that a family can have."""
+    return {part + _SUFFIX for part in parts_of(read_family(family))}
+
+
+def part_formulas(keywords: Mapping[str, Any]) -> dict[str, str]:
+    """Return the formula of each further predictor among the model's keywords."""
+    given = (key for key in keywords if key.endswith(_SUFFIX) and keywords[key] is not None)
+    return {key.removesuffix(_SUFFIX): keywords[key] for key in given}
+
+
+def check_parts(family: Family, parts: Sequence[str]) -> None:
+    """Refuse a formula for a part that the family lacks."""
+    for part in parts:
+        if part not in parts_of(family):
+            what = f"Parameter(..., predictor={part!r})"
+            what = _WHICH_HAVE[part] if is_built_in(family) else f"a {what} in its class"
+            raise ValueError(f"{part}{_SUFFIX} does not work with the {family.name} family, which "
+                             f"lacks {what}.")  # fmt: skip
+        if not has_intercept(family):
+            raise ValueError(f"{part}{_SUFFIX} does not work with an ordinal or a Cox model.")
+
+
+def offset_table(offsets: Sequence[Sequence[Values]], n: int) -> Array:
+    """Add up the offsets of each part, and return them as rows by parts."""
+    totals = (sum((as_numbers(v).data[:, 0] for v in own), np.zeros(n)) for own in offsets)
+    return np.column_stack(list(totals))
+
+
+def with_parts(labels: Labels, design: Design) -> Labels:
+    """Return the labels with the columns and the terms of the design's further predictors."""
+    return replace(labels, columns=design.names, terms=design.terms, parts=design.parts)
+
+
+# --------------------------------------------------------------------------------------------------
+# Read the `cluster` argument of a fit: the units that are taken to be independent.
+
+
+def with_clusters(model: Specification, cluster: Any, table: Frame | None) -> Specification:
+    """Return the model with these clusters; with None, the default ones.
+
+    `table` is that of the formula, while the model still has it.
+    """
+    if cluster is None:
+        found = []
+    elif isinstance(cluster, str):
+        found = [_named(model, cluster, table)]
+    elif _are_names(cluster):
+        found = [_named(model, name, table) for name in dict.fromkeys(cluster)]
+    else:
+        columns = pd.DataFrame(_in_fitted_rows(model, cluster, table)).items()
+        found = [_clusters(n if isinstance(n, str) else "cluster", c) for n, c in columns]
+    if len(found) > MAX_CLUSTERINGS:
+        raise ValueError(f"cluster takes up to {MAX_CLUSTERINGS} columns, not {len(found)}.")
+    if series := model.design.series:
+        groups = model.design.groupings[series.factor]
+        if found and all(parent_codes(groups, cluster) is None for cluster in found):
+            raise ValueError(
+                f"cluster= does not work with clusters that split the series of {series.name}, "
+                f"whose rows are dependent. Cluster on {groups.name!r}, or on larger units."
+            )
+    return model._replace(stored=replace(model.design, clusters=tuple(found)))
+
+
+def _are_names(cluster: Any) -> bool:
+    is_short = isinstance(cluster, list | tuple) and 0 < len(cluster) <= MAX_CLUSTERINGS + 1
+    return is_short and all(isinstance(name, str) for name in cluster)
+
+
+def _named(model: Specification, name: str, table: Frame | None) -> Grouping:
+    for grouping in model.design.groupings:
+        if grouping.name == name:
+            return _clusters(name, pd.Series(grouping.codes))
+    if table is None:
+        raise ValueError(
+            f"cluster names {name!r}, but this model has no table, and its grouping factors are "
+            f"{listing(model.labels.factors)}.{suggest(name, model.labels.factors)} Pass the "
+            "column's values."
+        )
+    column = table[name]
+    if not (column.index.equals(table.index) and _has_its_order(model, table)):
+        raise ValueError(
+            f"The rows of the table have changed since the model was built, so {name!r} cannot "
+            "be paired with them. Build the model again."
+        )
+    return _clusters(name, column.iloc[_fitted(model)])
+
+
+def _has_its_order(model: Specification, table: Frame) -> bool:
+    """Say whether the table still gives the groups that the model read from it."""
+    labels, rows = model.labels, _fitted(model)
+    found = model.reader.groups_of(labels, table.as_pandas(), table.index, None)
+    return all(
+        values is None or np.array_equal(levels.find(values)[rows], grouping.codes)
+        for values, levels, grouping in zip(found, labels.levels, model.design.groupings)
+    )
+
+
+def _fitted(model: Specification) -> Array:
+    """Return the positions of the fitted rows among those that the model was given."""
+    left_out = model.labels.left_out
+    return np.delete(np.arange(model.labels.n_rows + len(left_out)), list(left_out))
+
+
+def _in_fitted_rows(model: Specification, values: Any, table: Frame | None) -> Any:
+    """Take values for all the rows that were given, or for the fitted ones."""
+    labels, index = model.labels, model.labels.index
+    assert index is not None
+    if np.ndim(values) == 0:
+        raise TypeError(f"cluster must be a column's name or its values, not {values!r}.")
+    if table is not None and table.is_per_row(values):
+        return table.align(values, "cluster").iloc[_fitted(model)]
+    given = len(index) + len(labels.left_out)
+    if not isinstance(values, pd.Series | pd.DataFrame) and len(values) == given:
+        return align(values, pd.RangeIndex(given), "cluster").iloc[_fitted(model)]
+    return align(values, index, "cluster")
+
+
+def _clusters(name: str, column: pd.Series) -> Grouping:
+    """Return a factor without random effects."""
+    values = classify(name, column, labels=True)
+    if values.missing.any():
+        raise ValueError(
+            f"The cluster {name!r} is missing in {values.missing.sum()} of the fitted rows. Fill "
+            "it in, or leave those rows out."
+        )
+    levels, codes = np.unique(values.data, return_inverse=True)
+    if len(levels) < 2:
+        raise ValueError(f"The cluster {name!r} has a single level.")
+    return Grouping(name, codes, len(levels), np.empty((len(codes), 0)), (), ())

@@ -1,24 +1,33 @@
-"""The two routes from what a user passes to a `Specification`: arrays, and a formula."""
+"""From what a user passes to a `Specification`, and what statsmodels' tools expect of a model."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from .._data.frame import Frame, Source
+from .._design.design import Relatedness
 from .._fit.options import Options
 from .._priors import Priors
 from .._util import check_choice, within_memory
-from .candidate_slopes import SlopeRules
+from .._warnings import warn
+from ..families._base import fields_of
+from .assemble import SlopeRules
 from .fields import check_names
 from .finishing import checked, with_final_columns
-from .from_arrays import from_arrays
+from .from_arrays import RandomDesign, from_arrays
 from .from_formula import from_formula
-from .imputed.gaps import with_imputations
-from .imputed.given import of_given_tables
-from .options import read_family
-from .parts import part_formulas
+from .imputations import of_given_tables, with_imputations
+from .options import part_formulas, read_family, with_clusters
 from .rows import WEIGHTS
 from .specification import Specification
+
+# --------------------------------------------------------------------------------------------------
+# The two routes from what a user passes to a `Specification`: arrays, and a formula.
 
 # The keywords that the constructor and ``from_formula`` share.
 KEYWORDS = (
@@ -121,3 +130,181 @@ def _shared(keywords: Keywords) -> dict[str, Any]:
     vectors = {name: keywords[name] for name in ("offset", "exposure", *WEIGHTS)}
     shared = {name: keywords[name] for name in ("unpenalized", "missing")}
     return shared | {"vectors": vectors, "fields": check_names(keywords["fields"])}
+
+
+# --------------------------------------------------------------------------------------------------
+# What statsmodels' tools expect of a model: its ``data``, and the keywords that rebuild it.
+
+
+class ModelData:
+    """A model's ``data``, with the attributes of statsmodels' class of that name."""
+
+    def __init__(self, specification: Specification) -> None:
+        self._specification, labels = specification, specification.labels
+        self._table: Frame | None = None
+        self.ynames, self.row_labels = labels.response, labels.index
+        self.xnames = self.param_names = self.cov_names = list(labels.columns)
+        self.const_idx, self.k_constant = labels.intercept, int(labels.intercept is not None)
+        design = specification.stored
+        self.endog: Any = design and design.y
+        self.exog: Any = design and design.exog
+
+    def attach_table(self, table: Frame) -> None:
+        """Remember the table that a formula was read from."""
+        self._table = table
+
+    def with_clusters(self, specification: Specification, cluster: Any) -> Specification:
+        """Return a specification of this model with clusters, which may be in its table."""
+        return with_clusters(specification, cluster, self._table)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_table": None}  # it may hold columns that the model does not use
+
+    @property
+    def frame(self) -> pd.DataFrame | None:
+        """The table of ``from_formula``. It is not saved, and a model from arrays has none."""
+        return None if self._table is None else self._table.as_pandas()
+
+    @property
+    def orig_endog(self) -> pd.Series | pd.DataFrame:
+        """The response as the constructor takes it: with trials, as successes and failures."""
+        design = self._specification.design
+        if design.trials.max() == 1 and "trials" not in fields_of(
+            self._specification.options.family
+        ):
+            return pd.Series(design.y, self.row_labels, name=self.ynames, copy=True)
+        counts = np.round([design.y, 1 - design.y] * design.trials).T
+        return pd.DataFrame(counts, self.row_labels, ["successes", "failures"])
+
+    @property
+    def orig_exog(self) -> Any:
+        """The design matrix with its names, unless it is sparse."""
+        exog = self._specification.design.exog
+        return exog if sparse.issparse(exog) else pd.DataFrame(exog, self.row_labels, self.xnames)
+
+
+def group_labels(specification: Specification) -> pd.Series | pd.DataFrame:
+    """Return each fitted row's group, with a column for each factor if there are several."""
+    labels, groupings = specification.labels, specification.design.groupings
+    columns = {g.name: levels.labels()[g.codes] for g, levels in zip(groupings, labels.levels)}
+    table = pd.DataFrame(columns).set_axis(labels.index)
+    return table if len(groupings) > 1 else table.iloc[:, 0]
+
+
+def constructor_keywords(specification: Specification) -> dict[str, Any]:
+    """Return the keywords with which the constructor makes this model from its own arrays.
+
+    The offset holds any exposure, and the columns any group means.
+    """
+    design, labels, options = specification.design, specification.labels, specification.options
+    if specification.imputations is not None:
+        raise ValueError("Arrays cannot hold imputations: use from_formula again.")
+    for part in filter(None, [design.series, *(term for term in design.terms if term.curves)]):
+        raise ValueError(f"Arrays cannot say {part.name}: use from_formula again.")
+    for further in design.parts:
+        raise ValueError(f"Arrays cannot say {further.name}_formula: use from_formula again.")
+    first, *others = design.groupings
+    exog_re: Any = pd.DataFrame(first.exog, labels.index, list(first.names))
+    if len(set(first.blocks)) > 1 or any(g.names != ("Intercept",) for g in others):
+        exog_re = RandomDesign(design.groupings)
+    related = {
+        g.name: _relatedness(g.relatedness, levels.labels())
+        for g, levels in zip(design.groupings, labels.levels)
+        if g.relatedness is not None
+    }
+    return {
+        "groups": group_labels(specification),
+        "exog_re": exog_re,
+        "family": options.family,
+        "offset": design.offset if design.offset.any() else None,
+        "freq_weights": design.frequency if (design.frequency != 1).any() else None,
+        "var_weights": design.var_weights,
+        "fields": dict(design.fields) or None,
+        "unpenalized": list(design.unpenalized),
+        "priors": options.priors,
+        "select": options.select,
+        "heredity": options.heredity,
+        "select_random": bool(design.slopes),
+        "relatedness": related or None,
+        "terms": {term.name: list(term.columns) for term in design.terms},
+    }
+
+
+def _relatedness(related: Relatedness, levels: pd.Index) -> pd.DataFrame:
+    """Return K. Levels without rows keep their variances and their covariances with the rest."""
+    root = related.vectors * np.sqrt(related.values)
+    root = np.vstack([root, related.weights @ root])
+    rest = np.append(np.zeros(len(related.values)), related.rest)
+    return pd.DataFrame(root @ root.T + np.diag(rest), levels, levels)
+
+
+# --------------------------------------------------------------------------------------------------
+# Run the ``__init__`` of a user's subclass for a model that is built from a formula.
+#
+# As in statsmodels, that method gets the arrays of the formula and the subclass's own keywords. But
+# arrays cannot say all that a formula does. So when they reach the base class, it takes the model
+# from the formula, with whatever options the subclass has set on the way.
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+GIVEN = "_given"
+
+
+def noting_keywords(method: _Method) -> _Method:
+    """Pass a method the names of the keywords in its call, to tell them from its defaults."""
+
+    @wraps(method)
+    def call(*args: Any, **keywords: Any) -> Any:
+        return method(*args, **keywords, **{GIVEN: frozenset(keywords)})
+
+    return cast(_Method, call)
+
+
+class FormulaCall:
+    """A call of ``from_formula``. `read` makes the model for given values of the `keywords`."""
+
+    def __init__(
+        self, read: Callable[[Keywords], Specification], keywords: Keywords, given: frozenset[str]
+    ) -> None:
+        self.read, self.keywords, self.given = read, keywords, given & keywords.keys()
+        self.specification = read(keywords)
+
+    def run_init(self, model: Any, own: Keywords) -> None:
+        """Call the subclass's ``__init__`` with its `own` keywords, and those that it names."""
+        signature, design = inspect.signature(model.__init__), self.specification.design
+        self.arrays = design.y, design.exog, group_labels(self.specification)
+        self.passed = {name: self.keywords[name] for name in self.given & set(signature.parameters)}
+        arguments, keywords = list(self.arrays), self.passed | dict(own)
+        if not _takes_groups_third(signature):
+            keywords["groups"] = arguments.pop()
+        try:
+            signature.bind(*arguments, **keywords)
+        except TypeError as error:
+            if own:
+                raise TypeError(f"{type(model).__name__}.__init__: {error}") from None
+            return  # it is made for other arguments than a formula's
+        model.__init__(*arguments, **keywords)
+
+    def arriving(self, arrays: tuple[Any, ...], keywords: Keywords) -> Specification:
+        """Return the model, given what the subclass has passed on to the base class.
+
+        The arrays are endog, exog, groups, exog_re and terms.
+        """
+        same = (a is b or np.array_equal(a, b) for a, b in zip(arrays, self.arrays))
+        if not all(same) or any(further is not None for further in arrays[3:]):
+            warn(
+                "The subclass's __init__ changes the arrays, but a model from a formula takes them "
+                "from the formula. Make that change in the formula or in the data."
+            )
+        merged = dict(keywords) | {
+            name: self.keywords[name] for name in self.given - set(self.passed)
+        }
+        if all(merged[name] is value for name, value in self.keywords.items()):
+            return self.specification
+        return self.read(merged)
+
+
+def _takes_groups_third(signature: inspect.Signature) -> bool:
+    """If not, they go by name, as to ``__init__(self, endog, exog, note=None, **keywords)``."""
+    first = list(signature.parameters.values())[:3]
+    by_place = (p.name == "groups" and p.kind is not p.KEYWORD_ONLY for p in first[2:])
+    return any(by_place) or any(p.kind is p.VAR_POSITIONAL for p in first)

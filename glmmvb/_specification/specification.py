@@ -1,16 +1,153 @@
-"""What the results need to know of their model."""
+"""What the results need to know of their model: its tables, and the names of what is in them."""
 
-from dataclasses import replace
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from .._design.design import Design, kept_effects
+from .._data.values import Values, match
+from .._design.design import Design, Part, Slope, Term, intercepts, kept_effects
 from .._fit.estimates import Estimates
 from .._fit.options import Options
-from .._io.pandas_records import pack_with_pandas
-from .._util import Array
-from .labels import Labels
+from .._formula.recipe import Recipe
+from .._io.files import pack_with_pandas
+from .._util import Array, suggest
+
+# --------------------------------------------------------------------------------------------------
+# The names of the columns, terms and groups, and how a user may refer to them.
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The labels of a grouping factor, which may be an interaction of several."""
+
+    parts: tuple[pd.Index, ...]
+    codes: Array  # levels by parts
+    without_rows: int = 0  # the last levels, which are known only by their relatedness
+    removed: int = 0  # further levels of one row each, which ``remove_data`` has forgotten
+
+    @property
+    def n_fitted(self) -> int:
+        """The number of levels that had rows."""
+        return len(self.codes) - self.without_rows + self.removed
+
+    def keeping(self, stays: Array) -> "Levels":
+        """Return a mask of the levels, without any label of the others."""
+        columns = [np.unique(codes, return_inverse=True) for codes in self.codes[stays].T]
+        parts = tuple(part[used] for part, (used, _) in zip(self.parts, columns))
+        codes = np.column_stack([codes for _, codes in columns])
+        return Levels(parts, codes, self.without_rows, self.removed + int((~stays).sum()))
+
+    def labels(self) -> pd.Index:
+        columns = [part[codes] for part, codes in zip(self.parts, self.codes.T)]
+        if len(columns) == 1:
+            return columns[0]
+        return pd.Index([":".join(map(str, labels)) for labels in zip(*columns)])
+
+    def find(self, values: Sequence[Values]) -> Array:
+        """Return the level of each row, or -1 for one that the fit has not seen."""
+        codes = [np.append(match(p, v.levels), -1)[v.data] for p, v in zip(self.parts, values)]
+        known = pd.MultiIndex.from_arrays(list(self.codes.T))
+        return known.get_indexer(pd.MultiIndex.from_arrays(codes))
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The names that the results put back on the numbers."""
+
+    response: str
+    success: str | None  # or the value that means an event
+    columns: tuple[str, ...]
+    terms: tuple[Term, ...]
+    intercept: int | None
+    unpenalized: tuple[int, ...]
+    factors: tuple[str, ...]
+    effects: tuple[tuple[str, ...], ...]
+    levels: tuple[Levels, ...]
+    n_rows: int
+    n_missing: int
+    index: pd.Index | None  # of the rows that were fitted
+    slopes: tuple[Slope, ...] = ()
+    categories: pd.Index | None = None  # of an ordinal response
+    left_out: tuple[int, ...] = ()  # the positions of the given rows that were not fitted
+    # For each field that new rows may have, the variables that give it; none for an array.
+    fields: dict[str, tuple[Recipe, ...]] = field(default_factory=dict)
+    strata: Levels | None = None
+    counts: dict[str, float] = field(default_factory=dict)  # of events, or of censored rows
+    parts: tuple[Part, ...] = ()
+    unit: str = ""  # of survival times that came as durations
+
+    @cached_property
+    def intercepts(self) -> list[int]:
+        """The constant columns: that of the main predictor, and those of the parts."""
+        main = [] if self.intercept is None else [self.intercept]
+        return main + intercepts(self.parts, np.zeros(0))
+
+    def is_intercept(self, columns: Sequence[int]) -> bool:
+        """Say whether these columns are one of those alone."""
+        return len(columns) == 1 and columns[0] in self.intercepts
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"fields": {}, "counts": {}} | state)  # which release 0.2 lacks
+
+
+def plain_name(name: str) -> frozenset[str]:
+    """A term's name, whatever its spaces, its quoting and the order of its variables.
+
+    ``s(x, by=f)`` is ``s(x):f``.
+    """
+    unquoted = re.sub(r"""Q\(\s*(["'])(.*?)\1\s*\)""", r"\2", name)
+    text = re.sub(r"\s", "", unquoted).replace("'", '"')
+    part = re.findall(r"^\w+~", text)
+    text = text.removeprefix("".join(part))
+    variables = re.sub(r"^(s\(.*),by=(.*?)(,k=\d+)?\)$", r"\1\3):\2", text).split(":")
+    return frozenset(part + variables)
+
+
+def _is_function_of(term: str, variable: str) -> bool:
+    """Say whether a term is a function of this variable alone, as ``C(f, Sum)`` is of f."""
+    spellings = "|".join(map(re.escape, (variable, repr(variable), f'"{variable}"')))
+    return bool(re.fullmatch(rf"([\w.]+\()+({spellings})([^\w:(]+[^A-Za-z:(]*)?[,)][^:]*", term))
+
+
+def find_columns(
+    wanted: Any, names: Sequence[str], terms: Sequence[Term], role: str
+) -> dict[str, tuple[int, ...]]:
+    """Return the columns of each wanted term, column name or column number.
+
+    A variable that is no term stands for the terms that are functions of it.
+    """
+    if wanted is None:
+        return {}
+    table: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(names)}
+    table |= {term.name: term.columns for term in terms}
+    found: dict[str, tuple[int, ...]] = {}
+    for item in [wanted] if isinstance(wanted, str | int | np.integer) else wanted:
+        if (
+            isinstance(item, int | np.integer)
+            and not isinstance(item, bool)
+            and 0 <= item < len(names)
+        ):
+            name = names[int(item)]
+        elif (name := str(item)) not in table:
+            same = [other for other in table if plain_name(other) == plain_name(name)]
+            same = same[:1] or [term.name for term in terms if _is_function_of(term.name, name)]
+            if not same:
+                raise ValueError(
+                    f"{role} names {item!r}, which is not a term.{suggest(name, table)}"
+                )
+            found |= {other: table[other] for other in same}
+            continue
+        found[name] = table[name]
+    return found
+
+
+# --------------------------------------------------------------------------------------------------
+# What the results need to know of their model.
 
 
 class Imputations(NamedTuple):

@@ -18,7 +18,7 @@ from scipy.sparse import csgraph
 
 from .._design.design import MAX_CLUSTERINGS, Grouping
 from .._design.risk_sets import RiskSets
-from .._random.correlation.relatedness import powers_of
+from .._random.correlation import powers_of
 from .._random.structure import Structure, parent_codes
 from .._util import Array
 from ..updaters._problem import Problem

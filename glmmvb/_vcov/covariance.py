@@ -9,23 +9,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._integrate.gaussian.reml import RestrictedIntegral
+from .._integrate.gaussian import RestrictedIntegral
 from .._integrate.working_model import WorkingModel
-from .._numerics.linear_algebra import definite, inverse_cholesky
+from .._numerics import definite, inverse_cholesky
 from .._random import Factorization
-from .._random.root import Root
+from .._random.factorization import Root
 from .._util import Array
 from ..families._base import traits
 from ..updaters import State
 from .clustering import Clustering, clusters_of, sampling_units
-from .degrees_of_freedom import least_df, satterthwaite_df
-from .kenward_roger import (
+from .rubin import Rubin
+from .sandwich import Sandwich
+from .variance_parameters import (
+    Absorbed,
+    VarianceParameters,
     kenward_roger_root,
     needs_kenward_roger,
 )
-from .rubin import Rubin
-from .sandwich import Sandwich
-from .variance_parameters import Absorbed, VarianceParameters
+from .wald import least_df, satterthwaite_df
 
 # Information in units of `Integral.scales`. Below this the data say nothing about a direction.
 _UNKNOWN = 1e-4

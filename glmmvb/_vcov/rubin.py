@@ -11,8 +11,7 @@ import numpy as np
 from scipy import special
 
 from .._util import Array
-from .degrees_of_freedom import hotelling, least_df
-from .wald import principal_contrasts
+from .wald import hotelling, least_df, principal_contrasts
 
 
 @np.errstate(all="ignore")

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._integrate.working_model import WorkingModel
-from .._numerics.linear_algebra import definite, gram, inverse_cholesky
+from .._numerics import definite, gram, inverse_cholesky
 from .._util import Array
 from ..updaters import State
 from .clustering import Clustering
-from .degrees_of_freedom import satterthwaite
+from .wald import satterthwaite
 
 # Of a cluster's score; a cluster that decides its term alone says nothing on the noise.
 LEAST_RESIDUAL_SHARE = 0.05

@@ -18,10 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._numerics.roots import bisect
+from .._numerics import bisect
 from .._util import Array
-from .degrees_of_freedom import MOST_DF
-from .wald import critical_value, two_sided
+from .wald import MOST_DF, critical_value, two_sided
 
 _HALVINGS = 32
 

@@ -1,4 +1,4 @@
-"""Satterthwaite's degrees of freedom of a term, from the expected information on the variances.
+"""What it costs a coefficient that the variances are estimated: degrees of freedom, and variance.
 
 Maximum likelihood underestimates a variance by the fraction of its degrees of freedom that the
 coefficients use. What is left of them makes the statistic an F, not a chi-squared. Both follow from
@@ -6,7 +6,8 @@ the derivative of a column's information in the variance parameters. For a balan
 the exact F test of the analysis of variance.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import accumulate, combinations_with_replacement
 from typing import NamedTuple
@@ -14,9 +15,65 @@ from typing import NamedTuple
 import numpy as np
 
 from .._integrate.working_model import WorkingModel
+from .._numerics import definite, inverse_cholesky
 from .._util import Array
+from ..updaters import State
 from .efficient_scores import EfficientScores
-from .simulated_information import simulated_information
+
+# --------------------------------------------------------------------------------------------------
+# The expected information on the variance parameters of a model with a serial correlation.
+#
+# It has no closed form that is linear in the rows. But it is the mean of the average information
+# g' inverse(V) g / 2, with g = dV inverse(V) y, over responses y from the model. A few are drawn.
+
+# The series that are drawn in all, which give a variance between them to about 7%. That is the
+# error of a term's degrees of freedom.
+_SERIES = 400
+_MOST_DRAWS = 32
+
+
+def simulated_information(working: WorkingModel, scaled: bool) -> Array:
+    """Return it in the parameters of `VarianceParameters`."""
+    structure, factorization = working.structure, working.factorization
+    assert structure.series is not None
+    fewest = min(
+        m for f, (m, u) in enumerate(structure.shapes) if u or f == structure.series.factor
+    )
+    draws, rng = min(math.ceil(_SERIES / fewest), _MOST_DRAWS), np.random.default_rng(0)
+    # Drawn in the order of the series, they do not depend on that of the rows.
+    order = np.lexsort((structure.series.times, structure.codes[structure.series.factor]))
+    weights = np.sqrt(factorization.weights)[:, None]
+    noise = np.empty((len(order), draws))
+    noise[order] = rng.choice([-1.0, 1.0], noise.shape)
+    effects = structure.color(rng.choice([-1.0, 1.0], (structure.starts[-1], draws)))
+    weighted = structure.rows.whiten(weights * noise, True)
+    weighted += factorization.weigh(factorization.design @ effects)
+    # The residuals of a fit of the effects to each draw, and those effects.
+    absorbed = factorization.solve(factorization.design.T @ weighted)
+    errors = structure.rows.times(weighted) / np.maximum(weights**2, 1e-300)
+    errors -= factorization.design @ absorbed
+    directions = np.stack([*_directions(working, errors, absorbed), *[errors] * scaled], axis=2)
+    flat = directions.reshape(len(errors), -1)
+    images = factorization.residual(flat).reshape(-1, directions.shape[2])
+    information = images.T @ flat.reshape(images.shape) / (2 * draws)
+    if scaled:  # each repeat of a row informs the scale alone
+        information[-1, -1] += (working.likelihood.nobs - len(order)) / 2
+    return (information + information.T) / 2
+
+
+def _directions(working: WorkingModel, errors: Array, absorbed: Array) -> Iterator[Array]:
+    """Yield g for each parameter of Q: shape (rows, draws)."""
+    structure, factorization = working.structure, working.factorization
+    parts = zip(structure.covariances, factorization.loaded, structure.codes)
+    for (covariance, z, codes), effects in zip(parts, structure.split(absorbed)):
+        for a, b in zip(*covariance.free):
+            yield z[:, [a]] * effects[codes, b] + z[:, [b]] * effects[codes, a]
+    units = factorization.serial_units(errors, absorbed)
+    yield from map(factorization.serial_rows, structure.correlation.derivatives(units))
+
+
+# --------------------------------------------------------------------------------------------------
+# Satterthwaite's degrees of freedom of a term, from the expected information on the variances.
 
 _DENSE = 400  # effects of several factors, up to which their dependence is not ignored
 _PROBES = 32  # the traces over more levels are then right to a few percent
@@ -187,3 +244,98 @@ class VarianceParameters:
             information[-1, :-1] = information[:-1, -1] = np.concatenate(mixed)
             information[-1, -1] = (self.working.likelihood.nobs - taken) / 2
         return information
+
+
+# --------------------------------------------------------------------------------------------------
+# What it costs a coefficient that the weights of generalized least squares are estimated.
+#
+# Let x be a column of information 1, H the projection on the fitted columns, and D the error of the
+# estimated covariance, all whitened. Kenward and Roger (1997) call E |(I - H) D x|² Λ. The
+# estimate's variance exceeds the model's by the fraction Λ, and the model's is estimated too low by
+# as much. So Wald's chi-squared is too large by the factor 1 + 2 Λ, and the likelihood ratio by 1 +
+# Λ.
+#
+# For an unstructured covariance of T visits in m groups, Λ is up to (T + 1) / m. With the few
+# parameters of any other covariance it is negligible, and is taken to be 0.
+
+# D is drawn until the draws hold so many groups. The error of Λ is then under 0.02.
+_GROUPS = 400
+_MOST = 0.9  # of Λ, which can reach 1 with barely more groups than visits
+
+
+def needs_kenward_roger(working: WorkingModel) -> bool:
+    """Say whether Λ can matter."""
+    return working.structure.serial is not None and working.structure.serial.count > 1
+
+
+def _moved(
+    working: WorkingModel, columns: Array, directions: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Yield dV inverse(V) X for each change in the serial parameters, and inverse(V) times that."""
+    factorization = working.factorization
+    effects = factorization.absorbed(columns)
+    units = factorization.serial_units(columns - factorization.design @ effects, effects)
+    for direction in directions:
+        moved = factorization.serial_rows(working.structure.correlation.along(direction, units))
+        yield moved, factorization.residual(moved)
+
+
+def kenward_roger_root(state: State, own: Array, nuisance: Array) -> Array:
+    """Return a root of the 2 Λ that Kenward and Roger add to the coefficients' covariance.
+
+    `own` is a root of that covariance, and `nuisance` of the variance parameters'. The covariance
+    of the visits is taken as linear in its entries, as in SAS.
+    """
+    working, problem = WorkingModel.of(state.integral), state.problem
+    basis = problem.columns.subset(state.active).times(own)
+    total = np.zeros(own.shape)
+    for moved, weighted in _moved(working, basis, nuisance[problem.root_count : -1].T):
+        in_model = basis.T @ weighted
+        total += moved.T @ weighted - in_model.T @ in_model
+    values, vectors = np.linalg.eigh(total)
+    return own @ vectors * np.sqrt(2 * values.clip(0))
+
+
+def weights_error(working: WorkingModel, in_model: Array, columns: Array, together: Array) -> Array:
+    """Return Λ of each column. All are given by row, and have the information 1.
+
+    H is that of the orthonormal columns `in_model`. For column j it also has the columns that
+    `together`[:, j] marks, which are orthogonal to those and to each other.
+    """
+    structure = working.structure
+    assert structure.series is not None
+    likelihood, total = working.likelihood, np.zeros(columns.shape[1])
+    root = VarianceParameters(working, True, Absorbed(in_model, lambda: in_model)).root
+    root = root[likelihood.root_count : -1]
+    draws = math.ceil(_GROUPS / structure.shapes[structure.series.factor][0])
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (draws, root.shape[1]))
+    for moved, weighted in _moved(working, columns, signs @ root.T):
+        total += np.einsum("nc,nc->c", moved, weighted) - ((in_model.T @ weighted) ** 2).sum(axis=0)
+        total -= (together * (columns.T @ weighted) ** 2).sum(axis=0)
+    return np.maximum(total / draws, 0)
+
+
+def kenward_roger_fractions(
+    working: WorkingModel, efficient: EfficientScores, expansion: Array
+) -> Array:
+    """Return the mean Λ of each term's columns, in a fit with that term."""
+    owner, dropped = efficient.owner, np.append(~efficient.active, False)[efficient.owner]
+    in_model, columns = expansion @ efficient.active_basis, expansion @ efficient.basis
+    found = weights_error(working, in_model, columns, (owner[:, None] == owner) & dropped)
+    return efficient.total(found) / np.maximum(efficient.rank, 1)
+
+
+def variance_inflation(state: State) -> Array:
+    """Return 1 / (1 - Λ)² for each fitted coefficient, in the user's units.
+
+    That is 1 + 2 Λ to the first order, and nearly exact for a covariate of groups with all visits.
+    """
+    columns, working = state.problem.columns, WorkingModel.of(state.integral)
+    if not needs_kenward_roger(working):
+        return np.ones(len(state.active))
+    subset = columns.subset(state.active)
+    root = inverse_cholesky(definite(working.information(subset)))
+    basis, contrasts = subset.times(root), (columns.to_user(state.active)[1] @ root).T
+    efficient = basis @ (contrasts / np.linalg.norm(contrasts, axis=0))
+    error = weights_error(working, basis, efficient, np.zeros(1))
+    return (1 - np.minimum(error, _MOST)) ** -2

@@ -1,19 +1,11 @@
 """Response distributions. Subclass `Family` to add one."""
 
-from ._base import Family
-from ._beta import Beta, BetaBinomial
-from ._binomial import Binomial
-from ._censored import CensoredGaussian
-from ._continuous import Gamma, Gaussian
-from ._counts import NegativeBinomial, Poisson
-from ._field import Field
-from ._ordinal import Ordinal
+from ._base import Family, Field
+from ._binomial import Beta, BetaBinomial, Binomial, Ordinal
+from ._continuous import Gamma, Gaussian, Student, Tweedie
+from ._counts import Hurdle, NegativeBinomial, Poisson, QuasiPoisson, ZeroInflated
 from ._parameter import Parameter
-from ._quasi import QuasiPoisson
-from ._student import Student
-from ._survival import Cox, LogNormal, Weibull
-from ._tweedie import Tweedie
-from ._zeros import Hurdle, ZeroInflated
+from ._survival import CensoredGaussian, Cox, LogNormal, Weibull
 
 __all__ = [
     "Beta",

@@ -1,15 +1,98 @@
-"""The contract of a family."""
+"""The contract of a family, the fields of its response, and numerics that families share."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy import special
 
 from .._io.records import Recorded
-from .._numerics.gauss_hermite import rule
+from .._numerics import bisect, rule
 from .._util import CACHE_SIZE, Array
-from ._field import fields_of
+
+# --------------------------------------------------------------------------------------------------
+# The fields of a response: what a family needs to know of each row, beside y.
+
+_Family = TypeVar("_Family")
+# These belong to the outcome, so a row to predict for has neither.
+OF_THE_OUTCOME = "event", "start"
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A number that is known for each row, such as whether its time ends in an event.
+
+    Declare it in the body of a `Family` subclass. Every method then reads it as an attribute of
+    ``self``, which broadcasts as `y` does. Its name says where the values come from:
+
+    - ``event`` and ``start``: from ``Surv(start, stop, event)``, with 1 for an event.
+    - ``lower`` and ``upper``: from ``censored(y, lower=, upper=)``, which clips y to them.
+    - ``trials``: from ``cbind(successes, failures)``. Then y is the share of successes, and
+      `log_density` is multiplied by the trials.
+    - ``var_weights``: from the keyword of that name.
+    - any other: from the model's keyword ``fields``, which can give the first four too.
+
+    Parameters
+    ----------
+    default : float, optional
+        The value where none is given. Without it, the field is required.
+    """
+
+    default: float | None = None
+
+    def __get__(self, family: object, owner: type) -> Any:
+        # A fit works on copies of the family, whose own attributes hide this default.
+        if family is None:
+            return self
+        return np.nan if self.default is None else self.default
+
+
+def fields_of(family: object) -> dict[str, Field]:
+    """Return the fields that a family declares."""
+    return declarations(type(family), Field)  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=128)
+def declarations(owner: type, kind: type) -> dict[str, Any]:
+    """Return a class's attributes of one kind, in the order of their declaration."""
+    names = dict.fromkeys(name for base in reversed(owner.__mro__) for name in vars(base))
+    found = {name: getattr(owner, name, None) for name in names}
+    return {name: value for name, value in found.items() if isinstance(value, kind)}
+
+
+def with_fields(family: _Family, record: Mapping[str, Any]) -> _Family:
+    """Return a family that holds the values of its fields, as far as the record has them."""
+    if values := {name: record[name] for name in fields_of(family) if name in record}:
+        family = copy.copy(family)
+        vars(family).update(values)
+    return family
+
+
+def unknown_fields(family: object) -> list[str]:
+    """Name the fields that differed by row in the fit, and that this family does not hold."""
+    values = {name: getattr(family, name) for name in fields_of(family)}
+    unknown = (name for name, value in values.items() if not np.ndim(value) and np.isnan(value))
+    return [name for name in unknown if name not in OF_THE_OUTCOME]
+
+
+def is_survival(family: object) -> bool:
+    """Say whether the response is a time that ends in an event or in censoring."""
+    return "event" in fields_of(family)
+
+
+def censoring(family: object, y: Array) -> Array:
+    """Return -1 where y is censored from the left, 1 from the right, and else 0."""
+    known = {name: getattr(family, name) for name in fields_of(family)}
+    right = (y >= known.get("upper", np.inf)) | (known.get("event", 1.0) == 0)
+    return 1.0 * right - (y <= known.get("lower", -np.inf))
+
+
+# --------------------------------------------------------------------------------------------------
+# The contract of a family.
 
 Triple = tuple[Array, Array, Array]
 EXP_CAP = 300.0  # its exponential can still be squared
@@ -222,3 +305,41 @@ def require(family: Family, y: Array, valid: Array, what: str) -> None:
 def safe_exp(eta: Array) -> Array:
     """Exponentiate, with a cap that keeps the squares of far quadrature nodes finite."""
     return np.exp(eta if np.asarray(eta).max(initial=0.0) < EXP_CAP else np.minimum(eta, EXP_CAP))
+
+
+# --------------------------------------------------------------------------------------------------
+# Numerics that several families share.
+
+_STIRLING = 1e3  # from here two log-gammas cancel, and Stirling's series is exact to rounding
+_SHIFTS = 8  # of the trigamma's argument, after which its series has 11 digits
+_BERNOULLI = (5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6)
+_WIDEST, _HALVINGS = 60.0, 56  # a bracket for the predictor, which then shrinks to 1e-14
+
+
+def log_rising(count: Any, base: Any) -> Array:
+    """Return log(Γ(count + base) / (Γ(base) base^count)), which tends to 0 as the base grows."""
+    total, large = count + base, np.asarray(base) >= _STIRLING
+
+    def direct() -> Array:
+        return special.gammaln(total) - special.gammaln(base) - count * np.log(base)
+
+    if not large.any():
+        return direct()
+    series = (total - 0.5) * np.log1p(count / base) - count + (1 / total - 1 / base) / 12
+    return series if large.all() else np.where(large, series, direct())
+
+
+def trigamma(x: Array) -> Array:
+    """Return the second derivative of log Γ at positive values. SciPy's takes ten times as long."""
+    inverse = 1 / (x + _SHIFTS)
+    square = inverse * inverse
+    total = inverse + square * (1 / 2 + inverse * np.polyval(_BERNOULLI, square))
+    for shift in range(_SHIFTS):
+        total += 1 / (x + shift) ** 2
+    return total
+
+
+def crossing(rising: Callable[[Array], Array], target: Any, center: float = 0.0) -> Array:
+    """Return the predictor at which a rising function passes each target, or else the nearest."""
+    low, high = (np.full(np.shape(target), center + side * _WIDEST) for side in (-1, 1))
+    return bisect(lambda eta: ~(rising(eta) < target), low, high, _HALVINGS)

@@ -1,14 +1,170 @@
-"""Check a user's family before the fit, since wrong derivatives give a wrong fit in silence."""
+"""Check a user's family before the fit, and find first values for any family."""
+
+from collections.abc import Callable
+from itertools import product
 
 import numpy as np
+from scipy import optimize
 
+from .._numerics import backtrack, bounded_step
 from .._util import ROW, Array
-from ._base import Family, is_built_in
+from ._base import Family, fields_of, is_built_in
 from ._density import Density
-from ._field import fields_of
-from ._parameter import admits, declared
-from ._parts import parameter_name
-from ._start import first_guess, predictor_unit
+from ._parameter import admits, declared, parameter_name
+
+# --------------------------------------------------------------------------------------------------
+# First values for any family, found from its density and its mean alone.
+#
+# They move with the response when its origin or its unit changes, and so then does the fit.
+
+_ROOT_STEPS = 200  # enough for bisection alone to reach every digit
+_DECISIVE = 0.2  # a gain in log-likelihood for each row that only a wrong unit gives
+_RADIUS = 2.0  # the longest step in the free parameters: a factor of 7 in a scale
+_STEPS = 100  # enough to cover 80 orders of magnitude
+_SETTLED = 1e-5  # a step in the free parameters that ends the maximization
+
+
+def first_guess(
+    family: Family, observed: Array, weights: Array, offset: Array
+) -> tuple[float, Density]:
+    """Return an intercept that gives the mean response, and a density that suits the spread."""
+    total = weights.sum()
+    mean = weights @ Density(family).on(observed)[1] / total
+    level = start_level(family, mean) - weights @ offset / total
+    return level, fit_density(Density(family), observed, weights, level + offset)
+
+
+def start_level(family: Family, mean: float) -> float:
+    """Return a predictor that gives about this mean."""
+    level = family.start_predictor(mean)
+    return invert_mean(family, mean) if level is None else level
+
+
+def fit_density(density: Density, observed: Array, weights: Array, eta: Array) -> Density:
+    """Roughly fit the dispersion and the parameters at a given predictor."""
+    family = density.family
+    if not len(density.free):
+        return density
+    if family.has_dispersion:
+        of_rows, y, relative = Density(family).on(observed)
+        precise = weights / relative
+        guess = of_rows.start_dispersion(y, of_rows.mean(eta), precise)
+        if guess is not None:
+            density = Density(family, guess * (precise.sum() / weights.sum()) or density.dispersion)
+            if not density.declared:
+                return density
+    density = _in_units_of_the_response(density, observed, weights, eta)
+    return _maximize(density, observed, weights, eta)
+
+
+def predictor_unit(density: Density, information: Callable[[], float]) -> float:
+    """Return the size of an ordinary change in the predictor, given one row's information."""
+    unit = density.family.predictor_unit(density.dispersion)
+    if unit is not None and not 0 < unit < np.inf:
+        raise ValueError(f"predictor_unit must return a positive number, not {unit!r}.")
+    if (
+        unit is None
+        and _predictor_has_units(density.family)
+        and 0 < (one := information()) < np.inf
+    ):
+        return float(one**-0.5)
+    return unit or 1.0
+
+
+def _predictor_has_units(family: Family) -> bool:
+    """Say whether the mean is a line or a power, so that rescaling y rescales the predictor."""
+    if family.link == "identity":
+        return True
+    # Only then does each doubling of the predictor multiply the mean's rise by one factor.
+    rises = np.diff(family.mean(np.array([1.0, 2.0, 4.0, 8.0])))
+    return bool(abs(rises[0] * rises[2] - rises[1] ** 2) < 1e-6 * rises[1] ** 2)
+
+
+def invert_mean(family: Family, mean: float) -> float:
+    """Return the predictor nearest to zero that gives this mean, or 0 if none is found."""
+
+    def excess(eta: Array) -> Array:
+        return np.asarray(family.mean(eta)) - mean
+
+    def excess_at(eta: float) -> float:
+        return float(np.nan_to_num(excess(np.array([eta]))[0]))
+
+    sizes = 2.0 ** np.arange(-100, 101)
+    grid = np.concatenate([-sizes[::-1], sizes])
+    signs = np.sign(excess(grid))
+    crossings = np.flatnonzero(signs[:-1] * signs[1:] <= 0)
+    for start in sorted(crossings, key=lambda j: abs(grid[j])):
+        low, high = grid[start], grid[start + 1]
+        root = optimize.brentq(excess_at, low, high, xtol=sizes[0], maxiter=_ROOT_STEPS, disp=False)
+        # A change of sign can also be a pole, as with the inverse link.
+        if abs(excess_at(root)) <= 1e-6 * (1 + abs(mean)):
+            return float(root)
+    return 0.0
+
+
+def _log_likelihood(density: Density, observed: Array, weights: Array, eta: Array) -> float:
+    value = float(weights @ density.log_density(observed, eta)[0])
+    return value if np.isfinite(value) else -np.inf
+
+
+def _in_units_of_the_response(
+    density: Density, observed: Array, weights: Array, eta: Array
+) -> Density:
+    """Try the residuals' deviation s, s², 1/s and 1/s² for each positive parameter, and keep one if
+    it is far better.
+
+    A first guess such as sigma = 1 may be off by many orders of magnitude in the units of the data.
+    """
+    family, total = density.family, weights.sum()
+    of_rows, y, _ = density.on(observed)
+    spread = np.sqrt(weights @ (y - of_rows.mean(eta)) ** 2 / total)
+    if not 0 < spread < np.inf:
+        return density
+    # A standard deviation, a variance, a rate and a precision.
+    guesses = [float(spread**power) for power in (1, 2, -1, -2)]
+    trials = [Density(family, guess) for guess in guesses if family.has_dispersion]
+    for (name, parameter), guess in product(density.declared.items(), guesses):
+        if parameter.low == 0 and admits(parameter, guess):
+            values = {name: guess * np.ones_like(density.values[name])}
+            trials.append(Density(family, density.dispersion, values))
+    scores = [_log_likelihood(trial, observed, weights, eta) for trial in trials]
+    if (
+        max(scores, default=-np.inf)
+        > _log_likelihood(density, observed, weights, eta) + _DECISIVE * total
+    ):
+        return trials[int(np.argmax(scores))]
+    return density
+
+
+def _maximize(density: Density, observed: Array, weights: Array, eta: Array) -> Density:
+    """Take Newton steps in the free parameters."""
+
+    def evaluate(trial: Density) -> tuple[float, float]:
+        return _log_likelihood(trial, observed, weights, eta), 0.0
+
+    value = evaluate(density)[0]
+    for _ in range(_STEPS):
+        gradient, hessian, _ = density.derivatives(evaluate, value)
+        if not np.isfinite(hessian).all():
+            break
+        # Where the likelihood levels off toward a limit, such as infinite degrees of freedom,
+        # the parameter stays: the loop would be slow to bring it back from there.
+        moving = (np.abs(gradient) > 1) | (np.abs(hessian.diagonal()) > 1)
+        step = np.zeros(len(gradient))
+        step[moving] = bounded_step(-hessian[moving][:, moving], gradient[moving], _RADIUS)
+        found = backtrack(
+            lambda length: evaluate(density.at(density.free + length * step))[0],
+            lambda reached, _: reached > value,
+            _SETTLED / np.abs(step).max() if step.any() else np.inf,
+        )
+        if found is None:
+            break
+        value, density = found[0], density.at(density.free + found[1] * step)
+    return density
+
+
+# --------------------------------------------------------------------------------------------------
+# Check a user's family before the fit, since wrong derivatives give a wrong fit in silence.
 
 _ROWS = 20  # that are tried
 # Distances from the start, in units of the predictor. They are uneven so as to miss any kink.

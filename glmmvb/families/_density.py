@@ -9,10 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._util import ROW, Array, Cache
-from ._base import Family, Triple, is_built_in, pieces, traits
-from ._field import fields_of, with_fields
-from ._parameter import as_value, constrained, declared, unconstrained
-from ._parts import inverse_link, link, parameter_name, parts_of
+from ._base import Family, Triple, fields_of, is_built_in, pieces, traits, with_fields
+from ._parameter import (
+    as_value,
+    constrained,
+    declared,
+    inverse_link,
+    link,
+    parameter_name,
+    parts_of,
+    unconstrained,
+)
 
 # Of the central differences in `Density.free`. It balances their error against rounding in the
 # second differences.

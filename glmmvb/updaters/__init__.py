@@ -11,13 +11,11 @@ from ._base import (
     Updater,
 )
 from ._coefficients import CoordinateDescent, ProfiledCoefficients
-from ._dispersion import InverseGammaDispersion, NewtonDispersion
 from ._effects import GaussianEffects, HybridEffects, ModeEffects, QuadratureEffects
 from ._factors import Dispersion, Precision, Shape, Shrinkage
-from ._precision import NewtonPrecision, WishartPrecision
-from ._shape import SparsityShape, StochasticShape
-from ._shrinkage import GammaShrinkage
+from ._shrinkage import GammaShrinkage, SparsityShape, StochasticShape
 from ._state import State
+from ._variances import InverseGammaDispersion, NewtonDispersion, NewtonPrecision, WishartPrecision
 
 __all__ = [
     "CoefficientUpdater",

@@ -4,19 +4,16 @@ import math
 from functools import partial
 from typing import Any
 
-from .._integrate.baseline.profile import BaselineProfile, Integrate
-from .._integrate.gaussian.distribution import Normal, best_normal
-from .._integrate.gaussian.integral import GaussianIntegral, ModeIntegral
-from .._integrate.gaussian.reml import Restricted, RestrictedIntegral
-from .._integrate.hybrid.distribution import best_hybrid
-from .._integrate.hybrid.integral import HybridIntegral
+from .._integrate.baseline import BaselineProfile, Integrate
+from .._integrate.gaussian import GaussianIntegral, ModeIntegral, Restricted, RestrictedIntegral
+from .._integrate.hybrid import HybridIntegral, best_hybrid
 from .._integrate.integral import Effects, Grid, Integral
 from .._integrate.likelihood import Likelihood, Point
-from .._integrate.quadrature.adaptive import Quadrature
-from .._integrate.quadrature.multimodal import MultimodalQuadrature
-from .._integrate.quadrature.nested import NestedQuadrature
+from .._integrate.nested import NestedQuadrature
+from .._integrate.normal import Normal, best_normal
+from .._integrate.quadrature import MultimodalQuadrature, Quadrature
 from .._integrate.refinement import FIRST_NODES, MAX_POINTS
-from .._numerics.gauss_hermite import NODE_COUNTS
+from .._numerics import NODE_COUNTS
 from ._base import EffectsUpdater
 from ._state import State
 

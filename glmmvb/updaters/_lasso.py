@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.line_search import backtrack
-from .._numerics.linear_algebra import definite, is_definite
+from .._numerics import backtrack, definite, is_definite
 from .._util import ROUNDING, Array
 from ._factors import Shrinkage
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._design.columns import Terms
 from .._design.design import Grouping
-from .._design.terms import Terms
 from .._integrate.likelihood import Likelihood
 from .._priors import Priors
 from .._util import Array, Cache

@@ -6,7 +6,7 @@ from plugins_0_1 import StudentT
 from scipy import stats
 
 from glmmvb import families
-from glmmvb.families._start import first_guess
+from glmmvb.families._check import first_guess
 
 
 def test_the_scale_is_that_of_maximum_likelihood():

@@ -10,7 +10,7 @@ from helpers import dummies, misfit_ignored, model
 from numpy.testing import assert_allclose
 
 from glmmvb import BayesAdaptiveLassoGLMM
-from glmmvb._postfit.simulation import outermost, resample
+from glmmvb._postfit.replicates import outermost, resample
 
 pytestmark = misfit_ignored
 PANEL, FIRMS = "y ~ x + (1 | firm) + (1 | year)", "y ~ x + (1 | firm)"

@@ -152,7 +152,7 @@ def test_the_inflation_under_us_never_turns_back(monkeypatch):
     data, errors = trial(groups=12, rows=3), []
     for error in 0.0, 0.5, 1.0, 3.0:
         monkeypatch.setattr(
-            "glmmvb._vcov.kenward_roger.weights_error",
+            "glmmvb._vcov.variance_parameters.weights_error",
             lambda working, basis, columns, together, e=error: np.full(columns.shape[1], e),
         )
         built = model(data, "y ~ arm", "gaussian", residual="us(x | g)", unpenalized=["arm"])

@@ -6,7 +6,7 @@ import pytest
 from helpers import misfit_ignored, model
 from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 
-from glmmvb._diagnostics import within_between
+from glmmvb._diagnostics import misfit
 
 ALL = "y ~ . + (1 | g)"
 CAUSES = {
@@ -66,8 +66,8 @@ def test_that_test_is_the_t_test_of_the_group_means(monkeypatch):
     data["y"] += 3 * data["means"]
     exact = model(data, "y ~ x0 + means + (1 | g)", "gaussian").fit(penalized=False, reml=True)
     built = model(data, "y ~ x0 + (1 | g)", "gaussian")
-    monkeypatch.setattr(within_between, "OTHERS", exact.pvalues["means"] / 1.5)
+    monkeypatch.setattr(misfit, "LEVEL_OF_OTHERS", exact.pvalues["means"] / 1.5)
     built.fit(penalized=False)
-    monkeypatch.setattr(within_between, "OTHERS", exact.pvalues["means"] * 1.5)
+    monkeypatch.setattr(misfit, "LEVEL_OF_OTHERS", exact.pvalues["means"] * 1.5)
     with pytest.warns(SpecificationWarning, match="mundlak"):
         built.fit(penalized=False)

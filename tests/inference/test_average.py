@@ -15,8 +15,9 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, Priors, datasets
-from glmmvb._postfit.average import chain, spike_slab
-from glmmvb._postfit.average.credible_sets import credible_sets
+from glmmvb._postfit import sampler as chain
+from glmmvb._postfit import sampler as spike_slab
+from glmmvb._postfit.sampler import credible_sets
 
 pytestmark = misfit_ignored
 ALL = "y ~ . + (1 | group)"

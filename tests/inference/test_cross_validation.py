@@ -16,8 +16,8 @@ from sklearn import metrics
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, _progress, datasets, families, updaters
-from glmmvb._postfit.cross_validation.folds import deal
-from glmmvb._postfit.cross_validation.link import predictor_of
+from glmmvb._postfit.folds import deal
+from glmmvb._postfit.measures import predictor_of
 
 pytestmark = misfit_ignored
 ALL = "y ~ . + (1 | group)"

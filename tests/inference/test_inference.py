@@ -20,7 +20,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from glmmvb import BayesAdaptiveLassoGLMM, datasets, families, updaters
-from glmmvb._postfit.simulation import outermost, resample
+from glmmvb._postfit.replicates import outermost, resample
 
 ALL = "y ~ . + (1 | group)"
 

@@ -16,7 +16,7 @@ from sklearn.linear_model import LassoCV, PoissonRegressor, Ridge
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, datasets, families
-from glmmvb._optimize.glm import WeightedResponse
+from glmmvb._optimize.start import WeightedResponse
 from glmmvb._postfit import pooled
 from glmmvb.families._density import Density
 

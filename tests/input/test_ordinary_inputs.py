@@ -381,7 +381,7 @@ def test_relatives_are_drawn_and_clustered_as_asked(family):
 
 
 def test_a_resample_keeps_the_relatedness_within_each_copy():
-    from glmmvb._postfit.simulation import resample
+    from glmmvb._postfit.replicates import resample
 
     design = glmm("y ~ x + (1 | g)", DATA, relatedness=KINSHIP)._specification.design
     drawn = (

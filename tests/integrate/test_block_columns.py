@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from glmmvb import BayesAdaptiveLassoGLMM
-from glmmvb._numerics.linear_algebra import inverse_cholesky
+from glmmvb._numerics import inverse_cholesky
 
 pytestmark = [misfit_ignored, pytest.mark.filterwarnings("ignore:.*not converge")]
 

@@ -17,10 +17,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, _progress
 from glmmvb._impute.chained import _response_columns
-from glmmvb._impute.regressions import Regressions
-from glmmvb._impute.residuals import local_residuals
+from glmmvb._impute.regressions import Regressions, local_residuals
 from glmmvb._impute.scales import logistic_links
-from glmmvb._specification.imputed import gaps
+from glmmvb._specification import imputations as gaps
 
 pytestmark = misfit_ignored
 

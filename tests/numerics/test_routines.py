@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from glmmvb import BayesAdaptiveLassoGLMM
-from glmmvb._numerics.line_search import backtrack
-from glmmvb._numerics.roots import bisect
+from glmmvb._numerics import backtrack, bisect
 from glmmvb._vcov.clustering import clusters_of
 from glmmvb._vcov.sandwich import score_variance
 

@@ -14,7 +14,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ValueWarning
 from two_predictors import LAWS, draw, model, part
 
-from glmmvb._numerics.gauss_hermite import rule
+from glmmvb._numerics import rule
 from glmmvb._postfit import residuals
 
 pytestmark = misfit_ignored

@@ -16,7 +16,7 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, Priors, families, updaters
-from glmmvb._select.quadratic.screening import column_information
+from glmmvb._select.screening import column_information
 
 ALL, LEVELS = "y ~ x1 + x2 + (1 | line)", 36
 

@@ -13,7 +13,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from glmmvb import Priors, datasets, updaters
-from glmmvb._select.evidence import robust_evidence
+from glmmvb._select.rule import robust_evidence
 
 ALL = "y ~ . + (1 | g)"
 pytestmark = [misfit_ignored, pytest.mark.filterwarnings("ignore:A variance is zero")]

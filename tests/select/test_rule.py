@@ -15,7 +15,7 @@ from scipy import special, stats
 from statsmodels.stats.multitest import multipletests
 
 from glmmvb import Priors, datasets, updaters
-from glmmvb._vcov.moderation import moderate
+from glmmvb._vcov.design_effects import moderate
 
 ALL = "y ~ . + (1 | g)"
 pytestmark = [misfit_ignored, pytest.mark.filterwarnings("ignore:A variance is zero")]

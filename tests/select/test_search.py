@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from glmmvb import BayesAdaptiveLassoGLMM
-from glmmvb._design.terms import Terms
-from glmmvb._select.quadratic.screening import candidates
-from glmmvb._select.quadratic.subset_search import SubsetSearch
+from glmmvb._design.columns import Terms
+from glmmvb._select.proposals import SubsetSearch
+from glmmvb._select.screening import candidates
 
 
 def search_for(x, y):

@@ -13,9 +13,9 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, Priors, updaters
-from glmmvb._fit import slope_selection
-from glmmvb._select import slope_search
-from glmmvb._select import slope_tests as evidence
+from glmmvb._fit import slopes as slope_selection
+from glmmvb._select import slopes as evidence
+from glmmvb._select import slopes as slope_search
 from glmmvb._select.rule import Rule
 
 pytestmark = misfit_ignored

@@ -14,7 +14,7 @@ from glmmvb import families
 from glmmvb._integrate.working_model import WorkingModel
 from glmmvb._postfit import estimation
 from glmmvb._vcov.covariance import nuisance_root
-from glmmvb._vcov.simulated_information import simulated_information
+from glmmvb._vcov.variance_parameters import simulated_information
 
 PROCESS = "ar1(0 + t | g)"
 pytestmark = misfit_ignored

@@ -15,7 +15,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM
-from glmmvb._random.correlation.unstructured import Unstructured
+from glmmvb._random.serial import Unstructured
 
 each_kind = pytest.mark.parametrize("kind", ["ar1", "cs", "us"])
 few_groups = pytest.mark.filterwarnings("ignore:.*from so few groups")

@@ -12,12 +12,9 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from glmmvb._integrate.working_model import WorkingModel
-from glmmvb._select.quadratic.screening import column_information
+from glmmvb._select.screening import column_information
 from glmmvb._vcov.efficient_scores import efficient_scores
-from glmmvb._vcov.kenward_roger import (
-    kenward_roger_fractions,
-    variance_inflation,
-)
+from glmmvb._vcov.variance_parameters import kenward_roger_fractions, variance_inflation
 
 pytestmark = misfit_ignored
 few_groups = pytest.mark.filterwarnings("ignore:.*from so few groups")

@@ -16,7 +16,7 @@ from series_study import curves_run
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from glmmvb import Priors
-from glmmvb._formula.smooths import Curve
+from glmmvb._formula.transforms import Curve
 
 pytestmark = misfit_ignored
 SMOOTHS = "y ~ s(x1) + s(x2) + s(z) + (1 | g)"

@@ -24,8 +24,8 @@ from glmmvb import families
 from glmmvb._design.risk_sets import RiskSets
 from glmmvb._fit.parameterization import parameterized
 from glmmvb._integrate.working_model import WorkingModel
-from glmmvb._postfit.cross_validation.concordance import pair_counts
-from glmmvb._vcov.proportional_hazards import proportional_hazards_tests
+from glmmvb._postfit.measures import pair_counts
+from glmmvb._vcov.efficient_scores import proportional_hazards_tests
 from glmmvb.updaters import GaussianEffects, ModeEffects, QuadratureEffects
 
 PLAIN = {name: case for name, case in reference_fits("survival").items() if "ties" in case}

@@ -9,9 +9,9 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, families
-from glmmvb._postfit.cross_validation.link import predictor_of
+from glmmvb._postfit.measures import predictor_of
 from glmmvb._postfit.residuals import quantile
-from glmmvb.families._censored import normal_tail
+from glmmvb.families._survival import normal_tail
 from glmmvb.testing import FamilyChecks
 from glmmvb.updaters import QuadratureEffects
 

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmvb import Priors, datasets, families, updaters
 from glmmvb.families._density import Density
-from glmmvb.updaters._series import expect_series
+from glmmvb.updaters._coefficients import expect_series
 
 FORMULA = "y ~ x1 + x2 + x3 + (1 + x1 | group)"
 

@@ -15,8 +15,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._design.basis import build_basis
-from ..._design.design import Design
-from ..._design.parts import intercepts, part_of
+from ..._design.design import Design, intercepts, part_of
 from ..._random.structure import group_sums
 from ..._util import Array
 

@@ -1,30 +1,186 @@
 """Estimates and tests of some terms that allow for the selection."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..._diagnostics.misfit import LEVEL_OF_NAMED, differing_factors, within_between_note
 from ..._diagnostics.remedies import Remedies
-from ..._diagnostics.within_between import (
-    LEVEL_OF_NAMED,
-    differing_factors,
-    within_between_note,
-)
-from ..._fit.estimates import Note
+from ..._fit.estimates import Note, collect
 from ..._integrate.working_model import WorkingModel
-from ..._progress import counted
+from ..._numerics import definite, inverse_cholesky, is_definite
+from ..._progress import counted, hidden
 from ..._util import Array, listing
-from ..._vcov.degrees_of_freedom import hotelling, least_df
-from ..._vcov.rubin import Rubin
-from ..._vcov.wald import chi_squared, two_sided
+from ..._vcov.clustering import Clustering
+from ..._vcov.design_effects import LEAST_PRIOR_DF
+from ..._vcov.rubin import Rubin, between_root, fraction_missing, within_basis
+from ..._vcov.sandwich import root_of_sum, score_variance
+from ..._vcov.variance_parameters import needs_kenward_roger
+from ..._vcov.wald import chi_squared, hotelling, least_df, two_sided
 from ...updaters import State
-from ..hypotheses.wald import Estimated
-from .joint import cluster_share, joint_root
-from .one_step import OneStep
-from .term_fits import Plan, TermEstimate, TermFits
+from ..fit import Fit
+from ..own_prior import state_with_candidates
+from ..wald import Estimated
+from .term_fits import Errors, Plan, TermEstimate, TermFits, by_cluster, influence_columns, whitened
+
+# --------------------------------------------------------------------------------------------------
+# The joint covariance of estimates that come from different fits.
+#
+# Each estimate is a sum over the same rows, so two of them are correlated as their influence
+# functions are. Estimates from one fit keep the correlations that this fit gives them.
+
+
+def joint_root(found: Sequence[TermEstimate], cov_type: str, cells: Clustering | None) -> Array:
+    """Return a root of the covariance, with a row for each column of each term."""
+    keys, reported = [term.fit_key for term in found], [term.errors for term in found]
+    root = _correlation_root([term.model for term in found], keys, None)
+    if cells is not None:
+        robust = _correlation_root([term.robust for term in found if term.robust], keys, cells.sign)
+        share = 1.0 if cov_type == "cluster" else cluster_share(cells)
+        root = np.hstack([np.sqrt(1 - share) * root, np.sqrt(share) * robust])
+        # A term's own test rests on its own block.
+        root = _with_blocks(_unit_rows(root), reported, range(len(found)))
+    return root * np.concatenate([errors.error for errors in reported])[:, None]
+
+
+def cluster_share(cells: Clustering) -> float:
+    """Return the weight of the clusters' correlations beside the model's, for the wider errors.
+
+    They are moderated as the design effects are, since few clusters say little.
+    """
+    return (cells.fewest - 1) / (cells.fewest - 1 + LEAST_PRIOR_DF)
+
+
+def _correlation_root(parts: list[Errors], keys: Sequence[Hashable], sign: Array | None) -> Array:
+    influence = _unit_rows(np.hstack([part.influence for part in parts]).T).T
+    root = root_of_sum(influence, np.ones(len(influence)) if sign is None else sign)
+    return _with_blocks(_unit_rows(root), parts, keys)
+
+
+def _with_blocks(root: Array, parts: list[Errors], keys: Sequence[Hashable]) -> Array:
+    """Give the rows of each key their parts' correlations, by the least change."""
+    starts = np.cumsum([0, *(len(part.root) for part in parts)])
+    members: dict[Hashable, list[int]] = {}
+    for place, key in enumerate(keys):
+        members.setdefault(key, []).append(place)
+    for places in members.values():
+        rows = [row for place in places for row in range(starts[place], starts[place + 1])]
+        if len(rows) > 1 or (rows and not root[rows[0]].any()):
+            wanted = _unit_rows(np.vstack([parts[place].root for place in places]))
+            wanted = root_of_sum(wanted.T, np.ones(wanted.shape[1]))
+            # Orthogonal Procrustes.
+            left, _, right = np.linalg.svd(wanted.T @ root[rows], full_matrices=False)
+            root[rows] = wanted @ left @ right
+    return root
+
+
+def _unit_rows(matrix: Array) -> Array:
+    matrix = np.nan_to_num(matrix, posinf=0, neginf=0)
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-300)
+
+
+# --------------------------------------------------------------------------------------------------
+# Reach the fit for a term by one Newton step from the fit of the kept columns.
+#
+# A fit for each of hundreds of terms takes minutes. Their controls are mostly without effect, so
+# the step is short, and as good as the fit. Where it is not, the term gets its own fit.
+
+_SECOND_STEP = 0.1  # standard errors, by which a further step may move an estimate
+# Of the variance behind a term's error, which the step may explain beyond chance. It holds the
+# variances fixed, so that the error is then too large by half of this.
+_EXPLAINED = 0.1
+_DEPENDENT = 1e-7  # of a column's information; with less left, a fit must sort out the columns
+
+
+class OneStep:
+    """The fit of the kept columns, from which the steps are taken."""
+
+    def __init__(self, fits: TermFits) -> None:
+        self.fits, self.base = fits, fits.refit(fits.kept)
+        self._has_problems = bool(self.base.notes(fits.design.names))
+        options = replace(fits.options, select="columns", heredity=False)
+        estimates = collect(fits.design, self.base.fitted, None)
+        self.state = state_with_candidates(fits.design, options, estimates)[0]
+        self.working = WorkingModel.of(self.state.integral)
+        self._eta = self.state.predictor()[0]
+        self._here = self.state.density.log_density(self.state.problem.observed, self._eta)
+        # The part of the kept coefficients' errors that comes from the variances.
+        k = len(self.base.state.active)
+        through_variances = self.base.matrix @ self.base.root[:k, k:]
+        self._nuisance = np.zeros((len(fits.design.names), through_variances.shape[1]))
+        self._nuisance[self.base.support] = through_variances
+
+    def estimate(self, plan: Plan) -> tuple[TermEstimate, State] | None:
+        """Return the targets' estimates and the state after the step; None if one is not enough."""
+        columns = self.state.problem.columns
+        support, size, df_fraction, kept_fraction = plan.choice
+        if not (len(plan.targets) and np.isin(support, columns.source).all()):
+            return None
+        if self._has_problems:
+            return None
+        if needs_kenward_roger(self.working):  # the weights then follow each further column
+            return None
+        own, k = np.searchsorted(columns.source, support), len(support)
+        _, origin, gradient, information = self.state.integral.expand(own)
+        if not is_definite(information[:k, :k], _DEPENDENT):
+            return None
+        root = inverse_cholesky(information[:k, :k])
+        step = root @ (gradient[:k] @ root)
+        if step @ gradient[:k] - (k - len(self.base.support)) > _EXPLAINED * size:
+            return None
+        contrasts = self.fits.contrasts(plan.targets, *columns.to_user(own))
+        subset = columns.subset(own)
+        working_root = inverse_cholesky(definite(self.working.information(subset)))
+        influence = influence_columns(self.working, subset, working_root, contrasts)
+        root = contrasts @ root
+        shift, absorbed = subset.dot(step), self.working.absorbed(subset) @ step
+        change = self.working.residualize(shift[:, None], absorbed[:, None])[: len(shift), 0]
+        second = self._remainder(change) @ influence[: len(shift)]
+        if not (np.abs(second) <= _SECOND_STEP * np.linalg.norm(root, axis=1)).all():
+            return None
+
+        df, robust = np.full(len(root), max(size * (1 - kept_fraction), 1.0)), None
+        root = np.hstack([root, self._nuisance[plan.targets]])
+        if self.fits.cells is not None:
+            robust = self._robust(influence, shift, root, df_fraction)
+            if not (robust.df >= 1).all():
+                return None
+        # The variances are those of the kept columns' fit, and so is the correction for its df.
+        root = root / np.sqrt(1 - kept_fraction)
+        model = Errors(root, df, whitened(self.working, influence), clustered=False)
+        coef = origin[:k] + step
+        found = TermEstimate(
+            plan.targets, contrasts @ coef, model, robust, self.fits.cov_type, df_fraction,
+            support, b"step" + plan.targets.tobytes(), [],
+        )  # fmt: skip
+        return found, self.state.replace(coefficients=np.bincount(own, coef, columns.width))
+
+    def _remainder(self, change: Array) -> Array:
+        """Return each row's score after this change in its predictor, less the linear forecast."""
+        moved = self.state.density.log_density(self.state.problem.observed, self._eta + change)
+        return self.state.weights * (moved[1] - self._here[1] - self._here[2] * change)
+
+    def _robust(self, influence: Array, shift: Array, root: Array, df_fraction: float) -> Errors:
+        """Return CR2 for each target's own leverage. That of the controls is taken as even."""
+        cells = self.fits.cells
+        assert cells is not None
+        scores = by_cluster(cells, self.working.scores(shift), influence)
+        shares = cells.weighted(self.working.weights) @ influence**2
+        expected = cells.sign @ shares
+        variance, df = score_variance(cells, scores**2, shares / expected)
+        error = np.linalg.norm(root, axis=1) * np.sqrt(variance / expected / (1 - df_fraction))
+        root = root_of_sum(scores, cells.sign)
+        root *= (error / np.linalg.norm(root, axis=1))[:, None]
+        df = np.minimum(df, max(cells.fewest - 1, 1)) * np.isfinite(error)
+        return Errors(root, df, scores, clustered=True)
+
+
+# --------------------------------------------------------------------------------------------------
+# Estimates and tests of some terms that allow for the selection.
 
 MOST_FITS = 10  # up to which each term gets its own, at no more than ten times the cost of a refit
 
@@ -208,3 +364,50 @@ def _within_and_between(fits: TermFits, term: TermEstimate, state: State, tests:
     return [
         within_between_note("the term", factor, Remedies(design, options)) for factor in factors
     ]
+
+
+# --------------------------------------------------------------------------------------------------
+# Pool the debiased estimates of several imputations, by Rubin's rules.
+
+
+def each_table(fit: Fit, cov_type: str) -> Iterator[TermFits]:
+    """Yield the fits of each completed table; without imputations, those of the only one."""
+    if len(fit.each) == 1:
+        yield TermFits(fit, cov_type)
+        return
+    for own in counted("Imputations", fit.each):
+        with hidden():
+            yield TermFits(own, cov_type)
+
+
+def pool_debiased(each: Sequence[Debiased], terms: Mapping[str, Sequence[str]]) -> Debiased:
+    """Return the figures of all imputations together, given the columns of each term.
+
+    Each imputation has chosen its own controls.
+    """
+    if len(each) == 1:
+        return each[0]
+    first, roots = each[0], [own.covariance.root for own in each]
+    params = np.array([own.columns["coef"] for own in each])
+    root = np.c_[sum(map(np.matmul, roots, within_basis(roots))), between_root(params)]
+    rubin = Rubin(len(each), np.mean([own.columns["df"] for own in each], axis=0))
+    coef, error, unit = params.mean(axis=0), np.linalg.norm(root, axis=1), np.eye(len(root))
+    df = np.where(np.isnan(coef), np.nan, rubin.df(unit, known := np.nan_to_num(root)))
+    figures = {"coef": coef, "std_err": error, "pvalue": two_sided(coef / error, df), "df": df}
+    figures["clustered"] = np.mean([own.columns["clustered"] for own in each], axis=0) >= 0.5
+    figures["fmi"] = fraction_missing(rubin.shares(known), df)
+    columns, tests = pd.DataFrame(figures, first.columns.index), []
+    for names in terms.values():
+        own = unit[columns.index.isin(names) & ~np.isnan(coef)]
+        statistic, rank = chi_squared(own @ np.nan_to_num(coef), rubin.joint(own, known)[0])
+        least = np.nan
+        if rank:
+            statistic, least = rubin.as_f(statistic, rank, own, known, first.covariance.clustered)
+        tests.append((statistic, rank, least, special.fdtrc(rank, least, statistic)))
+    controls = {t: list(dict.fromkeys(n for own in each for n in own.controls[t])) for t in terms}
+    problems: dict[Note, list[str]] = {}
+    for note, names in (item for own in each for item in own.problems.items()):
+        problems[note] = list(dict.fromkeys([*problems.get(note, ()), *names]))
+    table = pd.DataFrame(tests, list(terms), first.terms.columns)
+    covariance = first.covariance._replace(root=root, rubin=rubin)
+    return Debiased(columns, table, covariance, controls, problems, first.clusters)

@@ -14,16 +14,15 @@ import numpy as np
 from scipy import special
 
 from ..._design.basis import build_basis, multiples_of
-from ..._design.parts import part_of
+from ..._design.design import part_of
 from ..._fit.fitting import state_at
-from ..._numerics.linear_algebra import definite, inverse_cholesky
+from ..._numerics import definite, inverse_cholesky
 from ..._util import Array
-from ..._vcov.degrees_of_freedom import MOST_DF
 from ..._vcov.truncation import SelectionEvent
-from ..._vcov.wald import two_sided
-from ..average.credible_sets import LEVEL
-from ..evidence import selectable_terms
+from ..._vcov.wald import MOST_DF, two_sided
 from ..fit import Fit
+from ..sampler import LEVEL
+from ..tables import selectable_terms
 from .controls import Controls
 from .term_fits import TermFits
 

@@ -1,6 +1,6 @@
-"""Compute the effect of each variable on the mean response, averaged over rows and groups."""
+"""The effect of each variable on the mean response, averaged over the fitted rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
@@ -8,17 +8,19 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ..._design.parts import part_of
+from ..._data.frame import Frame, Source
+from ..._design.design import part_of
 from ..._fit.estimates import Estimates
+from ..._formula.variables import inputs
 from ..._progress import tick
 from ..._specification.new_rows import NewRows, known_fields
 from ..._util import Array, Cache
 from ..._vcov.truncation import SelectionEvent
 from ...families import Family
 from ...families._base import traits
-from ...families._ordinal import Ordinal, chance
+from ...families._binomial import Ordinal, chance
 from ..fit import Fit
-from ..prediction.population import RowPosterior, row_posterior, with_population
+from ..prediction.new_groups import RowPosterior, row_posterior, with_population
 from ..prediction.predictor import (
     Nodes,
     Outcome,
@@ -28,13 +30,188 @@ from ..prediction.predictor import (
     need_fields,
     population_nodes,
 )
-from .changes import Change, EffectOptions, changes_of, repeated
-from .counterfactual import ChangedRows
+from .counterfactual import ChangedRows, Counterfactual, counterfactual_of, origin
+from .covariates import chosen
 from .debiasing import truncation_of
-from .derivatives import Expressions
-from .estimable import counterfactual_of
-from .scales import origin
-from .settings import chosen
+
+# --------------------------------------------------------------------------------------------------
+# Differentiate the expressions of a formula in one variable, or find that they have steps.
+#
+# An expression may call any function, so both are done numerically.
+
+_FIRST_STEP = 1e-4  # of a variable's deviation; it balances a difference's error against rounding
+_TOLERANCE = 1e-4  # of a derivative, by which it may change when its step is cut to a tenth
+_CUTS = 40  # of a step to a tenth; the range of a skewed variable spans fewer powers of ten
+_SMALLEST_JUMP = 1e-6  # of an expression's range
+_INTERVALS, _HALVINGS = 1000, 200  # in which a jump is looked for, and of each
+
+
+class Expressions:
+    """The numeric expressions of one variable, with the other variables `held` or as fitted."""
+
+    def __init__(
+        self, counterfactual: Counterfactual, name: str, held: Mapping[str, pd.Series]
+    ) -> None:
+        covariates, self._name = counterfactual.covariates, name
+        self._recipes = counterfactual.functions_of(name)
+        others = {other for recipe in self._recipes for other in inputs(recipe)} - {name}
+        self._others = {n: held[n] if n in held else covariates.column(n) for n in others}
+        fitted = covariates.numbers(name)
+        assert fitted is not None
+        self._fitted, self._range = fitted, (np.nanmin(fitted), np.nanmax(fitted))
+
+    def _at(self, values: Array, rows: Array) -> Array:
+        """Return the expressions' columns, where the variable has these values in these rows."""
+        table: dict[str, Any] = {
+            n: v.iloc[rows].reset_index(drop=True) for n, v in self._others.items()
+        }
+        source = Source(Frame(table | {self._name: pd.Series(values)}))
+        return np.hstack([recipe.evaluate(source, labels=False).data for recipe in self._recipes])
+
+    @np.errstate(all="ignore")
+    def have_jumps(self) -> bool:
+        """Say whether an expression jumps anywhere within the variable's range.
+
+        Intervals are halved toward their larger change, which vanishes unless there is a jump.
+        """
+        known = np.flatnonzero(~np.isnan(self._fitted))
+        if not self._recipes or self._range[0] == self._range[1]:
+            return False
+        # From each value to the next, and since a jump may lie elsewhere in each row, to any other.
+        distinct = known[np.unique(self._fitted[known], return_index=True)[1]]
+        ordered = distinct[np.unique(np.linspace(0, len(distinct) - 1, _INTERVALS).astype(int))]
+        some, other = np.random.default_rng(0).choice(known, (2, _INTERVALS))
+        rows = np.append(ordered[:-1], some)
+        ends = np.array([self._fitted[rows], self._fitted[np.append(ordered[1:], other)]])
+        values = np.array([self._at(end, rows) for end in ends])
+        finite = np.where(np.isfinite(values), values, np.nan).reshape(-1, values.shape[-1])
+        size = np.fmax.reduce(finite) - np.fmin.reduce(finite)
+
+        def change(first: Array, second: Array) -> Array:
+            return np.nan_to_num(np.abs(second - first) / size, posinf=np.inf).max(axis=1)
+
+        for _ in range(_HALVINGS):
+            # A change that outgrows the range is a pole, which no row lies on.
+            left = ((found := change(*values)) > _SMALLEST_JUMP) & (found <= 2)
+            rows, ends, values = rows[left], ends[:, left], values[:, left]
+            middle = ends.mean(axis=0)
+            if not len(rows) or (middle == ends).any():
+                break
+            between = self._at(middle, rows)
+            moved = (
+                (change(values[0], between) > change(between, values[1])) * 1,
+                np.arange(len(rows)),
+            )
+            ends[moved], values[moved] = middle, between
+        return bool(len(rows))
+
+    @np.errstate(all="ignore")
+    def small_steps(self, values: Array) -> tuple[Array, Array, Array]:
+        """Return for each row two values whose difference quotient is the derivative there, and
+        whether none was found, as for a root at 0.
+        """
+        steps = np.full(len(values), _FIRST_STEP * (np.nanstd(self._fitted) or 1.0))
+        rows = np.flatnonzero(~np.isnan(values) & bool(self._recipes))
+        if len(rows):
+            # A derivative of 0 is measured against the usual one.
+            usual = np.abs(self._quotient(self._fitted, steps, np.arange(len(values))))
+            usual = np.array([np.median(own[own > 0]) if (own > 0).any() else 0 for own in usual.T])
+            quotient = self._quotient(values, steps, rows)
+        for _ in range(_CUTS):
+            if not len(rows):
+                break
+            finer = self._quotient(values, steps / 10, rows)
+            agree = np.abs(finer - quotient) <= _TOLERANCE * (
+                np.minimum(np.abs(quotient), np.abs(finer)) + usual
+            )
+            rows, quotient = rows[~agree.all(axis=1)], finer[~agree.all(axis=1)]
+            steps[rows] /= 10
+        return *self._ends(values, steps), np.isin(np.arange(len(values)), rows)
+
+    def _ends(self, values: Array, steps: Array) -> tuple[Array, Array]:
+        """Stay within the range, where a logarithm or a spline is sure to be defined."""
+        least, most = self._range
+        if least == most:
+            return values - steps, values + steps
+        low = np.maximum(values - steps, np.fmin(least, values))
+        return low, np.minimum(values + steps, np.fmax(most, values))
+
+    def _quotient(self, values: Array, steps: Array, rows: Array) -> Array:
+        low, high = self._ends(values[rows], steps[rows])
+        return (self._at(high, rows) - self._at(low, rows)) / (high - low)[:, None]
+
+
+# --------------------------------------------------------------------------------------------------
+# What a marginal effect compares: two values of one variable in every fitted row.
+
+
+class EffectOptions(NamedTuple):
+    """The arguments of ``get_margeff``."""
+
+    at: str
+    method: str
+    atexog: Mapping[object, object]
+    dummy: bool
+    count: bool  # type: ignore[assignment]
+    effects: str
+    which: str
+
+
+class Change(NamedTuple):
+    """One row of the table of effects."""
+
+    name: str
+    low: pd.Series
+    high: pd.Series
+    # For a derivative, each row's value and the width of its step. A jump has neither.
+    value: Array | None = None
+    width: Array | None = None
+    is_defined: bool = True
+
+
+def changes_of(
+    counterfactual: Counterfactual, name: str, held: Mapping[str, pd.Series], options: EffectOptions
+) -> Iterator[Change]:
+    """Yield a factor's jumps from its reference level, or a number's small step.
+
+    `held` has the variables that do not take their fitted values.
+    """
+    covariates, n = counterfactual.covariates, len(counterfactual.exog)
+    in_logs = options.method.endswith("ex")
+    if (levels := covariates.levels(name)) is not None:
+        reference = repeated(levels.values, levels.reference, n)
+        for place, label in enumerate(levels.labels):
+            if place != levels.reference:
+                level = repeated(levels.values, place, n)
+                yield Change(f"{levels.term}[T.{label}]", reference, level, is_defined=not in_logs)
+        return
+    fitted = covariates.numbers(name)
+    assert fitted is not None
+    known, expressions = fitted[~np.isnan(fitted)], Expressions(counterfactual, name, held)
+    values = held[name].to_numpy(float) if name in held else fitted
+    is_binary, is_cut = np.isin(known, (0, 1)).all(), counterfactual.is_cut(name)
+    if is_binary and (options.dummy or is_cut or expressions.have_jumps()):
+        yield Change(name, pd.Series(np.zeros(n)), pd.Series(np.ones(n)), is_defined=not in_logs)
+        return
+    if options.count and not is_binary and not (known % 1).any():
+        low, high, is_defined = values - 1, values + 1, not is_cut
+    elif is_cut or expressions.have_jumps():
+        low, high, is_defined = values, values, False
+    else:
+        low, high, failed = expressions.small_steps(values)
+        # In its logarithm, a variable has no effect where it is 0.
+        is_defined = not (failed & ~(in_logs & (values == 0))).any()
+    width = np.nan_to_num(high - low, nan=np.inf)
+    yield Change(name, pd.Series(low), pd.Series(high), np.nan_to_num(values), width, is_defined)
+
+
+def repeated(values: pd.Series, place: int, n: int) -> pd.Series:
+    """Return one of the values for each of n rows, with its type."""
+    return values.iloc[np.full(n, place)].reset_index(drop=True)
+
+
+# --------------------------------------------------------------------------------------------------
+# Compute the effect of each variable on the mean response, averaged over rows and groups.
 
 
 class Row(NamedTuple):

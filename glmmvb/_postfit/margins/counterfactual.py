@@ -1,4 +1,4 @@
-"""The rows of the design that other values of the variables would give."""
+"""The rows of the design that other values of the variables would give, and their means."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -8,10 +8,16 @@ import pandas as pd
 
 from ..._data.frame import Frame, Source
 from ..._formula.coding import Coding
-from ..._formula.kept_columns import inputs
 from ..._formula.recipe import Recipe
+from ..._formula.variables import inputs
 from ..._util import Array, Cache
-from .covariates import Covariates
+from ...families import CensoredGaussian
+from ...families._base import is_survival, traits
+from ..fit import Fit
+from .covariates import Covariates, covariates_of
+
+# --------------------------------------------------------------------------------------------------
+# The rows of the design that other values of the variables would give.
 
 
 class _Patch(NamedTuple):
@@ -164,3 +170,82 @@ class Counterfactual:
 
             yield self._cache.get(id(block), taken_off)
             yield block.patch({name: changes.get(name, values) for name, values in table.items()})
+
+
+# --------------------------------------------------------------------------------------------------
+# Which combinations of the coefficients the data determine, where columns are redundant.
+
+_SAME = 1e-6  # of a column's root mean square; a smaller difference is rounding
+
+
+class Estimable:
+    """Checks rows of a design whose first `kept` columns were fitted, and the rest redundant.
+
+    A row is estimable if it obeys the relations that made those columns redundant. One for an
+    empty cell of an interaction does not.
+    """
+
+    def __init__(self, exog: Array, kept: int) -> None:
+        self.kept, self._relations = kept, None
+        if exog.shape[1] > kept:
+            size = np.sqrt((exog**2).mean(axis=0))
+            self._size = np.where(size > 0, size, 1.0)
+            fitted, redundant = np.split(exog / self._size, [kept], axis=1)
+            self._relations = np.linalg.lstsq(fitted, redundant, rcond=None)[0]
+            # A column that repeats a dropped one is in no relation to those that are left.
+            self._holds = np.abs(redundant - fitted @ self._relations).max(axis=0) < _SAME
+
+    def __call__(self, rows: Array) -> Array:
+        if self._relations is None:
+            return np.ones(len(rows), dtype=bool)
+        fitted, redundant = np.split(rows / self._size, [self.kept], axis=1)
+        misses = np.abs(redundant - fitted @ self._relations)[:, self._holds]
+        return misses.max(axis=1, initial=0.0) < _SAME
+
+
+def columns_in_model(fit: Fit) -> list[int]:
+    """Return the columns of the kept terms, with those that are redundant."""
+    kept = set(fit.estimates.support.tolist())
+    terms = (term.columns for term in fit.labels.terms if not kept.isdisjoint(term.columns))
+    return [j for columns in terms for j in columns]
+
+
+def counterfactual_of(fit: Fit) -> tuple[Counterfactual, Estimable]:
+    """Return the kept columns, followed by the redundant ones of the terms in the model."""
+    support, redundant = fit.estimates.support, fit.estimates.redundant
+    if fit.after_selection and len(redundant):
+        redundant = np.intersect1d(redundant, columns_in_model(fit))
+    counterfactual = Counterfactual(covariates_of(fit), np.append(support, redundant).astype(int))
+    return counterfactual, Estimable(counterfactual.exog, len(support))
+
+
+# --------------------------------------------------------------------------------------------------
+# What the mean of a marginal mean or effect is, where the family leaves a doubt.
+
+
+def origin(fit: Fit, exog: Array) -> Array:
+    """Return the row of these fitted columns at which the predictor is taken to be 0.
+
+    A Cox model has no level of its own, and a row of zeros would make it depend on the coding.
+    """
+    if not traits(fit.options.family).baseline:
+        return np.zeros(exog.shape[1])
+    return np.average(exog, axis=0, weights=fit.design.frequency)
+
+
+def mean_label(fit: Fit) -> str:
+    """Name the mean, for the axis of a plot."""
+    if fit.labels.categories is not None:
+        return "Probability"
+    if traits(fit.options.family).baseline:
+        return "Relative hazard"
+    return "Mean time" if is_survival(fit.options.family) else f"Mean of {fit.labels.response}"
+
+
+def scale_note(fit: Fit, which: str) -> str:
+    """Return a sentence that follows another, or nothing."""
+    if traits(fit.options.family).baseline:
+        return " Hazards are relative to that of the average row."
+    if isinstance(fit.options.family, CensoredGaussian):
+        return f" The response is the {'observed' if which == 'mean' else 'latent'} one."
+    return ""

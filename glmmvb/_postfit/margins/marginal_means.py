@@ -8,11 +8,10 @@ from scipy import special
 from scipy.stats import studentized_range
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
-from ..._display.conditional import NOTE, labelled
-from ..._display.summary import Summary, Tidy
+from ..._display.summary import NOTE, Summary, Tidy, labelled
 from ..._display.table import interval_header, number, p_value, table
 from ..._fit.estimates import Estimates
-from ..._io.pandas_records import RecordedWithPandas
+from ..._io.files import RecordedWithPandas
 from ..._util import Array, check_choice
 from ..._vcov.truncation import SelectionEvent, multiples, pvalue
 from ..._vcov.wald import is_wider

@@ -5,10 +5,9 @@ from typing import Any
 
 from ..fit import Fit
 from . import means
-from .changes import EffectOptions
+from .average_effects import EffectOptions
 from .debiasing import Debiasing
-from .effects import marginal_effects
-from .marginal_effects import MarginalEffects
+from .effects import MarginalEffects, marginal_effects
 from .marginal_means import MarginalMeans
 
 

@@ -1,17 +1,26 @@
-"""Predict the expected response of rows whose groups the fit may not have seen."""
+"""Predict for groups that the fit has not seen, as a mean over the population of groups."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._design.basis import build_basis
+from ..._design.design import Design
 from ..._fit.estimates import Estimates
+from ..._fit.fitting import state_at
+from ..._fit.options import Options
+from ..._fit.parameterization import parameterized
+from ..._numerics import rule
 from ..._specification.new_rows import NewRows
 from ..._util import Array
 from ...families import Family
+from ...families._base import Triple, is_survival, traits
 from ..fit import Fit
 from ..pooled import Pooled
-from .population import with_population
 from .predictor import (
+    Nodes,
     Outcome,
     Predictor,
     averaged,
@@ -20,6 +29,124 @@ from .predictor import (
     population_nodes,
     row_variances,
 )
+
+# --------------------------------------------------------------------------------------------------
+# The population of groups over which a mean is taken: the fitted groups, each with its posterior.
+#
+# Under a log link, the mean over normal effects rests on the far tail of that distribution. If the
+# groups' effects are skewed, it can be far from the mean that any set of these groups has. The
+# posteriors follow the data instead: over them, a Poisson model's counts have the mean of the data.
+#
+# A fitted row is averaged over its own groups. A row of a new group is averaged over all of them,
+# as a distribution with the model's variance and the shape of the pooled posteriors.
+
+_NODES = 9  # that stand for one posterior
+_POINTS = 64  # of the grid on which the posteriors are pooled
+_FAR = 1.5  # a ratio of two means that a reader would not put down to chance
+
+
+class RowPosterior(NamedTuple):
+    """The moments of the random part of each fitted row's predictor."""
+
+    mean: Array
+    variance: Array
+    skewness: Array
+
+    def skewed(self, nodes: Nodes) -> Iterator[tuple[Array, float]]:
+        """Bend the nodes of a standard normal to each row's skewness, as Cornish and Fisher do."""
+        bend = self.skewness / 6
+        stretch = 1 / np.sqrt(1 + 2 * bend**2)
+        return ((stretch * (x + bend * (x**2 - 1)), weight) for x, weight in nodes)
+
+
+class _Powers:
+    """Takes the place of a density, so that `Integral.average` gives three moments."""
+
+    def log_density(self, y: Array, eta: Array) -> Triple:
+        return self.expect(y, eta, 0.0, 0)
+
+    def expect(self, y: Array, mean: Array, variance: Any, nodes: int) -> Triple:
+        return mean, mean**2 + variance, mean * (mean**2 + 3 * variance)
+
+
+@np.errstate(all="ignore")
+def row_posterior(design: Design, options: Options, estimates: Estimates) -> RowPosterior:
+    """Fit q(b) again at the estimates, which keep only its first two moments by level."""
+    model = parameterized(design, replace(options.for_refit(), updaters=()))
+    inner = model.to_internal(estimates)
+    basis = build_basis(model.design, inner.support, False, False, True)
+    state, updaters = state_at(model.design, model.options, basis, inner.values)
+    integral = updaters.with_reference(state)[1].integral.given_baseline
+    powers: Any = _Powers()
+    mean, square, cube = integral.average(np.zeros(len(design.y)), powers)
+    variance = np.maximum(square - mean**2, 0)
+    skewness = (cube - mean * (mean**2 + 3 * variance)) / variance**1.5
+    return RowPosterior(mean, variance, np.where(np.isfinite(skewness), skewness, 0.0))
+
+
+@np.errstate(all="ignore")
+def population_of(design: Design, options: Options, estimates: Estimates) -> Array | None:
+    """Return `Estimates.population`; None if the shape does not matter, or there is none."""
+    if traits(options.family).quadratic:
+        return None
+    posterior = row_posterior(design, options, estimates)
+    deviation = np.sqrt(row_variances(estimates, [g.exog for g in design.groupings]).sum(axis=0))
+    outer = min((g for g in design.groupings if g.names), key=lambda g: g.n_levels)
+    shares = design.frequency / np.bincount(outer.codes, design.frequency)[outer.codes]
+    nodes = posterior.skewed(zip(*rule(_NODES)))
+    values = np.array([posterior.mean + x * np.sqrt(posterior.variance) for x, _ in nodes])
+    values, weights = values / deviation, np.outer(rule(_NODES)[1], shares)
+    is_known = np.isfinite(values)
+    return _standardized_histogram(values[is_known], weights[is_known])
+
+
+def _standardized_histogram(values: Array, weights: Array) -> Array | None:
+    """Share each weight between the two nearest points of a grid. Return points and weights."""
+    if not (len(values) and np.ptp(values) > 0):
+        return None
+    places = (values - values.min()) / np.ptp(values) * (_POINTS - 1)
+    below = np.minimum(places.astype(int), _POINTS - 2)
+    mass = np.bincount(below, weights * (below + 1 - places), _POINTS)
+    mass += np.bincount(below + 1, weights * (places - below), _POINTS)
+    mass = mass / mass.sum()
+    points = np.arange(_POINTS) - mass @ np.arange(_POINTS)
+    return np.array([points / np.sqrt(mass @ points**2), mass])
+
+
+def with_population(fit: Fit) -> Estimates:
+    """Return the estimates with their population, if they have it or the rows to find it."""
+    if fit.averaged or fit.candidates.stored is None:
+        return fit.estimates
+    found = fit.cache.get(
+        population_of, lambda: population_of(fit.design, fit.options, fit.estimates)
+    )
+    return replace(fit.estimates, population=found)
+
+
+def population_notes(fit: Fit) -> list[str]:
+    """Warn if the mean over normal effects is far from the data's, if those are still there."""
+    return [] if fit.candidates.stored is None else fit.cache.get(_notes, lambda: _notes(fit))
+
+
+def _notes(fit: Fit) -> list[str]:
+    design, family = fit.design, fit.density.family
+    # The mean of censored times says nothing of the model's.
+    if is_survival(family) or not (bounds := [b for b in family.bounds if np.isfinite(b)]):
+        return []
+    rows = NewRows.from_design(design, fit.labels.index)
+    means = [Predictor(fit.estimates, family, rows, "marginal").mean(), design.y]
+    model, data = np.average(means, axis=1, weights=design.frequency * design.trials)
+    if all(1 / _FAR < (model - bound) / (data - bound) < _FAR for bound in bounds):
+        return []
+    return [
+        f"Over normal group effects the mean of the fitted rows is {model:.3g}, but that of the "
+        f"data is {data:.3g}: the groups' effects are not normal, or too few to show their tails. "
+        "Without effects='marginal', the mean is taken over the fitted groups."
+    ]
+
+
+# --------------------------------------------------------------------------------------------------
+# Predict the expected response of rows whose groups the fit may not have seen.
 
 
 class NewGroupPredictor(Predictor):

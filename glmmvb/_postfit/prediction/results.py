@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._display.conditional import labelled
-from ..._io.pandas_records import RecordedWithPandas
+from ..._display.summary import labelled
+from ..._io.files import RecordedWithPandas
 from ..._specification.new_rows import given_vector
 from ..._util import Array
 from ..._vcov.truncation import Truncation, multiples
 from ..._vcov.wald import critical_value
 from ..._warnings import warn
-from ...families._base import traits
-from ...families._field import unknown_fields
-from ...families._ordinal import Ordinal, chance
+from ...families._base import traits, unknown_fields
+from ...families._binomial import Ordinal, chance
 from .predictor import Outcome, Predictor
 
 _COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]

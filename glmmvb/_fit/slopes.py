@@ -1,0 +1,169 @@
+"""Choose the random slopes, which are the support of q(Q)."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._design.basis import build_basis
+from .._design.design import MAX_EFFECTS, Design
+from .._optimize.loop import Control, Record, fit_given_terms, start_on
+from .._priors import Priors
+from .._select.rule import Rule
+from .._select.slopes import SlopeFit, SlopeSearch
+from .._util import Array, InfeasibleModel, listing
+from ..updaters import GaussianEffects, State
+from ..updaters._newton import distance
+from ..updaters._updaters import user_defined
+from .conflicts import refuse_conflicts
+from .estimates import Note, coefficients, restricted_factors
+from .fitting import Fitted, Values, fit_design, state_at
+from .options import Options
+
+# --------------------------------------------------------------------------------------------------
+# Unpenalized fits of a design with some of its candidate slopes, for their likelihood ratios.
+
+# A last step of a tenth of a standard error leaves far less than 0.01 of the ratio to gain.
+_TRIAL = Control(maxiter=40, tol=0.1, distance=distance)
+_OFF_ZERO = 1e-3  # the variance that each effect adds to the predictor at the least, in its units
+
+
+class SlopeFits:
+    """The trials beside one set of fixed columns.
+
+    All have a normal q(b): it is quick for any number of effects, and its bound does not favor a
+    larger model.
+    """
+
+    def __init__(self, design: Design, options: Options, support: Array, variances: Array) -> None:
+        self.design, self.support = design, support
+        self.variances = variances  # from which each slope starts; the search keeps them current
+        priors = Priors(sparsity=options.priors.sparsity)
+        updaters = GaussianEffects(), *user_defined(options.updaters, "dispersion").values()
+        self.options = Options(options.family, priors, updaters=updaters, robust=False)
+        self._done: dict[tuple[bytes, bytes, int | None], SlopeFit | None] = {}
+
+    def fit(
+        self, kept: Array, fixed: Array, near: SlopeFit, uncorrelated: int | None = None
+    ) -> SlopeFit | None:
+        """Fit the `kept` slopes, with the fixed terms of those in `fixed`; None if that fails.
+
+        The slope `uncorrelated` is centered, and is given no covariances.
+        """
+        own = [j for s in np.flatnonzero(fixed) for j in self.design.slopes[s].fixed]
+        support = np.concatenate([self.support, np.setdiff1d(own, self.support)]).astype(int)
+        if (key := (kept.tobytes(), support.tobytes(), uncorrelated)) not in self._done:
+            self._done[key] = None
+            # A slope that repeats the others is refused, and so is a model that is too large.
+            with suppress(InfeasibleModel, np.linalg.LinAlgError):
+                self._done[key] = self._fitted(kept, support, near, uncorrelated)
+        return self._done[key]
+
+    def _fitted(
+        self, kept: Array, support: Array, near: SlopeFit, uncorrelated: int | None
+    ) -> SlopeFit | None:
+        design, effects = self.design.keeping(kept), self.design.effects(kept)
+        if uncorrelated is not None:
+            slope = self.design.slopes[uncorrelated]
+            design = _uncorrelated(
+                design, slope.factor, np.isin(effects[slope.factor], slope.columns)
+            )
+        basis = build_basis(design, support, True, False, True)
+        params, covariances = coefficients(near.state)[0], self._start(design, effects, near)
+        values = Values(params, covariances, near.state.precision.serial, near.state.dispersion)
+        state, updaters = state_at(design, self.options, basis, values)
+        start = start_on(state, np.zeros(0, dtype=bool), updaters)  # it has no penalized terms
+        end, _, status = fit_given_terms(start, updaters, _TRIAL)
+        return SlopeFit(end, effects) if status != "diverged" else None
+
+    def _start(self, design: Design, effects: list[Array], near: SlopeFit) -> list[Array]:
+        """Return the covariances of a fit close by, with a variance for each new slope."""
+        variances = [np.zeros(len(grouping.names)) for grouping in self.design.groupings]
+        for slope, variance in zip(self.design.slopes, self.variances):
+            variances[slope.factor][list(slope.columns)] = variance
+        found = []
+        for f, (own, grouping) in enumerate(zip(effects, design.groupings)):
+            cov, known = np.diag(variances[f][own]), np.isin(own, near.effects[f])
+            there = np.isin(near.effects[f], own)
+            cov[np.ix_(known, known)] = near.state.covariances[f][np.ix_(there, there)]
+            # A variance of exactly 0 would have no gradient.
+            least = _OFF_ZERO * near.state.problem.unit**2 / (grouping.exog**2).mean(axis=0)
+            found.append(cov * np.equal.outer(grouping.blocks, grouping.blocks) + np.diag(least))
+        return found
+
+
+def _uncorrelated(design: Design, factor: int, own: Array) -> Design:
+    """Make these effects independent of all others, and free of their columns' origins."""
+    grouping, groupings = design.groupings[factor], list(design.groupings)
+    center = np.average(grouping.exog, axis=0, weights=design.frequency) * own
+    blocks = np.where(own, max(grouping.blocks) + 1 + np.arange(len(own)), grouping.blocks)
+    groupings[factor] = replace(grouping, exog=grouping.exog - center, blocks=tuple(blocks))
+    return replace(design, groupings=tuple(groupings))
+
+
+# --------------------------------------------------------------------------------------------------
+# Choose the random slopes, which are the support of q(Q).
+#
+# The choice is updated each time the loop has settled, and the loop then runs on the kept slopes
+# alone. So its cost does not grow with the candidates.
+
+_ROUNDS = 5  # of the slopes and the fixed terms in turn; two mostly settle both
+
+
+class Chosen(NamedTuple):
+    """A fit, the design that it was made on, and the figures of each candidate slope."""
+
+    design: Design
+    fitted: Fitted
+    slopes: dict[str, Array] | None
+
+
+def fit_with_slopes(
+    design: Design,
+    options: Options,
+    support: Array | None = None,
+    start_params: Array | None = None,
+    observe: Callable[[Record, State], bool] | None = None,
+) -> Chosen:
+    """Fit as `fit_design` does, and choose among the design's candidate slopes if it has any."""
+    if not design.slopes:
+        return Chosen(design, fit_design(design, options, support, start_params, observe), None)
+    refuse_conflicts(design, options)
+    search, seen = SlopeSearch(design, Rule(options.robust, options.fdr)), set()
+    searched_beside = None  # the fixed columns with which the last search ended
+    while True:
+        seen.add((kept := search.kept).tobytes())
+        settled = design.keeping(kept)
+        fitted = fit_design(settled, options, support, start_params, observe, searched=True)
+        if fitted.run.status in ("stopped", "diverged"):
+            break
+        if "precision" in restricted_factors(fitted):
+            raise ValueError(
+                "select_random=True tests each slope in an unrestricted covariance, but the "
+                "updater of q(Q) restricts it. Write the slopes into the formula."
+            )
+        columns = coefficients(fitted.run.state)[1]
+        if set(columns.tolist()) != searched_beside:
+            fitter = SlopeFits(design, options, columns, search.variances)
+            if (end := search.update(fitted.run.state, fitter)) is not None:
+                searched_beside = set(coefficients(end)[1].tolist())
+        if search.kept.tobytes() in seen or len(seen) == _ROUNDS:
+            break
+    return Chosen(settled, fitted, search.figures | {"selected": kept})
+
+
+def limit_notes(design: Design, chosen: Chosen) -> Iterator[Note]:
+    """Yield a warning for each factor that had no room for a slope which seems to deserve it."""
+    if (figures := chosen.slopes) is None:
+        return
+    waiting = ~figures["selected"] & (figures["statistic"] > figures["threshold"])
+    for f, grouping in enumerate(chosen.design.groupings):
+        room = MAX_EFFECTS - len(grouping.names)
+        own = [slope for slope, waits in zip(design.slopes, waiting) if waits and slope.factor == f]
+        if names := listing(slope.name for slope in own if len(slope.columns) > room):
+            message = f"would take {grouping.name!r} beyond the limit of {MAX_EFFECTS} effects"
+            yield Note(
+                "boundary", f"The slope of {names} seems to vary, but {message}, and is left out."
+            )

@@ -1,1 +1,0 @@
-"""The likelihood of a Cox model, profiled over its baseline hazard."""

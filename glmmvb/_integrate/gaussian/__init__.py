@@ -1,1 +1,0 @@
-"""A multivariate normal q(b): Gaussian variational approximation, exact for the normal family."""

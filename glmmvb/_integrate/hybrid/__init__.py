@@ -1,1 +1,0 @@
-"""A q(b) that is free-form in one grouping factor and normal in the others."""

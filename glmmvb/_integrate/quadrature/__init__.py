@@ -1,1 +1,0 @@
-"""The exact q(b) of one factor or of nested ones, by adaptive quadrature."""

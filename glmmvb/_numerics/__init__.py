@@ -1,1 +1,0 @@
-"""Numerical routines that know nothing of mixed models."""

@@ -1,1 +1,0 @@
-"""Bayesian model averaging under a spike-and-slab prior."""

@@ -1,0 +1,329 @@
+"""Average over the models around a fit: run the chain, and sum up its draws."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._design.basis import multiples_of
+from .._design.columns import Columns, Terms
+from .._design.design import Design, part_of
+from .._fit.dependence import with_relatives
+from .._fit.estimates import Estimates, coefficients, covariance_roots, reported_dispersion
+from .._fit.imputed_fits import with_common_columns
+from .._fit.options import Options
+from .._fit.parameterization import parameterized
+from .._fit.pooling import pool_estimates
+from .._integrate.integral import in_user_units
+from .._progress import counted, hidden
+from .._select.screening import marginal_statistics
+from .._util import Array, mean_of
+from .._vcov.covariance import Uncertainty, joint_root
+from ..updaters import Precision, State
+from ..updaters._factors import point_mass
+from ..updaters._updaters import user_defined
+from .own_prior import banned_columns, state_with_candidates
+from .pooled import Pooled, for_new_groups
+from .sampler import Chain, squared_correlations
+
+# --------------------------------------------------------------------------------------------------
+# Share a term's posterior with the candidates that are copies of it.
+#
+# The sampler sees only the first of several columns that are multiples of each other. The data
+# cannot tell them apart, so each is the real one with the same chance.
+
+
+class Copies(NamedTuple):
+    """Raw columns that are all `factors` times the first, after centering."""
+
+    columns: Array
+    factors: Array
+    centers: Array
+
+
+def find_copies(design: Design, columns: Columns, term: Array) -> list[Copies]:
+    """Return the sets among the main predictor's penalized terms of one column.
+
+    `term` is that of `Averaged`.
+    """
+    alone = [own.columns[0] for own in design.terms if len(own.columns) == 1]
+    counts = np.bincount(term[term >= 0])
+    firsts = np.flatnonzero((term >= 0) & (np.append(counts, [0, 0])[term] == 1))
+    lost = np.setdiff1d(np.intersect1d(alone, np.flatnonzero(term == -2)), design.unpenalized)
+    firsts, lost = (own[part_of(design.parts, own) == 0] for own in (firsts, lost.astype(int)))
+    if not (len(lost) and len(firsts)):
+        return []
+    first, factor = multiples_of(design, firsts, lost, columns.center)
+    found = []
+    for j in np.unique(first[first >= 0]):
+        members = np.append(j, lost[first == j])
+        found.append(Copies(members, np.append(1.0, factor[first == j]), columns.center[members]))
+    return found
+
+
+def shared(estimates: Estimates, constant: Array, sets: list[Copies]) -> Estimates:
+    """Return the posterior in which each draw of a first column goes to any one of its copies."""
+    sets = [copies for copies in sets if copies.columns[0] in estimates.support]
+    if not sets:
+        return estimates
+    errors, mean = estimates.uncertainty, estimates.posterior.coefficients.copy()
+    support = np.unique(np.concatenate([estimates.support, *(own.columns for own in sets)]))
+    root = np.zeros((len(support), errors.coefficients.shape[1]))
+    root[np.searchsorted(support, estimates.support)] = errors.coefficients
+    further = []
+    for columns, factors, centers in sets:
+        # How the coefficients change when a unit of the first column's goes to each copy.
+        places, count = np.searchsorted(support, columns), len(columns)
+        moves = np.outer(constant[support], centers[0] - centers / factors)
+        moves[places, np.arange(count)] += 1 / factors
+        moves[places[0]] -= 1
+        usual, first, own = moves.mean(axis=1), mean[columns[0]], root[places[0]].copy()
+        mean[support] += usual * first
+        root += np.outer(usual, own)
+        further.append((moves - usual[:, None]) * np.sqrt((first**2 + own @ own) / count))
+    root = np.hstack([root, *further])
+
+    def padded(part: Array) -> Array:  # which copy is drawn changes no fitted row
+        return np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, root.shape[1] - part.shape[-1])])
+
+    roots, effects = tuple(map(padded, errors.roots)), padded(errors.effects)
+    return replace(
+        estimates,
+        posterior=estimates.posterior._replace(coefficients=mean),
+        support=support,
+        uncertainty=replace(errors, coefficients=root, roots=roots, effects=effects),
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Average over the models around a fit: run the chain, and sum up its draws.
+
+DRAWS = 400  # by default
+_BATCHES = 8  # whose spread gives the Monte Carlo error
+_WARM_UP = 2  # further batches of half the size, which are thrown away
+
+
+class Averaged(NamedTuple):
+    """What the sampler found. The arrays by term cover the penalized ones."""
+
+    estimates: Estimates  # with the posterior's mean and covariance
+    term: Array  # of each raw column; -1 if it is not penalized, and -2 if it is redundant
+    chances: Array  # batches by terms: the mean chance to be in
+    errors: Array  # the Monte Carlo error of each raw coefficient
+    pool: Array  # the terms that were sampled
+    inside: Array  # draws by the pool
+    correlation: Array  # of the pool's terms
+    copies: dict[int, list[int]]  # for a term, the further ones that the sampler took for it
+    new_groups: Pooled | None = None
+
+
+def average_design(
+    design: Design, options: Options, fit: Estimates, seed: Any, draws: int, new_groups: bool
+) -> Averaged:
+    """Average over the models of a design, which may have further columns after those of the fit.
+
+    With `new_groups`, also find the predictor for groups that the data lack.
+    """
+    width, posterior = len(design.names), fit.posterior
+    further = np.arange(len(posterior.coefficients), width)
+    start = np.pad(posterior.coefficients, (0, len(further)))
+    fit = replace(fit, posterior=posterior._replace(coefficients=start))
+    model, rng = parameterized(design, options), np.random.default_rng(seed)
+    inner, size = model.to_internal(fit), 2 * math.ceil(draws / (2 * _BATCHES))
+    found = _sample_models(model.design, model.options, inner, rng, size, further)
+    if new_groups:
+        without = np.append(further, banned_columns(model.design, model.options, inner))
+        mixed = found.estimates.posterior.coefficients
+        found = found._replace(new_groups=for_new_groups(model, mixed, without, rng))
+    return found._replace(
+        estimates=model.to_user(found.estimates),
+        term=found.term[:width],
+        errors=found.errors[:width],
+    )
+
+
+@np.errstate(all="ignore")
+def _sample_models(
+    design: Design, options: Options, fit: Estimates, seed: Any, size: int, further: Array
+) -> Averaged:
+    """Draw `_BATCHES` times `size` models, with an even `size`."""
+    if "effects" in fit.restricted:
+        raise ValueError(
+            "average() works on the marginal likelihood, from which the updater of q(b) departs. "
+            "Use bootstrap()."
+        )
+    state, updaters = state_with_candidates(design, options, fit)
+    problem, terms = state.problem, state.problem.terms
+    if not terms.count:
+        raise ValueError("There is nothing to average over: every term is unpenalized.")
+    added = terms.total(np.isin(problem.columns.source, further) * 1.0) > 0
+    chain, nuisance = Chain(state, updaters, options, seed, added), []
+    batches: list[tuple[Array, Array, Array]] = []
+    for number in counted("Averaging", range(-_WARM_UP, _BATCHES)):
+        if batches:
+            chain.follow(batches[-1][0].mean(axis=0))
+        batches.append(chain.batch(size if number >= 0 else math.ceil(size / 4) * 2))
+        nuisance.append(chain.state.nuisance)
+        for own in user_defined(options.updaters, "coefficients").values():
+            chain.check_draw(own)
+    draws, inside, sampled = (np.array(part) for part in zip(*batches[_WARM_UP:]))
+
+    chances = np.tile(_unvisited(chain), (_BATCHES, 1))
+    chances[:, chain.pool] = sampled.mean(axis=1)
+    inside = _with_parents(terms, chain.pool, inside, sampled, chances)
+    end = _centered(chain, draws.mean(axis=(0, 1)), np.array(nuisance[_WARM_UP:]))
+    term = np.full(len(design.names), -2)
+    term[problem.columns.source] = terms.owner
+    support, matrix = problem.columns.to_user(chain.columns)
+    errors = np.zeros(len(term))
+    errors[support] = (draws.mean(axis=1) @ matrix.T).std(axis=0, ddof=1) / np.sqrt(_BATCHES)
+    estimates = _estimates(fit, end, chain.columns, draws.reshape(-1, draws.shape[-1]))
+    found = Averaged(estimates, term, chances, errors, chain.pool, inside, _correlation(chain), {})
+    return _with_copies(found, design, find_copies(design, problem.columns, term))
+
+
+def _with_copies(found: Averaged, design: Design, sets: list[Copies]) -> Averaged:
+    """Make each copy a term, with an equal share of the first one's chance."""
+    term, errors, copies = found.term.copy(), found.errors.copy(), {}
+    origin, shares = list(range(found.chances.shape[1])), [1.0] * found.chances.shape[1]
+    for (first, *others), factors, _ in sets:
+        copies[int(term[first])] = term[others] = list(
+            range(len(origin), len(origin) + len(others))
+        )
+        errors[[first, *others]] = errors[first] / len(factors) / np.abs(factors)
+        origin += [term[first]] * len(others)
+        shares += [1 / len(factors)] * len(others)
+        shares[term[first]] = 1 / len(factors)
+    estimates, chances = shared(found.estimates, design.constant, sets), found.chances[:, origin]
+    return found._replace(
+        estimates=estimates, term=term, chances=chances * shares, errors=errors, copies=copies
+    )
+
+
+def _unvisited(chain: Chain) -> Array:
+    """Return each term's chance to be in, from its own score alone."""
+    state, sampler, terms = chain.state, chain.sampler, chain.state.problem.terms
+    if len(chain.pool) == terms.count:
+        return np.zeros(terms.count)
+    ratio = sampler.variances[:, None] / sampler.error**2
+    statistic = terms.total(marginal_statistics(state)) / chain.design_effects
+    factors = np.exp((statistic * ratio / (1 + ratio) - terms.df * np.log1p(ratio)) / 2)
+    prior = np.mean(chain.prior_odds[_WARM_UP:], axis=0)[chain.kind]
+    odds = np.exp(chain.log_odds) * (prior * factors.T).sum(axis=1)
+    return 1 - 1 / (1 + odds)
+
+
+def _with_parents(
+    terms: Terms, pool: Array, inside: Array, sampled: Array, chances: Array
+) -> Array:
+    """Count a term as in whenever one that needs it is. This changes `chances`."""
+    own = inside.copy()
+    for parent in np.unique(terms.parent):
+        children = terms.child[terms.parent == parent]
+        if parent in pool:
+            place = np.searchsorted(pool, parent)
+            needed = own[:, :, np.isin(pool, children)].any(axis=2)
+            inside[:, :, place] |= needed
+            chances[:, parent] = np.where(needed, 1, sampled[:, :, place]).mean(axis=1)
+    # The Monte Carlo error must not put a term below one that needs it.
+    np.maximum.at(chances.T, terms.parent, chances.T[terms.child])
+    return inside.reshape(-1, len(pool))
+
+
+def _centered(chain: Chain, mean: Array, nuisance: Array) -> State:
+    """Return the state at the posterior mean, with the variances averaged over the batches."""
+    problem, state = chain.state.problem, chain.state
+    points = [problem.moved(state.point, values) for values in nuisance]
+    covariances = problem.structure.covariances
+    roots = tuple(
+        covariance.root_of(np.mean([p.roots[f] @ p.roots[f].T for p in points], axis=0))
+        for f, covariance in enumerate(covariances)
+    )
+    middle = problem.moved(state.point, nuisance.mean(axis=0))
+    precision = Precision(roots, serial=middle.serial)
+    chain.state = state.replace(precision=precision, dispersion=point_mass(middle.density))
+    return chain.at(mean)
+
+
+def _estimates(fit: Estimates, state: State, columns: Array, draws: Array) -> Estimates:
+    """Return the fit with the posterior's mean and covariance, which is what predictions need."""
+    problem, used = state.problem, draws.any(axis=0)
+    columns, draws = columns[used], draws[:, used]
+    root = np.transpose(np.linalg.qr(draws - draws.mean(axis=0), mode="r")) / np.sqrt(
+        len(draws) - 1
+    )
+    support, matrix = problem.columns.to_user(columns)
+    factorization = state.integral.working_factorization()
+    absorbed = factorization.solve(factorization.against(problem.columns.subset(columns)))
+    roots = covariance_roots(state)
+    uncertainty = Uncertainty(
+        coefficients=matrix @ root,
+        roots=tuple(np.zeros((*part.shape, root.shape[1])) for part in roots),
+        effects=-absorbed @ root,
+        posterior=joint_root(factorization),
+    )
+    effects, uncertainty = with_relatives(state, in_user_units(state.effects, problem), uncertainty)
+    posterior = fit.posterior._replace(
+        coefficients=coefficients(state)[0],
+        effects=effects,
+        precision=Precision(roots, serial=state.precision.serial),
+        dispersion=reported_dispersion(state),
+    )
+    return replace(
+        fit, posterior=posterior, support=support, uncertainty=uncertainty, predictor=None
+    )
+
+
+def _correlation(chain: Chain) -> Array:
+    """Return how alike the pool's terms are; for wide ones, the typical canonical correlation."""
+    information, sampler = chain.local.expansion.information, chain.sampler
+    squares = squared_correlations(information)
+    for axis in (0, 1) * (len(squares) > sampler.count):
+        squares = np.add.reduceat(squares, sampler.starts[:-1], axis=axis)
+    return np.sqrt(squares / np.minimum.outer(sampler.widths, sampler.widths))
+
+
+# --------------------------------------------------------------------------------------------------
+# Average over the models of several imputations: the posterior is the mixture of theirs.
+
+_LEAST_SHARE = 1 / 4  # of the draws, that each chain takes; a shorter one would stay near its start
+
+
+def average_designs(
+    designs: Sequence[Design],
+    options: Options,
+    fit: Estimates,
+    seed: Any,
+    draws: int,
+    new_groups: bool,
+) -> Averaged:
+    """Do what `average_design` does, for one design or for those of all imputations."""
+    if len(designs) == 1:
+        return average_design(designs[0], options, fit, seed, draws, new_groups)
+    rng, each = np.random.default_rng(seed), []
+    draws = math.ceil(draws * max(_LEAST_SHARE, 1 / len(designs)))
+    for design in counted("Averaging", with_common_columns(designs, options)[0]):
+        with hidden():
+            each.append(average_design(design, options, fit, rng, draws, new_groups))
+    pool = np.unique(np.concatenate([own.pool for own in each]))
+    inside, correlation = [], np.zeros((len(pool), len(pool)))
+    for own in each:
+        places = np.searchsorted(pool, own.pool)
+        inside.append(np.zeros((len(own.inside), len(pool)), dtype=bool))
+        inside[-1][:, places], correlation[np.ix_(places, places)] = own.inside, own.correlation
+    # The imputations take the place of the batches, so the Monte Carlo errors include their noise.
+    params = [own.estimates.posterior.coefficients for own in each]
+    estimates = pool_estimates([own.estimates for own in each], options.family)
+    return each[0]._replace(
+        estimates=replace(
+            estimates, uncertainty=replace(estimates.uncertainty, df=None, rubin=None)
+        ),
+        chances=np.array([own.chances.mean(axis=0) for own in each]),
+        errors=np.std(params, axis=0, ddof=1) / np.sqrt(len(each)),
+        pool=pool,
+        inside=np.vstack(inside),
+        correlation=correlation,
+        new_groups=mean_of([own.new_groups for own in each]),
+    )

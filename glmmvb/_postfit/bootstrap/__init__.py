@@ -1,1 +1,0 @@
-"""The cluster bootstrap and the parametric bootstrap of the whole selection."""

@@ -1,1 +1,0 @@
-"""Wald tests and likelihood-ratio tests."""

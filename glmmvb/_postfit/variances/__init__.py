@@ -1,1 +1,0 @@
-"""Intraclass correlations, R² and profile-likelihood intervals of the variances."""

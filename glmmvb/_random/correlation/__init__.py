@@ -1,1 +1,0 @@
-"""Correlation among the levels of a factor, or among the errors of the rows."""

@@ -1,0 +1,391 @@
+"""Models of several completed tables: the user's own, or those of ``missing="impute"``."""
+
+import ast
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.frame import Frame, Source
+from .._data.values import Values, classify, recode
+from .._design.design import Design
+from .._formula.coding import Coding
+from .._formula.functions import HANDLE_MISSING
+from .._formula.recipe import Recipe
+from .._formula.variables import Packed, inputs, packed, unpacked
+from .._impute.chained import impute
+from .._impute.scales import NormalModel
+from .._util import Array, listing, mean_of
+from .._warnings import quietly
+from .finishing import with_final_columns
+from .from_formula import FormulaReader
+from .incomplete import Completed, Covariate, ImputingReader, coded, provisional_donors, read_codes
+from .mundlak import WithinReader, check_same_means
+from .specification import Imputations, Specification
+
+# --------------------------------------------------------------------------------------------------
+# Make one model of the models of several completed tables.
+
+
+def together(models: Sequence[Specification], gaps: Any = None) -> Specification:
+    """Return the first model, with the others as its imputations. None has its final columns."""
+    differs = np.zeros(len(models[0].design.y), dtype=bool)
+    for design in (model.design for model in models[1:]):
+        differs |= (design.exog != models[0].design.exog).any(axis=1)
+        differs |= design.y != models[0].design.y
+    first, *others = models = [with_final_columns(model) for model in models]
+    check_same_means([model.design for model in models])
+    reader = first.reader
+    if isinstance(reader, WithinReader):  # a known group's means, in a prediction
+        center, means = mean_of([(model.reader.center, model.reader.means) for model in models])
+        reader = replace(reader, center=center, means=means)
+    tables = tuple((model.design, model.reader) for model in others)
+    imputations = Imputations(len(models), int(differs.sum()), tables, gaps)
+    return first._replace(reader=reader, imputations=imputations)
+
+
+# --------------------------------------------------------------------------------------------------
+# Compute the columns of one completed table with what another has learnt, such as its knots.
+#
+# Only then do the coefficients of all tables mean the same, so that they can be pooled.
+
+
+def codings_of(reader: FormulaReader) -> list[Coding]:
+    return [reader.fixed, *(coding for own in reader.effects for coding in own)]
+
+
+def recoded(
+    model: Specification,
+    has_changed: Callable[[Recipe], bool],
+    numbers: Mapping[str, Array],
+    kept: dict[str, Packed],
+) -> Specification:
+    """Return the model with new columns in the blocks that hold a changed variable.
+
+    The variables are computed from the `kept` columns, or are among the plain `numbers`.
+    """
+    design, reader, n = model.design, model.reader, len(model.design.y)
+
+    def evaluate(recipe: Recipe, levels: tuple | None) -> Values:
+        if levels is None and recipe.column is not None and recipe.column in numbers:
+            return Values(recipe.name, numbers[recipe.column][:, None], np.zeros(n, dtype=bool))
+        table = {name: unpacked(kept[name]) for name in inputs(recipe) if name in kept}
+        with quietly():  # a spline may have to reach a little further than in the first table
+            values = recipe.evaluate(Source(Frame(table)), labels=levels is not None)
+        if values.missing.any() or not np.isfinite(values.data).all():
+            raise undefined_error(recipe.name)
+        return values if levels is None else recode(values, *levels)
+
+    def patched(matrix: Array, codings: tuple[Coding, ...]) -> Array:
+        matrix, start = np.array(matrix, order="F"), 0
+        for coding in codings:
+            is_new = [has_changed(recipe) for recipe in coding.recipes]
+            blocks = [any(is_new[index] for index, _ in block) for block in coding.blocks]
+            used = {index for block, new in zip(coding.blocks, blocks) if new for index, _ in block}
+            values = {i: evaluate(coding.recipes[i], coding.levels[i]) for i in sorted(used)}
+            own = np.flatnonzero(np.repeat(blocks, coding.widths))
+            matrix[:, start + own] = coding.matrix(values, slice(None), n)[:, own]
+            start += len(coding.names)
+        matrix.flags.writeable = False
+        return matrix
+
+    groupings = (
+        replace(g, exog=patched(g.exog, c)) for g, c in zip(design.groupings, reader.effects)
+    )
+    design = replace(design, exog=patched(design.exog, (reader.fixed,)), groupings=tuple(groupings))
+    return model._replace(stored=design, reader=replace(reader, kept=kept))
+
+
+def undefined_error(term: str) -> ValueError:
+    return ValueError(
+        f"{term} is not defined for some imputed values. Compute it as a column of the data, which "
+        "is then imputed itself."
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# The model of ``missing="impute"``: its incomplete covariates, and the imputations of those.
+
+# The Monte Carlo error of an estimate is then a tenth of its standard error, where a fifth of the
+# information is missing.
+COUNT = 20
+MAX_COLUMNS = 5_000  # working ones; their covariance matrix is held
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """All that is needed to impute again."""
+
+    base: Specification  # of one imputation, before its final columns
+    covariates: tuple[Covariate, ...]
+    codes: Array  # covariates by fitted rows, with -1 in the gaps
+    drawn: Array  # imputations by gaps: their codes
+
+    def completions(self) -> Iterable[Array]:
+        """Yield the codes of each imputation."""
+        for drawn in self.drawn:
+            codes = self.codes.copy()
+            codes[codes < 0] = drawn
+            yield codes
+
+    def frames(self) -> list[pd.DataFrame]:
+        """Return the covariates of each imputation."""
+        columns = (
+            {c.name: c.column(own) for c, own in zip(self.covariates, codes)}
+            for codes in self.completions()
+        )
+        return [pd.DataFrame(own).set_axis(self.base.labels.index) for own in columns]
+
+    def model(self) -> Specification:
+        """Return the model of all imputations, which also completes new rows."""
+        if self.drawn.size:
+            model = together([self._of(codes) for codes in self.completions()], self)
+        else:
+            model = with_final_columns(self.base)
+        normal = NormalModel.of([own.scale for own in self.covariates], self.completions())
+        covariates = tuple(own.for_new_rows() for own in self.covariates)
+        return model._replace(reader=ImputingReader(model.reader, covariates, normal, COUNT))
+
+    def _of(self, codes: Array) -> Specification:
+        numbers, kept, changed = {}, dict(self.base.reader.kept), set()
+        for covariate, own, given in zip(self.covariates, codes, self.codes):
+            if given.min() < 0:
+                changed.add(covariate.name)
+                if covariate.scale.numbers is not None:
+                    numbers[covariate.name] = covariate.scale.numbers[own]
+                if covariate.name in kept:
+                    kept[covariate.name] = packed(covariate.column(own))
+        return recoded(self.base, lambda r: not changed.isdisjoint(inputs(r)), numbers, kept)
+
+    def again(self, seed: int) -> "Gaps":
+        """Return the gaps with other imputations."""
+        return replace(self, drawn=_drawn(self.base.design, self.covariates, self.codes, seed))
+
+    def without_response(self, is_held: Array, seed: int) -> Specification:
+        """Return the model in which the held-out rows have no part in any imputation, and are
+        completed as new rows are.
+        """
+        rows, held = np.flatnonzero(~is_held), np.flatnonzero(is_held)
+        design = self.base.design.take_rows(rows, lambda grouping: grouping.codes[rows])
+        for covariate, own in zip(self.covariates, self.codes):
+            if (own[rows] < 0).all():
+                raise ValueError(f"{covariate.name!r} is missing in all its training rows")
+        training = replace(self, codes=self.codes[:, rows])
+        training = replace(training, drawn=_drawn(design, self.covariates, training.codes, seed))
+        completed = np.tile(self.codes, (COUNT, 1, 1))
+        completed[:, :, rows] = list(training.completions())
+        scales, codes = [own.scale for own in self.covariates], self.codes[:, held]
+        given = {j: own.working(codes[j]) for j, own in enumerate(self.covariates)}
+        wanted = {j: np.flatnonzero(own < 0) for j, own in enumerate(codes) if (own < 0).any()}
+        normal = NormalModel.of(scales, training.completions())
+        for j, draws in zip(wanted, normal.draws(scales, given, wanted, COUNT)):
+            completed[:, j, held[wanted[j]]] = list(map(scales[j].pick, *draws))
+        return together([self._of(codes) for codes in completed])
+
+
+def _drawn(design: Design, covariates: Sequence[Covariate], codes: Array, seed: int) -> Array:
+    scales, factors = [own.scale for own in covariates], [own.factor for own in covariates]
+    is_gap, rng = codes < 0, np.random.default_rng(seed)
+    return np.array([own[is_gap] for own in impute(design, scales, codes, factors, COUNT, rng)])
+
+
+def with_imputations(source: Source, read: Callable[[Source], Specification]) -> Specification:
+    """Return the model of a table with gaps. `read` gives a model before its final columns, with
+    the terms from another source.
+
+    A first model, on provisional values, shows the rows, the groups and the covariates. The
+    transformations then learn from the first imputation.
+    """
+    values = cache(lambda name: read_codes(name, source[name]))
+    provisional = cache(lambda name: provisional_donors(values(name)))
+    with quietly():
+        pilot = read(filled := Completed(source, provisional))
+        _check_terms(pilot, filled, values)
+    if (pilot.design.frequency != 1).any():
+        raise ValueError(
+            "missing='impute' does not work with freq_weights, since each of the rows that one "
+            "stands for needs its own value. Repeat the rows."
+        )
+    fitted = np.delete(np.arange(len(source.frame)), list(pilot.labels.left_out))
+    groups = _groups(pilot, source, fitted)
+    found = [coded(source[own.name], own, groups, fitted) for own in _usable(pilot, source, values)]
+    varying = [own for own in found if len(own[2]) > 1]
+    if (width := sum(own[0].scale.width for own in varying)) > MAX_COLUMNS:
+        raise ValueError(f"missing='impute' takes up to {MAX_COLUMNS:,} columns, not {width:,}.")
+    covariates = tuple(own[0] for own in varying)
+    codes = np.array([own[1] for own in varying], dtype=np.int32).reshape(-1, len(fitted))
+    has_gaps = bool((codes < 0).any())
+    drawn = _drawn(pilot.design, covariates, codes, 0) if has_gaps else np.zeros((1, 0), int)
+    gaps = Gaps(pilot, covariates, codes, drawn)
+
+    first = dict(zip((own.name for own in covariates), next(iter(gaps.completions()))))
+    donors = {covariate.name: rows[first.get(covariate.name, 0)] for covariate, _, rows in found}
+
+    def completed(name: str) -> Array | None:
+        if (rows := provisional(name)) is not None and name in donors:
+            rows[fitted] = donors[name]
+        return rows
+
+    base = read(Completed(source, completed))
+    if base.labels.left_out != pilot.labels.left_out:
+        raise undefined_error("A term")
+    return replace(gaps, base=base).model() if covariates else with_final_columns(base)
+
+
+def _groups(model: Specification, source: Source, fitted: Array) -> list[Array]:
+    """Return each factor's level in all rows of the table; -1 where that is not known."""
+    found, labels = [], model.labels
+    for grouping, recipes, levels in zip(
+        model.design.groupings, model.reader.groups, labels.levels
+    ):
+        codes = np.full(len(source.frame), -1)
+        if recipes and labels.left_out and all(recipe.column for recipe in recipes):
+            codes = levels.find([recipe.evaluate(source, True) for recipe in recipes])
+        codes[fitted] = grouping.codes
+        found.append(np.where(codes < grouping.n_levels, codes, -1))
+    return found
+
+
+def _usable(model: Specification, source: Source, read: Callable[[str], Any]) -> list[Values]:
+    """Return the columns that the terms are made from. A number that the formula makes a factor of
+    is read as one.
+    """
+    found: dict[str, Values] = {}
+    for coding in codings_of(model.reader):
+        for recipe, levels in zip(coding.recipes, coding.levels):
+            for name in inputs(recipe):
+                if (values := found.get(name) or read(name)) is None:
+                    continue
+                if levels and values.levels is None and inputs(recipe) == [name]:
+                    labels = read_codes(name, source[name], True)
+                    if labels and len(np.unique(labels.data[~labels.missing])) <= len(levels[0]):
+                        values = labels
+                kinds = [kind for own, kind in recipe.columns.values() if own == name]
+                if values.declared and ("numbers" in kinds or (recipe.column and not levels)):
+                    classify(name, source[name])  # which refuses text that is nearly numbers
+                found[name] = values
+    return list(found.values())
+
+
+def _check_terms(model: Specification, filled: Source, read: Callable[[str], Any]) -> None:
+    """Refuse an expression that cannot be computed from imputed columns."""
+    pairs = (pair for own in codings_of(model.reader) for pair in zip(own.recipes, own.levels))
+    for recipe, levels in pairs:
+        columns = (read(name) for name in inputs(recipe) if recipe.code)
+        if not (gaps := [own for own in columns if own is not None and own.missing.any()]):
+            continue
+        nodes = ast.walk(ast.parse(str(recipe.code)))
+        looks = HANDLE_MISSING & {getattr(node, "attr", getattr(node, "id", "")) for node in nodes}
+        if looks or recipe.only_for is not None:
+            raise ValueError(
+                f"missing='impute' would fill {gaps[0].name!r}, but {recipe.name} "
+                f"{'looks for its gaps' if looks else 'depends on its other rows'}. Compute that "
+                "as a column of the data."
+            )
+        undefined = recipe.evaluate(filled, levels is not None).undefined
+        if undefined is not None and any((undefined & own.missing).any() for own in gaps):
+            raise undefined_error(recipe.name)
+
+
+# --------------------------------------------------------------------------------------------------
+# Read the user's own imputations: a list of tables that differ only in their imputed values.
+
+
+def read_tables(data: Any, subset: Any) -> list[Frame]:
+    """Return the one table of `data`, or each of a list."""
+    is_list = isinstance(data, list | tuple) and not any(map(_is_a_row, data))
+    if is_list and len(data) < 2:
+        raise ValueError("A list as data holds imputations, and needs at least two tables.")
+    first, *others = frames = [Frame(table) for table in (data if is_list else [data])]
+    for number, frame in enumerate(others, 1):
+        for one, other, verb in ((first, frame, "lacks"), (frame, first, "has")):
+            if names := [name for name in one.names if name not in other]:
+                raise _unlike(number, f"it {verb} the column {listing(names)}")
+        if len(frame) != len(first):
+            raise _unlike(number, f"it has {len(frame):,} rows and not {len(first):,}")
+        # The pieces of one long table have no label in common, and are paired by position.
+        if not frame.index.equals(first.index) and frame.index.isin(first.index).any():
+            place = int(np.argmax(frame.index.to_flat_index() != first.index.to_flat_index()))
+            labels = frame.index.tolist()[place], first.index.tolist()[place]
+            raise _unlike(number, "its index has {!r} where that has {!r}".format(*labels))
+        table = frame.as_pandas()
+        if frame.names != first.names:  # a dot takes the columns in their order
+            table = pd.concat([frame[name] for name in first.names], axis=1)
+        frames[number] = first.with_table(table)
+    for frame in frames if subset is not None else ():
+        frame.restrict(subset)
+    return frames
+
+
+def _is_a_row(entry: Any) -> bool:
+    if isinstance(entry, dict):
+        return not any(map(np.ndim, entry.values()))
+    return not (isinstance(entry, pd.DataFrame | np.ndarray) or hasattr(entry, "to_pandas"))
+
+
+def _unlike(number: int, how: str) -> ValueError:
+    return ValueError(
+        f"data[{number}] differs from data[0]: {how}. Imputations must have the same rows in the "
+        "same order, and the same columns."
+    )
+
+
+def of_given_tables(
+    first: Specification, others: Sequence[Frame], read: Callable[[Frame], Specification]
+) -> Specification:
+    """Return the model of all tables, given that of the `first` before its final columns."""
+    models = [first]
+    for number, frame in enumerate(others, 1):
+        try:
+            with quietly():  # the first has said it
+                model = read(frame)
+        except ValueError as error:
+            raise ValueError(f"In data[{number}]: {error}") from error
+        _check(first, model, number, frame.index)
+        pairs = zip(first.design.groupings, model.design.groupings)
+        design = replace(
+            model.design, groupings=tuple(replace(g, exog=own.exog) for g, own in pairs)
+        )
+        models.append(recoded(first._replace(stored=design), _has_learnt, {}, model.reader.kept))
+    return together(models)
+
+
+def _has_learnt(recipe: Recipe) -> bool:
+    return recipe.only_for is None and bool(recipe.transforms or recipe.constants)
+
+
+def _check(first: Specification, model: Specification, number: int, index: pd.Index) -> None:
+    """Refuse a model whose coefficients would not mean what those of the first do."""
+    ours, theirs = first.labels, model.labels
+    for row in sorted(set(ours.left_out).symmetric_difference(theirs.left_out))[:1]:
+        raise _unlike(number, f"row {index.tolist()[row]!r} misses a value in only one of them")
+    names = [(*own.columns, *sum(own.effects, ())) for own in (ours, theirs)]
+    if names[0] != names[1]:
+        odd = set(names[0]).symmetric_difference(names[1]) or {a for a, b in zip(*names) if a != b}
+        raise _unlike(number, f"the two give other levels or types to {listing(sorted(odd), 4)}")
+    levels = [
+        (own.success, None if own.categories is None else list(own.categories))
+        for own in (ours, theirs)
+    ]
+    if levels[0] != levels[1]:
+        raise _unlike(number, f"{ours.response!r} has other levels")
+    for (name, one), other in zip(_fixed(first).items(), _fixed(model).values()):
+        for row in np.flatnonzero(one != other)[:1]:
+            assert ours.index is not None
+            raise _unlike(number, f"row {ours.index.tolist()[row]!r} has another {name}")
+
+
+def _fixed(model: Specification) -> dict[str, Array]:
+    """Return what no imputation may change."""
+    design, labels = model.design, model.labels
+    found = {
+        f"group of {g.name!r}": levels.labels().to_numpy()[g.codes]
+        for g, levels in zip(design.groupings, labels.levels)
+    }
+    found["frequency weight"] = design.frequency
+    if "event" in design.fields:
+        found |= {"survival time": design.y, **design.fields}
+    return found | ({"time": design.series.times} if design.series else {})

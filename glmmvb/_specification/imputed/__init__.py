@@ -1,1 +1,0 @@
-"""Models of several completed tables: the user's own, or those of ``missing="impute"``."""
