@@ -5,7 +5,7 @@ import difflib
 import importlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -105,3 +105,22 @@ class Cache:
 
 class InfeasibleModel(ValueError):
     """The model is beyond a limit of size, or repeats a random effect. A search passes it over."""
+
+
+class Note(NamedTuple):
+    """Something that the user must be told about a fit."""
+
+    kind: str
+    message: str
+    remedy: str = ""  # the code that the message advises
+
+    @property
+    def is_warning(self) -> bool:
+        """A "remark" may appear in the summary, and a "detail" only in the diagnostics."""
+        return self.kind not in ("remark", "detail")
+
+    @classmethod
+    def advising(cls, kind: str, finding: str, remedy: str) -> "Note":
+        """Return a note whose message ends in its remedy, if there is one."""
+        verb = "Add" if remedy.startswith("(") else "Use"
+        return cls(kind, f"{finding} {verb} {remedy}." if remedy else finding, remedy)

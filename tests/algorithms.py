@@ -5,6 +5,7 @@ also show that it ran: by `assert_computed_differently`, or by a result that onl
 """
 
 from contextlib import contextmanager
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -15,7 +16,6 @@ from glmmvb._fit import fitting
 from glmmvb._integrate import gaussian as integral
 from glmmvb._integrate import refinement as elbo_gap
 from glmmvb._optimize import start as tall
-from glmmvb._postfit import sampler as chain
 from glmmvb._random import crossed, structure
 from glmmvb._specification import from_arrays
 from glmmvb._specification import imputations as gaps

@@ -6,15 +6,15 @@ import numpy as np
 from scipy import linalg
 
 from .._design.design import Design, constants, intercepts, names_of
+from .._integrate.working_model import WorkingModel
 from .._numerics import times
-from .._optimize.start import singular_factors
 from .._random.structure import unidentified
 from .._util import Array, listing
 from .._vcov.covariance import error_root, family_root
+from .._vcov.variance_parameters import singular_factors
 from ..families import Family
 from ..families._base import censoring, traits, with_fields
 from ..families._parameter import ZERO, Parameter, unconstrained
-from ..updaters import State
 
 # --------------------------------------------------------------------------------------------------
 # Find estimates that lie on the boundary of their range, or that the data do not identify.
@@ -33,8 +33,8 @@ def has_own_noise(design: Design, family: Family) -> bool:
     return bool((kind.quadratic and equal) or (kind.trials and design.trials.max() == 1))
 
 
-def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
-    is_noisy, singular = has_own_noise(design, state.family), singular_factors(state)
+def _variance_boundaries(design: Design, working: WorkingModel) -> Iterator[str]:
+    is_noisy, singular = has_own_noise(design, working.family), singular_factors(working)
     # Related levels tell their variance from any other, unless K is a multiple of I.
     related = [
         g.relatedness and np.ptp(g.relatedness.values) > _ALIKE * g.typical
@@ -45,11 +45,11 @@ def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
     confounded = (
         []
         if any(related) or design.series
-        else unidentified(state.problem.structure, design.frequency, is_noisy)
+        else unidentified(working.problem.structure, design.frequency, is_noisy)
     )
-    for f, (grouping, root) in enumerate(zip(design.groupings, state.precision.roots)):
+    for f, (grouping, root) in enumerate(zip(design.groupings, working.point.roots)):
         name, single = grouping.name, grouping.n_levels == len(design.y) and not related[f]
-        if single and state.weights.max() == 1 and is_noisy:
+        if single and working.problem.weights.max() == 1 and is_noisy:
             yield (
                 f"Every level of {name!r} has a single observation, so its variance is not "
                 "identified: it may lie anywhere down to the boundary of zero."
@@ -65,30 +65,30 @@ def _variance_boundaries(design: Design, state: State) -> Iterator[str]:
             yield f"{what} for {name!r}: the fit is on the boundary (singular)."
 
 
-def _serial_boundary(design: Design, state: State) -> Iterator[str]:
-    problem = state.problem
+def _serial_boundary(design: Design, working: WorkingModel) -> Iterator[str]:
+    problem = working.problem
     if design.series is None or (
-        design.series.latent and len(design.groupings) - 1 in singular_factors(state)
+        design.series.latent and len(design.groupings) - 1 in singular_factors(working)
     ):
         return
-    if error_root(state)[1][problem.root_count : problem.precision_count].any():
+    if error_root(working)[1][problem.root_count : problem.precision_count].any():
         yield (
             f"The data do not determine the correlation of {design.series.name}: it is on the "
             "boundary, where a simpler model does as well, or it is not identified."
         )
 
 
-def _family_boundaries(state: State) -> Iterator[str]:
-    problem, family, value = state.problem, state.family, state.dispersion.value
+def _family_boundaries(working: WorkingModel) -> Iterator[str]:
+    problem, family, value = working.problem, working.family, working.density.dispersion
     if traits(family).tail_df:
-        least = problem.least_tail_df(len(state.active))
-        if state.density.named()["df"] < _AT_THE_LEAST_DF * least:
+        least = problem.least_tail_df(len(working.active))
+        if working.density.named()["df"] < _AT_THE_LEAST_DF * least:
             yield (
                 f"The family's 'df' is on the boundary: below {least:.2g}, sigma would go to 0 "
                 "as the fit passes through some rows. Use fewer terms or random effects."
             )
-    if (root := family_root(state)) is not None:
-        named, declared = state.density.named(), state.density.declared
+    if (root := family_root(working)) is not None:
+        named, declared = working.density.named(), working.density.declared
         undetermined = np.array(list(named))[np.isnan(root).any(axis=1)].tolist()
         limits = {name: _limit(declared[name], named[name]) for name in named if name in declared}
         for name in [name for name in undetermined if limits.get(name)]:
@@ -102,10 +102,10 @@ def _family_boundaries(state: State) -> Iterator[str]:
                 f"The data do not determine the family's {listing(undetermined)}: the fit is on "
                 "the boundary, where a simpler family does as well, or it is not identified."
             )
-    elif state.density.has_dispersion and traits(family).shown[0] == "theta":
-        if value * state.integral.curvature.sum() < _NO_EXCESS * problem.nobs:
+    elif working.density.has_dispersion and traits(family).shown[0] == "theta":
+        if value * working.integral.curvature.sum() < _NO_EXCESS * problem.nobs:
             yield "theta is on the boundary (infinite): the Poisson family fits as well."
-    elif state.density.has_dispersion and value < _AT_THE_FLOOR * problem.min_dispersion:
+    elif working.density.has_dispersion and value < _AT_THE_FLOOR * problem.min_dispersion:
         yield "The scale is on the boundary (zero): the model fits the response exactly."
 
 
@@ -118,9 +118,9 @@ def _limit(parameter: Parameter, value: float) -> str:
     return f"{limit:.3g}" if np.isfinite(limit) else "infinite"
 
 
-def _capacity(state: State) -> Iterator[str]:
-    capacity = state.problem.capacity
-    if capacity <= state.term_df[state.sizes > 0].sum() < state.term_df.sum():
+def _capacity(working: WorkingModel) -> Iterator[str]:
+    capacity = working.problem.capacity
+    if capacity <= working.problem.terms.df[working.kept].sum() < working.problem.terms.df.sum():
         yield (
             f"The selection has reached the {capacity} columns that so few observations can "
             "support, so it is unreliable."
@@ -135,41 +135,45 @@ _VANISHING = 1e-6  # the curvature of a row that is fitted perfectly
 _NAMED = 0.3  # of the largest part in a separating combination, from which a column is named
 
 
-def separating(design: Design, state: State) -> list[str]:
+def separating(design: Design, working: WorkingModel) -> list[str]:
     """Name the columns along which the likelihood rises without end.
 
     A censored row is like one at a bound: its likelihood rises as its predictor moves outward.
     To the predictor of the zeros, the response is whether a row is zero.
     """
-    side = censoring(with_fields(state.family, design.response), design.y)
+    side = censoring(with_fields(working.family, design.response), design.y)
     at_ends = (
-        (design.y == bound) | (side == own) for bound, own in zip(state.family.bounds, (-1, 1))
+        (design.y == bound) | (side == own) for bound, own in zip(working.family.bounds, (-1, 1))
     )
     inside, found = [~rows for rows in at_ends if rows.any()], []
     if inside:
-        found = _separating_dummies(design, state, inside, 0)
-        found = found or _separating_together(design, state, inside)
+        found = _separating_dummies(design, working, inside, 0)
+        found = found or _separating_together(design, working, inside)
     if ZERO in (parts := names_of(design.parts)) and (is_zero := design.y == 0).any():
         part = 1 + parts.index(ZERO)
-        dummies = _separating_dummies(design, state, [~is_zero, is_zero], part)
-        found += dummies or _separating_the_zeros(design, state, part)
+        dummies = _separating_dummies(design, working, [~is_zero, is_zero], part)
+        found += dummies or _separating_the_zeros(design, working, part)
     return found
 
 
-def _separating_the_zeros(design: Design, state: State, part: int) -> list[str]:
+def _separating_the_zeros(design: Design, working: WorkingModel, part: int) -> list[str]:
     """Name the kept columns of the zeros' predictor, if that orders all zeros above the rest."""
-    columns, is_zero = state.problem.columns, design.y == 0
-    active = state.active[columns.part[state.active] == part]
-    eta = columns.unstacked(active).dot(direction := state.coefficients[active])
+    columns, is_zero = working.problem.columns, design.y == 0
+    active = working.active[columns.part[working.active] == part]
+    eta = columns.unstacked(active).dot(direction := working.coefficients[active])
     return (
-        _named(design, state, active, direction) if eta[~is_zero].max() < eta[is_zero].min() else []
+        _named(design, working, active, direction)
+        if eta[~is_zero].max() < eta[is_zero].min()
+        else []
     )
 
 
-def _separating_dummies(design: Design, state: State, inside: list[Array], part: int) -> list[str]:
+def _separating_dummies(
+    design: Design, working: WorkingModel, inside: list[Array], part: int
+) -> list[str]:
     """Look among one predictor's columns and factors. `inside` marks the rows off each bound."""
     found: dict[str, None] = {}
-    columns, usable = state.problem.columns, np.zeros(len(design.names), dtype=bool)
+    columns, usable = working.problem.columns, np.zeros(len(design.names), dtype=bool)
     usable[columns.source[columns.part == part]] = True
     usable[intercepts(design.parts, design.constant)] = False
     wide = [t for t in design.terms if len(t.columns) > 1 and usable[list(t.columns)].any()]
@@ -189,30 +193,30 @@ def _separating_dummies(design: Design, state: State, inside: list[Array], part:
     return list(found)
 
 
-def _separating_together(design: Design, state: State, inside: list[Array]) -> list[str]:
+def _separating_together(design: Design, working: WorkingModel, inside: list[Array]) -> list[str]:
     """Look for separation by a combination of the kept columns."""
-    columns = state.problem.columns
-    active = state.active[columns.part[state.active] == 0]
-    if not len(active) or not np.isfinite(state.integral.curvature).all():
+    columns = working.problem.columns
+    active = working.active[columns.part[working.active] == 0]
+    if not len(active) or not np.isfinite(working.integral.curvature).all():
         return []
-    subset, direction = columns.unstacked(active), state.coefficients[active]
+    subset, direction = columns.unstacked(active), working.coefficients[active]
     eta = subset.dot(direction)
     if not (len(inside) == 2 and eta[inside[1]].max() < eta[inside[0]].min()):
         # Otherwise a direction in which only rows with a vanishing weight differ.
-        if state.integral.curvature.min() > _VANISHING:
+        if working.integral.curvature.min() > _VANISHING:
             return []
 
-        total = subset.gram(state.weights)
+        total = subset.gram(working.problem.weights)
         total[np.diag_indices_from(total)] *= 1 + 1e-12
-        values, vectors = linalg.eigh(subset.gram(state.integral.curvature), total)
+        values, vectors = linalg.eigh(subset.gram(working.integral.curvature), total)
         if values[0] > _VANISHING * min(1.0, 100 * values[-1]):
             return []
         direction = vectors[:, 0]
-    return _named(design, state, active, direction)
+    return _named(design, working, active, direction)
 
 
-def _named(design: Design, state: State, active: Array, direction: Array) -> list[str]:
+def _named(design: Design, working: WorkingModel, active: Array, direction: Array) -> list[str]:
     """Name the columns that have a large part in a combination."""
-    raw, size = state.problem.columns.source[active], np.abs(direction)
+    raw, size = working.problem.columns.source[active], np.abs(direction)
     size[constants(design.parts, design.constant)[raw] != 0] *= 1e-3
     return [design.names[j] for j in raw[size >= _NAMED * size.max()]]

@@ -7,14 +7,14 @@ import numpy as np
 from scipy import special
 
 from .._design.design import Design, term_names, without_group_means
-from .._fit.estimates import Note, term_of_columns
+from .._fit.estimates import term_of_columns
 from .._fit.fitting import Fitted
-from .._integrate.baseline import BaselineWorkingModel
+from .._integrate.baseline import BaselineFactorization
 from .._integrate.working_model import WorkingModel
 from .._numerics import definite, inverse_cholesky
 from .._random.structure import group_sums
 from .._select.rule import Evidence, TermTests
-from .._util import Array, listing
+from .._util import Array, Note, listing
 from .._vcov.clustering import clusters_of
 from .._vcov.design_effects import LEAST_PRIOR_DF, DesignEffects, Scores
 from .._vcov.efficient_scores import proportional_hazards_tests
@@ -22,7 +22,6 @@ from .._vcov.variance_parameters import Absorbed, VarianceParameters
 from ..families import NegativeBinomial
 from ..families._base import traits
 from ..families._density import Density
-from ..updaters import State
 from .remedies import Remedies
 
 # --------------------------------------------------------------------------------------------------
@@ -45,7 +44,7 @@ Names = Callable[[Array], list[str]]
 
 
 def misfit_notes(
-    state: State, evidence: Evidence, names: Names, remedies: Remedies, allowed_for: bool
+    working: WorkingModel, evidence: Evidence, names: Names, remedies: Remedies, allowed_for: bool
 ) -> list[Note]:
     """Return remarks on the misfit, and a warning if it spoils the printed standard errors.
 
@@ -62,19 +61,19 @@ def misfit_notes(
     pooled = _stands_out(own[None] @ df / df.sum(), df.sum()[None], _CLEAR_TAIL, _GENERAL)
     general = bool(pooled[0] and np.median(effect[seen]) >= _GENERAL)
     single = _stands_out(own, df, _CLEAR_TAIL) & (effect >= _SINGLE)
-    if not (general or single.any()) and state.problem.has_scale:
+    if not (general or single.any()) and working.problem.has_scale:
         # Unequal variances show far more clearly among the rows than among the clusters.
         single, used = _stands_out(*misfit.among_rows, _CLEAR_TAIL), effect
         effect = misfit.among_rows.estimate
         allowed_for &= bool((used[single] >= _SINGLE).all())
     # Only the main predictor's terms can have slopes, and say much about the rows.
     is_main = evidence.part[evidence.present] == 0
-    notes = _varying_effects(state, misfit, scores, is_main, named, remedies)
+    notes = _varying_effects(working, misfit, scores, is_main, named, remedies)
     if not (general or single.any()):
         return notes
     worst = np.where(single | general, effect, 0).argmax()
-    causes = list(_causes(state, misfit, scores, is_main, named, remedies))
-    if not (causes or traits(state.family).quasi):
+    causes = list(_causes(working, misfit, scores, is_main, named, remedies))
+    if not (causes or traits(working.family).quasi):
         causes = [("The data vary more than the model allows", remedies.robust_errors())]
     for place, (cause, remedy, *more) in enumerate(causes):
         size = f": the design effect is up to {effect[worst]:.1f}" * (place == 0)
@@ -104,7 +103,7 @@ def _stands_out(effects: Array, df: Array, tail: float, least: float = _SINGLE) 
 
 
 def _varying_effects(
-    state: State,
+    working: WorkingModel,
     misfit: DesignEffects,
     scores: Scores,
     is_main: Array,
@@ -114,7 +113,7 @@ def _varying_effects(
     """Remark on kept terms whose effects differ between groups, where those are too few for the
     rule to allow for it.
     """
-    cells, (own, df) = clusters_of(state.problem), misfit.among_clusters
+    cells, (own, df) = clusters_of(working.problem), misfit.among_clusters
     usual = max(misfit.dependence.typical, 1) * np.maximum(misfit.among_rows.estimate, 1)
     tested = scores.efficient.active & is_main & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
     if not len(varying := np.flatnonzero(_stands_out(own / usual, df * tested, _LIKELY_TAIL))):
@@ -131,7 +130,7 @@ def _varying_effects(
 
 
 def _causes(
-    state: State,
+    working: WorkingModel,
     misfit: DesignEffects,
     scores: Scores,
     is_main: Array,
@@ -142,7 +141,7 @@ def _causes(
 
     Dependence shows only among clusters, and a wrong variance among rows too.
     """
-    problem, cells = state.problem, clusters_of(state.problem)
+    problem, cells = working.problem, clusters_of(working.problem)
     (among_clusters, df), (among_rows, rows_df) = misfit.among_clusters, misfit.among_rows
     within = (df > 0) & is_main & ~scores.between
     # Of crossed factors, that within which the rows depend most on each other is named.
@@ -161,12 +160,12 @@ def _causes(
     if special.bdtrc(len(sloped) - 1, max(within.sum(), 1), _EACH_TAIL) > _LIKELY_TAIL:
         sloped = np.flatnonzero(_stands_out(excess, ratio_df, _LIKELY_TAIL))
     terms = names(sloped[np.argsort(-ratio[sloped])])
-    kind, robust = traits(state.family), remedies.robust_errors()
+    kind, robust = traits(working.family), remedies.robust_errors()
     spread = within.any() and np.median(among_rows[within]) >= _TYPICAL
-    largest = (state.y * state.weights / problem.frequency).max()
-    counts = largest > 1 and not problem.has_scale and (kind.trials or state.family.link == "log")
+    largest = (working.problem.y * working.problem.weights / problem.frequency).max()
+    counts = largest > 1 and not problem.has_scale and (kind.trials or working.family.link == "log")
     # The family comes first, since a wrong one can look like all the rest.
-    if extra_zeros := not kind.quasi and _has_extra_zeros(state):
+    if extra_zeros := not kind.quasi and _has_extra_zeros(working):
         yield "There seem to be extra zeros", remedies.extra_zeros()
     elif spread and counts:
         yield "The counts seem overdispersed", remedies.more_variable_family()
@@ -174,7 +173,7 @@ def _causes(
         offers = ((term, remedies.slope(term, f)) for term in terms[:_NAMED])
         term, remedy = next((offer for offer in offers if offer[1]), (terms[0], robust))
         yield f"The slope of {term!r} seems to vary between groups", remedy
-    if usual >= _TYPICAL or _neighbors_agree(state, scores, f.codes):
+    if usual >= _TYPICAL or _neighbors_agree(working, scores, f.codes):
         cause = f"Rows within {factor!r} seem dependent, as under serial correlation"
         yield cause, robust, remedies.serial_model()
     unequal = spread or _stands_out(among_rows, rows_df, _LIKELY_TAIL)[ratio < _WARNING].any()
@@ -184,31 +183,31 @@ def _causes(
         yield "The groups' effects seem to have unequal variances", robust
 
 
-def _neighbors_agree(state: State, scores: Scores, codes: Array) -> bool:
+def _neighbors_agree(working: WorkingModel, scores: Scores, codes: Array) -> bool:
     """Say whether the residuals have a clear autocorrelation at lag 1 within groups."""
-    order, curvature = np.argsort(codes, kind="stable"), state.integral.curvature
+    order, curvature = np.argsort(codes, kind="stable"), working.integral.curvature
     residuals = scores.residuals[: len(codes)] / np.sqrt(curvature + 1e-3 * curvature.mean())
     products = (residuals[order[1:]] * residuals[order[:-1]])[np.diff(codes[order]) == 0]
     return bool(products.sum() > _CLEAR_Z * np.sqrt(products @ products))
 
 
-def _has_extra_zeros(state: State) -> bool:
+def _has_extra_zeros(working: WorkingModel) -> bool:
     """Say whether extra zeros explain the counts clearly, and better than overdispersion does."""
-    y, weights, eta = state.y, state.weights, state.predictor()[0]
-    if state.family.link != "log" or y.min() != 0 or (y != y.round()).any():
+    y, weights, eta = working.problem.y, working.problem.weights, working.predictor()[0]
+    if working.family.link != "log" or y.min() != 0 or (y != y.round()).any():
         return False
-    if state.density.declared or state.problem.observed is not y:  # it may have its own zeros
+    if working.density.declared or working.problem.observed is not y:  # it may have its own zeros
         return False
 
     def rows(density: Density, shift: float = 0.0) -> Array:
         return density.log_density(y, eta + shift)[0] + density.family.log_constant(y, 1 + 0 * y)
 
     def inflated(share: float) -> float:
-        counted = np.log1p(-share) + rows(state.density, -np.log1p(-share))
+        counted = np.log1p(-share) + rows(working.density, -np.log1p(-share))
         return float(weights @ np.where(y == 0, np.logaddexp(np.log(share), counted), counted))
 
     dispersed = max(weights @ rows(Density(NegativeBinomial(), d)) for d in _DISPERSIONS)
-    rival = max(dispersed, weights @ rows(state.density) + _CLEAR_GAIN)
+    rival = max(dispersed, weights @ rows(working.density) + _CLEAR_GAIN)
     return bool(max(map(inflated, _ZEROS)) > rival)
 
 
@@ -227,7 +226,7 @@ _LEAST_LEFT = 1e-9  # of the variance between groups, once the means have explai
 
 
 def differing_factors(
-    design: Design, state: State, working: WorkingModel, columns: list[Array], levels: Array
+    design: Design, working: WorkingModel, columns: list[Array], levels: Array
 ) -> dict[str, Array]:
     """Return by factor the sets of active columns whose two effects differ, the clearest first.
 
@@ -235,7 +234,7 @@ def differing_factors(
     """
     # The means of covariates that change with time depend on how long each group was followed.
     is_testable = columns and "start" not in design.fields
-    p_values = dict(_tests(design, state, working, columns)) if is_testable else {}
+    p_values = dict(_tests(design, working, columns)) if is_testable else {}
     found = {}
     for name, values in p_values.items():
         if len(clear := np.flatnonzero(values < levels / len(p_values))):
@@ -253,21 +252,24 @@ def within_between_note(terms: str, factor: str, remedies: Remedies) -> Note:
 
 
 def _tests(
-    design: Design, state: State, working: WorkingModel, columns: list[Array]
+    design: Design, working: WorkingModel, columns: list[Array]
 ) -> Iterator[tuple[str, Array]]:
-    problem, structure, factorization = state.problem, working.structure, working.factorization
-    subset, main = problem.columns.subset(state.active), slice(len(design.y))
+    problem, structure, factorization = working.problem, working.structure, working.factorization
+    subset, main = problem.columns.subset(working.active), slice(len(design.y))
     root = inverse_cholesky(definite(working.information(subset)))
-    in_model, step = working.absorbed(subset) @ root, subset.project(working.stacked_score) @ root
-    effects = structure.project(factorization.loaded, working.row_score) - in_model @ step
+    in_model, step = (
+        working.absorbed(subset) @ root,
+        subset.project(working.integral.stacked_score) @ root,
+    )
+    effects = structure.project(factorization.loaded, working.integral.score) - in_model @ step
     model = Absorbed(in_model, lambda: subset.times(root)[main])
     variance_parameters = VarianceParameters(working, problem.has_scale, model)
 
     # A term of several columns is tested in the direction of its estimate.
-    estimate = state.coefficients[state.active] + root @ step
+    estimate = working.coefficients[working.active] + root @ step
     directions = np.zeros((len(estimate), len(columns)))
     for direction, own in zip(directions.T, columns):
-        places = np.searchsorted(state.active, own)
+        places = np.searchsorted(working.active, own)
         direction[places] = estimate[places] / (np.linalg.norm(estimate[places]) or 1.0)
     values = subset.times(directions)[main]
     for f, grouping in enumerate(design.groupings):
@@ -319,11 +321,11 @@ _BIASED = 0.5  # standard errors; with such a bias a 95% interval covers in 92%
 _PROBES = 32  # which give a trace to about a tenth where it matters
 
 
-def cox_notes(design: Design, state: State, support: Array) -> Iterator[Note]:
+def cox_notes(design: Design, working: WorkingModel, support: Array) -> Iterator[Note]:
     """Yield them, if the model is one."""
-    if state.problem.risk_sets is None:
+    if working.problem.risk_sets is None:
         return
-    tests = proportional_hazards_tests(design, state, support)[:-1]
+    tests = proportional_hazards_tests(design, working, support)[:-1]
     tests = sorted(tests, key=lambda pair: np.nan_to_num(pair[1].pvalue, nan=1))
     if names := listing((name for name, test in tests if test.pvalue < _LEVEL / len(tests)), 3):
         message = (
@@ -331,8 +333,7 @@ def cox_notes(design: Design, state: State, support: Array) -> Iterator[Note]:
             "over the follow-up; see test_proportional_hazards(). A factor can go into strata()."
         )
         yield Note("misfit", message)
-    working = WorkingModel.of(state.integral)
-    if isinstance(working, BaselineWorkingModel) and state.problem.risk_sets.strata.any():
+    if working.problem.risk_sets.strata.any():
         for grouping, bias in zip(design.groupings, _variance_bias(working)):
             if bias > _BIASED:
                 message = (
@@ -343,7 +344,7 @@ def cox_notes(design: Design, state: State, support: Array) -> Iterator[Note]:
                 yield Note("approximation", message)
 
 
-def _variance_bias(working: BaselineWorkingModel) -> Iterator[float]:
+def _variance_bias(working: WorkingModel) -> Iterator[float]:
     """Yield the bias of each factor's variance, in its standard errors.
 
     Maximum likelihood takes the baseline as known. REML would add to the score of a log variance
@@ -351,6 +352,7 @@ def _variance_bias(working: BaselineWorkingModel) -> Iterator[float]:
     The information on it is half the sum of squares of I less that covariance.
     """
     structure, factorization = working.structure, working.factorization
+    assert isinstance(factorization, BaselineFactorization)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (structure.starts[-1], _PROBES))
     for own in map(slice, structure.starts, structure.starts[1:]):
         probes = np.zeros_like(signs)
@@ -369,7 +371,7 @@ def _variance_bias(working: BaselineWorkingModel) -> Iterator[float]:
 
 def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list[Note]:
     """Return what the evidence says against the model."""
-    state, evidence, options, found = tests.state, tests.evidence, fitted.options, []
+    working, evidence, options, found = tests.working, tests.evidence, fitted.options, []
     design = remedies.design
 
     def names(terms: Array) -> list[str]:
@@ -383,15 +385,16 @@ def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list
         found.append(Note("redundant", message))
     if evidence.scores is None:
         return found
-    found += misfit_notes(state, evidence, names, remedies, fitted.tests is not None)
+    found += misfit_notes(working, evidence, names, remedies, fitted.tests is not None)
     if not options.mundlak:
         kept = np.flatnonzero(evidence.kept)
-        columns = [np.flatnonzero(state.problem.reported == term) for term in kept]
-        named = (kept >= len(state.sizes)) & (len(state.sizes) > 0)  # as unpenalized
+        columns = [np.flatnonzero(working.problem.reported == term) for term in kept]
+        penalized = working.problem.terms.count
+        named = (kept >= penalized) & (penalized > 0)  # as unpenalized
         levels = np.where(
             named, LEVEL_OF_NAMED / max(named.sum(), 1), LEVEL_OF_OTHERS / max(len(kept), 1)
         )
-        differing = differing_factors(design, state, evidence.scores.working, columns, levels)
+        differing = differing_factors(design, working, columns, levels)
         for factor, places in differing.items():
             found.append(within_between_note(listing(names(kept[places]), 3), factor, remedies))
     return found

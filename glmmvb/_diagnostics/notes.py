@@ -16,30 +16,24 @@ from .._design.design import (
     term_names,
     without_group_means,
 )
-from .._fit.estimates import (
-    NOTABLE,
-    Estimates,
-    Note,
-    coefficient_distance,
-    coefficients,
-    restricted_factors,
-    variance_counts,
-)
-from .._fit.fitting import Fitted, Values, convergence_status, state_at
+from .._fit.estimates import Estimates
+from .._fit.fitting import Fitted, convergence_status, working_at
 from .._fit.options import Options
+from .._fit.restrictions import (
+    updater_notes,
+)
 from .._integrate.gaussian import GaussianIntegral
 from .._integrate.refinement import gradient_error
+from .._integrate.working_model import WorkingModel
 from .._priors import Priors
-from .._select.proposals import OVERDISPERSED, overdispersion
 from .._select.rule import TermTests, robust_evidence
-from .._util import Array, InfeasibleModel, listing
+from .._util import Array, InfeasibleModel, Note, listing
 from .._vcov.clustering import splits_relatives
 from .._vcov.covariance import UNDETERMINED, error_root
+from .._vcov.design_effects import OVERDISPERSED, overdispersion
 from .._vcov.variance_parameters import variance_inflation
 from ..families._base import traits
 from ..families._parameter import ZERO, parameter_name, parts_of
-from ..updaters import Effects, State
-from ..updaters._updaters import SYMBOLS, calls_the_default, distance_to_maximum
 from .boundaries import (
     _capacity,
     _family_boundaries,
@@ -59,34 +53,34 @@ _FAR = 25.0  # from the null fit: a factor of 1e11 in a variance, which only an 
 _SPARSE, _MANY_SPARSE = 0.4, 0.1  # and the share of such rows that misleads
 
 
-def part_boundaries(design: Design, state: State, separated: list[str]) -> Iterator[str]:
+def part_boundaries(design: Design, working: WorkingModel, separated: list[str]) -> Iterator[str]:
     """Say where a further predictor takes its parameter to the edge of its range.
 
     There its error is huge, unless the model fits those rows exactly.
     """
-    if (predictors := state.point.density.predictors) is None:
+    if (predictors := working.point.density.predictors) is None:
         return
-    columns, active = state.problem.columns, state.active
-    root, n = error_root(state)[0][: len(active)], len(design.y)
+    columns, active = working.problem.columns, working.active
+    root, n = error_root(working)[0][: len(active)], len(design.y)
     errors = np.linalg.norm(columns.subset(active).times(root)[n:], axis=1).reshape(-1, n)
-    distances = np.abs(predictors - state.problem.null_density.levels()[:, None])
+    distances = np.abs(predictors - working.problem.null_density.levels()[:, None])
     for part, at_the_edge in zip(design.parts, (errors > UNDETERMINED) | (distances > _FAR)):
         is_named = any(name.startswith(prefix(part.name)) for name in separated)
         if (count := np.count_nonzero(at_the_edge)) and not is_named:
             rows = "all" if count == n else f"{count:,} of the"
             yield (
-                f"In {rows} rows the family's {parameter_name(state.family, part.name)!r} is on "
+                f"In {rows} rows the family's {parameter_name(working.family, part.name)!r} is on "
                 f"the boundary, or the data do not determine it. The coefficients of "
                 f"{part.name}_formula then mean little: use fewer terms there, or a simpler family."
             )
 
 
-def sparse_quasi_notes(design: Design, state: State) -> Iterator[Note]:
+def sparse_quasi_notes(design: Design, working: WorkingModel) -> Iterator[Note]:
     """Warn where a quasi-likelihood's dispersion follows the mean only because counts are small."""
-    if not (design.parts and traits(state.family).quasi):
+    if not (design.parts and traits(working.family).quasi):
         return
-    family, _, dispersion = state.point.density.on(state.problem.observed)
-    is_sparse = family.mean(state.predictor()[0]) < _SPARSE * dispersion
+    family, _, dispersion = working.point.density.on(working.problem.observed)
+    is_sparse = family.mean(working.predictor()[0]) < _SPARSE * dispersion
     if (share := np.average(is_sparse, weights=design.frequency)) > _MANY_SPARSE:
         finding = (
             f"In {share:.0%} of the rows the mean is small beside the dispersion. There the "
@@ -95,14 +89,14 @@ def sparse_quasi_notes(design: Design, state: State) -> Iterator[Note]:
         yield Note.advising("approximation", finding, "family='negativebinomial'")
 
 
-def zero_notes(remedies: Remedies, state: State) -> Iterator[Note]:
+def zero_notes(remedies: Remedies, fitted: Fitted) -> Iterator[Note]:
     """Warn if the probability of a zero has no formula, and clearly depends on a kept term."""
     design = remedies.design
-    if ZERO not in parts_of(state.family) or ZERO in names_of(design.parts):
+    if ZERO not in parts_of(fitted.working.family) or ZERO in names_of(design.parts):
         return
     names: list[str] = []
     with suppress(InfeasibleModel, np.linalg.LinAlgError):
-        names = _driving_the_zeros(design, state)
+        names = _driving_the_zeros(design, fitted)
     if names:
         finding = (
             f"The share of zeros clearly depends on {listing(names, 3)}, but the model has one "
@@ -111,11 +105,11 @@ def zero_notes(remedies: Remedies, state: State) -> Iterator[Note]:
         yield Note.advising("misfit", finding, remedies.zero_formula(names))
 
 
-def _driving_the_zeros(design: Design, state: State) -> list[str]:
+def _driving_the_zeros(design: Design, fitted: Fitted) -> list[str]:
     """Return the kept terms whose score test for the zeros rejects, with its design effect."""
-    params, support = coefficients(state)
-    support = support[part_of(design.parts, support) == 0]
-    kept, width = _only(design, support, state), len(support)
+    working, values = fitted.working, fitted.values
+    support = fitted.support[part_of(design.parts, fitted.support) == 0]
+    kept, width = _only(design, support, working), len(support)
     # The zeros get the same columns, beside an intercept that makes the main one redundant.
     terms = [Term("", (0,)), *(term.shifted(1, 0) for term in kept.terms)]
     exog = np.c_[np.ones(len(design.y)), kept.exog]
@@ -123,10 +117,11 @@ def _driving_the_zeros(design: Design, state: State) -> list[str]:
     basis = build_basis(wider, None, True, False, True)
     if not basis.terms.count:
         return []
-    start = np.r_[params[support], state.density.with_parts((ZERO,)).levels(), np.zeros(width)]
-    values = Values(start, state.covariances, state.precision.serial, state.dispersion)
-    null, updaters = state_at(wider, Options(state.problem.family, Priors()), basis, values)
-    null = updaters.update("effects", null)
+    start = np.r_[
+        values.params[support], working.density.with_parts((ZERO,)).levels(), np.zeros(width)
+    ]
+    options = Options(working.problem.family, Priors())
+    null = working_at(wider, options, basis, replace(values, params=start))
     evidence = robust_evidence(null, null.integral.quadratic(np.arange(basis.columns.width)))
     pvalues = evidence.pvalue()[: basis.terms.count]
     clear = np.argsort(pvalues)[: np.count_nonzero(pvalues < _CLEAR / len(pvalues))]
@@ -135,11 +130,11 @@ def _driving_the_zeros(design: Design, state: State) -> list[str]:
     return term_names(owner[width + 1 :], clear, kept.names, kept.terms)
 
 
-def _only(design: Design, columns: Array, state: State) -> Design:
+def _only(design: Design, columns: Array, working: WorkingModel) -> Design:
     """Return the design of these main columns, unpenalized, with any parts held as they are."""
     places = {j: place for place, j in enumerate(columns.tolist())}
     terms = (Term(t.name, tuple(places[j] for j in t.columns if j in places)) for t in design.terms)
-    predictors = state.point.density.predictors
+    predictors = working.point.density.predictors
     return replace(
         design,
         exog=design.dense(columns),
@@ -163,18 +158,18 @@ _MARGIN = 1.25
 _NEAR_ZERO = 0.1  # standard errors; a smaller move of a variance is a large share only of nothing
 
 
-def approximation_notes(design: Design, state: State) -> list[Note]:
+def approximation_notes(design: Design, working: WorkingModel) -> list[Note]:
     """Estimate where the exact likelihood has its maximum, and return a note if that is far."""
-    integral, problem = state.integral.given_baseline, state.problem
+    integral, problem = working.integral.given_baseline, working.problem
     if not isinstance(integral, GaussianIntegral) or not integral.maximal:
         return []
     if (gradient := gradient_error(integral)) is None:
         return []
-    root, k = error_root(state)[0], len(state.active)
+    root, k = error_root(working)[0], len(working.active)
     move = _MARGIN * root @ (gradient @ root)
     found = []
 
-    support, matrix = problem.columns.to_user(state.active)
+    support, matrix = problem.columns.to_user(working.active)
     shifts = np.abs(matrix @ move[:k]) / np.sqrt(((matrix @ root[:k]) ** 2).sum(axis=1))
     if shifts.max(initial=0.0) > _COEFFICIENT:
         name = design.names[support[shifts.argmax()]]
@@ -184,7 +179,7 @@ def approximation_notes(design: Design, state: State) -> list[Note]:
     for f, (grouping, covariance) in enumerate(
         zip(design.groupings, problem.structure.covariances)
     ):
-        now = covariance.to_user(state.precision.roots[f])
+        now = covariance.to_user(working.point.roots[f])
         variance = (now**2).sum(axis=1)
         change = 2 * (now * covariance.to_user(changes[f])).sum(axis=1)
         gradients = 2 * np.einsum("ij,ik,kjl->il", now, covariance.transform, errors[f])
@@ -201,64 +196,6 @@ def approximation_notes(design: Design, state: State) -> list[Note]:
     else:
         message += "Fewer random effects, or only nested ones, are fitted exactly."
     return [Note("approximation", message)]
-
-
-# --------------------------------------------------------------------------------------------------
-# Tell a user where updaters of their own have led, since that may be on purpose or by mistake.
-
-_AT_REST = 0.02  # of the true step: what is left of it for an updater that takes q(b) to be normal
-
-
-def updater_notes(fitted: Fitted) -> list[Note]:
-    """Return notes on a converged fit."""
-    last = fitted.run.state
-    for factor in ("coefficients", "dispersion"):
-        if factor not in last.joint and _takes_effects_as_normal(last, factor):
-            message = (
-                f"The updater of {SYMBOLS[factor]} has settled where it would if q(b) were normal, "
-                "which it is not, so the estimates are biased. Use state.score and "
-                "state.expected_log_likelihood, or add GaussianEffects() to the updaters."
-            )
-            return [Note("updater", message)]
-    notes = list(_restriction_notes(fitted))
-    if (distance := coefficient_distance(fitted)) > NOTABLE:
-        message = (
-            f"With these updaters the estimates are about {distance:.1f} standard errors from "
-            "where the default updaters of q(β) and q(b) would take them."
-        )
-        notes.append(Note("remark", message))
-    return notes
-
-
-def _restriction_notes(fitted: Fitted) -> Iterator[Note]:
-    last, restricted = fitted.run.state, restricted_factors(fitted)
-    for factor, count in variance_counts(last).items():
-        if factor not in restricted:
-            continue
-        # A Newton step that is cut back to a set stops where the step is normal to that set, and
-        # the maximum is where the gradient is. With one parameter these are the same.
-        if count > 1 and calls_the_default(last, fitted.method.updaters, factor):
-            message = (
-                f"The updater of {SYMBOLS[factor]} changes the result of the default one. With "
-                "several parameters, the fit then stops short of the maximum under that "
-                "restriction. Take an EM step instead, from state.second_moments for q(Q) or from "
-                "state.expected_log_likelihood for q(φ)."
-            )
-            yield Note("updater", message)
-        if getattr(last, factor).n_params is None:
-            message = (
-                f"The updater of {SYMBOLS[factor]} restricts the estimates but declares no "
-                "n_params, so AIC and BIC count all of that factor's parameters as estimated."
-            )
-            yield Note("remark", message)
-
-
-def _takes_effects_as_normal(state: State, factor: str) -> bool:
-    """Say whether a factor would move under the real q(b), but not under its moments alone."""
-    if state.integral.normal or (distance := distance_to_maximum(state, factor)) < NOTABLE:
-        return False
-    moments = Effects(state.effects.mean, state.effects.cov, state.effects.bound)
-    return distance_to_maximum(state.replace(effects=moments), factor) < _AT_REST * distance
 
 
 # --------------------------------------------------------------------------------------------------
@@ -291,7 +228,7 @@ def convergence_notes(design: Design, fitted: Fitted) -> list[Note]:
     """Return a note if the fit did not converge."""
     if (status := convergence_status(fitted)) == "converged":
         return []
-    reason, series = _REASONS[status].format(error=fitted.marginal.effects.error), design.series
+    reason, series = _REASONS[status].format(error=fitted.working.effects.error), design.series
     if series and status != "stopped" and (cause := _UNBOUNDED.get((series.kind, series.latent))):
         reason += f" With {series.name} there is no maximum if {cause}."
     count = len(fitted.run.history)
@@ -309,35 +246,35 @@ def separation_note(names: Sequence[str]) -> Note:
 
 def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tuple[Note, ...]:
     """Return a note for each problem, with those on the model's `misfit` if that was tested."""
-    status, state = convergence_status(fitted), fitted.marginal
+    status, working = convergence_status(fitted), fitted.working
     notes = convergence_notes(design, fitted)
     if names := listing(without_group_means(design.names[j] for j in fitted.redundant), most=5):
         message = "Redundant columns (empty, constant, or determined by others) are set to 0"
         notes.append(Note("redundant", f"{message}: {names}."))
-    if separated := separating(design, state):
+    if separated := separating(design, working):
         notes.append(separation_note(separated))
-    boundaries = [*_variance_boundaries(design, state), *_serial_boundary(design, state)]
-    boundaries += [*_family_boundaries(state), *_capacity(state)]
-    boundaries += part_boundaries(design, state, separated)
+    boundaries = [*_variance_boundaries(design, working), *_serial_boundary(design, working)]
+    boundaries += [*_family_boundaries(working), *_capacity(working)]
+    boundaries += part_boundaries(design, working, separated)
     notes += [Note("boundary", message) for message in boundaries]
     notes += misfit
     if not any(note.kind == "remark" for note in misfit):
-        notes += _overdispersion(Remedies(design, fitted.options), state)
-    if status == "converged" and state is fitted.run.state:
-        notes += approximation_notes(design, state)
+        notes += _overdispersion(Remedies(design, fitted.options), working)
+    if status == "converged" and fitted.is_maximal:
+        notes += approximation_notes(design, working)
     if fitted.options.updaters and status == "converged":
         notes += updater_notes(fitted)
     return tuple(notes)
 
 
-def _overdispersion(remedies: Remedies, state: State) -> Iterator[Note]:
+def _overdispersion(remedies: Remedies, working: WorkingModel) -> Iterator[Note]:
     # Only counts can vary more than their family allows, and the statistic knows no mixture.
     design = remedies.design
-    if state.problem.has_parameters or design.parts or (design.y * design.trials).max() <= 1:
+    if working.problem.has_parameters or design.parts or (design.y * design.trials).max() <= 1:
         return
-    if (excess := overdispersion(state)) > OVERDISPERSED:
+    if (excess := overdispersion(working)) > OVERDISPERSED:
         finding = (
-            f"The data vary {excess:.1f} times as much as the {state.family.name} family allows."
+            f"The data vary {excess:.1f} times as much as the {working.family.name} family allows."
         )
         yield Note.advising("remark", finding, remedies.more_variable_family())
 
@@ -354,7 +291,7 @@ def all_notes(
     if estimates.status != "converged":
         return diagnose(design, fitted)
     remedies, df = Remedies(design, fitted.options, spelling), estimates.uncertainty.df
-    misfit = [*zero_notes(remedies, fitted.marginal), *sparse_quasi_notes(design, fitted.marginal)]
+    misfit = [*zero_notes(remedies, fitted), *sparse_quasi_notes(design, fitted.working)]
     misfit += evidence_notes(remedies, fitted, tests) if tests else []
     if df is not None and np.isnan(df).any():
         names = listing(design.names[j] for j in estimates.support[np.isnan(df)])
@@ -362,7 +299,7 @@ def all_notes(
             "rests on single clusters, so its cluster-robust error is too small and has no test"
         )
         misfit.append(Note("misfit", f"The coefficient of {names} {message}."))
-    misfit += cox_notes(design, fitted.marginal, estimates.support)
+    misfit += cox_notes(design, fitted.working, estimates.support)
     if fitted.options.cov_type == "cluster":
         misfit += _split_relatives(design)
     return diagnose(design, fitted, [*misfit, *_estimated_weights(design, fitted, estimates)])
@@ -382,7 +319,7 @@ def _estimated_weights(design: Design, fitted: Fitted, estimates: Estimates) -> 
     is_adjusted = fitted.options.debiased or estimates.uncertainty.unadjusted is not None
     if design.series is None or is_adjusted:
         return
-    factors = np.sqrt(variance_inflation(fitted.marginal))
+    factors = np.sqrt(variance_inflation(fitted.working))
     worst = np.argsort(-factors)[: np.count_nonzero(factors > _TOO_SMALL)]
     if names := listing(design.names[j] for j in estimates.support[worst]):
         finding = (

@@ -94,7 +94,7 @@ def serial_estimates(state: State) -> SerialEstimates | None:
         point = problem.moved(state.point, nuisance)
         return model.named(point.serial, point.density.dispersion)
 
-    root, undetermined = error_root(state)
+    root, undetermined = error_root(state.working)
     jacobian = optimize.approx_fprime(state.nuisance, lambda at: list(named(at).values()))
     errors = np.linalg.norm(np.atleast_2d(jacobian) @ root[len(state.active) :], axis=1)
     if undetermined[problem.root_count : problem.precision_count].any():

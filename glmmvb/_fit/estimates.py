@@ -9,11 +9,12 @@ from scipy import special
 
 from .._design.design import Design, Part, names_of
 from .._integrate.integral import in_user_units
+from .._integrate.working_model import WorkingModel
 from .._io.records import pack
 from .._optimize.loop import HISTORY
 from .._select.proposals import is_adaptive, term_penalties
 from .._select.rule import TermTests
-from .._util import Array
+from .._util import Array, Note
 from .._vcov.covariance import Uncertainty, uncertainty
 from .._vcov.wald import MOST_DF
 from ..families import Family
@@ -21,9 +22,9 @@ from ..families._base import traits
 from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from ..updaters._factors import point_mass
-from ..updaters._updaters import distance_to_maximum, user_defined
 from .dependence import Baseline, SerialEstimates, baseline_of, serial_estimates, with_relatives
-from .fitting import Fitted, Values, convergence_status
+from .fitting import Fitted, Values, coefficients, convergence_status
+from .restrictions import count_parameters, restricted_factors
 from .smoothing import smoothed
 
 # --------------------------------------------------------------------------------------------------
@@ -68,73 +69,7 @@ def evidence_table(fitted: Fitted, tests: TermTests) -> dict[str, Array]:
 
 
 # --------------------------------------------------------------------------------------------------
-# Count the parameters of a fit, and find the factors that a user's updater restricts.
-
-# Distances from the unrestricted maximum, in standard errors.
-NOTABLE = 0.3  # a shorter one changes no conclusion about the coefficients
-_AT_MAXIMUM = 0.01  # ten times the stopping rule's tolerance
-
-
-def variance_counts(state: State) -> dict[str, int]:
-    """Return the numbers of parameters that the model has in Q and in φ."""
-    return {"precision": state.problem.precision_count, "dispersion": len(state.density.free)}
-
-
-def count_parameters(state: State) -> int:
-    """Return the number of estimated parameters; for Q and φ, as their updaters declare it."""
-    declared = ((getattr(state, f).n_params, count) for f, count in variance_counts(state).items())
-    return len(state.active) + sum(count if own is None else own for own, count in declared)
-
-
-def restricted_factors(fitted: Fitted) -> tuple[str, ...]:
-    """Return the factors that a user's updater keeps from the maximum, or gives fewer parameters.
-
-    An updater that only reaches the maximum in another way, such as by EM, restricts nothing.
-    """
-    last, own = fitted.run.state, user_defined(fitted.options.updaters)
-    if not own or fitted.options.method != "auto" or fitted.run.status != "converged":
-        return ()
-
-    def restricts(factor: str, count: int) -> bool:
-        if (declared := getattr(last, factor).n_params) is not None and declared < count:
-            return True
-        return factor not in last.joint and distance_to_maximum(last, factor) > _AT_MAXIMUM
-
-    found = [f for f, count in variance_counts(last).items() if f in own and restricts(f, count)]
-    if coefficient_distance(fitted) > NOTABLE:
-        found += [factor for factor in ("coefficients", "effects") if factor in own]
-    return tuple(found)
-
-
-def coefficient_distance(fitted: Fitted) -> float:
-    """Return how far the default q(β) and q(b) would move the estimates, in standard errors."""
-    last = fitted.before_reml or fitted.run.state  # REML may hold the coefficients
-    if "coefficients" in last.joint and last.integral.maximal:
-        return 0.0
-    return distance_to_maximum(fitted.before_reml or fitted.marginal, "coefficients")
-
-
-# --------------------------------------------------------------------------------------------------
 # What a fit found, in the user's units. This is what results are made of, and what is saved.
-
-
-class Note(NamedTuple):
-    """Something that the user must be told about a fit."""
-
-    kind: str
-    message: str
-    remedy: str = ""  # the code that the message advises
-
-    @property
-    def is_warning(self) -> bool:
-        """A "remark" may appear in the summary, and a "detail" only in the diagnostics."""
-        return self.kind not in ("remark", "detail")
-
-    @classmethod
-    def advising(cls, kind: str, finding: str, remedy: str) -> "Note":
-        """Return a note whose message ends in its remedy, if there is one."""
-        verb = "Add" if remedy.startswith("(") else "Use"
-        return cls(kind, f"{finding} {verb} {remedy}." if remedy else finding, remedy)
 
 
 class Posterior(NamedTuple):
@@ -205,18 +140,9 @@ class Estimates:
         return Values(posterior.coefficients, precision.cov, precision.serial, posterior.dispersion)
 
 
-def coefficients(state: State) -> tuple[Array, Array]:
-    """Return the user's coefficients, and the columns in the model."""
-    columns = state.problem.columns
-    support, matrix = columns.to_user(state.active)
-    params = np.zeros(columns.exog.shape[1])
-    params[support] = matrix @ state.coefficients[state.active]
-    return params, support
-
-
-def covariance_roots(state: State) -> tuple[Array, ...]:
+def covariance_roots(working: WorkingModel) -> tuple[Array, ...]:
     """Return roots of the random effects' covariances in the user's units."""
-    pairs = zip(state.problem.structure.covariances, state.precision.roots)
+    pairs = zip(working.problem.structure.covariances, working.point.roots)
     return tuple(covariance.to_user(root) for covariance, root in pairs)
 
 
@@ -259,12 +185,12 @@ def collect(
     state, marginal, history = fitted.run.state, fitted.marginal, fitted.run.history
     problem = state.problem
     params, support = coefficients(state)
-    errors = errors or uncertainty(marginal, fitted.options.cov_type, _tests_with_t(fitted))
+    errors = errors or uncertainty(marginal.working, fitted.options.cov_type, _tests_with_t(fitted))
     effects, errors = with_relatives(state, in_user_units(state.effects, problem), errors)
     posterior = Posterior(
         params,
         effects,
-        replace(state.precision, roots=covariance_roots(state)),
+        replace(state.precision, roots=covariance_roots(state.working)),
         _column_shrinkage(state, len(params)),
         reported_dispersion(state),
         state.shape,

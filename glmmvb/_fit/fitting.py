@@ -1,7 +1,7 @@
 """From a design to a finished fit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from .._design.basis import Basis, build_basis
 from .._design.design import Design, names_of
 from .._integrate.gaussian import GaussianIntegral
+from .._integrate.problem import Problem
+from .._integrate.working_model import WorkingModel
 from .._numerics import is_definite
 from .._optimize.loop import Control, Record, Run, refresh, run, with_fixed_penalty
 from .._optimize.start import fit_null, multistart, null_state
@@ -19,7 +21,6 @@ from .._util import Array
 from ..families._base import with_fields
 from ..families._density import observations
 from ..updaters import Dispersion, State
-from ..updaters._problem import Problem
 from ..updaters._updaters import Held, Updaters, factor_of
 from .methods import Method, configure
 from .options import Options, risk_sets_of
@@ -30,6 +31,34 @@ _DRIFT_FALL, _DRIFT_GROWTH = 1.0, 2.0
 
 _NEARLY_SINGULAR = 1e-7  # of a column's information; with less left, its rank is checked
 _LARGE_BLOCK = 2**21  # numbers: 16 MB, within the 32 MB up to which glibc adapts
+
+
+Observer = Callable[[Record, State], bool]  # sees each iteration, and says whether to stop
+
+
+@dataclass(frozen=True)
+class Values:
+    """The parameters of a model, in the user's units."""
+
+    params: Array
+    covariances: Sequence[Array]
+    serial: Array
+    dispersion: Dispersion
+
+
+def coefficients(state: State) -> tuple[Array, Array]:
+    """Return the user's coefficients, and the columns in the model."""
+    columns = state.problem.columns
+    support, matrix = columns.to_user(state.active)
+    params = np.zeros(columns.exog.shape[1])
+    params[support] = matrix @ state.coefficients[state.active]
+    return params, support
+
+
+def values_of(state: State) -> Values:
+    """Return the parameters of a state."""
+    params = coefficients(state)[0]
+    return Values(params, state.covariances, state.precision.serial, state.dispersion)
 
 
 class Fitted(NamedTuple):
@@ -44,14 +73,25 @@ class Fitted(NamedTuple):
     options: Options
     before_reml: State | None = None  # the last state under maximum likelihood, if REML followed
 
+    @property
+    def working(self) -> WorkingModel:
+        """What inference reads."""
+        return self.marginal.working
 
-class Values(NamedTuple):
-    """The parameters of a model, in the user's units."""
+    @property
+    def is_maximal(self) -> bool:
+        """Whether the loop itself has maximized the marginal likelihood over q(b)."""
+        return self.marginal is self.run.state
 
-    params: Array
-    covariances: Sequence[Array]
-    serial: Array
-    dispersion: Dispersion
+    @property
+    def values(self) -> Values:
+        """The estimates in the user's units."""
+        return values_of(self.run.state)
+
+    @property
+    def support(self) -> Array:
+        """The raw columns in the model."""
+        return coefficients(self.run.state)[1]
 
 
 def prepare(design: Design, options: Options, method: Method, basis: Basis) -> Problem:
@@ -114,7 +154,7 @@ def fit_design(
     options: Options,
     support: Array | None = None,
     start_params: Array | None = None,
-    observe: Callable[[Record, State], bool] | None = None,
+    observe: Observer | None = None,
     searched: bool = False,
     without: Sequence[int] = (),
     near: Values | None = None,
@@ -217,6 +257,15 @@ def state_at(
     """Return a state at these values, without its q(b), and the updaters for it."""
     method = configure(design, options)
     return _at(null_state(prepare(design, options, method, basis)), values), method.updaters
+
+
+def working_at(
+    design: Design, options: Options, basis: Basis, values: Values, check_grid: bool = False
+) -> WorkingModel:
+    """Return the working model at these values, with a q(b) that gives the marginal information."""
+    state, updaters = state_at(design, options, basis, values)
+    state = updaters.update("effects", state)
+    return updaters.for_search(updaters.refit(state) if check_grid else state)[1].working
 
 
 def _at(null: State, values: Values) -> State:

@@ -1,6 +1,6 @@
 """Fit the designs of several imputations on one set of terms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,15 +8,15 @@ import numpy as np
 
 from .._design.basis import Basis, build_basis
 from .._design.design import Design
-from .._optimize.loop import Record, refresh, run, start_on
+from .._optimize.loop import refresh, run, start_on
 from .._optimize.start import multistart
 from .._select.rule import TermTests
 from .._select.search import ImputedSearch, TermSearch, pooled_tests
 from .._select.selector import Selection
 from .._util import Array
 from ..updaters import State
-from .estimates import coefficients, final_tests
-from .fitting import Fitted, Values, finish, fit_design, overlap, state_at
+from .estimates import final_tests
+from .fitting import Fitted, Observer, Values, coefficients, finish, fit_design, overlap, state_at
 from .methods import configure
 from .options import Options
 
@@ -60,7 +60,7 @@ def fit_imputations(
     options: Options,
     support: Array | None,
     start_params: Array | None,
-    observe: Callable[[Record, State], bool] | None,
+    observe: Observer | None,
 ) -> ImputedFits:
     """Do what `fit_design` does, with one selection for all imputations."""
     designs, bases = with_common_columns(designs, options, support)

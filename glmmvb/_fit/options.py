@@ -47,13 +47,18 @@ class Options:
         """Whether the table's errors hold also where the model does not."""
         return self.cov_type == "cluster" or self.debiased == "wider"
 
+    @property
+    def user_updaters(self) -> dict[str, built_in.Updater]:
+        """The updaters whose class is the user's own, by factor."""
+        return user_defined(self.updaters)
+
     def for_refit(self) -> "Options":
         """The options of an unpenalized fit that follows this one: the default method."""
         options = replace(self, method="auto", maxiter=None, tol=None, fdr=None, debiased=None)
         if self.method == "auto":
             return options
         # The user's updaters stay, and go on seeing each column as a term.
-        own = tuple(user_defined(self.updaters).values())
+        own = tuple(self.user_updaters.values())
         select = "columns" if own else self.select
         return replace(options, updaters=own, select=select, heredity=self.keeps_margins)
 

@@ -18,8 +18,8 @@ from ..families._binomial import FirstThresholdFixed, Ordinal
 from ..families._density import Density
 from ..updaters import Dispersion, DispersionUpdater, State
 from ..updaters._factors import point_mass
-from .estimates import Estimates, coefficients
-from .fitting import fit_design
+from .estimates import Estimates
+from .fitting import coefficients, fit_design
 from .options import EventCounts, Options, risk_sets_of
 from .slopes import fit_with_slopes
 

@@ -1,6 +1,6 @@
 """Choose the random slopes, which are the support of q(Q)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,18 +9,18 @@ import numpy as np
 
 from .._design.basis import build_basis
 from .._design.design import MAX_EFFECTS, Design
-from .._optimize.loop import Control, Record, fit_given_terms, start_on
+from .._optimize.loop import Control, fit_given_terms, start_on
 from .._priors import Priors
 from .._select.rule import Rule
 from .._select.slopes import SlopeFit, SlopeSearch
-from .._util import Array, InfeasibleModel, listing
-from ..updaters import GaussianEffects, State
+from .._util import Array, InfeasibleModel, Note, listing
+from ..updaters import GaussianEffects
 from ..updaters._newton import distance
 from ..updaters._updaters import user_defined
 from .conflicts import refuse_conflicts
-from .estimates import Note, coefficients, restricted_factors
-from .fitting import Fitted, Values, fit_design, state_at
+from .fitting import Fitted, Observer, Values, coefficients, fit_design, state_at
 from .options import Options
+from .restrictions import restricted_factors
 
 # --------------------------------------------------------------------------------------------------
 # Unpenalized fits of a design with some of its candidate slopes, for their likelihood ratios.
@@ -125,7 +125,7 @@ def fit_with_slopes(
     options: Options,
     support: Array | None = None,
     start_params: Array | None = None,
-    observe: Callable[[Record, State], bool] | None = None,
+    observe: Observer | None = None,
 ) -> Chosen:
     """Fit as `fit_design` does, and choose among the design's candidate slopes if it has any."""
     if not design.slopes:

@@ -74,7 +74,6 @@ class Integral(ABC):
     budget = 5e8  # rows times points, beyond which no finer grid is chosen
     variance: Array | None = None  # of each row's predictor, where factors are dependent
     shift: Array | float = 0.0  # what a fitted baseline hazard adds to each row's offset
-    working_model: type | None = None  # a subclass of `WorkingModel`, if it needs one
     further: FurtherRows | None = None  # if the model has further predictors
 
     def __init__(self, likelihood: Likelihood, point: Point, counts: tuple[int, ...]) -> None:

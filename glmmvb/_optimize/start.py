@@ -9,8 +9,10 @@ import numpy as np
 
 from .._design.design import Design
 from .._design.subset import Subset
+from .._integrate.problem import Problem
 from .._numerics import backtrack, definite, no_worse
 from .._util import Array
+from .._vcov.variance_parameters import singular_factors
 from ..families import Family
 from ..families._base import traits
 from ..families._check import first_guess, fit_density, predictor_unit
@@ -19,7 +21,6 @@ from ..families._parameter import has_two_limits
 from ..updaters import Effects, Precision, Shape, Shrinkage, State
 from ..updaters._factors import point_mass, total_variance
 from ..updaters._newton import distance
-from ..updaters._problem import Problem
 from ..updaters._updaters import Held, Updaters
 from .loop import (
     Control,
@@ -328,7 +329,6 @@ def rough_fit(
 #
 # A correlation of ±1 can be a local maximum, with a higher one inside or on the other side.
 
-_ZERO_DEVIATION = 1e-2  # of the noise in one group's estimate
 _TOL = 0.05  # standard errors: such a step leaves about 0.001 of the objective to gain
 _MAXITER = 30
 # With so few groups even a regular fit can be a local maximum, and each effect is tried alone.
@@ -337,15 +337,6 @@ _LARGE = 5.0  # sizes
 _LEFT = 0.02  # of its size, which the other effects then keep so that they can come back
 _SMALL = 0.2  # of a deviation that the data can tell from zero; from there it can still grow
 _BETTER = 2e-3  # a gain in the objective beyond the grid's error and that tolerance
-
-
-def singular_factors(state: State) -> list[int]:
-    """Return the factors whose covariance is on the boundary."""
-    information, shapes = state.integral.curvature.sum(), state.problem.structure.shapes
-    singular_values = (np.linalg.svd(root, compute_uv=False) for root in state.precision.roots)
-    least = (values.min(initial=np.inf) for values in singular_values)
-    spreads = (value * np.sqrt(information / m) for value, (m, _) in zip(least, shapes))
-    return [f for f, spread in enumerate(spreads) if spread < _ZERO_DEVIATION]
 
 
 def multistart(first: Run, updaters: Updaters, control: Control, searched: bool) -> Run:
@@ -393,7 +384,7 @@ def _restarts(state: State, searched: bool) -> Iterator[State]:
         yield state.replace(precision=Precision(state.precision.roots, serial=serial))
     if not (sloped := [f for f, (_, u) in enumerate(structure.shapes) if u > 1]):
         return
-    singular = [f for f in singular_factors(state) if f in sloped]
+    singular = [f for f in singular_factors(state.working) if f in sloped]
     scales = state.problem.unpack_roots(state.integral.scales)
     sizes = [root.diagonal().max(initial=0.0) for root in scales]
 

@@ -12,17 +12,17 @@ from .._display.drawing import DROPPED, KEPT, canvas, name_rows
 from .._display.summary import Summary
 from .._display.table import facts_table, number, table
 from .._io.files import RecordedWithPandas, Saving
+from .._refits.averaging import Averaged, average_designs
+from .._refits.pooled import Pooled, why_not_for_new_groups
+from .._refits.sampler import LEVEL, sets_of_draws
 from .._specification.mundlak import with_group_means
 from .._specification.specification import Specification
 from .._util import Array, check_choice, within_memory
 from .._warnings import warn
-from .averaging import Averaged, average_designs
 from .fit import Fit
-from .pooled import Pooled, why_not_for_new_groups
 from .prediction.methods import Predictions
 from .prediction.new_groups import with_population
 from .removal import without_rows
-from .sampler import LEVEL, credible_sets
 
 _SHOWN = 30  # terms in the summary and the plot, or all that are more likely in than out
 _NAMED = 5  # terms of a set that the summary names
@@ -76,7 +76,7 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         self._in_fit = pd.Series(np.isin(order, owner[selected]), names)
 
         name_of = dict(zip(order.tolist(), names))
-        sets = list(credible_sets(found.inside, found.correlation))
+        sets = list(sets_of_draws(found.inside, found.correlation))
         self.credible_sets = [
             [name_of[t] for own in found.pool[members] for t in (own, *found.copies.get(own, ()))]
             for members, _ in sets

@@ -1,7 +1,7 @@
 """Run a fit, and pass on what went wrong as statsmodels' warnings."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,18 +11,17 @@ from statsmodels.tools import sm_exceptions
 from .._design.design import Design, main_only
 from .._diagnostics.notes import all_notes, convergence_notes, diagnose
 from .._diagnostics.remedies import Spelling
-from .._fit.estimates import Estimates, Note, collect, evidence_table, final_tests
+from .._fit.estimates import Estimates, collect, evidence_table, final_tests
+from .._fit.fitting import Observer
 from .._fit.imputed_fits import fit_imputations, unshrunk_coefficients
 from .._fit.options import Options
 from .._fit.parameterization import parameterized
 from .._fit.pooling import pool_estimates
 from .._fit.slopes import fit_with_slopes, limit_notes
-from .._optimize.loop import Record
 from .._progress import Progress
 from .._specification.options import read_errors
-from .._util import Array, listing, mean_of, within_memory
+from .._util import Array, Note, listing, mean_of, within_memory
 from .._warnings import warn
-from ..updaters import State
 from .fit import Fit
 
 # --------------------------------------------------------------------------------------------------
@@ -38,7 +37,7 @@ def estimate_imputed(
     support: Array | None,
     spelling: Spelling,
     start_params: Array | None,
-    observe: Callable[[Record, State], bool] | None,
+    observe: Observer | None,
 ) -> Estimates:
     """Do what `estimate` does."""
     if options.method == "paper":
@@ -122,7 +121,7 @@ def estimate(
     support: Array | None,
     spelling: Spelling,
     start_params: Array | None = None,
-    observe: Callable[[Record, State], bool] | None = None,
+    observe: Observer | None = None,
 ) -> Estimates:
     """Fit the model, diagnose the fit, and return the estimates.
 

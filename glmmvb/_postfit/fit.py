@@ -9,11 +9,11 @@ from .._design.design import Design
 from .._fit.estimates import Estimates, Posterior
 from .._fit.options import Options
 from .._io.files import RecordedWithPandas
+from .._refits.pooled import Pooled
 from .._specification.specification import Labels, Specification
 from .._util import Array, Cache, mean_of
 from ..families._base import traits
 from ..families._density import Density, observations
-from .pooled import Pooled
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,8 @@ from .._fit.options import Options
 from .._fit.parameterization import calibrated
 from .._optimize.start import fit_null
 from .._random.structure import parent_codes
+from .._refits.averaging import DRAWS, average_designs
+from .._refits.pooled import Pooled, why_not_for_new_groups
 from .._specification.finishing import among
 from .._specification.imputations import Gaps
 from .._specification.incomplete import averaged
@@ -27,9 +29,7 @@ from ..families._base import is_survival, traits, with_fields
 from ..families._binomial import Ordinal, chance
 from ..families._check import start_level
 from ..families._density import Density
-from .averaging import DRAWS, average_designs
 from .estimation import estimate
-from .pooled import Pooled, why_not_for_new_groups
 from .prediction.methods import centered, with_neighbors
 from .prediction.new_groups import NewGroupPredictor, population_of
 

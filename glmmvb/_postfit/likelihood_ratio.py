@@ -20,8 +20,7 @@ from ..families._base import has_intercept, is_built_in, traits, with_fields
 from ..families._check import fit_density
 from ..families._density import Density, observations
 from ..families._parameter import parts_of
-from ..updaters import Updater
-from ..updaters._updaters import SYMBOLS, user_defined
+from ..updaters._factors import SYMBOLS
 from .estimation import refit
 from .fit import Fit
 
@@ -353,7 +352,7 @@ def _at_its_maximum(fit: Fit, reml: bool) -> "_Maximum":
     if away := sorted({"coefficients", "effects"}.intersection(estimates.restricted)):
         raise ValueError(f"The updater of {SYMBOLS[away[0]]} does not maximize the likelihood.")
     model = Nested(fit.design, estimates.support, fit.options.family)
-    own = user_defined(fit.options.updaters)
+    own = fit.options.user_updaters
     return _Maximum(
         model,
         fit.llf,
@@ -371,7 +370,7 @@ class _Maximum(NamedTuple):
     n_params: int
     exact: bool
     after_selection: bool
-    restricting: dict[str, Updater]  # the user's updaters that restrict Q or φ, by factor
+    restricting: dict[str, Any]  # the user's updaters that restrict Q or φ, by factor
     uncounted: list[str]  # the factors among those that declare no n_params
 
 

@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._design.design import Design
-from .._fit.estimates import Estimates, Note
+from .._fit.estimates import Estimates
 from .._formula.variables import Origins
 from .._specification.new_rows import Remaining
 from .._specification.specification import Labels, Specification
-from .._util import Array
+from .._util import Array, Note
 from .fit import Fit
 from .prediction.new_groups import with_population
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._design.basis import stands_in
 from .._design.design import Design, Grouping, Relatedness, main_only
-from .._fit import estimates
+from .._fit.estimates import covariance_roots
 from .._fit.fitting import convergence_status, fit_design
 from .._fit.options import Options
 from .._fit.parameterization import parameterized
@@ -18,7 +18,7 @@ from .._random.serial import serial_model, units_of
 from .._random.structure import parent_codes
 from .._util import Array
 from ..families._density import Density, observations
-from ..updaters import Precision
+from ..updaters._factors import Precision
 
 # --------------------------------------------------------------------------------------------------
 # New data sets from a design: resampled, or drawn from a fitted model.
@@ -157,21 +157,21 @@ def run_replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
         )
         unknown = _not_estimable(design, fitted.redundant, job.redundant)
         if job.refit and convergence_status(fitted) == "converged":
-            fitted = fit_design(design, model.options, estimates.coefficients(fitted.run.state)[1])
+            fitted = fit_design(design, model.options, fitted.support)
     except NotImplementedError:  # the family cannot draw at all
         raise
     except Exception as error:  # one bad replicate must not lose the others
         return f"{type(error).__name__}: {error}"
     if convergence_status(fitted) != "converged":
         return f"not converged ({convergence_status(fitted)})"
-    state = fitted.run.state
-    params = estimates.coefficients(state)[0]
+    values, working = fitted.values, fitted.working
+    params = values.params
     params[unknown] = np.nan
-    params, density = model.reported(params, state.density)
-    roots = estimates.covariance_roots(state)
+    params, density = model.reported(params, working.density)
+    roots = covariance_roots(working)
     kept = None if slopes is None else slopes["selected"]
-    further, serial = density.named(), state.problem.structure.serial
-    further |= serial.named(state.precision.serial, density.dispersion) if serial else {}
+    further, serial = density.named(), working.problem.structure.serial
+    further |= serial.named(values.serial, density.dispersion) if serial else {}
     return Replicate(np.flatnonzero(params), params[params != 0], roots, further, kept)
 
 

@@ -11,6 +11,7 @@ from .._display.drawing import canvas
 from .._display.summary import labelled
 from .._fit.dependence import Baseline
 from .._fit.parameterization import parameterized
+from .._refits.own_prior import working_with_candidates
 from .._specification.fields import new_strata
 from .._util import Array, within_memory
 from .._vcov.efficient_scores import Test, proportional_hazards_tests
@@ -19,7 +20,6 @@ from .._warnings import warn
 from ..families import Family
 from ..families._base import is_survival, unknown_fields
 from .fit import Fit
-from .own_prior import state_with_candidates
 from .prediction.methods import read_rows
 from .prediction.new_groups import predictor_of
 from .prediction.predictor import Outcome
@@ -230,6 +230,6 @@ def _hazards_tests(fit: Fit) -> pd.DataFrame:
     with within_memory("The test"), np.errstate(all="ignore"):
         model = parameterized(fit.design, fit.options)
         inner = model.to_internal(fit.estimates)
-        state = state_with_candidates(model.design, model.options, inner)[0]
-        tests = proportional_hazards_tests(model.design, state, inner.support)
+        working = working_with_candidates(model.design, model.options, inner)
+        tests = proportional_hazards_tests(model.design, working, inner.support)
     return pd.DataFrame([t for _, t in tests], [name for name, _ in tests], Test._fields)

@@ -18,12 +18,11 @@ from .._display.table import (
     p_value,
     table,
 )
-from .._fit.estimates import Note
 from .._postfit import wald
 from .._postfit.debias.inference import Inference, estimated_of
 from .._postfit.fit import Fit
 from .._postfit.tables import nearest_first
-from .._util import Array, listing, suggest
+from .._util import Array, Note, listing, suggest
 from ..families._base import is_survival, traits
 from ..families._parameter import link_name
 

@@ -10,6 +10,7 @@ from .._design.columns import Terms
 from .._integrate.integral import Quadratic
 from .._numerics import backtrack, definite
 from .._util import Array
+from .._vcov.design_effects import OVERDISPERSED, overdispersion
 from ..updaters import Shape, State
 from ..updaters._updaters import Updaters
 from .screening import candidates, shortlist
@@ -385,8 +386,6 @@ def backtrack_proposal(state: State, proposal: Array, updaters: Updaters) -> Arr
 # That fit may hold far too many terms, or lack strong ones. So unlike `reentry`, this search starts
 # from several sets.
 
-OVERDISPERSED = 2.0  # a Pearson statistic per observation that chance does not give
-_LEAST_CURVATURE = 1e-3  # of the average; a row that is fitted exactly must not divide by zero
 _CORRELATED = 2.0  # a variance inflation factor from which columns can stand in for each other
 _AHEAD = 20  # terms that are added on trust, to see whether together they lower the scale
 _ROUNDS = 10  # of searching and updating the penalties; two or three settle it
@@ -423,13 +422,6 @@ def _scale_df(state: State) -> float | None:
     return state.problem.nobs if state.problem.is_quadratic else None
 
 
-def overdispersion(state: State) -> float:
-    """Pearson's statistic per observation, at the posterior of the random effects."""
-    integral, frequency = state.integral, state.problem.frequency
-    least = _LEAST_CURVATURE * frequency * integral.curvature.sum() / frequency.sum()
-    return float((integral.score**2 / (integral.curvature + least)).sum() / frequency.sum())
-
-
 def _best(state: State, updaters: Updaters, quadratic: Quadratic, discount: float) -> Array:
     search = PenalizedSearch(state, updaters, quadratic, discount, _scale_df(state))
 
@@ -438,7 +430,7 @@ def _best(state: State, updaters: Updaters, quadratic: Quadratic, discount: floa
         return search.penalties(coefficients, updaters.update("shape", trial).shape)
 
     penalties, current = penalties_beside(state.coefficients), search.current
-    if (excess := overdispersion(state)) > OVERDISPERSED:
+    if (excess := overdispersion(state.working)) > OVERDISPERSED:
         # While strong effects are missing, what they leave unexplained makes any column look good.
         cautious = search.local_search(
             current, np.where(current, 0, excess * penalties), search.limit

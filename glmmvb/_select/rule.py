@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._integrate.integral import Quadratic
+from .._integrate.working_model import WorkingModel
 from .._util import Array
 from .._vcov.clustering import clusters_of
 from .._vcov.covariance import nuisance_root
@@ -117,10 +118,10 @@ class Evidence:
         self.statistic[term] = self.df_resid[term] * np.expm1(likelihood_ratio / self.size[term])
 
 
-def model_based_evidence(state: State, quadratic: Quadratic) -> Evidence:
+def model_based_evidence(working: WorkingModel, quadratic: Quadratic) -> Evidence:
     """Return Wald's or the score's chi-squared: the model is right, and its variances known."""
-    efficient, present = efficient_scores(state, quadratic)
-    rank = np.bincount(state.problem.reported + 1, minlength=1)[1:] * 1.0
+    efficient, present = efficient_scores(working, quadratic)
+    rank = np.bincount(working.problem.reported + 1, minlength=1)[1:] * 1.0
     statistic, kept = np.full(len(rank), np.nan), np.zeros(len(rank), bool)
     statistic[present], rank[present] = efficient.statistic, efficient.rank
     kept[present] = efficient.active
@@ -131,21 +132,21 @@ def model_based_evidence(state: State, quadratic: Quadratic) -> Evidence:
 
     return Evidence(
         statistic, rank, ones(MOST_DF), ones(MOST_DF), ones(0.0), np.ones(len(rank)),
-        size, df_resid, kept, state.problem.reported_parts, efficient, present,
+        size, df_resid, kept, working.problem.reported_parts, efficient, present,
     )  # fmt: skip
 
 
-def robust_evidence(state: State, quadratic: Quadratic) -> Evidence:
+def robust_evidence(working: WorkingModel, quadratic: Quadratic) -> Evidence:
     """Return the tests, with each likelihood ratio approximated from this one fit.
 
     exp(LR / size) is 1 + W / size for a kept term with Wald's chi-squared W, and 1 / (1 - S / size)
     for a dropped one with the score's chi-squared S. For a balanced normal model both are exact.
     """
-    problem, found = state.problem, model_based_evidence(state, quadratic)
+    problem, found = working.problem, model_based_evidence(working, quadratic)
     efficient, present = found.efficient, found.present
     if not len(present):
         return found
-    scores = Scores(state, quadratic.columns, efficient)
+    scores = Scores(working, quadratic.columns, efficient)
     expansion = Absorbed(
         scores.absorbed, lambda: problem.columns.subset(quadratic.columns).rows(slice(None))
     )
@@ -164,7 +165,7 @@ def robust_evidence(state: State, quadratic: Quadratic) -> Evidence:
     found.size[present], found.df_resid[present] = size, df_resid
     # The variances may also follow a coefficient, as those of a logistic model with slopes do.
     # For a dropped term a part of that, 2 S / size, is what the term explains.
-    shared = np.maximum(_shared_information(state, quadratic, efficient) - 2 * explained, 0)
+    shared = np.maximum(_shared_information(working, quadratic, efficient) - 2 * explained, 0)
     left = np.where(
         efficient.active, 1 + shared, np.maximum(unexplained - shared, _LEAST_UNEXPLAINED)
     )
@@ -179,12 +180,14 @@ def robust_evidence(state: State, quadratic: Quadratic) -> Evidence:
     return replace(found, scores=scores, misfit=misfit, within_weight=weight, **factors)
 
 
-def _shared_information(state: State, quadratic: Quadratic, efficient: EfficientScores) -> Array:
+def _shared_information(
+    working: WorkingModel, quadratic: Quadratic, efficient: EfficientScores
+) -> Array:
     """Return the fraction of each term's information that is lost by estimating Q and φ."""
     k = len(quadratic.columns)
     cross, own = quadratic.information[:k, k:], quadratic.information[k:, k:]
     through_active = efficient.active_basis.T @ cross
-    root = nuisance_root(own - through_active.T @ through_active, state.integral.scales)[0]
+    root = nuisance_root(own - through_active.T @ through_active, working.integral.scales)[0]
     return ((efficient.direction.T @ cross @ root) ** 2).sum(axis=1)
 
 
@@ -224,7 +227,7 @@ class TermTests:
         self._own = slice(state.problem.terms.count)
         self.quadratic = expansion_for_tests(state, self._preliminary_search)
         self.evidence: Evidence = (robust_evidence if rule.robust else model_based_evidence)(
-            state, self.quadratic
+            state.working, self.quadratic
         )
         statistic = self.evidence.statistic[self._own]
         if (outside := np.isnan(statistic)).any():
@@ -239,6 +242,10 @@ class TermTests:
         if self.rule.fdr is not None and len(self.weights):
             self.level = fdr_level(self.rule.fdr, self.evidence.pvalue()[self._own])
         self.threshold = self.weights * self.evidence.critical_value(self.level)[self._own]
+
+    @property
+    def working(self) -> WorkingModel:
+        return self.state.working
 
     @property
     def statistic(self) -> Array:

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._design.columns import Columns, with_best
 from .._integrate.integral import Quadratic
+from .._integrate.problem import Problem
 from .._optimize.start import ALL_COLUMNS, is_tall
 from .._random import Factorization
 from .._random.structure import group_sums
@@ -15,7 +16,6 @@ from .._util import Array
 from .._vcov.clustering import clusters_of
 from .._vcov.efficient_scores import efficient_scores
 from ..updaters import State
-from ..updaters._problem import Problem
 
 # --------------------------------------------------------------------------------------------------
 # Sure independence screening (Fan and Lv, 2008), where the columns are too many for one information
@@ -230,7 +230,7 @@ def rough_statistics(state: State, jointly: bool = True) -> Array:
     if len(columns) < state.problem.columns.width:
         statistics = terms.total(marginal_statistics(state))
     if (rough := rough_expansion(state, columns)) is not None:
-        efficient, present = efficient_scores(state, rough)
+        efficient, present = efficient_scores(state.working, rough)
         penalized = present < terms.count
         statistics[present[penalized]] = efficient.statistic[penalized]
     return statistics

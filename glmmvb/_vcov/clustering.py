@@ -1,6 +1,6 @@
 """The clusters over which scores are summed, for variances that do not trust the model.
 
-What is summed are the rows and, below them, one pseudo-row for each random effect: its prior.
+What is summed are the entries of the working model: its rows and its pseudo-rows.
 With crossed factors, two rows may be dependent if they share a level of any one. The sums of
 squares of each factor are then added, and those of their intersections are taken off again
 (Cameron, Gelbach and Miller, 2011).
@@ -17,11 +17,11 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._design.design import MAX_CLUSTERINGS, Grouping
-from .._design.risk_sets import RiskSets
+from .._integrate.problem import Problem
+from .._integrate.working_model import WorkingModel
 from .._random.correlation import powers_of
 from .._random.structure import Structure, parent_codes
 from .._util import Array
-from ..updaters._problem import Problem
 
 
 class Clustering(NamedTuple):
@@ -33,7 +33,7 @@ class Clustering(NamedTuple):
 
     factors: tuple[Grouping, ...]
     fewest: int  # the fewest levels among them
-    sums: Any  # a CSC matrix, cells by rows and pseudo-rows
+    sums: Any  # a CSC matrix, cells by `Block.units`, or by the entries of a working model
     sign: Array  # with which each cell's square counts
 
     @property
@@ -41,8 +41,14 @@ class Clustering(NamedTuple):
         """The name of each factor that is clustered on, and its number of clusters."""
         return tuple((factor.name, factor.n_levels) for factor in self.factors)
 
+    def of_entries(self, working: WorkingModel) -> "Clustering":
+        """Return the same cells, with `sums` over all the entries of a working model."""
+        if len(working.units) == self.sums.shape[1]:
+            return self
+        return self._replace(sums=self.sums[:, working.units])
+
     def weighted(self, weights: Array) -> Any:
-        """Return `sums` with a weight for each row and pseudo-row."""
+        """Return `sums` with a weight for each entry."""
         sums = copy.copy(self.sums)  # which spares SciPy's checks
         sums.data = (
             weights if len(weights) == sums.nnz else np.repeat(weights, np.diff(sums.indptr))
@@ -50,16 +56,8 @@ class Clustering(NamedTuple):
         return sums
 
 
-def clustering(
-    structure: Structure,
-    factors: tuple[Grouping, ...] = (),
-    risk_sets: RiskSets | None = None,
-    parts: int = 0,
-) -> Clustering:
-    """Cluster on these factors: by default on the outermost ones, however few their levels.
-
-    `parts` is the number of further predictors.
-    """
+def clustering(structure: Structure, factors: tuple[Grouping, ...] = ()) -> Clustering:
+    """Cluster on these factors: by default on the outermost ones, however few their levels."""
     n, shapes = len(structure.codes[0]), structure.shapes
     outer = _outermost(factors or structure.groupings)
     holds = {o: {f for f, g in enumerate(structure.groupings) if _is_within(g, o)} for o in outer}
@@ -93,10 +91,6 @@ def clustering(
         sums = sparse.csc_array((np.ones(shape[1]), where[0], np.arange(shape[1] + 1)), shape)
     else:
         sums = sparse.csc_array((np.ones(len(where[0])), where), shape)
-    if risk_sets is not None:  # each event has a further pseudo-row
-        sums = sparse.csc_array(sparse.hstack([sums, sums[:, risk_sets.events]]))
-    if parts:  # and so has each row, for each of them
-        sums = sparse.csc_array(sparse.hstack([sums, *[sums[:, :n]] * parts]))
     return Clustering(outer, outer[0].n_levels, sums, np.concatenate(signs))
 
 
@@ -157,6 +151,4 @@ def _cells(factors: tuple[Grouping, ...]) -> Array:
 def clusters_of(problem: Problem, factors: tuple[Grouping, ...] | None = None) -> Clustering:
     """Return the problem's `clustering`, or that on other factors. Each is made once."""
     chosen = problem.clusters if factors is None else factors
-    parts = len(problem.columns.parts)
-    compute = partial(clustering, problem.structure, chosen, problem.risk_sets, parts)
-    return problem.cache.get((Clustering, chosen), compute)
+    return problem.cache.get((Clustering, chosen), partial(clustering, problem.structure, chosen))

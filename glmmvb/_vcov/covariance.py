@@ -16,7 +16,6 @@ from .._random import Factorization
 from .._random.factorization import Root
 from .._util import Array
 from ..families._base import traits
-from ..updaters import State
 from .clustering import Clustering, clusters_of, sampling_units
 from .rubin import Rubin
 from .sandwich import Sandwich
@@ -72,57 +71,61 @@ class Uncertainty:
         return satterthwaite_df(root, self.cov_gradient, contrasts)
 
 
-def error_root(state: State) -> tuple[Array, Array]:
+def error_root(working: WorkingModel) -> tuple[Array, Array]:
     """Return a root of the inverse information, with a row for each active column and nuisance
     parameter.
 
     Q or φ is held fixed if its updater estimates nothing, as is a direction without information.
     The second array marks the nuisance parameters that have a part in such a direction.
     """
-    counts = state.problem.precision_count, len(state.density.free)
-    free = np.repeat([state.precision.n_params != 0, state.dispersion.n_params != 0], counts)
-    key = error_root, state.active.tobytes(), free.tobytes()
-    return state.integral.cache.get(key, lambda: _error_root(state, free))
+    counts = working.problem.precision_count, len(working.density.free)
+    free = np.repeat(working.is_estimated, counts)
+    key = error_root, working.active.tobytes(), free.tobytes()
+    return working.integral.cache.get(key, lambda: _error_root(working, free))
 
 
-def _error_root(state: State, free: Array) -> tuple[Array, Array]:
-    information, k = state.integral.information(state.active), len(state.active)
-    scales = state.integral.scales
+def _error_root(working: WorkingModel, free: Array) -> tuple[Array, Array]:
+    information, k = working.integral.information(working.active), len(working.active)
+    scales = working.integral.scales
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan), np.ones(len(scales), dtype=bool)
-    own = inverse_cholesky(definite(information[:k, :k] + state.problem.roughness(state.active)))
+    own = inverse_cholesky(
+        definite(information[:k, :k] + working.problem.roughness(working.active))
+    )
     shift = own @ (own.T @ information[:k, k:])
     profiled = (information[k:, k:] - information[k:, :k] @ shift) * np.outer(free, free)
     nuisance, errors = nuisance_root(profiled, scales)
-    serial = slice(state.problem.root_count, state.problem.precision_count)
+    serial = slice(working.problem.root_count, working.problem.precision_count)
     errors[serial] /= scales[serial]  # which have the units of the visits
-    if (series := state.problem.structure.series) and not series.latent:
+    if (series := working.problem.structure.series) and not series.latent:
         shift = 0 * shift  # as in nlme; `kenward_roger` says what that leaves out
     root = np.block([[own, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])
     return root, free & (errors > UNDETERMINED)
 
 
-def family_root(state: State, root: Array | None = None) -> Array | None:
+def family_root(working: WorkingModel, root: Array | None = None) -> Array | None:
     """Return `Uncertainty.family`, from this joint root or else from `error_root`."""
-    if not state.density.estimated:
+    if not working.density.estimated:
         return None
-    (own, undetermined), count = error_root(state), len(state.density.free)
+    (own, undetermined), count = error_root(working), len(working.density.free)
     root = own if root is None else root
     return np.where(undetermined[-count:, None], np.nan, root[-count:])
 
 
-def clustered_root(state: State, cells: Clustering) -> tuple[Array, Callable[[Array], Array]]:
+def clustered_root(
+    working: WorkingModel, cells: Clustering
+) -> tuple[Array, Callable[[Array], Array]]:
     """Return `error_root` with CR2 as the coefficients' block.
 
     With it comes a function that gives the df of some contrasts of the active coefficients.
     """
-    root, k = error_root(state)[0].copy(), len(state.active)
+    root, k = error_root(working)[0].copy(), len(working.active)
     if not (k and np.isfinite(root).all()):
         return root, lambda contrasts: np.full(len(contrasts), np.nan)
-    sandwich = Sandwich(state, root[:k, :k], cells)
+    sandwich = Sandwich(working, root[:k, :k], cells)
     root[:k, :k] = sandwich.root
     # The part that comes from the error of the variances stays, unless it vanishes on average.
-    root[:k, k:] *= not traits(state.family).quadratic
+    root[:k, k:] *= not traits(working.family).quadratic
     return root, sandwich.df
 
 
@@ -132,54 +135,54 @@ def joint_root(factorization: Factorization) -> Root | None:
     return factorization.root() if len(structure.shapes) > 1 or structure.series else None
 
 
-def uncertainty(state: State, cov_type: str, with_df: bool) -> Uncertainty:
+def uncertainty(working: WorkingModel, cov_type: str, with_df: bool) -> Uncertainty:
     """Return the errors of this kind. Cluster-robust ones have their df in any case."""
-    problem, k = state.problem, len(state.active)
-    matrix = problem.columns.to_user(state.active)[1]
+    problem, k = working.problem, len(working.active)
+    matrix = problem.columns.to_user(working.active)[1]
     if cov_type == "cluster":
         cells = clusters_of(problem, sampling_units(problem.structure.groupings, problem.clusters))
-        root, df_of = clustered_root(state, cells)
-        return replace(in_user_roots(state, root), df=df_of(matrix), clusters=cells.counts)
-    root = error_root(state)[0]
+        root, df_of = clustered_root(working, cells)
+        return replace(in_user_roots(working, root), df=df_of(matrix), clusters=cells.counts)
+    root = error_root(working)[0]
     if not (with_df and k and np.isfinite(root).all()):
-        return in_user_roots(state, root)
-    if isinstance(state.integral, RestrictedIntegral):
-        errors = _under_reml(state, root)
-        cov_gradient = state.integral.fit.cov_gradient(root[k:, k:])
+        return in_user_roots(working, root)
+    if isinstance(working.integral, RestrictedIntegral):
+        errors = _under_reml(working, root)
+        cov_gradient = working.integral.fit.cov_gradient(root[k:, k:])
     else:
-        errors, cov_gradient = in_user_roots(state, root), _expected_cov_gradient(state)
+        errors, cov_gradient = in_user_roots(working, root), _expected_cov_gradient(working)
     errors = replace(errors, cov_gradient=matrix @ cov_gradient @ matrix.T)
     return replace(errors, df=errors.contrast_df(np.eye(len(matrix))))
 
 
-def _under_reml(state: State, root: Array) -> Uncertainty:
+def _under_reml(working: WorkingModel, root: Array) -> Uncertainty:
     """Return lme4's errors, or Kenward and Roger's under an unstructured covariance."""
-    k, root = len(state.active), root.copy()
+    k, root = len(working.active), root.copy()
     root[:k, k:] = 0  # the degrees of freedom allow for the error of the variances
-    if not needs_kenward_roger(WorkingModel.of(state.integral)):
-        return in_user_roots(state, root)
-    added = kenward_roger_root(state, root[:k, :k], root[k:, k:])
-    errors = in_user_roots(state, np.c_[root, np.pad(added, ((0, len(root) - k), (0, 0)))])
+    if not needs_kenward_roger(working):
+        return in_user_roots(working, root)
+    added = kenward_roger_root(working, root[:k, :k], root[k:, k:])
+    errors = in_user_roots(working, np.c_[root, np.pad(added, ((0, len(root) - k), (0, 0)))])
     return replace(errors, unadjusted=errors.coefficients[:, :k])
 
 
-def _expected_cov_gradient(state: State) -> Array:
+def _expected_cov_gradient(working: WorkingModel) -> Array:
     """Return `Uncertainty.cov_gradient` of the working model, for the active coefficients."""
-    problem, working = state.problem, WorkingModel.of(state.integral)
-    subset = problem.columns.subset(state.active)
+    problem = working.problem
+    subset = problem.columns.subset(working.active)
     own = inverse_cholesky(definite(working.information(subset)))
     basis = Absorbed(working.absorbed(subset) @ own, lambda: subset.times(own))
     return own @ VarianceParameters(working, problem.has_scale, basis).cov_gradient() @ own.T
 
 
-def in_user_roots(state: State, root: Array) -> Uncertainty:
+def in_user_roots(working: WorkingModel, root: Array) -> Uncertainty:
     """Return the errors that follow from `error_root`, or from `clustered_root`."""
-    problem, active, k = state.problem, state.active, len(state.active)
+    problem, active, k = working.problem, working.active, len(working.active)
     pairs = zip(problem.structure.covariances, problem.unpack_roots(root[k:]))
     roots = tuple(np.einsum("ij,jkl->ikl", c.transform, change) for c, change in pairs)
-    working, subset = WorkingModel.of(state.integral), problem.columns.subset(active)
+    subset = problem.columns.subset(active)
     if working.on_the_boundary:  # where it has moved the variances
-        factorization = state.integral.working_factorization()
+        factorization = working.integral.working_factorization()
         absorbed = factorization.solve(factorization.against(subset))
     else:
         factorization = working.factorization
@@ -189,7 +192,7 @@ def in_user_roots(state: State, root: Array) -> Uncertainty:
         roots=roots,
         effects=-absorbed @ root[:k],
         posterior=joint_root(factorization),
-        family=family_root(state, root),
+        family=family_root(working, root),
     )
 
 

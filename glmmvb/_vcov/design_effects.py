@@ -16,7 +16,6 @@ from scipy import special
 from .._design.columns import with_best
 from .._integrate.working_model import WorkingModel
 from .._util import Array
-from ..updaters import State
 from .clustering import Clustering
 from .efficient_scores import EfficientScores
 from .sandwich import LEAST_RESIDUAL_SHARE, row_score_variance, score_variance
@@ -121,14 +120,13 @@ class DesignEffects(NamedTuple):
 class Scores:
     """The scores of an expansion's terms, by row, at the unpenalized fit of the active ones."""
 
-    def __init__(self, state: State, columns: Array, efficient: EfficientScores) -> None:
-        working = WorkingModel.of(state.integral)
+    def __init__(self, working: WorkingModel, columns: Array, efficient: EfficientScores) -> None:
         self.working, self.efficient, self.frequency = working, efficient, working.frequency
         # A subset may hold a copy of its columns, so it is asked for each time and not kept.
-        self._subset = partial(state.problem.columns.subset, columns)
+        self._subset = partial(working.problem.columns.subset, columns)
         subset = self._subset()
         self.absorbed = working.absorbed(subset)
-        self.residuals = working.scores(subset.dot(efficient.step))
+        self.residuals = working.scores_after(subset.dot(efficient.step))
         self.in_rows = residual_share(self.absorbed @ efficient.direction)
         self.between = self.in_rows < 1 / 2  # the terms that vary mostly between groups
         # Between groups the model's variance has adapted to any misfit of the rows. So for those
@@ -136,7 +134,7 @@ class Scores:
         self.within_weight = np.minimum(2 * self.in_rows, 1.0)
         pool = with_best(efficient.active, efficient.statistic, efficient.rank, _POOL)
         self._looked_at = np.flatnonzero(pool)
-        self._expected = working.score_variances(state.predictor()[1], LEAST_RESIDUAL_SHARE)
+        self._expected = working.score_variances(LEAST_RESIDUAL_SHARE)
 
     def own_ratios(self, cells: Clustering) -> tuple[Ratios, Ratios]:
         """Return each term's robust variance over the model's: with rows as clusters, and with the
@@ -145,6 +143,7 @@ class Scores:
         The scores are taken after fitting the term, lest a real effect count as noise.
         """
         efficient, looked_at = self.efficient, self._looked_at
+        cells = cells.of_entries(self.working)
         found = np.tile([[1.0], [0.0]], (2, efficient.count))
         for some in self._pieces(looked_at[efficient.rank[looked_at] == 1]):
             found[:, some] = self._of_columns(cells, self._columns(efficient.direction[:, some]))
@@ -208,7 +207,7 @@ class Scores:
         fourth = weights[observed] ** 2 / self.frequency @ squares**2
         found = np.ravel([*row_score_variance(total, expected, fourth, information), *among_cells])
         # Its columns share their rows, and can have no more df than those hold.
-        rows = max(self.working.likelihood.nobs - efficient.active_basis.shape[1], 0)
+        rows = max(self.working.problem.nobs - efficient.active_basis.shape[1], 0)
         found[1], found[3] = min(found[1], rows), min(found[3] * width, rows)
         return found
 
@@ -236,3 +235,16 @@ def design_effects(
     own = Ratios(ratio, np.append(clusters.df, 0.0))
     dependence = moderate(*own, within_weight, part, LEAST_PRIOR_DF)
     return DesignEffects(rows, clusters, within_weight, variance, own, dependence)
+
+
+OVERDISPERSED = 2.0  # a Pearson statistic per observation that chance does not give
+
+
+_LEAST_CURVATURE = 1e-3  # of the average; a row that is fitted exactly must not divide by zero
+
+
+def overdispersion(working: WorkingModel) -> float:
+    """Pearson's statistic per observation, at the posterior of the random effects."""
+    integral, frequency = working.integral, working.problem.frequency
+    least = _LEAST_CURVATURE * frequency * integral.curvature.sum() / frequency.sum()
+    return float((integral.score**2 / (integral.curvature + least)).sum() / frequency.sum())

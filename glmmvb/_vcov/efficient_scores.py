@@ -10,9 +10,9 @@ from .._design.design import Design
 from .._design.risk_sets import RiskSets
 from .._integrate.baseline import BaselineProfile
 from .._integrate.integral import Quadratic
+from .._integrate.working_model import WorkingModel
 from .._numerics import definite, inverse_cholesky
 from .._util import Array
-from ..updaters import State
 
 # --------------------------------------------------------------------------------------------------
 # Efficient scores: each term's Wald or score chi-squared, given the other terms of a model.
@@ -90,13 +90,13 @@ class EfficientScores:
         return np.add.reduceat(matrix[:, order], starts, axis=1)
 
 
-def efficient_scores(state: State, quadratic: Quadratic) -> tuple[EfficientScores, Array]:
+def efficient_scores(working: WorkingModel, quadratic: Quadratic) -> tuple[EfficientScores, Array]:
     """Return the terms of an expansion beside the state's active ones, and which they are."""
-    owner = state.problem.reported[quadratic.columns]
+    owner = working.problem.reported[quadratic.columns]
     present = np.unique(owner[owner >= 0])
     places = np.where(owner < 0, -1, np.searchsorted(present, owner))
-    active = np.zeros(state.problem.columns.width, dtype=bool)
-    active[state.active] = True
+    active = np.zeros(working.problem.columns.width, dtype=bool)
+    active[working.active] = True
     return EfficientScores(quadratic, active[quadratic.columns], places), present
 
 
@@ -129,14 +129,14 @@ class Test(NamedTuple):
 
 
 def proportional_hazards_tests(
-    design: Design, state: State, support: Array
+    design: Design, working: WorkingModel, support: Array
 ) -> list[tuple[str, Test]]:
     """Test each term that has columns in the `support`, and last all of them together.
 
     `design` is the one that was fitted.
     """
     support = support[design.constant[support] == 0]
-    score, information = _in_time(design, state, design.dense(support))
+    score, information = _in_time(design, working, design.dense(support))
     places = ((term.name, np.isin(support, term.columns)) for term in design.terms)
     tests = []
     for name, own in (*places, ("GLOBAL", np.ones(len(support), dtype=bool))):
@@ -157,11 +157,11 @@ def _time_scale(design: Design, times: Array) -> Array:
     return scale - scale.mean()
 
 
-def _in_time(design: Design, state: State, exog: Array) -> tuple[Array, Array]:
+def _in_time(design: Design, working: WorkingModel, exog: Array) -> tuple[Array, Array]:
     """Return the efficient score and information of the columns x g(t), each scaled so that its
     information would be 1 if all else were known.
     """
-    integral = state.integral
+    integral = working.integral
     assert isinstance(integral, BaselineProfile)
     hazard, factorization = integral.hazard, integral.working_factorization()
     sets, weights = hazard.sets, integral.curvature[:, None]
@@ -178,14 +178,14 @@ def _in_time(design: Design, state: State, exog: Array) -> tuple[Array, Array]:
     shared = weights * (hazard.to_rows(g) * exog - hazard.to_rows(g * means))
     absorbed = factorization.solve(with_effects := factorization.design.T @ shared)
     information -= with_effects.T @ absorbed
-    subset = state.problem.columns.subset(state.active)
+    subset = working.problem.columns.subset(working.active)
     cross = subset.rows(slice(None)).T @ (
         shared - factorization.weigh(factorization.design @ absorbed)
     )
-    known = integral.quadratic(state.active).information[: subset.width, : subset.width]
-    roughness = state.problem.roughness(state.active)
+    known = integral.quadratic(working.active).information[: subset.width, : subset.width]
+    roughness = working.problem.roughness(working.active)
     regression = np.linalg.solve(definite(known + roughness), cross)
-    gradient = subset.project(integral.score) - roughness @ state.coefficients[state.active]
+    gradient = subset.project(integral.score) - roughness @ working.coefficients[working.active]
     scale = 1 / np.sqrt(np.maximum(whole.diagonal(), 1e-300))
     information -= cross.T @ regression
     return scale * (score - gradient @ regression), scale * information * scale[:, None]

@@ -16,7 +16,6 @@ import numpy as np
 from .._integrate.working_model import WorkingModel
 from .._numerics import definite, gram, inverse_cholesky
 from .._util import Array
-from ..updaters import State
 from .clustering import Clustering
 from .wald import satterthwaite
 
@@ -57,21 +56,20 @@ class Sandwich:
         A root of CR2.
     """
 
-    def __init__(self, state: State, own: Array, cells: Clustering) -> None:
-        working = WorkingModel.of(state.integral)
-        subset = state.problem.columns.subset(state.active)
+    def __init__(self, working: WorkingModel, own: Array, cells: Clustering) -> None:
+        subset = working.problem.columns.subset(working.active)
         columns = working.residualize(subset.times(own), working.absorbed(subset) @ own)
-        prior = state.problem.roughness_root(state.active) @ own
+        prior = working.problem.roughness_root(working.active) @ own
         # In this basis the working information is the identity.
         whitening = inverse_cholesky(definite(gram(columns.T, working.weights) + prior.T @ prior))
         self._columns = columns = columns @ whitening
         self._prior = prior @ whitening
         self._bread = own @ np.linalg.inv(whitening).T
-        self._cells = cells
+        self._cells = cells = cells.of_entries(working)
         self._informed = cells.weighted(working.weights)
 
-        residuals = working.own_scores()
-        residuals -= working.weights * (columns @ (residuals @ columns))  # as without a penalty
+        # The residuals as they would be without a penalty.
+        residuals = working.scores - working.weights * (columns @ (working.scores @ columns))
         scores = cells.weighted(residuals) @ columns
         scores += _leverage_times(cells, columns, working.weights, scores) / 2
         leverage = self._informed @ np.einsum("nk,nk->n", columns, columns)
@@ -143,9 +141,9 @@ def _adjust_clusters(
     working: WorkingModel, cells: Clustering, wanted: Array, columns: Array, residuals: Array
 ) -> Iterator[_Adjusted]:
     """Apply the CR2 adjustment to the `wanted` cells. Those of one shape go to LAPACK together."""
-    members, n, width = cells.sums.tocsr(), len(working.row_score), columns.shape[1]
+    members, n, width = cells.sums.tocsr(), len(working.problem.y), columns.shape[1]
     is_whole = len(cells.factors) == 1 and len(cells.sign) == cells.fewest
-    is_whole &= not working.structure.is_correlated and type(working) is WorkingModel
+    is_whole &= working.is_plain
     # A cell's own random effects enter its covariance V. Otherwise they stay pseudo-rows.
     effects = (members @ (np.arange(members.shape[1]) >= n)).astype(int)[wanted]
     effects *= is_whole & (effects + width <= _LARGEST)

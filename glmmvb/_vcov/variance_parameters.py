@@ -17,7 +17,6 @@ import numpy as np
 from .._integrate.working_model import WorkingModel
 from .._numerics import definite, inverse_cholesky
 from .._util import Array
-from ..updaters import State
 from .efficient_scores import EfficientScores
 
 # --------------------------------------------------------------------------------------------------
@@ -57,7 +56,7 @@ def simulated_information(working: WorkingModel, scaled: bool) -> Array:
     images = factorization.residual(flat).reshape(-1, directions.shape[2])
     information = images.T @ flat.reshape(images.shape) / (2 * draws)
     if scaled:  # each repeat of a row informs the scale alone
-        information[-1, -1] += (working.likelihood.nobs - len(order)) / 2
+        information[-1, -1] += (working.problem.nobs - len(order)) / 2
     return (information + information.T) / 2
 
 
@@ -176,7 +175,7 @@ class VarianceParameters:
     @property
     def root(self) -> Array:
         """A root of the inverse information."""
-        return self.working.cache.get(VarianceParameters, self._inverse_root)
+        return self.working.integral.cache.get(VarianceParameters, self._inverse_root)
 
     def _inverse_root(self) -> Array:
         serial = self.structure.series
@@ -242,7 +241,7 @@ class VarianceParameters:
             mixed = [(m - m2)[c.free] for m, m2, c in zip(first, second, covariances)]
             taken = sum(np.trace(2 * m - m2) for m, m2 in zip(first, second))
             information[-1, :-1] = information[:-1, -1] = np.concatenate(mixed)
-            information[-1, -1] = (self.working.likelihood.nobs - taken) / 2
+            information[-1, -1] = (self.working.problem.nobs - taken) / 2
         return information
 
 
@@ -280,14 +279,14 @@ def _moved(
         yield moved, factorization.residual(moved)
 
 
-def kenward_roger_root(state: State, own: Array, nuisance: Array) -> Array:
+def kenward_roger_root(working: WorkingModel, own: Array, nuisance: Array) -> Array:
     """Return a root of the 2 Λ that Kenward and Roger add to the coefficients' covariance.
 
     `own` is a root of that covariance, and `nuisance` of the variance parameters'. The covariance
     of the visits is taken as linear in its entries, as in SAS.
     """
-    working, problem = WorkingModel.of(state.integral), state.problem
-    basis = problem.columns.subset(state.active).times(own)
+    problem = working.problem
+    basis = problem.columns.subset(working.active).times(own)
     total = np.zeros(own.shape)
     for moved, weighted in _moved(working, basis, nuisance[problem.root_count : -1].T):
         in_model = basis.T @ weighted
@@ -304,7 +303,7 @@ def weights_error(working: WorkingModel, in_model: Array, columns: Array, togeth
     """
     structure = working.structure
     assert structure.series is not None
-    likelihood, total = working.likelihood, np.zeros(columns.shape[1])
+    likelihood, total = working.problem, np.zeros(columns.shape[1])
     root = VarianceParameters(working, True, Absorbed(in_model, lambda: in_model)).root
     root = root[likelihood.root_count : -1]
     draws = math.ceil(_GROUPS / structure.shapes[structure.series.factor][0])
@@ -325,17 +324,32 @@ def kenward_roger_fractions(
     return efficient.total(found) / np.maximum(efficient.rank, 1)
 
 
-def variance_inflation(state: State) -> Array:
+def variance_inflation(working: WorkingModel) -> Array:
     """Return 1 / (1 - Λ)² for each fitted coefficient, in the user's units.
 
     That is 1 + 2 Λ to the first order, and nearly exact for a covariate of groups with all visits.
     """
-    columns, working = state.problem.columns, WorkingModel.of(state.integral)
+    columns = working.problem.columns
     if not needs_kenward_roger(working):
-        return np.ones(len(state.active))
-    subset = columns.subset(state.active)
+        return np.ones(len(working.active))
+    subset = columns.subset(working.active)
     root = inverse_cholesky(definite(working.information(subset)))
-    basis, contrasts = subset.times(root), (columns.to_user(state.active)[1] @ root).T
+    basis, contrasts = subset.times(root), (columns.to_user(working.active)[1] @ root).T
     efficient = basis @ (contrasts / np.linalg.norm(contrasts, axis=0))
     error = weights_error(working, basis, efficient, np.zeros(1))
     return (1 - np.minimum(error, _MOST)) ** -2
+
+
+# --------------------------------------------------------------------------------------------------
+# Variances on the boundary.
+
+_ZERO_DEVIATION = 1e-2  # of the noise in one group's estimate
+
+
+def singular_factors(working: WorkingModel) -> list[int]:
+    """Return the factors whose covariance is on the boundary."""
+    information, shapes = working.integral.curvature.sum(), working.problem.structure.shapes
+    singular_values = (np.linalg.svd(root, compute_uv=False) for root in working.point.roots)
+    least = (values.min(initial=np.inf) for values in singular_values)
+    spreads = (value * np.sqrt(information / m) for value, (m, _) in zip(least, shapes))
+    return [f for f, spread in enumerate(spreads) if spread < _ZERO_DEVIATION]

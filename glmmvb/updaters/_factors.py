@@ -6,6 +6,15 @@ from typing import Any
 from .._util import Array
 from ..families._density import Density
 
+SYMBOLS = {
+    "coefficients": "q(β)",
+    "effects": "q(b)",
+    "precision": "q(Q)",
+    "shrinkage": "q(λ)",
+    "dispersion": "q(φ)",
+    "shape": "q(r)",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Precision:

@@ -10,6 +10,8 @@ import numpy as np
 from .._integrate.em import EMIntegral, completed, on_points
 from .._integrate.integral import Effects, Integral
 from .._integrate.likelihood import Point
+from .._integrate.problem import USUAL_SIZE, Problem
+from .._integrate.working_model import WorkingModel
 from .._priors import Priors
 from .._util import Array
 from ..families import Family
@@ -17,7 +19,6 @@ from ..families._base import Triple
 from ..families._density import Density
 from ._factors import Dispersion, Precision, Shape, Shrinkage
 from ._lasso import Penalty
-from ._problem import USUAL_SIZE, Problem
 
 # The factors that can take a Newton step together, in the order of their updates.
 MOVING = ("precision", "coefficients", "dispersion")
@@ -60,8 +61,8 @@ class State:
     Notes
     -----
     ``problem``, ``joint``, ``ridge``, ``penalty_factor``, ``active``, ``density``,
-    ``nuisance``, ``point`` and ``integral`` serve the built-in updaters. They are not public, and
-    may change.
+    ``nuisance``, ``point``, ``integral`` and ``working`` serve the package itself. They are not
+    public, and may change.
     """
 
     problem: Problem = field(repr=False)
@@ -94,6 +95,7 @@ class State:
             for name in _DERIVED[factor]:
                 fields.pop(name, None)
         fields.pop("objective", None)
+        fields.pop("working", None)
         object.__setattr__(state, "__dict__", fields)
         return state
 
@@ -169,11 +171,7 @@ class State:
         They describe it fully only if q(b) is normal, which by default it is not. For
         averages over q(b), use `score`, `curvature` and `expected_log_likelihood`.
         """
-        structure, variance = self.problem.structure, self.integral.variance
-        if variance is None:
-            variance = structure.predictor_variance(self.effects.cov)
-        fixed = self.fixed_predictor + self.integral.shift
-        return fixed + structure.predictor(self.effects.mean), variance
+        return self.working.predictor()
 
     @cached_property
     def _rows(self) -> Triple:
@@ -313,3 +311,11 @@ class State:
         integral = completed(self.effects, self.problem, (known or self).point).integral
         assert integral is not None
         return integral
+
+    @cached_property
+    def working(self) -> WorkingModel:
+        """What inference reads in place of this state."""
+        is_estimated = self.precision.n_params != 0, self.dispersion.n_params != 0
+        return WorkingModel(
+            self.problem, self.point, self.density, self.effects, self.integral, is_estimated
+        )

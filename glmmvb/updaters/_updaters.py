@@ -12,7 +12,7 @@ from .._util import Array, listing
 from ..families._parameter import admits, as_value
 from . import _base
 from ._base import EffectsUpdater, Updater
-from ._factors import Dispersion, Precision, Shape, Shrinkage
+from ._factors import SYMBOLS, Dispersion, Precision, Shape, Shrinkage
 from ._newton import factors_in_step, hold_step, planned_step, step
 from ._state import State
 
@@ -211,15 +211,6 @@ _CHECKS: dict[str, Callable[[Any, State], Any]] = {
 
 # --------------------------------------------------------------------------------------------------
 # Find out what a user's updater does, by comparing its result with the default Newton step.
-
-SYMBOLS = {
-    "coefficients": "q(β)",
-    "effects": "q(b)",
-    "precision": "q(Q)",
-    "shrinkage": "q(λ)",
-    "dispersion": "q(φ)",
-    "shape": "q(r)",
-}
 
 
 def user_defined(updaters: Iterable[Updater], *factors: str) -> dict[str, Updater]:

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import special
 from scipy.optimize import minimize_scalar
 
+from .._integrate.problem import MAX_LOG_CHANGE
 from .._util import Array
 from ..families._base import traits
 from . import _newton as newton
 from ._base import DispersionUpdater, PrecisionUpdater
 from ._factors import Dispersion, Precision, point_mass
-from ._problem import MAX_LOG_CHANGE
 from ._state import State
 
 # --------------------------------------------------------------------------------------------------

@@ -15,9 +15,8 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, Priors, datasets
-from glmmvb._postfit import sampler as chain
-from glmmvb._postfit import sampler as spike_slab
-from glmmvb._postfit.sampler import credible_sets
+from glmmvb._refits import sampler as gibbs
+from glmmvb._refits.sampler import sets_of_draws
 
 pytestmark = misfit_ignored
 ALL = "y ~ . + (1 | group)"
@@ -55,16 +54,16 @@ def enumerated(pull, information, owner, log_odds, kind, others, variances, weig
 @pytest.mark.parametrize(("kind", "others"), [([0, 0, 0, 0], [3]), ([0, 1, 0, 1], [0, 12])])
 def test_the_sampler_against_all_models(monkeypatch, kind, others):
     sizes, weights = np.array([2.0, 8.0]), np.array([0.6, 0.4])
-    monkeypatch.setattr(spike_slab, "_SIZES", sizes)
-    monkeypatch.setattr(spike_slab, "_SIZE_PRIOR", weights)
+    monkeypatch.setattr(gibbs, "_SIZES", sizes)
+    monkeypatch.setattr(gibbs, "_SIZE_PRIOR", weights)
     owner, log_odds = np.array([0, 1, 2, 2, 3]), np.array([0.0, -0.7, 0.0, 0.5])
     information = np.diag([1.0, 1.0, 2.0, 0.5, 1.5])
     information[[0, 1, 1, 2, 3, 4], [1, 0, 2, 1, 4, 3]] = 0.9, 0.9, 0.3, 0.3, -0.4, -0.4
     pull = information @ [2.0, 2.0, 1.2, -2.0, 0.5]
     kind, others = np.array(kind), np.array(others)
-    sampler = spike_slab.Sampler(owner, log_odds, kind, others, 1.0, np.random.default_rng(0))
+    sampler = gibbs.Sampler(owner, log_odds, kind, others, 1.0, np.random.default_rng(0))
     draws = [
-        [*sampler.sweep(spike_slab.Expansion(pull, information)), *sampler.inside, *sampler.beta]
+        [*sampler.sweep(gibbs.Expansion(pull, information)), *sampler.inside, *sampler.beta]
         for _ in range(6000)
     ]
     chances, inside, beta = np.split(np.mean(draws, axis=0), [4, 8])
@@ -124,7 +123,7 @@ def test_sets_hold_only_correlated_terms():
     inside[:60, 0] = inside[60:97, 1] = inside[:50, 2] = inside[50:, 3] = inside[:, 4] = True
     correlation = np.eye(5)
     correlation[0, 1] = correlation[1, 0] = 0.9
-    assert list(credible_sets(inside, correlation)) == [([4], 1.0), ([0, 1], 0.97)]
+    assert list(sets_of_draws(inside, correlation)) == [([4], 1.0), ([0, 1], 0.97)]
 
 
 @pytest.mark.filterwarnings("ignore:The inclusion of .* has a Monte Carlo error")
@@ -206,7 +205,7 @@ def test_the_pool_prefers_a_near_miss_to_a_wide_null_term(monkeypatch):
     statistics = np.where(terms.df > 1, 40.0, 0.0)
     near = np.flatnonzero((state.sizes == 0) & (terms.df == 1))[0]
     statistics[near] = 9.0
-    pool = chain._pool(state, np.zeros(terms.count, dtype=bool))
+    pool = gibbs._pool(state, np.zeros(terms.count, dtype=bool))
     assert np.flatnonzero(pool & (state.sizes == 0)).tolist() == [near]
 
 

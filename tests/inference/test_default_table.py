@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from dataclasses import replace
 
 import misfits
 import numpy as np
@@ -360,7 +361,7 @@ def test_a_contrast_does_not_depend_on_the_origin_of_an_interaction(trial):
 def test_a_fit_that_goes_on_from_a_variance_of_zero_finds_the_maximum(frame, family, random):
     full = model(frame, f"y ~ x1 + x2 + {random}", family).fit(penalized=False, reml=False)
     own, values = full._fit, full._fit.estimates.values
-    near = values._replace(covariances=[0 * cov for cov in values.covariances])
+    near = replace(values, covariances=[0 * cov for cov in values.covariances])
     state = fit_design(own.design, own.options, own.estimates.support, near=near).marginal
     assert state.effects.bound == pytest.approx(full.llf, abs=0.01)
 

@@ -17,7 +17,7 @@ from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from glmmvb import BayesAdaptiveLassoGLMM, BayesAdaptiveLassoGLMMResults, datasets, families
 from glmmvb._optimize.start import WeightedResponse
-from glmmvb._postfit import pooled
+from glmmvb._refits import pooled
 from glmmvb.families._density import Density
 
 pytestmark = [misfit_ignored, pytest.mark.filterwarnings("ignore:The inclusion of .* has a Monte")]

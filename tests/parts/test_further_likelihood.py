@@ -19,7 +19,6 @@ from scipy import optimize, special, stats
 from two_predictors import LAWS, WITH_ZEROS, draw, log_pdf, model, part
 
 from glmmvb import BayesAdaptiveLassoGLMM, families
-from glmmvb._integrate.working_model import WorkingModel
 from glmmvb.updaters import GaussianEffects, QuadratureEffects
 
 pytestmark = misfit_ignored
@@ -123,7 +122,7 @@ def test_the_scores_of_the_zeros_have_the_variance_that_the_design_effects_expec
     data = pd.DataFrame({"g": g, "z": rng.standard_normal(len(g))})
     data["y"] = rng.poisson(np.exp(rng.normal(0, 0.7, len(g))[g])) * (rng.random(len(g)) > 0.3)
     state = last_state(model("inflated", data, formula="y ~ 1 + (1 | g)"), penalized=False)
-    expected = WorkingModel.of(state.integral).score_variances(state.predictor()[1], 0.0)
+    expected = state.working.score_variances(0.0)
     found = np.mean(state.integral.further.score**2)
     assert expected[len(g) :].mean() == pytest.approx(found, rel=0.05)
 

@@ -30,7 +30,7 @@ def select(kind, seed=0, *sizes, **settings):
 
 def weighed(built):
     state = last_state(built, penalized=False, tol=1e-8)
-    return robust_evidence(state, state.integral.quadratic(state.active))
+    return robust_evidence(state.working, state.integral.quadratic(state.active))
 
 
 def test_real_effects_on_counts_do_not_keep_each_other_out_as_overdispersion():

@@ -11,7 +11,6 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from glmmvb import families
-from glmmvb._integrate.working_model import WorkingModel
 from glmmvb._postfit import estimation
 from glmmvb._vcov.covariance import nuisance_root
 from glmmvb._vcov.variance_parameters import simulated_information
@@ -177,7 +176,7 @@ def test_frequency_weights_repeat_the_rows():
     assert_allclose(weighted.params, repeated.params, atol=1e-3)
     assert_allclose(weighted.evidence["df_denom"], repeated.evidence["df_denom"], rtol=0.25)
     sizes = [
-        simulated_information(WorkingModel.of(last_state(fit.model).integral), True)[-1, -1]
+        simulated_information(last_state(fit.model).working, True)[-1, -1]
         for fit in (weighted, repeated)
     ]
     assert sizes[0] == pytest.approx(sizes[1], rel=0.05)  # the information on the scale

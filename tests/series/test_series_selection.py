@@ -11,7 +11,6 @@ from series_study import serial_panel
 from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from glmmvb._integrate.working_model import WorkingModel
 from glmmvb._select.screening import column_information
 from glmmvb._vcov.efficient_scores import efficient_scores
 from glmmvb._vcov.variance_parameters import kenward_roger_fractions, variance_inflation
@@ -104,7 +103,7 @@ def test_kenward_and_rogers_term_is_that_of_dense_matrices():
     cov, bread = np.linalg.inv(changes @ changes.T / 2), np.linalg.inv(x.T @ x)
     moved = (np.eye(len(x)) - x @ bread @ x.T) @ changes.reshape(-1, len(x), len(x)) @ x @ bread
     expected = np.einsum("ij,ink,jnk->k", cov, moved, moved) / bread.diagonal()
-    inflation = variance_inflation(state)
+    inflation = variance_inflation(state.working)
     assert_allclose(1 - inflation**-0.5, expected, atol=0.02)
     debiased = results.debias("x1", cov_type="model")
     assert 1 < debiased.bse["x1"] / results.bse["x1"] / np.sqrt(inflation[1]) < 1.1
@@ -120,8 +119,8 @@ def test_a_term_for_each_visit_is_tested_as_by_hotelling():
     data = panel(16, 4, kept=1).eval("arm = g % 2").eval("y = e + t + 3 * arm")
     built = model(data, "y ~ arm * C(t)", "gaussian", residual="us(t | g)", unpenalized=["C(t)"])
     state, columns = last_state(built), np.arange(8)
-    efficient = efficient_scores(state, state.integral.quadratic(columns))[0]
-    working = WorkingModel.of(state.integral)
+    efficient = efficient_scores(state.working, state.integral.quadratic(columns))[0]
+    working = state.working
     found = kenward_roger_fractions(working, efficient, state.exog(columns))
     assert list(efficient.active) == [True, False, True]
     assert_allclose(found, [3 / 16, 0, found[2]], atol=0.04)

@@ -23,7 +23,6 @@ from statsmodels.tools.sm_exceptions import (
 from glmmvb import families
 from glmmvb._design.risk_sets import RiskSets
 from glmmvb._fit.parameterization import parameterized
-from glmmvb._integrate.working_model import WorkingModel
 from glmmvb._postfit.measures import pair_counts
 from glmmvb._vcov.efficient_scores import proportional_hazards_tests
 from glmmvb.updaters import GaussianEffects, ModeEffects, QuadratureEffects
@@ -52,10 +51,10 @@ def test_without_a_variance_it_is_coxph(case, public_table):
 
     # Score residuals are what the design effects and the robust errors sum.
     state, design = states[-1]["state"], built._design
-    working, n = WorkingModel.of(state.integral), len(data)
+    working, n = state.working, len(data)
     centered = design.exog - np.average(design.exog, axis=0, weights=state.curvature)
     parts = working.residualize(centered, np.zeros((data.id.nunique(), 2)))
-    parts *= working.scores(np.zeros(n))[:, None]
+    parts *= working.scores_after(np.zeros(n))[:, None]
     parts[np.flatnonzero(design.fields["event"])] += parts[n + data.id.nunique() :]
     assert_allclose(parts[:8], case["scores"], rtol=5e-3, atol=5e-3)
     sets = RiskSets(design.response, design.frequency, False)
@@ -175,7 +174,7 @@ def test_the_working_model_is_that_of_the_partial_likelihood(random):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimationWarning)
         state = last_state(build(data, f"Surv(y, e) ~ x1 + {random}", unpenalized="x1"), tol=1e-5)
-    working, weights = WorkingModel.of(state.integral), state.integral.curvature
+    working, weights = state.working, state.integral.curvature
     assert working.on_the_boundary == ("h)" in random)
     mean, variance = state.predictor()
     assert_allclose(np.exp(mean + variance / 2), weights, rtol=0.02)
@@ -195,7 +194,7 @@ def test_the_working_model_is_that_of_the_partial_likelihood(random):
         assert_allclose(units, working.structure.whiten(z.T @ x))
     # A shift of the predictor changes the sum of the score residuals by about the information.
     columns = working.residualize(x, working.absorbed(subset))
-    change = (working.scores(0 * x[:, 0]) - working.scores(x[:, 0])) @ columns
+    change = (working.scores_after(0 * x[:, 0]) - working.scores_after(x[:, 0])) @ columns
     assert_allclose(change[0], working.information(subset)[0, 0], rtol=0.05)
 
 

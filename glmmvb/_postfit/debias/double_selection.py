@@ -10,22 +10,21 @@ from scipy import special
 
 from ..._diagnostics.misfit import LEVEL_OF_NAMED, differing_factors, within_between_note
 from ..._diagnostics.remedies import Remedies
-from ..._fit.estimates import Note, collect
+from ..._fit.estimates import collect
 from ..._integrate.working_model import WorkingModel
 from ..._numerics import definite, inverse_cholesky, is_definite
 from ..._progress import counted, hidden
-from ..._util import Array, listing
+from ..._refits.own_prior import working_with_candidates
+from ..._util import Array, Note, listing
 from ..._vcov.clustering import Clustering
 from ..._vcov.design_effects import LEAST_PRIOR_DF
 from ..._vcov.rubin import Rubin, between_root, fraction_missing, within_basis
 from ..._vcov.sandwich import root_of_sum, score_variance
 from ..._vcov.variance_parameters import needs_kenward_roger
 from ..._vcov.wald import chi_squared, hotelling, least_df, two_sided
-from ...updaters import State
 from ..fit import Fit
-from ..own_prior import state_with_candidates
 from ..wald import Estimated
-from .term_fits import Errors, Plan, TermEstimate, TermFits, by_cluster, influence_columns, whitened
+from .term_fits import Errors, Plan, TermEstimate, TermFits, whitened
 
 # --------------------------------------------------------------------------------------------------
 # The joint covariance of estimates that come from different fits.
@@ -104,19 +103,19 @@ class OneStep:
         self._has_problems = bool(self.base.notes(fits.design.names))
         options = replace(fits.options, select="columns", heredity=False)
         estimates = collect(fits.design, self.base.fitted, None)
-        self.state = state_with_candidates(fits.design, options, estimates)[0]
-        self.working = WorkingModel.of(self.state.integral)
-        self._eta = self.state.predictor()[0]
-        self._here = self.state.density.log_density(self.state.problem.observed, self._eta)
+        self.working = working_with_candidates(fits.design, options, estimates)
+        self.cells = fits.cells and fits.cells.of_entries(self.working)
+        self._eta = self.working.predictor()[0]
+        self._here = self.working.density.log_density(self.working.problem.observed, self._eta)
         # The part of the kept coefficients' errors that comes from the variances.
-        k = len(self.base.state.active)
+        k = len(self.base.working.active)
         through_variances = self.base.matrix @ self.base.root[:k, k:]
         self._nuisance = np.zeros((len(fits.design.names), through_variances.shape[1]))
         self._nuisance[self.base.support] = through_variances
 
-    def estimate(self, plan: Plan) -> tuple[TermEstimate, State] | None:
-        """Return the targets' estimates and the state after the step; None if one is not enough."""
-        columns = self.state.problem.columns
+    def estimate(self, plan: Plan) -> tuple[TermEstimate, WorkingModel] | None:
+        """Return the targets' estimates and the model after the step; None if one is not enough."""
+        columns = self.working.problem.columns
         support, size, df_fraction, kept_fraction = plan.choice
         if not (len(plan.targets) and np.isin(support, columns.source).all()):
             return None
@@ -125,7 +124,7 @@ class OneStep:
         if needs_kenward_roger(self.working):  # the weights then follow each further column
             return None
         own, k = np.searchsorted(columns.source, support), len(support)
-        _, origin, gradient, information = self.state.integral.expand(own)
+        _, origin, gradient, information = self.working.integral.expand(own)
         if not is_definite(information[:k, :k], _DEPENDENT):
             return None
         root = inverse_cholesky(information[:k, :k])
@@ -135,7 +134,7 @@ class OneStep:
         contrasts = self.fits.contrasts(plan.targets, *columns.to_user(own))
         subset = columns.subset(own)
         working_root = inverse_cholesky(definite(self.working.information(subset)))
-        influence = influence_columns(self.working, subset, working_root, contrasts)
+        influence = self.working.influence(subset, working_root, contrasts)
         root = contrasts @ root
         shift, absorbed = subset.dot(step), self.working.absorbed(subset) @ step
         change = self.working.residualize(shift[:, None], absorbed[:, None])[: len(shift), 0]
@@ -157,18 +156,21 @@ class OneStep:
             plan.targets, contrasts @ coef, model, robust, self.fits.cov_type, df_fraction,
             support, b"step" + plan.targets.tobytes(), [],
         )  # fmt: skip
-        return found, self.state.replace(coefficients=np.bincount(own, coef, columns.width))
+        point = self.working.point._replace(
+            coefficients=np.bincount(own, coef, columns.width), active=own
+        )
+        return found, replace(self.working, point=point)
 
     def _remainder(self, change: Array) -> Array:
         """Return each row's score after this change in its predictor, less the linear forecast."""
-        moved = self.state.density.log_density(self.state.problem.observed, self._eta + change)
-        return self.state.weights * (moved[1] - self._here[1] - self._here[2] * change)
+        moved = self.working.density.log_density(self.working.problem.observed, self._eta + change)
+        return self.working.problem.weights * (moved[1] - self._here[1] - self._here[2] * change)
 
     def _robust(self, influence: Array, shift: Array, root: Array, df_fraction: float) -> Errors:
         """Return CR2 for each target's own leverage. That of the controls is taken as even."""
-        cells = self.fits.cells
+        cells = self.cells
         assert cells is not None
-        scores = by_cluster(cells, self.working.scores(shift), influence)
+        scores = cells.weighted(self.working.scores_after(shift)) @ influence
         shares = cells.weighted(self.working.weights) @ influence**2
         expected = cells.sign @ shares
         variance, df = score_variance(cells, scores**2, shares / expected)
@@ -269,10 +271,10 @@ def double_selection(
     found: dict[str, TermEstimate] = {}
     notes: dict[str, list[Note]] = {}
 
-    def keep(name: str, term: TermEstimate, state: State) -> None:
+    def keep(name: str, term: TermEstimate, working: WorkingModel) -> None:
         found[name], notes[name] = term, _problems(fits, plans[name], term, len(wanted[name]))
         if within:
-            notes[name] += _within_and_between(fits, term, state, len(wanted))
+            notes[name] += _within_and_between(fits, term, working, len(wanted))
 
     if stepped:
         steps = OneStep(fits)
@@ -284,7 +286,7 @@ def double_selection(
     left.sort(key=lambda name: plans[name].choice.columns.tobytes())  # to share their fits
     for name in counted("Debiasing", left):
         term, refit = fits.estimate(plans[name])
-        keep(name, term, refit.state)
+        keep(name, term, refit.working)
         del refit  # so that two are never held at once
     found = {name: found[name] for name in wanted}
     problems: dict[Note, list[str]] = {}
@@ -353,14 +355,16 @@ def _problems(fits: TermFits, plan: Plan, term: TermEstimate, width: int) -> lis
     return notes
 
 
-def _within_and_between(fits: TermFits, term: TermEstimate, state: State, tests: int) -> list[Note]:
+def _within_and_between(
+    fits: TermFits, term: TermEstimate, working: WorkingModel, tests: int
+) -> list[Note]:
     """Return a note if the term's two effects differ, at the level for one of so many tests."""
     options, design = fits.options, fits.design
     if not options.robust or options.mundlak or not np.isfinite(term.errors.root).all():
         return []
-    own = np.flatnonzero(np.isin(state.problem.columns.source, term.columns))
-    level, working = np.array([LEVEL_OF_NAMED / tests]), WorkingModel.of(state.integral)
-    factors = differing_factors(design, state, working, [own], level)
+    own = np.flatnonzero(np.isin(working.problem.columns.source, term.columns))
+    level = np.array([LEVEL_OF_NAMED / tests])
+    factors = differing_factors(design, working, [own], level)
     return [
         within_between_note("the term", factor, Remedies(design, options)) for factor in factors
     ]

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..._display.summary import ERRORS
-from ..._fit.estimates import Estimates, Note, collect
+from ..._fit.estimates import Estimates, collect
 from ..._fit.pooling import pool_estimates
-from ..._util import InfeasibleModel, listing, within_memory
+from ..._util import InfeasibleModel, Note, listing, within_memory
 from ..._vcov.covariance import in_user_roots
 from ..._vcov.truncation import SelectionEvent
 from .. import wald
@@ -97,13 +97,13 @@ def _with_errors(refit: Refit, term: TermEstimate, kind: str) -> Estimates:
     else:
         assert term.robust is not None and refit.cells is not None
         root, df_of = refit.clustered
-        level = refit.state.problem.columns.intercept[None, refit.state.active]
+        level = refit.working.problem.columns.intercept[None, refit.working.active]
         term_df, level_df = term.robust.df, np.fmin(df_of(level)[0], refit.cells.fewest - 1)
         if term.cov_type != "cluster":
             factor *= leverage_correction(term.model, term.robust, term.df_fraction).max(initial=1)
     df = np.full(len(refit.support), max(level_df, 1.0))
     df[own] = term_df
-    errors = replace(in_user_roots(refit.state, factor * root), df=df)
+    errors = replace(in_user_roots(refit.working, factor * root), df=df)
     return collect(refit.design, refit.fitted, None, errors)
 
 

@@ -20,7 +20,7 @@ from ..._display.table import (
     table,
 )
 from ..._io.files import RecordedWithPandas, Saving
-from ..._io.records import Record
+from ..._io.migrations import Record
 from ..._specification.specification import find_columns
 from ..._util import Array, check_choice, listing, within_memory
 from ..._vcov.wald import critical_value

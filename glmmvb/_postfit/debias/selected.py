@@ -15,13 +15,13 @@ from scipy import special
 
 from ..._design.basis import build_basis, multiples_of
 from ..._design.design import part_of
-from ..._fit.fitting import state_at
+from ..._fit.fitting import working_at
 from ..._numerics import definite, inverse_cholesky
+from ..._refits.sampler import LEVEL
 from ..._util import Array
 from ..._vcov.truncation import SelectionEvent
 from ..._vcov.wald import MOST_DF, two_sided
 from ..fit import Fit
-from ..sampler import LEVEL
 from ..tables import selectable_terms
 from .controls import Controls
 from .term_fits import TermFits
@@ -137,9 +137,8 @@ class Expansion:
     def __init__(self, fits: TermFits) -> None:
         self.design = design = fits.design
         basis = build_basis(design, fits.kept, False, False, True)
-        state, updaters = state_at(design, fits.options, basis, fits.selected.values)
-        state = updaters.for_search(updaters.update("effects", state))[1]
-        scores = state.integral.stacked_score.reshape(1 + len(design.parts), -1)
+        working = working_at(design, fits.options, basis, fits.selected.values)
+        scores = working.integral.stacked_score.reshape(1 + len(design.parts), -1)
         params = fits.selected.posterior.coefficients
         self._parts = {
             part: _Quadratic(controls, scores[part], params)

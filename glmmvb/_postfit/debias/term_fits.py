@@ -9,20 +9,19 @@ import numpy as np
 
 from ..._design.basis import build_basis, stands_in
 from ..._design.design import Design, Term, constants, part_of, prefix
-from ..._design.subset import Subset
 from ..._diagnostics.boundaries import separating
 from ..._diagnostics.notes import approximation_notes, convergence_notes, separation_note
-from ..._fit.estimates import Note, coefficients, restricted_factors
 from ..._fit.fitting import Fitted, fit_design
-from ..._fit.options import risk_sets_of
 from ..._fit.parameterization import parameterized
+from ..._fit.restrictions import restricted_factors
 from ..._formula.variables import column_variables
 from ..._integrate.likelihood import further_rows
 from ..._integrate.working_model import WorkingModel
 from ..._numerics import definite, inverse_cholesky
 from ..._optimize.start import fit_null
 from ..._random import Structure, factorize
-from ..._util import Array, Cache
+from ..._refits.own_prior import banned_columns
+from ..._util import Array, Cache, Note
 from ..._vcov.clustering import Clustering, clustering, sampling_units
 from ..._vcov.covariance import clustered_root, error_root
 from ..._vcov.variance_parameters import variance_inflation
@@ -30,7 +29,6 @@ from ..._vcov.wald import is_wider
 from ...families._density import Density, observations
 from ..fit import Fit
 from ..margins.counterfactual import columns_in_model
-from ..own_prior import banned_columns
 from .controls import Choice, Controls
 
 # --------------------------------------------------------------------------------------------------
@@ -56,26 +54,9 @@ class Errors(NamedTuple):
         return np.linalg.norm(self.root, axis=1)
 
 
-def influence_columns(
-    working: WorkingModel, subset: Subset, root: Array, contrasts: Array
-) -> Array:
-    """Return the c with which an error in the `contrasts` of the subset's coefficients is c' times
-    the scores: shape (rows + effects, contrasts).
-
-    `root` is a root of those coefficients' covariance under the working model.
-    """
-    weights = root @ (contrasts @ root).T
-    return working.residualize(subset.times(weights), working.absorbed(subset) @ weights)
-
-
 def whitened(working: WorkingModel, columns: Array) -> Array:
     """Return `Errors.influence` under the model."""
     return columns * np.sqrt(working.weights)[:, None]
-
-
-def by_cluster(cells: Clustering, residuals: Array, columns: Array) -> Array:
-    """Return `Errors.influence` for the cluster-robust errors."""
-    return cells.weighted(residuals) @ columns
 
 
 def leverage_correction(model: Errors, robust: Errors, df_fraction: float) -> Array:
@@ -117,28 +98,28 @@ class Refit:
 
     Attributes
     ----------
-    params, support : ndarray
-        The user's coefficients, and the columns that have one.
+    support : ndarray
+        The raw columns that have a coefficient.
     matrix : ndarray
-        From the coefficients of the state's active columns to those of the support.
+        From the coefficients of the active columns to those of the support.
     root : ndarray
         Of the covariance of the active coefficients and the variances, under the model.
     """
 
     def __init__(self, design: Design, fitted: Fitted, cells: Clustering | None) -> None:
-        self.design, self.fitted, self.cells = design, fitted, cells
-        self.state = state = fitted.marginal
-        self.params, self.support = coefficients(state)
-        self.matrix = state.problem.columns.to_user(state.active)[1]
-        self.root = error_root(state)[0]
-        self.working = WorkingModel.of(state.integral)
-        self.subset = state.problem.columns.subset(state.active)
+        self.design = design
+        self.fitted = fitted
+        self.working = working = fitted.working
+        self.cells = cells and cells.of_entries(working)
+        self.support, self.matrix = working.problem.columns.to_user(working.active)
+        self.root = error_root(working)[0]
+        self.subset = working.problem.columns.subset(working.active)
 
     @cached_property
     def clustered(self) -> tuple[Array, Callable[[Array], Array]]:
         """The `root` by CR2, and a function for the df of contrasts."""
         assert self.cells is not None
-        return clustered_root(self.state, self.cells)
+        return clustered_root(self.working, self.cells)
 
     @cached_property
     def working_root(self) -> Array:
@@ -148,17 +129,17 @@ class Refit:
     @cached_property
     def inflation(self) -> Array:
         """Kenward and Roger's factor on the error of each column in the support."""
-        return np.sqrt(variance_inflation(self.state))
+        return np.sqrt(variance_inflation(self.working))
 
     @cached_property
     def _separated(self) -> list[str]:
-        return separating(self.design, self.state)
+        return separating(self.design, self.working)
 
     @cached_property
     def _notes(self) -> list[Note]:
         notes = convergence_notes(self.design, self.fitted)
-        if not notes and self.state is self.fitted.run.state:
-            notes += approximation_notes(self.design, self.state)
+        if not notes and self.fitted.is_maximal:
+            notes += approximation_notes(self.design, self.working)
         if {"coefficients", "effects"} & set(restricted_factors(self.fitted)):
             message = "An updater keeps the coefficients from the maximum, so no test is valid."
             notes.append(Note("updater", message))
@@ -237,10 +218,9 @@ class TermFits:
         units = design.clusters
         if cov_type == "cluster":
             units = sampling_units(design.groupings, units)
-        risk_sets = risk_sets_of(design, options.family)
         self.cells: Clustering | None = None
         if cov_type != "model":
-            self.cells = clustering(structure, units, risk_sets, len(design.parts))
+            self.cells = clustering(structure, units)
         size = fit_null(design, options.family).effective_size
         metrics: list[Callable[[Array], Array]] = [factorization.residual]
         if design.parts:
@@ -399,23 +379,23 @@ class TermFits:
     def estimate(self, plan: Plan, smoothed: Collection[int] = ()) -> tuple[TermEstimate, Refit]:
         """Return the maximum likelihood estimates of an `identified` plan, and their fit."""
         refit = self.refit(self._ordered(plan), smoothed)
-        state, working, k = refit.state, refit.working, len(refit.state.active)
+        working, k = refit.working, len(refit.working.active)
         _, size, df_fraction, _ = plan.choice
         targets = np.intersect1d(plan.targets, refit.support)
         contrasts = self.contrasts(targets, refit.support, refit.matrix)
-        influence = influence_columns(working, refit.subset, refit.working_root, contrasts)
+        influence = working.influence(refit.subset, refit.working_root, contrasts)
         inflated = contrasts * refit.inflation[np.searchsorted(refit.support, targets), None]
         # Maximum likelihood makes no correction for the coefficients that it has fitted.
         df = np.full(len(targets), max(size * (1 - df_fraction), 1.0))
         root = inflated @ refit.root[:k] / np.sqrt(1 - df_fraction)
         model, robust = Errors(root, df, whitened(working, influence), clustered=False), None
-        if self.cells is not None:
+        if refit.cells is not None:
             root, df_of = refit.clustered
-            scores = by_cluster(self.cells, working.own_scores(), influence)
+            scores = refit.cells.weighted(working.scores) @ influence
             robust = Errors(inflated @ root[:k], df_of(contrasts), scores, clustered=True)
         names = {name for j in targets for name in (self.design.names[j], self.term_of[j].name)}
         found = TermEstimate(
-            targets, contrasts @ state.coefficients[state.active], model, robust, self.cov_type,
+            targets, contrasts @ working.coefficients[working.active], model, robust, self.cov_type,
             df_fraction, refit.support, refit.support.tobytes(), refit.notes(names),
         )  # fmt: skip
         return found, refit

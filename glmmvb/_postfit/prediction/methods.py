@@ -12,6 +12,7 @@ from ..._design.design import Design, names_of
 from ..._fit.estimates import Estimates
 from ..._random.correlation import Kriging
 from ..._random.serial import Autoregressive, serial_model, units_of
+from ..._refits.pooled import Pooled
 from ..._specification.fields import how_to_give, new_fields
 from ..._specification.incomplete import averaged
 from ..._specification.new_rows import Needed, NewRows, known_fields
@@ -20,7 +21,6 @@ from ..._warnings import warn
 from ...families import Family
 from ...families._parameter import ZERO, inverse_link
 from ..fit import Fit
-from ..pooled import Pooled
 from .new_groups import population_notes, predictor_of
 from .predictor import Outcome, Predictor, mean_response, need_fields
 from .results import LevelPredictions, PredictionResults

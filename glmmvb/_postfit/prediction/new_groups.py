@@ -9,16 +9,16 @@ import numpy as np
 from ..._design.basis import build_basis
 from ..._design.design import Design
 from ..._fit.estimates import Estimates
-from ..._fit.fitting import state_at
+from ..._fit.fitting import working_at
 from ..._fit.options import Options
 from ..._fit.parameterization import parameterized
 from ..._numerics import rule
+from ..._refits.pooled import Pooled
 from ..._specification.new_rows import NewRows
 from ..._util import Array
 from ...families import Family
 from ...families._base import Triple, is_survival, traits
 from ..fit import Fit
-from ..pooled import Pooled
 from .predictor import (
     Nodes,
     Outcome,
@@ -75,8 +75,8 @@ def row_posterior(design: Design, options: Options, estimates: Estimates) -> Row
     model = parameterized(design, replace(options.for_refit(), updaters=()))
     inner = model.to_internal(estimates)
     basis = build_basis(model.design, inner.support, False, False, True)
-    state, updaters = state_at(model.design, model.options, basis, inner.values)
-    integral = updaters.with_reference(state)[1].integral.given_baseline
+    working = working_at(model.design, model.options, basis, inner.values, check_grid=True)
+    integral = working.integral.given_baseline
     powers: Any = _Powers()
     mean, square, cube = integral.average(np.zeros(len(design.y)), powers)
     variance = np.maximum(square - mean**2, 0)

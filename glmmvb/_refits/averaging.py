@@ -11,7 +11,8 @@ from .._design.basis import multiples_of
 from .._design.columns import Columns, Terms
 from .._design.design import Design, part_of
 from .._fit.dependence import with_relatives
-from .._fit.estimates import Estimates, coefficients, covariance_roots, reported_dispersion
+from .._fit.estimates import Estimates, covariance_roots, reported_dispersion
+from .._fit.fitting import coefficients
 from .._fit.imputed_fits import with_common_columns
 from .._fit.options import Options
 from .._fit.parameterization import parameterized
@@ -257,7 +258,7 @@ def _estimates(fit: Estimates, state: State, columns: Array, draws: Array) -> Es
     support, matrix = problem.columns.to_user(columns)
     factorization = state.integral.working_factorization()
     absorbed = factorization.solve(factorization.against(problem.columns.subset(columns)))
-    roots = covariance_roots(state)
+    roots = covariance_roots(state.working)
     uncertainty = Uncertainty(
         coefficients=matrix @ root,
         roots=tuple(np.zeros((*part.shape, root.shape[1])) for part in roots),

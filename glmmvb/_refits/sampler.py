@@ -9,9 +9,8 @@ from scipy.linalg import blas, lapack
 
 from .._design.columns import with_best
 from .._design.subset import Subset
-from .._fit.estimates import NOTABLE
 from .._fit.options import Options
-from .._integrate.working_model import WorkingModel
+from .._fit.restrictions import NOTABLE
 from .._numerics import definite, inverse_cholesky
 from .._optimize.loop import Control, fit_given_terms, start_on
 from .._select.rule import Rule, TermTests
@@ -220,19 +219,18 @@ def _information_and_score(state: State, subset: Subset, inflation: float) -> tu
     Each is a sum over the rows and the random effects of the `WorkingModel`. The effects' part
     stays whole, since their variance has adapted to any misfit of the rows.
     """
-    working = WorkingModel.of(state.integral)
-    score = subset.project(working.stacked_score)
+    working = state.working
+    score = subset.project(working.integral.stacked_score)
     if state.integral.further is None:
         information = working.information(subset)
     else:  # the working model would take the predictors to be orthogonal
         information = definite(state.integral.along(subset)[1][: subset.width, : subset.width])
     if inflation == 1:
         return information, score
-    absorbed, rows = working.absorbed(subset), len(state.y)
-    effects, whole = working.own_scores()[rows : rows + len(absorbed)], 1 - 1 / inflation
+    absorbed, whole = working.absorbed(subset), 1 - 1 / inflation
     return (
         information / inflation + whole * (absorbed.T @ absorbed),
-        score / inflation + whole * (effects @ absorbed),
+        score / inflation + whole * (working.effect_scores @ absorbed),
     )
 
 
@@ -451,7 +449,7 @@ _ALIKE = 0.5  # the least correlation within a set, as in that article
 _LEADING = 0.05  # the least chance of a term that a set is grown from
 
 
-def credible_sets(inside: Array, correlation: Array) -> Iterator[tuple[list[int], float]]:
+def sets_of_draws(inside: Array, correlation: Array) -> Iterator[tuple[list[int], float]]:
     """Yield disjoint sets, each with the share of the draws in which one of its terms is in."""
     chances, free = inside.mean(axis=0), np.ones(inside.shape[1], dtype=bool)
     for first in np.argsort(-chances, kind="stable")[: np.count_nonzero(chances >= _LEADING)]:

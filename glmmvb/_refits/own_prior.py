@@ -10,6 +10,7 @@ from .._design.design import Design
 from .._fit.estimates import Estimates
 from .._fit.fitting import state_at
 from .._fit.options import Options
+from .._integrate.working_model import WorkingModel
 from .._optimize.loop import refresh, update_prior
 from .._select.proposals import default_penalties, relative_penalties
 from .._util import Array
@@ -33,6 +34,11 @@ def state_with_candidates(
     tiny = np.abs(state.coefficients) < 1e-10 * state.problem.typical_error
     state = state.replace(coefficients=np.where(tiny, 0, state.coefficients))
     return updaters.refit(refresh(state, updaters)), updaters
+
+
+def working_with_candidates(design: Design, options: Options, fit: Estimates) -> WorkingModel:
+    """Return the working model of a fit, with all candidates among its columns."""
+    return state_with_candidates(design, options, fit)[0].working
 
 
 def extra_penalties(state: State, updaters: Updaters, options: Options) -> Array:
