@@ -83,3 +83,13 @@ def counted(label: str, items: Collection[_Item]) -> Iterator[_Item]:
         for item in items:
             yield item
             progress.advance()
+
+
+def each_table(label: str, tables: Collection[_Item]) -> Iterator[_Item]:
+    """Yield the tables. Several show their own progress, in place of that of the work on each."""
+    if len(tables) == 1:
+        yield from tables
+        return
+    for table in counted(label, tables):
+        with hidden():
+            yield table

@@ -5,7 +5,6 @@ also show that it ran: by `assert_computed_differently`, or by a result that onl
 """
 
 from contextlib import contextmanager
-from itertools import chain
 
 import numpy as np
 import pytest
@@ -13,12 +12,11 @@ import pytest
 from glmmvb import _random
 from glmmvb._design import subset
 from glmmvb._fit import fitting
-from glmmvb._integrate import gaussian as integral
-from glmmvb._integrate import refinement as elbo_gap
-from glmmvb._optimize import start as tall
+from glmmvb._integrate import gaussian, refinement
+from glmmvb._optimize import start
 from glmmvb._random import crossed, structure
-from glmmvb._specification import from_arrays
-from glmmvb._specification import imputations as gaps
+from glmmvb._refits import sampler
+from glmmvb._specification import from_arrays, imputations
 from glmmvb._vcov import sandwich
 
 _SPARSE = [(structure, "_FEW_CROSSED", 0), (crossed, "_PIECE", 300)]
@@ -27,18 +25,18 @@ LIMITS = {
     "fewer nested factors": [*_SPARSE, (structure, "_DENSE", 0), (structure, "_FILL", 1)],
     "partial factorization": [*_SPARSE, (_random, "_MAX_DIRECT", 0)],
     "many related levels": [(structure, "_COSTLY", 0)],
-    "average information": [(integral, "_MANY_PARAMETERS", 0)],
-    "ELBO gap by sampling": [(elbo_gap, "_NODES", {})],
-    "ELBO gap on a fine grid": [(elbo_gap, "_NODES", {2: 15})],
+    "average information": [(gaussian, "_MANY_PARAMETERS", 0)],
+    "ELBO gap by sampling": [(refinement, "_NODES", {})],
+    "ELBO gap on a fine grid": [(refinement, "_NODES", {2: 15})],
     "design not copied": [(from_arrays, "_COPIED", 0)],
     "columns not cached": [(subset, "CACHED", 0)],
     "no term is wide": [(subset, "WIDE", 1000)],
     "exact CR2 in every cluster": [(sandwich, "_LOW_LEVERAGE", 0.0)],
-    "tall data": [(tall, "_COSTLY", 0)],
-    "six imputations": [(gaps, "COUNT", 6)],
-    "no restarts": [(fitting, "multistart", lambda first, *_: first)],
-    "a pool of 20 columns": [(chain, "_POOL", 20)],
-    "a pool of 1 column": [(chain, "_POOL", 1)],
+    "tall data": [(start, "_COSTLY", 0)],
+    "six imputations": [(imputations, "COUNT", 6)],
+    "no restarts": [(fitting, "higher_maximum", lambda *_: None)],
+    "a pool of 20 columns": [(sampler, "_POOL", 20)],
+    "a pool of 1 column": [(sampler, "_POOL", 1)],
 }
 
 

@@ -224,11 +224,14 @@ _UNBOUNDED = {
 }
 
 
-def convergence_notes(design: Design, fitted: Fitted) -> list[Note]:
+def convergence_notes(fitted: Fitted) -> list[Note]:
     """Return a note if the fit did not converge."""
     if (status := convergence_status(fitted)) == "converged":
         return []
-    reason, series = _REASONS[status].format(error=fitted.working.effects.error), design.series
+    reason, series = (
+        _REASONS[status].format(error=fitted.working.effects.error),
+        fitted.design.series,
+    )
     if series and status != "stopped" and (cause := _UNBOUNDED.get((series.kind, series.latent))):
         reason += f" With {series.name} there is no maximum if {cause}."
     count = len(fitted.run.history)
@@ -244,10 +247,10 @@ def separation_note(names: Sequence[str]) -> Note:
     return Note("separation", message)
 
 
-def diagnose(design: Design, fitted: Fitted, misfit: Sequence[Note] = ()) -> tuple[Note, ...]:
+def diagnose(fitted: Fitted, misfit: Sequence[Note] = ()) -> tuple[Note, ...]:
     """Return a note for each problem, with those on the model's `misfit` if that was tested."""
     status, working = convergence_status(fitted), fitted.working
-    notes = convergence_notes(design, fitted)
+    design, notes = fitted.design, convergence_notes(fitted)
     if names := listing(without_group_means(design.names[j] for j in fitted.redundant), most=5):
         message = "Redundant columns (empty, constant, or determined by others) are set to 0"
         notes.append(Note("redundant", f"{message}: {names}."))
@@ -281,7 +284,6 @@ def _overdispersion(remedies: Remedies, working: WorkingModel) -> Iterator[Note]
 
 @np.errstate(all="ignore")
 def all_notes(
-    design: Design,
     fitted: Fitted,
     tests: TermTests | None,
     estimates: Estimates,
@@ -289,7 +291,8 @@ def all_notes(
 ) -> tuple[Note, ...]:
     """Return the notes of `diagnose`, with those that need the tests and the standard errors."""
     if estimates.status != "converged":
-        return diagnose(design, fitted)
+        return diagnose(fitted)
+    design = fitted.design
     remedies, df = Remedies(design, fitted.options, spelling), estimates.uncertainty.df
     misfit = [*zero_notes(remedies, fitted), *sparse_quasi_notes(design, fitted.working)]
     misfit += evidence_notes(remedies, fitted, tests) if tests else []
@@ -302,7 +305,7 @@ def all_notes(
     misfit += cox_notes(design, fitted.working, estimates.support)
     if fitted.options.cov_type == "cluster":
         misfit += _split_relatives(design)
-    return diagnose(design, fitted, [*misfit, *_estimated_weights(design, fitted, estimates)])
+    return diagnose(fitted, [*misfit, *_estimated_weights(design, fitted, estimates)])
 
 
 def _split_relatives(design: Design) -> Iterator[Note]:

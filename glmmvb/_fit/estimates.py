@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._design.design import Design, Part, names_of
+from .._design.design import Part, names_of
 from .._integrate.integral import in_user_units
 from .._integrate.working_model import WorkingModel
 from .._io.records import pack
 from .._optimize.loop import HISTORY
+from .._optimize.start import ParameterValues, coefficients
 from .._select.proposals import is_adaptive, term_penalties
 from .._select.rule import TermTests
 from .._util import Array, Note
@@ -23,7 +24,7 @@ from ..families._density import Density
 from ..updaters import Dispersion, Effects, Precision, Shape, Shrinkage, State
 from ..updaters._factors import point_mass
 from .dependence import Baseline, SerialEstimates, baseline_of, serial_estimates, with_relatives
-from .fitting import Fitted, Values, coefficients, convergence_status
+from .fitting import Fitted, convergence_status
 from .restrictions import count_parameters, restricted_factors
 from .smoothing import smoothed
 
@@ -57,7 +58,7 @@ def evidence_table(fitted: Fitted, tests: TermTests) -> dict[str, Array]:
     elif count:
         adaptive = is_adaptive(state, tests.updaters)
         threshold[:count] = term_penalties(state, tests.updaters) if adaptive else np.nan
-    return {
+    table = {
         "term": term_of_columns(tests),
         "df": evidence.rank,
         "statistic": evidence.statistic,
@@ -66,6 +67,9 @@ def evidence_table(fitted: Fitted, tests: TermTests) -> dict[str, Array]:
         "df_denom": np.where(evidence.df_denom < MOST_DF, evidence.df_denom, np.inf),
         "pvalue": evidence.pvalue(),
     }
+    if evidence.missing_information is not None:
+        table["fmi"] = evidence.missing_information
+    return table
 
 
 # --------------------------------------------------------------------------------------------------
@@ -134,10 +138,12 @@ class Estimates:
         return self.uncertainty.contrast_df(contrasts[:, self.support])
 
     @property
-    def values(self) -> Values:
+    def values(self) -> ParameterValues:
         """The parameters from which another fit can go on."""
         posterior, precision = self.posterior, self.posterior.precision
-        return Values(posterior.coefficients, precision.cov, precision.serial, posterior.dispersion)
+        return ParameterValues(
+            posterior.coefficients, precision.cov, precision.serial, posterior.dispersion
+        )
 
 
 def covariance_roots(working: WorkingModel) -> tuple[Array, ...]:
@@ -179,11 +185,11 @@ def _tests_with_t(fitted: Fitted) -> bool:
 
 @np.errstate(all="ignore")
 def collect(
-    design: Design, fitted: Fitted, tests: TermTests | None, errors: Uncertainty | None = None
+    fitted: Fitted, tests: TermTests | None = None, errors: Uncertainty | None = None
 ) -> Estimates:
     """Turn the last state into estimates. By default the `errors` are those of its options."""
     state, marginal, history = fitted.run.state, fitted.marginal, fitted.run.history
-    problem = state.problem
+    design, problem = fitted.design, state.problem
     params, support = coefficients(state)
     errors = errors or uncertainty(marginal.working, fitted.options.cov_type, _tests_with_t(fitted))
     effects, errors = with_relatives(state, in_user_units(state.effects, problem), errors)
@@ -198,8 +204,8 @@ def collect(
     penalized, threshold = problem.terms.count > 0, None
     if penalized and fitted.selected.shrinkage.rate is not None:
         threshold = 2 * float(np.sqrt(state.shape.mean + 1))
-    if fitted.tests is not None and fitted.options.fdr is not None:
-        threshold = -float(special.ndtri(fitted.tests.level / 2))
+    if tests and fitted.tests and fitted.options.fdr is not None:
+        threshold = -float(special.ndtri(tests.level / 2))
     curves, ml_llf = smoothed(design, marginal), None
     if (before := fitted.before_reml) is not None:
         ml_llf = before.effects.bound + smoothed(design, before).llf

@@ -1,8 +1,11 @@
-"""From a design to a finished fit."""
+"""From the designs of a model's tables to their finished fits.
 
-from collections.abc import Callable, Sequence
+A fit has three stages, which `fit_tables` shows. It always has a sequence of tables, mostly of one.
+Several are imputations, and share one selection.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,58 +15,51 @@ from .._integrate.gaussian import GaussianIntegral
 from .._integrate.problem import Problem
 from .._integrate.working_model import WorkingModel
 from .._numerics import is_definite
-from .._optimize.loop import Control, Record, Run, refresh, run, with_fixed_penalty
-from .._optimize.start import fit_null, multistart, null_state
+from .._optimize.loop import (
+    Control,
+    Observer,
+    Record,
+    Run,
+    refresh,
+    run,
+    with_fixed_penalty,
+    with_penalty_factor,
+)
+from .._optimize.start import (
+    ParameterValues,
+    at_values,
+    coefficients,
+    fit_null,
+    higher_maximum,
+    null_state,
+    values_of,
+)
 from .._random import Structure
 from .._select.rule import TermTests
-from .._select.selector import Selection
+from .._select.selector import Selection, Selector, Start, Trials
 from .._util import Array
 from ..families._base import with_fields
 from ..families._density import observations
-from ..updaters import Dispersion, State
+from ..updaters import State
+from ..updaters._state import MOVING
 from ..updaters._updaters import Held, Updaters, factor_of
 from .methods import Method, configure
 from .options import Options, risk_sets_of
-from .smoothing import Smoothing, curve_of_columns
+from .smoothing import Smoothing
 
 # A fit drifts if the objective has fallen by this much while the variance grew by this factor.
 _DRIFT_FALL, _DRIFT_GROWTH = 1.0, 2.0
 
 _NEARLY_SINGULAR = 1e-7  # of a column's information; with less left, its rank is checked
+_ADJUSTMENTS = 20  # of the penalty factors; more fail only if an updater of the user's objects
 _LARGE_BLOCK = 2**21  # numbers: 16 MB, within the 32 MB up to which glibc adapts
 
 
-Observer = Callable[[Record, State], bool]  # sees each iteration, and says whether to stop
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """One table's run, and what is needed to report it."""
 
-
-@dataclass(frozen=True)
-class Values:
-    """The parameters of a model, in the user's units."""
-
-    params: Array
-    covariances: Sequence[Array]
-    serial: Array
-    dispersion: Dispersion
-
-
-def coefficients(state: State) -> tuple[Array, Array]:
-    """Return the user's coefficients, and the columns in the model."""
-    columns = state.problem.columns
-    support, matrix = columns.to_user(state.active)
-    params = np.zeros(columns.exog.shape[1])
-    params[support] = matrix @ state.coefficients[state.active]
-    return params, support
-
-
-def values_of(state: State) -> Values:
-    """Return the parameters of a state."""
-    params = coefficients(state)[0]
-    return Values(params, state.covariances, state.precision.serial, state.dispersion)
-
-
-class Fitted(NamedTuple):
-    """The run, and what is needed to report it."""
-
+    design: Design
     run: Run
     marginal: State  # the last state, with a q(b) that gives the marginal likelihood
     redundant: Array  # raw columns
@@ -84,7 +80,7 @@ class Fitted(NamedTuple):
         return self.marginal is self.run.state
 
     @property
-    def values(self) -> Values:
+    def values(self) -> ParameterValues:
         """The estimates in the user's units."""
         return values_of(self.run.state)
 
@@ -92,6 +88,79 @@ class Fitted(NamedTuple):
     def support(self) -> Array:
         """The raw columns in the model."""
         return coefficients(self.run.state)[1]
+
+
+# Trial steps may overflow. They are then refused, and a fit that ends so is reported.
+@np.errstate(all="ignore")
+def fit_tables(
+    designs: Sequence[Design],
+    options: Options,
+    support: Array | None = None,
+    start_params: Array | None = None,
+    observe: Observer | None = None,
+    searched: bool = False,
+    without: Sequence[int] = (),
+    near: ParameterValues | None = None,
+) -> list[Fitted]:
+    """Select and fit; or, given `support`, fit just those columns without a penalty.
+
+    `searched` says that the random slopes have won against their submodels. The raw columns
+    `without` are left out as redundant. `near` is a fit of fewer columns, to go on from.
+    """
+    _keep_freed_memory()
+    method = configure(designs[0], options if support is None else options.unpenalized())
+    bases, without = common_bases(designs, options, support, method.standardize, without)
+    nulls = [null_state(prepare(d, options, method, basis)) for d, basis in zip(designs, bases)]
+    trials = Trials(nulls, method.updaters, method.control)
+    control = replace(method.control, observe=observe or method.control.observe)
+    for null in nulls:
+        method.updaters.check_compatible(null)
+
+    # 1. Select: which terms, and why.
+    if near is None:
+        selection = method.selector.select(trials, start_params)
+    else:
+        states = [at_values(null, near) for null in nulls]
+        selection = Selection.left_to_the_loop(states, method.updaters)
+
+    # 2. Shrink: the article's loop over the six updaters.
+    selection, runs = shrink(selection, method.selector, trials, control, searched)
+    shared = [j for design, end in zip(designs, runs) for j in overlap(design, end.state)]
+    if shared:
+        without = [*without, *shared]
+        return fit_tables(designs, options, support, start_params, observe, searched, without)
+
+    # 3. Infer: all that follows reads each fit's working model.
+    tables = zip(designs, bases, selection.starts, runs)
+    return [
+        _finish(d, options, method, basis, start.tests, end, control)
+        for d, basis, start, end in tables
+    ]
+
+
+# --------------------------------------------------------------------------------------------------
+# The tables in internal units.
+
+
+def common_bases(
+    designs: Sequence[Design],
+    options: Options,
+    support: Array | None = None,
+    standardize: bool = True,
+    without: Sequence[int] = (),
+) -> tuple[list[Basis], Sequence[int]]:
+    """Return the basis of each table, and `without` with any column that is redundant in some.
+
+    Such a column is left out of all.
+    """
+    settings = support, options.whole_terms, options.keeps_margins, standardize
+    while True:
+        bases = [build_basis(design, *settings, without) for design in designs]
+        counts = np.bincount(np.concatenate([basis.redundant for basis in bases]).astype(int))
+        only_in_some = np.flatnonzero((counts > 0) & (counts < len(designs)))
+        if not len(only_in_some):
+            return bases, without
+        without = [*without, *only_in_some]
 
 
 def prepare(design: Design, options: Options, method: Method, basis: Basis) -> Problem:
@@ -147,74 +216,148 @@ def _keep_freed_memory() -> None:
     np.empty(_LARGE_BLOCK)
 
 
-# Trial steps may overflow. They are then refused, and a fit that ends so is reported.
-@np.errstate(all="ignore")
-def fit_design(
+def state_at(
+    design: Design, options: Options, basis: Basis, values: ParameterValues
+) -> tuple[State, Updaters]:
+    """Return a state at these values, without its q(b), and the updaters for it."""
+    method = configure(design, options)
+    return at_values(null_state(prepare(design, options, method, basis)), values), method.updaters
+
+
+def working_at(
     design: Design,
     options: Options,
-    support: Array | None = None,
-    start_params: Array | None = None,
-    observe: Observer | None = None,
-    searched: bool = False,
-    without: Sequence[int] = (),
-    near: Values | None = None,
-) -> Fitted:
-    """Select and fit; or, given `support`, fit just those columns without a penalty.
+    basis: Basis,
+    values: ParameterValues,
+    check_grid: bool = False,
+) -> WorkingModel:
+    """Return the working model at these values, with a q(b) that gives the marginal information."""
+    state, updaters = state_at(design, options, basis, values)
+    state = updaters.update("effects", state)
+    return updaters.for_search(updaters.refit(state) if check_grid else state)[1].working
 
-    `searched` says that the random slopes have won against their submodels. The raw columns
-    `without` are left out as redundant. `near` is a fit of fewer columns, to go on from.
+
+# --------------------------------------------------------------------------------------------------
+# The second stage: shrink the selected terms.
+
+
+def shrink(
+    selection: Selection, selector: Selector, trials: Trials, control: Control, searched: bool
+) -> tuple[Selection, list[Run]]:
+    """Run the loop on each table. Return the selection that stands in the end, and the runs."""
+    selection, runs = _settle(selection, selector, trials, control, [[] for _ in trials.nulls])
+    higher = [higher_maximum(end, trials.updaters, control, searched) for end in runs]
+    if not any(higher):
+        return selection, runs
+    # The terms are chosen again beside the new covariances.
+    states = [state or end.state for state, end in zip(higher, runs)]
+    selection = Selection.left_to_the_loop(states, trials.updaters)
+    return _settle(selection, selector, trials, control, [end.history for end in runs])
+
+
+def _settle(
+    selection: Selection,
+    selector: Selector,
+    trials: Trials,
+    control: Control,
+    histories: list[list[Record]],
+) -> tuple[Selection, list[Run]]:
+    """Run the loop until the selector has nothing more to say."""
+    while True:
+        runs = [
+            _held_run(_entry(start, trials), start, trials.updaters, control, history)
+            for start, history in zip(selection.starts, histories)
+        ]
+        if selection.is_final or not all(end.has_settled for end in runs):
+            return selection, runs
+        other = selector.reconsider(trials, selection, [end.state for end in runs])
+        if other is None:
+            return selection, runs
+        selection = other
+        histories = [end.history for end in runs]
+
+
+def _entry(start: Start, trials: Trials) -> State:
+    """Return the state at which the loop begins, with q(r), q(λ) and q(b) up to date."""
+    state, searching = start.state, start.updaters
+    if searching.effects is not trials.updaters.effects:
+        # With the user's q(b) the loop is slow, so it takes over from a finished fit.
+        state = searching.refit(refresh(state, searching))
+        state = _held_run(state, start, searching, trials.control, []).state
+    elif start.kept is not None:  # the search has handed over a finished fit
+        return state
+    return trials.updaters.refit(refresh(state, trials.updaters))
+
+
+def _held_run(
+    state: State, start: Start, updaters: Updaters, control: Control, history: list[Record]
+) -> Run:
+    """Run the loop, and hold it to any terms that were chosen for it.
+
+    Shrinking a term moves the others and the variances, so the loop can lose one that has just
+    passed. It then starts again from the unpenalized fit, with half of that term's penalty factor.
     """
-    _keep_freed_memory()
-    method = configure(design, options if support is None else options.unpenalized())
-    updaters, control = method.updaters, method.control
-    basis = build_basis(
-        design, support, method.grouped, options.keeps_margins, method.standardize, without
-    )
-    null = null_state(prepare(design, options, method, basis))
-    updaters.check_compatible(null)
-
-    if near is not None:
-        state = _at(null, near)
-    elif start_params is None:
-        state = method.start(null, updaters, control)
-    else:
-        state = method.resume(null, updaters, start_params)
-    if state.penalty_factor is None:  # or else a selection has handed over a finished fit
-        state = updaters.refit(refresh(state, updaters))
-    control = replace(control, observe=observe or control.observe)
-    result = multistart(run(state, updaters, control), updaters, control, searched)
-    if len(shared := overlap(design, result.state)):
-        without = [*without, *shared]
-        return fit_design(design, options, support, start_params, observe, searched, without)
-    return finish(design, options, method, basis, result, control)
+    end = run(state, updaters, control, history)
+    factor = state.penalty_factor
+    if start.kept is None or factor is None:
+        return end
+    unpenalized = {name: getattr(start.state, name) for name in MOVING}
+    for _ in range(_ADJUSTMENTS):
+        surplus = 1.0 * (end.state.sizes > 0) - start.kept
+        if not (end.has_settled and surplus.any()):
+            break
+        factor = factor * 2**surplus
+        state = with_penalty_factor(end.state, factor).replace(**unpenalized)
+        end = run(refresh(state, updaters), updaters, control, end.history)
+    return end
 
 
-def finish(
-    design: Design, options: Options, method: Method, basis: Basis, result: Run, control: Control
+# --------------------------------------------------------------------------------------------------
+# After the terms are chosen: the smoothness of curves, and REML.
+
+
+def _finish(
+    design: Design,
+    options: Options,
+    method: Method,
+    basis: Basis,
+    tests: TermTests | None,
+    end: Run,
+    control: Control,
 ) -> Fitted:
-    """Go on from a run that has chosen its terms: to the smoothing of curves, and to REML."""
-    updaters = method.updaters
-    tests = control.review.tests if isinstance(control.review, Selection) else None
-    selected = marginal = _marginal(result.state, updaters)
-    smoothing = Smoothing(curve_of_columns(design)[0])
-    start = smoothing.start(result.state)
-    updaters = with_fixed_penalty(updaters)
-    control = replace(control, review=None if start is None else smoothing)
-    if start is not None:
-        result = _go_on(result, start, updaters, control)
-        marginal = _marginal(result.state, updaters)
-    fitted = Fitted(result, marginal, basis.redundant, selected, tests, method, options)
-    if method.finish is None or not _follows_the_likelihood(result.state, options):
+    selected = marginal = _marginal(end.state, method.updaters)
+    updaters = with_fixed_penalty(method.updaters)
+    smoothing = Smoothing.of(design, end.state)
+    if smoothing is not None:
+        end = _go_on(end, smoothing.start(end.state), updaters, control, smoothing)
+        marginal = _marginal(end.state, updaters)
+    fitted = Fitted(design, end, marginal, basis.redundant, selected, tests, method, options)
+    if method.finish is None or not _follows_the_likelihood(end.state, options):
         return fitted
-
-    updaters, state = updaters._replace(effects=method.finish), result.state
+    updaters, state = replace(updaters, effects=method.finish), end.state
     if basis.terms.count:
         # Under the larger variances, the lasso would lose terms that the tests have kept.
-        updaters = updaters._replace(coefficients=Held("coefficients"))
+        updaters = replace(updaters, coefficients=Held("coefficients"))
         state = state.replace(joint=state.joint - {"coefficients"})
-        control = replace(control, review=None)
-    result = _go_on(result, state, updaters, control)
-    return fitted._replace(run=result, marginal=result.state, before_reml=marginal)
+        smoothing = None
+    end = _go_on(end, state, updaters, control, smoothing)
+    return replace(fitted, run=end, marginal=end.state, before_reml=marginal)
+
+
+def _go_on(
+    earlier: Run, state: State, updaters: Updaters, control: Control, smoothing: Smoothing | None
+) -> Run:
+    """Continue a run under other rules, unless it has failed."""
+    state = updaters.update("effects", state)
+    if not earlier.has_settled:
+        return Run(state, earlier.history, earlier.status)
+    end = run(state, updaters, control, earlier.history)
+    while smoothing and end.has_settled:
+        smoother = smoothing.update(end.state, updaters)
+        if smoother is None:
+            break
+        end = run(refresh(smoother, updaters), updaters, control, end.history)
+    return end
 
 
 def _follows_the_likelihood(state: State, options: Options) -> bool:
@@ -226,14 +369,6 @@ def _follows_the_likelihood(state: State, options: Options) -> bool:
 
 def _marginal(state: State, updaters: Updaters) -> State:
     return state if state.integral.maximal else updaters.with_reference(state)[1]
-
-
-def _go_on(earlier: Run, state: State, updaters: Updaters, control: Control) -> Run:
-    """Continue a run under other rules, once the terms are chosen, unless it has failed."""
-    state = updaters.update("effects", state)
-    if earlier.status not in ("converged", "stalled"):
-        return earlier._replace(state=state)
-    return run(state, updaters, control, earlier.history, reentry=True)
 
 
 def convergence_status(fitted: Fitted) -> str:
@@ -249,28 +384,3 @@ def convergence_status(fitted: Fitted) -> str:
     if status == "converged" and not fitted.marginal.effects.error <= state.problem.max_grid_error:
         return "coarse"
     return status
-
-
-def state_at(
-    design: Design, options: Options, basis: Basis, values: Values
-) -> tuple[State, Updaters]:
-    """Return a state at these values, without its q(b), and the updaters for it."""
-    method = configure(design, options)
-    return _at(null_state(prepare(design, options, method, basis)), values), method.updaters
-
-
-def working_at(
-    design: Design, options: Options, basis: Basis, values: Values, check_grid: bool = False
-) -> WorkingModel:
-    """Return the working model at these values, with a q(b) that gives the marginal information."""
-    state, updaters = state_at(design, options, basis, values)
-    state = updaters.update("effects", state)
-    return updaters.for_search(updaters.refit(state) if check_grid else state)[1].working
-
-
-def _at(null: State, values: Values) -> State:
-    return null.replace(
-        coefficients=null.problem.columns.from_user(values.params),
-        precision=replace(null.precision_from(values.covariances), serial=values.serial),
-        dispersion=values.dispersion,
-    )

@@ -1,6 +1,5 @@
 """The two configurations of the loop. Nothing below this module asks which one runs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +8,11 @@ import numpy as np
 from .. import updaters as built_in
 from .._design.design import Design
 from .._integrate.refinement import FIRST_NODES
-from .._optimize import start
 from .._optimize.loop import Control
 from .._priors import Priors
 from .._random.structure import arrange
 from .._select.rule import Rule
-from .._select.selector import Reentry, Selection, stepwise_start
-from .._util import Array
+from .._select.selector import ArticleSelector, RuleSelector, Selector
 from .._vcov.clustering import sampling_units
 from ..families import Family
 from ..families._base import traits
@@ -43,8 +40,7 @@ class Method:
     updaters: Updaters
     priors: Priors
     control: Control
-    start: Callable[[State, Updaters, Control], State]
-    resume: Callable[[State, Updaters, Array], State]  # the start from the user's coefficients
+    selector: Selector
     grouped: bool
     standardize: bool
     rule: Rule = _MODEL_BASED  # by which the terms are tested
@@ -53,13 +49,13 @@ class Method:
 
 
 def configure(design: Design, options: Options) -> Method:
-    """Choose the updaters, priors, start and stopping rule."""
+    """Choose the selector, updaters, priors and stopping rule."""
     refuse_conflicts(design, options)
     if options.cov_type == "cluster":
         sampling_units(design.groupings, design.clusters)  # which may find that there are none
     method = {"auto": _default, "paper": _paper}[options.method](design, options)
     own: dict[Any, Any] = {factor_of(updater): updater for updater in options.updaters}
-    updaters = method.updaters._replace(**own)
+    updaters = replace(method.updaters, **own)
     control = replace(
         method.control,
         maxiter=options.maxiter or method.control.maxiter,
@@ -102,16 +98,17 @@ def _default(design: Design, options: Options) -> Method:
         **_prior_updaters(priors, GammaShape() if gamma else built_in.SparsityShape()),
     )
     rule = Rule(options.robust, options.fdr)
-    review = Reentry() if rule == _MODEL_BASED else Selection(rule)
-    control = Control(maxiter=1000, tol=1e-3, distance=distance, review=review)
-    if options.robust:  # the saved pass over the rows makes up for the tests' cost
-        control = replace(
-            control, last_step=lambda state: _LAST_STEP * (state.problem.terms.count > 0)
-        )
-    starts = stepwise_start, start.fitted_start
-    method = Method(updaters, priors, control, *starts, options.whole_terms, standardize=True)
+    control = Control(maxiter=1000, tol=1e-3, distance=distance, last_step=_last_step)
+    method = Method(
+        updaters, priors, control, RuleSelector(rule), options.whole_terms, standardize=True
+    )
     finish = RestrictedEffects() if allows_reml(design, options) else None
     return replace(method, rule=rule, finish=finish)
+
+
+def _last_step(state: State) -> float:
+    """After a selection, the pass over the rows that this saves makes up for the tests' cost."""
+    return _LAST_STEP if state.problem.terms.count else 0.0
 
 
 def _paper(design: Design, options: Options) -> Method:
@@ -128,8 +125,9 @@ def _paper(design: Design, options: Options) -> Method:
         **_prior_updaters(priors, built_in.StochasticShape()),
     )
     control = Control(maxiter=500, tol=1e-4, distance=_coefficient_change)
-    starts = start.mle_start, start.given_start
-    return Method(updaters, priors, control, *starts, options.whole_terms, standardize=False)
+    return Method(
+        updaters, priors, control, ArticleSelector(), options.whole_terms, standardize=False
+    )
 
 
 def _coefficient_change(old: State, new: State) -> float:

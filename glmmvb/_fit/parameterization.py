@@ -19,7 +19,7 @@ from ..families._density import Density
 from ..updaters import Dispersion, DispersionUpdater, State
 from ..updaters._factors import point_mass
 from .estimates import Estimates
-from .fitting import coefficients, fit_design
+from .fitting import fit_tables
 from .options import EventCounts, Options, risk_sets_of
 from .slopes import fit_with_slopes
 
@@ -280,13 +280,13 @@ def calibrated(design: Design, options: Options, support: Array | None) -> Optio
         return options
     pilot = replace(options.for_refit(), updaters=(), tol=_PILOT_TOL)
     if support is None or design.slopes:
-        design, fitted, _ = fit_with_slopes(design, pilot, support)
-        support = coefficients(fitted.run.state)[1]
+        (fitted,) = fit_with_slopes([design], pilot, support).fits
+        design, support = fitted.design, fitted.support
     if design.parts:  # one ratio serves all rows
         support = support[part_of(design.parts, support) == 0]
         design = replace(design, parts=(), part_offsets=None)
-    state = fit_design(design, replace(pilot, updaters=(_PearsonDispersion(),)), support).run.state
-    deviance, pearson = _mean_statistics(state)
+    (fitted,) = fit_tables([design], replace(pilot, updaters=(_PearsonDispersion(),)), support)
+    deviance, pearson = _mean_statistics(fitted.run.state)
     family = copy.copy(options.family)
     if 0 < deviance < np.inf and 0 < pearson < np.inf:
         vars(family)["_deviance_ratio"] = deviance / pearson

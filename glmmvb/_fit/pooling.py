@@ -1,16 +1,39 @@
 """Pool the estimates of several imputations into those of one fit, by Rubin's rules."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._util import Array, mean_of
+from .._design.design import Design, main_only
+from .._util import Array, Note, listing, mean_of
 from .._vcov.covariance import Uncertainty
 from .._vcov.rubin import Rubin, between_root, within_basis
 from ..families import Family
+from ..updaters._state import State
 from .estimates import Estimates
+from .fitting import Fitted
+
+_MANY_IMPUTED = 0.05  # of the rows; a coefficient loses about two thirds of that share
+
+
+def pool_fits(
+    designs: Sequence[Design], fits: Sequence[Fitted], each: Sequence[Estimates], family: Family
+) -> Estimates:
+    """Return the estimates of all tables together, given the fit and the estimates of each."""
+    if len(each) == 1:
+        return each[0]
+    unshrunk = None
+    if each[0].penalized:
+        unshrunk = [_unshrunk_coefficients(fitted.marginal) for fitted in fits]
+    pooled = pool_estimates(each, family, unshrunk)
+    return replace(
+        pooled,
+        notes=(*pooled.notes, *attenuation_notes(designs, pooled.support)),
+        predictor=mean_of([_predictor(design, pooled) for design in designs]),
+    )
 
 
 class _Factor(NamedTuple):
@@ -45,6 +68,8 @@ def pool_estimates(
     A column that only some fits hold is 0 in the others. The coefficients' B comes from the
     `unshrunk` ones if those are given, as their W does.
     """
+    if len(each) == 1:
+        return each[0]
     first, posteriors = each[0], [own.posterior for own in each]
     factors = [_Factor.of(roots) for roots in zip(*(own.precision.roots for own in posteriors))]
     posterior = mean_of(posteriors)
@@ -62,6 +87,7 @@ def pool_estimates(
         posterior=posterior._replace(precision=replace(posterior.precision, roots=roots)),
         support=support,
         uncertainty=_uncertainty(each, family, factors, support, spread[:, support]),
+        notes=_pooled_notes([own.notes for own in each]),
         llf=np.nan,
         ml_llf=None if first.ml_llf is None else np.nan,
         status=next((own.status for own in each if own.status != "converged"), "converged"),
@@ -115,3 +141,48 @@ def _uncertainty(
         rubin=rubin,
         clusters=each[0].uncertainty.clusters,
     )
+
+
+def _unshrunk_coefficients(state: State) -> Array:
+    """Return the user's coefficients after a Newton step without the lasso's penalty."""
+    quadratic, k = state.integral.smoothed(state.active), len(state.active)
+    step = np.linalg.lstsq(quadratic.information[:k, :k], quadratic.gradient[:k], rcond=None)[0]
+    moved = np.zeros_like(state.coefficients)
+    moved[state.active] = quadratic.origin[:k] + step
+    support, matrix = state.problem.columns.to_user(state.active)
+    return np.bincount(support, matrix @ moved[state.active], state.problem.columns.exog.shape[1])
+
+
+def _predictor(design: Design, estimates: Estimates) -> Array:
+    params, means = estimates.posterior.coefficients, estimates.posterior.effects.mean
+    effects = (np.einsum("nu,nu->n", g.exog, b[g.codes]) for g, b in zip(design.groupings, means))
+    return sum(effects, design.offset + design.exog @ main_only(design.parts, params))
+
+
+def _pooled_notes(each: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
+    """Return the notes of the first imputation, and the warnings that only later ones have."""
+
+    def key(note: Note) -> str:
+        return note.remedy or re.sub(r"(?<![\w.])\d[\d.,]*", "", note.message)
+
+    found = {key(note): note for note in each[0]}
+    for note in (note for notes in each[1:] for note in notes if note.is_warning):
+        count = sum(key(note) in map(key, notes) for notes in each)
+        message = f"In {count} of the {len(each)} imputations: {note.message}"
+        found.setdefault(key(note), note._replace(message=message))
+    return tuple(found.values())
+
+
+def attenuation_notes(designs: Sequence[Design], columns: Array) -> list[Note]:
+    """Remark on the interactions and curves among these columns that are imputed in many rows."""
+    first, names = designs[0], []
+    for term in (term for term in first.terms if term.curves or ":" in term.name):
+        own = np.intersect1d(term.columns, columns).astype(int)
+        differs = [(other.exog[:, own] != first.exog[:, own]).any(axis=1) for other in designs[1:]]
+        if np.any(differs, axis=0).mean() > _MANY_IMPUTED:
+            names.append(term.name)
+    message = (
+        f"Many rows of {listing(names, 3)} are imputed. That pulls an interaction or a curve "
+        "toward 0 unless the imputation model holds it, and that of missing='impute' does not."
+    )
+    return [Note("remark", message)] * bool(names)

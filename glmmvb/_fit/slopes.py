@@ -1,6 +1,6 @@
 """Choose the random slopes, which are the support of q(Q)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +9,8 @@ import numpy as np
 
 from .._design.basis import build_basis
 from .._design.design import MAX_EFFECTS, Design
-from .._optimize.loop import Control, fit_given_terms, start_on
+from .._optimize.loop import Control, Observer, fit_given_terms, start_on
+from .._optimize.start import ParameterValues, coefficients
 from .._priors import Priors
 from .._select.rule import Rule
 from .._select.slopes import SlopeFit, SlopeSearch
@@ -18,7 +19,7 @@ from ..updaters import GaussianEffects
 from ..updaters._newton import distance
 from ..updaters._updaters import user_defined
 from .conflicts import refuse_conflicts
-from .fitting import Fitted, Observer, Values, coefficients, fit_design, state_at
+from .fitting import Fitted, fit_tables, state_at
 from .options import Options
 from .restrictions import restricted_factors
 
@@ -72,7 +73,9 @@ class SlopeFits:
             )
         basis = build_basis(design, support, True, False, True)
         params, covariances = coefficients(near.state)[0], self._start(design, effects, near)
-        values = Values(params, covariances, near.state.precision.serial, near.state.dispersion)
+        values = ParameterValues(
+            params, covariances, near.state.precision.serial, near.state.dispersion
+        )
         state, updaters = state_at(design, self.options, basis, values)
         start = start_on(state, np.zeros(0, dtype=bool), updaters)  # it has no penalized terms
         end, _, status = fit_given_terms(start, updaters, _TRIAL)
@@ -113,30 +116,30 @@ _ROUNDS = 5  # of the slopes and the fixed terms in turn; two mostly settle both
 
 
 class Chosen(NamedTuple):
-    """A fit, the design that it was made on, and the figures of each candidate slope."""
+    """The fit of each table on the kept slopes, and the figures of each candidate slope."""
 
-    design: Design
-    fitted: Fitted
+    fits: list[Fitted]
     slopes: dict[str, Array] | None
 
 
 def fit_with_slopes(
-    design: Design,
+    designs: Sequence[Design],
     options: Options,
     support: Array | None = None,
     start_params: Array | None = None,
     observe: Observer | None = None,
 ) -> Chosen:
-    """Fit as `fit_design` does, and choose among the design's candidate slopes if it has any."""
-    if not design.slopes:
-        return Chosen(design, fit_design(design, options, support, start_params, observe), None)
+    """Fit as `fit_tables` does, and choose among the design's candidate slopes if it has any."""
+    if not designs[0].slopes:
+        return Chosen(fit_tables(designs, options, support, start_params, observe), None)
+    (design,) = designs  # their tests cannot be pooled
     refuse_conflicts(design, options)
     search, seen = SlopeSearch(design, Rule(options.robust, options.fdr)), set()
     searched_beside = None  # the fixed columns with which the last search ended
     while True:
         seen.add((kept := search.kept).tobytes())
         settled = design.keeping(kept)
-        fitted = fit_design(settled, options, support, start_params, observe, searched=True)
+        (fitted,) = fit_tables([settled], options, support, start_params, observe, searched=True)
         if fitted.run.status in ("stopped", "diverged"):
             break
         if "precision" in restricted_factors(fitted):
@@ -144,14 +147,14 @@ def fit_with_slopes(
                 "select_random=True tests each slope in an unrestricted covariance, but the "
                 "updater of q(Q) restricts it. Write the slopes into the formula."
             )
-        columns = coefficients(fitted.run.state)[1]
+        columns = fitted.support
         if set(columns.tolist()) != searched_beside:
             fitter = SlopeFits(design, options, columns, search.variances)
             if (end := search.update(fitted.run.state, fitter)) is not None:
                 searched_beside = set(coefficients(end)[1].tolist())
         if search.kept.tobytes() in seen or len(seen) == _ROUNDS:
             break
-    return Chosen(settled, fitted, search.figures | {"selected": kept})
+    return Chosen([fitted], search.figures | {"selected": kept})
 
 
 def limit_notes(design: Design, chosen: Chosen) -> Iterator[Note]:
@@ -159,7 +162,7 @@ def limit_notes(design: Design, chosen: Chosen) -> Iterator[Note]:
     if (figures := chosen.slopes) is None:
         return
     waiting = ~figures["selected"] & (figures["statistic"] > figures["threshold"])
-    for f, grouping in enumerate(chosen.design.groupings):
+    for f, grouping in enumerate(chosen.fits[0].design.groupings):
         room = MAX_EFFECTS - len(grouping.names)
         own = [slope for slope, waits in zip(design.slopes, waiting) if waits and slope.factor == f]
         if names := listing(slope.name for slope in own if len(slope.columns) > room):

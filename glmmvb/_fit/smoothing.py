@@ -84,22 +84,27 @@ class _Curves:
         return np.exp(best)[self.curve]
 
 
-class Smoothing:
-    """The loop's review that updates λ, given `curve_of_columns`."""
+class Smoothing(NamedTuple):
+    """Updates λ each time the loop has settled."""
 
-    def __init__(self, owner: Array) -> None:
-        self.owner = owner
+    owner: Array  # of `curve_of_columns`
 
-    def start(self, state: State) -> State | None:
-        """Return the state without the lasso on its curves and their lines; None if it has none."""
+    @classmethod
+    def of(cls, design: Design, state: State) -> "Smoothing | None":
+        """Return it, if the state has kept any curve."""
+        owner = curve_of_columns(design)[0]
+        return (
+            cls(owner) if (owner[state.problem.columns.source[state.active]] >= 0).any() else None
+        )
+
+    def start(self, state: State) -> State:
+        """Return the state without the lasso on its curves and their lines."""
         terms, source = state.problem.terms, state.problem.columns.source
         is_curve = np.isin(np.arange(len(source)), state.active) & (self.owner[source] >= 0)
-        if not is_curve.any():
-            return None
         mean = np.where(terms.closure(terms.total(is_curve * 1.0) > 0), 0.0, state.shrinkage.mean)
         return state.replace(shrinkage=Shrinkage(mean), penalty_factor=None)
 
-    def __call__(self, state: State, updaters: Updaters) -> State | None:
+    def update(self, state: State, updaters: Updaters) -> State | None:
         """Return the state with a new λ, or None if that would change nothing."""
         curves, old = _Curves(updaters.for_search(state)[1], self.owner), state.problem.smoothing
         best = curves.best()

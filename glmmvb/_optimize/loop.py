@@ -22,6 +22,7 @@ from ..updaters._updaters import Held, Updaters
 # When the loop stops, and what it leaves behind.
 
 Record = dict[str, Any]
+Observer = Callable[[Record, State], bool]  # sees each iteration, and says whether to stop
 HISTORY = "iteration", "objective", "change", "n_terms", "r", "variance", "nodes", "reentry"
 
 
@@ -32,14 +33,12 @@ class Control:
     maxiter: int
     tol: float
     distance: Callable[[State, State], float]
-    # Called once the loop has converged. It may return a state with other terms to go on from.
-    review: Callable[[State, Updaters], State | None] | None = None
     rough: bool = False  # the grid is checked only if a step is held back
     # Whether the last step, between these states, may be left without a new q(b).
     can_wait: Callable[[State, State], bool] = lambda old, new: False
     # The longest last step from a state that is taken without a new q(b).
     last_step: Callable[[State], float] = lambda state: 0.0
-    observe: Callable[[Record, State], bool] = lambda record, state: False
+    observe: Observer = lambda record, state: False
 
 
 class Run(NamedTuple):
@@ -48,6 +47,11 @@ class Run(NamedTuple):
     state: State
     history: list[Record]
     status: str
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether the loop has come to rest, so that another may go on from there."""
+        return self.status in ("converged", "stalled")
 
 
 def record(iteration: int, state: State, change: float, reentry: bool) -> Record:
@@ -197,13 +201,12 @@ def run(
     updaters: Updaters,
     control: Control,
     earlier: Sequence[Record] = (),
-    reentry: bool = False,
 ) -> Run:
     """Iterate from a state whose q(r), q(λ) and q(b) fit its coefficients.
 
-    `reentry` marks the first record as one whose objective may be below the last earlier one.
+    After `earlier` records, the first new one is marked as a re-entry: its objective may be lower.
     """
-    history = list(earlier)
+    history, reentry = list(earlier), bool(earlier)
     for iteration in range(len(history) + 1, control.maxiter + 1):
         try:
             new, change, length = iterate(state, updaters, control)
@@ -221,15 +224,13 @@ def run(
         if not (settled or held_back):
             continue
 
-        # Is the grid fine enough, and are the right terms in?
+        # Is the grid fine enough?
         grid = resolution(state.effects)
         if held_back or not control.rough:
             state = updaters.refit(state)
         if resolution(state.effects) != grid or (not settled and length > 0):
             continue
-        if control.review is None or (revised := control.review(state, updaters)) is None:
-            return Run(state, history, "converged" if settled else "stalled")
-        state, reentry = refresh(revised, updaters), True
+        return Run(state, history, "converged" if settled else "stalled")
     return Run(state, history, "maxiter")
 
 
@@ -244,7 +245,7 @@ def unpenalized_only(chosen: Array) -> Shrinkage:
 
 def with_fixed_penalty(updaters: Updaters) -> Updaters:
     """Return the updaters with q(λ) and q(r) held where the state has them."""
-    return updaters._replace(shrinkage=Held("shrinkage"), shape=Held("shape"))
+    return replace(updaters, shrinkage=Held("shrinkage"), shape=Held("shape"))
 
 
 def start_on(state: State, terms: Array, updaters: Updaters) -> State:

@@ -1,8 +1,8 @@
 """Starting values. A coefficient at zero stays there under the adaptive prior, so they matter."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,18 +19,15 @@ from ..families._check import first_guess, fit_density, predictor_unit
 from ..families._density import Density, observations
 from ..families._parameter import has_two_limits
 from ..updaters import Effects, Precision, Shape, Shrinkage, State
-from ..updaters._factors import point_mass, total_variance
+from ..updaters._factors import Dispersion, point_mass, total_variance
 from ..updaters._newton import distance
 from ..updaters._updaters import Held, Updaters
 from .loop import (
     Control,
     Run,
     fit_given_terms,
-    refresh,
-    run,
     start_on,
     unpenalized_only,
-    with_penalty_factor,
 )
 
 # --------------------------------------------------------------------------------------------------
@@ -190,6 +187,40 @@ _SHARE = 0.5  # of the GLM's unexplained variance, which the random effects star
 _OFF_THE_FLOOR = 1e4  # a perfect GLM's dispersion starts this far above the least one
 
 
+@dataclass(frozen=True)
+class ParameterValues:
+    """The parameters of a model, in the user's units."""
+
+    params: Array
+    covariances: Sequence[Array]
+    serial: Array
+    dispersion: Dispersion
+
+
+def coefficients(state: State) -> tuple[Array, Array]:
+    """Return the user's coefficients, and the columns in the model."""
+    columns = state.problem.columns
+    support, matrix = columns.to_user(state.active)
+    params = np.zeros(columns.exog.shape[1])
+    params[support] = matrix @ state.coefficients[state.active]
+    return params, support
+
+
+def values_of(state: State) -> ParameterValues:
+    """Return the parameters of a state."""
+    params = coefficients(state)[0]
+    return ParameterValues(params, state.covariances, state.precision.serial, state.dispersion)
+
+
+def at_values(null: State, values: ParameterValues) -> State:
+    """Return the state of another table or basis at these values, without its q(b)."""
+    return null.replace(
+        coefficients=null.problem.columns.from_user(values.params),
+        precision=replace(null.precision_from(values.covariances), serial=values.serial),
+        dispersion=values.dispersion,
+    )
+
+
 def null_state(problem: Problem) -> State:
     """Return a state without coefficients, in which the random effects have a moderate variance."""
     shapes = problem.structure.shapes
@@ -204,14 +235,14 @@ def null_state(problem: Problem) -> State:
     )
 
 
-def mle_start(null: State, updaters: Updaters, control: Control) -> State:
+def mle_start(null: State) -> State:
     """The article's start: the maximum likelihood fit, with a ridge where that may not exist."""
     problem = null.problem
     ridge = _SLIGHT_RIDGE if problem.columns.width < problem.nobs / 2 else RIDGE
     return glm_state(null, np.ones(problem.terms.count, dtype=bool), ridge, _MLE_TOL)
 
 
-def given_start(null: State, updaters: Updaters, params: Array) -> State:
+def given_start(null: State, params: Array) -> State:
     """Start at the user's coefficients, with moderate variances."""
     problem = null.problem
     state = glm_state(null, np.zeros(problem.terms.count, dtype=bool), 0.0, problem.nobs)
@@ -220,8 +251,8 @@ def given_start(null: State, updaters: Updaters, params: Array) -> State:
 
 def fitted_start(null: State, updaters: Updaters, params: Array) -> State:
     """Start at the user's coefficients, with variances that suit them."""
-    state = given_start(null, updaters, params)
-    held = updaters._replace(coefficients=Held("coefficients"))
+    state = given_start(null, params)
+    held = replace(updaters, coefficients=Held("coefficients"))
     return rough_fit(state, state.sizes > 0, held, 0.0, _ROUGH.maxiter)[1].replace(joint=null.joint)
 
 
@@ -339,14 +370,16 @@ _SMALL = 0.2  # of a deviation that the data can tell from zero; from there it c
 _BETTER = 2e-3  # a gain in the objective beyond the grid's error and that tolerance
 
 
-def multistart(first: Run, updaters: Updaters, control: Control, searched: bool) -> Run:
-    """Return the run, continued from a higher maximum if another start for Q leads to one.
+def higher_maximum(
+    first: Run, updaters: Updaters, control: Control, searched: bool
+) -> State | None:
+    """Return a state near a higher maximum than the run's, if another start for Q leads to one.
 
     If the slopes were `searched`, the models with fewer of them are known to be worse.
     """
     state = first.state
     if first.status != "converged" or "precision" not in state.joint or not state.integral.maximal:
-        return first
+        return None
     # With λ held, a term that a poor start pushes to zero comes back, and the objective does not
     # reward its loss. A gain is then one under the adaptive prior too.
     state = best = state.replace(shrinkage=Shrinkage(state.shrinkage.mean))
@@ -355,12 +388,11 @@ def multistart(first: Run, updaters: Updaters, control: Control, searched: bool)
         with suppress(np.linalg.LinAlgError):
             trial = fit_given_terms(updaters.update("effects", start), updaters, quick).state
             # Only a promising trial is worth a check of its grid.
-            if _is_better(trial, best) and _is_better(trial := updaters.refit(trial), best):
+            if _is_better(trial, best):
+                trial = updaters.refit(trial)
+            if _is_better(trial, best):
                 best = trial
-    if best is state:
-        return first
-    # Without their penalty factors, the terms are chosen again beside the new covariances.
-    return run(refresh(with_penalty_factor(best, None), updaters), updaters, control, first.history)
+    return None if best is state else best
 
 
 def _is_better(trial: State, best: State) -> bool:

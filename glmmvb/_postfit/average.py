@@ -12,7 +12,7 @@ from .._display.drawing import DROPPED, KEPT, canvas, name_rows
 from .._display.summary import Summary
 from .._display.table import facts_table, number, table
 from .._io.files import RecordedWithPandas, Saving
-from .._refits.averaging import Averaged, average_designs
+from .._refits.averaging import Averaged, average_tables
 from .._refits.pooled import Pooled, why_not_for_new_groups
 from .._refits.sampler import LEVEL, sets_of_draws
 from .._specification.mundlak import with_group_means
@@ -217,7 +217,7 @@ def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults
     with within_memory("The average"):
         candidates = with_group_means(fit.candidates) if new_groups else fit.candidates
         designs = candidates.fitted(fit.estimates).designs
-        found = average_designs(designs, fit.options, with_population(fit), seed, draws, new_groups)
+        found = average_tables(designs, fit.options, with_population(fit), seed, draws, new_groups)
     results = AverageResults(candidates, found, fit.estimates.support)
     for message in results._problems():  # noqa: SLF001
         warn(message, ConvergenceWarning)

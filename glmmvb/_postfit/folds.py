@@ -16,7 +16,7 @@ from .._fit.options import Options
 from .._fit.parameterization import calibrated
 from .._optimize.start import fit_null
 from .._random.structure import parent_codes
-from .._refits.averaging import DRAWS, average_designs
+from .._refits.averaging import DRAWS, average_tables
 from .._refits.pooled import Pooled, why_not_for_new_groups
 from .._specification.finishing import among
 from .._specification.imputations import Gaps
@@ -211,7 +211,7 @@ def _average(
     if new_groups and not options.mundlak:
         designs, means = with_their_means(designs)
         rows = replace(rows, exog=means.appended(rows.exog, groups))
-    found = average_designs(designs, options, fit, seed, DRAWS, new_groups)
+    found = average_tables(designs, options, fit, seed, DRAWS, new_groups)
     return _predict(designs[0], found.estimates, options, rows, found.new_groups)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._design.basis import stands_in
 from .._design.design import Design, Grouping, Relatedness, main_only
 from .._fit.estimates import covariance_roots
-from .._fit.fitting import convergence_status, fit_design
+from .._fit.fitting import convergence_status, fit_tables
 from .._fit.options import Options
 from .._fit.parameterization import parameterized
 from .._fit.slopes import fit_with_slopes
@@ -152,12 +152,13 @@ def run_replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
         if design.y.min() == design.y.max():
             return "the response is constant"
         model = parameterized(design, job.options)
-        design, fitted, slopes = fit_with_slopes(
-            model.design, model.options, model.support(job.support)
+        (fitted,), slopes = fit_with_slopes(
+            [model.design], model.options, model.support(job.support)
         )
+        design = fitted.design
         unknown = _not_estimable(design, fitted.redundant, job.redundant)
         if job.refit and convergence_status(fitted) == "converged":
-            fitted = fit_design(design, model.options, fitted.support)
+            (fitted,) = fit_tables([design], model.options, fitted.support)
     except NotImplementedError:  # the family cannot draw at all
         raise
     except Exception as error:  # one bad replicate must not lose the others

@@ -12,16 +12,17 @@ from .._design.columns import Columns, Terms
 from .._design.design import Design, part_of
 from .._fit.dependence import with_relatives
 from .._fit.estimates import Estimates, covariance_roots, reported_dispersion
-from .._fit.fitting import coefficients
-from .._fit.imputed_fits import with_common_columns
+from .._fit.fitting import common_bases
 from .._fit.options import Options
 from .._fit.parameterization import parameterized
 from .._fit.pooling import pool_estimates
 from .._integrate.integral import in_user_units
-from .._progress import counted, hidden
+from .._optimize.start import coefficients
+from .._progress import counted, each_table
 from .._select.screening import marginal_statistics
 from .._util import Array, mean_of
 from .._vcov.covariance import Uncertainty, joint_root
+from ..families._base import Family
 from ..updaters import Precision, State
 from ..updaters._factors import point_mass
 from ..updaters._updaters import user_defined
@@ -102,6 +103,7 @@ def shared(estimates: Estimates, constant: Array, sets: list[Copies]) -> Estimat
 # Average over the models around a fit: run the chain, and sum up its draws.
 
 DRAWS = 400  # by default
+_LEAST_SHARE = 1 / 4  # of the draws, for each table; a shorter chain would stay near its start
 _BATCHES = 8  # whose spread gives the Monte Carlo error
 _WARM_UP = 2  # further batches of half the size, which are thrown away
 
@@ -120,13 +122,38 @@ class Averaged(NamedTuple):
     new_groups: Pooled | None = None
 
 
-def average_design(
+def average_tables(
+    designs: Sequence[Design],
+    options: Options,
+    fit: Estimates,
+    seed: Any,
+    draws: int,
+    new_groups: bool,
+) -> Averaged:
+    """Average over the models of each table. The posterior is the mixture of theirs.
+
+    The designs may have further columns after those of the fit. With `new_groups`, also find the
+    predictor for groups that the data lack.
+    """
+    rng = np.random.default_rng(seed)
+    draws = math.ceil(draws * max(_LEAST_SHARE, 1 / len(designs)))
+    tables = each_table("Averaging", _with_common_columns(designs, options))
+    each = [_average(design, options, fit, rng, draws, new_groups) for design in tables]
+    return _mixture(each, options.family)
+
+
+def _with_common_columns(designs: Sequence[Design], options: Options) -> Sequence[Design]:
+    """Empty in all tables the columns that are redundant only in some."""
+    without = common_bases(designs, options)[1] if len(designs) > 1 else ()
+    if not without:
+        return designs
+    is_used = ~np.isin(np.arange(len(designs[0].names)), without)
+    return [replace(design, exog=design.exog * is_used) for design in designs]
+
+
+def _average(
     design: Design, options: Options, fit: Estimates, seed: Any, draws: int, new_groups: bool
 ) -> Averaged:
-    """Average over the models of a design, which may have further columns after those of the fit.
-
-    With `new_groups`, also find the predictor for groups that the data lack.
-    """
     width, posterior = len(design.names), fit.posterior
     further = np.arange(len(posterior.coefficients), width)
     start = np.pad(posterior.coefficients, (0, len(further)))
@@ -286,28 +313,9 @@ def _correlation(chain: Chain) -> Array:
     return np.sqrt(squares / np.minimum.outer(sampler.widths, sampler.widths))
 
 
-# --------------------------------------------------------------------------------------------------
-# Average over the models of several imputations: the posterior is the mixture of theirs.
-
-_LEAST_SHARE = 1 / 4  # of the draws, that each chain takes; a shorter one would stay near its start
-
-
-def average_designs(
-    designs: Sequence[Design],
-    options: Options,
-    fit: Estimates,
-    seed: Any,
-    draws: int,
-    new_groups: bool,
-) -> Averaged:
-    """Do what `average_design` does, for one design or for those of all imputations."""
-    if len(designs) == 1:
-        return average_design(designs[0], options, fit, seed, draws, new_groups)
-    rng, each = np.random.default_rng(seed), []
-    draws = math.ceil(draws * max(_LEAST_SHARE, 1 / len(designs)))
-    for design in counted("Averaging", with_common_columns(designs, options)[0]):
-        with hidden():
-            each.append(average_design(design, options, fit, rng, draws, new_groups))
+def _mixture(each: Sequence[Averaged], family: Family) -> Averaged:
+    if len(each) == 1:
+        return each[0]
     pool = np.unique(np.concatenate([own.pool for own in each]))
     inside, correlation = [], np.zeros((len(pool), len(pool)))
     for own in each:
@@ -316,7 +324,7 @@ def average_designs(
         inside[-1][:, places], correlation[np.ix_(places, places)] = own.inside, own.correlation
     # The imputations take the place of the batches, so the Monte Carlo errors include their noise.
     params = [own.estimates.posterior.coefficients for own in each]
-    estimates = pool_estimates([own.estimates for own in each], options.family)
+    estimates = pool_estimates([own.estimates for own in each], family)
     return each[0]._replace(
         estimates=replace(
             estimates, uncertainty=replace(estimates.uncertainty, df=None, rubin=None)

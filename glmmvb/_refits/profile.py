@@ -6,6 +6,7 @@ end is where the likelihood, maximized over all other parameters, has fallen by 
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from scipy import optimize
 
 from .._design.design import Design
-from .._fit.fitting import fit_design
+from .._fit.fitting import fit_tables
 from .._fit.options import Options
 from .._fit.restrictions import restricted_factors
 from .._numerics import backtrack, bounded_step, definite
@@ -63,14 +64,14 @@ def profile_intervals(
     design: Design, options: Options, support: Array, z: float
 ) -> list[tuple[float, float]]:
     """Return the ends for each variance, then any rho and dispersion. One not found is NaN."""
-    fitted = fit_design(design, options, support)
+    (fitted,) = fit_tables([design], options, support)
     if restricted := restricted_factors(fitted):
         raise _refusal(restricted[0])
     method, last = fitted.method, fitted.run.state
     effects = method.updaters.effects if last.integral.maximal else method.updaters.reference
     if method.finish and fitted.before_reml:
         effects = method.finish
-    updaters = method.updaters._replace(effects=effects)
+    updaters = replace(method.updaters, effects=effects)
     # An updater that has passed the default's step on so far may still have a bound further out.
     passing = last.joint.intersection(user_defined(options.updaters, "precision", "dispersion"))
     profile = _Profile(updaters, fitted.marginal, sorted(passing))

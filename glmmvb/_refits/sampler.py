@@ -1,6 +1,7 @@
 """A Gibbs sampler for a spike-and-slab prior, on a quadratic model of the likelihood."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -417,7 +418,7 @@ class Chain:
         The sampler cannot call it, and so would not obey its restriction.
         """
         state = fit_given_terms(self.at(self.last), self.updaters, _TO_THE_MAXIMUM).state
-        if length_of_update(state, self.updaters._replace(coefficients=own)) > NOTABLE:
+        if length_of_update(state, replace(self.updaters, coefficients=own)) > NOTABLE:
             raise ValueError(
                 "average() draws the coefficients without restriction, but the updater of q(β) "
                 "restricts them. Use bootstrap()."
@@ -429,7 +430,7 @@ class Chain:
         At the mean, the terms would seem to explain more of the variance than they do.
         """
         old, problem = self.state.coefficients[self.columns], self.state.problem
-        variances_only = self.updaters._replace(coefficients=Held("coefficients"))
+        variances_only = replace(self.updaters, coefficients=Held("coefficients"))
         drawn = fit_given_terms(self.at(self.last), variances_only, _ONE_STEP).state
         if self.inflation > 1:
             # Real effects that the fit had left out have inflated the design effects.

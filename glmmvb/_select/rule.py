@@ -68,6 +68,7 @@ class Evidence:
     present: Array  # the terms of the expansion, in the order of `efficient`
     scores: Scores | None = None
     misfit: DesignEffects | None = None
+    missing_information: Array | None = None  # its fraction, if imputations are pooled
 
     @property
     def design_effect(self) -> Array:

@@ -246,10 +246,10 @@ def _signed_roots(tests: TermTests) -> tuple[Array, Array]:
     return z * np.sqrt(np.append(0.0, evidence.statistic.clip(0)) / squares)[owner], sizes
 
 
-def pooled_tests(each: Sequence[TermTests]) -> tuple[TermTests, Array]:
-    """Return the tests of all imputations together, and each term's fraction of missing
-    information. What is not pooled is the first's.
-    """
+def pooled_tests(each: Sequence[TermTests]) -> TermTests:
+    """Return the tests of all tables together. What is not pooled is the first's."""
+    if len(each) == 1:
+        return each[0]
     first, (z, errors) = each[0], np.array([_signed_roots(tests) for tests in each]).swapaxes(0, 1)
     owner, every = first.state.problem.reported + 1, [tests.evidence for tests in each]
     rank = np.max([evidence.rank for evidence in every], axis=0)
@@ -269,26 +269,21 @@ def pooled_tests(each: Sequence[TermTests]) -> tuple[TermTests, Array]:
     pooled, none = copy.copy(first), Ratios(np.ones(len(df)), np.full(len(df), MOST_DF))
     pooled.evidence = replace(
         first.evidence, statistic=statistic, rank=rank, variance=Ratios(within + between, df),
-        dependence=none, df_resid=none.df,
+        dependence=none, df_resid=none.df, missing_information=fraction_missing(share, df),
     )  # fmt: skip
     pooled.set_thresholds()
-    return pooled, fraction_missing(share, df)
+    return pooled
 
 
-class ImputedSearch(Stepwise):
+class PooledSearch(Stepwise):
     """Moves the searches of all imputations together. They must begin at the same terms."""
 
     def __init__(self, searches: Sequence[TermSearch]) -> None:
         self.searches, self.kept = searches, searches[0].kept
         self.retest_range = searches[0].retest_range
 
-    @property
-    def each(self) -> list[TermTests]:
-        """The tests of each imputation at the kept terms."""
-        return [search.current.tests for search in self.searches]
-
     def rough_ratios(self, kept: bool) -> Array:
-        tests = pooled_tests(self.each)[0]
+        tests = pooled_tests([search.current.tests for search in self.searches])
         return tests.statistic / tests.threshold
 
     def test(self, candidate: int, larger: Array) -> float:

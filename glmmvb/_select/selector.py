@@ -1,17 +1,37 @@
-"""Choose the terms, and hand them to the loop."""
+"""The first stage of a fit: choose the terms, and say where the loop is to start.
+
+Under the adaptive prior a coefficient at zero stays there, so the loop cannot find the terms by
+itself. The default selector searches for them over unpenalized trial fits. It hands the loop a
+factor on each E[λ], with which the loop's fixed point has exactly those terms.
+
+Under a prior that lets a term come back, as the plain lasso does, the penalty decides. So it does
+in the article. A selector then only starts the loop, and looks again once that has settled.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
 
 from .._integrate.integral import Quadratic
-from .._optimize.loop import (
-    Control,
-    before_last_step,
-    refresh,
-    run,
-    update_prior,
-    with_penalty_factor,
+from .._optimize.loop import Control, before_last_step, start_on, update_prior, with_penalty_factor
+from .._optimize.start import (
+    RIDGE,
+    at_values,
+    coefficients,
+    conditional_coefficients,
+    fitted_start,
+    given_start,
+    glm_state,
+    mle_start,
+    rough_fit,
+    values_of,
 )
-from .._optimize.start import RIDGE, conditional_coefficients, glm_state, rough_fit
 from .._util import Array
-from ..updaters import State
+from ..updaters._state import State
 from ..updaters._updaters import Updaters
 from .proposals import (
     PenalizedSearch,
@@ -22,59 +42,112 @@ from .proposals import (
 )
 from .rule import Rule, TermTests
 from .screening import candidates, has_few_candidates, initial_active_set
-from .search import TermSearch
+from .search import PooledSearch, TermSearch, pooled_tests
 
-# --------------------------------------------------------------------------------------------------
-# Let dropped terms back in, once the penalized loop has settled.
-
-
-class Reentry:
-    """The selection with ``robust=False``: dropped terms enter if their chi-squared exceeds their
-    penalty.
-    """
-
-    def __init__(self) -> None:
-        # A set is not offered again, so a term that cannot hold its place ends no cycle.
-        self.tried: set[bytes] = set()
-
-    def __call__(self, state: State, updaters: Updaters) -> State | None:
-        """Return the state with some dropped terms let in, or None if none deserves it."""
-        if (state.sizes > 0).all():
-            return None
-        own, (updaters, state) = state, updaters.for_search(state)
-
-        def local_search(quadratic: Quadratic, discount: float) -> Array:
-            return PenalizedSearch(state, updaters, quadratic, discount).from_current()
-
-        coefficients = propose(state, candidates(state, jointly=True), local_search)
-        trial = updaters.update("shrinkage", state.replace(coefficients=coefficients))
-        entering = (trial.sizes > 0) & (state.sizes == 0)
-        # Where E[λ] does not fall with the size, zero does not absorb and the β step has decided.
-        absorbed = trial.shrinkage.mean < state.shrinkage.mean
-        key = (trial.sizes > 0).tobytes()
-        if key in self.tried or not (entering & absorbed).any():
-            return None
-        self.tried.add(key)
-        return own.replace(coefficients=backtrack_proposal(state, coefficients, updaters))
+_SEARCHES = 30  # each may double the set, so these reach any size
+_ROUGH_GLM = 0.2  # a decrement, for each effective row: a step of about half a unit
+_LEAST_SHARE = 1e-3  # of the pooled statistic, that one table's counts for in its penalty
 
 
-# --------------------------------------------------------------------------------------------------
-# The selection by the rule, and how it is handed to the loop.
+class Trials(NamedTuple):
+    """What a selector makes its trial fits from."""
 
-_ADJUSTMENTS = 20  # of the penalty factors; more fail only if an updater of the user's objects
+    nulls: Sequence[State]  # of each table, without coefficients
+    updaters: Updaters
+    control: Control
 
 
-class Selection(Reentry):
-    """Chooses the terms, and adjusts the penalty factors until the loop's fixed point has exactly
-    those.
-    """
+class Start(NamedTuple):
+    """Where the loop starts on one table."""
+
+    state: State
+    updaters: Updaters  # that made it; they have the default q(b) if a user's cannot serve a search
+    # A mask of the chosen terms, and the tests that chose them. None leaves them to the penalty.
+    kept: Array | None = None
+    tests: TermTests | None = None
+
+
+class Selection(NamedTuple):
+    """Which terms, and why."""
+
+    starts: list[Start]
+    # The sets that the loop was offered. None is offered again, which ends any cycle.
+    offered: frozenset[bytes] = frozenset()
+
+    @property
+    def is_final(self) -> bool:
+        """Whether tests have chosen the terms, so that the loop only shrinks them."""
+        return self.starts[0].kept is not None
+
+    @classmethod
+    def left_to_the_loop(cls, states: Sequence[State], updaters: Updaters) -> "Selection":
+        """Return the selection that only goes on from these states."""
+        return cls([Start(with_penalty_factor(state, None), updaters) for state in states])
+
+
+class Selector(ABC):
+    """Chooses one set of terms for all tables."""
+
+    @abstractmethod
+    def select(self, trials: Trials, params: Array | None) -> Selection:
+        """Choose the terms, starting from the user's coefficients if there are any."""
+
+    def reconsider(
+        self, trials: Trials, selection: Selection, states: Sequence[State]
+    ) -> Selection | None:
+        """Return another selection, once the loop has settled on terms that were left to it."""
+        return None
+
+
+class ArticleSelector(Selector):
+    """The article's choice: start at the fit of all terms, and keep what the loop leaves."""
+
+    def select(self, trials: Trials, params: Array | None) -> Selection:
+        states = [
+            mle_start(null) if params is None else given_start(null, params)
+            for null in trials.nulls
+        ]
+        return Selection.left_to_the_loop(states, trials.updaters)
+
+
+class RuleSelector(Selector):
+    """Keeps the terms that pass the rule, wherever q(λ) can hold the others at zero."""
 
     def __init__(self, rule: Rule) -> None:
-        super().__init__()
-        self.rule, self.adjustments = rule, 0
-        self.tests: TermTests | None = None  # on which the terms were chosen
+        self.rule = rule
 
-    def applies(self, state: State, updaters: Updaters) -> bool:
+    def select(self, trials: Trials, params: Array | None) -> Selection:
+        if params is not None:  # the loop first clears out what is not needed
+            states = [fitted_start(null, trials.updaters, params) for null in trials.nulls]
+            return Selection.left_to_the_loop(states, trials.updaters)
+        first, *others = trials.nulls
+        start = _rough_start(first, trials)
+        if not self._applies(start.state, start.updaters):
+            starts = [start, *(_rough_start(null, trials) for null in others)]
+            return Selection([_at_the_penalties(each, trials.control) for each in starts])
+        # Among few candidates the model's own penalties clear out most of the noise. Among many
+        # they would let in enough of it to explain a misfit away.
+        state = start.state
+        if has_few_candidates(first.problem):
+            state = state.replace(coefficients=search_from_rough_fit(state, start.updaters))
+        return self._search(trials, start.updaters, state, near=())
+
+    def reconsider(
+        self, trials: Trials, selection: Selection, states: Sequence[State]
+    ) -> Selection | None:
+        first, *others = states
+        if not first.problem.terms.count:
+            return None
+        if self._applies(first, trials.updaters):
+            return self._search(trials, *trials.updaters.for_search(first), near=others)
+        if others:
+            raise ValueError(
+                "Imputations need the adaptive lasso. Under a fixed shrinkage, a large s or this "
+                "updater of q(λ), each would keep terms of its own, which cannot be pooled."
+            )
+        return _with_further_terms(first, trials.updaters, selection.offered)
+
+    def _applies(self, state: State, updaters: Updaters) -> bool:
         """Say whether there are terms to choose, and q(λ) keeps a dropped one at zero."""
         if not state.problem.terms.count:
             return False
@@ -86,74 +159,88 @@ class Selection(Reentry):
             )
         return adaptive
 
-    def select(self, state: State, updaters: Updaters) -> State:
-        """Search from a state's terms. Return the unpenalized fit, with the penalty factors."""
-        search = TermSearch(state, updaters, self.rule)
-        search.search()
-        return self.adopt(search.kept, tests := search.current.tests, tests.penalty_factor())
+    def _search(
+        self, trials: Trials, updaters: Updaters, state: State, near: Sequence[State]
+    ) -> Selection:
+        """Search the first table from a state's terms, and then all tables from where that ends.
 
-    def adopt(self, kept: Array, tests: TermTests, factor: Array) -> State:
-        """Take these terms as chosen. Return the fit of the tests, with these penalty factors."""
-        self.kept, self.tests = kept, tests
-        state = update_prior(before_last_step(tests.state), tests.updaters)
-        return with_penalty_factor(state, factor)
+        The other tables start with the variances of the states `near`, if those are given.
+        """
+        first = TermSearch(state, updaters, self.rule)
+        first.search()
+        searches, end = [first], first.current.state
+        for null, variances in zip(trials.nulls[1:], near or repeat(end)):
+            values = replace(values_of(variances), params=coefficients(end)[0])
+            state = at_values(null, values)
+            is_kept = np.append(first.kept, True)[state.column_terms]
+            state = state.replace(coefficients=state.coefficients * is_kept)
+            searches.append(TermSearch(start_on(state, first.kept, updaters), updaters, self.rule))
+        if len(searches) > 1:
+            PooledSearch(searches).search()
+        each = [search.current.tests for search in searches]
+        pooled = pooled_tests(each)
+        return Selection([_hand_over(tests, pooled, first.kept) for tests in each])
 
-    def __call__(self, state: State, updaters: Updaters) -> State | None:
-        """Return the state to go on from once the loop has settled, or None if it is final."""
-        factor = state.penalty_factor
-        if factor is None:
-            if not self.applies(state, updaters):
-                return super().__call__(state, updaters)
-            searching, start = updaters.for_search(state)
-            factor = self.select(start, searching).penalty_factor
-        else:
-            # Shrinking a term moves the others and the variances, so the loop can lose one that
-            # has just passed. It then starts again with half of that term's factor.
-            surplus = 1.0 * (state.sizes > 0) - self.kept
-            if not surplus.any() or self.adjustments == _ADJUSTMENTS:
-                return None
-            factor, self.adjustments = factor * 2**surplus, self.adjustments + 1
-        # Only the search's q(b) may differ from the user's.
-        assert self.tests is not None
-        names = "coefficients", "precision", "dispersion"
-        values = {name: getattr(self.tests.state, name) for name in names}
-        return with_penalty_factor(state, factor).replace(**values)
+
+def _rough_start(null: State, trials: Trials) -> Start:
+    """Fit as many terms as the data can support, roughly and with a ridge."""
+    problem = null.problem
+    tol = _ROUGH_GLM * problem.effective_size
+    glm = glm_state(null, initial_active_set(problem), RIDGE, tol, prune=True)
+    state = conditional_coefficients(glm)
+    chosen = state.shrinkage.mean == 0
+    updaters, state = rough_fit(state, chosen, trials.updaters, RIDGE, trials.control.maxiter)
+    return Start(state, updaters)
+
+
+def _hand_over(tests: TermTests, pooled: TermTests, kept: Array) -> Start:
+    """Return one table's unpenalized fit, with the penalty factors of the rule."""
+    factor = pooled.penalty_factor()
+    if tests is not pooled:
+        # A term is shrunk by its threshold over its statistic, and so by one share in all tables.
+        share = np.fmax(tests.statistic / pooled.statistic, _LEAST_SHARE)
+        factor = factor * np.where(kept, share, 1)
+    state = update_prior(before_last_step(tests.state), tests.updaters)
+    return Start(
+        tests.updaters.refine(with_penalty_factor(state, factor)), tests.updaters, kept, tests
+    )
 
 
 # --------------------------------------------------------------------------------------------------
-# The start of the default method: the set of terms from which the loop goes on.
-
-_SEARCHES = 30  # each may double the set, so these reach any size
-_ROUGH_GLM = 0.2  # a decrement, for each effective row: a step of about half a unit
+# Where the penalty decides. It need not be convex, so the start still matters.
 
 
-def stepwise_start(null: State, updaters: Updaters, control: Control) -> State:
-    """Fit many terms roughly, and search from there for the best set."""
-    problem, given, review = null.problem, updaters, control.review
-    tol = _ROUGH_GLM * problem.effective_size
-    state = conditional_coefficients(
-        glm_state(null, initial_active_set(problem), RIDGE, tol, prune=True)
-    )
+def _at_the_penalties(start: Start, control: Control) -> Start:
+    """Go from a rough fit to the best terms at the penalties of q(λ) itself."""
+    state, updaters = start.state, start.updaters
     chosen = state.shrinkage.mean == 0
-    for _ in range(_SEARCHES):
-        updaters, state = rough_fit(state, chosen, updaters, RIDGE, control.maxiter)
-        if not problem.terms.count:
-            break
-        if isinstance(review, Selection) and review.applies(state, updaters):
-            # Among few candidates the model's own penalties clear out most of the noise. Among many
-            # they would let in enough of it to explain a misfit away.
-            if has_few_candidates(problem):
-                state = state.replace(coefficients=search_from_rough_fit(state, updaters))
-            state = review.select(state, updaters)
-            break
+    for _ in range(_SEARCHES if state.problem.terms.count else 0):
         state = state.replace(coefficients=search_from_rough_fit(state, updaters))
         before, chosen = chosen, state.sizes > 0
         if not (chosen & ~before).any():
             break
-    state = updaters.refine(state)
-    if updaters.effects is not given.effects:
-        # With the user's q(b) the loop is slow, so it takes over from a finished fit.
-        state = run(updaters.refit(refresh(state, updaters)), updaters, control).state
-        if state.penalty_factor is not None:
-            state = given.refit(refresh(state, given))
-    return state
+        updaters, state = rough_fit(state, chosen, updaters, RIDGE, control.maxiter)
+    return Start(updaters.refine(state), updaters)
+
+
+def _with_further_terms(
+    settled: State, updaters: Updaters, offered: frozenset[bytes]
+) -> Selection | None:
+    """Let in the dropped terms that would hold their place, if the loop cannot reach them."""
+    if (settled.sizes > 0).all():
+        return None
+    searching, state = updaters.for_search(settled)
+
+    def local_search(quadratic: Quadratic, discount: float) -> Array:
+        return PenalizedSearch(state, searching, quadratic, discount).from_current()
+
+    proposal = propose(state, candidates(state, jointly=True), local_search)
+    trial = searching.update("shrinkage", state.replace(coefficients=proposal))
+    entering = (trial.sizes > 0) & (state.sizes == 0)
+    # Where E[λ] does not fall with the size, zero does not absorb and the β step has decided.
+    absorbed = trial.shrinkage.mean < state.shrinkage.mean
+    terms = (trial.sizes > 0).tobytes()
+    if terms in offered or not (entering & absorbed).any():
+        return None
+    state = settled.replace(coefficients=backtrack_proposal(state, proposal, searching))
+    return Selection([Start(state, updaters)], offered=offered | {terms})

@@ -1,8 +1,8 @@
 """The six updaters of one fit, and what a user's own are found to do."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +44,8 @@ class Held(Updater):
         return getattr(state, self.factor)
 
 
-class Updaters(NamedTuple):
+@dataclass(frozen=True)
+class Updaters:
     """One updater for each factor, and the built-in q(b) that suits the model best."""
 
     coefficients: Updater
@@ -90,7 +91,7 @@ class Updaters(NamedTuple):
 
     def with_reference(self, state: State) -> tuple["Updaters", State]:
         """Return the updaters and the state with the default q(b), on a grid of its own choice."""
-        updaters = self._replace(effects=self.reference)
+        updaters = replace(self, effects=self.reference)
         unchecked = replace(state.effects, nodes=0, error=0.0, integral=None, grid=None)
         return updaters, updaters.refit(
             updaters.update("effects", state.replace(effects=unchecked))

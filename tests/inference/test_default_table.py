@@ -20,7 +20,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import glmmvb
 from glmmvb import datasets, updaters
-from glmmvb._fit.fitting import fit_design
+from glmmvb._fit.fitting import fit_tables
 from glmmvb._postfit.debias import term_fits
 
 pytestmark = misfit_ignored
@@ -362,7 +362,7 @@ def test_a_fit_that_goes_on_from_a_variance_of_zero_finds_the_maximum(frame, fam
     full = model(frame, f"y ~ x1 + x2 + {random}", family).fit(penalized=False, reml=False)
     own, values = full._fit, full._fit.estimates.values
     near = replace(values, covariances=[0 * cov for cov in values.covariances])
-    state = fit_design(own.design, own.options, own.estimates.support, near=near).marginal
+    state = fit_tables([own.design], own.options, own.estimates.support, near=near)[0].marginal
     assert state.effects.bound == pytest.approx(full.llf, abs=0.01)
 
 
@@ -396,7 +396,7 @@ def test_an_updater_that_holds_the_coefficients_back_gets_no_tests(updater):
 
 
 def test_a_refit_that_fails_leaves_the_rest_of_the_summary(frame, monkeypatch):
-    monkeypatch.setattr(term_fits, "fit_design", lambda *a, **k: np.linalg.inv([[0.0]]))
+    monkeypatch.setattr(term_fits, "fit_tables", lambda *a, **k: np.linalg.inv([[0.0]]))
     results = fit(frame)
     assert results.pvalues.isna().all() and f"{results.params['x1']:.4f}" in str(results.summary())
     assert "cannot be fitted without the penalty" in words(results.summary())

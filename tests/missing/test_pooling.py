@@ -388,7 +388,7 @@ def test_trouble_in_a_later_table_is_reported():
         model([data, flat, data]).fit()
     with pytest.warns(ConvergenceWarning, match="In 1 of the 2 imputations") as caught:
         results = model([data, data]).fit(
-            callback=lambda info, seen=[]: seen.append(info["iteration"]) or seen.count(1) > 1
+            callback=lambda info, seen=[]: seen.append(info["iteration"]) or seen[1:][-1:] == [1]
         )
     assert not results.converged and len(caught) == 1
 

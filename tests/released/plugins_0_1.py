@@ -6,23 +6,6 @@ from scipy import special
 from glmmvb import families, updaters
 
 
-class TruncatedPoisson(families.Family):
-    name, link = "truncated poisson", "log"
-    bounds = (1, np.inf)
-
-    def mean(self, eta):
-        rate = np.exp(eta)
-        return rate / -np.expm1(-rate)
-
-    def log_density(self, y, eta, dispersion):
-        eta = np.clip(eta, -100, 100)
-        rate, mean = np.exp(eta), self.mean(eta)
-        return (y - 1) * eta - rate + np.log(mean), y - mean, -mean * (1 + rate - mean)
-
-    def log_constant(self, y, trials):
-        return -special.gammaln(y + 1)
-
-
 class StudentT(families.Family):
     has_dispersion = True
 
@@ -45,11 +28,6 @@ class StudentT(families.Family):
         )
 
 
-class ShiftedGamma(families.Gamma):
-    def log_density(self, y, eta, dispersion):
-        return families.Gamma().log_density(y, eta + 1, dispersion)
-
-
 class ScaledShrinkage(updaters.ShrinkageUpdater):
     def __init__(self, factor):
         self.factor = self.needs = self.check = factor
@@ -59,40 +37,7 @@ class ScaledShrinkage(updaters.ShrinkageUpdater):
         return updaters.Shrinkage(mean=self.factor * adaptive)
 
 
-class KnownShape(updaters.ShapeUpdater):
-    def update(self, state):
-        return updaters.Shape(2.0)
-
-
-class KnownRoot(updaters.PrecisionUpdater):
-    def update(self, state):
-        return updaters.Precision((np.array([[0.7, 0.0], [0.1, 0.3]]),))
-
-
-class KnownScale(updaters.DispersionUpdater):
-    def update(self, state):
-        return updaters.Dispersion(1.5)
-
-
 class MomentPrecision(updaters.PrecisionUpdater):
     def update(self, state):
         mean, cov = state.effects.mean[0], state.effects.cov[0]
         return updaters.Precision((np.linalg.cholesky(mean.T @ mean / len(mean) + cov.mean(0)),))
-
-
-class LeastSquares(updaters.CoefficientUpdater):
-    def update(self, state):
-        x = state.exog(np.arange(len(state.coefficients)))
-        return state.coefficients + np.linalg.lstsq(x, state.y - state.predictor()[0])[0]
-
-
-class HalfStep(updaters.NewtonPrecision):
-    def update(self, state):
-        pairs = zip(state.precision.roots, super().update(state).roots)
-        return updaters.Precision(tuple((old + new) / 2 for old, new in pairs))
-
-
-class BareMode(updaters.EffectsUpdater):
-    def update(self, state):
-        mode = updaters.ModeEffects().update(state)
-        return updaters.Effects(mode.mean, mode.cov, mode.bound)

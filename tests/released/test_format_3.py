@@ -25,6 +25,6 @@ def test_results_with_crossed_factors_open_whole():
 def test_the_posterior_of_an_earlier_format_gives_the_same_errors():
     old = pickle.loads((FIXTURES / "release_0_1" / "results_without_data.pickle").read_bytes())
     settings = {"sizes": (4, 20), "updaters": [updaters.GaussianEffects()]}
-    new = stored_fits.fit("logit", stored_fits.STRUCTURES["crossed"], **settings)
+    new = stored_fits.fit("logit", "y ~ 1 + (1 | group) + (1 | item)", **settings)
     rows = stored_fits.draw("logit", 4, 20)
     assert_allclose(old.get_prediction(rows).se_mean, new.get_prediction(rows).se_mean, rtol=1e-3)

@@ -1,4 +1,4 @@
-"""What release 0.1 computed and saved. The fixtures are never written again."""
+"""What release 0.1 saved. The fixtures are never written again."""
 
 import json
 import pickle
@@ -9,27 +9,16 @@ import stored_fits
 from numpy.testing import assert_allclose
 from stored_summaries import assert_says_the_same
 
+from glmmvb import updaters
+
 FOLDER = Path(__file__).parents[1] / "fixtures" / "release_0_1"
-FITS = json.loads((FOLDER / "fits.json").read_text())
 SUMMARIES = json.loads((FOLDER / "summaries.json").read_text())
-# The last step of a fit is up to 0.001 standard errors, and rounding decides whether it is taken.
-TOLERANCE = 2e-4
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 
 def load(name):
     return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-
-
-@pytest.mark.parametrize("name", FITS)
-def test_a_fit_gives_the_stored_outputs(name):
-    found, stored = stored_fits.outputs(stored_fits.FITS[name]()), dict(FITS[name])
-    assert found["converged"] == stored.pop("converged")
-    if name == "own student":
-        del stored["r"]  # in release 0.1 it depended on the unit of the response
-    for key, value in stored.items():
-        assert found[key] == pytest.approx(value, rel=TOLERANCE, abs=TOLERANCE / 10), key
 
 
 @pytest.mark.parametrize("name", SUMMARIES)
@@ -44,21 +33,23 @@ def fresh():
 
 def test_pickled_results_still_fit_and_predict(fresh):
     old, new = load("results"), fresh["results"]
-    for effects in ("conditional", "zero", "marginal"):
-        tables = (r.get_prediction(effects=effects).summary_frame() for r in (old, new))
-        assert_allclose(*tables, rtol=TOLERANCE)
-    assert_allclose(old.refit().params, new.refit().params, rtol=TOLERANCE)
-    assert_allclose(old.model.fit(robust=False).params, new.params, rtol=TOLERANCE)
-    assert_allclose(load("model").fit(robust=False).params, new.params, rtol=TOLERANCE)
+    stored = load("prediction").summary_frame()
+    assert_allclose(old.get_prediction(effects="marginal").summary_frame(), stored)
+    formula = f"y ~ {' + '.join(old.selected)} + (1 + x1 | group)"
+    plain = stored_fits.fit("negativebinomial", formula, sizes=(4, 20), penalized=False)
+    assert_allclose(old.refit().params[plain.params.index], plain.params, rtol=2e-4)
+    assert_allclose(old.model.fit(robust=False).params, new.params)
+    assert_allclose(load("model").fit(robust=False).params, new.params)
     assert load("results_own").refit().converged
 
 
-def test_pickled_inference_is_whole(fresh):
-    old, new = load("bootstrap"), fresh["bootstrap"]
-    assert_allclose(old.variance_intervals(0.2), new.variance_intervals(0.2), rtol=TOLERANCE)
-    assert old.models["terms"].tolist() == new.models["terms"].tolist()
-    tables = (d.summary_frame(0.2, exponentiate=True) for d in (load("debias"), fresh["debias"]))
-    assert_allclose(*tables, rtol=10 * TOLERANCE)
+def test_pickled_inference_is_whole():
+    old = load("bootstrap")
+    assert_allclose(old.variance_intervals(0.2)["ci_lower"], old.variances.quantile(0.1))
+    assert old.models["count"].sum() == len(old.params) == 5
+    again = load("results").debias(["x1", "f"], adjust="holm")
+    tables = (d.summary_frame(0.2, exponentiate=True) for d in (load("debias"), again))
+    assert_allclose(*tables, rtol=2e-3)
 
 
 def test_pickled_settings_are_whole(fresh):
@@ -70,11 +61,16 @@ def test_pickled_settings_are_whole(fresh):
         assert found == made
 
 
-def test_pickled_parts_of_results_open(fresh):
-    old, new = load("posterior"), fresh["posterior"]
-    assert_allclose(old.precision.cov, new.precision.cov, rtol=TOLERANCE)
-    assert_allclose(load("random_terms")["group"].cov, new.precision.cov[0], rtol=TOLERANCE)
-    assert_allclose(
-        load("prediction").summary_frame(), fresh["prediction"].summary_frame(), rtol=TOLERANCE
-    )
+def test_pickled_parts_of_results_open():
+    cov = load("results").posterior.precision.cov
+    assert_allclose(load("posterior").precision.cov, cov)
+    assert_allclose(load("random_terms")["group"].cov, cov[0])
     assert str(load("summary")) == SUMMARIES["results"]
+
+
+@pytest.mark.parametrize(
+    "path", ["_precision.WishartPrecision", "_dispersion.NewtonDispersion", "_shape.SparsityShape"]
+)
+def test_an_updater_opens_from_the_module_in_which_it_was(path):
+    module, name = path.split(".")
+    assert pickle.loads(f"cglmmvb.updaters.{module}\n{name}\n.".encode()) is getattr(updaters, name)

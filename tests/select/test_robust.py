@@ -169,7 +169,8 @@ def test_the_trusting_statistic_is_the_chi_squared_beside_the_kept_terms(frame):
     assert list(evidence.index) == ["f", "x1", "x2", "x3"] and list(evidence["df"]) == [2, 1, 1, 1]
     assert evidence.loc["x2", "threshold"] == 0 and list(evidence["selected"]) == [1, 1, 1, 0]
     z = dummies(frame.group)
-    cov = results.scale * np.eye(len(frame)) + results.cov_re.iloc[0, 0] * z @ z.T
+    kept = results.refit()  # the tests are made without the penalty
+    cov = kept.scale * np.eye(len(frame)) + kept.cov_re.iloc[0, 0] * z @ z.T
     for columns, term, own in [(slice(5), "f", [1, 2]), (slice(6), "x3", [5])]:
         gls = sm.GLS(frame.y.to_numpy(), results.model.exog[:, columns], cov).fit()
         beta, block = gls.params[own], gls.normalized_cov_params[np.ix_(own, own)]
@@ -201,7 +202,8 @@ def test_a_wide_term_needs_the_p_value_of_a_single_column():
     built = model(data, "y ~ f + x1 + (1 | group)", "gaussian", priors=Priors(r=1.5))
     evidence = built.fit().evidence
     expected = stats.chi2.isf(stats.chi2.sf(10, 1), 29)
-    assert evidence.loc["f", "selected"] and not built.fit(robust=False).selected
+    assert evidence.loc["f", "selected"]
+    assert built.fit(robust=False).evidence.loc["f", "threshold"] == pytest.approx(expected, 1e-4)
     assert evidence.loc["f", "threshold"] == pytest.approx(expected, rel=0.04)
 
 

@@ -10,7 +10,7 @@ from helpers import assert_same, fit, integrate, misfit_ignored, model
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
@@ -317,14 +317,15 @@ def kept_terms(statistics, columns, priors, **settings):
 
 
 @pytest.mark.parametrize("from_zero", [False, True])
-def test_a_term_of_d_columns_pays_four_times_r_plus_d(from_zero):
+def test_a_term_of_d_columns_pays_the_chi_squared_of_one_level(from_zero):
     columns, r = [1, 1, 3, 3], 2.0
-    statistics = 4 * (r + np.array(columns)) * [0.95, 1.05, 0.95, 1.05]
+    critical = stats.chi2.isf(stats.chi2.sf(4 * (r + 1), 1), columns)
+    statistics = critical * [0.95, 1.05, 0.95, 1.05]
     start = np.zeros(9) if from_zero else None
     kept, results = kept_terms(statistics, columns, Priors(r=r), start_params=start, robust=False)
     assert kept == ["t1", "t3"]
-    # A kept term shrinks to the larger root of x² - x sqrt(statistic) + (r + d).
-    roots = (np.sqrt(statistics) + np.sqrt(np.abs(statistics - 4 * (r + np.array(columns))))) / 2
+    # A kept term shrinks to the larger root of x² - x sqrt(statistic) + critical / 4.
+    roots = (np.sqrt(statistics) + np.sqrt(np.abs(statistics - critical))) / 2
     assert_allclose(results.params[["x1", "x5"]], roots[[1, 3]], rtol=1e-3)
 
 

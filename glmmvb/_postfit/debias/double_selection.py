@@ -1,6 +1,6 @@
 """Estimates and tests of some terms that allow for the selection."""
 
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ..._diagnostics.remedies import Remedies
 from ..._fit.estimates import collect
 from ..._integrate.working_model import WorkingModel
 from ..._numerics import definite, inverse_cholesky, is_definite
-from ..._progress import counted, hidden
+from ..._progress import counted
 from ..._refits.own_prior import working_with_candidates
 from ..._util import Array, Note, listing
 from ..._vcov.clustering import Clustering
@@ -22,7 +22,6 @@ from ..._vcov.rubin import Rubin, between_root, fraction_missing, within_basis
 from ..._vcov.sandwich import root_of_sum, score_variance
 from ..._vcov.variance_parameters import needs_kenward_roger
 from ..._vcov.wald import chi_squared, hotelling, least_df, two_sided
-from ..fit import Fit
 from ..wald import Estimated
 from .term_fits import Errors, Plan, TermEstimate, TermFits, whitened
 
@@ -102,7 +101,7 @@ class OneStep:
         self.fits, self.base = fits, fits.refit(fits.kept)
         self._has_problems = bool(self.base.notes(fits.design.names))
         options = replace(fits.options, select="columns", heredity=False)
-        estimates = collect(fits.design, self.base.fitted, None)
+        estimates = collect(self.base.fitted)
         self.working = working_with_candidates(fits.design, options, estimates)
         self.cells = fits.cells and fits.cells.of_entries(self.working)
         self._eta = self.working.predictor()[0]
@@ -372,16 +371,6 @@ def _within_and_between(
 
 # --------------------------------------------------------------------------------------------------
 # Pool the debiased estimates of several imputations, by Rubin's rules.
-
-
-def each_table(fit: Fit, cov_type: str) -> Iterator[TermFits]:
-    """Yield the fits of each completed table; without imputations, those of the only one."""
-    if len(fit.each) == 1:
-        yield TermFits(fit, cov_type)
-        return
-    for own in counted("Imputations", fit.each):
-        with hidden():
-            yield TermFits(own, cov_type)
 
 
 def pool_debiased(each: Sequence[Debiased], terms: Mapping[str, Sequence[str]]) -> Debiased:

@@ -11,17 +11,18 @@ import pandas as pd
 from ..._display.summary import ERRORS
 from ..._fit.estimates import Estimates, collect
 from ..._fit.pooling import pool_estimates
+from ..._progress import each_table
 from ..._util import InfeasibleModel, Note, listing, within_memory
 from ..._vcov.covariance import in_user_roots
 from ..._vcov.truncation import SelectionEvent
 from .. import wald
-from ..estimation import pooled_notes, warn_of
+from ..estimation import warn_of
 from ..fit import Fit
 from ..margins.counterfactual import columns_in_model
 from ..margins.covariates import covariates_of
 from ..margins.debiasing import Debiasing
 from ..removal import renamed
-from .double_selection import Covariance, double_selection, each_table, estimated, pool_debiased
+from .double_selection import Covariance, double_selection, estimated, pool_debiased
 from .selected import Expansion, credible_sets, selected_terms
 from .term_fits import Refit, TermEstimate, TermFits, leverage_correction
 
@@ -37,19 +38,18 @@ def fits_of_variables(
         each = [
             partial(_debiased_fits, own, TermFits(own, cov_type), only_kept) for own in fit.each
         ]
-    return each[0] if len(each) == 1 else partial(_pooled_fits, fit, each)
+    return partial(_pooled_fits, fit, each)
 
 
 def _pooled_fits(
     fit: Fit, each: Sequence[Callable[[Iterable[str]], list[Fit]]], variables: Iterable[str]
 ) -> list[Fit]:
-    """Pool those of all imputations. A control that one has not chosen is 0 in its fit."""
+    """Pool those of all tables. A control that one has not chosen is 0 in its fit."""
     variables, pooled = list(variables), []
     for fits in zip(*(fits_of(variables) for fits_of in each)):
         estimates = pool_estimates([own.estimates for own in fits], fit.options.family)
-        notes = pooled_notes([own.estimates.notes for own in fits])
         redundant = np.setdiff1d(estimates.redundant, estimates.support)
-        estimates = replace(estimates, notes=notes, redundant=redundant)
+        estimates = replace(estimates, redundant=redundant)
         pooled.append(Fit(fit.specification, estimates, fits[0].options))
     return pooled
 
@@ -104,7 +104,7 @@ def _with_errors(refit: Refit, term: TermEstimate, kind: str) -> Estimates:
     df = np.full(len(refit.support), max(level_df, 1.0))
     df[own] = term_df
     errors = replace(in_user_roots(refit.working, factor * root), df=df)
-    return collect(refit.design, refit.fitted, None, errors)
+    return collect(refit.fitted, errors=errors)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -168,7 +168,8 @@ def _infer(fit: Fit, cov_type: str) -> Inference:
     chosen = {j for columns in selected.columns for j in columns.tolist()}
     named = [name for name, columns in wanted.items() if chosen.isdisjoint(columns)]
     each, expansions = [], []
-    for fits in each_table(fit, cov_type):
+    for one in each_table("Imputations", fit.each):
+        fits = TermFits(one, cov_type)
         # The fit has compared the effects within and between groups already.
         each.append(double_selection(fits, wanted, named, within=False))
         if chosen:

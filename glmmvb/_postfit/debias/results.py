@@ -19,27 +19,22 @@ from ..._display.table import (
     p_value,
     table,
 )
+from ..._fit.pooling import attenuation_notes
 from ..._io.files import RecordedWithPandas, Saving
 from ..._io.migrations import Record
+from ..._progress import each_table
 from ..._specification.specification import find_columns
 from ..._util import Array, check_choice, listing, within_memory
 from ..._vcov.wald import critical_value
 from ..._warnings import warn
 from .. import wald
-from ..estimation import attenuation_notes
 from ..fit import Fit
 from ..margins.debiasing import Debiasing
 from ..margins.methods import Margins
 from ..wald import WaldTests
-from .double_selection import (
-    Covariance,
-    Debiased,
-    double_selection,
-    each_table,
-    estimated,
-    pool_debiased,
-)
+from .double_selection import Covariance, Debiased, double_selection, estimated, pool_debiased
 from .inference import fits_of_variables
+from .term_fits import TermFits
 
 # --------------------------------------------------------------------------------------------------
 # The results of debiasing.
@@ -296,7 +291,8 @@ def debias(
         raise ValueError("There is no term to debias.")
     with within_memory("A fit"):
         each: list[Debiased] = []
-        for fits in each_table(fit, cov_type):
+        for one in each_table("Imputations", fit.each):
+            fits = TermFits(one, cov_type)
             if not each:
                 wanted, ban = _without_banned(wanted, fits.banned, may_skip=terms is None)
             each.append(double_selection(fits, wanted, (), within=True))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._design.basis import build_basis, stands_in
-from ..._design.design import Design, Term, constants, part_of, prefix
+from ..._design.design import Term, constants, part_of, prefix
 from ..._diagnostics.boundaries import separating
 from ..._diagnostics.notes import approximation_notes, convergence_notes, separation_note
-from ..._fit.fitting import Fitted, fit_design
+from ..._fit.fitting import Fitted, fit_tables
 from ..._fit.parameterization import parameterized
 from ..._fit.restrictions import restricted_factors
 from ..._formula.variables import column_variables
@@ -106,8 +106,8 @@ class Refit:
         Of the covariance of the active coefficients and the variances, under the model.
     """
 
-    def __init__(self, design: Design, fitted: Fitted, cells: Clustering | None) -> None:
-        self.design = design
+    def __init__(self, fitted: Fitted, cells: Clustering | None) -> None:
+        self.design = fitted.design
         self.fitted = fitted
         self.working = working = fitted.working
         self.cells = cells and cells.of_entries(working)
@@ -137,7 +137,7 @@ class Refit:
 
     @cached_property
     def _notes(self) -> list[Note]:
-        notes = convergence_notes(self.design, self.fitted)
+        notes = convergence_notes(self.fitted)
         if not notes and self.fitted.is_maximal:
             notes += approximation_notes(self.design, self.working)
         if {"coefficients", "effects"} & set(restricted_factors(self.fitted)):
@@ -358,8 +358,8 @@ class TermFits:
             self._last = None  # free the old one first
             design = self.parameterization.design.unsmoothed(smoothed) if smoothed else self.design
             near = self.selected.values if self.selected.status == "converged" else None
-            fitted = fit_design(design, self.options, columns, near=near)
-            self._last = key, Refit(design, fitted, self.cells)
+            (fitted,) = fit_tables([design], self.options, columns, near=near)
+            self._last = key, Refit(fitted, self.cells)
         return self._last[1]
 
     def contrasts(self, targets: Array, support: Array, matrix: Array) -> Array:
