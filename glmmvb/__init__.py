@@ -9,7 +9,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from . import families, updaters
-from ._io.old_paths import install as _install_old_paths
+from ._io.old_releases import install as _install_old_releases
 from ._priors import Priors
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ __all__ = [
     "updaters",
 ]
 
-_install_old_paths()
+_install_old_releases()
 
 # Bootstrap workers need only the numerics, and pandas and statsmodels take over a second to
 # import. So these names are imported on first use.

@@ -13,6 +13,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import Model
 
+from ._conflicts import FDR, UNPENALIZED, conflict
 from ._design.design import Design, main_only
 from ._fit.estimates import Estimates
 from ._fit.options import Options
@@ -25,6 +26,7 @@ from ._io.files import (
     name_of,
     pack_with_pandas,
 )
+from ._io.old_releases import model_fields
 from ._optimize.loop import Record
 from ._postfit.cross_validation import CrossValidationResults, cross_validate
 from ._postfit.debias.inference import Inference
@@ -316,10 +318,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         return self._own_attributes() | {"_specification": self._specification}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_stored" in state:  # as releases 0.1 and 0.2 kept it
-            parts = [state.pop(name) for name in ("_stored", "_labels", "_reader", "_options")]
-            state["_specification"] = Specification(*parts)
-        self.__dict__.update(state)
+        self.__dict__.update(model_fields(state))
         self._attach(self._specification)
 
     @property
@@ -328,7 +327,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
 
     @property
     def _design(self) -> Design:
-        return self._specification.design
+        """That of `endog` and `exog`, which statsmodels expects once: the first table's."""
+        return self._specification.designs[0]
 
     @property
     def family(self) -> Family:
@@ -445,7 +445,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             raise ValueError(f"tol must be positive, not {tol!r}.")
         rule = read_rule(robust, fdr)
         if fdr is not None and not penalized:
-            raise ValueError("fdr decides which terms are kept, and penalized=False keeps all.")
+            raise conflict(FDR, UNPENALIZED)
         if not isinstance(seed, Integral | None):
             seed = int(np.random.default_rng(seed).integers(2**32))
         model = self.data.with_clusters(self._specification.with_seed(int(seed or 0)), cluster)
@@ -456,7 +456,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             self._options, method=method, updaters=read_updaters(updaters),
             maxiter=maxiter, tol=tol, seed=int(seed or 0),
             debiased=debiased if penalized and method == "auto" else None,
-            **rule, **read_errors(reml, "model" if cov_type is None else cov_type, model.design),
+            **rule, **read_errors(reml, "model" if cov_type is None else cov_type, model.layout),
         )  # fmt: skip
         names = self._specification.labels.columns
         start = None if start_params is None else read_start(start_params, names)
@@ -471,6 +471,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         if not penalized:
             designs, support = list(map(without_selection, designs)), np.arange(len(names))
         with Progress("Fitting", show=progress):
+            # One pilot fit serves all tables, so that they have one family.
             options = calibrated(designs[0], options, support)
             estimates = estimate(designs, options, support, model.spelling, start, observe)
         warn_of(estimates.notes)

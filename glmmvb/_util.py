@@ -46,6 +46,8 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 def mean_of(values: Sequence[Any]) -> Any:
     """Return the mean of objects of one shape, float by float. All else is that of the first."""
     first = values[0]
+    if len(values) == 1:
+        return first
     if dataclasses.is_dataclass(first) and not isinstance(first, type):
         names = (field.name for field in dataclasses.fields(first))
         means = {name: mean_of([getattr(own, name) for own in values]) for name in names}

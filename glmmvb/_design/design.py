@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._io.old_releases import Upgraded
 from .._util import ROW, Array
 
 # --------------------------------------------------------------------------------------------------
@@ -230,7 +231,7 @@ def kept_effects(counts: Sequence[int], slopes: Sequence[Slope], kept: Array) ->
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Upgraded):
     """Everything that a fit needs to know of the data."""
 
     y: Array
@@ -256,9 +257,6 @@ class Design:
     # The further predictors, and their offsets as rows by parts.
     parts: tuple[Part, ...] = ()
     part_offsets: Array | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"fields": {}} | state)  # which a plain pickle of release 0.2 lacks
 
     @property
     def response(self) -> dict[str, Array]:

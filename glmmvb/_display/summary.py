@@ -12,6 +12,7 @@ from statsmodels.iolib import summary2
 
 from .._design.design import prefix
 from .._io.files import RecordedWithPandas
+from .._io.old_releases import Upgraded
 from ..families import Family
 from ..families._parameter import parts_of
 from .table import Table, as_latex, as_text
@@ -94,22 +95,13 @@ def _from_frame(frame: pd.DataFrame, settings: dict[str, Any]) -> Table:
     return Table(settings.get("caption", ""), header if settings["header"] else None, rows, align)
 
 
-class Summary(RecordedWithPandas, summary2.Summary):
+class Summary(Upgraded, RecordedWithPandas, summary2.Summary):
     """Tables and notes. `tables` holds the cells as DataFrames of text, and may be added to."""
 
     def __init__(self, title: str, parts: list[Table], notes: list[str]) -> None:
         super().__init__()
         self.title = title
         self.extra_txt += notes
-        self._add_parts(parts)
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        self.__dict__.update(fields)
-        if (parts := self.__dict__.pop("_parts", None)) is not None:  # as release 0.1 kept them
-            self.tables.clear()
-            self._add_parts(parts)
-
-    def _add_parts(self, parts: list[Table]) -> None:
         for part in parts:
             has_header = part.header is not None
             self.add_df(part.frame(), has_header, has_header, align=part.align[-1])

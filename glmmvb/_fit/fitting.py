@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._conflicts import REML, UPDATER, conflict
 from .._design.basis import Basis, build_basis
 from .._design.design import Design, names_of
 from .._integrate.gaussian import GaussianIntegral
@@ -43,6 +44,7 @@ from ..families._density import observations
 from ..updaters import State
 from ..updaters._state import MOVING
 from ..updaters._updaters import Held, Updaters, factor_of
+from .features import refuse_departures
 from .methods import Method, configure
 from .options import Options, risk_sets_of
 from .smoothing import Smoothing
@@ -108,7 +110,8 @@ def fit_tables(
     `without` are left out as redundant. `near` is a fit of fewer columns, to go on from.
     """
     _keep_freed_memory()
-    method = configure(designs[0], options if support is None else options.unpenalized())
+    asked = options if support is None else options.unpenalized()
+    method = configure(designs[0], asked, len(designs))
     bases, without = common_bases(designs, options, support, method.standardize, without)
     nulls = [null_state(prepare(d, options, method, basis)) for d, basis in zip(designs, bases)]
     trials = Trials(nulls, method.updaters, method.control)
@@ -325,6 +328,7 @@ def _finish(
     end: Run,
     control: Control,
 ) -> Fitted:
+    refuse_departures(method.features, options, end.state)
     selected = marginal = _marginal(end.state, method.updaters)
     updaters = with_fixed_penalty(method.updaters)
     smoothing = Smoothing.of(design, end.state)
@@ -333,6 +337,10 @@ def _finish(
         marginal = _marginal(end.state, updaters)
     fitted = Fitted(design, end, marginal, basis.redundant, selected, tests, method, options)
     if method.finish is None or not _follows_the_likelihood(end.state, options):
+        if options.reml:
+            raise conflict(
+                REML, UPDATER, "an updater of the effects that leaves the default's q(b)"
+            )
         return fitted
     updaters, state = replace(updaters, effects=method.finish), end.state
     if basis.terms.count:

@@ -1,6 +1,6 @@
 """The two configurations of the loop. Nothing below this module asks which one runs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from ..updaters._newton import distance
 from ..updaters._shrinkage import FixedShape, FixedShrinkage, GammaShape
 from ..updaters._updaters import Updaters, factor_of
 from ..updaters._variances import ExpectedDispersion
-from .conflicts import allows_reml, refuse_conflicts
+from .features import allows_reml, features_of, refuse_conflicts
 from .options import Options
 
 _WORK = 2.5e6  # rows times the points of the first grid, up to which a fit takes seconds
@@ -44,13 +44,15 @@ class Method:
     grouped: bool
     standardize: bool
     rule: Rule = _MODEL_BASED  # by which the terms are tested
+    features: set[str] = field(default_factory=set)
     # The q(b) with which the loop goes on once the terms are chosen, if that is another.
     finish: built_in.EffectsUpdater | None = None
 
 
-def configure(design: Design, options: Options) -> Method:
+def configure(design: Design, options: Options, tables: int = 1) -> Method:
     """Choose the selector, updaters, priors and stopping rule."""
-    refuse_conflicts(design, options)
+    features = features_of(design, options, tables)
+    refuse_conflicts(features, options)
     if options.cov_type == "cluster":
         sampling_units(design.groupings, design.clusters)  # which may find that there are none
     method = {"auto": _default, "paper": _paper}[options.method](design, options)
@@ -61,7 +63,9 @@ def configure(design: Design, options: Options) -> Method:
         maxiter=options.maxiter or method.control.maxiter,
         tol=options.tol or method.control.tol,
     )
-    return replace(method, updaters=updaters, control=control)
+    has_reml = options.method == "auto" and allows_reml(features, options)
+    finish = RestrictedEffects() if has_reml else None
+    return replace(method, updaters=updaters, control=control, features=features, finish=finish)
 
 
 def _best_effects(design: Design, family: Family) -> built_in.EffectsUpdater:
@@ -102,8 +106,7 @@ def _default(design: Design, options: Options) -> Method:
     method = Method(
         updaters, priors, control, RuleSelector(rule), options.whole_terms, standardize=True
     )
-    finish = RestrictedEffects() if allows_reml(design, options) else None
-    return replace(method, rule=rule, finish=finish)
+    return replace(method, rule=rule)
 
 
 def _last_step(state: State) -> float:

@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse, special
 
+from .._conflicts import SPARSE, STRATA, conflict
 from .._design.design import Design, Term, part_of
 from .._design.risk_sets import RiskSets
 from .._numerics import times
@@ -181,7 +182,7 @@ def _within_periods(exog: Any, rows: Array, sets: RiskSets) -> tuple[Any, Array]
     if (count := sets.periods[-1] + 1) == 1:
         return exog if sets.is_exposed.all() else exog[rows], np.zeros((1, exog.shape[1]))
     if sparse.issparse(exog):
-        raise ValueError("A Cox model with strata would fill a sparse exog: pass a dense one.")
+        raise conflict(STRATA, SPARSE)
     period = sets.periods[sets.first[rows]]
     # Taking off one row first leaves exact zeros, where the mean would leave rounding errors.
     origins = exog[rows[np.unique(period, return_index=True)[1]]].astype(float)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._conflicts import RESTRICTED, SLOPES, conflict
 from .._design.basis import build_basis
 from .._design.design import MAX_EFFECTS, Design
 from .._optimize.loop import Control, Observer, fit_given_terms, start_on
@@ -18,7 +19,7 @@ from .._util import Array, InfeasibleModel, Note, listing
 from ..updaters import GaussianEffects
 from ..updaters._newton import distance
 from ..updaters._updaters import user_defined
-from .conflicts import refuse_conflicts
+from .features import features_of, refuse_conflicts
 from .fitting import Fitted, fit_tables, state_at
 from .options import Options
 from .restrictions import restricted_factors
@@ -132,8 +133,8 @@ def fit_with_slopes(
     """Fit as `fit_tables` does, and choose among the design's candidate slopes if it has any."""
     if not designs[0].slopes:
         return Chosen(fit_tables(designs, options, support, start_params, observe), None)
-    (design,) = designs  # their tests cannot be pooled
-    refuse_conflicts(design, options)
+    refuse_conflicts(features_of(designs[0], options, len(designs)), options)
+    (design,) = designs
     search, seen = SlopeSearch(design, Rule(options.robust, options.fdr)), set()
     searched_beside = None  # the fixed columns with which the last search ended
     while True:
@@ -143,10 +144,7 @@ def fit_with_slopes(
         if fitted.run.status in ("stopped", "diverged"):
             break
         if "precision" in restricted_factors(fitted):
-            raise ValueError(
-                "select_random=True tests each slope in an unrestricted covariance, but the "
-                "updater of q(Q) restricts it. Write the slopes into the formula."
-            )
+            raise conflict(SLOPES, RESTRICTED)
         columns = fitted.support
         if set(columns.tolist()) != searched_beside:
             fitter = SlopeFits(design, options, columns, search.variances)

@@ -11,6 +11,16 @@ from typing import NoReturn
 
 from patsy import EvalFactor
 
+from .._conflicts import (
+    PARTS,
+    PROCESS,
+    RANDOM_PART,
+    RANDOM_TERM,
+    RESIDUAL,
+    SMOOTH,
+    TWO_SMOOTHS,
+    conflict,
+)
 from .._util import suggest
 from .r_syntax import STRINGS, Argument, WrongArguments, roles_of, to_python, without_comments
 from .transforms import DEFAULT_RANK, MAX_CURVE_COLUMNS, MAX_RANK
@@ -158,9 +168,7 @@ def parse(
     parser = _Parser(text, columns, None, [] if random_dot else None, functions)
     formula, errors = parser.formula(), _parse_residual(residual, columns)
     if errors and formula.serial:
-        raise ValueError(
-            f"residual= does not work with {formula.serial.name}: choose one of the two."
-        )
+        raise conflict(RESIDUAL, PROCESS, formula.serial.name)
     serial = errors or formula.serial
     if parser.saw_dot or random_dot or parts:
         variables = formula.response + formula.offsets
@@ -187,15 +195,12 @@ def _check_smooths(formula: Formula) -> None:
     for term in formula.random:
         for product in (term.groups, *term.effects.terms.values()):
             for variable in (variable for variable in product if variable.line):
-                raise ValueError(
-                    f"{variable.name} cannot stand in a random term. For a curve in each level "
-                    "of a factor, write s(x, by=f)."
-                )
+                raise conflict(SMOOTH, RANDOM_TERM, name=variable.name)
     columns = 0
     sums = formula.fixed, *(part.terms for part in formula.parts.values())
     for product in (product for own in sums for product in own.terms.values()):
         if len(curves := [variable for variable in product if variable.line]) > 1:
-            raise ValueError(f"{curves[0].name} and {curves[1].name} cannot be in one interaction.")
+            raise conflict(SMOOTH, TWO_SMOOTHS, first=curves[0].name, second=curves[1].name)
         columns += sum(variable.rank - 2 for variable in curves)
     if columns > MAX_CURVE_COLUMNS:
         raise ValueError(
@@ -216,7 +221,7 @@ def _parse_part(
     if parser.take("~"):
         parser.fail(f"{keyword} has no response: write it as '~ x'.", 0)
     if parser.random or parser.serial or parser.text.startswith("|", parser.skip()):
-        parser.fail(f"{keyword} takes no random terms. Those belong in the model's formula.", 0)
+        raise conflict(PARTS, RANDOM_PART, keyword=keyword)
     if parser.fields:
         parser.fail(f"{keyword} takes no strata(). Write the factor as a term.", 0)
     parser.finish()

@@ -14,9 +14,10 @@ import pandas as pd
 from .._data.column_types import EXACT, must_be_numbers, spelled, tidy
 from .._data.frame import Source
 from .._data.values import Values, as_floats, classify, recode
+from .._io.old_releases import Upgraded
 from .._util import Array
 from .functions import HANDLE_MISSING, PROVIDED, Operators
-from .transforms import Learnt, apply, learn, to_record, unboxed, with_rough_range
+from .transforms import Learnt, apply, learn, unboxed, with_rough_range
 
 MAX_TERM_COLUMNS = 2_000
 # An object of the caller's with more entries, or bytes, may be a table of the training rows.
@@ -24,7 +25,7 @@ _FEW_ENTRIES, _FEW_BYTES = 100, 4096
 
 
 @dataclass(eq=False)
-class Recipe:
+class Recipe(Upgraded):
     """How to compute one variable from a table."""
 
     name: str
@@ -41,11 +42,6 @@ class Recipe:
     # If a row's value depends on other rows: the `digest` of the only table that it holds for.
     # It is empty if there is none.
     only_for: str | None = None
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        # Up to format 8, a transform was saved as its class and its attributes.
-        transforms = {key: to_record(*old) for key, old in fields["transforms"].items()}
-        vars(self).update(fields, transforms=transforms)
 
     @property
     def written(self) -> str:

@@ -1,1 +1,1 @@
-"""Saved files: their format, its migrations, and the paths that old pickles name."""
+"""Saved files: their format, its migrations, and all else that opens those of earlier releases."""

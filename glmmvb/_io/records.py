@@ -4,8 +4,9 @@ Each is a pickle of ``restore(version, payload)``. The version is read before th
 The payload is a SHA-256 and a second pickle, in which our objects are records: a tag and a dict of
 fields. So a file does not depend on a class's name or module.
 
-To move or rename a class, change its line in `tags`. To change a record's fields, raise `FORMAT`
-and add a step to `migrations`.
+The paths of `restore` and `rebuild` are in every file, so those two must stay here. To move or
+rename a class, change its line in `tags`. To change a record's fields, raise `FORMAT` and add a
+step to `migrations`.
 """
 
 import contextvars
@@ -127,8 +128,3 @@ def rebuild(tag: str, fields: dict[str, Any]) -> Any:
     record: Any = object.__new__(make)
     getattr(record, "__setstate__", vars(record).update)(fields)
     return record
-
-
-# Every release's pickles name these two by one path, which `old_paths` keeps importable. So an
-# earlier release finds them too, and can say that a file is too new for it.
-restore.__module__ = rebuild.__module__ = "glmmvb._report.persistence"

@@ -1,6 +1,7 @@
 """The name under which each class is saved. A file holds these tags, and no path of a class."""
 
 import importlib
+import pkgutil
 from typing import Any
 
 from scipy import sparse
@@ -92,11 +93,15 @@ def tag_of(name: str) -> str:
     return _TAGS.get(name, name)
 
 
+def resolve(path: str) -> Any:
+    """Import what "module:name" stands for in this package."""
+    return pkgutil.resolve_name(f"glmmvb.{path}")
+
+
 def maker_of(tag: str) -> Any:
     """Return the class or the function of a tag, or None if this release has none."""
     if tag in MAKERS:
-        module, _, name = MAKERS[tag].partition(":")
-        return getattr(importlib.import_module(f"glmmvb.{module}"), name)
+        return resolve(MAKERS[tag])
     modules = map(importlib.import_module, _PUBLIC)
     return next((getattr(module, tag) for module in modules if tag in module.__all__), None)
 

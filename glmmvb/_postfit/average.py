@@ -12,8 +12,9 @@ from .._display.drawing import DROPPED, KEPT, canvas, name_rows
 from .._display.summary import Summary
 from .._display.table import facts_table, number, table
 from .._io.files import RecordedWithPandas, Saving
+from .._io.old_releases import Upgraded
 from .._refits.averaging import Averaged, average_tables
-from .._refits.pooled import Pooled, why_not_for_new_groups
+from .._refits.pooled import new_groups_error
 from .._refits.sampler import LEVEL, sets_of_draws
 from .._specification.mundlak import with_group_means
 from .._specification.specification import Specification
@@ -29,7 +30,7 @@ _NAMED = 5  # terms of a set that the summary names
 NOISY = 0.15  # a Monte Carlo error that can turn a probable term into an improbable one
 
 
-class AverageResults(Predictions, Saving, RecordedWithPandas):
+class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
     """The posterior over models. `predict` and `get_prediction` allow for model uncertainty.
 
     Attributes
@@ -47,8 +48,6 @@ class AverageResults(Predictions, Saving, RecordedWithPandas):
         of 95% or more. A term that is sure by itself is a set of one.
     draws : int
     """
-
-    _new_groups: Pooled | None = None
 
     def __init__(self, candidates: Specification, found: Averaged, selected: Array) -> None:
         self._new_groups = found.new_groups
@@ -212,8 +211,10 @@ def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults
     if not (isinstance(draws, Integral) and draws > 0):
         raise ValueError(f"draws must be a positive whole number, not {draws!r}.")
     check_choice("new_groups", new_groups, (True, False))
-    if new_groups and (reason := why_not_for_new_groups(fit.design)):
-        raise ValueError(f"new_groups=True {reason}.")
+    for design in fit.specification.designs if new_groups else ():
+        error = new_groups_error(design)
+        if error:
+            raise error
     with within_memory("The average"):
         candidates = with_group_means(fit.candidates) if new_groups else fit.candidates
         designs = candidates.fitted(fit.estimates).designs

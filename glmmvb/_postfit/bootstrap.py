@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._conflicts import BOOTSTRAP, REDRAW
 from .._display.drawing import DROPPED, KEPT, canvas, name_rows
 from .._display.summary import Summary
 from .._display.table import facts_table, interval_header, number, table
@@ -17,7 +18,6 @@ from .._specification.specification import Labels
 from .._util import Array
 from .._vcov.wald import critical_value
 from .._warnings import warn
-from ..families._base import is_survival
 from .fit import Fit
 from .parallel import run_in_parallel
 from .replicates import Job, Replicate, outermost, run_replicate
@@ -190,7 +190,7 @@ def bootstrap(
     """Check the arguments of the method, run the replicates, and warn of failures."""
     if not (isinstance(n_boot, Integral) and n_boot > 0):
         raise ValueError(f"n_boot must be a positive whole number, not {n_boot!r}.")
-    fit.refuse_imputations("bootstrap", "average() to see how sure each term is")
+    fit.refuse(BOOTSTRAP)
     design, serial = fit.design, fit.estimates.serial
     job = Job(
         design=fit.candidates.design if fit.after_selection else design,
@@ -207,12 +207,7 @@ def bootstrap(
     )
     instead = "a single column as cluster=" if design.clusters else "fit(cluster=...)"
     if job.clusters is None:
-        fit.need_likelihood("With crossed or related factors, bootstrap", instead)
-    if job.clusters is None and is_survival(fit.options.family):
-        raise ValueError(
-            "With crossed or related factors, bootstrap draws new responses, and Surv() has no "
-            f"model of the censoring. Use {instead} to resample the levels of one factor."
-        )
+        fit.refuse(REDRAW, instead=instead)
     if job.clusters is None and (design.frequency % 1).any():
         raise ValueError("The parametric bootstrap needs whole freq_weights.")
     root = np.random.SeedSequence(np.random.default_rng(seed).integers(2**32, size=4))

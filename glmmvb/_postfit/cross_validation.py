@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._conflicts import CROSS_VALIDATE, TABLES, conflict
 from .._design.design import Design
 from .._design.risk_sets import RiskSets
 from .._display.drawing import DROPPED, KEPT, canvas
@@ -204,13 +205,11 @@ def cross_validate(
     """Check the arguments of the method, run the folds, and warn of problems."""
     gaps = model.imputations and model.imputations.gaps
     if model.imputations and not gaps:
-        raise ValueError(
-            "cross_validate does not work with a list of imputations, which have seen the held-out "
-            "responses. Pass the incomplete table with missing='impute'."
-        )
-    rng, (factor, within) = np.random.default_rng(seed), held_out_factor(model.design, by)
+        raise conflict(CROSS_VALIDATE, TABLES)
+    rng, (factor, within) = np.random.default_rng(seed), held_out_factor(model.layout, by)
     dealt = deal(factor, within, folds, rng)
-    job = Job(model.design, model.options, dealt, int(rng.integers(2**32)), gaps)
+    # Each fold imputes again, so the first table gives only the responses and the groups.
+    job = Job(model.designs[0], model.options, dealt, int(rng.integers(2**32)), gaps)
     bar = Progress("Cross-validation", folds, progress)
     outcomes = run_in_parallel(run_fold, job, range(folds), n_jobs, bar)
     held = f"rows within {factor.name}" if within else f"groups of {factor.name}"

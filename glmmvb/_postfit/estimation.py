@@ -43,8 +43,6 @@ def estimate(
     observe: Callable[..., bool] | None = None,
 ) -> Estimates:
     """Fit the tables of a model, and return their pooled estimates with the notes on them."""
-    if len(designs) > 1 and options.method == "paper":
-        raise ValueError("Imputations do not work with method='paper', which has no tests to pool.")
     with within_memory(f"A fit of {_size(designs[0])}"):
         models = [parameterized(design, options) for design in designs]
         first, inner = models[0], [model.design for model in models]
@@ -91,7 +89,7 @@ def refit(fit: Fit, reml: bool | None = None, cov_type: str | None = None) -> Fi
     """Fit the selected terms without a penalty. None stands for the option of `fit`."""
     options = fit.options.for_refit()
     reml, cov_type = options.reml if reml is None else reml, cov_type or options.cov_type
-    options = replace(options, **read_errors(reml, cov_type, fit.design))
+    options = replace(options, **read_errors(reml, cov_type, fit.layout))
     with Progress("Refitting"):
         designs = fit.specification.designs
         estimates = estimate(designs, options, fit.estimates.support, fit.candidates.spelling)

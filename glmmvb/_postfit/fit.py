@@ -5,14 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from .._conflicts import IMPUTATIONS, QUASI, SURVIVAL, refuse
 from .._design.design import Design
 from .._fit.estimates import Estimates, Posterior
 from .._fit.options import Options
 from .._io.files import RecordedWithPandas
 from .._refits.pooled import Pooled
-from .._specification.specification import Labels, Specification
+from .._specification.specification import Labels, Layout, Specification
 from .._util import Array, Cache, mean_of
-from ..families._base import traits
+from ..families._base import is_survival, traits
 from ..families._density import Density, observations
 
 
@@ -34,11 +35,11 @@ class Fit(RecordedWithPandas):
         return self.candidates.fitted(self.estimates)
 
     @cached_property
-    def each(self) -> list["Fit"]:
-        """The same estimates with each completed table; without imputations, this fit."""
+    def tables(self) -> list["Fit"]:
+        """The same estimates with each table. There is mostly one, which is this fit itself."""
         if self.candidates.imputations is None:
             return [self]
-        return [replace(self, candidates=model) for model in self.candidates.each]
+        return [replace(self, candidates=model) for model in self.candidates.tables]
 
     @cached_property
     def cache(self) -> Cache:
@@ -47,7 +48,13 @@ class Fit(RecordedWithPandas):
 
     @property
     def design(self) -> Design:
+        """The design of a fit that has only one table, such as one of `tables`."""
         return self.specification.design
+
+    @cached_property
+    def layout(self) -> Layout:
+        """What all tables share."""
+        return self.specification.layout
 
     @property
     def labels(self) -> Labels:
@@ -65,7 +72,7 @@ class Fit(RecordedWithPandas):
     @property
     def row_density(self) -> Density:
         """The same, with the further predictors of the fitted rows."""
-        each = [own.design.further_predictors(self.posterior.coefficients) for own in self.each]
+        each = [own.design.further_predictors(self.posterior.coefficients) for own in self.tables]
         return self.density.with_predictors(mean_of(each))
 
     @property
@@ -77,7 +84,7 @@ class Fit(RecordedWithPandas):
     @property
     def predictor(self) -> Array:
         """The linear predictor of each fitted row, at the posterior mean of its effects."""
-        self.design  # noqa: B018 (raises if the rows were removed)
+        self.layout  # noqa: B018 (raises if the rows were removed)
         assert self.estimates.predictor is not None
         return self.estimates.predictor
 
@@ -88,11 +95,20 @@ class Fit(RecordedWithPandas):
 
     @property
     def response(self) -> dict[str, Array]:
-        """The response's record, with var_weights for variances that differ by visit."""
-        series, serial = self.design.series, self.estimates.serial
+        """The response's record, with var_weights for variances that differ by visit.
+
+        It is the first table's. Only `is_imputed` rows have another in the others.
+        """
+        series, serial = self.layout.series, self.estimates.serial
+        response = self.tables[0].design.response
         if series and serial and series.kind == "us":
-            return self.design.response | {"var_weights": serial.precision_at(series.times)}
-        return self.design.response
+            return response | {"var_weights": serial.precision_at(series.times)}
+        return response
+
+    @property
+    def is_imputed(self) -> Array:
+        """Whether each row's response differs between the tables."""
+        return np.ptp([table.design.y for table in self.tables], axis=0) > 0
 
     @property
     def llf(self) -> float:
@@ -111,17 +127,14 @@ class Fit(RecordedWithPandas):
         """Whether the variances are REML's."""
         return bool(self.options.reml) or self.estimates.ml_llf is not None
 
-    def need_likelihood(self, method: str, instead: str) -> None:
-        """Refuse a method that trusts the likelihood, if there is none."""
-        if traits(family := self.options.family).quasi:
-            raise ValueError(
-                f"{method} needs a likelihood, which the {family.name} family lacks. Use {instead}."
-            )
-
-    def refuse_imputations(self, method: str, instead: str) -> None:
-        """Refuse a method that cannot be pooled."""
-        if self.candidates.imputations is not None:
-            raise ValueError(f"{method} does not work with imputations. Use {instead}.")
+    def refuse(self, call: str, **details: str) -> None:
+        """Refuse a call that does not work with this fit's imputations or family."""
+        has = {
+            IMPUTATIONS: self.candidates.imputations is not None,
+            QUASI: traits(self.options.family).quasi,
+            SURVIVAL: is_survival(self.options.family),
+        }
+        refuse([name for name, is_present in has.items() if is_present], call, **details)
 
     @property
     def use_t(self) -> bool:

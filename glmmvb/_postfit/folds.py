@@ -17,12 +17,13 @@ from .._fit.parameterization import calibrated
 from .._optimize.start import fit_null
 from .._random.structure import parent_codes
 from .._refits.averaging import DRAWS, average_tables
-from .._refits.pooled import Pooled, why_not_for_new_groups
+from .._refits.pooled import Pooled, new_groups_error
 from .._specification.finishing import among
 from .._specification.imputations import Gaps
 from .._specification.incomplete import averaged
 from .._specification.mundlak import with_their_means
 from .._specification.new_rows import NewRows, known_fields
+from .._specification.specification import Layout
 from .._util import Array, listing, suggest
 from ..families import Family
 from ..families._base import is_survival, traits, with_fields
@@ -39,9 +40,9 @@ from .prediction.new_groups import NewGroupPredictor, population_of
 ROWS = "rows"
 
 
-def held_out_factor(design: Design, by: Any) -> tuple[Grouping, bool]:
+def held_out_factor(layout: Layout, by: Any) -> tuple[Grouping, bool]:
     """Return the factor that `by` names, and whether rows are held out within its groups."""
-    factors = {grouping.name: grouping for grouping in (*design.clusters, *design.groupings)}
+    factors = {grouping.name: grouping for grouping in (*layout.clusters, *layout.groupings)}
     if isinstance(by, str) and by in factors:
         return factors[by], False
     if by is not None and not (isinstance(by, str) and by == ROWS):
@@ -53,7 +54,7 @@ def held_out_factor(design: Design, by: Any) -> tuple[Grouping, bool]:
     def lies_within(inner: Grouping, outer: Grouping) -> bool:
         return outer.n_levels < inner.n_levels and parent_codes(inner, outer) is not None
 
-    given = design.clusters or design.groupings
+    given = layout.clusters or layout.groupings
     return next(g for g in given if not any(lies_within(g, o) for o in given)), by is not None
 
 
@@ -161,7 +162,7 @@ def _run_fold(job: Job, fold: int) -> HeldOut:
     )
     predictions, further = zip(
         _without_terms(design, density, rows),
-        _predict(design, fit, options, rows, None),
+        _predict(designs, fit, options, rows, None),
         _average(designs, options, fit, rows, groups, job.seed),
     )
     troubles = fit.status == "converged", any(note.kind == "separation" for note in fit.notes)
@@ -206,21 +207,28 @@ def _average(
     """Predict as ``average(new_groups=True)`` does, or as ``average()`` where that is refused."""
     design = designs[0]
     if not fit.penalized:
-        return _predict(design, fit, options, rows, None)
-    new_groups = not why_not_for_new_groups(design)
+        return _predict(designs, fit, options, rows, None)
+    new_groups = new_groups_error(design) is None
     if new_groups and not options.mundlak:
         designs, means = with_their_means(designs)
         rows = replace(rows, exog=means.appended(rows.exog, groups))
     found = average_tables(designs, options, fit, seed, DRAWS, new_groups)
-    return _predict(designs[0], found.estimates, options, rows, found.new_groups)
+    return _predict(designs, found.estimates, options, rows, found.new_groups)
 
 
 def _predict(
-    design: Design, estimates: Estimates, options: Options, rows: NewRows, pooled: Pooled | None
+    designs: Sequence[Design],
+    estimates: Estimates,
+    options: Options,
+    rows: NewRows,
+    pooled: Pooled | None,
 ) -> Predicted:
-    family, rows = estimates.density(options.family).family, with_neighbors(rows, estimates, design)
+    family, rows = (
+        estimates.density(options.family).family,
+        with_neighbors(rows, estimates, designs),
+    )
     rows = centered(rows, estimates)
-    counts = [grouping.n_levels for grouping in design.groupings]
+    counts = [grouping.n_levels for grouping in designs[0].groupings]
     predictor = NewGroupPredictor(estimates, family, rows, counts, pooled)
     if not traits(family).ordered:
         return predictor.prediction(), predictor.further

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, optimize, special
 
+from .._conflicts import LR_TEST, SMOOTH, conflict
 from .._design.design import Design, Grouping, names_of, part_of
 from .._design.risk_sets import RiskSets
 from .._display.summary import LABEL
@@ -316,7 +317,7 @@ class LikelihoodRatio(NamedTuple):
 def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
     """Test a fit against a smaller one: another `Fit`, or results of statsmodels."""
     for own in (own for own in (fit, restricted) if isinstance(own, Fit)):
-        own.refuse_imputations("compare_lr_test", "wald_test()")
+        own.refuse(LR_TEST)
     if isinstance(restricted, Fit):
         _check_rows(fit.specification, restricted.specification)
         models = (
@@ -335,13 +336,9 @@ def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
 
 def _at_its_maximum(fit: Fit, reml: bool) -> "_Maximum":
     """Return the maximum of the likelihood, or with `reml` of the restricted one."""
-    fit.need_likelihood("compare_lr_test", "wald_test")
     priors = fit.options.priors
     for name in fit.estimates.edf or ():
-        raise ValueError(
-            f"compare_lr_test does not work with the smooth {name}, whose penalty leaves the ratio "
-            "no chi-squared. Use debias(), or a spline of fixed df such as ns(x, df=4)."
-        )
+        raise conflict(LR_TEST, SMOOTH, f"the smooth {name}")
     if not all(p is None for p in (priors.wishart_df, priors.wishart_scale, priors.scale_prior)):
         raise ValueError("A fit with a prior on a variance does not maximize the likelihood.")
     if fit.estimates.penalized or fit.options.method != "auto" or bool(fit.options.reml) != reml:

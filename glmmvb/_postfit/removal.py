@@ -9,11 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._design.design import Design
 from .._fit.estimates import Estimates
 from .._formula.variables import Origins
 from .._specification.new_rows import Remaining
-from .._specification.specification import Labels, Specification
+from .._specification.specification import Labels, Layout, Specification
 from .._util import Array, Note
 from .fit import Fit
 from .prediction.new_groups import with_population
@@ -39,13 +38,13 @@ def without_rows(fit: Fit) -> tuple[Fit, dict[str, str]]:
 
 
 def _remaining(fit: Fit) -> Remaining:
-    labels, design = fit.labels, fit.candidates.stored
+    labels, layout = fit.labels, fit.candidates.layout if fit.candidates.has_rows else None
     columns = np.arange(len(labels.columns)) if fit.averaged else fit.estimates.support
     sources = dict(fit.candidates.reader.origins().means)
     columns = np.union1d(columns, [sources.get(j, j) for j in columns.tolist()]).astype(int)
     levels = [np.ones(len(own.codes), dtype=bool) for own in labels.levels]
-    if design is not None:
-        _clear_single_rows(design, levels)
+    if layout is not None:
+        _clear_single_rows(layout, levels)
     serial = fit.estimates.serial
     return Remaining(
         rows=labels.n_rows,
@@ -57,10 +56,10 @@ def _remaining(fit: Fit) -> Remaining:
     )
 
 
-def _clear_single_rows(design: Design, levels: list[Array]) -> None:
-    for grouping, stays in zip(design.groupings, levels):
+def _clear_single_rows(layout: Layout, levels: list[Array]) -> None:
+    for grouping, stays in zip(layout.groupings, levels):
         stays[: grouping.n_levels] = np.bincount(grouping.codes) > 1
-    if design.series and design.series.latent:  # its values predict only together
+    if layout.series and layout.series.latent:  # its values predict only together
         levels[-1][:] = levels[-1].all()
 
 

@@ -55,7 +55,7 @@ def survival_curves(
         at_time = _parametric(fit.density.dispersion)
     else:
         strata = (
-            fit.design.fields.get("strata", np.zeros(len(rows.index), dtype=int))
+            fit.response.get("strata", np.zeros(len(rows.index), dtype=int))
             if data is None
             else new_strata(fit.labels, data, rows.index, fields)
         )
@@ -89,7 +89,7 @@ def _first_time(fit: Fit) -> float:
 def _usual_times(fit: Fit) -> Array:
     """Return times from 0 to the end of the follow-up; for a Cox model, to the last event."""
     if (baseline := fit.estimates.baseline) is None:
-        return np.linspace(0, fit.design.y.max(), _POINTS)
+        return np.linspace(0, fit.response["y"].max(), _POINTS)
     times = np.unique(np.append(_first_time(fit), baseline.times))
     return times[np.unique(np.linspace(0, len(times) - 1, _POINTS).round().astype(int))]
 
@@ -219,7 +219,7 @@ class Survival:
             raise ValueError(
                 f"The test of proportional hazards needs the cox family, not {family}."
             )
-        table, *others = tables = [_hazards_tests(own) for own in fit.each]
+        table, *others = tables = [_hazards_tests(own) for own in fit.tables]
         if others:
             statistics = np.array([own["statistic"] for own in tables])
             table["statistic"], table["pvalue"] = pool_chi_squareds(statistics, table["df"])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._conflicts import PROFILE
 from .._design.design import Design, main_only
 from .._display.summary import LABEL, labelled
 from .._fit.estimates import Estimates
@@ -111,7 +112,7 @@ def icc(fit: Fit) -> Shares:
 
 def rsquared(fit: Fit) -> Shares:
     """Return the marginal and the conditional R²."""
-    (fixed, random, residual), design = _parts(fit), fit.design
+    (fixed, random, residual), design = _parts(fit), fit.layout
     of_groups = [g.n_levels < fit.estimates.nobs or bool(g.relatedness) for g in design.groupings]
     of_groups[-1] |= bool(design.series and design.series.latent)
     explained = np.array([fixed, fixed + random[of_groups].sum()])
@@ -122,7 +123,7 @@ def rsquared(fit: Fit) -> Shares:
 def _parts(fit: Fit) -> Variances:
     try:
         density = fit.row_density
-        return mean_of([variance_parts(own.design, fit.estimates, density) for own in fit.each])
+        return mean_of([variance_parts(own.design, fit.estimates, density) for own in fit.tables])
     except (ValueError, NotImplementedError) as error:
         raise NotAvailable(f"There is no ICC or R² for these results. {error}") from None
 
@@ -137,8 +138,7 @@ def _shares(fit: Fit, values: Any, names: tuple[str, ...]) -> Shares:
 
 def variance_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return each variance and any dispersion, with its profile-likelihood interval."""
-    fit.refuse_imputations("variance_intervals", "the fit of each completed table")
-    fit.need_likelihood("variance_intervals", "bootstrap()")
+    fit.refuse(PROFILE)
     z, design = critical_value(alpha), fit.design
     estimates: dict[str, float] = {}
     if fit.estimates.status != "converged":

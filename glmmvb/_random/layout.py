@@ -123,7 +123,7 @@ class SparsePattern:
         return sparse.csr_array((values, *self.pattern), self.shape)
 
 
-class Layout:
+class Patterns:
     """The patterns and index arrays of one structure. A *place* is an index into a vector of
     effects.
 

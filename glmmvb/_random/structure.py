@@ -29,7 +29,7 @@ from .._numerics import product
 from .._util import Array, InfeasibleModel
 from .correlation import INDEPENDENT, Correlation, powers_of
 from .covariance import Covariance
-from .layout import Layout
+from .layout import Patterns
 from .serial import serial_model, units_of
 
 # --------------------------------------------------------------------------------------------------
@@ -365,11 +365,11 @@ class Structure:
         return inner
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> Patterns:
         """The sparsity patterns of P's blocks for the crossed factors."""
         places = self.split(np.arange(self.starts[-1]))
         nested, crossed = ([places[f] for f in part] for part in (self.nested, self.crossed))
-        return Layout(
+        return Patterns(
             nested, crossed, self.index(self.nested), self.crossed_index, self.codes[self.nested[0]]
         )
 

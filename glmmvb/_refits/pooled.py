@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._conflicts import FIELDS, NEW_GROUPS, PARTS, SPARSE, conflict
 from .._design.basis import build_basis
 from .._design.design import Design
 from .._design.subset import Subset
@@ -48,17 +49,18 @@ class Pooled(NamedTuple):
         return Density(family, values=self.values).family
 
 
-def why_not_for_new_groups(design: Design) -> str:
+def new_groups_error(design: Design) -> Exception | None:
     """Return the reason why a design can have no such predictor, if there is one."""
     if design.fields:
-        return "does not work with Surv(), censored() or fields"
-    for part in design.parts:
-        return f"does not work with {part.name}_formula"
+        return conflict(NEW_GROUPS, FIELDS)
     if sparse.issparse(design.exog):
-        return "would fill a sparse exog: pass a dense one"
+        return conflict(NEW_GROUPS, SPARSE)
+    for part in design.parts:
+        return conflict(NEW_GROUPS, PARTS, f"{part.name}_formula")
     if min(design.exog.shape) > MAX_RANK:
-        return f"needs at most {MAX_RANK:,} rows or at most {MAX_RANK:,} columns"
-    return ""
+        limit = f"at most {MAX_RANK:,} rows or at most {MAX_RANK:,} columns"
+        return ValueError(f"new_groups=True needs {limit}.")
+    return None
 
 
 @np.errstate(all="ignore")

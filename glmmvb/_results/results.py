@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from .._conflicts import CREDIBLE_SETS, OWN_ERRORS, conflict
 from .._display.summary import Summary, Tidy
 from .._fit.estimates import Estimates, Posterior
 from .._fit.options import Options
 from .._io.files import Saving, name_of, pack_with_pandas
+from .._io.old_releases import UpgradedResults
 from .._postfit import estimation, likelihood_ratio, residuals, tables, variances, wald
 from .._postfit.average import AverageResults, average
 from .._postfit.bootstrap import BootstrapResults, bootstrap
@@ -36,7 +38,7 @@ _CACHED = "random_terms", "random_effects", "_inference"
 
 
 class BayesAdaptiveLassoGLMMResults(
-    Predictions, Survival, Margins, WaldTests, Tidy, Saving, LikelihoodModelResults
+    Predictions, Survival, Margins, WaldTests, Tidy, Saving, UpgradedResults, LikelihoodModelResults
 ):
     """A fitted `BayesAdaptiveLassoGLMM`. It is made by ``fit``, ``refit`` and `load`.
 
@@ -186,10 +188,7 @@ class BayesAdaptiveLassoGLMMResults(
         first. Where it has several terms, the data cannot tell which of them has the effect.
         """
         if self._inference is None or self._inference.credible_sets is None:
-            raise ValueError(
-                "These results have no credible_sets. Those come from fit() with its default "
-                "method and penalty, where that gives standard errors."
-            )
+            raise conflict(CREDIBLE_SETS, OWN_ERRORS)
         return {name: list(terms) for name, terms in self._inference.credible_sets.items()}
 
     @property
@@ -802,8 +801,3 @@ class BayesAdaptiveLassoGLMMResults(
             "inference": self._inference,
         }
         return pack_with_pandas(("results", fields))
-
-    @property
-    def _rows_df(self) -> Any:
-        """Marginal means that release 0.2 pickled ask for this method."""
-        return self._fit.test_df

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._conflicts import FDR, IMPUTATIONS, NOT_ADAPTIVE, conflict
 from .._integrate.integral import Quadratic
 from .._optimize.loop import Control, before_last_step, start_on, update_prior, with_penalty_factor
 from .._optimize.start import (
@@ -141,10 +142,7 @@ class RuleSelector(Selector):
         if self._applies(first, trials.updaters):
             return self._search(trials, *trials.updaters.for_search(first), near=others)
         if others:
-            raise ValueError(
-                "Imputations need the adaptive lasso. Under a fixed shrinkage, a large s or this "
-                "updater of q(λ), each would keep terms of its own, which cannot be pooled."
-            )
+            raise conflict(NOT_ADAPTIVE, IMPUTATIONS)
         return _with_further_terms(first, trials.updaters, selection.offered)
 
     def _applies(self, state: State, updaters: Updaters) -> bool:
@@ -153,10 +151,7 @@ class RuleSelector(Selector):
             return False
         adaptive = is_adaptive(update_prior(state, updaters), updaters)
         if not adaptive and self.rule.fdr is not None:
-            raise ValueError(
-                "fdr needs the adaptive lasso. Under a fixed shrinkage, a large s or this updater "
-                "of q(λ), the penalty itself decides which terms are kept."
-            )
+            raise conflict(FDR, NOT_ADAPTIVE)
         return adaptive
 
     def _search(

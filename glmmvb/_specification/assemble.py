@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._conflicts import EXPOSURE, NO_INTERCEPT, SLOPES, SURVIVAL, conflict
 from .._data.values import Values, warn_of_similar_labels
 from .._design.design import MAX_EFFECTS, Design, Grouping, Slope, Term, find_constant
 from .._numerics import times
@@ -105,7 +106,7 @@ def assemble(
     offset = sum((values.data[keep, 0] for values in rows.offsets), np.zeros(()))
     if rows.exposure is not None:
         if is_survival(family):
-            raise ValueError("A survival model has its time in the response: drop exposure.")
+            raise conflict(SURVIVAL, EXPOSURE)
         if family.link != "log":
             raise ValueError(f"exposure needs the log link, not {family.link}: use offset.")
         offset = offset + np.log(rows.exposure.data[keep, 0])
@@ -191,10 +192,7 @@ def with_candidates(
     for f, factor in ((f, factor) for f, factor in enumerate(effects) if factor.names):
         level = (factor.exog.min(axis=0) == factor.exog.max(axis=0)) & (factor.exog[0] != 0)
         if not level.any():
-            raise ValueError(
-                f"select_random=True needs a random intercept of {factor.name!r}, which stays if "
-                f"no slope does. Write (1 + ... | {factor.name}), or add a constant to exog_re."
-            )
+            raise conflict(SLOPES, NO_INTERCEPT, factor=factor.name)
         places: dict[int, list[int]] = {}  # of each term's candidates
         parts: list[tuple[Term, tuple[int, ...]]] = []
         for number, term in enumerate(factor.terms):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._conflicts import FREQUENCIES, IMPUTE, READS_GAPS, conflict
 from .._data.frame import Frame, Source
 from .._data.values import Values, classify, recode
 from .._design.design import Design
@@ -205,10 +206,7 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
         pilot = read(filled := Completed(source, provisional))
         _check_terms(pilot, filled, values)
     if (pilot.design.frequency != 1).any():
-        raise ValueError(
-            "missing='impute' does not work with freq_weights, since each of the rows that one "
-            "stands for needs its own value. Repeat the rows."
-        )
+        raise conflict(IMPUTE, FREQUENCIES)
     fitted = np.delete(np.arange(len(source.frame)), list(pilot.labels.left_out))
     groups = _groups(pilot, source, fitted)
     found = [coded(source[own.name], own, groups, fitted) for own in _usable(pilot, source, values)]
@@ -280,11 +278,8 @@ def _check_terms(model: Specification, filled: Source, read: Callable[[str], Any
         nodes = ast.walk(ast.parse(str(recipe.code)))
         looks = HANDLE_MISSING & {getattr(node, "attr", getattr(node, "id", "")) for node in nodes}
         if looks or recipe.only_for is not None:
-            raise ValueError(
-                f"missing='impute' would fill {gaps[0].name!r}, but {recipe.name} "
-                f"{'looks for its gaps' if looks else 'depends on its other rows'}. Compute that "
-                "as a column of the data."
-            )
+            how = "looks for its gaps" if looks else "depends on its other rows"
+            raise conflict(IMPUTE, READS_GAPS, column=gaps[0].name, term=recipe.name, how=how)
         undefined = recipe.evaluate(filled, levels is not None).undefined
         if undefined is not None and any((undefined & own.missing).any() for own in gaps):
             raise undefined_error(recipe.name)

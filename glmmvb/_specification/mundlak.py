@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._conflicts import MUNDLAK, SPARSE, conflict
 from .._data.values import Values
 from .._design.design import Design, Grouping, Term, part_of
 from .._formula.variables import Origins
@@ -132,7 +133,7 @@ def _known_means(codes: Array, values: Array) -> Array:
 def split_at_means(design: Design, labels: Labels, reader: Any) -> tuple[Design, Labels, Any]:
     """Return the model's parts with the group means as further terms."""
     if sparse.issparse(design.exog):
-        raise ValueError("mundlak=True would fill a sparse exog: pass a dense one.")
+        raise conflict(MUNDLAK, SPARSE)
     center, means = find_means(design)
     wider, exog = with_means(design, means), np.array(design.exog, dtype=float)
     free, place = list(design.unpenalized), len(center)

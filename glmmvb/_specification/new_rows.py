@@ -10,6 +10,7 @@ from .._data.frame import align
 from .._data.values import Values, as_numbers, classify, match, warn_of_near_misses
 from .._design.design import Design
 from .._formula.variables import Origins
+from .._io.old_releases import Upgraded
 from .._util import ROW, Array
 from ..families._base import OF_THE_OUTCOME
 from .specification import Labels
@@ -46,7 +47,7 @@ class Deviations(NamedTuple):
 
 
 @dataclass
-class NewRows:
+class NewRows(Upgraded):
     """Design rows. A code of -1 is a group that the fit has not seen."""
 
     index: pd.Index
@@ -61,9 +62,6 @@ class NewRows:
     borrowed: Any = None  # further weights on all fitted effects, as a sparse matrix
     part_offsets: Array | None = None  # as in `Design`
     deviations: Deviations | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"fields": {}} | state)  # which a plain pickle of release 0.2 lacks
 
     @classmethod
     def from_design(cls, design: Design, index: pd.Index) -> "NewRows":

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.genmod import families as statsmodels_families
 
 from .. import families
+from .._conflicts import PROCESS, RESIDUAL, SPLIT_SERIES, conflict
 from .._data.frame import Frame, align
 from .._data.hints import family_hint, keyword_hint
 from .._data.values import Values, as_numbers, classify
@@ -22,7 +23,7 @@ from ..families._base import has_intercept, is_built_in
 from ..families._parameter import DISPERSION, ZERO, parts_of
 from ..updaters import Updater
 from ..updaters._updaters import factor_of
-from .specification import Labels, Specification
+from .specification import Labels, Layout, Specification
 
 # --------------------------------------------------------------------------------------------------
 # Check the arguments that are not data.
@@ -98,11 +99,11 @@ def read_rule(robust: Any, fdr: Any) -> dict[str, Any]:
     return {"robust": bool(robust), "fdr": fdr and float(fdr)}
 
 
-def read_errors(reml: Any, cov_type: Any, design: Design) -> dict[str, Any]:
+def read_errors(reml: Any, cov_type: Any, layout: Layout) -> dict[str, Any]:
     """Check the options that decide the standard errors."""
     check_choice("reml", reml, (None, True, False))
     check_choice("cov_type", cov_type, ("model", "cluster"))
-    names = tuple(factor.name for factor in design.clusters)
+    names = tuple(factor.name for factor in layout.clusters)
     return {"reml": None if reml is None else bool(reml), "cov_type": cov_type, "cluster": names}
 
 
@@ -193,14 +194,11 @@ def with_clusters(model: Specification, cluster: Any, table: Frame | None) -> Sp
         found = [_clusters(n if isinstance(n, str) else "cluster", c) for n, c in columns]
     if len(found) > MAX_CLUSTERINGS:
         raise ValueError(f"cluster takes up to {MAX_CLUSTERINGS} columns, not {len(found)}.")
-    if series := model.design.series:
-        groups = model.design.groupings[series.factor]
+    if series := model.layout.series:
+        groups = model.layout.groupings[series.factor]
         if found and all(parent_codes(groups, cluster) is None for cluster in found):
-            raise ValueError(
-                f"cluster= does not work with clusters that split the series of {series.name}, "
-                f"whose rows are dependent. Cluster on {groups.name!r}, or on larger units."
-            )
-    return model._replace(stored=replace(model.design, clusters=tuple(found)))
+            raise conflict(PROCESS if series.latent else RESIDUAL, SPLIT_SERIES, factor=groups.name)
+    return model.with_designs([replace(design, clusters=tuple(found)) for design in model.designs])
 
 
 def _are_names(cluster: Any) -> bool:
@@ -209,7 +207,7 @@ def _are_names(cluster: Any) -> bool:
 
 
 def _named(model: Specification, name: str, table: Frame | None) -> Grouping:
-    for grouping in model.design.groupings:
+    for grouping in model.layout.groupings:
         if grouping.name == name:
             return _clusters(name, pd.Series(grouping.codes))
     if table is None:
@@ -233,7 +231,7 @@ def _has_its_order(model: Specification, table: Frame) -> bool:
     found = model.reader.groups_of(labels, table.as_pandas(), table.index, None)
     return all(
         values is None or np.array_equal(levels.find(values)[rows], grouping.codes)
-        for values, levels, grouping in zip(found, labels.levels, model.design.groupings)
+        for values, levels, grouping in zip(found, labels.levels, model.layout.groupings)
     )
 
 

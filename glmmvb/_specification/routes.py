@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._conflicts import ARRAYS, IMPUTATIONS, IMPUTE, PARTS, RESIDUAL, SLOPES, TABLES, conflict
 from .._data.frame import Frame, Source
 from .._design.design import Relatedness
 from .._fit.options import Options
@@ -45,9 +46,9 @@ def specify_arrays(
     options, rules = _options(keywords)
     for name in ("residual", "zero_formula", "dispersion_formula"):
         if keywords[name] is not None:
-            raise ValueError(f"{name} names columns of a table, so it needs from_formula.")
+            raise conflict(RESIDUAL if name == "residual" else PARTS, ARRAYS, keyword=name)
     if keywords["missing"] == "impute":
-        raise ValueError("missing='impute' fills the columns of a table, so it needs from_formula.")
+        raise conflict(IMPUTE, ARRAYS)
     with within_memory("The design"):
         parts = from_arrays(
             endog,
@@ -74,12 +75,9 @@ def specify_formula(
     options, rules = _options(keywords)
     imputes = keywords["missing"] == "impute"
     if imputes and len(tables) > 1:
-        raise ValueError("A list as data holds imputations already: drop missing='impute'.")
+        raise conflict(IMPUTE, TABLES)
     if rules is not None and (imputes or len(tables) > 1):
-        raise ValueError(
-            "Imputations do not work with select_random=True, whose tests cannot be pooled. Write "
-            "the slopes into the formula."
-        )
+        raise conflict(SLOPES, IMPUTATIONS)
 
     def read(
         table: Frame, completed: Source | None = None, relatedness: Any = None
@@ -137,7 +135,10 @@ def _shared(keywords: Keywords) -> dict[str, Any]:
 
 
 class ModelData:
-    """A model's ``data``, with the attributes of statsmodels' class of that name."""
+    """A model's ``data``, with the attributes of statsmodels' class of that name.
+
+    Those have room for one table, and with imputations show the first.
+    """
 
     def __init__(self, specification: Specification) -> None:
         self._specification, labels = specification, specification.labels
@@ -145,7 +146,7 @@ class ModelData:
         self.ynames, self.row_labels = labels.response, labels.index
         self.xnames = self.param_names = self.cov_names = list(labels.columns)
         self.const_idx, self.k_constant = labels.intercept, int(labels.intercept is not None)
-        design = specification.stored
+        design = specification.designs[0] if specification.has_rows else None
         self.endog: Any = design and design.y
         self.exog: Any = design and design.exog
 
@@ -168,7 +169,7 @@ class ModelData:
     @property
     def orig_endog(self) -> pd.Series | pd.DataFrame:
         """The response as the constructor takes it: with trials, as successes and failures."""
-        design = self._specification.design
+        design = self._specification.designs[0]
         if design.trials.max() == 1 and "trials" not in fields_of(
             self._specification.options.family
         ):
@@ -179,13 +180,13 @@ class ModelData:
     @property
     def orig_exog(self) -> Any:
         """The design matrix with its names, unless it is sparse."""
-        exog = self._specification.design.exog
+        exog = self._specification.designs[0].exog
         return exog if sparse.issparse(exog) else pd.DataFrame(exog, self.row_labels, self.xnames)
 
 
 def group_labels(specification: Specification) -> pd.Series | pd.DataFrame:
     """Return each fitted row's group, with a column for each factor if there are several."""
-    labels, groupings = specification.labels, specification.design.groupings
+    labels, groupings = specification.labels, specification.layout.groupings
     columns = {g.name: levels.labels()[g.codes] for g, levels in zip(groupings, labels.levels)}
     table = pd.DataFrame(columns).set_axis(labels.index)
     return table if len(groupings) > 1 else table.iloc[:, 0]
@@ -196,9 +197,9 @@ def constructor_keywords(specification: Specification) -> dict[str, Any]:
 
     The offset holds any exposure, and the columns any group means.
     """
-    design, labels, options = specification.design, specification.labels, specification.options
     if specification.imputations is not None:
         raise ValueError("Arrays cannot hold imputations: use from_formula again.")
+    design, labels, options = specification.design, specification.labels, specification.options
     for part in filter(None, [design.series, *(term for term in design.terms if term.curves)]):
         raise ValueError(f"Arrays cannot say {part.name}: use from_formula again.")
     for further in design.parts:
@@ -270,7 +271,7 @@ class FormulaCall:
 
     def run_init(self, model: Any, own: Keywords) -> None:
         """Call the subclass's ``__init__`` with its `own` keywords, and those that it names."""
-        signature, design = inspect.signature(model.__init__), self.specification.design
+        signature, design = inspect.signature(model.__init__), self.specification.designs[0]
         self.arrays = design.y, design.exog, group_labels(self.specification)
         self.passed = {name: self.keywords[name] for name in self.given & set(signature.parameters)}
         arguments, keywords = list(self.arrays), self.passed | dict(own)

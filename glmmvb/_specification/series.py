@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from .._conflicts import HELD_EFFECT, RESIDUAL, conflict
 from .._data.column_types import as_time
 from .._data.frame import Source
 from .._data.values import Values, match, recode
@@ -217,7 +218,10 @@ def _check_identified(design: Design, series: Series) -> None:
         by_visit[visits] = other.exog
         held = (by_visit[visits] == other.exog).all(axis=0)
         if is_same and not other.relatedness and held.any():
-            raise ValueError(
-                f"The random effect {other.names[held.argmax()]!r} of {other.name!r} is not "
-                f"identified beside {series.name}, which holds that covariance already. Remove it."
+            raise conflict(
+                RESIDUAL,
+                HELD_EFFECT,
+                effect=other.names[held.argmax()],
+                factor=other.name,
+                series=series.name,
             )

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from .._data.values import Values, match
-from .._design.design import Design, Part, Slope, Term, intercepts, kept_effects
+from .._design.design import Design, Grouping, Part, Series, Slope, Term, intercepts, kept_effects
 from .._fit.estimates import Estimates
 from .._fit.options import Options
 from .._formula.recipe import Recipe
 from .._io.files import pack_with_pandas
+from .._io.old_releases import Upgraded
 from .._util import Array, suggest
 
 # --------------------------------------------------------------------------------------------------
@@ -56,7 +57,7 @@ class Levels:
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class Labels(Upgraded):
     """The names that the results put back on the numbers."""
 
     response: str
@@ -90,9 +91,6 @@ class Labels:
     def is_intercept(self, columns: Sequence[int]) -> bool:
         """Say whether these columns are one of those alone."""
         return len(columns) == 1 and columns[0] in self.intercepts
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"fields": {}, "counts": {}} | state)  # which release 0.2 lacks
 
 
 def plain_name(name: str) -> frozenset[str]:
@@ -159,44 +157,74 @@ class Imputations(NamedTuple):
     gaps: Any = None  # the `Gaps` that they fill, unless they are the user's
 
 
-class Specification(NamedTuple):
-    """The training data, if still there, the names, a reader of new rows, and the options.
+class Layout(NamedTuple):
+    """What all tables of a model share. It holds no covariate and no response."""
 
-    With imputations, the data are those of the first.
+    frequency: Array
+    groupings: tuple[Grouping, ...]  # without the columns of their effects
+    clusters: tuple[Grouping, ...]
+    series: Series | None
+
+
+class Specification(NamedTuple):
+    """The tables of a model, if still there, their names, a reader of new rows, and the options.
+
+    There is mostly one table. Read them as `designs` or `tables`, and what they share as `layout`.
     """
 
-    stored: Design | None
+    stored: Design | None  # the first table, as it is saved; the others are in `imputations`
     labels: Labels
     reader: Any
     options: Options
     imputations: Imputations | None = None
 
     @property
-    def each(self) -> list["Specification"]:
-        """The model of each completed table; without imputations, this one."""
+    def has_rows(self) -> bool:
+        """Whether the training data are still there."""
+        return self.stored is not None
+
+    @property
+    def tables(self) -> list["Specification"]:
+        """The model of each table."""
         if self.imputations is None:
             return [self]
-        first = self._replace(imputations=None)
-        return [first] + [
-            first._replace(stored=replace(design, clusters=self.design.clusters), reader=reader)
-            for design, reader in self.imputations.others
+        pairs = (self.stored, self.reader), *self.imputations.others
+        return [
+            Specification(design, self.labels, reader, self.options) for design, reader in pairs
         ]
 
     @property
     def designs(self) -> list[Design]:
-        return [model.design for model in self.each]
+        """The design of each table."""
+        return [model.design for model in self.tables]
+
+    @property
+    def design(self) -> Design:
+        """The design of a model that has only one table."""
+        if self.stored is None:
+            raise ValueError("This needs the training data, which remove_data has removed.")
+        assert self.imputations is None, "This model has several tables: go over all of them."
+        return self.stored
+
+    @property
+    def layout(self) -> Layout:
+        design = self.designs[0]
+        groupings = tuple(replace(g, exog=g.exog[:0]) for g in design.groupings)
+        return Layout(design.frequency, groupings, design.clusters, design.series)
+
+    def with_designs(self, designs: Sequence[Design]) -> "Specification":
+        """Return the model with another design for each table."""
+        imputations = self.imputations
+        if imputations is not None:
+            readers = (reader for _, reader in imputations.others)
+            imputations = imputations._replace(others=tuple(zip(designs[1:], readers)))
+        return self._replace(stored=designs[0], imputations=imputations)
 
     def with_seed(self, seed: int) -> "Specification":
         """Return the model with our imputations from this seed. Its own are those of 0."""
         if not seed or self.imputations is None or self.imputations.gaps is None:
             return self
         return self.imputations.gaps.again(seed).model()
-
-    @property
-    def design(self) -> Design:
-        if self.stored is None:
-            raise ValueError("This needs the training data, which remove_data has removed.")
-        return self.stored
 
     def effects(self, estimates: Estimates) -> list[Array]:
         """Return the effects of each factor that a fit has kept."""

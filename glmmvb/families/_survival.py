@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._conflicts import SIMULATE, START, conflict
 from .._util import Array, check_choice
 from ._base import Family, Field, Traits, Triple, censoring, crossing, require, safe_exp
 from ._parameter import DISPERSION, Parameter
@@ -195,7 +196,7 @@ class _LogTime(Family):
         self, rng: np.random.Generator, mean: Array, trials: Array, dispersion: float
     ) -> Array:
         if np.any(self.start):
-            raise NotImplementedError("simulate() does not work with Surv(start, stop, event).")
+            raise conflict(SIMULATE, START)
         return mean * np.exp(self.scale * self._draw(rng, np.shape(mean)) - self._log_mean)
 
     def start_predictor(self, mean: float) -> float | None:

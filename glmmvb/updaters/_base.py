@@ -1,7 +1,7 @@
 """One abstract class for each of the six factors."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 from .._integrate.integral import Effects
 from .._integrate.refinement import refined
@@ -10,6 +10,8 @@ from .._util import Array
 from ._factors import Dispersion, Precision, Shape, Shrinkage
 from ._state import State
 
+EVERYTHING = frozenset({"reml", "residual", "process", "smooths", "parts", "cox"})
+
 
 class Updater(Recorded, ABC):
     """A rule that computes one factor of the posterior from the current state.
@@ -17,7 +19,18 @@ class Updater(Recorded, ABC):
     An updater holds settings only. It must not change the state or itself, and may be
     called on trial states that the fit does not keep. The fit treats it by what `update`
     returns, and not by its class, so an updater may call another.
+
+    Attributes
+    ----------
+    handles : frozenset of str
+        The features beyond a plain model that the updater can serve: "reml", "residual", "process"
+        (a latent AR(1)), "smooths", "parts" (further predictors) and "cox". A model with any other
+        is refused. Each factor's class has those that ask nothing more of it, and subclasses
+        inherit them. Add one only if the updater then passes on the result of a built-in one that
+        has it.
     """
+
+    handles: ClassVar[frozenset[str]] = EVERYTHING
 
     @abstractmethod
     def update(self, state: State) -> Any:
@@ -44,6 +57,8 @@ class Updater(Recorded, ABC):
 class CoefficientUpdater(Updater):
     """Updates q(β), a point mass."""
 
+    handles = frozenset({"reml", "process", "cox"})
+
     @abstractmethod
     def update(self, state: State) -> Array:
         """Return the new coefficients of the internal columns."""
@@ -51,6 +66,8 @@ class CoefficientUpdater(Updater):
 
 class EffectsUpdater(Updater):
     """Updates q(b), the random effects."""
+
+    handles = frozenset({"smooths"})
 
     @abstractmethod
     def update(self, state: State) -> Effects:
@@ -67,6 +84,8 @@ class EffectsUpdater(Updater):
 class PrecisionUpdater(Updater):
     """Updates q(Q), the precision matrices of the random effects."""
 
+    handles = frozenset({"smooths", "parts", "cox"})
+
     @abstractmethod
     def update(self, state: State) -> Precision:
         """Return the new q(Q)."""
@@ -82,6 +101,8 @@ class ShrinkageUpdater(Updater):
 
 class DispersionUpdater(Updater):
     """Updates q(φ): the dispersion, and the family's declared parameters."""
+
+    handles = frozenset({"process", "smooths", "cox"})
 
     @abstractmethod
     def update(self, state: State) -> Dispersion:

@@ -13,7 +13,7 @@ from .._util import Array
 from ..families._base import Triple, traits
 from ..families._density import Density
 from . import _newton as newton
-from ._base import CoefficientUpdater
+from ._base import EVERYTHING, CoefficientUpdater
 from ._state import State
 
 # --------------------------------------------------------------------------------------------------
@@ -58,6 +58,8 @@ class ProfiledCoefficients(CoefficientUpdater):
     It maximizes ``g'd - d'Id/2 - Σ E[λ_j] |β_j + d_j|`` over d, where g and I are the
     gradient and the information of the marginal likelihood.
     """
+
+    handles = EVERYTHING
 
     def update(self, state: State) -> Array:
         return newton.step(state, "coefficients").coefficients.copy()

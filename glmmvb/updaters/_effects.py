@@ -4,6 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
+from .._conflicts import CROSSED, QUADRATURE, conflict
 from .._integrate.baseline import BaselineProfile, Integrate
 from .._integrate.gaussian import GaussianIntegral, ModeIntegral, Restricted, RestrictedIntegral
 from .._integrate.hybrid import HybridIntegral, best_hybrid
@@ -14,7 +15,7 @@ from .._integrate.normal import Normal, best_normal
 from .._integrate.quadrature import MultimodalQuadrature, Quadrature
 from .._integrate.refinement import FIRST_NODES, MAX_POINTS
 from .._numerics import NODE_COUNTS
-from ._base import EffectsUpdater
+from ._base import EVERYTHING, EffectsUpdater
 from ._state import State
 
 _MAX_ASKED = 20 * MAX_POINTS  # points for one cluster, when the user chooses the grid
@@ -22,6 +23,8 @@ _MAX_ASKED = 20 * MAX_POINTS  # points for one cluster, when the user chooses th
 
 class _OnGrid(EffectsUpdater):
     """What the updaters with a number of nodes share."""
+
+    handles = frozenset({"smooths", "parts", "cox"})
 
     def __init__(self, nodes: int | None = None) -> None:
         if nodes is not None and not 2 <= nodes <= NODE_COUNTS[-1]:
@@ -62,10 +65,7 @@ class QuadratureEffects(_OnGrid):
     def check_compatible(self, state: State) -> None:
         structure = state.problem.structure
         if structure.crossed:
-            raise ValueError(
-                "QuadratureEffects needs a single grouping factor, or nested ones, whose levels "
-                "are not related."
-            )
+            raise conflict(QUADRATURE, CROSSED)
         counts = self._counts(state, len(structure.nested))
         if (
             math.prod(k ** structure.shapes[f][1] for k, f in zip(counts, structure.nested))
@@ -96,6 +96,8 @@ class GaussianEffects(_OnGrid):
         Nodes for each row's expectation, where the family has no closed form. By
         default they are raised until the bound settles.
     """
+
+    handles = EVERYTHING
 
     def update(self, state: State) -> Effects:
         return self._result(state, partial(_gaussian, nodes=self._counts(state, 1)[0]))

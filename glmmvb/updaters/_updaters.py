@@ -19,7 +19,7 @@ from ._state import State
 # --------------------------------------------------------------------------------------------------
 # The six updaters of one fit. Whatever they return is checked here before it enters a state.
 
-_CLASSES = {
+CLASSES: dict[str, Any] = {
     "coefficients": _base.CoefficientUpdater,
     "effects": _base.EffectsUpdater,
     "precision": _base.PrecisionUpdater,
@@ -31,7 +31,7 @@ _CLASSES = {
 
 def factor_of(updater: object) -> str | None:
     """Return the factor that this is an updater of, if any."""
-    return next((factor for factor, kind in _CLASSES.items() if isinstance(updater, kind)), None)
+    return next((factor for factor, kind in CLASSES.items() if isinstance(updater, kind)), None)
 
 
 class Held(Updater):
@@ -59,7 +59,7 @@ class Updaters:
 
     def check_compatible(self, state: State) -> None:
         """Let each updater refuse the model."""
-        for factor in _CLASSES:
+        for factor in CLASSES:
             getattr(self, factor).check_compatible(state)
 
     def update(self, factor: str, state: State) -> State:

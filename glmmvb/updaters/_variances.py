@@ -8,7 +8,7 @@ from .._integrate.problem import MAX_LOG_CHANGE
 from .._util import Array
 from ..families._base import traits
 from . import _newton as newton
-from ._base import DispersionUpdater, PrecisionUpdater
+from ._base import EVERYTHING, DispersionUpdater, PrecisionUpdater
 from ._factors import Dispersion, Precision, point_mass
 from ._state import State
 
@@ -24,6 +24,8 @@ class NewtonPrecision(PrecisionUpdater):
     The step is in the Cholesky factor of the covariance, on the marginal likelihood,
     with the coefficients profiled out.
     """
+
+    handles = EVERYTHING
 
     def update(self, state: State) -> Precision:
         return newton.step(state, "precision").precision
@@ -91,6 +93,8 @@ class NewtonDispersion(DispersionUpdater):
     The family's declared parameters move in the same step. For a family without a
     dispersion, that stays at 1.
     """
+
+    handles = EVERYTHING
 
     def update(self, state: State) -> Dispersion:
         return point_mass(newton.step(state, "dispersion").density)

@@ -21,6 +21,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from glmmvb import Priors, families
+from glmmvb._model import BayesAdaptiveLassoGLMM
 from glmmvb._vcov.rubin import pool_chi_squareds
 
 pytestmark = misfit_ignored
@@ -466,3 +467,36 @@ def test_our_imputations_are_pooled_as_the_users_are():
     with pytest.warns(EstimationWarning):
         frames = [own.fit(penalized=False).summary_frame() for own in (built, given)]
     pd.testing.assert_frame_equal(*frames, rtol=1e-6)
+
+
+def test_nothing_reads_the_first_table_as_the_only_one():
+    fit = model(TABLES).fit()._fit
+    assert [len(table.design.y) for table in fit.tables] == [fit.labels.n_rows] * len(TABLES)
+    assert not any(len(grouping.exog) for grouping in fit.layout.groupings)
+    with pytest.raises(AssertionError, match="several tables"):
+        _ = fit.design
+
+
+def test_neighbors_in_time_are_those_of_all_tables():
+    tables = [table.assign(t=table.groupby("g").cumcount()) for table in TABLES[:3]]
+    rows = tables[0].groupby("g").tail(1).assign(t=lambda last: last.t + 1)
+    predictions = [
+        BayesAdaptiveLassoGLMM.from_formula("y ~ x + f", some, residual="ar1(t | g)")
+        .fit(penalized=False)
+        .predict(rows)
+        for some in (tables, tables[::-1])
+    ]
+    assert_allclose(*predictions, atol=1e-4)
+
+
+def test_an_imputed_response_has_no_quantile_residual():
+    results = model(TABLES).fit()
+    points = results.plot_residuals().axes[0].lines[-1].get_ydata()
+    assert len(points) == results.resid.notna().sum() < results.nobs
+
+
+def test_simulated_responses_take_the_tables_in_turn():
+    tables = [whole().assign(x=lambda data, shift=shift: data.x + shift) for shift in (0, 50)]
+    results = model(tables).fit(penalized=False)
+    means = results.simulate(4, seed=0).mean().to_numpy()
+    assert_allclose(np.diff(means) / results.params["x"], [50, -50, 50], atol=3)

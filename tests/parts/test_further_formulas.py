@@ -15,7 +15,7 @@ from two_predictors import draw, model
 
 from glmmvb import BayesAdaptiveLassoGLMM, Priors, families
 from glmmvb.families import Family, Parameter
-from glmmvb.updaters import CoordinateDescent, ModeEffects, NewtonDispersion
+from glmmvb.updaters import CoordinateDescent, InverseGammaDispersion, ModeEffects
 
 DATA = draw("gaussian")
 TERMS = ["z", "f", "x:f", "np.exp(n0)", "bs(n1, df=4)", "C(f, Sum):z", "center(x)"]
@@ -117,7 +117,7 @@ def test_other_refusals():
         ({"priors": Priors(scale_prior=(1, 1))}, {}),
         *(
             ({}, {"updaters": [own]})
-            for own in (CoordinateDescent(), ModeEffects(), NewtonDispersion())
+            for own in (CoordinateDescent(), ModeEffects(), InverseGammaDispersion())
         ),
     ],
 )

@@ -54,7 +54,7 @@ def test_no_pickle_names_a_class_of_ours_or_of_pandas(frame):
     kinds = [results, results.bootstrap(3, seed=0), results.debias("x1"), Priors(r=1)]
     for value in [*kinds, families.Binomial("probit"), updaters.GaussianEffects(9)]:
         content = pickle.dumps(value, protocol=4)
-        assert modules_named(content) == {"glmmvb._report.persistence"}
+        assert modules_named(content) == {"glmmvb._io.records"}
         assert type(pickle.loads(content)) is type(value)
 
 

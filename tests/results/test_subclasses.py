@@ -172,6 +172,6 @@ def test_a_saved_file_names_no_private_class_and_nothing_of_patsys_state():
         names = set(names_in(pickle.dumps(each, protocol=4)))
         modules = {name for name in names if name.startswith(("glmmvb.", "patsy."))}
         assert "rebuild" in names or "restore" in names
-        assert modules <= {"glmmvb._report.persistence", "patsy.contrasts"}
+        assert modules <= {"glmmvb._io.records", "patsy.contrasts"}
     new = pd.DataFrame(DATA[:5])
     assert loaded(results, remove_data=True).predict(new).equals(results.predict(new))

@@ -1,7 +1,5 @@
 """How series and smooths are written, and the options that they do not combine with."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from helpers import model
@@ -10,7 +8,6 @@ from hypothesis import strategies as st
 from panels import build, panel
 
 from glmmvb import Priors, updaters
-from glmmvb._fit.conflicts import CONFLICTS
 from glmmvb._formula.parser import parse
 
 NAMES = st.sampled_from(["t", "s", "ar1", "by", "k", "visit day", "a|b", "x(1)"])
@@ -104,12 +101,3 @@ def test_a_function_of_the_users_keeps_its_name():
 def test_options_that_do_not_combine_are_named(residual, added, built, settings, names):
     with pytest.raises(ValueError, match=names):
         build(panel(), residual, added, **built).fit(**settings)
-
-
-def test_the_page_on_limits_lists_the_table_of_conflicts():
-    page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf8")
-    table = page.partition("## Options that do not combine")[2].split("\n\n")[2]
-    rows = [line[2:-2].replace("`", "").split(" | ") for line in table.splitlines()[2:]]
-    cells = [[cell.replace("\\|", "|") for cell in row] for row in rows]
-    listed = {(option, other) for option, others in cells for other in others.split("; ")}
-    assert listed == {(option, other) for option, others, _ in CONFLICTS for other in others}

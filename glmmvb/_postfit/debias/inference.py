@@ -36,7 +36,7 @@ def fits_of_variables(
     """Return `Debiasing.fits`. The choice of controls is prepared once, for all variables."""
     with within_memory("A fit"), np.errstate(all="ignore"):
         each = [
-            partial(_debiased_fits, own, TermFits(own, cov_type), only_kept) for own in fit.each
+            partial(_debiased_fits, own, TermFits(own, cov_type), only_kept) for own in fit.tables
         ]
     return partial(_pooled_fits, fit, each)
 
@@ -168,7 +168,7 @@ def _infer(fit: Fit, cov_type: str) -> Inference:
     chosen = {j for columns in selected.columns for j in columns.tolist()}
     named = [name for name, columns in wanted.items() if chosen.isdisjoint(columns)]
     each, expansions = [], []
-    for one in each_table("Imputations", fit.each):
+    for one in each_table("Imputations", fit.tables):
         fits = TermFits(one, cov_type)
         # The fit has compared the effects within and between groups already.
         each.append(double_selection(fits, wanted, named, within=False))

@@ -22,6 +22,7 @@ from ..._display.table import (
 from ..._fit.pooling import attenuation_notes
 from ..._io.files import RecordedWithPandas, Saving
 from ..._io.migrations import Record
+from ..._io.old_releases import Upgraded
 from ..._progress import each_table
 from ..._specification.specification import find_columns
 from ..._util import Array, check_choice, listing, within_memory
@@ -40,7 +41,9 @@ from .term_fits import TermFits
 # The results of debiasing.
 
 
-class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, LikelihoodModelResults):
+class DebiasResults(
+    Margins, WaldTests, Tidy, Upgraded, Saving, RecordedWithPandas, LikelihoodModelResults
+):
     """Estimates, tests and intervals that allow for the selection, as a statsmodels result.
 
     A contrast has the least degrees of freedom of its columns.
@@ -64,12 +67,9 @@ class DebiasResults(Margins, WaldTests, Tidy, Saving, RecordedWithPandas, Likeli
     """
 
     scale = 1.0
-    # What earlier releases did not save.
-    _shows_df, _response, nobs = False, "y", np.nan
-    _intercept = "Intercept"
-    _facts: dict[str, str] | None = None
-    _joint: Covariance | None = None
-    _source: tuple[Fit, str] | None = None  # the fit and the kind of errors; it is never saved
+    _facts: dict[str, str] | None  # None, as is `_joint`, if an earlier release saved them
+    _joint: Covariance | None
+    _source: tuple[Fit, str] | None  # the fit and the kind of errors; it is never saved
 
     def __init__(
         self, fit: Fit, found: Debiased, cov_type: str, alpha: float, notes: list[str]
@@ -282,21 +282,21 @@ def debias(
         cov_type = fit.options.cov_type if trusted else "wider"
     check_choice("adjust", adjust, (None, *multitest_alias))
     critical_value(alpha)
-    design, labels = fit.design, fit.labels
+    labels = fit.labels
     if terms is None:
-        wanted = {t.name: t.columns for t in design.terms if not labels.is_intercept(t.columns)}
+        wanted = {t.name: t.columns for t in labels.terms if not labels.is_intercept(t.columns)}
     else:
-        wanted = find_columns(terms, design.names, design.terms, "terms")
+        wanted = find_columns(terms, labels.columns, labels.terms, "terms")
     if not wanted:
         raise ValueError("There is no term to debias.")
     with within_memory("A fit"):
         each: list[Debiased] = []
-        for one in each_table("Imputations", fit.each):
+        for one in each_table("Imputations", fit.tables):
             fits = TermFits(one, cov_type)
             if not each:
                 wanted, ban = _without_banned(wanted, fits.banned, may_skip=terms is None)
             each.append(double_selection(fits, wanted, (), within=True))
-    names = {term: [design.names[j] for j in own] for term, own in wanted.items()}
+    names = {term: [labels.columns[j] for j in own] for term, own in wanted.items()}
     found = pool_debiased(each, names)
     problems = [note.message for note in found.notes]
     for message in problems:

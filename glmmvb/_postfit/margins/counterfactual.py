@@ -230,7 +230,7 @@ def origin(fit: Fit, exog: Array) -> Array:
     """
     if not traits(fit.options.family).baseline:
         return np.zeros(exog.shape[1])
-    return np.average(exog, axis=0, weights=fit.design.frequency)
+    return np.average(exog, axis=0, weights=fit.layout.frequency)
 
 
 def mean_label(fit: Fit) -> str:

@@ -177,7 +177,7 @@ class Covariates:
 
 
 def covariates_of(fit: Fit) -> Covariates:
-    """Return the variables of a fit's model."""
+    """Return the variables of a fit that has one table."""
     return fit.cache.get(
         Covariates, lambda: Covariates(fit.design, fit.specification.reader.origins())
     )
@@ -282,3 +282,8 @@ def _names(covariates: Covariates, given: Any) -> list[str]:
         parts = [given] if given in covariates.names else re.split(r":(?![^(]*\))", given)
         given = [part if part in covariates.names else part.strip() for part in parts]
     return list(dict.fromkeys(map(covariates.find, given)))
+
+
+def variables_of(fit: Fit) -> Covariates:
+    """Return the variables for their names and levels, which all tables share."""
+    return covariates_of(fit.tables[0])

@@ -18,7 +18,7 @@ from ..fit import Fit
 from ..prediction.new_groups import population_notes
 from .average_effects import AverageEffects, EffectOptions, Row
 from .counterfactual import scale_note
-from .covariates import Covariates, covariates_of
+from .covariates import Covariates, variables_of
 from .debiasing import Debiasing, caveats
 
 # As statsmodels names them, the last one's spelling included, so that scripts carry over.
@@ -147,7 +147,7 @@ def marginal_effects(
     check_choice("which", options.which, ("mean", "linear"))
     if (options.at, options.effects) not in _OVER:
         raise ValueError("The mean row has no group, which effects='conditional' needs.")
-    names, left_out = _variables(covariates_of(fit), debiasing)
+    names, left_out = _variables(variables_of(fit), debiasing)
     rows, refits = _rows(fit, debiasing, names, options)
     figures = pd.DataFrame(rows, columns=Row._fields)
     problems = list(_effect_problems(figures, left_out))
@@ -186,15 +186,17 @@ def _rows(
     Where there are two kinds of error, each effect takes the one with the wider interval.
     """
     event = None if debiasing is None else debiasing.event
-    as_fitted = [[AverageEffects(own, options, None) for own in fit.each]]
+    as_fitted = [[AverageEffects(own, options, None) for own in fit.tables]]
     kept, rows, refits = set(fit.estimates.support.tolist()), [], []
     with Progress("Marginal effects"):  # which counts the levels of factors too
         for name in names:
             kinds = as_fitted
-            is_kept = not kept.isdisjoint(covariates_of(fit).columns_of([name]))
+            is_kept = not kept.isdisjoint(variables_of(fit).columns_of([name]))
             if debiasing is not None and (is_kept or debiasing.columns is not None):
                 fits = debiasing.fits([name])
-                kinds = [[AverageEffects(own, options, event) for own in one.each] for one in fits]
+                kinds = [
+                    [AverageEffects(own, options, event) for own in one.tables] for one in fits
+                ]
                 refits.append(fits[0])
             for first, *others in zip(*(_averaged(effects, name) for effects in kinds)):
                 wider = (

@@ -12,6 +12,7 @@ from ..._display.summary import NOTE, Summary, Tidy, labelled
 from ..._display.table import interval_header, number, p_value, table
 from ..._fit.estimates import Estimates
 from ..._io.files import RecordedWithPandas
+from ..._io.old_releases import Upgraded
 from ..._util import Array, check_choice
 from ..._vcov.truncation import SelectionEvent, multiples, pvalue
 from ..._vcov.wald import is_wider
@@ -26,12 +27,12 @@ _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)[:, None]
 _LISTED = 10  # levels, up to which the summary lists the contrasts
 
 
-class MarginalMeans(Tidy, RecordedWithPandas):
+class MarginalMeans(Tidy, Upgraded, RecordedWithPandas):
     """Estimated marginal means, as ``marginal_means`` returns them. Printing gives the summary."""
 
-    _by = 0  # the last levels of the index, within which the others are compared
-    _other: "MarginalMeans | None" = None  # the same with other errors, where those are wider
-    _event: SelectionEvent | None = None
+    _by: int  # the last levels of the index, within which the others are compared
+    _other: "MarginalMeans | None"  # the same with other errors, where those are wider
+    _event: SelectionEvent | None
     _estimates: Estimates
     _use_t: bool
     _after_selection: bool
@@ -49,7 +50,7 @@ class MarginalMeans(Tidy, RecordedWithPandas):
     ) -> None:
         self._by, self._other, self._event = by, other, event
         self._predictor, self._which, self._notes = predictor, which, notes
-        vars(self).update(_needs_of(fit))
+        vars(self).update(needs_of(fit))
         self._prediction: PredictionResults | LevelPredictions
         df, room = fit.test_df(predictor.rows.exog), None
         if event is not None:
@@ -58,13 +59,6 @@ class MarginalMeans(Tidy, RecordedWithPandas):
             self._prediction = LevelPredictions(predictor, fit.labels.categories, df, room)
         else:
             self._prediction = PredictionResults(predictor, which, df, _truncation=room)
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        if "_degrees" in fields:  # release 0.2 kept a method of the results
-            fields["_fit"] = fields.pop("_degrees").__self__
-        if "_fit" in fields:  # up to release 0.3 they held it whole
-            fields |= _needs_of(fields.pop("_fit"))
-        self.__dict__.update(fields)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return mean, mean_se, mean_ci_lower and mean_ci_upper, with a row for each level.
@@ -259,7 +253,7 @@ def _interval_of_difference(
     return differences(below).min(axis=0), differences(above).max(axis=0)
 
 
-def _needs_of(fit: Fit) -> dict[str, Any]:
+def needs_of(fit: Fit) -> dict[str, Any]:
     """Return the attributes that come from a fit. They hold no rows, since they may be pickled."""
     estimates = without_groups(fit.estimates)
     return {"_estimates": estimates, "_use_t": fit.use_t, "_after_selection": fit.after_selection}

@@ -27,7 +27,14 @@ from .counterfactual import (
     origin,
     scale_note,
 )
-from .covariates import Settings, categories, covariates_of, curve, read_by, read_factors
+from .covariates import (
+    Settings,
+    categories,
+    curve,
+    read_by,
+    read_factors,
+    variables_of,
+)
 from .debiasing import Debiasing, caveats
 from .marginal_means import MarginalMeans
 
@@ -143,10 +150,8 @@ def marginal_means(
     fit: Fit, debiasing: Debiasing | None, factor: Any, by: Any, which: str, offset: float | None
 ) -> MarginalMeans:
     """Estimate the mean of each level of a factor, with everything else held equal."""
-    compared = read_factors(covariates_of(fit), factor)
-    return _means(
-        fit, debiasing, compared, read_by(covariates_of(fit), by, compared), which, offset
-    )
+    compared = read_factors(variables_of(fit), factor)
+    return _means(fit, debiasing, compared, read_by(variables_of(fit), by, compared), which, offset)
 
 
 def plot_effect(
@@ -160,7 +165,7 @@ def plot_effect(
     offset: float | None,
 ) -> Any:
     """Plot the mean against one variable, with a pointwise confidence band."""
-    covariates = covariates_of(fit)
+    covariates = variables_of(fit)
     name = covariates.find(variable)
     levels = categories(covariates, name)
     shown = {name: curve(covariates, name) if levels is None else levels}
@@ -188,24 +193,25 @@ def _means(
     """Return the means at each combination of these values."""
     check_choice("which", which, ("mean", "linear"))
     fits = [fit] if debiasing is None else debiasing.fits([*compared, *by])
-    design, support = fit.design, fits[0].estimates.support
-    counterfactual, estimable = counterfactual_of(fits[0])
-    is_varied = np.isin(counterfactual.columns, list(covariates_of(fit).columns_of(compared | by)))
+    support, frequency = fits[0].estimates.support, fit.layout.frequency
+    offsets, part_offsets = mean_of([(d.offset, d.part_offsets) for d in fit.specification.designs])
+    counterfactual, estimable = counterfactual_of(fits[0].tables[0])
+    is_varied = np.isin(counterfactual.columns, list(variables_of(fit).columns_of(compared | by)))
     is_control = np.zeros(len(is_varied), dtype=bool)
     if debiasing is not None and debiasing.columns is None:
         is_control = ~is_varied & ~np.isin(counterfactual.columns, columns_in_model(fit))
     # The means of the variables differ a little by imputation.
-    tables = [counterfactual, *(counterfactual_of(own)[0] for own in fits[0].each[1:])]
+    tables = [counterfactual_of(table)[0] for table in fits[0].tables]
     grids = [_grid_rows(table, compared | by, is_varied, is_control) for table in tables]
     (index, reference), n = grids[0], len(grids[0][0])
     unknown = ~estimable(reference)
     centered = [rows - origin(fit, table.exog) for table, (_, rows) in zip(tables, grids)]
-    exog, deviations = np.zeros((2, n, len(design.names)))
+    exog, deviations = np.zeros((2, n, len(fit.labels.columns)))
     exog[:, support] = mean_of(centered)[:, : len(support)]
     # The selection bears on how far a mean lies from the average.
-    average = np.average(counterfactual.exog, axis=0, weights=design.frequency)
+    average = np.average(counterfactual.exog, axis=0, weights=frequency)
     deviations[:, support] = ((reference - average) * is_varied)[:, : len(support)]
-    level = np.average(design.offset, weights=design.frequency) if offset is None else offset
+    level = np.average(offsets, weights=frequency) if offset is None else offset
     problems = list(_dropped(counterfactual, list(compared), list(by)))
     if unknown.any():
         problems.append(
@@ -219,13 +225,13 @@ def _means(
         "Other factors have equal weights, numeric variables are at their means, and the random "
         "effects are zero."
     )
-    note += f" The offset is {level:.4g}." * bool(level or design.offset.any())
+    note += f" The offset is {level:.4g}." * bool(level or offsets.any())
     note += " The means are measured from the mean of the thresholds." * is_latent
     note += scale_note(fit, which)
     notes, means = [note, *problems, *caveats(fit, debiasing, fits[:1])], None
     rows = NewRows(index, exog, np.full(n, float(level)), [], [], unknown)
-    if design.part_offsets is not None:
-        rows.part_offsets = np.tile(np.average(design.part_offsets, 0, design.frequency), (n, 1))
+    if part_offsets is not None:
+        rows.part_offsets = np.tile(np.average(part_offsets, 0, frequency), (n, 1))
     event = None if debiasing is None else debiasing.event
     for each in reversed(fits):
         predictor = (

@@ -1,5 +1,6 @@
 """The methods that predict, and the predictors that they choose among."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from ..._refits.pooled import Pooled
 from ..._specification.fields import how_to_give, new_fields
 from ..._specification.incomplete import averaged
 from ..._specification.new_rows import Needed, NewRows, known_fields
-from ..._util import Array, check_choice
+from ..._util import Array, check_choice, mean_of
 from ..._warnings import warn
 from ...families import Family
 from ...families._parameter import ZERO, inverse_link
@@ -68,8 +69,8 @@ def without_zeros(estimates: Estimates, rows: NewRows) -> NewRows:
 # at a new time is the same kind of sum over its fitted levels.
 
 
-def with_neighbors(rows: NewRows, estimates: Estimates, design: Design | None) -> NewRows:
-    """Return the rows with what the fitted ones say of them. `design` is None if it was removed."""
+def with_neighbors(rows: NewRows, estimates: Estimates, designs: Sequence[Design]) -> NewRows:
+    """Return the rows with what the fitted ones say of them. Removed data have no `designs`."""
     if (serial := estimates.serial) is None:
         return rows
     series = serial.series
@@ -86,7 +87,7 @@ def with_neighbors(rows: NewRows, estimates: Estimates, design: Design | None) -
     if not (groups >= 0).any():
         return rows
     groups, times = np.where(rows.missing, -1, groups), np.nan_to_num(times)
-    if not len(serial.groups) if series.latent else design is None:
+    if not len(serial.groups if series.latent else designs):
         warn(
             f"remove_data has removed the {'process' if series.latent else 'residuals'} of "
             f"{series.name}, so this prediction does not use its neighbors."
@@ -96,8 +97,7 @@ def with_neighbors(rows: NewRows, estimates: Estimates, design: Design | None) -
         process = Autoregressive(serial.groups, series.times, series.slack)
         kriging = process.kriging(estimates.posterior.precision.serial, groups, times)
         return _with_process(rows, estimates, kriging)
-    assert design is not None
-    return _with_residuals(rows, estimates, design, groups, times)
+    return _with_residuals(rows, estimates, mean_of(designs), groups, times)
 
 
 def _with_process(rows: NewRows, estimates: Estimates, kriging: Kriging) -> NewRows:
@@ -255,7 +255,7 @@ def read_rows(
             raise ValueError(
                 "groups, exog_re, offset, exposure and fields describe new rows: pass exog too."
             )
-        each = [NewRows.from_design(own.design, model.labels.index) for own in fit.each]
+        each = [NewRows.from_design(own.design, model.labels.index) for own in fit.tables]
         columns = np.arange(len(model.labels.columns)) if pooled else estimates.support
         rows = averaged(each, columns) if len(each) > 1 else each[0]
         return replace(rows, fields=known_fields(fit.response))
@@ -263,10 +263,13 @@ def read_rows(
     needed = Needed(columns, model.effects(estimates))
     rows = model.reader.read(model.labels, exog, effects, groups, exog_re, needed, **vectors)
     # Files up to format 8 do not name their fields, but may still have the training rows.
-    named = {*model.labels.fields, *(known_fields(fit.design.response) if model.stored else ())}
+    named = {
+        *model.labels.fields,
+        *(known_fields(model.designs[0].response) if model.has_rows else ()),
+    }
     unknown = {name: np.full(len(rows.index), np.nan) for name in named & {"trials", "var_weights"}}
     rows.fields = unknown | new_fields(model.labels, exog, rows.index, fields)
-    return with_neighbors(rows, estimates, fit.specification.stored)
+    return with_neighbors(rows, estimates, fit.specification.designs if model.has_rows else ())
 
 
 def centered(rows: NewRows, estimates: Estimates) -> NewRows:

@@ -15,7 +15,7 @@ from ..._fit.parameterization import parameterized
 from ..._numerics import rule
 from ..._refits.pooled import Pooled
 from ..._specification.new_rows import NewRows
-from ..._util import Array
+from ..._util import Array, mean_of
 from ...families import Family
 from ...families._base import Triple, is_survival, traits
 from ..fit import Fit
@@ -115,24 +115,24 @@ def _standardized_histogram(values: Array, weights: Array) -> Array | None:
 
 def with_population(fit: Fit) -> Estimates:
     """Return the estimates with their population, if they have it or the rows to find it."""
-    if fit.averaged or fit.candidates.stored is None:
+    if fit.averaged or not fit.candidates.has_rows:
         return fit.estimates
-    found = fit.cache.get(
-        population_of, lambda: population_of(fit.design, fit.options, fit.estimates)
-    )
+    design = fit.tables[0].design  # the shape of the effects hardly depends on the imputations
+    found = fit.cache.get(population_of, lambda: population_of(design, fit.options, fit.estimates))
     return replace(fit.estimates, population=found)
 
 
 def population_notes(fit: Fit) -> list[str]:
     """Warn if the mean over normal effects is far from the data's, if those are still there."""
-    return [] if fit.candidates.stored is None else fit.cache.get(_notes, lambda: _notes(fit))
+    return fit.cache.get(_notes, lambda: _notes(fit)) if fit.candidates.has_rows else []
 
 
 def _notes(fit: Fit) -> list[str]:
-    design, family = fit.design, fit.density.family
+    family = fit.density.family
     # The mean of censored times says nothing of the model's.
     if is_survival(family) or not (bounds := [b for b in family.bounds if np.isfinite(b)]):
         return []
+    design = mean_of(fit.specification.designs)
     rows = NewRows.from_design(design, fit.labels.index)
     means = [Predictor(fit.estimates, family, rows, "marginal").mean(), design.y]
     model, data = np.average(means, axis=1, weights=design.frequency * design.trials)
