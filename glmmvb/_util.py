@@ -121,6 +121,10 @@ class Note(NamedTuple):
         """A "remark" may appear in the summary, and a "detail" only in the diagnostics."""
         return self.kind not in ("remark", "detail")
 
+    def reworded(self, message: str) -> "Note":
+        """Return the same finding with another message."""
+        return self._replace(message=message)
+
     @classmethod
     def advising(cls, kind: str, finding: str, remedy: str) -> "Note":
         """Return a note whose message ends in its remedy, if there is one."""

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -65,7 +64,8 @@ def baseline_of(state: State, fields: dict[str, Array]) -> Baseline | None:
 # What a fit has found of its serial correlation.
 
 
-class SerialEstimates(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class SerialEstimates:
     """All that the summary and a prediction need of it once the rows are removed."""
 
     series: Series  # with the times of the process's levels, and none for correlated errors

@@ -131,6 +131,10 @@ class Estimates:
         dispersion = self.posterior.dispersion
         return Density(family, dispersion.value, dispersion.parameters, names_of(self.parts))
 
+    def with_factors(self, **factors: Any) -> "Estimates":
+        """Return the estimates with other factors in their posterior."""
+        return replace(self, posterior=self.posterior._replace(**factors))
+
     def contrast_df(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each row of a matrix of contrasts by all columns."""
         if self.uncertainty.df is None:

@@ -87,9 +87,8 @@ class HiddenIntercept(Parameterization):
 
     def _with_intercept(self, estimates: Estimates, intercept: float) -> Estimates:
         params = np.append(estimates.posterior.coefficients, intercept)
-        posterior = estimates.posterior._replace(coefficients=params)
         support = np.append(estimates.support, self.width)
-        return replace(estimates, posterior=posterior, support=support)
+        return replace(estimates.with_factors(coefficients=params), support=support)
 
     def _without_intercept(self, estimates: Estimates) -> Estimates:
         posterior, errors, evidence = estimates.posterior, estimates.uncertainty, estimates.evidence
@@ -101,8 +100,7 @@ class HiddenIntercept(Parameterization):
         if errors.cov_gradient is not None:
             errors = replace(errors, cov_gradient=errors.cov_gradient[:, :-1, :-1])
         return replace(
-            estimates,
-            posterior=posterior._replace(
+            estimates.with_factors(
                 coefficients=posterior.coefficients[own],
                 shrinkage=replace(shrinkage, mean=shrinkage.mean[own], rate=rate),
             ),
@@ -235,8 +233,7 @@ class Thresholds(HiddenIntercept):
 def _moved(estimates: Estimates, density: Density, shift: float) -> Estimates:
     """Return the fit with other thresholds, and with its predictor shifted."""
     predictor = None if estimates.predictor is None else estimates.predictor + shift
-    posterior = estimates.posterior._replace(dispersion=point_mass(density))
-    return replace(estimates, posterior=posterior, predictor=predictor)
+    return replace(estimates.with_factors(dispersion=point_mass(density)), predictor=predictor)
 
 
 # --------------------------------------------------------------------------------------------------

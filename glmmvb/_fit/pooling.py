@@ -79,8 +79,8 @@ def pool_estimates(
     serial, edf, baseline = mean_of([(own.serial, own.edf, own.baseline) for own in each])
     if serial is not None:
         values = np.array([list(own.serial.values.values()) for own in each if own.serial])
-        serial = serial._replace(
-            errors=np.hypot(serial.errors, np.linalg.norm(between_root(values), axis=1))
+        serial = replace(
+            serial, errors=np.hypot(serial.errors, np.linalg.norm(between_root(values), axis=1))
         )
     return replace(
         first,
@@ -169,7 +169,7 @@ def _pooled_notes(each: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
     for note in (note for notes in each[1:] for note in notes if note.is_warning):
         count = sum(key(note) in map(key, notes) for notes in each)
         message = f"In {count} of the {len(each)} imputations: {note.message}"
-        found.setdefault(key(note), note._replace(message=message))
+        found.setdefault(key(note), note.reworded(message))
     return tuple(found.values())
 
 

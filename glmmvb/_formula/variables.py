@@ -6,8 +6,8 @@ A numeric column that enters only as itself is in the design already, and is not
 import ast
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -93,7 +93,8 @@ def unpacked(column: Packed) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(values, labels, ordered=kind == "ordered"))
 
 
-class Origins(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Origins:
     """How the columns of a design were made. A model from arrays has none of this."""
 
     fixed: Coding | None = None

@@ -1,6 +1,7 @@
 """The likelihood of a Cox model, profiled over its baseline hazard."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -165,7 +166,7 @@ class _AtBaseline:
         self.shift = -np.log(
             np.where(sets.is_exposed, sets.first_exposure * self.hazard.inverse, 1)
         )
-        self.point = point._replace(fixed=point.fixed + self.shift)
+        self.point = replace(point, fixed=point.fixed + self.shift)
         self.integral = integrate(likelihood, self.point, previous=start)
         # With this constant it is the partial likelihood if there are no random effects.
         self.bound = self.integral.bound + float(

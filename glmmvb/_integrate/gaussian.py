@@ -1,6 +1,7 @@
 """The bound and its derivatives under a normal q(b), for any structure of random effects."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -150,7 +151,7 @@ def by_differences(
         column = subset.dot(1.0 * (np.arange(subset.width) == j))[predictors.shape[1] :]
         step = move / np.abs(column).max()
         moved = point.density.with_predictors(predictors + step * column.reshape(predictors.shape))
-        found[j] = subset.project(here - gradient_at(point._replace(density=moved))[0]) / step
+        found[j] = subset.project(here - gradient_at(replace(point, density=moved))[0]) / step
     found[np.ix_(subset.places[0], further)] = found[np.ix_(further, subset.places[0])].T
     return (found + found.T) / 2
 

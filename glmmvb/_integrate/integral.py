@@ -181,7 +181,8 @@ class Integral(ABC):
         return Effects(mean, cov, bound, self.label, self.nodes, error, self, grid)
 
 
-class Grid(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Grid:
     """How the number of nodes is chosen."""
 
     adaptive: bool  # it may be raised; otherwise its error is only measured

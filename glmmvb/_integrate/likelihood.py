@@ -1,7 +1,7 @@
 """What is integrated over the random effects, its mode, and its derivatives by row."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,7 +25,8 @@ _FAMILY_SCALE = 3.0
 _WIDEST_NOISE = 2.0  # units of the predictor; a group without information has no more effect
 
 
-class Point(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Point:
     """Values of β, Q and φ.
 
     `nuisance` holds the last two as one vector without limits: the free entries of each
@@ -130,7 +131,8 @@ class Likelihood:
 
     def moved(self, point: Point, nuisance: Array) -> Point:
         """Return the point with other nuisance parameters."""
-        return point._replace(
+        return replace(
+            point,
             roots=self.unpack_roots(nuisance),
             serial=nuisance[self.root_count : self.precision_count],
             density=point.density.at(nuisance[self.precision_count :]),

@@ -255,7 +255,7 @@ def refined(effects: Effects) -> Effects:
     if (moves < _SAME_PLACE * integral.scales).all():
         return effects
     if grid.may_free and (free := factor_to_free(integral.given_baseline)) is not None:
-        freed = grid._replace(checked_at=None, further=(_FIRST_NOISE_NODES,), free=free)
+        freed = replace(grid, checked_at=None, further=(_FIRST_NOISE_NODES,), free=free)
         return replace(effects, nodes=FIRST_NODES, grid=freed)
     counts, bound, error = integral.counts, integral.bound, 0.0
     for axis in range(len(counts)):
@@ -269,10 +269,10 @@ def refined(effects: Effects) -> Effects:
             return replace(
                 effects,
                 nodes=MULTIMODAL_NODES,
-                grid=grid._replace(checked_at=None, multimodal=True),
+                grid=replace(grid, checked_at=None, multimodal=True),
             )
         error = max(error, missed)
-    checked = grid._replace(checked_at=nuisance, further=counts[1:])
+    checked = replace(grid, checked_at=nuisance, further=counts[1:])
     return replace(effects, nodes=counts[0], error=error, grid=checked)
 
 

@@ -41,7 +41,8 @@ _NULL_ROUNDS = 10  # of fitting the intercept and the family's parameters in tur
 _MOST_PER_ROW = 10
 
 
-class WeightedResponse(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class WeightedResponse:
     """A response with its density."""
 
     y: Array  # as the density takes it
@@ -79,7 +80,7 @@ def fit_glm(
     start: Array,
 ) -> tuple[Array, Array, Array]:
     """Add `subset` to the predictor `eta`; return coefficients, predictor and information."""
-    y, weights, density = rows
+    y, weights, density = rows.y, rows.weights, rows.density
     beta, quadratic = start, traits(density.family).quadratic
     eta = eta + subset.dot(start) if start.any() else eta
 
@@ -304,7 +305,7 @@ def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool 
     if (density.free < (limits := problem.lower_limits(len(columns)))).any():
         density = density.at(np.maximum(density.free, limits))
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
-    unit = rows._replace(density=Density(density.family, dispersion)).unit(eta)
+    unit = replace(rows, density=Density(density.family, dispersion)).unit(eta)
     left = (1 - _SHARE) * dispersion if problem.family.has_dispersion else 1.0
     density = Density(density.family, left, parts=density.parts)
     return null.replace(

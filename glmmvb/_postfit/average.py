@@ -81,6 +81,8 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
             for members, _ in sets
         ]
         self._coverage = [share for _, share in sets]
+        for message in self._problems():
+            warn(message, ConvergenceWarning)
 
     @property
     def _fit(self) -> Fit:  # type: ignore[override]
@@ -219,7 +221,4 @@ def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults
         candidates = with_group_means(fit.candidates) if new_groups else fit.candidates
         designs = candidates.fitted(fit.estimates).designs
         found = average_tables(designs, fit.options, with_population(fit), seed, draws, new_groups)
-    results = AverageResults(candidates, found, fit.estimates.support)
-    for message in results._problems():  # noqa: SLF001
-        warn(message, ConvergenceWarning)
-    return results
+    return AverageResults(candidates, found, fit.estimates.support)

@@ -91,6 +91,8 @@ class CrossValidationResults(RecordedWithPandas):
         self.selection_frequency = pd.Series(np.mean(kept, axis=0), names, name="frequency")
         self._unconverged = sum(not each.converged for each in outcomes)
         self._separated = sum(each.separated for each in outcomes)
+        for message in self._problems():
+            warn(message, ConvergenceWarning)
 
     def summary_frame(self) -> pd.DataFrame:
         """Return a row for the constant, the fit and the average.
@@ -203,7 +205,7 @@ def cross_validate(
     model: Specification, by: Any, folds: int, seed: Any, n_jobs: int | None, progress: bool | None
 ) -> CrossValidationResults:
     """Check the arguments of the method, run the folds, and warn of problems."""
-    gaps = model.imputations and model.imputations.gaps
+    gaps = model.imputations.gaps if model.imputations else None
     if model.imputations and not gaps:
         raise conflict(CROSS_VALIDATE, TABLES)
     rng, (factor, within) = np.random.default_rng(seed), held_out_factor(model.layout, by)
@@ -213,7 +215,4 @@ def cross_validate(
     bar = Progress("Cross-validation", folds, progress)
     outcomes = run_in_parallel(run_fold, job, range(folds), n_jobs, bar)
     held = f"rows within {factor.name}" if within else f"groups of {factor.name}"
-    results = CrossValidationResults(job, model.labels, held, factor.codes, outcomes)
-    for message in results._problems():  # noqa: SLF001
-        warn(message, ConvergenceWarning)
-    return results
+    return CrossValidationResults(job, model.labels, held, factor.codes, outcomes)

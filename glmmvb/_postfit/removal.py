@@ -24,7 +24,7 @@ def without_rows(fit: Fit) -> tuple[Fit, dict[str, str]]:
     remaining = _remaining(fit)
     reader = model.reader.reduced(remaining)
     names = _new_names(model.labels, model.reader.origins(), reader.origins())
-    imputations = model.imputations and model.imputations._replace(others=(), gaps=None)
+    imputations = model.imputations and replace(model.imputations, others=(), gaps=None)
     labels = _reduced_labels(model.labels, remaining, names)
     model = Specification(None, labels, reader, model.options, imputations)
     estimates = replace(
@@ -107,7 +107,7 @@ def renamed(notes: Sequence[Note], names: Mapping[str, str]) -> tuple[Note, ...]
 
     def rewrite(note: Note) -> Note:
         for old, new in names.items():
-            note = note._replace(message=note.message.replace(repr(old), repr(new)))
+            note = note.reworded(note.message.replace(repr(old), repr(new)))
         return note
 
     return tuple(map(rewrite, notes))
@@ -126,11 +126,10 @@ def with_levels(estimates: Estimates, levels: Sequence[Array]) -> Estimates:
     root = errors.posterior and errors.posterior.of_effects(places)
     if serial and serial.series.latent and not levels[-1].any():
         series = replace(serial.series, times=np.zeros(0))
-        serial = serial._replace(series=series, groups=np.zeros(0, dtype=int))
+        serial = replace(serial, series=series, groups=np.zeros(0, dtype=int))
         root = root and root._replace(chain=None)
     return replace(
-        estimates,
-        posterior=estimates.posterior._replace(effects=effects),
+        estimates.with_factors(effects=effects),
         uncertainty=replace(errors, effects=errors.effects[places], posterior=root),
         serial=serial,
     )

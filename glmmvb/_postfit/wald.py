@@ -1,6 +1,7 @@
 """Wald tests of linear hypotheses, with statsmodels' methods."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -33,7 +34,8 @@ _DENSE = 3_000  # columns up to which the covariance is a dense frame
 DROPPED = "which the fit dropped and treats as exactly 0. To test a dropped term, use debias()."
 
 
-class Estimated(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Estimated:
     """Some estimates, with all that their tests need."""
 
     names: tuple[str, ...]
@@ -204,7 +206,7 @@ def wald_test(
         message = f"Only {rank} of the {len(matrix)} constraints can be tested, and count."
         warn(message, ValueWarning)
     if cov_p is not None or invcov is not None:  # the user's covariance knows of no selection
-        own = own._replace(event=None)
+        own = replace(own, event=None)
     use_f = own.use_t if use_f is None else use_f
     test = _joint_test(own, matrix, distance, statistic, df_constraints or rank, use_f)
     value = np.atleast_2d(test.statistic) if scalar is False else float(test.statistic)

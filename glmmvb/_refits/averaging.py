@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,8 +92,7 @@ def shared(estimates: Estimates, constant: Array, sets: list[Copies]) -> Estimat
 
     roots, effects = tuple(map(padded, errors.roots)), padded(errors.effects)
     return replace(
-        estimates,
-        posterior=estimates.posterior._replace(coefficients=mean),
+        estimates.with_factors(coefficients=mean),
         support=support,
         uncertainty=replace(errors, coefficients=root, roots=roots, effects=effects),
     )
@@ -108,7 +107,8 @@ _BATCHES = 8  # whose spread gives the Monte Carlo error
 _WARM_UP = 2  # further batches of half the size, which are thrown away
 
 
-class Averaged(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Averaged:
     """What the sampler found. The arrays by term cover the penalized ones."""
 
     estimates: Estimates  # with the posterior's mean and covariance
@@ -157,15 +157,16 @@ def _average(
     width, posterior = len(design.names), fit.posterior
     further = np.arange(len(posterior.coefficients), width)
     start = np.pad(posterior.coefficients, (0, len(further)))
-    fit = replace(fit, posterior=posterior._replace(coefficients=start))
+    fit = fit.with_factors(coefficients=start)
     model, rng = parameterized(design, options), np.random.default_rng(seed)
     inner, size = model.to_internal(fit), 2 * math.ceil(draws / (2 * _BATCHES))
     found = _sample_models(model.design, model.options, inner, rng, size, further)
     if new_groups:
         without = np.append(further, banned_columns(model.design, model.options, inner))
         mixed = found.estimates.posterior.coefficients
-        found = found._replace(new_groups=for_new_groups(model, mixed, without, rng))
-    return found._replace(
+        found = replace(found, new_groups=for_new_groups(model, mixed, without, rng))
+    return replace(
+        found,
         estimates=model.to_user(found.estimates),
         term=found.term[:width],
         errors=found.errors[:width],
@@ -225,8 +226,13 @@ def _with_copies(found: Averaged, design: Design, sets: list[Copies]) -> Average
         shares += [1 / len(factors)] * len(others)
         shares[term[first]] = 1 / len(factors)
     estimates, chances = shared(found.estimates, design.constant, sets), found.chances[:, origin]
-    return found._replace(
-        estimates=estimates, term=term, chances=chances * shares, errors=errors, copies=copies
+    return replace(
+        found,
+        estimates=estimates,
+        term=term,
+        chances=chances * shares,
+        errors=errors,
+        copies=copies,
     )
 
 
@@ -293,15 +299,13 @@ def _estimates(fit: Estimates, state: State, columns: Array, draws: Array) -> Es
         posterior=joint_root(factorization),
     )
     effects, uncertainty = with_relatives(state, in_user_units(state.effects, problem), uncertainty)
-    posterior = fit.posterior._replace(
+    fit = fit.with_factors(
         coefficients=coefficients(state)[0],
         effects=effects,
         precision=Precision(roots, serial=state.precision.serial),
         dispersion=reported_dispersion(state),
     )
-    return replace(
-        fit, posterior=posterior, support=support, uncertainty=uncertainty, predictor=None
-    )
+    return replace(fit, support=support, uncertainty=uncertainty, predictor=None)
 
 
 def _correlation(chain: Chain) -> Array:
@@ -325,7 +329,8 @@ def _mixture(each: Sequence[Averaged], family: Family) -> Averaged:
     # The imputations take the place of the batches, so the Monte Carlo errors include their noise.
     params = [own.estimates.posterior.coefficients for own in each]
     estimates = pool_estimates([own.estimates for own in each], family)
-    return each[0]._replace(
+    return replace(
+        each[0],
         estimates=replace(
             estimates, uncertainty=replace(estimates.uncertainty, df=None, rubin=None)
         ),

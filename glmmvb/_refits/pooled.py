@@ -6,6 +6,7 @@ does, and so is the better one where the model is wrong in the groups that count
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,7 +108,7 @@ def _ridge(
         share = _PILOT if is_pilot else _best_penalty(rows, exog, offset, folds, information, unit)
         ridge = np.full(len(beta), share * information)
         beta, eta, _ = fit_glm(rows, offset, subset, ridge, unit, _TOL, beta)
-        rows = rows._replace(density=fit_density(rows.density, rows.y, rows.weights, eta))
+        rows = replace(rows, density=fit_density(rows.density, rows.y, rows.weights, eta))
     return beta, rows
 
 
@@ -121,7 +122,7 @@ def _best_penalty(
 ) -> float:
     """Return the one of `_PENALTIES` with the highest held-out likelihood."""
     held = [folds == fold for fold in np.unique(folds)]
-    training = [rows._replace(y=rows.y[~own], weights=rows.weights[~own]) for own in held]
+    training = [replace(rows, y=rows.y[~own], weights=rows.weights[~own]) for own in held]
     subsets, betas = [Subset.of(exog[~own]) for own in held], np.zeros((len(held), exog.shape[1]))
     scores, eta = [], np.empty(len(exog))
     for penalty in _PENALTIES:

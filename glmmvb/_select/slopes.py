@@ -1,5 +1,6 @@
 """The tests of the random slopes, and the stepwise search on them."""
 
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -37,7 +38,8 @@ def slope_level(state: State, rule: Rule, kept: int, candidates: int) -> float:
     return level_of(max(extended_bic(state, kept, candidates), _LEAST_PENALTY))
 
 
-class SlopeNullDistribution(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class SlopeNullDistribution:
     """The distribution of a slope's likelihood ratio if the slope does not vary.
 
     With many groups it is a mixture of chi-squareds (Stram and Lee, 1994). With few, it is that of
@@ -336,7 +338,7 @@ class SlopeSearch(Stepwise):
                 others = self._screened(trial.state, slope.factor, ~larger)[1]
                 values = grouping.exog[:, slope.columns]
                 effect = design_effect(trial.state, grouping.codes, values, others)
-                null_distribution = null_distribution._replace(design_effect=effect)
+                null_distribution = replace(null_distribution, design_effect=effect)
             if (merit := ratio / max(null_distribution.threshold(level), 1e-300)) >= best:
                 best = merit
                 self._record(s, ratio, null_distribution, level)

@@ -100,7 +100,8 @@ def assemble(
 ) -> tuple[Design, Labels]:
     """Put the kept rows together."""
     family, strata = family_for(family, rows.fields), None
-    (y, trials, success, categories), fields = read_response(rows, keep, family)
+    response, fields = read_response(rows, keep, family)
+    y, trials = response.y, response.trials
     if "strata" in rows.fields:
         fields["strata"], strata = _levels(rows.fields["strata"], keep)
     offset = sum((values.data[keep, 0] for values in rows.offsets), np.zeros(()))
@@ -140,8 +141,8 @@ def assemble(
     )
     labels = Labels(
         response=" + ".join(values.name for values in rows.response),
-        success=success,
-        categories=categories,
+        success=response.success,
+        categories=response.categories,
         columns=names,
         terms=terms,
         intercept=level[0] if len(level) == 1 else None,

@@ -48,7 +48,7 @@ class InterceptDropper(WrappingReader):
         before, after = labels.columns[: self.place], labels.columns[self.place :]
         whole = replace(labels, columns=(*before, self.name, *after))
         others = np.delete(np.arange(len(whole.columns)), self.place)
-        needed = needed._replace(columns=others[needed.columns])
+        needed = replace(needed, columns=others[needed.columns])
         rows = self.reader.read(whole, data, mode, groups, exog_re, needed, **vectors)
         return replace(rows, exog=rows.exog[:, others])
 

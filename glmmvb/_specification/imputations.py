@@ -344,7 +344,7 @@ def of_given_tables(
         design = replace(
             model.design, groupings=tuple(replace(g, exog=own.exog) for g, own in pairs)
         )
-        models.append(recoded(first._replace(stored=design), _has_learnt, {}, model.reader.kept))
+        models.append(recoded(first.with_designs([design]), _has_learnt, {}, model.reader.kept))
     return together(models)
 
 

@@ -53,7 +53,7 @@ class WithinReader(WrappingReader):
 
     def origins(self) -> Origins:
         split = (j for part in self.means for j in part.columns.tolist())
-        return self.reader.origins()._replace(means=tuple(enumerate(split, self.width)))
+        return replace(self.reader.origins(), means=tuple(enumerate(split, self.width)))
 
     def reduced(self, remaining: Remaining) -> "WithinReader":
         center = remaining.only_needed(self.center)
@@ -96,7 +96,7 @@ def before_means(
     """Return the labels of the first `width` columns, and which of those new rows need."""
     source = np.concatenate([np.arange(width), *(part.columns for part in means)])
     plain = replace(labels, columns=labels.columns[:width])
-    return plain, needed._replace(columns=np.unique(source[needed.columns]))
+    return plain, replace(needed, columns=np.unique(source[needed.columns]))
 
 
 def numbered(levels: Levels, parts: list[Values]) -> Array:
@@ -331,7 +331,7 @@ def with_group_means(model: Specification) -> Specification:
     (design, *others), means = with_their_means(model.designs)
     labels = replace(model.labels, columns=design.names, terms=design.terms)
     tables = tuple((own, None) for own in others)  # which serve only the average's fitted rows
-    imputations = model.imputations and model.imputations._replace(others=tables, gaps=None)
+    imputations = model.imputations and replace(model.imputations, others=tables, gaps=None)
     reader = MeansReader(model.reader, means)
     return Specification(design, labels, reader, model.options, imputations)
 

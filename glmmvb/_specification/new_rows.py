@@ -16,7 +16,8 @@ from ..families._base import OF_THE_OUTCOME
 from .specification import Labels
 
 
-class Needed(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Needed:
     """What a fit has kept, and new rows must have."""
 
     columns: Array

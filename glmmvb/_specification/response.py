@@ -1,6 +1,7 @@
 """Read the response as its family needs it: numbers, successes, levels or censored times."""
 
 import re
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
@@ -151,7 +152,8 @@ def counts(family: Family, y: Array, fields: dict[str, Array], weights: Array) -
 _MOST_LEVELS = 30  # of an ordinal response; the time grows with their square
 
 
-class Response(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Response:
     """The response on the kept rows."""
 
     y: Array
@@ -167,7 +169,7 @@ def read_response(rows: Rows, keep: Array, family: Family) -> tuple[Response, di
     if "event" in rows.fields:
         time = ", ".join(written(own.name) for own in (*rows.fields.get("start", ()), y))
         fields["event"], label = read_events(rows.fields["event"][0], keep, rows.index, time)
-        found = found._replace(success=label)
+        found = replace(found, success=label)
     given = {
         name: Checked(parts[0].name, as_numbers(parts[0]).data[keep, 0], index)
         for name, parts in rows.fields.items()
@@ -178,9 +180,9 @@ def read_response(rows: Rows, keep: Array, family: Family) -> tuple[Response, di
         if any(start.unit != rows.response[0].unit for start in rows.fields.get("start", ())):
             raise ValueError("The start and the stop must both be durations, or both be numbers.")
         stop, *start = read_times(y, given.get("start"), family)
-        found, fields = found._replace(y=stop), fields | dict(zip(["start"], start))
+        found, fields = replace(found, y=stop), fields | dict(zip(["start"], start))
     if given.keys() & {"lower", "upper"}:
-        found = found._replace(y=clipped(y, given.get("lower"), given.get("upper")))
+        found = replace(found, y=clipped(y, given.get("lower"), given.get("upper")))
     with_fields(family, fields | {"trials": found.trials}).check(values := found.y)
     if values.min() == values.max() and (found.trials.max() == 1 or values[0] in family.bounds):
         raise ValueError(f"The response {y.name!r} is constant, so there is nothing to fit.")

@@ -148,7 +148,8 @@ def find_columns(
 # What the results need to know of their model.
 
 
-class Imputations(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Imputations:
     """The further completed tables of a model."""
 
     number: int  # of all
@@ -217,7 +218,7 @@ class Specification(NamedTuple):
         imputations = self.imputations
         if imputations is not None:
             readers = (reader for _, reader in imputations.others)
-            imputations = imputations._replace(others=tuple(zip(designs[1:], readers)))
+            imputations = replace(imputations, others=tuple(zip(designs[1:], readers)))
         return self._replace(stored=designs[0], imputations=imputations)
 
     def with_seed(self, seed: int) -> "Specification":

@@ -7,10 +7,10 @@ squares of each factor are then added, and those of their intersections are take
 """
 
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +24,8 @@ from .._random.structure import Structure, parent_codes
 from .._util import Array
 
 
-class Clustering(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Clustering:
     """The cells of a cluster-robust variance: the levels of each factor that is clustered on, and
     their intersections.
 
@@ -45,7 +46,7 @@ class Clustering(NamedTuple):
         """Return the same cells, with `sums` over all the entries of a working model."""
         if len(working.units) == self.sums.shape[1]:
             return self
-        return self._replace(sums=self.sums[:, working.units])
+        return replace(self, sums=self.sums[:, working.units])
 
     def weighted(self, weights: Array) -> Any:
         """Return `sums` with a weight for each entry."""

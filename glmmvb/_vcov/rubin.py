@@ -5,7 +5,8 @@ the covariance T = W + (1 + 1/m) B. The *share* of T that is due to missing valu
 part over T, and r = share / (1 - share).
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -58,7 +59,8 @@ def within_basis(roots: list[Array]) -> list[Array]:
     return np.split(basis, np.cumsum([root.shape[1] for root in roots])[:-1])
 
 
-class Rubin(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Rubin:
     """Describes a root of T, whose last `imputations` columns are `between_root`.
 
     Its methods take contrasts of the root's rows.

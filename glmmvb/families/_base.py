@@ -3,9 +3,9 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
@@ -98,7 +98,8 @@ Triple = tuple[Array, Array, Array]
 EXP_CAP = 300.0  # its exponential can still be squared
 
 
-class Traits(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Traits:
     """What the package knows of a built-in family beyond the contract. Read it by `traits`."""
 
     # The density that the next three belong to.
@@ -275,7 +276,7 @@ def traits(family: Family) -> Traits:
         return known
     fields = fields_of(family)
     trials, precision = known.trials or "trials" in fields, "var_weights" in fields
-    return known._replace(quadratic=False, cumulant="", trials=trials, precision=precision)
+    return replace(known, quadratic=False, cumulant="", trials=trials, precision=precision)
 
 
 def has_intercept(family: Family) -> bool:

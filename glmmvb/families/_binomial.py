@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -362,7 +363,7 @@ class FirstThresholdFixed(Ordinal):
 
     def _traits(self) -> Traits:
         held = ("threshold", "gap") if len(self.scores) == 2 else ("threshold",)
-        return super()._traits()._replace(held=held, entries=self.labels[1:-1], ordered=False)
+        return replace(super()._traits(), held=held, entries=self.labels[1:-1], ordered=False)
 
 
 def for_levels(family: Family, y: Array, labels: Sequence[str]) -> Family:

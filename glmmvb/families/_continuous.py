@@ -1,5 +1,6 @@
 """Families for measurements."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,7 @@ class Gamma(LogLink):
         return float(np.log1p(weights @ (y / mean - 1) ** 2 / weights.sum()))
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(log_density=Gamma.log_density, precision=True)
+        return replace(super()._traits(), log_density=Gamma.log_density, precision=True)
 
 
 # --------------------------------------------------------------------------------------------------
@@ -283,8 +284,8 @@ class Tweedie(LogLink):
 
     def _traits(self) -> Traits:
         held = ("power",) * self.power_is_fixed
-        return (
-            super()._traits()._replace(log_density=Tweedie.log_density, precision=True, held=held)
+        return replace(
+            super()._traits(), log_density=Tweedie.log_density, precision=True, held=held
         )
 
 

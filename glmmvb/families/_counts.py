@@ -1,5 +1,7 @@
 """Families for counts."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -56,7 +58,7 @@ class Poisson(Counts):
         return special.gammainc(y + 1, mean)
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(log_density=Poisson.log_density, cumulant="exp")
+        return replace(super()._traits(), log_density=Poisson.log_density, cumulant="exp")
 
 
 class NegativeBinomial(Counts):
@@ -99,7 +101,7 @@ class NegativeBinomial(Counts):
         return special.betainc(y + 1, 1 / dispersion, dispersion * mean / (1 + dispersion * mean))
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(shown=("theta", -1.0))
+        return replace(super()._traits(), shown=("theta", -1.0))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -142,7 +144,7 @@ class QuasiPoisson(LogLink):
 
     def _traits(self) -> Traits:
         own = super()._traits()
-        return own._replace(log_density=QuasiPoisson.log_density, precision=True, quasi=True)
+        return replace(own, log_density=QuasiPoisson.log_density, precision=True, quasi=True)
 
     def _missing(self, method: str, feature: str) -> NotImplementedError:
         return NotImplementedError(
@@ -182,7 +184,7 @@ class _WithZeros(Counts):
     def _traits(self) -> Traits:
         if self._counts.has_dispersion:
             return super()._traits()
-        return super()._traits()._replace(held=("theta",), scaled=False)
+        return replace(super()._traits(), held=("theta",), scaled=False)
 
 
 class ZeroInflated(_WithZeros):
@@ -230,7 +232,7 @@ class ZeroInflated(_WithZeros):
         return counts * (rng.random(counts.shape) >= self.zero_prob)
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(multimodal=True)
+        return replace(super()._traits(), multimodal=True)
 
 
 class Hurdle(_WithZeros):

@@ -45,7 +45,10 @@ class _OnGrid(EffectsUpdater):
         else:
             integral = BaselineProfile(problem, state.point, integrate, last.integral)
         grid = Grid(
-            self.nodes is None, last.grid and last.grid.checked_at, integral.counts[1:], **form
+            self.nodes is None,
+            last.grid.checked_at if last.grid else None,
+            integral.counts[1:],
+            **form,
         )
         return integral.effects(integral.bound, last.error, grid)
 

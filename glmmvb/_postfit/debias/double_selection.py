@@ -1,8 +1,7 @@
 """Estimates and tests of some terms that allow for the selection."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -155,8 +154,8 @@ class OneStep:
             plan.targets, contrasts @ coef, model, robust, self.fits.cov_type, df_fraction,
             support, b"step" + plan.targets.tobytes(), [],
         )  # fmt: skip
-        point = self.working.point._replace(
-            coefficients=np.bincount(own, coef, columns.width), active=own
+        point = replace(
+            self.working.point, coefficients=np.bincount(own, coef, columns.width), active=own
         )
         return found, replace(self.working, point=point)
 
@@ -186,7 +185,8 @@ class OneStep:
 MOST_FITS = 10  # up to which each term gets its own, at no more than ten times the cost of a refit
 
 
-class Covariance(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Covariance:
     """That of the table's rows, with what their joint tests need."""
 
     root: Array  # NaN for a column without an estimate
@@ -196,7 +196,8 @@ class Covariance(NamedTuple):
     rubin: Rubin | None = None
 
 
-class Debiased(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Debiased:
     """A table of the columns and one of the terms, and for each term the columns beside it."""
 
     columns: pd.DataFrame
@@ -209,7 +210,7 @@ class Debiased(NamedTuple):
     @property
     def notes(self) -> list[Note]:
         return [
-            note._replace(message=f"In the fit for {listing(names)}: {note.message}")
+            note.reworded(f"In the fit for {listing(names)}: {note.message}")
             for note, names in self.problems.items()
         ]
 
@@ -233,7 +234,7 @@ def estimated(
     coef, df = table["coef"].to_numpy(), table["df"].to_numpy()
     known = ~np.isnan(coef)
     support, root, term, df = places[known], joint.root[known], joint.term[known], df[known]
-    rubin = joint.rubin and joint.rubin._replace(complete_df=joint.rubin.complete_df[known])
+    rubin = joint.rubin and replace(joint.rubin, complete_df=joint.rubin.complete_df[known])
 
     def contrast_df(matrix: Array) -> Array:
         matrix = matrix[:, support]
@@ -402,5 +403,5 @@ def pool_debiased(each: Sequence[Debiased], terms: Mapping[str, Sequence[str]]) 
     for note, names in (item for own in each for item in own.problems.items()):
         problems[note] = list(dict.fromkeys([*problems.get(note, ()), *names]))
     table = pd.DataFrame(tests, list(terms), first.terms.columns)
-    covariance = first.covariance._replace(root=root, rubin=rubin)
+    covariance = replace(first.covariance, root=root, rubin=rubin)
     return Debiased(columns, table, covariance, controls, problems, first.clusters)

@@ -1,9 +1,8 @@
 """The table of a default fit, and the fits behind its marginal means and effects."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -113,7 +112,8 @@ def _with_errors(refit: Refit, term: TermEstimate, kind: str) -> Estimates:
 _OF_ANY_FIT = {"convergence", "separation", "approximation"}  # notes that a refit would repeat
 
 
-class Inference(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Inference:
     """All that the results report beyond their `Estimates`. It holds no rows."""
 
     columns: pd.DataFrame | None  # `Debiased.columns` of the support; None if no test is valid
@@ -129,7 +129,7 @@ class Inference(NamedTuple):
             kept: [names.get(name, name) for name in own]
             for kept, own in self.credible_sets.items()
         }
-        return self._replace(credible_sets=sets, notes=renamed(self.notes, names))
+        return replace(self, credible_sets=sets, notes=renamed(self.notes, names))
 
 
 def infer(fit: Fit) -> Inference | None:
@@ -180,11 +180,11 @@ def _infer(fit: Fit, cov_type: str) -> Inference:
 
     order = np.argsort([j for columns in wanted.values() for j in columns])
     joint = found.covariance
-    rubin = joint.rubin and joint.rubin._replace(complete_df=joint.rubin.complete_df[order])
+    rubin = joint.rubin and replace(joint.rubin, complete_df=joint.rubin.complete_df[order])
     said = {note.kind for note in fit.estimates.notes} & _OF_ANY_FIT
     return Inference(
         found.columns.iloc[order],
-        joint._replace(root=joint.root[order], term=joint.term[order], rubin=rubin),
+        replace(joint, root=joint.root[order], term=joint.term[order], rubin=rubin),
         expansions[0].event(selected, support) if chosen else None,
         credible_sets(fit, selected, expansions, fits.banned),
         found.clusters,
@@ -202,7 +202,7 @@ def estimated_of(fit: Fit, inference: Inference | None) -> wald.Estimated:
         fit.labels.columns, fit.estimates.support, inference.columns, inference.covariance
     )
     use_t = fit.chosen_use_t is not False
-    return found._replace(use_t=use_t, lacking=wald.DROPPED, event=inference.event)
+    return replace(found, use_t=use_t, lacking=wald.DROPPED, event=inference.event)
 
 
 def margins_of(fit: Fit, inference: Inference | None) -> tuple[Fit, Debiasing | None]:

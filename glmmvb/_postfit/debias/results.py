@@ -1,5 +1,6 @@
 """The results of debiasing, and the call that makes them."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -316,7 +317,7 @@ def debias(
         problems += [note.message for note in attenuation_notes(fit.specification.designs, asked)]
     notes += problems
     columns, tests = _adjusted(found.columns, adjust), _adjusted(found.terms, adjust)
-    return DebiasResults(fit, found._replace(columns=columns, terms=tests), cov_type, alpha, notes)
+    return DebiasResults(fit, replace(found, columns=columns, terms=tests), cov_type, alpha, notes)
 
 
 def _without_banned(

@@ -84,7 +84,8 @@ _TOL = 0.03
 _NONE = np.zeros(0, dtype=int)
 
 
-class Plan(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Plan:
     """The raw columns that are estimated, and all that are fitted with them."""
 
     targets: Array
@@ -318,7 +319,7 @@ class TermFits:
                 shares_rows = self.design.dense(controls)[in_parts].any(axis=0)
                 more = np.union1d(more, controls[~shares_rows])
             if not len(more):
-                return plan if self._constants[plan.targets].any() else plan._replace(parts=parts)
+                return plan if self._constants[plan.targets].any() else replace(plan, parts=parts)
             plan = self._with_controls(plan.targets, np.append(plan.barred, more))
 
     def _aliased(self, plan: Plan) -> Array:

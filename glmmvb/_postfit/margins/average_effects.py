@@ -1,7 +1,7 @@
 """The effect of each variable on the mean response, averaged over the fitted rows."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
@@ -214,7 +214,8 @@ def repeated(values: pd.Series, place: int, n: int) -> pd.Series:
 # Compute the effect of each variable on the mean response, averaged over rows and groups.
 
 
-class Row(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Row:
     """One effect, with the room that the selection leaves it."""
 
     name: str  # of the change
@@ -365,10 +366,10 @@ class AverageEffects:
             after = self._total(high, offset, outcome, weights)
             row = Row(change.name, key, after.value - before.value, self._error(before, after))
             if df is not None:
-                row = row._replace(df=float(df[0]))
+                row = replace(row, df=float(df[0]))
             effect = np.array([row.effect])
             if room := truncation_of(self.event, self.fit.estimates, contrast, effect):
-                row = row._replace(down=float(room.down[0]), up=float(room.up[0]))
+                row = replace(row, down=float(room.down[0]), up=float(room.up[0]))
             yield row
 
     def _size(self, step: Array, values: Array) -> float:

@@ -149,7 +149,7 @@ def marginal_effects(
         raise ValueError("The mean row has no group, which effects='conditional' needs.")
     names, left_out = _variables(variables_of(fit), debiasing)
     rows, refits = _rows(fit, debiasing, names, options)
-    figures = pd.DataFrame(rows, columns=Row._fields)
+    figures = pd.DataFrame(map(vars, rows), columns=list(Row.__annotations__))
     problems = list(_effect_problems(figures, left_out))
     is_mean = options.which == "mean"
     problems += population_notes(fit) if is_mean and options.effects == "marginal" else []

@@ -300,8 +300,7 @@ def _latent(fit: Fit, rows: NewRows) -> Predictor:
     root = fit.density.gradient(mean_threshold) @ np.nan_to_num(errors.family)
     coefficients = np.append(fit.posterior.coefficients, mean_threshold(fit.density))
     estimates = replace(
-        estimates,
-        posterior=fit.posterior._replace(coefficients=coefficients),
+        estimates.with_factors(coefficients=coefficients),
         support=np.append(estimates.support, len(coefficients) - 1),
         uncertainty=replace(errors, coefficients=np.vstack([errors.coefficients, root])),
     )
