@@ -180,10 +180,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
     ) -> None:
         arguments = locals()
         refuse_unknown(BayesAdaptiveLassoGLMM.__init__, unknown, BayesAdaptiveLassoGLMM)
-        arrays, keywords = (
-            (endog, exog, groups, exog_re, terms),
-            {k: arguments[k] for k in KEYWORDS},
-        )
+        arrays = (endog, exog, groups, exog_re, terms)
+        keywords = {k: arguments[k] for k in KEYWORDS}
         call: FormulaCall | None = vars(self).get("_formula_call")
         self._attach(call.arriving(arrays, keywords) if call else specify_arrays(*arrays, keywords))
 
@@ -253,7 +251,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         -------
         BayesAdaptiveLassoGLMM
         """
-        arguments, given = locals(), unknown.pop(GIVEN)
+        arguments = locals()
+        given = unknown.pop(GIVEN)
         keywords = {name: arguments[name] for name in KEYWORDS}
         keywords |= {name: unknown.pop(name) for name in own_keywords(family) & unknown.keys()}
         has_own_init = cls.__init__ is not BayesAdaptiveLassoGLMM.__init__
@@ -275,12 +274,11 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
 
     def _attach(self, specification: Specification) -> None:
         # Model.__init__ is not called: it copies the data, and cannot take a sparse matrix.
-        self._specification, self.data = specification, ModelData(specification)
-        self.endog, self.exog, self.k_constant = (
-            self.data.endog,
-            self.data.exog,
-            self.data.k_constant,
-        )
+        self._specification = specification
+        self.data = ModelData(specification)
+        self.endog = self.data.endog
+        self.exog = self.data.exog
+        self.k_constant = self.data.k_constant
         # As in statsmodels, a subclass may list here its keywords, and its attributes with rows.
         self.__dict__.setdefault("_init_keys", [])
         self.__dict__.setdefault("_data_attr", [])
@@ -467,9 +465,11 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             except StopIteration:
                 return True
 
-        designs, support = model.designs, None
+        designs = model.designs
+        support = None
         if not penalized:
-            designs, support = list(map(without_selection, designs)), np.arange(len(names))
+            designs = list(map(without_selection, designs))
+            support = np.arange(len(names))
         with Progress("Fitting", show=progress):
             # One pilot fit serves all tables, so that they have one family.
             options = calibrated(designs[0], options, support)

@@ -35,7 +35,8 @@ def is_definite(matrix: Array, tol: float = 1e-15) -> bool:
 
 def definite(matrix: Array) -> Array:
     """Return the matrix, with the least ridge that makes it positive definite."""
-    trial, ridge = matrix, 1e-14
+    trial = matrix
+    ridge = 1e-14
     while not is_definite(trial):
         if ridge > 1e3:
             raise np.linalg.LinAlgError("The information matrix is not finite.")
@@ -53,7 +54,8 @@ def _inverse_upper(upper: Array) -> Array:
     """Invert a triangular matrix by halves, since NumPy would treat it as a full one."""
     if len(upper) <= _WHOLE:
         return np.linalg.inv(upper)
-    first, last = slice(len(upper) // 2), slice(len(upper) // 2, None)
+    first = slice(len(upper) // 2)
+    last = slice(len(upper) // 2, None)
     inverse = np.zeros(upper.shape)
     inverse[first, first] = _inverse_upper(upper[first, first])
     inverse[last, last] = _inverse_upper(upper[last, last])
@@ -70,7 +72,8 @@ def times(matrix: Any, right: Array) -> Array:
         size = _CONVERTED // matrix.shape[1] + 1
         starts = range(0, len(matrix), size)
         return np.concatenate([matrix[j : j + size].astype(float) @ right for j in starts])
-    size, total = _CONVERTED // len(matrix) + 1, np.zeros((len(matrix), *right.shape[1:]))
+    size = _CONVERTED // len(matrix) + 1
+    total = np.zeros((len(matrix), *right.shape[1:]))
     for j in range(0, len(right), size):
         total += matrix[:, j : j + size].astype(float) @ right[j : j + size]
     return total
@@ -164,14 +167,19 @@ def conjugate_gradients(
     def ratio(top: Array, bottom: Array) -> Array:
         return np.divide(top, bottom, out=np.zeros_like(top), where=(top > goal) & (bottom > 0))
 
-    solution, residual, direction = np.zeros_like(rhs), rhs.copy("K"), precondition(rhs)
-    goal = tol**2 * np.abs(size := inner(residual, direction))
+    solution = np.zeros_like(rhs)
+    residual = rhs.copy("K")
+    direction = precondition(rhs)
+    size = inner(residual, direction)
+    goal = tol**2 * np.abs(size)
     for _ in range(_STEPS):
         image = times(direction)
         length = ratio(size, inner(direction, image))
         solution += length * direction
         residual -= length * image
-        before, size = size, inner(residual, better := precondition(residual))
+        before = size
+        better = precondition(residual)
+        size = inner(residual, better)
         if not ((size > goal) & (length > 0)).any():
             break
         direction = better + ratio(size, before) * direction
@@ -222,7 +230,8 @@ def backtrack(
     """
     length = first
     while length >= shortest > 0:
-        if accept(trial := evaluate(length), length):
+        trial = evaluate(length)
+        if accept(trial, length):
             return trial, length
         length /= 2
     return None
@@ -250,5 +259,6 @@ def bisect(
             break
         middle = np.ceil((low + high) / 2) if whole else (low + high) / 2
         past = is_past(middle)
-        low, high = np.where(past, low, middle), np.where(past, middle, high)
+        low = np.where(past, low, middle)
+        high = np.where(past, middle, high)
     return high

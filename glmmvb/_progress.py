@@ -23,7 +23,9 @@ class Progress:
     """
 
     def __init__(self, label: str, total: int | None = None, show: bool | None = None) -> None:
-        self._label, self._total, self._done = label, total, 0
+        self._label = label
+        self._total = total
+        self._done = 0
         self._due = time.monotonic() + (
             DELAY if show is None and not _hiding.get() else float("inf")
         )
@@ -73,7 +75,8 @@ def hidden() -> Iterator[None]:
 
 def tick() -> None:
     """Count a step of work whose length is not known, such as an iteration within a search."""
-    if (progress := _counting.get()) is not None:
+    progress = _counting.get()
+    if progress is not None:
         progress.advance()
 
 

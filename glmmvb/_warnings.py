@@ -25,9 +25,11 @@ def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Warn from the first frame outside this package."""
     if issubclass(category, _silenced.get()):
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and _is_ours(frame.f_globals.get("__name__")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

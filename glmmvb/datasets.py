@@ -117,8 +117,10 @@ def simulate(
     ['y', 'group', 'x1', 'x2', 'x3']
     """
     check_choice("design", design, ("normal", "article"))
-    family, rng = read_family(family), np.random.default_rng(seed)
-    beta, n = np.asarray(coefficients, dtype=float), n_groups * group_size
+    family = read_family(family)
+    rng = np.random.default_rng(seed)
+    beta = np.asarray(coefficients, dtype=float)
+    n = n_groups * group_size
     if beta.ndim != 1 or not 0 <= n_between <= len(beta):
         raise ValueError("coefficients must be a vector with at least n_between entries.")
     if min(n_groups, group_size) < 1 or variance < 0 or dispersion <= 0:
@@ -134,5 +136,5 @@ def simulate(
     eta = intercept + beta @ x + z * rng.normal(0, np.sqrt(variance), n_groups)[group]
     columns = {"y": family.sample(rng, family.mean(eta), np.ones(n), dispersion), "group": group}
     covariates = pd.DataFrame(x.T, columns=[f"x{j + 1}" for j in range(len(beta))])
-    extra = [pd.DataFrame({"z": z})] * (design == "article")
+    extra = [pd.DataFrame({"z": z})] if design == "article" else []
     return pd.concat([pd.DataFrame(columns), covariates, *extra], axis=1)

@@ -56,7 +56,8 @@ class _Estimator(BaseEstimator):
         table = table.set_axis(self._names(), axis=1)
         text = (name for name, dtype in table.dtypes.items() if dtype.kind == "O")
         blank = [name for name in text if classify(name, table[name], True).missing.any()]
-        if incomplete := list(dict.fromkeys([*table.columns[table.isna().any()], *blank])):
+        incomplete = list(dict.fromkeys([*table.columns[table.isna().any()], *blank]))
+        if incomplete:
             raise ValueError(
                 f"X contains NaN or a blank, in {listing(incomplete)}. Impute or drop those rows."
             )
@@ -82,9 +83,11 @@ class _Estimator(BaseEstimator):
 
     def _fit(self, table: pd.DataFrame, y: Array, family: Any) -> None:
         validation.check_consistent_length(table, y)
-        response, updaters = _unused("y", table), []
+        response = _unused("y", table)
+        updaters = []
         if self._group is None:
-            self._groups, updaters = _unused("row", table), [_NoVariance()]
+            self._groups = _unused("row", table)
+            updaters = [_NoVariance()]
             table = table.assign(**{self._groups: table.index})
         else:
             self._groups = table.columns[self._group]
@@ -116,7 +119,8 @@ class _Estimator(BaseEstimator):
             table = table.assign(**{self._groups: -1})
         for name, levels in self._levels.items():
             labels = _labels(name, table[name])
-            if (unseen := match(levels, pd.Index(labels)) < 0).any():
+            unseen = match(levels, pd.Index(labels)) < 0
+            if unseen.any():
                 warn(
                     f"{name} has levels that the fit has not seen, such as "
                     f"{labels[unseen].iloc[0]!r}. They count as the commonest, {levels[0]!r}."
@@ -199,7 +203,8 @@ class GLMMRegressor(RegressorMixin, _Estimator):
     """
 
     def __init__(self, groups: Any = None, family: Any = "gaussian") -> None:
-        self.groups, self.family = groups, family
+        self.groups = groups
+        self.family = family
 
     def fit(self, X: Any, y: Any) -> "GLMMRegressor":
         """Select, and average over models.
@@ -270,8 +275,10 @@ class GLMMClassifier(ClassifierMixin, _Estimator):
         -------
         GLMMClassifier
         """
-        multiclass.check_classification_targets(y := validation.validate_data(self, y=y))
-        table, (classes, codes) = self._table(X, reset=True), np.unique(y, return_inverse=True)
+        y = validation.validate_data(self, y=y)
+        multiclass.check_classification_targets(y)
+        table = self._table(X, reset=True)
+        (classes, codes) = np.unique(y, return_inverse=True)
         if len(classes) != 2:
             found = "one class" if len(classes) == 1 else f"{len(classes)} classes"
             raise ValueError(f"Only binary classification is supported. y has {found}.")

@@ -52,7 +52,9 @@ def _has_units(density: Density, y: Array, eta: Array) -> bool:
     The predictor may be shifted by log c or scaled by c or 1 / c, and each parameter scaled by a
     whole power of c. The two log-densities then differ by the same amount at every predictor.
     """
-    y, etas, c = y[:_FEW], np.array([eta[:_FEW], 1.5 * eta[:_FEW] + 0.1]), 0.5
+    y = y[:_FEW]
+    etas = np.array([eta[:_FEW], 1.5 * eta[:_FEW] + 0.1])
+    c = 0.5
     try:
         density.family.check(y / _OTHER_UNIT)
     except ValueError:
@@ -90,7 +92,10 @@ class FamilyChecks:
     """
 
     family: Family
-    intercept, effect, dispersion, trials = 0.0, 0.8, 1.0, 1
+    intercept = 0.0
+    effect = 0.8
+    dispersion = 1.0
+    trials = 1
     fields: Mapping[str, float] = {}
 
     @property
@@ -108,8 +113,10 @@ class FamilyChecks:
 
     def _data(self, groups: int = 60, rows: int = 5, more: float = 0.0) -> pd.DataFrame:
         """x1 and x2 have effects. `more` scales a slope of x1 in g, and a crossed factor h."""
-        rng, g = np.random.default_rng(0), np.arange(groups * rows) // rows
-        x, h = rng.standard_normal((6, len(g))), rng.integers(20, size=len(g))
+        rng = np.random.default_rng(0)
+        g = np.arange(groups * rows) // rows
+        x = rng.standard_normal((6, len(g)))
+        h = rng.integers(20, size=len(g))
         # Normal quantiles in a random order have just the variance that is looked for.
         level, slope, other = (
             rng.permutation(stats.norm.ppf((np.arange(m) + 0.5) / m)) for m in (groups, groups, 20)
@@ -123,7 +130,8 @@ class FamilyChecks:
 
     def _fit(self, data: pd.DataFrame, terms: str = "", **settings: Any) -> Any:
         terms = terms or "x1 + x2 + x3 + x4 + x5 + x6 + (1 | g)"
-        formula, choose = f"y{' + rest' * (self.trials > 1)} ~ {terms}", "select_random"
+        formula = f"y{' + rest' * (self.trials > 1)} ~ {terms}"
+        choose = "select_random"
         build = {"family": self.family, choose: settings.pop(choose, False)}
         build |= {"fields": self.fields}
         with _only_convergence_counts():
@@ -135,12 +143,14 @@ class FamilyChecks:
     def _sample(self) -> tuple[Family, Array, Array]:
         """Return the family as a fit sees it, and many responses at one predictor."""
         eta = np.full(_DRAWS, self.intercept + self.effect / 2)
-        y, trials = self._draw(np.random.default_rng(0), eta), np.full(_DRAWS, float(self.trials))
+        y = self._draw(np.random.default_rng(0), eta)
+        trials = np.full(_DRAWS, float(self.trials))
         observed = observations(self.family, {"y": y, "trials": trials})
         return Density(self._family).on(observed)[0], y, eta
 
     def test_the_derivatives_are_those_of_the_density(self) -> None:
-        (family, y, eta), step = self._sample(), _STEP * self.effect
+        (family, y, eta) = self._sample()
+        step = _STEP * self.effect
         eta = eta + self.effect * np.linspace(-4, 4, len(y))
         here, up, down = (family.log_density(y, eta + s, self.dispersion) for s in (0, step, -step))
         for order in (1, 2):
@@ -159,14 +169,16 @@ class FamilyChecks:
         if is_survival(self.family):
             raise SkipTest("Censored times have no Pearson residuals.")
         family, y, eta = self._sample()
-        mean, results = family.mean(eta), self._default_fit()
+        mean = family.mean(eta)
+        results = self._default_fit()
         spread = self.trials * (y - mean) ** 2 - family.variance(mean, self.dispersion)
         _assert_mean_is_zero(spread, "variance")
         assert 0.5 < np.mean(results.resid_pearson**2) / results.scale < 1.3
 
     def test_the_saturated_density_and_the_deviance_residuals(self) -> None:
         self._needs("saturated")
-        (family, y, eta), results = self._sample(), self._default_fit()
+        (family, y, eta) = self._sample()
+        results = self._default_fit()
         eta = eta + self.effect * np.linspace(-4, 4, len(y))
         value = family.log_density(y, eta, self.dispersion)[0]
         assert (family.saturated(y, self.dispersion) >= value - 1e-9).all()
@@ -176,7 +188,8 @@ class FamilyChecks:
     def test_the_draws_follow_the_cdf(self) -> None:
         self._needs("cdf")
         family, y, eta = self._sample()
-        some, trials = slice(_DRAWS // 10), np.full(len(y), float(self.trials))
+        some = slice(_DRAWS // 10)
+        trials = np.full(len(y), float(self.trials))
         ends = family.cdf(y[some], family.mean(eta)[some], trials[some], self.dispersion)
         uniform = ends[0] + (ends[1] - ends[0]) * np.random.default_rng(1).random(len(ends[0]))
         assert stats.kstest(uniform, "uniform").pvalue > 2 * stats.norm.sf(_Z)
@@ -186,7 +199,8 @@ class FamilyChecks:
         if not _has_units(Density(self._family, self.dispersion), *self._sample()[1:]):
             raise SkipTest("A response in other units is not of this family.")
         advice = "The selection depends on the unit of the response. Define predictor_unit()."
-        columns, expected = ["statistic", "threshold"], self._default_fit()
+        columns = ["statistic", "threshold"]
+        expected = self._default_fit()
         for factor in (1 / _OTHER_UNIT, _OTHER_UNIT):
             results = self._fit(data.assign(y=data.y * factor))
             assert results.selected == expected.selected, advice
@@ -195,15 +209,15 @@ class FamilyChecks:
 
     def test_the_posterior_is_exact_with_outliers_and_a_group_at_the_bottom(self) -> None:
         data = self._data(groups=40)
-        columns, order = (
-            [name for name in ("y", "rest") if name in data],
-            np.argsort(data.y.to_numpy()),
-        )
+        columns = [name for name in ("y", "rest") if name in data]
+        order = np.argsort(data.y.to_numpy())
         data.loc[data.g == 0, columns] = data[columns].to_numpy()[order[0]]
         data.loc[[7, 12], columns] = data[columns].to_numpy()[order[-1]]
         results = self._fit(data, "x1 + x2 + (1 | g)", penalized=False, reml=False)
-        fitted, trials = results.posterior.dispersion, np.full((len(data), 1), float(self.trials))
-        y, deviation = results.model.endog[:, None], np.sqrt(results.cov_re.iloc[0, 0])
+        fitted = results.posterior.dispersion
+        trials = np.full((len(data), 1), float(self.trials))
+        y = results.model.endog[:, None]
+        deviation = np.sqrt(results.cov_re.iloc[0, 0])
         family = Density(results.model.family, fitted.value, fitted.parameters).family
         family = Density(family).on(observations(family, {"y": y, "trials": trials}))[0]
         eta = (results.model.exog @ results.params.to_numpy())[:, None] + deviation * _GRID
@@ -221,7 +235,8 @@ class FamilyChecks:
             results = self._fit(data, robust=robust)
             assert results.selected == ["x1", "x2"]
         with _only_convergence_counts():
-            refit, debiased = results.refit(), results.debias(["x1", "x3"]).summary_frame()
+            refit = results.refit()
+            debiased = results.debias(["x1", "x3"]).summary_frame()
             clustered = results.refit(cov_type="cluster")
         errors = (refit.params[["x1", "x2"]] - [self.effect, -self.effect]) / refit.bse["x1"]
         assert errors.abs().max() < _Z
@@ -240,7 +255,8 @@ class FamilyChecks:
 
     def test_predictions_residuals_and_simulation(self) -> None:
         data = self._data()
-        results, y = self._fit(data), data.y / self.trials
+        results = self._fit(data)
+        y = data.y / self.trials
         predicted, marginal = (
             results.predict(data, effects=e) for e in ("conditional", "marginal")
         )
@@ -261,7 +277,8 @@ class FamilyChecks:
         data = self._data()
         results = self._fit(data)
         with _only_convergence_counts():
-            average, boot = results.average(draws=160), results.bootstrap(4, seed=0)
+            average = results.average(draws=160)
+            boot = results.bootstrap(4, seed=0)
         assert (
             average.inclusion[["x1", "x2"]].min() > 0.95 and average.inclusion["x3":].mean() < 0.5
         )
@@ -269,7 +286,9 @@ class FamilyChecks:
         assert boot.selection_frequency[["x1", "x2"]].tolist() == [1, 1]
         assert set(results.family_params.index) < set(boot.variances)
         for original in (results, average):
-            predicted, summary, file = original.predict(data), str(original.summary()), io.BytesIO()
+            predicted = original.predict(data)
+            summary = str(original.summary())
+            file = io.BytesIO()
             original.save(file, remove_data=True)
             loaded = results.load(io.BytesIO(file.getvalue()))
             assert loaded.predict(data).equals(predicted) and str(loaded.summary()) == summary

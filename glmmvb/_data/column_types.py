@@ -26,14 +26,16 @@ EXACT = 2**53  # up to which a float holds every whole number
 _MANY, _MANY_FRACTIONS = 15, 8
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.A | re.I)
-_WHOLE, _CODE = re.compile(r"[-+]?\d+", re.A), re.compile(r"0\d+", re.A)
+_WHOLE = re.compile(r"[-+]?\d+", re.A)
+_CODE = re.compile(r"0\d+", re.A)
 _WITH_COMMAS = re.compile(r"[-+−]?(\d+,\d+|\d{1,3}([,.' \u00a0\u202f]\d{3})+([.,]\d+)?)|−[\d.]+")
 _NEGATIVE = re.compile(r"\([\d.]+\)|[\d.]+-")
 # Stata and SAS write a dot, perhaps with a letter, and SPSS writes the last into spreadsheets.
 _MISSING_CODE = re.compile(r"\.[a-zA-Z_]?|#NULL!")
 _STRAY = re.compile(r"n\.?/?[ad]\.?|nan|null|missing|[-–—?*.]+|#.*|<na>|\.[a-z_]", re.I)
 _DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d))([ T].*)?")
-_ISO_DATE, _DAY = re.compile(r"\d{4}-\d\d(?!\d)"), pd.Timedelta(days=1)
+_ISO_DATE = re.compile(r"\d{4}-\d\d(?!\d)")
+_DAY = pd.Timedelta(days=1)
 _DURATION = re.compile(r"-?\d+ days?( [+\d:.]+)?")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?[-\s]?"
 _MEASURED = re.compile(rf"([-+−<>≤≥~=$€£\s]*[.,]?|{_MONTH})\d", re.I)
@@ -45,7 +47,8 @@ def tidy(column: pd.Series, name: str, numbers: bool = True) -> pd.Series:
 
     Integers and booleans with gaps have pandas' nullable types. Without `numbers`, text stays text.
     """
-    dtype = (column := without_arrow(column)).dtype
+    column = without_arrow(column)
+    dtype = column.dtype
     if isinstance(dtype, pd.SparseDtype):
         return tidy(column.sparse.to_dense(), name, numbers)
     if isinstance(dtype, pd.CategoricalDtype):
@@ -81,7 +84,8 @@ def _stata_codes(column: pd.Series) -> Array:
 
 
 def _tidy_numbers(column: pd.Series) -> pd.Series:
-    dtype, kind = column.dtype, column.dtype.kind
+    dtype = column.dtype
+    kind = column.dtype.kind
     if isinstance(dtype, np.dtype) and (kind == "b" or dtype in (float, np.int64)):
         return column
     if kind == "f":
@@ -104,7 +108,8 @@ def _widened(values: Array) -> Array:
         scale = 10.0 ** np.maximum(digits - 1 - np.floor(np.log10(np.abs(wide[places]))), 0)
         short = np.round(wide[places] * scale) / scale
         same = short.astype(values.dtype) == values[places]
-        wide[places[same]], places = short[same], places[~same]
+        wide[places[same]] = short[same]
+        places = places[~same]
     return wide
 
 
@@ -180,11 +185,12 @@ def spell_numbers(texts: list[str], name: str) -> bool:
         return False
     if not odd:
         return True
-    if 2 * len(dates := list(filter(_DATE.fullmatch, odd))) > len(texts):
+    dates = list(filter(_DATE.fullmatch, odd))
+    if 2 * len(dates) > len(texts):
         raise date_error(name, dates[0])
     strays = list(filter(_STRAY.fullmatch, odd))
     # Accountants write a negative number as (3) or 3-. Beside grades such as 3+, those are labels.
-    flaws = _STRAY, _WITH_COMMAS, *[_NEGATIVE] * (len(odd) < len(texts))
+    flaws = _STRAY, _WITH_COMMAS, *([_NEGATIVE] if len(odd) < len(texts) else [])
     only_flaws = all(any(flaw.fullmatch(text) for flaw in flaws) for text in odd)
     if (only_flaws and len(strays) < len(texts)) or _mostly_many_numbers(texts):
         raise number_error(name, odd[0])
@@ -250,7 +256,8 @@ def as_time(column: pd.Series, name: str) -> tuple[Array, str]:
         return np.where(column.isna(), np.nan, column.array.asi8), "period"
     kind = types.infer_dtype(column)
     if kind == "time" or spells_durations(column):
-        column, kind = column.map(str, na_action="ignore"), "timedelta"
+        column = column.map(str, na_action="ignore")
+        kind = "timedelta"
     if kind.startswith("timedelta"):
         return np.asarray(pd.to_timedelta(column) / _DAY), "duration"
     has_dates = kind == "string" and column.dropna().map(_ISO_DATE.match).notna().any()

@@ -70,7 +70,8 @@ class Frame:
             raise TypeError(
                 f"The data must be a data frame or a dict of columns, not {type(data).__name__}."
             )
-        self._data, self.index = data, data.index
+        self._data = data
+        self.index = data.index
         self.names = [str(name) for name in data.columns]
         self._labels = dict(zip(self.names, data.columns))
         # Which of the user's rows are read.
@@ -84,7 +85,8 @@ class Frame:
             mask = self.align(subset, "subset")
             self._rows = np.flatnonzero(mask.astype("boolean").fillna(False).to_numpy(dtype=bool))
         else:
-            if not (known := pd.Index(subset).isin(self.index)).all():
+            known = pd.Index(subset).isin(self.index)
+            if not known.all():
                 raise ValueError(f"subset holds {pd.Index(subset)[~known][0]!r}, not in the index.")
             self._rows = np.flatnonzero(self.index.isin(subset))
         self.index = self.index[self._rows]
@@ -183,7 +185,8 @@ class Source:
     """A table, together with the caller's variables."""
 
     def __init__(self, frame: Frame, environment: Mapping[str, Any] | None = None) -> None:
-        self.frame, self.environment = frame, {} if environment is None else environment
+        self.frame = frame
+        self.environment = {} if environment is None else environment
 
     def __contains__(self, name: str) -> bool:
         return name in self.frame or self.frame.is_per_row(self.environment.get(name))

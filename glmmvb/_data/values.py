@@ -77,7 +77,8 @@ def warn_of_similar_labels(name: str, levels: pd.Index) -> None:
         return
     seen: dict[str, Any] = {}
     for level in levels:
-        if (twin := seen.setdefault(_normalized(level), level)) != level:
+        twin = seen.setdefault(_normalized(level), level)
+        if twin != level:
             warn(
                 f"{name!r} has the labels {twin!r} and {level!r}, which are taken to be different. "
                 "If they are one, spell them alike."
@@ -89,7 +90,8 @@ def warn_of_near_misses(name: str, levels: pd.Index, unknown: pd.Index) -> None:
     """Warn of a new group's label that is probably that of an old one."""
     if not len(unknown):
         return
-    if (kinds := (_kind_of_time(levels), _kind_of_time(unknown)))[0] != kinds[1]:
+    kinds = (_kind_of_time(levels), _kind_of_time(unknown))
+    if kinds[0] != kinds[1]:
         warn(
             f"{name!r} has the label {unknown.tolist()[0]!r}, which is taken for a new group. "
             f"The fit had labels of another type, such as {levels.tolist()[0]!r}: convert to that."
@@ -117,7 +119,8 @@ def _kind_of_time(labels: pd.Index) -> tuple[Any, ...]:
 def match(levels: pd.Index, found: pd.Index) -> Array:
     """Return the place of each found label among the levels, or -1; 7 matches "7"."""
     places = pd.Index(levels, dtype=object).get_indexer(pd.Index(found, dtype=object))
-    if not len(rest := np.flatnonzero(places < 0)):
+    rest = np.flatnonzero(places < 0)
+    if not len(rest):
         return places
     if levels.dtype.kind == "M":
         places[rest] = levels.get_indexer(pd.to_datetime(found[rest], errors="coerce"))
@@ -211,7 +214,8 @@ def recode(values: Values, levels: pd.Index, known: Array | None = None) -> Valu
     places = np.append(match(levels, values.levels), -1)
     codes = places[values.data]
     valid = np.append(np.ones(len(levels), dtype=bool) if known is None else known, False)
-    if len(wrong := np.flatnonzero(~valid[codes] & ~values.missing)):
+    wrong = np.flatnonzero(~valid[codes] & ~values.missing)
+    if len(wrong):
         label = values.levels.tolist()[values.data[wrong[0]]]
         raise ValueError(
             f"{values.name} has the level {label!r}, which the model has not seen."

@@ -44,12 +44,15 @@ def build_basis(
 
     The raw columns `without` count as redundant.
     """
-    exog, weights = design.exog, design.frequency / design.frequency.sum()
+    exog = design.exog
+    weights = design.frequency / design.frequency.sum()
     p = exog.shape[1]
     owner, margins = _owners(design, grouped, heredity)
     wanted = np.arange(p)
     if support is not None:
-        wanted, owner, margins = support, np.full(p, -1), {}
+        wanted = support
+        owner = np.full(p, -1)
+        margins = {}
     free = wanted[owner[wanted] < 0]
     if len(free) > min(MAX_UNPENALIZED, design.frequency.sum()):
         raise InfeasibleModel(
@@ -58,9 +61,11 @@ def build_basis(
             "Use the penalized fit, or name fewer unpenalized terms."
         )
 
-    center, spread = np.zeros(p), np.zeros(p)
+    center = np.zeros(p)
+    spread = np.zeros(p)
     some = exog if np.array_equal(wanted, np.arange(p)) else exog[:, wanted]
-    constant, part = constants(design.parts, design.constant), part_of(design.parts, np.arange(p))
+    constant = constants(design.parts, design.constant)
+    part = part_of(design.parts, np.arange(p))
     has_constant = np.bincount(part, constant != 0) > 0
     centered = (constant[wanted] == 0) & has_constant[part[wanted]]
     center[wanted], spread[wanted] = _moments(some, weights, centered)
@@ -115,7 +120,8 @@ def build_basis(
 
 def stands_in(design: Design, others: Array, lost: Array) -> Array:
     """Mark which of the raw columns `others` make up each `lost` one, as others by lost."""
-    given, wanted = design.stacked(others), design.stacked(lost)
+    given = design.stacked(others)
+    wanted = design.stacked(lost)
     given, wanted = (x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (given, wanted))
     weights = np.linalg.lstsq(given, wanted, rcond=None)[0]
     is_explained = np.linalg.norm(wanted - given @ weights, axis=0) < _ROUNDING
@@ -126,7 +132,9 @@ def multiples_of(design: Design, others: Array, lost: Array, center: Array) -> t
     """Return for each `lost` raw column the one among `others` of which it is a multiple, or -1,
     and that multiple. Both are taken about their `center`.
     """
-    weights, first, factor = design.frequency / design.frequency.sum(), [], []
+    weights = design.frequency / design.frequency.sum()
+    first = []
+    factor = []
     spread = _moments(design.exog[:, others], weights, center[others] != 0)[1]
     for start in range(0, len(lost), _AT_ONCE):
         some = lost[start : start + _AT_ONCE]
@@ -144,7 +152,8 @@ def multiples_of(design: Design, others: Array, lost: Array, center: Array) -> t
 
 def _reported(design: Design, source: Array, terms: Terms, grouped: bool) -> Array:
     """Return `Basis.reported`. An unpenalized term is numbered after all penalized ones."""
-    reported, free = terms.owner.copy(), terms.owner < 0
+    reported = terms.owner.copy()
+    free = terms.owner < 0
     free &= ~np.isin(source, intercepts(design.parts, design.constant))
     if free.any():
         own = _term_owners(design, grouped)[source[free]]

@@ -35,9 +35,14 @@ class Columns:
         parts: tuple[Part, ...] = (),
     ) -> None:
         self.spread = spread  # the largest root mean square of an internal column
-        self.exog, self.center, self.constant = exog, center, constant
-        self.source, self.scale, self.mixed = source, scale, mixed
-        self.width, self.parts = len(source), parts
+        self.exog = exog
+        self.center = center
+        self.constant = constant
+        self.source = source
+        self.scale = scale
+        self.mixed = mixed
+        self.width = len(source)
+        self.parts = parts
         self.part = part_of(parts, source)  # of each internal column
         self._constants = constants(parts, constant)
         self._kept: dict[bool, tuple[bytes, Subset]] = {}
@@ -63,7 +68,8 @@ class Columns:
     @cached_property
     def can_stay_raw(self) -> bool:
         """Whether the user's array, as it is, spans these columns with all their digits."""
-        exog, whole = self.exog, self.width == self.exog.shape[1] and not self.mixed
+        exog = self.exog
+        whole = self.width == self.exog.shape[1] and not self.mixed
         dense = isinstance(exog, np.ndarray) and exog.dtype == float and exog.flags.c_contiguous
         if not (whole and dense and self.constant.any()):
             return False
@@ -85,7 +91,8 @@ class Columns:
 
         The last subset is remembered, and so is that of all columns.
         """
-        key, slot = columns.tobytes(), len(columns) == self.width
+        key = columns.tobytes()
+        slot = len(columns) == self.width
         if slot not in self._kept or self._kept[slot][0] != key:
             self._kept.pop(slot, None)  # free the old one first
             self._kept[slot] = key, (self._stacked if self.parts else self._subset)(columns)
@@ -249,7 +256,8 @@ def ranking(statistic: Array, df: Array) -> Array:
 
 def with_best(chosen: Array, statistic: Array, df: Array, room: int, sizes: Any = 1) -> Array:
     """Add to a mask of terms the best others, until their `sizes` have filled the `room`."""
-    order, larger = ranking(statistic, df), chosen.copy()
+    order = ranking(statistic, df)
+    larger = chosen.copy()
     order = order[~chosen[order]]
     own = np.broadcast_to(sizes, len(chosen))[order]
     larger[order[np.cumsum(own) - own < room]] = True

@@ -34,12 +34,13 @@ def names_of(parts: Sequence[Part]) -> tuple[str, ...]:
 
 def prefix(part: str) -> str:
     """Return what the names of a part's terms begin with. The main predictor is the part ""."""
-    return f"{part}~" * bool(part)
+    return f"{part}~" if part else ""
 
 
 def part_of(parts: Sequence[Part], columns: Any) -> Array:
     """Return the predictor of each of these columns: 0 is the main one, and 1 the first part."""
-    columns, found = np.asarray(columns), np.zeros(len(columns), dtype=int)
+    found = np.zeros(len(columns), dtype=int)
+    columns = np.asarray(columns)
     for number, part in enumerate(parts, 1):
         found[(columns >= part.columns.start) & (columns < part.columns.stop)] = number
     return found
@@ -147,7 +148,8 @@ def term_names(
     A set has its term's name, unless that term is split into several sets.
     """
     found: dict[int, str] = {}
-    owners, asked = owner.tolist(), set(wanted.tolist())
+    owners = owner.tolist()
+    asked = set(wanted.tolist())
     for term in terms:
         sets = {owners[j] for j in term.columns} - {-1}
         for own in sets & asked:
@@ -282,7 +284,8 @@ class Design(Upgraded):
 
     def stacked(self, columns: Array) -> Array:
         """Return the same as stacked rows, in which a column is 0 but in its own predictor."""
-        own, dense = part_of(self.parts, columns), self.dense(columns)
+        own = part_of(self.parts, columns)
+        dense = self.dense(columns)
         return np.vstack([dense * (own == number) for number in range(1 + len(self.parts))])
 
     def effects(self, kept: Array) -> list[Array]:
@@ -305,7 +308,9 @@ class Design(Upgraded):
         self, name: str, names: Sequence[str], terms: Sequence[Term], exog: Array, offset: Array
     ) -> "Design":
         """Return the design with a further predictor, given that one's own columns and terms."""
-        start, lead, constant = len(self.names), prefix(name), find_constant(exog, terms)
+        start = len(self.names)
+        lead = prefix(name)
+        constant = find_constant(exog, terms)
         named = (
             replace(term, name=lead + term.name, curves=tuple(lead + own for own in term.curves))
             for term in terms

@@ -40,13 +40,16 @@ class RiskSets:
     """
 
     def __init__(self, response: Mapping[str, Array], frequency: Array, efron: bool) -> None:
-        stop, strata = response["y"], response.get("strata", np.zeros(1)).astype(np.int64)
+        stop = response["y"]
+        strata = response.get("strata", np.zeros(1)).astype(np.int64)
         start = response.get("start", np.full(len(stop), -np.inf))
         distinct, ranks = np.unique([start, stop], return_inverse=True)
         begins, ends = strata * len(distinct) + ranks.reshape(2, -1)
-        self.events, self.frequency = np.flatnonzero(response["event"]), frequency
+        self.events = np.flatnonzero(response["event"])
+        self.frequency = frequency
         keys = np.unique(ends[self.events])
-        self.strata, self.times = keys // len(distinct), distinct[keys % len(distinct)]
+        self.strata = keys // len(distinct)
+        self.times = distinct[keys % len(distinct)]
         self.first, self.last = (np.searchsorted(keys, key, "right") for key in (begins, ends))
         self.is_exposed = self.last > self.first
 
@@ -64,7 +67,8 @@ class RiskSets:
         Those sums start with 0. After them comes, for each tied time, the mean of the sums through
         its jumps, which is where its events end.
         """
-        end, times = self._starts[self.last], self.last[self.events] - 1
+        end = self._starts[self.last]
+        times = self.last[self.events] - 1
         is_tied = self._jumps[times] > 1
         end[self.events[is_tied]] = (
             len(self.counts) + 1 + np.searchsorted(self._tied, times[is_tied])
@@ -78,7 +82,8 @@ class RiskSets:
 
     def exposure(self, values: Array) -> Array:
         """Return A @ values: the sum over the jumps that each row is at risk for."""
-        (end, begin), count = self._ends, len(values) + 1
+        (end, begin) = self._ends
+        count = len(values) + 1
         sums = np.zeros((*values.shape[1:], count + len(self._tied)))
         np.cumsum(values.T, axis=-1, out=sums[..., 1:count])
         if len(self._tied):
@@ -88,9 +93,11 @@ class RiskSets:
 
     def at_risk(self, values: Array) -> Array:
         """Return A' @ values: the sum over the rows that are at risk for each jump."""
-        (end, begin), count = self._ends, len(self.counts) + 1
+        (end, begin) = self._ends
+        count = len(self.counts) + 1
         columns = np.atleast_2d(values.T)
-        sums = np.empty((len(columns), size := count + len(self._tied)))
+        size = count + len(self._tied)
+        sums = np.empty((len(columns), size))
         for own, column in zip(sums, columns):
             own[:] = np.bincount(end, column, size)
             if begin is not None:
@@ -123,10 +130,8 @@ class RiskSets:
         Usually the periods are the strata. A column that is constant in each cannot be told from
         the baseline.
         """
-        first, last, count = (
-            self.first[self.is_exposed],
-            self.last[self.is_exposed],
-            len(self.times),
-        )
+        first = self.first[self.is_exposed]
+        last = self.last[self.is_exposed]
+        count = len(self.times)
         bridges = np.cumsum(np.bincount(first, None, count) - np.bincount(last - 1, None, count))
         return np.append(0, np.cumsum(bridges[:-1] == 0))

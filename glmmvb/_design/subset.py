@@ -24,7 +24,8 @@ class SparseForm:
     """Internal columns as ``raw @ mixing``. `raw` is sparse, and its first column is ones."""
 
     def __init__(self, raw: Any, mixing: Array) -> None:
-        self.raw, self.mixing = raw, mixing
+        self.raw = raw
+        self.mixing = mixing
         # A column mixes only the raw ones before it, so half of the matrix need not be read.
         self._reach = len(mixing) - (mixing[::-1] != 0).argmax(axis=0)
 
@@ -52,7 +53,8 @@ def sparse_form(read: Callable[[slice], Array], center: Array, mixing: Array) ->
     `read` returns a copy of some raw columns. Those that are mostly not zero are centered
     now, since doing so later would lose digits.
     """
-    center, parts = center.copy(), []
+    center = center.copy()
+    parts = []
     for start in range(0, len(center), _PIECE):
         some = slice(start, start + _PIECE)
         block = read(some).T
@@ -92,10 +94,13 @@ class Subset:
         self, exog: Any, raw: Array, center: Array, mixing: Array, term: bool = False
     ) -> None:
         # `mixing` is a vector if it only scales. `term` says that the columns are one term's.
-        self._center, self._mixing = center, mixing
-        self.n_rows, self.width = exog.shape[0], mixing.shape[-1]
+        self._center = center
+        self._mixing = mixing
+        self.n_rows = exog.shape[0]
+        self.width = mixing.shape[-1]
         self._dense: Array | None = None
-        self._exog, self._raw = exog, raw
+        self._exog = exog
+        self._raw = raw
         size = self.n_rows * len(raw)
         if sparse.issparse(exog):
             self._exog = exog[:, raw].tocsr()
@@ -154,7 +159,8 @@ class Subset:
 
     def rows(self, rows: Array | slice) -> Array:
         """Return these rows as a dense array."""
-        if form := self.sparse_form:
+        form = self.sparse_form
+        if form:
             return form.raw[rows] @ form.mixing
         if self._dense is None and self._small and not isinstance(rows, slice):
             self._dense = self._copy()
@@ -183,19 +189,22 @@ class Subset:
 
     def dot(self, coefficients: Array) -> Array:
         """Return X @ coefficients."""
-        if form := self.sparse_form:
+        form = self.sparse_form
+        if form:
             return form.raw @ (form.mixing @ coefficients)
         if self._dense is not None:
             return self._dense @ coefficients
         if self._direct:
-            raw, mixing = np.zeros(self._exog.shape[1]), self._mixing
+            raw = np.zeros(self._exog.shape[1])
+            mixing = self._mixing
             raw[self._raw] = mixing @ coefficients if mixing.ndim == 2 else mixing * coefficients
             return self._exog @ raw - self._center @ raw[self._raw]
         return np.concatenate([block @ coefficients for _, block in self.chunks()])
 
     def times(self, matrix: Array) -> Array:
         """Return X @ matrix."""
-        if form := self.sparse_form:
+        form = self.sparse_form
+        if form:
             return form.raw @ (form.mixing @ matrix)
         if self._dense is not None:
             return self._dense @ matrix
@@ -203,7 +212,8 @@ class Subset:
 
     def project(self, vector: Array) -> Array:
         """Return X' vector."""
-        if form := self.sparse_form:
+        form = self.sparse_form
+        if form:
             return (vector @ form.raw) @ form.mixing
         if self._dense is not None:
             return vector @ self._dense
@@ -213,7 +223,8 @@ class Subset:
 
     def sparse_product(self, matrix: Any) -> Array:
         """Return matrix @ X for a CSC matrix."""
-        if form := self.sparse_form:
+        form = self.sparse_form
+        if form:
             return (matrix @ form.raw) @ form.mixing
         if self._dense is not None:
             return matrix @ self._dense
@@ -233,7 +244,8 @@ class Subset:
         return weights[0] * self._unweighted
 
     def _gram(self, weights: Array) -> Array:
-        if form := self.sparse_form:
+        form = self.sparse_form
+        if form:
             return form.gram(weights)
         return sum((gram(block.T, weights[rows]) for rows, block in self.chunks()), np.zeros(()))
 
@@ -248,7 +260,8 @@ class Stacked(Subset):
     """
 
     def __init__(self, blocks: Sequence[Subset], places: Sequence[Array]) -> None:
-        self.blocks, self.places = blocks, places
+        self.blocks = blocks
+        self.places = places
         self.n_rows = sum(block.n_rows for block in blocks)
         self.width = sum(block.width for block in blocks)
 

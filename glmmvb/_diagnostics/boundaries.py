@@ -28,13 +28,15 @@ _AT_THE_LEAST_DF = 1.001  # times the least
 
 def has_own_noise(design: Design, family: Family) -> bool:
     """Say whether a row's noise looks like an effect of its own, as in normal and binary data."""
-    kind, weights = traits(family), design.var_weights
+    kind = traits(family)
+    weights = design.var_weights
     equal = weights is None or weights.min() == weights.max()
     return bool((kind.quadratic and equal) or (kind.trials and design.trials.max() == 1))
 
 
 def _variance_boundaries(design: Design, working: WorkingModel) -> Iterator[str]:
-    is_noisy, singular = has_own_noise(design, working.family), singular_factors(working)
+    is_noisy = has_own_noise(design, working.family)
+    singular = singular_factors(working)
     # Related levels tell their variance from any other, unless K is a multiple of I.
     related = [
         g.relatedness and np.ptp(g.relatedness.values) > _ALIKE * g.typical
@@ -48,7 +50,8 @@ def _variance_boundaries(design: Design, working: WorkingModel) -> Iterator[str]
         else unidentified(working.problem.structure, design.frequency, is_noisy)
     )
     for f, (grouping, root) in enumerate(zip(design.groupings, working.point.roots)):
-        name, single = grouping.name, grouping.n_levels == len(design.y) and not related[f]
+        name = grouping.name
+        single = grouping.n_levels == len(design.y) and not related[f]
         if single and working.problem.weights.max() == 1 and is_noisy:
             yield (
                 f"Every level of {name!r} has a single observation, so its variance is not "
@@ -61,7 +64,7 @@ def _variance_boundaries(design: Design, working: WorkingModel) -> Iterator[str]
             )
         elif f in singular:
             correlated = len(set(grouping.blocks)) < len(root)
-            what = "A variance is zero" + ", or a correlation is ±1," * correlated
+            what = "A variance is zero" + (", or a correlation is ±1," if correlated else "")
             yield f"{what} for {name!r}: the fit is on the boundary (singular)."
 
 
@@ -79,7 +82,9 @@ def _serial_boundary(design: Design, working: WorkingModel) -> Iterator[str]:
 
 
 def _family_boundaries(working: WorkingModel) -> Iterator[str]:
-    problem, family, value = working.problem, working.family, working.density.dispersion
+    problem = working.problem
+    family = working.family
+    value = working.density.dispersion
     if traits(family).tail_df:
         least = problem.least_tail_df(len(working.active))
         if working.density.named()["df"] < _AT_THE_LEAST_DF * least:
@@ -87,8 +92,10 @@ def _family_boundaries(working: WorkingModel) -> Iterator[str]:
                 f"The family's 'df' is on the boundary: below {least:.2g}, sigma would go to 0 "
                 "as the fit passes through some rows. Use fewer terms or random effects."
             )
-    if (root := family_root(working)) is not None:
-        named, declared = working.density.named(), working.density.declared
+    root = family_root(working)
+    if root is not None:
+        named = working.density.named()
+        declared = working.density.declared
         undetermined = np.array(list(named))[np.isnan(root).any(axis=1)].tolist()
         limits = {name: _limit(declared[name], named[name]) for name in named if name in declared}
         for name in [name for name in undetermined if limits.get(name)]:
@@ -145,11 +152,13 @@ def separating(design: Design, working: WorkingModel) -> list[str]:
     at_ends = (
         (design.y == bound) | (side == own) for bound, own in zip(working.family.bounds, (-1, 1))
     )
-    inside, found = [~rows for rows in at_ends if rows.any()], []
+    inside = [~rows for rows in at_ends if rows.any()]
+    found = []
     if inside:
         found = _separating_dummies(design, working, inside, 0)
         found = found or _separating_together(design, working, inside)
-    if ZERO in (parts := names_of(design.parts)) and (is_zero := design.y == 0).any():
+    parts = names_of(design.parts)
+    if ZERO in parts and (is_zero := design.y == 0).any():
         part = 1 + parts.index(ZERO)
         dummies = _separating_dummies(design, working, [~is_zero, is_zero], part)
         found += dummies or _separating_the_zeros(design, working, part)
@@ -158,9 +167,11 @@ def separating(design: Design, working: WorkingModel) -> list[str]:
 
 def _separating_the_zeros(design: Design, working: WorkingModel, part: int) -> list[str]:
     """Name the kept columns of the zeros' predictor, if that orders all zeros above the rest."""
-    columns, is_zero = working.problem.columns, design.y == 0
+    columns = working.problem.columns
+    is_zero = design.y == 0
     active = working.active[columns.part[working.active] == part]
-    eta = columns.unstacked(active).dot(direction := working.coefficients[active])
+    direction = working.coefficients[active]
+    eta = columns.unstacked(active).dot(direction)
     return (
         _named(design, working, active, direction)
         if eta[~is_zero].max() < eta[is_zero].min()
@@ -173,7 +184,8 @@ def _separating_dummies(
 ) -> list[str]:
     """Look among one predictor's columns and factors. `inside` marks the rows off each bound."""
     found: dict[str, None] = {}
-    columns, usable = working.problem.columns, np.zeros(len(design.names), dtype=bool)
+    columns = working.problem.columns
+    usable = np.zeros(len(design.names), dtype=bool)
     usable[columns.source[columns.part == part]] = True
     usable[intercepts(design.parts, design.constant)] = False
     wide = [t for t in design.terms if len(t.columns) > 1 and usable[list(t.columns)].any()]
@@ -182,7 +194,8 @@ def _separating_dummies(
         count = np.count_nonzero(rows)
         for j in np.flatnonzero(((totals == 0) | (totals == count)) & usable)[:_MOST]:
             column = design.dense([j])[:, 0]
-            level, ends = column[rows], (column.min(), column.max())
+            level = column[rows]
+            ends = (column.min(), column.max())
             if ends[0] < ends[1] and (level == level[0]).all() and level[0] in ends:
                 found[design.names[j]] = None
         for term in wide:
@@ -199,7 +212,8 @@ def _separating_together(design: Design, working: WorkingModel, inside: list[Arr
     active = working.active[columns.part[working.active] == 0]
     if not len(active) or not np.isfinite(working.integral.curvature).all():
         return []
-    subset, direction = columns.unstacked(active), working.coefficients[active]
+    subset = columns.unstacked(active)
+    direction = working.coefficients[active]
     eta = subset.dot(direction)
     if not (len(inside) == 2 and eta[inside[1]].max() < eta[inside[0]].min()):
         # Otherwise a direction in which only rows with a vanishing weight differ.
@@ -217,6 +231,7 @@ def _separating_together(design: Design, working: WorkingModel, inside: list[Arr
 
 def _named(design: Design, working: WorkingModel, active: Array, direction: Array) -> list[str]:
     """Name the columns that have a large part in a combination."""
-    raw, size = working.problem.columns.source[active], np.abs(direction)
+    raw = working.problem.columns.source[active]
+    size = np.abs(direction)
     size[constants(design.parts, design.constant)[raw] != 0] *= 1e-3
     return [design.names[j] for j in raw[size >= _NAMED * size.max()]]

@@ -50,20 +50,23 @@ def misfit_notes(
 
     `allowed_for` says that the terms were chosen with these design effects.
     """
-    misfit, scores = evidence.misfit, evidence.scores
+    misfit = evidence.misfit
+    scores = evidence.scores
     if misfit is None or scores is None or not (seen := misfit.among_clusters.df > 0).any():
         return []
 
     def named(places: Array) -> list[str]:
         return names(evidence.present[places])
 
-    (own, df), effect = misfit.among_clusters, evidence.design_effect[evidence.present]
+    (own, df) = misfit.among_clusters
+    effect = evidence.design_effect[evidence.present]
     pooled = _stands_out(own[None] @ df / df.sum(), df.sum()[None], _CLEAR_TAIL, _GENERAL)
     general = bool(pooled[0] and np.median(effect[seen]) >= _GENERAL)
     single = _stands_out(own, df, _CLEAR_TAIL) & (effect >= _SINGLE)
     if not (general or single.any()) and working.problem.has_scale:
         # Unequal variances show far more clearly among the rows than among the clusters.
-        single, used = _stands_out(*misfit.among_rows, _CLEAR_TAIL), effect
+        single = _stands_out(*misfit.among_rows, _CLEAR_TAIL)
+        used = effect
         effect = misfit.among_rows.estimate
         allowed_for &= bool((used[single] >= _SINGLE).all())
     # Only the main predictor's terms can have slopes, and say much about the rows.
@@ -76,11 +79,14 @@ def misfit_notes(
     if not (causes or traits(working.family).quasi):
         causes = [("The data vary more than the model allows", remedies.robust_errors())]
     for place, (cause, remedy, *more) in enumerate(causes):
-        size = f": the design effect is up to {effect[worst]:.1f}" * (place == 0)
+        size = f": the design effect is up to {effect[worst]:.1f}" if place == 0 else ""
         notes.append(Note.advising("remark", f"{cause}{size}.{''.join(more)}", remedy))
     size = f"The largest design effect is {effect[worst]:.1f}, for {named(np.array([worst]))[0]!r}"
-    size += f", and the median is {np.median(effect[seen]):.1f}" * bool(general and seen.sum() > 1)
-    notes.append(Note("detail", size + "." + " The selection allows for them." * allowed_for))
+    if general and seen.sum() > 1:
+        size += f", and the median is {np.median(effect[seen]):.1f}"
+    notes.append(
+        Note("detail", size + "." + (" The selection allows for them." if allowed_for else ""))
+    )
 
     spoilt = np.flatnonzero(scores.efficient.active & (effect >= _WARNING) & (single | general))
     if len(spoilt) and (remedy := remedies.robust_errors()):
@@ -113,12 +119,15 @@ def _varying_effects(
     """Remark on kept terms whose effects differ between groups, where those are too few for the
     rule to allow for it.
     """
-    cells, (own, df) = clusters_of(working.problem), misfit.among_clusters
+    cells = clusters_of(working.problem)
+    (own, df) = misfit.among_clusters
     usual = max(misfit.dependence.typical, 1) * np.maximum(misfit.among_rows.estimate, 1)
     tested = scores.efficient.active & is_main & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
-    if not len(varying := np.flatnonzero(_stands_out(own / usual, df * tested, _LIKELY_TAIL))):
+    varying = np.flatnonzero(_stands_out(own / usual, df * tested, _LIKELY_TAIL))
+    if not len(varying):
         return []
-    factor, varying = cells.factors[0].name, varying[np.argsort(-(own / usual)[varying])]
+    factor = cells.factors[0].name
+    varying = varying[np.argsort(-(own / usual)[varying])]
     finding = (
         f"The effect of {listing(names(varying), _NAMED)} differs between the {cells.fewest} "
         f"groups of {factor!r}."
@@ -141,15 +150,18 @@ def _causes(
 
     Dependence shows only among clusters, and a wrong variance among rows too.
     """
-    problem, cells = working.problem, clusters_of(working.problem)
-    (among_clusters, df), (among_rows, rows_df) = misfit.among_clusters, misfit.among_rows
+    problem = working.problem
+    cells = clusters_of(working.problem)
+    (among_clusters, df) = misfit.among_clusters
+    (among_rows, rows_df) = misfit.among_rows
     within = (df > 0) & is_main & ~scores.between
     # Of crossed factors, that within which the rows depend most on each other is named.
     found = {cells.factors[0]: misfit.among_clusters}
     if len(cells.factors) > 1:
         found = {f: scores.own_ratios(clusters_of(problem, (f,)))[1] for f in cells.factors}
     f = max(found, key=lambda f: found[f][0][within].max(initial=0.0))
-    (ratio, ratio_df), factor = found[f], f.name
+    (ratio, ratio_df) = found[f]
+    factor = f.name
     ratio = ratio / np.maximum(among_rows, misfit.variance.ratio[:-1])
     many = np.count_nonzero(within) >= _MOST
     usual = float(np.median(ratio[within])) if many else 1.0
@@ -160,12 +172,14 @@ def _causes(
     if special.bdtrc(len(sloped) - 1, max(within.sum(), 1), _EACH_TAIL) > _LIKELY_TAIL:
         sloped = np.flatnonzero(_stands_out(excess, ratio_df, _LIKELY_TAIL))
     terms = names(sloped[np.argsort(-ratio[sloped])])
-    kind, robust = traits(working.family), remedies.robust_errors()
+    kind = traits(working.family)
+    robust = remedies.robust_errors()
     spread = within.any() and np.median(among_rows[within]) >= _TYPICAL
     largest = (working.problem.y * working.problem.weights / problem.frequency).max()
     counts = largest > 1 and not problem.has_scale and (kind.trials or working.family.link == "log")
     # The family comes first, since a wrong one can look like all the rest.
-    if extra_zeros := not kind.quasi and _has_extra_zeros(working):
+    extra_zeros = not kind.quasi and _has_extra_zeros(working)
+    if extra_zeros:
         yield "There seem to be extra zeros", remedies.extra_zeros()
     elif spread and counts:
         yield "The counts seem overdispersed", remedies.more_variable_family()
@@ -185,7 +199,8 @@ def _causes(
 
 def _neighbors_agree(working: WorkingModel, scores: Scores, codes: Array) -> bool:
     """Say whether the residuals have a clear autocorrelation at lag 1 within groups."""
-    order, curvature = np.argsort(codes, kind="stable"), working.integral.curvature
+    order = np.argsort(codes, kind="stable")
+    curvature = working.integral.curvature
     residuals = scores.residuals[: len(codes)] / np.sqrt(curvature + 1e-3 * curvature.mean())
     products = (residuals[order[1:]] * residuals[order[:-1]])[np.diff(codes[order]) == 0]
     return bool(products.sum() > _CLEAR_Z * np.sqrt(products @ products))
@@ -193,7 +208,9 @@ def _neighbors_agree(working: WorkingModel, scores: Scores, codes: Array) -> boo
 
 def _has_extra_zeros(working: WorkingModel) -> bool:
     """Say whether extra zeros explain the counts clearly, and better than overdispersion does."""
-    y, weights, eta = working.problem.y, working.problem.weights, working.predictor()[0]
+    y = working.problem.y
+    weights = working.problem.weights
+    eta = working.predictor()[0]
     if working.family.link != "log" or y.min() != 0 or (y != y.round()).any():
         return False
     if working.density.declared or working.problem.observed is not y:  # it may have its own zeros
@@ -237,7 +254,8 @@ def differing_factors(
     p_values = dict(_tests(design, working, columns)) if is_testable else {}
     found = {}
     for name, values in p_values.items():
-        if len(clear := np.flatnonzero(values < levels / len(p_values))):
+        clear = np.flatnonzero(values < levels / len(p_values))
+        if len(clear):
             found[name] = clear[np.argsort(values[clear])]
     return found
 
@@ -254,13 +272,14 @@ def within_between_note(terms: str, factor: str, remedies: Remedies) -> Note:
 def _tests(
     design: Design, working: WorkingModel, columns: list[Array]
 ) -> Iterator[tuple[str, Array]]:
-    problem, structure, factorization = working.problem, working.structure, working.factorization
-    subset, main = problem.columns.subset(working.active), slice(len(design.y))
+    problem = working.problem
+    structure = working.structure
+    factorization = working.factorization
+    subset = problem.columns.subset(working.active)
+    main = slice(len(design.y))
     root = inverse_cholesky(definite(working.information(subset)))
-    in_model, step = (
-        working.absorbed(subset) @ root,
-        subset.project(working.integral.stacked_score) @ root,
-    )
+    in_model = working.absorbed(subset) @ root
+    step = subset.project(working.integral.stacked_score) @ root
     effects = structure.project(factorization.loaded, working.integral.score) - in_model @ step
     model = Absorbed(in_model, lambda: subset.times(root)[main])
     variance_parameters = VarianceParameters(working, problem.has_scale, model)
@@ -282,7 +301,8 @@ def _tests(
         spherical = np.zeros((structure.starts[-1], len(columns)))
         structure.split(spherical)[f][:] = means[:, None] * shift[:, None]
         taken = structure.whiten(spherical - factorization.solve(spherical))
-        whole, shared = (spherical * taken).sum(axis=0), in_model.T @ spherical
+        whole = (spherical * taken).sum(axis=0)
+        shared = in_model.T @ spherical
         left = whole - (shared**2).sum(axis=0)
         new = (left > _SAME * whole) & (means.var(axis=0) > _BALANCED)
         scale = new / np.sqrt(np.where(new, left, 1))
@@ -327,7 +347,8 @@ def cox_notes(design: Design, working: WorkingModel, support: Array) -> Iterator
         return
     tests = proportional_hazards_tests(design, working, support)[:-1]
     tests = sorted(tests, key=lambda pair: np.nan_to_num(pair[1].pvalue, nan=1))
-    if names := listing((name for name, test in tests if test.pvalue < _LEVEL / len(tests)), 3):
+    names = listing((name for name, test in tests if test.pvalue < _LEVEL / len(tests)), 3)
+    if names:
         message = (
             f"The effect of {names} clearly changes with time, and its hazard ratio is an average "
             "over the follow-up; see test_proportional_hazards(). A factor can go into strata()."
@@ -351,7 +372,8 @@ def _variance_bias(working: WorkingModel) -> Iterator[float]:
     half the trace of what the baseline's error adds to the covariance of the spherical effects.
     The information on it is half the sum of squares of I less that covariance.
     """
-    structure, factorization = working.structure, working.factorization
+    structure = working.structure
+    factorization = working.factorization
     assert isinstance(factorization, BaselineFactorization)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (structure.starts[-1], _PROBES))
     for own in map(slice, structure.starts, structure.starts[1:]):
@@ -371,13 +393,17 @@ def _variance_bias(working: WorkingModel) -> Iterator[float]:
 
 def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list[Note]:
     """Return what the evidence says against the model."""
-    working, evidence, options, found = tests.working, tests.evidence, fitted.options, []
+    working = tests.working
+    evidence = tests.evidence
+    options = fitted.options
+    found = []
     design = remedies.design
 
     def names(terms: Array) -> list[str]:
         return term_names(term_of_columns(tests), terms, design.names, design.terms)
 
-    if determined := without_group_means(names(np.flatnonzero(evidence.rank == 0))):
+    determined = without_group_means(names(np.flatnonzero(evidence.rank == 0)))
+    if determined:
         message = (
             f"The terms in the model determine {listing(determined)}, which is set to 0. "
             "Another choice among these terms may fit exactly as well."

@@ -58,15 +58,19 @@ def part_boundaries(design: Design, working: WorkingModel, separated: list[str])
 
     There its error is huge, unless the model fits those rows exactly.
     """
-    if (predictors := working.point.density.predictors) is None:
+    predictors = working.point.density.predictors
+    if predictors is None:
         return
-    columns, active = working.problem.columns, working.active
-    root, n = error_root(working)[0][: len(active)], len(design.y)
+    columns = working.problem.columns
+    active = working.active
+    root = error_root(working)[0][: len(active)]
+    n = len(design.y)
     errors = np.linalg.norm(columns.subset(active).times(root)[n:], axis=1).reshape(-1, n)
     distances = np.abs(predictors - working.problem.null_density.levels()[:, None])
     for part, at_the_edge in zip(design.parts, (errors > UNDETERMINED) | (distances > _FAR)):
         is_named = any(name.startswith(prefix(part.name)) for name in separated)
-        if (count := np.count_nonzero(at_the_edge)) and not is_named:
+        count = np.count_nonzero(at_the_edge)
+        if count and not is_named:
             rows = "all" if count == n else f"{count:,} of the"
             yield (
                 f"In {rows} rows the family's {parameter_name(working.family, part.name)!r} is on "
@@ -81,7 +85,8 @@ def sparse_quasi_notes(design: Design, working: WorkingModel) -> Iterator[Note]:
         return
     family, _, dispersion = working.point.density.on(working.problem.observed)
     is_sparse = family.mean(working.predictor()[0]) < _SPARSE * dispersion
-    if (share := np.average(is_sparse, weights=design.frequency)) > _MANY_SPARSE:
+    share = np.average(is_sparse, weights=design.frequency)
+    if share > _MANY_SPARSE:
         finding = (
             f"In {share:.0%} of the rows the mean is small beside the dispersion. There the "
             "quasi-likelihood understates it, so terms of the mean can pass for its own."
@@ -107,9 +112,11 @@ def zero_notes(remedies: Remedies, fitted: Fitted) -> Iterator[Note]:
 
 def _driving_the_zeros(design: Design, fitted: Fitted) -> list[str]:
     """Return the kept terms whose score test for the zeros rejects, with its design effect."""
-    working, values = fitted.working, fitted.values
+    working = fitted.working
+    values = fitted.values
     support = fitted.support[part_of(design.parts, fitted.support) == 0]
-    kept, width = _only(design, support, working), len(support)
+    kept = _only(design, support, working)
+    width = len(support)
     # The zeros get the same columns, beside an intercept that makes the main one redundant.
     terms = [Term("", (0,)), *(term.shifted(1, 0) for term in kept.terms)]
     exog = np.c_[np.ones(len(design.y)), kept.exog]
@@ -160,12 +167,15 @@ _NEAR_ZERO = 0.1  # standard errors; a smaller move of a variance is a large sha
 
 def approximation_notes(design: Design, working: WorkingModel) -> list[Note]:
     """Estimate where the exact likelihood has its maximum, and return a note if that is far."""
-    integral, problem = working.integral.given_baseline, working.problem
+    integral = working.integral.given_baseline
+    problem = working.problem
     if not isinstance(integral, GaussianIntegral) or not integral.maximal:
         return []
-    if (gradient := gradient_error(integral)) is None:
+    gradient = gradient_error(integral)
+    if gradient is None:
         return []
-    root, k = error_root(working)[0], len(working.active)
+    root = error_root(working)[0]
+    k = len(working.active)
     move = _MARGIN * root @ (gradient @ root)
     found = []
 
@@ -175,7 +185,8 @@ def approximation_notes(design: Design, working: WorkingModel) -> list[Note]:
         name = design.names[support[shifts.argmax()]]
         found.append(f"the coefficient of {name!r} by {shifts.max():.1f} standard errors")
 
-    changes, errors = problem.unpack_roots(move[k:]), problem.unpack_roots(root[k:])
+    changes = problem.unpack_roots(move[k:])
+    errors = problem.unpack_roots(root[k:])
     for f, (grouping, covariance) in enumerate(
         zip(design.groupings, problem.structure.covariances)
     ):
@@ -226,12 +237,11 @@ _UNBOUNDED = {
 
 def convergence_notes(fitted: Fitted) -> list[Note]:
     """Return a note if the fit did not converge."""
-    if (status := convergence_status(fitted)) == "converged":
+    status = convergence_status(fitted)
+    if status == "converged":
         return []
-    reason, series = (
-        _REASONS[status].format(error=fitted.working.effects.error),
-        fitted.design.series,
-    )
+    reason = _REASONS[status].format(error=fitted.working.effects.error)
+    series = fitted.design.series
     if series and status != "stopped" and (cause := _UNBOUNDED.get((series.kind, series.latent))):
         reason += f" With {series.name} there is no maximum if {cause}."
     count = len(fitted.run.history)
@@ -249,12 +259,16 @@ def separation_note(names: Sequence[str]) -> Note:
 
 def diagnose(fitted: Fitted, misfit: Sequence[Note] = ()) -> tuple[Note, ...]:
     """Return a note for each problem, with those on the model's `misfit` if that was tested."""
-    status, working = convergence_status(fitted), fitted.working
-    design, notes = fitted.design, convergence_notes(fitted)
-    if names := listing(without_group_means(design.names[j] for j in fitted.redundant), most=5):
+    status = convergence_status(fitted)
+    working = fitted.working
+    design = fitted.design
+    notes = convergence_notes(fitted)
+    names = listing(without_group_means(design.names[j] for j in fitted.redundant), most=5)
+    if names:
         message = "Redundant columns (empty, constant, or determined by others) are set to 0"
         notes.append(Note("redundant", f"{message}: {names}."))
-    if separated := separating(design, working):
+    separated = separating(design, working)
+    if separated:
         notes.append(separation_note(separated))
     boundaries = [*_variance_boundaries(design, working), *_serial_boundary(design, working)]
     boundaries += [*_family_boundaries(working), *_capacity(working)]
@@ -275,7 +289,8 @@ def _overdispersion(remedies: Remedies, working: WorkingModel) -> Iterator[Note]
     design = remedies.design
     if working.problem.has_parameters or design.parts or (design.y * design.trials).max() <= 1:
         return
-    if (excess := overdispersion(working)) > OVERDISPERSED:
+    excess = overdispersion(working)
+    if excess > OVERDISPERSED:
         finding = (
             f"The data vary {excess:.1f} times as much as the {working.family.name} family allows."
         )
@@ -293,7 +308,8 @@ def all_notes(
     if estimates.status != "converged":
         return diagnose(fitted)
     design = fitted.design
-    remedies, df = Remedies(design, fitted.options, spelling), estimates.uncertainty.df
+    remedies = Remedies(design, fitted.options, spelling)
+    df = estimates.uncertainty.df
     misfit = [*zero_notes(remedies, fitted), *sparse_quasi_notes(design, fitted.working)]
     misfit += evidence_notes(remedies, fitted, tests) if tests else []
     if df is not None and np.isnan(df).any():
@@ -324,7 +340,8 @@ def _estimated_weights(design: Design, fitted: Fitted, estimates: Estimates) -> 
         return
     factors = np.sqrt(variance_inflation(fitted.working))
     worst = np.argsort(-factors)[: np.count_nonzero(factors > _TOO_SMALL)]
-    if names := listing(design.names[j] for j in estimates.support[worst]):
+    names = listing(design.names[j] for j in estimates.support[worst])
+    if names:
         finding = (
             f"The standard errors of {names} are too small, by a factor of up to "
             f"{factors.max():.2f}, since {design.series.name} is estimated from so few groups."

@@ -46,23 +46,24 @@ class Remedies:
     def extra_zeros(self) -> str:
         family = self.options.family
         is_base = is_built_in(family) and family.name in ("poisson", "negativebinomial")
-        return f"family=families.ZeroInflated({family.name!r})" * is_base
+        return f"family=families.ZeroInflated({family.name!r})" if is_base else ""
 
     def zero_formula(self, names: list[str]) -> str:
         written = [self.spelling(name, "") for name in without_group_means(names)]
         terms = " + ".join(own[0] for own in written if own)
-        return f"zero_formula={'~ ' + terms!r}" * bool(terms)
+        return f"zero_formula={'~ ' + terms!r}" if terms else ""
 
     def serial_model(self) -> str:
         """Return a sentence and no code, since only the user knows whether there is a time."""
-        design, way = self.design, "an ar1 in residual="
+        design = self.design
+        way = "an ar1 in residual="
         is_weighted = design.var_weights is not None or (design.frequency != 1).any()
         if is_weighted or not traits(self.options.family).quadratic:
             way = "a latent ar1 process in the formula"
         return "" if design.series else f" If they have an order in time, {way} models that."
 
     def within_groups(self) -> str:
-        return "mundlak=True" * isinstance(self.design.exog, np.ndarray)
+        return "mundlak=True" if isinstance(self.design.exog, np.ndarray) else ""
 
     def slope(self, name: str, factor: Grouping) -> str:
         """Return a random slope for a number, and an effect for each cell for a factor."""
@@ -72,10 +73,12 @@ class Remedies:
         # A series may hold the new effects' covariance already, which nothing here can tell.
         if term is None or written is None or self.design.series:
             return ""
-        values, first = self.design.dense(list(term.columns)), self.design.names[term.columns[0]]
+        values = self.design.dense(list(term.columns))
+        first = self.design.names[term.columns[0]]
         f = [grouping.name for grouping in groupings].index(factor.name)
         if first == name and len((own := groupings[f]).names) < MAX_EFFECTS:
-            exog, blocks = np.c_[own.exog, values], (*own.blocks, max(own.blocks) + 1)
+            exog = np.c_[own.exog, values]
+            blocks = (*own.blocks, max(own.blocks) + 1)
             groupings[f] = replace(own, exog=exog, names=(*own.names, name), blocks=blocks)
             code = "(0 + {} | {})".format(*written)
         elif first.startswith(f"{name}[T."):
@@ -86,7 +89,8 @@ class Remedies:
         return code * self._is_identified(tuple(groupings))
 
     def _is_identified(self, groupings: tuple[Grouping, ...]) -> bool:
-        frequency, noisy = self.design.frequency, has_own_noise(self.design, self.options.family)
+        frequency = self.design.frequency
+        noisy = has_own_noise(self.design, self.options.family)
         if np.ndim(self.options.priors.wishart_scale):  # which is for the present effects
             return False
         try:

@@ -34,7 +34,8 @@ def name_rows(ax: Any, names: Any, what: str) -> None:
 
 def intervals(ax: Any, center: Array, low: Array, high: Array) -> None:
     """Draw a point and an interval in each row."""
-    rows, many = np.arange(len(center)), len(center) > 200
+    rows = np.arange(len(center))
+    many = len(center) > 200
     ax.axvline(0, color="black", linewidth=0.8)
     alpha = float(np.clip(600 / max(len(center), 1), 0.06, 1))
     ax.hlines(
@@ -56,7 +57,8 @@ def kept_and_dropped(ax: Any, terms: pd.DataFrame) -> Any:
     shown = terms[kept | ((~kept).cumsum() <= max(_ROWS - kept.sum(), _LEAST_DROPPED))]
     ax = canvas(ax, max(len(shown), 1))
     for state, label, color in ((True, "kept", KEPT), (False, "dropped", DROPPED)):
-        where, count = np.flatnonzero(shown["selected"] == state), int((kept == state).sum())
+        where = np.flatnonzero(shown["selected"] == state)
+        count = int((kept == state).sum())
         label += f" ({len(where)} of {count:,} shown)" if len(where) < count else f" ({count:,})"
         ax.plot(
             shown["value"].to_numpy()[where], where, "o", color=color, markersize=5, label=label
@@ -75,14 +77,16 @@ def kept_and_dropped(ax: Any, terms: pd.DataFrame) -> Any:
 
 def curves(ax: Any, frame: pd.DataFrame, is_categorical: bool) -> None:
     """Draw predictions against the first level of their index, with curves for the others."""
-    index, several = frame.index, frame.index.nlevels > 1
+    index = frame.index
+    several = frame.index.nlevels > 1
     along = index.get_level_values(0)
     curve, labels = pd.factorize(
         index.droplevel(0).to_flat_index() if several else np.zeros(len(index))
     )
     position, x = pd.factorize(along, use_na_sentinel=False)
     for place, label in enumerate(labels):
-        own, color = curve == place, f"C{place}" if several else KEPT
+        own = curve == place
+        color = f"C{place}" if several else KEPT
         mean, _, low, high = frame[own].to_numpy().T
         label = ", ".join(map(str, label)) if index.nlevels > 2 else str(label)
         if is_categorical:

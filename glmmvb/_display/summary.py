@@ -144,9 +144,10 @@ class Summary(Upgraded, RecordedWithPandas, summary2.Summary):
         """Return the summary as CSV. Text that a spreadsheet would run gets an apostrophe."""
         rows = [[self.title or ""]]
         for part in self._parts:
-            rows += [[], *[[part.caption]] * bool(part.caption), *part.lines]
+            rows += [[], *([[part.caption]] if part.caption else []), *part.lines]
         rows += [[], *([note] for note in self.extra_txt)]
-        writer = csv.writer(stream := io.StringIO(), lineterminator="\n")
+        stream = io.StringIO()
+        writer = csv.writer(stream, lineterminator="\n")
         writer.writerows([_FORMULA.sub("'", cell) for cell in row] for row in rows)
         return stream.getvalue()
 

@@ -81,13 +81,15 @@ class Table:
 
         Facts that stand side by side are stacked. Columns of numbers go on in a further table.
         """
-        widths, labels = [own + GAP for own in self.widths], self.labels
+        widths = [own + GAP for own in self.widths]
+        labels = self.labels
         if sum(widths) - GAP <= width:
             return [self]
         if self.align == "llll" and not self.header:
             rows = [row[half : half + 2] for half in (0, 2) for row in self.rows if row[half]]
             return [Table(self.caption, None, rows, "ll")]
-        room, panels = width - min(sum(widths[:labels]), least_label), [list[int]()]
+        room = width - min(sum(widths[:labels]), least_label)
+        panels = [list[int]()]
         for column in range(labels, len(widths)):
             if panels[-1] and sum(widths[j] for j in [*panels[-1], column]) > room:
                 panels.append([])
@@ -98,7 +100,7 @@ class Table:
         wanted = [*range(self.labels), *columns]
         rows = [row for row in self.rows if not is_further or any(row[j] for j in columns)]
         return Table(
-            self.caption + ", continued" * bool(is_further and self.caption),
+            self.caption + (", continued" if is_further and self.caption else ""),
             self.header and [self.header[j] for j in wanted],
             [[row[j] for j in wanted] for row in rows],
             "".join(self.align[j] for j in wanted),
@@ -121,7 +123,8 @@ def facts_table(facts: dict[str, str]) -> Table:
 # --------------------------------------------------------------------------------------------------
 # Lay out a summary as plain text of at most 80 columns, without cutting a name short.
 
-_NARROWEST, _WIDEST = 72, 80
+_NARROWEST = 72
+_WIDEST = 80
 _LEAST_LABEL = 10  # characters; a longer name can always have a line of its own
 
 
@@ -133,7 +136,7 @@ def as_text(title: str, parts: list[Table], notes: list[str]) -> str:
     lines = [line.center(width).rstrip() for line in textwrap.wrap(title, width) or [""]]
     lines.append("=" * width)
     for place, (panel, block) in enumerate(zip(panels, blocks)):
-        lines += ["-" * width] * (place > 0) + textwrap.wrap(panel.caption, width) + block
+        lines += (["-" * width] if place > 0 else []) + textwrap.wrap(panel.caption, width) + block
     lines.append("=" * width)
     for note in notes:
         lines += textwrap.wrap(note, width, break_on_hyphens=False)
@@ -142,7 +145,8 @@ def as_text(title: str, parts: list[Table], notes: list[str]) -> str:
 
 def _lines(part: Table) -> Iterator[str]:
     """Yield the rows. Where the labels leave no room for the numbers, those go below them."""
-    widths, labels = part.widths, part.labels
+    widths = part.widths
+    labels = part.labels
     room = _WIDEST - sum(widths[labels:]) - GAP * len(widths[labels:])
 
     def joined(row: list[str], columns: slice) -> str:
@@ -156,7 +160,8 @@ def _lines(part: Table) -> Iterator[str]:
             yield from textwrap.wrap(name, _WIDEST, subsequent_indent=" " * GAP)
             name = ""
         start = name.ljust(min(longest, room)) + " " * GAP * bool(labels)
-        if line := (start + joined(row, slice(labels, None))).rstrip():
+        line = (start + joined(row, slice(labels, None))).rstrip()
+        if line:
             yield line
 
 
@@ -206,10 +211,11 @@ def as_latex(title: str, parts: list[Table], notes: list[str], label: str) -> st
         if floats
         else r"\begingroup\expandafter\def\csname @captype\endcsname{table}"
     ]
-    lines += [rf"\caption{{{_escaped(title)}}}"] + [rf"\label{{{label}}}"] * bool(label)
+    lines += [rf"\caption{{{_escaped(title)}}}"] + ([rf"\label{{{label}}}"] if label else [])
     lines += [r"\footnotesize\setlength{\tabcolsep}{4pt}", r"\begin{center}"]
     for panel in panels:
-        lines += [_escaped(panel.caption) + r"\par\nopagebreak\smallskip"] * bool(panel.caption)
+        if panel.caption:
+            lines.append(_escaped(panel.caption) + r"\par\nopagebreak\smallskip")
         size = _PAGE if floats else _PIECE
         for start in range(0, max(len(panel.rows), 1), size):
             lines += _tabular(panel, panel.rows[start : start + size])
@@ -219,7 +225,9 @@ def as_latex(title: str, parts: list[Table], notes: list[str], label: str) -> st
 
 def _tabular(part: Table, rows: list[list[str]]) -> list[str]:
     """Return one tabular. If it is too wide, its widest column of labels is wrapped."""
-    widths, align, wrapped = part.widths, list(part.align), None
+    widths = part.widths
+    align = list(part.align)
+    wrapped = None
     excess = sum(widths) + GAP * (len(widths) - 1) - _WIDTH
     if excess > 0 and part.labels:
         wrapped = max(range(part.labels), key=widths.__getitem__)

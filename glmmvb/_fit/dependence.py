@@ -49,9 +49,11 @@ class Baseline:
 
 def baseline_of(state: State, fields: dict[str, Array]) -> Baseline | None:
     """Return a Cox model's, given the `fields` of its design. It lacks the intercept still."""
-    if not isinstance(integral := state.integral, BaselineProfile):
+    integral = state.integral
+    if not isinstance(integral, BaselineProfile):
         return None
-    sets, stop = integral.hazard.sets, fields["stop"]
+    sets = integral.hazard.sets
+    stop = fields["stop"]
     strata = fields.get("strata", np.zeros(len(stop))).astype(int)
     last = np.full(strata.max() + 1, -np.inf)
     np.maximum.at(last, strata, stop)
@@ -82,11 +84,9 @@ class SerialEstimates:
 
 def serial_estimates(state: State) -> SerialEstimates | None:
     """Return them, given a state whose q(b) has the marginal likelihood."""
-    problem, series, model = (
-        state.problem,
-        state.problem.structure.series,
-        state.problem.structure.serial,
-    )
+    problem = state.problem
+    series = state.problem.structure.series
+    model = state.problem.structure.serial
     if series is None or model is None:
         return None
 
@@ -100,7 +100,8 @@ def serial_estimates(state: State) -> SerialEstimates | None:
     if undetermined[problem.root_count : problem.precision_count].any():
         errors[:] = np.nan
     kept = slice(None if series.latent else 0)
-    times, groups = model.times[kept].copy(), model.groups[kept].copy()
+    times = model.times[kept].copy()
+    groups = model.groups[kept].copy()
     return SerialEstimates(replace(series, times=times), groups, named(state.nuisance), errors)
 
 
@@ -117,18 +118,22 @@ def with_relatives(
     if not any(len(relatedness.rest) for relatedness in related.values()):
         return effects, errors
     # The spherical effects of all levels are `spread` times those that were fitted, plus noise.
-    blocks, noises = [], []
+    blocks = []
+    noises = []
     for f, (m, u) in enumerate(structure.shapes):
         weights, rest = (related[f].weights, related[f].rest) if f in related else _none(m)
         both = sparse.vstack([sparse.identity(m), sparse.csr_array(weights)])
         blocks.append(sparse.kron(both, sparse.identity(u)))
         noises.append(np.repeat(np.append(np.zeros(m), np.sqrt(rest)), u))
-    spread, root = sparse.csr_array(sparse.block_diag(blocks)), errors.posterior
+    spread = sparse.csr_array(sparse.block_diag(blocks))
+    root = errors.posterior
     root = root or state.integral.working_factorization().root()
 
-    mean, cov = list(effects.mean), list(effects.cov)
+    mean = list(effects.mean)
+    cov = list(effects.cov)
     for f, relatedness in related.items():
-        (m, u), rows = structure.shapes[f], slice(*structure.starts[f : f + 2])
+        (m, u) = structure.shapes[f]
+        rows = slice(*structure.starts[f : f + 2])
         own = root.dense[rows] if root.lift is None else root.lift[rows] @ root.dense
         new = (relatedness.weights @ own.reshape(m, -1)).reshape(-1, u, own.shape[1])
         spherical = new @ new.swapaxes(1, 2) + relatedness.rest[:, None, None] * np.eye(u)

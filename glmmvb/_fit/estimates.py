@@ -51,7 +51,9 @@ def term_of_columns(tests: TermTests) -> Array:
 
 def evidence_table(fitted: Fitted, tests: TermTests) -> dict[str, Array]:
     """Return the term of each raw column or -1, and the figures of each term."""
-    state, evidence, count = tests.state, tests.evidence, len(tests.threshold)
+    state = tests.state
+    evidence = tests.evidence
+    count = len(tests.threshold)
     threshold = np.zeros(len(evidence.rank))
     if fitted.tests is not None:
         threshold[:count] = tests.threshold
@@ -144,7 +146,8 @@ class Estimates:
     @property
     def values(self) -> ParameterValues:
         """The parameters from which another fit can go on."""
-        posterior, precision = self.posterior, self.posterior.precision
+        posterior = self.posterior
+        precision = self.posterior.precision
         return ParameterValues(
             posterior.coefficients, precision.cov, precision.serial, posterior.dispersion
         )
@@ -158,7 +161,8 @@ def covariance_roots(working: WorkingModel) -> tuple[Array, ...]:
 
 def reported_dispersion(state: State) -> Dispersion:
     """Return q(φ), with each parameter that has a predictor at the mean of that over the rows."""
-    if (predictors := state.point.density.predictors) is None:
+    predictors = state.point.density.predictors
+    if predictors is None:
         return state.dispersion
     levels = np.average(predictors, axis=1, weights=state.problem.frequency)
     return point_mass(state.density.with_levels(levels))
@@ -166,7 +170,9 @@ def reported_dispersion(state: State) -> Dispersion:
 
 def _column_shrinkage(state: State, p: int) -> Shrinkage:
     """Give each raw column the E[λ] of its term, for a coefficient in the user's units."""
-    columns, shrinkage, owner = state.problem.columns, state.shrinkage, state.column_terms
+    columns = state.problem.columns
+    shrinkage = state.shrinkage
+    owner = state.column_terms
     scale = columns.scale.copy()
     scale[list(columns.mixed)] = 1.0
 
@@ -181,7 +187,8 @@ def _column_shrinkage(state: State, p: int) -> Shrinkage:
 
 def _tests_with_t(fitted: Fitted) -> bool:
     """Those of an unpenalized fit do, unless the user has asked a normal one for ML."""
-    options, problem = fitted.options, fitted.marginal.problem
+    options = fitted.options
+    problem = fitted.marginal.problem
     if problem.terms.count or options.method == "paper":
         return False
     return not (options.reml is False and traits(options.family).quadratic)
@@ -192,8 +199,11 @@ def collect(
     fitted: Fitted, tests: TermTests | None = None, errors: Uncertainty | None = None
 ) -> Estimates:
     """Turn the last state into estimates. By default the `errors` are those of its options."""
-    state, marginal, history = fitted.run.state, fitted.marginal, fitted.run.history
-    design, problem = fitted.design, state.problem
+    state = fitted.run.state
+    marginal = fitted.marginal
+    history = fitted.run.history
+    design = fitted.design
+    problem = state.problem
     params, support = coefficients(state)
     errors = errors or uncertainty(marginal.working, fitted.options.cov_type, _tests_with_t(fitted))
     effects, errors = with_relatives(state, in_user_units(state.effects, problem), errors)
@@ -205,13 +215,16 @@ def collect(
         reported_dispersion(state),
         state.shape,
     )
-    penalized, threshold = problem.terms.count > 0, None
+    penalized = problem.terms.count > 0
+    threshold = None
     if penalized and fitted.selected.shrinkage.rate is not None:
         threshold = 2 * float(np.sqrt(state.shape.mean + 1))
     if tests and fitted.tests and fitted.options.fdr is not None:
         threshold = -float(special.ndtri(tests.level / 2))
-    curves, ml_llf = smoothed(design, marginal), None
-    if (before := fitted.before_reml) is not None:
+    curves = smoothed(design, marginal)
+    ml_llf = None
+    before = fitted.before_reml
+    if before is not None:
         ml_llf = before.effects.bound + smoothed(design, before).llf
     return Estimates(
         posterior=posterior,

@@ -26,7 +26,9 @@ _ABILITIES = {
 
 def features_of(design: Design, options: Options, tables: int = 1) -> set[str]:
     """Return the features of a model with so many tables. They are the same in each."""
-    priors, family, series = options.priors, options.family, design.series
+    priors = options.priors
+    family = options.family
+    series = design.series
     has = {
         names.PAPER: options.method == "paper",
         names.REML: options.reml,

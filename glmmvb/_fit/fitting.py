@@ -169,7 +169,8 @@ def common_bases(
 def prepare(design: Design, options: Options, method: Method, basis: Basis) -> Problem:
     """Put the design into internal units."""
     structure = Structure(design.groupings, design.frequency, method.standardize, design.series)
-    null, family = fit_null(design, options.family), with_fields(options.family, design.response)
+    null = fit_null(design, options.family)
+    family = with_fields(options.family, design.response)
     return Problem(
         y=design.y,
         observed=observations(options.family, design.response),
@@ -200,7 +201,8 @@ def overlap(design: Design, state: State) -> Array:
 
     Two factors may share a level, say, and both be needed for their other levels.
     """
-    problem, k = state.problem, len(state.active)
+    problem = state.problem
+    k = len(state.active)
     if not problem.terms.count or not np.isfinite(state.objective):
         return np.zeros(0, dtype=int)
     if is_definite(state.integral.quadratic(state.active).information[:k, :k], _NEARLY_SINGULAR):
@@ -282,7 +284,8 @@ def _settle(
 
 def _entry(start: Start, trials: Trials) -> State:
     """Return the state at which the loop begins, with q(r), q(λ) and q(b) up to date."""
-    state, searching = start.state, start.updaters
+    state = start.state
+    searching = start.updaters
     if searching.effects is not trials.updaters.effects:
         # With the user's q(b) the loop is slow, so it takes over from a finished fit.
         state = searching.refit(refresh(state, searching))
@@ -342,7 +345,8 @@ def _finish(
                 REML, UPDATER, "an updater of the effects that leaves the default's q(b)"
             )
         return fitted
-    updaters, state = replace(updaters, effects=method.finish), end.state
+    updaters = replace(updaters, effects=method.finish)
+    state = end.state
     if basis.terms.count:
         # Under the larger variances, the lasso would lose terms that the tests have kept.
         updaters = replace(updaters, coefficients=Held("coefficients"))
@@ -385,7 +389,8 @@ def convergence_status(fitted: Fitted) -> str:
     # Only a q(b) that does not maximize the bound can walk down it.
     if not state.integral.maximal and status != "stopped" and history:
         since = max((i for i, row in enumerate(history) if row["reentry"]), default=0)
-        peak, last = max(history[since:], key=lambda row: row["objective"]), history[-1]
+        peak = max(history[since:], key=lambda row: row["objective"])
+        last = history[-1]
         fell = last["objective"] < peak["objective"] - _DRIFT_FALL
         if fell and last["variance"] > _DRIFT_GROWTH * peak["variance"]:
             return "drift"

@@ -88,7 +88,8 @@ def _prior_updaters(priors: Priors, learned: built_in.ShapeUpdater) -> dict[str,
 
 
 def _default(design: Design, options: Options) -> Method:
-    priors, effects = options.priors, _best_effects(design, options.family)
+    priors = options.priors
+    effects = _best_effects(design, options.family)
     wishart = priors.wishart_df is not None or priors.wishart_scale is not None
     gamma = priors.r_prior or priors.s_prior
     updaters = Updaters(

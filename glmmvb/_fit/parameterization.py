@@ -36,7 +36,8 @@ class Parameterization:
     """
 
     def __init__(self, design: Design, options: Options) -> None:
-        self.design, self.options = design, options
+        self.design = design
+        self.options = options
 
     def support(self, columns: Array | None) -> Array | None:
         """Return the columns of an unpenalized fit."""
@@ -67,7 +68,8 @@ class HiddenIntercept(Parameterization):
     """
 
     def __init__(self, design: Design, options: Options, name: str) -> None:
-        self.width, ones = len(design.names), np.ones((len(design.y), 1), dtype=design.exog.dtype)
+        self.width = len(design.names)
+        ones = np.ones((len(design.y), 1), dtype=design.exog.dtype)
         if sparse.issparse(design.exog):
             exog = sparse.csc_array(sparse.hstack([design.exog, ones]))
         else:
@@ -91,8 +93,11 @@ class HiddenIntercept(Parameterization):
         return replace(estimates.with_factors(coefficients=params), support=support)
 
     def _without_intercept(self, estimates: Estimates) -> Estimates:
-        posterior, errors, evidence = estimates.posterior, estimates.uncertainty, estimates.evidence
-        shrinkage, own = posterior.shrinkage, slice(self.width)
+        posterior = estimates.posterior
+        errors = estimates.uncertainty
+        evidence = estimates.evidence
+        shrinkage = posterior.shrinkage
+        own = slice(self.width)
         rate = None if shrinkage.rate is None else shrinkage.rate[own]
         errors = replace(errors, coefficients=errors.coefficients[:-1])
         if errors.df is not None:
@@ -120,7 +125,8 @@ class BaselineHazard(HiddenIntercept):
     """The offset gets Nelson and Aalen's cumulative hazard, from which the integral goes on."""
 
     def __init__(self, design: Design, options: Options) -> None:
-        self.given, self.family = design, cast(Cox, options.family)
+        self.given = design
+        self.family = cast(Cox, options.family)
         if type(self.family).log_density is not Cox.log_density:
             raise ValueError("A subclass of Cox cannot have a log_density of its own.")
         if not design.fields["event"].any():
@@ -155,12 +161,14 @@ class BaselineHazard(HiddenIntercept):
 
     def to_user(self, estimates: Estimates) -> Estimates:
         *params, level = estimates.posterior.coefficients
-        estimates, baseline = self._without_intercept(estimates), estimates.baseline
+        baseline = estimates.baseline
+        estimates = self._without_intercept(estimates)
         weights = self.given.frequency / self.given.frequency.sum()
         estimates = replace(estimates, center=times(self.given.exog.T, weights))
         if baseline is None:  # as in an average over models
             return estimates
-        slopes, given = estimates.slopes, self.given
+        slopes = estimates.slopes
+        given = self.given
         given = given if slopes is None else given.keeping(slopes["selected"])
         predictor = given.offset + times(given.exog, np.array(params))
         for grouping, mean in zip(given.groupings, estimates.posterior.effects.mean):
@@ -177,7 +185,8 @@ def _within_periods(exog: Any, rows: Array, sets: RiskSets) -> tuple[Any, Array]
 
     The baseline makes up for that. A column that it absorbs is then 0, and is found redundant.
     """
-    if (count := sets.periods[-1] + 1) == 1:
+    count = sets.periods[-1] + 1
+    if count == 1:
         return exog if sets.is_exposed.all() else exog[rows], np.zeros((1, exog.shape[1]))
     if sparse.issparse(exog):
         raise conflict(STRATA, SPARSE)
@@ -221,8 +230,10 @@ class Thresholds(HiddenIntercept):
         return params[:-1], Density(self.family, 1.0, {"threshold": threshold})
 
     def to_user(self, estimates: Estimates) -> Estimates:
-        params, errors = estimates.posterior.coefficients, estimates.uncertainty
-        inner, gaps = estimates.density(self.options.family), errors.family
+        params = estimates.posterior.coefficients
+        errors = estimates.uncertainty
+        inner = estimates.density(self.options.family)
+        gaps = errors.family
         if gaps is None:
             gaps = np.zeros((len(inner.free), errors.coefficients.shape[1]))
         errors = replace(errors, family=np.vstack([-errors.coefficients[-1], gaps]))
@@ -260,8 +271,11 @@ _PILOT_TOL = 0.05  # standard errors
 
 def _mean_statistics(state: State) -> tuple[float, float]:
     """Return the rows' mean deviance and mean squared Pearson residual, averaged over q(b)."""
-    y, (eta, variance), problem = state.y, state.predictor(), state.problem
-    rate, inverse = safe_exp(variance / 2 + eta), safe_exp(variance / 2 - eta)
+    y = state.y
+    (eta, variance) = state.predictor()
+    problem = state.problem
+    rate = safe_exp(variance / 2 + eta)
+    inverse = safe_exp(variance / 2 - eta)
     weights = problem.precise_weights / problem.nobs
     deviance = 2 * (special.xlogy(y, y) - y - y * eta + rate)
     return float(weights @ deviance), float(weights @ (y * (y * inverse - 2) + rate))
@@ -279,7 +293,8 @@ def calibrated(design: Design, options: Options, support: Array | None) -> Optio
     pilot = replace(options.for_refit(), updaters=(), tol=_PILOT_TOL)
     if support is None or design.slopes:
         (fitted,) = fit_with_slopes([design], pilot, support).fits
-        design, support = fitted.design, fitted.support
+        design = fitted.design
+        support = fitted.support
     if design.parts:  # one ratio serves all rows
         support = support[part_of(design.parts, support) == 0]
         design = replace(design, parts=(), part_offsets=None)

@@ -70,7 +70,8 @@ def pool_estimates(
     """
     if len(each) == 1:
         return each[0]
-    first, posteriors = each[0], [own.posterior for own in each]
+    first = each[0]
+    posteriors = [own.posterior for own in each]
     factors = [_Factor.of(roots) for roots in zip(*(own.precision.roots for own in posteriors))]
     posterior = mean_of(posteriors)
     roots = tuple(factor.root for factor in factors)
@@ -103,19 +104,27 @@ def _uncertainty(
     each: Sequence[Estimates], family: Family, factors: list[_Factor], support: Array, params: Array
 ) -> Uncertainty:
     """Return the root of T for all parameters, and how the effects follow them."""
-    within, between, effects, following = [], [], [], []
+    within = []
+    between = []
+    effects = []
+    following = []
     complete_df = np.full((len(each), len(support)), np.nan)
     for m, own in enumerate(each):
-        errors, places = own.uncertainty, np.searchsorted(support, own.support)
+        errors = own.uncertainty
+        places = np.searchsorted(support, own.support)
         width = errors.coefficients.shape[1]
-        rows, values = [np.zeros((len(support), width))], [params[m]]
+        rows = [np.zeros((len(support), width))]
+        values = [params[m]]
         rows[0][places] = errors.coefficients
         complete_df[m, places] = own.nobs - len(own.support) if errors.df is None else errors.df
-        means, start, moved = own.posterior.effects.mean, 0, []
+        means = own.posterior.effects.mean
+        start = 0
+        moved = []
         for factor, change, mean in zip(factors, errors.roots, means):
             rows.append(np.einsum("ijk,lj->ilk", change, factor.maps[m]).reshape(-1, width))
             values.append((factor.root @ factor.maps[m] @ factor.maps[m].T).ravel() / 2)
-            part, start = errors.effects[start : start + mean.size], start + mean.size
+            part = errors.effects[start : start + mean.size]
+            start = start + mean.size
             moved.append((factor.maps[m] @ part.reshape(*mean.shape, width)).reshape(-1, width))
         if errors.family is not None:
             rows.append(errors.family)
@@ -145,7 +154,8 @@ def _uncertainty(
 
 def _unshrunk_coefficients(state: State) -> Array:
     """Return the user's coefficients after a Newton step without the lasso's penalty."""
-    quadratic, k = state.integral.smoothed(state.active), len(state.active)
+    quadratic = state.integral.smoothed(state.active)
+    k = len(state.active)
     step = np.linalg.lstsq(quadratic.information[:k, :k], quadratic.gradient[:k], rcond=None)[0]
     moved = np.zeros_like(state.coefficients)
     moved[state.active] = quadratic.origin[:k] + step
@@ -154,7 +164,8 @@ def _unshrunk_coefficients(state: State) -> Array:
 
 
 def _predictor(design: Design, estimates: Estimates) -> Array:
-    params, means = estimates.posterior.coefficients, estimates.posterior.effects.mean
+    params = estimates.posterior.coefficients
+    means = estimates.posterior.effects.mean
     effects = (np.einsum("nu,nu->n", g.exog, b[g.codes]) for g, b in zip(design.groupings, means))
     return sum(effects, design.offset + design.exog @ main_only(design.parts, params))
 
@@ -175,7 +186,8 @@ def _pooled_notes(each: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
 
 def attenuation_notes(designs: Sequence[Design], columns: Array) -> list[Note]:
     """Remark on the interactions and curves among these columns that are imputed in many rows."""
-    first, names = designs[0], []
+    first = designs[0]
+    names = []
     for term in (term for term in first.terms if term.curves or ":" in term.name):
         own = np.intersect1d(term.columns, columns).astype(int)
         differs = [(other.exog[:, own] != first.exog[:, own]).any(axis=1) for other in designs[1:]]
@@ -185,4 +197,4 @@ def attenuation_notes(designs: Sequence[Design], columns: Array) -> list[Note]:
         f"Many rows of {listing(names, 3)} are imputed. That pulls an interaction or a curve "
         "toward 0 unless the imputation model holds it, and that of missing='impute' does not."
     )
-    return [Note("remark", message)] * bool(names)
+    return [Note("remark", message)] if names else []

@@ -33,12 +33,14 @@ def restricted_factors(fitted: Fitted) -> tuple[str, ...]:
 
     An updater that only reaches the maximum in another way, such as by EM, restricts nothing.
     """
-    last, own = fitted.run.state, user_defined(fitted.options.updaters)
+    last = fitted.run.state
+    own = user_defined(fitted.options.updaters)
     if not own or fitted.options.method != "auto" or fitted.run.status != "converged":
         return ()
 
     def restricts(factor: str, count: int) -> bool:
-        if (declared := getattr(last, factor).n_params) is not None and declared < count:
+        declared = getattr(last, factor).n_params
+        if declared is not None and declared < count:
             return True
         return factor not in last.joint and distance_to_maximum(last, factor) > _AT_MAXIMUM
 
@@ -71,7 +73,8 @@ def updater_notes(fitted: Fitted) -> list[Note]:
             )
             return [Note("updater", message)]
     notes = list(_restriction_notes(fitted))
-    if (distance := coefficient_distance(fitted)) > NOTABLE:
+    distance = coefficient_distance(fitted)
+    if distance > NOTABLE:
         message = (
             f"With these updaters the estimates are about {distance:.1f} standard errors from "
             "where the default updaters of q(β) and q(b) would take them."
@@ -81,7 +84,8 @@ def updater_notes(fitted: Fitted) -> list[Note]:
 
 
 def _restriction_notes(fitted: Fitted) -> Iterator[Note]:
-    last, restricted = fitted.run.state, restricted_factors(fitted)
+    last = fitted.run.state
+    restricted = restricted_factors(fitted)
     for factor, count in variance_counts(last).items():
         if factor not in restricted:
             continue

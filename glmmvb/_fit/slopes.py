@@ -40,7 +40,8 @@ class SlopeFits:
     """
 
     def __init__(self, design: Design, options: Options, support: Array, variances: Array) -> None:
-        self.design, self.support = design, support
+        self.design = design
+        self.support = support
         self.variances = variances  # from which each slope starts; the search keeps them current
         priors = Priors(sparsity=options.priors.sparsity)
         updaters = GaussianEffects(), *user_defined(options.updaters, "dispersion").values()
@@ -56,7 +57,8 @@ class SlopeFits:
         """
         own = [j for s in np.flatnonzero(fixed) for j in self.design.slopes[s].fixed]
         support = np.concatenate([self.support, np.setdiff1d(own, self.support)]).astype(int)
-        if (key := (kept.tobytes(), support.tobytes(), uncorrelated)) not in self._done:
+        key = (kept.tobytes(), support.tobytes(), uncorrelated)
+        if key not in self._done:
             self._done[key] = None
             # A slope that repeats the others is refused, and so is a model that is too large.
             with suppress(InfeasibleModel, np.linalg.LinAlgError):
@@ -66,14 +68,16 @@ class SlopeFits:
     def _fitted(
         self, kept: Array, support: Array, near: SlopeFit, uncorrelated: int | None
     ) -> SlopeFit | None:
-        design, effects = self.design.keeping(kept), self.design.effects(kept)
+        design = self.design.keeping(kept)
+        effects = self.design.effects(kept)
         if uncorrelated is not None:
             slope = self.design.slopes[uncorrelated]
             design = _uncorrelated(
                 design, slope.factor, np.isin(effects[slope.factor], slope.columns)
             )
         basis = build_basis(design, support, True, False, True)
-        params, covariances = coefficients(near.state)[0], self._start(design, effects, near)
+        params = coefficients(near.state)[0]
+        covariances = self._start(design, effects, near)
         values = ParameterValues(
             params, covariances, near.state.precision.serial, near.state.dispersion
         )
@@ -89,7 +93,8 @@ class SlopeFits:
             variances[slope.factor][list(slope.columns)] = variance
         found = []
         for f, (own, grouping) in enumerate(zip(effects, design.groupings)):
-            cov, known = np.diag(variances[f][own]), np.isin(own, near.effects[f])
+            cov = np.diag(variances[f][own])
+            known = np.isin(own, near.effects[f])
             there = np.isin(near.effects[f], own)
             cov[np.ix_(known, known)] = near.state.covariances[f][np.ix_(there, there)]
             # A variance of exactly 0 would have no gradient.
@@ -100,7 +105,8 @@ class SlopeFits:
 
 def _uncorrelated(design: Design, factor: int, own: Array) -> Design:
     """Make these effects independent of all others, and free of their columns' origins."""
-    grouping, groupings = design.groupings[factor], list(design.groupings)
+    grouping = design.groupings[factor]
+    groupings = list(design.groupings)
     center = np.average(grouping.exog, axis=0, weights=design.frequency) * own
     blocks = np.where(own, max(grouping.blocks) + 1 + np.arange(len(own)), grouping.blocks)
     groupings[factor] = replace(grouping, exog=grouping.exog - center, blocks=tuple(blocks))
@@ -135,10 +141,12 @@ def fit_with_slopes(
         return Chosen(fit_tables(designs, options, support, start_params, observe), None)
     refuse_conflicts(features_of(designs[0], options, len(designs)), options)
     (design,) = designs
-    search, seen = SlopeSearch(design, Rule(options.robust, options.fdr)), set()
+    search = SlopeSearch(design, Rule(options.robust, options.fdr))
+    seen = set()
     searched_beside = None  # the fixed columns with which the last search ended
     while True:
-        seen.add((kept := search.kept).tobytes())
+        kept = search.kept
+        seen.add(kept.tobytes())
         settled = design.keeping(kept)
         (fitted,) = fit_tables([settled], options, support, start_params, observe, searched=True)
         if fitted.run.status in ("stopped", "diverged"):
@@ -148,7 +156,8 @@ def fit_with_slopes(
         columns = fitted.support
         if set(columns.tolist()) != searched_beside:
             fitter = SlopeFits(design, options, columns, search.variances)
-            if (end := search.update(fitted.run.state, fitter)) is not None:
+            end = search.update(fitted.run.state, fitter)
+            if end is not None:
                 searched_beside = set(coefficients(end)[1].tolist())
         if search.kept.tobytes() in seen or len(seen) == _ROUNDS:
             break
@@ -157,13 +166,15 @@ def fit_with_slopes(
 
 def limit_notes(design: Design, chosen: Chosen) -> Iterator[Note]:
     """Yield a warning for each factor that had no room for a slope which seems to deserve it."""
-    if (figures := chosen.slopes) is None:
+    figures = chosen.slopes
+    if figures is None:
         return
     waiting = ~figures["selected"] & (figures["statistic"] > figures["threshold"])
     for f, grouping in enumerate(chosen.fits[0].design.groupings):
         room = MAX_EFFECTS - len(grouping.names)
         own = [slope for slope, waits in zip(design.slopes, waiting) if waits and slope.factor == f]
-        if names := listing(slope.name for slope in own if len(slope.columns) > room):
+        names = listing(slope.name for slope in own if len(slope.columns) > room)
+        if names:
             message = f"would take {grouping.name!r} beyond the limit of {MAX_EFFECTS} effects"
             yield Note(
                 "boundary", f"The slope of {names} seems to vary, but {message}, and is left out."

@@ -28,7 +28,8 @@ _LEAST, _MOST = 1e-4, 1e5
 
 def curve_of_columns(design: Design) -> tuple[Array, list[str]]:
     """Return the curve of each raw column or -1, and the curves' names."""
-    owner, names = np.full(len(design.names), -1), list[str]()
+    owner = np.full(len(design.names), -1)
+    names = list[str]()
     for term in design.terms:
         if term.curves:
             own, numbers = np.unique(term.curves, return_inverse=True)
@@ -42,16 +43,19 @@ class _Curves:
 
     def __init__(self, state: State, owner: Array) -> None:
         raw, matrix = state.problem.columns.to_user(state.active)
-        self.columns, self.matrix = raw[owner[raw] >= 0], matrix[owner[raw] >= 0]
+        self.columns = raw[owner[raw] >= 0]
+        self.matrix = matrix[owner[raw] >= 0]
         self.present, self.curve = np.unique(owner[self.columns], return_inverse=True)
-        quadratic, k = state.integral.quadratic(state.active), len(state.active)
+        quadratic = state.integral.quadratic(state.active)
+        k = len(state.active)
         self.information = definite(quadratic.information[:k, :k])
         self.linear = quadratic.gradient[:k] + self.information @ quadratic.origin[:k]
 
     def posterior(self, precision: Array) -> tuple[float, Array, Array]:
         """Return the criterion, and the mean and the variance of each column's coefficient."""
         root = inverse_cholesky(self.information + (self.matrix.T * precision) @ self.matrix)
-        along, own = self.linear @ root, self.matrix @ root
+        along = self.linear @ root
+        own = self.matrix @ root
         criterion = (along @ along + np.log(precision).sum()) / 2 + np.log(root.diagonal()).sum()
         return criterion, own @ along, (own**2).sum(axis=1)
 
@@ -69,18 +73,22 @@ class _Curves:
         level = self.posterior(np.exp(start)[self.curve])[0]
 
         def loss(values: Array) -> tuple[float, Array]:
-            criterion, mean, variance = self.posterior(precision := np.exp(values)[self.curve])
+            precision = np.exp(values)[self.curve]
+            criterion, mean, variance = self.posterior(precision)
             slopes = np.bincount(self.curve, 1 - precision * (mean**2 + variance)) / 2
             return level - criterion, -slopes
 
         # L-BFGS-B would wake the threads of SciPy's BLAS, which doubles the time of a small fit.
         found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="TNC")
-        best, least = found.x, found.fun
+        best = found.x
+        least = found.fun
         # The line is a maximum of its own, which can be the higher one.
         for curve, (_, most) in enumerate(bounds):
             trial = np.where(np.arange(len(best)) == curve, most, best)
-            if (value := loss(trial)[0]) < least:
-                best, least = trial, value
+            value = loss(trial)[0]
+            if value < least:
+                best = trial
+                least = value
         return np.exp(best)[self.curve]
 
 
@@ -99,14 +107,16 @@ class Smoothing(NamedTuple):
 
     def start(self, state: State) -> State:
         """Return the state without the lasso on its curves and their lines."""
-        terms, source = state.problem.terms, state.problem.columns.source
+        terms = state.problem.terms
+        source = state.problem.columns.source
         is_curve = np.isin(np.arange(len(source)), state.active) & (self.owner[source] >= 0)
         mean = np.where(terms.closure(terms.total(is_curve * 1.0) > 0), 0.0, state.shrinkage.mean)
         return state.replace(shrinkage=Shrinkage(mean), penalty_factor=None)
 
     def update(self, state: State, updaters: Updaters) -> State | None:
         """Return the state with a new λ, or None if that would change nothing."""
-        curves, old = _Curves(updaters.for_search(state)[1], self.owner), state.problem.smoothing
+        curves = _Curves(updaters.for_search(state)[1], self.owner)
+        old = state.problem.smoothing
         best = curves.best()
         change = np.inf if old is None else curves.edf(best) - curves.edf(old[curves.columns])
         if np.abs(change).max() < _SETTLED:
@@ -125,11 +135,13 @@ class Smoothed(NamedTuple):
 
 def smoothed(design: Design, state: State) -> Smoothed:
     """Return it, given a state whose q(b) has the marginal likelihood."""
-    if (smoothing := state.problem.smoothing) is None:
+    smoothing = state.problem.smoothing
+    if smoothing is None:
         return Smoothed({}, 0.0, 0)
     owner, names = curve_of_columns(design)
     curves = _Curves(state, owner)
-    precision, roughness = smoothing[curves.columns], state.problem.roughness(state.active)
+    precision = smoothing[curves.columns]
+    roughness = state.problem.roughness(state.active)
     llf = np.log(precision).sum() / 2 - state.problem.penalty(state.point)
     if isinstance(state.integral, RestrictedIntegral):  # it has integrated them, under a flat prior
         llf -= len(precision) * np.log(2 * np.pi) / 2

@@ -127,7 +127,8 @@ class Coding:
 
     def matrix(self, values: Mapping[int, Values], rows: Array | slice, n: int) -> Array:
         """Return the `n` chosen rows of the matrix, with zeros in blocks that lack a variable."""
-        out, start = np.zeros((n, len(self.names)), order="F"), 0
+        out = np.zeros((n, len(self.names)), order="F")
+        start = 0
         for number, parts in enumerate(self.blocks):
             if not all(index in values for index, _ in parts):
                 start += self.widths[number]
@@ -154,7 +155,9 @@ class Coding:
             recipe.without_tables(rows) if index in wanted else Recipe(recipe.name)
             for index, recipe in enumerate(self.recipes)
         )
-        names, blocks, counts = list(self.names), list(self.blocks), Counter[str]()
+        names = list(self.names)
+        blocks = list(self.blocks)
+        counts = Counter[str]()
         for place, (end, part) in enumerate(zip(np.cumsum(self.widths), self.block_parts)):
             indices = [index for index, _ in blocks[place]]
             if any(self.levels[index] and index not in wanted for index in indices):
@@ -190,13 +193,13 @@ class Coding:
 
         Only the variables of the `needed` columns are read.
         """
-        values, missing = {}, np.zeros(len(source.frame), dtype=bool)
+        values = {}
+        missing = np.zeros(len(source.frame), dtype=bool)
         for index in sorted(self._variables(needed)):
             value = self.recipes[index].evaluate(source, labels=self.levels[index] is not None)
             missing |= value.missing
-            values[index] = (
-                value if (levels := self.levels[index]) is None else recode(value, *levels)
-            )
+            levels = self.levels[index]
+            values[index] = value if levels is None else recode(value, *levels)
         self._warn_beyond_level_ranges(values, missing)
         out = np.full((len(missing), len(self.names)), np.nan)
         if not missing.all():
@@ -209,7 +212,8 @@ class Coding:
             if not values.keys() >= set(indices):
                 continue
             curve, line, factor = (values[index] for index in indices)
-            x, (low, high) = line.data[:, 0], ends[:, factor.data]
+            x = line.data[:, 0]
+            (low, high) = ends[:, factor.data]
             is_inside = ~missing & (x >= np.nanmin(ends)) & (x <= np.nanmax(ends))
             for row in np.flatnonzero(is_inside & ((x < low) | (x > high)))[:1]:
                 assert factor.levels is not None
@@ -256,24 +260,28 @@ def build(
 
     `check` may refuse the number of columns, before they are made.
     """
-    products: list[Product] = [()] * (expression.intercept is not False)
+    products: list[Product] = [()] if expression.intercept is not False else []
     products += expression.terms.values()
     variables = list(dict.fromkeys(variable for product in products for variable in product))
     places = {variable: place for place, variable in enumerate(variables)}
     numeric = {variable for variable in variables if values[variable].levels is None}
-    n, rows = int(keep.sum()), slice(None) if keep.all() else keep
+    n = int(keep.sum())
+    rows = slice(None) if keep.all() else keep
     levels = tuple(_levels(values[variable], keep) for variable in variables)
 
     # As in patsy, terms with the same numeric variables are coded against each other.
     buckets: dict[frozenset[Variable], list[Product]] = {frozenset(): []}
     for product in products:
         buckets.setdefault(frozenset(product) & numeric, []).append(product)
-    blocks, widths, spans = [], [], {}
+    blocks = []
+    widths = []
+    spans = {}
     names: list[str] = []
     for bucket in buckets.values():
         used: set[object] = set()
         for product in sorted(bucket, key=len):
-            start, name = len(names), _name(product)
+            start = len(names)
+            name = _name(product)
             _check_width(name, [values[variable] for variable in product])
             plain = len(bucket) == 1 and numeric.issuperset(product)
             term = SimpleNamespace(factors=product)
@@ -333,7 +341,8 @@ def fitted_levels(values: Values, keep: Array) -> Values:
     """Drop the levels that have no row left, as lme4 does, and warn of suspect labels."""
     if values.levels is None:
         return values
-    levels, contrast = values.levels, values.contrast
+    levels = values.levels
+    contrast = values.contrast
     seen = np.bincount(values.data[keep], minlength=len(levels)) > 0
     warn_of_similar_labels(values.name, levels[seen])
     if not values.declared and (label := looks_measured(levels[seen])) is not None:

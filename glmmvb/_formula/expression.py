@@ -61,7 +61,8 @@ class _Resolver(ast.NodeTransformer):
     """Replace columns by plain names, so that a column's name is never run as code."""
 
     def __init__(self, source: Source, recipe: Recipe, tree: ast.AST) -> None:
-        self.source, self.recipe = source, recipe
+        self.source = source
+        self.recipe = recipe
         nodes = list(ast.walk(tree))
         self.as_written = {id(node) for parent in nodes for node in _wanted_as_written(parent)}
         self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -70,7 +71,8 @@ class _Resolver(ast.NodeTransformer):
 
     def column(self, name: str, node: ast.AST) -> ast.Name:
         """Classify a column now, since a few new rows of it might look like something else."""
-        column, kind = self.source[name], "other"  # raises with the nearest spelling
+        column = self.source[name]  # raises with the nearest spelling
+        kind = "other"
         if column.ndim == 1:
             column = tidy(column, name, numbers=id(node) not in self.as_written)
             if column.dtype.kind in "fiub":
@@ -107,7 +109,8 @@ class _Resolver(ast.NodeTransformer):
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if isinstance(node.value, ast.Name) and node.value.id not in self.bound:
-            name, environment = node.value.id, self.source.environment
+            name = node.value.id
+            environment = self.source.environment
             is_column = name in self.source.frame
             # What is not a method of a column, such as price.index, is a misspelt dotted name.
             if is_column and (node.attr == "index" or node.attr not in dir(pd.Series)):
@@ -140,11 +143,13 @@ class _Resolver(ast.NodeTransformer):
             call.args[1] = ast.parse(code, mode="eval").body
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if (name := quoted_column(node)) is not None:
+        name = quoted_column(node)
+        if name is not None:
             return self.column(name, node)
         if not isinstance(node.func, ast.Name) or node.func.id in self.bound:
             return self.generic_visit(node)
-        name, environment = node.func.id, self.source.environment
+        name = node.func.id
+        environment = self.source.environment
         function = PROVIDED.get(name, getattr(builtins, name, None))
         if callable(environment.get(name)) and name not in ("C", "I"):
             function = environment[name]
@@ -160,7 +165,8 @@ class _Resolver(ast.NodeTransformer):
             )
         if name == "C":
             self._respell_contrast(node)
-        if (kind := is_stateful(function)) is not None:
+        kind = is_stateful(function)
+        if kind is not None:
             node.func = ast.Name(f"_transform{len(self.recipe.transforms)}")
             self.recipe.transforms[node.func.id] = kind, {}
         node.args = [self.visit(argument) for argument in node.args]
@@ -195,12 +201,12 @@ def _wanted_as_written(node: ast.AST) -> Iterator[ast.AST]:
         case ast.Attribute(value, "str"):
             yield value
         case ast.Call(ast.Attribute(value, "isin" | "map" | "replace" | "eq" | "ne"), arguments):
-            yield from [value] * has_text(*arguments)
+            yield from ([value] if has_text(*arguments) else [])
         case ast.Compare(left, [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()], [right]):
-            yield from [left] * has_text(right) + [right] * has_text(left)
+            yield from ([left] if has_text(right) else []) + ([right] if has_text(left) else [])
         case ast.BinOp(left, ast.Add(), right):
             is_text = [isinstance(n, ast.Constant) and has_text(n) for n in (left, right)]
-            yield from [left] * is_text[1] + [right] * is_text[0]
+            yield from ([left] if is_text[1] else []) + ([right] if is_text[0] else [])
 
 
 class _WithOperators(ast.NodeTransformer):
@@ -213,7 +219,8 @@ class _WithOperators(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        if (name := type(node.op).__name__) not in ARITHMETIC:
+        name = type(node.op).__name__
+        if name not in ARITHMETIC:
             return node
         return self.call("arithmetic", name, *map(self._vector, (node.left, node.right)))
 
@@ -246,7 +253,8 @@ class _WithOperators(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
-        names, values = [type(op).__name__ for op in node.ops], [node.left, *node.comparators]
+        names = [type(op).__name__ for op in node.ops]
+        values = [node.left, *node.comparators]
         if not set(names) <= {*COMPARISONS, "In", "NotIn"}:
             return node
         parts = [self.call("compare", *each) for each in zip(names, values, values[1:])]
@@ -284,7 +292,8 @@ class _Freezer(ast.NodeTransformer):
     """Replace by its value each part that summarizes columns, or reads the caller's objects."""
 
     def __init__(self, source: Source, recipe: Recipe) -> None:
-        self.source, self.recipe = source, recipe
+        self.source = source
+        self.recipe = recipe
         self.scope = recipe.scope(source)
 
     def visit(self, node: ast.AST) -> Any:
@@ -299,7 +308,8 @@ class _Freezer(ast.NodeTransformer):
 
     def _constant(self, node: ast.AST) -> list[Any]:
         """Return the node's value in a list if it is to be frozen, or else an empty one."""
-        names, recipe = _names(node), self.recipe
+        names = _names(node)
+        recipe = self.recipe
         reads_columns = bool(names & recipe.columns.keys())
         if names & recipe.transforms.keys() or not (
             reads_columns or names & recipe.constants.keys()
@@ -315,14 +325,16 @@ class _Freezer(ast.NodeTransformer):
         is_short = isinstance(value, list | tuple | np.ndarray) and np.shape(value)[:1] != (
             len(self.source.frame),
         )
-        return [value] * (np.isscalar(value) or is_short or isinstance(value, pd.Timestamp))
+        return [value] if np.isscalar(value) or is_short or isinstance(value, pd.Timestamp) else []
 
 
 def _stands_by_row(recipe: Recipe, source: Source) -> bool:
     """Say whether some rows, by themselves, get the values that they have among all."""
-    n, recipe = len(source.frame), copy.deepcopy(recipe)
+    n = len(source.frame)
+    recipe = copy.deepcopy(recipe)
     whole = recipe.evaluate(source, labels=None, learn_from=np.ones(n, dtype=bool))
-    if not len(rows := np.flatnonzero(~whole.missing)):
+    rows = np.flatnonzero(~whole.missing)
+    if not len(rows):
         return True
     ranked = rows[np.argsort(whole.data[rows].reshape(len(rows), -1)[:, 0], kind="stable")]
     spread = np.random.default_rng(0).permutation(rows)[: min(_TRIED_ROWS, len(rows) // 2 + 1)]

@@ -118,14 +118,16 @@ class Operators:
         self.unknown = np.zeros(rows, dtype=bool)
 
     def arithmetic(self, name: str, left: Any, right: Any) -> Any:
-        function, kinds = ARITHMETIC[name], _kind(left) + _kind(right)
+        function = ARITHMETIC[name]
+        kinds = _kind(left) + _kind(right)
         if (name, kinds) == ("Mult", "bb"):
             return left & right
         if not (_is_column(left) or _is_column(right)):
             return function(counted(left), counted(right))
         if name == "Mult" and "O" in kinds:
             raise TypeError("labels cannot be multiplied")
-        left, right = counted(left), counted(right)
+        left = counted(left)
+        right = counted(right)
         if name in ("Mult", "Pow") and _kind(left) + _kind(right) in ("ii", "iu", "ui", "uu"):
             result = function(left * 1.0, right)
             exact = np.all((np.abs(result) < EXACT) & (result % 1 == 0))
@@ -189,7 +191,8 @@ def _comparable(value: Any, other: Any, name: str) -> Any:
     if isinstance(getattr(other, "dtype", None), pd.CategoricalDtype):
         return {spelled(label): label for label in other.cat.categories}.get(spelled(value), value)
     if isinstance(value, str) and _kind(other) in tuple("iuf"):
-        if (number := as_number(value.strip())) is None:
+        number = as_number(value.strip())
+        if number is None:
             raise TypeError(f"numbers are compared with the text {value!r}")
         return number
     if isinstance(value, str) and _kind(other) == "b":
@@ -243,7 +246,8 @@ def _combine(*values: Any) -> list[Any]:
 
 def _seq(start: float, stop: float, by: float | None = None) -> list[Any]:
     by = by or (1 if stop >= start else -1)
-    if not 0 <= (count := math.floor((stop - start) / by + _SEQ_ROUNDING)) < _LONGEST_SEQ:
+    count = math.floor((stop - start) / by + _SEQ_ROUNDING)
+    if not 0 <= count < _LONGEST_SEQ:
         raise ValueError(f"a sequence must have from 1 to {_LONGEST_SEQ:,} values")
     return [start + by * step for step in range(count + 1)]
 

@@ -166,7 +166,8 @@ def parse(
     if not isinstance(text, str):
         raise TypeError(f"The formula must be a string, not {type(text).__name__}.")
     parser = _Parser(text, columns, None, [] if random_dot else None, functions)
-    formula, errors = parser.formula(), _parse_residual(residual, columns)
+    formula = parser.formula()
+    errors = _parse_residual(residual, columns)
     if errors and formula.serial:
         raise conflict(RESIDUAL, PROCESS, formula.serial.name)
     serial = errors or formula.serial
@@ -199,7 +200,8 @@ def _check_smooths(formula: Formula) -> None:
     columns = 0
     sums = formula.fixed, *(part.terms for part in formula.parts.values())
     for product in (product for own in sums for product in own.terms.values()):
-        if len(curves := [variable for variable in product if variable.line]) > 1:
+        curves = [variable for variable in product if variable.line]
+        if len(curves) > 1:
             raise conflict(SMOOTH, TWO_SMOOTHS, first=curves[0].name, second=curves[1].name)
         columns += sum(variable.rank - 2 for variable in curves)
     if columns > MAX_CURVE_COLUMNS:
@@ -241,7 +243,8 @@ def _parse_residual(text: str | None, columns: Sequence[str]) -> SerialTerm | No
     if not isinstance(text, str):
         raise TypeError(f"residual must be a string such as 'ar1(t | g)', not {text!r}.")
     parser = _Parser(text, columns, None, None)
-    if not (found := re.match(r"\s*(ar1|us|cs)\s*(?=\()", text)):
+    found = re.match(r"\s*(ar1|us|cs)\s*(?=\()", text)
+    if not found:
         parser.fail("residual must be 'ar1(time | g)', 'us(visit | g)' or 'cs(visit | g)'.", 0)
     parser.position = found.end()
     term = parser.serial_term(found[1], 0)
@@ -277,8 +280,11 @@ class _Parser:
     ) -> None:
         self.functions = functions
         self.serial: SerialTerm | None = None
-        self.text, self.columns = without_comments(text), set(columns)
-        self.dot, self.random_dot, self.position = dot, random_dot, 0
+        self.text = without_comments(text)
+        self.columns = set(columns)
+        self.dot = dot
+        self.random_dot = random_dot
+        self.position = 0
         self.subtracted: set[str | None] = set()  # columns, from the fixed terms
         self.saw_dot = False
         self.random: list[RandomTerm] = []
@@ -320,8 +326,10 @@ class _Parser:
     def formula(self) -> Formula:
         if "~" not in self.text or self.take("~"):
             self.fail("A formula needs a response and a tilde, as in 'y ~ x + (1 | group)'.", 0)
-        name, start = None, self.skip()
-        if call := self.call("Surv", "censored"):
+        name = None
+        start = self.skip()
+        call = self.call("Surv", "censored")
+        if call:
             response = [self.censored_response(call, start)]
             name = " ".join(self.text[start : self.position].split())
         elif (
@@ -357,7 +365,8 @@ class _Parser:
         """Read the arguments of a call, and its end."""
         found: list[Argument] = []
         while not found or self.take(","):
-            if keyword := _KEYWORD.match(self.text, self.position):
+            keyword = _KEYWORD.match(self.text, self.position)
+            if keyword:
                 self.position = keyword.end()
             start = self.skip()
             found.append(Argument(keyword and keyword[1], self.scan(True).strip(), start))
@@ -475,14 +484,18 @@ class _Parser:
         return False
 
     def random_term(self, start: int) -> None:
-        seen, self.saw_dot = self.saw_dot, False
+        seen = self.saw_dot
+        self.saw_dot = False
         if self.text.startswith("|", self.skip()):
             self.fail("This random term has no effects before the bar, as in (1 | group).", start)
-        fixed_dot, self.dot = self.dot, self.random_dot
-        effects, self.dot = self.sum(), fixed_dot
+        fixed_dot = self.dot
+        self.dot = self.random_dot
+        effects = self.sum()
+        self.dot = fixed_dot
         if self.saw_dot and self.random_dot is None:
             self.fail(f"The dot cannot stand in a random term{_UNLESS}.", start)
-        dotted, self.saw_dot = self.saw_dot, False
+        dotted = self.saw_dot
+        self.saw_dot = False
         if not self.take("|"):
             self.fail("Expected '|' in this random term.")
         correlated = not self.take("|")
@@ -500,7 +513,8 @@ class _Parser:
         self.random += [RandomTerm(effects, group, correlated) for group in groups.terms.values()]
 
     def product(self) -> Sum:
-        start, left = self.skip(), self.interaction()
+        start = self.skip()
+        left = self.interaction()
         while True:
             if self.take("*"):
                 right = self.interaction()
@@ -514,13 +528,15 @@ class _Parser:
                 return left
 
     def interaction(self) -> Sum:
-        start, left = self.skip(), self.power()
+        start = self.skip()
+        left = self.power()
         while self.take(":"):
             left = self.cross(left, self.power(), start)
         return left
 
     def power(self) -> Sum:
-        start, base = self.skip(), self.atom()
+        start = self.skip()
+        base = self.atom()
         if not (self.take("**") or self.take("^")):
             return base
         power = self.scan().strip()
@@ -530,7 +546,8 @@ class _Parser:
             text = self.text[start : self.position].strip()
             right = text.replace("^", "**")
             self.fail(f"In a formula, {text} is no power. Did you mean I({right})?", start)
-        total, highest = Sum().extend(base.terms.values()), base
+        total = Sum().extend(base.terms.values())
+        highest = base
         for _ in range(1, min(int(power), len(base.terms))):
             highest = self.cross(base, highest, start)
             total.extend(highest.terms.values())
@@ -569,16 +586,20 @@ class _Parser:
         if re.match(r"offset\s*\(", text):
             self.fail("An offset can only be added to the other terms.", start)
         if re.fullmatch(r"s\s*\(.*\)", text, re.S) and "s" not in self.functions:
-            end, self.position = self.position, self.text.index("(", start) + 1
-            smooth, self.position = self.smooth(start), end
+            end = self.position
+            self.position = self.text.index("(", start) + 1
+            smooth = self.smooth(start)
+            self.position = end
             return smooth
         return Sum().extend([(self.interpret(text, start),)])
 
     def smooth(self, start: int) -> Sum:
         """Read the arguments of ``s(x, by=f, k=10)``, and return its line and its curve."""
-        line, given = self.variable(arithmetic=True), {}
+        line = self.variable(arithmetic=True)
+        given = {}
         while self.take(","):
-            if not (found := _ARGUMENT.match(self.text, self.position)) or found[1] in given:
+            found = _ARGUMENT.match(self.text, self.position)
+            if not found or found[1] in given:
                 self.fail(
                     "s() takes one variable, and maybe by= and k=. Its basis is chosen for you."
                 )
@@ -592,7 +613,7 @@ class _Parser:
             ast.parse(line.code, mode="eval").body, _ARITHMETIC
         ):
             line = Variable(f"I({line.name})", None, f"I({line.code})")
-        name = f"s({line.name}" + f", k={size}" * ("k" in given) + ")"
+        name = f"s({line.name}" + (f", k={size}" if "k" in given else "") + ")"
         code = f"_curve({line.code or f'Q({line.column!r})'}, k={size})"
         terms = Sum().extend([(line,), (Variable(name, None, code, line, int(size)),)])
         if "by" not in given:
@@ -602,7 +623,8 @@ class _Parser:
 
     def scan(self, arithmetic: bool = False) -> str:
         """Read Python code up to the next operator outside of brackets."""
-        start, depth = self.position, 0
+        start = self.position
+        depth = 0
         stops = ")]}," if arithmetic else "-+*/:~|^)]},"
         for piece in _PIECE.finditer(self.text, start):
             if depth == 0 and piece[0] in stops:

@@ -39,7 +39,8 @@ def to_python(text: str, columns: Collection[str]) -> str:
     """Quote the columns that Python would misread, and respell the operators."""
 
     def respell(found: re.Match[str]) -> str:
-        token, rest = found[0], text[found.end() :].lstrip()
+        token = found[0]
+        rest = text[found.end() :].lstrip()
         if token in _OPERATORS:
             return _OPERATORS[token]
         if token[0] == "`":

@@ -65,7 +65,8 @@ class Recipe(Upgraded):
                 f"{self.name} cannot be computed for new rows, since it depends on other rows or "
                 "on a table that is not saved. Compute it as a column of the data, and fit again."
             )
-        scope, n = self.scope(source), len(source.frame)
+        scope = self.scope(source)
+        n = len(source.frame)
         missing, filled = self._missing_inputs(scope, n)
         scope |= {key: self._transform(key, missing, learn_from) for key in self.transforms}
         try:
@@ -76,8 +77,10 @@ class Recipe(Upgraded):
         except Exception as error:
             raise ValueError(f"Cannot evaluate {self.name}: {self._reworded(error)}") from error
         contrast = levels = None
-        if (box := unboxed(result)) is not None:
-            (result, contrast, levels), labels = box, True
+        box = unboxed(result)
+        if box is not None:
+            (result, contrast, levels) = box
+            labels = True
         if np.ndim(result) not in (1, 2) or len(result) != n:
             raise ValueError(f"{self.name} does not give one value for each row.")
         result = pd.Series(result) if np.ndim(result) == 1 else pd.DataFrame(np.asarray(result))
@@ -86,7 +89,8 @@ class Recipe(Upgraded):
             result = result.convert_dtypes()
         unknown = missing | (scope["_operators"].unknown & ~filled)
         values = classify(self.name, result, labels, unknown, durations)
-        values.contrast, values.undefined = contrast, values.missing & ~missing & ~filled
+        values.contrast = contrast
+        values.undefined = values.missing & ~missing & ~filled
         return values if levels is None else replace(recode(values, pd.Index(levels)), ordered=True)
 
     def _reworded(self, error: Exception) -> str:

@@ -36,7 +36,8 @@ class Curve:
     def memorize_chunk(self, x: Array, k: int = DEFAULT_RANK) -> None:
         if x.ndim > 1:
             raise ValueError("it takes one variable")
-        if len(distinct := np.unique(x)) < 3:
+        distinct = np.unique(x)
+        if len(distinct) < 3:
             raise ValueError("a curve needs at least three distinct values: write it without s()")
         is_apart = np.diff(distinct, prepend=-np.inf) > _APART * np.ptp(x)
         if is_apart.sum() < 3:
@@ -46,7 +47,8 @@ class Curve:
                 "equal. If that is a code for a missing value, make it NaN; else take logarithms"
             )
         distinct = distinct[is_apart]
-        self.knots, self.range = _knots(distinct, k), np.array([x.min(), x.max()])
+        self.knots = _knots(distinct, k)
+        self.range = np.array([x.min(), x.max()])
         self.values = _thin_plate((self.knots - x.min()) / np.ptp(x), k)
         line = np.column_stack([np.ones(len(x)), x - x.mean()])
         columns = self.transform(x)
@@ -60,10 +62,8 @@ class Curve:
         pass
 
     def transform(self, x: Array, *args: Any, **kwargs: Any) -> Array:
-        spline, inside = (
-            CubicSpline(self.knots, self.values, bc_type="natural"),
-            x.clip(*self.knots[[0, -1]]),
-        )
+        spline = CubicSpline(self.knots, self.values, bc_type="natural")
+        inside = x.clip(*self.knots[[0, -1]])
         return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 
 
@@ -157,12 +157,14 @@ class Polynomials(_OneChunk):
         # The numbers of the three-term recurrence.
         self.shifts: list[float] = []
         self.lengths = [float(np.sqrt(len(x)))]
-        before, last = np.zeros(len(x)), np.full(len(x), 1 / self.lengths[0])
+        before = np.zeros(len(x))
+        last = np.full(len(x), 1 / self.lengths[0])
         for _ in range(0 if raw else int(degree)):
             self.shifts.append(float(x @ last**2))
             following = (x - self.shifts[-1]) * last - self.lengths[-1] * before
             self.lengths.append(float(np.linalg.norm(following)))
-            before, last = last, following / self.lengths[-1]
+            before = last
+            last = following / self.lengths[-1]
 
     def transform(self, x: Array, degree: int = 1, raw: bool = False) -> Array:
         if raw:
@@ -189,10 +191,8 @@ class NaturalSpline(_OneChunk):
 
     def transform(self, x: Array, *args: Any, **kwargs: Any) -> Array:
 
-        basis, ends = (
-            BSpline(self.knots, np.eye(len(self.knots) - 4)[:, 1:], 3),
-            self.knots[[0, -1]],
-        )
+        basis = BSpline(self.knots, np.eye(len(self.knots) - 4)[:, 1:], 3)
+        ends = self.knots[[0, -1]]
         natural = np.linalg.qr(basis(ends, 2).T, mode="complete")[0][:, 2:]
         inside = x.clip(*ends)
         return (basis(inside) + (x - inside)[:, None] * basis(inside, 1)) @ natural
@@ -224,7 +224,8 @@ def learn(kind: str | type, args: list[Any], kwargs: dict[str, Any]) -> Learnt:
 def _as_in_patsy(kwargs: dict[str, Any]) -> dict[str, Any]:
     """Respell R's arguments of bs()."""
     kwargs = dict(kwargs)
-    if (ends := kwargs.pop("Boundary_knots", None)) is not None:
+    ends = kwargs.pop("Boundary_knots", None)
+    if ends is not None:
         kwargs["lower_bound"], kwargs["upper_bound"] = sorted(ends)
     if "intercept" in kwargs:
         kwargs["include_intercept"] = kwargs.pop("intercept")
@@ -235,7 +236,8 @@ def to_record(kind: str | type, attributes: dict[str, Any]) -> Learnt:
     """Return our record of a transform's class and attributes. A record stays as it is."""
     if isinstance(kind, str) or kind not in _NAMES:
         return kind, attributes
-    name, own = _NAMES[kind], attributes
+    name = _NAMES[kind]
+    own = attributes
     match own and name:  # there are none before it has learnt
         case "center":
             return name, {"mean": np.asarray(own["_sum"] / own["_count"], dtype=float)}
@@ -243,7 +245,8 @@ def to_record(kind: str | type, attributes: dict[str, Any]) -> Learnt:
             mean, squares = (np.asarray(own[key], float) for key in ("current_mean", "current_M2"))
             return name, {"mean": mean, "squares": squares, "count": own["current_n"]}
         case "bs":  # patsy repeats each end
-            degree, knots = own["_degree"], own["_all_knots"]
+            degree = own["_degree"]
+            knots = own["_all_knots"]
             return name, {"knots": knots[degree : len(knots) - degree], "degree": degree}
         case "cr" | "cc":
             return name, {"knots": own["_all_knots"], "constraints": own["_constraints"]}
@@ -262,7 +265,9 @@ def apply(learnt: Learnt, args: list[Any], kwargs: dict[str, Any], term: str | N
     if name not in ("bs", "cr", "ns", "s"):
         return np.asarray(_evaluate(learnt, args, kwargs))
     ends: Any = record.get("range", record["knots"])
-    x, low, high = args[0], ends.min(), ends.max()
+    x = args[0]
+    low = ends.min()
+    high = ends.max()
     beyond = x - x.clip(low, high)
     if beyond.any() and term is not None:
         warn(
@@ -271,7 +276,8 @@ def apply(learnt: Learnt, args: list[Any], kwargs: dict[str, Any], term: str | N
         )
     if not (beyond.any() and name == "bs"):  # natural splines are lines there by themselves
         return at(x)
-    edge, step = x.clip(low, high), np.sign(beyond) * _STEP * (high - low)
+    edge = x.clip(low, high)
+    step = np.sign(beyond) * _STEP * (high - low)
     slope = (at(edge) - at(edge - step)) / (_STEP * (high - low))
     return at(edge) + slope * np.abs(beyond)[:, None]
 

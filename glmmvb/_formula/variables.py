@@ -67,7 +67,8 @@ def keep_columns(codings: Iterable[Coding], source: Source, rows: Array) -> dict
     for name in dict.fromkeys(transformed_columns(codings)):
         # A matrix, or a column of lists, has no values that could be compared.
         with suppress(TypeError):
-            if (column := source[name]).ndim == 1:
+            column = source[name]
+            if column.ndim == 1:
                 kept[name] = packed(column.iloc[np.flatnonzero(rows)])
     return kept
 

@@ -46,8 +46,11 @@ def similar_patterns(is_missing: Array, z: Array) -> list[list[int]]:
     z has a working column for each, with 0 in its gaps.
     """
     gaps = is_missing.astype(np.float32)
-    both, squares = gaps @ gaps.T, (z.T**2) @ (1 - gaps.T)
-    counts, left, blocks = both.diagonal(), np.ones(len(both), dtype=bool), []
+    both = gaps @ gaps.T
+    squares = (z.T**2) @ (1 - gaps.T)
+    counts = both.diagonal()
+    left = np.ones(len(both), dtype=bool)
+    blocks = []
     close = np.maximum((z.T @ z) ** 2 / np.maximum(squares * squares.T, 1e-12), _LEAST_SQUARE)
     linked = (both * close > _STICKY * (counts + counts[:, None] - both)) & (both >= _FEWEST)
     np.fill_diagonal(linked, True)
@@ -91,17 +94,23 @@ class _Plan:
     def __init__(
         self, covariates: Sequence[Incomplete], blocks: list[list[int]], groups: Array
     ) -> None:
-        self.targets, self.blocks, columns = list[_Target](), list[list[slice]](), list[int]()
+        self.targets = list[_Target]()
+        self.blocks = list[list[slice]]()
+        columns = list[int]()
         for members in blocks:
-            is_drawn, block = np.ones(len(covariates[0].codes), dtype=bool), []
+            is_drawn = np.ones(len(covariates[0].codes), dtype=bool)
+            block = []
             for own in (covariates[j] for j in members):
-                if (is_drawn := is_drawn & (own.codes < 0)).any():
+                is_drawn = is_drawn & (own.codes < 0)
+                if is_drawn.any():
                     block.append(slice(len(columns), len(columns) + own.scale.width))
                     self.targets.append(_Target(own, block[-1], np.flatnonzero(is_drawn)))
                     columns += range(own.start, own.start + own.scale.width)
-            self.blocks += [block] * (len(columns) > block[0].start + 1)
+            if len(columns) > block[0].start + 1:
+                self.blocks += [block]
         each = [t.covariate for t in self.targets for _ in range(t.covariate.scale.width)]
-        self.columns, self.observed = np.array(columns), np.array([own.codes >= 0 for own in each])
+        self.columns = np.array(columns)
+        self.observed = np.array([own.codes >= 0 for own in each])
         self.units = [t.units for t in self.targets for _ in range(t.covariate.scale.width)]
         self.sizes = group_sums(groups, groups.max() + 1, 1.0 * self.observed.T).T.copy()
         self.is_number = np.array([not own.scale.is_categorical for own in each])
@@ -118,7 +127,8 @@ class Sweeps:
     """
 
     def __init__(self, covariates: Sequence[Incomplete], groups: Array, z: Array) -> None:
-        self.groups, self.sizes = groups, np.bincount(groups)
+        self.groups = groups
+        self.sizes = np.bincount(groups)
         is_missing = np.array([own.codes < 0 for own in covariates])
         similar = similar_patterns(is_missing, z[:, [own.start for own in covariates]])
         slow = [own for own in similar if len(own) > 1 or is_missing[own].mean() > _FEW_GAPS]
@@ -140,7 +150,8 @@ class Sweeps:
         else:
             unshrunk = with_predictors(z, known, int(known.argmax()))
             regressions = Regressions(z, unshrunk, inflation)
-            self.tuned[name] = unshrunk, (penalty := regressions.best_penalty(self.columns))
+            penalty = regressions.best_penalty(self.columns)
+            self.tuned[name] = unshrunk, penalty
         return regressions.fits(plan.columns, plan.blocks, penalty, rng)
 
     def run(self, z: Array, known: Array | None, rng: np.random.Generator) -> None:
@@ -151,7 +162,8 @@ class Sweeps:
 
     def _sweep(self, z: Array, plan: _Plan, known: Array | None, rng: np.random.Generator) -> None:
         """All are drawn from the values so far. Each then follows the changes in those before."""
-        groups, means = self.groups, group_means(z, self.groups)
+        groups = self.groups
+        means = group_means(z, self.groups)
         between = self._fits(plan, "between", means, 1.0, known, rng)
         within = Fits(between.weights, *np.zeros((2, len(z), len(plan.columns))))
         if len(means) < len(z):
@@ -161,14 +173,17 @@ class Sweeps:
             z[:, plan.columns].T, (within.residuals + between.residuals[groups]).T, plan.observed,
             groups, plan.sizes, (within.errors.T, between.errors.T), rng,
         )  # fmt: skip
-        drawn, links = _first_draws(plan, residuals, rng), _links(plan, residuals, rng)
+        drawn = _first_draws(plan, residuals, rng)
+        links = _links(plan, residuals, rng)
 
         slopes = np.stack([within.weights.T, between.weights.T - within.weights.T], axis=1)
-        changes, sums = np.zeros(z.shape), np.zeros(means.shape)  # the second by group
+        changes = np.zeros(z.shape)
+        sums = np.zeros(means.shape)  # by group
 
         def follow(k: int, units: Array, group: Array) -> Array:
             """Return the draws of a column, after the changes in its residuals so far."""
-            own, (of_sums, shared) = changes[units] @ slopes[k, 0], slopes[k] @ sums[group].T
+            own = changes[units] @ slopes[k, 0]
+            (of_sums, shared) = slopes[k] @ sums[group].T
             shared /= self.sizes[group]
             of_observed = of_sums - np.bincount(group, own)[group] + plan.sizes[k][group] * shared
             return drawn[k] - own - shared + residuals.gain[k][group] * of_observed
@@ -179,22 +194,26 @@ class Sweeps:
             codes[units] = picked = scale.pick(found.T, rng.random(len(units)), link)
             for j, values in enumerate(scale.columns(picked).T, start):
                 changes[:, j][units] = step = values - z[:, j][units]
-                z[:, j][units], sums[:, j] = values, np.bincount(group, step, len(sums))
+                z[:, j][units] = values
+                sums[:, j] = np.bincount(group, step, len(sums))
 
 
 def _first_draws(plan: _Plan, residuals: Residuals, rng: np.random.Generator) -> list[Array]:
     """Return each working column in the units that are drawn; for a category, only its mean."""
     lengths = [len(own) for own in plan.units]
-    columns, units = np.repeat(np.arange(len(lengths)), lengths), np.concatenate(plan.units)
+    columns = np.repeat(np.arange(len(lengths)), lengths)
+    units = np.concatenate(plan.units)
     drawn = residuals.means(columns, units)
-    if (own := plan.is_number[columns]).any():
+    own = plan.is_number[columns]
+    if own.any():
         drawn[own] += residuals.noise(columns[own], units[own], rng)
     return np.split(drawn, np.cumsum(lengths)[:-1])
 
 
 def _links(plan: _Plan, residuals: Residuals, rng: np.random.Generator) -> list[Array | None]:
     """Return the link of each target that is categorical."""
-    targets, units = plan.targets, rng.permutation(len(residuals.groups))[:_FOR_LINKS]
+    targets = plan.targets
+    units = rng.permutation(len(residuals.groups))[:_FOR_LINKS]
     means = residuals.means(*np.ix_(np.arange(len(plan.columns)), units))
     chances = {
         place: target.covariate.scale.chances(means[target.places].T)
@@ -224,11 +243,13 @@ def impute(
 
     `factors` has for each covariate the one in whose groups it is constant.
     """
-    n, starts = len(design.y), np.cumsum([0, *(scale.width for scale in scales)]).tolist()
+    n = len(design.y)
+    starts = np.cumsum([0, *(scale.width for scale in scales)]).tolist()
     z = np.hstack([*map(Scale.columns, scales, codes), _response_columns(design)])
     is_known = np.arange(z.shape[1]) >= starts[-1]
     incomplete = np.flatnonzero(codes.min(axis=1) < 0).tolist()
-    levels, codes = [], codes.copy()
+    levels = []
+    codes = codes.copy()
     for factor in dict.fromkeys(factors[j] for j in incomplete):
         units = Grouping("", np.arange(n), n, np.empty((n, 0)), (), ())
         units = units if factor is None else design.groupings[factor]

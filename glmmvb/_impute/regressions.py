@@ -39,11 +39,14 @@ class Regressions:
     def __init__(self, z: Array, unshrunk: Array, inflation: Array | float = 1.0) -> None:
         squares = np.einsum("nq,nq->q", z, z)
         squares = np.where(squares > 1e-12 * len(z), squares, len(z))
-        self.z, self.inflation = z, np.reshape(inflation, (-1, 1))
+        self.z = z
+        self.inflation = np.reshape(inflation, (-1, 1))
         self.scale = 1 / np.sqrt(squares * np.where(unshrunk, _UNSHRUNK, 1))
-        scaled, is_tall = z * self.scale, len(z) >= z.shape[1]
+        scaled = z * self.scale
+        is_tall = len(z) >= z.shape[1]
         values, vectors = np.linalg.eigh(scaled.T @ scaled if is_tall else scaled @ scaled.T)
-        self.values, vectors = values[values > 1e-9], vectors[:, values > 1e-9]
+        self.values = values[values > 1e-9]
+        vectors = vectors[:, values > 1e-9]
         self.axes = vectors if is_tall else scaled.T @ vectors / np.sqrt(self.values)
         self.scores = scaled @ self.axes
         self.squares = self.scores**2
@@ -62,11 +65,14 @@ class Regressions:
     def best_penalty(self, columns: Array) -> float:
         """Return the one that predicts these columns best in rows that are left out."""
         columns = columns[:: 1 + len(columns) // _TRIED]
-        z = self.z[rows := slice(None, None, 1 + len(self.z) // _TRIED_ROWS)]
-        sizes, losses = (z[:, columns] ** 2).mean(axis=0) + 1e-300, []
+        rows = slice(None, None, 1 + len(self.z) // _TRIED_ROWS)
+        z = self.z[rows]
+        sizes = (z[:, columns] ** 2).mean(axis=0) + 1e-300
+        losses = []
         for penalty in _PENALTIES:
             precision = self._precision(columns, penalty)
-            own, products = precision[columns, np.arange(len(columns))], z @ precision
+            own = precision[columns, np.arange(len(columns))]
+            products = z @ precision
             residuals = products / own * self._left_out(products**2 / own, penalty, rows)
             losses.append(np.log((residuals**2).mean(axis=0) / sizes + _EXACT).mean())
         return float(_PENALTIES[np.argmin(losses)])
@@ -86,12 +92,15 @@ class Regressions:
         weights = self._precision(columns, penalty)
         own = weights[columns, np.arange(len(columns))]
         products = self.z @ weights
-        taken, residuals, weights = products**2 / own, products / own, weights / own
+        taken = products**2 / own
+        residuals = products / own
+        weights = weights / own
         for block in blocks:
             whole = slice(block[0].start, block[-1].stop)
             precision = weights[:, whole] * own[whole]
             inverse = inverse_cholesky(precision[columns[whole]])
-            orthonormal, scores = precision @ inverse, products[:, whole] @ inverse
+            orthonormal = precision @ inverse
+            scores = products[:, whole] @ inverse
             sums = np.cumsum(scores**2, axis=1)
             for places in block:
                 part = slice(places.start - whole.start, places.stop - whole.start)
@@ -108,8 +117,10 @@ def with_predictors(z: Array, given: Array, response: int) -> Array:
     """Add to a mask of columns those that clearly predict the response, and those that clearly
     predict one of them. Shrinking either kind would bias the effects that are later estimated.
     """
-    room, sizes = min(len(z) // _ROWS_PER_PREDICTOR, _MOST_PREDICTORS), np.einsum("nq,nq->q", z, z)
-    chosen, first = given.copy(), _forward(z, sizes, response, given, room)
+    room = min(len(z) // _ROWS_PER_PREDICTOR, _MOST_PREDICTORS)
+    sizes = np.einsum("nq,nq->q", z, z)
+    chosen = given.copy()
+    first = _forward(z, sizes, response, given, room)
     chosen[first] = True
     for j in first:
         others = given | (np.arange(len(given)) == j)
@@ -119,8 +130,11 @@ def with_predictors(z: Array, given: Array, response: int) -> Array:
 
 def _forward(z: Array, sizes: Array, target: int, barred: Array, most: int) -> list[int]:
     """Select predictors of one column, each by a chi-squared beyond the largest of noise."""
-    (n, q), found = z.shape, list[int]()
-    unexplained, basis, left = sizes.copy(), np.empty((n, 0)), z[:, target]
+    (n, q) = z.shape
+    found = list[int]()
+    unexplained = sizes.copy()
+    basis = np.empty((n, 0))
+    left = z[:, target]
     for _ in range(most):
         gains = ~barred * (left @ z) ** 2 / np.maximum(unexplained, 1e-6 * sizes + 1e-12)
         if not n * gains.max() > 2 * np.log(q) * (left @ left + 1e-6 * sizes[target]):
@@ -128,7 +142,8 @@ def _forward(z: Array, sizes: Array, target: int, barred: Array, most: int) -> l
         found.append(int(gains.argmax()))
         column = z[:, found[-1]] - basis @ (basis.T @ z[:, found[-1]])
         column /= np.linalg.norm(column)
-        basis, left = np.column_stack([basis, column]), left - column * (column @ left)
+        basis = np.column_stack([basis, column])
+        left = left - column * (column @ left)
         unexplained -= (column @ z) ** 2
     return found
 
@@ -167,12 +182,19 @@ class Residuals:
         errors: tuple[Array, Array],
         rng: np.random.Generator,
     ) -> None:
-        self.values, self.residuals, self.observed = values, residuals, observed
-        self.groups, self.sizes, self.errors = groups, sizes, errors
-        left, inverse = residuals * observed, (sizes > 0) / np.maximum(sizes, 1)
+        self.values = values
+        self.residuals = residuals
+        self.observed = observed
+        self.groups = groups
+        self.sizes = sizes
+        self.errors = errors
+        left = residuals * observed
+        inverse = (sizes > 0) / np.maximum(sizes, 1)
         self.sums = sums = group_sums(groups, sizes.shape[1], left.T).T
-        seen, squares = (sizes > 0).sum(axis=1), np.einsum("cn,cn->c", left, left)
-        of_means, df = ((sums * inverse) ** 2).sum(axis=1) / seen, sizes.sum(axis=1) - seen
+        seen = (sizes > 0).sum(axis=1)
+        squares = np.einsum("cn,cn->c", left, left)
+        of_means = ((sums * inverse) ** 2).sum(axis=1) / seen
+        df = sizes.sum(axis=1) - seen
         within = (squares - (sums**2 * inverse).sum(axis=1)) / np.maximum(df, 1)
         noise = np.maximum(np.where(df > 0, within, of_means), 1e-12)
         self.ratio = np.maximum(of_means / noise - inverse.sum(axis=1) / seen, 0)[:, None]
@@ -193,19 +215,20 @@ class Residuals:
         """Return the noise of these cells, which are in the order of their columns."""
         columns, place = np.unique(cell_columns, return_inverse=True)
         units = np.arange(len(self.groups))
-        if (fewest := self.sizes[columns].sum(axis=1).min()) > _POOL:
+        fewest = self.sizes[columns].sum(axis=1).min()
+        if fewest > _POOL:
             units = units[rng.random(len(units)) < _POOL / fewest]
-        cells, of_groups = np.ix_(columns, units), np.ix_(columns, self.groups[units])
+        cells = np.ix_(columns, units)
+        of_groups = np.ix_(columns, self.groups[units])
         # Each donor is predicted from the other rows of its group.
-        left, ratio = self.residuals[cells], self.ratio[columns]
+        left = self.residuals[cells]
+        ratio = self.ratio[columns]
         gain = ratio / (1 + ratio * np.maximum(self.sizes[of_groups] - 1, 0))
         left = left - gain * (self.sums[of_groups] - left)
         added = self.errors[0][cells] ** 2 + (self.share * self.errors[1])[of_groups] ** 2
-        fitted, observed, added = (
-            self.values[cells] - left,
-            self.observed[cells],
-            added.mean(axis=1),
-        )
+        fitted = self.values[cells] - left
+        observed = self.observed[cells]
+        added = added.mean(axis=1)
         left = _calibrated(fitted, left / np.sqrt(1 + gain), observed, added)
         # Predictions that differ by less than their errors are matched at random. Among equal ones,
         # leaving a row out would order the donors by their own values.
@@ -249,7 +272,8 @@ def local_residuals(
 
     With `resample` the donors are first bootstrapped, since they are only a sample too.
     """
-    fitted, counts = np.where(observed, fitted, np.inf), observed.sum(axis=1)
+    fitted = np.where(observed, fitted, np.inf)
+    counts = observed.sum(axis=1)
     order = np.argsort(fitted, axis=1)
     fitted, residuals = (np.take_along_axis(own, order, axis=1) for own in (fitted, residuals))
 

@@ -80,14 +80,16 @@ def logistic_links(each: list[Array]) -> list[Array]:
 
     Once the imputations have settled, that is the logistic regression of the observed values on f.
     """
-    chances, counts = np.hstack(each), np.array([own.shape[1] for own in each])
-    starts, damping = np.cumsum(counts) - counts, np.repeat(1 - 1 / counts, counts)
-    mean, spread = chances.mean(axis=0), chances.std(axis=0) + 1e-12
-    x, share = (
-        (chances - mean) / spread,
-        mean.clip(1 / len(chances) ** 2, 1 - 1 / len(chances) ** 2),
-    )
-    a, b = np.log(share), np.zeros(len(mean))
+    chances = np.hstack(each)
+    counts = np.array([own.shape[1] for own in each])
+    starts = np.cumsum(counts) - counts
+    damping = np.repeat(1 - 1 / counts, counts)
+    mean = chances.mean(axis=0)
+    spread = chances.std(axis=0) + 1e-12
+    x = (chances - mean) / spread
+    share = mean.clip(1 / len(chances) ** 2, 1 - 1 / len(chances) ** 2)
+    a = np.log(share)
+    b = np.zeros(len(mean))
     for _ in range(_STEPS):
         p = np.exp(a + b * x)
         p /= np.repeat(np.add.reduceat(p, starts, axis=1), counts, axis=1)
@@ -97,7 +99,8 @@ def logistic_links(each: list[Array]) -> list[Array]:
         left = share - p.mean(axis=0)
         slope = spread - (p * x).mean(axis=0) - center * left
         slope = (slope / ((weights * (x - center) ** 2).mean(axis=0) + 1e-12)).clip(-1, 1)
-        a, b = a + (left / total).clip(-1, 1) - center * slope, b + slope
+        a = a + (left / total).clip(-1, 1) - center * slope
+        b = b + slope
     return np.split(np.array([a - b * mean / spread, b / spread]), starts[1:], axis=1)
 
 
@@ -123,11 +126,16 @@ class NormalModel(NamedTuple):
     @classmethod
     def of(cls, scales: Sequence[Scale], imputations: Iterable[Array]) -> "NormalModel":
         """Return the model of some completed sets of codes."""
-        mean, products, count = np.zeros(()), np.zeros(()), 0
+        mean = np.zeros(())
+        products = np.zeros(())
+        count = 0
         for codes in islice(imputations, 0, None, _EVERY):
             z = np.hstack([scale.columns(own) for scale, own in zip(scales, codes)])
-            mean, products, count = mean + z.mean(axis=0), products + z.T @ z / len(z), count + 1
-        mean, columns = mean / count, np.arange(z.shape[1])
+            mean = mean + z.mean(axis=0)
+            products = products + z.T @ z / len(z)
+            count = count + 1
+        mean = mean / count
+        columns = np.arange(z.shape[1])
         penalty = Regressions(z - mean, columns < 0).best_penalty(columns)
         covariance = products / count - np.outer(mean, mean) + penalty * np.eye(len(mean))
         return cls(mean, covariance / (1 + penalty))
@@ -141,7 +149,8 @@ class NormalModel(NamedTuple):
         All rows share their random numbers, so a row's draws do not depend on the others. The
         normal ones come in opposite pairs, which makes the mean of a linear predictor exact.
         """
-        starts, rng = np.cumsum([0, *(scale.width for scale in scales)]), np.random.default_rng(0)
+        starts = np.cumsum([0, *(scale.width for scale in scales)])
+        rng = np.random.default_rng(0)
         noise = rng.standard_normal((count // 2, starts[-1]))
         noise = np.vstack([noise, -noise]) / np.sqrt((noise**2).mean(axis=0))
         uniform = rng.permuted(np.tile(np.arange(count) + 0.5, (len(scales), 1)), axis=1) / count
@@ -157,14 +166,17 @@ class NormalModel(NamedTuple):
         """Put conditional means into the gaps of z. Return a number for each cell, and by those
         numbers the draws about its mean.
         """
-        precision, is_gap = np.linalg.inv(self.covariance[np.ix_(columns, columns)]), np.isnan(z)
+        precision = np.linalg.inv(self.covariance[np.ix_(columns, columns)])
+        is_gap = np.isnan(z)
         pulls = np.nan_to_num(z - self.mean[columns]) @ precision
         cells = np.cumsum(is_gap).reshape(z.shape) * is_gap
-        deviations, patterns = np.zeros((len(noise), 1 + is_gap.sum())), dict[bytes, list[int]]()
+        deviations = np.zeros((len(noise), 1 + is_gap.sum()))
+        patterns = dict[bytes, list[int]]()
         for row in np.flatnonzero(is_gap.any(axis=1)).tolist():
             patterns.setdefault(is_gap[row].tobytes(), []).append(row)
         for rows in patterns.values():
-            own = np.ix_(np.array(rows), places := np.flatnonzero(is_gap[rows[0]]))
+            places = np.flatnonzero(is_gap[rows[0]])
+            own = np.ix_(np.array(rows), places)
             root = inverse_cholesky(precision[np.ix_(places, places)])
             z[own] = self.mean[columns[places]] - pulls[own] @ root @ root.T
             deviations[:, cells[own]] = (noise[:, places] @ root.T)[:, None]

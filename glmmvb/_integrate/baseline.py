@@ -59,8 +59,11 @@ class BaselineFactorization(Factorization):
 
     def __init__(self, given: Factorization, hazard: Hazard) -> None:
         super().__init__(given.structure, given.loaded, given.weights)
-        self.given, self.hazard, self.exact = given, hazard, given.exact
-        self.design, self.transposed = given.design, given.transposed
+        self.given = given
+        self.hazard = hazard
+        self.exact = given.exact
+        self.design = given.design
+        self.transposed = given.transposed
         self._weights = given.weights[:, None]
         self.expected = hazard.to_jumps(self._weights)
 
@@ -179,7 +182,8 @@ class _AtBaseline:
             (likelihood.weights * likelihood.y - self.integral.score)[:, None]
         )
         wanted = counts[:, None] * (expected.sum() / counts.sum())
-        self.factorization, self.gradient = factorization, (wanted - expected)[:, 0]
+        self.factorization = factorization
+        self.gradient = (wanted - expected)[:, 0]
         # On the log scale, the step is exact at any distance where there are no random effects.
         self.step = factorization.solve_baseline(expected * np.log(wanted / expected), _ROUGH)[:, 0]
         self.decrement = float(self.step @ self.gradient)
@@ -203,11 +207,15 @@ class BaselineProfile(Integral):
             if not best.decrement > _SETTLED:
                 break
             best = _AtBaseline(likelihood, point, integrate, best.logs + best.step, best.integral)
-        inner, self._best, self._integrate = best.integral, best, integrate
+        inner = best.integral
+        self._best = best
+        self._integrate = integrate
         super().__init__(likelihood, point, inner.counts)
         for name in _PASSED_ON:
             setattr(self, name, getattr(inner, name))
-        self.bound, self.shift, self.hazard = best.bound, best.shift, best.hazard
+        self.bound = best.bound
+        self.shift = best.shift
+        self.hazard = best.hazard
         self.logs = best.logs + best.step
         moved = best.hazard.to_rows(best.step[:, None])[:, 0]
         self.score = inner.score - best.factorization.given.residual(moved)
@@ -217,12 +225,16 @@ class BaselineProfile(Integral):
         return self._best.integral
 
     def along(self, subset: Subset, accurate: bool = False) -> tuple[Array, Array]:
-        best, columns, k = self._best, subset.rows(slice(None)), subset.width
-        factorization, in_nuisance = best.factorization, self._in_nuisance
+        best = self._best
+        columns = subset.rows(slice(None))
+        k = subset.width
+        factorization = best.factorization
+        in_nuisance = self._in_nuisance
         rhs = self.hazard.to_jumps(np.asfortranarray(factorization.given.residual(columns)))
         # Not roughly, since the baseline may absorb nearly all of a column.
         changes = np.hstack([factorization.solve_baseline(rhs), in_nuisance])
-        rows, count = self.hazard.to_rows(changes), changes.shape[1]
+        rows = self.hazard.to_rows(changes)
+        count = changes.shape[1]
         # The second derivative of the events' own term, and of log H.
         own = changes.T @ (factorization.expected * changes) - (rows.T * self.curvature) @ rows
         rows[:, :k] -= columns
@@ -238,7 +250,9 @@ class BaselineProfile(Integral):
     @cached_property
     def _in_nuisance(self) -> Array:
         """How far the best baseline falls as each nuisance parameter rises."""
-        best, likelihood, rises = self._best, self.likelihood, []
+        best = self._best
+        likelihood = self.likelihood
+        rises = []
         for step in _STEP * np.diag(self.scales):
             near = likelihood.moved(best.point, best.point.nuisance + step)
             score = self._integrate(likelihood, near, previous=best.integral).score

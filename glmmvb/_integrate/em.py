@@ -38,7 +38,10 @@ class EMIntegral(Integral):
     Nothing is computed before it is asked for, since the article's updaters ask for nothing.
     """
 
-    label, profiled, observed, maximal = "custom", False, False, False
+    label = "custom"
+    profiled = False
+    observed = False
+    maximal = False
 
     def __init__(self, likelihood: Likelihood, point: Point, distribution: Distribution) -> None:
         super().__init__(likelihood, point, (0,))
@@ -73,12 +76,17 @@ class EMIntegral(Integral):
         return self.curvature, self.score + self.curvature * eta
 
     def along(self, subset: Subset, accurate: bool = False) -> tuple[Array, Array]:
-        weights, k, nuisance = self.likelihood.weights, subset.width, self.point.nuisance
-        gradient, information = np.zeros(k + len(nuisance)), np.zeros((k + len(nuisance),) * 2)
-        gradient[:k], information[:k, :k] = subset.project(self.score), subset.gram(self.curvature)
+        weights = self.likelihood.weights
+        k = subset.width
+        nuisance = self.point.nuisance
+        gradient = np.zeros(k + len(nuisance))
+        information = np.zeros((k + len(nuisance),) * 2)
+        gradient[:k] = subset.project(self.score)
+        information[:k, :k] = subset.gram(self.curvature)
         # The best Q has a closed form, so a parabola with its top there stands for E log p(b | Q).
         start = k + self.likelihood.root_count
-        roots, sharpness = np.arange(k, start), self.scales[: start - k] ** -2
+        roots = np.arange(k, start)
+        sharpness = self.scales[: start - k] ** -2
         information[roots, roots] = sharpness
         gradient[roots] = sharpness * (self._best_roots() - nuisance[: start - k])
 
@@ -89,7 +97,8 @@ class EMIntegral(Integral):
         if start < len(gradient):
             gradient[start:], second, mixed = self.point.density.derivatives(sums, 0.0)
             information[start:, start:] = -second
-            information[start:, :k], information[:k, start:] = -mixed, -mixed.T
+            information[start:, :k] = -mixed
+            information[:k, start:] = -mixed.T
         return gradient, information
 
     def _best_roots(self) -> Array:
@@ -103,7 +112,8 @@ class EMIntegral(Integral):
 
 def on_points(likelihood: Likelihood, points: Array, mass: Array) -> Distribution:
     """Return the q(b) of one factor with `mass` (levels by k) on `points` (and by effects)."""
-    codes, exog = likelihood.structure.codes[0], likelihood.structure.exog[0]
+    codes = likelihood.structure.codes[0]
+    exog = likelihood.structure.exog[0]
 
     def average(fixed: Array, density: Density) -> Triple:
         total = np.zeros((3, len(fixed)))
@@ -120,7 +130,8 @@ def on_points(likelihood: Likelihood, points: Array, mass: Array) -> Distributio
 
 def _normal(likelihood: Likelihood, moments: Moments) -> Distribution:
     structure = likelihood.structure
-    random, variance = structure.predictor(moments[0]), structure.predictor_variance(moments[1])
+    random = structure.predictor(moments[0])
+    variance = structure.predictor_variance(moments[1])
 
     def average(fixed: Array, density: Density) -> Triple:
         return density.expect(likelihood.observed, fixed + random, np.maximum(variance, 0), _NODES)
@@ -155,7 +166,9 @@ def completed(effects: Effects, likelihood: Likelihood, point: Point) -> Effects
     The one that it came with stays only if nobody has changed the moments since. With new
     means alone it keeps its shape; with new covariances it is taken to be normal.
     """
-    known, mean, cov = effects.integral, effects.mean, effects.cov
+    known = effects.integral
+    mean = effects.mean
+    cov = effects.cov
     if known is None or not _same(cov, known.moments[1]):
         distribution = _normal(likelihood, (mean, cov))
     elif not _same(mean, known.moments[0]):

@@ -34,7 +34,8 @@ _LEAST_DEVIATION = 1e-3  # of the trusted range; below it, a slope in L hides th
 
 def average_information(fit: Normal, scales: Array, with_scale: bool) -> tuple[Array, Array]:
     """Return the rows and the block of `Differences`, for Q and maybe the log scale."""
-    structure, factorization = fit.factorization.structure, fit.factorization
+    structure = fit.factorization.structure
+    factorization = fit.factorization
     score, root_gradients = fit.root_gradients()
     in_covariances = _covariance_gradients(fit, root_gradients, scales)
     means = structure.split(fit.mean + fit.step)
@@ -42,9 +43,12 @@ def average_information(fit: Normal, scales: Array, with_scale: bool) -> tuple[A
         structure.covariance_times(structure.project(structure.exog, score))
     )
     count = fit.likelihood.precision_count
-    directions, second_terms, start = np.empty((count + with_scale, len(score))), [], 0
+    directions = np.empty((count + with_scale, len(score)))
+    second_terms = []
+    start = 0
     for f, covariance in enumerate(structure.covariances):
-        (i, j), codes = covariance.free, structure.codes[f]
+        (i, j) = covariance.free
+        codes = structure.codes[f]
         own = slice(start, start := start + covariance.count)
         directions[own] = structure.exog[f].T[i] * means[f][codes].T[j]
         directions[own] += factorization.loaded[f].T[j] * projected[f][codes].T[i]
@@ -66,7 +70,8 @@ def _covariance_gradients(fit: Normal, root_gradients: list[Array], scales: Arra
 
     Where an L is nearly singular, they are taken at a covariance that is just off the boundary.
     """
-    likelihood, point = fit.likelihood, fit.point
+    likelihood = fit.likelihood
+    point = fit.point
     least = [_LEAST_DEVIATION * root.diagonal() for root in likelihood.unpack_roots(scales)]
     parts = zip(likelihood.structure.covariances, point.roots, least)
     roots = tuple(covariance.off_the_boundary(root, floor) for covariance, root, floor in parts)
@@ -96,7 +101,8 @@ def _covariance_gradients(fit: Normal, root_gradients: list[Array], scales: Arra
 def approximate_information(fit: Normal, rows: FurtherRows, subset: Stacked) -> Array:
     """Return the information of the module's formula, with that on the main columns."""
     main, *blocks = subset.blocks
-    factorization, columns = fit.factorization, [block.rows(slice(None)) for block in blocks]
+    factorization = fit.factorization
+    columns = [block.rows(slice(None)) for block in blocks]
     crossed = np.hstack([x * c[:, None] for x, c in zip(columns, rows.cross)])
     projected = factorization.design.T @ crossed
     absorbed = factorization.solve(projected)
@@ -105,18 +111,19 @@ def approximate_information(fit: Normal, rows: FurtherRows, subset: Stacked) -> 
     )
     own -= projected.T @ absorbed + _through_the_covariance(fit, columns)
     shared = main.rows(slice(None)).T @ crossed - factorization.against(main).T @ absorbed
-    information, order = (
-        np.block([[fit.information(main), shared], [shared.T, own]]),
-        subset.order(),
-    )
+    information = np.block([[fit.information(main), shared], [shared.T, own]])
+    order = subset.order()
     return ((information + information.T) / 2)[np.ix_(order, order)]
 
 
 def _through_the_covariance(fit: Normal, columns: list[Array]) -> Array:
     """Return the last term of the formula."""
-    factorization, structure = fit.factorization, fit.factorization.structure
+    factorization = fit.factorization
+    structure = fit.factorization.structure
     f = int(np.argmax([m * u for m, u in structure.shapes]))
-    z, codes, (m, u) = factorization.loaded[f], structure.codes[f], structure.shapes[f]
+    z = factorization.loaded[f]
+    codes = structure.codes[f]
+    (m, u) = structure.shapes[f]
     if f in structure.priors:
         roots = np.linalg.cholesky(factorization.covariances()[f])
     else:  # given the other factors, which would else be counted in each of its levels
@@ -145,9 +152,12 @@ def by_differences(
     `gradient_at` returns `Normal.gradient` at another point, where no row's further predictor is
     more than `move` away.
     """
-    predictors, here, found = point.density.predictors, gradient_at(point)[0], information.copy()
+    predictors = point.density.predictors
+    here = gradient_at(point)[0]
+    found = information.copy()
     assert predictors is not None
-    for j in (further := np.concatenate(subset.places[1:])):
+    further = np.concatenate(subset.places[1:])
+    for j in further:
         column = subset.dot(1.0 * (np.arange(subset.width) == j))[predictors.shape[1] :]
         step = move / np.abs(column).max()
         moved = point.density.with_predictors(predictors + step * column.reshape(predictors.shape))
@@ -199,7 +209,8 @@ class GaussianIntegral(Integral):
 
     def __init__(self, fit: Normal, previous: Integral | None) -> None:
         super().__init__(fit.likelihood, fit.point, (fit.nodes,))
-        likelihood, self._quadratic = fit.likelihood, traits(fit.likelihood.family).quadratic
+        likelihood = fit.likelihood
+        self._quadratic = traits(fit.likelihood.family).quadratic
         self.exact = self._quadratic and fit.factorization.exact
         crossed = likelihood.structure.crossed_size
         self.is_large = len(likelihood.y) > _MANY_ROWS or crossed > _MANY_CROSSED
@@ -207,15 +218,19 @@ class GaussianIntegral(Integral):
         self.observed = not (many or (self.is_large and self._quadratic))
         self.is_accurate = self.observed or self._quadratic
         self.label = "Gaussian (exact)" if self.exact else "Gaussian (approximate)"
-        self.fit, self.bound = fit, fit.bound
+        self.fit = fit
+        self.bound = fit.bound
         covariances, self.variance = fit.spread()
-        self.curvature, self.sites = np.maximum(fit.curvature, 0), fit.sites
+        self.curvature = np.maximum(fit.curvature, 0)
+        self.sites = fit.sites
         score, self.gradient = fit.gradient()
         self.score = score[: len(likelihood.y)]
-        if (density := fit.point.density).parts:
+        density = fit.point.density
+        if density.parts:
             average = partial(fit.average, fit.point.fixed)
             self.further = further_rows(density, likelihood.weights, average)
-            self.observed, self.is_accurate = True, False  # the average information knows no parts
+            self.observed = True
+            self.is_accurate = False  # the average information knows no parts
         mean = tuple(fit.likelihood.structure.split(fit.mean))
         self.moments = transformed((mean, tuple(covariances)), fit.point.roots)
         # Differences are the costly part, and those of a point close by serve as well.
@@ -229,15 +244,19 @@ class GaussianIntegral(Integral):
             return False
         shift = np.sqrt(self.curvature @ shifts**2 / len(shifts))
         moves = np.abs(self.point.nuisance - other.nuisance) / self.scales
-        if (further := other.density.predictors) is not None:
+        further = other.density.predictors
+        if further is not None:
             shift = max(shift, np.abs(further - self.point.density.predictors).max())
         return bool(max(shift, moves.max()) < _NEARBY)
 
     def _refitted(self, point: Point) -> tuple[Array, Array]:
         """Return `Normal.gradient` at a point close by."""
-        left, steps, near = _REFITTED, MOST_STEPS, self.fit.moved(point)
+        left = _REFITTED
+        steps = MOST_STEPS
+        near = self.fit.moved(point)
         if self._is_rough:
-            left, steps = _ROUGHLY_REFITTED, _FEW_STEPS
+            left = _ROUGHLY_REFITTED
+            steps = _FEW_STEPS
         return near.maximize(max(_FLOOR, left * near.decrement), steps).gradient()
 
     @property
@@ -250,8 +269,11 @@ class GaussianIntegral(Integral):
 
     def _differentiate(self, first: int) -> tuple[Array, Array]:
         """Return the rows of `Differences` for the nuisance parameters from `first` on."""
-        likelihood, count, here = self.likelihood, len(self.scales), self.stacked_score
-        rows, block = np.empty((count - first, len(here))), np.empty((count - first, count))
+        likelihood = self.likelihood
+        count = len(self.scales)
+        here = self.stacked_score
+        rows = np.empty((count - first, len(here)))
+        block = np.empty((count - first, count))
         for place, step in enumerate(self._step * np.diag(self.scales)[first:]):
             near = likelihood.moved(self.point, self.point.nuisance + step)
             score, gradient = self._refitted(near)
@@ -295,15 +317,14 @@ class GaussianIntegral(Integral):
         return by_differences(information, subset, self.point, self._refitted, self._step)
 
     def cov_sum(self, factor: int) -> Array:
-        factorization, root = self.fit.factorization, self.point.roots[factor]
+        factorization = self.fit.factorization
+        root = self.point.roots[factor]
         if factor not in factorization.structure.priors:
             return super().cov_sum(factor)
         # Since inverse(K) = P - Z'WZ, no covariance of two levels is needed.
         weighted = factorization.loaded[factor].T * factorization.weights
-        taken, levels = (
-            weighted @ factorization.row_covariances[factor],
-            len(self.moments[0][factor]),
-        )
+        taken = weighted @ factorization.row_covariances[factor]
+        levels = len(self.moments[0][factor])
         return root @ (levels * np.eye(len(root)) - (taken + taken.T) / 2) @ root.T
 
     def working_factorization(self) -> Factorization:
@@ -410,7 +431,8 @@ class Restricted(Normal):
         `directions` is nuisance parameters by d, and the result has the shape (d, columns,
         columns).
         """
-        structure, k = self.factorization.structure, len(self.root)
+        structure = self.factorization.structure
+        k = len(self.root)
         falls = []  # of the information, in the basis of the root
         for f, part in enumerate(structure.split(self.absorbed)):
             for i, j in zip(*structure.covariances[f].free):
@@ -434,7 +456,8 @@ class RestrictedIntegral(GaussianIntegral):
         Satterthwaite's df take the observed one at this very point, unless the data are large.
         """
         super().__init__(fit, None)
-        self.observed, self.is_accurate = False, self.is_large or not with_df
+        self.observed = False
+        self.is_accurate = self.is_large or not with_df
         if isinstance(previous, RestrictedIntegral):
             # With few groups the average information can be half the observed one, and its steps
             # then go back and forth for ever.

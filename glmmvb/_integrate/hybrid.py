@@ -48,14 +48,17 @@ class Hybrid(Normal):
         factor: int,
         rule: tuple[Array, Array],
     ) -> None:
-        self.likelihood, self.point, self.nodes = likelihood, point, nodes
-        self.factorization, self.factor, self.rule = factorization, factor, rule
-        structure, loaded, weights = (
-            likelihood.structure,
-            factorization.loaded,
-            factorization.weights,
-        )
-        z, self.codes = loaded[factor], structure.codes[factor]
+        self.likelihood = likelihood
+        self.point = point
+        self.nodes = nodes
+        self.factorization = factorization
+        self.factor = factor
+        self.rule = rule
+        structure = likelihood.structure
+        loaded = factorization.loaded
+        weights = factorization.weights
+        z = loaded[factor]
+        self.codes = structure.codes[factor]
         self.levels, u = structure.shapes[factor]
         precision = self._sums(weights[:, None, None] * z[:, :, None] * z[:, None]) + np.eye(u)
         spread = inverse_root(precision)
@@ -67,7 +70,8 @@ class Hybrid(Normal):
 
         self.mean = mean.copy()
         own = structure.split(self.mean)[factor]
-        center, own[:] = own.copy(), 0
+        center = own.copy()
+        own[:] = 0
         self.others = structure.dot(loaded, self.mean)
         self.points = center + (spread @ rule[0]).transpose(2, 0, 1)
         value, self.first, second = self._at_nodes(point.fixed, point.density)
@@ -98,8 +102,10 @@ class Hybrid(Normal):
 
     def _at_nodes(self, fixed: Array, density: Density) -> Triple:
         """Return the smoothed log-density and its derivatives, as nodes by rows."""
-        z, y = self.factorization.loaded[self.factor], self.likelihood.observed
-        out, others = np.empty((3, len(self.points), len(y))), fixed + self.others
+        z = self.factorization.loaded[self.factor]
+        y = self.likelihood.observed
+        out = np.empty((3, len(self.points), len(y)))
+        others = fixed + self.others
         size = max(1, _PIECE // len(y))
         for start in range(0, len(self.points), size):
             points = self.points[start : start + size].take(self.codes, axis=1)
@@ -147,7 +153,8 @@ class Hybrid(Normal):
         return np.einsum("km,kmi,kmj->mij", self.mass, centered, centered) - self.given_cov
 
     def spread(self) -> tuple[list[Array], Array]:
-        z, blocks = self.factorization.loaded[self.factor], self.factorization.covariances()
+        z = self.factorization.loaded[self.factor]
+        blocks = self.factorization.covariances()
         blocks[self.factor] = blocks[self.factor] + self._change_in_cov
         own = self._times_rows(self._change_in_cov + self.given_cov)
         return blocks, self.noise + np.einsum("nu,nu->n", z, own)
@@ -157,7 +164,8 @@ class Hybrid(Normal):
 
         That part is taken from the normal q(b). An error in it is of the second order.
         """
-        structure, factorization = self.likelihood.structure, self.factorization
+        structure = self.likelihood.structure
+        factorization = self.factorization
         absorbed = factorization.solve(subset.sparse_product(factorization.transposed))
         structure.split(absorbed)[self.factor][:] = 0
         rest = subset.rows(slice(None)) - factorization.design @ absorbed
@@ -199,12 +207,15 @@ class HybridIntegral(GaussianIntegral):
     def __init__(self, fit: Normal, counts: tuple[int, ...], previous: Integral | None) -> None:
         assert isinstance(fit, Hybrid)
         super().__init__(fit, previous if isinstance(previous, HybridIntegral) else None)
-        self.free, self.counts, self.nodes = fit.factor, counts, counts[0]
+        self.free = fit.factor
+        self.counts = counts
+        self.nodes = counts[0]
         self.dimensions = len(fit.rule[0]), 1
         self.label = f"quadrature, {self.nodes} nodes, and Gaussian"
 
     def bound_with(self, counts: tuple[int, ...]) -> float:
-        fit, rule = self.fit, grid(counts[0], self.dimensions[0])
+        fit = self.fit
+        rule = grid(counts[0], self.dimensions[0])
         assert isinstance(fit, Hybrid)
         arguments = fit.factorization, fit.mean, fit.factor, rule
         return Hybrid(self.likelihood, self.point, counts[1], *arguments).bound

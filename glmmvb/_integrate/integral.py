@@ -43,8 +43,10 @@ def _concave(quadratic: Quadratic) -> Quadratic:
 
     A mixture's likelihood, as under zero inflation, has saddles even close to its maximum.
     """
-    k, information = len(quadratic.columns), quadratic.information.copy()
-    if not np.isfinite(own := information[:k, :k]).all() or is_definite(own):
+    k = len(quadratic.columns)
+    information = quadratic.information.copy()
+    own = information[:k, :k]
+    if not np.isfinite(own).all() or is_definite(own):
         return quadratic
     values, vectors = np.linalg.eigh(own)
     own[:] = vectors * np.abs(values) @ vectors.T
@@ -77,7 +79,10 @@ class Integral(ABC):
     further: FurtherRows | None = None  # if the model has further predictors
 
     def __init__(self, likelihood: Likelihood, point: Point, counts: tuple[int, ...]) -> None:
-        self.likelihood, self.point, self.counts, self.nodes = likelihood, point, counts, counts[0]
+        self.likelihood = likelihood
+        self.point = point
+        self.counts = counts
+        self.nodes = counts[0]
         self.cache = Cache()
 
     @abstractmethod
@@ -117,14 +122,16 @@ class Integral(ABC):
 
     def quadratic(self, columns: Array) -> Quadratic:
         """Return the expansion in the coefficients of `columns` and the nuisance parameters."""
-        found = self.cache.get(key := columns.tobytes(), lambda: self.expand(columns))
+        key = columns.tobytes()
+        found = self.cache.get(key, lambda: self.expand(columns))
         if self.further is None:
             return found
         return self.cache.get((_concave, key), lambda: _concave(found))
 
     def smoothed(self, columns: Array) -> Quadratic:
         """Return `quadratic` with the prior of any curves."""
-        quadratic, k = self.quadratic(columns), len(columns)
+        quadratic = self.quadratic(columns)
+        k = len(columns)
         if self.likelihood.smoothing is None:
             return quadratic
         prior = np.pad(self.likelihood.roughness(columns), (0, len(quadratic.origin) - k))
@@ -145,7 +152,8 @@ class Integral(ABC):
         """Return Σ inverse(K)[k, l] Cov(b_k, b_l) over a factor's levels, if those are independent
         under q(b). K is their correlation.
         """
-        cov, prior = self.moments[1][factor], self.likelihood.structure.priors.get(factor)
+        cov = self.moments[1][factor]
+        prior = self.likelihood.structure.priors.get(factor)
         if prior is None:
             return cov.sum(axis=0)
         return np.tensordot(prior.precision_times(np.eye(len(cov))).diagonal(), cov, 1)

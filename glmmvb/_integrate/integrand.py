@@ -32,7 +32,8 @@ class GridRows:
     base = 0.0  # a part of the log-likelihood that is the same at every node
 
     def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
-        self.density, self.block = density, block
+        self.density = density
+        self.block = block
         self.eta = effects[0, :, None] * block.exog[0]
         for effect, exog in zip(effects[1:], block.exog[1:]):
             self.eta += effect[:, None] * exog
@@ -44,7 +45,8 @@ class GridRows:
             return
         # With huge counts, rounding in the values would swamp Louis's identity. Over the short
         # distances between nodes, the corrected trapezoidal rule gives differences precisely.
-        step, bend = self.eta - self.eta[middle], self.second[middle] - self.second
+        step = self.eta - self.eta[middle]
+        bend = self.second[middle] - self.second
         near = step * ((self.first + self.first[middle]) / 2 + step * bend / 12)
         self.log_likelihood = self._total(
             np.where(np.abs(step) < _NEAR * unit, near, self.value - self.value[middle])
@@ -92,10 +94,14 @@ class PoissonGridRows(GridRows):
 
     def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
         shift = np.einsum("ikm,im->km", effects, block.exog[:, 0])
-        self.block, self.rate = block, np.exp(fixed)
+        self.block = block
+        self.rate = np.exp(fixed)
         # Relative to the middle node, which keeps its precision with huge counts.
-        middle, counts = shift[len(shift) // 2], block.weights * block.y
-        step, level, total = shift - middle, safe_exp(middle), counts.sum(axis=0)
+        middle = shift[len(shift) // 2]
+        counts = block.weights * block.y
+        step = shift - middle
+        level = safe_exp(middle)
+        total = counts.sum(axis=0)
         expected = np.einsum("sm,sm->m", block.weights, self.rate) * level
         growth = np.expm1(np.minimum(step, EXP_CAP))
         self.log_likelihood = total * step - expected * growth
@@ -120,10 +126,12 @@ class LogitGridRows(GridRows):
 
     def __init__(self, density: Density, block: Block, fixed: Array, effects: Array, unit: float):
         shift = np.einsum("ikm,im->km", effects, block.exog[:, 0])
-        factor, odds = safe_exp(shift), np.exp(fixed)
+        factor = safe_exp(shift)
+        odds = np.exp(fixed)
         total = factor[:, None] * odds
         total += 1
-        self.block, self.failure = block, 1 / total
+        self.block = block
+        self.failure = 1 / total
         counts = block.weights * block.y
         self.log_likelihood = counts.sum(axis=0) * shift
         self.log_likelihood -= self._total(np.log(total, out=total))
@@ -177,12 +185,14 @@ class BlockColumns:
     """
 
     def __init__(self, block: Block, subset: Subset) -> None:
-        self.block, self.width = block, subset.width
+        self.block = block
+        self.width = subset.width
         self.held = self.width  # how many fixed columns each cluster holds
         both = np.empty((self.width + len(block.exog), block.rows.size))
         both[: self.width] = subset.rows(block.flat(block.rows)).T
         both[self.width :] = block.flat(block.exog)
-        self._fixed, weights = both[: self.width], block.flat(block.weights)
+        self._fixed = both[: self.width]
+        weights = block.flat(block.weights)
         # The columns that each cluster holds and the random ones, times the rows' weights.
         self.weighted = both if weights.min() == 1 == weights.max() else both * weights
 
@@ -207,9 +217,11 @@ class SparseBlockColumns(BlockColumns):
     """Each cluster holds only the raw columns that are not zero in it, padded to one number."""
 
     def __init__(self, block: Block, form: SparseForm) -> None:
-        self.block, self.width = block, form.raw.shape[1]
+        self.block = block
+        self.width = form.raw.shape[1]
         self._raw = form.raw[block.flat(block.rows)]
-        entries, count = self._raw.tocoo(), len(block.levels)
+        entries = self._raw.tocoo()
+        count = len(block.levels)
         clusters = block.flat(np.broadcast_to(np.arange(count), block.rows.shape))
         pairs = clusters[entries.row] * self.width + entries.col
         distinct, which = np.unique(pairs, return_inverse=True)
@@ -241,14 +253,17 @@ class SparseBlockColumns(BlockColumns):
     def products(self, scores: Array, mass: Array) -> Array:
         if self.held > _WORTH_SCATTERING * self.width:
             return super().products(scores, mass)
-        count, size = mass.shape[-1], self.width + len(scores) - self.held
+        count = mass.shape[-1]
+        size = self.width + len(scores) - self.held
         nuisance = np.broadcast_to(np.arange(self.width, size), (count, size - self.width))
         places = np.hstack([self._places.T, nuisance])
         scaled = scores.reshape(len(scores), -1, count) * np.sqrt(mass)
         scaled = np.ascontiguousarray(scaled.transpose(2, 0, 1))
-        total, step = np.zeros(size * size), _SCATTERED_AT_ONCE // len(scores) ** 2 + 1
+        total = np.zeros(size * size)
+        step = _SCATTERED_AT_ONCE // len(scores) ** 2 + 1
         for start in range(0, count, step):
-            some, at = scaled[start : start + step], places[start : start + step]
+            some = scaled[start : start + step]
+            at = places[start : start + step]
             cells = at[:, :, None] * size + at[:, None]
             total += np.bincount(cells.ravel(), (some @ some.swapaxes(1, 2)).ravel(), len(total))
         return total.reshape(size, size)
@@ -267,7 +282,8 @@ def summed_width(subset: Subset) -> int:
 
 def in_internal_basis(gradient: Array, information: Array, subset: Subset) -> tuple[Array, Array]:
     """Turn the derivatives in the columns that were summed into those in the subset's."""
-    form, width = subset.sparse_form, summed_width(subset)
+    form = subset.sparse_form
+    width = summed_width(subset)
     if form is None:
         return gradient, information
 

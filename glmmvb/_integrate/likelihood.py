@@ -71,7 +71,8 @@ class Likelihood:
 
     def largest_move(self, stacked: Array) -> Array:
         """Return the largest of some changes in the rows' predictors, each in its own unit."""
-        sizes, n = np.abs(stacked), len(self.y)
+        sizes = np.abs(stacked)
+        n = len(self.y)
         return np.maximum(sizes[:n].max(axis=0) / self.unit, sizes[n:].max(axis=0, initial=0.0))
 
     @cached_property
@@ -123,7 +124,8 @@ class Likelihood:
 
     def unpack_roots(self, nuisance: Array) -> tuple[Array, ...]:
         """Return the covariance roots in a vector of nuisance parameters."""
-        roots, start = [], 0
+        roots = []
+        start = 0
         for covariance in self.structure.covariances:
             roots.append(covariance.root(nuisance[start : start + covariance.count]))
             start += covariance.count
@@ -167,7 +169,9 @@ class Likelihood:
         For an entry of L it is sqrt(variance of that effect + sampling variance of one group's
         estimate).
         """
-        structure, information, parts = self.structure, max(curvature.sum(), 1e-300), []
+        structure = self.structure
+        information = max(curvature.sum(), 1e-300)
+        parts = []
         for root, covariance, (m, _) in zip(point.roots, structure.covariances, structure.shapes):
             # Below the noise of one group's estimate, the likelihood is quadratic in L.
             noise = min(np.sqrt(m / information), _WIDEST_NOISE * self.unit)
@@ -206,7 +210,8 @@ def from_sites(likelihood: Likelihood, point: Point, sites: tuple[Array, Array] 
         weights = likelihood.precise_weights / point.density.by_row[0]
         sites = weights, weights * likelihood.y
     assert sites is not None
-    structure, (weights, responses) = likelihood.structure_at(point), sites
+    structure = likelihood.structure_at(point)
+    (weights, responses) = sites
     loaded = structure.load(point.roots)
     factorization = factorize(structure, loaded, weights)
     left = structure.rows.precision_times(responses - weights * point.fixed)
@@ -221,7 +226,8 @@ def find_mode(
     """
     if traits(likelihood.family).quadratic:
         return from_sites(likelihood, point, None)
-    structure, weights = likelihood.structure_at(point), likelihood.weights
+    structure = likelihood.structure_at(point)
+    weights = likelihood.weights
     loaded = structure.load(point.roots)
 
     def evaluate(effects: Array) -> tuple[float, Array, Array, Array]:

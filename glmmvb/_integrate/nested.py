@@ -66,7 +66,8 @@ class OuterGrids:
             moved = shift[:, :, None] + scale @ standard
             own = (factorization.roots[depth] @ moved).transpose(1, 2, 0)
             log_scale = np.log(scale.diagonal(0, 1, 2)).sum(axis=1)
-            levels, above = np.arange(len(shift)), self.grids[0] if self.grids else None
+            levels = np.arange(len(shift))
+            above = self.grids[0] if self.grids else None
             points, deviations, log_prior = place_nodes(
                 factorization, depth, levels, modes[depth], own, above
             )
@@ -99,7 +100,8 @@ class OuterGrids:
 
     def adjusted(self) -> tuple[list[Adjustment], float]:
         """Return grids that match the posterior's moments, and how far off the worst one was."""
-        adjustments, worst = [], 0.0
+        adjustments = []
+        worst = 0.0
         for outer_grid, (shift, scale), given, mass in zip(
             self.grids, self.adjustments, self.conditional, self.marginal
         ):
@@ -149,15 +151,15 @@ def place_nodes(
         points = own + mode[levels].T[:, None]
         return points, own, -(points**2).sum(axis=0)[None] / 2
     parents = factorization.structure.parents[depth][levels]
-    outer_points, outer = above.points[:, :, parents], above.deviations[:, :, parents]
+    outer_points = above.points[:, :, parents]
+    outer = above.deviations[:, :, parents]
     follow = np.einsum("mij,jam->iam", factorization.regressions[depth][levels], outer)
     deviations = np.empty((u + len(outer), outer.shape[1], own.shape[1], m))
-    deviations[:u], deviations[u:] = own[:, None] - follow[:, :, None], outer[:, :, None]
+    deviations[:u] = own[:, None] - follow[:, :, None]
+    deviations[u:] = outer[:, :, None]
     points = np.empty_like(deviations)
-    points[:u], points[u:] = (
-        deviations[:u] + mode[levels].T[:, None, None],
-        outer_points[:, :, None],
-    )
+    points[:u] = deviations[:u] + mode[levels].T[:, None, None]
+    points[u:] = outer_points[:, :, None]
     log_prior = -np.einsum("iakm,iakm->akm", points[:u], points[:u]) / 2
     return points.reshape(len(points), -1, m), deviations.reshape(len(points), -1, m), log_prior
 
@@ -198,13 +200,12 @@ class NestedQuadrature(Quadrature):
         self, adjustments: list[Adjustment], counts: tuple[int, ...]
     ) -> tuple[OuterGrids, float]:
         grids = OuterGrids(self.factorization, self.modes, adjustments, counts)
-        messages, bound = (
-            np.empty((grids.grids[0].points.shape[1], len(self.modes[0]))),
-            self.constant,
-        )
+        messages = np.empty((grids.grids[0].points.shape[1], len(self.modes[0])))
+        bound = self.constant
         for block in self._blocks(counts):
             at = self._given_ancestors(block, counts, grids)
-            messages[:, block.levels], bound = at.log_total, bound + at.rows.base
+            messages[:, block.levels] = at.log_total
+            bound = bound + at.rows.base
         return grids, bound + grids.integrate(messages)
 
     def _given_ancestors(self, block: Block, counts: tuple[int, ...], grids: OuterGrids) -> Nodes:
@@ -221,7 +222,8 @@ class NestedQuadrature(Quadrature):
         return self._first_pass(self.grids.adjustments, counts)[1]
 
     def _place(self, block: Block) -> Nodes:
-        at, parents = self._given_ancestors(block, self.counts, self.grids), self._parents(block)
+        at = self._given_ancestors(block, self.counts, self.grids)
+        parents = self._parents(block)
         above = self.grids.marginal[0]
         mass = at.mass * above.reshape(-1, above.shape[-1])[:, None, parents]
         return at._replace(mass=mass.reshape(-1, len(parents)), conditional=at.mass)
@@ -248,15 +250,19 @@ class NestedQuadrature(Quadrature):
         return gradient, information - covariance
 
     def _describe(self, mean: Array, cov: Array, log_total: float) -> None:
-        structure, loaded = self.likelihood.structure, self.factorization.loaded
+        structure = self.likelihood.structure
+        loaded = self.factorization.loaded
         z = np.hstack([loaded[f] for f in structure.nested])
         self.variance = np.einsum("nu,nuv,nv->n", z, cov[structure.codes[structure.nested[0]]], z)
-        means, covs, start = {}, {}, 0
+        means = {}
+        covs = {}
+        start = 0
         for f, u in zip(structure.nested, self.dimensions):
             # Every inner group holds the moments of its ancestors; any one of them will do.
             inner = structure.any_inner_level(f)
             own = slice(start, start := start + u)
-            means[f], covs[f] = mean[inner, own], cov[inner, own, own]
+            means[f] = mean[inner, own]
+            covs[f] = cov[inner, own, own]
         order = sorted(means)
         spherical = tuple(means[f] for f in order), tuple(covs[f] for f in order)
         self.moments = transformed(spherical, self.point.roots)

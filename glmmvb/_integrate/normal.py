@@ -40,9 +40,13 @@ class Normal:
         factorization: Factorization,
         mean: Array,
     ) -> None:
-        self.likelihood, self.point, self.nodes = likelihood, point, nodes
-        self.factorization, self.mean = factorization, mean
-        structure, loaded = factorization.structure, factorization.loaded
+        self.likelihood = likelihood
+        self.point = point
+        self.nodes = nodes
+        self.factorization = factorization
+        self.mean = mean
+        structure = factorization.structure
+        loaded = factorization.loaded
         self.eta = point.fixed + structure.dot(loaded, mean)
         self.covariances = factorization.row_covariances
         self.variance = np.maximum(factorization.row_variances(), 0)
@@ -50,10 +54,12 @@ class Normal:
         entropy = (
             factorization.weights @ self.variance - mean @ prior_gradient - factorization.log_det
         )
-        weights, constant = likelihood.weights, likelihood.log_constant - structure.rows.log_det / 2
+        weights = likelihood.weights
+        constant = likelihood.log_constant - structure.rows.log_det / 2
         value, first, second = self._expected(self.eta, point.density)
         self.bound = float(constant + entropy / 2 + weights @ value)
-        self.score, self.curvature = weights * first, -weights * second
+        self.score = weights * first
+        self.curvature = -weights * second
         gradient = self.mean_gradient = structure.project(loaded, self.score) - prior_gradient
         self.step = factorization.solve(gradient)
         # How far this is from the optimum, as twice the gain that is left.
@@ -88,7 +94,8 @@ class Normal:
     def _expected(self, eta: Array, density: Density) -> Triple:
         """Correlated rows are whitened, and only the first derivative is taken back to the rows."""
         rows = self.factorization.structure.rows
-        observed, eta = rows.whiten(self.likelihood.observed), rows.whiten(eta)
+        observed = rows.whiten(self.likelihood.observed)
+        eta = rows.whiten(eta)
         value, first, second = density.expect(observed, eta, self.variance, self.nodes)
         return value, rows.whiten(first, transposed=True), second
 
@@ -120,7 +127,8 @@ class Normal:
 
     def maximize(self, tol: float, steps: int = MOST_STEPS) -> "Normal":
         """Take natural-gradient steps until the decrement is below `tol`."""
-        best, length = self.centered(), 1.0
+        best = self.centered()
+        length = 1.0
         for _ in range(steps):
             if not best.decrement > tol:
                 break
@@ -131,7 +139,8 @@ class Normal:
                 break
             # The share of the mismatch that is left; it is negative after an overshoot.
             left = trial.mismatch @ best.mismatch / (best.mismatch @ best.mismatch or 1.0)
-            best, length = trial, min(1.0, found[1] / (1 - min(left, _MOST_CREEP)))
+            best = trial
+            length = min(1.0, found[1] / (1 - min(left, _MOST_CREEP)))
         return best
 
     def stepped(self, length: float) -> "Normal | None":
@@ -167,7 +176,8 @@ class Normal:
 
     def serial_gradient(self) -> Array:
         """Return the gradient in the parameters of the serial correlation, by Fisher's identity."""
-        correlation, units = self.factorization.structure.correlation, self.serial_units()
+        correlation = self.factorization.structure.correlation
+        units = self.serial_units()
         squares = correlation.forms(units, units)[:, 0] + self.factorization.expected_forms()
         return (squares - correlation.traces) / 2
 
@@ -181,7 +191,9 @@ class Normal:
         ]
         if len(self.point.serial):
             parts.append(self.serial_gradient())
-        weights, fixed, density = self.likelihood.weights, self.point.fixed, self.point.density
+        weights = self.likelihood.weights
+        fixed = self.point.fixed
+        density = self.point.density
         parts.append(density.gradient(lambda near: weights @ self.average(fixed, near)[0]))
         if density.parts:
             further = density.gradient(lambda near: self.average(fixed, near)[0], False, True)

@@ -85,7 +85,8 @@ class Problem(Likelihood):
     def lower_limits(self, columns: int) -> Array:
         """Return the least value of each of `Density.free` in a fit of so many columns."""
         limits = np.full(len(self.null_density.free), -np.inf)
-        if (name := traits(self.family).tail_df) and (least := self.least_tail_df(columns)):
+        name = traits(self.family).tail_df
+        if name and (least := self.least_tail_df(columns)):
             limits[list(self.null_density.named()).index(name)] = np.log(least)
         return limits
 

@@ -37,7 +37,8 @@ def in_further_columns(
     """Return `GridRows.in_parameters` with each part's columns after the free parameters, and the
     block's `FurtherRows`. The second derivatives are summed over the nodes with their `mass`.
     """
-    block, free = rows.block, len(rows.density.free)
+    block = rows.block
+    free = len(rows.density.free)
 
     def of_rows(density: Density) -> tuple[Array, Array]:
         value, first, _ = density.log_density(block.y, rows.eta)
@@ -47,7 +48,8 @@ def in_further_columns(
     curvature = -np.einsum("ijksm,km->ijsm", second, mass) * block.weights
     columns = [np.ones((1, block.rows.size))] * free
     columns += [subset.rows(block.flat(block.rows)).T for subset in subsets]
-    folded, flat = [block.folded(x) for x in columns], block.flat(curvature)
+    folded = [block.folded(x) for x in columns]
+    flat = block.flat(curvature)
     scores = [np.einsum("ksm,psm->pkm", d, x * block.weights) for d, x in zip(first, folded)]
     information = [[x * w @ y.T for y, w in zip(columns, own)] for x, own in zip(columns, flat)]
     found = Derivatives(
@@ -113,10 +115,8 @@ class Quadrature(Integral):
         structure = likelihood.structure
         self.label = f"quadrature, {' x '.join(map(str, counts))} nodes"
         self.dimensions = tuple(structure.shapes[f][1] for f in structure.nested)
-        self.root, self.kind = (
-            structure.stacked_root(point.roots),
-            integrand(likelihood, point.fixed),
-        )
+        self.root = structure.stacked_root(point.roots)
+        self.kind = integrand(likelihood, point.fixed)
         self.mode = find_mode(likelihood, point, previous.sites if previous else None, CENTERING)
         self._lay_out(self.mode, previous)
 
@@ -127,7 +127,8 @@ class Quadrature(Integral):
         self.score = likelihood.blocks.unpad([part.score for part in parts])
         curvature = likelihood.blocks.unpad([part.curvature for part in parts])
         self.curvature = np.maximum(curvature, 0)
-        if further := [part.further for part in parts if part.further is not None]:
+        further = [part.further for part in parts if part.further is not None]
+        if further:
             self.further = FurtherRows(*(likelihood.blocks.unpad(list(f)) for f in zip(*further)))
         products = np.empty((self.spread.shape[-1], *parts[0].moments.shape[1:]))
         for part in parts:
@@ -138,8 +139,10 @@ class Quadrature(Integral):
 
     def _lay_out(self, mode: Mode, previous: Integral | None) -> None:
         assert isinstance(mode.factorization, NestedFactorization)  # no factor is crossed
-        structure, self.factorization = self.likelihood.structure, mode.factorization
-        self.center, self.sites = structure.split(mode.effects)[structure.nested[0]].T, mode.sites
+        structure = self.likelihood.structure
+        self.factorization = mode.factorization
+        self.center = structure.split(mode.effects)[structure.nested[0]].T
+        self.sites = mode.sites
         self.spread = mode.factorization.roots[0].transpose(1, 2, 0)
         self.constant = self.likelihood.log_constant - mode.factorization.log_det / 2
 
@@ -156,7 +159,8 @@ class Quadrature(Integral):
         return self.constant + sum(at.rows.base + float(at.log_total.sum()) for at in grids)
 
     def average(self, fixed: Array, density: Density) -> Triple:
-        blocks, parts = self.likelihood.blocks, []
+        blocks = self.likelihood.blocks
+        parts = []
         for block in blocks.chunks(self.points(self.counts)):
             at = self._place(block)
             eta = np.einsum("ie,ekm,ism->ksm", self.root, at.effects, block.exog)
@@ -210,10 +214,17 @@ class Quadrature(Integral):
 
         The parameters are the main columns, the nuisance parameters, then the `further` columns.
         """
-        block, k, held, u = columns.block, columns.width, columns.held, len(self.root)
-        (row, column), place = self.likelihood.structure.stacked_free, _places(u)
-        roots, own = slice(k, k + len(row)), slice(k + len(row), None)
-        at, z, weights = self._place(block), block.flat(block.exog), block.flat(block.weights)
+        block = columns.block
+        k = columns.width
+        held = columns.held
+        u = len(self.root)
+        (row, column) = self.likelihood.structure.stacked_free
+        place = _places(u)
+        roots = slice(k, k + len(row))
+        own = slice(k + len(row), None)
+        at = self._place(block)
+        z = block.flat(block.exog)
+        weights = block.flat(block.weights)
 
         # The mean of the complete-data information, from each row's curvature times 1, a and a a'.
         left, right = _pairs(u)
@@ -232,7 +243,8 @@ class Quadrature(Integral):
         scores = np.empty((len(information) - k + held, *at.mass.shape))
         scores[:held] = sums[:held]
         scores[held : held + len(row)] = sums[held + row] * at.effects[column]
-        found, of_rows = None, None
+        found = None
+        of_rows = None
         if further:
             found, of_rows = in_further_columns(at.rows, further, at.mass, powers[: 1 + u])
         elif len(self.point.density.free):
@@ -259,7 +271,8 @@ class Quadrature(Integral):
         main, *further = subset.blocks if isinstance(subset, Stacked) else [subset]
         width = summed_width(main)
         size = width + len(self.point.nuisance) + subset.width - main.width
-        information, totals = np.zeros((size, size)), self._begin_sweep(size)
+        information = np.zeros((size, size))
+        totals = self._begin_sweep(size)
         parts = [
             self._derivatives(block_columns(block, main), further, information, totals)
             for block in self._blocks(self.counts)
@@ -269,7 +282,8 @@ class Quadrature(Integral):
         gradient, information = in_internal_basis(*self._end_sweep(totals, information), main)
         if isinstance(subset, Stacked):
             order = subset.order(len(self.point.nuisance))
-            gradient, information = gradient[order], information[np.ix_(order, order)]
+            gradient = gradient[order]
+            information = information[np.ix_(order, order)]
         return gradient, information, parts
 
 
@@ -308,7 +322,8 @@ _CONVEX = 1e-6  # a second derivative, in those units, that is no rounding error
 
 def may_be_multimodal(integral: Integral) -> bool:
     """Say whether this is a Gauss-Hermite grid for one effect, under a density that may foil it."""
-    likelihood, point = integral.likelihood, integral.point
+    likelihood = integral.likelihood
+    point = integral.point
     if type(integral) is not Quadrature or integral.dimensions != (1,):
         return False
     if is_built_in(likelihood.family):
@@ -328,12 +343,14 @@ def _transformed(points: Array, peaks: Array, widths: Array) -> tuple[Array, Arr
 
 def _nodes(count: int, peaks: Array, widths: Array) -> tuple[Array, Array]:
     """Return each cluster's nodes in rising order, and the length that each stands for."""
-    low, high = np.minimum(peaks.min(axis=0), 0) - _REACH, np.maximum(peaks.max(axis=0), 0) + _REACH
+    low = np.minimum(peaks.min(axis=0), 0) - _REACH
+    high = np.maximum(peaks.max(axis=0), 0) + _REACH
     # A table with points at every scale about each peak gives Newton's method a close start.
     spans = np.linspace(-1, 1, _SCAN)[:, None] * np.arcsinh((high - low) / widths[:, None])
     table = np.sort(np.vstack(peaks[:, None] + widths[:, None] * np.sinh(spans)).clip(low, high), 0)
     known = _transformed(table, peaks, widths)[0]
-    share, length = np.linspace(0, 1, count)[:, None], known[-1] - known[0]
+    share = np.linspace(0, 1, count)[:, None]
+    length = known[-1] - known[0]
     apart = 2 * np.arange(len(length))  # so that one interpolation serves all clusters
     places = ((known - known[0]) / length + apart).T.ravel()
     points = np.interp((share + apart).T, places, table.T.ravel()).T
@@ -374,7 +391,8 @@ class MultimodalQuadrature(Quadrature):
         low, high = (np.take_along_axis(points, best + side, axis=0) for side in (0, 2))
         peaks = bisect(lambda a: ~(self._log_posterior(block, a)[1] > 0), low, high, _POLISHES)
         curvature = -self._log_posterior(block, peaks)[2]
-        self.peaks[:, levels], self.widths[:, levels] = peaks, np.maximum(curvature, 1) ** -0.5
+        self.peaks[:, levels] = peaks
+        self.widths[:, levels] = np.maximum(curvature, 1) ** -0.5
 
     def _on_grid(self, block: Block, nodes: int) -> Nodes:
         peaks = self.peaks[:, block.levels]

@@ -72,14 +72,17 @@ def elbo_gaps(integral: GaussianIntegral) -> tuple[Normal, dict[int, ElboGap]]:
 
 
 def _gaps_by_factor(integral: GaussianIntegral) -> tuple[Normal, dict[int, ElboGap]]:
-    normal, fit, found = integral.fit, integral.fit, {}
+    normal = integral.fit
+    fit = integral.fit
+    found = {}
     if integral.free is not None:
         normal = Normal(
             fit.likelihood, fit.point, max(integral.counts), fit.factorization, fit.mean
         )
     base = _gradient(normal)
     for hybrid in _hybrids(integral):
-        gain, freed = hybrid.bound - normal.bound, normal.variance - hybrid.noise
+        gain = hybrid.bound - normal.bound
+        freed = normal.variance - hybrid.noise
         found[hybrid.factor] = ElboGap(gain, _gradient(hybrid) - base, freed)
     return normal, found
 
@@ -93,7 +96,9 @@ def grid_work(likelihood: Likelihood, factor: int) -> float:
 
 def _hybrids(integral: GaussianIntegral) -> Iterator[Hybrid]:
     """Yield the hybrid q(b) for each such factor, at the present mean and weights."""
-    likelihood, fit, structure = integral.likelihood, integral.fit, integral.likelihood.structure
+    likelihood = integral.likelihood
+    fit = integral.fit
+    structure = integral.likelihood.structure
     # The columns of a factor are standardized, which makes this about a mean over the rows.
     variances = [
         np.average(cov.trace(axis1=1, axis2=2), weights=np.bincount(codes)) / likelihood.unit**2
@@ -135,9 +140,12 @@ def _of_related(normal: Normal, factor: int) -> Array:
     """Return the gradient of the gap of a factor with related levels: that of the sum of the
     levels' own gaps.
     """
-    likelihood, point = normal.likelihood, normal.point
-    codes, scales = likelihood.structure.codes[factor], likelihood.scales(point, normal.curvature)
-    here, gradients = _gaps(normal, codes).sum(), []
+    likelihood = normal.likelihood
+    point = normal.point
+    codes = likelihood.structure.codes[factor]
+    scales = likelihood.scales(point, normal.curvature)
+    here = _gaps(normal, codes).sum()
+    gradients = []
     for step in _GAP_STEP * np.diag(np.abs(scales)):
         near = normal.moved(likelihood.moved(point, point.nuisance + step)).maximize(_GAP_SETTLED)
         gradients.append((_gaps(near, codes).sum() - here) / step.max())
@@ -149,7 +157,8 @@ def _gaps(normal: Normal, codes: Array) -> Array:
 
     r is the remainder of their log-likelihood beyond its quadratic expansion under q(b).
     """
-    likelihood, (points, mass) = normal.likelihood, rule(_GAP_NODES)
+    likelihood = normal.likelihood
+    (points, mass) = rule(_GAP_NODES)
     total, mean = np.zeros((2, codes.max() + 1))
     middle = normal.point.density.log_density(likelihood.observed, normal.eta)[0]
     for point, share in zip(points, mass):
@@ -168,10 +177,12 @@ def _draws(levels: int, u: int, rows: int) -> tuple[Array, Array]:
 
     Each level has its own random rotation of them, so that the errors of the levels average out.
     """
-    rng, count = np.random.default_rng(0), int(np.clip(_WORK / rows, 4 * u, _DRAWS)) // 2
+    rng = np.random.default_rng(0)
+    count = int(np.clip(_WORK / rows, 4 * u, _DRAWS)) // 2
     half: Array = rng.standard_normal((u, count))
     half = np.linalg.solve(np.linalg.cholesky(gram(half, np.full(count, 1 / count))), half)
-    points, turns = np.hstack([half, -half]), np.linalg.qr(rng.standard_normal((levels, u, u)))[0]
+    points = np.hstack([half, -half])
+    turns = np.linalg.qr(rng.standard_normal((levels, u, u)))[0]
     return turns @ points, (points**2).sum(axis=0) / 2 - np.log(2 * count)
 
 
@@ -179,8 +190,10 @@ def _independence(integral: GaussianIntegral) -> Array:
     """Return the error in the gradient from a partial factorization, by Hutchinson's trace
     estimator.
     """
-    likelihood, factorization = integral.likelihood, integral.fit.factorization
-    structure, thin = likelihood.structure, factorization.root().thin
+    likelihood = integral.likelihood
+    factorization = integral.fit.factorization
+    structure = likelihood.structure
+    thin = factorization.root().thin
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (structure.starts[-1], _PROBES))
     missing = structure.split(factorization.solve(probes) - thin @ (thin.T @ probes))
     start = len(integral.point.active)
@@ -220,10 +233,12 @@ def factor_to_free(integral: Integral) -> int | None:
 
 
 def _moves_estimates(integral: GaussianIntegral) -> bool:
-    point, gradient = integral.point, gradient_error(integral)
+    point = integral.point
+    gradient = gradient_error(integral)
     assert gradient is not None
     cov = np.linalg.inv(definite(integral.quadratic(point.active).information))
-    move, k = cov @ gradient, len(point.active)
+    move = cov @ gradient
+    k = len(point.active)
     before = np.array([(root**2).sum() for root in point.roots])
     moved = integral.likelihood.unpack_roots(point.nuisance + move[k:])
     after = np.array([(root**2).sum() for root in moved])
@@ -247,7 +262,8 @@ _OSCILLATING = 25  # from this many nodes the error oscillates, and two grids ca
 
 def refined(effects: Effects) -> Effects:
     """Return q(b) with its error measured, and with the nodes that it should have."""
-    integral, grid = effects.integral, effects.grid
+    integral = effects.integral
+    grid = effects.grid
     if integral is None or grid is None:
         return effects
     nuisance = integral.point.nuisance
@@ -257,7 +273,9 @@ def refined(effects: Effects) -> Effects:
     if grid.may_free and (free := factor_to_free(integral.given_baseline)) is not None:
         freed = replace(grid, checked_at=None, further=(_FIRST_NOISE_NODES,), free=free)
         return replace(effects, nodes=FIRST_NODES, grid=freed)
-    counts, bound, error = integral.counts, integral.bound, 0.0
+    counts = integral.counts
+    bound = integral.bound
+    error = 0.0
     for axis in range(len(counts)):
         counts, bound, own = _raised(integral, counts, bound, axis, grid.adaptive)
         error += own
@@ -288,7 +306,8 @@ def _raised(
     def using(nodes: int) -> tuple[int, ...]:
         return (*counts[:axis], nodes, *counts[axis + 1 :])
 
-    likelihood, nodes = integral.likelihood, counts[axis]
+    likelihood = integral.likelihood
+    nodes = counts[axis]
     tol = _tolerance(integral)
     affordable = min(MAX_POINTS, integral.budget / len(likelihood.y))
     for finer in [*(count for count in NODE_COUNTS if count > nodes), None]:
@@ -301,5 +320,6 @@ def _raised(
             error = max(error, abs(integral.bound_with(using(nodes + 1)) - bound))
         if finer is None or last or error <= tol:
             break
-        nodes, bound = finer, better
+        nodes = finer
+        bound = better
     return using(nodes), bound, error

@@ -50,7 +50,8 @@ class Regression:
     @cached_property
     def left(self) -> Array:
         """X - Z t in the rows of the main predictor, whitened."""
-        structure, design = self.factorization.structure, self.factorization.design
+        structure = self.factorization.structure
+        design = self.factorization.design
         explained = design @ structure.color(self.absorbed)
         return structure.rows.whiten(self.columns[: len(explained)] - explained)
 
@@ -138,8 +139,10 @@ class _FurtherPredictors(Block):
 
 def _blocks(integral: Integral, factorization: Factorization) -> tuple[Block, ...]:
     """Lay out the augmented data. The rows come first, and the random effects second."""
-    structure, score = factorization.structure, integral.score
-    n, count = len(score), structure.starts[-1]
+    structure = factorization.structure
+    score = integral.score
+    n = len(score)
+    count = structure.starts[-1]
     risk_sets = integral.likelihood.risk_sets
     kind = _Rows if risk_sets is None else _RowsAtRisk
     projected = structure.project(factorization.loaded, score)
@@ -195,7 +198,8 @@ class WorkingModel:
 
     def predictor(self) -> tuple[Array, Array]:
         """Return the mean and the variance of each row's linear predictor under q(b)."""
-        structure, variance = self.problem.structure, self.integral.variance
+        structure = self.problem.structure
+        variance = self.integral.variance
         if variance is None:
             variance = structure.predictor_variance(self.effects.cov)
         fixed = self.point.fixed + self.integral.shift
@@ -273,7 +277,8 @@ class WorkingModel:
 
     def score_variances(self, least_share: float) -> Array:
         """Return the variance of each `observed` score, once the effects have taken their part."""
-        weights, further = self.factorization.weights, self.integral.further
+        weights = self.factorization.weights
+        further = self.integral.further
         variance = self.predictor()[1] / self.problem.frequency
         of_rows = weights * np.maximum(1 - weights * variance, least_share)
         if further is None:

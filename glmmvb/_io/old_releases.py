@@ -52,7 +52,7 @@ class _StandIn(ModuleType):
 def install() -> None:
     """Make the old paths importable."""
     for package, modules in _GONE.items():
-        paths = [package] * (package not in _STILL_THERE)
+        paths = [package] if package not in _STILL_THERE else []
         for path in paths + [f"{package}.{module}" for module in modules.split()]:
             sys.modules[f"glmmvb.{path}"] = _StandIn(f"glmmvb.{path}")
 

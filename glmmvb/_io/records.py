@@ -70,7 +70,8 @@ def pack(record: Record, convert: Callable[[Any], Record | None] = as_record) ->
             found = convert(value)
             return NotImplemented if found is None else (rebuild, found)
 
-    stream, (tag, fields) = io.BytesIO(), record
+    stream = io.BytesIO()
+    (tag, fields) = record
     try:
         Pickler(stream, protocol=4).dump((tag, fields))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -106,7 +107,8 @@ def restore(version: int, payload: bytes) -> Any:
             f"this release reads up to version {FORMAT}. Upgrade glmmvb to open it."
         )
     if version >= _FIRST_WITH_CHECKSUM:
-        checksum, payload = payload[:_CHECKSUM], payload[_CHECKSUM:]
+        checksum = payload[:_CHECKSUM]
+        payload = payload[_CHECKSUM:]
         if hashlib.sha256(payload).digest() != checksum:
             raise ValueError("The saved object is damaged: its checksum does not match.")
     token = _reading.set(version)
@@ -121,7 +123,8 @@ def rebuild(tag: str, fields: dict[str, Any]) -> Any:
     """Turn a record back into an object."""
     for version in range(_reading.get(), FORMAT):
         tag, fields = MIGRATIONS[version](tag, fields)
-    if (make := maker_of(tag)) is None:
+    make = maker_of(tag)
+    if make is None:
         raise ValueError(f"This release of glmmvb has no {tag}. Upgrade glmmvb to open the file.")
     if not isinstance(make, type) or issubclass(make, tuple):
         return make(**fields)

@@ -56,7 +56,8 @@ class Run(NamedTuple):
 
 def record(iteration: int, state: State, change: float, reentry: bool) -> Record:
     """Return one row of the history."""
-    kept, variance = int(np.count_nonzero(state.sizes)), total_variance(state.precision)
+    kept = int(np.count_nonzero(state.sizes))
+    variance = total_variance(state.precision)
     values = iteration, state.objective, change, kept, state.shape.mean, variance
     return dict(zip(HISTORY, (*values, state.effects.nodes, reentry)))
 
@@ -111,7 +112,8 @@ def _tolerated_fall(old: State, change: float, control: Control) -> float:
 def _shorten(
     old: State, new: State, evaluate: Callable[[State], State], change: float, fall: float
 ) -> tuple[State, float]:
-    state, floor = evaluate(new), old.objective
+    state = evaluate(new)
+    floor = old.objective
     if state.objective >= floor - fall:
         return state, 1.0
     # The fall may come from a factor that does not take Newton steps, or from the grid's move.
@@ -206,7 +208,8 @@ def run(
 
     After `earlier` records, the first new one is marked as a re-entry: its objective may be lower.
     """
-    history, reentry = list(earlier), bool(earlier)
+    history = list(earlier)
+    reentry = bool(earlier)
     for iteration in range(len(history) + 1, control.maxiter + 1):
         try:
             new, change, length = iterate(state, updaters, control)
@@ -216,7 +219,8 @@ def run(
             return Run(state, history, "diverged")
         tick()
         history.append(record(iteration, new, change, reentry))
-        state, reentry = new, False
+        state = new
+        reentry = False
         if control.observe(history[-1], state):
             return Run(state, history, "stopped")
         held_back = length < 1

@@ -80,8 +80,11 @@ def fit_glm(
     start: Array,
 ) -> tuple[Array, Array, Array]:
     """Add `subset` to the predictor `eta`; return coefficients, predictor and information."""
-    y, weights, density = rows.y, rows.weights, rows.density
-    beta, quadratic = start, traits(density.family).quadratic
+    y = rows.y
+    weights = rows.weights
+    density = rows.density
+    beta = start
+    quadratic = traits(density.family).quadratic
     eta = eta + subset.dot(start) if start.any() else eta
 
     def evaluate(beta: Array, eta: Array) -> tuple[float, Array, Array]:
@@ -104,7 +107,8 @@ def fit_glm(
         if found is None:
             break
         (total, first, second), length = found
-        beta, eta = beta + length * step, eta + length * shift
+        beta = beta + length * step
+        eta = eta + length * shift
         if quadratic or not step @ gradient > tol:
             break
     return beta, eta, information
@@ -113,16 +117,19 @@ def fit_glm(
 @np.errstate(all="ignore")  # a first guess may overflow, and is then improved on
 def fit_null(design: Design, family: Family) -> Null:
     """Fit an intercept, and the family's parameters about it."""
-    y, weights = observations(family, design.response), design.trials * design.frequency
+    y = observations(family, design.response)
+    weights = design.trials * design.frequency
     offset = design.offset
     level, density = first_guess(family, y, weights, offset)
     ones = Subset.of(np.ones((len(y), 1)))
-    rows, eta = WeightedResponse(y, weights, density), level + offset
+    rows = WeightedResponse(y, weights, density)
+    eta = level + offset
     unit = rows.unit(eta)
     for _ in range(_NULL_ROUNDS):
         (shift,), eta, _ = fit_glm(rows, eta, ones, np.zeros(1), unit, _NULL_TOL, np.zeros(1))
         rows = WeightedResponse(y, weights, fit_density(rows.density, y, weights, eta))
-        level, unit = level + shift, rows.unit(eta)
+        level = level + shift
+        unit = rows.unit(eta)
         if abs(shift) < unit:
             break
     most = _MOST_PER_ROW * max(design.frequency.sum(), 1.0)
@@ -148,7 +155,8 @@ _NEAR = 0.05  # of the range in Q and φ over which a quadratic model can be tru
 
 def is_tall(problem: Problem) -> bool:
     """Say whether the shortcuts pay."""
-    rows, width = len(problem.y), problem.columns.width
+    rows = len(problem.y)
+    width = problem.columns.width
     if problem.columns.parts:  # the cheap information knows only the main predictor
         return False
     return rows * width > _COSTLY and rows > _ROWS_PER_COLUMN * min(width, ALL_COLUMNS)
@@ -158,7 +166,8 @@ def pruned(problem: Problem, columns: Array, beta: Array, eta: Array, informatio
     """Return a GLM's coefficients without the terms whose Wald statistics are small, even with the
     groups ignored.
     """
-    terms, inverse = problem.terms, np.linalg.inv(definite(information))
+    terms = problem.terms
+    inverse = np.linalg.inv(definite(information))
     _, first, second = problem.null_density.log_density(problem.observed, eta)
     overdispersion = problem.weights @ first**2 / abs(problem.weights @ second)
     squares = np.zeros(problem.columns.width)
@@ -262,7 +271,8 @@ def _moderate(problem: Problem, unit: float, residuals: Array | None = None) -> 
 
     Correlated errors start from the rows' `residuals`, if those are known.
     """
-    structure, serial = problem.structure, np.zeros(problem.precision_count - problem.root_count)
+    structure = problem.structure
+    serial = np.zeros(problem.precision_count - problem.root_count)
     sizes = [u for _, u in structure.shapes]
     spread = unit * np.sqrt(_SHARE / (np.count_nonzero(sizes) or 1))
     if structure.series and structure.serial and residuals is not None:
@@ -277,10 +287,8 @@ def _moderate(problem: Problem, unit: float, residuals: Array | None = None) -> 
 def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool = False) -> State:
     """Return a state at the ridge GLM of these terms, with half its residual variance in Q."""
     problem = null.problem
-    columns, rows = (
-        problem.terms.columns(chosen),
-        WeightedResponse(problem.observed, problem.weights, null.density),
-    )
+    columns = problem.terms.columns(chosen)
+    rows = WeightedResponse(problem.observed, problem.weights, null.density)
     columns = columns[problem.columns.part[columns] == 0]
     eta = problem.offset + problem.null_predictor * problem.columns.intercept.any()
     ridges = np.where(problem.terms.owner >= 0, ridge, _SLIGHT_RIDGE) / problem.unit**2
@@ -296,13 +304,15 @@ def glm_state(null: State, chosen: Array, ridge: float, tol: float, prune: bool 
         start = pruned(problem, columns, *fit(columns, start, np.inf))
         chosen = problem.terms.sizes(np.bincount(columns, start, len(coefficients))) > 0
         stay = np.isin(columns, problem.terms.columns(chosen))
-        columns, start = columns[stay], start[stay]
+        columns = columns[stay]
+        start = start[stay]
     beta, eta, _ = fit(columns, start, tol)
     coefficients[columns] += beta
 
     density = fit_density(null.density.with_parts(()), problem.observed, problem.weights, eta)
     density = density.with_parts(null.density.parts)
-    if (density.free < (limits := problem.lower_limits(len(columns)))).any():
+    limits = problem.lower_limits(len(columns))
+    if (density.free < limits).any():
         density = density.at(np.maximum(density.free, limits))
     dispersion = max(density.dispersion, _OFF_THE_FLOOR * problem.min_dispersion)
     unit = replace(rows, density=Density(density.family, dispersion)).unit(eta)
@@ -325,7 +335,8 @@ def _further_intercepts(problem: Problem, density: Density) -> Array:
     columns = problem.columns
     if problem.part_offsets is None:
         return np.zeros(columns.width)
-    params, offsets = np.zeros(columns.exog.shape[1]), problem.part_offsets.mean(axis=0)
+    params = np.zeros(columns.exog.shape[1])
+    offsets = problem.part_offsets.mean(axis=0)
     is_free = [not has_two_limits(density.family, part) for part in density.parts]
     for part, level in zip(columns.parts, density.levels() * is_free - offsets):
         params[part.columns] = level * part.constant
@@ -336,7 +347,8 @@ def conditional_coefficients(state: State) -> State:
     """Turn a GLM's marginal coefficients into conditional ones, by undoing their attenuation
     (Zeger, Liang and Albert, 1988).
     """
-    link, variance = traits(state.family), total_variance(state.precision)
+    link = traits(state.family)
+    variance = total_variance(state.precision)
     conditional = np.sqrt(1 + link.attenuation * variance) * state.coefficients
     shift = link.shift * variance * state.problem.columns.intercept
     return state.replace(coefficients=conditional - shift)
@@ -415,7 +427,8 @@ def _restarts(state: State, searched: bool) -> Iterator[State]:
     structure = state.problem.structure
     for serial in structure.serial.other_starts(state.precision.serial) if structure.serial else ():
         yield state.replace(precision=Precision(state.precision.roots, serial=serial))
-    if not (sloped := [f for f, (_, u) in enumerate(structure.shapes) if u > 1]):
+    sloped = [f for f, (_, u) in enumerate(structure.shapes) if u > 1]
+    if not sloped:
         return
     singular = [f for f in singular_factors(state.working) if f in sloped]
     scales = state.problem.unpack_roots(state.integral.scales)

@@ -51,8 +51,11 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
 
     def __init__(self, candidates: Specification, found: Averaged, selected: Array) -> None:
         self._new_groups = found.new_groups
-        self._candidates, self._estimates, labels = candidates, found.estimates, candidates.labels
-        self.draws, count = len(found.inside), found.chances.shape[1]
+        self._candidates = candidates
+        self._estimates = found.estimates
+        labels = candidates.labels
+        self.draws = len(found.inside)
+        count = found.chances.shape[1]
         self.params = pd.Series(self._estimates.posterior.coefficients, labels.columns, copy=True)
         self.params_error = pd.Series(found.errors, labels.columns)
         self.bse = pd.Series(0.0, labels.columns)
@@ -92,7 +95,8 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
     def remove_data(self) -> None:
         """Forget the training rows. Summaries and predictions for new rows still work."""
         fit = without_rows(self._fit)[0]
-        self._candidates, self._estimates = fit.candidates, fit.estimates
+        self._candidates = fit.candidates
+        self._estimates = fit.estimates
 
     def _ranked(self) -> pd.Series:
         ranked = self.inclusion.sort_values(ascending=False, kind="stable")
@@ -118,7 +122,8 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
 
     def _owners(self) -> Array:
         """Return the place of each column's term in `inclusion`; -1 for the intercept."""
-        labels, places = self._candidates.labels, {n: t for t, n in enumerate(self.inclusion.index)}
+        labels = self._candidates.labels
+        places = {n: t for t, n in enumerate(self.inclusion.index)}
         # A term whose columns are selected one by one is named by those.
         parts = {part: place for name, place in places.items() for part in name.split(" + ")}
         owner = np.full(len(labels.columns), -1)
@@ -135,7 +140,8 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
         -------
         Summary
         """
-        ranked, rows = self._ranked(), []
+        ranked = self._ranked()
+        rows = []
         facts = {
             "Dep. variable": self._candidates.labels.response,
             "Terms expected in": f"{self.inclusion.sum():.1f} of {len(self.inclusion)}",
@@ -144,13 +150,15 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
         }
         for name, chance in ranked.items():
             figures = (number(x.get(name, np.nan)) for x in (self.params, self.bse))
-            error, kept = self.inclusion_error[name], "yes" if self._in_fit[name] else "no"
+            error = self.inclusion_error[name]
+            kept = "yes" if self._in_fit[name] else "no"
             rows.append([str(name), f"{chance:.3f}", f"{error:.3f}", *figures, kept])
         header = ["", "Inclusion", "MC error", "Mean", "Std.Dev.", "In the fit"]
         parts = [facts_table(facts), table("Terms", header, rows)]
         rows = [
             [
-                ", ".join(own[:_NAMED]) + f" and {len(own) - _NAMED} more" * (len(own) > _NAMED),
+                ", ".join(own[:_NAMED])
+                + (f" and {len(own) - _NAMED} more" if len(own) > _NAMED else ""),
                 f"{share:.3f}",
             ]
             for own, share in zip(self.credible_sets, self._coverage)
@@ -160,7 +168,8 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
             caption = f"{LEVEL:.0%} credible sets of correlated terms"
             parts.append(table(caption, ["", "Probability"], rows))
         notes = ["Means and deviations are over all models, with 0 where a term is out."]
-        if hidden := len(self.inclusion) - len(ranked):
+        hidden = len(self.inclusion) - len(ranked)
+        if hidden:
             notes.append(f"{hidden} less probable terms are not shown; see inclusion.")
         if self._new_groups is not None:
             notes.append("For a new group, predict() combines these with a pooled ridge fit.")

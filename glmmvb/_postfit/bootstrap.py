@@ -52,7 +52,9 @@ class BootstrapResults(RecordedWithPandas):
         self.failures = pd.Series(
             {i: o for i, o in enumerate(outcomes) if i not in good}, dtype=object
         )
-        self.n_boot, self.n_failed, self.scheme = len(outcomes), len(self.failures), scheme
+        self.n_boot = len(outcomes)
+        self.n_failed = len(self.failures)
+        self.scheme = scheme
         if not good:
             raise RuntimeError(
                 f"All {self.n_boot} replicates failed, the first with: {outcomes[0]}"
@@ -63,8 +65,10 @@ class BootstrapResults(RecordedWithPandas):
         self.params = pd.DataFrame(params, list(good), labels.columns)
 
         terms = selectable_terms(labels, job.options.whole_terms)
-        names, original = np.array(list(terms), dtype=object), job.params
-        shape, known = (len(terms), len(good)), ~np.isnan(params)
+        names = np.array(list(terms), dtype=object)
+        original = job.params
+        shape = (len(terms), len(good))
+        known = ~np.isnan(params)
         # A replicate that could estimate no column of a term says nothing on that term.
         kept = np.array([np.nan_to_num(params[:, c]).any(axis=1) for c in terms.values()], bool)
         told = np.array([known[:, c].any(axis=1) for c in terms.values()], bool).reshape(shape)
@@ -72,8 +76,10 @@ class BootstrapResults(RecordedWithPandas):
         in_fit = [original[c].any() for c in terms.values()]
         if job.kept is not None:
             slopes = np.array([replicate.kept for replicate in good.values()]).T
-            kept, told = np.vstack([kept, slopes]), np.vstack([told, np.ones_like(slopes)])
-            names, in_fit = np.append(names, slope_names(labels)), [*in_fit, *job.kept]
+            kept = np.vstack([kept, slopes])
+            told = np.vstack([told, np.ones_like(slopes)])
+            names = np.append(names, slope_names(labels))
+            in_fit = [*in_fit, *job.kept]
         shares = pd.Series(kept.sum(axis=1)) / pd.Series(told.sum(axis=1))
         self.selection_frequency = pd.Series(shares.to_numpy(), list(names), name="frequency")
         self._kept = pd.Series(in_fit, list(names), dtype=bool)
@@ -84,7 +90,8 @@ class BootstrapResults(RecordedWithPandas):
         components = [_components(job, r.kept, r.roots, r.further) for r in good.values()]
         fitted = _components(job, job.kept, job.precision.roots, job.further)
         table = pd.DataFrame([fitted, *components], [-1, *good]).fillna(0.0)  # a dropped slope
-        self.variances, self._fitted = table.iloc[1:], table.iloc[0].rename(None)
+        self.variances = table.iloc[1:]
+        self._fitted = table.iloc[0].rename(None)
 
     def variance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals for the variance components.
@@ -127,7 +134,8 @@ class BootstrapResults(RecordedWithPandas):
         parts.append(table("Selection frequency", ["", "Frequency", "In the fit"], rows))
         rows = [
             [
-                " + ".join(terms[:8]) + f" + {len(terms) - 8} more" * (len(terms) > 8) or "(none)",
+                " + ".join(terms[:8]) + (f" + {len(terms) - 8} more" if len(terms) > 8 else "")
+                or "(none)",
                 f"{share:.3f}",
             ]
             for terms, _, share in self.models.head(5).itertuples(index=False)
@@ -139,7 +147,8 @@ class BootstrapResults(RecordedWithPandas):
         header = ["", "Estimate", *interval_header(alpha)]
         parts.append(table("Variance components", header, rows))
         notes = []
-        if hidden := len(self.selection_frequency) - len(ranked):
+        hidden = len(self.selection_frequency) - len(ranked)
+        if hidden:
             notes.append(f"{hidden} rarer terms are not shown; see selection_frequency.")
         for reason, count in self.failures.value_counts().items():
             notes.append(f"Warning: {count} replicates failed and are left out: {reason}.")
@@ -174,7 +183,8 @@ def _components(
     job: Job, kept: Array | None, roots: tuple[Array, ...], further: dict[str, float]
 ) -> dict[str, float]:
     """Name the variances and covariances, and add the further parameters."""
-    components, design = {}, job.design if kept is None else job.design.keeping(kept)
+    components = {}
+    design = job.design if kept is None else job.design.keeping(kept)
     for grouping, root in zip(design.groupings, roots):
         cov = root @ root.T
         for i, name in enumerate(grouping.names):
@@ -191,7 +201,8 @@ def bootstrap(
     if not (isinstance(n_boot, Integral) and n_boot > 0):
         raise ValueError(f"n_boot must be a positive whole number, not {n_boot!r}.")
     fit.refuse(BOOTSTRAP)
-    design, serial = fit.design, fit.estimates.serial
+    design = fit.design
+    serial = fit.estimates.serial
     job = Job(
         design=fit.candidates.design if fit.after_selection else design,
         kept=None if fit.estimates.slopes is None else fit.estimates.slopes["selected"],

@@ -54,16 +54,21 @@ class CrossValidationResults(RecordedWithPandas):
     def __init__(
         self, job: Job, labels: Labels, held: str, groups: Array, outcomes: list[HeldOut]
     ) -> None:
-        design, self._held, self._response = job.design, held, labels.response
+        design = job.design
+        self._held = held
+        self._response = labels.response
         by_fold = np.concatenate([each.predictions for each in outcomes], axis=1)
-        predicted = list(by_fold[:, order := np.argsort(np.argsort(job.folds, kind="stable"))])
+        order = np.argsort(np.argsort(job.folds, kind="stable"))
+        predicted = list(by_fold[:, order])
         further: Any = [None] * len(PREDICTORS)
-        if of_parts := [each.further for each in outcomes if each.further is not None]:
+        of_parts = [each.further for each in outcomes if each.further is not None]
+        if of_parts:
             further = np.concatenate(of_parts, axis=2)[:, :, order]
         # One set of the family's parameters scores all folds and predictors, but for those
         # that are predicted themselves.
         density = outcomes[0].density.at(np.mean([each.density.free for each in outcomes], axis=0))
-        self._has_deviance, figures = is_survival(density.family) or has_deviance(density), {}
+        self._has_deviance = is_survival(density.family) or has_deviance(density)
+        figures = {}
         for name, own, predictors in zip(PREDICTORS, predicted, further):
             of_rows = density.with_predictors(predictors)
             measures = all_measures(design, of_rows, job.folds, own, predicted[0]).items()
@@ -80,7 +85,8 @@ class CrossValidationResults(RecordedWithPandas):
         self.predictions = pd.DataFrame(columns, labels.index)
         if is_survival(density.family):
             self._curves = _curves_by_risk(design, risk(density.family, predicted[1]))
-        self._groups, self._weights = groups, design.frequency * design.trials
+        self._groups = groups
+        self._weights = design.frequency * design.trials
 
         terms = selectable_terms(labels, job.options.whole_terms)
         kept = [
@@ -131,10 +137,12 @@ class CrossValidationResults(RecordedWithPandas):
         header = ["", *map(str.capitalize, PREDICTORS)]
         parts = [facts_table(facts), table("Held-out rows (standard errors)", header, rows)]
         ranked = self.selection_frequency.sort_values(ascending=False, kind="stable")
-        if rows := [[str(name), f"{f:.2f}"] for name, f in ranked[ranked > 0][:_SHOWN].items()]:
+        rows = [[str(name), f"{f:.2f}"] for name, f in ranked[ranked > 0][:_SHOWN].items()]
+        if rows:
             parts.append(table("Terms kept by the fit", ["", "Share of folds"], rows))
         notes = []
-        if hidden := np.count_nonzero(ranked) - len(rows):
+        hidden = np.count_nonzero(ranked) - len(rows)
+        if hidden:
             notes.append(f"{hidden} rarer terms are not shown; see selection_frequency.")
         if self._separated:
             notes.append(
@@ -152,7 +160,7 @@ class CrossValidationResults(RecordedWithPandas):
     def _problems(self) -> list[str]:
         """Return what the user must be warned of."""
         message = f"The fit did not converge in {self._unconverged} of the folds."
-        return [message] * (self._unconverged > 0)
+        return [message] if self._unconverged > 0 else []
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the mean response against the mean prediction, in ten bins of equal size.
@@ -168,7 +176,8 @@ class CrossValidationResults(RecordedWithPandas):
         -------
         matplotlib.figure.Figure
         """
-        ax, observed = canvas(ax), self.predictions["observed"].to_numpy()
+        ax = canvas(ax)
+        observed = self.predictions["observed"].to_numpy()
         if self._curves:
             for place, curve in enumerate(self._curves, 1):
                 ax.step(*curve, where="post", label=str(place))
@@ -176,7 +185,8 @@ class CrossValidationResults(RecordedWithPandas):
             ax.legend(title="Held-out risk, from the lowest")
             return ax.figure
         for name, color in (("fit", DROPPED), ("average", KEPT)):
-            predicted, points = self.predictions[name].to_numpy(), []
+            predicted = self.predictions[name].to_numpy()
+            points = []
             bins = np.quantile(predicted, np.arange(1, _BINS) / _BINS).searchsorted(predicted)
             for place in np.unique(bins):
                 weights = self._weights * (bins == place)
@@ -208,7 +218,8 @@ def cross_validate(
     gaps = model.imputations.gaps if model.imputations else None
     if model.imputations and not gaps:
         raise conflict(CROSS_VALIDATE, TABLES)
-    rng, (factor, within) = np.random.default_rng(seed), held_out_factor(model.layout, by)
+    rng = np.random.default_rng(seed)
+    (factor, within) = held_out_factor(model.layout, by)
     dealt = deal(factor, within, folds, rng)
     # Each fold imputes again, so the first table gives only the responses and the groups.
     job = Job(model.designs[0], model.options, dealt, int(rng.integers(2**32)), gaps)

@@ -45,7 +45,8 @@ def estimate(
     """Fit the tables of a model, and return their pooled estimates with the notes on them."""
     with within_memory(f"A fit of {_size(designs[0])}"):
         models = [parameterized(design, options) for design in designs]
-        first, inner = models[0], [model.design for model in models]
+        first = models[0]
+        inner = [model.design for model in models]
         given = first.support(support), first.start(start_params)
         chosen = fit_with_slopes(inner, first.options, *given, observe)
         each = [model.to_user(one) for model, one in zip(models, _infer(chosen, spelling))]
@@ -88,7 +89,8 @@ def warn_of(notes: Sequence[Note], earlier: Sequence[Note] = ()) -> None:
 def refit(fit: Fit, reml: bool | None = None, cov_type: str | None = None) -> Fit:
     """Fit the selected terms without a penalty. None stands for the option of `fit`."""
     options = fit.options.for_refit()
-    reml, cov_type = options.reml if reml is None else reml, cov_type or options.cov_type
+    reml = options.reml if reml is None else reml
+    cov_type = cov_type or options.cov_type
     options = replace(options, **read_errors(reml, cov_type, fit.layout))
     with Progress("Refitting"):
         designs = fit.specification.designs

@@ -99,7 +99,8 @@ class Fit(RecordedWithPandas):
 
         It is the first table's. Only `is_imputed` rows have another in the others.
         """
-        series, serial = self.layout.series, self.estimates.serial
+        series = self.layout.series
+        serial = self.estimates.serial
         response = self.tables[0].design.response
         if series and serial and series.kind == "us":
             return response | {"var_weights": serial.precision_at(series.times)}

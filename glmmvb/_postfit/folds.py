@@ -76,9 +76,12 @@ def split(design: Design, is_held: Array) -> tuple[Design, NewRows, dict[int, Ar
 
     In that last, the groups without training rows are numbered after the others.
     """
-    rows, held = np.flatnonzero(~is_held), np.flatnonzero(is_held)
+    rows = np.flatnonzero(~is_held)
+    held = np.flatnonzero(is_held)
     training = design.take_rows(rows, lambda grouping: grouping.codes[rows])
-    groupings, codes, numbers = list(training.groupings), [], {}
+    groupings = list(training.groupings)
+    codes = []
+    numbers = {}
     for f, grouping in enumerate(design.groupings):
         seen = np.unique(grouping.codes[rows])
         if len(seen) < 2:
@@ -97,7 +100,8 @@ def split(design: Design, is_held: Array) -> tuple[Design, NewRows, dict[int, Ar
     new.fields = {name: values[held] for name, values in known_fields(design.response).items()}
     if design.part_offsets is not None:
         new.part_offsets = design.part_offsets[held]
-    if series := design.series:
+    series = design.series
+    if series:
         new.times = series.times[held]
         if series.latent:  # whose levels are found by their times
             codes[-1] = np.full(len(held), -1)
@@ -142,12 +146,14 @@ def run_fold(job: Job, fold: int) -> HeldOut:
 
 
 def _run_fold(job: Job, fold: int) -> HeldOut:
-    is_held, whole = job.folds == fold, [job.design]
+    is_held = job.folds == fold
+    whole = [job.design]
     if job.gaps is not None:
         completed = job.gaps.without_response(is_held, job.seed + fold).designs
         whole = [replace(design, clusters=job.design.clusters) for design in completed]
     designs, completions, (groups, *_) = zip(*(split(design, is_held) for design in whole))
-    design, every = designs[0], np.arange(len(job.design.names))
+    design = designs[0]
+    every = np.arange(len(job.design.names))
     rows = averaged(completions, every) if job.gaps else completions[0]
     if design.y.min() == design.y.max():
         raise ValueError("its training rows all have one response")
@@ -155,11 +161,10 @@ def _run_fold(job: Job, fold: int) -> HeldOut:
     fit = estimate(designs, options, None, lambda term, factor: None)
     slopes = np.zeros(0, dtype=bool) if fit.slopes is None else fit.slopes["selected"]
     rows.exog_re = [z[:, kept] for z, kept in zip(rows.exog_re, design.effects(slopes))]
-    design, density = design.keeping(slopes), fit.density(options.family)
-    designs, fit = (
-        (design, *designs[1:]),
-        replace(fit, population=population_of(design, options, fit)),
-    )
+    design = design.keeping(slopes)
+    density = fit.density(options.family)
+    designs = (design, *designs[1:])
+    fit = replace(fit, population=population_of(design, options, fit))
     predictions, further = zip(
         _without_terms(design, density, rows),
         _predict(designs, fit, options, rows, None),
@@ -181,7 +186,8 @@ def _without_terms(design: Design, density: Density, rows: NewRows) -> Predicted
 
 def _constant(design: Design, family: Family, rows: NewRows) -> Array:
     """Predict by the intercept that gives the training mean, or by the shares of the levels."""
-    weights, offset = design.precise_weights / design.precise_weights.sum(), rows.offset
+    weights = design.precise_weights / design.precise_weights.sum()
+    offset = rows.offset
     if is_survival(family):  # of which only the order is measured
         return np.exp(offset) * (1.0 if traits(family).baseline else weights @ design.y)
     if traits(family).ordered:
@@ -223,10 +229,8 @@ def _predict(
     rows: NewRows,
     pooled: Pooled | None,
 ) -> Predicted:
-    family, rows = (
-        estimates.density(options.family).family,
-        with_neighbors(rows, estimates, designs),
-    )
+    family = estimates.density(options.family).family
+    rows = with_neighbors(rows, estimates, designs)
     rows = centered(rows, estimates)
     counts = [grouping.n_levels for grouping in designs[0].groupings]
     predictor = NewGroupPredictor(estimates, family, rows, counts, pooled)

@@ -56,7 +56,8 @@ class Nested(NamedTuple):
 
         A parameter without a formula is like one with an intercept alone.
         """
-        design, names = self.design, ("", *names_of(self.design.parts))
+        design = self.design
+        names = ("", *names_of(self.design.parts))
         if name not in names:
             return np.ones((len(design.y), int(name in parts_of(self.family)))), 0 * design.y
         own = self.support[part_of(design.parts, self.support) == names.index(name)]
@@ -113,7 +114,8 @@ def is_on_the_boundary(full: Nested, restricted: Nested) -> bool:
 
 
 def _holds_predictor(full: Nested, restricted: Nested, name: str) -> bool:
-    (outer, offset), (inner, own_offset) = full.predictor(name), restricted.predictor(name)
+    (outer, offset) = full.predictor(name)
+    (inner, own_offset) = restricted.predictor(name)
     if name and name not in parts_of(restricted.family) and np.ptp(outer, axis=0).any():
         raise ValueError(
             f"Within the restricted family the terms of {name}_formula are not identified, so the "
@@ -126,7 +128,8 @@ def _holds_predictor(full: Nested, restricted: Nested, name: str) -> bool:
 
 def _holds_series(full: Design, restricted: Design) -> bool:
     """Say whether a design can have any serial correlation of another."""
-    outer, inner = full.series, restricted.series
+    outer = full.series
+    inner = restricted.series
     if outer is None or inner is None:
         return inner is None
     groups = full.groupings[outer.factor], restricted.groupings[inner.factor]
@@ -204,11 +207,14 @@ def read_plain_fit(results: Any, full: Nested) -> tuple[Nested, float, int]:
     """
     if not all(hasattr(results, name) for name in ("llf", "params", "model")):
         raise TypeError(f"restricted must be the results of a fit, not {type(results).__name__}.")
-    design, family, params = full.design, full.family, np.asarray(results.params)
+    design = full.design
+    family = full.family
+    params = np.asarray(results.params)
     exog = np.empty((len(design.y), 0)) if results.model.exog is None else results.model.exog
     parts = (getattr(results.model, name, None) for name in ("offset", "exposure"))  # both are logs
     offset = sum((np.asarray(part) for part in parts if part is not None), np.zeros(len(exog)))
-    (rows, width), llf = np.shape(exog), np.nan
+    (rows, width) = np.shape(exog)
+    llf = np.nan
     plain = replace(design, exog=np.asarray(exog), offset=offset, groupings=(), series=None)
     plain = replace(plain, parts=(), part_offsets=None)
     if traits(family).baseline:
@@ -234,7 +240,9 @@ def read_plain_fit(results: Any, full: Nested) -> tuple[Nested, float, int]:
 
 def _plain_cox(results: Any, plain: Nested) -> tuple[Nested, float, int]:
     """Return the same for a PHReg, whose partial likelihood is computed again."""
-    design, params, llf = plain.design, np.asarray(results.params), np.nan
+    design = plain.design
+    params = np.asarray(results.params)
+    llf = np.nan
     if design.exog.shape == (len(design.y), len(params)):
         sets = RiskSets(design.response, design.frequency, cast(Cox, plain.family).ties == "efron")
         eta = design.exog @ params + design.offset
@@ -253,7 +261,8 @@ def _its_density(
     results: Any, further: Array, design: Design, family: Family, eta: Array
 ) -> Density:
     """Return the family at the parameters with which statsmodels computes its log-likelihood."""
-    model, known = results.model, traits(family)
+    model = results.model
+    known = traits(family)
     if known.ordered and hasattr(model, "transform_threshold_params"):
         thresholds = model.transform_threshold_params(np.asarray(results.params))[1:-1]
         if len(thresholds) == len(known.entries):
@@ -269,7 +278,8 @@ def _its_density(
 
 def _log_likelihood(design: Design, density: Density, eta: Array) -> tuple[float, Array, Array]:
     """Return it with its first two derivatives in each row's predictor."""
-    family, weights = density.family, design.trials * design.frequency
+    family = density.family
+    weights = design.trials * design.frequency
     value, first, second = density.log_density(observations(family, design.response), eta)
     of_rows = with_fields(family, design.response)
     constant = design.frequency @ of_rows.log_constant(design.y, design.trials)
@@ -281,10 +291,12 @@ def _maximum(design: Design, density: Density, eta: Array, basis: Array) -> floa
     """Maximize over the span of these orthonormal columns, and the family's parameters."""
     # In about units of their standard errors.
     basis = basis / np.sqrt(np.abs(_log_likelihood(design, density, eta)[2]).mean())
-    width, unit = basis.shape[1], design.frequency.sum() ** -0.5
+    width = basis.shape[1]
+    unit = design.frequency.sum() ** -0.5
 
     def loss(move: Array) -> tuple[float, Array]:
-        moved, at = density.at(density.free + unit * move[width:]), eta + basis @ move[:width]
+        moved = density.at(density.free + unit * move[width:])
+        at = eta + basis @ move[:width]
         value, first, _ = _log_likelihood(design, moved, at)
         own = moved.gradient(lambda near: _log_likelihood(design, near, at)[0])
         return -value, -np.append(first @ basis, unit * own)
@@ -324,7 +336,8 @@ def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
             Nested(f.design, f.estimates.support, f.options.family) for f in (fit, restricted)
         )
         reml = bool(fit.options.reml and restricted.options.reml) and _same_columns(*models)
-        full, small = _at_its_maximum(fit, reml), _at_its_maximum(restricted, reml)
+        full = _at_its_maximum(fit, reml)
+        small = _at_its_maximum(restricted, reml)
     else:
         full = _at_its_maximum(fit, reml=False)
         small = _Maximum(
@@ -346,7 +359,8 @@ def _at_its_maximum(fit: Fit, reml: bool) -> "_Maximum":
     estimates = fit.estimates
     if estimates.status != "converged":
         raise ValueError("A fit did not converge, so its log-likelihood is not the maximum.")
-    if away := sorted({"coefficients", "effects"}.intersection(estimates.restricted)):
+    away = sorted({"coefficients", "effects"}.intersection(estimates.restricted))
+    if away:
         raise ValueError(f"The updater of {SYMBOLS[away[0]]} does not maximize the likelihood.")
     model = Nested(fit.design, estimates.support, fit.options.family)
     own = fit.options.user_updaters
@@ -422,7 +436,8 @@ def _check_updaters(full: _Maximum, small: _Maximum) -> None:
 
 def _same_columns(first: Nested, second: Nested) -> bool:
     """The restricted likelihood depends on the span of the columns, and on their volume."""
-    one, other = first.exog, second.exog
+    one = first.exog
+    other = second.exog
     if one.shape != other.shape or not spans(one, other):
         return False
     lengths = np.linalg.norm(one, axis=0)
@@ -431,7 +446,8 @@ def _same_columns(first: Nested, second: Nested) -> bool:
 
 
 def _test(full: _Maximum, small: _Maximum, on_the_boundary: bool) -> LikelihoodRatio:
-    df, gain = full.n_params - small.n_params, full.llf - small.llf
+    df = full.n_params - small.n_params
+    gain = full.llf - small.llf
     if df <= 0:
         raise ValueError("The restricted model must have fewer parameters than this one.")
     statistic = 2 * max(gain, 0.0)

@@ -24,15 +24,20 @@ from ..families._density import Density, observations
 
 def pair_counts(sets: RiskSets, risk: Array) -> tuple[Array, Array]:
     """Return for each row the concordant pairs that it is in, and all of them."""
-    ranks, weights, events = np.unique(risk, return_inverse=True)[1], sets.frequency, sets.events
+    ranks = np.unique(risk, return_inverse=True)[1]
+    weights = sets.frequency
+    events = sets.events
     # A row can be the second of a pair at the event times from `first` up to before `last`.
-    first, last = sets.first, sets.last.copy()
+    first = sets.first
+    last = sets.last.copy()
     last[events] -= 1
-    time, ends = last[events], np.append(first, last)
+    time = last[events]
+    ends = np.append(first, last)
 
     def pairs(ranks_of_events: Array, ranks: Array) -> Array:
         """Count those in which the event has the higher rank."""
-        both, signs = np.tile(ranks, 2), np.append(weights, -weights)
+        both = np.tile(ranks, 2)
+        signs = np.append(weights, -weights)
         found = _dominated(time, -ranks_of_events, weights[events], ends, -both).reshape(2, -1)
         found = found[1] - found[0]
         found[events] += _dominated(ends, both, signs, time + 1, ranks_of_events)
@@ -48,11 +53,16 @@ def _dominated(x: Array, y: Array, weights: Array, at_x: Array, at_y: Array) -> 
     All are whole numbers. Where y is less, the highest bit in which the two differ is 0 in y, so
     one sorted pass for each bit finds all points.
     """
-    least, width = min(y.min(), at_y.min()), max(x.max(), at_x.max()) + 1
-    y, at_y, total = y - least, at_y - least, np.zeros(len(at_x))
+    least = min(y.min(), at_y.min())
+    width = max(x.max(), at_x.max()) + 1
+    y = y - least
+    at_y = at_y - least
+    total = np.zeros(len(at_x))
     for bit in range(int(at_y.max()).bit_length()):
-        order = np.argsort(keys := (y >> bit) * width + x)
-        keys, sums = keys[order], np.append(0, np.cumsum(weights[order]))
+        keys = (y >> bit) * width + x
+        order = np.argsort(keys)
+        keys = keys[order]
+        sums = np.append(0, np.cumsum(weights[order]))
         start = ((at_y >> bit) - 1) * width
         inside = sums[np.searchsorted(keys, start + at_x)] - sums[np.searchsorted(keys, start)]
         total += (at_y >> bit & 1) * inside
@@ -120,10 +130,13 @@ def all_measures(
     design: Design, density: Density, folds: Array, predicted: Array, constant: Array
 ) -> dict[str, Measure]:
     """Return those that apply to the family, for predicted means or probabilities of levels."""
-    family, y, frequency = density.of_rows(design.response)[0], design.y, design.frequency
+    family = density.of_rows(design.response)[0]
+    y = design.y
+    frequency = design.frequency
     if is_survival(family):
         return {"concordance": _concordance(design, risk(family, predicted), folds)}
-    trials, precision = frequency * design.trials, design.precise_weights
+    trials = frequency * design.trials
+    precision = design.precise_weights
     if traits(family).ordered:
         scores = np.array(cast(Ordinal, family).scores)
         is_seen = y[:, None] == scores
@@ -188,9 +201,12 @@ def _auc(predicted: Array, successes: Array, failures: Array, folds: Array) -> M
     for fold in np.unique(folds):
         rows = np.flatnonzero(folds == fold)
         ranks = np.unique(predicted[rows], return_inverse=True)[1]
-        wins, losses = successes[rows], failures[rows]
-        won, lost = np.bincount(ranks, wins), np.bincount(ranks, losses)
-        below, above = lost.cumsum() - lost / 2, won.sum() - won.cumsum() + won / 2
+        wins = successes[rows]
+        losses = failures[rows]
+        won = np.bincount(ranks, wins)
+        lost = np.bincount(ranks, losses)
+        below = lost.cumsum() - lost / 2
+        above = won.sum() - won.cumsum() + won / 2
         right[rows] = wins * below[ranks] + losses * above[ranks]
         pairs[rows] = wins * lost.sum() + losses * won.sum()
     estimate, influence = ratio(right, pairs)
@@ -205,7 +221,8 @@ def _calibration_slope(
     Under a canonical link, that is the slope of the generalized linear model.
     """
     own = eta - offset - np.average(eta - offset, weights=weights)
-    spread, unknown = np.sqrt(np.average(own**2, weights=weights)), Measure(np.nan, np.nan * y)
+    spread = np.sqrt(np.average(own**2, weights=weights))
+    unknown = Measure(np.nan, np.nan * y)
     if not spread > 0:
         return unknown
     exog = np.column_stack([np.ones(len(y)), own / spread])
@@ -214,11 +231,13 @@ def _calibration_slope(
         return exog.T * weights * (y - family.mean(eta + spread * exog @ change))
 
     def information(change: Array) -> Array:
-        at, step = eta + spread * exog @ change, _STEP * spread
+        at = eta + spread * exog @ change
+        step = _STEP * spread
         slope = (family.mean(at + step) - family.mean(at - step)) / (2 * _STEP)
         return exog.T * weights * np.nan_to_num(slope) @ exog
 
-    start, unscaled = np.zeros(2), {"diag": [1.0, 1.0]}  # the changes have no units already
+    start = np.zeros(2)
+    unscaled = {"diag": [1.0, 1.0]}  # the changes have no units already
     found = optimize.root(
         lambda x: -scores(x).sum(axis=1), start, jac=information, options=unscaled
     ).x

@@ -26,7 +26,8 @@ def run_in_parallel(
     progress: Progress,
 ) -> list[_Outcome]:
     """Return ``work(job, task)`` for each task, in order."""
-    joblib, cloudpickle = optional("joblib", "parallel"), optional("cloudpickle", "parallel")
+    joblib = optional("joblib", "parallel")
+    cloudpickle = optional("cloudpickle", "parallel")
     # As one array, the data is memory-mapped once by joblib, and scattered once by Dask.
     payload = np.frombuffer(cloudpickle.dumps((work, job)), dtype=np.uint8)
     size = max(1, len(tasks) // _BATCHES)
@@ -69,5 +70,6 @@ def _one_thread() -> Iterator[None]:
         yield
     finally:
         with _lock:
-            if (limit := _limits.pop()) is not None:
+            limit = _limits.pop()
+            if limit is not None:
                 limit.restore_original_limits()

@@ -20,7 +20,8 @@ from .prediction.new_groups import with_population
 
 def without_rows(fit: Fit) -> tuple[Fit, dict[str, str]]:
     """Return what is left, and the new name of each column whose old one held a dropped label."""
-    model, estimates = fit.candidates, with_population(fit)
+    model = fit.candidates
+    estimates = with_population(fit)
     remaining = _remaining(fit)
     reader = model.reader.reduced(remaining)
     names = _new_names(model.labels, model.reader.origins(), reader.origins())
@@ -38,7 +39,8 @@ def without_rows(fit: Fit) -> tuple[Fit, dict[str, str]]:
 
 
 def _remaining(fit: Fit) -> Remaining:
-    labels, layout = fit.labels, fit.candidates.layout if fit.candidates.has_rows else None
+    labels = fit.labels
+    layout = fit.candidates.layout if fit.candidates.has_rows else None
     columns = np.arange(len(labels.columns)) if fit.averaged else fit.estimates.support
     sources = dict(fit.candidates.reader.origins().means)
     columns = np.union1d(columns, [sources.get(j, j) for j in columns.tolist()]).astype(int)
@@ -71,7 +73,8 @@ def _new_names(labels: Labels, before: Origins, after: Origins) -> dict[str, str
     for old, new in codings:
         names |= {one: other for one, other in zip(old.names, new.names) if one != other}
     for mean, source in before.means:
-        if (name := labels.columns[source]) in names:
+        name = labels.columns[source]
+        if name in names:
             names[labels.columns[mean]] = labels.columns[mean].replace(name, names[name])
     return names
 
@@ -115,7 +118,9 @@ def renamed(notes: Sequence[Note], names: Mapping[str, str]) -> tuple[Note, ...]
 
 def with_levels(estimates: Estimates, levels: Sequence[Array]) -> Estimates:
     """Return the estimates with the effects of these levels alone, given a mask for each factor."""
-    effects, errors, serial = estimates.posterior.effects, estimates.uncertainty, estimates.serial
+    effects = estimates.posterior.effects
+    errors = estimates.uncertainty
+    serial = estimates.serial
     masks = [np.repeat(stays, mean.shape[1]) for stays, mean in zip(levels, effects.mean)]
     places = np.flatnonzero(np.concatenate(masks))
     effects = replace(

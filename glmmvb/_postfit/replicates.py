@@ -165,13 +165,15 @@ def run_replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
         return f"{type(error).__name__}: {error}"
     if convergence_status(fitted) != "converged":
         return f"not converged ({convergence_status(fitted)})"
-    values, working = fitted.values, fitted.working
+    values = fitted.values
+    working = fitted.working
     params = values.params
     params[unknown] = np.nan
     params, density = model.reported(params, working.density)
     roots = covariance_roots(working)
     kept = None if slopes is None else slopes["selected"]
-    further, serial = density.named(), working.problem.structure.serial
+    further = density.named()
+    serial = working.problem.structure.serial
     further |= serial.named(values.serial, density.dispersion) if serial else {}
     return Replicate(np.flatnonzero(params), params[params != 0], roots, further, kept)
 
@@ -190,7 +192,8 @@ def _not_estimable(design: Design, redundant: Array, anyway: Array) -> Array:
 
     Without the rows of its reference level, say, each column of a factor means something else.
     """
-    if not len(lost := np.setdiff1d(redundant, anyway)):
+    lost = np.setdiff1d(redundant, anyway)
+    if not len(lost):
         return lost
     own = [j for term in design.terms if np.isin(term.columns, lost).any() for j in term.columns]
     wide = len(design.names) > min(_ALL_COLUMNS, len(design.y) / 2)

@@ -38,7 +38,8 @@ def _known_response(fit: Fit) -> Array:
 
 def _whole_predictor(fit: Fit) -> Array:
     """Return the predictor as the density takes it, which for a Cox model holds the baseline."""
-    predictor, baseline = fit.predictor, fit.estimates.baseline
+    predictor = fit.predictor
+    baseline = fit.estimates.baseline
     return predictor if baseline is None else np.asarray(baseline.log_expected)
 
 
@@ -56,10 +57,12 @@ def deviance(fit: Fit, response_residual: pd.Series, scale: float) -> pd.Series:
     """Return the signed root of 2 scale times each row's log-likelihood below its maximum."""
     family, y, dispersion = fit.row_density.on(fit.observed)
     value, score, _ = family.log_density(y, _whole_predictor(fit), dispersion)
-    gap, sign = np.maximum(family.saturated(y, dispersion) - value, 0), np.sign(response_residual)
+    gap = np.maximum(family.saturated(y, dispersion) - value, 0)
+    sign = np.sign(response_residual)
     has_fields = any(design.fields for design in fit.specification.designs)
     if has_fields or is_survival(family):  # where y less its mean may point the wrong way
-        sign[:], scale = np.sign(score), 1.0 if is_survival(family) else scale
+        sign[:] = np.sign(score)
+        scale = 1.0 if is_survival(family) else scale
     return sign * np.sqrt(2 * fit.response["trials"] * scale * gap)
 
 
@@ -71,7 +74,8 @@ def quantile(fit: Fit, seed: int) -> Array:
     """
     rng = np.random.default_rng(seed)
     groupings = mean_of([design.groupings for design in fit.specification.designs])
-    posterior, uncertainty = fit.posterior, fit.estimates.uncertainty
+    posterior = fit.posterior
+    uncertainty = fit.estimates.uncertainty
     if uncertainty.posterior is None:
         values, vectors = np.linalg.eigh(posterior.effects.cov[0])
         noise = np.sqrt(values.clip(0)) * rng.standard_normal(values.shape)
@@ -95,8 +99,10 @@ def simulate(fit: Fit, n_sim: int | None, conditional: bool, seed: Any) -> pd.Se
     """Draw new responses for the fitted rows."""
     if n_sim is not None and n_sim < 1:
         raise ValueError(f"n_sim must be 1 or more, not {n_sim}.")
-    rng, density = np.random.default_rng(seed), fit.row_density
-    posterior, draws = fit.posterior, []
+    rng = np.random.default_rng(seed)
+    density = fit.row_density
+    posterior = fit.posterior
+    draws = []
     for design in islice(cycle(fit.specification.designs), n_sim or 1):
         eta = (
             fit.predictor

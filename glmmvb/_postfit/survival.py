@@ -42,13 +42,16 @@ def survival_curves(
     fields: Any,
 ) -> pd.DataFrame:
     """Return a row for each row of `data`, and a column for each time."""
-    if not is_survival(family := fit.density.family):
+    family = fit.density.family
+    if not is_survival(family):
         raise ValueError(
             f"Survival curves need the cox, weibull or lognormal family, not {family.name}."
         )
     rows = read_rows(fit, data, effects, groups, exog_re, {"offset": offset}, fields)
-    predictor, baseline = predictor_of(fit, rows, effects), fit.estimates.baseline
-    times = _read_times(times, fit) if (is_chosen := times is not None) else _usual_times(fit)
+    predictor = predictor_of(fit, rows, effects)
+    baseline = fit.estimates.baseline
+    is_chosen = times is not None
+    times = _read_times(times, fit) if is_chosen else _usual_times(fit)
     if baseline is None:
         for name in unknown_fields(predictor.family):
             raise ValueError(f"A survival curve needs the rows' field {name!r}.")
@@ -75,7 +78,8 @@ def _read_times(times: Any, fit: Fit) -> Array:
         given = pd.Series(
             classify("times", given, False, durations=bool(fit.labels.unit)).data[:, 0]
         )
-    if not (given >= (least := _first_time(fit))).all():
+    least = _first_time(fit)
+    if not (given >= least).all():
         raise ValueError(f"times must be one or more numbers of at least {least:g}, not {times!r}.")
     return given.to_numpy()
 
@@ -88,7 +92,8 @@ def _first_time(fit: Fit) -> float:
 
 def _usual_times(fit: Fit) -> Array:
     """Return times from 0 to the end of the follow-up; for a Cox model, to the last event."""
-    if (baseline := fit.estimates.baseline) is None:
+    baseline = fit.estimates.baseline
+    if baseline is None:
         return np.linspace(0, fit.response["y"].max(), _POINTS)
     times = np.unique(np.append(_first_time(fit), baseline.times))
     return times[np.unique(np.linspace(0, len(times) - 1, _POINTS).round().astype(int))]
@@ -129,7 +134,8 @@ def plot_curves(curves: pd.DataFrame, is_step: bool, ax: Any) -> Any:
         raise ValueError(
             f"A plot holds up to {_DRAWN} curves, not {len(curves):,}: pass some rows."
         )
-    ax, curves = canvas(ax), curves.sort_index(axis=1)
+    ax = canvas(ax)
+    curves = curves.sort_index(axis=1)
     style = "steps-post" if is_step else "default"
     lines = ax.plot(curves.columns.to_numpy(), curves.to_numpy().T, drawstyle=style)
     if 1 < len(curves) <= _NAMED:

@@ -19,7 +19,8 @@ _COLUMNS = "df", "statistic", "design_effect", "threshold", "selected", "df_deno
 
 def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) -> pd.DataFrame:
     """Name the rows of `Estimates.evidence`, and add the terms that the fit could not weigh."""
-    owner, count = figures["term"].tolist(), len(figures["df"])
+    owner = figures["term"].tolist()
+    count = len(figures["df"])
     left_out = [
         list(term.columns)
         for term in labels.terms
@@ -70,13 +71,15 @@ def nearest_first(evidence: pd.DataFrame) -> pd.DataFrame:
 
 def evidence(fit: Fit) -> pd.DataFrame:
     """Return the table of ``results.evidence``: the fixed terms, then any candidate slopes."""
-    if (figures := fit.estimates.evidence) is None:
+    figures = fit.estimates.evidence
+    if figures is None:
         raise ValueError(
             "These results have no evidence, since the fit diverged or was saved by an earlier "
             "release. Fit the model again."
         )
     fixed = evidence_table(figures, fit.labels, fit.estimates.support)
-    if (slopes := fit.estimates.slopes) is None:
+    slopes = fit.estimates.slopes
+    if slopes is None:
         return fixed
     return pd.concat([fixed, slope_table(slopes, fit.candidates.labels)])
 
@@ -124,14 +127,14 @@ def _intercepts(fit: Fit) -> list[str]:
 
 def random_terms(fit: Fit) -> dict[str, RandomTerm]:
     """Return each grouping factor's covariance, and the posterior of its effects."""
-    labels, effects, terms = fit.labels, fit.posterior.effects, {}
+    labels = fit.labels
+    effects = fit.posterior.effects
+    terms = {}
     for f, cov in enumerate(fit.posterior.precision.cov):
         if not cov.size:  # the groups of a series
             continue
-        names, index = (
-            list(labels.effects[f]),
-            labels.levels[f].labels().rename(labels.factors[f]),
-        )
+        names = list(labels.effects[f])
+        index = labels.levels[f].labels().rename(labels.factors[f])
         sd = np.sqrt(np.diagonal(effects.cov[f], axis1=1, axis2=2).clip(0))
         terms[labels.factors[f]] = RandomTerm(
             pd.DataFrame(cov, names, names),
@@ -150,7 +153,9 @@ def edf(fit: Fit) -> pd.Series:
 
     As in mgcv, a slope that varies with x also counts its constant part.
     """
-    terms, kept, found = fit.labels.terms, set(fit.estimates.support.tolist()), {}
+    terms = fit.labels.terms
+    kept = set(fit.estimates.support.tolist())
+    found = {}
     for term in terms:
         own = [] if term.line is None else [terms[term.line]]
         if term.curves[:1] == (term.name,):  # and not a factor's level

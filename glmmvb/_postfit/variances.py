@@ -37,7 +37,9 @@ class Variances(NamedTuple):
 
 def variance_parts(design: Design, estimates: Estimates, density: Density) -> Variances:
     """Return the parts. That of a factor with slopes is its mean over the rows (Johnson, 2014)."""
-    posterior, support, frequency = estimates.posterior, estimates.support, design.frequency
+    posterior = estimates.posterior
+    support = estimates.support
+    frequency = design.frequency
     fixed = design.exog[:, support] @ main_only(design.parts, posterior.coefficients)[support]
     spread = frequency @ (fixed - np.average(fixed, weights=frequency)) ** 2
     random = [
@@ -49,7 +51,9 @@ def variance_parts(design: Design, estimates: Estimates, density: Density) -> Va
 
 def _residual(design: Design, density: Density) -> float:
     """Return the variance that the distribution of one observation, or of one trial, adds."""
-    family, link, known = density.family, density.family.link, traits(density.family)
+    family = density.family
+    link = density.family.link
+    known = traits(density.family)
     mean = float(np.average(design.y, weights=design.frequency * design.trials))
 
     def variance(trials: float = 1.0) -> float:
@@ -59,7 +63,8 @@ def _residual(design: Design, density: Density) -> float:
         own, _, dispersion = density.on(observations(family, record))
         return float(np.average(own.variance(everywhere, dispersion), weights=design.frequency))
 
-    if (noise := traits(density.of_rows({})[0]).noise) is not None:
+    noise = traits(density.of_rows({})[0]).noise
+    if noise is not None:
         return float(np.average(noise + 0 * design.y, weights=design.frequency))
     if "trials" in fields_of(family) and link in _LATENT:
         # The chance itself varies, which makes two trials correlated.
@@ -112,7 +117,8 @@ def icc(fit: Fit) -> Shares:
 
 def rsquared(fit: Fit) -> Shares:
     """Return the marginal and the conditional R²."""
-    (fixed, random, residual), design = _parts(fit), fit.layout
+    (fixed, random, residual) = _parts(fit)
+    design = fit.layout
     of_groups = [g.n_levels < fit.estimates.nobs or bool(g.relatedness) for g in design.groupings]
     of_groups[-1] |= bool(design.series and design.series.latent)
     explained = np.array([fixed, fixed + random[of_groups].sum()])
@@ -139,7 +145,8 @@ def _shares(fit: Fit, values: Any, names: tuple[str, ...]) -> Shares:
 def variance_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return each variance and any dispersion, with its profile-likelihood interval."""
     fit.refuse(PROFILE)
-    z, design = critical_value(alpha), fit.design
+    z = critical_value(alpha)
+    design = fit.design
     estimates: dict[str, float] = {}
     if fit.estimates.status != "converged":
         raise ValueError("The fit did not converge, so there is no maximum to profile from.")
@@ -158,7 +165,8 @@ def variance_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
         with np.errstate(divide="ignore"):
             ends[-1] = tuple(np.power(ends[-1], power)[:: 1 if power > 0 else -1])
     frame = pd.DataFrame(ends, list(estimates), ["ci_lower", "ci_upper"])
-    if len(failed := frame.index[frame.isna().any(axis=1)]):
+    failed = frame.index[frame.isna().any(axis=1)]
+    if len(failed):
         message = f"An end of the interval of {listing(failed)} was not found. Use bootstrap()."
         warn(message, ConvergenceWarning)
     frame.insert(0, "estimate", list(estimates.values()))

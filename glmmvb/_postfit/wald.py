@@ -63,7 +63,8 @@ class Estimated:
 
 def estimated(fit: Fit) -> Estimated:
     """Describe the estimates of a fit, with its own errors."""
-    support, errors = fit.estimates.support, fit.estimates.uncertainty
+    support = fit.estimates.support
+    errors = fit.estimates.uncertainty
     df = np.full(len(support), float(fit.df_resid)) if errors.df is None else errors.df
     return Estimated(
         fit.labels.columns, fit.posterior.coefficients, support, errors.coefficients, df,
@@ -76,9 +77,11 @@ def column_tests(own: Estimated, alpha: float | None = None) -> dict[str, Array]
 
     With `alpha` they include the interval.
     """
-    values, error = own.values[own.support], np.linalg.norm(own.root, axis=1)
+    values = own.values[own.support]
+    error = np.linalg.norm(own.root, axis=1)
     t = values / np.where(error > 0, error, np.nan)
-    df, truncation = own.df if own.use_t else None, own.truncation(np.eye(len(values)))
+    df = own.df if own.use_t else None
+    truncation = own.truncation(np.eye(len(values)))
     figures = {"std_err": error, "z": t, "pvalue": pvalue(t, df, truncation), "df": own.df}
     if own.rubin is not None:
         figures["fmi"] = fraction_missing(own.rubin.shares(own.root), own.df)
@@ -99,7 +102,8 @@ class _Plain(LikelihoodModelResults):
 
     def __init__(self, results: LikelihoodModelResults, values: Array) -> None:
         super().__init__(results.model, values)
-        self.df_resid, self.cov_params = results.df_resid, results.cov_params
+        self.df_resid = results.df_resid
+        self.cov_params = results.cov_params
 
 
 class SelectiveContrasts(ContrastResults):
@@ -107,13 +111,15 @@ class SelectiveContrasts(ContrastResults):
 
     def __init__(self, plain: ContrastResults, df: Array | None, truncation: Truncation) -> None:
         self.__dict__.update(vars(plain))
-        self._df, self._truncation = df, truncation
+        self._df = df
+        self._truncation = truncation
         self.pvalue = np.squeeze(pvalue(np.ravel(plain.tvalue), df, truncation))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the intervals, as contrasts by their two ends."""
         below, above = multiples(alpha, self._df, self._truncation)
-        effect, error = np.ravel(self.effect), np.ravel(self.sd)
+        effect = np.ravel(self.effect)
+        error = np.ravel(self.sd)
         return np.column_stack([effect - below * error, effect + above * error])
 
 
@@ -145,12 +151,15 @@ def some_rows(table: pd.DataFrame, cols: Any) -> pd.DataFrame:
 
 def t_test(results: Any, own: Estimated, r_matrix: Any, cov_p: Any, use_t: bool | None) -> Any:
     """Test linear hypotheses one by one."""
-    pair, plain = _constraints(own, r_matrix), _Plain(results, own.values)
-    df, use_t = own.contrast_df(pair[0]), own.use_t if use_t is None else use_t
+    pair = _constraints(own, r_matrix)
+    plain = _Plain(results, own.values)
+    df = own.contrast_df(pair[0])
+    use_t = own.use_t if use_t is None else use_t
     plain.df_resid_inference = df.squeeze()[()]
     found = plain.t_test(pair, None if cov_p is None else np.asarray(cov_p), use_t)
     # statsmodels takes a division by an error of 0 as 0, which would be a p-value of 1.
-    if (untested := np.ravel(found.sd) == 0).any():
+    untested = np.ravel(found.sd) == 0
+    if untested.any():
         for name in ("tvalue", "statistic", "pvalue"):
             value = np.asarray(getattr(found, name), dtype=float)
             setattr(found, name, np.where(untested.reshape(value.shape), np.nan, value))
@@ -197,7 +206,8 @@ def wald_test(
     matrix, constants = _constraints(own, r_matrix)
     distance = matrix @ own.values - constants[:, 0]
     if invcov is not None:
-        statistic, rank = float(distance @ np.atleast_2d(invcov) @ distance), len(matrix)
+        statistic = float(distance @ np.atleast_2d(invcov) @ distance)
+        rank = len(matrix)
     elif own.rubin is not None and cov_p is None:
         statistic, rank = chi_squared(distance, _joint_covariance(own, matrix))
     else:
@@ -221,9 +231,11 @@ def wald_test(
 
 def term_tests(own: Estimated, sets: Mapping[str, Sequence[int]]) -> dict[str, _JointTest]:
     """Test each set of columns that has any in the support."""
-    kept, found = set(own.support.tolist()), {}
+    kept = set(own.support.tolist())
+    found = {}
     for name, columns in sets.items():
-        if present := [j for j in columns if j in kept]:
+        present = [j for j in columns if j in kept]
+        if present:
             found[name] = _test_zero(own, np.equal.outer(present, np.arange(len(own.names))) * 1.0)
     return found
 
@@ -321,7 +333,9 @@ def _joint_covariance(own: Estimated, matrix: Array) -> Array:
 
 def _covariance(own: Estimated, r_matrix: Any, column: Any, other: Any) -> Any:
     """Return the covariance of the coefficients, of some of them, or of contrasts."""
-    support, root, names = own.support, own.root, pd.Index(own.names)
+    support = own.support
+    root = own.root
+    names = pd.Index(own.names)
     if r_matrix is not None:
         left = np.asarray(r_matrix, dtype=float)
         right = left if other is None else np.asarray(other, dtype=float)

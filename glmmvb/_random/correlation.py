@@ -87,7 +87,8 @@ class SerialModel(ABC):
     fewest_df: float = np.inf  # behind any variance of its own, before the fixed effects take some
 
     def __init__(self, groups: Array, times: Array) -> None:
-        self.groups, self.times = groups, times
+        self.groups = groups
+        self.times = times
 
     @abstractmethod
     def at(self, parameters: Array) -> Correlation:
@@ -163,7 +164,8 @@ class RelatednessPowers(Correlation):
 
     def _times(self, exponent: float, effects: Array) -> Array:
         # By SciPy's BLAS, as the factorization is. NumPy has its own, whose idle threads compete.
-        matrix, flat = self.power(exponent).T, effects.reshape(len(effects), -1)
+        matrix = self.power(exponent).T
+        flat = effects.reshape(len(effects), -1)
         if flat.shape[1] == 1:
             return blas.dsymv(1.0, matrix, flat[:, 0]).reshape(effects.shape)
         return blas.dgemm(1.0, flat.T, matrix).T.reshape(effects.shape) if flat.size else effects

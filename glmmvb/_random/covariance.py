@@ -20,7 +20,8 @@ class Covariance:
     """
 
     def __init__(self, grouping: Grouping, frequency: Array, standardize: bool) -> None:
-        self.name, self.size = grouping.name, len(grouping.names)
+        self.name = grouping.name
+        self.size = len(grouping.names)
         self.mask = np.equal.outer(grouping.blocks, grouping.blocks)
         # The rows and the columns of the entries of L that are parameters.
         self.free = np.nonzero(np.tril(self.mask))
@@ -116,7 +117,8 @@ def _whitening(grouping: Grouping, frequency: Array) -> Array:
         columns = grouping.exog[:, own] * weights
         length = np.sqrt(np.einsum("nu,nu->u", columns, columns))
         root = np.linalg.qr(columns, mode="r") if len(own) > 1 else length[:, None]
-        if len(flat := np.flatnonzero(np.abs(np.diag(root)) <= _DEPENDENT * length[: len(root)])):
+        flat = np.flatnonzero(np.abs(np.diag(root)) <= _DEPENDENT * length[: len(root)])
+        if len(flat):
             raise InfeasibleModel(
                 f"The random effect {grouping.names[own[flat[0]]]!r} of {grouping.name!r} is zero "
                 "or repeats the other effects of that factor. Remove it."

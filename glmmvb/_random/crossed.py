@@ -70,7 +70,8 @@ class SparseFactorization(Factorization):
         ]
 
     def solve(self, rhs: Array) -> Array:
-        order, size = self.structure.layout.order, self._thin.shape[0]
+        order = self.structure.layout.order
+        size = self._thin.shape[0]
         matrix = rhs.reshape(len(rhs), -1)[order]
         out = np.empty(matrix.shape)
         if matrix.size:
@@ -88,10 +89,14 @@ class SparseFactorization(Factorization):
         second is -C inverse(S) at each row's own effects: shape (rows, nested effects, crossed
         effects).
         """
-        structure, cov = self.structure, self._crossed_cov
-        codes, index = structure.codes[structure.nested[0]], structure.crossed_index
-        layout, (m, width) = structure.layout, structure.layout.stacked.shape
-        fronts, mixed = np.empty((m, width, width)), np.empty((len(codes), width, index.shape[1]))
+        structure = self.structure
+        cov = self._crossed_cov
+        codes = structure.codes[structure.nested[0]]
+        index = structure.crossed_index
+        layout = structure.layout
+        (m, width) = structure.layout.stacked.shape
+        fronts = np.empty((m, width, width))
+        mixed = np.empty((len(codes), width, index.shape[1]))
         size = m if sparse.issparse(cov) else max(1, _PIECE // (width * structure.crossed_size))
         for start in range(0, m, size):
             stop = min(start + size, m)
@@ -109,8 +114,10 @@ class SparseFactorization(Factorization):
 
     @cached_property
     def row_covariances(self) -> list[Array]:
-        structure, (fronts, mixed) = self.structure, self._through_crossed
-        codes, index = structure.codes[structure.nested[0]], structure.crossed_index
+        structure = self.structure
+        (fronts, mixed) = self._through_crossed
+        codes = structure.codes[structure.nested[0]]
+        index = structure.crossed_index
         own = _entries(self._crossed_cov, index[:, :, None], index[:, None, :])
         nested = np.hstack(self.nested_factorization.row_covariances)
         nested += np.einsum("nuv,nv->nu", fronts.take(codes, axis=0), self._z_nested)
@@ -120,7 +127,9 @@ class SparseFactorization(Factorization):
         return structure.by_factor(np.hstack([nested, crossed]))
 
     def covariances(self) -> list[Array]:
-        structure, blocks, start = self.structure, {}, 0
+        structure = self.structure
+        blocks = {}
+        start = 0
         for f, block in zip(structure.nested, self.nested_factorization.covariances()):
             own = slice(start, start := start + block.shape[1])
             blocks[f] = block + self._through_crossed[0][structure.any_inner_level(f), own, own]
@@ -178,7 +187,8 @@ class PartialFactorization(SparseFactorization):
 
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         super().__init__(structure, loaded, weights)
-        self._turned, self._roots = self._half.T.tocsr(), []
+        self._turned = self._half.T.tocsr()
+        self._roots = []
         for places in structure.layout.crossed_places:
             blocks = _entries(self._own, places[:, :, None], places[:, None, :])
             columns = [self._turned[column] for column in places.T]
@@ -198,12 +208,14 @@ class PartialFactorization(SparseFactorization):
 
     def _solve_crossed(self, rhs: Array) -> Array:
         """Conjugate gradients for all columns at once, with the diagonal blocks to precondition."""
-        solution, residual = np.zeros_like(rhs), rhs.copy()
+        solution = np.zeros_like(rhs)
+        residual = rhs.copy()
         direction = self._crossed_cov @ residual
         size = np.einsum("ij,ij->j", residual, direction)
         enough = size * (_ONE_COLUMN if rhs.shape[1] == 1 else _SEVERAL_COLUMNS) ** 2
         for _ in range(_MOST_STEPS):
-            if not (unfinished := size > enough).any():
+            unfinished = size > enough
+            if not unfinished.any():
                 return solution
             image = direction + self._own @ direction - self._turned @ (self._half @ direction)
             curvature = np.einsum("ij,ij->j", direction, image)
@@ -211,7 +223,8 @@ class PartialFactorization(SparseFactorization):
             solution += length * direction
             residual -= length * image
             eased = self._crossed_cov @ residual
-            before, size = size, np.einsum("ij,ij->j", residual, eased)
+            before = size
+            size = np.einsum("ij,ij->j", residual, eased)
             direction *= np.divide(size, before, out=np.zeros_like(size), where=unfinished)
             direction += eased
         raise np.linalg.LinAlgError(

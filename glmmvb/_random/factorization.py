@@ -33,7 +33,8 @@ class Chain(NamedTuple):
         For s < t, Cov(e[s], e[t]) is Var(e[t]) times the product of the slopes between them.
         """
         design = sparse.csr_array(design).sorted_indices()
-        places, values = design.indices, design.data
+        places = design.indices
+        values = design.data
         row = np.repeat(np.arange(design.shape[0]), np.diff(design.indptr))
         parts = self.slopes == 0, self.slopes < 0, np.log(np.abs(self.slopes) + (self.slopes == 0))
         zeros, negatives, logs = (np.diff(np.append(0, np.cumsum(part))[places]) for part in parts)
@@ -109,7 +110,9 @@ class Factorization(ABC):
     exact = True
 
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
-        self.structure, self.loaded, self.weights = structure, loaded, weights
+        self.structure = structure
+        self.loaded = loaded
+        self.weights = weights
 
     @property
     @abstractmethod

@@ -54,9 +54,12 @@ class Blocks:
     def _layout(self) -> tuple[list[Block], Array]:
         codes, y, weights, exog = self._data
         sizes = np.bincount(codes)
-        by_row, starts = np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes
+        by_row = np.argsort(codes, kind="stable")
+        starts = np.cumsum(sizes) - sizes
         remaining = np.argsort(-sizes, kind="stable")
-        blocks, slots, used = [], np.empty(len(codes), dtype=int), 0
+        blocks = []
+        slots = np.empty(len(codes), dtype=int)
+        used = 0
         while len(remaining):
             width = sizes[remaining[0]]
             # Padding is worth it while it costs less than the overhead of another block.
@@ -111,7 +114,8 @@ class SparsePattern:
         keys = left[:, :, None] * np.int64(shape[1]) + right[:, None, :]
         cells, slots = np.unique(keys.ravel(), return_inverse=True)
         rows, columns = np.divmod(cells, shape[1])
-        self.shape, self.slots = shape, slots
+        self.shape = shape
+        self.slots = slots
         self.pattern = (
             columns.astype(np.int32),
             np.searchsorted(rows, np.arange(shape[0] + 1)).astype(np.int32),

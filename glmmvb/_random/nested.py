@@ -39,12 +39,14 @@ class NestedFactorization(Factorization):
         super().__init__(structure, loaded, weights)
         nested = structure.nested
         self._z = loaded[nested[0]] if len(nested) == 1 else np.hstack([loaded[f] for f in nested])
-        codes, n_levels = structure.codes[nested[0]], structure.shapes[nested[0]][0]
+        codes = structure.codes[nested[0]]
+        n_levels = structure.shapes[nested[0]][0]
         # A front is one level's block together with those of the levels that hold it.
         front = _cross_products(codes, n_levels, self._z, weights)
         # For each depth: a root of a level's covariance given its ancestors, and how its mean
         # falls as theirs rise.
-        self.roots, self.regressions = [], []
+        self.roots = []
+        self.regressions = []
         for depth, f in enumerate(nested):
             u = structure.shapes[f][1]
             root = inverse_root(front[:, :u, :u] + np.eye(u))
@@ -67,7 +69,8 @@ class NestedFactorization(Factorization):
         """Solve with the nested factors' block of P. Each part has the shape (levels, effects,
         columns).
         """
-        own, carried = [], 0.0 * parts[0][:1, :1, :1]
+        own = []
+        carried = 0.0 * parts[0][:1, :1, :1]
         for depth, (root, part) in enumerate(zip(self.roots, parts)):
             u = root.shape[1]
             rest = part + carried[:, :u] if depth else part
@@ -84,7 +87,8 @@ class NestedFactorization(Factorization):
         return own
 
     def _eliminate_crossed(self) -> None:
-        structure, size = self.structure, self.structure.crossed_size
+        structure = self.structure
+        size = self.structure.crossed_size
         self._z_crossed = np.hstack([self.loaded[f] for f in structure.crossed])
         weighted = self._z_crossed * self.weights[:, None]
 
@@ -120,7 +124,8 @@ class NestedFactorization(Factorization):
         out = np.empty(matrix.shape)
         if not width:
             return out
-        parts, into = structure.split(matrix), structure.split(out)
+        parts = structure.split(matrix)
+        into = structure.split(out)
         solved = self._solve_nested([parts[f] for f in structure.nested])
         if structure.crossed:
             rest = np.concatenate([parts[f].reshape(-1, width) for f in structure.crossed])
@@ -144,10 +149,12 @@ class NestedFactorization(Factorization):
         """For each depth, a root of each front's covariance given the crossed effects."""
         fronts = [self.roots[-1]]
         for depth in reversed(range(len(self.regressions))):
-            above, own = fronts[0][self.structure.parents[depth]], self.roots[depth]
+            above = fronts[0][self.structure.parents[depth]]
+            own = self.roots[depth]
             u = own.shape[1]
             front = np.zeros((len(own), u + above.shape[1], u + above.shape[1]))
-            front[:, :u, :u], front[:, u:, u:] = own, above
+            front[:, :u, :u] = own
+            front[:, u:, u:] = above
             front[:, :u, u:] = -product(self.regressions[depth], above)
             fronts.insert(0, front)
         return fronts
@@ -171,7 +178,8 @@ class NestedFactorization(Factorization):
             front = front - np.einsum("mut,mvt->muv", across, coupling)
         out = np.einsum("nuv,nv->nu", front.take(codes, axis=0), self._z)
         if structure.crossed:
-            index, size = structure.crossed_index, structure.crossed_size
+            index = structure.crossed_index
+            size = structure.crossed_size
             rows = codes[:, None] * out.shape[1] + np.arange(out.shape[1])
             mixed = across.take(rows[:, :, None] * size + index[:, None, :])
             own = self._crossed_cov.take(index[:, :, None] * size + index[:, None, :])
@@ -201,10 +209,13 @@ class NestedFactorization(Factorization):
         return blocks
 
     def root(self) -> Root:
-        structure, size = self.structure, self.structure.starts[-1]
+        structure = self.structure
+        size = self.structure.starts[-1]
         places = structure.split(np.arange(size))
         places = [places[f] for f in structure.nested]
-        rows, columns, values = [], [], []
+        rows = []
+        columns = []
+        values = []
         for depth, front in enumerate(self._front_roots):
             own = front[:, : places[depth].shape[1]]
             rows.append(np.broadcast_to(places[depth][:, :, None], own.shape).ravel())

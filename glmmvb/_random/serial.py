@@ -70,7 +70,7 @@ class Autoregressive(SerialModel):
 
     def other_starts(self, parameters: Array) -> list[Array]:
         """An even gap cannot tell ρ from -ρ, so without many single steps both are maxima."""
-        return [-parameters] * bool(self.is_even and np.mean(self.gaps[self.follows] == 1) < 0.5)
+        return [-parameters] if self.is_even and np.mean(self.gaps[self.follows] == 1) < 0.5 else []
 
     def named(self, parameters: Array, scale: float) -> dict[str, float]:
         return {"rho": float(self.lags(parameters, np.ones(1))[0][0])}
@@ -96,7 +96,8 @@ class AutoregressiveMatrix(Correlation):
     """K at one ρ. `lag` is r and `spread` is s, in the order of the groups and their times."""
 
     def __init__(self, model: Autoregressive, lags: Array, slopes: Array) -> None:
-        self._model, self.lag = model, model.follows * lags
+        self._model = model
+        self.lag = model.follows * lags
         self.spread = np.sqrt(1 - self.lag**2)
         self.log_det = 2 * float(np.log(self.spread).sum())
         # The derivatives of r, over s, and of log s.
@@ -126,7 +127,8 @@ class AutoregressiveMatrix(Correlation):
         return recursion(self.lag[1:], (values.T * self.spread).T)
 
     def derivatives(self, whitened: Array) -> Iterator[Array]:
-        values, of_lag = self._sorted(whitened), self._of_lag[:, None]
+        values = self._sorted(whitened)
+        of_lag = self._of_lag[:, None]
         before = np.roll(self._color(values, False), 1, axis=0)
         after = self._color(np.roll(of_lag * values, -1, axis=0), True)
         yield self._unsorted(of_lag * before + 2 * self._of_spread[:, None] * values + after)
@@ -138,7 +140,8 @@ class AutoregressiveMatrix(Correlation):
 
     def expected_forms(self, variance: Array, below: Array) -> Array:
         """Return E[u' D u] for u = A x, given that band of the covariance of sorted units x."""
-        covariance, before = np.append(0.0, below), np.roll(variance, 1)
+        covariance = np.append(0.0, below)
+        before = np.roll(variance, 1)
         shared = covariance - self.lag * before
         own = variance - self.lag * (covariance + shared)
         return np.array([2 * (self._of_lag * shared + self._of_spread * own / self.spread) @ (
@@ -159,19 +162,22 @@ class Exchangeable(SerialModel):
 
     def __init__(self, groups: Array, times: Array) -> None:
         super().__init__(groups, times)
-        self.sizes, n = np.bincount(groups), len(groups)
+        self.sizes = np.bincount(groups)
+        n = len(groups)
         self.sums = sparse.csc_array((np.ones(n), groups, np.arange(n + 1)))
 
     def rho(self, parameters: Array) -> tuple[float, float]:
         """Return ρ, and its derivative in θ."""
-        ratio, most = np.exp(parameters[0]), self.sizes.max()
+        ratio = np.exp(parameters[0])
+        most = self.sizes.max()
         return (ratio - 1) / (ratio + most - 1), most * ratio / (ratio + most - 1) ** 2
 
     def at(self, parameters: Array) -> Correlation:
         return _ExchangeableMatrix(self, *self.rho(parameters))
 
     def start(self, residuals: Array) -> Array:
-        squares, pairs = residuals @ residuals, self.sizes @ (self.sizes - 1)
+        squares = residuals @ residuals
+        pairs = self.sizes @ (self.sizes - 1)
         covariance = (((self.sums @ residuals) ** 2).sum() - squares) / pairs
         rho = np.clip(covariance * len(residuals) / max(squares, 1e-300), *_EXCHANGEABLE_START)
         return np.log1p([self.sizes.max() * rho / (1 - rho)])
@@ -180,7 +186,8 @@ class Exchangeable(SerialModel):
         return {"rho": float(self.rho(parameters)[0])}
 
     def kriging(self, parameters: Array, groups: Array, times: Array) -> Kriging:
-        rho, sizes = self.rho(parameters)[0], self.sizes[groups] * (groups >= 0)
+        rho = self.rho(parameters)[0]
+        sizes = self.sizes[groups] * (groups >= 0)
         each = (groups >= 0) * rho / (1 + (sizes - 1) * rho)
         weights = sparse.diags_array(each) @ self.sums.tocsr()[np.maximum(groups, 0)]
         return Kriging(weights, 1 - rho * sizes * each)
@@ -188,8 +195,10 @@ class Exchangeable(SerialModel):
 
 class _ExchangeableMatrix(Correlation):
     def __init__(self, model: Exchangeable, rho: float, slope: float) -> None:
-        self._model, others = model, model.sizes - 1
-        self._between, self._within = 1 + others * rho, 1 - rho
+        self._model = model
+        others = model.sizes - 1
+        self._between = 1 + others * rho
+        self._within = 1 - rho
         self.log_det = float(np.log(self._between).sum() + others.sum() * np.log(self._within))
         self._changes = slope * others / self._between, -slope / self._within
         self.traces = np.array([self._changes[0].sum() + others.sum() * self._changes[1]])
@@ -231,7 +240,8 @@ class Unstructured(SerialModel):
 
     def __init__(self, groups: Array, times: Array, visits: tuple[str, ...]) -> None:
         super().__init__(groups, times)
-        self.visits, self.size = visits, len(visits)
+        self.visits = visits
+        self.size = len(visits)
         self.below = np.tril_indices(self.size, -1)
         self.count = self.size - 1 + len(self.below[0])
         self.slots = groups * self.size + times.astype(int)
@@ -287,7 +297,8 @@ class Unstructured(SerialModel):
         return _UnstructuredMatrix(self, parameters)
 
     def start(self, residuals: Array) -> Array:
-        table, seen = self.padded(residuals)[:, :, 0], self.seen * 1.0
+        table = self.padded(residuals)[:, :, 0]
+        seen = self.seen * 1.0
         moments = table.T @ table / (seen.T @ seen)
         spread = np.sqrt(moments.diagonal() + _FEW * moments.diagonal().mean() + 1e-300)
         values, vectors = np.linalg.eigh(moments / np.outer(spread, spread))
@@ -301,7 +312,8 @@ class Unstructured(SerialModel):
         return np.append(np.ones(self.size - 1), _REACH * ratios)
 
     def named(self, parameters: Array, scale: float) -> dict[str, float]:
-        matrix, visits = self.matrix(parameters), self.visits
+        matrix = self.matrix(parameters)
+        visits = self.visits
         named = {f"var({name})": scale * value for name, value in zip(visits, matrix.diagonal())}
         for i, j in zip(*self.below):
             correlation = matrix[i, j] / np.sqrt(matrix[i, i] * matrix[j, j])
@@ -309,7 +321,8 @@ class Unstructured(SerialModel):
         return named
 
     def kriging(self, parameters: Array, groups: Array, times: Array) -> Kriging:
-        matrix, visits = self.matrix(parameters), times.astype(int)
+        matrix = self.matrix(parameters)
+        visits = times.astype(int)
         regressions = (matrix * self.patterns[:, None, :]) @ np.linalg.inv(self.blocks(matrix))
         weights = regressions[self.pattern[groups], visits] * (groups >= 0)[:, None]
         units = self.padded(np.arange(len(self.groups)))[groups].astype(int)
@@ -320,9 +333,11 @@ class Unstructured(SerialModel):
 
 class _UnstructuredMatrix(Correlation):
     def __init__(self, model: Unstructured, parameters: Array) -> None:
-        self._model, self._parameters = model, parameters
+        self._model = model
+        self._parameters = parameters
         self._roots = np.linalg.cholesky(model.blocks(model.matrix(parameters)))
-        self._inverses, counts = np.linalg.inv(self._roots), np.bincount(model.pattern)
+        self._inverses = np.linalg.inv(self._roots)
+        counts = np.bincount(model.pattern)
         self.log_det = 2 * float(counts @ np.log(self._roots.diagonal(0, 1, 2)).sum(axis=1))
         seen = self._inverses * model.patterns[:, :, None]
         precision = np.tensordot(seen * counts[:, None, None], seen, ([0, 1], [0, 1]))
@@ -383,7 +398,8 @@ def serial_model(series: Series, groups: Array, times: Array) -> SerialModel:
         return Autoregressive(groups, times, series.slack)
     if series.kind == "cs":
         return Exchangeable(groups, times)
-    model, visits = Unstructured(groups, times, series.visits), series.visits
+    model = Unstructured(groups, times, series.visits)
+    visits = series.visits
     for first, second in np.argwhere(model.seen.T @ model.seen == 0)[:1]:
         raise InfeasibleModel(
             f"{series.name} cannot be estimated: no group has both the visits {visits[first]} and "

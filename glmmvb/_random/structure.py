@@ -41,7 +41,8 @@ _DENSE = 10**6  # entries of a block of P between nested and crossed effects tha
 # within 4 GB. It binds only with many levels: more crossed effects than these, or more when
 # multiplied by all effects.
 MAX_PAIRS = 2 * 10**6
-_MANY_CROSSED, _MANY_PRODUCTS = 10_000, 2 * 10**8
+_MANY_CROSSED = 10_000
+_MANY_PRODUCTS = 2 * 10**8
 _COSTLY = 500  # crossed effects, with related levels among them
 # Beside a serial correlation crossed effects are dense columns, of at most so many entries.
 MAX_DENSE = 3 * 10**7
@@ -67,7 +68,8 @@ def arrange(groupings: tuple[Grouping, ...]) -> tuple[list[int], list[Array], li
     if crossed and sum(math.prod(sizes[f]) for f in plain) <= _FEW_CROSSED:
         return [], [], sorted(order)
     first, *others = plain
-    nested, parents = [first], []
+    nested = [first]
+    parents = []
     for f in others:
         parent = parent_codes(groupings[nested[-1]], groupings[f])
         if parent is None:
@@ -83,11 +85,15 @@ def _arrange_around(
 ) -> tuple[list[int], list[Array], list[int]]:
     """Arrange the factors beside a serial correlation. The nested ones hold whole series."""
     others = [f for f, g in enumerate(groupings[: len(groupings) - series.latent]) if g.names]
-    nested, parents, inner = list[int](), list[Array](), groupings[series.factor]
+    nested = list[int]()
+    parents = list[Array]()
+    inner = groupings[series.factor]
     for f in sorted(others, key=lambda f: (-groupings[f].n_levels, -len(groupings[f].names))):
         parent = parent_codes(inner, groupings[f])
         if parent is not None and not groupings[f].relatedness:
-            nested, parents, inner = [*nested, f], [*parents, parent], groupings[f]
+            nested = [*nested, f]
+            parents = [*parents, parent]
+            inner = groupings[f]
     return nested, parents[1:], [f for f in others if f not in nested]
 
 
@@ -124,7 +130,8 @@ class Structure:
         standardize: bool,
         series: Series | None = None,
     ) -> None:
-        self.groupings, self.series = groupings, series
+        self.groupings = groupings
+        self.series = series
         self.last_factorization: Callable[[], Any] = lambda: None  # see `factorize`
         self.codes = [g.codes for g in groupings]
         self.shapes = [(g.n_levels, g.exog.shape[1]) for g in groupings]
@@ -256,7 +263,8 @@ class Structure:
         """Count the non-zeros that eliminating the nested factors up to this depth leaves between
         them and the crossed ones.
         """
-        top, (m, u) = self.codes[self.nested[depth]], self.shapes[self.nested[0]]
+        top = self.codes[self.nested[depth]]
+        (m, u) = self.shapes[self.nested[0]]
         ancestor = np.empty(m, dtype=int)
         ancestor[self.codes[self.nested[0]]] = top
         cells = np.unique(top[:, None] * np.int64(self.crossed_size) + self.index(self.crossed))
@@ -331,7 +339,8 @@ class Structure:
 
     def index(self, factors: list[int]) -> Array:
         """For each row, the places of its effects when these factors' effects are stacked."""
-        parts, start = [], 0
+        parts = []
+        start = 0
         for f in factors:
             m, u = self.shapes[f]
             parts.append(start + self.codes[f][:, None] * u + np.arange(u))
@@ -399,7 +408,8 @@ _INVOLVED = 1e-3  # a parameter's weight in such a dependence
 
 def unidentified(structure: Structure, frequency: Array, residual: bool) -> list[int]:
     """Return the factors concerned. With `residual`, each row has a free variance of its own."""
-    shapes, covariances = structure.shapes, structure.covariances
+    shapes = structure.shapes
+    covariances = structure.covariances
     if all(u == 1 for _, u in shapes) and len(set(shapes)) == len(shapes):
         return []
     starts = [0, *accumulate(covariance.count for covariance in covariances)]
@@ -420,15 +430,16 @@ def unidentified(structure: Structure, frequency: Array, residual: bool) -> list
 def _products(structure: Structure, frequency: Array, f: int, g: int) -> Array:
     """Return trace(V_j V_k) / 2 for each parameter j of factor f and k of factor g."""
     inner, outer = sorted((f, g), key=lambda each: -structure.shapes[each][0])
-    codes, groupings = structure.codes[inner], structure.groupings
+    codes = structure.codes[inner]
+    groupings = structure.groupings
     if parent_codes(groupings[inner], groupings[outer]) is None:
         cells = codes * np.int64(structure.shapes[outer][0]) + structure.codes[outer]
         codes = np.unique(cells, return_inverse=True)[1]
-    left, right, count = structure.exog[f], structure.exog[g], codes.max() + 1
+    left = structure.exog[f]
+    right = structure.exog[g]
+    count = codes.max() + 1
     sums = np.hstack([group_sums(codes, count, right, z * frequency) for z in left.T])
     pairs = (sums.T @ sums).reshape(left.shape[1], right.shape[1], left.shape[1], right.shape[1])
-    (a, b), (c, d) = (
-        (i[:, None] for i in structure.covariances[f].free),
-        structure.covariances[g].free,
-    )
+    (a, b) = (i[:, None] for i in structure.covariances[f].free)
+    (c, d) = structure.covariances[g].free
     return pairs[a, c, b, d] + pairs[a, d, b, c]

@@ -41,7 +41,8 @@ class OuterEffects:
     def __init__(
         self, structure: Structure, loaded: list[Array], reduce: Map, weights: Array
     ) -> None:
-        self.structure, self.log_det = structure, 0.0
+        self.structure = structure
+        self.log_det = 0.0
         places = structure.split(np.arange(structure.starts[-1]))
         self._nested, self._crossed = (
             np.concatenate([np.zeros(0, int), *(places[f].ravel() for f in factors)])
@@ -60,8 +61,10 @@ class OuterEffects:
             self._eliminate_crossed(loaded, reduce, weights)
 
     def _eliminate_crossed(self, loaded: list[Array], reduce: Map, weights: Array) -> None:
-        structure, size = self.structure, len(self._crossed)
-        columns, coupling = np.zeros((len(loaded[0]), size)), np.zeros((0, size))
+        structure = self.structure
+        size = len(self._crossed)
+        columns = np.zeros((len(loaded[0]), size))
+        coupling = np.zeros((0, size))
         entries = np.hstack([loaded[f] for f in structure.crossed])
         np.put_along_axis(columns, structure.crossed_index, entries, axis=1)
         columns = reduce(columns)
@@ -71,7 +74,8 @@ class OuterEffects:
         upper = crossed_cholesky(structure, gram(columns.T, weights) + coupling.T @ coupling)
         self.log_det += 2 * float(np.log(upper.diagonal()).sum())
         root = lapack.dtrtri(upper)[0]
-        self._root[self._crossed], self._root[self._nested] = root, -coupling @ root
+        self._root[self._crossed] = root
+        self._root[self._nested] = -coupling @ root
         self.crossed_root = columns @ root
 
     def solve(self, rhs: Array) -> Array:
@@ -92,7 +96,8 @@ class OuterEffects:
 
     def row_covariances(self, restore: Map) -> list[Array]:
         """Return Cov(a row's effects, `restore`(Z a)) for each factor. It maps back to the rows."""
-        structure, through = self.structure, restore(self.crossed_root)
+        structure = self.structure
+        through = restore(self.crossed_root)
         parts = zip(structure.split(self._root), structure.codes)
         found = [np.einsum("nuc,nc->nu", root[codes], through) for root, codes in parts]
         for f, own in zip(structure.nested, self.inner.row_covariances if self.inner else ()):
@@ -108,7 +113,8 @@ class OuterEffects:
 
     def root(self) -> Root:
         """Return a root of inverse(P). The rows of any other effects are 0."""
-        size, count = len(self._root), len(self._nested)
+        size = len(self._root)
+        count = len(self._nested)
         placing = sparse.csr_array((np.ones(count), (self._nested, range(count))), (size, count))
         return Root(placing @ self.inner.root().thin if self.inner else placing, self._root.copy())
 
@@ -127,7 +133,9 @@ class ProcessFactorization(Factorization):
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         super().__init__(structure, loaded, weights)
         self._prior = cast(AutoregressiveMatrix, structure.correlation)
-        self._codes, self._z, self._n = structure.codes[-1], loaded[-1][:, 0], len(weights)
+        self._codes = structure.codes[-1]
+        self._z = loaded[-1][:, 0]
+        self._n = len(weights)
         self._own = slice(structure.starts[-2], None)
         diagonal, below = self._prior.precision_band()
         diagonal += np.bincount(self._codes, weights * self._z**2)
@@ -192,8 +200,10 @@ class ProcessFactorization(Factorization):
         return [*self._outer.row_covariances(lambda rows: rows[: self._n])[:-1], own[:, None]]
 
     def root(self) -> Root:
-        (thin, dense, *_), inner = self._outer.root(), self._outer.inner
-        coupling, width = self._pairs[1], self._outer.nested_design.shape[1]
+        (thin, dense, *_) = self._outer.root()
+        inner = self._outer.inner
+        coupling = self._pairs[1]
+        width = self._outer.nested_design.shape[1]
         dense[self._own] = -coupling[:, width:]
         if inner:
             nested = inner.design[self._n :]
@@ -225,7 +235,8 @@ class ResidualFactorization(Factorization):
 
     def __init__(self, structure: Structure, loaded: list[Array], weights: Array) -> None:
         super().__init__(structure, loaded, weights)
-        self._rows, self._deviation = structure.rows, weights[0] ** -0.5
+        self._rows = structure.rows
+        self._deviation = weights[0] ** -0.5
         self._outer = OuterEffects(structure, loaded, self._rows.whiten, weights)
 
     @property

@@ -70,18 +70,22 @@ def shared(estimates: Estimates, constant: Array, sets: list[Copies]) -> Estimat
     sets = [copies for copies in sets if copies.columns[0] in estimates.support]
     if not sets:
         return estimates
-    errors, mean = estimates.uncertainty, estimates.posterior.coefficients.copy()
+    errors = estimates.uncertainty
+    mean = estimates.posterior.coefficients.copy()
     support = np.unique(np.concatenate([estimates.support, *(own.columns for own in sets)]))
     root = np.zeros((len(support), errors.coefficients.shape[1]))
     root[np.searchsorted(support, estimates.support)] = errors.coefficients
     further = []
     for columns, factors, centers in sets:
         # How the coefficients change when a unit of the first column's goes to each copy.
-        places, count = np.searchsorted(support, columns), len(columns)
+        places = np.searchsorted(support, columns)
+        count = len(columns)
         moves = np.outer(constant[support], centers[0] - centers / factors)
         moves[places, np.arange(count)] += 1 / factors
         moves[places[0]] -= 1
-        usual, first, own = moves.mean(axis=1), mean[columns[0]], root[places[0]].copy()
+        usual = moves.mean(axis=1)
+        first = mean[columns[0]]
+        own = root[places[0]].copy()
         mean[support] += usual * first
         root += np.outer(usual, own)
         further.append((moves - usual[:, None]) * np.sqrt((first**2 + own @ own) / count))
@@ -90,7 +94,8 @@ def shared(estimates: Estimates, constant: Array, sets: list[Copies]) -> Estimat
     def padded(part: Array) -> Array:  # which copy is drawn changes no fitted row
         return np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, root.shape[1] - part.shape[-1])])
 
-    roots, effects = tuple(map(padded, errors.roots)), padded(errors.effects)
+    roots = tuple(map(padded, errors.roots))
+    effects = padded(errors.effects)
     return replace(
         estimates.with_factors(coefficients=mean),
         support=support,
@@ -154,12 +159,15 @@ def _with_common_columns(designs: Sequence[Design], options: Options) -> Sequenc
 def _average(
     design: Design, options: Options, fit: Estimates, seed: Any, draws: int, new_groups: bool
 ) -> Averaged:
-    width, posterior = len(design.names), fit.posterior
+    width = len(design.names)
+    posterior = fit.posterior
     further = np.arange(len(posterior.coefficients), width)
     start = np.pad(posterior.coefficients, (0, len(further)))
     fit = fit.with_factors(coefficients=start)
-    model, rng = parameterized(design, options), np.random.default_rng(seed)
-    inner, size = model.to_internal(fit), 2 * math.ceil(draws / (2 * _BATCHES))
+    model = parameterized(design, options)
+    rng = np.random.default_rng(seed)
+    inner = model.to_internal(fit)
+    size = 2 * math.ceil(draws / (2 * _BATCHES))
     found = _sample_models(model.design, model.options, inner, rng, size, further)
     if new_groups:
         without = np.append(further, banned_columns(model.design, model.options, inner))
@@ -184,11 +192,13 @@ def _sample_models(
             "Use bootstrap()."
         )
     state, updaters = state_with_candidates(design, options, fit)
-    problem, terms = state.problem, state.problem.terms
+    problem = state.problem
+    terms = state.problem.terms
     if not terms.count:
         raise ValueError("There is nothing to average over: every term is unpenalized.")
     added = terms.total(np.isin(problem.columns.source, further) * 1.0) > 0
-    chain, nuisance = Chain(state, updaters, options, seed, added), []
+    chain = Chain(state, updaters, options, seed, added)
+    nuisance = []
     batches: list[tuple[Array, Array, Array]] = []
     for number in counted("Averaging", range(-_WARM_UP, _BATCHES)):
         if batches:
@@ -215,8 +225,11 @@ def _sample_models(
 
 def _with_copies(found: Averaged, design: Design, sets: list[Copies]) -> Averaged:
     """Make each copy a term, with an equal share of the first one's chance."""
-    term, errors, copies = found.term.copy(), found.errors.copy(), {}
-    origin, shares = list(range(found.chances.shape[1])), [1.0] * found.chances.shape[1]
+    term = found.term.copy()
+    errors = found.errors.copy()
+    copies = {}
+    origin = list(range(found.chances.shape[1]))
+    shares = [1.0] * found.chances.shape[1]
     for (first, *others), factors, _ in sets:
         copies[int(term[first])] = term[others] = list(
             range(len(origin), len(origin) + len(others))
@@ -225,7 +238,8 @@ def _with_copies(found: Averaged, design: Design, sets: list[Copies]) -> Average
         origin += [term[first]] * len(others)
         shares += [1 / len(factors)] * len(others)
         shares[term[first]] = 1 / len(factors)
-    estimates, chances = shared(found.estimates, design.constant, sets), found.chances[:, origin]
+    estimates = shared(found.estimates, design.constant, sets)
+    chances = found.chances[:, origin]
     return replace(
         found,
         estimates=estimates,
@@ -238,7 +252,9 @@ def _with_copies(found: Averaged, design: Design, sets: list[Copies]) -> Average
 
 def _unvisited(chain: Chain) -> Array:
     """Return each term's chance to be in, from its own score alone."""
-    state, sampler, terms = chain.state, chain.sampler, chain.state.problem.terms
+    state = chain.state
+    sampler = chain.sampler
+    terms = chain.state.problem.terms
     if len(chain.pool) == terms.count:
         return np.zeros(terms.count)
     ratio = sampler.variances[:, None] / sampler.error**2
@@ -268,7 +284,8 @@ def _with_parents(
 
 def _centered(chain: Chain, mean: Array, nuisance: Array) -> State:
     """Return the state at the posterior mean, with the variances averaged over the batches."""
-    problem, state = chain.state.problem, chain.state
+    problem = chain.state.problem
+    state = chain.state
     points = [problem.moved(state.point, values) for values in nuisance]
     covariances = problem.structure.covariances
     roots = tuple(
@@ -283,8 +300,10 @@ def _centered(chain: Chain, mean: Array, nuisance: Array) -> State:
 
 def _estimates(fit: Estimates, state: State, columns: Array, draws: Array) -> Estimates:
     """Return the fit with the posterior's mean and covariance, which is what predictions need."""
-    problem, used = state.problem, draws.any(axis=0)
-    columns, draws = columns[used], draws[:, used]
+    problem = state.problem
+    used = draws.any(axis=0)
+    columns = columns[used]
+    draws = draws[:, used]
     root = np.transpose(np.linalg.qr(draws - draws.mean(axis=0), mode="r")) / np.sqrt(
         len(draws) - 1
     )
@@ -310,7 +329,8 @@ def _estimates(fit: Estimates, state: State, columns: Array, draws: Array) -> Es
 
 def _correlation(chain: Chain) -> Array:
     """Return how alike the pool's terms are; for wide ones, the typical canonical correlation."""
-    information, sampler = chain.local.expansion.information, chain.sampler
+    information = chain.local.expansion.information
+    sampler = chain.sampler
     squares = squared_correlations(information)
     for axis in (0, 1) * (len(squares) > sampler.count):
         squares = np.add.reduceat(squares, sampler.starts[:-1], axis=axis)
@@ -321,11 +341,13 @@ def _mixture(each: Sequence[Averaged], family: Family) -> Averaged:
     if len(each) == 1:
         return each[0]
     pool = np.unique(np.concatenate([own.pool for own in each]))
-    inside, correlation = [], np.zeros((len(pool), len(pool)))
+    inside = []
+    correlation = np.zeros((len(pool), len(pool)))
     for own in each:
         places = np.searchsorted(pool, own.pool)
         inside.append(np.zeros((len(own.inside), len(pool)), dtype=bool))
-        inside[-1][:, places], correlation[np.ix_(places, places)] = own.inside, own.correlation
+        inside[-1][:, places] = own.inside
+        correlation[np.ix_(places, places)] = own.correlation
     # The imputations take the place of the batches, so the Monte Carlo errors include their noise.
     params = [own.estimates.posterior.coefficients for own in each]
     estimates = pool_estimates([own.estimates for own in each], family)

@@ -50,7 +50,8 @@ def extra_penalties(state: State, updaters: Updaters, options: Options) -> Array
     own: dict[str, Any] = user_defined(options.updaters, "shrinkage", "shape")
     if not own:
         return np.zeros(state.problem.terms.count)
-    theirs = update_prior(state, updaters := replace(updaters, **own))
+    updaters = replace(updaters, **own)
+    theirs = update_prior(state, updaters)
     penalties = relative_penalties(theirs, updaters) * default_penalties(theirs)
     extra = np.minimum(penalties - default_penalties(state), _CERTAIN)
     return np.where(penalties == 0, -_CERTAIN, extra)

@@ -69,16 +69,20 @@ def for_new_groups(
     model: Parameterization, mixed: Array, without: Array, rng: np.random.Generator
 ) -> Pooled:
     """Combine the `mixed` model's coefficients with a ridge fit `without` some raw columns."""
-    design, options = model.design, model.options
+    design = model.design
+    options = model.options
     null = fit_null(design, options.family)
-    y, weights = observations(options.family, design.response), design.trials * design.frequency
+    y = observations(options.family, design.response)
+    weights = design.trials * design.frequency
     basis = build_basis(design, None, options.whole_terms, False, True, without.tolist())
-    every, scale = np.arange(basis.columns.width), np.where(basis.terms.owner < 0, _FREE, 1.0)
+    every = np.arange(basis.columns.width)
+    scale = np.where(basis.terms.owner < 0, _FREE, 1.0)
     exog = basis.columns.subset(every).rows(slice(None)) * scale
 
     outer = min(design.clusters or design.groupings, key=lambda grouping: grouping.n_levels)
     folds = (rng.permutation(outer.n_levels) % _FOLDS)[outer.codes]
-    rows, level = WeightedResponse(y, weights, null.density), null.predictor * design.constant
+    rows = WeightedResponse(y, weights, null.density)
+    level = null.predictor * design.constant
     offset = design.offset + design.exog @ level
     beta, rows = _ridge(rows, exog, basis.terms.owner >= 0, offset, folds, null.unit)
     support, matrix = basis.columns.to_user(every)
@@ -97,12 +101,16 @@ def _ridge(
     """
     if penalized.sum() > len(exog):  # the penalized coefficients lie in the span of the rows
         rotation, square = np.linalg.qr(exog[:, penalized].T)
-        exog, free = np.hstack([exog[:, ~penalized], square.T]), np.count_nonzero(~penalized)
+        exog = np.hstack([exog[:, ~penalized], square.T])
+        free = np.count_nonzero(~penalized)
         beta, rows = _ridge(rows, exog, np.arange(exog.shape[1]) >= free, offset, folds, unit)
         found = np.empty(len(penalized))
-        found[~penalized], found[penalized] = beta[:free], rotation @ beta[free:]
+        found[~penalized] = beta[:free]
+        found[penalized] = rotation @ beta[free:]
         return found, rows
-    beta, eta, subset = np.zeros(exog.shape[1]), offset, Subset.of(exog)
+    beta = np.zeros(exog.shape[1])
+    eta = offset
+    subset = Subset.of(exog)
     for is_pilot in (True, False):
         information = rows.information(eta)
         share = _PILOT if is_pilot else _best_penalty(rows, exog, offset, folds, information, unit)
@@ -123,8 +131,10 @@ def _best_penalty(
     """Return the one of `_PENALTIES` with the highest held-out likelihood."""
     held = [folds == fold for fold in np.unique(folds)]
     training = [replace(rows, y=rows.y[~own], weights=rows.weights[~own]) for own in held]
-    subsets, betas = [Subset.of(exog[~own]) for own in held], np.zeros((len(held), exog.shape[1]))
-    scores, eta = [], np.empty(len(exog))
+    subsets = [Subset.of(exog[~own]) for own in held]
+    betas = np.zeros((len(held), exog.shape[1]))
+    scores = []
+    eta = np.empty(len(exog))
     for penalty in _PENALTIES:
         ridge = np.full(exog.shape[1], penalty * information)
         for own, rest, subset, beta in zip(held, training, subsets, betas):
@@ -141,9 +151,11 @@ def _rescaled(rows: WeightedResponse, design: Design, mixed: Array, unit: float)
     To average over the random effects shifts a predictor, and may flatten it. The factor is at
     most 1, since a larger one would only undo the shrinkage.
     """
-    eta, ones = design.exog @ mixed, design.exog @ design.constant
+    eta = design.exog @ mixed
+    ones = design.exog @ design.constant
     center = np.average(eta, weights=rows.weights) * ones.max()
-    pair, none = np.column_stack([ones, eta - center]), np.zeros(2)
+    pair = np.column_stack([ones, eta - center])
+    none = np.zeros(2)
     shift, factor = fit_glm(rows, design.offset + eta, Subset.of(pair), none, unit, _TOL, none)[0]
     if not -1 <= factor <= 0:
         factor = float(np.clip(factor, -1, 0))

@@ -65,9 +65,11 @@ def profile_intervals(
 ) -> list[tuple[float, float]]:
     """Return the ends for each variance, then any rho and dispersion. One not found is NaN."""
     (fitted,) = fit_tables([design], options, support)
-    if restricted := restricted_factors(fitted):
+    restricted = restricted_factors(fitted)
+    if restricted:
         raise _refusal(restricted[0])
-    method, last = fitted.method, fitted.run.state
+    method = fitted.method
+    last = fitted.run.state
     effects = method.updaters.effects if last.integral.maximal else method.updaters.reference
     if method.finish and fitted.before_reml:
         effects = method.finish
@@ -90,11 +92,13 @@ def _refusal(factor: str) -> ValueError:
 
 
 def _targets(state: State) -> Iterator[_Target]:
-    problem, every = state.problem, np.eye(len(state.nuisance))
+    problem = state.problem
+    every = np.eye(len(state.nuisance))
     for covariance, roots in zip(problem.structure.covariances, problem.unpack_roots(every)):
         for row in np.einsum("ij,jkl->ikl", covariance.transform, roots):
             yield _Target(row[row.any(axis=1)], True, np.square)
-    if (serial := problem.structure.serial) and serial.count == 1:
+    serial = problem.structure.serial
+    if serial and serial.count == 1:
 
         def rho(value: float) -> float:
             return serial.named(np.clip([value], -_FARTHEST, _FARTHEST), 1.0)["rho"]
@@ -108,12 +112,14 @@ class _Profile:
     """The likelihood about its maximum. The `checked` factors' updaters must admit an interval."""
 
     def __init__(self, updaters: Updaters, state: State, checked: list[str]) -> None:
-        self.updaters, self.checked = updaters, checked
+        self.updaters = updaters
+        self.checked = checked
         self.top = self._maximize(self._at(state, state.coefficients, state.nuisance), None)
 
     def end(self, target: _Target, z: float) -> float:
         """Return the value at which the signed root of the deviance is z."""
-        top, side = self.top, np.sign(z)
+        top = self.top
+        side = np.sign(z)
         estimate = target.value(top.nuisance)
         scale = float(np.linalg.norm(target.matrix * top.integral.scales))
         limit = estimate + side * _FARTHEST * scale
@@ -121,7 +127,8 @@ class _Profile:
             limit = _ZERO * scale
             if estimate <= limit:
                 return 0.0
-        reach, inside = abs(limit - estimate), [top]
+        reach = abs(limit - estimate)
+        inside = [top]
 
         @cache
         def excess(distance: float) -> float:
@@ -141,7 +148,8 @@ class _Profile:
                 inside[-1] = trial
             return float(root - abs(z)) * (abs(root - abs(z)) >= _CLOSE)
 
-        near, far = 0.0, min(abs(z) * self._error(target), scale, reach)
+        near = 0.0
+        far = min(abs(z) * self._error(target), scale, reach)
         with suppress(FloatingPointError):
             # The signed root is nearly linear, which tells how far to widen the bracket.
             for _ in range(_TRIES):
@@ -150,13 +158,15 @@ class _Profile:
                 if far == reach:
                     return 0.0 if target.is_length and side < 0 else side * np.inf
                 growth = abs(z) / max(excess(far) + abs(z), 1e-300) * (1 + _NUDGE)
-                near, far = far, min(far * min(growth, _GROWTH), reach)
+                near = far
+                far = min(far * min(growth, _GROWTH), reach)
         return np.nan
 
     def _error(self, target: _Target) -> float:
         """Return Wald's standard error, which makes the first guess."""
         top = self.top
-        information, k = top.integral.smoothed(top.active).information, len(top.active)
+        information = top.integral.smoothed(top.active).information
+        k = len(top.active)
         slope = np.append(np.zeros(k), target.direction(top.nuisance) @ target.matrix)
         return float(np.sqrt(slope @ np.linalg.solve(definite(information), slope)))
 
@@ -200,14 +210,19 @@ def _height(state: State) -> float:
 
 def _newton_step(state: State, target: _Target | None) -> tuple[Array, Array, float]:
     """Return the change of the coefficients, that of the rest, and the gain that it promises."""
-    quadratic, k = state.integral.smoothed(state.active), len(state.active)
-    gradient, information, scales = quadratic.gradient, quadratic.information, state.integral.scales
+    quadratic = state.integral.smoothed(state.active)
+    k = len(state.active)
+    gradient = quadratic.gradient
+    information = quadratic.information
+    scales = state.integral.scales
     solved = np.linalg.solve(
         definite(information[:k, :k]), np.c_[gradient[:k], information[:k, k:]]
     )
-    own, response = solved[:, 0], solved[:, 1:]
+    own = solved[:, 0]
+    response = solved[:, 1:]
     reduced_gradient = gradient[k:] - gradient[:k] @ response
-    curvature, free = information[k:, k:] - information[k:, :k] @ response, np.diag(scales)
+    curvature = information[k:, k:] - information[k:, :k] @ response
+    free = np.diag(scales)
     if target is not None:
         slope = target.direction(state.nuisance) @ target.matrix
         free = scales[:, None] * np.linalg.svd((slope * scales)[None])[2][1:].T

@@ -65,12 +65,18 @@ class Sampler:
         error: float,
         rng: np.random.Generator,
     ) -> None:
-        self.owner, self.log_odds, self.kind, self.rng = owner, log_odds, kind, rng
+        self.owner = owner
+        self.log_odds = log_odds
+        self.kind = kind
+        self.rng = rng
         self._totals = (np.bincount(kind, minlength=len(others)) + others).tolist()
-        self.count, self.error, self.variances = len(log_odds), error, (error * _SIZES) ** 2
+        self.count = len(log_odds)
+        self.error = error
+        self.variances = (error * _SIZES) ** 2
         self.starts = np.searchsorted(owner, np.arange(self.count + 1))
         self.widths = np.diff(self.starts)
-        self.beta, self.inside = np.zeros(len(owner)), np.zeros(self.count, dtype=bool)
+        self.beta = np.zeros(len(owner))
+        self.inside = np.zeros(self.count, dtype=bool)
         self.shares = _SIZE_PRIOR / _SIZE_PRIOR.sum()
         self.size = np.zeros(self.count, dtype=int)  # each slab's place in the grid
         self._bounds: list[int] = self.starts.tolist()
@@ -78,7 +84,8 @@ class Sampler:
 
     def start(self, beta: Array) -> None:
         """Go on from these coefficients."""
-        self.beta, self.inside = beta.copy(), self._total(np.abs(beta)) > 0
+        self.inside = self._total(np.abs(beta)) > 0
+        self.beta = beta.copy()
         self._model = None
 
     def sweep(self, model: Expansion) -> Array:
@@ -93,12 +100,15 @@ class Sampler:
         chances = special.expit(factors + prior)
 
         # Most terms stay as they are, so the scan jumps from one change to the next.
-        bars, term = self.rng.logistic(size=self.count) - prior, -1
+        bars = self.rng.logistic(size=self.count) - prior
+        term = -1
         while term + 1 < self.count:
             changes = ((factors > bars) != self.inside)[term + 1 :]
-            if not changes[step := int(changes.argmax())]:
+            step = int(changes.argmax())
+            if not changes[step]:
                 break
-            self._flip(model, term := term + 1 + step)
+            term = term + 1 + step
+            self._flip(model, term)
             factors = self._log_factors(gain)
         kept = self.inside.nonzero()[0].tolist()
         for which, where in self.rng.random((_MOVES if kept else 0, 2)).tolist():
@@ -111,8 +121,10 @@ class Sampler:
 
         The sum is over a term's columns, and the prior share of real terms is left out.
         """
-        self._model, self._diagonal = model, model.information.diagonal().copy()
-        ratio, self._columns = np.outer(self.variances, self._diagonal), np.arange(len(self.owner))
+        self._model = model
+        self._diagonal = model.information.diagonal().copy()
+        ratio = np.outer(self.variances, self._diagonal)
+        self._columns = np.arange(len(self.owner))
         self._gain = self.variances[:, None] / (2 + 2 * ratio)
         self._base = self.log_odds - np.add.reduceat(np.log1p(ratio), self.starts[:-1], axis=1) / 2
         self._logs = np.array([-1 / self.variances, -np.log(self.variances)]) / 2
@@ -124,7 +136,8 @@ class Sampler:
         return self._total(self.score * self.score * gain)
 
     def _draw_prior(self) -> None:
-        rng, kept = self.rng, self.inside.nonzero()[0]
+        rng = self.rng
+        kept = self.inside.nonzero()[0]
         counts = np.bincount(self.kind[kept], minlength=len(self._totals)).tolist()
         real = [
             rng.beta(PRIOR_TRUE + count, PRIOR_TERMS - PRIOR_TRUE + total - count)
@@ -162,12 +175,14 @@ class Sampler:
         """Take a term out, or bring it in with coefficients from their posterior."""
         enters = self.inside[term] = not self.inside[term]
         for j in range(self._bounds[term], self._bounds[term + 1]):
-            new, own = 0.0, self.score.item(j)
+            new = 0.0
+            own = self.score.item(j)
             if enters:
                 variance = 2 * self._gain.item(self.size.item(term), j)
                 new = own * variance + self.rng.standard_normal() * variance**0.5
             blas.daxpy(model.information[j], self.score, len(self.score), self.beta.item(j) - new)
-            self.beta[j], self.score[j] = new, own
+            self.beta[j] = new
+            self.score[j] = own
 
     def _move(self, model: Expansion, old: int, uniform: float) -> int:
         """Take one effect out and give it to any free term, which lets correlated ones trade."""
@@ -177,7 +192,8 @@ class Sampler:
         logs[self.inside] = -np.inf
         mass = np.exp(logs - logs[logs.argmax()]).cumsum()
         new = int(mass.searchsorted(uniform * mass[-1], side="right"))
-        self.size[old], self.size[new] = self.size[new], size
+        self.size[old] = self.size[new]
+        self.size[new] = size
         self._flip(model, new)
         return new
 
@@ -228,7 +244,8 @@ def _information_and_score(state: State, subset: Subset, inflation: float) -> tu
         information = definite(state.integral.along(subset)[1][: subset.width, : subset.width])
     if inflation == 1:
         return information, score
-    absorbed, whole = working.absorbed(subset), 1 - 1 / inflation
+    absorbed = working.absorbed(subset)
+    whole = 1 - 1 / inflation
     return (
         information / inflation + whole * (absorbed.T @ absorbed),
         score / inflation + whole * (working.effect_scores @ absorbed),
@@ -244,26 +261,28 @@ class LocalModel:
     def __init__(
         self, state: State, columns: Array, owner: Array, inflation: float, units: Array
     ) -> None:
-        subset, self.free = state.problem.columns.subset(columns), np.count_nonzero(owner < 0)
+        subset = state.problem.columns.subset(columns)
+        self.free = np.count_nonzero(owner < 0)
         information, linear = _information_and_score(state, subset, inflation)
         linear += information @ state.coefficients[columns]
-        free, rest = slice(self.free), slice(self.free, None)
+        free = slice(self.free)
+        rest = slice(self.free, None)
         self.root = inverse_cholesky(definite(information[free, free]))
-        self.own, self.shared = self.root.T @ linear[free], self.root.T @ information[free, rest]
+        self.own = self.root.T @ linear[free]
+        self.shared = self.root.T @ information[free, rest]
         linear = linear[rest] - self.own @ self.shared
         information = information[rest, rest] - self.shared.T @ self.shared
-        linear, information, self.units = (
-            linear * units,
-            information * np.outer(units, units),
-            units,
-        )
+        linear = linear * units
+        information = information * np.outer(units, units)
+        self.units = units
 
         self.rotations = []
         for term in np.flatnonzero(np.bincount(owner[rest]) > 1):
             own = slice(*np.searchsorted(owner[rest], [term, term + 1]))
             vectors = np.linalg.eigh(information[own, own])[1]
             information[own] = vectors.T @ information[own]
-            information[:, own], linear[own] = information[:, own] @ vectors, linear[own] @ vectors
+            information[:, own] = information[:, own] @ vectors
+            linear[own] = linear[own] @ vectors
             self.rotations.append((own, vectors))
         np.fill_diagonal(information, np.maximum(information.diagonal(), 0))
         self.expansion = Expansion(linear, information)
@@ -338,7 +357,8 @@ def _pool(state: State, further: Array) -> Array:
 
     The `further` terms have their own room, and so displace none of the fit's candidates.
     """
-    terms, kept = state.problem.terms, state.sizes > 0
+    terms = state.problem.terms
+    kept = state.sizes > 0
     if terms.df[~kept].sum() <= _POOL:
         return np.ones(terms.count, dtype=bool)
     statistic = terms.total(marginal_statistics(state))
@@ -358,14 +378,17 @@ class Chain:
     def __init__(
         self, state: State, updaters: Updaters, options: Options, seed: Any, further: Array
     ) -> None:
-        self.state, self.rng, terms = state, np.random.default_rng(seed), state.problem.terms
+        self.state = state
+        self.rng = np.random.default_rng(seed)
+        terms = state.problem.terms
         self.updaters = updaters
         self.prior_odds: list[Array] = []  # each batch's mean, by kind of term and size of effect
         # A penalty on the chi-squared is minus twice the prior log odds.
         self._own_odds = -extra_penalties(state, updaters, options) / 2
         self._correct(state, options.robust)
         chosen = _pool(state, further)
-        self.pool, columns = np.flatnonzero(chosen), terms.columns(chosen)
+        self.pool = np.flatnonzero(chosen)
+        columns = terms.columns(chosen)
         self.columns = columns[np.argsort(terms.owner[columns], kind="stable")]
         self.owner = np.append(np.cumsum(chosen) - 1, -1)[terms.owner[self.columns]]
         owner = self.owner[self.owner >= 0]
@@ -373,7 +396,8 @@ class Chain:
         if state.problem.columns.parts:
             part = state.problem.columns.part[self.columns[self.owner >= 0]]
             self.units = units_of_parts(self._expand().expansion.information, part)
-        self.local, self.last = self._expand(), state.coefficients[self.columns]
+        self.local = self._expand()
+        self.last = state.coefficients[self.columns]
         # Group means have far larger errors, which would leave no small size for other effects.
         own = ~further[self.pool][owner]
         information = self.local.expansion.information
@@ -399,7 +423,8 @@ class Chain:
 
     def batch(self, size: int) -> tuple[Array, Array, Array]:
         """Return draws of the coefficients, of which terms are in, and of their chances."""
-        sampler, parts = self.sampler, []
+        sampler = self.sampler
+        parts = []
         sampler.start(self.local.to_sampler(self.last))
         for _ in range(size):
             chances = sampler.sweep(self.local.expansion)
@@ -429,7 +454,8 @@ class Chain:
 
         At the mean, the terms would seem to explain more of the variance than they do.
         """
-        old, problem = self.state.coefficients[self.columns], self.state.problem
+        old = self.state.coefficients[self.columns]
+        problem = self.state.problem
         variances_only = replace(self.updaters, coefficients=Held("coefficients"))
         drawn = fit_given_terms(self.at(self.last), variances_only, _ONE_STEP).state
         if self.inflation > 1:
@@ -452,11 +478,13 @@ _LEADING = 0.05  # the least chance of a term that a set is grown from
 
 def sets_of_draws(inside: Array, correlation: Array) -> Iterator[tuple[list[int], float]]:
     """Yield disjoint sets, each with the share of the draws in which one of its terms is in."""
-    chances, free = inside.mean(axis=0), np.ones(inside.shape[1], dtype=bool)
+    chances = inside.mean(axis=0)
+    free = np.ones(inside.shape[1], dtype=bool)
     for first in np.argsort(-chances, kind="stable")[: np.count_nonzero(chances >= _LEADING)]:
         if not free[first]:
             continue
-        members, covered = [int(first)], inside[:, first].copy()
+        members = [int(first)]
+        covered = inside[:, first].copy()
         near = np.flatnonzero(free)
         while covered.mean() < LEVEL:
             near = near[correlation[members[-1], near] >= _ALIKE]

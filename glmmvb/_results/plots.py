@@ -70,7 +70,8 @@ def plot_random_effects(
 
 def plot_convergence(results: LikelihoodModelResults, ax: Any) -> Any:
     """Plot the objective at each iteration."""
-    ax, history = canvas(ax), results.history
+    ax = canvas(ax)
+    history = results.history
     history["objective"] -= history["objective"].tail(1).sum()
     ax.plot(history["objective"], "o-" if len(history) < 60 else "-", color=KEPT, markersize=4)
     entries = history[history["reentry"].astype(bool)]
@@ -104,7 +105,8 @@ def plot_residuals(fit: Fit, ax: Any, seed: int) -> Any:
 
 def _shrinkage_of_terms(results: LikelihoodModelResults, fit: Fit) -> pd.DataFrame:
     """Return E[λ] as the ``value`` of each penalized term, the least first."""
-    values, kept = results.shrinkage.to_numpy(), results.params.to_numpy() != 0
+    values = results.shrinkage.to_numpy()
+    kept = results.params.to_numpy() != 0
     rows = [
         (term.name if whole else results.params.index[j], values[j], kept[j])
         for term in fit.labels.terms

@@ -86,17 +86,21 @@ class BayesAdaptiveLassoGLMMResults(
         options: Options,
         refitted: bool = False,
     ) -> None:
-        fit, family = Fit(specification, estimates, options, refitted), options.family
+        fit = Fit(specification, estimates, options, refitted)
+        family = options.family
         has_theta = family.has_dispersion or is_built_in(family)
         params = pd.Series(fit.posterior.coefficients, fit.labels.columns, copy=True)
         super().__init__(model, params, scale=fit.density.scale)
         self._fit = fit
         self.theta = fit.density.with_parts(()).named().get("theta") if has_theta else None
-        self.nobs, self.df_resid = estimates.nobs, fit.df_resid
+        self.nobs = estimates.nobs
+        self.df_resid = fit.df_resid
         self.df_model = len(estimates.support) - len(fit.labels.intercepts)
         self.converged = estimates.status == "converged"
         self.n_iter = len(estimates.history["objective"])
-        self.method, self.cov_type, self.reml = options.method, options.cov_type, fit.reml
+        self.method = options.method
+        self.cov_type = options.cov_type
+        self.reml = fit.reml
         self._own = set(vars(self))  # to tell them from attributes that the user adds
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
@@ -787,7 +791,8 @@ class BayesAdaptiveLassoGLMMResults(
         self.model = self.model._without_rows(self._fit.candidates)  # noqa: SLF001
 
     def __reduce__(self) -> Any:
-        fit, known = self._fit, self._own | {"_own", *_CACHED}
+        fit = self._fit
+        known = self._own | {"_own", *_CACHED}
         attributes = {key: value for key, value in vars(self).items() if key not in known}
         if fit.chosen_use_t is not None:
             attributes["_use_t"] = fit.chosen_use_t

@@ -35,7 +35,8 @@ _SUBSTITUTES = 3  # that are named for one term
 
 def _figures(fit: Fit, inference: Inference | None, alpha: float) -> dict[str, Array]:
     """Return the columns of ``summary_frame``."""
-    estimated, params = estimated_of(fit, inference), fit.posterior.coefficients
+    estimated = estimated_of(fit, inference)
+    params = fit.posterior.coefficients
     tests = wald.column_tests(estimated, alpha)
     kept = np.isin(np.arange(len(params)), fit.estimates.support)
     figures = {"coef": np.where(kept, np.nan, 0.0)}
@@ -67,7 +68,9 @@ def coefficient_tables(
 
     The columns of a curve have no meaning by themselves, and are left out.
     """
-    figures, labels, family = _figures(fit, inference, alpha), fit.labels, fit.options.family
+    figures = _figures(fit, inference, alpha)
+    labels = fit.labels
+    family = fit.options.family
     shown = figures["selected"].copy()
     if show_all or len(shown) <= _FEW_COLUMNS:
         shown[fit.estimates.redundant] = True
@@ -221,7 +224,8 @@ def _dropped_table(dropped: pd.DataFrame, count: int, names: dict[str, str]) -> 
     caption = "Terms that were dropped"
     if "statistic" in cells:
         caption += ", nearest miss first"
-    caption += f" ({len(dropped)} of {count:,})" * (len(dropped) < count)
+    if len(dropped) < count:
+        caption += f" ({len(dropped)} of {count:,})"
     rows = [[names.get(term, term), *row] for term, *row in zip(dropped.index, *cells.values())]
     yield table(caption, ["", *(header[name] for name in cells)], rows)
 
@@ -237,13 +241,15 @@ def summary(
     title: str | None,
 ) -> Summary:
     """Return the summary, whose options are those of the method."""
-    names, dropped = _renaming(fit, xname), _dropped_terms(results, fit)
+    names = _renaming(fit, xname)
+    dropped = _dropped_terms(results, fit)
     count = len(dropped)
     if show_dropped is None:
         dropped = dropped if count <= _SHORT else dropped.head(_NEAREST)
     elif not show_dropped:
         dropped = dropped.head(0)
-    facts, tests = _facts(results, fit, inference), _term_tests(fit, inference)
+    facts = _facts(results, fit, inference)
+    tests = _term_tests(fit, inference)
     if yname is not None:
         facts["Dep. variable"] = str(yname)
     parts = [
@@ -266,7 +272,9 @@ def summary(
 def _facts(
     results: LikelihoodModelResults, fit: Fit, inference: Inference | None
 ) -> dict[str, str]:
-    estimates, labels, family = fit.estimates, fit.labels, results.model.family
+    estimates = fit.estimates
+    labels = fit.labels
+    family = results.model.family
     facts = {"Dep. variable": labels.response, "Family": f"{family.name} ({family.link})"}
     if labels.success is not None:
         facts["Event value" if is_survival(family) else "Success"] = labels.success
@@ -278,7 +286,8 @@ def _facts(
         facts["No. strata"] = str(len(labels.strata.codes))
     if labels.n_missing:
         facts["Rows dropped (missing)"] = str(labels.n_missing)
-    if imputations := fit.candidates.imputations:
+    imputations = fit.candidates.imputations
+    if imputations:
         facts |= {"Imputations": str(imputations.number), "Rows imputed": str(imputations.rows)}
     if estimates.penalized:
         candidates = len(labels.columns) - len(labels.intercepts)
@@ -302,7 +311,7 @@ def _facts(
         facts["Clusters"] = ", ".join(fit.options.cluster)
     likelihood = "REML log-likelihood" if fit.options.reml else "Log-likelihood"
     if not (traits(family).quasi or imputations):
-        llf = number(results.llf, 2) + " (lower bound)" * (not estimates.exact)
+        llf = number(results.llf, 2) + (" (lower bound)" if not estimates.exact else "")
         facts |= {likelihood: llf, "AIC": number(results.aic, 2)}
         facts["BIC"] = number(results.bic, 2)
     # A family that declares parameters has them all in a table of their own.
@@ -340,9 +349,11 @@ def _smooths(
 
     That is among the `tests` of whole terms in a default fit, and else it is that of `evidence`.
     """
-    if not (kept := fit.estimates.edf):
+    kept = fit.estimates.edf
+    if not kept:
         return
-    rows, edf = [], results.edf
+    rows = []
+    edf = results.edf
     header = _test_header(results.use_t) if fit.options.debiased else ["df", "Chi2", "P"]
     for term in fit.labels.terms:
         for place, name in enumerate(name for name in dict.fromkeys(term.curves) if name in kept):
@@ -408,7 +419,8 @@ def _dropped_terms(results: LikelihoodModelResults, fit: Fit) -> pd.DataFrame:
 
 
 def _random_effects(fit: Fit, names: dict[str, str]) -> Iterator[Table]:
-    labels, rows = fit.labels, []
+    labels = fit.labels
+    rows = []
     width = max(map(len, labels.effects)) - 1
     for f, cov in enumerate(fit.posterior.precision.cov):
         sd = np.sqrt(np.diag(cov))
@@ -426,14 +438,16 @@ def _random_effects(fit: Fit, names: dict[str, str]) -> Iterator[Table]:
 
 def _serial_correlation(fit: Fit) -> Iterator[Table]:
     """Yield the structure of the errors, or the correlation of a latent process."""
-    if (serial := fit.estimates.serial) is None:
+    serial = fit.estimates.serial
+    if serial is None:
         return
-    series, values = serial.series, serial.values
+    series = serial.series
+    values = serial.values
     caption = f"{'Latent process' if series.latent else 'Residual structure'} {series.name}"
     caption += f", in {fit.labels.levels[series.factor].n_fitted:,} groups"
     caption += ", by REML" * fit.reml
     if series.kind != "us":
-        name = "rho" + f" at a lag of {series.step}" * bool(series.step)
+        name = "rho" + (f" at a lag of {series.step}" if series.step else "")
         row = [name, number(values["rho"]), number(serial.errors[0])]
         yield table(caption, ["", "Estimate", "Std.Err."], [row])
         return
@@ -449,7 +463,8 @@ def _serial_correlation(fit: Fit) -> Iterator[Table]:
 
 def _family_parameters(fit: Fit) -> Iterator[Table]:
     """Yield a table if the family declares parameters. The errors are by the delta method."""
-    if (root := fit.estimates.uncertainty.family) is not None:
+    root = fit.estimates.uncertainty.family
+    if root is not None:
         jacobian = fit.density.gradient(lambda near: np.array(list(near.named().values())))
         errors = np.linalg.norm(jacobian.T @ np.nan_to_num(root), axis=1)
         errors[np.isnan(root).any(axis=1)] = np.nan
@@ -471,7 +486,8 @@ def _notes(fit: Fit, inference: Inference | None, hidden: int) -> Iterator[str]:
     notes = ranked_notes(fit, inference)
     first = [note for note in notes if note.kind != "detail"][:_SAID]
     yield from ("Warning: " * note.is_warning + note.message for note in first)
-    if rest := [note for note in notes if note not in first]:
+    rest = [note for note in notes if note not in first]
+    if rest:
         warnings = sum(note.is_warning for note in rest)
-        among = f", with {warnings} warning{'s' * (warnings > 1)}" * bool(warnings)
+        among = f", with {warnings} warning{'s' * (warnings > 1)}" if warnings else ""
         yield f"See .diagnostics for {len(rest)} more note{'s' * (len(rest) > 1)}{among}."

@@ -39,8 +39,11 @@ class SubsetSearch:
         terms: Terms,
         scale_df: float | None,
     ) -> None:
-        self.information, self.gradient, self.origin = information, gradient, origin
-        self.terms, self.scale_df = terms, scale_df
+        self.information = information
+        self.gradient = gradient
+        self.origin = origin
+        self.terms = terms
+        self.scale_df = scale_df
         self.owned = np.flatnonzero(terms.owner >= 0)
         self.first = np.zeros(terms.count, dtype=int)
         self.first[terms.owner[self.owned]] = self.owned
@@ -88,7 +91,8 @@ class SubsetSearch:
     def extend(self, chosen: Array, penalties: Array, steps: int) -> Array:
         """Take so many steps of forward selection, whether or not each term gains its penalty."""
         for _ in range(steps):
-            if (larger := self.model(chosen).add(penalties, floor=-np.inf)) is None:
+            larger = self.model(chosen).add(penalties, floor=-np.inf)
+            if larger is None:
                 break
             chosen = larger
         return chosen
@@ -99,9 +103,12 @@ class SubsetFit:
 
     def __init__(self, search: SubsetSearch, chosen: Array) -> None:
         # The search keeps its models. A circle would keep a whole state alive after it has ended.
-        self.search, self.chosen = weakref.proxy(search), chosen
-        information, columns = search.information, search.terms.columns(chosen)
-        self.columns, self._rows = columns, information[columns]
+        self.search = weakref.proxy(search)
+        self.chosen = chosen
+        information = search.information
+        columns = search.terms.columns(chosen)
+        self.columns = columns
+        self._rows = information[columns]
         self.inverse = np.linalg.inv(definite(self._rows[:, columns]))
         step = -search.origin
         step[columns] = 0
@@ -142,7 +149,8 @@ class SubsetFit:
     @cached_property
     def wald(self) -> Array:
         """The chi-squared loss from dropping each chosen term."""
-        search, loss = self.search, np.full(len(self.chosen), np.inf)
+        search = self.search
+        loss = np.full(len(self.chosen), np.inf)
         columns = search.first[self.chosen]
         loss[self.chosen] = (
             self.coefficients[columns] ** 2 / np.diag(self.inverse)[self.place[columns]]
@@ -156,7 +164,8 @@ class SubsetFit:
 
     def _with(self, add: Array | list[int], drop: list[int]) -> Array:
         chosen = self.chosen.copy()
-        chosen[add], chosen[drop] = True, False
+        chosen[add] = True
+        chosen[drop] = False
         return self.search.terms.closure(chosen)
 
     def drop(self, penalties: Array) -> Array | None:
@@ -169,7 +178,8 @@ class SubsetFit:
 
     def add(self, penalties: Array, floor: float = 0.0) -> Array | None:
         """Return the set with the best further term and its parents, if that gains `floor`."""
-        search, terms = self.search, self.search.terms
+        search = self.search
+        terms = self.search.terms
         gains = self.score[search.first] ** 2 / self._left[search.first]
         bundle_penalties = penalties.copy()
         for term in {*search.groups, *terms.ancestors}:
@@ -196,11 +206,14 @@ class SubsetFit:
         if not len(outside):
             return None
         new = search.first[outside]
-        score, left = self.score[new], self._left[new]
-        best, move = 1e-6, None
+        score = self.score[new]
+        left = self._left[new]
+        best = 1e-6
+        move = None
         if len(inside):
             old = self.place[search.first[inside]]
-            shared, variance = self._regression[old][:, new], np.diag(self.inverse)[old, None]
+            shared = self._regression[old][:, new]
+            variance = np.diag(self.inverse)[old, None]
             beta = self.coefficients[search.first[inside], None]
             gains = (score + shared * beta / variance) ** 2 / (left + shared**2 / variance)
             change = (
@@ -210,7 +223,8 @@ class SubsetFit:
             )
             i, j = np.unravel_index(change.argmax(), change.shape)
             if change[i, j] > best:
-                best, move = change[i, j], self._with([int(outside[j])], [int(inside[i])])
+                best = change[i, j]
+                move = self._with([int(outside[j])], [int(inside[i])])
         if pairs:
             z = score / np.sqrt(left)
             correlation = self._left_block(new) / np.sqrt(left * left[:, None])
@@ -241,7 +255,8 @@ def _penalties(state: State, updaters: Updaters, trial: State, beside: Array) ->
     """Return each term's penalty at the sizes of `trial`, in a model with the coefficients
     `beside`.
     """
-    problem, shrinkage = state.problem, updaters.update("shrinkage", trial).shrinkage.mean
+    problem = state.problem
+    shrinkage = updaters.update("shrinkage", trial).shrinkage.mean
     penalty = _PENALTY_SCALE * np.maximum(trial.sizes, 1e-300) * shrinkage
     # An estimated scale is too small by the share of the observations that the fit uses up.
     left = max(1 - np.count_nonzero(beside) / problem.nobs * problem.has_scale, _LEAST_LEFT)
@@ -299,18 +314,23 @@ class PenalizedSearch(SubsetSearch):
         factors: Array | float,
         scale_df: float | None = None,
     ) -> None:
-        problem, k = state.problem, len(quadratic.columns)
-        self.state, self.updaters, self.factors = state, updaters, factors
+        problem = state.problem
+        k = len(quadratic.columns)
+        self.state = state
+        self.updaters = updaters
+        self.factors = factors
         self.columns = quadratic.columns
         self.present, terms = problem.terms.within(self.columns)
-        information, gradient = quadratic.information[:k, :k], quadratic.gradient[:k]
+        information = quadratic.information[:k, :k]
+        gradient = quadratic.gradient[:k]
         super().__init__(information, gradient, quadratic.origin[:k], terms, scale_df)
         self.current = state.sizes[self.present] > 0
         # E[λ] is read at a kept term's size, and at half of what a dropped one would reach.
         step_size = np.abs(gradient) / np.maximum(np.diag(information), 1e-300)
         self.probe = self.embed(np.where(self.origin == 0, step_size / 2, self.origin))
         # The quadratic model is local, so the set at most doubles before the next fit.
-        size, unpenalized = len(state.active), int((terms.owner < 0).sum())
+        size = len(state.active)
+        unpenalized = int((terms.owner < 0).sum())
         self.limit = min(size + max(size, _LEAST_GROWTH), unpenalized + problem.capacity)
 
     def embed(self, values: Array) -> Array:
@@ -351,7 +371,9 @@ def propose(state: State, terms: Array, search: Callable[[Quadratic, float], Arr
 
 def backtrack_proposal(state: State, proposal: Array, updaters: Updaters) -> Array:
     """Return the proposal, or the best point on the way to it where the expansion has overshot."""
-    problem, base, columns = state.problem, state.coefficients, np.flatnonzero(proposal)
+    problem = state.problem
+    base = state.coefficients
+    columns = np.flatnonzero(proposal)
     if problem.is_quadratic or base[columns].all():
         return proposal
     step_size = problem.largest_move(
@@ -376,7 +398,8 @@ def backtrack_proposal(state: State, proposal: Array, updaters: Updaters) -> Arr
     bound, best = found or (-np.inf, 0.0)
     # Under heavy tails an effect can be far larger, with no curvature to lead the loop there.
     while first <= best < 1 and (trial_bound := bound_at(min(2 * best, 1))) > bound:
-        best, bound = min(2 * best, 1), trial_bound
+        best = min(2 * best, 1)
+        bound = trial_bound
     return base + best * (proposal - base)
 
 
@@ -429,8 +452,10 @@ def _best(state: State, updaters: Updaters, quadratic: Quadratic, discount: floa
         trial = updaters.update("shrinkage", state.replace(coefficients=coefficients))
         return search.penalties(coefficients, updaters.update("shape", trial).shape)
 
-    penalties, current = penalties_beside(state.coefficients), search.current
-    if (excess := overdispersion(state.working)) > OVERDISPERSED:
+    penalties = penalties_beside(state.coefficients)
+    current = search.current
+    excess = overdispersion(state.working)
+    if excess > OVERDISPERSED:
         # While strong effects are missing, what they leave unexplained makes any column look good.
         cautious = search.local_search(
             current, np.where(current, 0, excess * penalties), search.limit
@@ -443,13 +468,15 @@ def _best(state: State, updaters: Updaters, quadratic: Quadratic, discount: floa
         model = max(searches, key=lambda local_search: local_search[1])[0]
         if len(starts) == 1 and np.array_equal(starts[0], model.chosen):
             break
-        starts, penalties = [model.chosen], penalties_beside(search.embed(model.coefficients))
+        starts = [model.chosen]
+        penalties = penalties_beside(search.embed(model.coefficients))
     return search.embed(model.coefficients)
 
 
 def _starts(search: PenalizedSearch, penalties: Array) -> list[Array]:
     """Return the sets to search from."""
-    current, model = search.current, search.model(search.current)
+    current = search.current
+    model = search.model(search.current)
     strong = search.terms.closure(current & (model.wald > penalties / 2))
     starts = [strong]
     # Among correlated columns, forward selection may end elsewhere than backward elimination.

@@ -123,8 +123,10 @@ def model_based_evidence(working: WorkingModel, quadratic: Quadratic) -> Evidenc
     """Return Wald's or the score's chi-squared: the model is right, and its variances known."""
     efficient, present = efficient_scores(working, quadratic)
     rank = np.bincount(working.problem.reported + 1, minlength=1)[1:] * 1.0
-    statistic, kept = np.full(len(rank), np.nan), np.zeros(len(rank), bool)
-    statistic[present], rank[present] = efficient.statistic, efficient.rank
+    statistic = np.full(len(rank), np.nan)
+    kept = np.zeros(len(rank), bool)
+    statistic[present] = efficient.statistic
+    rank[present] = efficient.rank
     kept[present] = efficient.active
     size, df_resid = np.full((2, len(rank)), MOST_DF)
 
@@ -143,8 +145,10 @@ def robust_evidence(working: WorkingModel, quadratic: Quadratic) -> Evidence:
     exp(LR / size) is 1 + W / size for a kept term with Wald's chi-squared W, and 1 / (1 - S / size)
     for a dropped one with the score's chi-squared S. For a balanced normal model both are exact.
     """
-    problem, found = working.problem, model_based_evidence(working, quadratic)
-    efficient, present = found.efficient, found.present
+    problem = working.problem
+    found = model_based_evidence(working, quadratic)
+    efficient = found.efficient
+    present = found.present
     if not len(present):
         return found
     scores = Scores(working, quadratic.columns, efficient)
@@ -163,7 +167,8 @@ def robust_evidence(working: WorkingModel, quadratic: Quadratic) -> Evidence:
     unexplained = np.maximum(1 - explained, _LEAST_UNEXPLAINED)
     misfit = design_effects(scores, clusters_of(problem), 1 - unexplained, found.part[present])
 
-    found.size[present], found.df_resid[present] = size, df_resid
+    found.size[present] = size
+    found.df_resid[present] = df_resid
     # The variances may also follow a coefficient, as those of a logistic model with slopes do.
     # For a dropped term a part of that, 2 S / size, is what the term explains.
     shared = np.maximum(_shared_information(working, quadratic, efficient) - 2 * explained, 0)
@@ -186,7 +191,8 @@ def _shared_information(
 ) -> Array:
     """Return the fraction of each term's information that is lost by estimating Q and φ."""
     k = len(quadratic.columns)
-    cross, own = quadratic.information[:k, k:], quadratic.information[k:, k:]
+    cross = quadratic.information[:k, k:]
+    own = quadratic.information[k:, k:]
     through_active = efficient.active_basis.T @ cross
     root = nuisance_root(own - through_active.T @ through_active, working.integral.scales)[0]
     return ((efficient.direction.T @ cross @ root) ** 2).sum(axis=1)
@@ -224,14 +230,17 @@ class TermTests:
     """
 
     def __init__(self, state: State, updaters: Updaters, rule: Rule) -> None:
-        self.state, self.updaters, self.rule = state, updaters, rule
+        self.state = state
+        self.updaters = updaters
+        self.rule = rule
         self._own = slice(state.problem.terms.count)
         self.quadratic = expansion_for_tests(state, self._preliminary_search)
         self.evidence: Evidence = (robust_evidence if rule.robust else model_based_evidence)(
             state.working, self.quadratic
         )
         statistic = self.evidence.statistic[self._own]
-        if (outside := np.isnan(statistic)).any():
+        outside = np.isnan(statistic)
+        if outside.any():
             statistic[outside] = rough_statistics(state)[outside]
         # A q(λ) of the user's may ask more or less of a term than the default does.
         self.weights = relative_penalties(state, updaters)
@@ -273,8 +282,10 @@ class TermTests:
         """Return the largest change in a row's predictor under each term's Newton step, in units of
         that predictor; 0 if it has none.
         """
-        efficient, present = self.evidence.efficient, self.evidence.present
-        known, found = np.isin(terms, present), np.zeros(len(terms))
+        efficient = self.evidence.efficient
+        present = self.evidence.present
+        known = np.isin(terms, present)
+        found = np.zeros(len(terms))
         if known.any():
             places = np.searchsorted(present, terms[known])
             steps = efficient.direction[:, places] * np.sqrt(efficient.statistic[places])
@@ -299,7 +310,8 @@ class TermTests:
         """Search a rough expansion before the design effects are known, at no more than the
         critical values.
         """
-        state, level = self.state, level_of(column_penalty(self.state))
+        state = self.state
+        level = level_of(column_penalty(self.state))
         if self.rule.fdr is not None:
             level = self.rule.fdr * min((np.count_nonzero(state.sizes) + 1) / len(state.sizes), 1)
         factors = discount * self._plain_factor(level)

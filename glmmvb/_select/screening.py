@@ -35,8 +35,11 @@ def remembered(
     """Return what `compute` gives for the working factorization, reused while the fit moves by
     little.
     """
-    cache, weights, nuisance = state.problem.cache, state.integral.curvature, state.nuisance
-    if (last := cache.find(name)) is not None and last[0] == key:
+    cache = state.problem.cache
+    weights = state.integral.curvature
+    nuisance = state.nuisance
+    last = cache.find(name)
+    if last is not None and last[0] == key:
         _, old_weights, old_nuisance, value = last
         moves = np.abs(nuisance - old_nuisance) / state.integral.scales
         if max(moves.max(), np.abs(weights - old_weights).sum() / weights.sum()) < _STALE:
@@ -54,9 +57,11 @@ def column_information(columns: Columns, factorization: Factorization) -> Array:
     """
     if factorization.structure.is_correlated:
         return _probed_information(columns, factorization)
-    weights, transposed = factorization.weights, factorization.transposed
+    weights = factorization.weights
+    transposed = factorization.transposed
     root = factorization.root()
-    thin, transposed = (root.thin.T @ transposed).tocsr(), transposed.tocsr()
+    thin = (root.thin.T @ transposed).tocsr()
+    transposed = transposed.tocsr()
     level = factorization.residual(np.ones(len(weights)))
     out = np.empty(columns.width)
     # A copy of the standardized columns would take most of the time. The intercept makes up for
@@ -83,11 +88,9 @@ def _probed_information(columns: Columns, factorization: Factorization) -> Array
 
     With correlated levels, the exact one would cost a product of a dense matrix with all columns.
     """
-    structure, weights, rng = (
-        factorization.structure,
-        factorization.weights,
-        np.random.default_rng(0),
-    )
+    structure = factorization.structure
+    weights = factorization.weights
+    rng = np.random.default_rng(0)
     effects = structure.color(rng.standard_normal((structure.starts[-1], _DRAWS)))
     noise = np.sqrt(weights)[:, None] * rng.standard_normal((len(weights), _DRAWS))
     rows = structure.rows.whiten(noise, True) + factorization.weigh(factorization.design @ effects)
@@ -101,7 +104,8 @@ def _probed_information(columns: Columns, factorization: Factorization) -> Array
 
 def _further_information(state: State) -> Array:
     """Return the information on each column of a further predictor, given its intercept."""
-    columns, weights = state.problem.columns, _further_weights(state)
+    columns = state.problem.columns
+    weights = _further_weights(state)
     out = np.empty(columns.width)
     for some, block in columns.blocks():
         every = weights @ block**2 - (weights @ block) ** 2 / weights.sum(axis=1, keepdims=True)
@@ -140,7 +144,8 @@ def candidates(state: State, jointly: bool) -> Array:
 
 
 def _screened(state: State, jointly: bool) -> Array:
-    problem, terms = state.problem, state.problem.terms
+    problem = state.problem
+    terms = state.problem.terms
     columns = problem.columns
     # One wide term costs as much to screen as to look at, so it counts as one column.
     if columns.width - terms.df.max(initial=1) < ALL_COLUMNS:
@@ -150,7 +155,8 @@ def _screened(state: State, jointly: bool) -> Array:
     screens = [score**2 / information]
     if jointly and columns.width < len(problem.y):
         # Effects that cancel have no score, but stand out in a rough fit of all columns.
-        scale, factorization = 1 / np.sqrt(information), state.integral.working_factorization()
+        scale = 1 / np.sqrt(information)
+        factorization = state.integral.working_factorization()
         weights = _further_weights(state).ravel()
 
         def apply(vector: Array) -> Array:
@@ -190,7 +196,8 @@ def rough_expansion(state: State, columns: Array) -> Quadratic | None:
 
 def shortlist(state: State, columns: Array, search: Callable[[Quadratic, float], Array]) -> Array:
     """Narrow the columns by a first search on the rough expansion."""
-    if (rough := rough_expansion(state, columns)) is None:
+    rough = rough_expansion(state, columns)
+    if rough is None:
         return columns
     terms = state.problem.terms
     return np.union1d(state.active, terms.columns(terms.sizes(search(rough, _DISCOUNT)) > 0))
@@ -208,16 +215,15 @@ def expansion_for_tests(
     state: State, search: Callable[[Quadratic, float], Array], jointly: bool = True
 ) -> Quadratic:
     """Return the expansion over the kept terms, those that may enter, and enough others."""
-    problem, terms = state.problem, state.problem.terms
+    problem = state.problem
+    terms = state.problem.terms
     if len(state.active) == problem.columns.width:
         return state.integral.quadratic(state.active)
     columns = terms.columns(candidates(state, jointly))
     near = shortlist(state, columns, search)
     if len(near) < len(columns) and clusters_of(problem).fewest < _MANY_CLUSTERS:
-        none, room = (
-            np.zeros(terms.count, dtype=bool),
-            np.count_nonzero(state.sizes) + _ENOUGH_OTHERS,
-        )
+        none = np.zeros(terms.count, dtype=bool)
+        room = np.count_nonzero(state.sizes) + _ENOUGH_OTHERS
         best = with_best(none, rough_statistics(state, jointly), terms.df, int(room))
         near = np.union1d(near, terms.columns(terms.closure(best)))
     return state.integral.quadratic(near)
@@ -226,10 +232,12 @@ def expansion_for_tests(
 def rough_statistics(state: State, jointly: bool = True) -> Array:
     """Return a chi-squared for each penalized term, from what the screens have computed."""
     terms = state.problem.terms
-    statistics, columns = np.zeros(terms.count), terms.columns(candidates(state, jointly))
+    statistics = np.zeros(terms.count)
+    columns = terms.columns(candidates(state, jointly))
     if len(columns) < state.problem.columns.width:
         statistics = terms.total(marginal_statistics(state))
-    if (rough := rough_expansion(state, columns)) is not None:
+    rough = rough_expansion(state, columns)
+    if rough is not None:
         efficient, present = efficient_scores(state.working, rough)
         penalized = present < terms.count
         statistics[present[penalized]] = efficient.statistic[penalized]
@@ -255,8 +263,11 @@ def initial_active_set(problem: Problem) -> Array:
     terms are in, they absorb the variances and all look real. So terms that vary mostly between
     groups are in if they are few beside the groups, and the others if they are few beside the rows.
     """
-    terms, columns, structure = problem.terms, problem.columns, problem.structure
-    n, fewest = len(problem.y), min(m for m, _ in structure.shapes)
+    terms = problem.terms
+    columns = problem.columns
+    structure = problem.structure
+    n = len(problem.y)
+    fewest = min(m for m, _ in structure.shapes)
     affordable = has_few_candidates(problem)
     if affordable and columns.width <= fewest / 2:
         return np.ones(terms.count, dtype=bool)

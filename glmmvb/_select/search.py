@@ -112,7 +112,9 @@ class TermFit:
     """The unpenalized fit of a set of terms, from the values of `start`."""
 
     def __init__(self, start: State, chosen: Array, updaters: Updaters, rule: Rule) -> None:
-        self.chosen, self.updaters, self.rule = chosen, updaters, rule
+        self.chosen = chosen
+        self.updaters = updaters
+        self.rule = rule
         start = start_on(start, chosen, updaters)
         tol = _PRECISION * np.sqrt(clusters_of(start.problem).fewest)  # in standard errors
         control = Control(_MAXITER, tol, distance, last_step=lambda _: tol)
@@ -128,7 +130,8 @@ class TermSearch(Stepwise):
     """The stepwise search from a state's terms. Its q(b) must be from `Updaters.for_search`."""
 
     def __init__(self, state: State, updaters: Updaters, rule: Rule) -> None:
-        self.terms, self.kept = state.problem.terms, state.sizes > 0
+        self.terms = state.problem.terms
+        self.kept = state.sizes > 0
         self.current = TermFit(updaters.refine(state), self.kept, updaters, rule)
         # A kept term has also taken some of the dependence from the residuals: at the most, its
         # chi-squared over the number of clusters.
@@ -149,7 +152,8 @@ class TermSearch(Stepwise):
             return
         trial = self._fit(chosen, proposal)
         gain = self.current.deviance - trial.deviance + penalties[self.kept & ~chosen].sum()
-        if (entering := chosen & ~self.kept).any() and gain > 0:
+        entering = chosen & ~self.kept
+        if entering.any() and gain > 0:
             gain -= trial.tests.penalties(tests)[entering].sum()
         if gain > 0:
             yield chosen
@@ -167,9 +171,12 @@ class TermSearch(Stepwise):
         return ratios
 
     def test(self, candidate: int, larger: Array) -> float:
-        tests, smaller = self.current.tests, larger & (np.arange(len(larger)) != candidate)
-        lacking, holding = self._fit(smaller), self._fit(larger)
-        if not np.isfinite(ratio := lacking.deviance - holding.deviance):
+        tests = self.current.tests
+        smaller = larger & (np.arange(len(larger)) != candidate)
+        lacking = self._fit(smaller)
+        holding = self._fit(larger)
+        ratio = lacking.deviance - holding.deviance
+        if not np.isfinite(ratio):
             return np.nan
         tests.set_test(candidate, max(ratio, 0.0), holding.tests, lacking.tests)
         return tests.statistic[candidate] / tests.threshold[candidate]
@@ -194,7 +201,9 @@ class TermSearch(Stepwise):
         for trial in (self.current, self._other):
             if np.array_equal(trial.chosen, chosen):
                 return trial
-        state, updaters, rule = self.current.state, self.current.updaters, self.current.rule
+        state = self.current.state
+        updaters = self.current.updaters
+        rule = self.current.rule
         start = backtrack_proposal(
             state, self._one_step(chosen) if start is None else start, updaters
         )
@@ -204,8 +213,10 @@ class TermSearch(Stepwise):
 
     def _one_step(self, chosen: Array) -> Array:
         """Return the coefficients after each term that comes or goes has made its Newton step."""
-        tests, coefficients = self.current.tests, self.current.state.coefficients.copy()
-        efficient, present = tests.evidence.efficient, tests.evidence.present
+        tests = self.current.tests
+        coefficients = self.current.state.coefficients.copy()
+        efficient = tests.evidence.efficient
+        present = tests.evidence.present
         change = np.zeros(len(tests.evidence.rank))
         change[: len(chosen)] = 1.0 * chosen - self.kept
         lengths = change[present] * np.sqrt(efficient.statistic)
@@ -228,20 +239,26 @@ class TermSearch(Stepwise):
 
 def _signed_roots(tests: TermTests) -> tuple[Array, Array]:
     """Return the entries of all terms' z, and their terms' standard errors, by internal column."""
-    problem, evidence, columns = tests.state.problem, tests.evidence, tests.quadratic.columns
-    efficient, z = evidence.efficient, np.zeros(problem.columns.width)
+    problem = tests.state.problem
+    evidence = tests.evidence
+    columns = tests.quadratic.columns
+    efficient = evidence.efficient
+    z = np.zeros(problem.columns.width)
     if len(columns) < len(z):  # a term that the screen has passed over follows its score
         z = problem.columns.project_stacked(tests.state.integral.stacked_score)
     tested = np.flatnonzero(efficient.owner >= 0)
-    estimates, sizes = np.zeros(len(columns)), np.full(len(z), np.nan)
+    estimates = np.zeros(len(columns))
+    sizes = np.full(len(z), np.nan)
     sizes[columns] = efficient.basis.diagonal()
     estimates[tested] = efficient.direction[tested, efficient.owner[tested]]
     for term in np.flatnonzero(efficient.total(np.ones(len(columns))) > 1):
         own = np.flatnonzero(efficient.owner == term)
         axes, errors, _ = np.linalg.svd(efficient.basis[np.ix_(own, own)])
-        known, sizes[columns[own]] = errors > 1e-8 * errors[0], errors.mean()
+        known = errors > 1e-8 * errors[0]
+        sizes[columns[own]] = errors.mean()
         estimates[own] = axes[:, known] @ (estimates[own] @ axes[:, known] / errors[known])
-    z[columns], owner = estimates, problem.reported + 1
+    z[columns] = estimates
+    owner = problem.reported + 1
     squares = np.maximum(np.bincount(owner, z**2), 1e-300)
     return z * np.sqrt(np.append(0.0, evidence.statistic.clip(0)) / squares)[owner], sizes
 
@@ -250,8 +267,10 @@ def pooled_tests(each: Sequence[TermTests]) -> TermTests:
     """Return the tests of all tables together. What is not pooled is the first's."""
     if len(each) == 1:
         return each[0]
-    first, (z, errors) = each[0], np.array([_signed_roots(tests) for tests in each]).swapaxes(0, 1)
-    owner, every = first.state.problem.reported + 1, [tests.evidence for tests in each]
+    first = each[0]
+    (z, errors) = np.array([_signed_roots(tests) for tests in each]).swapaxes(0, 1)
+    owner = first.state.problem.reported + 1
+    every = [tests.evidence for tests in each]
     rank = np.max([evidence.rank for evidence in every], axis=0)
     within = np.mean([evidence.design_effect for evidence in every], axis=0)
 
@@ -260,13 +279,15 @@ def pooled_tests(each: Sequence[TermTests]) -> TermTests:
         statistic, between = (np.bincount(owner, own)[1:] for own in squares)
         return np.array([statistic, between / np.maximum(rank, 1)])
 
-    scaled, plain = moments(z * errors / np.sqrt((errors**2).mean(axis=0))), moments(z)
+    scaled = moments(z * errors / np.sqrt((errors**2).mean(axis=0)))
+    plain = moments(z)
     is_larger = scaled[0] / (within + scaled[1]) > plain[0] / (within + plain[1])
     statistic, between = np.where(is_larger, scaled, plain)
     complete_df = 1 / np.mean([1 / evidence.df_denom for evidence in every], axis=0)
     share = between / (within + between)
     df = barnard_rubin(share, len(each), complete_df, np.maximum(rank, 1))
-    pooled, none = copy.copy(first), Ratios(np.ones(len(df)), np.full(len(df), MOST_DF))
+    pooled = copy.copy(first)
+    none = Ratios(np.ones(len(df)), np.full(len(df), MOST_DF))
     pooled.evidence = replace(
         first.evidence, statistic=statistic, rank=rank, variance=Ratios(within + between, df),
         dependence=none, df_resid=none.df, missing_information=fraction_missing(share, df),
@@ -279,7 +300,8 @@ class PooledSearch(Stepwise):
     """Moves the searches of all imputations together. They must begin at the same terms."""
 
     def __init__(self, searches: Sequence[TermSearch]) -> None:
-        self.searches, self.kept = searches, searches[0].kept
+        self.searches = searches
+        self.kept = searches[0].kept
         self.retest_range = searches[0].retest_range
 
     def rough_ratios(self, kept: bool) -> Array:

@@ -163,7 +163,8 @@ class RuleSelector(Selector):
         """
         first = TermSearch(state, updaters, self.rule)
         first.search()
-        searches, end = [first], first.current.state
+        searches = [first]
+        end = first.current.state
         for null, variances in zip(trials.nulls[1:], near or repeat(end)):
             values = replace(values_of(variances), params=coefficients(end)[0])
             state = at_values(null, values)
@@ -207,11 +208,13 @@ def _hand_over(tests: TermTests, pooled: TermTests, kept: Array) -> Start:
 
 def _at_the_penalties(start: Start, control: Control) -> Start:
     """Go from a rough fit to the best terms at the penalties of q(λ) itself."""
-    state, updaters = start.state, start.updaters
+    state = start.state
+    updaters = start.updaters
     chosen = state.shrinkage.mean == 0
     for _ in range(_SEARCHES if state.problem.terms.count else 0):
         state = state.replace(coefficients=search_from_rough_fit(state, updaters))
-        before, chosen = chosen, state.sizes > 0
+        before = chosen
+        chosen = state.sizes > 0
         if not (chosen & ~before).any():
             break
         updaters, state = rough_fit(state, chosen, updaters, RIDGE, control.maxiter)

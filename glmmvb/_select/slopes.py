@@ -59,7 +59,8 @@ class SlopeNullDistribution:
         """Return the likelihood ratio at which the p-value is `level`."""
         many = _mixture_quantile(self.own, self.shared, max(level / self.n_tests, _LEAST_LEVEL))
         df = max(self.df, 1.0)
-        tail, m = max(special.chdtrc(1, many) / 2, _LEAST_LEVEL), df + self.means
+        tail = max(special.chdtrc(1, many) / 2, _LEAST_LEVEL)
+        m = df + self.means
         spread = max(self.design_effect * special.chdtri(df, tail) / m, 1.0)
         return m * float(spread - 1 - np.log(spread))
 
@@ -119,8 +120,11 @@ def screen(state: State, codes: Array, values: Array, has_mean: Array) -> Screen
     which is maximized over a grid of v. `values` is rows by columns. Where `has_mean` is set, a
     fixed term takes the slopes' mean.
     """
-    factorization, m = state.integral.working_factorization(), codes.max() + 1
-    root, n, parts = factorization.root(), len(codes), []
+    factorization = state.integral.working_factorization()
+    m = codes.max() + 1
+    root = factorization.root()
+    n = len(codes)
+    parts = []
     for some in row_chunks(values.shape[1], n):
         block = values[:, some]
         k = block.shape[1]
@@ -136,14 +140,16 @@ def screen(state: State, codes: Array, values: Array, has_mean: Array) -> Screen
 
 
 def _of_scores(score: Array, information: Array, has_mean: Array) -> Screen:
-    gains, noise = [], 1 / information.mean(axis=0)
+    gains = []
+    noise = 1 / information.mean(axis=0)
     for multiple in _VARIANCES:
         left = 1 / (1 + multiple * noise * information)
         gain = (multiple * noise * left * score**2 + np.log(left)).sum(axis=0)
         gains.append(
             gain + has_mean * (left * score).sum(axis=0) ** 2 / (left * information).sum(0)
         )
-    best, share = np.argmax(gains, axis=0), information / information.sum(axis=0)
+    best = np.argmax(gains, axis=0)
+    share = information / information.sum(axis=0)
     # Groups weigh as they would at a variance that the data can just detect.
     weights = information / (1 + noise * information)
     squares = (score - share * score.sum(axis=0)) ** 2 / information
@@ -158,18 +164,22 @@ def design_effect(state: State, codes: Array, own: Array, others: Screen) -> flo
     Their own spread cannot tell, since it is what is tested. But unequal variances show in the
     residuals of the rows that inform them, and dependence in the spread of the `others`.
     """
-    integral, frequency = state.integral, state.problem.frequency
+    integral = state.integral
+    frequency = state.problem.frequency
     sizes = np.bincount(codes, integral.curvature)[:, None] + 1e-300
     means = group_sums(codes, len(sizes), own, integral.curvature) / sizes
     rows = state.problem.structure_at(integral.point).rows
-    centered, score = rows.whiten(own - means[codes]), rows.color(integral.score, transposed=True)
+    centered = rows.whiten(own - means[codes])
+    score = rows.color(integral.score, transposed=True)
     weights = (centered**2 / np.maximum(integral.curvature @ centered**2, 1e-300)).sum(axis=1)
     # What the random effects take from a residual is made up for by their posterior variance.
     taken = integral.curvature**2 * state.predictor()[1]
     squares = weights * (score**2 + taken) / frequency
     effect = squares.sum() / (weights @ integral.curvature)
-    if np.count_nonzero(seen := others.df > 0) >= _ENOUGH_OTHERS:
-        nu, spread = others.df[seen], others.spread[seen]
+    seen = others.df > 0
+    if np.count_nonzero(seen) >= _ENOUGH_OTHERS:
+        nu = others.df[seen]
+        spread = others.spread[seen]
         # A median, since some of the others may truly vary; and less its own noise.
         typical = np.median(spread * nu / special.chdtri(nu, 0.5))
         effect = max(effect, typical * np.exp(-np.sqrt(np.pi / nu.sum())))
@@ -212,7 +222,9 @@ class SlopeSearch(Stepwise):
     retest_range = 0.4, np.inf
 
     def __init__(self, design: Design, rule: Rule) -> None:
-        self.design, self.rule, self.slopes = design, rule, design.slopes
+        self.design = design
+        self.rule = rule
+        self.slopes = design.slopes
         self.kept = np.zeros(len(self.slopes), dtype=bool)
         self.figures = {name: np.full(len(self.slopes), np.nan) for name in FIGURES}
         self.figures["df"] = np.array([len(slope.columns) for slope in self.slopes], dtype=float)
@@ -224,9 +236,11 @@ class SlopeSearch(Stepwise):
     def update(self, state: State, fitter: SlopeFitter) -> State | None:
         """Search from `state`, a fit with the kept slopes. Return the last fit, or None if none."""
         given = SlopeFit(state, self.design.effects(self.kept))
-        if (current := fitter.fit(self.kept, self.kept, given)) is None:
+        current = fitter.fit(self.kept, self.kept, given)
+        if current is None:
             return None
-        self.fitter, self.current = fitter, current
+        self.fitter = fitter
+        self.current = current
         self.search()
         return self.current.state
 
@@ -239,7 +253,8 @@ class SlopeSearch(Stepwise):
             owner, found = self._screened(state, factor, ~self.kept)
             for s in np.unique(owner):
                 own = owner == s
-                self.variances[s], self.df[s] = found.variance[own].mean(), found.df[own].sum()
+                self.variances[s] = found.variance[own].mean()
+                self.df[s] = found.df[own].sum()
                 self._record(
                     s,
                     found.ratio[own].sum(),
@@ -256,8 +271,10 @@ class SlopeSearch(Stepwise):
         return max(map(len, self.design.effects(chosen))) <= MAX_EFFECTS
 
     def move_to(self, chosen: Array) -> bool:
-        if (trial := self.fitter.fit(chosen, chosen, self.current)) is not None:
-            self.kept, self.current = chosen, trial
+        trial = self.fitter.fit(chosen, chosen, self.current)
+        if trial is not None:
+            self.kept = chosen
+            self.current = trial
         return trial is not None
 
     def _screened(self, state: State, factor: int, mask: Array) -> tuple[Array, Screen]:
@@ -268,10 +285,8 @@ class SlopeSearch(Stepwise):
         pairs = np.array([(s, j) for s in owners for j in self.slopes[s].columns], dtype=int)
         if not len(pairs):
             return pairs, Screen(*np.zeros((4, 0)))
-        grouping, has_mean = (
-            self.design.groupings[factor],
-            [self.slopes[s].fixed for s in pairs[:, 0]],
-        )
+        grouping = self.design.groupings[factor]
+        has_mean = [self.slopes[s].fixed for s in pairs[:, 0]]
         values = grouping.exog[:, pairs[:, 1]]
         # A correlated slope does not depend on its column's origin.
         shared = np.bincount(grouping.blocks)[np.array(grouping.blocks)[pairs[:, 1]]] > 1
@@ -307,10 +322,12 @@ class SlopeSearch(Stepwise):
         A correlated slope is also tested without its covariances, which cost degrees of freedom.
         The better test counts, with Bonferroni's correction.
         """
-        s, near = candidate, self.current
+        s = candidate
+        near = self.current
         # A slope that comes in is tested together with those that it brings along.
         smaller = self.kept & (np.arange(len(larger)) != s)
-        slope, grouping = self.slopes[s], self.design.groupings[self.slopes[s].factor]
+        slope = self.slopes[s]
+        grouping = self.design.groupings[self.slopes[s].factor]
         more, fewer = (
             np.array(grouping.blocks)[self.design.effects(kept)[slope.factor]]
             for kept in (larger, smaller)
@@ -323,7 +340,9 @@ class SlopeSearch(Stepwise):
         if new.sum() == len(slope.columns) and tests[None] != (new.sum(), 0):
             tests = {s: (len(slope.columns), 0)} | tests
 
-        null, best, level = self.fitter.fit(smaller, larger, near), 0.0, self._level(smaller)
+        null = self.fitter.fit(smaller, larger, near)
+        best = 0.0
+        level = self._level(smaller)
         for uncorrelated, (own, shared) in tests.items():
             if best > 1:
                 break
@@ -339,7 +358,8 @@ class SlopeSearch(Stepwise):
                 values = grouping.exog[:, slope.columns]
                 effect = design_effect(trial.state, grouping.codes, values, others)
                 null_distribution = replace(null_distribution, design_effect=effect)
-            if (merit := ratio / max(null_distribution.threshold(level), 1e-300)) >= best:
+            merit = ratio / max(null_distribution.threshold(level), 1e-300)
+            if merit >= best:
                 best = merit
                 self._record(s, ratio, null_distribution, level)
         return best

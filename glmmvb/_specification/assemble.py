@@ -99,9 +99,11 @@ def assemble(
     family: Family,
 ) -> tuple[Design, Labels]:
     """Put the kept rows together."""
-    family, strata = family_for(family, rows.fields), None
+    family = family_for(family, rows.fields)
+    strata = None
     response, fields = read_response(rows, keep, family)
-    y, trials = response.y, response.trials
+    y = response.y
+    trials = response.trials
     if "strata" in rows.fields:
         fields["strata"], strata = _levels(rows.fields["strata"], keep)
     offset = sum((values.data[keep, 0] for values in rows.offsets), np.zeros(()))
@@ -154,7 +156,7 @@ def assemble(
         n_missing=n_missing,
         index=rows.index if keep.all() else rows.index[keep],
         left_out=tuple(np.flatnonzero(~keep).tolist()),
-        fields=dict.fromkeys([*known_fields(design.response), *["strata"] * bool(strata)], ()),
+        fields=dict.fromkeys([*known_fields(design.response), *(["strata"] if strata else [])], ()),
         strata=strata,
         counts=counts(family, y, fields, frequency),
         unit=rows.response[0].unit,
@@ -230,7 +232,8 @@ class _Partners:
         self.marks = times(design.exog.T, self.probe)
 
     def __call__(self, name: str, values: Array) -> tuple[int, ...]:
-        if (found := self.named.get(plain_name(name))) is not None:
+        found = self.named.get(plain_name(name))
+        if found is not None:
             return found
         gaps = np.abs(self.marks[:, None] - self.probe @ values)
         same = gaps <= _SAME * (np.abs(self.probe) @ np.abs(values))

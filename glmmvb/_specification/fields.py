@@ -98,7 +98,8 @@ def new_fields(labels: Labels, data: Any, index: pd.Index, given: Any) -> dict[s
     """Return the fields that were `given`, or that the table has. Few predictions need them."""
     found = {}
     for name in labels.fields.keys() - {"strata"} | check_names(given).keys() - {"strata"}:
-        if parts := _columns(labels, name, data, index, given):
+        parts = _columns(labels, name, data, index, given)
+        if parts:
             found[name] = np.sum([part.data.sum(axis=1) for part in parts], axis=0)
     return found
 
@@ -107,9 +108,11 @@ def new_strata(labels: Labels, data: Any, index: pd.Index, given: Any) -> Array:
     """Return each row's stratum, or -1 where its label is missing."""
     if labels.strata is None:
         return np.zeros(len(index), dtype=int)
-    if len(parts := _columns(labels, "strata", data, index, given)) != len(labels.strata.parts):
+    parts = _columns(labels, "strata", data, index, given)
+    if len(parts) != len(labels.strata.parts):
         raise ValueError(f"A survival curve needs its stratum: {how_to_give(labels, 'strata')}.")
-    codes, missing = labels.strata.find(parts), np.any([part.missing for part in parts], axis=0)
+    codes = labels.strata.find(parts)
+    missing = np.any([part.missing for part in parts], axis=0)
     for row in np.flatnonzero((codes < 0) & ~missing)[:1]:
         raise ValueError(
             f"Row {index[row]} is in a stratum that the fit has not seen, so it has no baseline."
@@ -119,18 +122,21 @@ def new_strata(labels: Labels, data: Any, index: pd.Index, given: Any) -> Array:
 
 def how_to_give(labels: Labels, name: str) -> str:
     """Say how new rows get a field."""
-    if recipes := labels.fields.get(name):
+    recipes = labels.fields.get(name)
+    if recipes:
         return f"give the rows {' and '.join(repr(recipe.name) for recipe in recipes)}"
     return f"pass fields={{{name!r}: ...}}"
 
 
 def _columns(labels: Labels, name: str, data: Any, index: pd.Index, given: Any) -> list[Values]:
-    if name in (given := check_names(given)):
+    given = check_names(given)
+    if name in given:
         if name not in labels.fields:
             raise ValueError(f"The model has no field {name!r} that a prediction could use.")
         values = given[name]
         return given_field(name, Frame(data)[values] if isinstance(values, str) else values, index)
-    if recipes := labels.fields.get(name):
+    recipes = labels.fields.get(name)
+    if recipes:
         with suppress(ValueError):
             return [recipe.evaluate(Source(Frame(data)), name == "strata") for recipe in recipes]
     return []
@@ -150,7 +156,9 @@ def read_fields(
 
     `columns` names the column that each of the `given` ones is, if any.
     """
-    frame, found, recipes = source.frame, {}, dict[str, tuple[Recipe, ...]]()
+    frame = source.frame
+    found = {}
+    recipes = dict[str, tuple[Recipe, ...]]()
     for name, values in given.items():
         if name in formula.fields:
             raise ValueError(f"The field {name!r} is given both in the formula and in fields=.")
@@ -163,7 +171,8 @@ def read_fields(
     for name, variables in formula.fields.items():
         number = _one_number(name, variables[0], source) if name in _MAY_BE_NUMBERS else None
         if number is not None:
-            found[name], recipes[name] = given_field(name, number, frame.index), ()
+            found[name] = given_field(name, number, frame.index)
+            recipes[name] = ()
             continue
         recipes[name] = tuple(make_recipe(variable, source) for variable in variables)
         labels = {"strata": True, "event": None}.get(name, False)
@@ -206,7 +215,8 @@ def with_nondetects(recipe: Recipe, source: Source, rows: Rows) -> Values:
     (response,) = rows.response
     if response.levels is not None:
         return response
-    y, is_undefined = response.data[:, 0], response.undefined
+    y = response.data[:, 0]
+    is_undefined = response.undefined
     if is_undefined is None:  # as for a plain column
         is_undefined = np.zeros(len(y), dtype=bool)
     if is_undefined.any():
@@ -221,5 +231,6 @@ def with_nondetects(recipe: Recipe, source: Source, rows: Rows) -> Values:
             is_beyond = sign * (y - limit) >= -_ROUNDING * np.abs(limit)
             data[is_beyond, 0] = limit[is_beyond]
     mended = is_undefined & ~np.isnan(data[:, 0])
-    missing, undefined = response.missing & ~mended, is_undefined & ~mended
+    missing = response.missing & ~mended
+    undefined = is_undefined & ~mended
     return replace(response, data=data, missing=missing, undefined=undefined)

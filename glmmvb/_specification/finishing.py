@@ -45,7 +45,8 @@ class InterceptDropper(WrappingReader):
         needed: Needed,
         **vectors: Any,
     ) -> NewRows:
-        before, after = labels.columns[: self.place], labels.columns[self.place :]
+        before = labels.columns[: self.place]
+        after = labels.columns[self.place :]
         whole = replace(labels, columns=(*before, self.name, *after))
         others = np.delete(np.arange(len(whole.columns)), self.place)
         needed = replace(needed, columns=others[needed.columns])
@@ -57,7 +58,8 @@ def without_intercept(design: Design, labels: Labels, reader: Any) -> tuple[Desi
     """Return the model's parts without the constant column, if it has one."""
     if not design.constant.any():
         return design, labels, reader
-    if (place := labels.intercept) is None:
+    place = labels.intercept
+    if place is None:
         first = design.names[np.flatnonzero(design.constant)[0]]
         stand_in = "The baseline hazard takes" if labels.counts else "The thresholds take"
         raise ValueError(
@@ -78,7 +80,8 @@ def without_intercept(design: Design, labels: Labels, reader: Any) -> tuple[Desi
         if term is not design.terms[own]
     )
     others = np.delete(np.arange(len(design.names)), place)
-    names, exog = tuple(design.names[j] for j in others), design.exog[:, others]
+    names = tuple(design.names[j] for j in others)
+    exog = design.exog[:, others]
     if isinstance(exog, np.ndarray):
         exog.flags.writeable = False
     shared: dict[str, Any] = {
@@ -111,23 +114,28 @@ def with_relatedness(design: Design, labels: Labels, matrices: Any) -> tuple[Des
     """Return the model in which the named factors' levels covary as their matrices."""
     if not isinstance(matrices, Mapping):
         raise TypeError("relatedness must be a dict from the name of a factor to a DataFrame.")
-    groupings, levels = list(design.groupings), list(labels.levels)
+    groupings = list(design.groupings)
+    levels = list(labels.levels)
     for name, table in matrices.items():
         if name not in labels.factors:
             raise ValueError(
                 f"relatedness names {name!r}, but the grouping factors are "
                 f"{listing(labels.factors)}.{suggest(name, labels.factors)}"
             )
-        f, what = labels.factors.index(name), f"The relatedness of {name!r}"
+        f = labels.factors.index(name)
+        what = f"The relatedness of {name!r}"
         if len(levels[f].parts) > 1:
             raise ValueError(f"{what} needs one column of labels, not an interaction.")
         if groupings[f].n_levels > MAX_RELATED:
             raise ValueError(
                 f"{what} is for {groupings[f].n_levels:,} levels; the limit is {MAX_RELATED:,}."
             )
-        (fitted,), (spellings, matrix) = levels[f].parts, _read(table, what)
+        (fitted,) = levels[f].parts
+        (spellings, matrix) = _read(table, what)
         known = max(spellings, key=lambda own: np.count_nonzero(match(own, fitted) >= 0))
-        if len(lacking := fitted[(places := match(known, fitted)) < 0]):
+        places = match(known, fitted)
+        lacking = fitted[places < 0]
+        if len(lacking):
             shown = listing(map(str, lacking))
             raise ValueError(f"{what} lacks {len(lacking)} of the factor's levels: {shown}.")
         others = np.setdiff1d(np.arange(len(known)), places)
@@ -170,7 +178,8 @@ def _read(table: Any, what: str) -> tuple[tuple[pd.Index, pd.Index], Array]:
         is_unread = len(others) == len(labels) + 1  # its first column may hold the labels
         raise ValueError(
             f"{what} must have the same labels in its index and its columns, but only one has "
-            f"{listing(lone, 3)}." + " If it is read from a file, pass index_col=0." * is_unread
+            f"{listing(lone, 3)}."
+            + (" If it is read from a file, pass index_col=0." if is_unread else "")
         )
     if not all(dtype.kind in "fiu" for dtype in set(table.dtypes)):
         table = pd.DataFrame({j: numeric(table.iloc[:, j], what) for j in range(len(others))})
@@ -201,7 +210,8 @@ def _labels(axis: pd.Index, what: str) -> tuple[pd.Index, Array]:
 
 def _decomposed(matrix: Array, fitted: Array, others: Array, what: str) -> Relatedness:
     """Return the eigenvectors among the levels with rows, and the regression of the others."""
-    own, slack = matrix[np.ix_(fitted, fitted)], _NEGATIVE * matrix.diagonal().mean()
+    own = matrix[np.ix_(fitted, fitted)]
+    slack = _NEGATIVE * matrix.diagonal().mean()
     values, vectors = np.linalg.eigh(own)
     lifted = not len(others) or is_definite(matrix + slack * np.eye(len(matrix)))
     if not (lifted and values[0] > -slack and values.mean() > 0):
@@ -226,8 +236,10 @@ def checked(
 ) -> Specification:
     """Check the family against the data, and add the relatedness."""
     family = fitted_family(options.family, design.fields)
-    observed, weights = observations(family, design.response), design.frequency * design.trials
-    check_parts(family, parts := names_of(design.parts))
+    observed = observations(family, design.response)
+    weights = design.frequency * design.trials
+    parts = names_of(design.parts)
+    check_parts(family, parts)
     check_family(family, observed, weights, parts)
     if relatedness is not None:
         design, labels = with_relatedness(design, labels, relatedness)
@@ -238,7 +250,10 @@ def checked(
 
 def with_final_columns(model: Specification) -> Specification:
     """Drop an intercept that the family stands in for, and split the columns at group means."""
-    design, labels, reader, options = model.design, model.labels, model.reader, model.options
+    design = model.design
+    labels = model.labels
+    reader = model.reader
+    options = model.options
     if not has_intercept(options.family):
         design, labels, reader = without_intercept(design, labels, reader)
     if options.mundlak:

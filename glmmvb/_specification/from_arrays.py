@@ -56,7 +56,8 @@ def _matrix(values: Any, what: str) -> tuple[Any, list[str] | None]:
         matrix = sparse.csc_array(values, dtype=float, copy=True)
         matrix.sum_duplicates()
         return matrix, None
-    values, names = to_pandas(values), None
+    values = to_pandas(values)
+    names = None
     if isinstance(values, pd.Series):
         values = values.to_frame()
     if isinstance(values, pd.DataFrame):
@@ -130,7 +131,8 @@ def _terms(names: Sequence[str], groups: Mapping[str, Any] | None) -> tuple[Term
         columns = sorted(j for (j,) in find_columns(wanted, names, (), f"terms[{name!r}]").values())
         if not 0 < len(columns) <= MAX_TERM_COLUMNS:
             raise ValueError(f"The term {name!r} must have 1 to {MAX_TERM_COLUMNS:,} columns.")
-        if shared := [j for j in columns if j in owners]:
+        shared = [j for j in columns if j in owners]
+        if shared:
             raise ValueError(f"The column {names[shared[0]]!r} is in more than one term.")
         owners |= dict.fromkeys(columns, str(name))
         members[columns[0]] = str(name), tuple(columns)
@@ -192,7 +194,8 @@ def from_arrays(
     rows.response, rows.fields = from_columns(outcome, family)
     rows.fields |= {name: given_field(name, values, index) for name, values in fields.items()}
 
-    factors, given_design = given_groups(groups, index), tuple[Grouping, ...]()
+    factors = given_groups(groups, index)
+    given_design = tuple[Grouping, ...]()
     if isinstance(exog_re, RandomDesign):
         given_design = exog_re.groupings
         exog_re = pd.DataFrame(given_design[0].exog, index, list(given_design[0].names))
@@ -285,7 +288,8 @@ class ArrayReader:
         rows.exog_re = [np.ones((n, 1)) for _ in labels.levels]
         if exog_re is not None:
             slopes = align(exog_re, index, "exog_re")
-            names, own = labels.effects[0], needed.effects[0]
+            names = labels.effects[0]
+            own = needed.effects[0]
             slopes = _like_training(slopes, names, self.named_effects, "exog_re", own)
             rows.exog_re[0] = slopes[:, own]
         elif not self.intercept_only:

@@ -79,7 +79,8 @@ class FormulaReader:
         if exog_re is not None:
             raise ValueError("A model from a formula reads exog_re from the data.")
         frame = Frame(data)
-        source, n = Source(frame), len(frame)
+        source = Source(frame)
+        n = len(frame)
         given: dict[str, Values | None] = {}
         for role, values in vectors.items():
             values = self.vectors.get(role) if values is None else values
@@ -147,7 +148,8 @@ class FormulaReader:
         self, labels: Labels, data: Any, index: Any, groups: Any
     ) -> list[list[Values] | None]:
         """Return each factor's labels, or None for one that the new rows do not have."""
-        frame, found = Frame(data), []
+        frame = Frame(data)
+        found = []
         for recipes in self.groups:
             try:
                 found.append(recipes and [r.evaluate(Source(frame), labels=True) for r in recipes])
@@ -163,7 +165,8 @@ def _effects(codings: tuple[coding.Coding, ...], source: Source, needed: Array) 
 
     A latent process has no term of its own, and is a column of ones.
     """
-    parts, start = [np.ones((len(source.frame), 0 if codings else len(needed)))], 0
+    parts = [np.ones((len(source.frame), 0 if codings else len(needed)))]
+    start = 0
     for part in codings:
         own = needed[(needed >= start) & (needed < start + len(part.names))] - start
         parts.append(part.apply(source, own)[:, own])
@@ -183,7 +186,8 @@ def _split_groups(frame: Frame, groups: Any) -> tuple[Any, list[str]]:
     names = isinstance(groups, list | tuple) and all(isinstance(g, str) for g in groups)
     if names and 0 < len(groups) != len(frame) and not frame.is_per_row(groups):
         return groups[0], list(groups[1:])
-    if np.ndim(groups := to_pandas(groups)) != 2:
+    groups = to_pandas(groups)
+    if np.ndim(groups) != 2:
         return groups, []
     table = groups if isinstance(groups, pd.DataFrame) else pd.DataFrame(groups)
     first, *others = (column for _, column in table.items())
@@ -213,7 +217,8 @@ def _random_terms(
     factors: dict[frozenset[Variable], list[RandomTerm]] = {}
     for term in terms:
         factors.setdefault(frozenset(term.groups), []).append(term)
-    if serial := formula.serial:  # its groups are a factor, if only one without effects
+    serial = formula.serial
+    if serial:  # its groups are a factor, if only one without effects
         factors.setdefault(frozenset(serial.groups), [RandomTerm(Sum({}, False), serial.groups)])
     return list(factors.values())
 
@@ -277,9 +282,8 @@ def from_formula(
             readers.append(None)
             labelled.append([classify("Group", frame.align(groups, "groups"), labels=True)])
         else:
-            readers.append(
-                found := tuple(make_recipe(variable, source) for variable in terms[0].groups)
-            )
+            found = tuple(make_recipe(variable, source) for variable in terms[0].groups)
+            readers.append(found)
             labelled.append([recipe.evaluate(source, True, everywhere) for recipe in found])
     for part in (part for own in labelled for part in own if part.levels is None):
         raise ValueError(f"The grouping factor {part.name!r} must be a single column.")
@@ -298,9 +302,11 @@ def from_formula(
         rows.response = [with_nondetects(recipes[formula.response[0]], source, rows)]
     others = [values[v] for v in dict.fromkeys(covariates)] + [v for own in labelled for v in own]
     others += [as_numbers(values[v]) for v in part_offsets]
-    if serial := formula.serial:
+    serial = formula.serial
+    if serial:
         time_recipe = make_recipe(serial.time, source)
-        others.append(time := time_recipe.evaluate(source, True, everywhere))
+        time = time_recipe.evaluate(source, True, everywhere)
+        others.append(time)
     keep, n_missing = rows.keep(others, missing)
     # As in mgcv a smooth learns from the fitted rows, and as in R all else from all rows.
     for curve in dict.fromkeys(v for v in covariates if v.line and not keep.all()):
@@ -308,7 +314,8 @@ def from_formula(
     values |= {v: coding.fitted_levels(values[v], keep) for v in dict.fromkeys(covariates)}
 
     fixed, fixed_terms, exog = coding.build(formula.fixed, recipes, values, keep)
-    effects, codings = [], []
+    effects = []
+    codings = []
     for terms, own_labels in zip(factors, labelled):
         name = ":".join(v.column or v.name for v in terms[0].groups)
         check = partial(check_effects, name, are_candidates=slopes is not None)

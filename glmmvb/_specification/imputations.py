@@ -68,7 +68,9 @@ def recoded(
 
     The variables are computed from the `kept` columns, or are among the plain `numbers`.
     """
-    design, reader, n = model.design, model.reader, len(model.design.y)
+    design = model.design
+    reader = model.reader
+    n = len(model.design.y)
 
     def evaluate(recipe: Recipe, levels: tuple | None) -> Values:
         if levels is None and recipe.column is not None and recipe.column in numbers:
@@ -81,7 +83,8 @@ def recoded(
         return values if levels is None else recode(values, *levels)
 
     def patched(matrix: Array, codings: tuple[Coding, ...]) -> Array:
-        matrix, start = np.array(matrix, order="F"), 0
+        matrix = np.array(matrix, order="F")
+        start = 0
         for coding in codings:
             is_new = [has_changed(recipe) for recipe in coding.recipes]
             blocks = [any(is_new[index] for index, _ in block) for block in coding.blocks]
@@ -151,7 +154,9 @@ class Gaps:
         return model._replace(reader=ImputingReader(model.reader, covariates, normal, COUNT))
 
     def _of(self, codes: Array) -> Specification:
-        numbers, kept, changed = {}, dict(self.base.reader.kept), set()
+        numbers = {}
+        kept = dict(self.base.reader.kept)
+        changed = set()
         for covariate, own, given in zip(self.covariates, codes, self.codes):
             if given.min() < 0:
                 changed.add(covariate.name)
@@ -169,7 +174,8 @@ class Gaps:
         """Return the model in which the held-out rows have no part in any imputation, and are
         completed as new rows are.
         """
-        rows, held = np.flatnonzero(~is_held), np.flatnonzero(is_held)
+        rows = np.flatnonzero(~is_held)
+        held = np.flatnonzero(is_held)
         design = self.base.design.take_rows(rows, lambda grouping: grouping.codes[rows])
         for covariate, own in zip(self.covariates, self.codes):
             if (own[rows] < 0).all():
@@ -178,7 +184,8 @@ class Gaps:
         training = replace(training, drawn=_drawn(design, self.covariates, training.codes, seed))
         completed = np.tile(self.codes, (COUNT, 1, 1))
         completed[:, :, rows] = list(training.completions())
-        scales, codes = [own.scale for own in self.covariates], self.codes[:, held]
+        scales = [own.scale for own in self.covariates]
+        codes = self.codes[:, held]
         given = {j: own.working(codes[j]) for j, own in enumerate(self.covariates)}
         wanted = {j: np.flatnonzero(own < 0) for j, own in enumerate(codes) if (own < 0).any()}
         normal = NormalModel.of(scales, training.completions())
@@ -188,8 +195,10 @@ class Gaps:
 
 
 def _drawn(design: Design, covariates: Sequence[Covariate], codes: Array, seed: int) -> Array:
-    scales, factors = [own.scale for own in covariates], [own.factor for own in covariates]
-    is_gap, rng = codes < 0, np.random.default_rng(seed)
+    scales = [own.scale for own in covariates]
+    factors = [own.factor for own in covariates]
+    is_gap = codes < 0
+    rng = np.random.default_rng(seed)
     return np.array([own[is_gap] for own in impute(design, scales, codes, factors, COUNT, rng)])
 
 
@@ -203,7 +212,8 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
     values = cache(lambda name: read_codes(name, source[name]))
     provisional = cache(lambda name: provisional_donors(values(name)))
     with quietly():
-        pilot = read(filled := Completed(source, provisional))
+        filled = Completed(source, provisional)
+        pilot = read(filled)
         _check_terms(pilot, filled, values)
     if (pilot.design.frequency != 1).any():
         raise conflict(IMPUTE, FREQUENCIES)
@@ -211,7 +221,8 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
     groups = _groups(pilot, source, fitted)
     found = [coded(source[own.name], own, groups, fitted) for own in _usable(pilot, source, values)]
     varying = [own for own in found if len(own[2]) > 1]
-    if (width := sum(own[0].scale.width for own in varying)) > MAX_COLUMNS:
+    width = sum(own[0].scale.width for own in varying)
+    if width > MAX_COLUMNS:
         raise ValueError(f"missing='impute' takes up to {MAX_COLUMNS:,} columns, not {width:,}.")
     covariates = tuple(own[0] for own in varying)
     codes = np.array([own[1] for own in varying], dtype=np.int32).reshape(-1, len(fitted))
@@ -223,7 +234,8 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
     donors = {covariate.name: rows[first.get(covariate.name, 0)] for covariate, _, rows in found}
 
     def completed(name: str) -> Array | None:
-        if (rows := provisional(name)) is not None and name in donors:
+        rows = provisional(name)
+        if rows is not None and name in donors:
             rows[fitted] = donors[name]
         return rows
 
@@ -235,7 +247,8 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
 
 def _groups(model: Specification, source: Source, fitted: Array) -> list[Array]:
     """Return each factor's level in all rows of the table; -1 where that is not known."""
-    found, labels = [], model.labels
+    found = []
+    labels = model.labels
     for grouping, recipes, levels in zip(
         model.design.groupings, model.reader.groups, labels.levels
     ):
@@ -255,7 +268,8 @@ def _usable(model: Specification, source: Source, read: Callable[[str], Any]) ->
     for coding in codings_of(model.reader):
         for recipe, levels in zip(coding.recipes, coding.levels):
             for name in inputs(recipe):
-                if (values := found.get(name) or read(name)) is None:
+                values = found.get(name) or read(name)
+                if values is None:
                     continue
                 if levels and values.levels is None and inputs(recipe) == [name]:
                     labels = read_codes(name, source[name], True)
@@ -273,7 +287,8 @@ def _check_terms(model: Specification, filled: Source, read: Callable[[str], Any
     pairs = (pair for own in codings_of(model.reader) for pair in zip(own.recipes, own.levels))
     for recipe, levels in pairs:
         columns = (read(name) for name in inputs(recipe) if recipe.code)
-        if not (gaps := [own for own in columns if own is not None and own.missing.any()]):
+        gaps = [own for own in columns if own is not None and own.missing.any()]
+        if not gaps:
             continue
         nodes = ast.walk(ast.parse(str(recipe.code)))
         looks = HANDLE_MISSING & {getattr(node, "attr", getattr(node, "id", "")) for node in nodes}
@@ -297,7 +312,8 @@ def read_tables(data: Any, subset: Any) -> list[Frame]:
     first, *others = frames = [Frame(table) for table in (data if is_list else [data])]
     for number, frame in enumerate(others, 1):
         for one, other, verb in ((first, frame, "lacks"), (frame, first, "has")):
-            if names := [name for name in one.names if name not in other]:
+            names = [name for name in one.names if name not in other]
+            if names:
                 raise _unlike(number, f"it {verb} the column {listing(names)}")
         if len(frame) != len(first):
             raise _unlike(number, f"it has {len(frame):,} rows and not {len(first):,}")
@@ -354,7 +370,8 @@ def _has_learnt(recipe: Recipe) -> bool:
 
 def _check(first: Specification, model: Specification, number: int, index: pd.Index) -> None:
     """Refuse a model whose coefficients would not mean what those of the first do."""
-    ours, theirs = first.labels, model.labels
+    ours = first.labels
+    theirs = model.labels
     for row in sorted(set(ours.left_out).symmetric_difference(theirs.left_out))[:1]:
         raise _unlike(number, f"row {index.tolist()[row]!r} misses a value in only one of them")
     names = [(*own.columns, *sum(own.effects, ())) for own in (ours, theirs)]
@@ -375,7 +392,8 @@ def _check(first: Specification, model: Specification, number: int, index: pd.In
 
 def _fixed(model: Specification) -> dict[str, Array]:
     """Return what no imputation may change."""
-    design, labels = model.design, model.labels
+    design = model.design
+    labels = model.labels
     found = {
         f"group of {g.name!r}": levels.labels().to_numpy()[g.codes]
         for g, levels in zip(design.groupings, labels.levels)

@@ -46,7 +46,8 @@ class Covariate:
 
     def for_new_rows(self) -> "Covariate":
         """Return it without the measurements of single rows."""
-        if (numbers := self.scale.numbers) is None or len(numbers) <= _DISCRETE:
+        numbers = self.scale.numbers
+        if numbers is None or len(numbers) <= _DISCRETE:
             return self
         ends = np.array([numbers[:MASKED].mean(), numbers[-MASKED:].mean()])
         return replace(self, scale=self.scale._replace(numbers=ends), values=None)
@@ -66,8 +67,10 @@ class Covariate:
 
     def completed(self, given: Values, draws: Draws, draw: int) -> pd.Series:
         """Return a column that was `read`, with one of the draws in its gaps."""
-        data, (columns, uniform) = given.data.copy(), (part[draw] for part in draws)
-        if (numbers := self.scale.numbers) is None:
+        data = given.data.copy()
+        (columns, uniform) = (part[draw] for part in draws)
+        numbers = self.scale.numbers
+        if numbers is None:
             data[given.missing] = self.scale.pick(columns, uniform)
             return self.column(data)
         if self.values is None:
@@ -95,19 +98,23 @@ def coded(
     `groups` has each factor's level for all rows, or -1. Where the covariate is constant in groups,
     a row gets the value that any other of its group has, fitted or not.
     """
-    keys, source = values.data.reshape(len(column)), np.arange(len(column))
+    keys = values.data.reshape(len(column))
+    source = np.arange(len(column))
     factor = None
     for f in sorted(range(len(groups)), key=lambda f: groups[f].max()):
-        known, example = ~values.missing & (groups[f] >= 0), np.full(groups[f].max() + 1, -1)
+        known = ~values.missing & (groups[f] >= 0)
+        example = np.full(groups[f].max() + 1, -1)
         example[groups[f][known]] = source[known]
         if np.array_equal(keys[known], keys[example[groups[f][known]]]):
-            factor, source = f, example[groups[f]]
+            factor = f
+            source = example[groups[f]]
             break
     source = np.where(values.missing[source] | (source < 0), -1, source)[fitted]
     if (source < 0).all():
         raise ValueError(f"{values.name!r} is missing (NaN) in every row that has a response.")
     distinct, first, places = np.unique(keys[source[source >= 0]], True, True)
-    codes, donors = np.full(len(source), -1, dtype=np.int32), source[source >= 0][first]
+    codes = np.full(len(source), -1, dtype=np.int32)
+    donors = source[source >= 0][first]
     codes[source >= 0] = places
     if values.levels is None and np.isinf(distinct).any():
         raise ValueError(f"{values.name!r} has an infinite value, which cannot be imputed from.")
@@ -128,7 +135,8 @@ class Completed(Source):
         super().__init__(source.frame, source.environment)
 
         def column(name: str) -> pd.Series:
-            given, rows = source[name], donors(name)
+            given = source[name]
+            rows = donors(name)
             return given if rows is None else given.iloc[rows].set_axis(given.index)
 
         self._column: Callable[[str], pd.Series] = cache(column)
@@ -146,7 +154,8 @@ def provisional_donors(values: Values | None) -> Array | None:
     """Fill the gaps with the middle half of the values, so that a first model can be built."""
     if values is None or values.missing.all() or not values.missing.any():
         return None
-    rows, known = np.arange(len(values.missing)), np.flatnonzero(~values.missing)
+    rows = np.arange(len(values.missing))
+    known = np.flatnonzero(~values.missing)
     known = known[np.argsort(values.data[known].ravel())]
     middle = np.linspace(0.25, 0.75, np.count_nonzero(values.missing))
     rows[values.missing] = known[(middle * len(known)).astype(int)]
@@ -194,9 +203,11 @@ class ImputingReader(WrappingReader):
             return rows
         sources = dict(self.origins().means)
         names = {labels.columns[sources.get(j, j)] for j in needed.columns.tolist()}
-        frame, used = Frame(data), self._used(names, list(map(set, labels.effects)))
+        frame = Frame(data)
+        used = self._used(names, list(map(set, labels.effects)))
         present = {j: own for j, own in enumerate(self.covariates) if own.name in frame}
-        values, given = {}, {}
+        values = {}
+        given = {}
         found = self.reader.groups_of(labels, data, rows.index, groups)
         for j, own in present.items():
             values[j], given[j] = own.read(frame[own.name])
@@ -205,7 +216,8 @@ class ImputingReader(WrappingReader):
                 codes = numbered(labels.levels[own.factor], parts)
                 given[j] = _from_groups(given[j], codes, lacking, own.by_group)
         gaps = {j: values[j].missing for j, own in present.items() if own.name in used}
-        if not (wanted := {j: np.flatnonzero(own) for j, own in gaps.items() if own.any()}):
+        wanted = {j: np.flatnonzero(own) for j, own in gaps.items() if own.any()}
+        if not wanted:
             return rows
         scales = [own.scale for own in self.covariates]
         draws = dict(zip(wanted, self.normal.draws(scales, given, wanted, self.count)))
@@ -230,7 +242,8 @@ class ImputingReader(WrappingReader):
 
 def _from_groups(z: Array, codes: Array, lacking: Array, by_group: Array | None) -> Array:
     """Give a row's gaps the value of its group: in the other new rows, or else in the fit."""
-    count, is_known = codes.max() + 1, ~np.isnan(z[:, 0]) & ~lacking
+    count = codes.max() + 1
+    is_known = ~np.isnan(z[:, 0]) & ~lacking
     sizes = np.bincount(codes, is_known, count)[:, None]
     sums = group_sums(codes, count, np.where(is_known[:, None], z, 0))
     table = np.where(sizes > 0, sums / np.maximum(sizes, 1), np.nan)
@@ -242,11 +255,13 @@ def _from_groups(z: Array, codes: Array, lacking: Array, by_group: Array | None)
 
 def averaged(completions: Any, columns: Array) -> NewRows:
     """Return the mean of some completions of the same rows, with how their `columns` differ."""
-    exog, others = [], list[Sequence[Any]]()
+    exog = []
+    others = list[Sequence[Any]]()
     for rows in completions:
         exog.append(rows.exog[:, columns])
         others.append((rows.offset, tuple(rows.exog_re), rows.part_offsets))
-    whole, (offset, exog_re, part_offsets) = np.array(rows.exog), mean_of(others)
+    whole = np.array(rows.exog)
+    (offset, exog_re, part_offsets) = mean_of(others)
     whole[:, columns] = mean = mean_of(exog)
     changed = np.flatnonzero(np.any([(own != mean).any(axis=1) for own in exog], axis=0))
     deviations = Deviations(changed, columns, np.array([(own - mean)[changed] for own in exog]))

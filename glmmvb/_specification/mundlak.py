@@ -101,7 +101,8 @@ def before_means(
 
 def numbered(levels: Levels, parts: list[Values]) -> Array:
     """Return each new row's group: its level, or a number after those for a new group."""
-    table, codes = np.column_stack([part.data for part in parts]), levels.find(parts)
+    table = np.column_stack([part.data for part in parts])
+    codes = levels.find(parts)
     own = np.unique(table, axis=0, return_inverse=True)[1].ravel()
     return np.where(codes < 0, len(levels.codes) + own, codes)
 
@@ -125,7 +126,8 @@ def take_out_means(
 
 def _known_means(codes: Array, values: Array) -> Array:
     """Return each group's means over its rows that have a value."""
-    count, known = codes.max(initial=-1) + 1, ~np.isnan(values)
+    count = codes.max(initial=-1) + 1
+    known = ~np.isnan(values)
     sizes = group_sums(codes, count, known * 1.0)
     return group_sums(codes, count, np.where(known, values, 0)) / np.maximum(sizes, 1)
 
@@ -135,8 +137,10 @@ def split_at_means(design: Design, labels: Labels, reader: Any) -> tuple[Design,
     if sparse.issparse(design.exog):
         raise conflict(MUNDLAK, SPARSE)
     center, means = find_means(design)
-    wider, exog = with_means(design, means), np.array(design.exog, dtype=float)
-    free, place = list(design.unpenalized), len(center)
+    wider = with_means(design, means)
+    exog = np.array(design.exog, dtype=float)
+    free = list(design.unpenalized)
+    place = len(center)
     for factor, columns, values in means:
         exog[:, columns] -= values[design.groupings[factor].codes]
         places = dict(zip(columns.tolist(), range(place, place := place + len(columns))))
@@ -152,7 +156,9 @@ def split_at_means(design: Design, labels: Labels, reader: Any) -> tuple[Design,
 
 def with_means(design: Design, means: tuple[Means, ...]) -> Design:
     """Return the design with these means as further candidates."""
-    names, terms, parts = list(design.names), list(design.terms), [design.exog]
+    names = list(design.names)
+    terms = list(design.terms)
+    parts = [design.exog]
     for factor, columns, values in means:
         parts.append(values[design.groupings[factor].codes])
         places = {j: len(names) + place for place, j in enumerate(columns.tolist())}
@@ -175,7 +181,8 @@ def with_means(design: Design, means: tuple[Means, ...]) -> Design:
 def check_same_means(designs: Sequence[Design]) -> None:
     """Refuse imputations of which only some have the group means of a column."""
     for design in designs[1:]:
-        if lacking := set(designs[0].names).symmetric_difference(design.names):
+        lacking = set(designs[0].names).symmetric_difference(design.names)
+        if lacking:
             raise ValueError(
                 f"Only some imputations have the group means {listing(sorted(lacking))}: in the "
                 "others that variable is constant within groups, or has the same mean in all."
@@ -261,7 +268,9 @@ class GroupMeans:
     @classmethod
     def of(cls, design: Design) -> "GroupMeans":
         center, means = find_means(design)
-        left, sizes, noise = design.exog - center, [], []
+        left = design.exog - center
+        sizes = []
+        noise = []
         for factor, columns, values in means:
             codes = design.groupings[factor].codes
             counts = np.bincount(codes, design.frequency)
@@ -309,10 +318,12 @@ class MeansReader(WrappingReader):
         **vectors: Any,
     ) -> NewRows:
         """A row without a group is a new group by itself."""
-        width, means = len(self.means.center), self.means.means
+        width = len(self.means.center)
+        means = self.means.means
         plain, needed = before_means(labels, needed, width, means)
         rows = self.reader.read(plain, data, mode, groups, exog_re, needed, **vectors)
-        found, codes = self.reader.groups_of(plain, data, rows.index, groups), {}
+        found = self.reader.groups_of(plain, data, rows.index, groups)
+        codes = {}
         for f, _, _ in means:
             codes[f] = alone = len(labels.levels[f].codes) + np.arange(len(rows.index))
             if found[f] is not None:

@@ -67,7 +67,8 @@ class NewRows(Upgraded):
     @classmethod
     def from_design(cls, design: Design, index: pd.Index) -> "NewRows":
         """Return the training rows."""
-        exog_re, codes = [g.exog for g in design.groupings], [g.codes for g in design.groupings]
+        exog_re = [g.exog for g in design.groupings]
+        codes = [g.codes for g in design.groupings]
         missing = np.zeros(len(index), dtype=bool)
         return cls(
             index,
@@ -84,7 +85,8 @@ class NewRows(Upgraded):
 def known_fields(response: dict[str, Array]) -> dict[str, Array]:
     """Return `NewRows.fields` for the training rows."""
     left_out = ["y", "strata", ROW, *OF_THE_OUTCOME]
-    left_out += ["trials"] * bool(response["trials"].max() == 1)
+    if response["trials"].max() == 1:
+        left_out.append("trials")
     return {name: values for name, values in response.items() if name not in left_out}
 
 

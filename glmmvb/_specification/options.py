@@ -56,7 +56,8 @@ def read_family(family: Any) -> Family:
         return family
     if isinstance(family, str):
         key = "".join(filter(str.isalnum, family.lower()))
-        if (key := _OTHER_NAMES.get(key, key)) not in _BY_NAME:
+        key = _OTHER_NAMES.get(key, key)
+        if key not in _BY_NAME:
             raise ValueError(
                 f"Unknown family {family!r}; the families are {', '.join(_BY_NAME)}. "
                 + family_hint(key, _BY_NAME)
@@ -64,7 +65,8 @@ def read_family(family: Any) -> Family:
         return _BY_NAME[key]()
     if not isinstance(family, statsmodels_families.Family):
         raise TypeError(f"family must be a name or a family, not {type(family).__name__}.")
-    name, link = type(family).__name__, type(family.link).__name__
+    name = type(family).__name__
+    link = type(family.link).__name__
     if name.lower() not in _BY_NAME:
         raise ValueError(f"The {name} family is not supported; these are: {', '.join(_BY_NAME)}.")
     links = ("logit", "probit", "cloglog") if name == "Binomial" else (_BY_NAME[name.lower()].link,)
@@ -81,7 +83,8 @@ def read_updaters(updaters: Iterable[Updater] | Updater | None) -> tuple[Updater
         return ()
     given = tuple(updaters) if isinstance(updaters, Iterable) else (updaters,)
     for updater in given:
-        if (factor := factor_of(updater)) is None:
+        factor = factor_of(updater)
+        if factor is None:
             raise TypeError(
                 "updaters must hold instances of a factor's class, such as a subclass of "
                 f"ShrinkageUpdater, not {updater!r}."
@@ -194,7 +197,8 @@ def with_clusters(model: Specification, cluster: Any, table: Frame | None) -> Sp
         found = [_clusters(n if isinstance(n, str) else "cluster", c) for n, c in columns]
     if len(found) > MAX_CLUSTERINGS:
         raise ValueError(f"cluster takes up to {MAX_CLUSTERINGS} columns, not {len(found)}.")
-    if series := model.layout.series:
+    series = model.layout.series
+    if series:
         groups = model.layout.groupings[series.factor]
         if found and all(parent_codes(groups, cluster) is None for cluster in found):
             raise conflict(PROCESS if series.latent else RESIDUAL, SPLIT_SERIES, factor=groups.name)
@@ -227,7 +231,8 @@ def _named(model: Specification, name: str, table: Frame | None) -> Grouping:
 
 def _has_its_order(model: Specification, table: Frame) -> bool:
     """Say whether the table still gives the groups that the model read from it."""
-    labels, rows = model.labels, _fitted(model)
+    labels = model.labels
+    rows = _fitted(model)
     found = model.reader.groups_of(labels, table.as_pandas(), table.index, None)
     return all(
         values is None or np.array_equal(levels.find(values)[rows], grouping.codes)
@@ -243,7 +248,8 @@ def _fitted(model: Specification) -> Array:
 
 def _in_fitted_rows(model: Specification, values: Any, table: Frame | None) -> Any:
     """Take values for all the rows that were given, or for the fitted ones."""
-    labels, index = model.labels, model.labels.index
+    labels = model.labels
+    index = model.labels.index
     assert index is not None
     if np.ndim(values) == 0:
         raise TypeError(f"cluster must be a column's name or its values, not {values!r}.")

@@ -58,7 +58,8 @@ def read_events(values: Values, keep: Array, index: pd.Index, time: str) -> tupl
     As in R's survival, that is the 2 of a column that holds any. All rows decide this, since the
     kept ones might all be 1. `time` is what Surv() has before the event.
     """
-    present, kind = ~values.missing, None if values.levels is None else values.levels.inferred_type
+    present = ~values.missing
+    kind = None if values.levels is None else values.levels.inferred_type
     if values.levels is None or kind == "boolean":
         codes = as_numbers(values).data[:, 0]
     else:
@@ -66,11 +67,13 @@ def read_events(values: Values, keep: Array, index: pd.Index, time: str) -> tupl
         labels = values.levels.tolist() if None in numbers else numbers
         codes = np.array([*labels, np.nan], dtype=object)[values.data]
     event = 2 if (codes == 2).any() and not (codes == 0).any() else 1
-    if (wrong := present & (codes != event) & (codes != event - 1)).any():
+    wrong = present & (codes != event) & (codes != event - 1)
+    if wrong.any():
         advice = _which_event(values.name, pd.unique(codes[present]), time)
         Checked(values.name, codes, index).refuse(wrong, "be boolean, 0/1 or 1/2", advice)
     label = "True" if kind == "boolean" else str(event)
-    if not (happened := codes[keep] == event).any():
+    happened = codes[keep] == event
+    if not happened.any():
         raise ValueError(
             f"There is no event: {values.name!r} is not {label} in any fitted row, such as row "
             f"{index[keep][0]}."
@@ -82,7 +85,7 @@ def _which_event(name: str, found: Array, time: str) -> str:
     """Offer each value as the event, since only the user knows which one it is."""
     shown = sorted(map(_shown, found))
     calls = [f"Surv({time}, {written(name)} == {value})" for value in shown[:_NAMED]]
-    more = f", or one of {len(shown) - _NAMED} further values" * (len(shown) > _NAMED)
+    more = f", or one of {len(shown) - _NAMED} further values" if len(shown) > _NAMED else ""
     return f"Say which value is the event: {' or '.join(calls)}{more}."
 
 
@@ -126,7 +129,8 @@ def clipped(y: Checked, lower: Checked | None, upper: Checked | None) -> Array:
     """Return the response with each value beyond a limit at that limit."""
     low = np.full(len(y.values), -np.inf) if lower is None else lower.values
     high = np.inf if upper is None else upper.values
-    if limit := lower or upper:
+    limit = lower or upper
+    if limit:
         limit.refuse(low >= high, "leave room between the lower and the upper limit")
     if ((y.values <= low) | (y.values >= high)).all():
         raise ValueError(
@@ -164,7 +168,9 @@ class Response:
 
 def read_response(rows: Rows, keep: Array, family: Family) -> tuple[Response, dict[str, Array]]:
     """Return the response with its further fields but the strata, or say what is wrong."""
-    found, index, fields = _read(rows.response, keep, family), rows.index[keep], {}
+    found = _read(rows.response, keep, family)
+    index = rows.index[keep]
+    fields = {}
     y = Checked(rows.response[0].name, found.y, index)
     if "event" in rows.fields:
         time = ", ".join(written(own.name) for own in (*rows.fields.get("start", ()), y))
@@ -180,17 +186,20 @@ def read_response(rows: Rows, keep: Array, family: Family) -> tuple[Response, di
         if any(start.unit != rows.response[0].unit for start in rows.fields.get("start", ())):
             raise ValueError("The start and the stop must both be durations, or both be numbers.")
         stop, *start = read_times(y, given.get("start"), family)
-        found, fields = replace(found, y=stop), fields | dict(zip(["start"], start))
+        found = replace(found, y=stop)
+        fields = fields | dict(zip(["start"], start))
     if given.keys() & {"lower", "upper"}:
         found = replace(found, y=clipped(y, given.get("lower"), given.get("upper")))
-    with_fields(family, fields | {"trials": found.trials}).check(values := found.y)
+    values = found.y
+    with_fields(family, fields | {"trials": found.trials}).check(values)
     if values.min() == values.max() and (found.trials.max() == 1 or values[0] in family.bounds):
         raise ValueError(f"The response {y.name!r} is constant, so there is nothing to fit.")
     return found, fields
 
 
 def _read(columns: list[Values], keep: Array, family: Family) -> Response:
-    first, kind = columns[0], traits(family)
+    first = columns[0]
+    kind = traits(family)
     ones = np.broadcast_to(1.0, int(keep.sum()))
     if len(columns) > 1 or (first.levels is None and first.data.shape[1] != 1):
         found = _counts(columns, keep, family)
@@ -234,7 +243,8 @@ def _two_levels(values: Values, keep: Array, family: Family) -> Response:
 
 def _ordered(values: Values, keep: Array, family: Family) -> Response:
     if values.levels is None:
-        family.check(y := values.data[keep, 0])
+        y = values.data[keep, 0]
+        family.check(y)
         levels = pd.Index(np.unique(y).astype(int))
     else:
         y, levels = _present(values, keep)

@@ -111,7 +111,8 @@ def _options(keywords: Keywords) -> tuple[Options, SlopeRules | None]:
     check_choice("heredity", heredity := keywords["heredity"], (None, True, False))
     for name in ("mundlak", "select_random"):
         check_choice(name, keywords[name], (True, False))
-    if not isinstance(priors := keywords["priors"], Priors | None):
+    priors = keywords["priors"]
+    if not isinstance(priors, Priors | None):
         raise TypeError(f"priors must be a Priors, not {type(priors).__name__}.")
     options = Options(
         read_family(keywords["family"]),
@@ -141,11 +142,14 @@ class ModelData:
     """
 
     def __init__(self, specification: Specification) -> None:
-        self._specification, labels = specification, specification.labels
+        self._specification = specification
+        labels = specification.labels
         self._table: Frame | None = None
-        self.ynames, self.row_labels = labels.response, labels.index
+        self.ynames = labels.response
+        self.row_labels = labels.index
         self.xnames = self.param_names = self.cov_names = list(labels.columns)
-        self.const_idx, self.k_constant = labels.intercept, int(labels.intercept is not None)
+        self.const_idx = labels.intercept
+        self.k_constant = int(labels.intercept is not None)
         design = specification.designs[0] if specification.has_rows else None
         self.endog: Any = design and design.y
         self.exog: Any = design and design.exog
@@ -186,7 +190,8 @@ class ModelData:
 
 def group_labels(specification: Specification) -> pd.Series | pd.DataFrame:
     """Return each fitted row's group, with a column for each factor if there are several."""
-    labels, groupings = specification.labels, specification.layout.groupings
+    labels = specification.labels
+    groupings = specification.layout.groupings
     columns = {g.name: levels.labels()[g.codes] for g, levels in zip(groupings, labels.levels)}
     table = pd.DataFrame(columns).set_axis(labels.index)
     return table if len(groupings) > 1 else table.iloc[:, 0]
@@ -199,7 +204,9 @@ def constructor_keywords(specification: Specification) -> dict[str, Any]:
     """
     if specification.imputations is not None:
         raise ValueError("Arrays cannot hold imputations: use from_formula again.")
-    design, labels, options = specification.design, specification.labels, specification.options
+    design = specification.design
+    labels = specification.labels
+    options = specification.options
     for part in filter(None, [design.series, *(term for term in design.terms if term.curves)]):
         raise ValueError(f"Arrays cannot say {part.name}: use from_formula again.")
     for further in design.parts:
@@ -266,15 +273,19 @@ class FormulaCall:
     def __init__(
         self, read: Callable[[Keywords], Specification], keywords: Keywords, given: frozenset[str]
     ) -> None:
-        self.read, self.keywords, self.given = read, keywords, given & keywords.keys()
+        self.read = read
+        self.keywords = keywords
+        self.given = given & keywords.keys()
         self.specification = read(keywords)
 
     def run_init(self, model: Any, own: Keywords) -> None:
         """Call the subclass's ``__init__`` with its `own` keywords, and those that it names."""
-        signature, design = inspect.signature(model.__init__), self.specification.designs[0]
+        signature = inspect.signature(model.__init__)
+        design = self.specification.designs[0]
         self.arrays = design.y, design.exog, group_labels(self.specification)
         self.passed = {name: self.keywords[name] for name in self.given & set(signature.parameters)}
-        arguments, keywords = list(self.arrays), self.passed | dict(own)
+        arguments = list(self.arrays)
+        keywords = self.passed | dict(own)
         if not _takes_groups_third(signature):
             keywords["groups"] = arguments.pop()
         try:

@@ -30,12 +30,14 @@ class Rows:
         extras = [v for v in (self.exposure, self.frequency, self.precision) if v is not None]
         everything = [*self.response, *others, *self.offsets, *extras]
         # A field may be infinite, as a limit is in a row that has none.
-        finite, everything = everything, sum(self.fields.values(), everything)
+        finite = everything
+        everything = sum(self.fields.values(), everything)
         if not len(self.index):
             raise ValueError("There are no rows to fit.")
         lost = np.zeros(len(self.index), dtype=bool)
         for values in everything:
-            if not (count := np.count_nonzero(values.missing)):
+            count = np.count_nonzero(values.missing)
+            if not count:
                 continue
             if count == len(lost):
                 raise ValueError(f"{values.name!r} is missing (NaN) in every row.")
@@ -104,5 +106,6 @@ def _warn_of_fractions(counts: Array) -> None:
 
 
 def _require(values: Values, keep: Array, valid: Array, role: str, what: str) -> None:
-    if len(wrong := values.data[keep & ~valid]):
+    wrong = values.data[keep & ~valid]
+    if len(wrong):
         raise ValueError(f"{role} must be {what}, but {values.name!r} holds {wrong[0, 0]:g}.")

@@ -112,8 +112,8 @@ class Clock:
         return replace(self, recipe=self.recipe.without_tables(rows), origin=origin, levels=levels)
 
     def step_in_words(self) -> str:
-        plural = "s" * (self.step != 1)
-        return f"{self.step:.6g}" + f" {self.unit}{plural}" * (self.unit != "number")
+        plural = "s" if self.step != 1 else ""
+        return f"{self.step:.6g}" + (f" {self.unit}{plural}" if self.unit != "number" else "")
 
 
 def _common_step(gaps: Array, median: float) -> float | None:
@@ -140,7 +140,8 @@ def with_series(
     design: Design, labels: Labels, term: SerialTerm, factor: int, recipe: Recipe, time: Values
 ) -> tuple[Design, Labels, Clock]:
     """Return the model with the series of one of its factors. `time` has all the given rows."""
-    keep, group = np.ones(len(time.data), dtype=bool), design.groupings[factor]
+    keep = np.ones(len(time.data), dtype=bool)
+    group = design.groupings[factor]
     keep[list(labels.left_out)] = False
     is_even = False
     if term.kind == "ar1":
@@ -153,7 +154,8 @@ def with_series(
             f"{term.name} has {len(visits):,} visits, and the limit is {MAX_VISITS}. For more "
             "times, or times that differ between the groups, use ar1."
         )
-    times, step = clock.times(time)[keep], clock.step_in_words() * (term.kind == "ar1")
+    times = clock.times(time)[keep]
+    step = clock.step_in_words() * (term.kind == "ar1")
     series = Series(term.name, term.kind, term.latent, factor, times, step, visits, SLACK * is_even)
     _, first, cells = np.unique(group.codes + 1j * times, return_index=True, return_inverse=True)
     if term.latent:
@@ -176,7 +178,8 @@ def _with_process(
 ) -> tuple[Design, Labels]:
     """Append a factor with a level for each group and time. `first` is a row of each."""
     assert time.levels is not None
-    names, of_groups = ("Intercept",), labels.levels[series.factor]
+    names = ("Intercept",)
+    of_groups = labels.levels[series.factor]
     process = Grouping(series.name, cells, len(first), np.ones((len(cells), 1)), names, (0,))
     used, codes = np.unique(time.data[keep][first], return_inverse=True)
     table = np.c_[of_groups.codes[design.groupings[series.factor].codes[first]], codes]

@@ -249,7 +249,8 @@ class Specification(NamedTuple):
         That is None without a formula, and for a slope that the model has, if only as a candidate.
         With "" as the factor, it is the term alone.
         """
-        origins, labels = self.reader.origins(), self.labels
+        origins = self.reader.origins()
+        labels = self.labels
         if origins.fixed is None:
             return None
         written = {recipe.name: recipe.written for recipe in origins.fixed.recipes}
@@ -257,7 +258,8 @@ class Specification(NamedTuple):
         spelt = ":".join(written.get(part, part) for part in parts)
         if factor not in labels.factors:
             return None if factor else (spelt, "")
-        groups = origins.groups[f := labels.factors.index(factor)]
+        f = labels.factors.index(factor)
+        groups = origins.groups[f]
         if groups is None or any(name.split("[T.")[0] == term for name in labels.effects[f]):
             return None
         return spelt, ":".join(g.written for g in groups)

@@ -59,7 +59,8 @@ class Clustering:
 
 def clustering(structure: Structure, factors: tuple[Grouping, ...] = ()) -> Clustering:
     """Cluster on these factors: by default on the outermost ones, however few their levels."""
-    n, shapes = len(structure.codes[0]), structure.shapes
+    n = len(structure.codes[0])
+    shapes = structure.shapes
     outer = _outermost(factors or structure.groupings)
     holds = {o: {f for f, g in enumerate(structure.groupings) if _is_within(g, o)} for o in outer}
     ways = []  # the cell of each row or None, the factors whose levels lie in cells, and the sign
@@ -68,7 +69,10 @@ def clustering(structure: Structure, factors: tuple[Grouping, ...] = ()) -> Clus
             inner = set.intersection(*(holds[o] for o in some))
             ways.append((_cells(some), inner, (-1.0) ** (size + 1)))
 
-    cells, places, signs, start = [], [], [], 0
+    cells = []
+    places = []
+    signs = []
+    start = 0
     for codes, inner, sign in ways:
         cells.append(start + codes)
         places.append(np.arange(n))

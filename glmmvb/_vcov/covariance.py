@@ -85,7 +85,8 @@ def error_root(working: WorkingModel) -> tuple[Array, Array]:
 
 
 def _error_root(working: WorkingModel, free: Array) -> tuple[Array, Array]:
-    information, k = working.integral.information(working.active), len(working.active)
+    information = working.integral.information(working.active)
+    k = len(working.active)
     scales = working.integral.scales
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan), np.ones(len(scales), dtype=bool)
@@ -97,7 +98,8 @@ def _error_root(working: WorkingModel, free: Array) -> tuple[Array, Array]:
     nuisance, errors = nuisance_root(profiled, scales)
     serial = slice(working.problem.root_count, working.problem.precision_count)
     errors[serial] /= scales[serial]  # which have the units of the visits
-    if (series := working.problem.structure.series) and not series.latent:
+    series = working.problem.structure.series
+    if series and not series.latent:
         shift = 0 * shift  # as in nlme; `kenward_roger` says what that leaves out
     root = np.block([[own, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])
     return root, free & (errors > UNDETERMINED)
@@ -107,7 +109,8 @@ def family_root(working: WorkingModel, root: Array | None = None) -> Array | Non
     """Return `Uncertainty.family`, from this joint root or else from `error_root`."""
     if not working.density.estimated:
         return None
-    (own, undetermined), count = error_root(working), len(working.density.free)
+    (own, undetermined) = error_root(working)
+    count = len(working.density.free)
     root = own if root is None else root
     return np.where(undetermined[-count:, None], np.nan, root[-count:])
 
@@ -119,7 +122,8 @@ def clustered_root(
 
     With it comes a function that gives the df of some contrasts of the active coefficients.
     """
-    root, k = error_root(working)[0].copy(), len(working.active)
+    root = error_root(working)[0].copy()
+    k = len(working.active)
     if not (k and np.isfinite(root).all()):
         return root, lambda contrasts: np.full(len(contrasts), np.nan)
     sandwich = Sandwich(working, root[:k, :k], cells)
@@ -137,7 +141,8 @@ def joint_root(factorization: Factorization) -> Root | None:
 
 def uncertainty(working: WorkingModel, cov_type: str, with_df: bool) -> Uncertainty:
     """Return the errors of this kind. Cluster-robust ones have their df in any case."""
-    problem, k = working.problem, len(working.active)
+    problem = working.problem
+    k = len(working.active)
     matrix = problem.columns.to_user(working.active)[1]
     if cov_type == "cluster":
         cells = clusters_of(problem, sampling_units(problem.structure.groupings, problem.clusters))
@@ -150,14 +155,16 @@ def uncertainty(working: WorkingModel, cov_type: str, with_df: bool) -> Uncertai
         errors = _under_reml(working, root)
         cov_gradient = working.integral.fit.cov_gradient(root[k:, k:])
     else:
-        errors, cov_gradient = in_user_roots(working, root), _expected_cov_gradient(working)
+        errors = in_user_roots(working, root)
+        cov_gradient = _expected_cov_gradient(working)
     errors = replace(errors, cov_gradient=matrix @ cov_gradient @ matrix.T)
     return replace(errors, df=errors.contrast_df(np.eye(len(matrix))))
 
 
 def _under_reml(working: WorkingModel, root: Array) -> Uncertainty:
     """Return lme4's errors, or Kenward and Roger's under an unstructured covariance."""
-    k, root = len(working.active), root.copy()
+    k = len(working.active)
+    root = root.copy()
     root[:k, k:] = 0  # the degrees of freedom allow for the error of the variances
     if not needs_kenward_roger(working):
         return in_user_roots(working, root)
@@ -177,7 +184,9 @@ def _expected_cov_gradient(working: WorkingModel) -> Array:
 
 def in_user_roots(working: WorkingModel, root: Array) -> Uncertainty:
     """Return the errors that follow from `error_root`, or from `clustered_root`."""
-    problem, active, k = working.problem, working.active, len(working.active)
+    problem = working.problem
+    active = working.active
+    k = len(working.active)
     pairs = zip(problem.structure.covariances, problem.unpack_roots(root[k:]))
     roots = tuple(np.einsum("ij,jkl->ikl", c.transform, change) for c, change in pairs)
     subset = problem.columns.subset(active)

@@ -51,7 +51,9 @@ def moderate(
     What misleads one predictor's tests need not touch another's: heavy tails inflate the scores of
     a variance, and leave those of the mean alone.
     """
-    ratio, total, typical = np.ones(len(df)), np.zeros(len(df)), 1.0
+    ratio = np.ones(len(df))
+    total = np.zeros(len(df))
+    typical = 1.0
     for number in range(part.max(initial=0), -1, -1):
         own = part == number
         found = _moderate(estimate[own], df[own], share[own], least_prior_df)
@@ -68,7 +70,8 @@ def _moderate(estimate: Array, df: Array, share: Array, least_prior_df: float) -
     tails = np.maximum(special.chdtrc(df[seen], df[seen] * np.maximum(estimate[seen], 0)), 1e-300)
     if not special.chdtrc(2 * len(tails), -2 * np.log(tails).sum()) < _PRETEST or not seen.any():
         return Moderated(np.ones(len(df)), np.full(len(df), np.inf), 1.0)
-    half, weight = df[seen] / 2, share[seen]
+    half = df[seen] / 2
+    weight = share[seen]
     raised = np.maximum(estimate[seen], special.gammaincinv(half, _LOW) / half)
     logs = np.log(np.maximum(raised, 1e-300) * half) - special.digamma(half)
     precision = 1 / special.zeta(2, half)  # of each logarithm
@@ -121,7 +124,9 @@ class Scores:
     """The scores of an expansion's terms, by row, at the unpenalized fit of the active ones."""
 
     def __init__(self, working: WorkingModel, columns: Array, efficient: EfficientScores) -> None:
-        self.working, self.efficient, self.frequency = working, efficient, working.frequency
+        self.working = working
+        self.efficient = efficient
+        self.frequency = working.frequency
         # A subset may hold a copy of its columns, so it is asked for each time and not kept.
         self._subset = partial(working.problem.columns.subset, columns)
         subset = self._subset()
@@ -142,7 +147,8 @@ class Scores:
 
         The scores are taken after fitting the term, lest a real effect count as noise.
         """
-        efficient, looked_at = self.efficient, self._looked_at
+        efficient = self.efficient
+        looked_at = self._looked_at
         cells = cells.of_entries(self.working)
         found = np.tile([[1.0], [0.0]], (2, efficient.count))
         for some in self._pieces(looked_at[efficient.rank[looked_at] == 1]):
@@ -167,7 +173,8 @@ class Scores:
         """Return the ratios and their df among rows, then among cells, for terms of one efficient
         column.
         """
-        squares, weights = columns * columns, self.working.weights
+        squares = columns * columns
+        weights = self.working.weights
         score = cells.weighted(self.residuals) @ columns
         share = cells.weighted(weights) @ squares
         information = np.maximum(cells.sign @ share, 1e-300)
@@ -188,16 +195,22 @@ class Scores:
         """Return the same four numbers for a term of several columns: their mean design effect (Rao
         and Scott, 1981).
         """
-        efficient, weights, observed = self.efficient, self.working.weights, self.working.observed
+        efficient = self.efficient
+        weights = self.working.weights
+        observed = self.working.observed
         basis = efficient.basis[:, (efficient.owner == term) & efficient.known]
         if basis.shape[1] > _PROBES:
             mixing = np.random.default_rng(0).standard_normal((basis.shape[1], _PROBES))
             basis = basis @ np.linalg.qr(mixing)[0]
         columns = self._columns(np.column_stack([efficient.direction[:, term], basis]))
-        effect, columns, width = columns[:, 0], columns[:, 1:], basis.shape[1]
+        effect = columns[:, 0]
+        columns = columns[:, 1:]
+        width = basis.shape[1]
         fitted = weights * effect * (effect @ self.residuals) / max(weights @ effect**2, 1e-300)
-        left, squares = self.residuals - fitted, np.einsum("nk,nk->n", columns, columns) / width
-        score, share = cells.sums @ (columns * left[:, None]), cells.sums @ (squares * weights)
+        left = self.residuals - fitted
+        squares = np.einsum("nk,nk->n", columns, columns) / width
+        score = cells.sums @ (columns * left[:, None])
+        share = cells.sums @ (squares * weights)
         information = cells.sign @ share
         mean = (score**2).mean(axis=1, keepdims=True)
         among_cells = score_variance(cells, mean, share[:, None] / information)
@@ -223,7 +236,8 @@ def design_effects(
     rows, clusters = scores.own_ratios(cells)
     rows.estimate[:] /= 1 - scores.within_weight * explained
     clusters.estimate[:] /= 1 - explained
-    within_weight, part = np.append(scores.within_weight, 1.0), np.append(part, 0)
+    within_weight = np.append(scores.within_weight, 1.0)
+    part = np.append(part, 0)
     variance = moderate(
         np.append(rows.estimate, 1.0), np.append(rows.df, 0.0), 1 + 0 * within_weight, part
     )
@@ -245,6 +259,7 @@ _LEAST_CURVATURE = 1e-3  # of the average; a row that is fitted exactly must not
 
 def overdispersion(working: WorkingModel) -> float:
     """Pearson's statistic per observation, at the posterior of the random effects."""
-    integral, frequency = working.integral, working.problem.frequency
+    integral = working.integral
+    frequency = working.problem.frequency
     least = _LEAST_CURVATURE * frequency * integral.curvature.sum() / frequency.sum()
     return float((integral.score**2 / (integral.curvature + least)).sum() / frequency.sum())

@@ -47,15 +47,19 @@ class EfficientScores:
     """
 
     def __init__(self, quadratic: Quadratic, active: Array, owner: Array) -> None:
-        k, self.owner, self.count = len(quadratic.columns), owner, owner.max(initial=-1) + 1
-        information, gradient = quadratic.information[:k, :k], quadratic.gradient[:k]
+        k = len(quadratic.columns)
+        self.owner = owner
+        self.count = owner.max(initial=-1) + 1
+        information = quadratic.information[:k, :k]
+        gradient = quadratic.gradient[:k]
         self.active_basis = np.zeros((k, np.count_nonzero(active)))
         self.active_basis[active] = inverse_cholesky(definite(information[active][:, active]))
         inverse = self.active_basis @ self.active_basis.T
         self.step = inverse @ gradient
         self.gain = float(self.step @ gradient)
 
-        basis, products = inverse.copy(), inverse.copy()
+        basis = inverse.copy()
+        products = inverse.copy()
         basis[:, ~active] = np.eye(k)[:, ~active] - inverse @ information[:, ~active]
         products[:, ~active] = information @ basis[:, ~active]
         estimate = np.where(active, quadratic.origin[:k] + self.step, gradient @ basis)
@@ -64,15 +68,18 @@ class EfficientScores:
         left = np.abs(products.diagonal())
         known = left > least
         scale = np.where(known, 1 / np.sqrt(np.where(known, left, 1)), 0)
-        self.basis, z = basis * scale, estimate * scale
+        self.basis = basis * scale
+        z = estimate * scale
         for term in np.flatnonzero(self.total(np.ones(k)) > 1):
             own = np.flatnonzero(owner == term)
             whitening, known[own] = _whitening(
                 products[own][:, own] * scale[own] * scale[own, None]
             )
-            self.basis[:, own], z[own] = self.basis[:, own] @ whitening, z[own] @ whitening
+            self.basis[:, own] = self.basis[:, own] @ whitening
+            z[own] = z[own] @ whitening
 
-        self.known, self.active = known, self.total(active * 1.0) > 0
+        self.active = self.total(active * 1.0) > 0
+        self.known = known
         self.statistic, self.rank = self.total(z**2), self.total(known * 1.0)
         # An estimate of exactly zero points nowhere, and then any direction will do.
         z = np.where(np.append(self.statistic, 1.0)[owner] > 0, z, known)
@@ -143,7 +150,8 @@ def proportional_hazards_tests(
         if own.any():
             values, vectors = np.linalg.eigh(information[own][:, own])
             known = values > _TESTABLE
-            statistic, df = ((score[own] @ vectors)[known] ** 2 / values[known]).sum(), known.sum()
+            statistic = ((score[own] @ vectors)[known] ** 2 / values[known]).sum()
+            df = known.sum()
             tests.append((name, Test(statistic, df, special.chdtrc(df or np.nan, statistic))))
     return tests
 
@@ -163,8 +171,10 @@ def _in_time(design: Design, working: WorkingModel, exog: Array) -> tuple[Array,
     """
     integral = working.integral
     assert isinstance(integral, BaselineProfile)
-    hazard, factorization = integral.hazard, integral.working_factorization()
-    sets, weights = hazard.sets, integral.curvature[:, None]
+    hazard = integral.hazard
+    factorization = integral.working_factorization()
+    sets = hazard.sets
+    weights = integral.curvature[:, None]
     exog = np.asfortranarray(exog - exog.mean(axis=0))
     g = _time_scale(design, sets.times)[sets.time_of_jump, None]
     sums = hazard.to_jumps(weights * exog)
@@ -176,7 +186,8 @@ def _in_time(design: Design, working: WorkingModel, exog: Array) -> tuple[Array,
 
     # The information that these columns share with each row's predictor.
     shared = weights * (hazard.to_rows(g) * exog - hazard.to_rows(g * means))
-    absorbed = factorization.solve(with_effects := factorization.design.T @ shared)
+    with_effects = factorization.design.T @ shared
+    absorbed = factorization.solve(with_effects)
     information -= with_effects.T @ absorbed
     subset = working.problem.columns.subset(working.active)
     cross = subset.rows(slice(None)).T @ (

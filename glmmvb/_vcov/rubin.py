@@ -21,11 +21,14 @@ def barnard_rubin(share: Any, count: int, complete_df: Any, rank: Any = 1) -> Ar
 
     They are Barnard and Rubin's (1999), or for several columns Reiter's (2007) where those exist.
     """
-    share, t = np.clip(share, 1e-100, 1 - 1e-12), np.multiply(rank, count - 1.0)
+    share = np.clip(share, 1e-100, 1 - 1e-12)
+    t = np.multiply(rank, count - 1.0)
     complete = complete_df * (1 - 2 / (complete_df + 3))
     found = 1 / (2 * share**2 / (t * (1 + 1 / rank)) + 1 / (complete * (1 - share)))
     a = share / (1 - share) * t / (t - 2)
-    c, d, b = complete - 2 * (1 + a), complete - 4 * (1 + a), 1 + a
+    c = complete - 2 * (1 + a)
+    d = complete - 4 * (1 + a)
+    b = 1 + a
     terms = c / b**2 + 8 * c / (b * d) + 4 / b + 4 / c + 16 * c / d**2 + 8 / d
     reiter = 4 + d / (1 + a**2 * terms / (t - 4))
     return np.where((rank > 1) & (t > 4) & (d > 0), reiter, found)
@@ -38,7 +41,8 @@ def fraction_missing(share: Any, df: Any) -> Array:
 
 def pool_chi_squareds(statistics: Array, rank: Any) -> tuple[Array, Array]:
     """Return rank times the F of D2 (Li, Meng, Raghunathan and Rubin, 1991), and its p-value."""
-    count, increase = len(statistics), (between_root(np.sqrt(statistics)) ** 2).sum(axis=-1)
+    count = len(statistics)
+    increase = (between_root(np.sqrt(statistics)) ** 2).sum(axis=-1)
     excess = statistics.mean(axis=0) / rank - (count + 1) / (count - 1) * increase
     pooled = np.maximum(excess, 0) / (1 + increase)
     df = rank ** (-3 / count) * (count - 1) * (1 + 1 / np.maximum(increase, 1e-4)) ** 2
@@ -85,7 +89,8 @@ class Rubin:
         That covariance gives the test D1. T itself is too noisy for a test of several columns.
         """
         within, between = np.split(contrasts @ root, [-self.imputations], axis=1)
-        whitened = principal_contrasts(cov := within @ within.T) @ between
+        cov = within @ within.T
+        whitened = principal_contrasts(cov) @ between
         increase = float((whitened**2).sum() / max(len(whitened), 1))
         return cov * (1 + increase), increase / (1 + increase)
 
@@ -93,7 +98,8 @@ class Rubin:
         self, statistic: float, rank: int, contrasts: Array, root: Array, clustered: bool
     ) -> tuple[float, float]:
         """Turn the chi-squared of `joint` into an F, and return that with its denominator's df."""
-        df, rank = float(least_df(self.complete_df, contrasts).min()), max(rank, 1)
+        df = float(least_df(self.complete_df, contrasts).min())
+        rank = max(rank, 1)
         statistic, df = hotelling(statistic, rank, df) if clustered else (statistic / rank, df)
         share = self.joint(contrasts, root)[1]
         return statistic, float(barnard_rubin(share, self.imputations, df, rank))

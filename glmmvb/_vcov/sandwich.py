@@ -83,7 +83,8 @@ class Sandwich:
 
     def df(self, contrasts: Array) -> Array:
         """Return the df of each row of `contrasts`; NaN for one that rests on single clusters."""
-        cells, sign = self._cells, self._cells.sign
+        cells = self._cells
+        sign = self._cells.sign
         contrasts = (contrasts @ self._bread).T
         contrasts /= np.maximum(np.linalg.norm(contrasts, axis=0), 1e-300)
         # Each cell's expected square, and how those of different cells covary through the fit.
@@ -132,7 +133,8 @@ def root_of_sum(scores: Array, sign: Array) -> Array:
 def _leverage_times(cells: Clustering, columns: Array, weights: Array, scores: Array) -> Array:
     """Return H times each cell's score, which is the CR2 adjustment to the first order."""
     places = np.repeat(np.arange(len(columns)), np.diff(cells.sums.indptr))
-    owner, weighted = cells.sums.indices, cells.sums.copy()
+    owner = cells.sums.indices
+    weighted = cells.sums.copy()
     weighted.data = weights[places] * np.einsum("nk,nk->n", columns[places], scores[owner])
     return weighted @ columns
 
@@ -141,7 +143,9 @@ def _adjust_clusters(
     working: WorkingModel, cells: Clustering, wanted: Array, columns: Array, residuals: Array
 ) -> Iterator[_Adjusted]:
     """Apply the CR2 adjustment to the `wanted` cells. Those of one shape go to LAPACK together."""
-    members, n, width = cells.sums.tocsr(), len(working.problem.y), columns.shape[1]
+    members = cells.sums.tocsr()
+    n = len(working.problem.y)
+    width = columns.shape[1]
     is_whole = len(cells.factors) == 1 and len(cells.sign) == cells.fewest
     is_whole &= working.is_plain
     # A cell's own random effects enter its covariance V. Otherwise they stay pseudo-rows.
@@ -156,7 +160,8 @@ def _adjust_clusters(
             places = members.indices[members.indptr[some, None] + np.arange(size)]
             weights = working.weights[places]
             root = np.sqrt(np.maximum(weights, _LEAST_WEIGHT * weights.mean(axis=1)[:, None]))
-            rows, root = places[:, : size - count], root[:, : size - count, None]
+            rows = places[:, : size - count]
+            root = root[:, : size - count, None]
             loaded = working.loaded_rows(rows, places[:, size - count :] - n)
             arrays = columns[rows] * root, residuals[rows, None] / root, loaded * root
             yield _Adjusted(some, *_adjust(*arrays))
@@ -169,7 +174,8 @@ def _adjust(columns: Array, residuals: Array, loaded: Array) -> tuple[Array, Arr
     multiplied by the inverse of V. With H its leverage, any M (M (I - H) M)^(-1/2) is an unbiased
     adjustment. M = V is that of Pustejovsky and Tipton (2018), and of R's clubSandwich.
     """
-    count, width = loaded.shape[2], columns.shape[2]
+    count = loaded.shape[2]
+    width = columns.shape[2]
     if columns.shape[1] > count + width:  # the adjustment is the identity outside their span
         joined = np.concatenate([loaded, columns, residuals], axis=2)
         reduced = np.asarray(np.linalg.qr(joined, mode="r"))
@@ -216,7 +222,8 @@ def score_variance(cells: Clustering, squares: Array, share: Array) -> tuple[Arr
     h, which are their shares of its information. Both are (cells, columns). The ratio is Σ squares
     / (1 - h).
     """
-    weights, correction = cells.sign, 1 / np.maximum(1 - share, LEAST_RESIDUAL_SHARE)
+    weights = cells.sign
+    correction = 1 / np.maximum(1 - share, LEAST_RESIDUAL_SHARE)
     corrected_share = correction * share
     # The mean of the sum of squares under the model, and half its variance.
     mean = weights @ (corrected_share * (1 - share))

@@ -33,12 +33,14 @@ _MOST_DRAWS = 32
 
 def simulated_information(working: WorkingModel, scaled: bool) -> Array:
     """Return it in the parameters of `VarianceParameters`."""
-    structure, factorization = working.structure, working.factorization
+    structure = working.structure
+    factorization = working.factorization
     assert structure.series is not None
     fewest = min(
         m for f, (m, u) in enumerate(structure.shapes) if u or f == structure.series.factor
     )
-    draws, rng = min(math.ceil(_SERIES / fewest), _MOST_DRAWS), np.random.default_rng(0)
+    draws = min(math.ceil(_SERIES / fewest), _MOST_DRAWS)
+    rng = np.random.default_rng(0)
     # Drawn in the order of the series, they do not depend on that of the rows.
     order = np.lexsort((structure.series.times, structure.codes[structure.series.factor]))
     weights = np.sqrt(factorization.weights)[:, None]
@@ -51,7 +53,9 @@ def simulated_information(working: WorkingModel, scaled: bool) -> Array:
     absorbed = factorization.solve(factorization.design.T @ weighted)
     errors = structure.rows.times(weighted) / np.maximum(weights**2, 1e-300)
     errors -= factorization.design @ absorbed
-    directions = np.stack([*_directions(working, errors, absorbed), *[errors] * scaled], axis=2)
+    directions = np.stack(
+        [*_directions(working, errors, absorbed), *([errors] if scaled else [])], axis=2
+    )
     flat = directions.reshape(len(errors), -1)
     images = factorization.residual(flat).reshape(-1, directions.shape[2])
     information = images.T @ flat.reshape(images.shape) / (2 * draws)
@@ -62,7 +66,8 @@ def simulated_information(working: WorkingModel, scaled: bool) -> Array:
 
 def _directions(working: WorkingModel, errors: Array, absorbed: Array) -> Iterator[Array]:
     """Yield g for each parameter of Q: shape (rows, draws)."""
-    structure, factorization = working.structure, working.factorization
+    structure = working.structure
+    factorization = working.factorization
     parts = zip(structure.covariances, factorization.loaded, structure.codes)
     for (covariance, z, codes), effects in zip(parts, structure.split(absorbed)):
         for a, b in zip(*covariance.free):
@@ -112,8 +117,10 @@ class VarianceParameters:
     """
 
     def __init__(self, working: WorkingModel, scaled: bool, in_model: Absorbed) -> None:
-        self.working, self.structure = working, working.structure
-        self.scaled, self.in_model = scaled, in_model
+        self.working = working
+        self.structure = working.structure
+        self.scaled = scaled
+        self.in_model = in_model
 
     def loads(self, given: Absorbed) -> Array:
         """Return g = R' d / sqrt(2) for some columns: shape (parameters, columns).
@@ -122,7 +129,8 @@ class VarianceParameters:
         covariance. The column's Satterthwaite df is 1 / (g @ g). Fitting it lowers the estimated
         variance of another column, with g₂, by the fraction g @ g₂.
         """
-        parts, absorbed = [], given.effects
+        parts = []
+        absorbed = given.effects
         for covariance, part in zip(self.structure.covariances, self.structure.split(absorbed)):
             parts.append(2 * np.einsum("lak,lbk->abk", part, part)[covariance.free])
         if self.structure.series:
@@ -133,7 +141,8 @@ class VarianceParameters:
         return self.root.T @ np.concatenate(parts) / np.sqrt(2)
 
     def _serial_units(self, given: Absorbed) -> Array:
-        factorization, effects = self.working.factorization, self.structure.color(given.effects)
+        factorization = self.working.factorization
+        effects = self.structure.color(given.effects)
         left = given.columns()[: len(factorization.weights)] - factorization.design @ effects
         return factorization.serial_units(left, effects)
 
@@ -143,7 +152,8 @@ class VarianceParameters:
         Its diagonal is `loads` times sqrt(2), but for the df that the coefficients use. Those take
         half of the products of these matrices off the information, exactly so in a balanced design.
         """
-        parts, absorbed = [], self.in_model.effects
+        parts = []
+        absorbed = self.in_model.effects
         for covariance, part in zip(self.structure.covariances, self.structure.split(absorbed)):
             parts += [2 * part[:, a].T @ part[:, b] for a, b in zip(*covariance.free)]
         if self.structure.series:
@@ -187,8 +197,10 @@ class VarianceParameters:
 
     def _blocks(self) -> tuple[dict[tuple[int, int], Array], list[Array], list[Array]]:
         """Return M = Z' inverse(V) Z by pairs of levels, and the diagonal blocks of M and M²."""
-        structure, factorization = self.structure, self.working.factorization
-        size, factors = structure.starts[-1], range(len(structure.shapes))
+        structure = self.structure
+        factorization = self.working.factorization
+        size = structure.starts[-1]
+        factors = range(len(structure.shapes))
         if structure.priors:
             return self._probed_blocks()
         own = [np.eye(cov.shape[-1]) - cov for cov in factorization.covariances()]
@@ -206,9 +218,11 @@ class VarianceParameters:
 
         Related levels make M dense. Unit vectors are exact, and a few random ones close enough.
         """
-        structure, rng = self.structure, np.random.default_rng(0)
+        structure = self.structure
+        rng = np.random.default_rng(0)
         pairs: dict[tuple[int, int], Array] = {}
-        own, squares = [], []
+        own = []
+        squares = []
         for g, (m, u) in enumerate(structure.shapes):
             probes = np.eye(m) if m <= _DENSE else rng.choice([-1, 1], (m, _PROBES)) / _PROBES**0.5
             placed = np.zeros((structure.starts[-1], probes.shape[1] * u))
@@ -226,13 +240,15 @@ class VarianceParameters:
 
     def _information(self) -> Array:
         """Half the trace of inverse(V) dV inverse(V) dV, for each pair of parameters."""
-        covariances, (pairs, own, squares) = self.structure.covariances, self._blocks()
+        covariances = self.structure.covariances
+        (pairs, own, squares) = self._blocks()
         starts = [0, *accumulate(covariance.count for covariance in covariances)]
         information = np.zeros((starts[-1] + self.scaled,) * 2)
         for (f, g), blocks in pairs.items():
             flat = blocks.reshape(len(blocks), -1)
             products = (flat.T @ flat).reshape(*blocks.shape[1:], *blocks.shape[1:])
-            (a, b), (c, d) = (part[:, None] for part in covariances[f].free), covariances[g].free
+            (a, b) = (part[:, None] for part in covariances[f].free)
+            (c, d) = covariances[g].free
             block = products[a, c, b, d] + products[a, d, b, c]
             information[starts[f] : starts[f + 1], starts[g] : starts[g + 1]] = block
             information[starts[g] : starts[g + 1], starts[f] : starts[f + 1]] = block.T
@@ -303,7 +319,8 @@ def weights_error(working: WorkingModel, in_model: Array, columns: Array, togeth
     """
     structure = working.structure
     assert structure.series is not None
-    likelihood, total = working.problem, np.zeros(columns.shape[1])
+    likelihood = working.problem
+    total = np.zeros(columns.shape[1])
     root = VarianceParameters(working, True, Absorbed(in_model, lambda: in_model)).root
     root = root[likelihood.root_count : -1]
     draws = math.ceil(_GROUPS / structure.shapes[structure.series.factor][0])
@@ -318,8 +335,10 @@ def kenward_roger_fractions(
     working: WorkingModel, efficient: EfficientScores, expansion: Array
 ) -> Array:
     """Return the mean Λ of each term's columns, in a fit with that term."""
-    owner, dropped = efficient.owner, np.append(~efficient.active, False)[efficient.owner]
-    in_model, columns = expansion @ efficient.active_basis, expansion @ efficient.basis
+    owner = efficient.owner
+    dropped = np.append(~efficient.active, False)[efficient.owner]
+    in_model = expansion @ efficient.active_basis
+    columns = expansion @ efficient.basis
     found = weights_error(working, in_model, columns, (owner[:, None] == owner) & dropped)
     return efficient.total(found) / np.maximum(efficient.rank, 1)
 
@@ -334,7 +353,8 @@ def variance_inflation(working: WorkingModel) -> Array:
         return np.ones(len(working.active))
     subset = columns.subset(working.active)
     root = inverse_cholesky(definite(working.information(subset)))
-    basis, contrasts = subset.times(root), (columns.to_user(working.active)[1] @ root).T
+    basis = subset.times(root)
+    contrasts = (columns.to_user(working.active)[1] @ root).T
     efficient = basis @ (contrasts / np.linalg.norm(contrasts, axis=0))
     error = weights_error(working, basis, efficient, np.zeros(1))
     return (1 - np.minimum(error, _MOST)) ** -2
@@ -348,7 +368,8 @@ _ZERO_DEVIATION = 1e-2  # of the noise in one group's estimate
 
 def singular_factors(working: WorkingModel) -> list[int]:
     """Return the factors whose covariance is on the boundary."""
-    information, shapes = working.integral.curvature.sum(), working.problem.structure.shapes
+    information = working.integral.curvature.sum()
+    shapes = working.problem.structure.shapes
     singular_values = (np.linalg.svd(root, compute_uv=False) for root in working.point.roots)
     least = (values.min(initial=np.inf) for values in singular_values)
     spreads = (value * np.sqrt(information / m) for value, (m, _) in zip(least, shapes))

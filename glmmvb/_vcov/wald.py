@@ -62,7 +62,8 @@ def kenward_roger_f(statistic: float, changes: Array) -> tuple[float, float]:
     names are the article's. Where Hotelling's test is exact, this is that test.
     """
     rank = changes.shape[1]
-    a1, a2 = (np.trace(changes, axis1=1, axis2=2) ** 2).sum(), (changes**2).sum()
+    a1 = (np.trace(changes, axis1=1, axis2=2) ** 2).sum()
+    a2 = (changes**2).sum()
     b = (a1 + 6 * a2) / (2 * rank)
     g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
     c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))

@@ -66,7 +66,8 @@ def declarations(owner: type, kind: type) -> dict[str, Any]:
 
 def with_fields(family: _Family, record: Mapping[str, Any]) -> _Family:
     """Return a family that holds the values of its fields, as far as the record has them."""
-    if values := {name: record[name] for name in fields_of(family) if name in record}:
+    values = {name: record[name] for name in fields_of(family) if name in record}
+    if values:
         family = copy.copy(family)
         vars(family).update(values)
     return family
@@ -275,7 +276,8 @@ def traits(family: Family) -> Traits:
     if known.log_density is type(family).log_density:
         return known
     fields = fields_of(family)
-    trials, precision = known.trials or "trials" in fields, "var_weights" in fields
+    trials = known.trials or "trials" in fields
+    precision = "var_weights" in fields
     return replace(known, quadratic=False, cumulant="", trials=trials, precision=precision)
 
 
@@ -319,7 +321,8 @@ _WIDEST, _HALVINGS = 60.0, 56  # a bracket for the predictor, which then shrinks
 
 def log_rising(count: Any, base: Any) -> Array:
     """Return log(Γ(count + base) / (Γ(base) base^count)), which tends to 0 as the base grows."""
-    total, large = count + base, np.asarray(base) >= _STIRLING
+    total = count + base
+    large = np.asarray(base) >= _STIRLING
 
     def direct() -> Array:
         return special.gammaln(total) - special.gammaln(base) - count * np.log(base)

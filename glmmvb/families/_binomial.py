@@ -42,8 +42,10 @@ def _logit(y: Array, eta: Array) -> Triple:
 
 def _probit(y: Array, eta: Array) -> Triple:
     log_pdf = -0.5 * (eta**2 + np.log(2 * np.pi))
-    log_yes, log_no = special.log_ndtr(eta), special.log_ndtr(-eta)
-    yes, no = np.exp(log_pdf - log_yes), np.exp(log_pdf - log_no)
+    log_yes = special.log_ndtr(eta)
+    log_no = special.log_ndtr(-eta)
+    yes = np.exp(log_pdf - log_yes)
+    no = np.exp(log_pdf - log_no)
     return (
         y * log_yes + (1 - y) * log_no,
         y * yes - (1 - y) * no,
@@ -108,7 +110,8 @@ class Binomial(Family):
         return special.xlogy(y, y) + special.xlogy(1 - y, 1 - y)
 
     def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
-        count, size = np.round(y * trials), trials.astype(int)
+        count = np.round(y * trials)
+        size = trials.astype(int)
         below = np.where(count > 0, special.bdtr(np.maximum(count - 1, 0), size, mean), 0.0)
         return below, special.bdtr(count, size, mean)
 
@@ -172,7 +175,9 @@ class Beta(_BetaMixed):
     name = "beta"
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
-        (a, b), log_y, log_rest = self._shapes(eta), np.log(y), np.log1p(-y)
+        (a, b) = self._shapes(eta)
+        log_y = np.log(y)
+        log_rest = np.log1p(-y)
         value = special.gammaln(self.phi) - special.gammaln(a) - special.gammaln(b)
         value += (a - 1) * log_y + (b - 1) * log_rest
         first = log_y - log_rest - special.psi(a) + special.psi(b)
@@ -180,7 +185,8 @@ class Beta(_BetaMixed):
 
     def check(self, y: Array) -> None:
         require(self, y, (y >= 0) & (y <= 1), "proportions, not percentages")
-        if (ends := (y == 0) | (y == 1)).any():
+        ends = (y == 0) | (y == 1)
+        if ends.any():
             raise ValueError(
                 f"The beta family needs values strictly between 0 and 1, but {ends.sum()} are "
                 "exactly 0 or 1. If they are counts out of a total, use family='betabinomial' with "
@@ -215,8 +221,10 @@ class BetaBinomial(_BetaMixed):
     trials = Field(1.0)
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
-        (a, b), n = self._shapes(eta), self.trials
-        yes, no = y * n, (1 - y) * n
+        (a, b) = self._shapes(eta)
+        n = self.trials
+        yes = y * n
+        no = (1 - y) * n
         value = yes * np.log(a / self.phi) + no * np.log(b / self.phi) - log_rising(n, self.phi)
         value += log_rising(yes, a) + log_rising(no, b)
         first = special.psi(a + yes) - special.psi(a) - (special.psi(b + no) - special.psi(b))
@@ -232,7 +240,8 @@ class BetaBinomial(_BetaMixed):
 
     def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
 
-        count, law = np.round(y * trials), betabinom(trials, mean * self.phi, (1 - mean) * self.phi)
+        count = np.round(y * trials)
+        law = betabinom(trials, mean * self.phi, (1 - mean) * self.phi)
         return law.cdf(count - 1), law.cdf(count)
 
     def sample(
@@ -256,16 +265,20 @@ _BEYOND = 1e8  # stands for the infinite outer thresholds, which would give 0 ti
 
 def _logit_interval(low: Array, high: Array, eta: Array) -> Triple:
     # The chance of an interval is a product of two logistic functions and a constant.
-    below, above = low - eta, eta - high
-    under, over = special.expit(below), special.expit(above)
+    below = low - eta
+    above = eta - high
+    under = special.expit(below)
+    over = special.expit(above)
     value = special.log_expit(-below) + special.log_expit(-above) + np.log(-np.expm1(low - high))
     return value, under - over, under * (under - 1) + over * (over - 1)
 
 
 def _probit_interval(low: Array, high: Array, eta: Array) -> Triple:
-    low, high = low - eta, high - eta
+    low = low - eta
+    high = high - eta
     # Mirrored so as to lie in the lower tail, where the distribution function keeps its digits.
-    near, far = special.log_ndtr(np.minimum(high, -low)), special.log_ndtr(np.minimum(low, -high))
+    near = special.log_ndtr(np.minimum(high, -low))
+    far = special.log_ndtr(np.minimum(low, -high))
     value = near + np.log(-np.expm1(far - near))
     first, last = (np.exp(-(x * x + np.log(2 * np.pi)) / 2 - value) for x in (low, high))
     return value, first - last, low * first - high * last - (first - last) ** 2
@@ -306,7 +319,8 @@ class Ordinal(Family):
         return _ORDINAL_LINKS[self.link][0](*self._interval(y), eta)
 
     def mean(self, eta: Array) -> Array:
-        rises, above = zip(np.diff(self.scores), self._cuts()), _ORDINAL_LINKS[self.link][1]
+        rises = zip(np.diff(self.scores), self._cuts())
+        above = _ORDINAL_LINKS[self.link][1]
         return sum((rise * above(eta - cut) for rise, cut in rises), np.array(self.scores[0]))
 
     def check(self, y: Array) -> None:
@@ -338,7 +352,8 @@ class Ordinal(Family):
         return self.threshold
 
     def _interval(self, y: Array) -> tuple[Array, Array]:
-        cuts, place = self._cuts(), np.searchsorted(self.scores, y)
+        cuts = self._cuts()
+        place = np.searchsorted(self.scores, y)
         cuts = np.concatenate([cuts[:1] - _BEYOND, cuts, cuts[-1:] + _BEYOND])
         return cuts[place], cuts[place + 1]
 
@@ -370,7 +385,8 @@ def for_levels(family: Family, y: Array, labels: Sequence[str]) -> Family:
     """Return an ordinal family for the levels of this response, starting at their shares."""
     scores, counts = np.unique(y, return_counts=True)
     quantile = special.logit if family.link == "logit" else special.ndtri
-    threshold, family = quantile(np.cumsum(counts)[:-1] / len(y)), copy.copy(family)
+    threshold = quantile(np.cumsum(counts)[:-1] / len(y))
+    family = copy.copy(family)
     vars(family).update(scores=tuple(scores.tolist()), labels=tuple(labels), threshold=threshold)
     return family
 

@@ -94,7 +94,8 @@ def invert_mean(family: Family, mean: float) -> float:
     signs = np.sign(excess(grid))
     crossings = np.flatnonzero(signs[:-1] * signs[1:] <= 0)
     for start in sorted(crossings, key=lambda j: abs(grid[j])):
-        low, high = grid[start], grid[start + 1]
+        low = grid[start]
+        high = grid[start + 1]
         root = optimize.brentq(excess_at, low, high, xtol=sizes[0], maxiter=_ROOT_STEPS, disp=False)
         # A change of sign can also be a pole, as with the inverse link.
         if abs(excess_at(root)) <= 1e-6 * (1 + abs(mean)):
@@ -115,7 +116,8 @@ def _in_units_of_the_response(
 
     A first guess such as sigma = 1 may be off by many orders of magnitude in the units of the data.
     """
-    family, total = density.family, weights.sum()
+    family = density.family
+    total = weights.sum()
     of_rows, y, _ = density.on(observed)
     spread = np.sqrt(weights @ (y - of_rows.mean(eta)) ** 2 / total)
     if not 0 < spread < np.inf:
@@ -159,7 +161,8 @@ def _maximize(density: Density, observed: Array, weights: Array, eta: Array) -> 
         )
         if found is None:
             break
-        value, density = found[0], density.at(density.free + found[1] * step)
+        value = found[0]
+        density = density.at(density.free + found[1] * step)
     return density
 
 
@@ -183,7 +186,8 @@ def check_family(family: Family, y: Array, weights: Array, parts: tuple[str, ...
     if is_built_in(family):
         return
     _check_parameters(family)
-    name, some = f"{type(family).__name__}.log_density", y[:: max(1, len(y) // _ROWS), None]
+    name = f"{type(family).__name__}.log_density"
+    some = y[:: max(1, len(y) // _ROWS), None]
     places = np.broadcast_to(_PLACES, (len(some), len(_PLACES)))
     triple = Density(family).log_density(some, places)
     if len(triple) != 3 or any(np.shape(part) != places.shape for part in triple):
@@ -205,7 +209,8 @@ def check_family(family: Family, y: Array, weights: Array, parts: tuple[str, ...
 
 def _check_by_row(name: str, density: Density, y: Array, eta: Array, rows: int) -> None:
     """Check that each row gets its own value of a parameter that has a predictor."""
-    (part,), predictors = density.parts, density.levels()[:, None] + np.cos(np.arange(rows)) / 2
+    (part,) = density.parts
+    predictors = density.levels()[:, None] + np.cos(np.arange(rows)) / 2
     needs = (
         f"With {part}_formula, {parameter_name(density.family, part)} is an array that broadcasts "
         "as y does."
@@ -235,7 +240,8 @@ def _check_parameters(family: Family) -> None:
 
 
 def _check_derivatives(name: str, density: Density, y: Array, eta: Array, unit: float) -> None:
-    above, below = eta + _STEP * unit, eta - _STEP * unit
+    above = eta + _STEP * unit
+    below = eta - _STEP * unit
     parts, up, down = (density.log_density(y, place) for place in (eta, above, below))
     # A power link leaves the family's domain on one side of zero.
     defined = np.isfinite(up[0] + down[0])

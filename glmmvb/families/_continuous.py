@@ -142,7 +142,8 @@ class Student(Family):
     df = Parameter(5.0, low=0)
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
-        residual, width = y - eta, self.df * dispersion
+        residual = y - eta
+        width = self.df * dispersion
         ratio = residual * residual / width
         level = log_rising(0.5, self.df / 2) - np.log(2 * np.pi * dispersion) / 2
         damping = 1 / (1 + ratio)
@@ -177,7 +178,7 @@ class Student(Family):
 
     def _traits(self) -> Traits:
         # A subclass may have fixed the df, or given it other limits.
-        tail_df = "df" * (type(self).df is Student.df)
+        tail_df = "df" if type(self).df is Student.df else ""
         return Traits(
             Student.log_density,
             shown=("sigma", 0.5),
@@ -228,7 +229,8 @@ class Tweedie(LogLink):
     def expect(
         self, y: Array, mean: Array, variance: Array, dispersion: float, nodes: int
     ) -> Triple:
-        down, up = 1 - self.power, 2 - self.power
+        down = 1 - self.power
+        up = 2 - self.power
         falling = y / dispersion * safe_exp(down * (mean + down * variance / 2))
         rising = safe_exp(up * (mean + up * variance / 2)) / dispersion
         value = falling / down - rising / up + self._log_series(y, dispersion)
@@ -247,7 +249,8 @@ class Tweedie(LogLink):
         rate, shape, scale = self._parts(mean, dispersion)
         reach = _CDF_DEVIATIONS * np.sqrt(rate)
         step = np.ceil(2 * reach / _CDF_TERMS)
-        first, through = np.maximum(np.floor(rate - reach), 1), np.exp(-rate)
+        first = np.maximum(np.floor(rate - reach), 1)
+        through = np.exp(-rate)
         for place in range(_CDF_TERMS):
             count = first + place * step
             chance = np.exp(count * np.log(rate) - rate - special.gammaln(count + 1))
@@ -265,13 +268,16 @@ class Tweedie(LogLink):
 
     def _parts(self, mean: Array, dispersion: Any) -> tuple[Array, float, Array]:
         """Return the Poisson rate, and the shape and the scale of one amount."""
-        down, up = self.power - 1, 2 - self.power
+        down = self.power - 1
+        up = 2 - self.power
         return mean**up / (dispersion * up), up / down, dispersion * down * mean**down
 
     def _log_series(self, y: Array, dispersion: Any) -> Array:
         """Return the part of the log-density that is free of the mean (Dunn and Smyth, 2005)."""
-        total, positive = np.zeros(np.shape(y)), y > 0
-        y, dispersion = y[positive], np.broadcast_to(dispersion, total.shape)[positive]
+        total = np.zeros(np.shape(y))
+        positive = y > 0
+        y = y[positive]
+        dispersion = np.broadcast_to(dispersion, total.shape)[positive]
         # At a mean of y, the largest term is that of the expected number of amounts.
         peak, shape, scale = self._parts(y, dispersion)
         step = np.maximum(np.floor(np.sqrt(peak / (1 + shape)) / _PER_DEVIATION), 1)
@@ -291,7 +297,8 @@ class Tweedie(LogLink):
 
 def _log_gammas(counts: Array, shape: float) -> Array:
     """Return log(j! Γ(j shape)) for each count j, from a table if that is shorter."""
-    short = 0 < (largest := counts.max(initial=0.0)) < counts.size
+    largest = counts.max(initial=0.0)
+    short = 0 < largest < counts.size
     values = np.arange(1, largest + 1) if short else counts
     logs = special.gammaln(values + 1) + special.gammaln(values * shape)
     return logs[counts.astype(int) - 1] if short else logs

@@ -84,7 +84,8 @@ class NegativeBinomial(Counts):
         return mean + dispersion * mean**2
 
     def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
-        theta, share = 1 / dispersion, dispersion * mean / (1 + dispersion * mean)
+        theta = 1 / dispersion
+        share = dispersion * mean / (1 + dispersion * mean)
         below = np.where(y > 0, special.betaincc(np.maximum(y, 1), theta, share), 0.0)
         return below, special.betaincc(y + 1, theta, share)
 
@@ -170,7 +171,8 @@ class _WithZeros(Counts):
     def __init__(self, base: str = "poisson") -> None:
         base = getattr(base, "name", base)
         check_choice(f"The base of a {self.kind} family", base, _BASES)
-        self.base, self.name = base, f"{self.kind} {base}"
+        self.base = base
+        self.name = f"{self.kind} {base}"
 
     @property
     def _counts(self) -> Counts:
@@ -207,8 +209,10 @@ class ZeroInflated(_WithZeros):
         zero = np.broadcast_to(y == 0, value.shape)
         counted = np.exp(value[zero])
         total = counted + np.broadcast_to(self.zero_prob, value.shape)[zero]
-        share, slope = counted / total, first[zero]  # the chance that a zero is no extra one
-        value[zero], first[zero] = np.log(total), share * slope
+        share = counted / total  # the chance that a zero is no extra one
+        slope = first[zero]
+        value[zero] = np.log(total)
+        first[zero] = share * slope
         second[zero] = share * (second[zero] + (1 - share) * slope * slope)
         return value, first, second
 
@@ -256,7 +260,8 @@ class Hurdle(_WithZeros):
         log_zero, slope, bend = self._counts.log_density(np.zeros(()), eta, self._excess)
         positive = -np.expm1(log_zero)
         odds = np.exp(log_zero) / positive
-        pull, counted = odds * slope, y > 0
+        pull = odds * slope
+        counted = y > 0
         value += np.log1p(-self.zero_prob) - np.log(positive)
         return (
             np.where(counted, value, np.log(self.zero_prob)),
@@ -276,14 +281,16 @@ class Hurdle(_WithZeros):
         return self.log_density(y, crossing(self.mean, (1 - self.zero_prob) * y), dispersion)[0]
 
     def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
-        eta, rest = crossing(self.mean, mean), 1 - self.zero_prob
+        eta = crossing(self.mean, mean)
+        rest = 1 - self.zero_prob
         below, through = (1 - rest * self._beyond(count, eta) for count in (y - 1, y))
         return below * (y > 0), through
 
     def sample(
         self, rng: np.random.Generator, mean: Array, trials: Array, dispersion: float
     ) -> Array:
-        eta, chance = crossing(self.mean, mean), rng.random(np.shape(mean))
+        eta = crossing(self.mean, mean)
+        chance = rng.random(np.shape(mean))
         # The least count whose upper tail is below that chance.
         digits = next(d for d in range(_LONGEST) if (self._beyond(2.0**d, eta) <= chance).all())
         ends = np.zeros_like(eta), np.full(eta.shape, 2.0**digits)

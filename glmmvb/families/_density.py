@@ -41,7 +41,8 @@ def observations(family: Family, response: Mapping[str, Array]) -> Array:
     rows wherever these are sorted or cut.
     """
     needed = list(dict.fromkeys(["y", *fields_of(family), "var_weights", ROW]))
-    if (needed := [name for name in needed if name in response]) == ["y"]:
+    needed = [name for name in needed if name in response]
+    if needed == ["y"]:
         return response["y"]
     observed = np.empty(
         response["y"].shape, dtype=[(n, int if n == ROW else float) for n in needed]
@@ -72,9 +73,11 @@ class Density:
         if self.declared and values:
             family = copy.copy(family)
             vars(family).update(values)
-        self.family, self.dispersion = family, dispersion
+        self.family = family
+        self.dispersion = dispersion
         self.values = {name: as_value(getattr(family, name)) for name in self.declared}
-        self.parts, self.predictors = parts, predictors
+        self.parts = parts
+        self.predictors = predictors
         self._predicted = [parts_of(family)[part] for part in parts]
         # Whether the dispersion is a free parameter, and the declared ones that are.
         self.has_dispersion = family.has_dispersion and "" not in self._predicted
@@ -96,7 +99,8 @@ class Density:
 
     def levels(self) -> Array:
         """The inverse of `with_levels`."""
-        family, named = self.family, self.with_parts(()).named()
+        family = self.family
+        named = self.with_parts(()).named()
         return np.array([link(family, p, named[parameter_name(family, p)]) for p in self.parts])
 
     def _parameters(self, predictors: Array, kind: Any) -> tuple[Any, dict[str, Any]]:
@@ -121,7 +125,9 @@ class Density:
         family = with_fields(self.family, record)
         if self.predictors is None:
             return family, self.dispersion
-        family, rows, (dispersion, values) = copy.copy(family), record.get(ROW, ...), self.by_row
+        family = copy.copy(family)
+        rows = record.get(ROW, ...)
+        (dispersion, values) = self.by_row
         vars(family).update({name: values[name][rows] for name in self._predicted if name})
         return family, dispersion[rows] if np.ndim(dispersion) else dispersion
 
@@ -166,11 +172,13 @@ class Density:
 
     def named(self) -> dict[str, float]:
         """Return the numbers that `free` stands for, under the names that users know."""
-        named, known = {}, traits(self.family)
+        named = {}
+        known = traits(self.family)
         if self.has_dispersion:
             named = {known.shown[0]: self.dispersion ** known.shown[1]}
         for name in self.estimated:
-            if np.ndim(value := self.values[name]):
+            value = self.values[name]
+            if np.ndim(value):
                 entries = zip(known.entries or range(len(value)), value)
                 named |= {f"{name}[{label}]": float(entry) for label, entry in entries}
             else:
@@ -182,7 +190,7 @@ class Density:
         """The estimated parameters on an unconstrained scale: the log dispersion, then the declared
         ones.
         """
-        parts = [np.log([self.dispersion] * self.has_dispersion)]
+        parts = [np.log([self.dispersion] if self.has_dispersion else [])]
         parts += [unconstrained(self.declared[n], self.values[n]) for n in self.estimated]
         return np.concatenate(parts)
 
@@ -190,7 +198,8 @@ class Density:
         """Return the density at other values of `free`."""
         if not len(free):
             return self
-        start, values = int(self.has_dispersion), dict(self.values)
+        start = int(self.has_dispersion)
+        values = dict(self.values)
         dispersion = float(np.exp(free[0])) if start else self.dispersion
         for name in self.estimated:
             value = self.values[name]
@@ -207,7 +216,8 @@ class Density:
         """Return the density after a step in `free`, and then in each further predictor."""
 
         def compute() -> Density:
-            moved, shifts = self.at(self.free + step[: len(self.free)]), step[len(self.free) :]
+            moved = self.at(self.free + step[: len(self.free)])
+            shifts = step[len(self.free) :]
             return (
                 moved.with_predictors(self.predictors + shifts[:, None]) if shifts.any() else moved
             )

@@ -63,7 +63,8 @@ class Increasing(Parameter):
 
 def declared(family: Family) -> dict[str, Parameter]:
     """Return the parameters that a family estimates, in the order of their declaration."""
-    if not (found := declarations(type(family), Parameter)):  # type: ignore[arg-type]
+    found = declarations(type(family), Parameter)
+    if not found:  # type: ignore[arg-type]
         return found
     return {name: found[name] for name in found if name not in traits(family).held}
 
@@ -81,7 +82,9 @@ def admits(parameter: Parameter, values: Any) -> bool:
 
 def unconstrained(parameter: Parameter, values: Any) -> Array:
     """Map values onto the whole line, by a logarithm at each limit."""
-    low, high, values = parameter.low, parameter.high, np.atleast_1d(values)
+    low = parameter.low
+    high = parameter.high
+    values = np.atleast_1d(values)
     if isinstance(parameter, Increasing):
         return np.append(values[0], np.log(np.diff(values)))
     if np.isinf(low) and np.isinf(high):
@@ -95,7 +98,8 @@ def constrained(parameter: Parameter, free: Array) -> Array:
     """The inverse of `unconstrained`."""
     if isinstance(parameter, Increasing):
         return np.cumsum(np.append(free[0], np.exp(free[1:])))
-    low, high = parameter.low, parameter.high
+    low = parameter.low
+    high = parameter.high
     if np.isfinite(low):
         values = low + ((high - low) * special.expit(free) if np.isfinite(high) else np.exp(free))
     else:
@@ -110,7 +114,8 @@ def constrained(parameter: Parameter, free: Array) -> Array:
 # Such a further predictor is a *part* of the model. It is named by its keyword: ``zero_formula``
 # gives the part "zero".
 
-DISPERSION, ZERO = "dispersion", "zero"
+DISPERSION = "dispersion"
+ZERO = "zero"
 
 
 def parts_of(family: Family) -> dict[str, str]:
@@ -135,8 +140,10 @@ def has_two_limits(family: Family, part: str) -> bool:
 
 def link_name(family: Family, part: str) -> str:
     """Name the function of that parameter which the part's predictor is."""
-    name, (low, high) = parameter_name(family, part), _limits(family, part)
-    above, below = name + f" - {low:g}" * (low != 0), f"{high:g} - {name}"
+    name = parameter_name(family, part)
+    (low, high) = _limits(family, part)
+    above = name + (f" - {low:g}" if low != 0 else "")
+    below = f"{high:g} - {name}"
     if np.isinf(high):
         return name if np.isinf(low) else f"log({above})"
     if np.isinf(low):
@@ -147,13 +154,15 @@ def link_name(family: Family, part: str) -> str:
 def inverse_link(family: Family, part: str, predictor: Any) -> Array:
     """Return the parameter that `parameter_name` names."""
     predictor = np.clip(predictor, -EXP_CAP, EXP_CAP)
-    if name := parts_of(family)[part]:
+    name = parts_of(family)[part]
+    if name:
         return constrained(declared(family)[name], predictor)
     return np.exp(predictor)
 
 
 def link(family: Family, part: str, value: float) -> float:
     """Return the predictor that gives this value."""
-    if name := parts_of(family)[part]:
+    name = parts_of(family)[part]
+    if name:
         return float(unconstrained(declared(family)[name], value)[0])
     return float(np.log(value))

@@ -31,7 +31,9 @@ def censored_normal(y: Array, eta: Array, deviation: float, side: Array) -> Trip
     """
     z, side = np.broadcast_arrays((y - eta) / deviation, side)
     value = np.array(-z * z / 2 - np.log(deviation) - _LOG_ROOT_2PI)
-    first, second, tail = np.array(z), np.full(z.shape, -1.0), side != 0
+    first = np.array(z)
+    second = np.full(z.shape, -1.0)
+    tail = side != 0
     value[tail], slope, second[tail] = normal_tail(side[tail] * z[tail])
     first[tail] = -side[tail] * slope
     return value, first / deviation, second / deviation**2
@@ -51,7 +53,8 @@ class CensoredGaussian(Family):
     name = "censored gaussian"
     link = "identity"
     scale = Parameter(1.0, low=0, predictor=DISPERSION)
-    lower, upper = Field(-np.inf), Field(np.inf)
+    lower = Field(-np.inf)
+    upper = Field(np.inf)
 
     def log_density(self, y: Array, eta: Array, dispersion: float) -> Triple:
         return censored_normal(y, eta, np.sqrt(self.scale), censoring(self, y))
@@ -64,7 +67,8 @@ class CensoredGaussian(Family):
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         a, b = self._limits(self._predictor(mean))
-        below, above = special.ndtr(a), special.ndtr(-b)
+        below = special.ndtr(a)
+        above = special.ndtr(-b)
         first = a * below + b * above + _density(a) - _density(b)
         second = 1 + (a * a - 1) * below + (b * b - 1) * above + a * _density(a) - b * _density(b)
         return self.scale * np.maximum(second - first**2, 0)
@@ -122,7 +126,9 @@ class Cox(Family):
     name = "cox"
     link = "log"
     bounds = (0.0, np.inf)
-    event, start, strata = Field(), Field(0.0), Field(0.0)
+    event = Field()
+    start = Field(0.0)
+    strata = Field(0.0)
 
     def __init__(self, ties: str = "efron") -> None:
         check_choice("ties", ties, ("efron", "breslow"))
@@ -159,7 +165,8 @@ class _LogTime(Family):
     link = "log"
     bounds = (0.0, np.inf)
     scale = Parameter(1.0, low=0, predictor=DISPERSION)
-    event, start = Field(1.0), Field(0.0)
+    event = Field(1.0)
+    start = Field(0.0)
 
     @abstractmethod
     def _distribution(self, z: Array) -> Array:

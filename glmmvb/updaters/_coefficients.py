@@ -26,7 +26,8 @@ def expect_series(density: Density, y: Array, mean: Array, variance: Array, orde
     """For the logit, E h(x) ≈ Σ h^(k)(μ) σ^k (k - 1)!! / k! over even k up to `order`."""
     if traits(density.family).cumulant != "softplus":
         return density.expect(y, mean, variance, _NODES)
-    parts, chance = density.log_density(y, mean), special.expit(mean)
+    parts = density.log_density(y, mean)
+    chance = special.expit(mean)
     for half in range(1, order // 2 + 1):
         weight = (variance / 2) ** half / factorial(half)
         for extra, part in enumerate(parts):
@@ -84,7 +85,8 @@ class CoordinateDescent(CoefficientUpdater):
     def __init__(self, order: int = 2, max_sweeps: int = 100) -> None:
         if order < 1 or max_sweeps < 1:
             raise ValueError("order and max_sweeps must be 1 or more.")
-        self.order, self.max_sweeps = order, max_sweeps
+        self.order = order
+        self.max_sweeps = max_sweeps
 
     def check_compatible(self, state: State) -> None:
         if (state.term_df > 1).any() or state.problem.terms.ancestors:
@@ -92,7 +94,8 @@ class CoordinateDescent(CoefficientUpdater):
 
     def update(self, state: State) -> Array:
         CoordinateDescent.check_compatible(self, state)  # another updater may have called this one
-        problem, beta = state.problem, state.coefficients.copy()
+        problem = state.problem
+        beta = state.coefficients.copy()
         shrinkage = np.append(state.shrinkage.mean, 0.0)[state.column_terms]
         eta, variance = state.predictor()
         tilt = np.zeros(len(eta))
@@ -110,13 +113,12 @@ class CoordinateDescent(CoefficientUpdater):
         for _ in range(self.max_sweeps):
             # A zero whose gradient is within its shrinkage has direction 0.
             moving = (beta != 0) | (np.abs(problem.columns.project(scores)) > shrinkage)
-            columns, decrease = np.flatnonzero(moving), 0.0
+            columns = np.flatnonzero(moving)
+            decrease = 0.0
             for j, x in zip(columns, problem.columns.subset(columns).rows(slice(None)).T):
-                gradient, curvature, lam = (
-                    x @ scores,
-                    max(x**2 @ row_curvatures, _LEAST_CURVATURE),
-                    shrinkage[j],
-                )
+                gradient = x @ scores
+                curvature = max(x**2 @ row_curvatures, _LEAST_CURVATURE)
+                lam = shrinkage[j]
                 d = sorted([(lam - gradient) / curvature, -beta[j], (-lam - gradient) / curvature])[
                     1
                 ]
@@ -133,7 +135,8 @@ class CoordinateDescent(CoefficientUpdater):
                 if found is not None:
                     (loss, scores, row_curvatures), length = found
                     beta[j] += length * d
-                    eta, decrease = eta + length * d * x, decrease - length * promised
+                    eta = eta + length * d * x
+                    decrease = decrease - length * promised
             if not decrease > _SETTLED:
                 break
         return beta

@@ -39,7 +39,8 @@ class _OnGrid(EffectsUpdater):
 
     def _result(self, state: State, integrate: Integrate, **form: Any) -> Effects:
         """Return q(b), with what was last found out about its grid."""
-        last, problem = state.effects, state.problem
+        last = state.effects
+        problem = state.problem
         if problem.risk_sets is None:
             integral = integrate(problem, state.point, previous=last.integral)
         else:
@@ -109,7 +110,8 @@ class GaussianEffects(_OnGrid):
 def _gaussian(
     likelihood: Likelihood, point: Point, nodes: int, previous: Integral | None
 ) -> Integral:
-    at, sites = partial(Normal.at, likelihood, point, nodes), previous.sites if previous else None
+    at = partial(Normal.at, likelihood, point, nodes)
+    sites = previous.sites if previous else None
     return GaussianIntegral(best_normal(likelihood, point, sites, at), previous)
 
 
@@ -128,7 +130,9 @@ class RestrictedEffects(EffectsUpdater):
     """The normal family's exact q(b), with the restricted likelihood as its bound."""
 
     def update(self, state: State) -> Effects:
-        problem, point, previous = state.problem, state.point, state.effects.integral
+        problem = state.problem
+        point = state.point
+        previous = state.effects.integral
         at = partial(Restricted.at, problem, point, FIRST_NODES)
         fit = best_normal(problem, point, previous.sites if previous else None, at)
         integral = RestrictedIntegral(fit, previous, with_df=not problem.terms.count)
@@ -149,7 +153,8 @@ class HybridEffects(_OnGrid):
     """
 
     def update(self, state: State) -> Effects:
-        if (grid := state.effects.grid) is None or grid.free is None:
+        grid = state.effects.grid
+        if grid is None or grid.free is None:
             integrate = partial(_gaussian, nodes=self._counts(state, 1)[0])
             return self._result(state, integrate, may_free=True)
         integrate = partial(_hybrid, counts=self._counts(state, 2), free=grid.free)

@@ -80,7 +80,9 @@ def maximize(
         dropped = (sizes == 0) & (mean > 0)
         free = np.flatnonzero(dropped @ cover == 0)
         kept = (sizes > 0) & (mean > 0)
-        inside, at, size = cover[kept][:, free], beta[free], sizes[kept]
+        inside = cover[kept][:, free]
+        at = beta[free]
+        size = sizes[kept]
 
         # Newton's step on the kept terms, where the penalty is smooth.
         radial = inside * at / size[:, None]
@@ -105,7 +107,8 @@ def maximize(
         if decrement > _SETTLED or most >= 1:
             # A concave penalty flattens the curvature, and a long step could jump a maximum.
             length = min(1.0, (1.0 if failed else _MOST_SHRINKING) / max(most, 1e-300))
-            floor = (current := value(beta)) - ROUNDING * (1 + abs(current))
+            current = value(beta)
+            floor = current - ROUNDING * (1 + abs(current))
             # The first trial takes a term that reaches zero exactly there.
             vanishing = cover[kept][shrinking.argmax()] > 0 if failed and most >= 1 else False
             first = np.where(vanishing, 0, beta + length * step)
@@ -135,7 +138,8 @@ def _entry(
     """Return a proximal-gradient step for the dropped terms whose score exceeds their E[λ], or
     None.
     """
-    cover, mean = cover[dropped], mean[dropped]
+    cover = cover[dropped]
+    mean = mean[dropped]
     direction = score * cover.any(axis=0)
     for term in np.argsort(cover.sum(axis=1), kind="stable"):
         inside = cover[term] > 0

@@ -42,7 +42,8 @@ def within_reach(problem: Problem, quadratic: Quadratic, predictors: Array | Non
     if predictors is None:
         return quadratic
     reach = _REACH + _GROWTH * np.abs(predictors - problem.null_density.levels()[:, None]).ravel()
-    k, subset = len(quadratic.columns), problem.columns.subset(quadratic.columns)
+    k = len(quadratic.columns)
+    subset = problem.columns.subset(quadratic.columns)
     further = np.flatnonzero(problem.columns.part[quadratic.columns])
     for ridge in _RIDGES * problem.nobs / problem.unit**2:
         information = quadratic.information.copy()
@@ -107,7 +108,8 @@ def factors_in_step(old: State, new: State) -> frozenset[str]:
     """Return the factors that stand in `new` where the step from `old` takes them."""
 
     def follows(factor: str) -> bool:
-        if (planned := planned_step(old, factor)) is None:
+        planned = planned_step(old, factor)
+        if planned is None:
             return False
         if factor == "precision":
             return all(map(_same, planned.precision.roots, new.precision.roots))
@@ -128,8 +130,10 @@ def distance(old: State, new: State) -> float:
 
     A step that is not Newton's converges only linearly, so its length is multiplied by `_SLOW`.
     """
-    problem, integral = old.problem, old.integral
-    change, nuisance = new.coefficients - old.coefficients, new.nuisance - old.nuisance
+    problem = old.problem
+    integral = old.integral
+    change = new.coefficients - old.coefficients
+    nuisance = new.nuisance - old.nuisance
     stepping = new.joint if problem.has_parameters else new.joint - {"dispersion"}
     if stepping and integral.profiled:
         quadratic = step(old, min(stepping)).quadratic
@@ -153,20 +157,25 @@ def predicted_gain(old: State, new: State) -> float | None:
 
 
 def _plan(state: State, moving: frozenset[str]) -> Step:
-    problem, point, quadratic = state.problem, state.integral.point, _working_quadratic(state)
+    problem = state.problem
+    point = state.integral.point
+    quadratic = _working_quadratic(state)
     k = len(quadratic.columns)
-    gradient, information = quadratic.gradient[k:], quadratic.information[k:, k:]
+    gradient = quadratic.gradient[k:]
+    information = quadratic.information[k:, k:]
     coefficients = point.coefficients
     if "coefficients" not in moving:
         move = _nuisance_move(state, gradient, information, moving)
     else:
         # Profile β out: where it goes if the rest stays, and how it answers a move of the rest.
-        origin, cross = quadratic.origin[:k], quadratic.information[:k, k:]
+        origin = quadratic.origin[:k]
+        cross = quadratic.information[:k, k:]
         beta, kept, curvature = _best_coefficients(state, quadratic, origin, 0 * gradient)
         response = np.linalg.solve(curvature, cross[kept])
         gradient = gradient - (beta - origin) @ cross
         move = _nuisance_move(state, gradient, information - cross[kept].T @ response, moving)
-        shift, penalized = response @ move, state.shrinkage.mean > 0
+        shift = response @ move
+        penalized = state.shrinkage.mean > 0
         curved = np.append(penalized, False)[state.column_terms[quadratic.columns[kept]]]
         share = np.abs(shift[curved] / beta[kept][curved]).max(initial=0.0)
         if share < _SMALL_SHIFT:
@@ -200,7 +209,9 @@ def _working_quadratic(state: State) -> Quadratic:
     """Expand over the working set: the kept terms, and the dropped ones that violate the lasso's
     KKT condition.
     """
-    problem, score, terms = state.problem, state.integral.stacked_score, state.problem.terms
+    problem = state.problem
+    score = state.integral.stacked_score
+    terms = state.problem.terms
     chosen = (state.sizes > 0) | (state.shrinkage.mean == 0)
     # No column's score can exceed this bound, which mostly spares the pass over all of them.
     largest = np.sqrt(problem.nobs * terms.df.max(initial=1) * (score @ score))
@@ -219,13 +230,15 @@ def _best_coefficients(
     """Maximize the penalized expansion in the coefficients from `start`, after the nuisance
     parameters have made `move`.
     """
-    k, (present, terms) = len(start), state.problem.terms.within(quadratic.columns)
+    k = len(start)
+    (present, terms) = state.problem.terms.within(quadratic.columns)
     change = np.concatenate([start - quadratic.origin[:k], move])
     gradient = quadratic.gradient[:k] - quadratic.information[:k] @ change
     information = quadratic.information[:k, :k]
     if state.ridge:
         ridge = state.ridge * (terms.owner >= 0)
-        gradient, information = gradient - ridge * start, information + np.diag(ridge)
+        gradient = gradient - ridge * start
+        information = information + np.diag(ridge)
     penalized = state.shrinkage.mean[present] > 0
     penalty = lasso.Penalty.of(state.shrinkage, present[penalized])
     return lasso.maximize(information, gradient, start, terms.cover[penalized], penalty)
@@ -235,8 +248,11 @@ def _nuisance_move(
     state: State, gradient: Array, information: Array, moving: frozenset[str]
 ) -> Array:
     """Return the step in Q and in the family's parameters."""
-    problem, point, scales = state.problem, state.integral.point, state.integral.scales
-    roots, own = slice(problem.root_count), slice(problem.precision_count, None)
+    problem = state.problem
+    point = state.integral.point
+    scales = state.integral.scales
+    roots = slice(problem.root_count)
+    own = slice(problem.precision_count, None)
     free = np.full(len(gradient), "precision" in moving)
     # A parameter that has run to the end of its reach may only come back.
     travel = point.density.free - problem.null_density.free
@@ -259,7 +275,9 @@ def _nuisance_move(
     # A parameter stops at its limit, and the others then make the best of that.
     room = np.full(len(move), -np.inf)
     room[own] = np.minimum(problem.lower_limits(len(state.active)) - point.density.free, 0.0)
-    if (stopped := move < room).any():
-        move[stopped], free[stopped] = room[stopped], False
+    stopped = move < room
+    if stopped.any():
+        move[stopped] = room[stopped]
+        free[stopped] = False
         solve(gradient - information[:, stopped] @ room[stopped])
     return move

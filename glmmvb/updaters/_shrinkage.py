@@ -25,7 +25,8 @@ class GammaShrinkage(ShrinkageUpdater):
     """
 
     def update(self, state: State) -> Shrinkage:
-        priors, shape = state.priors, state.shape.mean + state.term_df
+        priors = state.priors
+        shape = state.shape.mean + state.term_df
         if priors.s_prior is not None:
             return self._with_prior_on_s(state, *priors.s_prior)
         # s = 0 stands for its limit, so that a dropped term's E[λ] stays a number.
@@ -34,14 +35,17 @@ class GammaShrinkage(ShrinkageUpdater):
 
     def _with_prior_on_s(self, state: State, prior_shape: float, prior_rate: float) -> Shrinkage:
 
-        r, sizes = state.shape.mean, state.sizes
-        shape, total = r + state.term_df, prior_shape + len(sizes) * r
+        r = state.shape.mean
+        sizes = state.sizes
+        shape = r + state.term_df
+        total = prior_shape + len(sizes) * r
 
         def excess(log_s: float) -> float:
             return np.exp(log_s) * (prior_rate + (shape / (sizes + np.exp(log_s))).sum()) - total
 
         # The fixed point of the two updates; with many zeros it is at s = 0.
-        low, high = np.log(1e-100), np.log(total / prior_rate) + 1e-9
+        low = np.log(1e-100)
+        high = np.log(total / prior_rate) + 1e-9
         log_s = low if excess(low) >= 0 else brentq(excess, low, high, xtol=1e-12)
         s = float(np.exp(log_s))
         expected_log = special.digamma(total) - np.log(total) + log_s
@@ -95,7 +99,8 @@ class SparsityShape(ShapeUpdater):
         # What one kept term of the usual size adds to the evidence.
         per_term = math.log1p(USUAL_SIZE * problem.typical_error / s)
         penalty = extended_bic(state, evidence / per_term, len(state.sizes))
-        r, kept = max(penalty / 4 - 1, 0.0), evidence / per_term + PRIOR_TRUE
+        r = max(penalty / 4 - 1, 0.0)
+        kept = evidence / per_term + PRIOR_TRUE
         expected = kept * math.exp(penalty / 2 - 2 * (r + 1))
         return Shape(r, 1 / (2 * per_term * kept), -per_term * (expected / 2 + PRIOR_TRUE * r))
 
@@ -129,7 +134,8 @@ class GammaShape(ShapeUpdater):
         s, evidence = _evidence(state)
         p = len(state.sizes)
         gap = p * (math.log(s) - state.shrinkage.log_s) if state.priors.s_prior else 0.0
-        shape, rate = prior_shape + p, prior_rate + evidence + gap
+        shape = prior_shape + p
+        rate = prior_rate + evidence + gap
         r = shape / rate
         return Shape(r, r / rate, shape * math.log(r) - prior_rate * r + _normalizer(state, r))
 
@@ -153,7 +159,8 @@ class StochasticShape(ShapeUpdater):
 
     def update(self, state: State) -> Shape:
         prior_shape, prior_rate = state.priors.r_prior or _FLAT
-        shrinkage, p = state.shrinkage, len(state.sizes)
+        shrinkage = state.shrinkage
+        p = len(state.sizes)
         if shrinkage.rate is None:
             return state.shape
         log_shrinkage = special.digamma(shrinkage.mean * shrinkage.rate) - np.log(shrinkage.rate)
@@ -167,7 +174,8 @@ class StochasticShape(ShapeUpdater):
         for _ in range(50):
             shape = prior_shape + p * mode**2 * float(special.zeta(2, mode))
             rate = (shape - prior_shape) / mode - slope + p * float(special.digamma(mode))
-            mode, before = shape / max(rate, shape / (2 * mode)), mode
+            before = mode
+            mode = shape / max(rate, shape / (2 * mode))
             if abs(mode - before) < 1e-12 * mode:
                 break
         shape, rate = self._regress(target, shape, shape / mode, state.problem.seed)
@@ -197,8 +205,10 @@ class StochasticShape(ShapeUpdater):
             return float(special.zeta(2, shape)), -1 / rate, shape / rate**2
 
         c11, c12, c22 = covariance()
-        g1, g2 = c11 * (shape - 1) + c12 * rate, c12 * (shape - 1) + c22 * rate
-        running, total = np.array([c11, c12, c22, g1, g2]), np.zeros(5)
+        g1 = c11 * (shape - 1) + c12 * rate
+        g2 = c12 * (shape - 1) + c22 * rate
+        running = np.array([c11, c12, c22, g1, g2])
+        total = np.zeros(5)
         weight = 1 / math.sqrt(self.draws)
         # A randomly shifted lattice: each pair is uniform, but the pairs spread evenly. With
         # independent pairs, the noise at small p keeps β from settling.

@@ -87,10 +87,12 @@ class State:
         **factors
             New values, such as ``coefficients=beta``.
         """
-        if unknown := factors.keys() - _DERIVED.keys():
+        unknown = factors.keys() - _DERIVED.keys()
+        if unknown:
             raise TypeError(f"A State has no factor {min(unknown)!r}.")
         # Unlike dataclasses.replace, this keeps what was derived if it still holds.
-        state, fields = object.__new__(State), vars(self) | factors
+        state = object.__new__(State)
+        fields = vars(self) | factors
         for factor in factors:
             for name in _DERIVED[factor]:
                 fields.pop(name, None)
@@ -263,7 +265,8 @@ class State:
         (m, u), *others = self.problem.structure.shapes
         if others:
             raise ValueError("effects_from needs a single grouping factor.")
-        points, mass = np.array(points, dtype=float), np.asarray(mass, dtype=float)
+        points = np.array(points, dtype=float)
+        mass = np.asarray(mass, dtype=float)
         shape = m, mass.shape[-1] if mass.ndim else 0, u
         if mass.shape != shape[:2] or points.shape not in (shape, shape[1:]) or (mass < 0).any():
             raise ValueError(
@@ -286,7 +289,8 @@ class State:
     @cached_property
     def density(self) -> Density:
         """The family at q(φ). That of `point` also has the further predictors."""
-        problem, own = self.problem, self.dispersion
+        problem = self.problem
+        own = self.dispersion
         return Density(problem.family, own.value, own.parameters, problem.null_density.parts)
 
     @cached_property
@@ -297,7 +301,8 @@ class State:
     @cached_property
     def point(self) -> Point:
         """Where q(b) would be fitted now."""
-        density, offsets = self.density, self.problem.part_offsets
+        density = self.density
+        offsets = self.problem.part_offsets
         if offsets is not None:
             further = self._stacked[len(self.y) :].reshape(-1, len(self.y))
             density = density.with_predictors(further + offsets.T)

@@ -129,7 +129,8 @@ def _effects(value: Any, state: State) -> Effects:
         isinstance(value, Effects) and (_shapes(value.mean), _shapes(value.cov)) == (means, covs)
     ):
         raise _Unfit(f"Effects with means of the shapes {means}, and covariances of {covs}")
-    problem, whole = state.problem, completed(value, state.problem, state.point)
+    problem = state.problem
+    whole = completed(value, state.problem, state.point)
     if whole is not value and (
         problem.risk_sets or problem.structure.series or problem.columns.parts
     ):
@@ -171,13 +172,15 @@ def _shrinkage(value: Any, state: State) -> Shrinkage:
 def _dispersion(value: Any, state: State) -> Dispersion:
     if not isinstance(value, Dispersion) or np.ndim(value.value) or value.value <= 0:
         raise _Unfit("a Dispersion with a positive value")
-    null, given = state.problem.null_density, value.parameters or {}
+    null = state.problem.null_density
+    given = value.parameters or {}
     _check_count(value, len(null.free))
     if given.keys() != null.declared.keys():
         names = listing(null.declared) or "none"
         raise _Unfit(f"a Dispersion with the parameters that the family declares: {names}")
     for name, parameter in null.declared.items():
-        shape, entries = np.shape(null.values[name]), given[name]
+        shape = np.shape(null.values[name])
+        entries = given[name]
         if np.shape(entries) != shape or not (
             admits(parameter, entries) or np.isnan(entries).any()
         ):

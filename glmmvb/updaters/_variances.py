@@ -42,11 +42,16 @@ class WishartPrecision(PrecisionUpdater):
         _wishart_priors(state)
 
     def update(self, state: State) -> Precision:
-        structure, roots, dfs, bound = state.problem.structure, [], [], 0.0
+        structure = state.problem.structure
+        roots = []
+        dfs = []
+        bound = 0.0
         moments = state.integral.second_moments()
         for f, (prior_df, scale) in enumerate(_wishart_priors(state)):
-            (m, u), covariance = structure.shapes[f], structure.covariances[f]
-            transform, mask = covariance.transform, covariance.mask
+            (m, u) = structure.shapes[f]
+            covariance = structure.covariances[f]
+            transform = covariance.transform
+            mask = covariance.mask
             prior = np.linalg.inv(transform.T @ (scale * mask) @ transform)
             df = prior_df + m
             cov = (prior + moments[f]) * mask / df
@@ -65,7 +70,8 @@ class WishartPrecision(PrecisionUpdater):
 
 def _wishart_priors(state: State) -> list[tuple[float, Array]]:
     """Return ν₀ and S₀ for each grouping factor."""
-    priors, found = state.priors, []
+    priors = state.priors
+    found = []
     for covariance in state.problem.structure.covariances:
         u = covariance.size
         df = u + 1 if priors.wishart_df is None else priors.wishart_df

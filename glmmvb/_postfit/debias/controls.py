@@ -62,16 +62,19 @@ class Controls:
         staying = tuple(np.union1d(design.unpenalized, kept).astype(int))
         preferring = replace(design, unpenalized=staying)
         basis = build_basis(preferring, None, False, False, True, others.tolist())
-        self.design, self.columns = design, basis.columns
+        self.design = design
+        self.columns = basis.columns
         self.kept = np.flatnonzero(np.isin(self.columns.source, kept))  # among the `columns`
-        self.apply, self.effective_size = apply, effective_size
+        self.apply = apply
+        self.effective_size = effective_size
         self.groupings = sorted(design.groupings, key=lambda grouping: grouping.n_levels)
         self._sizes = [np.bincount(g.codes, design.frequency) for g in self.groupings]
         self._inverse_sizes = np.array([np.mean(1 / sizes) for sizes in self._sizes])
         self._df_within = max(design.frequency.sum() - len(self._sizes[-1]), 1)
         # Different targets choose the same columns.
         self._cached = lru_cache(_KEPT // max(self.columns.width, 1))(self._product)
-        width, size = self.columns.width, max(16, 2**19 // len(design.y))
+        width = self.columns.width
+        size = max(16, 2**19 // len(design.y))
         pieces = (np.arange(start, min(start + size, width)) for start in range(0, width, size))
         self.profiles = np.hstack([self._profile(self._dense(piece)) for piece in pieces])
 
@@ -93,7 +96,8 @@ class Controls:
         """Return a vector's variance components by moments: one for each factor, and the residual
         one.
         """
-        frequency, parts = self.design.frequency, []
+        frequency = self.design.frequency
+        parts = []
         for grouping, sizes in zip(self.groupings, self._sizes):
             means = np.bincount(grouping.codes, frequency * residual) / sizes
             residual = residual - means[grouping.codes]
@@ -116,11 +120,14 @@ class Controls:
         An intercept is the predictor where the kept columns are 0, and so shares the confounders
         of their slopes. For it, those columns are taken about their own zeros.
         """
-        columns, information = self.columns, self.profiles[0]
-        place, shift = int(np.searchsorted(columns.source, target)), np.zeros(columns.width)
+        columns = self.columns
+        information = self.profiles[0]
+        place = int(np.searchsorted(columns.source, target))
+        shift = np.zeros(columns.width)
         if target not in intercepts(self.design.parts, self.design.constant):
             return _Regression(self._cached, information, place, most, shift)
-        one, with_one = self._dense(np.array([place]))[0, 0], self._cached(place)
+        one = self._dense(np.array([place]))[0, 0]
+        with_one = self._cached(place)
         shift[self.kept] = (columns.center[columns.source] * columns.scale)[self.kept] / one
 
         def product(j: int) -> Array:
@@ -142,15 +149,19 @@ class Controls:
     def choose(self, target: int, given: Array, barred: Array) -> Choice:
         """Extend the raw columns `given` by those that predict `target`, but none of `barred`."""
         source = self.columns.source
-        is_given, allowed = np.isin(source, given) & (source != target), ~np.isin(source, barred)
-        chosen, regression = is_given.copy(), self._regression(target, int(is_given.sum()) + _MOST)
+        is_given = np.isin(source, given) & (source != target)
+        allowed = ~np.isin(source, barred)
+        chosen = is_given.copy()
+        regression = self._regression(target, int(is_given.sum()) + _MOST)
         for j in np.flatnonzero(is_given).tolist():
             regression.include(j)
         measured_at = np.inf
         for _ in range(_MOST):
-            total, left = regression.total, regression.left
+            total = regression.total
+            left = regression.left
             if total < _STALE * measured_at:
-                residual, measured_at = self._residual(regression), total
+                residual = self._residual(regression)
+                measured_at = total
                 chance = np.maximum(self._chance(residual, regression), 1e-300)
             independent = left > 10 * _NOTHING * regression.information
             free = np.flatnonzero(allowed & ~chosen & independent)
@@ -168,7 +179,8 @@ class Controls:
                 break
             if statistic.max() < threshold:
                 break
-            chosen[best := int(free[statistic.argmax()])] = True
+            best = int(free[statistic.argmax()])
+            chosen[best] = True
             regression.include(best)
         if regression.total != measured_at:
             residual = self._residual(regression)
@@ -195,9 +207,14 @@ class _Regression:
         most: int,
         shift: Array,
     ) -> None:
-        self._product, self._target, self._shift = product, target, shift
-        self.information, self.left, self.shared = information, information, product(target)
-        self._root, self._places = np.empty((most, len(information))), list[int]()
+        self._product = product
+        self._target = target
+        self._shift = shift
+        self.information = information
+        self.left = information
+        self.shared = product(target)
+        self._root = np.empty((most, len(information)))
+        self._places = list[int]()
 
     @property
     def is_exact(self) -> bool:
@@ -212,12 +229,15 @@ class _Regression:
         if self.left[j] > _NOTHING * self.information[j]:
             root = self._root[: len(self._places)]
             row = (self._product(j) - root[:, j] @ root) / np.sqrt(self.left[j])
-            self._root[len(root)], self._places = row, [*self._places, j]
-            self.left, self.shared = self.left - row**2, self.shared - row[self._target] * row
+            self._root[len(root)] = row
+            self._places = [*self._places, j]
+            self.left = self.left - row**2
+            self.shared = self.shared - row[self._target] * row
 
     def combination(self) -> tuple[Array, Array]:
         """Return the columns and the weights that make the residual."""
-        root, slopes = self._root[: len(self._places)], np.zeros(0)
+        root = self._root[: len(self._places)]
+        slopes = np.zeros(0)
         if self._places:
             slopes = linalg.solve_triangular(
                 root[:, self._places], root[:, self._target], check_finite=False

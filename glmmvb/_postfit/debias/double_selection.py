@@ -33,7 +33,8 @@ from .term_fits import Errors, Plan, TermEstimate, TermFits, whitened
 
 def joint_root(found: Sequence[TermEstimate], cov_type: str, cells: Clustering | None) -> Array:
     """Return a root of the covariance, with a row for each column of each term."""
-    keys, reported = [term.fit_key for term in found], [term.errors for term in found]
+    keys = [term.fit_key for term in found]
+    reported = [term.errors for term in found]
     root = _correlation_root([term.model for term in found], keys, None)
     if cells is not None:
         robust = _correlation_root([term.robust for term in found if term.robust], keys, cells.sign)
@@ -97,7 +98,8 @@ class OneStep:
     """The fit of the kept columns, from which the steps are taken."""
 
     def __init__(self, fits: TermFits) -> None:
-        self.fits, self.base = fits, fits.refit(fits.kept)
+        self.fits = fits
+        self.base = fits.refit(fits.kept)
         self._has_problems = bool(self.base.notes(fits.design.names))
         options = replace(fits.options, select="columns", heredity=False)
         estimates = collect(self.base.fitted)
@@ -121,7 +123,8 @@ class OneStep:
             return None
         if needs_kenward_roger(self.working):  # the weights then follow each further column
             return None
-        own, k = np.searchsorted(columns.source, support), len(support)
+        own = np.searchsorted(columns.source, support)
+        k = len(support)
         _, origin, gradient, information = self.working.integral.expand(own)
         if not is_definite(information[:k, :k], _DEPENDENT):
             return None
@@ -134,13 +137,15 @@ class OneStep:
         working_root = inverse_cholesky(definite(self.working.information(subset)))
         influence = self.working.influence(subset, working_root, contrasts)
         root = contrasts @ root
-        shift, absorbed = subset.dot(step), self.working.absorbed(subset) @ step
+        shift = subset.dot(step)
+        absorbed = self.working.absorbed(subset) @ step
         change = self.working.residualize(shift[:, None], absorbed[:, None])[: len(shift), 0]
         second = self._remainder(change) @ influence[: len(shift)]
         if not (np.abs(second) <= _SECOND_STEP * np.linalg.norm(root, axis=1)).all():
             return None
 
-        df, robust = np.full(len(root), max(size * (1 - kept_fraction), 1.0)), None
+        df = np.full(len(root), max(size * (1 - kept_fraction), 1.0))
+        robust = None
         root = np.hstack([root, self._nuisance[plan.targets]])
         if self.fits.cells is not None:
             robust = self._robust(influence, shift, root, df_fraction)
@@ -231,9 +236,13 @@ def estimated(
     names: tuple[str, ...], places: Array, table: pd.DataFrame, joint: Covariance
 ) -> Estimated:
     """Describe debiased estimates to the tests. The table's rows are at `places` in `names`."""
-    coef, df = table["coef"].to_numpy(), table["df"].to_numpy()
+    coef = table["coef"].to_numpy()
+    df = table["df"].to_numpy()
     known = ~np.isnan(coef)
-    support, root, term, df = places[known], joint.root[known], joint.term[known], df[known]
+    support = places[known]
+    root = joint.root[known]
+    term = joint.term[known]
+    df = df[known]
     rubin = joint.rubin and replace(joint.rubin, complete_df=joint.rubin.complete_df[known])
 
     def contrast_df(matrix: Array) -> Array:
@@ -272,14 +281,16 @@ def double_selection(
     notes: dict[str, list[Note]] = {}
 
     def keep(name: str, term: TermEstimate, working: WorkingModel) -> None:
-        found[name], notes[name] = term, _problems(fits, plans[name], term, len(wanted[name]))
+        found[name] = term
+        notes[name] = _problems(fits, plans[name], term, len(wanted[name]))
         if within:
             notes[name] += _within_and_between(fits, term, working, len(wanted))
 
     if stepped:
         steps = OneStep(fits)
         for name in counted("Newton steps", stepped):
-            if (step := steps.estimate(plans[name])) is not None:
+            step = steps.estimate(plans[name])
+            if step is not None:
                 keep(name, *step)
     left = [name for name in wanted if name not in found]
     plans |= {name: fits.identified(plans[name]) for name in left}
@@ -309,7 +320,8 @@ def double_selection(
 
 def _term_test(term: TermEstimate) -> tuple[float, int, float, float]:
     """Return the F, its two degrees of freedom, and the p-value."""
-    root, df = term.errors.root, term.errors.df
+    root = term.errors.root
+    df = term.errors.df
     statistic, rank = chi_squared(term.coef, root @ root.T)
     clustered = term.cov_type == "cluster"
     rank = len(term.coef) if clustered else rank
@@ -359,7 +371,8 @@ def _within_and_between(
     fits: TermFits, term: TermEstimate, working: WorkingModel, tests: int
 ) -> list[Note]:
     """Return a note if the term's two effects differ, at the level for one of so many tests."""
-    options, design = fits.options, fits.design
+    options = fits.options
+    design = fits.design
     if not options.robust or options.mundlak or not np.isfinite(term.errors.root).all():
         return []
     own = np.flatnonzero(np.isin(working.problem.columns.source, term.columns))
@@ -381,16 +394,21 @@ def pool_debiased(each: Sequence[Debiased], terms: Mapping[str, Sequence[str]]) 
     """
     if len(each) == 1:
         return each[0]
-    first, roots = each[0], [own.covariance.root for own in each]
+    first = each[0]
+    roots = [own.covariance.root for own in each]
     params = np.array([own.columns["coef"] for own in each])
     root = np.c_[sum(map(np.matmul, roots, within_basis(roots))), between_root(params)]
     rubin = Rubin(len(each), np.mean([own.columns["df"] for own in each], axis=0))
-    coef, error, unit = params.mean(axis=0), np.linalg.norm(root, axis=1), np.eye(len(root))
-    df = np.where(np.isnan(coef), np.nan, rubin.df(unit, known := np.nan_to_num(root)))
+    coef = params.mean(axis=0)
+    error = np.linalg.norm(root, axis=1)
+    unit = np.eye(len(root))
+    known = np.nan_to_num(root)
+    df = np.where(np.isnan(coef), np.nan, rubin.df(unit, known))
     figures = {"coef": coef, "std_err": error, "pvalue": two_sided(coef / error, df), "df": df}
     figures["clustered"] = np.mean([own.columns["clustered"] for own in each], axis=0) >= 0.5
     figures["fmi"] = fraction_missing(rubin.shares(known), df)
-    columns, tests = pd.DataFrame(figures, first.columns.index), []
+    columns = pd.DataFrame(figures, first.columns.index)
+    tests = []
     for names in terms.values():
         own = unit[columns.index.isin(names) & ~np.isnan(coef)]
         statistic, rank = chi_squared(own @ np.nan_to_num(coef), rubin.joint(own, known)[0])

@@ -44,7 +44,8 @@ def _pooled_fits(
     fit: Fit, each: Sequence[Callable[[Iterable[str]], list[Fit]]], variables: Iterable[str]
 ) -> list[Fit]:
     """Pool those of all tables. A control that one has not chosen is 0 in its fit."""
-    variables, pooled = list(variables), []
+    variables = list(variables)
+    pooled = []
     for fits in zip(*(fits_of(variables) for fits_of in each)):
         estimates = pool_estimates([own.estimates for own in fits], fit.options.family)
         redundant = np.setdiff1d(estimates.redundant, estimates.support)
@@ -64,7 +65,8 @@ def _debiased_fits(
     columns = np.array(sorted(covariates_of(fit).columns_of(variables)), dtype=int)
     dropped = np.setdiff1d(columns, fits.kept) if only_kept else columns[:0]
     columns = np.setdiff1d(columns, dropped)
-    if len(lost := np.intersect1d(columns, fits.banned)):
+    lost = np.intersect1d(columns, fits.banned)
+    if len(lost):
         names = listing(fit.labels.columns[j] for j in lost)
         raise ValueError(f"The updater of q(λ) bans {names}, so debias() cannot estimate it.")
     curves = {j for term in fit.labels.terms if term.curves and only_kept for j in term.columns}
@@ -78,7 +80,8 @@ def _debiased_fits(
     if only_kept:
         empty = np.intersect1d(fit.estimates.redundant, columns_in_model(fit))
         redundant = np.union1d(redundant, np.setdiff1d(empty, term.support))
-    notes, redundant = tuple(term.notes), redundant.astype(int)
+    notes = tuple(term.notes)
+    redundant = redundant.astype(int)
     found = [replace(own, notes=notes, redundant=redundant) for own in found]
     found = [fits.parameterization.to_user(own) for own in found]
     options = replace(fit.options.for_refit(), reml=False)
@@ -91,13 +94,16 @@ def _with_errors(refit: Refit, term: TermEstimate, kind: str) -> Estimates:
     factor = refit.inflation[own].max(initial=1)
     # The other columns bear only on the level of a mean, which is known as the groups' average is.
     if kind == "model":
-        root, level_df = refit.root, min(g.n_levels for g in refit.design.groupings) - 1.0
-        term_df, factor = term.model.df, factor / np.sqrt(1 - term.df_fraction)
+        root = refit.root
+        level_df = min(g.n_levels for g in refit.design.groupings) - 1.0
+        term_df = term.model.df
+        factor = factor / np.sqrt(1 - term.df_fraction)
     else:
         assert term.robust is not None and refit.cells is not None
         root, df_of = refit.clustered
         level = refit.working.problem.columns.intercept[None, refit.working.active]
-        term_df, level_df = term.robust.df, np.fmin(df_of(level)[0], refit.cells.fewest - 1)
+        term_df = term.robust.df
+        level_df = np.fmin(df_of(level)[0], refit.cells.fewest - 1)
         if term.cov_type != "cluster":
             factor *= leverage_correction(term.model, term.robust, term.df_fraction).max(initial=1)
     df = np.full(len(refit.support), max(level_df, 1.0))
@@ -156,8 +162,10 @@ def _untested(reason: str) -> Inference:
 def _infer(fit: Fit, cov_type: str) -> Inference:
     if fit.estimates.evidence is None:
         return _untested("the fit has diverged")
-    support, names = fit.estimates.support, fit.labels.columns
-    kept, selected = set(support.tolist()), selected_terms(fit)
+    support = fit.estimates.support
+    names = fit.labels.columns
+    kept = set(support.tolist())
+    selected = selected_terms(fit)
     wanted = {
         term.name: tuple(j for j in term.columns if j in kept)
         for term in fit.labels.terms
@@ -167,7 +175,8 @@ def _infer(fit: Fit, cov_type: str) -> Inference:
         return Inference(None, None, None, {}, (), ())
     chosen = {j for columns in selected.columns for j in columns.tolist()}
     named = [name for name, columns in wanted.items() if chosen.isdisjoint(columns)]
-    each, expansions = [], []
+    each = []
+    expansions = []
     for one in each_table("Imputations", fit.tables):
         fits = TermFits(one, cov_type)
         # The fit has compared the effects within and between groups already.

@@ -75,11 +75,19 @@ class DebiasResults(
     def __init__(
         self, fit: Fit, found: Debiased, cov_type: str, alpha: float, notes: list[str]
     ) -> None:
-        self.term_tests, self.controls, self.nobs = found.terms, found.controls, fit.estimates.nobs
-        self._table, self._joint, self._source = found.columns, found.covariance, (fit, cov_type)
-        self._family, self._response = fit.options.family, fit.labels.response
-        self._intercept = "" if (j := fit.labels.intercept) is None else fit.labels.columns[j]
-        self._alpha, self._notes, self._shows_df = alpha, notes, cov_type == "cluster"
+        self.term_tests = found.terms
+        self.controls = found.controls
+        self.nobs = fit.estimates.nobs
+        self._table = found.columns
+        self._joint = found.covariance
+        self._source = (fit, cov_type)
+        self._family = fit.options.family
+        self._response = fit.labels.response
+        j = fit.labels.intercept
+        self._intercept = "" if j is None else fit.labels.columns[j]
+        self._alpha = alpha
+        self._notes = notes
+        self._shows_df = cov_type == "cluster"
         self._facts = {"Dep. variable": self._response, "No. observations": f"{self.nobs:.10g}"}
         self._facts |= {name: f"{count:.10g}" for name, count in fit.labels.counts.items()}
         self._facts |= cluster_facts(found.clusters)
@@ -222,11 +230,13 @@ class DebiasResults(
             adjustment was asked for. The intervals are never adjusted. With
             ``cov_type="cluster"`` there is also df, and with imputations df and fmi.
         """
-        alpha, rows = self._alpha if alpha is None else alpha, self._table
+        alpha = self._alpha if alpha is None else alpha
+        rows = self._table
         half = critical_value(alpha, rows["df"]) * rows["std_err"]
         frame = rows.assign(ci_lower=rows["coef"] - half, ci_upper=rows["coef"] + half)
         names = ["coef", "std_err", "pvalue", "ci_lower", "ci_upper", "pvalue_adj"]
-        names += ["df", "fmi"] * (self._shows_df or "fmi" in frame)
+        if self._shows_df or "fmi" in frame:
+            names += ["df", "fmi"]
         frame = frame[[name for name in names if name in frame]]
         return ratios(frame, self._family) if exponentiate else frame
 
@@ -243,7 +253,8 @@ class DebiasResults(
         Summary
         """
         alpha = self._alpha if alpha is None else alpha
-        frame, (lower, upper) = self.summary_frame(alpha), interval_header(alpha)
+        frame = self.summary_frame(alpha)
+        (lower, upper) = interval_header(alpha)
         cells = {"Coef.": map(number, frame["coef"]), "Std.Err.": map(number, frame["std_err"])}
         if "clustered" in self._table:
             cells["Key"] = map(key_of, self._table["clustered"], frame["std_err"])
@@ -316,7 +327,8 @@ def debias(
         asked = np.concatenate(list(wanted.values()))
         problems += [note.message for note in attenuation_notes(fit.specification.designs, asked)]
     notes += problems
-    columns, tests = _adjusted(found.columns, adjust), _adjusted(found.terms, adjust)
+    columns = _adjusted(found.columns, adjust)
+    tests = _adjusted(found.terms, adjust)
     return DebiasResults(fit, replace(found, columns=columns, terms=tests), cov_type, alpha, notes)
 
 
@@ -337,6 +349,7 @@ def _adjusted(tests: pd.DataFrame, method: str | None) -> pd.DataFrame:
     if method is None:
         return tests
     tests = tests.assign(pvalue_adj=np.nan)
-    if (valid := tests["pvalue"].notna()).any():
+    valid = tests["pvalue"].notna()
+    if valid.any():
         tests.loc[valid, "pvalue_adj"] = multipletests(tests["pvalue"][valid], method=method)[1]
     return tests

@@ -45,7 +45,8 @@ class Selected(NamedTuple):
 
 def _needs(fit: Fit) -> Iterator[tuple[int, int]]:
     """Yield the pairs of a column and another that the selection keeps with it."""
-    terms, options = fit.labels.terms, fit.options
+    terms = fit.labels.terms
+    options = fit.options
     for term in terms:
         for margin in term.needed_margins(options.whole_terms, options.keeps_margins):
             yield from product(term.columns, terms[margin].columns)
@@ -53,10 +54,15 @@ def _needs(fit: Fit) -> Iterator[tuple[int, int]]:
 
 def selected_terms(fit: Fit) -> Selected:
     """Return the terms that the selection chose. The fit must have its evidence."""
-    evidence, support, options = fit.estimates.evidence, fit.estimates.support, fit.options
+    evidence = fit.estimates.evidence
+    support = fit.estimates.support
+    options = fit.options
     assert evidence is not None
-    is_candidate, kept = evidence["threshold"] != 0, set(support.tolist())
-    names, columns, rows = [], [], []
+    is_candidate = evidence["threshold"] != 0
+    kept = set(support.tolist())
+    names = []
+    columns = []
+    rows = []
     for name, own in selectable_terms(fit.labels, options.whole_terms).items():
         own = [j for j in own if j in kept and is_candidate[evidence["term"][j]]]
         if own:
@@ -82,7 +88,9 @@ class _Quadratic:
     """
 
     def __init__(self, controls: Controls, score: Array, params: Array) -> None:
-        self.controls, self.columns, self.kept = controls, controls.columns, controls.kept
+        self.controls = controls
+        self.columns = controls.columns
+        self.kept = controls.kept
         self.products = controls.products(self.kept)  # the kept rows of H
         coefficients = self.columns.from_user(params)[self.kept]
         self.linear = self.columns.project(score) + coefficients @ self.products
@@ -112,8 +120,10 @@ class _Quadratic:
         `places` are the rivals' columns, and `owner` numbers their terms from 1.
         """
         efficient = self.efficient(raw, raw[:0])
-        z, along = self.linear[self.kept] @ efficient, efficient.T @ self.products[:, places]
-        shared, whole = self.shared[:, places], self.controls.profiles[0, places]
+        z = self.linear[self.kept] @ efficient
+        along = efficient.T @ self.products[:, places]
+        shared = self.shared[:, places]
+        whole = self.controls.profiles[0, places]
         score = self.linear[places] - (self.linear[self.kept] @ self.root) @ shared + z @ along
         left = whole - (shared**2).sum(axis=0) + (along**2).sum(axis=0)
         scale = (left > _DEPENDENT * whole) / np.sqrt(np.abs(left) + 1e-300)
@@ -153,8 +163,10 @@ class Expansion:
 
         Each term's z-scores point as in this table, and have the length of its test statistic.
         """
-        figures, term = selected.figures, np.full(len(support), -1)
-        vectors, covariances = [], []
+        figures = selected.figures
+        term = np.full(len(support), -1)
+        vectors = []
+        covariances = []
         for number, columns in enumerate(selected.columns):
             term[np.isin(support, columns)] = number
             # The test of a main effect leaves out its interactions.
@@ -169,7 +181,8 @@ class Expansion:
             covariances.append(np.sqrt(effect) * (matrix @ efficient).T @ (raw[:, None] == support))
         starts = np.cumsum([0, *map(len, vectors[:-1])])
         threshold = figures["threshold"] / figures["design_effect"]
-        z, covariance = np.concatenate(vectors), np.vstack(covariances)
+        z = np.concatenate(vectors)
+        covariance = np.vstack(covariances)
         return SelectionEvent(
             support, term, z, starts, covariance, threshold, selected.needs, selected.share
         )
@@ -178,7 +191,8 @@ class Expansion:
         """Yield `_Quadratic.exchanges` of each term; 0 for the candidates of other predictors."""
         raw = np.fromiter(chain.from_iterable(dropped), int)
         owner = np.repeat(np.arange(1, 1 + len(dropped)), list(map(len, dropped)))
-        places, parts = self._places()[raw], part_of(self.design.parts, raw)
+        places = self._places()[raw]
+        parts = part_of(self.design.parts, raw)
         for columns in selected.columns:
             rivals = (places >= 0) & (parts == part_of(self.design.parts, columns[:1]))
             yield self._of(columns).exchanges(columns, places[rivals], owner[rivals], len(dropped))
@@ -205,7 +219,8 @@ def credible_sets(
     A term that was not selected, or that another one needs, stands alone.
     """
     terms = selectable_terms(fit.labels, fit.options.whole_terms)
-    kept, barred = set(fit.estimates.support.tolist()), set(banned.tolist())
+    kept = set(fit.estimates.support.tolist())
+    barred = set(banned.tolist())
     sets = {name: [name] for name, own in terms.items() if not kept.isdisjoint(own)}
     dropped = [name for name, own in terms.items() if name not in sets and barred.isdisjoint(own)]
     if not (dropped and selected.names):
@@ -215,7 +230,8 @@ def credible_sets(
     counts = np.array([*map(len, selected.columns), *map(len, columns)])
     widths, width = np.unique(counts, return_inverse=True)
     own_costs, costs = np.split(special.chdtri(widths, level)[width], [len(selected.columns)])
-    figures, needs = selected.figures, list(_needs(fit))
+    figures = selected.figures
+    needs = list(_needs(fit))
     firsts = np.array([own[0] for own in columns])
     for number, tables in enumerate(zip(*(e.exchanges(selected, columns) for e in expansions))):
         if number in selected.needs[:, 1]:

@@ -1,7 +1,7 @@
 """Double selection: the fit of a term beside the kept columns and those that predict it."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -91,7 +91,8 @@ class Plan:
     targets: Array
     barred: Array  # which may not be added as controls
     choice: Choice
-    parts: Array = _NONE  # the candidates that add up to a target, and so are barred
+    # The candidates that add up to a target, and so are barred.
+    parts: Array = field(default_factory=_NONE.copy)
 
 
 class Refit:
@@ -204,10 +205,12 @@ class TermFits:
         self.design = design = model.design.unsmoothed()
         self.cov_type = cov_type
         self.banned = banned_columns(design, options, fit)
-        self.kept, self.whole_terms = fit.support, options.whole_terms
+        self.kept = fit.support
+        self.whole_terms = options.whole_terms
         assert fit.predictor is not None
         observed = observations(options.family, design.response)
-        density, weights = fit.density(options.family), design.trials * design.frequency
+        density = fit.density(options.family)
+        weights = design.trials * design.frequency
         density = density.with_predictors(design.further_predictors(fit.posterior.coefficients))
         at_the_fit = partial(Density.log_density, observed=observed, eta=fit.predictor)
         curvature = np.maximum(-weights * at_the_fit(density)[2], 1e-300)
@@ -261,14 +264,16 @@ class TermFits:
 
         Those are their interactions, and for a kept column all other functions of its variables.
         """
-        own, terms = {self.term_of[j] for j in columns.tolist()}, self.design.terms
+        own = {self.term_of[j] for j in columns.tolist()}
+        terms = self.design.terms
         found = [
             j
             for term in terms
             if term.margins and any(terms[m] in own for m in term.margins)
             for j in term.columns
         ]
-        names, variables = self.design.names, self._variables
+        names = self.design.names
+        variables = self._variables
         kept = {variables.get(names[j]) for j in np.intersect1d(columns, self.kept)} - {None}
         if kept:
             held = ((j, variables.get(name, frozenset())) for j, name in enumerate(names))
@@ -287,14 +292,16 @@ class TermFits:
 
         A weak effect that is left out of one, as of the zeros, can pass for an effect in another.
         """
-        names, leads = self.design.names, ["", *(prefix(part.name) for part in self.design.parts)]
+        names = self.design.names
+        leads = ["", *(prefix(part.name) for part in self.design.parts)]
         own = (names[j].removeprefix(leads[self._part[j]]) for j in columns)
         twins = {lead + name for name in own for lead in leads}
         return np.flatnonzero([name in twins for name in names] if self.design.parts else [])
 
     def _with_controls(self, targets: Array, barred: Array) -> Plan:
         first = np.append(targets, np.setdiff1d(self._in_other_parts(targets), barred))
-        given, figures = np.union1d(self.kept, self._completed(first)), [(np.inf, 0.0, 0.0)]
+        given = np.union1d(self.kept, self._completed(first))
+        figures = [(np.inf, 0.0, 0.0)]
         for target, part in zip(targets, self._part[targets]):
             choice = self.controls[part].choose(target, np.setdiff1d(given, targets), barred)
             added = np.setdiff1d(choice.columns, given)
@@ -380,7 +387,8 @@ class TermFits:
     def estimate(self, plan: Plan, smoothed: Collection[int] = ()) -> tuple[TermEstimate, Refit]:
         """Return the maximum likelihood estimates of an `identified` plan, and their fit."""
         refit = self.refit(self._ordered(plan), smoothed)
-        working, k = refit.working, len(refit.working.active)
+        working = refit.working
+        k = len(refit.working.active)
         _, size, df_fraction, _ = plan.choice
         targets = np.intersect1d(plan.targets, refit.support)
         contrasts = self.contrasts(targets, refit.support, refit.matrix)
@@ -389,7 +397,8 @@ class TermFits:
         # Maximum likelihood makes no correction for the coefficients that it has fitted.
         df = np.full(len(targets), max(size * (1 - df_fraction), 1.0))
         root = inflated @ refit.root[:k] / np.sqrt(1 - df_fraction)
-        model, robust = Errors(root, df, whitened(working, influence), clustered=False), None
+        model = Errors(root, df, whitened(working, influence), clustered=False)
+        robust = None
         if refit.cells is not None:
             root, df_of = refit.clustered
             scores = refit.cells.weighted(working.scores) @ influence

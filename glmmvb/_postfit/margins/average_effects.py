@@ -52,13 +52,15 @@ class Expressions:
     def __init__(
         self, counterfactual: Counterfactual, name: str, held: Mapping[str, pd.Series]
     ) -> None:
-        covariates, self._name = counterfactual.covariates, name
+        covariates = counterfactual.covariates
+        self._name = name
         self._recipes = counterfactual.functions_of(name)
         others = {other for recipe in self._recipes for other in inputs(recipe)} - {name}
         self._others = {n: held[n] if n in held else covariates.column(n) for n in others}
         fitted = covariates.numbers(name)
         assert fitted is not None
-        self._fitted, self._range = fitted, (np.nanmin(fitted), np.nanmax(fitted))
+        self._fitted = fitted
+        self._range = (np.nanmin(fitted), np.nanmax(fitted))
 
     def _at(self, values: Array, rows: Array) -> Array:
         """Return the expressions' columns, where the variable has these values in these rows."""
@@ -92,8 +94,11 @@ class Expressions:
 
         for _ in range(_HALVINGS):
             # A change that outgrows the range is a pole, which no row lies on.
-            left = ((found := change(*values)) > _SMALLEST_JUMP) & (found <= 2)
-            rows, ends, values = rows[left], ends[:, left], values[:, left]
+            found = change(*values)
+            left = (found > _SMALLEST_JUMP) & (found <= 2)
+            rows = rows[left]
+            ends = ends[:, left]
+            values = values[:, left]
             middle = ends.mean(axis=0)
             if not len(rows) or (middle == ends).any():
                 break
@@ -102,7 +107,8 @@ class Expressions:
                 (change(values[0], between) > change(between, values[1])) * 1,
                 np.arange(len(rows)),
             )
-            ends[moved], values[moved] = middle, between
+            ends[moved] = middle
+            values[moved] = between
         return bool(len(rows))
 
     @np.errstate(all="ignore")
@@ -124,7 +130,8 @@ class Expressions:
             agree = np.abs(finer - quotient) <= _TOLERANCE * (
                 np.minimum(np.abs(quotient), np.abs(finer)) + usual
             )
-            rows, quotient = rows[~agree.all(axis=1)], finer[~agree.all(axis=1)]
+            rows = rows[~agree.all(axis=1)]
+            quotient = finer[~agree.all(axis=1)]
             steps[rows] /= 10
         return *self._ends(values, steps), np.isin(np.arange(len(values)), rows)
 
@@ -176,9 +183,11 @@ def changes_of(
 
     `held` has the variables that do not take their fitted values.
     """
-    covariates, n = counterfactual.covariates, len(counterfactual.exog)
+    covariates = counterfactual.covariates
+    n = len(counterfactual.exog)
     in_logs = options.method.endswith("ex")
-    if (levels := covariates.levels(name)) is not None:
+    levels = covariates.levels(name)
+    if levels is not None:
         reference = repeated(levels.values, levels.reference, n)
         for place, label in enumerate(levels.labels):
             if place != levels.reference:
@@ -187,16 +196,22 @@ def changes_of(
         return
     fitted = covariates.numbers(name)
     assert fitted is not None
-    known, expressions = fitted[~np.isnan(fitted)], Expressions(counterfactual, name, held)
+    known = fitted[~np.isnan(fitted)]
+    expressions = Expressions(counterfactual, name, held)
     values = held[name].to_numpy(float) if name in held else fitted
-    is_binary, is_cut = np.isin(known, (0, 1)).all(), counterfactual.is_cut(name)
+    is_binary = np.isin(known, (0, 1)).all()
+    is_cut = counterfactual.is_cut(name)
     if is_binary and (options.dummy or is_cut or expressions.have_jumps()):
         yield Change(name, pd.Series(np.zeros(n)), pd.Series(np.ones(n)), is_defined=not in_logs)
         return
     if options.count and not is_binary and not (known % 1).any():
-        low, high, is_defined = values - 1, values + 1, not is_cut
+        low = values - 1
+        high = values + 1
+        is_defined = not is_cut
     elif is_cut or expressions.have_jumps():
-        low, high, is_defined = values, values, False
+        low = values
+        high = values
+        is_defined = False
     else:
         low, high, failed = expressions.small_steps(values)
         # In its logarithm, a variable has no effect where it is 0.
@@ -258,7 +273,8 @@ class _InOwnGroups(Predictor):
         fitted: list[Array],
     ) -> None:
         super().__init__(estimates, family, rows, "conditional")
-        self.mode, self.posterior = "marginal", posterior
+        self.mode = "marginal"
+        self.posterior = posterior
         if posterior is None:
             return
         variance = posterior.variance.copy()
@@ -277,11 +293,15 @@ class AverageEffects:
     """The marginal effects of one fit."""
 
     def __init__(self, fit: Fit, options: EffectOptions, event: SelectionEvent | None) -> None:
-        self.fit, self.options, self.design, self.event = fit, options, fit.design, event
+        self.fit = fit
+        self.options = options
+        self.design = fit.design
+        self.event = event
         self.counterfactual, self.estimable = counterfactual_of(fit)
         self.shares = self.design.frequency / self.design.frequency.sum()
         # Of the counterfactual's columns, the redundant ones come last.
-        support, width = fit.estimates.support, self.counterfactual.exog.shape[1]
+        support = fit.estimates.support
+        width = self.counterfactual.exog.shape[1]
         self.coefficients = np.pad(fit.posterior.coefficients[support], (0, width - len(support)))
         self.root = np.pad(
             fit.estimates.uncertainty.coefficients, ((0, width - len(support)), (0, 0))
@@ -317,7 +337,8 @@ class AverageEffects:
     @cached_property
     def _held(self) -> dict[str, pd.Series]:
         """The variables that have one value in every row."""
-        covariates, n = self.counterfactual.covariates, len(self.shares)
+        covariates = self.counterfactual.covariates
+        n = len(self.shares)
         held = {name: pd.Series(np.full(n, covariates.typical(name))) for name in self._at_means()}
         for key, value in self.options.atexog.items():
             name = covariates.find(self.design.names[key] if isinstance(key, int) else str(key))
@@ -329,7 +350,8 @@ class AverageEffects:
 
         Those that it cuts into steps stand, as factors do, at the shares of their levels.
         """
-        counterfactual, covariates = self.counterfactual, self.counterfactual.covariates
+        counterfactual = self.counterfactual
+        covariates = self.counterfactual.covariates
         for name in covariates.transformed if self.options.at == "mean" else ():
             is_number = counterfactual.depends_on(name) and covariates.numbers(name) is not None
             if is_number and not (
@@ -352,7 +374,8 @@ class AverageEffects:
             yield from undefined
             return
         factor: Any = change.value if self.options.method.endswith("ex") else 1.0
-        offset, support = self.offsets, self.fit.estimates.support
+        offset = self.offsets
+        support = self.fit.estimates.support
         contrast = np.bincount(support, step[: len(support)], len(self.design.names))[None]
         df = self.fit.test_df(contrast)
         if self.options.at == "mean":
@@ -368,7 +391,8 @@ class AverageEffects:
             if df is not None:
                 row = replace(row, df=float(df[0]))
             effect = np.array([row.effect])
-            if room := truncation_of(self.event, self.fit.estimates, contrast, effect):
+            room = truncation_of(self.event, self.fit.estimates, contrast, effect)
+            if room:
                 row = replace(row, down=float(room.down[0]), up=float(room.up[0]))
             yield row
 
@@ -394,11 +418,13 @@ class AverageEffects:
 
     def _total(self, rows: ChangedRows, offset: Array, outcome: Outcome, weights: Array) -> _Total:
         """Sum an outcome, or its logarithm."""
-        n, codes = len(offset), [grouping.codes for grouping in self.design.groupings]
+        n = len(offset)
+        codes = [grouping.codes for grouping in self.design.groupings]
         masks = self.part == np.arange(offset.shape[1])[:, None]
         eta, *further = offset.T + [rows.dot(self.coefficients * own) for own in masks]
         eta -= self.origin @ self.coefficients
-        none, missing = np.empty((n, 0)), np.zeros(n, bool)
+        none = np.empty((n, 0))
+        missing = np.zeros(n, bool)
         new = NewRows(pd.RangeIndex(n), none, eta, rows.effects, codes, missing, self.fields)
         new.part_offsets = np.transpose(further)
         predictor = self._predictor(new)
@@ -411,7 +437,8 @@ class AverageEffects:
                 raise ValueError(
                     f"method={self.options.method!r} needs a mean that is positive in every row."
                 )
-            value, weights = weights @ np.log(values), weights / values
+            value = weights @ np.log(values)
+            weights = weights / values
         gradient, root, by_level = predictor.gradient_of_sum(outcome, weights, self.spread)
         gradients = [gradient, *(weights * predictor.further_slopes(outcome) if further else ())]
         in_columns = sum(rows.project(slope) * own for slope, own in zip(gradients, masks))
@@ -420,7 +447,8 @@ class AverageEffects:
 
     def _predictor(self, rows: NewRows) -> Predictor:
         """Return that of rows whose offset is the fixed part of their predictor."""
-        fit, effects = self.fit, self.options.effects
+        fit = self.fit
+        effects = self.options.effects
         is_mean_row = effects == "posterior" and self.options.at == "mean"
         estimates = with_population(fit) if is_mean_row else fit.estimates
         parts = replace(estimates, support=np.zeros(0, dtype=int)), fit.density.family, rows
@@ -439,8 +467,10 @@ class AverageEffects:
         return row_posterior(self.design, fit.options, fit.estimates)
 
     def _error(self, before: _Total, after: _Total) -> float:
-        root, rest = after.root - before.root, 0.0
-        if by_level := [high - low for low, high in zip(before.by_level, after.by_level)]:
+        root = after.root - before.root
+        rest = 0.0
+        by_level = [high - low for low, high in zip(before.by_level, after.by_level)]
+        if by_level:
             more, rest = error_of_effects(self.fit.estimates, by_level)
             root = root + more
         return float(np.sqrt(root @ root + rest))

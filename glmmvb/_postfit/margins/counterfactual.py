@@ -82,8 +82,11 @@ class Counterfactual:
     """Some fixed columns of a design, and its random ones, as functions of the variables."""
 
     def __init__(self, covariates: Covariates, columns: Array) -> None:
-        self.covariates, self.design, origins = covariates, covariates.design, covariates.origins
-        self.columns, self.exog = columns, self.design.dense(columns)
+        self.covariates = covariates
+        self.design = covariates.design
+        origins = covariates.origins
+        self.columns = columns
+        self.exog = self.design.dense(columns)
         self._places = {j: place for place, j in enumerate(columns.tolist())}
         names = tuple(self.design.names[j] for j in columns)
         self.fixed = list(self._blocks((origins.fixed,) if origins.fixed else (), names))
@@ -146,10 +149,12 @@ class Counterfactual:
 
         The change is added to the design, which holds any group means at their fitted values.
         """
-        patches, effects = [], [np.array(g.exog, float) for g in self.design.groupings]
+        patches = []
+        effects = [np.array(g.exog, float) for g in self.design.groupings]
         for name in changes.keys() & self.covariates.plain.keys():
             step = (changes[name] - self.covariates.column(name)).to_numpy()
-            if (place := self.place_of(name)) is not None:
+            place = self.place_of(name)
+            if place is not None:
                 patches.append(_Patch(np.array([place]), step[:, None], np.arange(len(step))))
             for f, u in self._slopes_of(name):
                 effects[f][:, u] += step
@@ -186,7 +191,8 @@ class Estimable:
     """
 
     def __init__(self, exog: Array, kept: int) -> None:
-        self.kept, self._relations = kept, None
+        self.kept = kept
+        self._relations = None
         if exog.shape[1] > kept:
             size = np.sqrt((exog**2).mean(axis=0))
             self._size = np.where(size > 0, size, 1.0)
@@ -212,7 +218,8 @@ def columns_in_model(fit: Fit) -> list[int]:
 
 def counterfactual_of(fit: Fit) -> tuple[Counterfactual, Estimable]:
     """Return the kept columns, followed by the redundant ones of the terms in the model."""
-    support, redundant = fit.estimates.support, fit.estimates.redundant
+    support = fit.estimates.support
+    redundant = fit.estimates.redundant
     if fit.after_selection and len(redundant):
         redundant = np.intersect1d(redundant, columns_in_model(fit))
     counterfactual = Counterfactual(covariates_of(fit), np.append(support, redundant).astype(int))

@@ -48,7 +48,9 @@ class Covariates:
     """
 
     def __init__(self, design: Design, origins: Origins) -> None:
-        self.design, self.origins, fixed = design, origins, origins.fixed
+        self.design = design
+        self.origins = origins
+        fixed = origins.fixed
         self.places = {name: j for j, name in enumerate(design.names)}
         self._codings = [fixed, *(c for own in origins.effects for c in own)] if fixed else []
         self.transformed = set(transformed_columns(self._codings))
@@ -65,7 +67,8 @@ class Covariates:
             self.plain = {name: j for j, name in enumerate(own) if not is_intercept[j]}
             self.names = list(self.plain)
             return
-        self.plain, names = {}, []
+        self.plain = {}
+        names = []
         for recipe in (fixed.recipes[index] for block in fixed.blocks for index, _ in block):
             if recipe.column is None or recipe.column in self.transformed:
                 names += inputs(recipe)
@@ -74,7 +77,8 @@ class Covariates:
                 self.plain[recipe.column] = self.places[recipe.name]
             else:  # each column of a matrix is a variable
                 matrix = {n: j for n, j in self.places.items() if n.startswith(f"{recipe.name}[")}
-                self.plain, names = self.plain | matrix, [*names, *matrix]
+                self.plain = self.plain | matrix
+                names = [*names, *matrix]
         self.names = list(dict.fromkeys(names))
 
     def find(self, name: str) -> str:
@@ -109,7 +113,8 @@ class Covariates:
 
     @cached_property
     def _columns_by_variable(self) -> dict[str, set[int]]:
-        found, fixed = {name: {j} for name, j in self.plain.items()}, self.origins.fixed
+        found = {name: {j} for name, j in self.plain.items()}
+        fixed = self.origins.fixed
         for part in fixed.blocks_with(self.places.keys()) if fixed else ():
             columns = {self.places[name] for name in part.names if name in self.places}
             for name in (name for recipe in part.recipes for name in inputs(recipe)):
@@ -139,7 +144,8 @@ class Covariates:
 
     def typical(self, name: str) -> object:
         """Return the mean of a numeric variable, or the middle one of dates."""
-        if (numbers := self.numbers(name)) is None:
+        numbers = self.numbers(name)
+        if numbers is None:
             dates = self.column(name).dropna().sort_values()
             return dates.iloc[len(dates) // 2]
         known = ~np.isnan(numbers)
@@ -207,9 +213,11 @@ Settings = dict[str, pd.Series]  # each variable's values, by their labels
 
 def categories(covariates: Covariates, name: str, most: int = 2) -> pd.Series | None:
     """Return a factor's values, or those of a number that has at `most` so many."""
-    if (levels := covariates.levels(name)) is not None:
+    levels = covariates.levels(name)
+    if levels is not None:
         return levels.values.set_axis(levels.labels)
-    if (numbers := covariates.numbers(name)) is None:
+    numbers = covariates.numbers(name)
+    if numbers is None:
         dates = pd.Index(covariates.column(name).dropna().unique()).sort_values()
         return dates.to_series() if len(dates) <= most else None
     values = np.unique(rounded(numbers[~np.isnan(numbers)]))
@@ -220,7 +228,8 @@ def categories(covariates: Covariates, name: str, most: int = 2) -> pd.Series | 
 
 def curve(covariates: Covariates, name: str) -> pd.Series:
     """Return points along the range of a number."""
-    if (numbers := covariates.numbers(name)) is None:
+    numbers = covariates.numbers(name)
+    if numbers is None:
         raise ValueError(
             f"{name!r} holds dates or a matrix. Make it a column of numbers to plot it."
         )
@@ -232,7 +241,8 @@ def read_factors(covariates: Covariates, factor: Any) -> Settings:
     """Read the `factor` of ``marginal_means``."""
     found = {}
     for name in _names(covariates, factor):
-        if (values := categories(covariates, name)) is None:
+        values = categories(covariates, name)
+        if values is None:
             raise ValueError(
                 f"{name!r} is no factor and has more than two values. Use plot_effect or "
                 "get_margeff for it, or make it a factor with C()."
@@ -268,10 +278,13 @@ def read_by(covariates: Covariates, by: Any, taken: Settings) -> Settings:
 def chosen(covariates: Covariates, name: str, wanted: Any) -> pd.Series:
     """Return the values of a variable that the user has named, by their labels."""
     labels = pd.Index(wanted if np.ndim(wanted) else [wanted]).unique()
-    if (levels := covariates.levels(name)) is None:
+    levels = covariates.levels(name)
+    if levels is None:
         is_date = covariates.numbers(name) is None
         return pd.Series(pd.to_datetime(labels) if is_date else labels.to_numpy(float), labels)
-    if len(unknown := labels[(places := match(levels.labels, labels)) < 0]):
+    places = match(levels.labels, labels)
+    unknown = labels[places < 0]
+    if len(unknown):
         raise ValueError(f"{name!r} has no level {unknown.tolist()[0]!r}.")
     return levels.values.set_axis(levels.labels).iloc[places]
 

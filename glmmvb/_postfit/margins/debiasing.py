@@ -50,7 +50,8 @@ def caveats(fit: Fit, debiasing: Debiasing | None, refits: Sequence[Fit] = ()) -
         notes = []
     said = {note.kind for note in notes}
     new = [note for own in refits for note in own.estimates.notes if note.kind not in said]
-    for note in (new := list(dict.fromkeys(new))):
+    new = list(dict.fromkeys(new))
+    for note in new:
         warn(note.message, EstimationWarning)
     lead = [f"They allow for the selection. Standard errors are {debiasing.errors}."]
     return lead + [f"Warning: {note.message}" for note in notes + new]

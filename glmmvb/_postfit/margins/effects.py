@@ -50,7 +50,8 @@ class MarginalEffects(Tidy, RecordedWithPandas):
         vars(self)["margeff"] = figures["effect"].rename(None)
         vars(self)["margeff_se"] = figures["error"].rename(None)
         self._df: Array | None = figures["df"].to_numpy() if figures["df"].notna().any() else None
-        self._method, self._notes = METHODS[method], notes
+        self._method = METHODS[method]
+        self._notes = notes
 
     @property
     def margeff(self) -> pd.Series:
@@ -107,7 +108,8 @@ class MarginalEffects(Tidy, RecordedWithPandas):
             One minus the coverage.
         """
         frame = self.summary_frame(alpha)[self.margeff_se != 0]
-        labels, rows = frame.index.nlevels, []
+        labels = frame.index.nlevels
+        rows = []
         for key, effect, error, z, p, low, high in frame.itertuples():
             cells = [number(effect), number(error), number(z, 2), p_value(p), number(low)]
             rows.append([*map(str, key if labels > 1 else [key]), *cells, number(high)])
@@ -159,7 +161,8 @@ def marginal_effects(
     figures = figures.set_index(keys).rename_axis([None] * len(keys))
     note = f"Effects are averaged over {_OVER[options.at, options.effects]}."
     notes = [note + scale_note(fit, options.which), *problems]
-    notes += [NOTE] * (fit.after_selection and debiasing is None)
+    if fit.after_selection and debiasing is None:
+        notes.append(NOTE)
     notes += caveats(fit, debiasing, refits)
     share = debiasing.event.share if debiasing and debiasing.event else None
     figures = figures.astype({"effect": float, "error": float, "down": float, "up": float})
@@ -171,7 +174,8 @@ def _variables(covariates: Covariates, debiasing: Debiasing | None) -> tuple[lis
     names = covariates.names
     if debiasing is not None and debiasing.columns is not None:
         wanted = {covariates.places[name] for name in debiasing.columns}
-        if not (names := [name for name in names if wanted & covariates.columns_of([name])]):
+        names = [name for name in names if wanted & covariates.columns_of([name])]
+        if not names:
             raise ValueError("None of the debiased terms holds a variable of the table.")
     others = (name for name in names if name not in covariates.plain)
     left_out = [n for n in others if not covariates.levels(n) and covariates.numbers(n) is None]
@@ -187,7 +191,9 @@ def _rows(
     """
     event = None if debiasing is None else debiasing.event
     as_fitted = [[AverageEffects(own, options, None) for own in fit.tables]]
-    kept, rows, refits = set(fit.estimates.support.tolist()), [], []
+    kept = set(fit.estimates.support.tolist())
+    rows = []
+    refits = []
     with Progress("Marginal effects"):  # which counts the levels of factors too
         for name in names:
             kinds = as_fitted
@@ -212,7 +218,8 @@ def _averaged(effects: list[AverageEffects], name: str) -> Iterator[Row]:
 
 
 def _effect_problems(figures: pd.DataFrame, left_out: list[str]) -> Iterator[str]:
-    if len(unknown := figures["name"][figures["effect"].isna()].unique()):
+    unknown = figures["name"][figures["effect"].isna()].unique()
+    if len(unknown):
         yield (
             f"The effect of {listing(unknown)} is not defined: the formula cuts the variable into "
             "steps, it has no logarithm or no finite slope, or the data cannot tell its effect "

@@ -48,11 +48,16 @@ class MarginalMeans(Tidy, Upgraded, RecordedWithPandas):
         event: SelectionEvent | None,
         deviations: Array,
     ) -> None:
-        self._by, self._other, self._event = by, other, event
-        self._predictor, self._which, self._notes = predictor, which, notes
+        self._by = by
+        self._other = other
+        self._event = event
+        self._predictor = predictor
+        self._which = which
+        self._notes = notes
         vars(self).update(needs_of(fit))
         self._prediction: PredictionResults | LevelPredictions
-        df, room = fit.test_df(predictor.rows.exog), None
+        df = fit.test_df(predictor.rows.exog)
+        room = None
         if event is not None:
             room = event.truncation(deviations[:, event.support], predictor.standard_error(False))
         if which == "mean" and fit.labels.categories is not None:
@@ -76,7 +81,8 @@ class MarginalMeans(Tidy, Upgraded, RecordedWithPandas):
             For an ordinal response, each level of the factor has a row for each of the
             response's, with its probability.
         """
-        frame, index = self._prediction.summary_frame(alpha), self._predictor.rows.index
+        frame = self._prediction.summary_frame(alpha)
+        index = self._predictor.rows.index
         if len(frame) > len(index) and index.nlevels > 1:
             parts = index.repeat(len(frame) // len(index)).to_frame().T.to_numpy()
             labels = [*map(list, parts), frame.index.get_level_values(-1)]
@@ -109,7 +115,8 @@ class MarginalMeans(Tidy, Upgraded, RecordedWithPandas):
             raise ValueError("The levels of an ordinal model are compared with which='linear'.")
         index = self._predictor.rows.index
         keys = [key if index.nlevels > 1 else (key,) for key in index]
-        compared, families = index.nlevels - self._by, dict[tuple[Any, ...], list[int]]()
+        compared = index.nlevels - self._by
+        families = dict[tuple[Any, ...], list[int]]()
         for place, key in enumerate(keys):
             families.setdefault(key[compared:], []).append(place)
         tables = []
@@ -117,7 +124,8 @@ class MarginalMeans(Tidy, Upgraded, RecordedWithPandas):
             first, second = np.array(places)[np.array(np.triu_indices(len(places), 1))]
             frame = self._pairs(first, second, alpha)
             df = frame["df"].to_numpy() if "df" in frame else None
-            p, z = frame["pvalue"].to_numpy(), frame["z"].to_numpy()
+            p = frame["pvalue"].to_numpy()
+            z = frame["z"].to_numpy()
             if self._event is not None:  # Tukey's adjustment starts from the statistic
                 z = np.minimum(np.abs(z), -special.stdtrit(df, p / 2))
             frame.insert(4, "pvalue_adj", _adjusted(p, z, df, len(places), adjust))
@@ -160,10 +168,12 @@ class MarginalMeans(Tidy, Upgraded, RecordedWithPandas):
         if is_curved:
             change, error = differences(predictor.mean(), predictor.outcome_root())
             if predictor.further is not None:  # equal main predictors are then no equal means
-                z, is_curved = change / error, False
+                z = change / error
+                is_curved = False
         room = truncation_of(self._event, self._estimates, contrasts, change)
         below, above = multiples(alpha, df, room)
-        low, high = change - below * error, change + above * error
+        low = change - below * error
+        high = change + above * error
         if is_curved:
             ends = _interval_of_difference(predictor, first, second, below, above)
             low, high = np.where(np.isnan(error), np.nan, ends)
@@ -192,7 +202,8 @@ class MarginalMeans(Tidy, Upgraded, RecordedWithPandas):
         -------
         Summary
         """
-        frame, levels = self.summary_frame(alpha), self._predictor.rows.index
+        frame = self.summary_frame(alpha)
+        levels = self._predictor.rows.index
         labels = frame.index.nlevels
         rows = [
             [*map(str, key if labels > 1 else [key]), *map(number, row)]
@@ -236,8 +247,10 @@ def _interval_of_difference(
     The pair's two predictors go round their confidence ellipse. That meets the line on which they
     are equal just when their test does not reject, so the interval and the test agree.
     """
-    linear, shifts = predictor.linear_root, predictor.shift_root()
-    gap, level = linear[first] - linear[second], (shifts[first] + shifts[second]) / 2
+    linear = predictor.linear_root
+    shifts = predictor.shift_root()
+    gap = linear[first] - linear[second]
+    level = (shifts[first] + shifts[second]) / 2
     error = np.linalg.norm(gap, axis=1)
     along = (level * gap).sum(axis=1) / error
     across = np.sqrt(np.maximum((level**2).sum(axis=1) - along**2, 0))
@@ -245,7 +258,8 @@ def _interval_of_difference(
     half = error * np.cos(_ANGLES) / 2
 
     def differences(radius: Any) -> Array:
-        mean, eta = predictor.family.mean, predictor.eta
+        mean = predictor.family.mean
+        eta = predictor.eta
         return mean(eta[first] + radius * (both + half)) - mean(
             eta[second] + radius * (both - half)
         )
@@ -267,7 +281,8 @@ def _wider(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
 
 def _adjusted(p: Array, z: Array, df: Array | None, levels: int, method: str) -> Array:
     """Adjust the p-values of the pairs that have a test."""
-    adjusted, known = np.full(len(p), np.nan), ~np.isnan(p)
+    adjusted = np.full(len(p), np.nan)
+    known = ~np.isnan(p)
     if not known.any():
         return adjusted
     if method != "tukey":

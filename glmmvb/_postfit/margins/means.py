@@ -56,15 +56,19 @@ class ReferenceGrid:
     """
 
     def __init__(self, counterfactual: Counterfactual, values: Mapping[str, pd.Series]) -> None:
-        self.counterfactual, covariates = counterfactual, counterfactual.covariates
+        self.counterfactual = counterfactual
+        covariates = counterfactual.covariates
         others = dict.fromkeys(name for block in counterfactual.fixed for name in block.variables)
-        self._values, fitted = {}, {}
+        self._values = {}
+        fitted = {}
         for name in {**values, **others}:
-            if (levels := covariates.levels(name)) is None and name not in values:
+            levels = covariates.levels(name)
+            if levels is None and name not in values:
                 self._values[name] = pd.Series([covariates.typical(name)])
                 continue
             self._values[name] = values[name] if name in values or not levels else levels.values
-            if (codes := covariates.codes(name, self._values[name])).min() >= 0:
+            codes = covariates.codes(name, self._values[name])
+            if codes.min() >= 0:
                 fitted[name] = codes
         self._nests = _nests(pd.DataFrame(fitted))
 
@@ -72,7 +76,8 @@ class ReferenceGrid:
         cells = np.indices([len(values[name]) for name in names[::-1]]).reshape(len(names), -1)
         table = pd.DataFrame(dict(zip(names[::-1], cells)))
         for nest in self._nests:
-            if len(shared := [name for name in names if name in nest]) > 1:
+            shared = [name for name in names if name in nest]
+            if len(shared) > 1:
                 possible = pd.MultiIndex.from_frame(nest[shared])
                 table = table[pd.MultiIndex.from_frame(table[shared]).isin(possible)]
         self._table = table.reset_index(drop=True)
@@ -85,7 +90,8 @@ class ReferenceGrid:
         means = np.average(counterfactual.exog, axis=0, weights=counterfactual.design.frequency)
         rows = np.tile(means, (len(self._table), 1))
         for name, codes in self._table.items():
-            if (place := counterfactual.place_of(name)) is not None:
+            place = counterfactual.place_of(name)
+            if place is not None:
                 rows[:, place] = self._values[name].to_numpy()[codes]
         for block in counterfactual.fixed:
             rows[:, block.places] = self._averaged(block)
@@ -96,12 +102,14 @@ class ReferenceGrid:
         parts = [nest for nest in self._nests if nest.columns.isin(block.variables).any()]
         used = set(block.variables).union(*parts)
         given = self._table[[name for name in self._table if name in used]]
-        row, table = np.zeros(len(given), dtype=int), pd.DataFrame(index=[0])
+        row = np.zeros(len(given), dtype=int)
+        table = pd.DataFrame(index=[0])
         if given.shape[1]:
             distinct, row = np.unique(given.to_numpy(), axis=0, return_inverse=True)
             table = pd.DataFrame(distinct, columns=given.columns)
         count = len(table)
-        table[_ROW], table[_PRODUCT] = np.arange(count), 1.0
+        table[_ROW] = np.arange(count)
+        table[_PRODUCT] = 1.0
         for name in block.variables:
             if name not in table and not any(name in part for part in parts):
                 parts.append(pd.DataFrame({name: range(len(self._values[name])), _WEIGHT: 1.0}))
@@ -114,7 +122,8 @@ class ReferenceGrid:
             table = table.merge(part, on=shared) if shared else table.merge(part, how="cross")
             table[_PRODUCT] *= table.pop(_WEIGHT)
         values = {n: self._values[n].iloc[table[n]].reset_index(drop=True) for n in block.variables}
-        owner, weights = table[_ROW].to_numpy(), table[_PRODUCT].to_numpy()
+        owner = table[_ROW].to_numpy()
+        weights = table[_PRODUCT].to_numpy()
         sums = group_sums(owner, count, block.on(values), weights)
         return (sums / np.bincount(owner, weights, count)[:, None])[row.ravel()]
 
@@ -174,11 +183,9 @@ def plot_effect(
     curves(ax, means.summary_frame(alpha), is_categorical=levels is not None)
     ax.set_xlabel(name, parse_math=False)
     ax.set_ylabel(mean_label(fit) if which == "mean" else "Linear predictor", parse_math=False)
-    kind, is_conditional = (
-        "band" if levels is None else "intervals",
-        fit.after_selection and not debiasing,
-    )
-    ax.set_title(f"With {100 * (1 - alpha):g}% {kind}" + f", {LABEL}" * is_conditional)
+    kind = "band" if levels is None else "intervals"
+    is_conditional = fit.after_selection and not debiasing
+    ax.set_title(f"With {100 * (1 - alpha):g}% {kind}" + (f", {LABEL}" if is_conditional else ""))
     return ax.figure
 
 
@@ -193,7 +200,8 @@ def _means(
     """Return the means at each combination of these values."""
     check_choice("which", which, ("mean", "linear"))
     fits = [fit] if debiasing is None else debiasing.fits([*compared, *by])
-    support, frequency = fits[0].estimates.support, fit.layout.frequency
+    support = fits[0].estimates.support
+    frequency = fit.layout.frequency
     offsets, part_offsets = mean_of([(d.offset, d.part_offsets) for d in fit.specification.designs])
     counterfactual, estimable = counterfactual_of(fits[0].tables[0])
     is_varied = np.isin(counterfactual.columns, list(variables_of(fit).columns_of(compared | by)))
@@ -203,7 +211,8 @@ def _means(
     # The means of the variables differ a little by imputation.
     tables = [counterfactual_of(table)[0] for table in fits[0].tables]
     grids = [_grid_rows(table, compared | by, is_varied, is_control) for table in tables]
-    (index, reference), n = grids[0], len(grids[0][0])
+    (index, reference) = grids[0]
+    n = len(grids[0][0])
     unknown = ~estimable(reference)
     centered = [rows - origin(fit, table.exog) for table, (_, rows) in zip(tables, grids)]
     exog, deviations = np.zeros((2, n, len(fit.labels.columns)))
@@ -225,10 +234,13 @@ def _means(
         "Other factors have equal weights, numeric variables are at their means, and the random "
         "effects are zero."
     )
-    note += f" The offset is {level:.4g}." * bool(level or offsets.any())
-    note += " The means are measured from the mean of the thresholds." * is_latent
+    if level or offsets.any():
+        note += f" The offset is {level:.4g}."
+    if is_latent:
+        note += " The means are measured from the mean of the thresholds."
     note += scale_note(fit, which)
-    notes, means = [note, *problems, *caveats(fit, debiasing, fits[:1])], None
+    notes = [note, *problems, *caveats(fit, debiasing, fits[:1])]
+    means = None
     rows = NewRows(index, exog, np.full(n, float(level)), [], [], unknown)
     if part_offsets is not None:
         rows.part_offsets = np.tile(np.average(part_offsets, 0, frequency), (n, 1))
@@ -261,7 +273,8 @@ def _grid_rows(
     index, known = _grid_rows(in_model, values, is_varied[~is_control], is_control[~is_control])
     rows = np.zeros((len(index), len(is_control)))
     rows[:, ~is_control] = known
-    frequency, exog = counterfactual.design.frequency, counterfactual.exog
+    frequency = counterfactual.design.frequency
+    exog = counterfactual.exog
     means = np.average(exog, axis=0, weights=frequency)
     is_held = ~is_control & ~is_varied & (np.ptp(exog, axis=0) > 0)
     centered = np.sqrt(frequency)[:, None] * (exog - means)
@@ -273,8 +286,10 @@ def _grid_rows(
 
 def _dropped(counterfactual: Counterfactual, compared: list[str], by: list[str]) -> Iterator[str]:
     """Say which differences are zero only because the fit has dropped their terms."""
-    covariates, names = counterfactual.covariates, compared + by
-    for name in (dropped := [name for name in names if not counterfactual.depends_on(name)]):
+    covariates = counterfactual.covariates
+    names = compared + by
+    dropped = [name for name in names if not counterfactual.depends_on(name)]
+    for name in dropped:
         yield f"The fit has dropped {name!r}, so its means are equal. To test it, use debias()."
     together = set.intersection(*(covariates.columns_of([name]) for name in names))
     is_kept = any(set(names) <= set(block.variables) for block in counterfactual.fixed)

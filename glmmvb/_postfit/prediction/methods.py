@@ -38,7 +38,8 @@ class PartPredictor(Predictor):
     def __init__(self, estimates: Estimates, family: Family, rows: NewRows, part: str) -> None:
         super().__init__(estimates, family, rows, "zero")
         assert self.further is not None
-        self.part, self.place = part, names_of(estimates.parts).index(part)
+        self.part = part
+        self.place = names_of(estimates.parts).index(part)
         self.eta = np.where(rows.missing, np.nan, self.further[self.place])
 
     def mean(self, shift: Array | float = 0.0, outcome: Outcome = mean_response) -> Array:
@@ -51,7 +52,7 @@ class PartPredictor(Predictor):
 def choices(estimates: Estimates) -> tuple[str, ...]:
     """Return what ``which`` can ask of these estimates, beside the mean and the main predictor."""
     names = names_of(estimates.parts)
-    return (*names, *[COUNT] * (ZERO in names))
+    return (*names, *([COUNT] if ZERO in names else []))
 
 
 def without_zeros(estimates: Estimates, rows: NewRows) -> NewRows:
@@ -71,7 +72,8 @@ def without_zeros(estimates: Estimates, rows: NewRows) -> NewRows:
 
 def with_neighbors(rows: NewRows, estimates: Estimates, designs: Sequence[Design]) -> NewRows:
     """Return the rows with what the fitted ones say of them. Removed data have no `designs`."""
-    if (serial := estimates.serial) is None:
+    serial = estimates.serial
+    if serial is None:
         return rows
     series = serial.series
     groups = rows.codes[series.factor] if rows.codes else np.full(len(rows.index), -1)
@@ -86,7 +88,8 @@ def with_neighbors(rows: NewRows, estimates: Estimates, designs: Sequence[Design
         rows.fields = {"var_weights": serial.precision_at(times)}
     if not (groups >= 0).any():
         return rows
-    groups, times = np.where(rows.missing, -1, groups), np.nan_to_num(times)
+    groups = np.where(rows.missing, -1, groups)
+    times = np.nan_to_num(times)
     if not len(serial.groups if series.latent else designs):
         warn(
             f"remove_data has removed the {'process' if series.latent else 'residuals'} of "
@@ -128,7 +131,8 @@ def _with_residuals(
 
 def _effects_design(design: Design, estimates: Estimates) -> Any:
     """Return Z of the fitted rows as a sparse matrix."""
-    blocks, n = [], len(design.y)
+    blocks = []
+    n = len(design.y)
     for grouping, mean in zip(design.groupings, estimates.posterior.effects.mean):
         u = mean.shape[1]
         places = (grouping.codes[:, None] * u + np.arange(u)).ravel()
@@ -249,7 +253,8 @@ def read_rows(
 ) -> NewRows:
     """Read the new rows, or take the fitted ones. `vectors` holds the offset and the exposure."""
     check_choice("effects", effects, ("conditional", "zero", "marginal"))
-    model, estimates = fit.candidates, fit.estimates
+    model = fit.candidates
+    estimates = fit.estimates
     if exog is None:
         if any(given is not None for given in (groups, exog_re, fields, *vectors.values())):
             raise ValueError(
@@ -290,7 +295,9 @@ def _predict(
     if effects == "marginal" and which == "mean":
         for message in population_notes(fit):
             warn(message)
-    family, labels, rows = fit.density.family, fit.labels, centered(rows, fit.estimates)
+    family = fit.density.family
+    labels = fit.labels
+    rows = centered(rows, fit.estimates)
     if which in names_of(fit.estimates.parts):
         return PredictionResults(PartPredictor(fit.estimates, family, rows, which), which)
     rows = without_zeros(fit.estimates, rows) if which == COUNT else rows

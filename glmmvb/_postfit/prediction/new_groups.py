@@ -95,7 +95,8 @@ def population_of(design: Design, options: Options, estimates: Estimates) -> Arr
     shares = design.frequency / np.bincount(outer.codes, design.frequency)[outer.codes]
     nodes = posterior.skewed(zip(*rule(_NODES)))
     values = np.array([posterior.mean + x * np.sqrt(posterior.variance) for x, _ in nodes])
-    values, weights = values / deviation, np.outer(rule(_NODES)[1], shares)
+    values = values / deviation
+    weights = np.outer(rule(_NODES)[1], shares)
     is_known = np.isfinite(values)
     return _standardized_histogram(values[is_known], weights[is_known])
 
@@ -167,10 +168,12 @@ class NewGroupPredictor(Predictor):
         pooled: Pooled | None,
     ) -> None:
         super().__init__(estimates, family, rows, "conditional")
-        self.counts, self.pooled = counts, pooled
+        self.counts = counts
+        self.pooled = pooled
 
     def prediction(self, outcome: Outcome = mean_response) -> Array:
-        rows, is_new = self.rows, np.array(self.rows.codes) < 0
+        rows = self.rows
+        is_new = np.array(self.rows.codes) < 0
         variance = (is_new * row_variances(self.estimates, rows.exog_re)).sum(axis=0)
         factors = zip(self.counts, rows.codes, rows.exog_re, self.estimates.posterior.effects.cov)
         for count, codes, z, cov in factors:  # the further levels are known by their relatives
@@ -178,7 +181,8 @@ class NewGroupPredictor(Predictor):
         unrelated = is_new.all(axis=0) & (self.pooled is not None)
         with np.errstate(invalid="ignore"):
             found = np.array(outcome(self.family, self.eta))
-            if (some := (variance > 0) & ~unrelated).any():
+            some = (variance > 0) & ~unrelated
+            if some.any():
                 nodes = population_nodes(self.estimates, variance)
                 found[some] = averaged(outcome, self.family, self.eta, variance, nodes)[some]
             if self.pooled is not None:

@@ -37,7 +37,8 @@ def response_quantile(
 
     With trials among the `fields`, y is their share.
     """
-    if traits(family := density.of_rows({})[0]).quadratic:
+    family = density.of_rows({})[0]
+    if traits(family).quadratic:
         deviation = np.sqrt(spread**2 + density.by_row[0] / fields.get("var_weights", 1.0))
         return family.mean(eta) + special.ndtri(probability) * deviation
     if isinstance(family, CensoredGaussian):
@@ -55,7 +56,8 @@ def response_quantile(
         rows = known[some]
         out[rows] = mixture(rows, _COARSE).quantile(probability)
         below, through = mixture(rows, _CHECKING).cdf(out[rows])
-        if len(rows := rows[(below > probability + slack) | (through < probability - slack)]):
+        rows = rows[(below > probability + slack) | (through < probability - slack)]
+        if len(rows):
             out[rows] = mixture(rows, _FINE).quantile(probability)
     return out
 
@@ -67,7 +69,8 @@ class _Mixture:
         self, density: Density, eta: Array, spread: Array, fields: dict[str, Array], spacing: float
     ) -> None:
         points = np.linspace(-_REACH, _REACH, round(2 * _REACH / spacing) + 1)
-        self.density, self.weights = density, special.softmax(-(points**2) / 2)
+        self.density = density
+        self.weights = special.softmax(-(points**2) / 2)
         self.means = density.of_rows(fields)[0].mean(eta + points[:, None] * spread)
         self.trials = fields.get("trials", np.ones(len(eta)))
         self.fields = fields | {"trials": self.trials}
@@ -90,16 +93,19 @@ class _Mixture:
         def reaches(count: Array) -> Array:
             return self.cdf(count / self.trials)[1] >= probability
 
-        ends, center = [], np.round(center) if is_count else center
+        ends = []
+        center = np.round(center) if is_count else center
         for sign, bound in ((-1, least), (1, most)):
             step = np.ones(len(center)) if is_count else np.where(center, np.abs(center), 1.0)
             for _ in range(_DOUBLINGS):
                 end = np.clip(center + sign * step, least, most)
-                if not (short := (reaches(end) == (sign < 0)) & (end != bound)).any():
+                short = (reaches(end) == (sign < 0)) & (end != bound)
+                if not short.any():
                     break
                 step[short] *= 2
             ends.append(end)
-        low, high = ends[0], np.where(reaches(ends[0]), *ends)
+        low = ends[0]
+        high = np.where(reaches(ends[0]), *ends)
         return bisect(reaches, low, high, _HALVINGS, whole=is_count) / self.trials
 
 
@@ -163,12 +169,16 @@ class Predictor:
 
     def __init__(self, estimates: Estimates, family: Family, rows: NewRows, mode: str) -> None:
         self.estimates = replace(estimates, predictor=None, baseline=None)  # it may be pickled
-        self.rows, self.mode = rows, mode
-        self.family, posterior = with_fields(family, rows.fields), estimates.posterior
+        self.rows = rows
+        self.mode = mode
+        self.family = with_fields(family, rows.fields)
+        posterior = estimates.posterior
         self.exog = rows.exog[:, estimates.support]
-        if parts := estimates.parts:
+        parts = estimates.parts
+        if parts:
             self.exog = self.exog * (part_of(parts, estimates.support) == 0)
-            params, support = posterior.coefficients, estimates.support
+            params = posterior.coefficients
+            support = estimates.support
             self.further = part_predictors(parts, rows.exog, params, support, rows.part_offsets)
             self.family = self._density.of_rows({})[0]
         self.loaded = [z @ root for z, root in zip(rows.exog_re, posterior.precision.roots)]
@@ -215,7 +225,8 @@ class Predictor:
         """
         if self.further is None:
             return self.mean(multiple * self.standard_error(of_mean=True))
-        (error, rest), (slope, more) = self._errors, self._through_nuisance(mean_response)
+        (error, rest) = self._errors
+        (slope, more) = self._through_nuisance(mean_response)
         whole = slope[:, None] * error + more
         size = np.sqrt((whole**2).sum(axis=1) + slope**2 * rest)
         shifts = multiple * _divide(np.einsum("knr,nr->kn", self._further_roots, whole), size)
@@ -239,7 +250,8 @@ class Predictor:
 
     def outcome_error(self, outcome: Outcome) -> Array:
         """Return the standard error of an outcome that need not rise with the predictor."""
-        (error, rest), (slope, more) = self._errors, self._through_nuisance(outcome)
+        (error, rest) = self._errors
+        (slope, more) = self._through_nuisance(outcome)
         return np.sqrt(((slope[:, None] * error + more) ** 2).sum(axis=1) + slope**2 * rest)
 
     @property
@@ -285,7 +297,8 @@ class Predictor:
         """A root of the error that the estimates cause, and the variance of the rest."""
         error = self.exog @ self.estimates.uncertainty.coefficients
         error, rest = self._with_effects(error) if self.mode == "conditional" else (error, 0.0)
-        if (deviations := self.rows.deviations) is not None:  # what the missing values may be
+        deviations = self.rows.deviations
+        if deviations is not None:  # what the missing values may be
             params = main_only(self.estimates.parts, self.estimates.posterior.coefficients)
             changes = deviations.values @ params[deviations.columns]
             rest += np.bincount(deviations.rows, np.mean(changes**2, axis=0), len(error))
@@ -294,8 +307,10 @@ class Predictor:
     @cached_property
     def _further_roots(self) -> Array:
         """A root of the error of each further predictor: (parts, rows, the root's columns)."""
-        support, root = self.estimates.support, self.estimates.uncertainty.coefficients
-        owner, exog = part_of(self.estimates.parts, support), self.rows.exog[:, support]
+        support = self.estimates.support
+        root = self.estimates.uncertainty.coefficients
+        owner = part_of(self.estimates.parts, support)
+        exog = self.rows.exog[:, support]
         numbers = range(1, len(self.estimates.parts) + 1)
         return np.array([exog[:, owner == k] @ root[owner == k] for k in numbers])
 
@@ -322,7 +337,8 @@ class Predictor:
         """
         slope, parts = self._derivatives(outcome, np.full(len(weights), spread))
         root = np.zeros(self.estimates.uncertainty.coefficients.shape[1])
-        root, by_level = sum(((weights @ gradients) @ own for gradients, own in parts), root), []
+        root = sum(((weights @ gradients) @ own for gradients, own in parts), root)
+        by_level = []
         if self.mode == "conditional":
             factors = zip(self.rows.codes, self.estimates.posterior.effects.mean, self.rows.exog_re)
             by_level = [group_sums(c, len(mean), z, weights * slope) for c, mean, z in factors]
@@ -344,10 +360,13 @@ class Predictor:
 
         With it come, for each part of Q and φ, the rows' gradients and the root of its error.
         """
-        uncertainty, variance, parts = self.estimates.uncertainty, self.variance, []
+        uncertainty = self.estimates.uncertainty
+        variance = self.variance
+        parts = []
         step = _STEP * (spread if variance is None else spread + np.sqrt(variance))
         step = np.where(step > 0, step, _STEP)
-        up, down = self.mean(step, outcome), self.mean(-step, outcome)
+        up = self.mean(step, outcome)
+        down = self.mean(-step, outcome)
         if variance is not None:
             # The derivative of the average in the variance is half of its second in η.
             bend = (up - 2 * self.mean(0.0, outcome) + down) / step**2
@@ -366,11 +385,16 @@ class Predictor:
         return (up - down) / (2 * step), parts
 
     def _with_effects(self, error: Array) -> tuple[Array, Any]:
-        uncertainty, effects = self.estimates.uncertainty, self.estimates.posterior.effects
-        n, rest, blocks = len(error), np.zeros(len(error)), []
+        uncertainty = self.estimates.uncertainty
+        effects = self.estimates.posterior.effects
+        n = len(error)
+        rest = np.zeros(len(error))
+        blocks = []
         of_new = row_variances(self.estimates, self.rows.exog_re)
         for f, (loaded, codes) in enumerate(zip(self.loaded, self.rows.codes)):
-            (m, u), known, z = effects.mean[f].shape, codes >= 0, self.rows.exog_re[f]
+            (m, u) = effects.mean[f].shape
+            known = codes >= 0
+            z = self.rows.exog_re[f]
             # A new group's effect is drawn from the population.
             rest += np.where(known, 0, of_new[f])
             if uncertainty.posterior is None:
@@ -404,7 +428,8 @@ def error_of_effects(estimates: Estimates, by_level: list[Array]) -> tuple[Array
 
     As in `Predictor`, that is a root of what the estimates cause, and the variance of the rest.
     """
-    uncertainty, posterior = estimates.uncertainty, estimates.posterior
+    uncertainty = estimates.uncertainty
+    posterior = estimates.posterior
     parts = zip(by_level, posterior.precision.roots)
     spherical = np.concatenate([(weights @ root).ravel() for weights, root in parts])
     if uncertainty.posterior is None:

@@ -72,7 +72,8 @@ class PredictionResults(RecordedWithPandas):
             With `obs`, each new row's number of trials, of which the interval gives the share,
             or its precision weight. By default a row has its own, as the fit read them.
         """
-        predictor, df = self._predictor, self._df
+        predictor = self._predictor
+        df = self._df
         if self._levels and (obs or predictor.mode == "conditional"):
             df = predictor.new_group_df(self._levels)
         below, above = multiples(alpha, df, self._truncation)
@@ -83,7 +84,8 @@ class PredictionResults(RecordedWithPandas):
         if self._which != "mean":
             raise ValueError("A new observation is on the scale of the response: use which='mean'.")
         fields = _with_size(size, predictor)
-        stretch, tails = above / critical_value(alpha), (alpha / 2, 1 - alpha / 2)
+        stretch = above / critical_value(alpha)
+        tails = (alpha / 2, 1 - alpha / 2)
         low, high = (predictor.response_quantile(p, fields, stretch) for p in tails)
         return labelled(
             pd.DataFrame({0: low, 1: high}, predictor.rows.index), self._after_selection
@@ -101,7 +103,8 @@ class PredictionResults(RecordedWithPandas):
         obs, size
             Add obs_ci_lower and obs_ci_upper, the prediction interval of `conf_int`.
         """
-        parts, names = [self.predicted_mean, self.se_mean, self.conf_int(alpha)], _COLUMNS
+        parts = [self.predicted_mean, self.se_mean, self.conf_int(alpha)]
+        names = _COLUMNS
         if obs:
             parts.append(self.conf_int(alpha, obs=True, size=size))
             names = [*names, "obs_ci_lower", "obs_ci_upper"]
@@ -111,13 +114,15 @@ class PredictionResults(RecordedWithPandas):
 
 def _with_size(size: Any, predictor: Predictor) -> dict[str, Array]:
     """Return the rows' fields, with the trials or the precision weights that the user asks for."""
-    known, fields = traits(predictor.family), predictor.rows.fields
+    known = traits(predictor.family)
+    fields = predictor.rows.fields
     for name in set(unknown_fields(predictor.family)) - {"trials", "var_weights"}:
         raise ValueError(f"An interval for a new observation needs its field {name!r}.")
     name = "trials" if known.trials else "var_weights"
     if size is None:
         size = fields.get(name, np.ones(len(predictor.eta)))
-        if (unknown := ~(size > 0)).any():
+        unknown = ~(size > 0)
+        if unknown.any():
             warn(
                 f"The fit had trials or precision weights, which {unknown.sum()} of these rows "
                 "lack. Their intervals are for a size of 1; pass size= for another."
