@@ -287,8 +287,10 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         """Return the keywords that make this model again, beside its ``endog`` and ``exog``."""
         ours = inspect.signature(BayesAdaptiveLassoGLMM.__init__).parameters
         named = [name for name in inspect.signature(type(self)).parameters if name not in ours]
-        own = {key: getattr(self, key) for key in named + self._init_keys if hasattr(self, key)}
-        return constructor_keywords(self._specification) | own
+        subclass_keywords = {
+            key: getattr(self, key) for key in named + self._init_keys if hasattr(self, key)
+        }
+        return constructor_keywords(self._specification) | subclass_keywords
 
     def _own_attributes(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in _BASE_ATTRIBUTES}
@@ -325,7 +327,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
 
     @property
     def _design(self) -> Design:
-        """That of `endog` and `exog`, which statsmodels expects once: the first table's."""
+        """The design behind `endog` and `exog`. statsmodels expects one, so it is the first."""
         return self._specification.designs[0]
 
     @property
@@ -344,8 +346,8 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
 
         The list is empty if nothing was imputed here, and after ``remove_data``.
         """
-        found = self._specification.imputations
-        return [] if found is None or found.gaps is None else found.gaps.frames()
+        imputations = self._specification.imputations
+        return [] if imputations is None or imputations.gaps is None else imputations.gaps.frames()
 
     def fit(
         self,

@@ -50,12 +50,12 @@ def mean_of(values: Sequence[Any]) -> Any:
         return first
     if dataclasses.is_dataclass(first) and not isinstance(first, type):
         names = (field.name for field in dataclasses.fields(first))
-        means = {name: mean_of([getattr(own, name) for own in values]) for name in names}
+        means = {name: mean_of([getattr(value, name) for value in values]) for name in names}
         return dataclasses.replace(first, **means)
     if isinstance(first, tuple):
         return getattr(first, "_make", tuple)(map(mean_of, zip(*values)))
     if isinstance(first, dict):
-        return {key: mean_of([own[key] for own in values]) for key in first}
+        return {key: mean_of([value[key] for value in values]) for key in first}
     if not (isinstance(first, float) or (isinstance(first, np.ndarray) and first.dtype == float)):
         return first
     every = np.array(values)

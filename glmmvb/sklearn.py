@@ -105,7 +105,9 @@ class _Estimator(BaseEstimator):
         parts = zip(self._coding.recipes, self._coding.levels)
         factors = [str(recipe.column) for recipe, levels in parts if levels is not None]
         counts = {name: _labels(name, table[name]).value_counts() for name in factors}
-        self._levels = {name: own.index for name, own in counts.items()}  # the commonest first
+        self._levels = {
+            name: levels.index for name, levels in counts.items()
+        }  # the commonest first
 
     @property
     def _coding(self) -> Coding:
@@ -142,7 +144,7 @@ class _Estimator(BaseEstimator):
         """
         coding = self._coding
         kept = np.split(self.results_.params.to_numpy() != 0, np.cumsum(coding.widths)[:-1])
-        blocks = (block for block, own in zip(coding.blocks, kept) if own.any())
+        blocks = (block for block, is_kept in zip(coding.blocks, kept) if is_kept.any())
         selected = {coding.recipes[variable].column for block in blocks for variable, _ in block}
         support = np.array([name in selected for name in self._names()])
         return np.flatnonzero(support) if indices else support
@@ -280,8 +282,8 @@ class GLMMClassifier(ClassifierMixin, _Estimator):
         table = self._table(X, reset=True)
         (classes, codes) = np.unique(y, return_inverse=True)
         if len(classes) != 2:
-            found = "one class" if len(classes) == 1 else f"{len(classes)} classes"
-            raise ValueError(f"Only binary classification is supported. y has {found}.")
+            described = "one class" if len(classes) == 1 else f"{len(classes)} classes"
+            raise ValueError(f"Only binary classification is supported. y has {described}.")
         self._fit(table, codes, "binomial")
         self.classes_ = classes
         return self

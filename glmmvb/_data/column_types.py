@@ -198,9 +198,9 @@ def spell_numbers(texts: list[str], name: str) -> bool:
 
 
 def _mostly_many_numbers(texts: list[str]) -> bool:
-    found = [text for text in texts if _NUMBER.fullmatch(text) or _WITH_COMMAS.fullmatch(text)]
-    fractions = sum(not _WHOLE.fullmatch(text) for text in found)
-    return 2 * len(found) > len(texts) and (len(found) > _MANY or fractions > _MANY_FRACTIONS)
+    numeric = [text for text in texts if _NUMBER.fullmatch(text) or _WITH_COMMAS.fullmatch(text)]
+    fractions = sum(not _WHOLE.fullmatch(text) for text in numeric)
+    return 2 * len(numeric) > len(texts) and (len(numeric) > _MANY or fractions > _MANY_FRACTIONS)
 
 
 def looks_measured(levels: pd.Index) -> str | None:
@@ -209,11 +209,11 @@ def looks_measured(levels: pd.Index) -> str | None:
     if all(map(_WHOLE.fullmatch, texts)) or any(map(_CODE.fullmatch, texts)):
         return None
     odd = [text for text in texts if not _NUMBER.fullmatch(text)]
-    found = [text for text in texts if _MEASURED.match(text) and not _RANGE.fullmatch(text)]
+    measurements = [text for text in texts if _MEASURED.match(text) and not _RANGE.fullmatch(text)]
     one_unit = bool(odd) and len({re.sub(r"[\d.,]+", "", text) for text in texts}) == 1
     many = _MANY_FRACTIONS if one_unit else _MANY
-    if len(found) > max(many, len(texts) / 2) or (odd and _mostly_many_numbers(texts)):
-        return odd[0] if odd else found[-1]
+    if len(measurements) > max(many, len(texts) / 2) or (odd and _mostly_many_numbers(texts)):
+        return odd[0] if odd else measurements[-1]
     return None
 
 

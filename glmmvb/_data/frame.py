@@ -33,14 +33,14 @@ def to_pandas(data: Any) -> Any:
 def _column_to_pandas(column: Any) -> pd.Series:
     kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
     try:
-        found = column.to_pandas()
+        converted = column.to_pandas()
     except ImportError:  # polars needs pyarrow for this
         return pd.Series(to_pandas(column.to_list()), name=column.name)
-    if kind.startswith(("int", "uint")) and found.dtype.kind == "f":
+    if kind.startswith(("int", "uint")) and converted.dtype.kind == "f":
         cells = column.to_list() if hasattr(column, "to_list") else column.to_pylist()
-        return pd.Series(cells, dtype=object, name=found.name)
+        return pd.Series(cells, dtype=object, name=converted.name)
     # A polars Categorical has no order of its own, so the reference level must not follow the rows.
-    return found.astype(object) if kind.startswith("categorical") else found
+    return converted.astype(object) if kind.startswith("categorical") else converted
 
 
 class Frame:
@@ -101,8 +101,8 @@ class Frame:
 
     def with_columns(self, columns: Mapping[str, pd.Series]) -> "Frame":
         """Return the table of all rows with some columns replaced, by position."""
-        parts = (columns.get(str(name), own) for name, own in self._data.items())
-        table = pd.concat([own.reset_index(drop=True) for own in parts], axis=1)
+        parts = (columns.get(str(name), column) for name, column in self._data.items())
+        table = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
         return self.with_table(table.set_axis(self._data.columns, axis=1))
 
     def with_table(self, table: pd.DataFrame) -> "Frame":

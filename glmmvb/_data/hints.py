@@ -69,8 +69,8 @@ _TYPO = 0.8  # the least likeness of two spellings of one word
 def _misspelt(word: str, choices: Iterable[str]) -> str:
     """Suggest a choice only for a slip of the finger, and never for a longer name that holds it."""
     close = [c for c in choices if abs(len(c) - len(word)) <= 2 and not word.endswith(c)]
-    found = difflib.get_close_matches(word, [*close, *{word} & set(choices)], 1, _TYPO)
-    return f"Did you mean {found[0]!r}?" if found else ""
+    nearest = difflib.get_close_matches(word, [*close, *{word} & set(choices)], 1, _TYPO)
+    return f"Did you mean {nearest[0]!r}?" if nearest else ""
 
 
 def family_hint(key: str, known: Iterable[str]) -> str:

@@ -116,17 +116,17 @@ def _kind_of_time(labels: pd.Index) -> tuple[Any, ...]:
     return type(first), getattr(first, "freqstr", None), str(getattr(first, "tzinfo", None))
 
 
-def match(levels: pd.Index, found: pd.Index) -> Array:
+def match(levels: pd.Index, wanted: pd.Index) -> Array:
     """Return the place of each found label among the levels, or -1; 7 matches "7"."""
-    places = pd.Index(levels, dtype=object).get_indexer(pd.Index(found, dtype=object))
+    places = pd.Index(levels, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
     rest = np.flatnonzero(places < 0)
     if not len(rest):
         return places
     if levels.dtype.kind == "M":
-        places[rest] = levels.get_indexer(pd.to_datetime(found[rest], errors="coerce"))
+        places[rest] = levels.get_indexer(pd.to_datetime(wanted[rest], errors="coerce"))
         return places
     written = {_as_written(label): place for place, label in enumerate(levels)}
-    places[rest] = [written.get(_as_written(label), -1) for label in found[rest]]
+    places[rest] = [written.get(_as_written(label), -1) for label in wanted[rest]]
     return places
 
 
@@ -230,8 +230,8 @@ def as_numbers(values: Values) -> Values:
         flags = np.append(values.levels.to_numpy(dtype=float), np.nan)
         return Values(values.name, flags[values.data, None], values.missing)
     if values.levels is not None:
-        found = f", but holds {values.levels[0]!r}" if len(values.levels) else ""
-        raise ValueError(f"{values.name!r} must be numeric{found}.")
+        example = f", but holds {values.levels[0]!r}" if len(values.levels) else ""
+        raise ValueError(f"{values.name!r} must be numeric{example}.")
     if values.data.shape[1] != 1:
         raise ValueError(f"{values.name!r} must be a single column.")
     return values

@@ -95,17 +95,17 @@ def build_basis(
         keep[distinct(order[part[order] == number])] = True
     recipes: dict[int, tuple[Array, Array]] = {}
     # Apart from its margins, a term is the same wherever their zeros or references lie.
-    for term, own in _members(owner, keep, margins).items():
+    for term, term_columns in _members(owner, keep, margins).items():
         above = np.array([j for j in margins.get(term, []) if keep[j]], dtype=int)
-        if len(own) == 1 and not len(above):
+        if len(term_columns) == 1 and not len(above):
             continue
-        raw = np.concatenate([above, own])
+        raw = np.concatenate([above, term_columns])
         matrix = Subset(exog, raw, center[raw], 1 / spread[raw], term=True).gram(weights)
         independent = _independent(matrix)
-        keep[own] = independent[-len(own) :]
+        keep[term_columns] = independent[-len(term_columns) :]
         raw = raw[independent]
         mixing = inverse_cholesky(matrix[np.ix_(independent, independent)]) / spread[raw, None]
-        recipes |= {j: (raw, mixing[:, place]) for place, j in enumerate(raw) if j in own}
+        recipes |= {j: (raw, mixing[:, place]) for place, j in enumerate(raw) if j in term_columns}
 
     source = np.flatnonzero(keep)
     mixed = {int(np.searchsorted(source, j)): recipe for j, recipe in recipes.items()}
@@ -139,12 +139,14 @@ def multiples_of(design: Design, others: Array, lost: Array, center: Array) -> t
     for start in range(0, len(lost), _AT_ONCE):
         some = lost[start : start + _AT_ONCE]
         block = design.dense(some) - center[some]
-        own = np.sqrt(weights @ block**2)
+        lengths = np.sqrt(weights @ block**2)
         block *= weights[:, None]
         products = times(design.exog.T, block)[others] - np.outer(center[others], block.sum(axis=0))
         nearest = np.abs(products / spread[:, None]).argmax(axis=0)
         along = products[nearest, np.arange(len(some))] / spread[nearest]
-        is_copy = (np.abs(along) > (1 - _COPY) * own) & (own > _ROUNDING * np.abs(center[some]))
+        is_copy = (np.abs(along) > (1 - _COPY) * lengths) & (
+            lengths > _ROUNDING * np.abs(center[some])
+        )
         first.append(np.where(is_copy, others[nearest], -1))
         factor.append(along / spread[nearest])
     return np.concatenate(first), np.concatenate(factor)
@@ -156,8 +158,8 @@ def _reported(design: Design, source: Array, terms: Terms, grouped: bool) -> Arr
     free = terms.owner < 0
     free &= ~np.isin(source, intercepts(design.parts, design.constant))
     if free.any():
-        own = _term_owners(design, grouped)[source[free]]
-        reported[free] = terms.count + np.unique(own, return_inverse=True)[1]
+        free_terms = _term_owners(design, grouped)[source[free]]
+        reported[free] = terms.count + np.unique(free_terms, return_inverse=True)[1]
     return reported
 
 
@@ -183,17 +185,22 @@ def _owners(design: Design, grouped: bool, heredity: bool) -> tuple[Array, dict[
         if (margins := term.needed_margins(grouped, heredity))
     ]
     owner[list(design.unpenalized)] = -1
-    for own, above in needs:
-        if (owner[own] < 0).any():
+    for child_columns, above in needs:
+        if (owner[child_columns] < 0).any():
             owner[above] = -1
-    return owner, {int(child): above for own, above in needs for child in owner[own] if child >= 0}
+    return owner, {
+        int(child): above
+        for child_columns, above in needs
+        for child in owner[child_columns]
+        if child >= 0
+    }
 
 
 def _members(owner: Array, keep: Array, margins: dict[int, list[int]]) -> dict[int, Array]:
     """The kept columns of each term that has several, or has margins."""
     mixed = {*margins, *np.flatnonzero(np.bincount(owner[owner >= 0]) > 1).tolist()}
     members = {term: np.flatnonzero((owner == term) & keep) for term in sorted(mixed)}
-    return {term: own for term, own in members.items() if len(own)}
+    return {term: columns for term, columns in members.items() if len(columns)}
 
 
 def _moments(exog: Any, weights: Array, centered: Array) -> tuple[Array, Array]:

@@ -108,7 +108,7 @@ class Columns:
 
     def _stacked(self, columns: Array) -> Subset:
         places = [np.flatnonzero(self.part[columns] == k) for k in range(1 + len(self.parts))]
-        return Stacked([self._subset(columns[own]) for own in places], places)
+        return Stacked([self._subset(columns[in_part]) for in_part in places], places)
 
     def to_user(self, columns: Array) -> tuple[Array, Array]:
         """Return raw columns, and the matrix that maps coefficients of `columns` to theirs."""
@@ -150,8 +150,8 @@ class Columns:
 
     def dot(self, coefficients: Array) -> Array:
         """Return the stacked X @ coefficients, over all columns."""
-        own = (coefficients * (self.part == k) for k in range(1 + len(self.parts)))
-        return np.concatenate([self._dot(values) for values in own])
+        by_part = (coefficients * (self.part == k) for k in range(1 + len(self.parts)))
+        return np.concatenate([self._dot(values) for values in by_part])
 
     def _dot(self, coefficients: Array) -> Array:
         plain = coefficients * self.scale
@@ -243,9 +243,9 @@ class Terms:
     @cached_property
     def cover(self) -> Array:
         """The 0-1 matrix C, terms by columns, for which the terms' sizes are sqrt(C @ β²)."""
-        own = self.owner == np.arange(self.count)[:, None]
-        cover = own.copy()
-        np.logical_or.at(cover, self.parent, own[self.child])
+        membership = self.owner == np.arange(self.count)[:, None]
+        cover = membership.copy()
+        np.logical_or.at(cover, self.parent, membership[self.child])
         return cover.astype(float)
 
 
@@ -259,6 +259,6 @@ def with_best(chosen: Array, statistic: Array, df: Array, room: int, sizes: Any 
     order = ranking(statistic, df)
     larger = chosen.copy()
     order = order[~chosen[order]]
-    own = np.broadcast_to(sizes, len(chosen))[order]
-    larger[order[np.cumsum(own) - own < room]] = True
+    ordered_sizes = np.broadcast_to(sizes, len(chosen))[order]
+    larger[order[np.cumsum(ordered_sizes) - ordered_sizes < room]] = True
     return larger

@@ -39,11 +39,11 @@ def prefix(part: str) -> str:
 
 def part_of(parts: Sequence[Part], columns: Any) -> Array:
     """Return the predictor of each of these columns: 0 is the main one, and 1 the first part."""
-    found = np.zeros(len(columns), dtype=int)
+    numbers = np.zeros(len(columns), dtype=int)
     columns = np.asarray(columns)
     for number, part in enumerate(parts, 1):
-        found[(columns >= part.columns.start) & (columns < part.columns.stop)] = number
-    return found
+        numbers[(columns >= part.columns.start) & (columns < part.columns.stop)] = number
+    return numbers
 
 
 def constants(parts: Sequence[Part], main: Array) -> Array:
@@ -73,7 +73,7 @@ def part_predictors(
         return None
     assert offsets is not None
     used = (support[part_of([part], support) == 1] for part in parts)
-    return np.array([exog[:, own] @ params[own] for own in used]) + offsets.T
+    return np.array([exog[:, columns] @ params[columns] for columns in used]) + offsets.T
 
 
 # --------------------------------------------------------------------------------------------------
@@ -147,15 +147,15 @@ def term_names(
 
     A set has its term's name, unless that term is split into several sets.
     """
-    found: dict[int, str] = {}
+    by_owner: dict[int, str] = {}
     owners = owner.tolist()
     asked = set(wanted.tolist())
     for term in terms:
         sets = {owners[j] for j in term.columns} - {-1}
-        for own in sets & asked:
-            columns = (names[j] for j in term.columns if owners[j] == own)
-            found[own] = term.name if len(sets) == 1 else " + ".join(columns)
-    return [found[own] for own in wanted.tolist()]
+        for number in sets & asked:
+            columns = (names[j] for j in term.columns if owners[j] == number)
+            by_owner[number] = term.name if len(sets) == 1 else " + ".join(columns)
+    return [by_owner[number] for number in wanted.tolist()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,7 +268,7 @@ class Design(Upgraded):
         return {"y": self.y, "trials": self.trials, **weights, **self.fields, **numbers}
 
     def further_predictors(self, params: Array) -> Array | None:
-        """Return those of the parts at these coefficients, as parts by rows."""
+        """Return the further predictors at these coefficients, as parts by rows."""
         used = np.flatnonzero(params)
         return part_predictors(self.parts, self.exog, params, used, self.part_offsets)
 
@@ -283,10 +283,12 @@ class Design(Upgraded):
         return np.array(part.toarray() if sparse.issparse(part) else part, dtype=float)
 
     def stacked(self, columns: Array) -> Array:
-        """Return the same as stacked rows, in which a column is 0 but in its own predictor."""
-        own = part_of(self.parts, columns)
+        """Return some columns as stacked rows: each is 0 outside its own predictor."""
+        column_parts = part_of(self.parts, columns)
         dense = self.dense(columns)
-        return np.vstack([dense * (own == number) for number in range(1 + len(self.parts))])
+        return np.vstack(
+            [dense * (column_parts == number) for number in range(1 + len(self.parts))]
+        )
 
     def effects(self, kept: Array) -> list[Array]:
         """Return each factor's effects, if these `slopes` are kept."""
@@ -312,7 +314,9 @@ class Design(Upgraded):
         lead = prefix(name)
         constant = find_constant(exog, terms)
         named = (
-            replace(term, name=lead + term.name, curves=tuple(lead + own for own in term.curves))
+            replace(
+                term, name=lead + term.name, curves=tuple(lead + curve for curve in term.curves)
+            )
             for term in terms
         )
         whole = np.asfortranarray(np.hstack([self.exog, exog]))
@@ -321,7 +325,7 @@ class Design(Upgraded):
         return replace(
             self,
             exog=whole,
-            names=(*self.names, *(lead + own for own in names)),
+            names=(*self.names, *(lead + name for name in names)),
             terms=(*self.terms, *(term.shifted(start, len(self.terms)) for term in named)),
             unpenalized=(*self.unpenalized, *(start + np.flatnonzero(constant)).tolist()),
             constant=np.pad(self.constant, (0, len(names))),
@@ -347,9 +351,13 @@ class Design(Upgraded):
             levels, codes = np.unique(labels(grouping), return_inverse=True)
             return replace(grouping, codes=codes, n_levels=len(levels), exog=grouping.exog[rows])
 
-        groupings, clusters = (tuple(map(taken, own)) for own in (self.groupings, self.clusters))
+        groupings, clusters = (
+            tuple(map(taken, factors)) for factors in (self.groupings, self.clusters)
+        )
         names = ["y", "trials", "frequency", "offset"]
-        names += [own for own in ("var_weights", "part_offsets") if getattr(self, own) is not None]
+        names += [
+            name for name in ("var_weights", "part_offsets") if getattr(self, name) is not None
+        ]
         vectors = {name: getattr(self, name)[rows] for name in names}
         series = self.series and replace(self.series, times=self.series.times[rows])
         vectors |= {"exog": self.exog[rows], "fields": {k: v[rows] for k, v in self.fields.items()}}

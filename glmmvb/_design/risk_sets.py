@@ -88,8 +88,8 @@ class RiskSets:
         np.cumsum(values.T, axis=-1, out=sums[..., 1:count])
         if len(self._tied):
             sums[..., count:] = self._time_means(sums[..., 1:count])[..., self._tied]
-        found = sums.take(end, axis=-1)
-        return (found if begin is None else found - sums.take(begin, axis=-1)).T
+        exposures = sums.take(end, axis=-1)
+        return (exposures if begin is None else exposures - sums.take(begin, axis=-1)).T
 
     def at_risk(self, values: Array) -> Array:
         """Return A' @ values: the sum over the rows that are at risk for each jump."""
@@ -98,16 +98,16 @@ class RiskSets:
         columns = np.atleast_2d(values.T)
         size = count + len(self._tied)
         sums = np.empty((len(columns), size))
-        for own, column in zip(sums, columns):
-            own[:] = np.bincount(end, column, size)
+        for column_sums, column in zip(sums, columns):
+            column_sums[:] = np.bincount(end, column, size)
             if begin is not None:
-                own -= np.bincount(begin, column, size)
+                column_sums -= np.bincount(begin, column, size)
         if len(self._tied):
             shares = np.zeros((len(columns), len(self.times)))
             shares[:, self._tied] = sums[:, count:] / self._jumps[self._tied]
             sums[:, 1:count] += np.repeat(shares, self._jumps, axis=1)
-        found = np.cumsum(sums[:, count - 1 : 0 : -1], axis=1)[:, ::-1]
-        return found.T if values.ndim > 1 else found[0]
+        totals = np.cumsum(sums[:, count - 1 : 0 : -1], axis=1)[:, ::-1]
+        return totals.T if values.ndim > 1 else totals[0]
 
     def at_events(self, values: Array) -> Array:
         """Return for each of the `events` the mean of the values of its time's jumps."""

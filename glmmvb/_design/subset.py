@@ -148,7 +148,7 @@ class Subset:
 
     @cached_property
     def sparse_form(self) -> SparseForm | None:
-        """The same columns from a wide term's raw ones, if those are mostly zero."""
+        """A sparse form of the columns, from a wide term's raw ones, if those are mostly zero."""
 
         def read(some: slice) -> Array:
             if sparse.issparse(self._exog):
@@ -270,15 +270,17 @@ class Stacked(Subset):
 
     def dot(self, coefficients: Array) -> Array:
         pairs = zip(self.blocks, self.places)
-        return np.concatenate([block.dot(coefficients[own]) for block, own in pairs])
+        return np.concatenate([block.dot(coefficients[places]) for block, places in pairs])
 
     def times(self, matrix: Array) -> Array:
-        return np.vstack([block.times(matrix[own]) for block, own in zip(self.blocks, self.places)])
+        return np.vstack(
+            [block.times(matrix[places]) for block, places in zip(self.blocks, self.places)]
+        )
 
     def project(self, vector: Array) -> Array:
         out = np.empty(self.width)
-        for block, own, values in zip(self.blocks, self.places, self._split(vector)):
-            out[own] = block.project(values)
+        for block, places, values in zip(self.blocks, self.places, self._split(vector)):
+            out[places] = block.project(values)
         return out
 
     def sparse_product(self, matrix: Any) -> Array:
@@ -289,8 +291,8 @@ class Stacked(Subset):
 
     def gram(self, weights: Array) -> Array:
         out = np.zeros((self.width, self.width))
-        for block, own, values in zip(self.blocks, self.places, self._split(weights)):
-            out[np.ix_(own, own)] = block.gram(values)
+        for block, places, values in zip(self.blocks, self.places, self._split(weights)):
+            out[np.ix_(places, places)] = block.gram(values)
         return out
 
     def order(self, between: int = 0) -> Array:

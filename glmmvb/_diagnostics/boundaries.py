@@ -150,19 +150,20 @@ def separating(design: Design, working: WorkingModel) -> list[str]:
     """
     side = censoring(with_fields(working.family, design.response), design.y)
     at_ends = (
-        (design.y == bound) | (side == own) for bound, own in zip(working.family.bounds, (-1, 1))
+        (design.y == bound) | (side == outward)
+        for bound, outward in zip(working.family.bounds, (-1, 1))
     )
     inside = [~rows for rows in at_ends if rows.any()]
-    found = []
+    names = []
     if inside:
-        found = _separating_dummies(design, working, inside, 0)
-        found = found or _separating_together(design, working, inside)
+        names = _separating_dummies(design, working, inside, 0)
+        names = names or _separating_together(design, working, inside)
     parts = names_of(design.parts)
     if ZERO in parts and (is_zero := design.y == 0).any():
         part = 1 + parts.index(ZERO)
         dummies = _separating_dummies(design, working, [~is_zero, is_zero], part)
-        found += dummies or _separating_the_zeros(design, working, part)
-    return found
+        names += dummies or _separating_the_zeros(design, working, part)
+    return names
 
 
 def _separating_the_zeros(design: Design, working: WorkingModel, part: int) -> list[str]:
@@ -183,7 +184,7 @@ def _separating_dummies(
     design: Design, working: WorkingModel, inside: list[Array], part: int
 ) -> list[str]:
     """Look among one predictor's columns and factors. `inside` marks the rows off each bound."""
-    found: dict[str, None] = {}
+    names: dict[str, None] = {}
     columns = working.problem.columns
     usable = np.zeros(len(design.names), dtype=bool)
     usable[columns.source[columns.part == part]] = True
@@ -197,13 +198,13 @@ def _separating_dummies(
             level = column[rows]
             ends = (column.min(), column.max())
             if ends[0] < ends[1] and (level == level[0]).all() and level[0] in ends:
-                found[design.names[j]] = None
+                names[design.names[j]] = None
         for term in wide:
             if totals[list(term.columns)].sum() == count:
                 others = sum((design.dense([j])[:, 0] for j in term.columns), np.zeros(len(rows)))
                 if (others[rows] == 1).all() and others.min() == 0 and others.max() == 1:
-                    found[term.name] = None
-    return list(found)
+                    names[term.name] = None
+    return list(names)
 
 
 def _separating_together(design: Design, working: WorkingModel, inside: list[Array]) -> list[str]:

@@ -58,11 +58,11 @@ def misfit_notes(
     def named(places: Array) -> list[str]:
         return names(evidence.present[places])
 
-    (own, df) = misfit.among_clusters
+    (ratios, df) = misfit.among_clusters
     effect = evidence.design_effect[evidence.present]
-    pooled = _stands_out(own[None] @ df / df.sum(), df.sum()[None], _CLEAR_TAIL, _GENERAL)
+    pooled = _stands_out(ratios[None] @ df / df.sum(), df.sum()[None], _CLEAR_TAIL, _GENERAL)
     general = bool(pooled[0] and np.median(effect[seen]) >= _GENERAL)
-    single = _stands_out(own, df, _CLEAR_TAIL) & (effect >= _SINGLE)
+    single = _stands_out(ratios, df, _CLEAR_TAIL) & (effect >= _SINGLE)
     if not (general or single.any()) and working.problem.has_scale:
         # Unequal variances show far more clearly among the rows than among the clusters.
         single = _stands_out(*misfit.among_rows, _CLEAR_TAIL)
@@ -90,7 +90,7 @@ def misfit_notes(
 
     spoilt = np.flatnonzero(scores.efficient.active & (effect >= _WARNING) & (single | general))
     if len(spoilt) and (remedy := remedies.robust_errors()):
-        effect = np.maximum(effect, own)  # an error rests on the term's own design effect
+        effect = np.maximum(effect, ratios)  # an error rests on the term's own design effect
         spoilt = spoilt[np.argsort(-effect[spoilt])]
         finding = (
             f"The standard errors of {listing(named(spoilt), _NAMED)} are too small, by a factor "
@@ -120,14 +120,14 @@ def _varying_effects(
     rule to allow for it.
     """
     cells = clusters_of(working.problem)
-    (own, df) = misfit.among_clusters
+    (ratios, df) = misfit.among_clusters
     usual = max(misfit.dependence.typical, 1) * np.maximum(misfit.among_rows.estimate, 1)
     tested = scores.efficient.active & is_main & ~scores.between & (cells.fewest <= LEAST_PRIOR_DF)
-    varying = np.flatnonzero(_stands_out(own / usual, df * tested, _LIKELY_TAIL))
+    varying = np.flatnonzero(_stands_out(ratios / usual, df * tested, _LIKELY_TAIL))
     if not len(varying):
         return []
     factor = cells.factors[0].name
-    varying = varying[np.argsort(-(own / usual)[varying])]
+    varying = varying[np.argsort(-(ratios / usual)[varying])]
     finding = (
         f"The effect of {listing(names(varying), _NAMED)} differs between the {cells.fewest} "
         f"groups of {factor!r}."
@@ -156,11 +156,11 @@ def _causes(
     (among_rows, rows_df) = misfit.among_rows
     within = (df > 0) & is_main & ~scores.between
     # Of crossed factors, that within which the rows depend most on each other is named.
-    found = {cells.factors[0]: misfit.among_clusters}
+    by_factor = {cells.factors[0]: misfit.among_clusters}
     if len(cells.factors) > 1:
-        found = {f: scores.own_ratios(clusters_of(problem, (f,)))[1] for f in cells.factors}
-    f = max(found, key=lambda f: found[f][0][within].max(initial=0.0))
-    (ratio, ratio_df) = found[f]
+        by_factor = {f: scores.own_ratios(clusters_of(problem, (f,)))[1] for f in cells.factors}
+    f = max(by_factor, key=lambda f: by_factor[f][0][within].max(initial=0.0))
+    (ratio, ratio_df) = by_factor[f]
     factor = f.name
     ratio = ratio / np.maximum(among_rows, misfit.variance.ratio[:-1])
     many = np.count_nonzero(within) >= _MOST
@@ -252,12 +252,12 @@ def differing_factors(
     # The means of covariates that change with time depend on how long each group was followed.
     is_testable = columns and "start" not in design.fields
     p_values = dict(_tests(design, working, columns)) if is_testable else {}
-    found = {}
+    differing = {}
     for name, values in p_values.items():
         clear = np.flatnonzero(values < levels / len(p_values))
         if len(clear):
-            found[name] = clear[np.argsort(values[clear])]
-    return found
+            differing[name] = clear[np.argsort(values[clear])]
+    return differing
 
 
 def within_between_note(terms: str, factor: str, remedies: Remedies) -> Note:
@@ -287,8 +287,8 @@ def _tests(
     # A term of several columns is tested in the direction of its estimate.
     estimate = working.coefficients[working.active] + root @ step
     directions = np.zeros((len(estimate), len(columns)))
-    for direction, own in zip(directions.T, columns):
-        places = np.searchsorted(working.active, own)
+    for direction, term_columns in zip(directions.T, columns):
+        places = np.searchsorted(working.active, term_columns)
         direction[places] = estimate[places] / (np.linalg.norm(estimate[places]) or 1.0)
     values = subset.times(directions)[main]
     for f, grouping in enumerate(design.groupings):
@@ -342,7 +342,7 @@ _PROBES = 32  # which give a trace to about a tenth where it matters
 
 
 def cox_notes(design: Design, working: WorkingModel, support: Array) -> Iterator[Note]:
-    """Yield them, if the model is one."""
+    """Yield the notes on a Cox model: on its proportional hazards, and on its strata."""
     if working.problem.risk_sets is None:
         return
     tests = proportional_hazards_tests(design, working, support)[:-1]
@@ -376,15 +376,15 @@ def _variance_bias(working: WorkingModel) -> Iterator[float]:
     factorization = working.factorization
     assert isinstance(factorization, BaselineFactorization)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (structure.starts[-1], _PROBES))
-    for own in map(slice, structure.starts, structure.starts[1:]):
+    for effects in map(slice, structure.starts, structure.starts[1:]):
         probes = np.zeros_like(signs)
-        probes[own] = signs[own] / np.sqrt(_PROBES)
+        probes[effects] = signs[effects] / np.sqrt(_PROBES)
         given, estimated = (
-            structure.whiten(each.solve(structure.whiten(probes, transposed=True)))[own]
+            structure.whiten(each.solve(structure.whiten(probes, transposed=True)))[effects]
             for each in (factorization.given, factorization)
         )
-        information = ((probes[own] - estimated) ** 2).sum() / 2
-        yield float((probes[own] * (estimated - given)).sum() / 2 / np.sqrt(information))
+        information = ((probes[effects] - estimated) ** 2).sum() / 2
+        yield float((probes[effects] * (estimated - given)).sum() / 2 / np.sqrt(information))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -396,7 +396,7 @@ def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list
     working = tests.working
     evidence = tests.evidence
     options = fitted.options
-    found = []
+    notes = []
     design = remedies.design
 
     def names(terms: Array) -> list[str]:
@@ -408,10 +408,10 @@ def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list
             f"The terms in the model determine {listing(determined)}, which is set to 0. "
             "Another choice among these terms may fit exactly as well."
         )
-        found.append(Note("redundant", message))
+        notes.append(Note("redundant", message))
     if evidence.scores is None:
-        return found
-    found += misfit_notes(working, evidence, names, remedies, fitted.tests is not None)
+        return notes
+    notes += misfit_notes(working, evidence, names, remedies, fitted.tests is not None)
     if not options.mundlak:
         kept = np.flatnonzero(evidence.kept)
         columns = [np.flatnonzero(working.problem.reported == term) for term in kept]
@@ -422,5 +422,5 @@ def evidence_notes(remedies: Remedies, fitted: Fitted, tests: TermTests) -> list
         )
         differing = differing_factors(design, working, columns, levels)
         for factor, places in differing.items():
-            found.append(within_between_note(listing(names(kept[places]), 3), factor, remedies))
-    return found
+            notes.append(within_between_note(listing(names(kept[places]), 3), factor, remedies))
+    return notes

@@ -177,13 +177,13 @@ def approximation_notes(design: Design, working: WorkingModel) -> list[Note]:
     root = error_root(working)[0]
     k = len(working.active)
     move = _MARGIN * root @ (gradient @ root)
-    found = []
+    findings = []
 
     support, matrix = problem.columns.to_user(working.active)
     shifts = np.abs(matrix @ move[:k]) / np.sqrt(((matrix @ root[:k]) ** 2).sum(axis=1))
     if shifts.max(initial=0.0) > _COEFFICIENT:
         name = design.names[support[shifts.argmax()]]
-        found.append(f"the coefficient of {name!r} by {shifts.max():.1f} standard errors")
+        findings.append(f"the coefficient of {name!r} by {shifts.max():.1f} standard errors")
 
     changes = problem.unpack_roots(move[k:])
     errors = problem.unpack_roots(root[k:])
@@ -198,10 +198,10 @@ def approximation_notes(design: Design, working: WorkingModel) -> list[Note]:
         shares = np.where(real & (variance > 0), np.abs(change) / variance, 0)
         if shares.max(initial=0.0) > _VARIANCE:
             name = grouping.names[shares.argmax()]
-            found.append(f"the variance of {name!r} in {grouping.name!r} by {shares.max():.0%}")
-    if not found:
+            findings.append(f"the variance of {name!r} in {grouping.name!r} by {shares.max():.0%}")
+    if not findings:
         return []
-    message = f"q(b) is approximate, and may have moved {', and '.join(found)}, or more. "
+    message = f"q(b) is approximate, and may have moved {', and '.join(findings)}, or more. "
     if design.series:
         message += "A latent process needs more data at each time than a few binary rows or zeros."
     else:

@@ -50,7 +50,7 @@ class Remedies:
 
     def zero_formula(self, names: list[str]) -> str:
         written = [self.spelling(name, "") for name in without_group_means(names)]
-        terms = " + ".join(own[0] for own in written if own)
+        terms = " + ".join(spelling[0] for spelling in written if spelling)
         return f"zero_formula={'~ ' + terms!r}" if terms else ""
 
     def serial_model(self) -> str:
@@ -76,10 +76,10 @@ class Remedies:
         values = self.design.dense(list(term.columns))
         first = self.design.names[term.columns[0]]
         f = [grouping.name for grouping in groupings].index(factor.name)
-        if first == name and len((own := groupings[f]).names) < MAX_EFFECTS:
-            exog = np.c_[own.exog, values]
-            blocks = (*own.blocks, max(own.blocks) + 1)
-            groupings[f] = replace(own, exog=exog, names=(*own.names, name), blocks=blocks)
+        if first == name and len((current := groupings[f]).names) < MAX_EFFECTS:
+            exog = np.c_[current.exog, values]
+            blocks = (*current.blocks, max(current.blocks) + 1)
+            groupings[f] = replace(current, exog=exog, names=(*current.names, name), blocks=blocks)
             code = "(0 + {} | {})".format(*written)
         elif first.startswith(f"{name}[T."):
             groupings.append(_cells(np.c_[groupings[f].codes, values]))

@@ -85,17 +85,17 @@ def curves(ax: Any, frame: pd.DataFrame, is_categorical: bool) -> None:
     )
     position, x = pd.factorize(along, use_na_sentinel=False)
     for place, label in enumerate(labels):
-        own = curve == place
+        on_curve = curve == place
         color = f"C{place}" if several else KEPT
-        mean, _, low, high = frame[own].to_numpy().T
+        mean, _, low, high = frame[on_curve].to_numpy().T
         label = ", ".join(map(str, label)) if index.nlevels > 2 else str(label)
         if is_categorical:
-            at = position[own] + (place - (len(labels) - 1) / 2) / (2 * len(labels))
+            at = position[on_curve] + (place - (len(labels) - 1) / 2) / (2 * len(labels))
             ax.vlines(at, low, high, color=color)
             ax.plot(at, mean, "o", color=color, markersize=5, label=label)
         else:
-            ax.fill_between(along[own], low, high, color=color, alpha=0.2, linewidth=0)
-            ax.plot(along[own], mean, color=color, label=label)
+            ax.fill_between(along[on_curve], low, high, color=color, alpha=0.2, linewidth=0)
+            ax.plot(along[on_curve], mean, color=color, label=label)
     if is_categorical:
         step = len(x) // _LABELLED + 1
         names = [_short(name) for name in x[::step]]

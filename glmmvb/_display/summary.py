@@ -46,9 +46,9 @@ def ratios(frame: pd.DataFrame, family: Family) -> pd.DataFrame:
         logs = frame.columns.intersection(["coef", "ci_lower", "ci_upper", "shrunk"])
         frame = frame.assign(**{name: np.exp(frame[name]) for name in logs})
     frame["std_err"] *= frame["coef"]
-    own = dict.fromkeys(["gamma", "tweedie", "quasipoisson"], "mean_ratio")
-    own |= {"cox": "hazard_ratio", "weibull": "time_ratio", "lognormal": "time_ratio"}
-    name = own.get(family.name, names[family.link])
+    by_family = dict.fromkeys(["gamma", "tweedie", "quasipoisson"], "mean_ratio")
+    by_family |= {"cox": "hazard_ratio", "weibull": "time_ratio", "lognormal": "time_ratio"}
+    name = by_family.get(family.name, names[family.link])
     # Those of a further predictor are ratios of something else, such as the odds of a zero.
     if frame.index.str.startswith(tuple(map(prefix, parts_of(family)))).any():
         name = "ratio"

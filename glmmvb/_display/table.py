@@ -81,7 +81,7 @@ class Table:
 
         Facts that stand side by side are stacked. Columns of numbers go on in a further table.
         """
-        widths = [own + GAP for own in self.widths]
+        widths = [width + GAP for width in self.widths]
         labels = self.labels
         if sum(widths) - GAP <= width:
             return [self]

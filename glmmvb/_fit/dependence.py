@@ -36,12 +36,12 @@ class Baseline:
 
     def log_cumulative(self, stratum: int, times: Array) -> Array:
         """Return the logarithm of a stratum's cumulative hazard."""
-        own = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
-        sums = np.append(-np.inf, np.logaddexp.accumulate(self.log_jumps[own]))
-        return sums[np.searchsorted(self.times[own], times + self.tolerance, "right")]
+        in_stratum = slice(*np.searchsorted(self.strata, [stratum, stratum + 1]))
+        sums = np.append(-np.inf, np.logaddexp.accumulate(self.log_jumps[in_stratum]))
+        return sums[np.searchsorted(self.times[in_stratum], times + self.tolerance, "right")]
 
     def without_rows(self) -> "Baseline":
-        """Return it with each follow-up ended at the last event, and not at a censored row."""
+        """Return the baseline with each follow-up ended at its last event, not at a censored row."""
         last = np.full(len(self.last), min(0, self.times.min()), dtype=float)
         np.maximum.at(last, self.strata, self.times)
         return replace(self, log_expected=None, last=last)
@@ -83,7 +83,7 @@ class SerialEstimates:
 
 
 def serial_estimates(state: State) -> SerialEstimates | None:
-    """Return them, given a state whose q(b) has the marginal likelihood."""
+    """Return the estimates of any serial correlation. q(b) must give the marginal likelihood."""
     problem = state.problem
     series = state.problem.structure.series
     model = state.problem.structure.serial
@@ -134,8 +134,8 @@ def with_relatives(
     for f, relatedness in related.items():
         (m, u) = structure.shapes[f]
         rows = slice(*structure.starts[f : f + 2])
-        own = root.dense[rows] if root.lift is None else root.lift[rows] @ root.dense
-        new = (relatedness.weights @ own.reshape(m, -1)).reshape(-1, u, own.shape[1])
+        dense_rows = root.dense[rows] if root.lift is None else root.lift[rows] @ root.dense
+        new = (relatedness.weights @ dense_rows.reshape(m, -1)).reshape(-1, u, dense_rows.shape[1])
         spherical = new @ new.swapaxes(1, 2) + relatedness.rest[:, None, None] * np.eye(u)
         to_user = structure.covariances[f].to_user(state.precision.roots[f])
         mean[f] = np.vstack([mean[f], relatedness.weights @ mean[f]])

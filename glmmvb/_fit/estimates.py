@@ -186,7 +186,7 @@ def _column_shrinkage(state: State, p: int) -> Shrinkage:
 
 
 def _tests_with_t(fitted: Fitted) -> bool:
-    """Those of an unpenalized fit do, unless the user has asked a normal one for ML."""
+    """Say whether the tests use t: in an unpenalized fit, unless a normal one asks for ML."""
     options = fitted.options
     problem = fitted.marginal.problem
     if problem.terms.count or options.method == "paper":

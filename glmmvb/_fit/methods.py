@@ -56,8 +56,8 @@ def configure(design: Design, options: Options, tables: int = 1) -> Method:
     if options.cov_type == "cluster":
         sampling_units(design.groupings, design.clusters)  # which may find that there are none
     method = {"auto": _default, "paper": _paper}[options.method](design, options)
-    own: dict[Any, Any] = {factor_of(updater): updater for updater in options.updaters}
-    updaters = replace(method.updaters, **own)
+    passed: dict[Any, Any] = {factor_of(updater): updater for updater in options.updaters}
+    updaters = replace(method.updaters, **passed)
     control = replace(
         method.control,
         maxiter=options.maxiter or method.control.maxiter,

@@ -58,9 +58,9 @@ class Options:
         if self.method == "auto":
             return options
         # The user's updaters stay, and go on seeing each column as a term.
-        own = tuple(self.user_updaters.values())
-        select = "columns" if own else self.select
-        return replace(options, updaters=own, select=select, heredity=self.keeps_margins)
+        updaters = tuple(self.user_updaters.values())
+        select = "columns" if updaters else self.select
+        return replace(options, updaters=updaters, select=select, heredity=self.keeps_margins)
 
     def unpenalized(self) -> "Options":
         """The options without a user's q(λ) and q(r), which would look for penalized terms."""

@@ -97,8 +97,8 @@ class HiddenIntercept(Parameterization):
         errors = estimates.uncertainty
         evidence = estimates.evidence
         shrinkage = posterior.shrinkage
-        own = slice(self.width)
-        rate = None if shrinkage.rate is None else shrinkage.rate[own]
+        visible = slice(self.width)
+        rate = None if shrinkage.rate is None else shrinkage.rate[visible]
         errors = replace(errors, coefficients=errors.coefficients[:-1])
         if errors.df is not None:
             errors = replace(errors, df=errors.df[:-1])
@@ -106,12 +106,12 @@ class HiddenIntercept(Parameterization):
             errors = replace(errors, cov_gradient=errors.cov_gradient[:, :-1, :-1])
         return replace(
             estimates.with_factors(
-                coefficients=posterior.coefficients[own],
-                shrinkage=replace(shrinkage, mean=shrinkage.mean[own], rate=rate),
+                coefficients=posterior.coefficients[visible],
+                shrinkage=replace(shrinkage, mean=shrinkage.mean[visible], rate=rate),
             ),
             support=estimates.support[:-1],
             uncertainty=errors,
-            evidence=evidence and evidence | {"term": evidence["term"][own]},
+            evidence=evidence and evidence | {"term": evidence["term"][visible]},
         )
 
 

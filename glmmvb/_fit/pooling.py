@@ -55,7 +55,7 @@ class _Factor(NamedTuple):
         )
 
     def spherical(self, effects: Array) -> Array:
-        """Return those that give these effects, which are levels by effects."""
+        """Return the spherical effects that give these effects, which are levels by effects."""
         sizes = np.maximum(np.linalg.norm(self.root, axis=1), 1e-300)
         return (effects / sizes) @ np.linalg.pinv(self.root / sizes[:, None]).T
 
@@ -71,15 +71,19 @@ def pool_estimates(
     if len(each) == 1:
         return each[0]
     first = each[0]
-    posteriors = [own.posterior for own in each]
-    factors = [_Factor.of(roots) for roots in zip(*(own.precision.roots for own in posteriors))]
+    posteriors = [table.posterior for table in each]
+    factors = [
+        _Factor.of(roots) for roots in zip(*(posterior.precision.roots for posterior in posteriors))
+    ]
     posterior = mean_of(posteriors)
     roots = tuple(factor.root for factor in factors)
-    support = np.unique(np.concatenate([own.support for own in each]))
-    spread = np.array([own.coefficients for own in posteriors] if unshrunk is None else unshrunk)
-    serial, edf, baseline = mean_of([(own.serial, own.edf, own.baseline) for own in each])
+    support = np.unique(np.concatenate([table.support for table in each]))
+    spread = np.array(
+        [posterior.coefficients for posterior in posteriors] if unshrunk is None else unshrunk
+    )
+    serial, edf, baseline = mean_of([(table.serial, table.edf, table.baseline) for table in each])
     if serial is not None:
-        values = np.array([list(own.serial.values.values()) for own in each if own.serial])
+        values = np.array([list(table.serial.values.values()) for table in each if table.serial])
         serial = replace(
             serial, errors=np.hypot(serial.errors, np.linalg.norm(between_root(values), axis=1))
         )
@@ -88,15 +92,15 @@ def pool_estimates(
         posterior=posterior._replace(precision=replace(posterior.precision, roots=roots)),
         support=support,
         uncertainty=_uncertainty(each, family, factors, support, spread[:, support]),
-        notes=_pooled_notes([own.notes for own in each]),
+        notes=_pooled_notes([table.notes for table in each]),
         llf=np.nan,
         ml_llf=None if first.ml_llf is None else np.nan,
-        status=next((own.status for own in each if own.status != "converged"), "converged"),
-        predictor=mean_of([own.predictor for own in each]),
+        status=next((table.status for table in each if table.status != "converged"), "converged"),
+        predictor=mean_of([table.predictor for table in each]),
         serial=serial,
         edf=edf,
         baseline=baseline,
-        center=mean_of([own.center for own in each]),
+        center=mean_of([table.center for table in each]),
     )
 
 
@@ -109,15 +113,15 @@ def _uncertainty(
     effects = []
     following = []
     complete_df = np.full((len(each), len(support)), np.nan)
-    for m, own in enumerate(each):
-        errors = own.uncertainty
-        places = np.searchsorted(support, own.support)
+    for m, table in enumerate(each):
+        errors = table.uncertainty
+        places = np.searchsorted(support, table.support)
         width = errors.coefficients.shape[1]
         rows = [np.zeros((len(support), width))]
         values = [params[m]]
         rows[0][places] = errors.coefficients
-        complete_df[m, places] = own.nobs - len(own.support) if errors.df is None else errors.df
-        means = own.posterior.effects.mean
+        complete_df[m, places] = table.nobs - len(table.support) if errors.df is None else errors.df
+        means = table.posterior.effects.mean
         start = 0
         moved = []
         for factor, change, mean in zip(factors, errors.roots, means):
@@ -128,7 +132,7 @@ def _uncertainty(
             moved.append((factor.maps[m] @ part.reshape(*mean.shape, width)).reshape(-1, width))
         if errors.family is not None:
             rows.append(errors.family)
-            values.append(own.density(family).free)
+            values.append(table.density(family).free)
         within.append(np.vstack(rows))
         between.append(np.concatenate(values))
         following.append(np.vstack(moved))
@@ -138,11 +142,13 @@ def _uncertainty(
     root = np.c_[sum(map(np.matmul, within, bases)), between_root(np.array(between))]
     sizes = np.cumsum([len(support), *(factor.root.size for factor in factors)])
     coefficients, *roots, of_family = np.split(root, sizes)
-    is_held = np.array([np.isin(support, own.support) for own in each])
+    is_held = np.array([np.isin(support, table.support) for table in each])
     rubin = Rubin(len(each), np.where(is_held, complete_df, 0).sum(axis=0) / is_held.sum(axis=0))
     return Uncertainty(
         coefficients=coefficients,
-        roots=tuple(own.reshape(*f.root.shape, root.shape[1]) for f, own in zip(factors, roots)),
+        roots=tuple(
+            block.reshape(*f.root.shape, root.shape[1]) for f, block in zip(factors, roots)
+        ),
         effects=np.c_[sum(map(np.matmul, following, bases)), between_root(np.array(effects))],
         posterior=each[0].uncertainty.posterior,
         family=None if each[0].uncertainty.family is None else of_family,
@@ -176,12 +182,12 @@ def _pooled_notes(each: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
     def key(note: Note) -> str:
         return note.remedy or re.sub(r"(?<![\w.])\d[\d.,]*", "", note.message)
 
-    found = {key(note): note for note in each[0]}
+    by_key = {key(note): note for note in each[0]}
     for note in (note for notes in each[1:] for note in notes if note.is_warning):
         count = sum(key(note) in map(key, notes) for notes in each)
         message = f"In {count} of the {len(each)} imputations: {note.message}"
-        found.setdefault(key(note), note.reworded(message))
-    return tuple(found.values())
+        by_key.setdefault(key(note), note.reworded(message))
+    return tuple(by_key.values())
 
 
 def attenuation_notes(designs: Sequence[Design], columns: Array) -> list[Note]:
@@ -189,8 +195,11 @@ def attenuation_notes(designs: Sequence[Design], columns: Array) -> list[Note]:
     first = designs[0]
     names = []
     for term in (term for term in first.terms if term.curves or ":" in term.name):
-        own = np.intersect1d(term.columns, columns).astype(int)
-        differs = [(other.exog[:, own] != first.exog[:, own]).any(axis=1) for other in designs[1:]]
+        kept_columns = np.intersect1d(term.columns, columns).astype(int)
+        differs = [
+            (other.exog[:, kept_columns] != first.exog[:, kept_columns]).any(axis=1)
+            for other in designs[1:]
+        ]
         if np.any(differs, axis=0).mean() > _MANY_IMPUTED:
             names.append(term.name)
     message = (

@@ -25,7 +25,9 @@ def variance_counts(state: State) -> dict[str, int]:
 def count_parameters(state: State) -> int:
     """Return the number of estimated parameters; for Q and φ, as their updaters declare it."""
     declared = ((getattr(state, f).n_params, count) for f, count in variance_counts(state).items())
-    return len(state.active) + sum(count if own is None else own for own, count in declared)
+    return len(state.active) + sum(
+        count if n_params is None else n_params for n_params, count in declared
+    )
 
 
 def restricted_factors(fitted: Fitted) -> tuple[str, ...]:
@@ -34,8 +36,8 @@ def restricted_factors(fitted: Fitted) -> tuple[str, ...]:
     An updater that only reaches the maximum in another way, such as by EM, restricts nothing.
     """
     last = fitted.run.state
-    own = user_defined(fitted.options.updaters)
-    if not own or fitted.options.method != "auto" or fitted.run.status != "converged":
+    user_updaters = user_defined(fitted.options.updaters)
+    if not user_updaters or fitted.options.method != "auto" or fitted.run.status != "converged":
         return ()
 
     def restricts(factor: str, count: int) -> bool:
@@ -44,10 +46,14 @@ def restricted_factors(fitted: Fitted) -> tuple[str, ...]:
             return True
         return factor not in last.joint and distance_to_maximum(last, factor) > _AT_MAXIMUM
 
-    found = [f for f, count in variance_counts(last).items() if f in own and restricts(f, count)]
+    restricted = [
+        f
+        for f, count in variance_counts(last).items()
+        if f in user_updaters and restricts(f, count)
+    ]
     if coefficient_distance(fitted) > NOTABLE:
-        found += [factor for factor in ("coefficients", "effects") if factor in own]
-    return tuple(found)
+        restricted += [factor for factor in ("coefficients", "effects") if factor in user_updaters]
+    return tuple(restricted)
 
 
 def coefficient_distance(fitted: Fitted) -> float:

@@ -55,8 +55,10 @@ class SlopeFits:
 
         The slope `uncorrelated` is centered, and is given no covariances.
         """
-        own = [j for s in np.flatnonzero(fixed) for j in self.design.slopes[s].fixed]
-        support = np.concatenate([self.support, np.setdiff1d(own, self.support)]).astype(int)
+        fixed_columns = [j for s in np.flatnonzero(fixed) for j in self.design.slopes[s].fixed]
+        support = np.concatenate([self.support, np.setdiff1d(fixed_columns, self.support)]).astype(
+            int
+        )
         key = (kept.tobytes(), support.tobytes(), uncorrelated)
         if key not in self._done:
             self._done[key] = None
@@ -91,24 +93,28 @@ class SlopeFits:
         variances = [np.zeros(len(grouping.names)) for grouping in self.design.groupings]
         for slope, variance in zip(self.design.slopes, self.variances):
             variances[slope.factor][list(slope.columns)] = variance
-        found = []
-        for f, (own, grouping) in enumerate(zip(effects, design.groupings)):
-            cov = np.diag(variances[f][own])
-            known = np.isin(own, near.effects[f])
-            there = np.isin(near.effects[f], own)
+        covariances = []
+        for f, (kept_effects, grouping) in enumerate(zip(effects, design.groupings)):
+            cov = np.diag(variances[f][kept_effects])
+            known = np.isin(kept_effects, near.effects[f])
+            there = np.isin(near.effects[f], kept_effects)
             cov[np.ix_(known, known)] = near.state.covariances[f][np.ix_(there, there)]
             # A variance of exactly 0 would have no gradient.
             least = _OFF_ZERO * near.state.problem.unit**2 / (grouping.exog**2).mean(axis=0)
-            found.append(cov * np.equal.outer(grouping.blocks, grouping.blocks) + np.diag(least))
-        return found
+            covariances.append(
+                cov * np.equal.outer(grouping.blocks, grouping.blocks) + np.diag(least)
+            )
+        return covariances
 
 
-def _uncorrelated(design: Design, factor: int, own: Array) -> Design:
+def _uncorrelated(design: Design, factor: int, is_slope: Array) -> Design:
     """Make these effects independent of all others, and free of their columns' origins."""
     grouping = design.groupings[factor]
     groupings = list(design.groupings)
-    center = np.average(grouping.exog, axis=0, weights=design.frequency) * own
-    blocks = np.where(own, max(grouping.blocks) + 1 + np.arange(len(own)), grouping.blocks)
+    center = np.average(grouping.exog, axis=0, weights=design.frequency) * is_slope
+    blocks = np.where(
+        is_slope, max(grouping.blocks) + 1 + np.arange(len(is_slope)), grouping.blocks
+    )
     groupings[factor] = replace(grouping, exog=grouping.exog - center, blocks=tuple(blocks))
     return replace(design, groupings=tuple(groupings))
 
@@ -172,8 +178,10 @@ def limit_notes(design: Design, chosen: Chosen) -> Iterator[Note]:
     waiting = ~figures["selected"] & (figures["statistic"] > figures["threshold"])
     for f, grouping in enumerate(chosen.fits[0].design.groupings):
         room = MAX_EFFECTS - len(grouping.names)
-        own = [slope for slope, waits in zip(design.slopes, waiting) if waits and slope.factor == f]
-        names = listing(slope.name for slope in own if len(slope.columns) > room)
+        waiting_slopes = [
+            slope for slope, waits in zip(design.slopes, waiting) if waits and slope.factor == f
+        ]
+        names = listing(slope.name for slope in waiting_slopes if len(slope.columns) > room)
         if names:
             message = f"would take {grouping.name!r} beyond the limit of {MAX_EFFECTS} effects"
             yield Note(

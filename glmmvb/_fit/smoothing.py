@@ -32,9 +32,9 @@ def curve_of_columns(design: Design) -> tuple[Array, list[str]]:
     names = list[str]()
     for term in design.terms:
         if term.curves:
-            own, numbers = np.unique(term.curves, return_inverse=True)
+            curves, numbers = np.unique(term.curves, return_inverse=True)
             owner[list(term.columns)] = len(names) + numbers
-            names += own.tolist()
+            names += curves.tolist()
     return owner, names
 
 
@@ -55,9 +55,9 @@ class _Curves:
         """Return the criterion, and the mean and the variance of each column's coefficient."""
         root = inverse_cholesky(self.information + (self.matrix.T * precision) @ self.matrix)
         along = self.linear @ root
-        own = self.matrix @ root
+        raw_root = self.matrix @ root
         criterion = (along @ along + np.log(precision).sum()) / 2 + np.log(root.diagonal()).sum()
-        return criterion, own @ along, (own**2).sum(axis=1)
+        return criterion, raw_root @ along, (raw_root**2).sum(axis=1)
 
     def edf(self, precision: Array) -> Array:
         """Return each curve's effective degrees of freedom beyond its line."""
@@ -67,9 +67,9 @@ class _Curves:
         """Return each column's precision at the maximum."""
         inverse = np.linalg.pinv(self.matrix)
         logs = np.log(np.einsum("kc,kc->c", inverse, self.information @ inverse))
-        own = [logs[self.curve == curve] for curve in range(len(self.present))]
-        bounds = [(part.min() + np.log(_LEAST), part.max() + np.log(_MOST)) for part in own]
-        start = np.array([np.median(part) for part in own])
+        by_curve = [logs[self.curve == curve] for curve in range(len(self.present))]
+        bounds = [(part.min() + np.log(_LEAST), part.max() + np.log(_MOST)) for part in by_curve]
+        start = np.array([np.median(part) for part in by_curve])
         level = self.posterior(np.exp(start)[self.curve])[0]
 
         def loss(values: Array) -> tuple[float, Array]:
@@ -79,9 +79,9 @@ class _Curves:
             return level - criterion, -slopes
 
         # L-BFGS-B would wake the threads of SciPy's BLAS, which doubles the time of a small fit.
-        found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="TNC")
-        best = found.x
-        least = found.fun
+        optimum = optimize.minimize(loss, start, jac=True, bounds=bounds, method="TNC")
+        best = optimum.x
+        least = optimum.fun
         # The line is a maximum of its own, which can be the higher one.
         for curve, (_, most) in enumerate(bounds):
             trial = np.where(np.arange(len(best)) == curve, most, best)
@@ -99,7 +99,7 @@ class Smoothing(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, state: State) -> "Smoothing | None":
-        """Return it, if the state has kept any curve."""
+        """Return the smoothing of a design's curves, or None if the state has kept none."""
         owner = curve_of_columns(design)[0]
         return (
             cls(owner) if (owner[state.problem.columns.source[state.active]] >= 0).any() else None
@@ -134,7 +134,7 @@ class Smoothed(NamedTuple):
 
 
 def smoothed(design: Design, state: State) -> Smoothed:
-    """Return it, given a state whose q(b) has the marginal likelihood."""
+    """Return what the curves change in a fit's report. q(b) must give the marginal likelihood."""
     smoothing = state.problem.smoothing
     if smoothing is None:
         return Smoothed({}, 0.0, 0)
@@ -147,7 +147,9 @@ def smoothed(design: Design, state: State) -> Smoothed:
         llf -= len(precision) * np.log(2 * np.pi) / 2
     else:
         raw, matrix = state.problem.columns.to_user(state.active)
-        own = np.linalg.pinv(matrix)[:, np.isin(raw, curves.columns)]
-        llf -= np.linalg.slogdet(own.T @ (curves.information + roughness) @ own)[1] / 2
+        curve_basis = np.linalg.pinv(matrix)[:, np.isin(raw, curves.columns)]
+        llf -= (
+            np.linalg.slogdet(curve_basis.T @ (curves.information + roughness) @ curve_basis)[1] / 2
+        )
     edf = {names[curve]: float(df) for curve, df in zip(curves.present, curves.edf(precision))}
     return Smoothed(edf, float(llf), len(precision) - len(edf))

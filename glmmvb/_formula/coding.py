@@ -166,7 +166,9 @@ class Coding:
                     names[j] = f"{term}[#{counts[term]}]"
                     counts[term] += 1
                 blocks[place] = tuple((index, None) for index in indices)
-        levels = tuple(own if index in wanted else None for index, own in enumerate(self.levels))
+        levels = tuple(
+            levels if index in wanted else None for index, levels in enumerate(self.levels)
+        )
         level_ranges = tuple(
             (curve, line, factor, rounded_outward(ends, knots_of(self.recipes[curve].transforms)))
             for curve, line, factor, ends in self.level_ranges
@@ -227,14 +229,14 @@ class Coding:
         """Yield a coding of its own for each block that holds one of these columns."""
         start = 0
         for parts, width in zip(self.blocks, self.widths or [1] * len(self.blocks)):
-            own = tuple(self.names[start : start + width])
-            start += len(own)
-            if parts and not names.isdisjoint(own):
+            block_names = tuple(self.names[start : start + width])
+            start += len(block_names)
+            if parts and not names.isdisjoint(block_names):
                 yield Coding(
                     tuple(self.recipes[index] for index, _ in parts),
                     tuple(self.levels[index] for index, _ in parts),
                     (tuple((place, contrast) for place, (_, contrast) in enumerate(parts)),),
-                    own,
+                    block_names,
                 )
 
     def factor(self, name: str) -> tuple[list[str], Array] | None:
@@ -319,7 +321,9 @@ def _level_ranges(
     values: Mapping[Variable, Values],
     keep: Array,
 ) -> Iterator[LevelRanges]:
-    for curve, factor in (pair for own in products for pair in itertools.permutations(own, 2)):
+    for curve, factor in (
+        pair for product in products for pair in itertools.permutations(product, 2)
+    ):
         if curve.line and curve.line in places and (levels := values[factor].levels) is not None:
             x = pd.Series(values[curve.line].data[keep, 0]).groupby(values[factor].data[keep])
             ends = x.agg(["min", "max"]).reindex(range(len(levels))).to_numpy().T
@@ -463,7 +467,7 @@ def find_margins(keys: list[frozenset]) -> list[list[int]]:
         if 2 ** len(key) > len(keys):
             return [place for other, place in places.items() if other and other < key]
         subsets = (itertools.combinations(key, size) for size in range(1, len(key)))
-        found = map(places.get, map(frozenset, itertools.chain(*subsets)))
-        return sorted(place for place in found if place is not None)
+        matches = map(places.get, map(frozenset, itertools.chain(*subsets)))
+        return sorted(place for place in matches if place is not None)
 
     return [within(key) if len(key) > 1 else [] for key in keys]

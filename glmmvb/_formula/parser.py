@@ -173,8 +173,8 @@ def parse(
     serial = errors or formula.serial
     if parser.saw_dot or random_dot or parts:
         variables = formula.response + formula.offsets
-        for name, own in (parts or {}).items():
-            variables += _parse_part(name, own, columns, None, functions).offsets
+        for name, part_formula in (parts or {}).items():
+            variables += _parse_part(name, part_formula, columns, None, functions).offsets
         variables += [variable for product in formula.fields.values() for variable in product]
         variables += [variable for term in formula.random for variable in term.groups]
         variables += [serial.time, *serial.groups] if serial else []
@@ -184,8 +184,8 @@ def parse(
         left_out = [name for name in empty if name not in taken | parser.subtracted]
         parser = _Parser(text, columns, free, left if random_dot else None, functions)
         formula = replace(parser.formula(), left_out=left_out * parser.saw_dot)
-        for name, own in (parts or {}).items():
-            formula.parts[name] = _parse_part(name, own, columns, left, functions)
+        for name, part_formula in (parts or {}).items():
+            formula.parts[name] = _parse_part(name, part_formula, columns, left, functions)
     parser.check_removed()
     formula.serial = serial
     _check_smooths(formula)
@@ -199,7 +199,7 @@ def _check_smooths(formula: Formula) -> None:
                 raise conflict(SMOOTH, RANDOM_TERM, name=variable.name)
     columns = 0
     sums = formula.fixed, *(part.terms for part in formula.parts.values())
-    for product in (product for own in sums for product in own.terms.values()):
+    for product in (product for terms in sums for product in terms.terms.values()):
         curves = [variable for variable in product if variable.line]
         if len(curves) > 1:
             raise conflict(SMOOTH, TWO_SMOOTHS, first=curves[0].name, second=curves[1].name)
@@ -243,11 +243,11 @@ def _parse_residual(text: str | None, columns: Sequence[str]) -> SerialTerm | No
     if not isinstance(text, str):
         raise TypeError(f"residual must be a string such as 'ar1(t | g)', not {text!r}.")
     parser = _Parser(text, columns, None, None)
-    found = re.match(r"\s*(ar1|us|cs)\s*(?=\()", text)
-    if not found:
+    kind_match = re.match(r"\s*(ar1|us|cs)\s*(?=\()", text)
+    if not kind_match:
         parser.fail("residual must be 'ar1(time | g)', 'us(visit | g)' or 'cs(visit | g)'.", 0)
-    parser.position = found.end()
-    term = parser.serial_term(found[1], 0)
+    parser.position = kind_match.end()
+    term = parser.serial_term(kind_match[1], 0)
     parser.finish()
     if term.latent:
         parser.fail(f"Write residual={replace(term, latent=False).name!r}, without the 0.", 0)
@@ -304,9 +304,9 @@ class _Parser:
         return self.position
 
     def take(self, token: str) -> bool:
-        found = self.text.startswith(token, self.skip())
-        self.position += len(token) * found
-        return found
+        is_next = self.text.startswith(token, self.skip())
+        self.position += len(token) * is_next
+        return is_next
 
     def finish(self) -> None:
         if self.take("|"):
@@ -355,23 +355,23 @@ class _Parser:
 
     def call(self, *names: str) -> str | None:
         """Read the name and the opening of one of these calls, if it comes next and is ours."""
-        found = _CALL.match(self.text, self.skip())
-        if not found or found[1] not in names or found[1] in self.functions:
+        call_match = _CALL.match(self.text, self.skip())
+        if not call_match or call_match[1] not in names or call_match[1] in self.functions:
             return None
-        self.position = found.end()
-        return found[1]
+        self.position = call_match.end()
+        return call_match[1]
 
     def arguments(self, opening: int) -> list[Argument]:
         """Read the arguments of a call, and its end."""
-        found: list[Argument] = []
-        while not found or self.take(","):
+        parsed: list[Argument] = []
+        while not parsed or self.take(","):
             keyword = _KEYWORD.match(self.text, self.position)
             if keyword:
                 self.position = keyword.end()
             start = self.skip()
-            found.append(Argument(keyword and keyword[1], self.scan(True).strip(), start))
+            parsed.append(Argument(keyword and keyword[1], self.scan(True).strip(), start))
         self.close(opening)
-        return found
+        return parsed
 
     def censored_response(self, call: str, start: int) -> Variable:
         """Read the arguments of ``Surv`` or ``censored``. Return y, and note its fields."""
@@ -379,15 +379,15 @@ class _Parser:
             roles = roles_of(call, self.arguments(start))
         except WrongArguments as error:
             self.fail(str(error), start)
-        found = {}
+        by_role = {}
         for role, (_, text, place) in roles.items():
             # A limit may be a number, which no term can be.
             is_number = role in ("lower", "upper") and _NUMBER.fullmatch(text)
-            found[role] = Variable(text, None, text) if is_number else self.interpret(text, place)
+            by_role[role] = Variable(text, None, text) if is_number else self.interpret(text, place)
         if call == "Surv":
-            found.setdefault("event", Variable("1", None, "1"))  # as in R, no time is censored
-        self.fields |= {role: (variable,) for role, variable in found.items() if role != "y"}
-        return found["y"]
+            by_role.setdefault("event", Variable("1", None, "1"))  # as in R, no time is censored
+        self.fields |= {role: (variable,) for role, variable in by_role.items() if role != "y"}
+        return by_role["y"]
 
     def close(self, opening: int) -> None:
         if not self.take(")"):
@@ -434,9 +434,11 @@ class _Parser:
         elif self.text.startswith("(", start) and self.has_bar(start):
             self.position = start + 1
             self.random_term(start)
-        elif (found := _SERIAL.match(self.text, start)) and found[1] not in self.functions:
-            self.position = found.end()
-            self.process(self.serial_term(found[1], start), start)
+        elif (serial_match := _SERIAL.match(self.text, start)) and serial_match[
+            1
+        ] not in self.functions:
+            self.position = serial_match.end()
+            self.process(self.serial_term(serial_match[1], start), start)
         else:
             self.position = start
             return None
@@ -598,13 +600,13 @@ class _Parser:
         line = self.variable(arithmetic=True)
         given = {}
         while self.take(","):
-            found = _ARGUMENT.match(self.text, self.position)
-            if not found or found[1] in given:
+            keyword_match = _ARGUMENT.match(self.text, self.position)
+            if not keyword_match or keyword_match[1] in given:
                 self.fail(
                     "s() takes one variable, and maybe by= and k=. Its basis is chosen for you."
                 )
-            self.position = found.end()
-            given[found[1]] = self.skip(), self.scan(arithmetic=True).strip()
+            self.position = keyword_match.end()
+            given[keyword_match[1]] = self.skip(), self.scan(arithmetic=True).strip()
         self.close(start)
         place, size = given.get("k", (start, str(DEFAULT_RANK)))
         if not (size.isdecimal() and 3 <= int(size) <= MAX_RANK):

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 # --------------------------------------------------------------------------------------------------
-# Turn an expression as R spells it into Python's spelling. `operators` gives it R's meaning.
+# Turn an expression as R spells it into Python's spelling. `functions` gives it R's meaning.
 
 STRINGS = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`"""
 _TOKEN = re.compile(
@@ -32,15 +32,15 @@ _PYTHON_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "None", "T
 def without_comments(text: str) -> str:
     """Blank out the comments and R's packages, so that every other sign keeps its place."""
     pattern = rf"({STRINGS})|#.*|\b(?:base|stats|splines|survival)::"
-    return re.sub(pattern, lambda found: found[1] or " " * len(found[0]), text)
+    return re.sub(pattern, lambda match: match[1] or " " * len(match[0]), text)
 
 
 def to_python(text: str, columns: Collection[str]) -> str:
     """Quote the columns that Python would misread, and respell the operators."""
 
-    def respell(found: re.Match[str]) -> str:
-        token = found[0]
-        rest = text[found.end() :].lstrip()
+    def respell(match: re.Match[str]) -> str:
+        token = match[0]
+        rest = text[match.end() :].lstrip()
         if token in _OPERATORS:
             return _OPERATORS[token]
         if token[0] == "`":
@@ -65,10 +65,10 @@ def to_python(text: str, columns: Collection[str]) -> str:
     return _TOKEN.sub(respell, text)
 
 
-def _as_seq(found: re.Match[str]) -> str:
-    if found["start"] is None:  # text, a slice or a dict
-        return found[0]
-    return f"{found['lead'] or ''}seq({found['sign'] or ''}{found['start']}, {found['stop']})"
+def _as_seq(match: re.Match[str]) -> str:
+    if match["start"] is None:  # text, a slice or a dict
+        return match[0]
+    return f"{match['lead'] or ''}seq({match['sign'] or ''}{match['start']}, {match['stop']})"
 
 
 # --------------------------------------------------------------------------------------------------
@@ -97,25 +97,25 @@ class WrongArguments(Exception):
 def roles_of(call: str, arguments: list[Argument]) -> dict[str, Argument]:
     """Return the argument for the response, "y", and for each of its fields."""
     if call == "censored":
-        found = _matched(arguments, ("y", "lower", "upper"), _CENSORED)
-        if "y" not in found or len(found) == 1:
+        by_role = _matched(arguments, ("y", "lower", "upper"), _CENSORED)
+        if "y" not in by_role or len(by_role) == 1:
             raise WrongArguments(_CENSORED)
-        return found
+        return by_role
     kinds = [a.text.strip("'\"") for a in arguments if a.keyword == "type"]
     if set(kinds) - {"right", "counting"}:
         raise WrongArguments(_OTHER_TYPES)
     names = "time", "time2", "event"
-    found = _matched([a for a in arguments if a.keyword != "type"], names, _SURV)
-    if "time" not in found:
+    by_role = _matched([a for a in arguments if a.keyword != "type"], names, _SURV)
+    if "time" not in by_role:
         raise WrongArguments(_SURV)
-    roles = ("y", "event") if len(found) < 3 else ("start", "y", "event")
-    return dict(zip(roles, (found[name] for name in names if name in found)))
+    roles = ("y", "event") if len(by_role) < 3 else ("start", "y", "event")
+    return dict(zip(roles, (by_role[name] for name in names if name in by_role)))
 
 
 def _matched(arguments: list[Argument], names: tuple[str, ...], usage: str) -> dict[str, Argument]:
     """Give each keyword its argument, and the names that are left the others in turn."""
-    found = {a.keyword: a for a in arguments if a.keyword in names}
-    found |= zip([n for n in names if n not in found], (a for a in arguments if not a.keyword))
-    if len(found) != len(arguments):
+    by_name = {a.keyword: a for a in arguments if a.keyword in names}
+    by_name |= zip([n for n in names if n not in by_name], (a for a in arguments if not a.keyword))
+    if len(by_name) != len(arguments):
         raise WrongArguments(usage)
-    return found  # type: ignore[return-value]
+    return by_name  # type: ignore[return-value]

@@ -237,22 +237,24 @@ def to_record(kind: str | type, attributes: dict[str, Any]) -> Learnt:
     if isinstance(kind, str) or kind not in _NAMES:
         return kind, attributes
     name = _NAMES[kind]
-    own = attributes
-    match own and name:  # there are none before it has learnt
+    learnt = attributes
+    match learnt and name:  # there are none before it has learnt
         case "center":
-            return name, {"mean": np.asarray(own["_sum"] / own["_count"], dtype=float)}
+            return name, {"mean": np.asarray(learnt["_sum"] / learnt["_count"], dtype=float)}
         case "standardize":
-            mean, squares = (np.asarray(own[key], float) for key in ("current_mean", "current_M2"))
-            return name, {"mean": mean, "squares": squares, "count": own["current_n"]}
+            mean, squares = (
+                np.asarray(learnt[key], float) for key in ("current_mean", "current_M2")
+            )
+            return name, {"mean": mean, "squares": squares, "count": learnt["current_n"]}
         case "bs":  # patsy repeats each end
-            degree = own["_degree"]
-            knots = own["_all_knots"]
+            degree = learnt["_degree"]
+            knots = learnt["_all_knots"]
             return name, {"knots": knots[degree : len(knots) - degree], "degree": degree}
         case "cr" | "cc":
-            return name, {"knots": own["_all_knots"], "constraints": own["_constraints"]}
+            return name, {"knots": learnt["_all_knots"], "constraints": learnt["_constraints"]}
         case "te":
-            return name, {"constraints": own["_constraints"]}
-    return name, own
+            return name, {"constraints": learnt["_constraints"]}
+    return name, learnt
 
 
 def apply(learnt: Learnt, args: list[Any], kwargs: dict[str, Any], term: str | None) -> Array:

@@ -53,12 +53,12 @@ def column_variables(coding: Coding | None) -> dict[str, frozenset[str]]:
     if coding is None or not coding.widths or not any(transformed_columns([coding])):
         return {}
     names = iter(coding.names)
-    found: dict[str, frozenset[str]] = {}
+    by_column: dict[str, frozenset[str]] = {}
     for block, width, part in zip(coding.blocks, coding.widths, coding.block_parts):
         recipes = (coding.recipes[index] for index, _ in block)
         variables = frozenset(prefix(part) + name for recipe in recipes for name in inputs(recipe))
-        found |= dict.fromkeys(islice(names, width), variables)
-    return found
+        by_column |= dict.fromkeys(islice(names, width), variables)
+    return by_column
 
 
 def keep_columns(codings: Iterable[Coding], source: Source, rows: Array) -> dict[str, Packed]:
@@ -130,7 +130,9 @@ def refuse_response_in_terms(
         set().union(*map(columns_named, formula.response)) if len(formula.response) > 1 else None
     )
     holders = {
-        name: own.name for own in dict.fromkeys(variables) for name in _of_its_own_row(own, total)
+        name: variable.name
+        for variable in dict.fromkeys(variables)
+        for name in _of_its_own_row(variable, total)
     }
     for outcome in outcomes:
         names = sorted(name for name in columns_named(outcome) if name in source)

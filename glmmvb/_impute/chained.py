@@ -34,10 +34,10 @@ _FEWEST = 3  # gaps in common; fewer arise by chance among many covariates
 
 def equal_patterns(is_missing: Array) -> list[list[int]]:
     """Return the blocks of covariates that have the same gaps, given as covariates by units."""
-    found: dict[bytes, list[int]] = {}
-    for j, own in enumerate(is_missing):
-        found.setdefault(own.tobytes(), []).append(j)
-    return list(found.values())
+    by_pattern: dict[bytes, list[int]] = {}
+    for j, gaps in enumerate(is_missing):
+        by_pattern.setdefault(gaps.tobytes(), []).append(j)
+    return list(by_pattern.values())
 
 
 def similar_patterns(is_missing: Array, z: Array) -> list[list[int]]:
@@ -100,20 +100,20 @@ class _Plan:
         for members in blocks:
             is_drawn = np.ones(len(covariates[0].codes), dtype=bool)
             block = []
-            for own in (covariates[j] for j in members):
-                is_drawn = is_drawn & (own.codes < 0)
+            for covariate in (covariates[j] for j in members):
+                is_drawn = is_drawn & (covariate.codes < 0)
                 if is_drawn.any():
-                    block.append(slice(len(columns), len(columns) + own.scale.width))
-                    self.targets.append(_Target(own, block[-1], np.flatnonzero(is_drawn)))
-                    columns += range(own.start, own.start + own.scale.width)
+                    block.append(slice(len(columns), len(columns) + covariate.scale.width))
+                    self.targets.append(_Target(covariate, block[-1], np.flatnonzero(is_drawn)))
+                    columns += range(covariate.start, covariate.start + covariate.scale.width)
             if len(columns) > block[0].start + 1:
                 self.blocks += [block]
         each = [t.covariate for t in self.targets for _ in range(t.covariate.scale.width)]
         self.columns = np.array(columns)
-        self.observed = np.array([own.codes >= 0 for own in each])
+        self.observed = np.array([covariate.codes >= 0 for covariate in each])
         self.units = [t.units for t in self.targets for _ in range(t.covariate.scale.width)]
         self.sizes = group_sums(groups, groups.max() + 1, 1.0 * self.observed.T).T.copy()
-        self.is_number = np.array([not own.scale.is_categorical for own in each])
+        self.is_number = np.array([not covariate.scale.is_categorical for covariate in each])
 
 
 def group_means(values: Array, codes: Array) -> Array:
@@ -129,12 +129,16 @@ class Sweeps:
     def __init__(self, covariates: Sequence[Incomplete], groups: Array, z: Array) -> None:
         self.groups = groups
         self.sizes = np.bincount(groups)
-        is_missing = np.array([own.codes < 0 for own in covariates])
-        similar = similar_patterns(is_missing, z[:, [own.start for own in covariates]])
-        slow = [own for own in similar if len(own) > 1 or is_missing[own].mean() > _FEW_GAPS]
+        is_missing = np.array([covariate.codes < 0 for covariate in covariates])
+        similar = similar_patterns(is_missing, z[:, [covariate.start for covariate in covariates]])
+        slow = [
+            members
+            for members in similar
+            if len(members) > 1 or is_missing[members].mean() > _FEW_GAPS
+        ]
         # Only the last plan draws every gap.
         self.plans = [
-            _Plan(covariates, own, groups) for own in (slow, equal_patterns(is_missing)) if own
+            _Plan(covariates, sets, groups) for sets in (slow, equal_patterns(is_missing)) if sets
         ]
         self.columns = self.plans[-1].columns
         self.tuned: dict[str, tuple[Array, float]] = {}
@@ -182,16 +186,18 @@ class Sweeps:
 
         def follow(k: int, units: Array, group: Array) -> Array:
             """Return the draws of a column, after the changes in its residuals so far."""
-            own = changes[units] @ slopes[k, 0]
+            direct = changes[units] @ slopes[k, 0]
             (of_sums, shared) = slopes[k] @ sums[group].T
             shared /= self.sizes[group]
-            of_observed = of_sums - np.bincount(group, own)[group] + plan.sizes[k][group] * shared
-            return drawn[k] - own - shared + residuals.gain[k][group] * of_observed
+            of_observed = (
+                of_sums - np.bincount(group, direct)[group] + plan.sizes[k][group] * shared
+            )
+            return drawn[k] - direct - shared + residuals.gain[k][group] * of_observed
 
         for ((scale, codes, start), places, units), link in zip(plan.targets[::-1], links[::-1]):
             group = groups[units]
-            found = np.array([follow(k, units, group) for k in range(places.start, places.stop)])
-            codes[units] = picked = scale.pick(found.T, rng.random(len(units)), link)
+            followed = np.array([follow(k, units, group) for k in range(places.start, places.stop)])
+            codes[units] = picked = scale.pick(followed.T, rng.random(len(units)), link)
             for j, values in enumerate(scale.columns(picked).T, start):
                 changes[:, j][units] = step = values - z[:, j][units]
                 z[:, j][units] = values
@@ -200,13 +206,13 @@ class Sweeps:
 
 def _first_draws(plan: _Plan, residuals: Residuals, rng: np.random.Generator) -> list[Array]:
     """Return each working column in the units that are drawn; for a category, only its mean."""
-    lengths = [len(own) for own in plan.units]
+    lengths = [len(units) for units in plan.units]
     columns = np.repeat(np.arange(len(lengths)), lengths)
     units = np.concatenate(plan.units)
     drawn = residuals.means(columns, units)
-    own = plan.is_number[columns]
-    if own.any():
-        drawn[own] += residuals.noise(columns[own], units[own], rng)
+    is_number = plan.is_number[columns]
+    if is_number.any():
+        drawn[is_number] += residuals.noise(columns[is_number], units[is_number], rng)
     return np.split(drawn, np.cumsum(lengths)[:-1])
 
 
@@ -255,9 +261,9 @@ def impute(
         units = units if factor is None else design.groupings[factor]
         first = np.unique(units.codes, return_index=True)[1]
         members = (j for j in incomplete if factors[j] == factor)
-        own = {j: Incomplete(scales[j], codes[j, first], starts[j]) for j in members}
-        sweeps = Sweeps(list(own.values()), _groups_of(units, design), z[first])
-        levels.append((None if factor is None else units.codes, own, sweeps))
+        of_level = {j: Incomplete(scales[j], codes[j, first], starts[j]) for j in members}
+        sweeps = Sweeps(list(of_level.values()), _groups_of(units, design), z[first])
+        levels.append((None if factor is None else units.codes, of_level, sweeps))
 
     for number in counted("Imputing", range(-_BURN_IN, count)):
         for of_rows, _, sweeps in levels:
@@ -266,9 +272,9 @@ def impute(
             if of_rows is not None:
                 z[:, sweeps.columns] = table[:, sweeps.columns][of_rows]
         if number >= 0:
-            for of_rows, own, _ in levels:
-                drawn = np.array([covariate.codes for covariate in own.values()])
-                codes[list(own)] = drawn if of_rows is None else drawn[:, of_rows]
+            for of_rows, of_level, _ in levels:
+                drawn = np.array([covariate.codes for covariate in of_level.values()])
+                codes[list(of_level)] = drawn if of_rows is None else drawn[:, of_rows]
             yield codes.copy()
 
 
@@ -288,7 +294,11 @@ def _response_columns(design: Design) -> Array:
     # The random intercepts of the imputation model serve only the innermost factor.
     others = sorted(design.groupings, key=lambda grouping: grouping.n_levels)[:-1]
     columns += [group_means(columns[0][:, None], g.codes)[g.codes, 0] for g in others]
-    varying = [(own - own.mean()) / own.std() for own in (*columns, design.offset) if np.ptp(own)]
+    varying = [
+        (column - column.mean()) / column.std()
+        for column in (*columns, design.offset)
+        if np.ptp(column)
+    ]
     return np.column_stack([*varying, np.ones(len(design.y))])
 
 
@@ -299,4 +309,4 @@ def _groups_of(units: Grouping, design: Design) -> Array:
         for g in design.groupings
         if g.n_levels < units.n_levels and (codes := parent_codes(units, g)) is not None
     ]
-    return max(around, key=lambda own: own[:2])[2] if around else np.arange(units.n_levels)
+    return max(around, key=lambda level: level[:2])[2] if around else np.arange(units.n_levels)

@@ -53,9 +53,9 @@ class Regressions:
 
     def _precision(self, columns: Array, penalty: float) -> Array:
         """Return these columns of P."""
-        found = -(self.axes * (self.values / (self.values + penalty))) @ self.axes[columns].T
-        found[columns, np.arange(len(columns))] += 1
-        return found * self.scale[:, None] * (self.scale[columns] / penalty)
+        precision = -(self.axes * (self.values / (self.values + penalty))) @ self.axes[columns].T
+        precision[columns, np.arange(len(columns))] += 1
+        return precision * self.scale[:, None] * (self.scale[columns] / penalty)
 
     def _left_out(self, taken: Array, penalty: float, rows: slice = slice(None)) -> Array:
         """Return the factor on each residual, given what its column has `taken` from z'Pz."""
@@ -71,9 +71,9 @@ class Regressions:
         losses = []
         for penalty in _PENALTIES:
             precision = self._precision(columns, penalty)
-            own = precision[columns, np.arange(len(columns))]
+            diagonal = precision[columns, np.arange(len(columns))]
             products = z @ precision
-            residuals = products / own * self._left_out(products**2 / own, penalty, rows)
+            residuals = products / diagonal * self._left_out(products**2 / diagonal, penalty, rows)
             losses.append(np.log((residuals**2).mean(axis=0) / sizes + _EXACT).mean())
         return float(_PENALTIES[np.argmin(losses)])
 
@@ -90,14 +90,14 @@ class Regressions:
         the earlier ones.
         """
         weights = self._precision(columns, penalty)
-        own = weights[columns, np.arange(len(columns))]
+        diagonal = weights[columns, np.arange(len(columns))]
         products = self.z @ weights
-        taken = products**2 / own
-        residuals = products / own
-        weights = weights / own
+        taken = products**2 / diagonal
+        residuals = products / diagonal
+        weights = weights / diagonal
         for block in blocks:
             whole = slice(block[0].start, block[-1].stop)
-            precision = weights[:, whole] * own[whole]
+            precision = weights[:, whole] * diagonal[whole]
             inverse = inverse_cholesky(precision[columns[whole]])
             orthonormal = precision @ inverse
             scores = products[:, whole] @ inverse
@@ -131,7 +131,7 @@ def with_predictors(z: Array, given: Array, response: int) -> Array:
 def _forward(z: Array, sizes: Array, target: int, barred: Array, most: int) -> list[int]:
     """Select predictors of one column, each by a chi-squared beyond the largest of noise."""
     (n, q) = z.shape
-    found = list[int]()
+    chosen = list[int]()
     unexplained = sizes.copy()
     basis = np.empty((n, 0))
     left = z[:, target]
@@ -139,13 +139,13 @@ def _forward(z: Array, sizes: Array, target: int, barred: Array, most: int) -> l
         gains = ~barred * (left @ z) ** 2 / np.maximum(unexplained, 1e-6 * sizes + 1e-12)
         if not n * gains.max() > 2 * np.log(q) * (left @ left + 1e-6 * sizes[target]):
             break
-        found.append(int(gains.argmax()))
-        column = z[:, found[-1]] - basis @ (basis.T @ z[:, found[-1]])
+        chosen.append(int(gains.argmax()))
+        column = z[:, chosen[-1]] - basis @ (basis.T @ z[:, chosen[-1]])
         column /= np.linalg.norm(column)
         basis = np.column_stack([basis, column])
         left = left - column * (column @ left)
         unexplained -= (column @ z) ** 2
-    return found
+    return chosen
 
 
 # --------------------------------------------------------------------------------------------------
@@ -204,8 +204,8 @@ class Residuals:
         self.intercepts += np.sqrt(noise[:, None] * self.gain) * rng.standard_normal(sizes.shape)
 
     def _predicted(self, columns: Array, units: Array, intercepts: Array) -> Array:
-        found = self.values[columns, units] - self.residuals[columns, units]
-        return found + intercepts[columns, self.groups[units]]
+        predicted = self.values[columns, units] - self.residuals[columns, units]
+        return predicted + intercepts[columns, self.groups[units]]
 
     def means(self, columns: Array, units: Array) -> Array:
         """Return the draws of these cells, without their noise."""
@@ -247,8 +247,8 @@ def _calibrated(fitted: Array, residuals: Array, observed: Array, added: Array) 
     """
     counts = observed.sum(axis=1)
     x, left = (
-        (own - ((own * observed).sum(axis=1) / counts)[:, None]) * observed
-        for own in (fitted, residuals)
+        (values - ((values * observed).sum(axis=1) / counts)[:, None]) * observed
+        for values in (fitted, residuals)
     )
     shared = (x * left).sum(axis=1)
     wanted = (left**2).sum(axis=1) + 2 * shared - counts * added
@@ -275,7 +275,9 @@ def local_residuals(
     fitted = np.where(observed, fitted, np.inf)
     counts = observed.sum(axis=1)
     order = np.argsort(fitted, axis=1)
-    fitted, residuals = (np.take_along_axis(own, order, axis=1) for own in (fitted, residuals))
+    fitted, residuals = (
+        np.take_along_axis(values, order, axis=1) for values in (fitted, residuals)
+    )
 
     def near(column: Array, place: Array) -> Array:
         reach = np.minimum(_DONORS, counts // 2)[column]

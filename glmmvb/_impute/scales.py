@@ -81,7 +81,7 @@ def logistic_links(each: list[Array]) -> list[Array]:
     Once the imputations have settled, that is the logistic regression of the observed values on f.
     """
     chances = np.hstack(each)
-    counts = np.array([own.shape[1] for own in each])
+    counts = np.array([columns.shape[1] for columns in each])
     starts = np.cumsum(counts) - counts
     damping = np.repeat(1 - 1 / counts, counts)
     mean = chances.mean(axis=0)
@@ -111,7 +111,7 @@ _EVERY = 4  # of so many imputations one is used; more would hardly change the m
 
 
 class Draws(NamedTuple):
-    """Those of one covariate in some rows, as `Scale.pick` takes them."""
+    """The draws of one covariate in some rows, as `Scale.pick` takes them."""
 
     columns: Array  # draws by rows by working columns
     uniform: Array  # draws by rows
@@ -130,7 +130,9 @@ class NormalModel(NamedTuple):
         products = np.zeros(())
         count = 0
         for codes in islice(imputations, 0, None, _EVERY):
-            z = np.hstack([scale.columns(own) for scale, own in zip(scales, codes)])
+            z = np.hstack(
+                [scale.columns(covariate_codes) for scale, covariate_codes in zip(scales, codes)]
+            )
             mean = mean + z.mean(axis=0)
             products = products + z.T @ z / len(z)
             count = count + 1
@@ -158,9 +160,9 @@ class NormalModel(NamedTuple):
         z = np.hstack(list(given.values()))
         cells, deviations = self._fill(z, columns, noise[:, columns])
         for j, rows in wanted.items():
-            own = np.ix_(rows, np.flatnonzero((columns >= starts[j]) & (columns < starts[j + 1])))
-            spread = deviations[:, cells[own]] * (not scales[j].is_categorical)
-            yield Draws(z[own] + spread, np.tile(uniform[j, :, None], len(rows)))
+            block = np.ix_(rows, np.flatnonzero((columns >= starts[j]) & (columns < starts[j + 1])))
+            spread = deviations[:, cells[block]] * (not scales[j].is_categorical)
+            yield Draws(z[block] + spread, np.tile(uniform[j, :, None], len(rows)))
 
     def _fill(self, z: Array, columns: Array, noise: Array) -> tuple[Array, Array]:
         """Put conditional means into the gaps of z. Return a number for each cell, and by those
@@ -176,8 +178,8 @@ class NormalModel(NamedTuple):
             patterns.setdefault(is_gap[row].tobytes(), []).append(row)
         for rows in patterns.values():
             places = np.flatnonzero(is_gap[rows[0]])
-            own = np.ix_(np.array(rows), places)
+            block = np.ix_(np.array(rows), places)
             root = inverse_cholesky(precision[np.ix_(places, places)])
-            z[own] = self.mean[columns[places]] - pulls[own] @ root @ root.T
-            deviations[:, cells[own]] = (noise[:, places] @ root.T)[:, None]
+            z[block] = self.mean[columns[places]] - pulls[block] @ root @ root.T
+            deviations[:, cells[block]] = (noise[:, places] @ root.T)[:, None]
         return cells, deviations

@@ -236,10 +236,12 @@ class BaselineProfile(Integral):
         rows = self.hazard.to_rows(changes)
         count = changes.shape[1]
         # The second derivative of the events' own term, and of log H.
-        own = changes.T @ (factorization.expected * changes) - (rows.T * self.curvature) @ rows
+        through_baseline = (
+            changes.T @ (factorization.expected * changes) - (rows.T * self.curvature) @ rows
+        )
         rows[:, :k] -= columns
         gradient, information = best.integral.along(Subset.of(-rows), accurate)
-        information[:count, :count] += own
+        information[:count, :count] += through_baseline
         # Each nuisance parameter moves together with its column.
         joined = np.hstack([np.eye(count), np.eye(count)[:, k:]])
         gradient = np.append(

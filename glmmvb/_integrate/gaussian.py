@@ -49,19 +49,21 @@ def average_information(fit: Normal, scales: Array, with_scale: bool) -> tuple[A
     for f, covariance in enumerate(structure.covariances):
         (i, j) = covariance.free
         codes = structure.codes[f]
-        own = slice(start, start := start + covariance.count)
-        directions[own] = structure.exog[f].T[i] * means[f][codes].T[j]
-        directions[own] += factorization.loaded[f].T[j] * projected[f][codes].T[i]
+        factor_parameters = slice(start, start := start + covariance.count)
+        directions[factor_parameters] = structure.exog[f].T[i] * means[f][codes].T[j]
+        directions[factor_parameters] += factorization.loaded[f].T[j] * projected[f][codes].T[i]
         # The covariance is quadratic in its root, which adds its own gradient to the curvature.
-        second_terms.append((own, 2 * in_covariances[f][i[:, None], i] * (j[:, None] == j)))
+        second_terms.append(
+            (factor_parameters, 2 * in_covariances[f][i[:, None], i] * (j[:, None] == j))
+        )
     for place, image in enumerate(structure.correlation.derivatives(fit.serial_units()), start):
         directions[place] = factorization.serial_rows(image)[:, 0]
     if with_scale:
         directions[-1] = fit.likelihood.y - fit.eta
     rows = factorization.residual(directions.T).T
     block = rows @ directions.T / 2
-    for own, second_term in second_terms:
-        block[own, own] -= second_term
+    for factor_parameters, second_term in second_terms:
+        block[factor_parameters, factor_parameters] -= second_term
     return rows, (block + block.T) / 2
 
 
@@ -99,19 +101,19 @@ def _covariance_gradients(fit: Normal, root_gradients: list[Array], scales: Arra
 
 
 def approximate_information(fit: Normal, rows: FurtherRows, subset: Stacked) -> Array:
-    """Return the information of the module's formula, with that on the main columns."""
+    """Return the information of the formula above, with that on the main columns."""
     main, *blocks = subset.blocks
     factorization = fit.factorization
     columns = [block.rows(slice(None)) for block in blocks]
     crossed = np.hstack([x * c[:, None] for x, c in zip(columns, rows.cross)])
     projected = factorization.design.T @ crossed
     absorbed = factorization.solve(projected)
-    own = np.block(
+    among_parts = np.block(
         [[x.T * w @ y for y, w in zip(columns, h)] for x, h in zip(columns, rows.curvature)]
     )
-    own -= projected.T @ absorbed + _through_the_covariance(fit, columns)
+    among_parts -= projected.T @ absorbed + _through_the_covariance(fit, columns)
     shared = main.rows(slice(None)).T @ crossed - factorization.against(main).T @ absorbed
-    information = np.block([[fit.information(main), shared], [shared.T, own]])
+    information = np.block([[fit.information(main), shared], [shared.T, among_parts]])
     order = subset.order()
     return ((information + information.T) / 2)[np.ix_(order, order)]
 
@@ -137,7 +139,7 @@ def _through_the_covariance(fit: Normal, columns: list[Array]) -> Array:
     slopes = fit.point.density.gradient(weights, free=False, further=True)
     changes = np.hstack([x * slope[:, None] for x, slope in zip(columns, slopes)])
     sums = (group_sums(codes, m, changes, a * b) for a in z.T for b in z.T)
-    return sum((own.T @ own / 2 for own in sums), np.zeros(()))
+    return sum((moments.T @ moments / 2 for moments in sums), np.zeros(()))
 
 
 def by_differences(
@@ -154,16 +156,18 @@ def by_differences(
     """
     predictors = point.density.predictors
     here = gradient_at(point)[0]
-    found = information.copy()
+    differenced = information.copy()
     assert predictors is not None
     further = np.concatenate(subset.places[1:])
     for j in further:
         column = subset.dot(1.0 * (np.arange(subset.width) == j))[predictors.shape[1] :]
         step = move / np.abs(column).max()
         moved = point.density.with_predictors(predictors + step * column.reshape(predictors.shape))
-        found[j] = subset.project(here - gradient_at(replace(point, density=moved))[0]) / step
-    found[np.ix_(subset.places[0], further)] = found[np.ix_(further, subset.places[0])].T
-    return (found + found.T) / 2
+        differenced[j] = subset.project(here - gradient_at(replace(point, density=moved))[0]) / step
+    differenced[np.ix_(subset.places[0], further)] = differenced[
+        np.ix_(further, subset.places[0])
+    ].T
+    return (differenced + differenced.T) / 2
 
 
 # --------------------------------------------------------------------------------------------------

@@ -69,9 +69,9 @@ class Hybrid(Normal):
         self.noise = np.maximum(noise, 0)
 
         self.mean = mean.copy()
-        own = structure.split(self.mean)[factor]
-        center = own.copy()
-        own[:] = 0
+        factor_mean = structure.split(self.mean)[factor]
+        center = factor_mean.copy()
+        factor_mean[:] = 0
         self.others = structure.dot(loaded, self.mean)
         self.points = center + (spread @ rule[0]).transpose(2, 0, 1)
         value, self.first, second = self._at_nodes(point.fixed, point.density)
@@ -83,7 +83,7 @@ class Hybrid(Normal):
         self.score = likelihood.weights * self._averaged(self.first)
         self.curvature = -likelihood.weights * self._averaged(second)
 
-        own[:] = np.einsum("km,kmu->mu", self.mass, self.points)
+        factor_mean[:] = np.einsum("km,kmu->mu", self.mass, self.points)
         self.eta = point.fixed + structure.dot(loaded, self.mean)
         gradient = self.mean_gradient = structure.project(loaded, self.score) - prior_gradient
         structure.split(gradient)[factor][:] = 0  # q(u) is optimal, up to the grid
@@ -91,7 +91,7 @@ class Hybrid(Normal):
         # The weights also set the grid's width, so those of all rows must settle.
         total = self.noise + np.einsum("nu,nu->n", z, self._times_rows(self.given_cov))
         self.mismatch = (self.curvature - weights) * total
-        off_center = np.einsum("mi,mij,mj->", own - center, precision, own - center)
+        off_center = np.einsum("mi,mij,mj->", factor_mean - center, precision, factor_mean - center)
         self.decrement = self.step @ gradient + self.mismatch @ self.mismatch / 2 + off_center
 
     def _sums(self, values: Array) -> Array:
@@ -156,8 +156,8 @@ class Hybrid(Normal):
         z = self.factorization.loaded[self.factor]
         blocks = self.factorization.covariances()
         blocks[self.factor] = blocks[self.factor] + self._change_in_cov
-        own = self._times_rows(self._change_in_cov + self.given_cov)
-        return blocks, self.noise + np.einsum("nu,nu->n", z, own)
+        factor_part = self._times_rows(self._change_in_cov + self.given_cov)
+        return blocks, self.noise + np.einsum("nu,nu->n", z, factor_part)
 
     def information(self, subset: Subset) -> Array:
         """Louis's identity in u, on the columns less what the other effects absorb of them.
@@ -199,7 +199,7 @@ def best_hybrid(
 
 
 class HybridIntegral(GaussianIntegral):
-    """The same, with one factor free-form."""
+    """The bound and its derivatives under a q(b) in which one factor is free-form."""
 
     normal = False
     budget = 6e7  # it holds three numbers for each row and node

@@ -45,11 +45,11 @@ def _concave(quadratic: Quadratic) -> Quadratic:
     """
     k = len(quadratic.columns)
     information = quadratic.information.copy()
-    own = information[:k, :k]
-    if not np.isfinite(own).all() or is_definite(own):
+    block = information[:k, :k]
+    if not np.isfinite(block).all() or is_definite(block):
         return quadratic
-    values, vectors = np.linalg.eigh(own)
-    own[:] = vectors * np.abs(values) @ vectors.T
+    values, vectors = np.linalg.eigh(block)
+    block[:] = vectors * np.abs(values) @ vectors.T
     return quadratic._replace(information=information)
 
 
@@ -123,10 +123,10 @@ class Integral(ABC):
     def quadratic(self, columns: Array) -> Quadratic:
         """Return the expansion in the coefficients of `columns` and the nuisance parameters."""
         key = columns.tobytes()
-        found = self.cache.get(key, lambda: self.expand(columns))
+        expansion = self.cache.get(key, lambda: self.expand(columns))
         if self.further is None:
-            return found
-        return self.cache.get((_concave, key), lambda: _concave(found))
+            return expansion
+        return self.cache.get((_concave, key), lambda: _concave(expansion))
 
     def smoothed(self, columns: Array) -> Quadratic:
         """Return `quadratic` with the prior of any curves."""
@@ -179,7 +179,7 @@ class Integral(ABC):
         return self.factorization_at(self.point.roots)
 
     def factorization_at(self, roots: tuple[Array, ...]) -> Factorization:
-        """Return the same at other covariances."""
+        """Return the working model's factorization at other roots of the covariances."""
         structure = self.likelihood.structure_at(self.point)
         return factorize(structure, structure.load(roots), self.curvature)
 

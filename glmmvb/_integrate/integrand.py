@@ -83,8 +83,8 @@ class GridRows:
             # Subtracting before summing keeps the digits that the differences need.
             return self._total(value - self.value), np.einsum("ksm,akm->asm", first, masses)
 
-        found = self.density.derivatives(sums, np.zeros_like(self.log_likelihood))
-        return found._replace(second=np.einsum("ijkm,km->ij", found.second, mass))
+        derivatives = self.density.derivatives(sums, np.zeros_like(self.log_likelihood))
+        return derivatives._replace(second=np.einsum("ijkm,km->ij", derivatives.second, mass))
 
 
 class PoissonGridRows(GridRows):

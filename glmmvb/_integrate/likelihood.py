@@ -149,7 +149,7 @@ class Likelihood:
         return (np.sqrt(self.smoothing[raw])[:, None] * matrix)[self.smoothing[raw] > 0]
 
     def roughness(self, columns: Array) -> Array:
-        """Return that precision."""
+        """Return the precision of the curves' prior on these columns."""
         root = self.roughness_root(columns)
         return root.T @ root
 
@@ -250,14 +250,14 @@ def find_mode(
         if not (decrements.max() > _WORST * tol or decrements.mean() > _AVERAGE * tol):
             effects = effects + step
             break
-        found = backtrack(
+        accepted = backtrack(
             lambda length: evaluate(effects + length * step),
             lambda trial, _: no_worse(trial[0], total),
             _SHORTEST,
         )
-        if found is None:
+        if accepted is None:
             break
-        (total, eta, score, curvature), length = found
+        (total, eta, score, curvature), length = accepted
         effects = effects + length * step
     return Mode(effects, factorization, (curvature, score + curvature * eta))
 
@@ -285,6 +285,8 @@ class FurtherRows(NamedTuple):
 def further_rows(
     density: Density, weights: Array, average: Callable[[Density], Triple]
 ) -> FurtherRows:
-    """Return them, given the function that averages any density over q(b)."""
-    found = density.derivatives(average, average(density)[0], free=False, further=True)
-    return FurtherRows(weights * found.first, -weights * found.second, -weights * found.mixed)
+    """Return each row's derivatives in the further predictors. `average` is over q(b)."""
+    derivatives = density.derivatives(average, average(density)[0], free=False, further=True)
+    return FurtherRows(
+        weights * derivatives.first, -weights * derivatives.second, -weights * derivatives.mixed
+    )

@@ -64,12 +64,12 @@ class OuterGrids:
             standard, log_weights = grid(counts[depth], modes[depth].shape[1])
             shift, scale = adjustments[depth - 1]
             moved = shift[:, :, None] + scale @ standard
-            own = (factorization.roots[depth] @ moved).transpose(1, 2, 0)
+            level_move = (factorization.roots[depth] @ moved).transpose(1, 2, 0)
             log_scale = np.log(scale.diagonal(0, 1, 2)).sum(axis=1)
             levels = np.arange(len(shift))
             above = self.grids[0] if self.grids else None
             points, deviations, log_prior = place_nodes(
-                factorization, depth, levels, modes[depth], own, above
+                factorization, depth, levels, modes[depth], level_move, above
             )
             log_prior += log_weights[:, None] + log_scale
             self.grids.insert(0, OuterGrid(points, deviations, standard, log_prior))
@@ -138,24 +138,24 @@ def place_nodes(
     depth: int,
     levels: Array,
     mode: Array,
-    own: Array,
+    level_root: Array,
     above: OuterGrid | None,
 ) -> tuple[Array, Array, Array]:
     """Return `OuterGrid.points`, `OuterGrid.deviations` and the log prior of some levels.
 
-    `own` is their grid about the mode, (effects, nodes, levels). At each node of the ancestors it
-    is shifted as the conditional mode would be.
+    `level_root` is their grid about the mode, (effects, nodes, levels). At each node of the
+    ancestors it is shifted as the conditional mode would be.
     """
-    u, _, m = own.shape
+    u, _, m = level_root.shape
     if above is None:
-        points = own + mode[levels].T[:, None]
-        return points, own, -(points**2).sum(axis=0)[None] / 2
+        points = level_root + mode[levels].T[:, None]
+        return points, level_root, -(points**2).sum(axis=0)[None] / 2
     parents = factorization.structure.parents[depth][levels]
     outer_points = above.points[:, :, parents]
     outer = above.deviations[:, :, parents]
     follow = np.einsum("mij,jam->iam", factorization.regressions[depth][levels], outer)
-    deviations = np.empty((u + len(outer), outer.shape[1], own.shape[1], m))
-    deviations[:u] = own[:, None] - follow[:, :, None]
+    deviations = np.empty((u + len(outer), outer.shape[1], level_root.shape[1], m))
+    deviations[:u] = level_root[:, None] - follow[:, :, None]
     deviations[u:] = outer[:, :, None]
     points = np.empty_like(deviations)
     points[:u] = deviations[:u] + mode[levels].T[:, None, None]
@@ -210,9 +210,9 @@ class NestedQuadrature(Quadrature):
 
     def _given_ancestors(self, block: Block, counts: tuple[int, ...], grids: OuterGrids) -> Nodes:
         standard, log_weights = grid(counts[0], self.dimensions[0])
-        own = np.einsum("ijm,jk->ikm", self.spread.take(block.levels, axis=2), standard)
+        level_nodes = np.einsum("ijm,jk->ikm", self.spread.take(block.levels, axis=2), standard)
         effects, _, log_mass = place_nodes(
-            self.factorization, 0, block.levels, self.modes[0], own, grids.grids[0]
+            self.factorization, 0, block.levels, self.modes[0], level_nodes, grids.grids[0]
         )
         rows = self._rows(block, effects)
         log_mass += rows.log_likelihood.reshape(log_mass.shape) + log_weights[:, None]
@@ -260,9 +260,9 @@ class NestedQuadrature(Quadrature):
         for f, u in zip(structure.nested, self.dimensions):
             # Every inner group holds the moments of its ancestors; any one of them will do.
             inner = structure.any_inner_level(f)
-            own = slice(start, start := start + u)
-            means[f] = mean[inner, own]
-            covs[f] = cov[inner, own, own]
+            level_effects = slice(start, start := start + u)
+            means[f] = mean[inner, level_effects]
+            covs[f] = cov[inner, level_effects, level_effects]
         order = sorted(means)
         spherical = tuple(means[f] for f in order), tuple(covs[f] for f in order)
         self.moments = transformed(spherical, self.point.roots)

@@ -132,15 +132,15 @@ class Normal:
         for _ in range(steps):
             if not best.decrement > tol:
                 break
-            found = backtrack(
+            accepted = backtrack(
                 best.stepped, lambda new, _: new and new.improves_on(best), _SHORTEST, length
             )
-            if found is None or (trial := found[0]) is None:
+            if accepted is None or (trial := accepted[0]) is None:
                 break
             # The share of the mismatch that is left; it is negative after an overshoot.
             left = trial.mismatch @ best.mismatch / (best.mismatch @ best.mismatch or 1.0)
             best = trial
-            length = min(1.0, found[1] / (1 - min(left, _MOST_CREEP)))
+            length = min(1.0, accepted[1] / (1 - min(left, _MOST_CREEP)))
         return best
 
     def stepped(self, length: float) -> "Normal | None":

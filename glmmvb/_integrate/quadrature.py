@@ -51,14 +51,18 @@ def in_further_columns(
     folded = [block.folded(x) for x in columns]
     flat = block.flat(curvature)
     scores = [np.einsum("ksm,psm->pkm", d, x * block.weights) for d, x in zip(first, folded)]
-    information = [[x * w @ y.T for y, w in zip(columns, own)] for x, own in zip(columns, flat)]
-    found = Derivatives(
+    information = [
+        [x * w @ y.T for y, w in zip(columns, curvatures)] for x, curvatures in zip(columns, flat)
+    ]
+    derivatives = Derivatives(
         np.concatenate(scores),
         -np.block(information),
         np.concatenate([x[:, None] * d for d, x in zip(mixed, folded)]),
     )
     score = np.einsum("iksm,km->ism", first[free:], mass) * block.weights
-    return found, FurtherRows(score, curvature[free:, free:], -mixed[free:, 0] * block.weights)
+    return derivatives, FurtherRows(
+        score, curvature[free:, free:], -mixed[free:, 0] * block.weights
+    )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -221,7 +225,7 @@ class Quadrature(Integral):
         (row, column) = self.likelihood.structure.stacked_free
         place = _places(u)
         roots = slice(k, k + len(row))
-        own = slice(k + len(row), None)
+        family_parameters = slice(k + len(row), None)
         at = self._place(block)
         z = block.flat(block.exog)
         weights = block.flat(block.weights)
@@ -243,18 +247,18 @@ class Quadrature(Integral):
         scores = np.empty((len(information) - k + held, *at.mass.shape))
         scores[:held] = sums[:held]
         scores[held : held + len(row)] = sums[held + row] * at.effects[column]
-        found = None
+        in_parameters = None
         of_rows = None
         if further:
-            found, of_rows = in_further_columns(at.rows, further, at.mass, powers[: 1 + u])
+            in_parameters, of_rows = in_further_columns(at.rows, further, at.mass, powers[: 1 + u])
         elif len(self.point.density.free):
-            found = at.rows.in_parameters(at.mass, powers[: 1 + u])
-        if found is not None:
-            scores[held + len(row) :], second, mixed = found
-            information[own, own] -= second
+            in_parameters = at.rows.in_parameters(at.mass, powers[: 1 + u])
+        if in_parameters is not None:
+            scores[held + len(row) :], second, mixed = in_parameters
+            information[family_parameters, family_parameters] -= second
             mixed = block.flat(mixed) * weights
-            information[:k, own] -= columns.project(mixed[:, 0])
-            information[roots, own] -= (mixed @ z.T)[:, 1 + column, row].T
+            information[:k, family_parameters] -= columns.project(mixed[:, 0])
+            information[roots, family_parameters] -= (mixed @ z.T)[:, 1 + column, row].T
         information -= self._add_scores(columns, at, scores, totals)
 
         return _Part(
@@ -373,7 +377,7 @@ class MultimodalQuadrature(Quadrature):
             self._find_peaks(block)
 
     def _log_posterior(self, block: Block, points: Array) -> tuple[Array, Array, Array]:
-        """Return its value and two derivatives, at some points for each cluster."""
+        """Return the log posterior and two derivatives, at some points for each cluster."""
         z = self.root[0, 0] * block.exog[0]
         eta = self.point.fixed[block.rows] + points[:, None] * z
         parts = enumerate(self.point.density.log_density(block.y, eta))

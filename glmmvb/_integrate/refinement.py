@@ -50,13 +50,13 @@ def gradient_error(integral: GaussianIntegral) -> Array | None:
 
     The entries are the active coefficients and then the nuisance parameters.
     """
-    normal, found = elbo_gaps(integral)
-    parts = [part.gradient for f, part in found.items() if f != integral.free]
-    gain = sum(part.bound for part in found.values())
+    normal, gaps = elbo_gaps(integral)
+    parts = [part.gradient for f, part in gaps.items() if f != integral.free]
+    gain = sum(part.bound for part in gaps.values())
     if len(integral.point.roots) > 1 and gain > 0:
         # What no single factor shows is taken to pull the same way as what they do show.
-        shown = np.sum([part.gradient for part in found.values()], axis=0)
-        parts.append(_PAIRS * _joint_gain(normal, list(found.values())) / gain * shown)
+        shown = np.sum([part.gradient for part in gaps.values()], axis=0)
+        parts.append(_PAIRS * _joint_gain(normal, list(gaps.values())) / gain * shown)
     if not integral.fit.factorization.exact:
         parts.append(_independence(integral))
     if not traits(integral.likelihood.family).quadratic:
@@ -74,7 +74,7 @@ def elbo_gaps(integral: GaussianIntegral) -> tuple[Normal, dict[int, ElboGap]]:
 def _gaps_by_factor(integral: GaussianIntegral) -> tuple[Normal, dict[int, ElboGap]]:
     normal = integral.fit
     fit = integral.fit
-    found = {}
+    gaps = {}
     if integral.free is not None:
         normal = Normal(
             fit.likelihood, fit.point, max(integral.counts), fit.factorization, fit.mean
@@ -83,8 +83,8 @@ def _gaps_by_factor(integral: GaussianIntegral) -> tuple[Normal, dict[int, ElboG
     for hybrid in _hybrids(integral):
         gain = hybrid.bound - normal.bound
         freed = normal.variance - hybrid.noise
-        found[hybrid.factor] = ElboGap(gain, _gradient(hybrid) - base, freed)
-    return normal, found
+        gaps[hybrid.factor] = ElboGap(gain, _gradient(hybrid) - base, freed)
+    return normal, gaps
 
 
 def grid_work(likelihood: Likelihood, factor: int) -> float:
@@ -277,8 +277,8 @@ def refined(effects: Effects) -> Effects:
     bound = integral.bound
     error = 0.0
     for axis in range(len(counts)):
-        counts, bound, own = _raised(integral, counts, bound, axis, grid.adaptive)
-        error += own
+        counts, bound, axis_error = _raised(integral, counts, bound, axis, grid.adaptive)
+        error += axis_error
     if may_be_multimodal(integral):
         missed = abs(MultimodalQuadrature.bound_at(integral) - bound)
         if grid.adaptive and (

@@ -219,7 +219,7 @@ class WorkingModel:
 
     @cached_property
     def factorization(self) -> Factorization:
-        """That of P, at the `roots`."""
+        """The factorization of P, the posterior precision of the effects, at the `roots`."""
 
         def factorize() -> Factorization:
             if self.on_the_boundary:

@@ -89,7 +89,7 @@ def name_of(kind: type, base: type) -> str | None:
 
 
 def class_named(name: str | None, base: type[_Object]) -> type[_Object]:
-    """The inverse of `name_of`. It warns, and returns the base class, if the subclass is gone."""
+    """Return the subclass of this name. Warn, and return the base class, if it is gone."""
     if name is None:
         return base
     with suppress(ImportError, AttributeError, ValueError):
@@ -115,7 +115,7 @@ def dump_attributes(attributes: Mapping[str, Any]) -> dict[str, bytes]:
 
 
 def load_attributes(dumped: Mapping[str, bytes]) -> dict[str, Any]:
-    """The inverse of `dump_attributes`. It warns of an attribute whose class is gone."""
+    """Unpickle each attribute, and warn of one whose class is gone."""
     attributes = {}
     for name, content in dumped.items():
         try:

@@ -44,9 +44,9 @@ class _StandIn(ModuleType):
         if name in _UNTAGGED:
             return resolve(_UNTAGGED[name])
         # Tools that look through all modules ask for other names, and must import nothing.
-        if not name[0].isupper() or (found := maker_of(tag_of(name))) is None:
+        if not name[0].isupper() or (maker := maker_of(tag_of(name))) is None:
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return found
+        return maker
 
 
 def install() -> None:

@@ -67,8 +67,8 @@ def pack(record: Record, convert: Callable[[Any], Record | None] = as_record) ->
 
     class Pickler(pickle.Pickler):
         def reducer_override(self, value: Any) -> Any:
-            found = convert(value)
-            return NotImplemented if found is None else (rebuild, found)
+            inner = convert(value)
+            return NotImplemented if inner is None else (rebuild, inner)
 
     stream = io.BytesIO()
     (tag, fields) = record
@@ -100,7 +100,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def restore(version: int, payload: bytes) -> Any:
-    """Return what `pack` packed."""
+    """Return the object that a payload of this format version holds."""
     if version > FORMAT:
         raise ValueError(
             f"This was saved in format version {version} by a later release of glmmvb; "

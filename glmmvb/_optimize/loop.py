@@ -119,12 +119,12 @@ def _shorten(
     # The fall may come from a factor that does not take Newton steps, or from the grid's move.
     still = evaluate(_between(old, new, 0.0))
     floor = min(floor, still.objective)
-    found = backtrack(
+    accepted = backtrack(
         lambda length: state if length == 1 else evaluate(_between(old, new, length)),
         lambda trial, length: trial.objective >= floor - fall * length,
         min(max(_SHORTEST, NOISE / 20 / max(change, 1e-300)), 1.0),
     )
-    return found or (still, 0.0)
+    return accepted or (still, 0.0)
 
 
 def _between(old: State, new: State, length: float) -> State:

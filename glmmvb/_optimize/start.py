@@ -98,15 +98,15 @@ def fit_glm(
         step = np.linalg.solve(definite(information), gradient)
         shift = subset.dot(step)
         longest = 1.0 if quadratic else _LONGEST / max(_LONGEST, np.abs(shift).max() / unit)
-        found = backtrack(
+        accepted = backtrack(
             lambda length: evaluate(beta + length * step, eta + length * shift),
             lambda trial, _: no_worse(trial[0], total),
             longest * _SHORTEST,
             longest,
         )
-        if found is None:
+        if accepted is None:
             break
-        (total, first, second), length = found
+        (total, first, second), length = accepted
         beta = beta + length * step
         eta = eta + length * shift
         if quadratic or not step @ gradient > tol:

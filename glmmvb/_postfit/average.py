@@ -49,38 +49,44 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
     draws : int
     """
 
-    def __init__(self, candidates: Specification, found: Averaged, selected: Array) -> None:
-        self._new_groups = found.new_groups
+    def __init__(self, candidates: Specification, averaged: Averaged, selected: Array) -> None:
+        self._new_groups = averaged.new_groups
         self._candidates = candidates
-        self._estimates = found.estimates
+        self._estimates = averaged.estimates
         labels = candidates.labels
-        self.draws = len(found.inside)
-        count = found.chances.shape[1]
+        self.draws = len(averaged.inside)
+        count = averaged.chances.shape[1]
         self.params = pd.Series(self._estimates.posterior.coefficients, labels.columns, copy=True)
-        self.params_error = pd.Series(found.errors, labels.columns)
+        self.params_error = pd.Series(averaged.errors, labels.columns)
         self.bse = pd.Series(0.0, labels.columns)
         root = self._estimates.uncertainty.coefficients
         self.bse.iloc[self._estimates.support] = np.sqrt((root**2).sum(axis=1))
 
         # The unpenalized and the redundant terms are numbered after the others.
-        owner = found.term.copy()
+        owner = averaged.term.copy()
         settled: list[float] = []
         for term in labels.terms:
-            own = [j for j in term.columns if found.term[j] == -1 and j not in labels.intercepts]
-            if own or found.term[list(term.columns)].max() == -2:
-                owner[own or list(term.columns)] = count + len(settled)
-                settled.append(float(bool(own)))
+            unpenalized = [
+                j for j in term.columns if averaged.term[j] == -1 and j not in labels.intercepts
+            ]
+            if unpenalized or averaged.term[list(term.columns)].max() == -2:
+                owner[unpenalized or list(term.columns)] = count + len(settled)
+                settled.append(float(bool(unpenalized)))
         order = pd.unique(owner[owner >= 0])
         names = term_names(owner, order, labels.columns, labels.terms)
-        errors = found.chances.std(axis=0, ddof=1) / np.sqrt(len(found.chances))
-        self.inclusion = pd.Series(np.append(found.chances.mean(axis=0), settled)[order], names)
+        errors = averaged.chances.std(axis=0, ddof=1) / np.sqrt(len(averaged.chances))
+        self.inclusion = pd.Series(np.append(averaged.chances.mean(axis=0), settled)[order], names)
         self.inclusion_error = pd.Series(np.append(errors, np.zeros(len(settled)))[order], names)
         self._in_fit = pd.Series(np.isin(order, owner[selected]), names)
 
         name_of = dict(zip(order.tolist(), names))
-        sets = list(sets_of_draws(found.inside, found.correlation))
+        sets = list(sets_of_draws(averaged.inside, averaged.correlation))
         self.credible_sets = [
-            [name_of[t] for own in found.pool[members] for t in (own, *found.copies.get(own, ()))]
+            [
+                name_of[t]
+                for term in averaged.pool[members]
+                for t in (term, *averaged.copies.get(term, ()))
+            ]
             for members, _ in sets
         ]
         self._coverage = [share for _, share in sets]
@@ -157,12 +163,12 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
         parts = [facts_table(facts), table("Terms", header, rows)]
         rows = [
             [
-                ", ".join(own[:_NAMED])
-                + (f" and {len(own) - _NAMED} more" if len(own) > _NAMED else ""),
+                ", ".join(members[:_NAMED])
+                + (f" and {len(members) - _NAMED} more" if len(members) > _NAMED else ""),
                 f"{share:.3f}",
             ]
-            for own, share in zip(self.credible_sets, self._coverage)
-            if len(own) > 1
+            for members, share in zip(self.credible_sets, self._coverage)
+            if len(members) > 1
         ]
         if rows:
             caption = f"{LEVEL:.0%} credible sets of correlated terms"
@@ -180,17 +186,17 @@ class AverageResults(Predictions, Upgraded, Saving, RecordedWithPandas):
 
     def _problems(self) -> list[str]:
         """Return what the user must be warned of."""
-        found = []
+        problems = []
         if self._estimates.status != "converged":
-            found.append("The fit that this average starts from did not converge.")
+            problems.append("The fit that this average starts from did not converge.")
         errors = self.inclusion_error[without_group_means(self.inclusion_error.index)]
         if errors.max() > NOISY:
             more = "imputations" if self._candidates.imputations else "draws"
-            found.append(
+            problems.append(
                 f"The inclusion of {errors.idxmax()!r} has a Monte Carlo error of "
                 f"{errors.max():.2f}. Pass more {more}."
             )
-        return found
+        return problems
 
     def plot(self, ax: Any = None) -> Any:
         """Plot the inclusion probabilities, with twice their Monte Carlo errors.
@@ -229,5 +235,7 @@ def average(fit: Fit, seed: Any, draws: int, new_groups: bool) -> AverageResults
     with within_memory("The average"):
         candidates = with_group_means(fit.candidates) if new_groups else fit.candidates
         designs = candidates.fitted(fit.estimates).designs
-        found = average_tables(designs, fit.options, with_population(fit), seed, draws, new_groups)
-    return AverageResults(candidates, found, fit.estimates.support)
+        averaged = average_tables(
+            designs, fit.options, with_population(fit), seed, draws, new_groups
+        )
+    return AverageResults(candidates, averaged, fit.estimates.support)

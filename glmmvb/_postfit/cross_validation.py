@@ -69,9 +69,9 @@ class CrossValidationResults(RecordedWithPandas):
         density = outcomes[0].density.at(np.mean([each.density.free for each in outcomes], axis=0))
         self._has_deviance = is_survival(density.family) or has_deviance(density)
         figures = {}
-        for name, own, predictors in zip(PREDICTORS, predicted, further):
+        for name, predictions, predictors in zip(PREDICTORS, predicted, further):
             of_rows = density.with_predictors(predictors)
-            measures = all_measures(design, of_rows, job.folds, own, predicted[0]).items()
+            measures = all_measures(design, of_rows, job.folds, predictions, predicted[0]).items()
             figures[name] = {
                 key + suffix: value
                 for key, measure in measures
@@ -80,7 +80,7 @@ class CrossValidationResults(RecordedWithPandas):
         self._figures = pd.DataFrame(list(figures.values()), list(figures))
 
         if labels.categories is not None:
-            predicted = [own @ cast(Ordinal, density.family).scores for own in predicted]
+            predicted = [chances @ cast(Ordinal, density.family).scores for chances in predicted]
         columns = {"fold": job.folds, "observed": design.y, **dict(zip(PREDICTORS, predicted))}
         self.predictions = pd.DataFrame(columns, labels.index)
         if is_survival(density.family):
@@ -90,7 +90,7 @@ class CrossValidationResults(RecordedWithPandas):
 
         terms = selectable_terms(labels, job.options.whole_terms)
         kept = [
-            [*(each.coefficients[own].any() for own in terms.values()), *each.slopes]
+            [*(each.coefficients[columns].any() for columns in terms.values()), *each.slopes]
             for each in outcomes
         ]
         names = [*terms, *slope_names(labels)]
@@ -204,10 +204,10 @@ def _curves_by_risk(design: Design, risks: Array) -> tuple[tuple[Array, Array], 
     """Return the times and the Kaplan-Meier curve of each quarter of the rows."""
     quarters = np.quantile(risks, [0.25, 0.5, 0.75]).searchsorted(risks)
     sets = RiskSets(design.response | {"strata": quarters}, design.frequency, efron=False)
-    own = (sets.strata == quarter for quarter in np.unique(quarters))
+    in_quarters = (sets.strata == quarter for quarter in np.unique(quarters))
     return tuple(
         (np.append(0, sets.times[rows]), np.append(1, np.cumprod(1 - sets.nelson_aalen[rows])))
-        for rows in own
+        for rows in in_quarters
     )
 
 

@@ -71,8 +71,10 @@ class Fit(RecordedWithPandas):
 
     @property
     def row_density(self) -> Density:
-        """The same, with the further predictors of the fitted rows."""
-        each = [own.design.further_predictors(self.posterior.coefficients) for own in self.tables]
+        """The fitted family, with the further predictors of the fitted rows."""
+        each = [
+            table.design.further_predictors(self.posterior.coefficients) for table in self.tables
+        ]
         return self.density.with_predictors(mean_of(each))
 
     @property

@@ -198,8 +198,8 @@ def _constant(design: Design, family: Family, rows: NewRows) -> Array:
         return np.full(len(offset), mean)
     level = start_level(family, mean) - weights @ design.offset
     fitted = with_fields(family, design.response)
-    found = optimize.root(lambda a: weights @ fitted.mean(a + design.offset) - mean, [level])
-    return with_fields(family, rows.fields).mean(found.x + offset)
+    solution = optimize.root(lambda a: weights @ fitted.mean(a + design.offset) - mean, [level])
+    return with_fields(family, rows.fields).mean(solution.x + offset)
 
 
 def _average(
@@ -218,8 +218,8 @@ def _average(
     if new_groups and not options.mundlak:
         designs, means = with_their_means(designs)
         rows = replace(rows, exog=means.appended(rows.exog, groups))
-    found = average_tables(designs, options, fit, seed, DRAWS, new_groups)
-    return _predict(designs, found.estimates, options, rows, found.new_groups)
+    averaged = average_tables(designs, options, fit, seed, DRAWS, new_groups)
+    return _predict(designs, averaged.estimates, options, rows, averaged.new_groups)
 
 
 def _predict(

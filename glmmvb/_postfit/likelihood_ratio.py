@@ -60,9 +60,9 @@ class Nested(NamedTuple):
         names = ("", *names_of(self.design.parts))
         if name not in names:
             return np.ones((len(design.y), int(name in parts_of(self.family)))), 0 * design.y
-        own = self.support[part_of(design.parts, self.support) == names.index(name)]
+        part_columns = self.support[part_of(design.parts, self.support) == names.index(name)]
         further = () if design.part_offsets is None else design.part_offsets.T
-        return design.dense(own), (design.offset, *further)[names.index(name)]
+        return design.dense(part_columns), (design.offset, *further)[names.index(name)]
 
 
 def same_rows(first: Design, second: Design) -> bool:
@@ -101,7 +101,7 @@ def is_on_the_boundary(full: Nested, restricted: Nested) -> bool:
             "case of this one's. Compare their AIC."
         )
     for grouping in restricted.design.groupings:
-        if grouping.names and not any(_holds(own, grouping) for own in full.design.groupings):
+        if grouping.names and not any(_holds(larger, grouping) for larger in full.design.groupings):
             raise ValueError(
                 f"The models are not nested: the random effects of {grouping.name!r} in the "
                 "restricted one are not among this one's. Call compare_lr_test on the larger model."
@@ -152,7 +152,9 @@ def _holds(outer: Grouping, inner: Grouping) -> bool:
         return False
 
     def blocks(grouping: Grouping) -> list[Array]:
-        return [grouping.exog[:, np.equal(grouping.blocks, own)] for own in set(grouping.blocks)]
+        return [
+            grouping.exog[:, np.equal(grouping.blocks, block)] for block in set(grouping.blocks)
+        ]
 
     return all(any(spans(large, small) for large in blocks(outer)) for small in blocks(inner))
 
@@ -239,7 +241,7 @@ def read_plain_fit(results: Any, full: Nested) -> tuple[Nested, float, int]:
 
 
 def _plain_cox(results: Any, plain: Nested) -> tuple[Nested, float, int]:
-    """Return the same for a PHReg, whose partial likelihood is computed again."""
+    """Read a PHReg as a model without random effects; its likelihood is computed again."""
     design = plain.design
     params = np.asarray(results.params)
     llf = np.nan
@@ -277,7 +279,7 @@ def _its_density(
 
 
 def _log_likelihood(design: Design, density: Density, eta: Array) -> tuple[float, Array, Array]:
-    """Return it with its first two derivatives in each row's predictor."""
+    """Return the log-likelihood, with its first two derivatives in each row's predictor."""
     family = density.family
     weights = design.trials * design.frequency
     value, first, second = density.log_density(observations(family, design.response), eta)
@@ -298,8 +300,8 @@ def _maximum(design: Design, density: Density, eta: Array, basis: Array) -> floa
         moved = density.at(density.free + unit * move[width:])
         at = eta + basis @ move[:width]
         value, first, _ = _log_likelihood(design, moved, at)
-        own = moved.gradient(lambda near: _log_likelihood(design, near, at)[0])
-        return -value, -np.append(first @ basis, unit * own)
+        gradient = moved.gradient(lambda near: _log_likelihood(design, near, at)[0])
+        return -value, -np.append(first @ basis, unit * gradient)
 
     start = np.zeros(width + len(density.free))
     return -float(
@@ -328,8 +330,8 @@ class LikelihoodRatio(NamedTuple):
 
 def compare(fit: Fit, restricted: Any) -> LikelihoodRatio:
     """Test a fit against a smaller one: another `Fit`, or results of statsmodels."""
-    for own in (own for own in (fit, restricted) if isinstance(own, Fit)):
-        own.refuse(LR_TEST)
+    for compared in (model for model in (fit, restricted) if isinstance(model, Fit)):
+        compared.refuse(LR_TEST)
     if isinstance(restricted, Fit):
         _check_rows(fit.specification, restricted.specification)
         models = (
@@ -363,14 +365,14 @@ def _at_its_maximum(fit: Fit, reml: bool) -> "_Maximum":
     if away:
         raise ValueError(f"The updater of {SYMBOLS[away[0]]} does not maximize the likelihood.")
     model = Nested(fit.design, estimates.support, fit.options.family)
-    own = fit.options.user_updaters
+    user_updaters = fit.options.user_updaters
     return _Maximum(
         model,
         fit.llf,
         estimates.n_params,
         estimates.exact,
         fit.after_selection,
-        {factor: own[factor] for factor in estimates.restricted},
+        {factor: user_updaters[factor] for factor in estimates.restricted},
         [f for f in estimates.restricted if getattr(estimates.posterior, f).n_params is None],
     )
 
@@ -393,10 +395,10 @@ def _check_rows(first: Specification, second: Specification) -> None:
             "the rows that miss a value for either."
         )
     # Plain row numbers say nothing: they are also what a model from arrays has.
-    one, other = (pd.Index(own.labels.index) for own in (first, second))
+    one, other = (pd.Index(model.labels.index) for model in (first, second))
     numbered = any(
-        index.equals(pd.RangeIndex(len(index))) and not own.labels.n_missing
-        for index, own in ((one, first), (other, second))
+        index.equals(pd.RangeIndex(len(index))) and not model.labels.n_missing
+        for index, model in ((one, first), (other, second))
     )
     if not (same_rows(first.design, second.design) and (numbered or one.equals(other))):
         raise ValueError("The fits have different rows, responses or weights, or another order.")

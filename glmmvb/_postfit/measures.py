@@ -38,10 +38,10 @@ def pair_counts(sets: RiskSets, risk: Array) -> tuple[Array, Array]:
         """Count those in which the event has the higher rank."""
         both = np.tile(ranks, 2)
         signs = np.append(weights, -weights)
-        found = _dominated(time, -ranks_of_events, weights[events], ends, -both).reshape(2, -1)
-        found = found[1] - found[0]
-        found[events] += _dominated(ends, both, signs, time + 1, ranks_of_events)
-        return weights * found
+        counts = _dominated(time, -ranks_of_events, weights[events], ends, -both).reshape(2, -1)
+        counts = counts[1] - counts[0]
+        counts[events] += _dominated(ends, both, signs, time + 1, ranks_of_events)
+        return weights * counts
 
     concordant = (pairs(ranks[events], ranks) + pairs(ranks[events] + 1, ranks)) / 2
     return concordant, pairs(np.ones_like(time), np.zeros_like(ranks))
@@ -93,9 +93,9 @@ def predictor_of(family: Family, means: Array, average_row: Family | None = None
     direction = side * np.sign(above - usual)
 
     def is_past(distance: Array) -> Array:
-        found = family.mean(center + direction * np.sinh(distance))
+        mean = family.mean(center + direction * np.sinh(distance))
         # Beyond a pole, as of the inverse link, the mean is on the other side again.
-        return ~((side * (found - means) < 0) & (side * (found - usual) >= 0))
+        return ~((side * (mean - means) < 0) & (side * (mean - usual) >= 0))
 
     none = np.zeros(np.shape(means))
     return center + direction * np.sinh(bisect(is_past, none, none + _FARTHEST, _HALVINGS))
@@ -129,7 +129,7 @@ def ratio(top: Array, bottom: Array) -> Measure:
 def all_measures(
     design: Design, density: Density, folds: Array, predicted: Array, constant: Array
 ) -> dict[str, Measure]:
-    """Return those that apply to the family, for predicted means or probabilities of levels."""
+    """Return the measures that suit the family, for predicted means or chances of levels."""
     family = density.of_rows(design.response)[0]
     y = design.y
     frequency = design.frequency
@@ -140,23 +140,23 @@ def all_measures(
     if traits(family).ordered:
         scores = np.array(cast(Ordinal, family).scores)
         is_seen = y[:, None] == scores
-        found = {
+        measures = {
             "deviance": ratio(-2 * frequency * np.log(predicted[is_seen]), frequency),
             "brier": ratio(frequency * ((predicted - is_seen) ** 2).sum(axis=1), frequency),
         }
         eta = predictor_of(family, predicted @ scores)
     else:
         eta = predictor_of(family, predicted, density.family if density.parts else None)
-        found = {"deviance": ratio(trials * _deviances(design, density, eta), frequency)}
+        measures = {"deviance": ratio(trials * _deviances(design, density, eta), frequency)}
         if traits(family).trials:
-            found["auc"] = _auc(predicted, trials * y, trials * (1 - y), folds)
-            found["brier"] = ratio(trials * (y * (1 - 2 * predicted) + predicted**2), trials)
+            measures["auc"] = _auc(predicted, trials * y, trials * (1 - y), folds)
+            measures["brier"] = ratio(trials * (y * (1 - 2 * predicted) + predicted**2), trials)
         else:
             left = ratio(*(precision * (y - each) ** 2 for each in (predicted, constant)))
-            found["r2"] = Measure(1 - left.estimate, -left.influence)
+            measures["r2"] = Measure(1 - left.estimate, -left.influence)
     if predicted is not constant:
-        found["slope"] = _calibration_slope(family, y, precision, eta, design.offset)
-    return found
+        measures["slope"] = _calibration_slope(family, y, precision, eta, design.offset)
+    return measures
 
 
 def risk(family: Family, predicted: Array) -> Array:
@@ -220,12 +220,12 @@ def _calibration_slope(
 
     Under a canonical link, that is the slope of the generalized linear model.
     """
-    own = eta - offset - np.average(eta - offset, weights=weights)
-    spread = np.sqrt(np.average(own**2, weights=weights))
+    centered = eta - offset - np.average(eta - offset, weights=weights)
+    spread = np.sqrt(np.average(centered**2, weights=weights))
     unknown = Measure(np.nan, np.nan * y)
     if not spread > 0:
         return unknown
-    exog = np.column_stack([np.ones(len(y)), own / spread])
+    exog = np.column_stack([np.ones(len(y)), centered / spread])
 
     def scores(change: Array) -> Array:
         return exog.T * weights * (y - family.mean(eta + spread * exog @ change))
@@ -238,8 +238,8 @@ def _calibration_slope(
 
     start = np.zeros(2)
     unscaled = {"diag": [1.0, 1.0]}  # the changes have no units already
-    found = optimize.root(
+    solution = optimize.root(
         lambda x: -scores(x).sum(axis=1), start, jac=information, options=unscaled
     ).x
-    influence = np.linalg.pinv(information(found))[1] @ scores(found)
-    return Measure(1 + found[1], influence) if abs(influence.sum()) < _STEP else unknown
+    influence = np.linalg.pinv(information(solution))[1] @ scores(solution)
+    return Measure(1 + solution[1], influence) if abs(influence.sum()) < _STEP else unknown

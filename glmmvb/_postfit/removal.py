@@ -44,7 +44,7 @@ def _remaining(fit: Fit) -> Remaining:
     columns = np.arange(len(labels.columns)) if fit.averaged else fit.estimates.support
     sources = dict(fit.candidates.reader.origins().means)
     columns = np.union1d(columns, [sources.get(j, j) for j in columns.tolist()]).astype(int)
-    levels = [np.ones(len(own.codes), dtype=bool) for own in labels.levels]
+    levels = [np.ones(len(factor.codes), dtype=bool) for factor in labels.levels]
     if layout is not None:
         _clear_single_rows(layout, levels)
     serial = fit.estimates.serial
@@ -98,7 +98,9 @@ def _reduced_labels(labels: Labels, remaining: Remaining, names: Mapping[str, st
         columns=anonymous(labels.columns, remaining.names),
         terms=tuple(terms),
         effects=tuple(map(anonymous, labels.effects, remaining.effects)),
-        levels=tuple(own.keeping(stays) for own, stays in zip(labels.levels, remaining.levels)),
+        levels=tuple(
+            factor.keeping(stays) for factor, stays in zip(labels.levels, remaining.levels)
+        ),
         index=None,
         left_out=(),
         fields=fields,

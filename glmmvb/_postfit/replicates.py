@@ -183,7 +183,7 @@ def _all_effects(job: Job) -> Precision:
     if job.kept is None:
         return job.precision
     parts = zip(job.design.groupings, job.design.effects(job.kept), job.precision.roots)
-    roots = tuple(np.eye(len(g.names))[:, own] @ root for g, own, root in parts)
+    roots = tuple(np.eye(len(g.names))[:, kept_effects] @ root for g, kept_effects, root in parts)
     return replace(job.precision, roots=roots)
 
 
@@ -195,8 +195,10 @@ def _not_estimable(design: Design, redundant: Array, anyway: Array) -> Array:
     lost = np.setdiff1d(redundant, anyway)
     if not len(lost):
         return lost
-    own = [j for term in design.terms if np.isin(term.columns, lost).any() for j in term.columns]
+    same_terms = [
+        j for term in design.terms if np.isin(term.columns, lost).any() for j in term.columns
+    ]
     wide = len(design.names) > min(_ALL_COLUMNS, len(design.y) / 2)
-    others = np.union1d(own, design.unpenalized) if wide else np.arange(len(design.names))
+    others = np.union1d(same_terms, design.unpenalized) if wide else np.arange(len(design.names))
     others = np.setdiff1d(others, redundant).astype(int)
     return np.union1d(lost, others[stands_in(design, others, lost).any(axis=1)])

@@ -225,9 +225,9 @@ class Survival:
             raise ValueError(
                 f"The test of proportional hazards needs the cox family, not {family}."
             )
-        table, *others = tables = [_hazards_tests(own) for own in fit.tables]
+        table, *others = tables = [_hazards_tests(table) for table in fit.tables]
         if others:
-            statistics = np.array([own["statistic"] for own in tables])
+            statistics = np.array([tests["statistic"] for tests in tables])
             table["statistic"], table["pvalue"] = pool_chi_squareds(statistics, table["df"])
         return labelled(table, fit.after_selection)
 

@@ -119,10 +119,12 @@ def _intercepts(fit: Fit) -> list[str]:
     """Name each factor's random intercept. From arrays, it may have any name."""
     labels = fit.candidates.labels
     if not labels.slopes:
-        return ["const" if "Intercept" not in own else "Intercept" for own in labels.effects]
+        return [
+            "const" if "Intercept" not in effects else "Intercept" for effects in labels.effects
+        ]
     none = np.zeros(len(labels.slopes), dtype=bool)
     left = kept_effects(list(map(len, labels.effects)), labels.slopes, none)
-    return [names[own[0]] if names else "" for names, own in zip(labels.effects, left)]
+    return [names[places[0]] if names else "" for names, places in zip(labels.effects, left)]
 
 
 def random_terms(fit: Fit) -> dict[str, RandomTerm]:
@@ -149,19 +151,19 @@ def random_terms(fit: Fit) -> dict[str, RandomTerm]:
 
 
 def edf(fit: Fit) -> pd.Series:
-    """Return those of each curve with its line: 0 if both are dropped, and 1 for a line alone.
+    """Return each smooth's effective df: 0 if it is dropped, and 1 for its line alone.
 
     As in mgcv, a slope that varies with x also counts its constant part.
     """
     terms = fit.labels.terms
     kept = set(fit.estimates.support.tolist())
-    found = {}
+    by_name = {}
     for term in terms:
-        own = [] if term.line is None else [terms[term.line]]
+        lines = [] if term.line is None else [terms[term.line]]
         if term.curves[:1] == (term.name,):  # and not a factor's level
             by = {name for name in plain_name(term.name) if not name.startswith("s(")}
-            own += [terms[m] for m in term.margins if plain_name(terms[m].name) == by]
+            lines += [terms[m] for m in term.margins if plain_name(terms[m].name) == by]
         for name in term.curves:
-            straight = sum(not kept.isdisjoint(other.columns) for other in own)
-            found[name] = straight + (fit.estimates.edf or {}).get(name, 0.0)
-    return pd.Series(found, dtype=float, name="edf")
+            straight = sum(not kept.isdisjoint(other.columns) for other in lines)
+            by_name[name] = straight + (fit.estimates.edf or {}).get(name, 0.0)
+    return pd.Series(by_name, dtype=float, name="edf")

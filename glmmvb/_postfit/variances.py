@@ -57,11 +57,13 @@ def _residual(design: Design, density: Density) -> float:
     mean = float(np.average(design.y, weights=design.frequency * design.trials))
 
     def variance(trials: float = 1.0) -> float:
-        """That of one trial at the mean response, averaged over any precision weights."""
+        """The variance of one trial at the mean response, averaged over precision weights."""
         everywhere = np.full(len(design.y), mean)
         record = design.response | {"y": everywhere, "trials": np.full(len(design.y), trials)}
-        own, _, dispersion = density.on(observations(family, record))
-        return float(np.average(own.variance(everywhere, dispersion), weights=design.frequency))
+        row_family, _, dispersion = density.on(observations(family, record))
+        return float(
+            np.average(row_family.variance(everywhere, dispersion), weights=design.frequency)
+        )
 
     noise = traits(density.of_rows({})[0]).noise
     if noise is not None:
@@ -129,7 +131,9 @@ def rsquared(fit: Fit) -> Shares:
 def _parts(fit: Fit) -> Variances:
     try:
         density = fit.row_density
-        return mean_of([variance_parts(own.design, fit.estimates, density) for own in fit.tables])
+        return mean_of(
+            [variance_parts(table.design, fit.estimates, density) for table in fit.tables]
+        )
     except (ValueError, NotImplementedError) as error:
         raise NotAvailable(f"There is no ICC or R² for these results. {error}") from None
 

@@ -72,24 +72,24 @@ def estimated(fit: Fit) -> Estimated:
     )  # fmt: skip
 
 
-def column_tests(own: Estimated, alpha: float | None = None) -> dict[str, Array]:
+def column_tests(tested: Estimated, alpha: float | None = None) -> dict[str, Array]:
     """Return the columns of ``summary_frame`` that test each coefficient; NaN outside the support.
 
     With `alpha` they include the interval.
     """
-    values = own.values[own.support]
-    error = np.linalg.norm(own.root, axis=1)
+    values = tested.values[tested.support]
+    error = np.linalg.norm(tested.root, axis=1)
     t = values / np.where(error > 0, error, np.nan)
-    df = own.df if own.use_t else None
-    truncation = own.truncation(np.eye(len(values)))
-    figures = {"std_err": error, "z": t, "pvalue": pvalue(t, df, truncation), "df": own.df}
-    if own.rubin is not None:
-        figures["fmi"] = fraction_missing(own.rubin.shares(own.root), own.df)
+    df = tested.df if tested.use_t else None
+    truncation = tested.truncation(np.eye(len(values)))
+    figures = {"std_err": error, "z": t, "pvalue": pvalue(t, df, truncation), "df": tested.df}
+    if tested.rubin is not None:
+        figures["fmi"] = fraction_missing(tested.rubin.shares(tested.root), tested.df)
     if alpha is not None:
         below, above = multiples(alpha, df, truncation)
         figures |= {"ci_lower": values - below * error, "ci_upper": values + above * error}
-    table = np.full((len(figures), len(own.names)), np.nan)
-    table[:, own.support] = list(figures.values())
+    table = np.full((len(figures), len(tested.names)), np.nan)
+    table[:, tested.support] = list(figures.values())
     return dict(zip(figures, table))
 
 
@@ -125,7 +125,7 @@ class SelectiveContrasts(ContrastResults):
 
 def cov_params(
     results: Any,
-    own: Estimated,
+    tested: Estimated,
     r_matrix: Any,
     column: Any,
     scale: float | None,
@@ -140,7 +140,7 @@ def cov_params(
         raise ValueError("column cannot be combined with r_matrix or other.")
     if other is not None and r_matrix is None:
         raise ValueError("other needs r_matrix.")
-    cov = _covariance(own, r_matrix, column, other)
+    cov = _covariance(tested, r_matrix, column, other)
     return cov if scale is None else cov * (scale / results.scale)
 
 
@@ -149,22 +149,22 @@ def some_rows(table: pd.DataFrame, cols: Any) -> pd.DataFrame:
     return table if cols is None else table.loc[list(find_columns(cols, table.index, (), "cols"))]
 
 
-def t_test(results: Any, own: Estimated, r_matrix: Any, cov_p: Any, use_t: bool | None) -> Any:
+def t_test(results: Any, tested: Estimated, r_matrix: Any, cov_p: Any, use_t: bool | None) -> Any:
     """Test linear hypotheses one by one."""
-    pair = _constraints(own, r_matrix)
-    plain = _Plain(results, own.values)
-    df = own.contrast_df(pair[0])
-    use_t = own.use_t if use_t is None else use_t
+    pair = _constraints(tested, r_matrix)
+    plain = _Plain(results, tested.values)
+    df = tested.contrast_df(pair[0])
+    use_t = tested.use_t if use_t is None else use_t
     plain.df_resid_inference = df.squeeze()[()]
-    found = plain.t_test(pair, None if cov_p is None else np.asarray(cov_p), use_t)
+    result = plain.t_test(pair, None if cov_p is None else np.asarray(cov_p), use_t)
     # statsmodels takes a division by an error of 0 as 0, which would be a p-value of 1.
-    untested = np.ravel(found.sd) == 0
+    untested = np.ravel(result.sd) == 0
     if untested.any():
         for name in ("tvalue", "statistic", "pvalue"):
-            value = np.asarray(getattr(found, name), dtype=float)
-            setattr(found, name, np.where(untested.reshape(value.shape), np.nan, value))
-    truncation = own.truncation(pair[0][:, own.support]) if cov_p is None else None
-    return SelectiveContrasts(found, df if use_t else None, truncation) if truncation else found
+            value = np.asarray(getattr(result, name), dtype=float)
+            setattr(result, name, np.where(untested.reshape(value.shape), np.nan, value))
+    truncation = tested.truncation(pair[0][:, tested.support]) if cov_p is None else None
+    return SelectiveContrasts(result, df if use_t else None, truncation) if truncation else result
 
 
 class _JointTest(NamedTuple):
@@ -175,26 +175,26 @@ class _JointTest(NamedTuple):
 
 
 def _joint_test(
-    own: Estimated, matrix: Array, distance: Array, statistic: float, rank: int, use_f: bool
+    tested: Estimated, matrix: Array, distance: Array, statistic: float, rank: int, use_f: bool
 ) -> _JointTest:
     """Finish the test that gave this chi-squared, for estimates at this distance from the null."""
     df = None
     if use_f:
-        statistic, df = own.as_f(statistic, rank, matrix)
-    if own.event is None or not rank:
+        statistic, df = tested.as_f(statistic, rank, matrix)
+    if tested.event is None or not rank:
         tail = special.fdtrc(rank, df, statistic) if use_f else special.chdtrc(rank, statistic)
         return _JointTest(statistic, rank, df, tail)
     # The estimates would reach the hypothesis along the contrast that is farthest from it.
-    principal = principal_contrasts(_joint_covariance(own, matrix))
-    farthest = (principal @ distance) @ principal @ matrix[:, own.support]
+    principal = principal_contrasts(_joint_covariance(tested, matrix))
+    farthest = (principal @ distance) @ principal @ matrix[:, tested.support]
     length = np.sqrt(statistic * (rank if use_f else 1))
-    (tail,) = pvalue(np.array([length]), df, own.truncation(farthest[None]), rank)
+    (tail,) = pvalue(np.array([length]), df, tested.truncation(farthest[None]), rank)
     return _JointTest(statistic, rank, df, tail)
 
 
 def wald_test(
     results: Any,
-    own: Estimated,
+    tested: Estimated,
     r_matrix: Any,
     cov_p: Any,
     invcov: Any,
@@ -203,51 +203,53 @@ def wald_test(
     scalar: bool,
 ) -> Any:
     """Test linear hypotheses jointly."""
-    matrix, constants = _constraints(own, r_matrix)
-    distance = matrix @ own.values - constants[:, 0]
+    matrix, constants = _constraints(tested, r_matrix)
+    distance = matrix @ tested.values - constants[:, 0]
     if invcov is not None:
         statistic = float(distance @ np.atleast_2d(invcov) @ distance)
         rank = len(matrix)
-    elif own.rubin is not None and cov_p is None:
-        statistic, rank = chi_squared(distance, _joint_covariance(own, matrix))
+    elif tested.rubin is not None and cov_p is None:
+        statistic, rank = chi_squared(distance, _joint_covariance(tested, matrix))
     else:
         statistic, rank = chi_squared(distance, results.cov_params(matrix, cov_p=cov_p))
     if rank < len(matrix):
         message = f"Only {rank} of the {len(matrix)} constraints can be tested, and count."
         warn(message, ValueWarning)
     if cov_p is not None or invcov is not None:  # the user's covariance knows of no selection
-        own = replace(own, event=None)
-    use_f = own.use_t if use_f is None else use_f
-    test = _joint_test(own, matrix, distance, statistic, df_constraints or rank, use_f)
+        tested = replace(tested, event=None)
+    use_f = tested.use_t if use_f is None else use_f
+    test = _joint_test(tested, matrix, distance, statistic, df_constraints or rank, use_f)
     value = np.atleast_2d(test.statistic) if scalar is False else float(test.statistic)
     if use_f:
-        found = ContrastResults(F=value, df_denom=test.df, df_num=test.rank)
+        result = ContrastResults(F=value, df_denom=test.df, df_num=test.rank)
     else:
         law = {"distribution": "chi2", "dist_args": (test.rank,), "df_denom": test.rank}
-        found = ContrastResults(chi2=value, statistic=value, **law)
-    found.pvalue = np.squeeze(test.pvalue)
-    return found
+        result = ContrastResults(chi2=value, statistic=value, **law)
+    result.pvalue = np.squeeze(test.pvalue)
+    return result
 
 
-def term_tests(own: Estimated, sets: Mapping[str, Sequence[int]]) -> dict[str, _JointTest]:
+def term_tests(tested: Estimated, sets: Mapping[str, Sequence[int]]) -> dict[str, _JointTest]:
     """Test each set of columns that has any in the support."""
-    kept = set(own.support.tolist())
-    found = {}
+    kept = set(tested.support.tolist())
+    tests = {}
     for name, columns in sets.items():
         present = [j for j in columns if j in kept]
         if present:
-            found[name] = _test_zero(own, np.equal.outer(present, np.arange(len(own.names))) * 1.0)
-    return found
+            tests[name] = _test_zero(
+                tested, np.equal.outer(present, np.arange(len(tested.names))) * 1.0
+            )
+    return tests
 
 
-def _test_zero(own: Estimated, matrix: Array) -> _JointTest:
-    distance = matrix @ own.values
-    statistic, rank = chi_squared(distance, _joint_covariance(own, matrix))
-    return _joint_test(own, matrix, distance, statistic, rank, own.use_t)
+def _test_zero(tested: Estimated, matrix: Array) -> _JointTest:
+    distance = matrix @ tested.values
+    statistic, rank = chi_squared(distance, _joint_covariance(tested, matrix))
+    return _joint_test(tested, matrix, distance, statistic, rank, tested.use_t)
 
 
 def wald_test_terms(
-    own: Estimated,
+    tested: Estimated,
     terms: Sequence[Term],
     skip_single: bool,
     extra_constraints: Any,
@@ -260,13 +262,13 @@ def wald_test_terms(
     for part in combine_terms or ():
         sets[part] = [j for term in terms if part in term.name for j in term.columns]
     rows = {name: _JointTest(np.nan, len(columns), None, np.nan) for name, columns in sets.items()}
-    rows |= term_tests(own, sets)
+    rows |= term_tests(tested, sets)
     for name, matrix in extra_constraints or ():
-        rows[name] = _test_zero(own, _constraints(own, matrix)[0])
+        rows[name] = _test_zero(tested, _constraints(tested, matrix)[0])
     header = ["statistic", "df_constraint", "df_denom", "pvalue"]
     table = pd.DataFrame(list(rows.values()), list(rows), header).astype({"df_denom": float})
     table = table[["statistic", "pvalue", "df_constraint", "df_denom"]]
-    if own.use_t:
+    if tested.use_t:
         return WaldTestResults(None, "F", None, table=table)
     return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
 
@@ -283,11 +285,11 @@ def t_test_pairwise(
     labels = fit.labels
     terms = find_columns([term_name], (), labels.terms, "term_name")
     name, columns = next(iter(terms.items()))
-    if len(terms) > 1 or (found := fit.specification.reader.factor(name)) is None:
+    if len(terms) > 1 or (factor := fit.specification.reader.factor(name)) is None:
         raise ValueError(
             f"t_test_pairwise needs a single factor of a formula, not {listing(terms)}."
         )
-    levels, coding = found
+    levels, coding = factor
     if factor_labels is not None and len(levels := list(factor_labels)) != len(coding):
         raise ValueError(f"factor_labels must have {len(coding)} labels, one for each level.")
     first, second = np.triu_indices(len(levels), 1)
@@ -316,26 +318,26 @@ def _as_f(fit: Fit, statistic: float, rank: int, matrix: Array) -> tuple[float, 
     if uncertainty.cov_gradient is None:
         return hotelling(statistic, rank, float(fit.estimates.contrast_df(matrix).min()))
     if uncertainty.unadjusted is not None:
-        own = matrix[:, fit.estimates.support]
-        root = own @ uncertainty.unadjusted
-        whitened = principal_contrasts(root @ root.T) @ own
+        contrasts = matrix[:, fit.estimates.support]
+        root = contrasts @ uncertainty.unadjusted
+        whitened = principal_contrasts(root @ root.T) @ contrasts
         return kenward_roger_f(statistic, whitened @ uncertainty.cov_gradient @ whitened.T)
     independent = principal_contrasts(_covariance(estimated(fit), matrix, None, None)) @ matrix
     return statistic / rank, pooled_df(fit.estimates.contrast_df(independent))
 
 
-def _joint_covariance(own: Estimated, matrix: Array) -> Array:
+def _joint_covariance(tested: Estimated, matrix: Array) -> Array:
     """Return the covariance of contrasts that a joint test takes."""
-    if own.rubin is None:
-        return _covariance(own, matrix, None, None)
-    return own.rubin.joint(matrix[:, own.support], own.root)[0]
+    if tested.rubin is None:
+        return _covariance(tested, matrix, None, None)
+    return tested.rubin.joint(matrix[:, tested.support], tested.root)[0]
 
 
-def _covariance(own: Estimated, r_matrix: Any, column: Any, other: Any) -> Any:
+def _covariance(tested: Estimated, r_matrix: Any, column: Any, other: Any) -> Any:
     """Return the covariance of the coefficients, of some of them, or of contrasts."""
-    support = own.support
-    root = own.root
-    names = pd.Index(own.names)
+    support = tested.support
+    root = tested.root
+    names = pd.Index(tested.names)
     if r_matrix is not None:
         left = np.asarray(r_matrix, dtype=float)
         right = left if other is None else np.asarray(other, dtype=float)
@@ -362,16 +364,16 @@ def _covariance(own: Estimated, r_matrix: Any, column: Any, other: Any) -> Any:
     return pd.DataFrame(table, names, copy=False)
 
 
-def _constraints(own: Estimated, hypotheses: Any) -> tuple[Array, Array]:
+def _constraints(tested: Estimated, hypotheses: Any) -> tuple[Array, Array]:
     """Read hypotheses in any of statsmodels' forms, and warn of a dropped column in one."""
-    names = list(own.names)
+    names = list(tested.names)
     try:
         constraint = DesignInfo(names).linear_constraint(hypotheses)
     except PatsyError as error:
         raise ValueError(f"Cannot read the hypothesis: {error}") from None
-    dropped = np.setdiff1d(np.flatnonzero(constraint.coefs.any(axis=0)), own.support)
+    dropped = np.setdiff1d(np.flatnonzero(constraint.coefs.any(axis=0)), tested.support)
     if len(dropped):
-        warn(f"The hypothesis involves {listing(names[j] for j in dropped)}, {own.lacking}")
+        warn(f"The hypothesis involves {listing(names[j] for j in dropped)}, {tested.lacking}")
     return constraint.coefs, constraint.constants
 
 

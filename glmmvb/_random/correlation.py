@@ -34,7 +34,7 @@ class Correlation(ABC):
 
     @abstractmethod
     def color(self, values: Array, transposed: bool = False) -> Array:
-        """The inverse of `whiten`."""
+        """Give independent values the correlation K, which undoes `whiten`."""
 
     def precision_times(self, values: Array) -> Array:
         """Return inverse(K) @ values."""
@@ -54,8 +54,8 @@ class Correlation(ABC):
 
     def forms(self, left: Array, right: Array) -> Array:
         """Return l' D r for each pair of whitened columns: shape (parameters, columns)."""
-        found = [np.einsum("nc,nc->c", left, image) for image in self.derivatives(right)]
-        return np.reshape(found, (len(self.traces), left.shape[1]))
+        forms = [np.einsum("nc,nc->c", left, image) for image in self.derivatives(right)]
+        return np.reshape(forms, (len(self.traces), left.shape[1]))
 
 
 class _Independent(Correlation):

@@ -38,7 +38,7 @@ class Covariance:
         return root
 
     def parameters(self, root: Array) -> Array:
-        """The inverse of `root`."""
+        """Return the free entries of a root."""
         return root[self.free]
 
     def to_user(self, root: Array) -> Array:
@@ -113,15 +113,15 @@ def _whitening(grouping: Grouping, frequency: Array) -> Array:
     transform = np.zeros((len(grouping.names),) * 2)
     weights = np.sqrt(frequency / frequency.sum())[:, None]
     for block in set(grouping.blocks):
-        own = np.flatnonzero(np.equal(grouping.blocks, block))
-        columns = grouping.exog[:, own] * weights
+        members = np.flatnonzero(np.equal(grouping.blocks, block))
+        columns = grouping.exog[:, members] * weights
         length = np.sqrt(np.einsum("nu,nu->u", columns, columns))
-        root = np.linalg.qr(columns, mode="r") if len(own) > 1 else length[:, None]
+        root = np.linalg.qr(columns, mode="r") if len(members) > 1 else length[:, None]
         flat = np.flatnonzero(np.abs(np.diag(root)) <= _DEPENDENT * length[: len(root)])
         if len(flat):
             raise InfeasibleModel(
-                f"The random effect {grouping.names[own[flat[0]]]!r} of {grouping.name!r} is zero "
-                "or repeats the other effects of that factor. Remove it."
+                f"The random effect {grouping.names[members[flat[0]]]!r} of {grouping.name!r} is "
+                "zero or repeats the other effects of that factor. Remove it."
             )
-        transform[np.ix_(own, own)] = np.linalg.inv(root * np.sign(np.diag(root))[:, None])
+        transform[np.ix_(members, members)] = np.linalg.inv(root * np.sign(np.diag(root))[:, None])
     return transform

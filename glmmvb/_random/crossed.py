@@ -37,7 +37,7 @@ class SparseFactorization(Factorization):
         self._z_crossed = np.hstack([loaded[f] for f in structure.crossed])
         self._thin = self.nested_factorization.root().thin
         weighted = self._z_crossed * weights[:, None]
-        self._own = structure.layout.own.matrix(self._z_crossed, weighted)
+        self._own = structure.layout.among_crossed.matrix(self._z_crossed, weighted)
         # S = I + own - half' half.
         self._half = self._thin.T.tocsr() @ structure.layout.coupling.matrix(
             self._z_nested, weighted
@@ -118,12 +118,12 @@ class SparseFactorization(Factorization):
         (fronts, mixed) = self._through_crossed
         codes = structure.codes[structure.nested[0]]
         index = structure.crossed_index
-        own = _entries(self._crossed_cov, index[:, :, None], index[:, None, :])
+        crossed_cov = _entries(self._crossed_cov, index[:, :, None], index[:, None, :])
         nested = np.hstack(self.nested_factorization.row_covariances)
         nested += np.einsum("nuv,nv->nu", fronts.take(codes, axis=0), self._z_nested)
         nested += np.einsum("nuv,nv->nu", mixed, self._z_crossed)
         crossed = np.einsum("nuv,nu->nv", mixed, self._z_nested)
-        crossed += np.einsum("nuv,nv->nu", own, self._z_crossed)
+        crossed += np.einsum("nuv,nv->nu", crossed_cov, self._z_crossed)
         return structure.by_factor(np.hstack([nested, crossed]))
 
     def covariances(self) -> list[Array]:
@@ -131,8 +131,13 @@ class SparseFactorization(Factorization):
         blocks = {}
         start = 0
         for f, block in zip(structure.nested, self.nested_factorization.covariances()):
-            own = slice(start, start := start + block.shape[1])
-            blocks[f] = block + self._through_crossed[0][structure.any_inner_level(f), own, own]
+            factor_effects = slice(start, start := start + block.shape[1])
+            blocks[f] = (
+                block
+                + self._through_crossed[0][
+                    structure.any_inner_level(f), factor_effects, factor_effects
+                ]
+            )
         for f, places in zip(structure.crossed, structure.layout.crossed_places):
             blocks[f] = _entries(self._crossed_cov, places[:, :, None], places[:, None, :])
         return [blocks[f] for f in sorted(blocks)]

@@ -188,7 +188,7 @@ class Factorization(ABC):
     # What the parameters of `Structure.correlation` need, if it has any.
 
     def serial_units(self, rows: Array, effects: Array) -> Array:
-        """Return its units, standardized, given columns of the rows' errors and of the effects."""
+        """Return the correlation's units, standardized, from columns of errors and of effects."""
         return rows
 
     def serial_rows(self, units: Array) -> Array:
@@ -213,13 +213,13 @@ def crossed_cholesky(structure: Structure, information: Array) -> Array:
     for f in structure.crossed:
         m, u = structure.shapes[f]
         for effect in range(u):
-            own = information[
+            diagonal_block = information[
                 start + effect : start + m * u : u, start + effect : start + m * u : u
             ]
             if f in structure.priors:
-                own += cast(RelatednessPowers, structure.priors[f]).power(-1)
+                diagonal_block += cast(RelatednessPowers, structure.priors[f]).power(-1)
             else:
-                own[np.diag_indices(m)] += 1
+                diagonal_block[np.diag_indices(m)] += 1
         start += m * u
     # SciPy's LAPACK, since NumPy's cannot invert from a Cholesky factor in a third of the work.
     upper, failed = lapack.dpotrf(information.T, overwrite_a=True)
@@ -263,7 +263,7 @@ class DenseFactorization(Factorization):
 
     def covariances(self) -> list[Array]:
         places = self.structure.split(np.arange(len(self._upper)))
-        return [self._entries(own[:, :, None], own[:, None, :]) for own in places]
+        return [self._entries(effects[:, :, None], effects[:, None, :]) for effects in places]
 
     @cached_property
     def row_covariances(self) -> list[Array]:

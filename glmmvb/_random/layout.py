@@ -34,7 +34,7 @@ class Block(NamedTuple):
         return ordered.reshape(*values.shape[:-2], self.rows.size)
 
     def folded(self, values: Array) -> Array:
-        """The inverse of `flat`."""
+        """Arrange values by row in the shape of the block, which undoes `flat`."""
         if self.is_long:
             return values.reshape(*values.shape[:-1], *self.rows.shape[::-1]).swapaxes(-1, -2)
         return values.reshape(*values.shape[:-1], *self.rows.shape)
@@ -157,4 +157,4 @@ class Patterns:
         self.coupling = SparsePattern(
             in_nested, in_crossed, (len(self.order) - sum(sizes), sum(sizes))
         )
-        self.own = SparsePattern(in_crossed, in_crossed, (sum(sizes), sum(sizes)))
+        self.among_crossed = SparsePattern(in_crossed, in_crossed, (sum(sizes), sum(sizes)))

@@ -69,22 +69,22 @@ class NestedFactorization(Factorization):
         """Solve with the nested factors' block of P. Each part has the shape (levels, effects,
         columns).
         """
-        own = []
+        solved = []
         carried = 0.0 * parts[0][:1, :1, :1]
         for depth, (root, part) in enumerate(zip(self.roots, parts)):
             u = root.shape[1]
             rest = part + carried[:, :u] if depth else part
-            own.append(product(product(root, _transposed(root)), rest))
+            solved.append(product(product(root, _transposed(root)), rest))
             if depth < len(self.regressions):
                 passed = -product(_transposed(self.regressions[depth]), rest)
                 carried = self._sum_to_parents(depth, passed + carried[:, u:] if depth else passed)
-        front = own[-1]
+        front = solved[-1]
         for depth in reversed(range(len(self.regressions))):
             above = front[self.structure.parents[depth]]
-            own[depth] = own[depth] - product(self.regressions[depth], above)
+            solved[depth] = solved[depth] - product(self.regressions[depth], above)
             if depth:
-                front = np.concatenate([own[depth], above], axis=1)
-        return own
+                front = np.concatenate([solved[depth], above], axis=1)
+        return solved
 
     def _eliminate_crossed(self) -> None:
         structure = self.structure
@@ -150,10 +150,10 @@ class NestedFactorization(Factorization):
         fronts = [self.roots[-1]]
         for depth in reversed(range(len(self.regressions))):
             above = fronts[0][self.structure.parents[depth]]
-            own = self.roots[depth]
-            u = own.shape[1]
-            front = np.zeros((len(own), u + above.shape[1], u + above.shape[1]))
-            front[:, :u, :u] = own
+            root = self.roots[depth]
+            u = root.shape[1]
+            front = np.zeros((len(root), u + above.shape[1], u + above.shape[1]))
+            front[:, :u, :u] = root
             front[:, u:, u:] = above
             front[:, :u, u:] = -product(self.regressions[depth], above)
             fronts.insert(0, front)
@@ -182,10 +182,10 @@ class NestedFactorization(Factorization):
             size = structure.crossed_size
             rows = codes[:, None] * out.shape[1] + np.arange(out.shape[1])
             mixed = across.take(rows[:, :, None] * size + index[:, None, :])
-            own = self._crossed_cov.take(index[:, :, None] * size + index[:, None, :])
+            crossed_cov = self._crossed_cov.take(index[:, :, None] * size + index[:, None, :])
             out += np.einsum("nuv,nv->nu", mixed, self._z_crossed)
             crossed = np.einsum("nuv,nu->nv", mixed, self._z)
-            out = np.hstack([out, crossed + np.einsum("nuv,nv->nu", own, self._z_crossed)])
+            out = np.hstack([out, crossed + np.einsum("nuv,nv->nu", crossed_cov, self._z_crossed)])
         return structure.by_factor(out)
 
     @cached_property
@@ -204,8 +204,8 @@ class NestedFactorization(Factorization):
     def covariances(self) -> list[Array]:
         blocks = [np.einsum("mut,mvt->muv", part, part) for part in self._crossed_parts]
         for f, front in zip(self.structure.nested, self._front_roots):
-            own = front[:, : blocks[f].shape[1]]
-            blocks[f] += product(own, _transposed(own))
+            level_root = front[:, : blocks[f].shape[1]]
+            blocks[f] += product(level_root, _transposed(level_root))
         return blocks
 
     def root(self) -> Root:
@@ -217,10 +217,12 @@ class NestedFactorization(Factorization):
         columns = []
         values = []
         for depth, front in enumerate(self._front_roots):
-            own = front[:, : places[depth].shape[1]]
-            rows.append(np.broadcast_to(places[depth][:, :, None], own.shape).ravel())
-            columns.append(np.broadcast_to(self._stack(places, depth)[:, None], own.shape).ravel())
-            values.append(own.ravel())
+            level_root = front[:, : places[depth].shape[1]]
+            rows.append(np.broadcast_to(places[depth][:, :, None], level_root.shape).ravel())
+            columns.append(
+                np.broadcast_to(self._stack(places, depth)[:, None], level_root.shape).ravel()
+            )
+            values.append(level_root.ravel())
         where = np.concatenate(rows), np.concatenate(columns)
         dense = [
             part.reshape(m * u, -1) for part, (m, u) in zip(self._crossed_parts, structure.shapes)

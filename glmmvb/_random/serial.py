@@ -143,10 +143,9 @@ class AutoregressiveMatrix(Correlation):
         covariance = np.append(0.0, below)
         before = np.roll(variance, 1)
         shared = covariance - self.lag * before
-        own = variance - self.lag * (covariance + shared)
-        return np.array([2 * (self._of_lag * shared + self._of_spread * own / self.spread) @ (
-            1 / self.spread
-        )])  # fmt: skip
+        innovation = variance - self.lag * (covariance + shared)
+        by_unit = self._of_lag * shared + self._of_spread * innovation / self.spread
+        return np.array([2 * by_unit @ (1 / self.spread)])
 
 
 # --------------------------------------------------------------------------------------------------
@@ -260,7 +259,7 @@ class Unstructured(SerialModel):
         return out
 
     def unpadded(self, padded: Array) -> Array:
-        """The inverse of `padded`."""
+        """Return the values of the units that occur, which undoes `padded`."""
         return padded.reshape(len(padded) * self.size, -1)[self.slots]
 
     def _decomposition(self, parameters: Array) -> tuple[Array, Array]:

@@ -248,7 +248,7 @@ class Structure:
         return self._by_prior(effects, lambda prior, part: prior.whiten(part, transposed))
 
     def color(self, effects: Array, transposed: bool = False) -> Array:
-        """The inverse of `whiten`."""
+        """Give whitened effects their correlation among levels, which undoes `whiten`."""
         return self._by_prior(effects, lambda prior, part: prior.color(part, transposed))
 
     def _by_prior(self, effects: Array, apply: Callable[[Correlation, Array], Array]) -> Array:

@@ -99,17 +99,19 @@ class OuterEffects:
         structure = self.structure
         through = restore(self.crossed_root)
         parts = zip(structure.split(self._root), structure.codes)
-        found = [np.einsum("nuc,nc->nu", root[codes], through) for root, codes in parts]
-        for f, own in zip(structure.nested, self.inner.row_covariances if self.inner else ()):
-            found[f] += restore(own)
-        return found
+        covariances = [np.einsum("nuc,nc->nu", root[codes], through) for root, codes in parts]
+        for f, inner_cov in zip(structure.nested, self.inner.row_covariances if self.inner else ()):
+            covariances[f] += restore(inner_cov)
+        return covariances
 
     def covariances(self) -> list[Array]:
         """Return the diagonal blocks of inverse(P), as `Factorization` does."""
-        found = [part @ part.swapaxes(1, 2) for part in self.structure.split(self._root)]
-        for f, own in zip(self.structure.nested, self.inner.covariances() if self.inner else ()):
-            found[f] += own
-        return found
+        covariances = [part @ part.swapaxes(1, 2) for part in self.structure.split(self._root)]
+        for f, inner_cov in zip(
+            self.structure.nested, self.inner.covariances() if self.inner else ()
+        ):
+            covariances[f] += inner_cov
+        return covariances
 
     def root(self) -> Root:
         """Return a root of inverse(P). The rows of any other effects are 0."""
@@ -154,9 +156,9 @@ class ProcessFactorization(Factorization):
         sums = group_sums(self._codes, len(self._pivots), columns, self.weights * self._z)
         return self._solve_own(sums)
 
-    def _in_rows(self, own: Array) -> Array:
+    def _in_rows(self, by_level: Array) -> Array:
         """Return Z₀ @ own."""
-        return (own[self._codes].T * self._z).T
+        return (by_level[self._codes].T * self._z).T
 
     def _reduce(self, columns: Array) -> Array:
         absorbed = self._absorbed(columns)
@@ -164,17 +166,17 @@ class ProcessFactorization(Factorization):
 
     @property
     def log_det(self) -> float:
-        own = float(np.log(self._pivots).sum())
-        return own + self._outer.log_det + self.structure.prior_log_det
+        of_process = float(np.log(self._pivots).sum())
+        return of_process + self._outer.log_det + self.structure.prior_log_det
 
     def solve(self, rhs: Array) -> Array:
         if not rhs.size:
             return rhs.copy()
-        own = self._solve_own(rhs[self._own])
+        of_process = self._solve_own(rhs[self._own])
         if not self._own.start:
-            return own
-        solved = self._outer.solve(rhs - self.transposed @ self._in_rows(own))
-        solved[self._own] = own - self._absorbed(self.design @ solved)
+            return of_process
+        solved = self._outer.solve(rhs - self.transposed @ self._in_rows(of_process))
+        solved[self._own] = of_process - self._absorbed(self.design @ solved)
         return solved
 
     @cached_property
@@ -190,14 +192,17 @@ class ProcessFactorization(Factorization):
         return left, right
 
     def covariances(self) -> list[Array]:
-        own = self._chain.variance + np.einsum("lu,lu->l", *self._pairs)
-        return [*self._outer.covariances()[:-1], own[:, None, None]]
+        of_process = self._chain.variance + np.einsum("lu,lu->l", *self._pairs)
+        return [*self._outer.covariances()[:-1], of_process[:, None, None]]
 
     @cached_property
     def row_covariances(self) -> list[Array]:
         shared = np.einsum("nu,nu->n", self._outer.pairs[0][: self._n], self._pairs[1][self._codes])
-        own = self._in_rows(self._chain.variance) - shared
-        return [*self._outer.row_covariances(lambda rows: rows[: self._n])[:-1], own[:, None]]
+        of_process = self._in_rows(self._chain.variance) - shared
+        return [
+            *self._outer.row_covariances(lambda rows: rows[: self._n])[:-1],
+            of_process[:, None],
+        ]
 
     def root(self) -> Root:
         (thin, dense, *_) = self._outer.root()

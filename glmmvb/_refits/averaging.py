@@ -50,19 +50,21 @@ def find_copies(design: Design, columns: Columns, term: Array) -> list[Copies]:
 
     `term` is that of `Averaged`.
     """
-    alone = [own.columns[0] for own in design.terms if len(own.columns) == 1]
+    alone = [term.columns[0] for term in design.terms if len(term.columns) == 1]
     counts = np.bincount(term[term >= 0])
     firsts = np.flatnonzero((term >= 0) & (np.append(counts, [0, 0])[term] == 1))
     lost = np.setdiff1d(np.intersect1d(alone, np.flatnonzero(term == -2)), design.unpenalized)
-    firsts, lost = (own[part_of(design.parts, own) == 0] for own in (firsts, lost.astype(int)))
+    firsts, lost = (
+        columns[part_of(design.parts, columns) == 0] for columns in (firsts, lost.astype(int))
+    )
     if not (len(lost) and len(firsts)):
         return []
     first, factor = multiples_of(design, firsts, lost, columns.center)
-    found = []
+    sets = []
     for j in np.unique(first[first >= 0]):
         members = np.append(j, lost[first == j])
-        found.append(Copies(members, np.append(1.0, factor[first == j]), columns.center[members]))
-    return found
+        sets.append(Copies(members, np.append(1.0, factor[first == j]), columns.center[members]))
+    return sets
 
 
 def shared(estimates: Estimates, constant: Array, sets: list[Copies]) -> Estimates:
@@ -72,7 +74,7 @@ def shared(estimates: Estimates, constant: Array, sets: list[Copies]) -> Estimat
         return estimates
     errors = estimates.uncertainty
     mean = estimates.posterior.coefficients.copy()
-    support = np.unique(np.concatenate([estimates.support, *(own.columns for own in sets)]))
+    support = np.unique(np.concatenate([estimates.support, *(copies.columns for copies in sets)]))
     root = np.zeros((len(support), errors.coefficients.shape[1]))
     root[np.searchsorted(support, estimates.support)] = errors.coefficients
     further = []
@@ -85,10 +87,12 @@ def shared(estimates: Estimates, constant: Array, sets: list[Copies]) -> Estimat
         moves[places[0]] -= 1
         usual = moves.mean(axis=1)
         first = mean[columns[0]]
-        own = root[places[0]].copy()
+        first_root = root[places[0]].copy()
         mean[support] += usual * first
-        root += np.outer(usual, own)
-        further.append((moves - usual[:, None]) * np.sqrt((first**2 + own @ own) / count))
+        root += np.outer(usual, first_root)
+        further.append(
+            (moves - usual[:, None]) * np.sqrt((first**2 + first_root @ first_root) / count)
+        )
     root = np.hstack([root, *further])
 
     def padded(part: Array) -> Array:  # which copy is drawn changes no fitted row
@@ -168,16 +172,16 @@ def _average(
     rng = np.random.default_rng(seed)
     inner = model.to_internal(fit)
     size = 2 * math.ceil(draws / (2 * _BATCHES))
-    found = _sample_models(model.design, model.options, inner, rng, size, further)
+    averaged = _sample_models(model.design, model.options, inner, rng, size, further)
     if new_groups:
         without = np.append(further, banned_columns(model.design, model.options, inner))
-        mixed = found.estimates.posterior.coefficients
-        found = replace(found, new_groups=for_new_groups(model, mixed, without, rng))
+        mixed = averaged.estimates.posterior.coefficients
+        averaged = replace(averaged, new_groups=for_new_groups(model, mixed, without, rng))
     return replace(
-        found,
-        estimates=model.to_user(found.estimates),
-        term=found.term[:width],
-        errors=found.errors[:width],
+        averaged,
+        estimates=model.to_user(averaged.estimates),
+        term=averaged.term[:width],
+        errors=averaged.errors[:width],
     )
 
 
@@ -205,8 +209,8 @@ def _sample_models(
             chain.follow(batches[-1][0].mean(axis=0))
         batches.append(chain.batch(size if number >= 0 else math.ceil(size / 4) * 2))
         nuisance.append(chain.state.nuisance)
-        for own in user_defined(options.updaters, "coefficients").values():
-            chain.check_draw(own)
+        for updater in user_defined(options.updaters, "coefficients").values():
+            chain.check_draw(updater)
     draws, inside, sampled = (np.array(part) for part in zip(*batches[_WARM_UP:]))
 
     chances = np.tile(_unvisited(chain), (_BATCHES, 1))
@@ -219,17 +223,19 @@ def _sample_models(
     errors = np.zeros(len(term))
     errors[support] = (draws.mean(axis=1) @ matrix.T).std(axis=0, ddof=1) / np.sqrt(_BATCHES)
     estimates = _estimates(fit, end, chain.columns, draws.reshape(-1, draws.shape[-1]))
-    found = Averaged(estimates, term, chances, errors, chain.pool, inside, _correlation(chain), {})
-    return _with_copies(found, design, find_copies(design, problem.columns, term))
+    averaged = Averaged(
+        estimates, term, chances, errors, chain.pool, inside, _correlation(chain), {}
+    )
+    return _with_copies(averaged, design, find_copies(design, problem.columns, term))
 
 
-def _with_copies(found: Averaged, design: Design, sets: list[Copies]) -> Averaged:
+def _with_copies(averaged: Averaged, design: Design, sets: list[Copies]) -> Averaged:
     """Make each copy a term, with an equal share of the first one's chance."""
-    term = found.term.copy()
-    errors = found.errors.copy()
+    term = averaged.term.copy()
+    errors = averaged.errors.copy()
     copies = {}
-    origin = list(range(found.chances.shape[1]))
-    shares = [1.0] * found.chances.shape[1]
+    origin = list(range(averaged.chances.shape[1]))
+    shares = [1.0] * averaged.chances.shape[1]
     for (first, *others), factors, _ in sets:
         copies[int(term[first])] = term[others] = list(
             range(len(origin), len(origin) + len(others))
@@ -238,10 +244,10 @@ def _with_copies(found: Averaged, design: Design, sets: list[Copies]) -> Average
         origin += [term[first]] * len(others)
         shares += [1 / len(factors)] * len(others)
         shares[term[first]] = 1 / len(factors)
-    estimates = shared(found.estimates, design.constant, sets)
-    chances = found.chances[:, origin]
+    estimates = shared(averaged.estimates, design.constant, sets)
+    chances = averaged.chances[:, origin]
     return replace(
-        found,
+        averaged,
         estimates=estimates,
         term=term,
         chances=chances * shares,
@@ -269,12 +275,12 @@ def _with_parents(
     terms: Terms, pool: Array, inside: Array, sampled: Array, chances: Array
 ) -> Array:
     """Count a term as in whenever one that needs it is. This changes `chances`."""
-    own = inside.copy()
+    drawn = inside.copy()
     for parent in np.unique(terms.parent):
         children = terms.child[terms.parent == parent]
         if parent in pool:
             place = np.searchsorted(pool, parent)
-            needed = own[:, :, np.isin(pool, children)].any(axis=2)
+            needed = drawn[:, :, np.isin(pool, children)].any(axis=2)
             inside[:, :, place] |= needed
             chances[:, parent] = np.where(needed, 1, sampled[:, :, place]).mean(axis=1)
     # The Monte Carlo error must not put a term below one that needs it.
@@ -340,26 +346,26 @@ def _correlation(chain: Chain) -> Array:
 def _mixture(each: Sequence[Averaged], family: Family) -> Averaged:
     if len(each) == 1:
         return each[0]
-    pool = np.unique(np.concatenate([own.pool for own in each]))
+    pool = np.unique(np.concatenate([table.pool for table in each]))
     inside = []
     correlation = np.zeros((len(pool), len(pool)))
-    for own in each:
-        places = np.searchsorted(pool, own.pool)
-        inside.append(np.zeros((len(own.inside), len(pool)), dtype=bool))
-        inside[-1][:, places] = own.inside
-        correlation[np.ix_(places, places)] = own.correlation
+    for averaged in each:
+        places = np.searchsorted(pool, averaged.pool)
+        inside.append(np.zeros((len(averaged.inside), len(pool)), dtype=bool))
+        inside[-1][:, places] = averaged.inside
+        correlation[np.ix_(places, places)] = averaged.correlation
     # The imputations take the place of the batches, so the Monte Carlo errors include their noise.
-    params = [own.estimates.posterior.coefficients for own in each]
-    estimates = pool_estimates([own.estimates for own in each], family)
+    params = [table.estimates.posterior.coefficients for table in each]
+    estimates = pool_estimates([table.estimates for table in each], family)
     return replace(
         each[0],
         estimates=replace(
             estimates, uncertainty=replace(estimates.uncertainty, df=None, rubin=None)
         ),
-        chances=np.array([own.chances.mean(axis=0) for own in each]),
+        chances=np.array([table.chances.mean(axis=0) for table in each]),
         errors=np.std(params, axis=0, ddof=1) / np.sqrt(len(each)),
         pool=pool,
         inside=np.vstack(inside),
         correlation=correlation,
-        new_groups=mean_of([own.new_groups for own in each]),
+        new_groups=mean_of([table.new_groups for table in each]),
     )

@@ -26,8 +26,8 @@ def state_with_candidates(
     """Return the fit as a state in which every term is a candidate under the default prior."""
     lasso: dict[str, Any] = dict.fromkeys(["shrinkage", "r", "s", "r_prior", "s_prior"])
     options = replace(options.for_refit(), reml=False, priors=replace(options.priors, **lasso))
-    own = (u for u in options.updaters if factor_of(u) in ("precision", "dispersion"))
-    options = replace(options, updaters=tuple(own))
+    kept_updaters = (u for u in options.updaters if factor_of(u) in ("precision", "dispersion"))
+    options = replace(options, updaters=tuple(kept_updaters))
     basis = build_basis(design, None, options.whole_terms, options.keeps_margins, True)
     state, updaters = state_at(design, options, basis, fit.values)
     # The change of basis leaves rounding errors in terms that are only there for their children.
@@ -47,10 +47,10 @@ def extra_penalties(state: State, updaters: Updaters, options: Options) -> Array
     It is `_CERTAIN` for a term that they ban, and minus that for one that they leave unpenalized.
     `state` and `updaters` are from `state_with_candidates`.
     """
-    own: dict[str, Any] = user_defined(options.updaters, "shrinkage", "shape")
-    if not own:
+    user_updaters: dict[str, Any] = user_defined(options.updaters, "shrinkage", "shape")
+    if not user_updaters:
         return np.zeros(state.problem.terms.count)
-    updaters = replace(updaters, **own)
+    updaters = replace(updaters, **user_updaters)
     theirs = update_prior(state, updaters)
     penalties = relative_penalties(theirs, updaters) * default_penalties(theirs)
     extra = np.minimum(penalties - default_penalties(state), _CERTAIN)

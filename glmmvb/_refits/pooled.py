@@ -104,10 +104,10 @@ def _ridge(
         exog = np.hstack([exog[:, ~penalized], square.T])
         free = np.count_nonzero(~penalized)
         beta, rows = _ridge(rows, exog, np.arange(exog.shape[1]) >= free, offset, folds, unit)
-        found = np.empty(len(penalized))
-        found[~penalized] = beta[:free]
-        found[penalized] = rotation @ beta[free:]
-        return found, rows
+        coefficients = np.empty(len(penalized))
+        coefficients[~penalized] = beta[:free]
+        coefficients[penalized] = rotation @ beta[free:]
+        return coefficients, rows
     beta = np.zeros(exog.shape[1])
     eta = offset
     subset = Subset.of(exog)
@@ -130,16 +130,18 @@ def _best_penalty(
 ) -> float:
     """Return the one of `_PENALTIES` with the highest held-out likelihood."""
     held = [folds == fold for fold in np.unique(folds)]
-    training = [replace(rows, y=rows.y[~own], weights=rows.weights[~own]) for own in held]
-    subsets = [Subset.of(exog[~own]) for own in held]
+    training = [
+        replace(rows, y=rows.y[~is_held], weights=rows.weights[~is_held]) for is_held in held
+    ]
+    subsets = [Subset.of(exog[~is_held]) for is_held in held]
     betas = np.zeros((len(held), exog.shape[1]))
     scores = []
     eta = np.empty(len(exog))
     for penalty in _PENALTIES:
         ridge = np.full(exog.shape[1], penalty * information)
-        for own, rest, subset, beta in zip(held, training, subsets, betas):
-            beta[:] = fit_glm(rest, offset[~own], subset, ridge, unit, _TOL, beta)[0]
-            eta[own] = offset[own] + (exog @ beta)[own]
+        for in_fold, rest, subset, beta in zip(held, training, subsets, betas):
+            beta[:] = fit_glm(rest, offset[~in_fold], subset, ridge, unit, _TOL, beta)[0]
+            eta[in_fold] = offset[in_fold] + (exog @ beta)[in_fold]
         score = rows.weights @ rows.density.log_density(rows.y, eta)[0]
         scores.append(np.nan_to_num(score, nan=-np.inf))
     return float(_PENALTIES[np.argmax(scores)])

@@ -196,10 +196,10 @@ class _Profile:
                 return self._at(state, state.coefficients + length * change, nuisance)
 
             before = _height(state)
-            found = backtrack(trial_at, lambda trial, _: _height(trial) > before, _SHORTEST)
-            if found is None:
+            accepted = backtrack(trial_at, lambda trial, _: _height(trial) > before, _SHORTEST)
+            if accepted is None:
                 break
-            state = found[0]
+            state = accepted[0]
         return state
 
 
@@ -218,7 +218,7 @@ def _newton_step(state: State, target: _Target | None) -> tuple[Array, Array, fl
     solved = np.linalg.solve(
         definite(information[:k, :k]), np.c_[gradient[:k], information[:k, k:]]
     )
-    own = solved[:, 0]
+    at_fixed_variances = solved[:, 0]
     response = solved[:, 1:]
     reduced_gradient = gradient[k:] - gradient[:k] @ response
     curvature = information[k:, k:] - information[k:, :k] @ response
@@ -232,5 +232,9 @@ def _newton_step(state: State, target: _Target | None) -> tuple[Array, Array, fl
             curvature = curvature + reduced_gradient @ back * bend / target.value(state.nuisance)
     move = free @ bounded_step(free.T @ curvature @ free, reduced_gradient @ free, RADIUS)
     change = np.zeros(len(state.coefficients))
-    change[state.active] = own - response @ move
-    return change, move, gradient[:k] @ own / 2 + move @ (reduced_gradient - curvature @ move / 2)
+    change[state.active] = at_fixed_variances - response @ move
+    return (
+        change,
+        move,
+        gradient[:k] @ at_fixed_variances / 2 + move @ (reduced_gradient - curvature @ move / 2),
+    )

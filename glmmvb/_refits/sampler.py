@@ -176,13 +176,13 @@ class Sampler:
         enters = self.inside[term] = not self.inside[term]
         for j in range(self._bounds[term], self._bounds[term + 1]):
             new = 0.0
-            own = self.score.item(j)
+            score = self.score.item(j)
             if enters:
                 variance = 2 * self._gain.item(self.size.item(term), j)
-                new = own * variance + self.rng.standard_normal() * variance**0.5
+                new = score * variance + self.rng.standard_normal() * variance**0.5
             blas.daxpy(model.information[j], self.score, len(self.score), self.beta.item(j) - new)
             self.beta[j] = new
-            self.score[j] = own
+            self.score[j] = score
 
     def _move(self, model: Expansion, old: int, uniform: float) -> int:
         """Take one effect out and give it to any free term, which lets correlated ones trade."""
@@ -231,7 +231,7 @@ def squared_correlations(information: Array) -> Array:
 
 
 def _information_and_score(state: State, subset: Subset, inflation: float) -> tuple[Array, Array]:
-    """Return both for these columns, with the part that the rows give divided by `inflation`.
+    """Return the columns' information and score, with the rows' part divided by `inflation`.
 
     Each is a sum over the rows and the random effects of the `WorkingModel`. The effects' part
     stays whole, since their variance has adapted to any misfit of the rows.
@@ -268,9 +268,9 @@ class LocalModel:
         free = slice(self.free)
         rest = slice(self.free, None)
         self.root = inverse_cholesky(definite(information[free, free]))
-        self.own = self.root.T @ linear[free]
+        self.free_mean = self.root.T @ linear[free]
         self.shared = self.root.T @ information[free, rest]
-        linear = linear[rest] - self.own @ self.shared
+        linear = linear[rest] - self.free_mean @ self.shared
         information = information[rest, rest] - self.shared.T @ self.shared
         linear = linear * units
         information = information * np.outer(units, units)
@@ -278,33 +278,33 @@ class LocalModel:
 
         self.rotations = []
         for term in np.flatnonzero(np.bincount(owner[rest]) > 1):
-            own = slice(*np.searchsorted(owner[rest], [term, term + 1]))
-            vectors = np.linalg.eigh(information[own, own])[1]
-            information[own] = vectors.T @ information[own]
-            information[:, own] = information[:, own] @ vectors
-            linear[own] = linear[own] @ vectors
-            self.rotations.append((own, vectors))
+            in_term = slice(*np.searchsorted(owner[rest], [term, term + 1]))
+            vectors = np.linalg.eigh(information[in_term, in_term])[1]
+            information[in_term] = vectors.T @ information[in_term]
+            information[:, in_term] = information[:, in_term] @ vectors
+            linear[in_term] = linear[in_term] @ vectors
+            self.rotations.append((in_term, vectors))
         np.fill_diagonal(information, np.maximum(information.diagonal(), 0))
         self.expansion = Expansion(linear, information)
 
     def to_sampler(self, beta: Array) -> Array:
         """Return the penalized part of the coefficients, in the sampler's basis."""
         beta = beta[self.free :] / self.units
-        for own, vectors in self.rotations:
-            beta[own] = beta[own] @ vectors
+        for in_term, vectors in self.rotations:
+            beta[in_term] = beta[in_term] @ vectors
         return beta
 
     def completed(self, draws: Array, rng: np.random.Generator) -> Array:
         """Turn the sampler's draws into coefficients of all columns, by drawing the unpenalized
         ones given them.
         """
-        for own, vectors in self.rotations:
-            draws[:, own] = draws[:, own] @ vectors.T
+        for in_term, vectors in self.rotations:
+            draws[:, in_term] = draws[:, in_term] @ vectors.T
         draws *= self.units
         # In pairs of opposite signs, the noise leaves the mean as it is.
         noise = rng.standard_normal((len(draws) // 2, self.free))
         noise = np.vstack([noise, -noise])
-        return np.hstack([(self.own - draws @ self.shared.T + noise) @ self.root.T, draws])
+        return np.hstack([(self.free_mean - draws @ self.shared.T + noise) @ self.root.T, draws])
 
 
 # --------------------------------------------------------------------------------------------------
@@ -362,10 +362,10 @@ def _pool(state: State, further: Array) -> Array:
     if terms.df[~kept].sum() <= _POOL:
         return np.ones(terms.count, dtype=bool)
     statistic = terms.total(marginal_statistics(state))
-    own = with_best(kept | further, statistic, terms.df, _POOL, terms.df) & ~further
+    promising = with_best(kept | further, statistic, terms.df, _POOL, terms.df) & ~further
     if further.any():
-        own |= with_best(~further, statistic, terms.df, _POOL, terms.df) & further
-    return terms.closure(own)
+        promising |= with_best(~further, statistic, terms.df, _POOL, terms.df) & further
+    return terms.closure(promising)
 
 
 class Chain:
@@ -399,9 +399,11 @@ class Chain:
         self.local = self._expand()
         self.last = state.coefficients[self.columns]
         # Group means have far larger errors, which would leave no small size for other effects.
-        own = ~further[self.pool][owner]
+        is_original = ~further[self.pool][owner]
         information = self.local.expansion.information
-        error = typical_error(information[np.ix_(own, own)] if own.any() else information)
+        error = typical_error(
+            information[np.ix_(is_original, is_original)] if is_original.any() else information
+        )
         self.kind = further.astype(int)
         others = np.bincount(self.kind[~chosen], minlength=self.kind.max() + 1)
         self.sampler = Sampler(
@@ -437,13 +439,13 @@ class Chain:
         self.last = draws[-1]
         return draws, inside, chances
 
-    def check_draw(self, own: Updater) -> None:
+    def check_draw(self, updater: Updater) -> None:
         """Refuse a q(β) of the user's that leaves the maximum likelihood fit of the last draw.
 
         The sampler cannot call it, and so would not obey its restriction.
         """
         state = fit_given_terms(self.at(self.last), self.updaters, _TO_THE_MAXIMUM).state
-        if length_of_update(state, replace(self.updaters, coefficients=own)) > NOTABLE:
+        if length_of_update(state, replace(self.updaters, coefficients=updater)) > NOTABLE:
             raise ValueError(
                 "average() draws the coefficients without restriction, but the updater of q(β) "
                 "restricts them. Use bootstrap()."

@@ -175,7 +175,7 @@ class BayesAdaptiveLassoGLMMResults(
 
     @property
     def tvalues(self) -> pd.Series:
-        """Those estimates over their errors; NaN where dropped."""
+        """The estimates of `tidy` over their standard errors; NaN where dropped."""
         return self._tests("z")
 
     @property

@@ -389,13 +389,13 @@ def backtrack_proposal(state: State, proposal: Array, updaters: Updaters) -> Arr
 
     first = min(1, _FARTHEST / float(step_size))
     shortest = first * _SHORTEST
-    found = backtrack(
+    accepted = backtrack(
         bound_at,
         lambda bound, length: length <= shortest or bound_at(length / 2) < bound,
         shortest,
         first,
     )
-    bound, best = found or (-np.inf, 0.0)
+    bound, best = accepted or (-np.inf, 0.0)
     # Under heavy tails an effect can be far larger, with no curvature to lead the loop there.
     while first <= best < 1 and (trial_bound := bound_at(min(2 * best, 1))) > bound:
         best = min(2 * best, 1)

@@ -50,7 +50,7 @@ _LEAST_UNEXPLAINED = 1e-3  # of a variance; the quadratic model may let a term e
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The figures of the module's formula, and what they were computed from."""
+    """The figures of the formula above, and what they were computed from."""
 
     statistic: Array  # NaN for a term outside the expansion
     rank: Array
@@ -114,8 +114,8 @@ class Evidence:
 
     def set_test(self, term: int, likelihood_ratio: float, null_distribution: "Evidence") -> None:
         """Give a term its exact likelihood ratio, and its null distribution from another fit."""
-        for own, given in zip(self._null_figures(), null_distribution._null_figures()):  # noqa: SLF001
-            own[term] = given[term]
+        for figures, given in zip(self._null_figures(), null_distribution._null_figures()):  # noqa: SLF001
+            figures[term] = given[term]
         self.statistic[term] = self.df_resid[term] * np.expm1(likelihood_ratio / self.size[term])
 
 
@@ -146,11 +146,11 @@ def robust_evidence(working: WorkingModel, quadratic: Quadratic) -> Evidence:
     for a dropped one with the score's chi-squared S. For a balanced normal model both are exact.
     """
     problem = working.problem
-    found = model_based_evidence(working, quadratic)
-    efficient = found.efficient
-    present = found.present
+    evidence = model_based_evidence(working, quadratic)
+    efficient = evidence.efficient
+    present = evidence.present
     if not len(present):
-        return found
+        return evidence
     scores = Scores(working, quadratic.columns, efficient)
     expansion = Absorbed(
         scores.absorbed, lambda: problem.columns.subset(quadratic.columns).rows(slice(None))
@@ -165,25 +165,25 @@ def robust_evidence(working: WorkingModel, quadratic: Quadratic) -> Evidence:
     df_resid = np.maximum((1 - df_fraction) * size, 1)
     explained = np.where(efficient.active, 0, efficient.statistic / size)
     unexplained = np.maximum(1 - explained, _LEAST_UNEXPLAINED)
-    misfit = design_effects(scores, clusters_of(problem), 1 - unexplained, found.part[present])
+    misfit = design_effects(scores, clusters_of(problem), 1 - unexplained, evidence.part[present])
 
-    found.size[present] = size
-    found.df_resid[present] = df_resid
+    evidence.size[present] = size
+    evidence.df_resid[present] = df_resid
     # The variances may also follow a coefficient, as those of a logistic model with slopes do.
     # For a dropped term a part of that, 2 S / size, is what the term explains.
     shared = np.maximum(_shared_information(working, quadratic, efficient) - 2 * explained, 0)
     left = np.where(
         efficient.active, 1 + shared, np.maximum(unexplained - shared, _LEAST_UNEXPLAINED)
     )
-    found.statistic[present] *= df_resid / size / left
-    places = np.full(len(found.rank), -1)  # of each term in the expansion
+    evidence.statistic[present] *= df_resid / size / left
+    places = np.full(len(evidence.rank), -1)  # of each term in the expansion
     places[present] = np.arange(len(present))
     factors: dict[str, Any] = {
         name: Ratios(*(part[places] for part in getattr(misfit, name)[:2]))
         for name in ("variance", "dependence", "own_dependence")
     }
     weight = misfit.within_weight[places]
-    return replace(found, scores=scores, misfit=misfit, within_weight=weight, **factors)
+    return replace(evidence, scores=scores, misfit=misfit, within_weight=weight, **factors)
 
 
 def _shared_information(
@@ -192,9 +192,9 @@ def _shared_information(
     """Return the fraction of each term's information that is lost by estimating Q and φ."""
     k = len(quadratic.columns)
     cross = quadratic.information[:k, k:]
-    own = quadratic.information[k:, k:]
+    nuisance = quadratic.information[k:, k:]
     through_active = efficient.active_basis.T @ cross
-    root = nuisance_root(own - through_active.T @ through_active, working.integral.scales)[0]
+    root = nuisance_root(nuisance - through_active.T @ through_active, working.integral.scales)[0]
     return ((efficient.direction.T @ cross @ root) ** 2).sum(axis=1)
 
 
@@ -285,13 +285,13 @@ class TermTests:
         efficient = self.evidence.efficient
         present = self.evidence.present
         known = np.isin(terms, present)
-        found = np.zeros(len(terms))
+        sizes = np.zeros(len(terms))
         if known.any():
             places = np.searchsorted(present, terms[known])
             steps = efficient.direction[:, places] * np.sqrt(efficient.statistic[places])
             moves = self.state.problem.columns.subset(self.quadratic.columns).times(steps)
-            found[known] = self.state.problem.largest_move(moves)
-        return found
+            sizes[known] = self.state.problem.largest_move(moves)
+        return sizes
 
     def penalty_factor(self) -> Array:
         """Return the factor on each E[λ] at which the lasso's threshold is the rule's critical

@@ -252,11 +252,11 @@ def _signed_roots(tests: TermTests) -> tuple[Array, Array]:
     sizes[columns] = efficient.basis.diagonal()
     estimates[tested] = efficient.direction[tested, efficient.owner[tested]]
     for term in np.flatnonzero(efficient.total(np.ones(len(columns))) > 1):
-        own = np.flatnonzero(efficient.owner == term)
-        axes, errors, _ = np.linalg.svd(efficient.basis[np.ix_(own, own)])
+        in_term = np.flatnonzero(efficient.owner == term)
+        axes, errors, _ = np.linalg.svd(efficient.basis[np.ix_(in_term, in_term)])
         known = errors > 1e-8 * errors[0]
-        sizes[columns[own]] = errors.mean()
-        estimates[own] = axes[:, known] @ (estimates[own] @ axes[:, known] / errors[known])
+        sizes[columns[in_term]] = errors.mean()
+        estimates[in_term] = axes[:, known] @ (estimates[in_term] @ axes[:, known] / errors[known])
     z[columns] = estimates
     owner = problem.reported + 1
     squares = np.maximum(np.bincount(owner, z**2), 1e-300)
@@ -276,7 +276,7 @@ def pooled_tests(each: Sequence[TermTests]) -> TermTests:
 
     def moments(values: Array) -> Array:
         squares = values.mean(axis=0) ** 2, (between_root(values) ** 2).sum(axis=1)
-        statistic, between = (np.bincount(owner, own)[1:] for own in squares)
+        statistic, between = (np.bincount(owner, by_column)[1:] for by_column in squares)
         return np.array([statistic, between / np.maximum(rank, 1)])
 
     scaled = moments(z * errors / np.sqrt((errors**2).mean(axis=0)))

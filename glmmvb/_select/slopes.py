@@ -48,7 +48,7 @@ class SlopeNullDistribution:
     The two are joined at equal tail probabilities for a single variance.
     """
 
-    own: int  # variances and covariances, each of which ends on its boundary half the time
+    n_variances: int  # variances and covariances, each of which ends on its boundary half the time
     shared: int  # covariances with the other effects, which do not
     n_tests: int  # the ways in which the slope is tested, which share the level
     df: float  # of the groups' slopes
@@ -57,7 +57,9 @@ class SlopeNullDistribution:
 
     def threshold(self, level: float) -> float:
         """Return the likelihood ratio at which the p-value is `level`."""
-        many = _mixture_quantile(self.own, self.shared, max(level / self.n_tests, _LEAST_LEVEL))
+        many = _mixture_quantile(
+            self.n_variances, self.shared, max(level / self.n_tests, _LEAST_LEVEL)
+        )
         df = max(self.df, 1.0)
         tail = max(special.chdtrc(1, many) / 2, _LEAST_LEVEL)
         m = df + self.means
@@ -73,24 +75,26 @@ class SlopeNullDistribution:
         spread = optimize.brentq(lambda t: t - 1 - np.log(t) - ratio / m, 1, 4 + 2 * ratio / m)
         tail = special.chdtrc(df, m * spread / self.design_effect)
         many = max(special.chdtri(1, min(2 * tail, 1.0)), _NO_SPREAD)
-        return min(self.n_tests * max(_mixture_tail(self.own, self.shared, many), tail), 1.0)
+        return min(
+            self.n_tests * max(_mixture_tail(self.n_variances, self.shared, many), tail), 1.0
+        )
 
 
-def _mixture_tail(own: int, shared: int, ratio: float) -> float:
-    free = np.arange(own + 1)
-    weights = special.binom(own, free) / 2.0**own
+def _mixture_tail(n_variances: int, shared: int, ratio: float) -> float:
+    free = np.arange(n_variances + 1)
+    weights = special.binom(n_variances, free) / 2.0**n_variances
     return float(weights @ special.chdtrc(np.maximum(shared + free, 1e-12), ratio))
 
 
 @lru_cache
-def _mixture_quantile(own: int, shared: int, level: float) -> float:
+def _mixture_quantile(n_variances: int, shared: int, level: float) -> float:
     def excess(ratio: float) -> float:
-        return _mixture_tail(own, shared, ratio) - level
+        return _mixture_tail(n_variances, shared, ratio) - level
 
     low = 1e-6  # the ratio is 0 at least half the time, so a higher level asks for no more
     if excess(low) < 0:
         return low
-    return optimize.brentq(excess, low, special.chdtri(shared + own, level) + 1)
+    return optimize.brentq(excess, low, special.chdtri(shared + n_variances, level) + 1)
 
 
 def varies_within(codes: Array, values: Array) -> Array:
@@ -158,7 +162,7 @@ def _of_scores(score: Array, information: Array, has_mean: Array) -> Screen:
     return Screen(np.max(gains, axis=0) - gains[0], _VARIANCES[best] * noise, spread, df - 1)
 
 
-def design_effect(state: State, codes: Array, own: Array, others: Screen) -> float:
+def design_effect(state: State, codes: Array, slope_columns: Array, others: Screen) -> float:
     """Return how much noisier the groups' slopes are than the model says, in a fit with them.
 
     Their own spread cannot tell, since it is what is tested. But unequal variances show in the
@@ -167,9 +171,9 @@ def design_effect(state: State, codes: Array, own: Array, others: Screen) -> flo
     integral = state.integral
     frequency = state.problem.frequency
     sizes = np.bincount(codes, integral.curvature)[:, None] + 1e-300
-    means = group_sums(codes, len(sizes), own, integral.curvature) / sizes
+    means = group_sums(codes, len(sizes), slope_columns, integral.curvature) / sizes
     rows = state.problem.structure_at(integral.point).rows
-    centered = rows.whiten(own - means[codes])
+    centered = rows.whiten(slope_columns - means[codes])
     score = rows.color(integral.score, transposed=True)
     weights = (centered**2 / np.maximum(integral.curvature @ centered**2, 1e-300)).sum(axis=1)
     # What the random effects take from a residual is made up for by their posterior variance.
@@ -250,15 +254,15 @@ class SlopeSearch(Stepwise):
         state = self.current.state
         level = self._level(self.kept)
         for factor in range(len(self.design.groupings)):
-            owner, found = self._screened(state, factor, ~self.kept)
+            owner, screened = self._screened(state, factor, ~self.kept)
             for s in np.unique(owner):
-                own = owner == s
-                self.variances[s] = found.variance[own].mean()
-                self.df[s] = found.df[own].sum()
+                is_slope = owner == s
+                self.variances[s] = screened.variance[is_slope].mean()
+                self.df[s] = screened.df[is_slope].sum()
                 self._record(
                     s,
-                    found.ratio[own].sum(),
-                    self._null_distribution(s, int(own.sum()), 0, 1),
+                    screened.ratio[is_slope].sum(),
+                    self._null_distribution(s, int(is_slope.sum()), 0, 1),
                     level,
                 )
         return self.figures["statistic"] / self.figures["threshold"]
@@ -291,18 +295,18 @@ class SlopeSearch(Stepwise):
         # A correlated slope does not depend on its column's origin.
         shared = np.bincount(grouping.blocks)[np.array(grouping.blocks)[pairs[:, 1]]] > 1
         values = values - shared * values.mean(axis=0)
-        found = screen(state, grouping.codes, values, np.array(list(map(bool, has_mean))))
-        return pairs[:, 0], found
+        screened = screen(state, grouping.codes, values, np.array(list(map(bool, has_mean))))
+        return pairs[:, 0], screened
 
     def _level(self, beside: Array) -> float:
         count = max(int(self.possible.sum()), 1)
         return slope_level(self.current.state, self.rule, int(beside.sum()), count)
 
     def _null_distribution(
-        self, s: int, own: int, shared: int, n_tests: int
+        self, s: int, n_variances: int, shared: int, n_tests: int
     ) -> SlopeNullDistribution:
         means = len(self.slopes[s].columns) * bool(self.slopes[s].fixed)
-        return SlopeNullDistribution(own, shared, n_tests, self.df[s], means)
+        return SlopeNullDistribution(n_variances, shared, n_tests, self.df[s], means)
 
     def _record(
         self, s: int, ratio: float, null_distribution: SlopeNullDistribution, level: float
@@ -343,7 +347,7 @@ class SlopeSearch(Stepwise):
         null = self.fitter.fit(smaller, larger, near)
         best = 0.0
         level = self._level(smaller)
-        for uncorrelated, (own, shared) in tests.items():
+        for uncorrelated, (n_variances, shared) in tests.items():
             if best > 1:
                 break
             if (
@@ -352,7 +356,7 @@ class SlopeSearch(Stepwise):
             ):
                 continue
             ratio = max(null.deviance - trial.deviance, 0.0)
-            null_distribution = self._null_distribution(s, own, shared, len(tests))
+            null_distribution = self._null_distribution(s, n_variances, shared, len(tests))
             if self.rule.robust and ratio > null_distribution.threshold(level):
                 others = self._screened(trial.state, slope.factor, ~larger)[1]
                 values = grouping.exog[:, slope.columns]

@@ -167,7 +167,7 @@ def assemble(
 def with_unpenalized(design: Design, labels: Labels, unpenalized: Any) -> tuple[Design, Labels]:
     """Return the model in which the terms that the user has named always stay."""
     named = find_columns(unpenalized, design.names, design.terms, "unpenalized")
-    free = tuple(sorted({*design.unpenalized, *(j for own in named.values() for j in own)}))
+    free = tuple(sorted({*design.unpenalized, *(j for columns in named.values() for j in columns)}))
     return replace(design, unpenalized=free), replace(labels, unpenalized=free)
 
 
@@ -232,9 +232,9 @@ class _Partners:
         self.marks = times(design.exog.T, self.probe)
 
     def __call__(self, name: str, values: Array) -> tuple[int, ...]:
-        found = self.named.get(plain_name(name))
-        if found is not None:
-            return found
+        partners = self.named.get(plain_name(name))
+        if partners is not None:
+            return partners
         gaps = np.abs(self.marks[:, None] - self.probe @ values)
         same = gaps <= _SAME * (np.abs(self.probe) @ np.abs(values))
         return tuple(np.unique(same.argmax(axis=0)[same.any(axis=0)]).tolist())

@@ -96,12 +96,12 @@ def from_columns(columns: list[Values], family: Family) -> tuple[list[Values], F
 
 def new_fields(labels: Labels, data: Any, index: pd.Index, given: Any) -> dict[str, Array]:
     """Return the fields that were `given`, or that the table has. Few predictions need them."""
-    found = {}
+    fields = {}
     for name in labels.fields.keys() - {"strata"} | check_names(given).keys() - {"strata"}:
         parts = _columns(labels, name, data, index, given)
         if parts:
-            found[name] = np.sum([part.data.sum(axis=1) for part in parts], axis=0)
-    return found
+            fields[name] = np.sum([part.data.sum(axis=1) for part in parts], axis=0)
+    return fields
 
 
 def new_strata(labels: Labels, data: Any, index: pd.Index, given: Any) -> Array:
@@ -157,7 +157,7 @@ def read_fields(
     `columns` names the column that each of the `given` ones is, if any.
     """
     frame = source.frame
-    found = {}
+    fields = {}
     recipes = dict[str, tuple[Recipe, ...]]()
     for name, values in given.items():
         if name in formula.fields:
@@ -165,22 +165,22 @@ def read_fields(
         column = columns[name]
         if column or np.ndim(values):
             values = frame[column] if column else frame.align(values, name)
-        found[name] = given_field(name, values, frame.index, column)
+        fields[name] = given_field(name, values, frame.index, column)
         recipes[name] = (Recipe(column, column),) if column else ()
     everywhere = np.ones(len(frame), dtype=bool)
     for name, variables in formula.fields.items():
         number = _one_number(name, variables[0], source) if name in _MAY_BE_NUMBERS else None
         if number is not None:
-            found[name] = given_field(name, number, frame.index)
+            fields[name] = given_field(name, number, frame.index)
             recipes[name] = ()
             continue
         recipes[name] = tuple(make_recipe(variable, source) for variable in variables)
         labels = {"strata": True, "event": None}.get(name, False)
-        found[name] = [
+        fields[name] = [
             recipe.evaluate(source, labels, everywhere, durations=name == "start")
             for recipe in recipes[name]
         ]
-    return found, recipes
+    return fields, recipes
 
 
 def _one_number(name: str, variable: Variable, source: Source) -> float | None:
@@ -226,7 +226,7 @@ def with_nondetects(recipe: Recipe, source: Source, rows: Rows) -> Values:
         y = np.where(is_undefined, recipe.evaluate(Source(table)).data[:, 0], y)
     data = response.data.copy()
     for name, sign in ("lower", -1), ("upper", 1):
-        for given in (as_numbers(own).data[:, 0] for own in rows.fields.get(name, ())):
+        for given in (as_numbers(values).data[:, 0] for values in rows.fields.get(name, ())):
             limit = np.where(np.isinf(given), np.nan, given)  # which no value reaches
             is_beyond = sign * (y - limit) >= -_ROUNDING * np.abs(limit)
             data[is_beyond, 0] = limit[is_beyond]

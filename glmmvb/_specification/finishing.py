@@ -66,18 +66,20 @@ def without_intercept(design: Design, labels: Labels, reader: Any) -> tuple[Desi
             f"{stand_in} the place of the intercept, so the term of {first!r} needs a reference "
             "level: remove the 0 or the -1 from the formula, or one column from exog."
         )
-    own = next(number for number, term in enumerate(design.terms) if place in term.columns)
+    intercept_term = next(
+        number for number, term in enumerate(design.terms) if place in term.columns
+    )
     terms = tuple(
         Term(
             term.name,
             _without(term.columns, place),
-            _without(term.margins, own),
-            _without(term.coding_margins, own),
+            _without(term.margins, intercept_term),
+            _without(term.coding_margins, intercept_term),
             term.curves,
-            None if term.line is None else _without([term.line], own)[0],
+            None if term.line is None else _without([term.line], intercept_term)[0],
         )
         for term in design.terms
-        if term is not design.terms[own]
+        if term is not design.terms[intercept_term]
     )
     others = np.delete(np.arange(len(design.names)), place)
     names = tuple(design.names[j] for j in others)
@@ -132,7 +134,7 @@ def with_relatedness(design: Design, labels: Labels, matrices: Any) -> tuple[Des
             )
         (fitted,) = levels[f].parts
         (spellings, matrix) = _read(table, what)
-        known = max(spellings, key=lambda own: np.count_nonzero(match(own, fitted) >= 0))
+        known = max(spellings, key=lambda places: np.count_nonzero(match(places, fitted) >= 0))
         places = match(known, fitted)
         lacking = fitted[places < 0]
         if len(lacking):
@@ -210,9 +212,9 @@ def _labels(axis: pd.Index, what: str) -> tuple[pd.Index, Array]:
 
 def _decomposed(matrix: Array, fitted: Array, others: Array, what: str) -> Relatedness:
     """Return the eigenvectors among the levels with rows, and the regression of the others."""
-    own = matrix[np.ix_(fitted, fitted)]
+    among_fitted = matrix[np.ix_(fitted, fitted)]
     slack = _NEGATIVE * matrix.diagonal().mean()
-    values, vectors = np.linalg.eigh(own)
+    values, vectors = np.linalg.eigh(among_fitted)
     lifted = not len(others) or is_definite(matrix + slack * np.eye(len(matrix)))
     if not (lifted and values[0] > -slack and values.mean() > 0):
         raise ValueError(

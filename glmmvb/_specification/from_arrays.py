@@ -147,7 +147,9 @@ def _effect_terms(
 ) -> tuple[Term, ...]:
     """Group the random effects as the fixed columns of the same names are."""
     wide = {t.name: [names[j] for j in t.columns] for t in terms if len(t.columns) > 1}
-    return _terms(effects, {name: own for name, own in wide.items() if set(own) <= set(effects)})
+    return _terms(
+        effects, {name: columns for name, columns in wide.items() if set(columns) <= set(effects)}
+    )
 
 
 def _index(n: int, *arguments: Any) -> pd.Index:
@@ -227,8 +229,10 @@ def from_arrays(
         _effect_terms(effect_names, all_names, fixed_terms) if rules else (),
     )
     for f, g in enumerate(given_design):
-        own = _effect_terms(g.names, all_names, fixed_terms) if rules else ()
-        effects[f] = FactorEffects(g.name, [factors[f]], g.exog[keep], g.names, g.blocks, own)
+        effect_terms = _effect_terms(g.names, all_names, fixed_terms) if rules else ()
+        effects[f] = FactorEffects(
+            g.name, [factors[f]], g.exog[keep], g.names, g.blocks, effect_terms
+        )
     design, labels = assemble(
         rows,
         keep,
@@ -280,8 +284,10 @@ class ArrayReader:
         rows = NewRows(index, exog, total_offset(index, self.vectors, given, []), [], [], missing)
         if mode == "zero":
             return rows
-        found = given_groups(groups, index) if groups is not None and mode == "conditional" else []
-        if found and len(found) != len(labels.levels):
+        labelled_groups = (
+            given_groups(groups, index) if groups is not None and mode == "conditional" else []
+        )
+        if labelled_groups and len(labelled_groups) != len(labels.levels):
             raise ValueError(f"groups must have a column for each of {labels.factors}.")
         if any(names != ("Intercept",) for names in labels.effects[1:]):
             raise ValueError("Slopes of several factors need a formula. Pass effects='zero'.")
@@ -289,13 +295,13 @@ class ArrayReader:
         if exog_re is not None:
             slopes = align(exog_re, index, "exog_re")
             names = labels.effects[0]
-            own = needed.effects[0]
-            slopes = _like_training(slopes, names, self.named_effects, "exog_re", own)
-            rows.exog_re[0] = slopes[:, own]
+            first_effects = needed.effects[0]
+            slopes = _like_training(slopes, names, self.named_effects, "exog_re", first_effects)
+            rows.exog_re[0] = slopes[:, first_effects]
         elif not self.intercept_only:
             raise ValueError("The model has random slopes: pass exog_re=, or effects='zero'.")
         for f in range(len(labels.levels)):
-            codes, missing = group_codes(labels, f, found[f : f + 1] or None, n)
+            codes, missing = group_codes(labels, f, labelled_groups[f : f + 1] or None, n)
             rows.codes.append(codes)
             rows.missing |= missing
         return rows
@@ -313,8 +319,8 @@ class ArrayReader:
         self, labels: Labels, data: Any, index: pd.Index, groups: Any
     ) -> list[list[Values] | None]:
         """Return each factor's labels, or None for one that the new rows do not have."""
-        found = [] if groups is None else given_groups(groups, index)
-        return [found[f : f + 1] or None for f in range(len(labels.levels))]
+        given = [] if groups is None else given_groups(groups, index)
+        return [given[f : f + 1] or None for f in range(len(labels.levels))]
 
 
 def _like_training(
@@ -327,12 +333,16 @@ def _like_training(
         wanted = list(expected) if needed is None else [expected[j] for j in needed]
         for name in (name for name in wanted if name not in labels):
             raise ValueError(f"{what} has no column {name!r}.{suggest(name, labels)}")
-        found = _matrix(data[[labels[name] for name in wanted]], what)[0]
+        reordered = _matrix(data[[labels[name] for name in wanted]], what)[0]
         if needed is None:
-            return found
+            return reordered
         places = np.ones(len(needed)), (np.arange(len(needed)), needed)
         spread = sparse.csr_array(places, (len(needed), len(expected)))
-        return sparse.csc_array(found @ spread) if sparse.issparse(found) else found @ spread
+        return (
+            sparse.csc_array(reordered @ spread)
+            if sparse.issparse(reordered)
+            else reordered @ spread
+        )
     matrix = _matrix(data, what)[0]
     if matrix.shape[1] != len(expected):
         raise ValueError(f"{what} has {matrix.shape[1]} columns, but the fit had {len(expected)}.")

@@ -91,24 +91,26 @@ class FormulaReader:
         exog = self.fixed.apply(source, needed.columns)
         rows = NewRows(frame.index, exog, offset, [], [], np.isnan(exog.sum(axis=1)))
         if self.part_offsets:
-            own = [[r.evaluate(source, labels=False) for r in part] for part in self.part_offsets]
-            rows.part_offsets = offset_table(own, n)
+            offsets_by_part = [
+                [r.evaluate(source, labels=False) for r in part] for part in self.part_offsets
+            ]
+            rows.part_offsets = offset_table(offsets_by_part, n)
             rows.missing |= np.isnan(rows.part_offsets).any(axis=1)
         for f, recipes in enumerate(self.groups if mode != "zero" else ()):
             rows.exog_re.append(_effects(self.effects[f], source, needed.effects[f]))
-            found = None
+            group_values = None
             if mode == "conditional" and f == 0 and groups is not None:
-                found = given_groups(_beside(frame, groups, "groups"), frame.index)
+                group_values = given_groups(_beside(frame, groups, "groups"), frame.index)
             elif mode == "conditional" and recipes is None:
                 raise ValueError("The groups came as an array: pass groups=, or effects='zero'.")
             elif mode == "conditional" and recipes:
                 try:
-                    found = [recipe.evaluate(source, labels=True) for recipe in recipes]
+                    group_values = [recipe.evaluate(source, labels=True) for recipe in recipes]
                 except ValueError as error:
                     raise ValueError(
                         f"{error} To predict without groups, pass effects='zero'."
                     ) from None
-            codes, missing = group_codes(labels, f, found, n)
+            codes, missing = group_codes(labels, f, group_values, n)
             rows.codes.append(codes)
             rows.missing |= missing
         rows.times = self.clock.read(source) if self.clock else None
@@ -130,7 +132,7 @@ class FormulaReader:
             return recipes and tuple(recipe.without_tables(rows) for recipe in recipes)
 
         effects = (
-            tuple(own.reduced(rows, names) for own in codings)
+            tuple(coding.reduced(rows, names) for coding in codings)
             for codings, names in zip(self.effects, remaining.effects)
         )
         return replace(
@@ -149,15 +151,17 @@ class FormulaReader:
     ) -> list[list[Values] | None]:
         """Return each factor's labels, or None for one that the new rows do not have."""
         frame = Frame(data)
-        found = []
+        group_values = []
         for recipes in self.groups:
             try:
-                found.append(recipes and [r.evaluate(Source(frame), labels=True) for r in recipes])
+                group_values.append(
+                    recipes and [r.evaluate(Source(frame), labels=True) for r in recipes]
+                )
             except ValueError:
-                found.append(None)
+                group_values.append(None)
         if groups is not None:
-            found[0] = given_groups(_beside(frame, groups, "groups"), frame.index)
-        return [part or None for part in found]
+            group_values[0] = given_groups(_beside(frame, groups, "groups"), frame.index)
+        return [part or None for part in group_values]
 
 
 def _effects(codings: tuple[coding.Coding, ...], source: Source, needed: Array) -> Array:
@@ -168,8 +172,8 @@ def _effects(codings: tuple[coding.Coding, ...], source: Source, needed: Array) 
     parts = [np.ones((len(source.frame), 0 if codings else len(needed)))]
     start = 0
     for part in codings:
-        own = needed[(needed >= start) & (needed < start + len(part.names))] - start
-        parts.append(part.apply(source, own)[:, own])
+        part_columns = needed[(needed >= start) & (needed < start + len(part.names))] - start
+        parts.append(part.apply(source, part_columns)[:, part_columns])
         start += len(part.names)
     return np.hstack(parts)
 
@@ -247,9 +251,11 @@ def from_formula(
     columns = {role: frame.column_of(v, role) for role, v in (vectors | {"groups": groups}).items()}
     named = {name: frame.column_of(values, name) for name, values in fields.items()}
     reserved = [*filter(None, [*columns.values(), *named.values()]), *further]
-    own = [name for name in SPECIALS if callable(source.environment.get(name))]
+    shadowed = [name for name in SPECIALS if callable(source.environment.get(name))]
     empty = frame.empty_columns()
-    formula = parse(text, frame.names, reserved, slopes is not None, residual, own, parts, empty)
+    formula = parse(
+        text, frame.names, reserved, slopes is not None, residual, shadowed, parts, empty
+    )
     if formula.left_out:
         warn(f"The dot leaves out {listing(formula.left_out)}, which has no value in any row.")
     formula.random[:0] = [RandomTerm(Sum(), (Variable(name, name),)) for name in further]
@@ -271,8 +277,8 @@ def from_formula(
     everywhere = np.ones(len(frame), dtype=bool)
     times = formula.response if is_survival(family) else ()
     values = {
-        v: own.evaluate(sources[v], learn_from=everywhere, durations=v in times)
-        for v, own in recipes.items()
+        v: recipe.evaluate(sources[v], learn_from=everywhere, durations=v in times)
+        for v, recipe in recipes.items()
     }
 
     labelled: list[list[Values]] = []
@@ -282,10 +288,10 @@ def from_formula(
             readers.append(None)
             labelled.append([classify("Group", frame.align(groups, "groups"), labels=True)])
         else:
-            found = tuple(make_recipe(variable, source) for variable in terms[0].groups)
-            readers.append(found)
-            labelled.append([recipe.evaluate(source, True, everywhere) for recipe in found])
-    for part in (part for own in labelled for part in own if part.levels is None):
+            group_recipes = tuple(make_recipe(variable, source) for variable in terms[0].groups)
+            readers.append(group_recipes)
+            labelled.append([recipe.evaluate(source, True, everywhere) for recipe in group_recipes])
+    for part in (part for parts in labelled for part in parts if part.levels is None):
         raise ValueError(f"The grouping factor {part.name!r} must be a single column.")
 
     given = {
@@ -300,7 +306,9 @@ def from_formula(
     rows.fields, field_recipes = read_fields(formula, source, fields, named)
     if rows.fields.keys() & {"lower", "upper"} and len(response) == 1:
         rows.response = [with_nondetects(recipes[formula.response[0]], source, rows)]
-    others = [values[v] for v in dict.fromkeys(covariates)] + [v for own in labelled for v in own]
+    others = [values[v] for v in dict.fromkeys(covariates)] + [
+        v for parts in labelled for v in parts
+    ]
     others += [as_numbers(values[v]) for v in part_offsets]
     serial = formula.serial
     if serial:
@@ -325,7 +333,7 @@ def from_formula(
         own_terms: list[Term] = []
         for term, (coded, found_terms, _) in zip(terms, built):
             start = len(blocks)
-            own_terms += [found.shifted(start, len(own_terms)) for found in found_terms]
+            own_terms += [term.shifted(start, len(own_terms)) for term in found_terms]
             blocks += [start + (0 if term.correlated else j) for j in range(len(coded.names))]
         names = tuple(name for part in codings[-1] for name in part.names)
         check(len(names))
@@ -369,7 +377,11 @@ def from_formula(
         tuple(readers),
         tuple(recipes[variable] for variable in formula.offsets),
         {role: columns[role] for role in given if role not in WEIGHTS},
-        keep_columns([fixed, *(part for own in codings for part in own)], completed, keep),
+        keep_columns(
+            [fixed, *(part for factor_codings in codings for part in factor_codings)],
+            completed,
+            keep,
+        ),
         clock,
         tuple(tuple(recipes[v] for v in part.offsets) for part in formula.parts.values()),
     )

@@ -55,7 +55,7 @@ def together(models: Sequence[Specification], gaps: Any = None) -> Specification
 
 
 def codings_of(reader: FormulaReader) -> list[Coding]:
-    return [reader.fixed, *(coding for own in reader.effects for coding in own)]
+    return [reader.fixed, *(coding for codings in reader.effects for coding in codings)]
 
 
 def recoded(
@@ -90,8 +90,10 @@ def recoded(
             blocks = [any(is_new[index] for index, _ in block) for block in coding.blocks]
             used = {index for block, new in zip(coding.blocks, blocks) if new for index, _ in block}
             values = {i: evaluate(coding.recipes[i], coding.levels[i]) for i in sorted(used)}
-            own = np.flatnonzero(np.repeat(blocks, coding.widths))
-            matrix[:, start + own] = coding.matrix(values, slice(None), n)[:, own]
+            changed_columns = np.flatnonzero(np.repeat(blocks, coding.widths))
+            matrix[:, start + changed_columns] = coding.matrix(values, slice(None), n)[
+                :, changed_columns
+            ]
             start += len(coding.names)
         matrix.flags.writeable = False
         return matrix
@@ -138,10 +140,13 @@ class Gaps:
     def frames(self) -> list[pd.DataFrame]:
         """Return the covariates of each imputation."""
         columns = (
-            {c.name: c.column(own) for c, own in zip(self.covariates, codes)}
+            {
+                c.name: c.column(covariate_codes)
+                for c, covariate_codes in zip(self.covariates, codes)
+            }
             for codes in self.completions()
         )
-        return [pd.DataFrame(own).set_axis(self.base.labels.index) for own in columns]
+        return [pd.DataFrame(table).set_axis(self.base.labels.index) for table in columns]
 
     def model(self) -> Specification:
         """Return the model of all imputations, which also completes new rows."""
@@ -149,21 +154,23 @@ class Gaps:
             model = together([self._of(codes) for codes in self.completions()], self)
         else:
             model = with_final_columns(self.base)
-        normal = NormalModel.of([own.scale for own in self.covariates], self.completions())
-        covariates = tuple(own.for_new_rows() for own in self.covariates)
+        normal = NormalModel.of(
+            [covariate.scale for covariate in self.covariates], self.completions()
+        )
+        covariates = tuple(covariate.for_new_rows() for covariate in self.covariates)
         return model._replace(reader=ImputingReader(model.reader, covariates, normal, COUNT))
 
     def _of(self, codes: Array) -> Specification:
         numbers = {}
         kept = dict(self.base.reader.kept)
         changed = set()
-        for covariate, own, given in zip(self.covariates, codes, self.codes):
+        for covariate, drawn, given in zip(self.covariates, codes, self.codes):
             if given.min() < 0:
                 changed.add(covariate.name)
                 if covariate.scale.numbers is not None:
-                    numbers[covariate.name] = covariate.scale.numbers[own]
+                    numbers[covariate.name] = covariate.scale.numbers[drawn]
                 if covariate.name in kept:
-                    kept[covariate.name] = packed(covariate.column(own))
+                    kept[covariate.name] = packed(covariate.column(drawn))
         return recoded(self.base, lambda r: not changed.isdisjoint(inputs(r)), numbers, kept)
 
     def again(self, seed: int) -> "Gaps":
@@ -177,17 +184,21 @@ class Gaps:
         rows = np.flatnonzero(~is_held)
         held = np.flatnonzero(is_held)
         design = self.base.design.take_rows(rows, lambda grouping: grouping.codes[rows])
-        for covariate, own in zip(self.covariates, self.codes):
-            if (own[rows] < 0).all():
+        for covariate, covariate_codes in zip(self.covariates, self.codes):
+            if (covariate_codes[rows] < 0).all():
                 raise ValueError(f"{covariate.name!r} is missing in all its training rows")
         training = replace(self, codes=self.codes[:, rows])
         training = replace(training, drawn=_drawn(design, self.covariates, training.codes, seed))
         completed = np.tile(self.codes, (COUNT, 1, 1))
         completed[:, :, rows] = list(training.completions())
-        scales = [own.scale for own in self.covariates]
+        scales = [covariate.scale for covariate in self.covariates]
         codes = self.codes[:, held]
-        given = {j: own.working(codes[j]) for j, own in enumerate(self.covariates)}
-        wanted = {j: np.flatnonzero(own < 0) for j, own in enumerate(codes) if (own < 0).any()}
+        given = {j: covariate.working(codes[j]) for j, covariate in enumerate(self.covariates)}
+        wanted = {
+            j: np.flatnonzero(held_codes < 0)
+            for j, held_codes in enumerate(codes)
+            if (held_codes < 0).any()
+        }
         normal = NormalModel.of(scales, training.completions())
         for j, draws in zip(wanted, normal.draws(scales, given, wanted, COUNT)):
             completed[:, j, held[wanted[j]]] = list(map(scales[j].pick, *draws))
@@ -195,11 +206,13 @@ class Gaps:
 
 
 def _drawn(design: Design, covariates: Sequence[Covariate], codes: Array, seed: int) -> Array:
-    scales = [own.scale for own in covariates]
-    factors = [own.factor for own in covariates]
+    scales = [covariate.scale for covariate in covariates]
+    factors = [covariate.factor for covariate in covariates]
     is_gap = codes < 0
     rng = np.random.default_rng(seed)
-    return np.array([own[is_gap] for own in impute(design, scales, codes, factors, COUNT, rng)])
+    return np.array(
+        [completed[is_gap] for completed in impute(design, scales, codes, factors, COUNT, rng)]
+    )
 
 
 def with_imputations(source: Source, read: Callable[[Source], Specification]) -> Specification:
@@ -219,19 +232,22 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
         raise conflict(IMPUTE, FREQUENCIES)
     fitted = np.delete(np.arange(len(source.frame)), list(pilot.labels.left_out))
     groups = _groups(pilot, source, fitted)
-    found = [coded(source[own.name], own, groups, fitted) for own in _usable(pilot, source, values)]
-    varying = [own for own in found if len(own[2]) > 1]
-    width = sum(own[0].scale.width for own in varying)
+    usable = [
+        coded(source[variable.name], variable, groups, fitted)
+        for variable in _usable(pilot, source, values)
+    ]
+    varying = [entry for entry in usable if len(entry[2]) > 1]
+    width = sum(entry[0].scale.width for entry in varying)
     if width > MAX_COLUMNS:
         raise ValueError(f"missing='impute' takes up to {MAX_COLUMNS:,} columns, not {width:,}.")
-    covariates = tuple(own[0] for own in varying)
-    codes = np.array([own[1] for own in varying], dtype=np.int32).reshape(-1, len(fitted))
+    covariates = tuple(entry[0] for entry in varying)
+    codes = np.array([entry[1] for entry in varying], dtype=np.int32).reshape(-1, len(fitted))
     has_gaps = bool((codes < 0).any())
     drawn = _drawn(pilot.design, covariates, codes, 0) if has_gaps else np.zeros((1, 0), int)
     gaps = Gaps(pilot, covariates, codes, drawn)
 
-    first = dict(zip((own.name for own in covariates), next(iter(gaps.completions()))))
-    donors = {covariate.name: rows[first.get(covariate.name, 0)] for covariate, _, rows in found}
+    first = dict(zip((covariate.name for covariate in covariates), next(iter(gaps.completions()))))
+    donors = {covariate.name: rows[first.get(covariate.name, 0)] for covariate, _, rows in usable}
 
     def completed(name: str) -> Array | None:
         rows = provisional(name)
@@ -247,7 +263,7 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
 
 def _groups(model: Specification, source: Source, fitted: Array) -> list[Array]:
     """Return each factor's level in all rows of the table; -1 where that is not known."""
-    found = []
+    groups = []
     labels = model.labels
     for grouping, recipes, levels in zip(
         model.design.groupings, model.reader.groups, labels.levels
@@ -256,38 +272,40 @@ def _groups(model: Specification, source: Source, fitted: Array) -> list[Array]:
         if recipes and labels.left_out and all(recipe.column for recipe in recipes):
             codes = levels.find([recipe.evaluate(source, True) for recipe in recipes])
         codes[fitted] = grouping.codes
-        found.append(np.where(codes < grouping.n_levels, codes, -1))
-    return found
+        groups.append(np.where(codes < grouping.n_levels, codes, -1))
+    return groups
 
 
 def _usable(model: Specification, source: Source, read: Callable[[str], Any]) -> list[Values]:
     """Return the columns that the terms are made from. A number that the formula makes a factor of
     is read as one.
     """
-    found: dict[str, Values] = {}
+    usable: dict[str, Values] = {}
     for coding in codings_of(model.reader):
         for recipe, levels in zip(coding.recipes, coding.levels):
             for name in inputs(recipe):
-                values = found.get(name) or read(name)
+                values = usable.get(name) or read(name)
                 if values is None:
                     continue
                 if levels and values.levels is None and inputs(recipe) == [name]:
                     labels = read_codes(name, source[name], True)
                     if labels and len(np.unique(labels.data[~labels.missing])) <= len(levels[0]):
                         values = labels
-                kinds = [kind for own, kind in recipe.columns.values() if own == name]
+                kinds = [kind for column, kind in recipe.columns.values() if column == name]
                 if values.declared and ("numbers" in kinds or (recipe.column and not levels)):
                     classify(name, source[name])  # which refuses text that is nearly numbers
-                found[name] = values
-    return list(found.values())
+                usable[name] = values
+    return list(usable.values())
 
 
 def _check_terms(model: Specification, filled: Source, read: Callable[[str], Any]) -> None:
     """Refuse an expression that cannot be computed from imputed columns."""
-    pairs = (pair for own in codings_of(model.reader) for pair in zip(own.recipes, own.levels))
+    pairs = (
+        pair for coding in codings_of(model.reader) for pair in zip(coding.recipes, coding.levels)
+    )
     for recipe, levels in pairs:
         columns = (read(name) for name in inputs(recipe) if recipe.code)
-        gaps = [own for own in columns if own is not None and own.missing.any()]
+        gaps = [column for column in columns if column is not None and column.missing.any()]
         if not gaps:
             continue
         nodes = ast.walk(ast.parse(str(recipe.code)))
@@ -296,7 +314,7 @@ def _check_terms(model: Specification, filled: Source, read: Callable[[str], Any
             how = "looks for its gaps" if looks else "depends on its other rows"
             raise conflict(IMPUTE, READS_GAPS, column=gaps[0].name, term=recipe.name, how=how)
         undefined = recipe.evaluate(filled, levels is not None).undefined
-        if undefined is not None and any((undefined & own.missing).any() for own in gaps):
+        if undefined is not None and any((undefined & column.missing).any() for column in gaps):
             raise undefined_error(recipe.name)
 
 
@@ -358,7 +376,7 @@ def of_given_tables(
         _check(first, model, number, frame.index)
         pairs = zip(first.design.groupings, model.design.groupings)
         design = replace(
-            model.design, groupings=tuple(replace(g, exog=own.exog) for g, own in pairs)
+            model.design, groupings=tuple(replace(g, exog=other.exog) for g, other in pairs)
         )
         models.append(recoded(first.with_designs([design]), _has_learnt, {}, model.reader.kept))
     return together(models)
@@ -374,13 +392,13 @@ def _check(first: Specification, model: Specification, number: int, index: pd.In
     theirs = model.labels
     for row in sorted(set(ours.left_out).symmetric_difference(theirs.left_out))[:1]:
         raise _unlike(number, f"row {index.tolist()[row]!r} misses a value in only one of them")
-    names = [(*own.columns, *sum(own.effects, ())) for own in (ours, theirs)]
+    names = [(*labels.columns, *sum(labels.effects, ())) for labels in (ours, theirs)]
     if names[0] != names[1]:
         odd = set(names[0]).symmetric_difference(names[1]) or {a for a, b in zip(*names) if a != b}
         raise _unlike(number, f"the two give other levels or types to {listing(sorted(odd), 4)}")
     levels = [
-        (own.success, None if own.categories is None else list(own.categories))
-        for own in (ours, theirs)
+        (labels.success, None if labels.categories is None else list(labels.categories))
+        for labels in (ours, theirs)
     ]
     if levels[0] != levels[1]:
         raise _unlike(number, f"{ours.response!r} has other levels")
@@ -394,11 +412,11 @@ def _fixed(model: Specification) -> dict[str, Array]:
     """Return what no imputation may change."""
     design = model.design
     labels = model.labels
-    found = {
+    fixed = {
         f"group of {g.name!r}": levels.labels().to_numpy()[g.codes]
         for g, levels in zip(design.groupings, labels.levels)
     }
-    found["frequency weight"] = design.frequency
+    fixed["frequency weight"] = design.frequency
     if "event" in design.fields:
-        found |= {"survival time": design.y, **design.fields}
-    return found | ({"time": design.series.times} if design.series else {})
+        fixed |= {"survival time": design.y, **design.fields}
+    return fixed | ({"time": design.series.times} if design.series else {})

@@ -45,7 +45,7 @@ class Covariate:
         return unpacked(self.values).iloc[codes].reset_index(drop=True)
 
     def for_new_rows(self) -> "Covariate":
-        """Return it without the measurements of single rows."""
+        """Return the covariate without the measurements of single rows."""
         numbers = self.scale.numbers
         if numbers is None or len(numbers) <= _DISCRETE:
             return self
@@ -54,13 +54,13 @@ class Covariate:
 
     def read(self, column: pd.Series) -> tuple[Values, Array]:
         """Return the values of new rows, and their working columns with NaN in the gaps."""
-        found = classify(self.name, column, labels=self.levels is not None)
+        values = classify(self.name, column, labels=self.levels is not None)
         if self.levels is None:
-            z = (found.data - self.scale.center) / self.scale.spread
-            return found, np.where(np.isfinite(z), z, np.nan)
-        assert found.levels is not None
-        codes = np.append(match(self.levels, found.levels), -1)[found.data]
-        return replace(found, data=codes), self.working(codes)
+            z = (values.data - self.scale.center) / self.scale.spread
+            return values, np.where(np.isfinite(z), z, np.nan)
+        assert values.levels is not None
+        codes = np.append(match(self.levels, values.levels), -1)[values.data]
+        return replace(values, data=codes), self.working(codes)
 
     def working(self, codes: Array) -> Array:
         return np.where(codes[:, None] < 0, np.nan, self.scale.columns(codes))
@@ -178,8 +178,8 @@ class ImputingReader(WrappingReader):
     def reduced(self, remaining: Remaining) -> "ImputingReader":
         """Keep the covariates of the kept terms, which then fill each other's gaps."""
         used = self._used(remaining.names, remaining.effects)
-        stays = np.array([own.name in used for own in self.covariates], dtype=bool)
-        columns = np.repeat(stays, [own.scale.width for own in self.covariates])
+        stays = np.array([covariate.name in used for covariate in self.covariates], dtype=bool)
+        columns = np.repeat(stays, [covariate.scale.width for covariate in self.covariates])
         mean, covariance = self.normal
         return replace(
             super().reduced(remaining),
@@ -205,21 +205,25 @@ class ImputingReader(WrappingReader):
         names = {labels.columns[sources.get(j, j)] for j in needed.columns.tolist()}
         frame = Frame(data)
         used = self._used(names, list(map(set, labels.effects)))
-        present = {j: own for j, own in enumerate(self.covariates) if own.name in frame}
+        present = {
+            j: covariate for j, covariate in enumerate(self.covariates) if covariate.name in frame
+        }
         values = {}
         given = {}
-        found = self.reader.groups_of(labels, data, rows.index, groups)
-        for j, own in present.items():
-            values[j], given[j] = own.read(frame[own.name])
-            if own.factor is not None and (parts := found[own.factor]):
+        group_values = self.reader.groups_of(labels, data, rows.index, groups)
+        for j, variable in present.items():
+            values[j], given[j] = variable.read(frame[variable.name])
+            if variable.factor is not None and (parts := group_values[variable.factor]):
                 lacking = np.any([part.missing for part in parts], axis=0)
-                codes = numbered(labels.levels[own.factor], parts)
-                given[j] = _from_groups(given[j], codes, lacking, own.by_group)
-        gaps = {j: values[j].missing for j, own in present.items() if own.name in used}
-        wanted = {j: np.flatnonzero(own) for j, own in gaps.items() if own.any()}
+                codes = numbered(labels.levels[variable.factor], parts)
+                given[j] = _from_groups(given[j], codes, lacking, variable.by_group)
+        gaps = {j: values[j].missing for j, covariate in present.items() if covariate.name in used}
+        wanted = {
+            j: np.flatnonzero(is_missing) for j, is_missing in gaps.items() if is_missing.any()
+        }
         if not wanted:
             return rows
-        scales = [own.scale for own in self.covariates]
+        scales = [covariate.scale for covariate in self.covariates]
         draws = dict(zip(wanted, self.normal.draws(scales, given, wanted, self.count)))
 
         def completion(k: int) -> NewRows:
@@ -235,8 +239,8 @@ class ImputingReader(WrappingReader):
         origins = self.origins()
         assert origins.fixed is not None
         codings = list(origins.fixed.blocks_with(columns))
-        for own, names in zip(origins.effects, effects):
-            codings += (block for coding in own for block in coding.blocks_with(names))
+        for factor_codings, names in zip(origins.effects, effects):
+            codings += (block for coding in factor_codings for block in coding.blocks_with(names))
         return {name for coding in codings for recipe in coding.recipes for name in inputs(recipe)}
 
 
@@ -248,8 +252,8 @@ def _from_groups(z: Array, codes: Array, lacking: Array, by_group: Array | None)
     sums = group_sums(codes, count, np.where(is_known[:, None], z, 0))
     table = np.where(sizes > 0, sums / np.maximum(sizes, 1), np.nan)
     if by_group is not None:
-        own = table[: len(by_group)]
-        own[:] = np.where(np.isnan(own), by_group[:count], own)
+        known_groups = table[: len(by_group)]
+        known_groups[:] = np.where(np.isnan(known_groups), by_group[:count], known_groups)
     return np.where(np.isnan(z) & ~lacking[:, None], table[codes], z)
 
 
@@ -263,8 +267,8 @@ def averaged(completions: Any, columns: Array) -> NewRows:
     whole = np.array(rows.exog)
     (offset, exog_re, part_offsets) = mean_of(others)
     whole[:, columns] = mean = mean_of(exog)
-    changed = np.flatnonzero(np.any([(own != mean).any(axis=1) for own in exog], axis=0))
-    deviations = Deviations(changed, columns, np.array([(own - mean)[changed] for own in exog]))
+    changed = np.flatnonzero(np.any([(table != mean).any(axis=1) for table in exog], axis=0))
+    deviations = Deviations(changed, columns, np.array([(table - mean)[changed] for table in exog]))
     return replace(
         rows, exog=whole, offset=offset, exog_re=list(exog_re), part_offsets=part_offsets,
         deviations=deviations,

@@ -37,7 +37,7 @@ class Means(NamedTuple):
     values: Array  # levels by columns
 
     def reduced(self, remaining: Remaining) -> "Means":
-        """Return those of the levels that stay, with 0 for the columns that are not needed."""
+        """Return the means of the levels that stay, with 0 for the columns that are not needed."""
         values = self.values[remaining.levels[self.factor][: len(self.values)]]
         return self._replace(values=np.where(np.isin(self.columns, remaining.columns), values, 0.0))
 
@@ -57,7 +57,7 @@ class WithinReader(WrappingReader):
 
     def reduced(self, remaining: Remaining) -> "WithinReader":
         center = remaining.only_needed(self.center)
-        means = tuple(own.reduced(remaining) for own in self.means)
+        means = tuple(means.reduced(remaining) for means in self.means)
         return replace(super().reduced(remaining), center=center, means=means)
 
     def read(
@@ -74,18 +74,18 @@ class WithinReader(WrappingReader):
         plain, needed = before_means(labels, needed, self.width, self.means)
         rows = self.reader.read(plain, data, mode, groups, exog_re, needed, **vectors)
         # The means need the groups even where the random effects do not.
-        found = self.reader.groups_of(plain, data, rows.index, groups)
+        group_values = self.reader.groups_of(plain, data, rows.index, groups)
         exog = (
             rows.exog.toarray() if sparse.issparse(rows.exog) else np.array(rows.exog, dtype=float)
         )
         for factor, _, _ in self.means:
-            if found[factor] is None:
+            if group_values[factor] is None:
                 raise ValueError(
                     f"With mundlak=True a prediction needs each row's {labels.factors[factor]!r}, "
                     "for the means of its group. Give a new label to a new group."
                 )
-            rows.missing |= np.any([part.missing for part in found[factor]], axis=0)
-        codes = {f: numbered(labels.levels[f], found[f]) for f, _, _ in self.means}
+            rows.missing |= np.any([part.missing for part in group_values[factor]], axis=0)
+        codes = {f: numbered(labels.levels[f], group_values[f]) for f, _, _ in self.means}
         parts = take_out_means(exog, self.center, self.means, codes)
         return replace(rows, exog=np.hstack([exog, *parts]))
 
@@ -103,8 +103,8 @@ def numbered(levels: Levels, parts: list[Values]) -> Array:
     """Return each new row's group: its level, or a number after those for a new group."""
     table = np.column_stack([part.data for part in parts])
     codes = levels.find(parts)
-    own = np.unique(table, axis=0, return_inverse=True)[1].ravel()
-    return np.where(codes < 0, len(levels.codes) + own, codes)
+    groups = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+    return np.where(codes < 0, len(levels.codes) + groups, codes)
 
 
 def take_out_means(
@@ -116,10 +116,10 @@ def take_out_means(
     """
     parts = []
     for factor, columns, values in means:
-        own = codes[factor]
-        table = _known_means(own, exog[:, columns] - center[columns])
+        row_groups = codes[factor]
+        table = _known_means(row_groups, exog[:, columns] - center[columns])
         table[: len(values)] = values[: len(table)]
-        parts.append(table[own])
+        parts.append(table[row_groups])
         exog[:, columns] -= parts[-1]
     return parts
 
@@ -168,10 +168,10 @@ def with_means(design: Design, means: tuple[Means, ...]) -> Design:
         mean_of_term = {t: place for place, t in enumerate(split, len(terms))}
         for t in split:
             term = design.terms[t]
-            own = tuple(places[j] for j in term.columns if j in places)
+            mean_columns = tuple(places[j] for j in term.columns if j in places)
             # A margin that is constant in the groups is its own mean.
             margins = tuple(mean_of_term.get(m, m) for m in term.margins)
-            terms.append(Term(f"mean({term.name} | {group})", own, margins))
+            terms.append(Term(f"mean({term.name} | {group})", mean_columns, margins))
     constant = np.pad(design.constant, (0, len(names) - len(design.names)))
     return replace(
         design, exog=np.hstack(parts), names=tuple(names), terms=tuple(terms), constant=constant
@@ -222,14 +222,14 @@ def _find_means(design: Design, centered: Array, weights: Array) -> tuple[Means,
         if (moved <= _SETTLED / _NOTHING * least).all():
             break
 
-    found = []
+    by_factor = []
     for f in order:
         grouping = design.groupings[f]
         given = _means(grouping, centered[:, ~varies[f]], weights)
         new = (_unexplained(tables[f], given) > least) & (weights @ left**2 > least)
         if new.any():
-            found.append(Means(f, np.flatnonzero(new), tables[f][:, new]))
-    return tuple(found)
+            by_factor.append(Means(f, np.flatnonzero(new), tables[f][:, new]))
+    return tuple(by_factor)
 
 
 def _means(grouping: Grouping, values: Array, weights: Array) -> Array:
@@ -290,8 +290,10 @@ class GroupMeans:
         for part, (factor, _, values), size, noise in zip(
             parts, self.means, self.sizes, self.noise
         ):
-            own = codes[factor]
-            fewer = np.maximum(1 / np.bincount(own)[own] - 1 / size, 0) * (own >= len(values))
+            row_groups = codes[factor]
+            fewer = np.maximum(1 / np.bincount(row_groups)[row_groups] - 1 / size, 0) * (
+                row_groups >= len(values)
+            )
             part /= 1 + np.outer(fewer, noise)
         return np.hstack([exog, *parts])
 
@@ -304,7 +306,7 @@ class MeansReader(WrappingReader):
     means: GroupMeans
 
     def reduced(self, remaining: Remaining) -> "MeansReader":
-        means = tuple(own.reduced(remaining) for own in self.means.means)
+        means = tuple(means.reduced(remaining) for means in self.means.means)
         return replace(super().reduced(remaining), means=replace(self.means, means=means))
 
     def read(
@@ -322,14 +324,14 @@ class MeansReader(WrappingReader):
         means = self.means.means
         plain, needed = before_means(labels, needed, width, means)
         rows = self.reader.read(plain, data, mode, groups, exog_re, needed, **vectors)
-        found = self.reader.groups_of(plain, data, rows.index, groups)
+        group_values = self.reader.groups_of(plain, data, rows.index, groups)
         codes = {}
         for f, _, _ in means:
             codes[f] = alone = len(labels.levels[f].codes) + np.arange(len(rows.index))
-            if found[f] is not None:
-                missing = np.any([part.missing for part in found[f]], axis=0)
+            if group_values[f] is not None:
+                missing = np.any([part.missing for part in group_values[f]], axis=0)
                 codes[f] = np.where(
-                    missing, alone + len(alone), numbered(labels.levels[f], found[f])
+                    missing, alone + len(alone), numbered(labels.levels[f], group_values[f])
                 )
         exog = rows.exog.toarray() if sparse.issparse(rows.exog) else np.asarray(rows.exog, float)
         return replace(rows, exog=self.means.appended(exog, codes))
@@ -341,7 +343,9 @@ def with_group_means(model: Specification) -> Specification:
         return model
     (design, *others), means = with_their_means(model.designs)
     labels = replace(model.labels, columns=design.names, terms=design.terms)
-    tables = tuple((own, None) for own in others)  # which serve only the average's fitted rows
+    tables = tuple(
+        (design, None) for design in others
+    )  # which serve only the average's fitted rows
     imputations = model.imputations and replace(model.imputations, others=tables, gaps=None)
     reader = MeansReader(model.reader, means)
     return Specification(design, labels, reader, model.options, imputations)

@@ -132,8 +132,8 @@ def group_codes(
         return np.full(n, -1), np.zeros(n, dtype=bool)
     for known, part in zip(levels.parts, values):
         assert part.levels is not None
-        found = part.levels[np.unique(part.data[~part.missing])]
-        warn_of_near_misses(part.name, known, found[match(known, found) < 0])
+        present = part.levels[np.unique(part.data[~part.missing])]
+        warn_of_near_misses(part.name, known, present[match(known, present) < 0])
     return levels.find(values), np.any([part.missing for part in values], axis=0)
 
 

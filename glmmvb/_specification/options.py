@@ -168,7 +168,10 @@ def check_parts(family: Family, parts: Sequence[str]) -> None:
 
 def offset_table(offsets: Sequence[Sequence[Values]], n: int) -> Array:
     """Add up the offsets of each part, and return them as rows by parts."""
-    totals = (sum((as_numbers(v).data[:, 0] for v in own), np.zeros(n)) for own in offsets)
+    totals = (
+        sum((as_numbers(v).data[:, 0] for v in offset_values), np.zeros(n))
+        for offset_values in offsets
+    )
     return np.column_stack(list(totals))
 
 
@@ -187,22 +190,24 @@ def with_clusters(model: Specification, cluster: Any, table: Frame | None) -> Sp
     `table` is that of the formula, while the model still has it.
     """
     if cluster is None:
-        found = []
+        clusters = []
     elif isinstance(cluster, str):
-        found = [_named(model, cluster, table)]
+        clusters = [_named(model, cluster, table)]
     elif _are_names(cluster):
-        found = [_named(model, name, table) for name in dict.fromkeys(cluster)]
+        clusters = [_named(model, name, table) for name in dict.fromkeys(cluster)]
     else:
         columns = pd.DataFrame(_in_fitted_rows(model, cluster, table)).items()
-        found = [_clusters(n if isinstance(n, str) else "cluster", c) for n, c in columns]
-    if len(found) > MAX_CLUSTERINGS:
-        raise ValueError(f"cluster takes up to {MAX_CLUSTERINGS} columns, not {len(found)}.")
+        clusters = [_clusters(n if isinstance(n, str) else "cluster", c) for n, c in columns]
+    if len(clusters) > MAX_CLUSTERINGS:
+        raise ValueError(f"cluster takes up to {MAX_CLUSTERINGS} columns, not {len(clusters)}.")
     series = model.layout.series
     if series:
         groups = model.layout.groupings[series.factor]
-        if found and all(parent_codes(groups, cluster) is None for cluster in found):
+        if clusters and all(parent_codes(groups, cluster) is None for cluster in clusters):
             raise conflict(PROCESS if series.latent else RESIDUAL, SPLIT_SERIES, factor=groups.name)
-    return model.with_designs([replace(design, clusters=tuple(found)) for design in model.designs])
+    return model.with_designs(
+        [replace(design, clusters=tuple(clusters)) for design in model.designs]
+    )
 
 
 def _are_names(cluster: Any) -> bool:
@@ -233,10 +238,10 @@ def _has_its_order(model: Specification, table: Frame) -> bool:
     """Say whether the table still gives the groups that the model read from it."""
     labels = model.labels
     rows = _fitted(model)
-    found = model.reader.groups_of(labels, table.as_pandas(), table.index, None)
+    group_values = model.reader.groups_of(labels, table.as_pandas(), table.index, None)
     return all(
         values is None or np.array_equal(levels.find(values)[rows], grouping.codes)
-        for values, levels, grouping in zip(found, labels.levels, model.layout.groupings)
+        for values, levels, grouping in zip(group_values, labels.levels, model.layout.groupings)
     )
 
 

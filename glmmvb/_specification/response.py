@@ -81,9 +81,9 @@ def read_events(values: Values, keep: Array, index: pd.Index, time: str) -> tupl
     return 1.0 * happened, label
 
 
-def _which_event(name: str, found: Array, time: str) -> str:
+def _which_event(name: str, distinct: Array, time: str) -> str:
     """Offer each value as the event, since only the user knows which one it is."""
-    shown = sorted(map(_shown, found))
+    shown = sorted(map(_shown, distinct))
     calls = [f"Surv({time}, {written(name)} == {value})" for value in shown[:_NAMED]]
     more = f", or one of {len(shown) - _NAMED} further values" if len(shown) > _NAMED else ""
     return f"Say which value is the event: {' or '.join(calls)}{more}."
@@ -100,21 +100,21 @@ def read_times(stop: Checked, start: Checked | None, family: Family) -> list[Arr
         times.refuse(~np.isfinite(times.values), "be a finite time")
     if start is None:
         stop.refuse(stop.values < 0, "be a time of 0 or more")
-    found = [times.values for times in given]
+    values = [times.values for times in given]
     if traits(family).baseline:
-        distinct, places = np.unique(found, return_inverse=True)
+        distinct, places = np.unique(values, return_inverse=True)
         is_new = np.append(True, np.diff(distinct) > tolerance_of(distinct))
-        found = list(distinct[is_new][np.cumsum(is_new) - 1][places].reshape(len(given), -1))
+        values = list(distinct[is_new][np.cumsum(is_new) - 1][places].reshape(len(given), -1))
     if start is not None:
-        stop.refuse(found[0] <= found[1], f"be later than {start.name!r}")
+        stop.refuse(values[0] <= values[1], f"be later than {start.name!r}")
     if not traits(family).baseline:
         advice = (
             f"The {family.name} family takes the logarithm. Use half of the least time that can be "
             "recorded, or family='cox', which takes a time of 0."
         )
         stop.refuse(stop.values <= 0, "be positive", advice)
-        found = [times.clip(0) for times in found]
-    return found
+        values = [times.clip(0) for times in values]
+    return values
 
 
 def is_split_at_events(design: Design, family: Family) -> bool:
@@ -147,7 +147,7 @@ def counts(family: Family, y: Array, fields: dict[str, Array], weights: Array) -
         return {"No. events": float(weights @ (side == 0))}
     sides = {"lower": ("Left-censored", -1), "upper": ("Right-censored", 1)}
     given = (sides[name] for name in fields_of(family) if name in sides and name in fields)
-    return {label: float(weights @ (side == own)) for label, own in given}
+    return {label: float(weights @ (side == which)) for label, which in given}
 
 
 # --------------------------------------------------------------------------------------------------
@@ -168,14 +168,14 @@ class Response:
 
 def read_response(rows: Rows, keep: Array, family: Family) -> tuple[Response, dict[str, Array]]:
     """Return the response with its further fields but the strata, or say what is wrong."""
-    found = _read(rows.response, keep, family)
+    response = _read(rows.response, keep, family)
     index = rows.index[keep]
     fields = {}
-    y = Checked(rows.response[0].name, found.y, index)
+    y = Checked(rows.response[0].name, response.y, index)
     if "event" in rows.fields:
-        time = ", ".join(written(own.name) for own in (*rows.fields.get("start", ()), y))
+        time = ", ".join(written(values.name) for values in (*rows.fields.get("start", ()), y))
         fields["event"], label = read_events(rows.fields["event"][0], keep, rows.index, time)
-        found = replace(found, success=label)
+        response = replace(response, success=label)
     given = {
         name: Checked(parts[0].name, as_numbers(parts[0]).data[keep, 0], index)
         for name, parts in rows.fields.items()
@@ -186,15 +186,15 @@ def read_response(rows: Rows, keep: Array, family: Family) -> tuple[Response, di
         if any(start.unit != rows.response[0].unit for start in rows.fields.get("start", ())):
             raise ValueError("The start and the stop must both be durations, or both be numbers.")
         stop, *start = read_times(y, given.get("start"), family)
-        found = replace(found, y=stop)
+        response = replace(response, y=stop)
         fields = fields | dict(zip(["start"], start))
     if given.keys() & {"lower", "upper"}:
-        found = replace(found, y=clipped(y, given.get("lower"), given.get("upper")))
-    values = found.y
-    with_fields(family, fields | {"trials": found.trials}).check(values)
-    if values.min() == values.max() and (found.trials.max() == 1 or values[0] in family.bounds):
+        response = replace(response, y=clipped(y, given.get("lower"), given.get("upper")))
+    values = response.y
+    with_fields(family, fields | {"trials": response.trials}).check(values)
+    if values.min() == values.max() and (response.trials.max() == 1 or values[0] in family.bounds):
         raise ValueError(f"The response {y.name!r} is constant, so there is nothing to fit.")
-    return found, fields
+    return response, fields
 
 
 def _read(columns: list[Values], keep: Array, family: Family) -> Response:
@@ -202,23 +202,23 @@ def _read(columns: list[Values], keep: Array, family: Family) -> Response:
     kind = traits(family)
     ones = np.broadcast_to(1.0, int(keep.sum()))
     if len(columns) > 1 or (first.levels is None and first.data.shape[1] != 1):
-        found = _counts(columns, keep, family)
+        response = _counts(columns, keep, family)
     elif "trials" in fields_of(family):
         raise ValueError(
             f"The {family.name} family needs two columns, as in cbind(successes, failures). For "
             "a binary response there is 'binomial', and for a proportion without a total, 'beta'."
         )
     elif kind.ordered:
-        found = _ordered(first, keep, family)
+        response = _ordered(first, keep, family)
     elif kind.trials and first.levels is not None:
-        found = _two_levels(first, keep, family)
+        response = _two_levels(first, keep, family)
     else:
         y = as_numbers(first).data[keep, 0]
         if kind.trials:
             what = "0 and 1, or successes and failures as in cbind(s, n - s)"
             require(family, y, (y == 0) | (y == 1), what)
-        found = Response(y, ones, "1" if kind.trials else None)
-    return found
+        response = Response(y, ones, "1" if kind.trials else None)
+    return response
 
 
 def _present(values: Values, keep: Array) -> tuple[Array, pd.Index]:

@@ -278,20 +278,20 @@ class FormulaCall:
         self.given = given & keywords.keys()
         self.specification = read(keywords)
 
-    def run_init(self, model: Any, own: Keywords) -> None:
-        """Call the subclass's ``__init__`` with its `own` keywords, and those that it names."""
+    def run_init(self, model: Any, subclass_keywords: Keywords) -> None:
+        """Call the subclass's ``__init__`` with its own keywords, and those that it names."""
         signature = inspect.signature(model.__init__)
         design = self.specification.designs[0]
         self.arrays = design.y, design.exog, group_labels(self.specification)
         self.passed = {name: self.keywords[name] for name in self.given & set(signature.parameters)}
         arguments = list(self.arrays)
-        keywords = self.passed | dict(own)
+        keywords = self.passed | dict(subclass_keywords)
         if not _takes_groups_third(signature):
             keywords["groups"] = arguments.pop()
         try:
             signature.bind(*arguments, **keywords)
         except TypeError as error:
-            if own:
+            if subclass_keywords:
                 raise TypeError(f"{type(model).__name__}.__init__: {error}") from None
             return  # it is made for other arguments than a formula's
         model.__init__(*arguments, **keywords)

@@ -123,7 +123,7 @@ def find_columns(
         return {}
     table: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(names)}
     table |= {term.name: term.columns for term in terms}
-    found: dict[str, tuple[int, ...]] = {}
+    columns_by_name: dict[str, tuple[int, ...]] = {}
     for item in [wanted] if isinstance(wanted, str | int | np.integer) else wanted:
         if (
             isinstance(item, int | np.integer)
@@ -138,10 +138,10 @@ def find_columns(
                 raise ValueError(
                     f"{role} names {item!r}, which is not a term.{suggest(name, table)}"
                 )
-            found |= {other: table[other] for other in same}
+            columns_by_name |= {other: table[other] for other in same}
             continue
-        found[name] = table[name]
-    return found
+        columns_by_name[name] = table[name]
+    return columns_by_name
 
 
 # --------------------------------------------------------------------------------------------------

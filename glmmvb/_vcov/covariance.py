@@ -90,18 +90,18 @@ def _error_root(working: WorkingModel, free: Array) -> tuple[Array, Array]:
     scales = working.integral.scales
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan), np.ones(len(scales), dtype=bool)
-    own = inverse_cholesky(
+    coefficient_root = inverse_cholesky(
         definite(information[:k, :k] + working.problem.roughness(working.active))
     )
-    shift = own @ (own.T @ information[:k, k:])
+    shift = coefficient_root @ (coefficient_root.T @ information[:k, k:])
     profiled = (information[k:, k:] - information[k:, :k] @ shift) * np.outer(free, free)
     nuisance, errors = nuisance_root(profiled, scales)
     serial = slice(working.problem.root_count, working.problem.precision_count)
     errors[serial] /= scales[serial]  # which have the units of the visits
     series = working.problem.structure.series
     if series and not series.latent:
-        shift = 0 * shift  # as in nlme; `kenward_roger` says what that leaves out
-    root = np.block([[own, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])
+        shift = 0 * shift  # as in nlme; `variance_parameters` says what that leaves out
+    root = np.block([[coefficient_root, -shift @ nuisance], [np.zeros((len(scales), k)), nuisance]])
     return root, free & (errors > UNDETERMINED)
 
 
@@ -109,9 +109,9 @@ def family_root(working: WorkingModel, root: Array | None = None) -> Array | Non
     """Return `Uncertainty.family`, from this joint root or else from `error_root`."""
     if not working.density.estimated:
         return None
-    (own, undetermined) = error_root(working)
+    (model_root, undetermined) = error_root(working)
     count = len(working.density.free)
-    root = own if root is None else root
+    root = model_root if root is None else root
     return np.where(undetermined[-count:, None], np.nan, root[-count:])
 
 
@@ -177,9 +177,9 @@ def _expected_cov_gradient(working: WorkingModel) -> Array:
     """Return `Uncertainty.cov_gradient` of the working model, for the active coefficients."""
     problem = working.problem
     subset = problem.columns.subset(working.active)
-    own = inverse_cholesky(definite(working.information(subset)))
-    basis = Absorbed(working.absorbed(subset) @ own, lambda: subset.times(own))
-    return own @ VarianceParameters(working, problem.has_scale, basis).cov_gradient() @ own.T
+    root = inverse_cholesky(definite(working.information(subset)))
+    basis = Absorbed(working.absorbed(subset) @ root, lambda: subset.times(root))
+    return root @ VarianceParameters(working, problem.has_scale, basis).cov_gradient() @ root.T
 
 
 def in_user_roots(working: WorkingModel, root: Array) -> Uncertainty:

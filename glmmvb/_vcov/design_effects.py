@@ -55,9 +55,9 @@ def moderate(
     total = np.zeros(len(df))
     typical = 1.0
     for number in range(part.max(initial=0), -1, -1):
-        own = part == number
-        found = _moderate(estimate[own], df[own], share[own], least_prior_df)
-        ratio[own], total[own], typical = found
+        in_part = part == number
+        moderated = _moderate(estimate[in_part], df[in_part], share[in_part], least_prior_df)
+        ratio[in_part], total[in_part], typical = moderated
     return Moderated(ratio, total, typical)
 
 
@@ -150,12 +150,12 @@ class Scores:
         efficient = self.efficient
         looked_at = self._looked_at
         cells = cells.of_entries(self.working)
-        found = np.tile([[1.0], [0.0]], (2, efficient.count))
+        figures = np.tile([[1.0], [0.0]], (2, efficient.count))
         for some in self._pieces(looked_at[efficient.rank[looked_at] == 1]):
-            found[:, some] = self._of_columns(cells, self._columns(efficient.direction[:, some]))
+            figures[:, some] = self._of_columns(cells, self._columns(efficient.direction[:, some]))
         for term in looked_at[efficient.rank[looked_at] > 1]:
-            found[:, term] = self._of_wide_term(cells, term)
-        return Ratios(*found[:2]), Ratios(*found[2:])
+            figures[:, term] = self._of_wide_term(cells, term)
+        return Ratios(*figures[:2]), Ratios(*figures[2:])
 
     def _columns(self, combinations: Array) -> Array:
         """Return X @ combinations less what the random effects explain: shape (rows + effects,
@@ -192,8 +192,8 @@ class Scores:
         return *among_rows, *among_cells
 
     def _of_wide_term(self, cells: Clustering, term: int) -> Array:
-        """Return the same four numbers for a term of several columns: their mean design effect (Rao
-        and Scott, 1981).
+        """Return the ratios and their df among rows, then among cells, for a term of several
+        columns. They are its mean design effects (Rao and Scott, 1981).
         """
         efficient = self.efficient
         weights = self.working.weights
@@ -218,11 +218,13 @@ class Scores:
         squares = squares[observed, None]
         total, expected = np.array([left[observed] ** 2 / self.frequency, self._expected]) @ squares
         fourth = weights[observed] ** 2 / self.frequency @ squares**2
-        found = np.ravel([*row_score_variance(total, expected, fourth, information), *among_cells])
+        figures = np.ravel(
+            [*row_score_variance(total, expected, fourth, information), *among_cells]
+        )
         # Its columns share their rows, and can have no more df than those hold.
         rows = max(self.working.problem.nobs - efficient.active_basis.shape[1], 0)
-        found[1], found[3] = min(found[1], rows), min(found[3] * width, rows)
-        return found
+        figures[1], figures[3] = min(figures[1], rows), min(figures[3] * width, rows)
+        return figures
 
 
 def design_effects(
@@ -246,9 +248,9 @@ def design_effects(
         df=variance.df / np.maximum(within_weight, 1e-9) ** 2,
     )
     ratio = np.append(clusters.estimate, 1.0) / np.maximum(variance.ratio, 1e-300)
-    own = Ratios(ratio, np.append(clusters.df, 0.0))
-    dependence = moderate(*own, within_weight, part, LEAST_PRIOR_DF)
-    return DesignEffects(rows, clusters, within_weight, variance, own, dependence)
+    dependence_ratios = Ratios(ratio, np.append(clusters.df, 0.0))
+    dependence = moderate(*dependence_ratios, within_weight, part, LEAST_PRIOR_DF)
+    return DesignEffects(rows, clusters, within_weight, variance, dependence_ratios, dependence)
 
 
 OVERDISPERSED = 2.0  # a Pearson statistic per observation that chance does not give

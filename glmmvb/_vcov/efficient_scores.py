@@ -71,12 +71,12 @@ class EfficientScores:
         self.basis = basis * scale
         z = estimate * scale
         for term in np.flatnonzero(self.total(np.ones(k)) > 1):
-            own = np.flatnonzero(owner == term)
-            whitening, known[own] = _whitening(
-                products[own][:, own] * scale[own] * scale[own, None]
+            in_term = np.flatnonzero(owner == term)
+            whitening, known[in_term] = _whitening(
+                products[in_term][:, in_term] * scale[in_term] * scale[in_term, None]
             )
-            self.basis[:, own] = self.basis[:, own] @ whitening
-            z[own] = z[own] @ whitening
+            self.basis[:, in_term] = self.basis[:, in_term] @ whitening
+            z[in_term] = z[in_term] @ whitening
 
         self.active = self.total(active * 1.0) > 0
         self.known = known
@@ -146,11 +146,11 @@ def proportional_hazards_tests(
     score, information = _in_time(design, working, design.dense(support))
     places = ((term.name, np.isin(support, term.columns)) for term in design.terms)
     tests = []
-    for name, own in (*places, ("GLOBAL", np.ones(len(support), dtype=bool))):
-        if own.any():
-            values, vectors = np.linalg.eigh(information[own][:, own])
+    for name, in_term in (*places, ("GLOBAL", np.ones(len(support), dtype=bool))):
+        if in_term.any():
+            values, vectors = np.linalg.eigh(information[in_term][:, in_term])
             known = values > _TESTABLE
-            statistic = ((score[own] @ vectors)[known] ** 2 / values[known]).sum()
+            statistic = ((score[in_term] @ vectors)[known] ** 2 / values[known]).sum()
             df = known.sum()
             tests.append((name, Test(statistic, df, special.chdtrc(df or np.nan, statistic))))
     return tests

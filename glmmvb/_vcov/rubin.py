@@ -24,14 +24,14 @@ def barnard_rubin(share: Any, count: int, complete_df: Any, rank: Any = 1) -> Ar
     share = np.clip(share, 1e-100, 1 - 1e-12)
     t = np.multiply(rank, count - 1.0)
     complete = complete_df * (1 - 2 / (complete_df + 3))
-    found = 1 / (2 * share**2 / (t * (1 + 1 / rank)) + 1 / (complete * (1 - share)))
+    df = 1 / (2 * share**2 / (t * (1 + 1 / rank)) + 1 / (complete * (1 - share)))
     a = share / (1 - share) * t / (t - 2)
     c = complete - 2 * (1 + a)
     d = complete - 4 * (1 + a)
     b = 1 + a
     terms = c / b**2 + 8 * c / (b * d) + 4 / b + 4 / c + 16 * c / d**2 + 8 / d
     reiter = 4 + d / (1 + a**2 * terms / (t - 4))
-    return np.where((rank > 1) & (t > 4) & (d > 0), reiter, found)
+    return np.where((rank > 1) & (t > 4) & (d > 0), reiter, df)
 
 
 def fraction_missing(share: Any, df: Any) -> Array:

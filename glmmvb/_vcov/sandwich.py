@@ -48,7 +48,7 @@ class _Adjusted(NamedTuple):
 class Sandwich:
     """CR2 for the active coefficients of a fit.
 
-    `own` is a root of their covariance under the model, at fixed variances.
+    `model_root` is a root of their covariance under the model, at fixed variances.
 
     Attributes
     ----------
@@ -56,15 +56,17 @@ class Sandwich:
         A root of CR2.
     """
 
-    def __init__(self, working: WorkingModel, own: Array, cells: Clustering) -> None:
+    def __init__(self, working: WorkingModel, model_root: Array, cells: Clustering) -> None:
         subset = working.problem.columns.subset(working.active)
-        columns = working.residualize(subset.times(own), working.absorbed(subset) @ own)
-        prior = working.problem.roughness_root(working.active) @ own
+        columns = working.residualize(
+            subset.times(model_root), working.absorbed(subset) @ model_root
+        )
+        prior = working.problem.roughness_root(working.active) @ model_root
         # In this basis the working information is the identity.
         whitening = inverse_cholesky(definite(gram(columns.T, working.weights) + prior.T @ prior))
         self._columns = columns = columns @ whitening
         self._prior = prior @ whitening
-        self._bread = own @ np.linalg.inv(whitening).T
+        self._bread = model_root @ np.linalg.inv(whitening).T
         self._cells = cells = cells.of_entries(working)
         self._informed = cells.weighted(working.weights)
 
@@ -203,7 +205,7 @@ def _adjust(columns: Array, residuals: Array, loaded: Array) -> tuple[Array, Arr
 def row_score_variance(
     total: Array, mean: Array, fourth: Array, information: Array
 ) -> tuple[Array, Array]:
-    """Return the same ratio and df with each row as a cluster, from sums over the rows.
+    """Return CR2 of a score over the model's variance, and its df, with each row as a cluster.
 
     `total` is the sum of the squared scores, `mean` its expectation before the column is fitted,
     and `fourth` the sum of the rows' squared information. For m equal rows, fitting the column

@@ -32,7 +32,7 @@ _MOST_DRAWS = 32
 
 
 def simulated_information(working: WorkingModel, scaled: bool) -> Array:
-    """Return it in the parameters of `VarianceParameters`."""
+    """Return the expected information on the parameters of `VarianceParameters`, from draws."""
     structure = working.structure
     factorization = working.factorization
     assert structure.series is not None
@@ -203,15 +203,19 @@ class VarianceParameters:
         factors = range(len(structure.shapes))
         if structure.priors:
             return self._probed_blocks()
-        own = [np.eye(cov.shape[-1]) - cov for cov in factorization.covariances()]
-        if len(own) == 1 or size > _DENSE:
-            return {(f, f): own[f] for f in factors}, own, [part @ part for part in own]
+        diagonals = [np.eye(cov.shape[-1]) - cov for cov in factorization.covariances()]
+        if len(diagonals) == 1 or size > _DENSE:
+            return (
+                {(f, f): diagonals[f] for f in factors},
+                diagonals,
+                [part @ part for part in diagonals],
+            )
         rows = structure.split(np.eye(size) - factorization.solve(np.eye(size)))
         pairs = {}
         for f, g in combinations_with_replacement(factors, 2):
             block = structure.split(rows[f].transpose(2, 0, 1))[g].transpose(0, 2, 3, 1)
             pairs[f, g] = block.reshape(-1, *block.shape[2:])
-        return pairs, own, [part @ part.swapaxes(1, 2) for part in rows]
+        return pairs, diagonals, [part @ part.swapaxes(1, 2) for part in rows]
 
     def _probed_blocks(self) -> tuple[dict[tuple[int, int], Array], list[Array], list[Array]]:
         """Return blocks with the same sums of products, from M times vectors over the levels.
@@ -221,7 +225,7 @@ class VarianceParameters:
         structure = self.structure
         rng = np.random.default_rng(0)
         pairs: dict[tuple[int, int], Array] = {}
-        own = []
+        diagonals = []
         squares = []
         for g, (m, u) in enumerate(structure.shapes):
             probes = np.eye(m) if m <= _DENSE else rng.choice([-1, 1], (m, _PROBES)) / _PROBES**0.5
@@ -234,14 +238,14 @@ class VarianceParameters:
                 for part in structure.split(images.reshape(-1, probes.shape[1], u))
             ]
             pairs |= {(f, g): blocks[f].reshape(-1, *blocks[f].shape[2:]) for f in range(g + 1)}
-            own.append(np.einsum("lk,lkab->ab", probes, blocks[g])[None])
+            diagonals.append(np.einsum("lk,lkab->ab", probes, blocks[g])[None])
             squares.append((images.reshape(-1, u).T @ images.reshape(-1, u))[None])
-        return pairs, own, squares
+        return pairs, diagonals, squares
 
     def _information(self) -> Array:
         """Half the trace of inverse(V) dV inverse(V) dV, for each pair of parameters."""
         covariances = self.structure.covariances
-        (pairs, own, squares) = self._blocks()
+        (pairs, diagonals, squares) = self._blocks()
         starts = [0, *accumulate(covariance.count for covariance in covariances)]
         information = np.zeros((starts[-1] + self.scaled,) * 2)
         for (f, g), blocks in pairs.items():
@@ -253,7 +257,7 @@ class VarianceParameters:
             information[starts[f] : starts[f + 1], starts[g] : starts[g + 1]] = block
             information[starts[g] : starts[g + 1], starts[f] : starts[f + 1]] = block.T
         if self.scaled:
-            first, second = ([part.sum(axis=0) for part in parts] for parts in (own, squares))
+            first, second = ([part.sum(axis=0) for part in parts] for parts in (diagonals, squares))
             mixed = [(m - m2)[c.free] for m, m2, c in zip(first, second, covariances)]
             taken = sum(np.trace(2 * m - m2) for m, m2 in zip(first, second))
             information[-1, :-1] = information[:-1, -1] = np.concatenate(mixed)
@@ -295,20 +299,20 @@ def _moved(
         yield moved, factorization.residual(moved)
 
 
-def kenward_roger_root(working: WorkingModel, own: Array, nuisance: Array) -> Array:
+def kenward_roger_root(working: WorkingModel, coefficient_root: Array, nuisance: Array) -> Array:
     """Return a root of the 2 Λ that Kenward and Roger add to the coefficients' covariance.
 
-    `own` is a root of that covariance, and `nuisance` of the variance parameters'. The covariance
-    of the visits is taken as linear in its entries, as in SAS.
+    `coefficient_root` is a root of that covariance, and `nuisance` of the variance parameters'. The
+    covariance of the visits is taken as linear in its entries, as in SAS.
     """
     problem = working.problem
-    basis = problem.columns.subset(working.active).times(own)
-    total = np.zeros(own.shape)
+    basis = problem.columns.subset(working.active).times(coefficient_root)
+    total = np.zeros(coefficient_root.shape)
     for moved, weighted in _moved(working, basis, nuisance[problem.root_count : -1].T):
         in_model = basis.T @ weighted
         total += moved.T @ weighted - in_model.T @ in_model
     values, vectors = np.linalg.eigh(total)
-    return own @ vectors * np.sqrt(2 * values.clip(0))
+    return coefficient_root @ vectors * np.sqrt(2 * values.clip(0))
 
 
 def weights_error(working: WorkingModel, in_model: Array, columns: Array, together: Array) -> Array:
@@ -339,8 +343,8 @@ def kenward_roger_fractions(
     dropped = np.append(~efficient.active, False)[efficient.owner]
     in_model = expansion @ efficient.active_basis
     columns = expansion @ efficient.basis
-    found = weights_error(working, in_model, columns, (owner[:, None] == owner) & dropped)
-    return efficient.total(found) / np.maximum(efficient.rank, 1)
+    errors = weights_error(working, in_model, columns, (owner[:, None] == owner) & dropped)
+    return efficient.total(errors) / np.maximum(efficient.rank, 1)
 
 
 def variance_inflation(working: WorkingModel) -> Array:

@@ -60,8 +60,8 @@ def fields_of(family: object) -> dict[str, Field]:
 def declarations(owner: type, kind: type) -> dict[str, Any]:
     """Return a class's attributes of one kind, in the order of their declaration."""
     names = dict.fromkeys(name for base in reversed(owner.__mro__) for name in vars(base))
-    found = {name: getattr(owner, name, None) for name in names}
-    return {name: value for name, value in found.items() if isinstance(value, kind)}
+    attributes = {name: getattr(owner, name, None) for name in names}
+    return {name: value for name, value in attributes.items() if isinstance(value, kind)}
 
 
 def with_fields(family: _Family, record: Mapping[str, Any]) -> _Family:

@@ -366,7 +366,7 @@ class Ordinal(Family):
 
 
 class FirstThresholdFixed(Ordinal):
-    """The same family with its first threshold at 0, to be fitted beside an intercept."""
+    """An ordinal family with its first threshold at 0, to be fitted beside an intercept."""
 
     gap = Parameter([1.0], low=0)
 

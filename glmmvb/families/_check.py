@@ -154,15 +154,15 @@ def _maximize(density: Density, observed: Array, weights: Array, eta: Array) -> 
         moving = (np.abs(gradient) > 1) | (np.abs(hessian.diagonal()) > 1)
         step = np.zeros(len(gradient))
         step[moving] = bounded_step(-hessian[moving][:, moving], gradient[moving], _RADIUS)
-        found = backtrack(
+        accepted = backtrack(
             lambda length: evaluate(density.at(density.free + length * step))[0],
             lambda reached, _: reached > value,
             _SETTLED / np.abs(step).max() if step.any() else np.inf,
         )
-        if found is None:
+        if accepted is None:
             break
-        value = found[0]
-        density = density.at(density.free + found[1] * step)
+        value = accepted[0]
+        density = density.at(density.free + accepted[1] * step)
     return density
 
 

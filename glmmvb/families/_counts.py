@@ -144,8 +144,8 @@ class QuasiPoisson(LogLink):
         return float(2 * weights @ special.kl_div(y, mean) / weights.sum() / self._deviance_ratio)
 
     def _traits(self) -> Traits:
-        own = super()._traits()
-        return replace(own, log_density=QuasiPoisson.log_density, precision=True, quasi=True)
+        inherited = super()._traits()
+        return replace(inherited, log_density=QuasiPoisson.log_density, precision=True, quasi=True)
 
     def _missing(self, method: str, feature: str) -> NotImplementedError:
         return NotImplementedError(
@@ -221,8 +221,8 @@ class ZeroInflated(_WithZeros):
 
     def variance(self, mean: Array, dispersion: float) -> Array:
         rate = mean / (1 - self.zero_prob)
-        own = self._counts.variance(rate, self._excess)
-        return (1 - self.zero_prob) * (own + self.zero_prob * rate**2)
+        of_counts = self._counts.variance(rate, self._excess)
+        return (1 - self.zero_prob) * (of_counts + self.zero_prob * rate**2)
 
     def cdf(self, y: Array, mean: Array, trials: Array, dispersion: float) -> tuple[Array, Array]:
         rest = 1 - self.zero_prob

@@ -98,7 +98,7 @@ class Density:
         return Density(self.family, self.dispersion, self.values, parts)
 
     def levels(self) -> Array:
-        """The inverse of `with_levels`."""
+        """Return the predictor of each part at which it has the parameter's present value."""
         family = self.family
         named = self.with_parts(()).named()
         return np.array([link(family, p, named[parameter_name(family, p)]) for p in self.parts])
@@ -106,9 +106,11 @@ class Density:
     def _parameters(self, predictors: Array, kind: Any) -> tuple[Any, dict[str, Any]]:
         """Return the dispersion and the declared parameters at these further predictors."""
         triples = zip(self._predicted, self.parts, predictors)
-        own = {name: kind(inverse_link(self.family, part, eta)) for name, part, eta in triples}
+        by_row = {name: kind(inverse_link(self.family, part, eta)) for name, part, eta in triples}
         power = traits(self.family).shown[1]
-        return own.pop("") ** (1 / power) if "" in own else self.dispersion, self.values | own
+        return by_row.pop("") ** (
+            1 / power
+        ) if "" in by_row else self.dispersion, self.values | by_row
 
     @cached_property
     def by_row(self) -> tuple[Any, dict[str, Any]]:

@@ -63,10 +63,10 @@ class Increasing(Parameter):
 
 def declared(family: Family) -> dict[str, Parameter]:
     """Return the parameters that a family estimates, in the order of their declaration."""
-    found = declarations(type(family), Parameter)
-    if not found:  # type: ignore[arg-type]
-        return found
-    return {name: found[name] for name in found if name not in traits(family).held}
+    parameters = declarations(type(family), Parameter)
+    if not parameters:  # type: ignore[arg-type]
+        return parameters
+    return {name: parameters[name] for name in parameters if name not in traits(family).held}
 
 
 def as_value(values: Any) -> Any:
@@ -95,7 +95,7 @@ def unconstrained(parameter: Parameter, values: Any) -> Array:
 
 
 def constrained(parameter: Parameter, free: Array) -> Array:
-    """The inverse of `unconstrained`."""
+    """Return a parameter's values within its limits, from free ones."""
     if isinstance(parameter, Increasing):
         return np.cumsum(np.append(free[0], np.exp(free[1:])))
     low = parameter.low
@@ -120,8 +120,12 @@ ZERO = "zero"
 
 def parts_of(family: Family) -> dict[str, str]:
     """Return the declared parameter of each part that a family can have; "" is the dispersion."""
-    found = {own.predictor: name for name, own in declared(family).items() if own.predictor}
-    return ({DISPERSION: ""} if family.has_dispersion else {}) | found
+    by_part = {
+        parameter.predictor: name
+        for name, parameter in declared(family).items()
+        if parameter.predictor
+    }
+    return ({DISPERSION: ""} if family.has_dispersion else {}) | by_part
 
 
 def parameter_name(family: Family, part: str) -> str:
@@ -130,8 +134,8 @@ def parameter_name(family: Family, part: str) -> str:
 
 
 def _limits(family: Family, part: str) -> tuple[float, float]:
-    own = declared(family).get(parts_of(family)[part])
-    return (0.0, np.inf) if own is None else (own.low, own.high)
+    parameter = declared(family).get(parts_of(family)[part])
+    return (0.0, np.inf) if parameter is None else (parameter.low, parameter.high)
 
 
 def has_two_limits(family: Family, part: str) -> bool:

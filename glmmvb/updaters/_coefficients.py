@@ -131,9 +131,11 @@ class CoordinateDescent(CoefficientUpdater):
                     wanted = loss + _ARMIJO * length * promised + _ROUNDING * abs(loss)
                     return trial[0] + penalty <= wanted
 
-                found = backtrack(lambda length: smooth(eta + length * d * x), is_enough, _SHORTEST)
-                if found is not None:
-                    (loss, scores, row_curvatures), length = found
+                accepted = backtrack(
+                    lambda length: smooth(eta + length * d * x), is_enough, _SHORTEST
+                )
+                if accepted is not None:
+                    (loss, scores, row_curvatures), length = accepted
                     beta[j] += length * d
                     eta = eta + length * d * x
                     decrease = decrease - length * promised

@@ -115,14 +115,14 @@ def maximize(
             if length <= _SHORTEST and np.any(vanishing):
                 beta = first
                 continue
-            found = backtrack(
+            accepted = backtrack(
                 lambda shorter: first if shorter == length else beta + shorter * step,
                 lambda trial, _: not value(trial) < floor,
                 _SHORTEST,
                 length,
             )
-            if found is not None:
-                beta = found[0]
+            if accepted is not None:
+                beta = accepted[0]
                 continue
         else:
             beta = beta + step

@@ -196,13 +196,13 @@ def _following(
     The move was planned with the terms of `start`. If it loses one it is shortened, since the way
     to that other maximum need not lead uphill.
     """
-    found = backtrack(
+    accepted = backtrack(
         lambda length: _best_coefficients(state, quadratic, start, length * move).coefficients,
         lambda beta, length: length <= _SHORTEST_MOVE or beta[start != 0].all(),
         _SHORTEST_MOVE,
     )
-    assert found is not None
-    return found[0], found[1] * move
+    assert accepted is not None
+    return accepted[0], accepted[1] * move
 
 
 def _working_quadratic(state: State) -> Quadratic:
@@ -252,11 +252,13 @@ def _nuisance_move(
     point = state.integral.point
     scales = state.integral.scales
     roots = slice(problem.root_count)
-    own = slice(problem.precision_count, None)
+    of_family = slice(problem.precision_count, None)
     free = np.full(len(gradient), "precision" in moving)
     # A parameter that has run to the end of its reach may only come back.
     travel = point.density.free - problem.null_density.free
-    free[own] = ("dispersion" in moving) & (travel * np.sign(gradient[own]) < MAX_LOG_CHANGE)
+    free[of_family] = ("dispersion" in moving) & (
+        travel * np.sign(gradient[of_family]) < MAX_LOG_CHANGE
+    )
 
     move, correction = np.zeros((2, len(gradient)))
     if state.integral.observed:
@@ -274,7 +276,7 @@ def _nuisance_move(
     solve(gradient)
     # A parameter stops at its limit, and the others then make the best of that.
     room = np.full(len(move), -np.inf)
-    room[own] = np.minimum(problem.lower_limits(len(state.active)) - point.density.free, 0.0)
+    room[of_family] = np.minimum(problem.lower_limits(len(state.active)) - point.density.free, 0.0)
     stopped = move < room
     if stopped.any():
         move[stopped] = room[stopped]

@@ -290,8 +290,10 @@ class State:
     def density(self) -> Density:
         """The family at q(φ). That of `point` also has the further predictors."""
         problem = self.problem
-        own = self.dispersion
-        return Density(problem.family, own.value, own.parameters, problem.null_density.parts)
+        dispersion = self.dispersion
+        return Density(
+            problem.family, dispersion.value, dispersion.parameters, problem.null_density.parts
+        )
 
     @cached_property
     def nuisance(self) -> Array:

@@ -219,8 +219,8 @@ _CHECKS: dict[str, Callable[[Any, State], Any]] = {
 
 def user_defined(updaters: Iterable[Updater], *factors: str) -> dict[str, Updater]:
     """Return the updaters whose class is not one of ours, by factor: of these factors, or all."""
-    own = {factor_of(u): u for u in updaters if not type(u).__module__.startswith("glmmvb.")}
-    return {factor: own[factor] for factor in factors or SYMBOLS if factor in own}
+    by_factor = {factor_of(u): u for u in updaters if not type(u).__module__.startswith("glmmvb.")}
+    return {factor: by_factor[factor] for factor in factors or SYMBOLS if factor in by_factor}
 
 
 def distance_to_maximum(state: State, factor: str) -> float:

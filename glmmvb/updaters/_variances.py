@@ -71,7 +71,7 @@ class WishartPrecision(PrecisionUpdater):
 def _wishart_priors(state: State) -> list[tuple[float, Array]]:
     """Return ν₀ and S₀ for each grouping factor."""
     priors = state.priors
-    found = []
+    priors_by_factor = []
     for covariance in state.problem.structure.covariances:
         u = covariance.size
         df = u + 1 if priors.wishart_df is None else priors.wishart_df
@@ -82,8 +82,8 @@ def _wishart_priors(state: State) -> list[tuple[float, Array]]:
                 f"{covariance.name!r} has {u} random effects, so wishart_scale must be a number "
                 f"or {u} by {u}, and wishart_df above {u - 1}."
             )
-        found.append((df, scale))
-    return found
+        priors_by_factor.append((df, scale))
+    return priors_by_factor
 
 
 # --------------------------------------------------------------------------------------------------

@@ -185,10 +185,10 @@ class Controls:
         if regression.total != measured_at:
             residual = self._residual(regression)
         chance = self._chance(residual, regression)
-        own = float(self._components(residual) @ self._profile(residual[:, None])[1:, 0])
-        own /= regression.total**2
-        fractions = (min(own + chance[some].sum(), _MOST_USED) for some in (chosen, is_given))
-        return Choice(source[chosen], 1 / max(own, 1e-12), *fractions)
+        spread = float(self._components(residual) @ self._profile(residual[:, None])[1:, 0])
+        spread /= regression.total**2
+        fractions = (min(spread + chance[some].sum(), _MOST_USED) for some in (chosen, is_given))
+        return Choice(source[chosen], 1 / max(spread, 1e-12), *fractions)
 
 
 class _Regression:

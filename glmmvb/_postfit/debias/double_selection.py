@@ -31,17 +31,19 @@ from .term_fits import Errors, Plan, TermEstimate, TermFits, whitened
 # functions are. Estimates from one fit keep the correlations that this fit gives them.
 
 
-def joint_root(found: Sequence[TermEstimate], cov_type: str, cells: Clustering | None) -> Array:
+def joint_root(estimates: Sequence[TermEstimate], cov_type: str, cells: Clustering | None) -> Array:
     """Return a root of the covariance, with a row for each column of each term."""
-    keys = [term.fit_key for term in found]
-    reported = [term.errors for term in found]
-    root = _correlation_root([term.model for term in found], keys, None)
+    keys = [term.fit_key for term in estimates]
+    reported = [term.errors for term in estimates]
+    root = _correlation_root([term.model for term in estimates], keys, None)
     if cells is not None:
-        robust = _correlation_root([term.robust for term in found if term.robust], keys, cells.sign)
+        robust = _correlation_root(
+            [term.robust for term in estimates if term.robust], keys, cells.sign
+        )
         share = 1.0 if cov_type == "cluster" else cluster_share(cells)
         root = np.hstack([np.sqrt(1 - share) * root, np.sqrt(share) * robust])
         # A term's own test rests on its own block.
-        root = _with_blocks(_unit_rows(root), reported, range(len(found)))
+        root = _with_blocks(_unit_rows(root), reported, range(len(estimates)))
     return root * np.concatenate([errors.error for errors in reported])[:, None]
 
 
@@ -123,17 +125,17 @@ class OneStep:
             return None
         if needs_kenward_roger(self.working):  # the weights then follow each further column
             return None
-        own = np.searchsorted(columns.source, support)
+        places = np.searchsorted(columns.source, support)
         k = len(support)
-        _, origin, gradient, information = self.working.integral.expand(own)
+        _, origin, gradient, information = self.working.integral.expand(places)
         if not is_definite(information[:k, :k], _DEPENDENT):
             return None
         root = inverse_cholesky(information[:k, :k])
         step = root @ (gradient[:k] @ root)
         if step @ gradient[:k] - (k - len(self.base.support)) > _EXPLAINED * size:
             return None
-        contrasts = self.fits.contrasts(plan.targets, *columns.to_user(own))
-        subset = columns.subset(own)
+        contrasts = self.fits.contrasts(plan.targets, *columns.to_user(places))
+        subset = columns.subset(places)
         working_root = inverse_cholesky(definite(self.working.information(subset)))
         influence = self.working.influence(subset, working_root, contrasts)
         root = contrasts @ root
@@ -155,14 +157,14 @@ class OneStep:
         root = root / np.sqrt(1 - kept_fraction)
         model = Errors(root, df, whitened(self.working, influence), clustered=False)
         coef = origin[:k] + step
-        found = TermEstimate(
+        estimate = TermEstimate(
             plan.targets, contrasts @ coef, model, robust, self.fits.cov_type, df_fraction,
             support, b"step" + plan.targets.tobytes(), [],
         )  # fmt: skip
         point = replace(
-            self.working.point, coefficients=np.bincount(own, coef, columns.width), active=own
+            self.working.point, coefficients=np.bincount(places, coef, columns.width), active=places
         )
-        return found, replace(self.working, point=point)
+        return estimate, replace(self.working, point=point)
 
     def _remainder(self, change: Array) -> Array:
         """Return each row's score after this change in its predictor, less the linear forecast."""
@@ -192,7 +194,7 @@ MOST_FITS = 10  # up to which each term gets its own, at no more than ten times 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """That of the table's rows, with what their joint tests need."""
+    """The covariance of a table's debiased estimates, with what their joint tests need."""
 
     root: Array  # NaN for a column without an estimate
     term: Array  # of each row
@@ -277,11 +279,11 @@ def double_selection(
     stepped = list(wanted) if may_step and len(set(keys.values())) > MOST_FITS else []
     if len({keys[name] for name in named}) <= MOST_FITS:
         stepped = [name for name in stepped if name not in named]
-    found: dict[str, TermEstimate] = {}
+    estimates: dict[str, TermEstimate] = {}
     notes: dict[str, list[Note]] = {}
 
     def keep(name: str, term: TermEstimate, working: WorkingModel) -> None:
-        found[name] = term
+        estimates[name] = term
         notes[name] = _problems(fits, plans[name], term, len(wanted[name]))
         if within:
             notes[name] += _within_and_between(fits, term, working, len(wanted))
@@ -292,14 +294,14 @@ def double_selection(
             step = steps.estimate(plans[name])
             if step is not None:
                 keep(name, *step)
-    left = [name for name in wanted if name not in found]
+    left = [name for name in wanted if name not in estimates]
     plans |= {name: fits.identified(plans[name]) for name in left}
     left.sort(key=lambda name: plans[name].choice.columns.tobytes())  # to share their fits
     for name in counted("Debiasing", left):
         term, refit = fits.estimate(plans[name])
         keep(name, term, refit.working)
         del refit  # so that two are never held at once
-    found = {name: found[name] for name in wanted}
+    estimates = {name: estimates[name] for name in wanted}
     problems: dict[Note, list[str]] = {}
     for name in wanted:
         for note in notes[name]:
@@ -308,12 +310,12 @@ def double_selection(
     names = fits.design.names
     controls = {
         name: [names[j] for j in np.setdiff1d(term.support, wanted[name])]
-        for name, term in found.items()
+        for name, term in estimates.items()
     }
-    tests = [_term_test(term) for term in found.values()]
-    terms = pd.DataFrame(tests, list(found), ["statistic", "df", "df_denom", "pvalue"])
-    columns = list(dict.fromkeys(j for own in wanted.values() for j in own))
-    table, covariance = _of_columns(fits, list(found.values()), columns)
+    tests = [_term_test(term) for term in estimates.values()]
+    terms = pd.DataFrame(tests, list(estimates), ["statistic", "df", "df_denom", "pvalue"])
+    columns = list(dict.fromkeys(j for term_columns in wanted.values() for j in term_columns))
+    table, covariance = _of_columns(fits, list(estimates.values()), columns)
     clusters = () if fits.cells is None else fits.cells.counts
     return Debiased(table, terms, covariance, controls, problems, clusters)
 
@@ -330,21 +332,21 @@ def _term_test(term: TermEstimate) -> tuple[float, int, float, float]:
 
 
 def _of_columns(
-    fits: TermFits, found: Sequence[TermEstimate], columns: list[int]
+    fits: TermFits, estimates: Sequence[TermEstimate], columns: list[int]
 ) -> tuple[pd.DataFrame, Covariance]:
     """Return the table of these columns. One that was asked for twice has its last estimate."""
-    place = {j: row for row, j in enumerate(j for term in found for j in term.columns.tolist())}
+    place = {j: row for row, j in enumerate(j for term in estimates for j in term.columns.tolist())}
     rows = [place.get(j, -1) for j in columns]
-    reported = [term.errors for term in found]
-    parts = [term.coef for term in found], [e.error for e in reported], [e.df for e in reported]
+    reported = [term.errors for term in estimates]
+    parts = [term.coef for term in estimates], [e.error for e in reported], [e.df for e in reported]
     coef, error, df = (np.concatenate([*part, [np.nan]])[rows] for part in parts)
     table = {"coef": coef, "std_err": error, "pvalue": two_sided(coef / error, df), "df": df}
     kinds = (np.broadcast_to(errors.clustered, len(errors.df)) for errors in reported)
     table["clustered"] = np.concatenate([*kinds, [False]])[rows]
 
-    root = joint_root(found, fits.cov_type, fits.cells)
+    root = joint_root(estimates, fits.cov_type, fits.cells)
     root = np.vstack([root, np.full(root.shape[1], np.nan)])[rows]
-    owner = np.repeat(np.arange(len(found)), [len(term.columns) for term in found])
+    owner = np.repeat(np.arange(len(estimates)), [len(term.columns) for term in estimates])
     df_across = np.inf
     if fits.cells is not None and fits.cov_type == "wider":
         df_across = (fits.cells.fewest - 1) / cluster_share(fits.cells) ** 2
@@ -375,9 +377,9 @@ def _within_and_between(
     design = fits.design
     if not options.robust or options.mundlak or not np.isfinite(term.errors.root).all():
         return []
-    own = np.flatnonzero(np.isin(working.problem.columns.source, term.columns))
+    places = np.flatnonzero(np.isin(working.problem.columns.source, term.columns))
     level = np.array([LEVEL_OF_NAMED / tests])
-    factors = differing_factors(design, working, [own], level)
+    factors = differing_factors(design, working, [places], level)
     return [
         within_between_note("the term", factor, Remedies(design, options)) for factor in factors
     ]
@@ -395,30 +397,36 @@ def pool_debiased(each: Sequence[Debiased], terms: Mapping[str, Sequence[str]]) 
     if len(each) == 1:
         return each[0]
     first = each[0]
-    roots = [own.covariance.root for own in each]
-    params = np.array([own.columns["coef"] for own in each])
+    roots = [table.covariance.root for table in each]
+    params = np.array([table.columns["coef"] for table in each])
     root = np.c_[sum(map(np.matmul, roots, within_basis(roots))), between_root(params)]
-    rubin = Rubin(len(each), np.mean([own.columns["df"] for own in each], axis=0))
+    rubin = Rubin(len(each), np.mean([table.columns["df"] for table in each], axis=0))
     coef = params.mean(axis=0)
     error = np.linalg.norm(root, axis=1)
     unit = np.eye(len(root))
     known = np.nan_to_num(root)
     df = np.where(np.isnan(coef), np.nan, rubin.df(unit, known))
     figures = {"coef": coef, "std_err": error, "pvalue": two_sided(coef / error, df), "df": df}
-    figures["clustered"] = np.mean([own.columns["clustered"] for own in each], axis=0) >= 0.5
+    figures["clustered"] = np.mean([table.columns["clustered"] for table in each], axis=0) >= 0.5
     figures["fmi"] = fraction_missing(rubin.shares(known), df)
     columns = pd.DataFrame(figures, first.columns.index)
     tests = []
     for names in terms.values():
-        own = unit[columns.index.isin(names) & ~np.isnan(coef)]
-        statistic, rank = chi_squared(own @ np.nan_to_num(coef), rubin.joint(own, known)[0])
+        contrasts = unit[columns.index.isin(names) & ~np.isnan(coef)]
+        statistic, rank = chi_squared(
+            contrasts @ np.nan_to_num(coef), rubin.joint(contrasts, known)[0]
+        )
         least = np.nan
         if rank:
-            statistic, least = rubin.as_f(statistic, rank, own, known, first.covariance.clustered)
+            statistic, least = rubin.as_f(
+                statistic, rank, contrasts, known, first.covariance.clustered
+            )
         tests.append((statistic, rank, least, special.fdtrc(rank, least, statistic)))
-    controls = {t: list(dict.fromkeys(n for own in each for n in own.controls[t])) for t in terms}
+    controls = {
+        t: list(dict.fromkeys(n for table in each for n in table.controls[t])) for t in terms
+    }
     problems: dict[Note, list[str]] = {}
-    for note, names in (item for own in each for item in own.problems.items()):
+    for note, names in (item for table in each for item in table.problems.items()):
         problems[note] = list(dict.fromkeys([*problems.get(note, ()), *names]))
     table = pd.DataFrame(tests, list(terms), first.terms.columns)
     covariance = replace(first.covariance, root=root, rubin=rubin)

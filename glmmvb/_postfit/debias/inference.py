@@ -35,7 +35,8 @@ def fits_of_variables(
     """Return `Debiasing.fits`. The choice of controls is prepared once, for all variables."""
     with within_memory("A fit"), np.errstate(all="ignore"):
         each = [
-            partial(_debiased_fits, own, TermFits(own, cov_type), only_kept) for own in fit.tables
+            partial(_debiased_fits, table, TermFits(table, cov_type), only_kept)
+            for table in fit.tables
         ]
     return partial(_pooled_fits, fit, each)
 
@@ -43,11 +44,11 @@ def fits_of_variables(
 def _pooled_fits(
     fit: Fit, each: Sequence[Callable[[Iterable[str]], list[Fit]]], variables: Iterable[str]
 ) -> list[Fit]:
-    """Pool those of all tables. A control that one has not chosen is 0 in its fit."""
+    """Pool the fits of all tables. A control that one has not chosen is 0 in its fit."""
     variables = list(variables)
     pooled = []
     for fits in zip(*(fits_of(variables) for fits_of in each)):
-        estimates = pool_estimates([own.estimates for own in fits], fit.options.family)
+        estimates = pool_estimates([table.estimates for table in fits], fit.options.family)
         redundant = np.setdiff1d(estimates.redundant, estimates.support)
         estimates = replace(estimates, redundant=redundant)
         pooled.append(Fit(fit.specification, estimates, fits[0].options))
@@ -74,7 +75,7 @@ def _debiased_fits(
     with within_memory("A fit"):
         plan = fits.identified(fits.plan(columns.tolist(), dropped))
         term, refit = fits.estimate(plan, curves & set(columns.tolist()))
-        found = [_with_errors(refit, term, kind) for kind in kinds]
+        by_kind = [_with_errors(refit, term, kind) for kind in kinds]
     # What the controls have left out of the basis is redundant too.
     redundant = np.union1d(refit.fitted.redundant, np.setdiff1d(columns, term.support))
     if only_kept:
@@ -82,16 +83,16 @@ def _debiased_fits(
         redundant = np.union1d(redundant, np.setdiff1d(empty, term.support))
     notes = tuple(term.notes)
     redundant = redundant.astype(int)
-    found = [replace(own, notes=notes, redundant=redundant) for own in found]
-    found = [fits.parameterization.to_user(own) for own in found]
+    by_kind = [replace(estimates, notes=notes, redundant=redundant) for estimates in by_kind]
+    by_kind = [fits.parameterization.to_user(estimates) for estimates in by_kind]
     options = replace(fit.options.for_refit(), reml=False)
-    return [Fit(fit.specification, estimates, options) for estimates in found]
+    return [Fit(fit.specification, estimates, options) for estimates in by_kind]
 
 
 def _with_errors(refit: Refit, term: TermEstimate, kind: str) -> Estimates:
     """Return a fit's estimates with one kind of error, corrected as that of its `term` is."""
-    own = np.searchsorted(refit.support, term.columns)
-    factor = refit.inflation[own].max(initial=1)
+    places = np.searchsorted(refit.support, term.columns)
+    factor = refit.inflation[places].max(initial=1)
     # The other columns bear only on the level of a mean, which is known as the groups' average is.
     if kind == "model":
         root = refit.root
@@ -107,7 +108,7 @@ def _with_errors(refit: Refit, term: TermEstimate, kind: str) -> Estimates:
         if term.cov_type != "cluster":
             factor *= leverage_correction(term.model, term.robust, term.df_fraction).max(initial=1)
     df = np.full(len(refit.support), max(level_df, 1.0))
-    df[own] = term_df
+    df[places] = term_df
     errors = replace(in_user_roots(refit.working, factor * root), df=df)
     return collect(refit.fitted, errors=errors)
 
@@ -130,10 +131,10 @@ class Inference:
     notes: tuple[Note, ...]
 
     def renamed(self, names: Mapping[str, str]) -> "Inference":
-        """Return it with new names for some dropped columns."""
+        """Return the inference with new names for some dropped columns."""
         sets = self.credible_sets and {
-            kept: [names.get(name, name) for name in own]
-            for kept, own in self.credible_sets.items()
+            kept: [names.get(name, name) for name in members]
+            for kept, members in self.credible_sets.items()
         }
         return replace(self, credible_sets=sets, notes=renamed(self.notes, names))
 
@@ -144,12 +145,12 @@ def infer(fit: Fit) -> Inference | None:
         return None
     with within_memory("A fit"), np.errstate(all="ignore"):
         try:
-            found = _infer(fit, fit.options.debiased)
+            inference = _infer(fit, fit.options.debiased)
         except (np.linalg.LinAlgError, InfeasibleModel):
-            found = _untested("the kept terms cannot be fitted without the penalty")
-    if found.columns is not None:
-        warn_of(found.notes)
-    return found
+            inference = _untested("the kept terms cannot be fitted without the penalty")
+    if inference.columns is not None:
+        warn_of(inference.notes)
+    return inference
 
 
 def _untested(reason: str) -> Inference:
@@ -183,21 +184,23 @@ def _infer(fit: Fit, cov_type: str) -> Inference:
         each.append(double_selection(fits, wanted, named, within=False))
         if chosen:
             expansions.append(Expansion(fits))
-    found = pool_debiased(each, {term: [names[j] for j in own] for term, own in wanted.items()})
-    if any(note.kind == "updater" for note in found.problems):
+    pooled = pool_debiased(
+        each, {term: [names[j] for j in columns] for term, columns in wanted.items()}
+    )
+    if any(note.kind == "updater" for note in pooled.problems):
         return _untested("your updater keeps the coefficients from the maximum of the likelihood")
 
     order = np.argsort([j for columns in wanted.values() for j in columns])
-    joint = found.covariance
+    joint = pooled.covariance
     rubin = joint.rubin and replace(joint.rubin, complete_df=joint.rubin.complete_df[order])
     said = {note.kind for note in fit.estimates.notes} & _OF_ANY_FIT
     return Inference(
-        found.columns.iloc[order],
+        pooled.columns.iloc[order],
         replace(joint, root=joint.root[order], term=joint.term[order], rubin=rubin),
         expansions[0].event(selected, support) if chosen else None,
         credible_sets(fit, selected, expansions, fits.banned),
-        found.clusters,
-        tuple(note for note in found.notes if note.kind not in said),
+        pooled.clusters,
+        tuple(note for note in pooled.notes if note.kind not in said),
     )
 
 
@@ -207,11 +210,11 @@ def estimated_of(fit: Fit, inference: Inference | None) -> wald.Estimated:
         return wald.estimated(fit)
     if inference.columns is None or inference.covariance is None:
         return wald.estimated(_without_errors(fit))
-    found = estimated(
+    debiased = estimated(
         fit.labels.columns, fit.estimates.support, inference.columns, inference.covariance
     )
     use_t = fit.chosen_use_t is not False
-    return replace(found, use_t=use_t, lacking=wald.DROPPED, event=inference.event)
+    return replace(debiased, use_t=use_t, lacking=wald.DROPPED, event=inference.event)
 
 
 def margins_of(fit: Fit, inference: Inference | None) -> tuple[Fit, Debiasing | None]:

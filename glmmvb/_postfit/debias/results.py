@@ -73,13 +73,13 @@ class DebiasResults(
     _source: tuple[Fit, str] | None  # the fit and the kind of errors; it is never saved
 
     def __init__(
-        self, fit: Fit, found: Debiased, cov_type: str, alpha: float, notes: list[str]
+        self, fit: Fit, debiased: Debiased, cov_type: str, alpha: float, notes: list[str]
     ) -> None:
-        self.term_tests = found.terms
-        self.controls = found.controls
+        self.term_tests = debiased.terms
+        self.controls = debiased.controls
         self.nobs = fit.estimates.nobs
-        self._table = found.columns
-        self._joint = found.covariance
+        self._table = debiased.columns
+        self._joint = debiased.covariance
         self._source = (fit, cov_type)
         self._family = fit.options.family
         self._response = fit.labels.response
@@ -90,10 +90,10 @@ class DebiasResults(
         self._shows_df = cov_type == "cluster"
         self._facts = {"Dep. variable": self._response, "No. observations": f"{self.nobs:.10g}"}
         self._facts |= {name: f"{count:.10g}" for name, count in fit.labels.counts.items()}
-        self._facts |= cluster_facts(found.clusters)
+        self._facts |= cluster_facts(debiased.clusters)
         counts = sorted(
             len(set(names) - {fit.labels.columns[j] for j in fit.labels.intercepts})
-            for names in found.controls.values()
+            for names in debiased.controls.values()
         )
         self._facts["No. controls"] = " to ".join(map(str, dict.fromkeys([counts[0], counts[-1]])))
 
@@ -118,7 +118,7 @@ class DebiasResults(
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the estimates."""
         return self._table["std_err"].rename(None).copy()
 
     @property
@@ -287,7 +287,7 @@ class DebiasResults(
 def debias(
     fit: Fit, terms: Any, cov_type: str | None, adjust: str | None, alpha: float
 ) -> DebiasResults:
-    """Return what the method of that name does."""
+    """Check the arguments of ``results.debias``, debias the terms, and warn of problems."""
     check_choice("cov_type", cov_type, (None, "model", "cluster"))
     if cov_type is None:
         trusted = not fit.options.robust or fit.options.cov_type == "cluster"
@@ -308,9 +308,9 @@ def debias(
             if not each:
                 wanted, ban = _without_banned(wanted, fits.banned, may_skip=terms is None)
             each.append(double_selection(fits, wanted, (), within=True))
-    names = {term: [labels.columns[j] for j in own] for term, own in wanted.items()}
-    found = pool_debiased(each, names)
-    problems = [note.message for note in found.notes]
+    names = {term: [labels.columns[j] for j in columns] for term, columns in wanted.items()}
+    pooled = pool_debiased(each, names)
+    problems = [note.message for note in pooled.notes]
     for message in problems:
         warn(message, EstimationWarning)
     notes = [
@@ -327,9 +327,9 @@ def debias(
         asked = np.concatenate(list(wanted.values()))
         problems += [note.message for note in attenuation_notes(fit.specification.designs, asked)]
     notes += problems
-    columns = _adjusted(found.columns, adjust)
-    tests = _adjusted(found.terms, adjust)
-    return DebiasResults(fit, replace(found, columns=columns, terms=tests), cov_type, alpha, notes)
+    columns = _adjusted(pooled.columns, adjust)
+    tests = _adjusted(pooled.terms, adjust)
+    return DebiasResults(fit, replace(pooled, columns=columns, terms=tests), cov_type, alpha, notes)
 
 
 def _without_banned(

@@ -63,14 +63,16 @@ def selected_terms(fit: Fit) -> Selected:
     names = []
     columns = []
     rows = []
-    for name, own in selectable_terms(fit.labels, options.whole_terms).items():
-        own = [j for j in own if j in kept and is_candidate[evidence["term"][j]]]
-        if own:
+    for name, term_columns in selectable_terms(fit.labels, options.whole_terms).items():
+        term_columns = [j for j in term_columns if j in kept and is_candidate[evidence["term"][j]]]
+        if term_columns:
             names.append(name)
-            columns.append(np.array(own))
-            rows.append(evidence["term"][own[0]])
+            columns.append(np.array(term_columns))
+            rows.append(evidence["term"][term_columns[0]])
 
-    place = {j: number for number, own in enumerate(columns) for j in own.tolist()}
+    place = {
+        j: number for number, term_columns in enumerate(columns) for j in term_columns.tolist()
+    }
     needs = {(place[j], place[k]) for j, k in _needs(fit) if j in place and k in place}
     return Selected(
         names,
@@ -110,8 +112,8 @@ class _Quadratic:
         """
         source = self.columns.source[self.kept]
         root = self._root(~np.isin(source, without)) if len(without) else self.root
-        own = root[np.isin(source, raw)]
-        return root @ np.linalg.qr(own.T)[0]
+        term_rows = root[np.isin(source, raw)]
+        return root @ np.linalg.qr(term_rows.T)[0]
 
     def exchanges(self, raw: Array, places: Array, owner: Array, count: int) -> Array:
         """Return the chi-squared of each of `count` rivals in a kept term's place, and below those
@@ -132,12 +134,14 @@ class _Quadratic:
         squares[:, owner] = figures**2
         squares[:, 0] = z @ z, 1.0
         for term in np.flatnonzero(np.bincount(owner) > 1):
-            own = np.flatnonzero(owner == term)
-            block = self.controls.products(places[own])[:, places[own]]
-            block += along[:, own].T @ along[:, own] - shared[:, own].T @ shared[:, own]
-            values, vectors = np.linalg.eigh(block * scale[own] * scale[own, None])
+            in_term = np.flatnonzero(owner == term)
+            block = self.controls.products(places[in_term])[:, places[in_term]]
+            block += (
+                along[:, in_term].T @ along[:, in_term] - shared[:, in_term].T @ shared[:, in_term]
+            )
+            values, vectors = np.linalg.eigh(block * scale[in_term] * scale[in_term, None])
             known = values > _DEPENDENT
-            squares[:, term] = (figures[:, own] @ vectors[:, known]) ** 2 @ (1 / values[known])
+            squares[:, term] = (figures[:, in_term] @ vectors[:, known]) ** 2 @ (1 / values[known])
         return np.array([squares[0], np.sqrt(squares[1])])
 
 
@@ -172,12 +176,12 @@ class Expansion:
             # The test of a main effect leaves out its interactions.
             above = selected.needs[selected.needs[:, 1] == number, 0]
             without = np.array([j for other in above for j in selected.columns[other]])
-            own = self._of(columns)
-            efficient = own.efficient(columns, without)
-            z = own.linear[own.kept] @ efficient
+            quadratic = self._of(columns)
+            efficient = quadratic.efficient(columns, without)
+            z = quadratic.linear[quadratic.kept] @ efficient
             effect = figures["design_effect"][number]
             vectors.append(z * np.sqrt(figures["statistic"][number] / effect / (z @ z)))
-            raw, matrix = own.columns.to_user(own.kept)
+            raw, matrix = quadratic.columns.to_user(quadratic.kept)
             covariances.append(np.sqrt(effect) * (matrix @ efficient).T @ (raw[:, None] == support))
         starts = np.cumsum([0, *map(len, vectors[:-1])])
         threshold = figures["threshold"] / figures["design_effect"]
@@ -201,12 +205,12 @@ class Expansion:
         """Return each raw column's place in its predictor, or that of its copy, or -1."""
         places = np.full(len(self.design.names), -1)
         parts = part_of(self.design.parts, np.arange(len(places)))
-        for part, own in self._parts.items():
-            source = own.columns.source
+        for part, quadratic in self._parts.items():
+            source = quadratic.columns.source
             places[source] = np.arange(len(source))
             lost = np.flatnonzero((places < 0) & (parts == part))
             if len(lost) and len(source):
-                copies = multiples_of(self.design, source, lost, own.columns.center)[0]
+                copies = multiples_of(self.design, source, lost, quadratic.columns.center)[0]
                 places[lost] = np.where(copies < 0, -1, places[copies])
         return places
 
@@ -221,8 +225,10 @@ def credible_sets(
     terms = selectable_terms(fit.labels, fit.options.whole_terms)
     kept = set(fit.estimates.support.tolist())
     barred = set(banned.tolist())
-    sets = {name: [name] for name, own in terms.items() if not kept.isdisjoint(own)}
-    dropped = [name for name, own in terms.items() if name not in sets and barred.isdisjoint(own)]
+    sets = {name: [name] for name, columns in terms.items() if not kept.isdisjoint(columns)}
+    dropped = [
+        name for name, columns in terms.items() if name not in sets and barred.isdisjoint(columns)
+    ]
     if not (dropped and selected.names):
         return sets
     columns = [terms[name] for name in dropped]
@@ -232,7 +238,7 @@ def credible_sets(
     own_costs, costs = np.split(special.chdtri(widths, level)[width], [len(selected.columns)])
     figures = selected.figures
     needs = list(_needs(fit))
-    firsts = np.array([own[0] for own in columns])
+    firsts = np.array([term_columns[0] for term_columns in columns])
     for number, tables in enumerate(zip(*(e.exchanges(selected, columns) for e in expansions))):
         if number in selected.needs[:, 1]:
             continue

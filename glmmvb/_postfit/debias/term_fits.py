@@ -229,13 +229,15 @@ class TermFits:
         metrics: list[Callable[[Array], Array]] = [factorization.residual]
         if design.parts:
             further = further_rows(density, weights, at_the_fit).weights
-            metrics += [partial(_weighted, np.maximum(own, 1e-300)) for own in further]
+            metrics += [
+                partial(_weighted, np.maximum(part_weights, 1e-300)) for part_weights in further
+            ]
         self._part = part_of(design.parts, np.arange(len(design.names)))
         self.controls = {
             part: Controls(design, part, self.kept, metrics[part], size)
             for part in np.unique(self._part).tolist()
         }
-        usable = np.concatenate([own.columns.source for own in self.controls.values()])
+        usable = np.concatenate([controls.columns.source for controls in self.controls.values()])
         # Where kept terms overlap, the fit has settled which column gives way.
         self.usable = np.setdiff1d(
             usable, np.intersect1d(fit.redundant, columns_in_model(selected))
@@ -264,12 +266,12 @@ class TermFits:
 
         Those are their interactions, and for a kept column all other functions of its variables.
         """
-        own = {self.term_of[j] for j in columns.tolist()}
+        their_terms = {self.term_of[j] for j in columns.tolist()}
         terms = self.design.terms
-        found = [
+        redefining = [
             j
             for term in terms
-            if term.margins and any(terms[m] in own for m in term.margins)
+            if term.margins and any(terms[m] in their_terms for m in term.margins)
             for j in term.columns
         ]
         names = self.design.names
@@ -277,8 +279,8 @@ class TermFits:
         kept = {variables.get(names[j]) for j in np.intersect1d(columns, self.kept)} - {None}
         if kept:
             held = ((j, variables.get(name, frozenset())) for j, name in enumerate(names))
-            found += [j for j, theirs in held if any(ours <= theirs for ours in kept if ours)]
-        return np.array(found, dtype=int)
+            redefining += [j for j, theirs in held if any(ours <= theirs for ours in kept if ours)]
+        return np.array(redefining, dtype=int)
 
     def _completed(self, columns: Array) -> Array:
         """Add the rest of each column's term, and the terms that it contains."""
@@ -294,8 +296,8 @@ class TermFits:
         """
         names = self.design.names
         leads = ["", *(prefix(part.name) for part in self.design.parts)]
-        own = (names[j].removeprefix(leads[self._part[j]]) for j in columns)
-        twins = {lead + name for name in own for lead in leads}
+        plain_names = (names[j].removeprefix(leads[self._part[j]]) for j in columns)
+        twins = {lead + name for name in plain_names for lead in leads}
         return np.flatnonzero([name in twins for name in names] if self.design.parts else [])
 
     def _with_controls(self, targets: Array, barred: Array) -> Plan:
@@ -340,11 +342,15 @@ class TermFits:
             others = np.setdiff1d(columns, lost)
             marks = stands_in(self.design, others, lost).T
             sets = (np.append(j, others[mark]) for j, mark in zip(lost, marks))
-            return [own[self._constants[own] == 0] for own in sets]  # a constant never gives way
+            return [
+                dependence[self._constants[dependence] == 0] for dependence in sets
+            ]  # a constant never gives way
 
         every = self._dependencies.get(columns.tobytes(), dependencies)
         targets = self._defining(plan.targets)
-        return np.concatenate([_NONE, *(own for own in every if np.isin(targets, own).any())])
+        return np.concatenate(
+            [_NONE, *(dependence for dependence in every if np.isin(targets, dependence).any())]
+        )
 
     def _ordered(self, plan: Plan) -> Array:
         """Return the plan's columns, with the targets last if they are still aliased.
@@ -404,8 +410,8 @@ class TermFits:
             scores = refit.cells.weighted(working.scores) @ influence
             robust = Errors(inflated @ root[:k], df_of(contrasts), scores, clustered=True)
         names = {name for j in targets for name in (self.design.names[j], self.term_of[j].name)}
-        found = TermEstimate(
+        estimate = TermEstimate(
             targets, contrasts @ working.coefficients[working.active], model, robust, self.cov_type,
             df_fraction, refit.support, refit.support.tobytes(), refit.notes(names),
         )  # fmt: skip
-        return found, refit
+        return estimate, refit

@@ -94,8 +94,8 @@ class Expressions:
 
         for _ in range(_HALVINGS):
             # A change that outgrows the range is a pole, which no row lies on.
-            found = change(*values)
-            left = (found > _SMALLEST_JUMP) & (found <= 2)
+            changes = change(*values)
+            left = (changes > _SMALLEST_JUMP) & (changes <= 2)
             rows = rows[left]
             ends = ends[:, left]
             values = values[:, left]
@@ -121,7 +121,9 @@ class Expressions:
         if len(rows):
             # A derivative of 0 is measured against the usual one.
             usual = np.abs(self._quotient(self._fitted, steps, np.arange(len(values))))
-            usual = np.array([np.median(own[own > 0]) if (own > 0).any() else 0 for own in usual.T])
+            usual = np.array(
+                [np.median(sizes[sizes > 0]) if (sizes > 0).any() else 0 for sizes in usual.T]
+            )
             quotient = self._quotient(values, steps, rows)
         for _ in range(_CUTS):
             if not len(rows):
@@ -421,7 +423,7 @@ class AverageEffects:
         n = len(offset)
         codes = [grouping.codes for grouping in self.design.groupings]
         masks = self.part == np.arange(offset.shape[1])[:, None]
-        eta, *further = offset.T + [rows.dot(self.coefficients * own) for own in masks]
+        eta, *further = offset.T + [rows.dot(self.coefficients * mask) for mask in masks]
         eta -= self.origin @ self.coefficients
         none = np.empty((n, 0))
         missing = np.zeros(n, bool)
@@ -441,12 +443,12 @@ class AverageEffects:
             weights = weights / values
         gradient, root, by_level = predictor.gradient_of_sum(outcome, weights, self.spread)
         gradients = [gradient, *(weights * predictor.further_slopes(outcome) if further else ())]
-        in_columns = sum(rows.project(slope) * own for slope, own in zip(gradients, masks))
+        in_columns = sum(rows.project(slope) * mask for slope, mask in zip(gradients, masks))
         in_columns = in_columns - gradient.sum() * self.origin
         return _Total(float(value), root + in_columns @ self.root, by_level)
 
     def _predictor(self, rows: NewRows) -> Predictor:
-        """Return that of rows whose offset is the fixed part of their predictor."""
+        """Return the `Predictor` of rows whose offset is the fixed part of their predictor."""
         fit = self.fit
         effects = self.options.effects
         is_mean_row = effects == "posterior" and self.options.at == "mean"

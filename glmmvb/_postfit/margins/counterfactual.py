@@ -33,11 +33,11 @@ class Block(NamedTuple):
 
     coding: Coding
     variables: tuple[str, ...]
-    own: Array  # those of its columns that are wanted
+    wanted: Array  # those of its columns that are wanted
     places: Array  # and where they go
 
     def on(self, table: Mapping[str, Any]) -> Array:
-        return self.coding.apply(Source(Frame(table)))[:, self.own]
+        return self.coding.apply(Source(Frame(table)))[:, self.wanted]
 
     def patch(self, table: Mapping[str, pd.Series]) -> _Patch:
         """Compute the columns once for each distinct row of the variables."""
@@ -71,7 +71,7 @@ class ChangedRows(NamedTuple):
         return vector @ self.exog + self.project_change(vector)
 
     def project_change(self, vector: Array) -> Array:
-        """Return the same less that of the fitted rows, with all digits of a small change."""
+        """Return X' vector less that of the fitted rows, with all digits of a small change."""
         total = np.zeros(self.exog.shape[1])
         for places, table, index in self.patches:
             total[places] += np.bincount(index, vector, len(table)) @ table
@@ -102,9 +102,9 @@ class Counterfactual:
         for part in (part for coding in codings for part in coding.blocks_with(places.keys())):
             variables = tuple(dict.fromkeys(n for recipe in part.recipes for n in inputs(recipe)))
             if self.covariates.transformed.intersection(variables):
-                own = [j for j, name in enumerate(part.names) if name in places]
-                where = [places[part.names[j]] for j in own]
-                yield Block(part, variables, np.array(own), np.array(where))
+                needed = [j for j, name in enumerate(part.names) if name in places]
+                where = [places[part.names[j]] for j in needed]
+                yield Block(part, variables, np.array(needed), np.array(where))
 
     def place_of(self, name: str) -> int | None:
         """Return the column that is this variable as it stands, if there is one."""

@@ -52,7 +52,9 @@ class Covariates:
         self.origins = origins
         fixed = origins.fixed
         self.places = {name: j for j, name in enumerate(design.names)}
-        self._codings = [fixed, *(c for own in origins.effects for c in own)] if fixed else []
+        self._codings = (
+            [fixed, *(c for codings in origins.effects for c in codings)] if fixed else []
+        )
         self.transformed = set(transformed_columns(self._codings))
         if origins.kept is None and self.transformed:
             raise ValueError(
@@ -62,9 +64,9 @@ class Covariates:
         self._columns = Cache()
         self._levels: dict[str, FactorLevels | None] = {}
         if fixed is None:
-            own = design.names[: len(design.names) - len(origins.means)]
+            given_names = design.names[: len(design.names) - len(origins.means)]
             is_intercept = (design.constant != 0) & (np.count_nonzero(design.constant) == 1)
-            self.plain = {name: j for j, name in enumerate(own) if not is_intercept[j]}
+            self.plain = {name: j for j, name in enumerate(given_names) if not is_intercept[j]}
             self.names = list(self.plain)
             return
         self.plain = {}
@@ -113,18 +115,18 @@ class Covariates:
 
     @cached_property
     def _columns_by_variable(self) -> dict[str, set[int]]:
-        found = {name: {j} for name, j in self.plain.items()}
+        by_variable = {name: {j} for name, j in self.plain.items()}
         fixed = self.origins.fixed
         for part in fixed.blocks_with(self.places.keys()) if fixed else ():
             columns = {self.places[name] for name in part.names if name in self.places}
             for name in (name for recipe in part.recipes for name in inputs(recipe)):
-                found.setdefault(name, set()).update(columns)
-        return found
+                by_variable.setdefault(name, set()).update(columns)
+        return by_variable
 
     def _read(self, name: str) -> pd.Series:
         if name in self.plain:
-            own = self.plain[name]
-            parts = [own, *(j for j, origin in self.origins.means if origin == own)]
+            place = self.plain[name]
+            parts = [place, *(j for j, origin in self.origins.means if origin == place)]
             return pd.Series(self.design.dense(parts).sum(axis=1))
         if self.origins.kept is None or not self.is_column(name):
             raise ValueError(f"{name!r} is not a single column of numbers or labels.")
@@ -161,10 +163,10 @@ class Covariates:
 
     def _find_levels(self, name: str) -> FactorLevels | None:
         column = self.column(name)
-        found = classify(name, column, labels=True)
-        assert found.levels is not None
-        codes, first = np.unique(found.data, return_index=True)
-        labels = found.levels[codes[codes >= 0]]
+        classified = classify(name, column, labels=True)
+        assert classified.levels is not None
+        codes, first = np.unique(classified.data, return_index=True)
+        labels = classified.levels[codes[codes >= 0]]
         if codes[0] < 0:  # the formula fills the gaps, which makes them a level
             labels = labels.astype(object).insert(0, np.nan)
         values = column.iloc[first].reset_index(drop=True)
@@ -239,7 +241,7 @@ def curve(covariates: Covariates, name: str) -> pd.Series:
 
 def read_factors(covariates: Covariates, factor: Any) -> Settings:
     """Read the `factor` of ``marginal_means``."""
-    found = {}
+    settings = {}
     for name in _names(covariates, factor):
         values = categories(covariates, name)
         if values is None:
@@ -247,17 +249,17 @@ def read_factors(covariates: Covariates, factor: Any) -> Settings:
                 f"{name!r} is no factor and has more than two values. Use plot_effect or "
                 "get_margeff for it, or make it a factor with C()."
             )
-        found[name] = values
-    if not found:
+        settings[name] = values
+    if not settings:
         raise ValueError("Name at least one factor.")
-    return found
+    return settings
 
 
 def read_by(covariates: Covariates, by: Any, taken: Settings) -> Settings:
     """Read the argument `by`, beside the variables that are `taken`."""
     given = dict.fromkeys(_names(covariates, [] if by is None or isinstance(by, Mapping) else by))
     given |= {covariates.find(name): by[name] for name in by} if isinstance(by, Mapping) else {}
-    found = {}
+    settings = {}
     for name, wanted in given.items():
         if name in taken:
             raise ValueError(f"{name!r} is compared already, so it cannot be in by= too.")
@@ -271,8 +273,8 @@ def read_by(covariates: Covariates, by: Any, taken: Settings) -> Settings:
                 f"{name!r} is no factor and has more than {_FEW} values. List some of them, in a "
                 "dict from its name."
             )
-        found[name] = values
-    return found
+        settings[name] = values
+    return settings
 
 
 def chosen(covariates: Covariates, name: str, wanted: Any) -> pd.Series:

@@ -49,7 +49,7 @@ def caveats(fit: Fit, debiasing: Debiasing | None, refits: Sequence[Fit] = ()) -
     if debiasing.columns is not None:
         notes = []
     said = {note.kind for note in notes}
-    new = [note for own in refits for note in own.estimates.notes if note.kind not in said]
+    new = [note for refit in refits for note in refit.estimates.notes if note.kind not in said]
     new = list(dict.fromkeys(new))
     for note in new:
         warn(note.message, EstimationWarning)

@@ -60,7 +60,7 @@ class MarginalEffects(Tidy, RecordedWithPandas):
 
     @property
     def margeff_se(self) -> pd.Series:
-        """Their standard errors, by the delta method; 0 for a variable that was dropped."""
+        """The effects' standard errors, by the delta method; 0 for a dropped variable."""
         return _ByNameOrPlace(vars(self)["margeff_se"])
 
     @property
@@ -190,7 +190,7 @@ def _rows(
     Where there are two kinds of error, each effect takes the one with the wider interval.
     """
     event = None if debiasing is None else debiasing.event
-    as_fitted = [[AverageEffects(own, options, None) for own in fit.tables]]
+    as_fitted = [[AverageEffects(table, options, None) for table in fit.tables]]
     kept = set(fit.estimates.support.tolist())
     rows = []
     refits = []
@@ -201,7 +201,7 @@ def _rows(
             if debiasing is not None and (is_kept or debiasing.columns is not None):
                 fits = debiasing.fits([name])
                 kinds = [
-                    [AverageEffects(own, options, event) for own in one.tables] for one in fits
+                    [AverageEffects(table, options, event) for table in one.tables] for one in fits
                 ]
                 refits.append(fits[0])
             for first, *others in zip(*(_averaged(effects, name) for effects in kinds)):
@@ -214,7 +214,7 @@ def _rows(
 
 def _averaged(effects: list[AverageEffects], name: str) -> Iterator[Row]:
     """Yield a variable's effects, averaged over the rows of all completed tables."""
-    return map(mean_of, zip(*(own.rows(name) for own in effects)))
+    return map(mean_of, zip(*(table.rows(name) for table in effects)))
 
 
 def _effect_problems(figures: pd.DataFrame, left_out: list[str]) -> Iterator[str]:

@@ -140,7 +140,7 @@ def _nests(codes: pd.DataFrame) -> list[pd.DataFrame]:
             joined = sets[outer] | sets[inner]
             sets |= dict.fromkeys(joined, joined)
     nests = []
-    for names in {tuple(name for name in sets if name in own): 0 for own in sets.values()}:
+    for names in {tuple(name for name in sets if name in members): 0 for members in sets.values()}:
         if len(names) > 1:
             table = codes[list(names)].drop_duplicates()
             weights = np.ones(len(table))

@@ -33,7 +33,7 @@ COUNT = "count"  # the choice of ``which`` for the mean without the part of the 
 
 
 class PartPredictor(Predictor):
-    """Its `eta` is a further predictor, and its mean the parameter that this gives."""
+    """Predicts one part: `eta` is its predictor, and the mean the parameter that this gives."""
 
     def __init__(self, estimates: Estimates, family: Family, rows: NewRows, part: str) -> None:
         super().__init__(estimates, family, rows, "zero")
@@ -260,7 +260,7 @@ def read_rows(
             raise ValueError(
                 "groups, exog_re, offset, exposure and fields describe new rows: pass exog too."
             )
-        each = [NewRows.from_design(own.design, model.labels.index) for own in fit.tables]
+        each = [NewRows.from_design(table.design, model.labels.index) for table in fit.tables]
         columns = np.arange(len(model.labels.columns)) if pooled else estimates.support
         rows = averaged(each, columns) if len(each) > 1 else each[0]
         return replace(rows, fields=known_fields(fit.response))
@@ -309,5 +309,5 @@ def _predict(
         need_fields(predictor, partial(how_to_give, labels))
     if which == "mean" and labels.categories is not None:
         return LevelPredictions(predictor, labels.categories)
-    levels = () if effects == "zero" else tuple(own.n_fitted for own in labels.levels)
+    levels = () if effects == "zero" else tuple(levels.n_fitted for levels in labels.levels)
     return PredictionResults(predictor, which, None, fit.after_selection, None, levels)

@@ -119,8 +119,10 @@ def with_population(fit: Fit) -> Estimates:
     if fit.averaged or not fit.candidates.has_rows:
         return fit.estimates
     design = fit.tables[0].design  # the shape of the effects hardly depends on the imputations
-    found = fit.cache.get(population_of, lambda: population_of(design, fit.options, fit.estimates))
-    return replace(fit.estimates, population=found)
+    population = fit.cache.get(
+        population_of, lambda: population_of(design, fit.options, fit.estimates)
+    )
+    return replace(fit.estimates, population=population)
 
 
 def population_notes(fit: Fit) -> list[str]:
@@ -180,15 +182,15 @@ class NewGroupPredictor(Predictor):
             variance += (codes >= count) * np.einsum("nu,nuv,nv->n", z, of_levels(cov, codes), z)
         unrelated = is_new.all(axis=0) & (self.pooled is not None)
         with np.errstate(invalid="ignore"):
-            found = np.array(outcome(self.family, self.eta))
+            predicted = np.array(outcome(self.family, self.eta))
             some = (variance > 0) & ~unrelated
             if some.any():
                 nodes = population_nodes(self.estimates, variance)
-                found[some] = averaged(outcome, self.family, self.eta, variance, nodes)[some]
+                predicted[some] = averaged(outcome, self.family, self.eta, variance, nodes)[some]
             if self.pooled is not None:
                 eta = self.pooled.predictor(rows.exog, rows.offset) + 0 * self.eta
-                found[unrelated] = outcome(self.pooled.fitted(self.family), eta[unrelated])
-        return found
+                predicted[unrelated] = outcome(self.pooled.fitted(self.family), eta[unrelated])
+        return predicted
 
 
 def predictor_of(fit: Fit, rows: NewRows, effects: str, pooled: Pooled | None = None) -> Predictor:

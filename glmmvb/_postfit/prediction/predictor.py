@@ -49,8 +49,8 @@ def response_quantile(
     slack = _TOLERANCE * min(probability, 1 - probability)
 
     def mixture(rows: Array, spacing: float) -> _Mixture:
-        own = {name: values[rows] for name, values in fields.items()}
-        return _Mixture(density, eta[rows], spread[rows], own, spacing)
+        row_fields = {name: values[rows] for name, values in fields.items()}
+        return _Mixture(density, eta[rows], spread[rows], row_fields, spacing)
 
     for some in pieces(len(known), int(_REACH / _COARSE)):
         rows = known[some]
@@ -78,7 +78,7 @@ class _Mixture:
     def cdf(self, y: Array) -> tuple[Array, Array]:
         """Return P(Y < y) and P(Y <= y)."""
         count = len(self.weights)
-        record = {name: np.tile(own, count) for name, own in (self.fields | {"y": y}).items()}
+        record = {name: np.tile(values, count) for name, values in (self.fields | {"y": y}).items()}
         family, y, dispersion = self.density.on(observations(self.density.family, record))
         below, through = family.cdf(y, self.means.ravel(), record["trials"], dispersion)
         return self.weights @ below.reshape(count, -1), self.weights @ through.reshape(count, -1)
@@ -132,7 +132,7 @@ def normal_nodes(variance: Array) -> Nodes:
 
 
 def population_nodes(estimates: Estimates, variance: Array) -> Nodes:
-    """Return those of the population of groups, which is taken as normal if it is not known."""
+    """Return the nodes of the population of groups, which is normal if it is not known."""
     return normal_nodes(variance) if estimates.population is None else zip(*estimates.population)
 
 
@@ -260,15 +260,15 @@ class Predictor:
         return self._errors[0]
 
     def outcome_root(self, outcome: Outcome = mean_response) -> Array:
-        """Return the same for an outcome, by the delta method."""
+        """Return a root of an outcome's covariance, by the delta method."""
         slope, more = self._through_nuisance(outcome)
         return slope[:, None] * self.linear_root + more
 
     @cached_property
     def _spread(self) -> Array:
         """The standard deviation of each row's own predictor about `eta`."""
-        own = 0.0 if self.variance is None else self.variance
-        return np.sqrt(self.standard_error(of_mean=False) ** 2 + own)
+        borrowed = 0.0 if self.variance is None else self.variance
+        return np.sqrt(self.standard_error(of_mean=False) ** 2 + borrowed)
 
     def new_group_df(self, levels: Sequence[int]) -> Array:
         """Return Satterthwaite's df of that deviation, given each factor's number of levels.
@@ -337,7 +337,7 @@ class Predictor:
         """
         slope, parts = self._derivatives(outcome, np.full(len(weights), spread))
         root = np.zeros(self.estimates.uncertainty.coefficients.shape[1])
-        root = sum(((weights @ gradients) @ own for gradients, own in parts), root)
+        root = sum(((weights @ gradients) @ errors for gradients, errors in parts), root)
         by_level = []
         if self.mode == "conditional":
             factors = zip(self.rows.codes, self.estimates.posterior.effects.mean, self.rows.exog_re)
@@ -346,9 +346,9 @@ class Predictor:
 
     def _through_nuisance(self, outcome: Outcome) -> tuple[Array, Array]:
         """Return an outcome's slope in the predictor, and the errors that the rest passes on."""
-        own, rest = self._errors
-        slope, parts = self._derivatives(outcome, np.sqrt((own**2).sum(axis=1) + rest))
-        more = sum((gradients @ root for gradients, root in parts), np.zeros(own.shape))
+        of_coefficients, rest = self._errors
+        slope, parts = self._derivatives(outcome, np.sqrt((of_coefficients**2).sum(axis=1) + rest))
+        more = sum((gradients @ root for gradients, root in parts), np.zeros(of_coefficients.shape))
         if self.further is not None:
             more += np.einsum("kn,knr->nr", self.further_slopes(outcome), self._further_roots)
         return slope, more

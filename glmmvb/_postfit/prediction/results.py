@@ -51,7 +51,7 @@ class PredictionResults(RecordedWithPandas):
 
     @property
     def se_mean(self) -> pd.Series:
-        """Their standard errors, by the delta method."""
+        """The standard errors of the predictions, by the delta method."""
         return self._series((self._at(1e-3) - self._at(-1e-3)) / 2e-3)
 
     def conf_int(self, alpha: float = 0.05, *, obs: bool = False, size: Any = None) -> pd.DataFrame:
@@ -159,7 +159,7 @@ class LevelPredictions(RecordedWithPandas):
 
     @property
     def se_mean(self) -> pd.DataFrame:
-        """Their standard errors, by the delta method."""
+        """The standard errors of the predictions, by the delta method."""
         return self._frame(self._predictor.outcome_error)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
