@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from algorithms import forced
+from documented import INCLUDED
 from helpers import misfit_ignored
 from matplotlib import pyplot
-from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning, ValueWarning
 
 import glmmvb
 from glmmvb import (
@@ -27,7 +26,9 @@ from glmmvb import (
 )
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {"README.md": ROOT / "README.md"} | {
+    path.relative_to(ROOT / "docs").as_posix(): path for path in sorted(ROOT.glob("docs/**/*.md"))
+}
 
 
 def text(name):
@@ -48,14 +49,12 @@ def test_code_runs(name, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
-INCLUDED = re.findall(r"\{literalinclude\} \.\./(\S+)", text("extending.md"))
-
-
 def test_the_extension_page_includes_every_example():
     assert sorted(ROOT / path for path in INCLUDED) == sorted(ROOT.glob("examples/custom_*.py"))
 
 
 # pytest itself runs the checks.
+@pytest.mark.slow
 @pytest.mark.parametrize("path", [path for path in INCLUDED if "checks" not in path])
 def test_included_code_runs(path, capsys):
     runpy.run_path(str(ROOT / path), run_name="__main__")
@@ -68,6 +67,7 @@ def test_the_extension_page_lists_what_a_state_offers():
     assert [name for name in dir(updaters.State) if name[0] != "_" and name not in known] == []
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 @misfit_ignored
 @pytest.mark.parametrize("call", re.findall(r"`(glmm\(.*?)` \|", text("from-r.md")))
@@ -121,6 +121,7 @@ def test_docstring_examples(module):
     assert outcome.attempted and not outcome.failed
 
 
+@pytest.mark.slow
 def test_six_cities_example(capsys):
     runpy.run_path(str(ROOT / "examples" / "six_cities.py"))
     assert "0 of 2" in capsys.readouterr().out
@@ -138,53 +139,3 @@ def test_bladder_cancer_example(public_path, monkeypatch, capsys):
     printed = " ".join(capsys.readouterr().out.split())
     assert scope["results"].selected == ["thiotepa", "number"]
     assert "0.54 0.19 0.08 0.27 1.08" in printed and "0.58 0.38 thiotepa 0.72 0.54" in printed
-
-
-@misfit_ignored
-def test_the_studies_run():
-    import families_study
-    import genetics_study
-    import inference_study
-    import missing_study
-    import parts_study
-    import planted_study
-    import prediction_study
-    import robust_study
-    import selection_study
-    import series_study
-    import slopes_study
-    import summary_study
-    import survival_study
-
-    rng = np.random.default_rng(0)
-    assert selection_study.article_run("poisson", 5, 100, 0.5, "auto", rng)[0]
-    assert selection_study.terms_run("negativebinomial", True, rng)[0]
-    assert 1 < inference_study.run("gaussian", False, np.full(8, 0.1), rng)[-1] < 1.3
-    assert robust_study.few_run(10, 4, 6, rng)[-1]
-    assert robust_study.centres_run(rng)[1] and robust_study.long_run(rng)[1] > 0
-    table = datasets.simulate(np.ones(8), seed=0).rename(columns={"group": "g"})
-    assert planted_study.run(planted_study.Base(table), 3, 8.0, None, rng)[0] == 1
-    assert planted_study.probable(planted_study.Base(table), rng)[0] >= 3
-    found = prediction_study.deviances(table, "gaussian", table.g % 2, "marginal")
-    assert np.all(found / len(table) < 2.5)  # the two variances add up to 2
-    assert (
-        all(series_study.trial_run(40, 4, rng)) and series_study.latent_run("poisson", 1, 1, rng)[3]
-    )
-    assert series_study.selection_run("normal", "", "ar1(t | g)", rng)[0] == 1
-    assert survival_study.selection_run("cox", 3, rng)[1] == 1
-    with pytest.warns(EstimationWarning, match="strata take"):
-        assert survival_study.strata_run(50, rng)[2]
-    with forced("six imputations"):
-        assert missing_study.selection_run("impute", rng)[0] == 1
-        with pytest.warns(ValueWarning, match="left out"):
-            assert abs(missing_study.effect_run("normal", rng)[0]) < 0.6
-        assert missing_study.planted_run(planted_study.Base(table), rng)[1] > 0.5
-    assert parts_study.selection_run("gamma", "", rng)[0] == 1
-    with pytest.warns(SpecificationWarning, match="share of zeros"):
-        assert parts_study.warning_run("hurdle Poisson", 1.0, rng)
-    assert np.mean(planted_study.substitutes(planted_study.Base(table), rng), axis=0)[1] > 0.5
-    for kind in ("factors of three levels", "Cox", "`zero_formula`", "`dispersion_formula`"):
-        assert summary_study.kept_run(kind, 0.15, rng)[0][:, 0].mean() > 0.5
-    assert slopes_study.run("||", 10, 10, rng)[1] > 0
-    assert families_study.run("beta-binomial", *[0.5 * families_study.SIGNS] * 2, rng)[2]
-    assert genetics_study.run("gaussian", 400, 600, rng)[0] >= 4

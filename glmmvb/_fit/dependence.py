@@ -41,7 +41,7 @@ class Baseline:
         return sums[np.searchsorted(self.times[in_stratum], times + self.tolerance, "right")]
 
     def without_rows(self) -> "Baseline":
-        """Return the baseline with each follow-up ended at its last event, not at a censored row."""
+        """Return the baseline with each follow-up ended at its last event, not a censoring."""
         last = np.full(len(self.last), min(0, self.times.min()), dtype=float)
         np.maximum.at(last, self.strata, self.times)
         return replace(self, log_expected=None, last=last)

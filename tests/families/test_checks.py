@@ -4,7 +4,7 @@ from unittest import SkipTest
 
 import numpy as np
 import pytest
-from custom_checks import Geometric
+from documented import Geometric
 from scipy import special, stats
 
 from glmmvb import families

@@ -4,8 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from custom_family import TruncatedPoisson
-from custom_parameters import ZeroInflatedCounts
+from documented import TruncatedPoisson, ZeroInflatedCounts
 from helpers import assert_is_maximum, assert_same, fit, misfit_ignored, model, on_a_grid
 from hypothesis import given
 from hypothesis import strategies as st
@@ -122,6 +121,7 @@ def heavy_tailed(seed, df=4):
     return data.assign(y=data.y + np.random.default_rng([seed, 1]).standard_t(df, len(data)))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data do not determine")
 @pytest.mark.parametrize("family", [StudentT(), FreeStudentT(), Logistic()])
 @given(st.integers(0, 10_000), st.integers(-10, 10), st.floats(-1e4, 1e4))
@@ -212,6 +212,7 @@ def zero_inflated_likelihood(data):
     return log_likelihood
 
 
+@pytest.mark.slow
 def test_two_parameters_maximize_the_integrated_likelihood(zeros):
     results = model(zeros, ALL, ZeroInflatedCounts()).fit(penalized=False)
     point = [*results.params, results.cov_re.iloc[0, 0] ** 0.5, *results.family_params]

@@ -32,6 +32,7 @@ def build(case, table):
     return model(table(case["file"]), case["formula"], family, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES.split())
 @pytest.mark.filterwarnings("ignore:.*on the boundary")
 @misfit_ignored

@@ -4,11 +4,11 @@ import re
 import sys
 import warnings
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import misfit_ignored, model
+from simulated import misfits
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, _progress, families
@@ -59,6 +59,7 @@ def test_advice_on_simulated_misfits(kind):
     assert SIMULATED[kind] in follow_the_advice(data, FEW, family, unpenalized="x0")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A variance is zero")
 @pytest.mark.parametrize(("file", "formula", "family", "remedy"), REAL)
 def test_advice_on_real_data(public_table, file, formula, family, remedy):

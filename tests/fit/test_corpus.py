@@ -21,6 +21,7 @@ def build(case, table, formula=None):
     return model(data, formula or case["formula"], family, offset=case["offset"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:q.b. is approximate")
 @pytest.mark.parametrize("name", [name for name in CASES if name != "Mmmec_slope3"])  # see below
 def test_unpenalized_fit(name, public_table):
@@ -45,6 +46,7 @@ def assert_agrees(results, case):
         assert results.llf == pytest.approx(case["loglik"], abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_correlation_of_minus_one_is_not_the_last_word(public_table):
     case = CASES["Mmmec_slope3"]
     formulas = case["formula"], case["formula"].replace("uvb|", "uvb||")

@@ -1,6 +1,5 @@
 """REML and the cluster-robust errors, against reference fits and closed forms."""
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +7,7 @@ import statsmodels.api as sm
 from algorithms import assert_computed_differently, forced
 from helpers import dummies, each_family, misfit_ignored, model, reference_fits
 from numpy.testing import assert_allclose
+from simulated import misfits
 from statsmodels.formula.api import ols
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
@@ -106,6 +106,7 @@ def test_a_selection_under_reml_keeps_its_terms_and_passes_reml_on():
     assert "df" not in results.refit(reml=False).summary_frame()
 
 
+@pytest.mark.slow
 def test_reml_with_the_average_information_and_a_large_crossed_factor():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"g": np.arange(420 * 320) // 320, "h": np.arange(420 * 320) % 320})
@@ -156,6 +157,7 @@ def test_the_first_order_adjustment_of_many_clusters_is_close_to_the_exact_one()
     assert_allclose(tables[0]["df"], tables[1]["df"], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slopes", "least"), [(0.0, 0.88), (0.5, 0.7)])
 def test_the_two_way_sandwich_against_the_true_variance(slopes, least):
     """It is unbiased under the model. Otherwise it is a little low with so few levels."""

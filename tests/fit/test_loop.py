@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import pytest
-from custom_dispersion import ScaleAtLeast
+from documented import ScaleAtLeast
 from helpers import last_state, model
 
 from glmmvb import datasets, updaters

@@ -1,9 +1,9 @@
 """What a fit says about a model that does not hold."""
 
-import misfits
 import numpy as np
 import pytest
 from helpers import misfit_ignored, model
+from simulated import misfits
 from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 
 from glmmvb._diagnostics import misfit
@@ -35,6 +35,7 @@ def test_the_summary_names_the_cause_and_no_other(kind):
     assert [cause for cause in CAUSES.values() if cause in text] == [CAUSES[kind]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["right, normal", "right, binary", "right, counts"])
 def test_a_right_model_gets_no_note(kind):
     assert not any("design effect" in notes(build(kind, seed).fit()) for seed in range(10))

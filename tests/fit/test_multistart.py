@@ -23,6 +23,7 @@ def few_groups(seed):
 
 
 # The first five are data on which a single start falls short.
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [37, 74, 147, 189, 356, 0, 1, 2])
 def test_larger_models_fit_at_least_as_well(seed):
     terms = "(x | g)", "(x || g)", "(1 | g)", "(0 + x | g)"

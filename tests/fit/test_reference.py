@@ -38,6 +38,7 @@ def test_unpenalized_fit(name, public_table):
         assert results.llf == pytest.approx(case["loglik"], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 @misfit_ignored
 def test_objective_rises(name, public_table):
@@ -47,6 +48,7 @@ def test_objective_rises(name, public_table):
     assert history["objective"].diff()[~history["reentry"]].fillna(0).min() > -2e-3
 
 
+@pytest.mark.slow
 def test_negative_binomial_beats_laplace(public_table, skin):
     case = CASES["skin_cancer_nb"]
     results = build(case, public_table).fit(penalized=False)
@@ -68,6 +70,7 @@ def test_skin_cancer_selection(skin):
     assert 1.1 < results.cov_re.iloc[0, 0] < 1.4
 
 
+@pytest.mark.slow
 def test_six_cities_selection():
     results = fit(datasets.load_six_cities(), SLOPE, "binomial")
     assert results.selected == []
@@ -90,6 +93,7 @@ def test_paper_drifts_on_skin_cancer(skin):
     assert not results.converged and "drifts" in str(results.summary())
 
 
+@pytest.mark.slow
 def test_paper_drifts_on_six_cities():
     with pytest.warns(ConvergenceWarning, match="drifts"):
         results = model(datasets.load_six_cities(), SLOPE, "binomial").fit(

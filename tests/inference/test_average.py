@@ -51,6 +51,7 @@ def enumerated(pull, information, owner, log_odds, kind, others, variances, weig
     return special.softmax(logs) @ inside, special.softmax(logs) @ means
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "others"), [([0, 0, 0, 0], [3]), ([0, 1, 0, 1], [0, 12])])
 def test_the_sampler_against_all_models(monkeypatch, kind, others):
     sizes, weights = np.array([2.0, 8.0]), np.array([0.6, 0.4])
@@ -75,6 +76,7 @@ def test_the_sampler_against_all_models(monkeypatch, kind, others):
     assert_allclose(beta, mean, atol=0.08)
 
 
+@pytest.mark.slow
 @each_family
 def test_with_clear_effects_it_is_the_true_model(family):
     data = datasets.simulate([0.8, -0.8, 0, 0], family=family, n_groups=100, group_size=8, seed=1)
@@ -126,6 +128,7 @@ def test_sets_hold_only_correlated_terms():
     assert list(sets_of_draws(inside, correlation)) == [([4], 1.0), ([0, 1], 0.97)]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The inclusion of .* has a Monte Carlo error")
 def test_a_wrong_model_does_not_make_null_terms_probable():
     rng, counts = np.random.default_rng(0), np.zeros(2)
@@ -139,6 +142,7 @@ def test_a_wrong_model_does_not_make_null_terms_probable():
     assert counts[0] > 10 and counts[1] == 0
 
 
+@pytest.mark.slow
 def test_the_seed_and_the_monte_carlo_error(results):
     assert results.average(3).params.equals(results.average(3).params)
     runs = [results.average(seed) for seed in range(12)]
@@ -148,6 +152,7 @@ def test_the_seed_and_the_monte_carlo_error(results):
         assert 0.6 < np.sqrt(spread / stated) < 1.6
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.floats(-4, 4), st.floats(-100, 100))
 def test_units_do_not_matter(results, power, shift):
@@ -183,6 +188,7 @@ def test_sparsity_lowers_the_chances(results):
     assert (strict.inclusion < results.average().inclusion / 3)[["x3", "x4", "x5"]].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparsity", [1, 10])
 def test_terms_outside_the_pool_get_about_the_same_chance(sparsity):
     data = datasets.simulate([0.6, 0.2, *[0] * 58], seed=2)
@@ -276,6 +282,7 @@ def test_a_misfit_within_groups_leaves_the_terms_between_them_their_errors():
     assert_allclose(*(r.predict(effects="marginal").mean() for r in (found, true)), rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A variance is zero")
 def test_effects_that_the_fit_left_out_are_not_taken_for_a_misfit(public_table):
     data, losses = public_table("basal.csv"), []

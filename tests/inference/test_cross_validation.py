@@ -36,6 +36,7 @@ def clustered(fitted, groups):
     return cov.params[-1], cov.bse[-1] * np.sqrt(groups.nunique() / (groups.nunique() - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The inclusion of")
 @pytest.mark.parametrize("by", [None, "rows"])
 def test_each_fold_is_a_fit_without_its_rows(frame, by):
@@ -58,6 +59,7 @@ def test_each_fold_is_a_fit_without_its_rows(frame, by):
     assert_allclose(found.selection_frequency[fits[0].evidence.index], kept)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "poisson", "binomial"])
 def test_the_measures_against_statsmodels_and_scikit_learn(name):
     data = datasets.simulate([0.7, 0.4, 0], family=name, n_groups=60, variance=0.5, seed=0)
@@ -164,6 +166,7 @@ def test_a_family_without_a_saturated_density(frame):
     assert "no saturated()" in str(found.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
     ["negativebinomial", "quasipoisson", "tweedie", "student", families.Hurdle(families.Poisson())],
@@ -194,6 +197,7 @@ def test_the_folds_are_even(sizes, folds, seed):
     assert whole.shape[1] == within.shape[1] == folds
 
 
+@pytest.mark.slow
 def test_which_factor_is_held_out(frame):
     data = frame.assign(site=frame.group // 4, visit=np.arange(len(frame)) % 6)
 
@@ -258,6 +262,7 @@ def test_the_plot_the_progress_and_pickles(frame, capsys, monkeypatch):
     assert str(loaded.summary()) == str(found.summary())
 
 
+@pytest.mark.slow
 def test_problems_are_reported(frame):
     class Restless(updaters.PrecisionUpdater):
         def update(self, state):

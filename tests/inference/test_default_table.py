@@ -4,18 +4,17 @@ import io
 import pickle
 from dataclasses import replace
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-import summary_study
 from algorithms import forced
 from helpers import fit, misfit_ignored, model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from simulated import kept_terms, misfits
 from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import glmmvb
@@ -75,17 +74,19 @@ def test_a_cluster_trial_gets_the_t_test_on_its_means():
     assert results.pvalues["d"] == pytest.approx(exact.pvalue, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_treatment_is_not_confounded_by_dropped_terms():
     rng = np.random.default_rng(0)
-    runs = [summary_study.named_run(summary_study.confounded, rng) for _ in range(25)]
+    runs = [kept_terms.named_run(kept_terms.confounded, rng) for _ in range(25)]
     ours, refit = np.sum(runs, axis=0)
     assert ours <= 3 and refit >= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "unit"), [("normal", 0.05), ("overdispersed counts", 0.07)])
 def test_the_intervals_of_kept_terms_cover(kind, unit):
     rng = np.random.default_rng(0)
-    ours, refit = np.vstack([summary_study.kept_run(kind, unit, rng)[0] for _ in range(30)]).T
+    ours, refit = np.vstack([kept_terms.kept_run(kind, unit, rng)[0] for _ in range(30)]).T
     assert ours.mean() > 0.92 and ours.mean() > refit.mean()
 
 

@@ -9,9 +9,9 @@ import pytest
 import statsmodels.api as sm
 import threadpoolctl
 from helpers import fit, misfit_ignored, model
-from inference_study import draw
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from simulated.confounders import draw
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import (
     CollinearityWarning,
@@ -25,6 +25,7 @@ from glmmvb._postfit.replicates import outermost, resample
 ALL = "y ~ . + (1 | group)"
 
 
+@pytest.mark.slow
 def test_with_few_candidates_it_is_the_full_fit(frame):
     debiased, full = (
         fit(frame).debias(cov_type="model", adjust="holm"),
@@ -50,13 +51,14 @@ def test_between_balanced_groups_it_is_the_t_test_on_their_means():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("between", [False, True])
 def test_coverage_under_confounding(between):
     rng, naive, valid = np.random.default_rng(0), [], []
     effects = np.array([0, *[0.2 if between else 0.11] * 5, 0.3, -0.3])
     for _ in range(25):
         results = BayesAdaptiveLassoGLMM(
-            *draw(rng, "gaussian", between, effects), unpenalized="treatment"
+            *draw(rng, families.Gaussian(), between, effects), unpenalized="treatment"
         ).fit()
         naive.append(results.refit().pvalues["treatment"] > 0.05)
         valid.append(results.debias("treatment").summary_frame().loc["treatment", "pvalue"] > 0.05)
@@ -104,6 +106,7 @@ def test_what_debias_cannot_do_is_said(frame):
         results.debias("x22")
 
 
+@pytest.mark.slow
 def test_bootstrap(frame):
     results = fit(frame)
     boot = results.bootstrap(60, seed=0)
@@ -160,6 +163,7 @@ def test_replicates_that_do_not_converge_count_as_failed(frame):
         results.bootstrap(3, seed=0)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_result_on_every_backend(frame):
     from dask.distributed import Client, LocalCluster
 

@@ -173,6 +173,7 @@ def test_many_small_effects_between_groups_are_not_lost():
     assert errors[0] < 0.9 * errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* is on the boundary")
 @pytest.mark.parametrize(
     "family",
@@ -260,6 +261,7 @@ def test_refusals(frame, monkeypatch):
         fit(frame).average(new_groups=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_it_beats_the_lasso_on_real_data(public_table):
     data, errors = public_table("wide/pbc_bilirubin.csv.gz"), np.zeros(2)
@@ -273,6 +275,7 @@ def test_it_beats_the_lasso_on_real_data(public_table):
     assert errors[0] < 0.95 * errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_it_beats_the_lasso_on_real_counts(public_table):
     lasso = 46.021  # cv.glmnet's mean deviance on the same folds, at lambda.min

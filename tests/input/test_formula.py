@@ -32,6 +32,7 @@ expressions = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(expressions, st.sampled_from(["", "0 + ", "1 + "]), st.sampled_from(["", " - 1"]))
 def test_columns_are_patsys(expression, before, after):

@@ -56,6 +56,7 @@ SAME = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SAME)
 def test_the_same_fit_from_other_types(frame, kind):
     data = SAME[kind](frame)
@@ -142,6 +143,7 @@ def test_bad_columns_are_named(frame, spoil, message):
         BayesAdaptiveLassoGLMM(frame.y, frame[["x1", "x2"]], frame.group)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A variance is zero")
 @pytest.mark.parametrize("name", ["y", "x1", "x2", "f", "group", "z", "t"])
 def test_missing_values_drop_the_row_everywhere(frame, name):
@@ -430,6 +432,7 @@ for terms in ["C(id)", *powers, "(x1 + x2 | a) + (x1 + x2 + x3 | b)"]:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
 def test_refusals_under_a_cap_on_memory_and_time():
     lines = subprocess.run(

@@ -52,6 +52,7 @@ def test_labels_are_a_factor_whichever_is_common(labels, dtype, common):
     assert {name[4:-1] for name in built.exog_names[1:]} < set(labels)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.sampled_from(["a", " a", "b ", "b", "c"]), min_size=9, max_size=9),
     st.sampled_from(["", "  ", None, ".", ".a", "#NULL!", StataMissingValue(102)]),
@@ -74,6 +75,7 @@ def test_text_is_the_same_in_every_dtype(cells, blank):
         assert_allclose(results.predict(DATA.assign(v=values)).dropna(), results.fittedvalues)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.integers(1, 999), min_size=3, max_size=6, unique=True),
     st.sampled_from([1, 10, 1000]),
@@ -247,6 +249,7 @@ def test_a_hint_leads_to_the_right_model(settings, hint):
         model(DATA, "y ~ x1 + (1 | group)", **{"family": "gaussian"} | settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("random", "factor"),
     [

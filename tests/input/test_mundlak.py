@@ -2,13 +2,13 @@
 
 import pickle
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import model
 from numpy.testing import assert_allclose
 from scipy import sparse
+from simulated import misfits
 from statsmodels.formula.api import ols
 
 from glmmvb import BayesAdaptiveLassoGLMM

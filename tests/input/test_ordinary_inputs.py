@@ -164,6 +164,7 @@ def test_a_curve_warns_beyond_the_range_of_its_own_level(remove, in_dispersion):
     )
 
 
+@pytest.mark.slow
 def test_an_arrow_dictionary_is_a_categorical():
     order = ["well", "ill", "dying"]
     data = DATA.assign(
@@ -250,6 +251,7 @@ def built(name):
     return glmm(formula, gaps if name == "imputed" else DATA, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_no_rows_get_an_empty_prediction(name):
     results, none = built(name).fit(), DATA.head(0)
@@ -270,6 +272,7 @@ PARENTS = [
 ]  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["counts", "zeros", "errors", "process", "cox", "imputed"])
 @pytest.mark.parametrize("parent", PARENTS)
 def test_a_subclass_of_an_updater_does_what_its_parent_does(name, parent):
@@ -361,6 +364,7 @@ def test_text_stays_text_in_csv():
 KINSHIP = {"g": pd.DataFrame(np.kron(np.eye(10), [[1, 0.5], [0.5, 1]]) + 0.2)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "quasipoisson"])
 def test_relatives_are_drawn_and_clustered_as_asked(family):
     data = DATA.assign(home=DATA.g // 2)

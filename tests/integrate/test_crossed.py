@@ -28,6 +28,7 @@ def crossed(seed=0, people=150, rows=3, items=20, deviations=(1.5, 1.0), family=
     return data.assign(y=family.sample(rng, family.mean(eta.to_numpy()), np.ones(len(g)), 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A variance is zero")
 @pytest.mark.parametrize("levels", [8, 60, 600, "nested"])
 def test_an_idle_factor_changes_nothing(levels):
@@ -41,6 +42,7 @@ def test_an_idle_factor_changes_nothing(levels):
     assert both.cov_re.iloc[0, 0] == pytest.approx(alone.cov_re.iloc[0, 0], rel=0.1)
 
 
+@pytest.mark.slow
 @misfit_ignored
 def test_the_hybrid_is_close_below_the_exact_likelihood():
     """Three items are few enough for a grid over all their effects."""
@@ -62,6 +64,7 @@ def test_the_hybrid_is_close_below_the_exact_likelihood():
     assert normal.llf < results.llf - 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "formula"),
     [
@@ -143,6 +146,7 @@ def test_a_second_factor_with_small_groups_warns():
         model(data, CROSSED, "binomial").fit()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A variance is zero")
 def test_the_error_with_many_effects_is_found_by_sampling():
     data = crossed(people=400, rows=6, deviations=(3.0, 0.0))
@@ -155,6 +159,7 @@ def test_the_error_with_many_effects_is_found_by_sampling():
     assert found[1] == pytest.approx(found[0], abs=0.11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", [families.Gaussian(), families.Poisson()], ids=["normal", "counts"]
 )

@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from glmmvb import datasets, families, updaters
 
 
+@pytest.mark.slow
 @each_family
 def test_fit_is_the_maximum_of_the_integrated_likelihood(family):
     data = datasets.simulate(

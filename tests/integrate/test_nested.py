@@ -46,6 +46,7 @@ def brute_force(family, data, fixed, loadings, dispersion=1.0):
     return total.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "sizes", "deviations"),
     [
@@ -73,6 +74,7 @@ def test_two_levels(family, sizes, deviations):
     assert "lower bound" not in str(results.summary())
 
 
+@pytest.mark.slow
 def test_three_levels():
     family = families.Binomial()
     data = nested_data(family, (3, 3, 2, 15), (1.2, 1.0, 1.2), seed=1)
@@ -130,6 +132,7 @@ def test_the_posterior_of_each_level():
     assert_allclose(state.score, data.y - fitted, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_large_outer_groups_of_small_inner_ones_need_few_outer_nodes():
     """Their joint mode is many standard deviations from their posterior."""
     data = nested_data(families.Binomial(), (2, 400, 4), (2.5, 1.5), intercept=-2)
@@ -141,6 +144,7 @@ def test_large_outer_groups_of_small_inner_ones_need_few_outer_nodes():
     assert_allclose(results.bse, fine.bse, rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_the_stated_error_covers_the_true_one_at_a_huge_variance():
     family, fits = families.Binomial("cloglog"), []

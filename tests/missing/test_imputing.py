@@ -87,6 +87,7 @@ def test_a_link_keeps_two_moments():
         assert_allclose([off.mean(axis=0), (off * linear).mean(axis=0)], 0, atol=1e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 999), st.sampled_from([0.02, 0.3, 0.6]), st.integers(1, 5), st.floats(-6, 6))
 def test_imputations_keep_the_data_their_kinds_and_their_groups(seed, share, size, exponent):
@@ -126,6 +127,7 @@ def test_terms_are_computed_from_the_imputed_columns():
     assert_allclose(columns[["x:u", "log(p)"]].T, [own.x * own.u, np.log(own.p)])
 
 
+@pytest.mark.slow
 def test_an_imputed_interaction_is_remarked_on():
     data, formula = whole().eval("y = y + x * u"), "y ~ x * u + x:n0 + (1 | g)"
     results = model(blanked(data, 0.2), formula).fit()
@@ -258,6 +260,7 @@ def test_more_candidates_than_rows():
     assert_allclose(results.refit().params[results.selected], [1, 1, -1], atol=0.08)
 
 
+@pytest.mark.slow
 def test_many_auxiliary_columns_neither_attenuate_nor_confound():
     found = []
     for seed in range(6):
@@ -268,6 +271,7 @@ def test_many_auxiliary_columns_neither_attenuate_nor_confound():
     assert_allclose(np.mean(found, axis=0), 0, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["normal", "binary"])
 def test_the_imputations_vary_as_much_as_rubins_rules_need(kind):
     """With half of x missing completely at random, the variance of its mean doubles."""

@@ -107,6 +107,7 @@ def test_remove_data_leaves_no_row(fitted):
     assert "Imputations:" in str(loaded.summary()) and loaded.model.imputations == []
 
 
+@pytest.mark.slow
 def test_cross_validation_imputes_within_each_fold():
     data = blanked(whole(), 0.3)
     with forced("six imputations"):

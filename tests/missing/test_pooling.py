@@ -137,6 +137,7 @@ def test_a_factors_columns_are_weighed_by_their_information():
     assert results.evidence.loc["f", "pvalue"] == pytest.approx(joint["pvalue"], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [2, 450])
 def test_a_term_that_the_first_table_lacks_is_added(noise):
     data = whole(noise=noise).eval("y = y + 0.45 * n0")
@@ -187,6 +188,7 @@ def test_shrinkage_leaves_the_missing_information_as_it_is():
     assert results.params["n0"] / refit.params["n0"] == pytest.approx(expected, abs=0.04)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.permutations(range(6)), st.floats(-5, 5))
 def test_the_order_of_the_tables_and_the_units_do_not_matter(order, exponent):
@@ -200,6 +202,7 @@ def test_the_order_of_the_tables_and_the_units_do_not_matter(order, exponent):
     assert_allclose(*frames, atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", ["zero", "conditional", "marginal"])
 @pytest.mark.parametrize(
     ("family", "formula"),
@@ -291,6 +294,7 @@ def test_all_tables_take_the_transformations_of_the_first():
     assert_allclose(found.params, expected.params, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_debias_and_its_margins_follow_rubins_rules():
     each = [plain(table).fit().debias() for table in TABLES]
     debiased = model(TABLES).fit().debias(adjust="holm")
@@ -459,6 +463,7 @@ def test_refusals():
             call()
 
 
+@pytest.mark.slow
 def test_our_imputations_are_pooled_as_the_users_are():
     data = blanked(whole().eval("p = exp(n0)"))
     formula = "y ~ x * f + bs(u, df=4) + log(p) + (x | g)"

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from custom_precision import KnownCovariance
+from documented import KnownCovariance
 from helpers import last_state
 from hypothesis import given
 from hypothesis import strategies as st

@@ -129,6 +129,7 @@ def test_intervals_residuals_and_draws_follow_the_dispersion(name):
         assert all(stats.kstest(uniform[rows], "uniform").pvalue > 0.005 for rows in ends)
 
 
+@pytest.mark.slow
 def test_new_draws_have_the_zeros_of_their_rows(counts):
     name, _, results = counts
     zero = results.predict(which="zero")
@@ -150,6 +151,7 @@ def test_robust_errors_are_the_sandwich_of_a_hurdles_logistic_part():
     assert peer.bse["const"] > 1.3 * logit.fit(disp=False).bse["const"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "inflated"])
 def test_the_further_fits(name):
     data, real = draw(name, groups=60), ["x", f"{part(name)}~z"]
@@ -179,6 +181,7 @@ def test_the_average_allows_for_the_correlation_of_the_parts():
     assert_allclose(results.average(draws=800).bse[kept], results.bse[kept], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_average_measures_each_parts_effects_in_its_own_errors():
     """Those of the zeros are five times as large, and their effects would be shrunk for it."""
     shrunk = []
@@ -199,6 +202,7 @@ def test_the_parametric_bootstrap_draws_from_both_predictors():
     assert_allclose(found.params.mean(), results.params, atol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "hurdle"])
 def test_cross_validation_scores_the_whole_distribution(name):
     data = draw(name, effect=1.5).eval("x = n0")  # which leaves the mean's predictor nothing

@@ -152,6 +152,7 @@ class Shifted(Logistic):
         return super().log_density(y - np.exp(self.tilt), eta, np.exp(self.tilt))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "keyword"), [(Logistic(), "dispersion"), (Shifted(), "tilt")])
 def test_a_family_of_ones_own(family, keyword):
     data, shift = draw("gaussian", groups=25, effect=0), keyword == "tilt"

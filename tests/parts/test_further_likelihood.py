@@ -50,6 +50,7 @@ def test_against_glmmtmb(name, public_table):
     assert_allclose(results.fittedvalues[:8], case["fitted"], rtol=1e-4 if exact else 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*LAWS, *WITH_ZEROS])
 def test_the_fit_is_the_maximum_of_the_integrated_likelihood(name):
     data = draw(name, groups=20, size=6)
@@ -117,6 +118,7 @@ def test_that_information_is_close_for_related_levels():
     )
 
 
+@pytest.mark.slow
 def test_the_scores_of_the_zeros_have_the_variance_that_the_design_effects_expect():
     rng, g = np.random.default_rng(0), np.arange(20_000) // 2
     data = pd.DataFrame({"g": g, "z": rng.standard_normal(len(g))})
@@ -175,6 +177,7 @@ def test_a_normal_q_and_nested_quadrature_agree_with_one_factor(name):
     assert_allclose(normal.bse, nested.bse, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "response", "keyword", "parameter", "link"),
     [

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import misfit_ignored
-from parts_study import MODELS, inflated, inflated_and_dispersed
-from parts_study import draw as draw_study
-from parts_study import model as study_model
 from scipy import special
+from simulated.parts import MODELS, inflated, inflated_and_dispersed
+from simulated.parts import draw as draw_study
+from simulated.parts import model as study_model
 from statsmodels.tools.sm_exceptions import (
     CollinearityWarning,
     ConvergenceWarning,
@@ -118,6 +118,7 @@ def test_a_column_is_redundant_only_within_its_predictor():
     assert results.selected == ["x", "dispersion~x", "dispersion~z"]
 
 
+@pytest.mark.slow
 @misfit_ignored
 @with_zeros
 @pytest.mark.parametrize("penalized", [True, False])

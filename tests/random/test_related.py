@@ -209,6 +209,7 @@ def test_the_screen_knows_each_columns_information():
     assert ratios.mean() == pytest.approx(1, abs=0.05) and ratios.std() < 0.17
 
 
+@pytest.mark.slow
 def test_a_large_design_of_small_integers_is_never_made_float():
     rng = np.random.default_rng(0)
     exog, groups = rng.integers(3, size=(400, 21_000), dtype=np.int8), np.arange(400) // 4

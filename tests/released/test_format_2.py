@@ -73,6 +73,7 @@ def test_tables_come_back_as_they_were(frame):
     pd.testing.assert_frame_equal(loaded.twice, results.twice)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["release_0_1/bootstrap", "release_0_1/results", "format_2/bootstrap"]
 )

@@ -46,6 +46,7 @@ TERMS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.lists(st.sampled_from(TERMS), min_size=1, max_size=3, unique=True),

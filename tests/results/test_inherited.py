@@ -156,6 +156,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parent", "name"),
     [(parent, name) for parent in CHECKS for name in dir(parent) if name[0] != "_"],

@@ -174,6 +174,7 @@ def test_without_variance_effects_are_statsmodels(at, options):
     pd.testing.assert_frame_equal(found.iloc[:, :3], expected.iloc[:, :3], rtol=2e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.sampled_from([1e-6, 1e6]), st.sampled_from(["f", "C(f, Sum)", "0 + f"]), st.booleans())
 def test_units_and_coding_do_not_matter(unit, factor, as_category):

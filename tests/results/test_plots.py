@@ -26,6 +26,7 @@ def bars(ax):
     return segments[:, :, 0], segments[:, 0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["coefficients", "shrinkage", "random_effects", "convergence", "residuals"]
 )

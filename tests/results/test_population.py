@@ -53,6 +53,7 @@ def test_against_the_posteriors_on_a_grid(family, level, spread):
     assert results.get_margeff(at="mean").margeff["x"] == pytest.approx(np.ptp(ends) / 2e-3, 1e-5)
 
 
+@pytest.mark.slow
 @misfit_ignored
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 @pytest.mark.parametrize(
@@ -90,6 +91,7 @@ def test_each_group_counts_once_whatever_its_rows():
     assert_allclose(results.predict(data.assign(g=-1)), np.exp(eta) @ weights.mean(axis=0), 0.01)
 
 
+@pytest.mark.slow
 def test_a_change_in_a_random_slopes_variable_moves_its_posterior_too():
     data, rng = panel(level=-0.5, skewed=False, groups=150, rows=6), np.random.default_rng(1)
     data["x"] = 1.0 * (data.x > 0)

@@ -77,6 +77,7 @@ def assert_holds_no_row(content):
     assert b"loner" not in content and b"row1" not in content
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_nothing_stays_of_a_single_row_or_a_dropped_term(name):
     formula, options = MODELS[name]
@@ -165,6 +166,7 @@ def test_in_place_and_from_arrays():
     assert_holds_no_row(pickle.dumps(results))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mundlak", "process", "cox", "ordinal", "imputed"])
 def test_pickled_means_and_effects_hold_no_row(name):
     formula, options = MODELS[name]

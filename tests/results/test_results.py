@@ -244,6 +244,7 @@ def test_callback_and_progress(frame, capsys):
         assert model(frame).fit(callback=lambda info: True).n_iter == 1
 
 
+@pytest.mark.slow
 def test_a_warning_filter_set_before_the_first_model_holds():
     script = (
         "import warnings, glmmvb\n"

@@ -23,6 +23,7 @@ FORMULA = "y ~ center(x1) + bs(x2, df=4) + np.exp(x3) + C(f, Sum) + (1 | group)"
 load = BayesAdaptiveLassoGLMMResults.load
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_a_fresh_process_summarizes_and_predicts(frame, tmp_path, remove_data):
     results = fit(frame, FORMULA)

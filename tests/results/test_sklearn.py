@@ -22,6 +22,7 @@ from glmmvb._warnings import warn
 from glmmvb.sklearn import GLMMClassifier, GLMMRegressor
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Separation", "ignore:The terms in the model determine")
 @parametrize_with_checks([GLMMRegressor(), GLMMClassifier()])
 def test_scikit_learns_checks(estimator, check):
@@ -53,6 +54,7 @@ def test_without_groups_it_is_the_generalized_linear_model(family):
     assert np.abs(predicted - peer.fittedvalues).mean() < 0.04
 
 
+@pytest.mark.slow
 def test_in_a_pipeline_with_groups_held_out():
     data = datasets.simulate([1.5, 0, 0], family="binomial", n_groups=60, seed=0)
     X, y = data[["x1", "x2", "x3", "group"]], data.y.map({0: "no", 1: "yes"})
@@ -118,6 +120,7 @@ def with_levels(n=120):
     return X, X.x + 2 * (X.f == "2") + rng.normal(size=n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [0, None])
 @pytest.mark.parametrize(
     "as_given",

@@ -145,6 +145,7 @@ def test_statsmodels_multiple_imputation_runs():
     assert_allclose(pooled.params, complete.params, atol=complete.bse.min())
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_in_statsmodels():
     code = (
         "from statsmodels.iolib import summary2 as s; before = dict(vars(s)); import glmmvb; "

@@ -1,7 +1,7 @@
 """Default fits whose outputs are stored, so that a change to the rule shows in the tests.
 
 After a change that is meant, ``python -m stored_defaults`` writes them again. It needs this
-folder, tests/released and examples on PYTHONPATH.
+folder, tests and tests/released on PYTHONPATH.
 """
 
 import json
@@ -9,9 +9,9 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-import misfits
 import numpy as np
 import stored_fits
+from simulated import misfits
 
 from glmmvb import BayesAdaptiveLassoGLMM, datasets
 

@@ -25,6 +25,7 @@ def test_additive_effects_are_no_lone_interaction():
     assert glmm(formula, data, heredity=False).fit().selected == ["age:bmi"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "options"),
     [

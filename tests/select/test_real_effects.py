@@ -1,6 +1,5 @@
 """Effects beyond doubt, which a rule can lose to its own allowances."""
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
+from simulated import misfits
 from statsmodels.tools.sm_exceptions import CollinearityWarning, EstimationWarning
 
 from glmmvb import datasets
@@ -30,6 +30,7 @@ def notes(results):
 # Few groups
 
 
+@pytest.mark.slow
 def test_a_treatment_that_differs_between_four_centres():
     counts = np.zeros(4)
     for seed in range(20):
@@ -50,6 +51,7 @@ def test_an_effect_that_all_centres_share_gets_no_remark():
     assert not any("differs between" in notes(fit(data, ALL, "gaussian")) for data in frames)
 
 
+@pytest.mark.slow
 def test_a_few_long_series():
     frames = (misfits.long_panel(np.random.default_rng(seed)) for seed in range(30))
     kept = [set(fit(data, ALL, "gaussian").selected) for data in frames]
@@ -57,6 +59,7 @@ def test_a_few_long_series():
     assert sum(bool(terms - {"x1", "x2"}) for terms in kept) <= 4
 
 
+@pytest.mark.slow
 def test_placebos_do_not_explain_the_dependence_away(public_table):
     panel = public_table("sleepstudy.csv")[["Reaction", "Days", "Subject"]]
     frames = (
@@ -90,6 +93,7 @@ def test_the_diets_of_the_chicks(public_table):
 # Far from the null, where the quadratic model fails
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", [10, 100, 1000])
 @pytest.mark.parametrize("p", [3, 60])
 def test_a_larger_effect_under_students_t_is_not_taken_for_outliers(effect, p):

@@ -1,6 +1,5 @@
 """The robust selection: its parts against closed forms, and its rates under wrong models."""
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from simulated import misfits
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning
 
 from glmmvb import Priors, datasets, updaters
@@ -87,6 +87,7 @@ def test_balanced_designs_get_the_degrees_of_freedom_of_their_strata():
     assert_allclose(evidence.df_resid, [8 - 2, 16 - 1, 72 - 1], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["serial, normal", "overdispersed, θ = 1", "30% extra zeros", "slopes, counts"]
 )
@@ -142,6 +143,7 @@ def test_a_fixed_lambda_is_used_as_given():
     assert built.fit().evidence["threshold"].isna().all()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.sampled_from(list(misfits.KINDS)))
 def test_the_evidence_explains_the_selection_in_any_order_and_units(seed, kind):
     (data, family), rng = draw(kind, seed, 20, 10, 10), np.random.default_rng(seed)
@@ -207,6 +209,7 @@ def test_a_wide_term_needs_the_p_value_of_a_single_column():
     assert evidence.loc["f", "threshold"] == pytest.approx(expected, rel=0.04)
 
 
+@pytest.mark.slow
 def test_few_groups():
     def kept(groups, effect, robust):
         frames = (

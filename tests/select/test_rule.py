@@ -2,7 +2,6 @@
 
 import pickle
 
-import misfits
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from simulated import misfits
 from statsmodels.stats.multitest import multipletests
 
 from glmmvb import Priors, datasets, updaters
@@ -130,6 +130,7 @@ def test_the_statistic_is_the_likelihood_ratio_whether_in_or_out(family, r, tole
     assert row["statistic"] == pytest.approx(expected, rel=tolerance)
 
 
+@pytest.mark.slow
 def test_the_statistic_allows_for_a_covariance_that_follows_the_coefficient():
     """At fixed variances, Wald's chi-squared for age is 13."""
     built = model(datasets.load_six_cities(), "wheeze ~ age + (1 + age | id)", "binomial")
@@ -177,6 +178,7 @@ def weak_effects(seed=0):
     return model(datasets.simulate(beta, seed=seed), "y ~ . + (1 | group)", "gaussian")
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000), st.sampled_from([0.02, 0.1, 0.3]), st.booleans())
 def test_fdr_keeps_what_benjamini_and_hochberg_keep(seed, fdr, robust):
     results = weak_effects(seed).fit(fdr=fdr, robust=robust)
@@ -189,6 +191,7 @@ def test_fdr_keeps_what_benjamini_and_hochberg_keep(seed, fdr, robust):
     )
 
 
+@pytest.mark.slow
 def test_fdr_finds_more_and_keeps_its_rate():
     true, counts = {f"x{j}" for j in range(1, 11)}, np.zeros((2, 2))
     for seed in range(20):
@@ -199,6 +202,7 @@ def test_fdr_finds_more_and_keeps_its_rate():
     assert 0.08 < counts[1, 1] / counts[1].sum() < 0.22
 
 
+@pytest.mark.slow
 def test_what_follows_a_fit_with_fdr():
     results = pickle.loads(pickle.dumps(weak_effects().fit(fdr=0.3)))
     assert "False discovery rate:  0.3" in str(results.summary())

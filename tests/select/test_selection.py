@@ -30,6 +30,7 @@ def marginal_data(family, seed):
     )
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from(FAMILIES))
 def test_order_of_rows_and_columns(seed, family):
     data, rng = marginal_data(family, seed), np.random.default_rng(seed)
@@ -39,6 +40,7 @@ def test_order_of_rows_and_columns(seed, family):
     assert_allclose(second.fittedvalues.sort_index(), first.fittedvalues, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from(FAMILIES), st.integers(-12, 12), st.floats(-1e5, 1e5))
 def test_units_and_origin_of_a_covariate(seed, family, power, origin):
     data = marginal_data(family, seed)
@@ -49,6 +51,7 @@ def test_units_and_origin_of_a_covariate(seed, family, power, origin):
     assert_allclose(second.tvalues[1:].abs(), first.tvalues[1:].abs(), rtol=1e-4)
 
 
+@pytest.mark.slow
 @given(seeds, st.integers(-12, 12), st.floats(-1e4, 1e4))
 def test_units_of_a_normal_response(seed, power, origin):
     data, unit = marginal_data("gaussian", seed), 10.0**power
@@ -95,6 +98,7 @@ def test_far_more_columns_than_rows(family):
     assert fit(data, ALL, family).selected == ["x6", "x701", "x1401"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("p", "groups"), [(20, 100), (300, 100), (600, 300)])
 def test_a_pair_that_shows_only_jointly(family, p, groups):
@@ -194,6 +198,7 @@ def test_a_factor_enters_whole_unless_columns_are_selected(frame):
     assert "f[T.d]" not in model(frame).fit(method="paper").selected
 
 
+@pytest.mark.slow
 @given(seeds, st.permutations("abc"), st.permutations("uv"))
 def test_reference_levels_do_not_matter(seed, first, second):
     rng, data = np.random.default_rng(seed), marginal_data("gaussian", seed)
@@ -241,6 +246,7 @@ def test_tall_designs_take_the_same_answer_by_their_shortcuts():
     assert_same(results, results.model.fit(start_params=results.params * 1.1), tol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sparse_design_gives_the_dense_fit_and_stays_sparse():
     rng, n, p = np.random.default_rng(0), 6000, 4000
     x = sparse.random(
@@ -259,6 +265,7 @@ def test_a_sparse_design_gives_the_dense_fit_and_stays_sparse():
     assert_same(*(BayesAdaptiveLassoGLMM(y, m, groups).fit() for m in (narrow, narrow.toarray())))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("origin", [3, 1e6])
 @pytest.mark.parametrize("terms", [None, {"pair": [0, 1]}])

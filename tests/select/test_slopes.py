@@ -115,6 +115,7 @@ def test_a_slope_passes_by_chance_as_often_as_a_fixed_column(own, shared):
     assert (ratios > threshold).mean() == pytest.approx(chance, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups, design_effect", [(5, 1), (12, 1), (12, 2)])
 def test_the_threshold_for_few_groups_keeps_its_level(groups, design_effect):
     slopes = np.random.default_rng(0).normal(0, design_effect**0.5, (groups, 10**6))
@@ -133,6 +134,7 @@ def test_a_false_discovery_rate_holds_for_the_slopes_too():
     assert list(rows["selected"]) == list(rows["pvalue"] < 0.2 / 5)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.floats(-3, 3), st.floats(-50, 50), st.integers(0, 99))
 def test_units_origins_and_order_do_not_matter(power, shift, seed):

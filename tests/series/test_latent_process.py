@@ -132,6 +132,7 @@ def test_simulated_responses_have_the_fitted_covariance():
     assert_allclose(white @ white.T / 400, np.eye(len(data)), atol=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 @pytest.mark.parametrize(
     "family",

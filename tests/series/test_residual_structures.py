@@ -26,6 +26,7 @@ def fitted(data, kind="ar1", added="", **settings):
     return build(data, f"{kind}(t | g)", added).fit(penalized=False, **settings)
 
 
+@pytest.mark.slow
 @few_groups
 @pytest.mark.parametrize(
     ("kind", "factors", "reml", "settings"),
@@ -161,6 +162,7 @@ def test_simulated_responses_have_the_fitted_covariance(kind):
     )
 
 
+@pytest.mark.slow
 @few_groups
 @each_kind
 @settings(max_examples=3)

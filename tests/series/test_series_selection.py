@@ -7,7 +7,7 @@ from helpers import last_state, misfit_ignored, model, reference_fits
 from numpy.testing import assert_allclose
 from panels import build, error_covariance, exog_of, panel, serial_matrix
 from scipy import stats
-from series_study import serial_panel
+from simulated.series import serial_panel
 from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
@@ -148,6 +148,7 @@ def test_noise_stays_out_of_a_small_mmrm():
     assert stats.chi2.isf(tails, 1).mean() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 @pytest.mark.parametrize(
     ("residual", "added"), [("ar1(t | g)", ""), ("us(t | g)", ""), (None, " + ar1(0 + t | g)")]

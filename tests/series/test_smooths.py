@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from panels import error_covariance, panel, profile, same
 from scipy import optimize
-from series_study import curves_run
+from simulated.series import curves_run
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from glmmvb import Priors

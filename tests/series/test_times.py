@@ -58,6 +58,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @settings(max_examples=3, derandomize=True, deadline=None, database=None)
 @given(

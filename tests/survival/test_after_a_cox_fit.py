@@ -88,6 +88,7 @@ def test_saving_without_the_rows(data, results):
     assert loaded._fit.estimates.baseline.log_expected is None
 
 
+@pytest.mark.slow
 def test_debias_the_average_and_the_bootstrap(data, results):
     debiased, refit = results.debias(), results.refit()
     alone = ml(data, "Surv(y, e) ~ x1 + x2 + x3 + strata(s) + (1 | g)")

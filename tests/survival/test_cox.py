@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from lifetimes import COX, FixedVariance, build, lifetimes, ml
 from numpy.testing import assert_allclose
 from scipy import optimize, special
+from simulated.placebos import REAL, placebo_run
 from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import (
     CollinearityWarning,
@@ -95,6 +96,7 @@ def effects_on_a_grid(random, data, roots):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The baselines of the strata")
 @pytest.mark.parametrize("random", ["(1 | g)", "(1 + x1 || g)", "(1 | pair/g)"])
 def test_the_profile_likelihood_and_its_errors_by_brute_force(random):
@@ -390,8 +392,6 @@ def test_what_cannot_fit_the_baseline_is_refused():
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 def test_placebos_stay_out_of_real_data(public_table):
-    from survival_study import REAL, placebo_run
-
     file, formula, group = REAL["bladder"]
     rng, data = np.random.default_rng(0), public_table(file)
     assert sum(placebo_run(data, formula, group, rng) for _ in range(6)) <= 1

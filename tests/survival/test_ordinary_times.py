@@ -33,6 +33,7 @@ def fit(response, data=DATA, family="cox", terms="x", **options):
     return BayesAdaptiveLassoGLMM.from_formula(formula, data, family=family).fit(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["cox", "weibull"])
 @pytest.mark.parametrize("time", ["followed", "leave - entry", "none, followed", "arrow", "text"])
 def test_a_duration_is_read_in_days(family, time):
@@ -172,6 +173,7 @@ def test_a_contrast_of_hazards_is_their_ratio():
     assert row["pvalue"] == pytest.approx(ratio["pvalue"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [0, -1, 0.1])
 @pytest.mark.parametrize(
     "response",

@@ -56,6 +56,7 @@ def test_without_a_variance_it_is_survreg(case, public_table):
     assert_allclose(residuals, case["deviance"], atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("late", [False, True])
 @pytest.mark.parametrize("family", LAWS)
 def test_times_by_brute_force(family, late):

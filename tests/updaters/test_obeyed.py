@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from custom_coefficients import Coordinates
-from custom_covariance import CompoundSymmetry
-from custom_dispersion import ScaleAtLeast
-from custom_effects import EvenGrid
-from custom_precision import KnownCovariance
-from custom_shape import Bonferroni
+from documented import (
+    Bonferroni,
+    CompoundSymmetry,
+    Coordinates,
+    EvenGrid,
+    KnownCovariance,
+    ScaleAtLeast,
+)
 from helpers import assert_is_maximum, last_state, misfit_ignored, model
 from numpy.testing import assert_allclose
 from plugins_0_1 import MomentPrecision
@@ -197,6 +199,7 @@ def test_intervals_refuse_a_restriction(own, symbol):
         fit(own).variance_intervals()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "own", [ScaleAtLeast(0.1), MomentPrecision(), Coordinates(), EvenGrid(), WithShrinkage(3, 1e9)]
 )

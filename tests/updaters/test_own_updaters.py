@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from custom_coefficients import Coordinates
-from custom_dispersion import ScaleAtLeast
-from custom_effects import EvenGrid
-from custom_precision import KnownCovariance
-from custom_shape import Bonferroni
-from custom_shrinkage import TaperedShrinkage
+from documented import (
+    Bonferroni,
+    Coordinates,
+    EvenGrid,
+    KnownCovariance,
+    ScaleAtLeast,
+    TaperedShrinkage,
+)
 from helpers import (
     assert_is_maximum,
     assert_same,
@@ -118,6 +120,7 @@ def wrapped(inner, change=lambda value: value):
     return type("Wrapper", (base,), {"update": lambda _, state: change(inner.update(state))})()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "structure", "effects"),
     [
@@ -174,6 +177,7 @@ def assert_is_the_maximum_likelihood(results):
     assert_is_maximum(exact, [*results.params, results.cov_re.iloc[0, 0] ** 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("updater", [Coordinates(), updaters.CoordinateDescent()])
 def test_coordinate_descent_under_a_free_form_q(six_cities, updater):
     assert_is_the_maximum_likelihood(six_cities.fit(penalized=False, updaters=[updater]))
@@ -192,6 +196,7 @@ def test_coordinate_descent_selects_as_the_default(frame):
     assert_same(built.fit(updaters=[Coordinates()]), built.fit(), tol=1e-3)
 
 
+@pytest.mark.slow
 def test_taking_a_free_form_q_to_be_normal_warns(six_cities):
     class Moments(updaters.CoefficientUpdater):
         def update(self, state):
@@ -254,6 +259,7 @@ def test_the_state_averages_over_the_real_q():
 # q(b)
 
 
+@pytest.mark.slow
 def test_a_q_on_a_grid_of_the_users_own(six_cities):
     for chosen in ([EvenGrid()], [EvenGrid(), Coordinates(), MomentPrecision()]):
         results = six_cities.fit(penalized=False, updaters=chosen, start_params=[-2, 0, 0])
@@ -261,6 +267,7 @@ def test_a_q_on_a_grid_of_the_users_own(six_cities):
         assert results.posterior.effects.label == "custom"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "structure"),
     [("gamma", "intercept"), ("poisson", "slope"), ("gaussian", "diagonal")],

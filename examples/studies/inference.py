@@ -1,6 +1,6 @@
 """Coverage of debias() beside that of the naive interval after selection.
 
-Run ``python examples/inference_study.py``. It prints the table of docs/inference.md.
+Run ``python -m examples.studies.inference``. It prints the table of docs/validation/inference.md.
 
 There are 200 groups of 5 rows, a treatment and 199 other covariates. Five confounders drive
 the treatment and have effects near the selection threshold; two more covariates have clear
@@ -13,29 +13,14 @@ import itertools
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy import stats
-from selection_study import FAMILIES
-from studies import header, mean, percent, replicate, row
 
+from examples.studies.common import header, mean, percent, replicate, row
+from examples.studies.selection import FAMILIES
 from glmmvb import BayesAdaptiveLassoGLMM
+from tests.simulated.confounders import GROUPS, TRUE, draw
 
-GROUPS, SIZE, COVARIATES = 200, 5, 199
-CONFOUNDERS, STRONG = [f"x{j}" for j in range(5)], ["x100", "x101"]
-TRUE = ["treatment", *CONFOUNDERS, *STRONG]
 OTHERS = [f"x{j}" for j in range(150, 160)]  # beside so many, a term is reached by a Newton step
-
-
-def draw(rng, family, between, effects, n_groups=GROUPS):
-    group = np.arange(n_groups * SIZE) // SIZE
-    x, noise = rng.standard_normal((len(group), COVARIATES)), rng.standard_normal(len(group))
-    if between:
-        x[:, :100], noise = x[group * SIZE, :100], noise[group * SIZE]
-    exog = pd.DataFrame(x).add_prefix("x")
-    exog = exog.assign(treatment=0.4 * exog[CONFOUNDERS].sum(axis=1) + noise, const=1.0)
-    eta = exog[TRUE].to_numpy() @ effects + rng.normal(0, np.sqrt(0.5), n_groups)[group]
-    family = FAMILIES[family]
-    return family.sample(rng, family.mean(eta), np.ones(len(eta)), 1.0), exog, group
 
 
 def true_fit(y, exog, group, family):
@@ -47,7 +32,7 @@ def calibrate(family, between, z_scores, rng):
     """Return effects with these z-scores in the true model, from pilot data 20 times as large."""
     effects = 0.05 * z_scores
     for _ in range(4):
-        pilot = true_fit(*draw(rng, family, between, effects, 20 * GROUPS), family)
+        pilot = true_fit(*draw(rng, FAMILIES[family], between, effects, 20 * GROUPS), family)
         effects = z_scores * pilot.bse[TRUE].to_numpy() * np.sqrt(20)
     return effects
 
@@ -61,7 +46,7 @@ def average_effect(family, exog, effects):
 
 
 def run(family, between, effects, rng):
-    y, exog, group = draw(rng, family, between, effects)
+    y, exog, group = draw(rng, FAMILIES[family], between, effects)
     results = BayesAdaptiveLassoGLMM(y, exog, group, family=family).fit()
     ends, debiased = ["ci_lower", "ci_upper"], results.debias("treatment")
     truth = average_effect(family, exog, effects)

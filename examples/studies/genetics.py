@@ -1,6 +1,6 @@
 """Select among the genetic markers of related individuals, with and without their kinship.
 
-Run ``python examples/genetics_study.py``. It prints a table of docs/simulations.md.
+Run ``python -m examples.studies.genetics``. It prints a table of docs/validation/simulations.md.
 """
 
 import argparse
@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy import special
-from studies import header, mean, replicate, row
 
+from examples.studies.common import header, mean, replicate, row
 from glmmvb import BayesAdaptiveLassoGLMM
 
 POPULATIONS, SIBLINGS, FST = 10, 4, 0.05

@@ -1,7 +1,7 @@
 """Selection and coverage with missing covariates.
 
-Run ``python examples/missing_study.py [FILE...]``. It prints the tables of docs/missing.md. The
-files are those of planted_study.py.
+Run ``python -m examples.studies.missing [FILE...]``. It prints the tables of
+docs/validation/missing.md. The files are those of planted_study.py.
 """
 
 import argparse
@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from planted_study import Base
 from scipy import special
-from studies import header, percent, replicate, row
 
+from examples.studies.common import header, percent, replicate, row
+from examples.studies.planted import Base
 from glmmvb import BayesAdaptiveLassoGLMM
 
 ALL = "y ~ . + (1 | g)"

@@ -1,7 +1,7 @@
 """Time models with several grouping factors or many effects, beside lme4 and GPBoost.
 
-Run ``python examples/benchmarks/factors.py --corpus FOLDER``. It prints tables of
-docs/performance.md. The folder holds the tables that tests/reference/get_data.R writes.
+Run ``python -m examples.studies.benchmarks.factors --corpus FOLDER``. It prints tables of
+docs/validation/performance.md. The folder holds the tables that tests/reference/get_data.R writes.
 """
 
 import argparse
@@ -11,13 +11,23 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import peers
-from speed import FAMILIES, Data, draw, fit, header, medians, ours, peak_memory, row
 from statsmodels.tools.sm_exceptions import EstimationWarning, PerfectSeparationWarning
 
+from examples.studies.benchmarks import peers
+from examples.studies.benchmarks.speed import (
+    FAMILIES,
+    Data,
+    draw,
+    fit,
+    header,
+    medians,
+    ours,
+    peak_memory,
+    row,
+)
 from glmmvb import BayesAdaptiveLassoGLMM, families
 
-CORPUS = Path(__file__).parents[2] / "tests" / "reference" / "corpus.json"
+CORPUS = Path(__file__).parents[3] / "tests" / "reference" / "corpus.json"
 
 
 def respond(rng, family, eta):

@@ -1,25 +1,23 @@
 """Time ``missing="impute"`` beside a plain fit to the whole table.
 
-Run ``python examples/benchmarks/missing.py [FILE...]``. It prints a table of docs/performance.md.
-The files are those of planted_study.py, in which 5% of the cells are blanked.
+Run ``python -m examples.studies.benchmarks.missing [FILE...]``. It prints a table of
+docs/validation/performance.md. The files are those of planted_study.py, in which 5% of the cells
+are blanked.
 """
 
 import argparse
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import peers
-from speed import header, medians, row
 from statsmodels.tools.sm_exceptions import ModelWarning
 
+from examples.studies.benchmarks import peers
+from examples.studies.benchmarks.speed import header, medians, row
+from examples.studies.missing import ALL, draw
 from glmmvb import BayesAdaptiveLassoGLMM
-
-sys.path.append(str(Path(__file__).parents[1]))
-from missing_study import ALL, draw
 
 IMPUTATIONS = 20
 

@@ -1,20 +1,21 @@
 """The selection and debias() when the model is wrong, with and without the robust default.
 
-Run ``python examples/robust_study.py --real FOLDER``. It prints tables of docs/selection.md and
-docs/inference.md. The folder holds Grunfeld.csv, ChickWeight.csv, sleepstudy.csv and
-Salamanders.csv, at any depth, as R's plm, datasets, lme4 and glmmTMB have them.
+Run ``python -m examples.studies.robust --real FOLDER``. It prints tables of
+docs/validation/selection.md and docs/validation/inference.md. The folder holds Grunfeld.csv,
+ChickWeight.csv, sleepstudy.csv and Salamanders.csv, at any depth, as R's plm, datasets, lme4 and
+glmmTMB have them.
 """
 
 import argparse
 from functools import partial
 from pathlib import Path
 
-import misfits
 import numpy as np
 import pandas as pd
-from studies import header, percent, replicate, row
 
+from examples.studies.common import header, percent, replicate, row
 from glmmvb import BayesAdaptiveLassoGLMM
+from tests.simulated import misfits
 
 ALL = "y ~ . + (1 | g)"
 # The response, the strong real terms, the group, the family and the placebos' serial correlation.

@@ -1,7 +1,7 @@
 """Selection, coverage and checks for survival times and censored responses.
 
-Run ``python examples/survival_study.py FOLDER``, where the folder holds the tables that
-tests/reference/get_data.R writes. It prints the tables of docs/survival.md.
+Run ``python -m examples.studies.survival FOLDER``, where the folder holds the tables that
+tests/reference/get_data.R writes. It prints the tables of docs/validation/survival.md.
 """
 
 import argparse
@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from studies import header, mean, percent, replicate, row
 
+from examples.studies.common import header, mean, percent, replicate, row
 from glmmvb import BayesAdaptiveLassoGLMM
+from tests.simulated.placebos import REAL, placebo_run
 
 EFFECTS = np.array([0.5, -0.45, 0.4])  # log hazard ratios
 SHAPE, VARIANCE = 1.5, 0.5
@@ -22,11 +23,6 @@ MODELS = {
     "weibull": ("Surv(y, event)", -1 / SHAPE),
     "lognormal": ("Surv(y, event)", -1 / SHAPE),
     "gaussian": ("censored(log(y), upper=log(end))", -1 / SHAPE),
-}
-REAL = {
-    "kidney": ("models/kidney.csv", "Surv(time, status) ~ . + (1 | id)", "id"),
-    "rats": ("models/rats_female.csv", "Surv(time, status) ~ . + (1 | litter)", "litter"),
-    "bladder": ("structures/bladder.csv", "Surv(start, stop, event) ~ . + (1 | id)", "id"),
 }
 
 
@@ -50,15 +46,6 @@ def selection_run(family, end, rng):
     truth, found = factor * np.append(EFFECTS, 0), np.isin(names[:3], results.selected)
     false = len(results.selected) > found.sum()
     return data.event.sum(), found.mean(), false, np.mean((low < truth) & (truth < high))
-
-
-def placebo_run(data, formula, group, rng):
-    """Add ten columns of noise by row and ten by group, and say whether any is kept."""
-    codes = pd.factorize(data[group])[0]
-    noise = np.c_[rng.normal(size=(len(data), 10)), rng.normal(size=(codes.max() + 1, 10))[codes]]
-    data = data.join(pd.DataFrame(noise, data.index).add_prefix("placebo"))
-    results = BayesAdaptiveLassoGLMM.from_formula(formula, data, family="cox").fit(progress=False)
-    return any(name.startswith("placebo") for name in results.selected)
 
 
 def strata_run(strata, rng):

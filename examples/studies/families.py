@@ -1,6 +1,6 @@
 """How often each family finds the true model, and how long that takes.
 
-Run ``python examples/families_study.py``. It prints a table of docs/simulations.md.
+Run ``python -m examples.studies.families``. It prints a table of docs/validation/simulations.md.
 """
 
 import argparse
@@ -8,8 +8,8 @@ import time
 from functools import partial
 
 import numpy as np
-from studies import header, percent, replicate, row
 
+from examples.studies.common import header, percent, replicate, row
 from glmmvb import BayesAdaptiveLassoGLMM, families
 
 GROUPS, ROWS, CANDIDATES, Z_SCORE = 100, 5, 50, 7

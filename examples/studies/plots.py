@@ -1,6 +1,6 @@
 """Draw every plot for a fit with 1,000 candidates and 10,000 groups.
 
-Run ``python examples/plots.py FOLDER``.
+Run ``python -m examples.studies.plots FOLDER``.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """How often the true model is found: the article's 16 settings, and harder designs.
 
-Run ``python examples/selection_study.py``. It prints the tables of docs/simulations.md.
+Run ``python -m examples.studies.selection``. It prints the tables of
+docs/validation/simulations.md.
 """
 
 import argparse
@@ -9,8 +10,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from studies import header, mean, percent, replicate, row
 
+from examples.studies.common import header, mean, percent, replicate, row
 from glmmvb import BayesAdaptiveLassoGLMM, datasets, families
 
 # Tung, Tran and Cuong, tables 1 and 2: percent correct and the MSE of beta, in the order of

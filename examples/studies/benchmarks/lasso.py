@@ -1,8 +1,9 @@
 """Time the fit and its averages beside a cross-validated lasso, on real data.
 
-Run ``python examples/benchmarks/lasso.py FOLDER``. It prints a table of docs/performance.md, and
-needs Rscript with r-cran-glmnet. The folder holds NAME.csv.gz for each entry of its index.json,
-which gives the family. The response is y, the group is g, and all other columns are candidates.
+Run ``python -m examples.studies.benchmarks.lasso FOLDER``. It prints a table of
+docs/validation/performance.md, and needs Rscript with r-cran-glmnet. The folder holds NAME.csv.gz
+for each entry of its index.json, which gives the family. The response is y, the group is g, and all
+other columns are candidates.
 """
 
 import argparse
@@ -13,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import peers
-from speed import header, row
 from statsmodels.tools.sm_exceptions import ModelWarning
 
+from examples.studies.benchmarks import peers
+from examples.studies.benchmarks.speed import header, row
 from glmmvb import BayesAdaptiveLassoGLMM
 
 # Forty penalties, and five folds of whole groups.

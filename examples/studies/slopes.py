@@ -1,7 +1,7 @@
 """How often select_random=True finds the true fixed terms and random slopes.
 
-Run ``python examples/slopes_study.py``. It prints a table of docs/simulations.md. The design is
-the logistic one of Heiling and others (The R Journal, 2023).
+Run ``python -m examples.studies.slopes``. It prints a table of docs/validation/simulations.md. The
+design is the logistic one of Heiling and others (The R Journal, 2023).
 """
 
 import argparse
@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy import special
-from studies import header, percent, replicate, row
 
+from examples.studies.common import header, percent, replicate, row
 from glmmvb import BayesAdaptiveLassoGLMM
 
 ROWS, TRUE = 500, ["x1", "x2"]

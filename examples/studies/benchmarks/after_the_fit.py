@@ -1,6 +1,6 @@
 """How the cost of marginal effects and of debias() grows with ten times the size.
 
-    python examples/benchmarks/after_the_fit.py
+    python -m examples.studies.benchmarks.after_the_fit
 
 Each time is the least of a few runs, on one thread.
 """

@@ -1,7 +1,7 @@
 """average() beside fit() and a cross-validated lasso: prediction, calibration and credible sets.
 
-Run ``python examples/average_study.py``, with scikit-learn installed. It prints tables of
-docs/averaging.md.
+Run ``python -m examples.studies.average``, with scikit-learn installed. It prints tables of
+docs/validation/prediction.md.
 """
 
 import argparse
@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GroupKFold
-from studies import header, mean, percent, replicate, row
 
+from examples.studies.common import header, mean, percent, replicate, row
 from glmmvb import BayesAdaptiveLassoGLMM
 
 GROUPS, ROWS, NEW_ROWS, VARIANCE, BLOCK = 100, 5, 20, 0.5, 10

@@ -1,7 +1,8 @@
 """Time series and smooths beside nlme, glmmTMB and mgcv, and against themselves on longer series.
 
-Run ``python examples/benchmarks/series.py``. It prints tables of docs/performance.md. We select
-among all candidates, from the formula on. The peers only fit them, and need Rscript.
+Run ``python -m examples.studies.benchmarks.series``. It prints tables of
+docs/validation/performance.md. We select among all candidates, from the formula on. The peers only
+fit them, and need Rscript.
 """
 
 import argparse
@@ -12,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import peers
 from scipy import signal
-from speed import header, medians, row
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from examples.studies.benchmarks import peers
+from examples.studies.benchmarks.speed import header, medians, row
 from glmmvb import BayesAdaptiveLassoGLMM, families
 
 CANDIDATES = [f"x{j}" for j in range(20)]

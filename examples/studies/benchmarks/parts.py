@@ -1,20 +1,18 @@
 """Time models with a formula for the zeros or the dispersion beside glmmTMB.
 
-Run ``python examples/benchmarks/parts.py``. It prints a table of docs/performance.md. We select
-among all candidates in both predictors, from the formula on. glmmTMB only fits them.
+Run ``python -m examples.studies.benchmarks.parts``. It prints a table of
+docs/validation/performance.md. We select among all candidates in both predictors, from the formula
+on. glmmTMB only fits them.
 """
 
 import argparse
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import peers
-from speed import header, medians, row
 
-sys.path.append(str(Path(__file__).parents[1]))
-from parts_study import MODELS, draw, model
+from examples.studies.benchmarks import peers
+from examples.studies.benchmarks.speed import header, medians, row
+from tests.simulated.parts import MODELS, draw, model
 
 IN_R = {
     "zero-inflated Poisson": "poisson",

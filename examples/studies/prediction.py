@@ -1,8 +1,8 @@
 """Predictions for held-out groups beside those of a cross-validated lasso, on real data.
 
-Run ``python examples/prediction_study.py FOLDER``. It prints the table of docs/prediction.md, and
-needs Rscript with r-cran-glmnet. The folder is as for benchmarks/lasso.py. The groups are numbered
-from 0, and a group's fold is its number modulo 5.
+Run ``python -m examples.studies.prediction FOLDER``. It prints the table of
+docs/validation/prediction.md, and needs Rscript with r-cran-glmnet. The folder is as for
+benchmarks/lasso.py. The groups are numbered from 0, and a group's fold is its number modulo 5.
 """
 
 import argparse
@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from joblib import Parallel, delayed
-from studies import header, row
 
+from examples.studies.common import header, row
 from glmmvb import BayesAdaptiveLassoGLMM
 
 FOLDS = 5

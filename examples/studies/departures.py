@@ -1,7 +1,7 @@
 """The evidence for each departure from the article, and for the limits of a Gaussian q(b).
 
-Run ``python examples/departures.py [--skin-cancer PATH]``. It prints the figures of
-docs/method.md and docs/limits.md.
+Run ``python -m examples.studies.departures [--skin-cancer PATH]``. It prints the figures of
+docs/validation/departures.md and docs/validation/accuracy.md.
 """
 
 import argparse
@@ -10,8 +10,8 @@ import warnings
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ModelWarning
-from studies import header, row
 
+from examples.studies.common import header, row
 from glmmvb import BayesAdaptiveLassoGLMM, Priors, datasets, updaters
 
 ALL = "y ~ . + (1 | group)"

@@ -1,8 +1,8 @@
 """Known effects in real data: how many does the selection find, and how much else does it keep?
 
-Run ``python examples/planted_study.py FILE...``. It prints tables of docs/selection.md,
-docs/inference.md and docs/averaging.md. Each file is a CSV with a measured response y, the group g,
-and numeric candidates.
+Run ``python -m examples.studies.planted FILE...``. It prints tables of
+docs/validation/selection.md, docs/validation/inference.md and docs/validation/prediction.md. Each
+file is a CSV with a measured response y, the group g, and numeric candidates.
 
 The covariates stay as they are. The noise is what a ridge regression leaves of the response. Its
 sign is drawn anew for each group, so it keeps its outliers and its dependence within groups, but
@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from studies import header, mean, percent, replicate, row
 
+from examples.studies.common import header, mean, percent, replicate, row
 from glmmvb import BayesAdaptiveLassoGLMM
 
 # An effect is planted only where it can be told from the others, and shows in enough groups.

@@ -1,6 +1,6 @@
 """What the summary adds to a fit, since it refits each kept term beside its controls.
 
-    python examples/benchmarks/summary.py FOLDER
+    python -m examples.studies.benchmarks.summary FOLDER
 
 The folder is that of lasso.py. Each time is the least of a few runs, on one thread.
 """

@@ -1,8 +1,9 @@
 """Time the default fit beside its peers, and against itself at other sizes.
 
-Run ``python examples/benchmarks/speed.py``. It prints the tables of docs/performance.md.
-Our time covers the model's construction, the start, the selection and the standard errors.
-GPBoost (from PyPI) and lme4 (Rscript with r-cran-lme4) are used if they are installed.
+Run ``python -m examples.studies.benchmarks.speed``. It prints the tables of
+docs/validation/performance.md. Our time covers the model's construction, the start, the selection
+and the standard errors. GPBoost (from PyPI) and lme4 (Rscript with r-cran-lme4) are used if they
+are installed.
 """
 
 import argparse
@@ -16,11 +17,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import peers
 from joblib.externals.loky import get_reusable_executor
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from examples.studies.benchmarks import peers
 from glmmvb import BayesAdaptiveLassoGLMM, families
 
 FAMILIES = {"binomial": families.Binomial(), "poisson": families.Poisson()}
@@ -31,13 +32,11 @@ STEPS = {
     "GLM start": [("start", "glm_state")],
     "q(b)": [("_effects", "update")],
     "grid check": [("refinement", "refined")],
-    "q(Q), q(β), q(φ)": [
-        (name, "update") for name in ("_precision", "_coefficients", "_dispersion")
-    ],
+    "q(Q), q(β), q(φ)": [(name, "update") for name in ("_variances", "_coefficients")],
     "q(λ), q(r)": [("loop", "update_prior")],
     "term search": [
-        ("best_subset", "search_from_rough_fit"),
-        ("best_subset", "best_set"),
+        ("proposals", "search_from_rough_fit"),
+        ("proposals", "best_set"),
         ("rule", "__init__"),
     ],
     "results": [("estimates", "collect"), ("notes", "all_notes")],

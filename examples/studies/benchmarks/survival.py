@@ -1,7 +1,8 @@
 """Time Cox models beside coxph with a normal frailty, and against themselves on more rows.
 
-Run ``python examples/benchmarks/survival.py``. It prints tables of docs/performance.md. We select
-among all candidates, from the formula on. coxph only fits them, and needs Rscript.
+Run ``python -m examples.studies.benchmarks.survival``. It prints tables of
+docs/validation/performance.md. We select among all candidates, from the formula on. coxph only fits
+them, and needs Rscript.
 """
 
 import argparse
@@ -11,10 +12,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import peers
-from speed import header, medians, row
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from examples.studies.benchmarks import peers
+from examples.studies.benchmarks.speed import header, medians, row
 from glmmvb import BayesAdaptiveLassoGLMM
 
 PLAIN = "Surv(y, event) ~"

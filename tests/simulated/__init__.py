@@ -1,0 +1,1 @@
+"""Simulated designs, which the tests share with the studies in examples/studies."""
