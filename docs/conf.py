@@ -22,7 +22,7 @@ html_theme, html_title = "pydata_sphinx_theme", "glmmvb"
 html_show_sourcelink = False
 html_sidebars = {"index": [], "changelog": []}
 html_static_path, html_css_files = ["_static"], ["wide.css"]
-html_theme_options = {"secondary_sidebar_items": {"**": ["page-toc"], "selection": []}}
+html_theme_options = {"secondary_sidebar_items": {"**": ["page-toc"], "validation/selection": []}}
 
 
 def setup(app):

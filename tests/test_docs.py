@@ -61,12 +61,6 @@ def test_included_code_runs(path, capsys):
     assert capsys.readouterr().out
 
 
-def test_the_extension_page_lists_what_a_state_offers():
-    internal = inspect.getdoc(updaters.State).partition("Notes")[2]
-    known = set(re.findall(r"\w+", text("extending.md") + internal))
-    assert [name for name in dir(updaters.State) if name[0] != "_" and name not in known] == []
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 @misfit_ignored
@@ -96,6 +90,9 @@ def test_public_names_have_docstrings():
     public = [(name, getattr(module, name)) for module in modules for name in module.__all__]
     parts = [kind for kind in BayesAdaptiveLassoGLMMResults.__mro__ if "glmmvb" in kind.__module__]
     public += [item for part in parts for item in vars(part).items() if item[0][0] != "_"]
+    internal = inspect.getdoc(updaters.State).partition("Notes")[2]
+    of_state = vars(updaters.State).items()
+    public += [item for item in of_state if item[0][0] != "_" and f"``{item[0]}``" not in internal]
     assert [name for name, value in public if not inspect.getdoc(value)] == []
 
 

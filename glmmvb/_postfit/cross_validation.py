@@ -106,9 +106,19 @@ class CrossValidationResults(RecordedWithPandas):
         Returns
         -------
         DataFrame
-            The columns deviance and slope; r2, or auc and brier for a binomial response, or brier
-            alone for an ordinal one; and the standard error of each, such as deviance_se. Times
-            to an event have only Harrell's concordance.
+            These measures, and the standard error of each, such as deviance_se.
+
+            - deviance: the mean for a row, not divided by the scale, and so for the normal family
+              the squared error. Parameters such as θ are the fits', averaged over the folds.
+            - slope: of the response on the held-out predictor, on the link scale. Below 1 the
+              predictions are too extreme.
+            - auc, for a binomial response: the share of the pairs of a success and a failure,
+              within a fold, that are in the right order.
+            - brier, for a binomial or an ordinal response: the squared error of the probability,
+              summed over an ordinal one's levels.
+            - r2, for all others: 1 less the squared error over the constant's.
+            - concordance, alone, for times to an event: Harrell's, among the pairs within a fold
+              and a stratum.
         """
         return self._figures.copy()
 

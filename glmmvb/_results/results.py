@@ -525,6 +525,14 @@ class BayesAdaptiveLassoGLMMResults(
         It is the factor's share of the variance that the fixed effects leave, on the link
         scale. Two rows that share the levels of several factors have the sum of their shares.
         With random slopes, a factor's variance is its mean over the fitted rows.
+
+        The variance of the noise is that of Nakagawa, Johnson and Schielzeth (2017). With the mean
+        response μ, and the family's variance V there, it is:
+
+        - V under the identity link, and log(1 + V / μ²) under the logarithm;
+        - π²/3, 1 or π²/6 for a binomial or an ordinal logit, probit or cloglog;
+        - V / (μ (1 - μ))² for the beta family, and that of its beta part plus π²/3 for the
+          beta-binomial.
         """
         return variances.icc(self._fit)
 
@@ -780,7 +788,21 @@ class BayesAdaptiveLassoGLMMResults(
         """Forget the training rows. Summaries and predictions for new rows still work.
 
         A group of one row is then predicted as a new one, and the columns of a dropped factor are
-        numbered in place of its labels. The user guide lists all that stays.
+        numbered in place of its labels. This is all that stays beside the estimates and the
+        formula:
+
+        - of groups with several rows, and of relatives without any: their labels, effects and any
+          group means;
+        - of all groups together: the shape of their distribution, on 64 points;
+        - of kept terms: the levels of factors; summaries that the formula asks for, such as
+          ``max(x)``; the knots of ``bs``, ``ns`` and ``cr``, which include the range;
+        - of kept smooths: a rough range, and knots that are means of three values, or of fewer if
+          x has under 3k distinct ones;
+        - of a Cox model: the event times, the baseline hazard and the labels of the strata;
+        - of a series: the visits of ``us``; a latent process with its times, if each of its values
+          has several rows;
+        - of imputed covariates of kept terms: their means and covariances, the means of their three
+          least and greatest values, and the values of those that have at most 25.
         """
         inference = self._inference  # which is computed from the rows
         self._fit, names = without_rows(self._fit)
