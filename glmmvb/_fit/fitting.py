@@ -13,7 +13,7 @@ from .._conflicts import REML, UPDATER, conflict
 from .._design.basis import Basis, build_basis
 from .._design.design import Design, names_of
 from .._integrate.gaussian import GaussianIntegral
-from .._integrate.problem import Problem
+from .._integrate.likelihood import Problem
 from .._integrate.working_model import WorkingModel
 from .._numerics import is_definite
 from .._optimize.loop import (
@@ -44,8 +44,7 @@ from ..families._density import observations
 from ..updaters import State
 from ..updaters._state import MOVING
 from ..updaters._updaters import Held, Updaters, factor_of
-from .features import refuse_departures
-from .methods import Method, configure
+from .methods import Method, configure, refuse_departures
 from .options import Options, risk_sets_of
 from .smoothing import Smoothing
 
@@ -133,7 +132,7 @@ def fit_tables(
         without = [*without, *shared]
         return fit_tables(designs, options, support, start_params, observe, searched, without)
 
-    # 3. Infer: all that follows reads each fit's working model.
+    # 3. Infer: once curves and REML are fitted, all that follows reads the working models.
     tables = zip(designs, bases, selection.starts, runs)
     return [
         _finish(d, options, method, basis, start.tests, end, control)

@@ -19,8 +19,8 @@ from .._util import Array, InfeasibleModel, Note, listing
 from ..updaters import GaussianEffects
 from ..updaters._newton import distance
 from ..updaters._updaters import user_defined
-from .features import features_of, refuse_conflicts
 from .fitting import Fitted, fit_tables, state_at
+from .methods import features_of, refuse_conflicts
 from .options import Options
 from .restrictions import restricted_factors
 

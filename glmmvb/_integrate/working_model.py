@@ -27,8 +27,7 @@ from ..families._base import Family
 from ..families._density import Density
 from .baseline import BaselineFactorization
 from .integral import Effects, Integral
-from .likelihood import FurtherRows, Point
-from .problem import Problem
+from .likelihood import FurtherRows, Point, Problem
 
 # Of the deviation that the data can tell from zero. It changes the information by 1e-4, and
 # shows how a variance of zero would absorb a column if it grew.

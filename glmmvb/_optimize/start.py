@@ -9,7 +9,7 @@ import numpy as np
 
 from .._design.design import Design
 from .._design.subset import Subset
-from .._integrate.problem import Problem
+from .._integrate.likelihood import Problem
 from .._numerics import backtrack, definite, no_worse
 from .._util import Array
 from .._vcov.variance_parameters import singular_factors

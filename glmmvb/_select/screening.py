@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._design.columns import Columns, with_best
 from .._integrate.integral import Quadratic
-from .._integrate.problem import Problem
+from .._integrate.likelihood import Problem
 from .._optimize.start import ALL_COLUMNS, is_tall
 from .._random import Factorization
 from .._random.structure import group_sums

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._design.design import MAX_CLUSTERINGS, Grouping
-from .._integrate.problem import Problem
+from .._integrate.likelihood import Problem
 from .._integrate.working_model import WorkingModel
 from .._random.correlation import powers_of
 from .._random.structure import Structure, parent_codes

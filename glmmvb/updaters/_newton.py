@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._integrate.integral import Quadratic
-from .._integrate.problem import MAX_LOG_CHANGE, Problem
+from .._integrate.likelihood import MAX_LOG_CHANGE, Problem
 from .._numerics import backtrack, bounded_step, definite
 from .._util import Array
 from ..families._density import Density

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import brentq
 
-from .._integrate.problem import USUAL_SIZE
+from .._integrate.likelihood import USUAL_SIZE
 from .._util import Array
 from ._base import ShapeUpdater, ShrinkageUpdater
 from ._factors import Shape, Shrinkage

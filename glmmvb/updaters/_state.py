@@ -9,8 +9,7 @@ import numpy as np
 
 from .._integrate.em import EMIntegral, completed, on_points
 from .._integrate.integral import Effects, Integral
-from .._integrate.likelihood import Point
-from .._integrate.problem import USUAL_SIZE, Problem
+from .._integrate.likelihood import USUAL_SIZE, Point, Problem
 from .._integrate.working_model import WorkingModel
 from .._priors import Priors
 from .._util import Array

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import minimize_scalar
 
-from .._integrate.problem import MAX_LOG_CHANGE
+from .._integrate.likelihood import MAX_LOG_CHANGE
 from .._util import Array
 from ..families._base import traits
 from . import _newton as newton
