@@ -16,6 +16,7 @@ from glmmvb._integrate import gaussian, refinement
 from glmmvb._optimize import start
 from glmmvb._random import crossed, structure
 from glmmvb._refits import sampler
+from glmmvb._select import selector
 from glmmvb._specification import from_arrays, imputations
 from glmmvb._vcov import sandwich
 
@@ -35,6 +36,7 @@ LIMITS = {
     "tall data": [(start, "_COSTLY", 0)],
     "six imputations": [(imputations, "COUNT", 6)],
     "no restarts": [(fitting, "higher_maximum", lambda *_: None)],
+    "no search at the penalties": [(selector, "_at_the_penalties", lambda start, _: start)],
     "a pool of 20 columns": [(sampler, "_POOL", 20)],
     "a pool of 1 column": [(sampler, "_POOL", 1)],
 }

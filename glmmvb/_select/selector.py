@@ -10,8 +10,6 @@ in the article. A selector then only starts the loop, and looks again once that 
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +20,6 @@ from .._optimize.loop import Control, before_last_step, start_on, update_prior, 
 from .._optimize.start import (
     RIDGE,
     at_values,
-    coefficients,
     conditional_coefficients,
     fitted_start,
     given_start,
@@ -131,7 +128,7 @@ class RuleSelector(Selector):
         state = start.state
         if has_few_candidates(first.problem):
             state = state.replace(coefficients=search_from_rough_fit(state, start.updaters))
-        return self._search(trials, start.updaters, state, near=())
+        return self._search(trials, start.updaters, state)
 
     def reconsider(
         self, trials: Trials, selection: Selection, states: Sequence[State]
@@ -140,7 +137,7 @@ class RuleSelector(Selector):
         if not first.problem.terms.count:
             return None
         if self._applies(first, trials.updaters):
-            return self._search(trials, *trials.updaters.for_search(first), near=others)
+            return self._search(trials, *trials.updaters.for_search(first))
         if others:
             raise conflict(NOT_ADAPTIVE, IMPUTATIONS)
         return _with_further_terms(first, trials.updaters, selection.offered)
@@ -154,20 +151,13 @@ class RuleSelector(Selector):
             raise conflict(FDR, NOT_ADAPTIVE)
         return adaptive
 
-    def _search(
-        self, trials: Trials, updaters: Updaters, state: State, near: Sequence[State]
-    ) -> Selection:
-        """Search the first table from a state's terms, and then all tables from where that ends.
-
-        The other tables start with the variances of the states `near`, if those are given.
-        """
+    def _search(self, trials: Trials, updaters: Updaters, state: State) -> Selection:
+        """Search the first table from a state's terms, and then all tables from where that ends."""
         first = TermSearch(state, updaters, self.rule)
         first.search()
         searches = [first]
-        end = first.current.state
-        for null, variances in zip(trials.nulls[1:], near or repeat(end)):
-            values = replace(values_of(variances), params=coefficients(end)[0])
-            state = at_values(null, values)
+        for null in trials.nulls[1:]:
+            state = at_values(null, values_of(first.current.state))
             is_kept = np.append(first.kept, True)[state.column_terms]
             state = state.replace(coefficients=state.coefficients * is_kept)
             searches.append(TermSearch(start_on(state, first.kept, updaters), updaters, self.rule))

@@ -373,3 +373,27 @@ def test_a_factor_of_many_levels_gives_the_same_fit_by_sparse_products(family):
     assert len(results.selected) == 70
     assert_computed_differently(results.params, dense.params)
     assert_same(results, dense)
+
+
+def test_a_term_comes_back_under_a_prior_that_only_nearly_holds_it_at_zero():
+    start = np.zeros(3)
+    kept, results = kept_terms([100, 4], [1, 1], Priors(r=2.0, s=0.002), start_params=start)
+    assert kept == ["t0"] and results.history["reentry"].sum() == 1
+
+
+def under_a_large_s(s, seed):
+    effects = [0.6, -0.4, 0.3, 0.2, 0.15, *[0] * 25]
+    data = datasets.simulate(effects, n_groups=50, group_size=8, correlation=0.5, seed=seed)
+    return model(data, "y ~ . + (1 | group)", "gaussian", priors=Priors(s=s))
+
+
+def test_terms_that_cannot_hold_their_place_end_no_cycle():
+    assert under_a_large_s(0.1, 0).fit(maxiter=200).converged
+
+
+@pytest.mark.parametrize("seed", [3, 6, 7])
+def test_where_the_penalty_decides_the_search_finds_a_higher_maximum(seed):
+    built = under_a_large_s(0.002, seed)
+    searched = built.fit().history["objective"].iloc[-1]
+    with forced("no search at the penalties"):
+        assert searched > built.fit().history["objective"].iloc[-1] + 1
