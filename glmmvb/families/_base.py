@@ -99,7 +99,7 @@ Triple = tuple[Array, Array, Array]
 EXP_CAP = 300.0  # its exponential can still be squared
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # made anew at each call, which freezing would slow
 class Traits:
     """What the package knows of a built-in family beyond the contract. Read it by `traits`."""
 
