@@ -57,7 +57,6 @@ TABLES = "a list of tables"
 CROSSED = "crossed or related factors"
 SPLIT_SERIES = "clusters that split the series"
 # Calls
-BOOTSTRAP = "bootstrap"
 REDRAW = "bootstrap with crossed or related factors"
 LR_TEST = "compare_lr_test"
 PROFILE = "variance_intervals"
@@ -152,7 +151,6 @@ CONFLICTS = (
     Conflict(CROSS_VALIDATE, (TABLES,),
              "Those imputations have seen the held-out responses. Pass the incomplete table with "
              "missing='impute'."),
-    Conflict(BOOTSTRAP, (IMPUTATIONS,), "Use average() to see how sure each term is."),
     Conflict(REDRAW, (QUASI,), f"It needs a likelihood, to draw new responses. {_ONE_FACTOR}"),
     Conflict(REDRAW, (SURVIVAL,),
              f"It draws new responses, and has no model of the censoring. {_ONE_FACTOR}"),
@@ -161,7 +159,6 @@ CONFLICTS = (
     Conflict(LR_TEST, (SMOOTH,),
              "The penalty leaves the ratio no chi-squared. Use debias(), or a spline of fixed df "
              "such as ns(x, df=4)."),
-    Conflict(PROFILE, (IMPUTATIONS,), "Use the fit of each completed table."),
     Conflict(PROFILE, (QUASI,), "It needs a likelihood. Use bootstrap()."),
     Conflict(NEW_GROUPS, (FIELDS, PARTS), "Its pooled fit knows only a plain response and a mean."),
     Conflict(NEW_GROUPS, (SPARSE,),

@@ -17,7 +17,6 @@ from ._conflicts import FDR, UNPENALIZED, conflict
 from ._design.design import Design, main_only
 from ._fit.estimates import Estimates
 from ._fit.options import Options
-from ._fit.parameterization import calibrated
 from ._io.files import (
     Copying,
     class_named,
@@ -30,11 +29,11 @@ from ._io.old_releases import model_fields
 from ._optimize.loop import Record
 from ._postfit.cross_validation import CrossValidationResults, cross_validate
 from ._postfit.debias.inference import Inference
-from ._postfit.estimation import estimate, warn_of
+from ._postfit.estimation import fit_model, warn_of
 from ._priors import Priors
 from ._progress import Progress
 from ._results import BayesAdaptiveLassoGLMMResults
-from ._specification.assemble import without_selection
+from ._specification.finishing import with_all_rows
 from ._specification.imputations import read_tables
 from ._specification.options import (
     own_keywords,
@@ -98,8 +97,10 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         Terms or columns that always stay.
     priors : Priors, optional
         Hyperparameters.
-    missing : {"drop", "raise", "impute"}
-        What to do with rows that miss a value. "impute" needs `from_formula`. It fills the
+    missing : {"drop", "raise", "impute"}, optional
+        What to do with rows that miss a value. By default a candidate is tested on the rows that
+        have it, and only a kept term costs rows; until then `exog` has a mean in its gaps. "drop"
+        leaves out a row for a gap in any candidate. "impute" needs `from_formula`. It fills the
         covariates 20 times, and the fit pools those `imputations`.
     select : {"terms", "columns"}
         Whether a term of several columns enters whole.
@@ -165,7 +166,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         var_weights: Any = None,
         unpenalized: Any = None,
         priors: Priors | None = None,
-        missing: str = "drop",
+        missing: str | None = None,
         select: str = "terms",
         heredity: bool | None = None,
         mundlak: bool = False,
@@ -202,7 +203,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         var_weights: Any = None,
         unpenalized: Any = None,
         priors: Priors | None = None,
-        missing: str = "drop",
+        missing: str | None = None,
         select: str = "terms",
         heredity: bool | None = None,
         mundlak: bool = False,
@@ -269,7 +270,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             model.__dict__["_formula_call"] = call
             call.run_init(model, unknown)
             del model.__dict__["_formula_call"]
-        model.data.attach_table(tables[0])
+        model.data.table = tables[0]
         return model
 
     def _attach(self, specification: Specification) -> None:
@@ -299,6 +300,15 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         """Return the name of the subclass and its attributes, as saved results hold them."""
         return name_of(type(self), BayesAdaptiveLassoGLMM), dump_attributes(self._own_attributes())
 
+    def _on_rows_of(self, specification: Specification) -> "BayesAdaptiveLassoGLMM":
+        """Return the model of some results, whose arrays have the rows that were fitted."""
+        if specification.given is None:
+            return self
+        model = copy.copy(self)
+        model._attach(specification)  # noqa: SLF001
+        model.data.table = self.data.table
+        return model
+
     def _without_rows(self, specification: Specification) -> "BayesAdaptiveLassoGLMM":
         """Return a copy for ``remove_data``, with None for each attribute that may hold rows."""
         model = copy.copy(self)
@@ -312,14 +322,17 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
     def __reduce_ex__(self, protocol: Any) -> Any:
         if type(self) is not BayesAdaptiveLassoGLMM:
             return super().__reduce_ex__(protocol)
-        return *pack_with_pandas(("model", {"parts": self._specification})), self._own_attributes()
+        state = self.__getstate__()
+        return *pack_with_pandas(("model", {"parts": state.pop("_specification")})), state
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._own_attributes() | {"_specification": self._specification}
+        state = self._own_attributes() | {"_specification": self._specification}
+        return state | ({"_given": self._specification.given} if self._specification.given else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        given = state.pop("_given", None)
         self.__dict__.update(model_fields(state))
-        self._attach(self._specification)
+        self._attach(self._specification._replace(given=given))
 
     @property
     def _options(self) -> Options:
@@ -448,7 +461,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             raise conflict(FDR, UNPENALIZED)
         if not isinstance(seed, Integral | None):
             seed = int(np.random.default_rng(seed).integers(2**32))
-        model = self.data.with_clusters(self._specification.with_seed(int(seed or 0)), cluster)
+        model = with_all_rows(self._specification).with_seed(int(seed or 0))
         if cov_type is None and (cluster is not None or traits(self.family).quasi):
             cov_type = "cluster"
         debiased = cov_type or ("wider" if robust else "model")
@@ -459,7 +472,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             **rule, **read_errors(reml, "model" if cov_type is None else cov_type, model.layout),
         )  # fmt: skip
         names = self._specification.labels.columns
-        start = None if start_params is None else read_start(start_params, names)
+        start = None if start_params is None else dict(zip(names, read_start(start_params, names)))
 
         def observe(record: Record, state: State) -> bool:
             try:
@@ -467,17 +480,12 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
             except StopIteration:
                 return True
 
-        designs = model.designs
-        support = None
-        if not penalized:
-            designs = list(map(without_selection, designs))
-            support = np.arange(len(names))
+        with_clusters = partial(self.data.with_clusters, cluster=cluster)
         with Progress("Fitting", show=progress):
-            # One pilot fit serves all tables, so that they have one family.
-            options = calibrated(designs[0], options, support)
-            estimates = estimate(designs, options, support, model.spelling, start, observe)
-        warn_of(estimates.notes)
-        return self.results_class(self, model, estimates, options)
+            fit = fit_model(model, options, penalized, with_clusters, start, observe)
+        warn_of(fit.estimates.notes)
+        model = fit.candidates
+        return self.results_class(self._on_rows_of(model), model, fit.estimates, fit.options)
 
     def cross_validate(
         self,
@@ -521,7 +529,7 @@ class BayesAdaptiveLassoGLMM(Copying, Model):
         ConvergenceWarning
             If the fit of a fold did not converge.
         """
-        model = self.data.with_clusters(self._specification, cluster)
+        model = self.data.with_clusters(with_all_rows(self._specification), cluster)
         options = replace(self._options, updaters=read_updaters(updaters), **read_rule(robust, fdr))
         return cross_validate(model._replace(options=options), by, folds, seed, n_jobs, progress)
 

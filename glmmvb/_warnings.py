@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 _silenced = ContextVar[tuple[type[Warning], ...]]("silenced", default=())
+_said = ContextVar[set[str] | None]("said", default=None)
 
 
 @contextmanager
@@ -21,10 +22,23 @@ def quietly(*categories: type[Warning]) -> Iterator[None]:
         _silenced.reset(token)
 
 
+@contextmanager
+def only_once(said: set[str]) -> Iterator[None]:
+    """Give no warning whose message is among those `said`, and add any other to them."""
+    token = _said.set(said)
+    try:
+        yield
+    finally:
+        _said.reset(token)
+
+
 def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Warn from the first frame outside this package."""
-    if issubclass(category, _silenced.get()):
+    said = _said.get()
+    if issubclass(category, _silenced.get()) or message in (said or ()):
         return
+    if said is not None:
+        said.add(message)
     frame = inspect.currentframe()
     level = 1
     while frame is not None and _is_ours(frame.f_globals.get("__name__")):

@@ -169,6 +169,12 @@ class Relatedness:
     weights: Array
     rest: Array
 
+    def among(self, levels: Array, are_related: Array | bool = True) -> "Relatedness":
+        """Return the relatedness of these levels alone, and 0 but for a mask of their pairs."""
+        root = self.vectors[levels] * np.sqrt(self.values)
+        values, vectors = np.linalg.eigh(root @ root.T * are_related)
+        return Relatedness(values.clip(0), vectors, np.zeros((0, len(levels))), np.zeros(0))
+
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
@@ -259,6 +265,8 @@ class Design(Upgraded):
     # The further predictors, and their offsets as rows by parts.
     parts: tuple[Part, ...] = ()
     part_offsets: Array | None = None
+    # By the name of a column, a mask of the rows that lack it. There `exog` holds a mean.
+    gaps: dict[str, Array] = field(default_factory=dict)
 
     @property
     def response(self) -> dict[str, Array]:
@@ -361,4 +369,17 @@ class Design(Upgraded):
         vectors = {name: getattr(self, name)[rows] for name in names}
         series = self.series and replace(self.series, times=self.series.times[rows])
         vectors |= {"exog": self.exog[rows], "fields": {k: v[rows] for k, v in self.fields.items()}}
+        vectors["gaps"] = {name: is_gap[rows] for name, is_gap in self.gaps.items()}
         return replace(self, groupings=groupings, clusters=clusters, series=series, **vectors)
+
+    def on_rows(self, stays: Array) -> "Design":
+        """Return the design of a mask of the rows. It forgets the groups that are left without."""
+        rows = np.flatnonzero(stays)
+        design = self.take_rows(rows, lambda grouping: grouping.codes[rows])
+        groupings = (
+            replace(new, relatedness=old.relatedness.among(np.unique(old.codes[rows])))
+            if old.relatedness
+            else new
+            for old, new in zip(self.groupings, design.groupings)
+        )
+        return replace(design, groupings=tuple(groupings))

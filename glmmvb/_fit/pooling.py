@@ -8,15 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.design import Design, main_only
-from .._util import Array, Note, listing, mean_of
+from .._util import Array, Note, mean_of
 from .._vcov.covariance import Uncertainty
 from .._vcov.rubin import Rubin, between_root, within_basis
 from ..families import Family
 from ..updaters._state import State
 from .estimates import Estimates
 from .fitting import Fitted
-
-_MANY_IMPUTED = 0.05  # of the rows; a coefficient loses about two thirds of that share
 
 
 def pool_fits(
@@ -29,11 +27,7 @@ def pool_fits(
     if each[0].penalized:
         unshrunk = [_unshrunk_coefficients(fitted.marginal) for fitted in fits]
     pooled = pool_estimates(each, family, unshrunk)
-    return replace(
-        pooled,
-        notes=(*pooled.notes, *attenuation_notes(designs, pooled.support)),
-        predictor=mean_of([_predictor(design, pooled) for design in designs]),
-    )
+    return replace(pooled, predictor=mean_of([_predictor(design, pooled) for design in designs]))
 
 
 class _Factor(NamedTuple):
@@ -188,22 +182,3 @@ def _pooled_notes(each: Sequence[Sequence[Note]]) -> tuple[Note, ...]:
         message = f"In {count} of the {len(each)} imputations: {note.message}"
         by_key.setdefault(key(note), note.reworded(message))
     return tuple(by_key.values())
-
-
-def attenuation_notes(designs: Sequence[Design], columns: Array) -> list[Note]:
-    """Remark on the interactions and curves among these columns that are imputed in many rows."""
-    first = designs[0]
-    names = []
-    for term in (term for term in first.terms if term.curves or ":" in term.name):
-        kept_columns = np.intersect1d(term.columns, columns).astype(int)
-        differs = [
-            (other.exog[:, kept_columns] != first.exog[:, kept_columns]).any(axis=1)
-            for other in designs[1:]
-        ]
-        if np.any(differs, axis=0).mean() > _MANY_IMPUTED:
-            names.append(term.name)
-    message = (
-        f"Many rows of {listing(names, 3)} are imputed. That pulls an interaction or a curve "
-        "toward 0 unless the imputation model holds it, and that of missing='impute' does not."
-    )
-    return [Note("remark", message)] if names else []

@@ -141,10 +141,19 @@ def fit_with_slopes(
     support: Array | None = None,
     start_params: Array | None = None,
     observe: Observer | None = None,
+    barred: Sequence[int] = (),
 ) -> Chosen:
-    """Fit as `fit_tables` does, and choose among the design's candidate slopes if it has any."""
+    """Fit as `fit_tables` does, and choose among the design's candidate slopes if it has any.
+
+    The `barred` columns are no candidates.
+    """
+
+    def fit(designs: Sequence[Design], searched: bool) -> list[Fitted]:
+        fits = fit_tables(designs, options, support, start_params, observe, searched, barred)
+        return [replace(one, redundant=np.setdiff1d(one.redundant, barred)) for one in fits]
+
     if not designs[0].slopes:
-        return Chosen(fit_tables(designs, options, support, start_params, observe), None)
+        return Chosen(fit(designs, searched=False), None)
     refuse_conflicts(features_of(designs[0], options, len(designs)), options)
     (design,) = designs
     search = SlopeSearch(design, Rule(options.robust, options.fdr))
@@ -154,7 +163,7 @@ def fit_with_slopes(
         kept = search.kept
         seen.add(kept.tobytes())
         settled = design.keeping(kept)
-        (fitted,) = fit_tables([settled], options, support, start_params, observe, searched=True)
+        (fitted,) = fit([settled], searched=True)
         if fitted.run.status in ("stopped", "diverged"):
             break
         if "precision" in restricted_factors(fitted):

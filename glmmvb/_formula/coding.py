@@ -144,6 +144,19 @@ class Coding:
             start += block.shape[1]
         return out
 
+    def gaps(self, missing: Mapping[Recipe, Array]) -> dict[str, Array]:
+        """Return the rows that lack each column, given those that lack some variables."""
+        by_column: dict[str, Array] = {}
+        names = iter(self.names)
+        for block, width in zip(self.blocks, self.widths):
+            recipes = (self.recipes[index] for index, _ in block)
+            masks = [missing[recipe] for recipe in recipes if recipe in missing]
+            block_names = list(itertools.islice(names, width))
+            if masks:
+                is_gap = np.max(masks, axis=0)
+                by_column |= {name: is_gap for name in block_names}
+        return by_column
+
     def reduced(self, rows: int, needed: Set[str]) -> "Coding":
         """Return the coding as `remove_data` leaves it, for the columns of these names.
 
@@ -257,10 +270,12 @@ def build(
     values: Mapping[Variable, Values],
     keep: Array,
     check: Callable[[int], None] = lambda width: None,
+    tables: int = 1,
 ) -> tuple[Coding, tuple[Term, ...], Array]:
     """Return the coding, the terms and the matrix of the kept rows.
 
-    `check` may refuse the number of columns, before they are made.
+    `check` may refuse the number of columns, before they are made. The limit on the entries is for
+    so many `tables` together.
     """
     products: list[Product] = [()] if expression.intercept is not False else []
     products += expression.terms.values()
@@ -296,8 +311,9 @@ def build(
                 names += [":".join(reversed(labels)) or "Intercept" for labels in combinations]
             spans[product] = range(start, len(names))
             check(len(names))
-            if n * len(names) > MAX_CELLS:
-                raise _too_large(name, n, len(names), f"the limit of {MAX_CELLS:,} entries")
+            if tables * n * len(names) > MAX_CELLS:
+                in_all = f" in its {tables} imputations together" * (tables > 1)
+                raise _too_large(name, n, len(names), f"the limit of {MAX_CELLS:,} entries{in_all}")
 
     coding = Coding(
         tuple(recipes[v] for v in variables),
@@ -347,7 +363,7 @@ def fitted_levels(values: Values, keep: Array) -> Values:
         return values
     levels = values.levels
     contrast = values.contrast
-    seen = np.bincount(values.data[keep], minlength=len(levels)) > 0
+    seen = _seen(values, keep)
     warn_of_similar_labels(values.name, levels[seen])
     if not values.declared and (label := looks_measured(levels[seen])) is not None:
         warn(
@@ -367,6 +383,14 @@ def fitted_levels(values: Values, keep: Array) -> Values:
         warn(message, CollinearityWarning)
     codes = np.where(np.append(seen, False), np.append(np.cumsum(seen) - 1, -1), -1)[values.data]
     return replace(values, data=codes, levels=levels[seen], contrast=contrast)
+
+
+def _seen(values: Values, keep: Array) -> Array:
+    """Return a mask of the levels that have a row. A factor without any gets its first."""
+    assert values.levels is not None
+    seen = np.bincount(values.data[keep & ~values.missing], minlength=len(values.levels)) > 0
+    seen[0] |= not seen.any()
+    return seen
 
 
 def _reference(values: Values, reference: Any, seen: Array) -> Any:
@@ -391,8 +415,8 @@ def _reference(values: Values, reference: Any, seen: Array) -> Any:
 def _levels(values: Values, keep: Array) -> tuple[pd.Index, Array] | None:
     if values.levels is None:
         return None
-    seen = np.bincount(values.data[keep], minlength=len(values.levels)) > 0
-    if seen.sum() == keep.sum() > 20 and len(values.levels) <= MAX_TERM_COLUMNS:
+    seen = _seen(values, keep)
+    if seen.sum() == (keep & ~values.missing).sum() > 20 and len(values.levels) <= MAX_TERM_COLUMNS:
         raise ValueError(
             f"{values.name} has a different level in each of the {seen.sum()} rows, the limit for "
             "a factor: it looks like an identifier. Remove it from the formula."

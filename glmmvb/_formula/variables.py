@@ -4,10 +4,11 @@ A numeric column that enters only as itself is in the design already, and is not
 """
 
 import ast
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,15 +62,30 @@ def column_variables(coding: Coding | None) -> dict[str, frozenset[str]]:
     return by_column
 
 
-def keep_columns(codings: Iterable[Coding], source: Source, rows: Array) -> dict[str, Packed]:
-    """Return a copy of the fitted rows of the transformed columns."""
+def keep_columns(
+    codings: Sequence[Coding], source: Source, rows: Array, missing: Mapping[Recipe, Array]
+) -> dict[str, Packed]:
+    """Return a copy of the fitted rows of the transformed columns.
+
+    `missing` has the fitted rows that lack some variables. Where a column gives no variable a
+    value, it gets that of another row, so that a dropped term too can be computed in all.
+    """
     kept = {}
+    is_unused: dict[str, Any] = {}
+    for recipe in (recipe for coding in codings for recipe in coding.recipes if missing):
+        for name in inputs(recipe):
+            is_unused[name] = is_unused.get(name, True) & missing.get(recipe, False)
     for name in dict.fromkeys(transformed_columns(codings)):
+        places = np.flatnonzero(rows)
+        is_gap = is_unused.get(name, False)
+        if np.any(is_gap) and not is_gap.all():
+            donors = places[~is_gap]
+            places[is_gap] = donors[np.linspace(0, len(donors) - 1, is_gap.sum()).astype(int)]
         # A matrix, or a column of lists, has no values that could be compared.
         with suppress(TypeError):
             column = source[name]
             if column.ndim == 1:
-                kept[name] = packed(column.iloc[np.flatnonzero(rows)])
+                kept[name] = packed(column.iloc[places])
     return kept
 
 

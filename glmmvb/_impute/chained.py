@@ -1,18 +1,20 @@
 """Multiple imputation by chained equations, for clustered rows and many covariates.
 
-A covariate is imputed for its *units*: the rows, or the groups in which it is constant. Its model
-has a random intercept for the groups that those units lie in. The predictors are all other
-covariates and the response, both as group means and as deviations from those.
+A covariate is imputed for its *units*: the rows, or the groups in which it is constant. Its own
+model has a random intercept for the groups that those units lie in. The predictors are all other
+covariates, both as group means and as deviations from those.
+
+The response enters only by its likelihood. The covariate's model proposes some *candidates* for a
+gap, and one of those or the present value is chosen in proportion to the likelihood. That is a
+valid step of a Markov chain for any number of candidates (Andrieu, Doucet and Holenstein, 2010).
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import special
 
 from .._design.design import Design, Grouping
-from .._design.risk_sets import RiskSets
 from .._progress import counted
 from .._random.structure import group_sums, parent_codes
 from .._util import Array
@@ -69,51 +71,77 @@ def similar_patterns(is_missing: Array, z: Array) -> list[list[int]]:
 # is drawn twice for each imputation.
 _FEW_GAPS = 0.15
 _FOR_LINKS = 500  # units, on which a link's two parameters are found
+_CANDIDATES = 32  # for each gap; more help only where the response nearly determines a covariate
+
+
+class Outcome(Protocol):
+    """The model of the response. Covariates are known by their places among the codes."""
+
+    design: Design
+    held: frozenset[int]  # the incomplete covariates that are in the model
+    kept: list[int]  # all those whose effect is clear
+
+    def update(self, codes: Array, rng: np.random.Generator) -> None:
+        """Fit the model to these completed covariates, and draw its parameters."""
+
+    def turns(self, rows: Array) -> Array:
+        """Number these rows so that those with the same number can choose at the same time."""
+
+    def choose(
+        self,
+        codes: Array,
+        rows: Array,
+        candidates: Mapping[int, Array],
+        factor: int | None,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Return the choice of each row among the codes of some covariates, as candidates by rows.
+
+        The first candidate is the present one. With a `factor`, the rows are all those of some of
+        its groups, and each group makes one choice.
+        """
 
 
 class Incomplete(NamedTuple):
-    """A covariate, with its codes by unit and the place of its first working column."""
+    """A covariate, with its gaps by unit and the place of its first working column."""
 
+    number: int
     scale: Scale
-    codes: Array
+    is_gap: Array
     start: int
 
 
 class _Target(NamedTuple):
     covariate: Incomplete
     places: slice  # of its working columns, among those of its plan
-    units: Array  # that are drawn
+    is_drawn: Array  # by unit
 
 
 class _Plan:
-    """The order of the draws, which is from the last of the `targets` to the first.
+    """The order of the draws. Within a block it is from the last covariate to the first.
 
     A covariate is drawn where all before it in its block are missing too.
     """
 
-    def __init__(
-        self, covariates: Sequence[Incomplete], blocks: list[list[int]], groups: Array
-    ) -> None:
-        self.targets = list[_Target]()
-        self.blocks = list[list[slice]]()
+    def __init__(self, covariates: Sequence[Incomplete], blocks: list[list[int]]) -> None:
+        self.blocks = list[list[_Target]]()
         columns = list[int]()
         for members in blocks:
-            is_drawn = np.ones(len(covariates[0].codes), dtype=bool)
+            is_drawn = covariates[members[0]].is_gap
             block = []
             for covariate in (covariates[j] for j in members):
-                is_drawn = is_drawn & (covariate.codes < 0)
+                is_drawn = is_drawn & covariate.is_gap
                 if is_drawn.any():
-                    block.append(slice(len(columns), len(columns) + covariate.scale.width))
-                    self.targets.append(_Target(covariate, block[-1], np.flatnonzero(is_drawn)))
+                    places = slice(len(columns), len(columns) + covariate.scale.width)
+                    block.append(_Target(covariate, places, is_drawn))
                     columns += range(covariate.start, covariate.start + covariate.scale.width)
-            if len(columns) > block[0].start + 1:
-                self.blocks += [block]
-        each = [t.covariate for t in self.targets for _ in range(t.covariate.scale.width)]
+            self.blocks.append(block)
         self.columns = np.array(columns)
-        self.observed = np.array([covariate.codes >= 0 for covariate in each])
-        self.units = [t.units for t in self.targets for _ in range(t.covariate.scale.width)]
-        self.sizes = group_sums(groups, groups.max() + 1, 1.0 * self.observed.T).T.copy()
-        self.is_number = np.array([not covariate.scale.is_categorical for covariate in each])
+        self.targets = [target for block in self.blocks for target in block]
+        widths = [target.covariate.scale.width for target in self.targets]
+        self.fixed = ~np.repeat([target.is_drawn for target in self.targets], widths, axis=0)
+        each = ([target.places for target in block] for block in self.blocks)
+        self.joint = [places for places in each if places[-1].stop > places[0].start + 1]
 
 
 def group_means(values: Array, codes: Array) -> Array:
@@ -121,124 +149,219 @@ def group_means(values: Array, codes: Array) -> Array:
     return group_sums(codes, len(sizes), values) / sizes[:, None]
 
 
-class Sweeps:
-    """Draws the gaps of some covariates into their `codes`. `groups` has each unit's group, and z
-    the units' working columns, with 0 in the gaps.
+class Level:
+    """The covariates whose units are the groups of one `factor`, or with None the rows.
+
+    z has the working columns of all rows, with 0 in the gaps.
     """
 
-    def __init__(self, covariates: Sequence[Incomplete], groups: Array, z: Array) -> None:
-        self.groups = groups
-        self.sizes = np.bincount(groups)
-        is_missing = np.array([covariate.codes < 0 for covariate in covariates])
-        similar = similar_patterns(is_missing, z[:, [covariate.start for covariate in covariates]])
+    def __init__(
+        self, factor: int | None, covariates: Sequence[Incomplete], design: Design, z: Array
+    ) -> None:
+        self.factor = factor
+        units = Grouping("", np.arange(len(z)), len(z), np.empty((len(z), 0)), (), ())
+        units = units if factor is None else design.groupings[factor]
+        self.of_rows = units.codes
+        self.first = np.unique(units.codes, return_index=True)[1]  # a row of each unit
+        self.outer, self.groups = _groups_of(units, design)
+        self.covariates = [c._replace(is_gap=c.is_gap[self.first]) for c in covariates]
+        is_missing = np.array([covariate.is_gap for covariate in self.covariates])
+        similar = similar_patterns(is_missing, z[:, [c.start for c in covariates]][self.first])
         slow = [
             members
             for members in similar
             if len(members) > 1 or is_missing[members].mean() > _FEW_GAPS
         ]
         # Only the last plan draws every gap.
-        self.plans = [
-            _Plan(covariates, sets, groups) for sets in (slow, equal_patterns(is_missing)) if sets
-        ]
-        self.columns = self.plans[-1].columns
-        self.tuned: dict[str, tuple[Array, float]] = {}
+        every = equal_patterns(is_missing)
+        self.plans = [_Plan(self.covariates, blocks) for blocks in (slow, every) if blocks]
+        self.tuned: list[tuple[Array, float]] = []
 
-    def _fits(
-        self, plan: _Plan, name: str, z: Array, inflation: Array | float, known: Array | None,
-        rng: np.random.Generator,
-    ) -> Fits:  # fmt: skip
-        """Fit one stratum. Given the mask of the `known` columns, first choose its penalties."""
-        if known is None:
-            unshrunk, penalty = self.tuned[name]
-            regressions = Regressions(z, unshrunk, inflation)
-        else:
-            unshrunk = with_predictors(z, known, int(known.argmax()))
-            regressions = Regressions(z, unshrunk, inflation)
-            penalty = regressions.best_penalty(self.columns)
-            self.tuned[name] = unshrunk, penalty
-        return regressions.fits(plan.columns, plan.blocks, penalty, rng)
+    def units(self, z: Array) -> Array:
+        """Return the working columns by unit."""
+        return z if self.factor is None else group_means(z, self.of_rows)
 
-    def run(self, z: Array, known: Array | None, rng: np.random.Generator) -> None:
-        """Draw all gaps once more, in place in z."""
-        for plan in self.plans:
-            self._sweep(z, plan, known, rng)
-            known = None
-
-    def _sweep(self, z: Array, plan: _Plan, known: Array | None, rng: np.random.Generator) -> None:
-        """All are drawn from the values so far. Each then follows the changes in those before."""
-        groups = self.groups
+    def strata(self, z: Array) -> list[tuple[Array, Array | float]]:
+        """Return the group means and any deviations from them, each with its `inflation`."""
         means = group_means(z, self.groups)
-        between = self._fits(plan, "between", means, 1.0, known, rng)
-        within = Fits(between.weights, *np.zeros((2, len(z), len(plan.columns))))
-        if len(means) < len(z):
-            inflation = (self.sizes / np.maximum(self.sizes - 1, 1))[groups]
-            within = self._fits(plan, "within", z - means[groups], inflation, known, rng)
-        residuals = Residuals(
-            z[:, plan.columns].T, (within.residuals + between.residuals[groups]).T, plan.observed,
-            groups, plan.sizes, (within.errors.T, between.errors.T), rng,
+        if len(means) == len(z):
+            return [(means, 1.0)]
+        sizes = np.bincount(self.groups)
+        inflation = (sizes / np.maximum(sizes - 1, 1))[self.groups]
+        return [(means, 1.0), (z - means[self.groups], inflation)]
+
+    def tune(self, z: Array, kept: Sequence[int]) -> None:
+        """Choose the penalties of each stratum, given the columns that the model has `kept`."""
+        self.tuned = []
+        for values, inflation in self.strata(self.units(z)):
+            unshrunk = with_predictors(values, kept)
+            penalty = Regressions(values, unshrunk, inflation).best_penalty(self.plans[-1].columns)
+            self.tuned.append((unshrunk, penalty))
+
+
+class _Sweep:
+    """One pass over a plan, which changes the rows' working columns z and their `codes` in place.
+
+    The regressions are those of the values at the start. Each covariate then follows the changes in
+    those before it. Without an `outcome`, the response is ignored.
+    """
+
+    def __init__(
+        self, level: Level, plan: _Plan, z: Array, codes: Array, rng: np.random.Generator
+    ) -> None:
+        self.level = level
+        self.plan = plan
+        self.z = z
+        self.codes = codes
+        self.rng = rng
+        self.before = units = level.units(z).copy()
+        between, *inner = (
+            Regressions(values, unshrunk, inflation).fits(plan.columns, plan.joint, penalty, rng)
+            for (values, inflation), (unshrunk, penalty) in zip(level.strata(units), level.tuned)
+        )
+        (within,) = inner or [Fits(between.weights, *np.zeros((2, len(units), len(plan.columns))))]
+        self.residuals = Residuals(
+            units[:, plan.columns].T, (within.residuals + between.residuals[level.groups]).T,
+            plan.fixed, level.groups, (within.errors.T, between.errors.T), rng,
         )  # fmt: skip
-        drawn = _first_draws(plan, residuals, rng)
-        links = _links(plan, residuals, rng)
+        self.slopes = -within.weights
+        self.between = -between.weights
+        for weights in (self.slopes, self.between):
+            weights[plan.columns, np.arange(len(plan.columns))] = 0
+        self.changes = np.zeros(units.shape)
+        self.links = self._links()
 
-        slopes = np.stack([within.weights.T, between.weights.T - within.weights.T], axis=1)
-        changes = np.zeros(z.shape)
-        sums = np.zeros(means.shape)  # by group
+    def _links(self) -> dict[int, Array]:
+        """Return the link of each covariate that is categorical."""
+        units = self.rng.permutation(len(self.before))[:_FOR_LINKS]
+        chances = {
+            covariate.number: covariate.scale.chances(self.residuals.means[places][:, units].T)
+            for covariate, places, _ in self.plan.targets
+            if covariate.scale.is_categorical
+        }
+        return dict(zip(chances, logistic_links(list(chances.values())) if chances else ()))
 
-        def follow(k: int, units: Array, group: Array) -> Array:
-            """Return the draws of a column, after the changes in its residuals so far."""
-            direct = changes[units] @ slopes[k, 0]
-            (of_sums, shared) = slopes[k] @ sums[group].T
-            shared /= self.sizes[group]
-            of_observed = (
-                of_sums - np.bincount(group, direct)[group] + plan.sizes[k][group] * shared
+    def run(self, outcome: Outcome | None) -> None:
+        """Draw all gaps once more."""
+        level = self.level
+        for block in self.plan.blocks:
+            is_drawn = block[0].is_drawn
+            if outcome is None or outcome.held.isdisjoint(t.covariate.number for t in block):
+                units = np.flatnonzero(is_drawn)
+                self._accept(units, *self._candidates(block, units, 1, True, True), 0)
+                continue
+            # Row by row, the gaps of a group would hold its intercept in place. So first they move
+            # together.
+            places = slice(block[0].places.start, block[-1].places.stop)
+            is_free = self.residuals.is_free[places].max(axis=0)[level.groups]
+            if is_free.any():
+                self._choose(outcome, block, np.flatnonzero(is_free), True)
+            units = np.flatnonzero(is_drawn)
+            turns = outcome.turns(units) if level.factor is None else 0 * units
+            for turn in np.unique(turns):
+                self._choose(outcome, block, units[turns == turn], False)
+
+    def _choose(self, outcome: Outcome, block: list[_Target], units: Array, shifts: bool) -> None:
+        """Let the response choose for each of these units, or with `shifts` for their groups."""
+        level = self.level
+        candidates, moves = self._candidates(block, units, _CANDIDATES, shifts, not shifts)
+        for covariate, codes in candidates:
+            codes[0] = self.codes[covariate.number, level.first[units]]
+        for _, values in moves:
+            values[0] = 0
+        rows, place = self._rows_of(units)
+        by_row = {covariate.number: codes[:, place] for covariate, codes in candidates}
+        factor = level.outer if shifts else level.factor
+        chosen = np.zeros(len(units), dtype=int)
+        chosen[place] = outcome.choose(self.codes, rows, by_row, factor, self.rng)
+        self._accept(units, candidates, moves, chosen)
+
+    def _rows_of(self, units: Array) -> tuple[Array, Array]:
+        """Return the rows of some units, and the place of each among those."""
+        if self.level.factor is None:
+            return units, np.arange(len(units))
+        rows = np.flatnonzero(np.isin(self.level.of_rows, units))
+        return rows, np.searchsorted(units, self.level.of_rows[rows])
+
+    def _candidates(
+        self, block: list[_Target], units: Array, count: int, shifts: bool, new_noise: bool
+    ) -> tuple[list[tuple[Incomplete, Array]], list[tuple[int, Array]]]:
+        """Return each covariate's codes, and each column's change of its intercept, as candidates
+        by units. A number keeps its intercept without `shifts`, and its noise without `new_noise`.
+        """
+        residuals = self.residuals
+        groups = self.level.groups[units]
+        changes = self.changes[units]
+        present = self.before[units] + changes
+        candidates = []
+        moves = []
+        steps: dict[int, Array] = {}  # in the working columns of this block
+        for covariate, places, is_drawn in reversed(block):
+            scale = covariate.scale
+            columns = np.empty((count, len(units), scale.width))
+            for k, values in zip(range(places.start, places.stop), np.moveaxis(columns, 2, 0)):
+                values[:] = residuals.means[k, units] + changes @ self.slopes[:, k]
+                if not (new_noise or scale.is_categorical):
+                    values[:] = present[:, covariate.start]
+                for j, step in steps.items():
+                    values += self.slopes[j, k] * step
+                if shifts:
+                    move = residuals.shifts(k, count, self.rng)[:, groups]
+                    for j, step in steps.items():
+                        contextual = self.between[j, k] - self.slopes[j, k]
+                        move += contextual * residuals.share[k, groups] * self._means(step, groups)
+                    moves.append((k, move))
+                    values += move
+                if new_noise and not scale.is_categorical:
+                    values += residuals.donated(k, units, count, self.rng)
+            flat = columns.reshape(-1, scale.width)
+            codes = scale.pick(flat, self.rng.random(len(flat)), self.links.get(covariate.number))
+            codes = np.where(
+                is_drawn[units],
+                codes.reshape(count, -1),
+                self.codes[covariate.number, self.level.first[units]],
             )
-            return drawn[k] - direct - shared + residuals.gain[k][group] * of_observed
+            candidates.append((covariate, codes))
+            if len(candidates) < len(block):
+                for j, values in enumerate(scale.columns(codes.ravel()).T, covariate.start):
+                    steps[j] = values.reshape(count, -1) - present[:, j]
+        return candidates, moves
 
-        for ((scale, codes, start), places, units), link in zip(plan.targets[::-1], links[::-1]):
-            group = groups[units]
-            followed = np.array([follow(k, units, group) for k in range(places.start, places.stop)])
-            codes[units] = picked = scale.pick(followed.T, rng.random(len(units)), link)
-            for j, values in enumerate(scale.columns(picked).T, start):
-                changes[:, j][units] = step = values - z[:, j][units]
-                z[:, j][units] = values
-                sums[:, j] = np.bincount(group, step, len(sums))
+    def _means(self, steps: Array, groups: Array) -> Array:
+        """Return what the steps of some units do to the means of their groups."""
+        sizes = np.bincount(self.level.groups)
+        return (group_sums(groups, len(sizes), steps.T.copy()) / sizes[:, None])[groups].T
 
-
-def _first_draws(plan: _Plan, residuals: Residuals, rng: np.random.Generator) -> list[Array]:
-    """Return each working column in the units that are drawn; for a category, only its mean."""
-    lengths = [len(units) for units in plan.units]
-    columns = np.repeat(np.arange(len(lengths)), lengths)
-    units = np.concatenate(plan.units)
-    drawn = residuals.means(columns, units)
-    is_number = plan.is_number[columns]
-    if is_number.any():
-        drawn[is_number] += residuals.noise(columns[is_number], units[is_number], rng)
-    return np.split(drawn, np.cumsum(lengths)[:-1])
-
-
-def _links(plan: _Plan, residuals: Residuals, rng: np.random.Generator) -> list[Array | None]:
-    """Return the link of each target that is categorical."""
-    targets = plan.targets
-    units = rng.permutation(len(residuals.groups))[:_FOR_LINKS]
-    means = residuals.means(*np.ix_(np.arange(len(plan.columns)), units))
-    chances = {
-        place: target.covariate.scale.chances(means[target.places].T)
-        for place, target in enumerate(targets)
-        if target.covariate.scale.is_categorical
-    }
-    links = dict(zip(chances, logistic_links(list(chances.values())) if chances else ()))
-    return [links.get(place) for place in range(len(targets))]
+    def _accept(
+        self,
+        units: Array,
+        candidates: list[tuple[Incomplete, Array]],
+        moves: list[tuple[int, Array]],
+        chosen: Array | int,
+    ) -> None:
+        cells = chosen, np.arange(len(units))
+        rows, place = self._rows_of(units)
+        for (number, scale, _, start), codes in candidates:
+            columns = slice(start, start + scale.width)
+            values = scale.columns(codes[cells])
+            self.changes[units, columns] = values - self.before[units, columns]
+            self.codes[number, rows] = codes[cells][place]
+            self.z[rows, columns] = values[place]
+        for k, move in moves:
+            self.residuals.means[k, units] += move[cells]
 
 
 # --------------------------------------------------------------------------------------------------
-# Multiple imputation by chained equations, for clustered rows and many covariates.
+# The chain.
 
-_BURN_IN = 4  # rounds before the first imputation, in which the penalties are chosen
+# Rounds before the first imputation: without the response, and then with it. Each takes away all of
+# the start's bias but the fraction of missing information.
+_START, _BURN_IN = 2, 8
 _REPLICATED = 1.5  # units in the average group, from which a factor is preferred to a coarser one
 
 
 def impute(
-    design: Design,
+    outcome: Outcome,
     scales: Sequence[Scale],
     codes: Array,
     factors: Sequence[int | None],
@@ -249,64 +372,51 @@ def impute(
 
     `factors` has for each covariate the one in whose groups it is constant.
     """
-    n = len(design.y)
     starts = np.cumsum([0, *(scale.width for scale in scales)]).tolist()
-    z = np.hstack([*map(Scale.columns, scales, codes), _response_columns(design)])
-    is_known = np.arange(z.shape[1]) >= starts[-1]
-    incomplete = np.flatnonzero(codes.min(axis=1) < 0).tolist()
-    levels = []
-    codes = codes.copy()
-    for factor in dict.fromkeys(factors[j] for j in incomplete):
-        units = Grouping("", np.arange(n), n, np.empty((n, 0)), (), ())
-        units = units if factor is None else design.groupings[factor]
-        first = np.unique(units.codes, return_index=True)[1]
-        members = (j for j in incomplete if factors[j] == factor)
-        of_level = {j: Incomplete(scales[j], codes[j, first], starts[j]) for j in members}
-        sweeps = Sweeps(list(of_level.values()), _groups_of(units, design), z[first])
-        levels.append((None if factor is None else units.codes, of_level, sweeps))
+    kept = [column for j in outcome.kept for column in range(starts[j], starts[j + 1])]
 
-    for number in counted("Imputing", range(-_BURN_IN, count)):
-        for of_rows, _, sweeps in levels:
-            table = z if of_rows is None else group_means(z, of_rows)
-            sweeps.run(table, is_known if number < 0 else None, rng)
-            if of_rows is not None:
-                z[:, sweeps.columns] = table[:, sweeps.columns][of_rows]
+    def working() -> Array:
+        return np.hstack([*map(Scale.columns, scales, codes), np.ones((codes.shape[1], 1))])
+
+    z = working()
+    incomplete = [
+        Incomplete(j, scales[j], codes[j] < 0, starts[j])
+        for j in np.flatnonzero(codes.min(axis=1) < 0).tolist()
+    ]
+    levels = [
+        Level(factor, [c for c in incomplete if factors[c.number] == factor], outcome.design, z)
+        for factor in dict.fromkeys(factors[c.number] for c in incomplete)
+    ]
+    codes = codes.copy()
+    for level in levels:  # the start is a sample of the observed values
+        for j, _, is_gap, _ in level.covariates:
+            by_unit = codes[j, level.first]
+            by_unit[is_gap] = rng.choice(by_unit[~is_gap], is_gap.sum())
+            codes[j] = by_unit[level.of_rows]
+    z = working()
+
+    for number in counted("Imputing", range(-_START - _BURN_IN, count)):
+        has_response = number >= -_BURN_IN
+        if has_response:
+            outcome.update(codes, rng)
+        for level in levels:
+            if number < 0:
+                level.tune(z, kept)
+            for plan in level.plans:
+                _Sweep(level, plan, z, codes, rng).run(outcome if has_response else None)
         if number >= 0:
-            for of_rows, of_level, _ in levels:
-                drawn = np.array([covariate.codes for covariate in of_level.values()])
-                codes[list(of_level)] = drawn if of_rows is None else drawn[:, of_rows]
             yield codes.copy()
 
 
-def _response_columns(design: Design) -> Array:
-    """Return standardized columns for the response and all that goes with it, then a constant.
-
-    The first is the one that the covariates are expected to predict. For survival they are the
-    event and the cumulative hazard (White and Royston, 2009).
-    """
-    if "event" in design.fields:
-        hazard = RiskSets(design.response, design.frequency, efron=False).first_exposure
-        columns = [design.fields["event"] - hazard, hazard]
-    else:  # normal scores serve as the link scale of any family
-        _, place, counts = np.unique(design.y, return_inverse=True, return_counts=True)
-        scores = special.ndtri((np.cumsum(counts) - counts / 2) / len(place))[place]
-        columns = [scores, design.y][: 1 + (len(counts) > 2)]
-    # The random intercepts of the imputation model serve only the innermost factor.
-    others = sorted(design.groupings, key=lambda grouping: grouping.n_levels)[:-1]
-    columns += [group_means(columns[0][:, None], g.codes)[g.codes, 0] for g in others]
-    varying = [
-        (column - column.mean()) / column.std()
-        for column in (*columns, design.offset)
-        if np.ptp(column)
-    ]
-    return np.column_stack([*varying, np.ones(len(design.y))])
-
-
-def _groups_of(units: Grouping, design: Design) -> Array:
-    """Return each unit's group in the innermost factor around it, or else its own number."""
+def _groups_of(units: Grouping, design: Design) -> tuple[int | None, Array]:
+    """Return the innermost factor around some units and their groups, or else their own numbers."""
     around = [
-        (g.n_levels * _REPLICATED <= units.n_levels, g.n_levels, codes)
-        for g in design.groupings
+        (g.n_levels * _REPLICATED <= units.n_levels, g.n_levels, f, codes)
+        for f, g in enumerate(design.groupings)
         if g.n_levels < units.n_levels and (codes := parent_codes(units, g)) is not None
     ]
-    return max(around, key=lambda level: level[:2])[2] if around else np.arange(units.n_levels)
+    return (
+        max(around, key=lambda level: level[:2])[2:]
+        if around
+        else (None, np.arange(units.n_levels))
+    )

@@ -20,7 +20,7 @@ _PENALTIES = np.geomspace(1e-4, 1e2, 13)  # of a column's sum of squares
 _EXACT = 0.02  # of a column's variance; that less is left is no reason for a smaller penalty
 _TRIED, _TRIED_ROWS = 30, 4000  # columns and rows on which the penalties are compared
 _UNSHRUNK = 1e-4  # of the penalty: negligible, but it keeps a saturated regression defined
-_ROWS_PER_PREDICTOR, _MOST_PREDICTORS = 10, 30  # of the response, that are not shrunk
+_ROWS_PER_PREDICTOR = 10  # that is not shrunk
 
 
 class Fits(NamedTuple):
@@ -113,22 +113,20 @@ class Regressions:
         return Fits(weights, residuals, self.scores @ (noise / (self.values + penalty)[:, None]))
 
 
-def with_predictors(z: Array, given: Array, response: int) -> Array:
-    """Add to a mask of columns those that clearly predict the response, and those that clearly
-    predict one of them. Shrinking either kind would bias the effects that are later estimated.
+def with_predictors(z: Array, kept: Sequence[int]) -> Array:
+    """Return a mask of the last column, which is constant, of those that the model has `kept`, and
+    of those that clearly predict one of them. Shrinking these would bias the model's effects.
     """
-    room = min(len(z) // _ROWS_PER_PREDICTOR, _MOST_PREDICTORS)
+    room = len(z) // _ROWS_PER_PREDICTOR
     sizes = np.einsum("nq,nq->q", z, z)
-    chosen = given.copy()
-    first = _forward(z, sizes, response, given, room)
-    chosen[first] = True
-    for j in first:
-        others = given | (np.arange(len(given)) == j)
-        chosen[_forward(z, sizes, j, others, room - int((chosen & ~given).sum()))] = True
+    chosen = np.zeros(z.shape[1], dtype=bool)
+    chosen[[-1, *kept[:room]]] = True
+    for j in kept[:room]:
+        chosen[_forward(z, sizes, j, room + 1 - int(chosen.sum()))] = True
     return chosen
 
 
-def _forward(z: Array, sizes: Array, target: int, barred: Array, most: int) -> list[int]:
+def _forward(z: Array, sizes: Array, target: int, most: int) -> list[int]:
     """Select predictors of one column, each by a chi-squared beyond the largest of noise."""
     (n, q) = z.shape
     chosen = list[int]()
@@ -136,7 +134,8 @@ def _forward(z: Array, sizes: Array, target: int, barred: Array, most: int) -> l
     basis = np.empty((n, 0))
     left = z[:, target]
     for _ in range(most):
-        gains = ~barred * (left @ z) ** 2 / np.maximum(unexplained, 1e-6 * sizes + 1e-12)
+        gains = (left @ z) ** 2 / np.maximum(unexplained, 1e-6 * sizes + 1e-12)
+        gains[target] = 0
         if not n * gains.max() > 2 * np.log(q) * (left @ left + 1e-6 * sizes[target]):
             break
         chosen.append(int(gains.argmax()))
@@ -153,23 +152,19 @@ def _forward(z: Array, sizes: Array, target: int, barred: Array, most: int) -> l
 #
 # The arrays are working columns by units, or by groups.
 
-_LEAST_NOISE = 0.25  # of the residual variance, however noisy the predictions are
-# Of the variance of the coefficients' errors. Predictions that vary less have no trend but that
-# which comes from leaving out their own row.
-_FLAT = 0.1
-_DONORS = 5  # on each side of a prediction, of which one lends its residual
-_POOL = 4000  # units, beyond which the donors come from a sample
-
 
 class Residuals:
-    """The residuals of the `observed` values as a random intercept and noise, whose variances come
-    from moments. `sizes` counts those values by group, and `errors` are `Fits.errors` within and
-    between groups.
+    """The residuals of the completed columns as a random intercept and noise, whose variances come
+    from moments. `errors` are `Fits.errors` within and between groups.
 
     Attributes
     ----------
-    gain : ndarray
-        Of each group's intercept on the sum of its observed residuals.
+    means : ndarray
+        A draw of each value without its noise.
+    noise : ndarray
+        What a draw of the intercepts leaves of the residuals.
+    share : ndarray
+        Of each intercept's variance, that the `observed` rows of its group leave.
     """
 
     def __init__(
@@ -178,114 +173,56 @@ class Residuals:
         residuals: Array,
         observed: Array,
         groups: Array,
-        sizes: Array,
         errors: tuple[Array, Array],
         rng: np.random.Generator,
     ) -> None:
-        self.values = values
-        self.residuals = residuals
-        self.observed = observed
-        self.groups = groups
-        self.sizes = sizes
-        self.errors = errors
-        left = residuals * observed
-        inverse = (sizes > 0) / np.maximum(sizes, 1)
-        self.sums = sums = group_sums(groups, sizes.shape[1], left.T).T
-        seen = (sizes > 0).sum(axis=1)
-        squares = np.einsum("cn,cn->c", left, left)
-        of_means = ((sums * inverse) ** 2).sum(axis=1) / seen
-        df = sizes.sum(axis=1) - seen
-        within = (squares - (sums**2 * inverse).sum(axis=1)) / np.maximum(df, 1)
-        noise = np.maximum(np.where(df > 0, within, of_means), 1e-12)
-        self.ratio = np.maximum(of_means / noise - inverse.sum(axis=1) / seen, 0)[:, None]
-        self.share = 1 / (1 + self.ratio * sizes)  # of an intercept's variance, that its rows leave
-        self.gain = self.ratio * self.share
-        self.intercepts = self.gain * sums + self.share * errors[1]
-        self.intercepts += np.sqrt(noise[:, None] * self.gain) * rng.standard_normal(sizes.shape)
+        sizes = np.bincount(groups)
 
-    def _predicted(self, columns: Array, units: Array, intercepts: Array) -> Array:
-        predicted = self.values[columns, units] - self.residuals[columns, units]
-        return predicted + intercepts[columns, self.groups[units]]
+        def by_group(cells: Array) -> Array:
+            return group_sums(groups, len(sizes), cells.T).T
 
-    def means(self, columns: Array, units: Array) -> Array:
-        """Return the draws of these cells, without their noise."""
-        return self._predicted(columns, units, self.intercepts) + self.errors[0][columns, units]
+        sums = by_group(residuals)
+        variance = of_means = ((sums / sizes) ** 2).mean(axis=1, keepdims=True)
+        if len(sizes) < len(groups):
+            squares = (residuals**2).sum(axis=1) - (sums**2 / sizes).sum(axis=1)
+            variance = squares[:, None] / (len(groups) - len(sizes))
+        variance = np.maximum(variance, 1e-12)
+        ratio = np.maximum(of_means / variance - np.mean(1 / sizes), 0)
 
-    def noise(self, cell_columns: Array, cell_units: Array, rng: np.random.Generator) -> Array:
-        """Return the noise of these cells, which are in the order of their columns."""
-        columns, place = np.unique(cell_columns, return_inverse=True)
-        units = np.arange(len(self.groups))
-        fewest = self.sizes[columns].sum(axis=1).min()
-        if fewest > _POOL:
-            units = units[rng.random(len(units)) < _POOL / fewest]
-        cells = np.ix_(columns, units)
-        of_groups = np.ix_(columns, self.groups[units])
-        # Each donor is predicted from the other rows of its group.
-        left = self.residuals[cells]
-        ratio = self.ratio[columns]
-        gain = ratio / (1 + ratio * np.maximum(self.sizes[of_groups] - 1, 0))
-        left = left - gain * (self.sums[of_groups] - left)
-        added = self.errors[0][cells] ** 2 + (self.share * self.errors[1])[of_groups] ** 2
-        fitted = self.values[cells] - left
-        observed = self.observed[cells]
-        added = added.mean(axis=1)
-        left = _calibrated(fitted, left / np.sqrt(1 + gain), observed, added)
+        def posterior(totals: Array, counts: Array) -> tuple[Array, Array, Array]:
+            """Return the mean and the deviation of the intercepts, and `share`."""
+            share = 1 / (1 + ratio * counts)
+            mean = ratio * share * totals + share * errors[1]
+            return mean, np.sqrt(variance * ratio * share), share
+
+        mean, deviation, share = posterior(sums, sizes)
+        intercepts = mean + deviation * rng.standard_normal(sums.shape)
+        self.noise = residuals - (intercepts - share * errors[1])[:, groups]
+        self.means = values - residuals + intercepts[:, groups] + errors[0]
+        mean, self._deviation, self.share = posterior(
+            by_group(residuals * observed), by_group(1.0 * observed)
+        )
+        self._offset = mean - intercepts
+        self.is_free = self.share > 2 * share  # the group's gaps hold half of what is known of it
         # Predictions that differ by less than their errors are matched at random. Among equal ones,
         # leaving a row out would order the donors by their own values.
-        wanted = self._predicted(cell_columns, cell_units, self.gain * self.sums)
-        wanted += np.sqrt(added)[place] * rng.standard_normal(len(wanted))
-        fitted += np.sqrt(added)[:, None] * rng.standard_normal(fitted.shape)
-        is_whole = len(units) == len(self.groups)
-        return local_residuals(fitted, left, observed, place, wanted, is_whole, rng)
+        error = np.sqrt((errors[0] ** 2 + (share * errors[1])[:, groups] ** 2).mean(axis=1))
+        fitted = values - self.noise + error[:, None] * rng.standard_normal(values.shape)
+        self._order = np.argsort(fitted, axis=1)
+        self._rank = np.empty_like(self._order)
+        np.put_along_axis(self._rank, self._order, np.arange(len(groups)), axis=1)
 
+    def shifts(self, column: int, count: int, rng: np.random.Generator) -> Array:
+        """Return draws by groups of the way to an intercept that knows only the observed rows."""
+        noise = rng.standard_normal((count, self._offset.shape[1]))
+        return self._offset[column] + self._deviation[column] * noise
 
-def _calibrated(fitted: Array, residuals: Array, observed: Array, added: Array) -> Array:
-    """Take out the residuals' linear trend, which would shrink all coefficients.
-
-    They are then scaled so that the draws vary no more than the observed values, beside the
-    variance that is `added` for the coefficients' errors. More would attenuate the effects.
-    """
-    counts = observed.sum(axis=1)
-    x, left = (
-        (values - ((values * observed).sum(axis=1) / counts)[:, None]) * observed
-        for values in (fitted, residuals)
-    )
-    shared = (x * left).sum(axis=1)
-    wanted = (left**2).sum(axis=1) + 2 * shared - counts * added
-    left -= x * (shared / ((x * x).sum(axis=1) + _FLAT * counts * added + 1e-12))[:, None]
-    return (
-        left * np.sqrt((wanted / ((left**2).sum(axis=1) + 1e-300)).clip(_LEAST_NOISE, 1))[:, None]
-    )
-
-
-def local_residuals(
-    fitted: Array,
-    residuals: Array,
-    observed: Array,
-    columns: Array,
-    wanted: Array,
-    resample: bool,
-    rng: np.random.Generator,
-) -> Array:
-    """Return the residuals of donors whose fitted values are near those `wanted` (Schenker and
-    Taylor, 1996), so that skewness and unequal variances carry over.
-
-    With `resample` the donors are first bootstrapped, since they are only a sample too.
-    """
-    fitted = np.where(observed, fitted, np.inf)
-    counts = observed.sum(axis=1)
-    order = np.argsort(fitted, axis=1)
-    fitted, residuals = (
-        np.take_along_axis(values, order, axis=1) for values in (fitted, residuals)
-    )
-
-    def near(column: Array, place: Array) -> Array:
-        reach = np.minimum(_DONORS, counts // 2)[column]
-        steps = (rng.random(place.shape) * 2 * reach).astype(int) - reach
-        return place.clip(reach, counts[column] - reach) + steps
-
-    by_column = np.split(wanted, np.cumsum(np.bincount(columns))[:-1])
-    donors = near(columns, np.concatenate(list(map(np.searchsorted, fitted, by_column))))
-    if resample:
-        donors = near(*np.indices(fitted.shape))[columns, donors]
-    return residuals[columns, donors]
+    def donated(self, column: int, units: Array, count: int, rng: np.random.Generator) -> Array:
+        """Return draws by units of the noise of donors with similar predictions (Schenker and
+        Taylor, 1996), so that skewness and unequal variances carry over.
+        """
+        n = self.noise.shape[1]
+        width = int(n ** (2 / 3))  # the rate at which the bins of a histogram should grow
+        first = (self._rank[column, units] - width // 2).clip(0, n - width)
+        donors = first + rng.integers(width, size=(count, len(units)))
+        return self.noise[column, self._order[column, donors]]

@@ -15,7 +15,8 @@ Format 1 held results alone. The later ones add:
    transforms, to which `Recipe` converts the earlier ones;
 10. the debiased table of a default fit, its credible sets, the numbers of clusters, the likelihood
     beside REML's, Kenward and Roger's errors, the population of groups, the ranges of smooths, a
-    Cox model's average row, the unit of survival times, and how a series counts its steps.
+    Cox model's average row, the unit of survival times, how a series counts its steps, and the
+    gaps of candidates.
 """
 
 from collections.abc import Callable
@@ -108,6 +109,7 @@ def _from_format_9(tag: str, fields: dict[str, Any]) -> Record:
     added: dict[str, dict[str, Any]] = {
         "estimates": {"population": None, "ml_llf": None, "center": None},
         "coding": {"level_ranges": ()},
+        "design": {"gaps": {}},
         "labels": {"unit": ""},
         "levels": {"removed": 0},
         "serial design": {"slack": 0.0},

@@ -73,7 +73,7 @@ _LACKING: dict[str, Fields] = {
         "_source": None,
         "nobs": math.nan,
     },
-    "design": {"fields": {}},
+    "design": {"fields": {}, "gaps": {}},
     "labels": {"fields": {}, "counts": {}},
     "marginal means": {"_by": 0, "_other": None, "_event": None},
     "new rows": {"fields": {}},

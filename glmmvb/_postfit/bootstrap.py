@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._conflicts import BOOTSTRAP, REDRAW
+from .._conflicts import REDRAW
 from .._display.drawing import DROPPED, KEPT, canvas, name_rows
 from .._display.summary import Summary
 from .._display.table import facts_table, interval_header, number, table
@@ -184,7 +184,7 @@ def _components(
 ) -> dict[str, float]:
     """Name the variances and covariances, and add the further parameters."""
     components = {}
-    design = job.design if kept is None else job.design.keeping(kept)
+    design = job.designs[0] if kept is None else job.designs[0].keeping(kept)
     for grouping, root in zip(design.groupings, roots):
         cov = root @ root.T
         for i, name in enumerate(grouping.names):
@@ -200,11 +200,10 @@ def bootstrap(
     """Check the arguments of the method, run the replicates, and warn of failures."""
     if not (isinstance(n_boot, Integral) and n_boot > 0):
         raise ValueError(f"n_boot must be a positive whole number, not {n_boot!r}.")
-    fit.refuse(BOOTSTRAP)
-    design = fit.design
+    design = fit.tables[0].design  # for what all tables share
     serial = fit.estimates.serial
     job = Job(
-        design=fit.candidates.design if fit.after_selection else design,
+        designs=(fit.candidates if fit.after_selection else fit.specification).designs,
         kept=None if fit.estimates.slopes is None else fit.estimates.slopes["selected"],
         options=fit.options,
         support=None if fit.after_selection else fit.estimates.support,

@@ -1,6 +1,6 @@
 """Run a fit, and pass on what went wrong as statsmodels' warnings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,18 +8,23 @@ from numpy.linalg import LinAlgError
 from statsmodels.tools import sm_exceptions
 
 from .._design.design import Design
+from .._design.gaps import complete_rows
 from .._diagnostics.notes import all_notes, convergence_notes, diagnose
 from .._diagnostics.remedies import Spelling
 from .._fit.estimates import Estimates, collect, final_tests
 from .._fit.options import Options
-from .._fit.parameterization import parameterized
+from .._fit.parameterization import calibrated, parameterized
 from .._fit.pooling import pool_fits
+from .._fit.rows import OwnRows, own_rows, start_of
 from .._fit.slopes import Chosen, fit_with_slopes, limit_notes
 from .._progress import Progress
 from .._select.search import pooled_tests
+from .._specification.assemble import without_selection
+from .._specification.finishing import on_rows
 from .._specification.options import read_errors
+from .._specification.specification import Specification
 from .._util import Array, Note, within_memory
-from .._warnings import warn
+from .._warnings import quietly, warn
 from .fit import Fit
 
 _WARNINGS = {
@@ -41,18 +46,60 @@ def estimate(
     spelling: Spelling,
     start_params: Array | None = None,
     observe: Callable[..., bool] | None = None,
+    rows: OwnRows | None = None,
 ) -> Estimates:
-    """Fit the tables of a model, and return their pooled estimates with the notes on them."""
+    """Fit the tables of a model, and return their pooled estimates with the notes on them.
+
+    `rows` is the search that has led to a design whose candidates have gaps.
+    """
+    barred = rows.without(designs[0]) if rows else []
     with within_memory(f"A fit of {_size(designs[0])}"):
         models = [parameterized(design, options) for design in designs]
         first = models[0]
         inner = [model.design for model in models]
         given = first.support(support), first.start(start_params)
-        chosen = fit_with_slopes(inner, first.options, *given, observe)
+        chosen = fit_with_slopes(inner, first.options, *given, observe, barred)
         each = [model.to_user(one) for model, one in zip(models, _infer(chosen, spelling))]
         with np.errstate(all="ignore"):
             pooled = pool_fits(designs, chosen.fits, each, options.family)
+    if rows and pooled.evidence:
+        pooled = replace(pooled, evidence=rows.completed(pooled.evidence, designs[0]))
     return replace(pooled, notes=(*pooled.notes, *limit_notes(designs[0], chosen)))
+
+
+def fit_model(
+    model: Specification,
+    options: Options,
+    penalized: bool,
+    with_clusters: Callable[[Specification], Specification],
+    start: Mapping[str, float] | None,
+    observe: Callable[..., bool],
+) -> Fit:
+    """Fit a model on the rows that have the terms which it keeps."""
+    whole = model.designs[0]
+
+    def design_on(stays: Array) -> Design:
+        with quietly():
+            return with_clusters(on_rows(model, stays)).design
+
+    rows = None
+    if whole.gaps and penalized:
+        with within_memory(f"A fit of {_size(whole)}"):
+            rows = own_rows(whole, options, design_on, start)
+        model = on_rows(model, rows.stays)
+        model = model.with_designs([rows.design(model.design)])
+    elif whole.gaps:
+        model = on_rows(model, complete_rows(whole, whole.names))
+    model = with_clusters(model)
+    designs = model.designs if penalized else list(map(without_selection, model.designs))
+    support = None if penalized else np.arange(len(model.labels.columns))
+    options = replace(options, cluster=tuple(factor.name for factor in model.layout.clusters))
+    # One pilot fit serves all tables, so that they have one family.
+    options = calibrated(designs[0], options, support)
+    params = start_of(designs[0], start)
+    return Fit(
+        model, estimate(designs, options, support, model.spelling, params, observe, rows), options
+    )
 
 
 def _size(design: Design) -> str:

@@ -14,6 +14,7 @@ from .._design.design import Design, Grouping
 from .._fit.estimates import Estimates
 from .._fit.options import Options
 from .._fit.parameterization import calibrated
+from .._fit.rows import own_rows
 from .._optimize.start import fit_null
 from .._random.structure import parent_codes
 from .._refits.averaging import DRAWS, average_tables
@@ -71,13 +72,11 @@ def deal(factor: Grouping, within: bool, folds: Any, rng: np.random.Generator) -
     return np.argsort(order) % int(folds)
 
 
-def split(design: Design, is_held: Array) -> tuple[Design, NewRows, dict[int, Array]]:
+def split(design: Design, rows: Array, held: Array) -> tuple[Design, NewRows, dict[int, Array]]:
     """Return the training design, the held-out rows, and those rows' groups for each factor.
 
     In that last, the groups without training rows are numbered after the others.
     """
-    rows = np.flatnonzero(~is_held)
-    held = np.flatnonzero(is_held)
     training = design.take_rows(rows, lambda grouping: grouping.codes[rows])
     groupings = list(training.groupings)
     codes = []
@@ -151,14 +150,22 @@ def _run_fold(job: Job, fold: int) -> HeldOut:
     if job.gaps is not None:
         completed = job.gaps.without_response(is_held, job.seed + fold).designs
         whole = [replace(design, clusters=job.design.clusters) for design in completed]
-    designs, completions, (groups, *_) = zip(*(split(design, is_held) for design in whole))
+    training = np.flatnonzero(~is_held)
+    search = None
+    if job.design.gaps:  # a held-out row keeps the plain means in its gaps
+        every_row = job.design.on_rows(~is_held)
+        search = own_rows(every_row, job.options, every_row.on_rows)
+        training = training[search.stays]
+    parts = (split(design, training, np.flatnonzero(is_held)) for design in whole)
+    designs, completions, (groups, *_) = zip(*parts)
+    designs = tuple(map(search.design, designs)) if search else designs
     design = designs[0]
     every = np.arange(len(job.design.names))
     rows = averaged(completions, every) if job.gaps else completions[0]
     if design.y.min() == design.y.max():
         raise ValueError("its training rows all have one response")
     options = calibrated(design, job.options, None)
-    fit = estimate(designs, options, None, lambda term, factor: None)
+    fit = estimate(designs, options, None, lambda term, factor: None, rows=search)
     slopes = np.zeros(0, dtype=bool) if fit.slopes is None else fit.slopes["selected"]
     rows.exog_re = [z[:, kept] for z, kept in zip(rows.exog_re, design.effects(slopes))]
     design = design.keeping(slopes)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.basis import stands_in
-from .._design.design import Design, Grouping, Relatedness, main_only
+from .._design.design import Design, Grouping, main_only
 from .._fit.estimates import covariance_roots
 from .._fit.fitting import convergence_status, fit_tables
 from .._fit.options import Options
 from .._fit.parameterization import parameterized
+from .._fit.rows import own_rows
 from .._fit.slopes import fit_with_slopes
 from .._numerics import times
 from .._random.correlation import Correlation, powers_of
@@ -50,10 +51,7 @@ def resample(rng: np.random.Generator, design: Design, codes: Array) -> Design:
         if old.relatedness is None:
             return new
         copies, levels = np.divmod(np.unique(labels(old)), old.n_levels)
-        root = old.relatedness.vectors[levels] * np.sqrt(old.relatedness.values)
-        values, vectors = np.linalg.eigh(root @ root.T * (copies[:, None] == copies))
-        no_others = np.zeros((0, len(levels))), np.zeros(0)
-        return replace(new, relatedness=Relatedness(values.clip(0), vectors, *no_others))
+        return replace(new, relatedness=old.relatedness.among(levels, copies[:, None] == copies))
 
     drawn_rows = design.take_rows(rows, labels)
     groupings = tuple(map(with_relatives, design.groupings, drawn_rows.groupings))
@@ -118,7 +116,7 @@ _ALL_COLUMNS = 500  # up to which any column may stand in for a lost one
 class Job(NamedTuple):
     """What every replicate needs."""
 
-    design: Design
+    designs: list[Design]
     kept: Array | None  # of its candidate slopes, by the fit itself
     options: Options
     support: Array | None  # the columns of an unpenalized fit
@@ -145,15 +143,22 @@ def run_replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
     """Return a replicate, or the reason why it failed."""
     rng = np.random.default_rng(seed)
     try:
+        # The tables take turns, so the replicates also vary as the imputations do.
+        design = job.designs[seed.spawn_key[-1] % len(job.designs)]
         if job.clusters is None:
-            design = redraw(rng, job.design, job.density, job.params, _all_effects(job))
+            design = redraw(rng, design, job.density, job.params, _all_effects(job))
         else:
-            design = resample(rng, job.design, job.clusters)
+            design = resample(rng, design, job.clusters)
         if design.y.min() == design.y.max():
             return "the response is constant"
+        barred = []
+        if design.gaps and job.support is None:
+            rows = own_rows(design, job.options, design.on_rows)
+            design = rows.design(design.on_rows(rows.stays))
+            barred = rows.without(design)
         model = parameterized(design, job.options)
         (fitted,), slopes = fit_with_slopes(
-            [model.design], model.options, model.support(job.support)
+            [model.design], model.options, model.support(job.support), barred=barred
         )
         design = fitted.design
         unknown = _not_estimable(design, fitted.redundant, job.redundant)
@@ -182,7 +187,7 @@ def _all_effects(job: Job) -> Precision:
     """Return the fitted q(Q), with a row of zeros for each effect that was dropped."""
     if job.kept is None:
         return job.precision
-    parts = zip(job.design.groupings, job.design.effects(job.kept), job.precision.roots)
+    parts = zip(job.designs[0].groupings, job.designs[0].effects(job.kept), job.precision.roots)
     roots = tuple(np.eye(len(g.names))[:, kept_effects] @ root for g, kept_effects, root in parts)
     return replace(job.precision, roots=roots)
 

@@ -14,7 +14,10 @@ from .fit import Fit
 # --------------------------------------------------------------------------------------------------
 # The table of each term's evidence.
 
-_COLUMNS = "df", "statistic", "design_effect", "threshold", "selected", "df_denom", "pvalue", "fmi"
+_COLUMNS = (
+    "df", "statistic", "design_effect", "threshold", "selected", "df_denom", "pvalue", "fmi",
+    "nobs",
+)  # fmt: skip
 
 
 def evidence_table(figures: dict[str, Array], labels: Labels, support: Array) -> pd.DataFrame:

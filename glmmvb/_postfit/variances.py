@@ -12,8 +12,10 @@ from .._display.summary import LABEL, labelled
 from .._fit.estimates import Estimates
 from .._fit.parameterization import parameterized
 from .._io.files import pack_with_pandas
+from .._progress import each_table
 from .._refits.profile import profile_intervals
 from .._util import Array, listing, mean_of, within_memory
+from .._vcov.rubin import pooled_ends
 from .._vcov.wald import critical_value
 from .._warnings import warn
 from ..families._base import fields_of, traits
@@ -150,24 +152,26 @@ def variance_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return each variance and any dispersion, with its profile-likelihood interval."""
     fit.refuse(PROFILE)
     z = critical_value(alpha)
-    design = fit.design
     estimates: dict[str, float] = {}
     if fit.estimates.status != "converged":
         raise ValueError("The fit did not converge, so there is no maximum to profile from.")
-    for grouping, cov in zip(design.groupings, fit.posterior.precision.cov):
+    for grouping, cov in zip(fit.layout.groupings, fit.posterior.precision.cov):
         names = (f"{grouping.name}: var({name})" for name in grouping.names)
         estimates |= dict(zip(names, cov.diagonal()))
     if fit.estimates.serial and "rho" in fit.estimates.serial.values:
         estimates |= fit.estimates.serial.values
-    with within_memory("A fit"):
-        model = parameterized(design, fit.options.for_refit())
-        support = model.to_internal(fit.estimates).support
-        ends = profile_intervals(model.design, model.options, support, z)
+    each = []
+    for table in each_table("Imputations", fit.tables):
+        with within_memory("A fit"):
+            model = parameterized(table.design, fit.options.for_refit())
+            support = model.to_internal(fit.estimates).support
+            each.append(profile_intervals(model.design, model.options, support, z))
+    ends = pooled_ends(np.array(each), z)
     if fit.density.has_dispersion:
         name, power = traits(fit.density.family).shown
         estimates[name] = fit.density.dispersion**power
         with np.errstate(divide="ignore"):
-            ends[-1] = tuple(np.power(ends[-1], power)[:: 1 if power > 0 else -1])
+            ends[-1] = np.power(ends[-1], power)[:: 1 if power > 0 else -1]
     frame = pd.DataFrame(ends, list(estimates), ["ci_lower", "ci_upper"])
     failed = frame.index[frame.isna().any(axis=1)]
     if len(failed):

@@ -207,7 +207,8 @@ class BayesAdaptiveLassoGLMMResults(
 
         A candidate slope has a row such as ``(x | id)``. Its statistic is a likelihood ratio, and
         a rough one if it is far too small. With imputations the figures are pooled, and ``fmi`` is
-        the term's fraction of missing information. The manual's page on the rule has all formulas.
+        the term's fraction of missing information. Where candidates have gaps, ``nobs`` counts the
+        observations behind each test. The manual's page on the rule has all formulas.
         """
         return tables.evidence(self._fit)
 
@@ -820,7 +821,7 @@ class BayesAdaptiveLassoGLMMResults(
             attributes["_use_t"] = fit.chosen_use_t
         model_class, model_attributes = self.model._subclass_record()  # noqa: SLF001
         fields = {
-            "model": tuple(fit.candidates),
+            "model": tuple(fit.candidates._replace(given=None)),
             "fit": (fit.estimates, fit.options, fit.refitted),
             "attributes": attributes,
             "classes": (model_class, name_of(type(self), BayesAdaptiveLassoGLMMResults)),

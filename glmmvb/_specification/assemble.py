@@ -10,6 +10,7 @@ import pandas as pd
 from .._conflicts import EXPOSURE, NO_INTERCEPT, SLOPES, SURVIVAL, conflict
 from .._data.values import Values, warn_of_similar_labels
 from .._design.design import MAX_EFFECTS, Design, Grouping, Slope, Term, find_constant
+from .._design.gaps import with_plain_means
 from .._numerics import times
 from .._util import Array
 from ..families import Family
@@ -97,8 +98,10 @@ def assemble(
     terms: tuple[Term, ...],
     effects: list[FactorEffects],
     family: Family,
+    gaps: dict[str, Array],
 ) -> tuple[Design, Labels]:
-    """Put the kept rows together."""
+    """Put the kept rows together. `gaps` has those among them that lack each column."""
+    exog = with_plain_means(exog, names, gaps)
     family = family_for(family, rows.fields)
     strata = None
     response, fields = read_response(rows, keep, family)
@@ -140,6 +143,7 @@ def assemble(
         groupings=groupings,
         var_weights=None if rows.precision is None else _frozen(rows.precision.data[keep, 0]),
         fields={name: _frozen(values) for name, values in fields.items()},
+        gaps=gaps,
     )
     labels = Labels(
         response=" + ".join(values.name for values in rows.response),

@@ -1,7 +1,8 @@
 """What both routes do once the data are read."""
 
+import copy
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,14 @@ from .._design.design import MAX_RELATED, Design, Relatedness, Term, names_of
 from .._fit.options import Options
 from .._numerics import is_definite
 from .._util import Array, listing, suggest
+from .._warnings import only_once
 from ..families._base import has_intercept
 from ..families._binomial import for_levels
 from ..families._check import check_family
 from ..families._density import observations
 from .fields import fitted_family
+from .from_arrays import ArrayTable
+from .from_formula import FormulaTable
 from .mundlak import split_at_means
 from .new_rows import Needed, NewRows, WrappingReader
 from .options import check_parts
@@ -261,3 +265,63 @@ def with_final_columns(model: Specification) -> Specification:
     if options.mundlak:
         design, labels, reader = split_at_means(design, labels, reader)
     return Specification(design, labels, reader, options)
+
+
+# --------------------------------------------------------------------------------------------------
+# From the variables in all rows to the model of some.
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """All that the user has passed. A model keeps it if a fit may need it with fewer rows."""
+
+    table: ArrayTable | FormulaTable
+    options: Options
+    missing: str | None
+    relatedness: Any
+    said: set[str] = field(default_factory=set)  # the warnings so far
+    first: Any = None  # the `final_model`
+
+    def model(self, stays: Array | None = None) -> Specification:
+        """Return the model before its final columns, on a mask of the given rows.
+
+        That is the mask of the rows that have some candidates. By default none is asked for.
+        """
+        rows = self.table.rows
+        spared = rows.candidates if self.missing is None else []
+        if stays is not None:
+            spared = [values for values in spared if values.missing[stays].any()]
+        # What the first reading has said is no news in a fit, but two fits each say their own.
+        with only_once(self.said if stays is None else set(self.said)):
+            design, labels, reader = self.table.build(*rows.keep(self.missing, spared))
+            return checked(design, labels, reader, self.options, self.relatedness)
+
+    def final_model(self) -> Specification:
+        """Return the model with its final columns."""
+        model = with_final_columns(self.model())
+        if not model.design.gaps:
+            return model
+        relatedness = copy.deepcopy(self.relatedness)
+        given = replace(self, table=self.table.detached(), relatedness=relatedness, first=model)
+        return model._replace(given=given)
+
+
+def with_all_rows(model: Specification) -> Specification:
+    """Return the model as it was built, also if it is that of a fit which has left out rows."""
+    if model.given is None:
+        return model
+    return model.given.first._replace(given=model.given)
+
+
+def on_rows(model: Specification, stays: Array) -> Specification:
+    """Return the model on a mask of its rows, just as if it had been given no others with gaps."""
+    if stays.all():
+        return model
+    if model.given is None:
+        raise ValueError(
+            "This fit would leave out further rows, but the model is that of saved results, which "
+            "lack the table. Build the model again."
+        )
+    among_given = np.zeros(len(model.given.table.rows.index), dtype=bool)
+    among_given[model.labels.fitted_rows] = stays
+    return with_final_columns(model.given.model(among_given))._replace(given=model.given)

@@ -1,7 +1,8 @@
 """The array route: from matrices to a design, and later to new rows."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -160,7 +161,7 @@ def _index(n: int, *arguments: Any) -> pd.Index:
     return next(labelled, pd.RangeIndex(n))
 
 
-def from_arrays(
+def read_arrays(
     endog: Any,
     exog: Any,
     groups: Any,
@@ -171,10 +172,9 @@ def from_arrays(
     fields: dict[str, Any],
     terms: Mapping[str, Any] | None,
     unpenalized: Any,
-    missing: str,
     rules: SlopeRules | None,
-) -> tuple[Design, Labels, "ArrayReader"]:
-    """Build the design. `vectors` holds the offset, the exposure and the weights."""
+) -> "ArrayTable":
+    """Read the arguments. `vectors` holds the offset, the exposure and the weights."""
     matrix, names = _matrix(exog, "exog")
     index = _index(matrix.shape[0], exog, endog, groups, exog_re, *(vectors | fields).values())
     for role, values in (vectors | fields | {"groups": groups}).items():
@@ -201,56 +201,70 @@ def from_arrays(
     if isinstance(exog_re, RandomDesign):
         given_design = exog_re.groupings
         exog_re = pd.DataFrame(given_design[0].exog, index, list(given_design[0].names))
-    ones = np.ones((len(index), 1))
     slopes, slope_names = (
-        (ones, ["Intercept"])
+        (np.ones((len(index), 1)), ["Intercept"])
         if exog_re is None
         else _matrix(align(exog_re, index, "exog_re"), "exog_re")
     )
-    all_names = names or _default_names(matrix, "const", "x")
     effect_names = slope_names or _default_names(slopes, "Intercept", "z")
-    flaws = _flaws(matrix, all_names) + _flaws(slopes, effect_names)
-    keep, n_missing = rows.keep(flaws + factors, missing)
-    if not keep.all():
-        matrix = matrix[np.flatnonzero(keep)]
-        all_names = names or _default_names(matrix, "const", "x")
-    elif not sparse.issparse(matrix) and matrix.size <= _COPIED:
-        matrix = matrix.copy()
-
-    effects = [FactorEffects(f.name, [f], ones[keep], ("Intercept",), (0,)) for f in factors]
-    fixed_terms = _terms(all_names, terms)
     check_effects(factors[0].name, len(effect_names), are_candidates=rules is not None)
-    effects[0] = FactorEffects(
-        factors[0].name,
-        factors[:1],
-        slopes[keep].astype(float, copy=False),
-        tuple(effect_names),
-        (0,) * len(effect_names),
-        _effect_terms(effect_names, all_names, fixed_terms) if rules else (),
+    rows.candidates = _flaws(matrix, names or _default_names(matrix, "const", "x"))
+    rows.needed = _flaws(slopes, effect_names) + factors
+    ones = np.ones((len(index), 1))
+    every = [FactorEffects(f.name, [f], ones, ("Intercept",), (0,)) for f in factors]
+    every[0] = replace(
+        every[0], exog=slopes, names=tuple(effect_names), blocks=(0,) * len(effect_names)
     )
     for f, g in enumerate(given_design):
-        effect_terms = _effect_terms(g.names, all_names, fixed_terms) if rules else ()
-        effects[f] = FactorEffects(
-            g.name, [factors[f]], g.exog[keep], g.names, g.blocks, effect_terms
+        every[f] = FactorEffects(g.name, [factors[f]], g.exog, g.names, g.blocks)
+    vector_names = tuple(role for role in given if role not in WEIGHTS)
+    reader = ArrayReader(names is not None, slope_names is not None, True, vector_names)
+    return ArrayTable(rows, matrix, names, every, terms, unpenalized, family, rules, reader)
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayTable:
+    """The arguments of the constructor, in all the rows that were given."""
+
+    rows: Rows
+    matrix: Any
+    names: list[str] | None
+    effects: list[FactorEffects]
+    terms: Mapping[str, Any] | None
+    unpenalized: Any
+    family: Family
+    rules: SlopeRules | None
+    reader: "ArrayReader"
+
+    def detached(self) -> "ArrayTable":
+        """Return a copy that no later edit of the user's arrays can reach."""
+        return copy.deepcopy(self)
+
+    def build(self, keep: Array, n_missing: int) -> tuple[Design, Labels, "ArrayReader"]:
+        """Return the design of a mask of the rows."""
+        matrix = self.matrix
+        if not keep.all():
+            matrix = matrix[np.flatnonzero(keep)]
+        elif not sparse.issparse(matrix) and matrix.size <= _COPIED:
+            matrix = matrix.copy()
+        names = self.names or _default_names(matrix, "const", "x")
+        flaws = _flaws(matrix, names) if self.rows.candidates else []
+        terms = _terms(names, self.terms)
+        effects = [
+            replace(
+                factor,
+                exog=factor.exog[keep].astype(float, copy=False),
+                terms=_effect_terms(factor.names, names, terms) if self.rules else (),
+            )
+            for factor in self.effects
+        ]
+        gaps = {values.name: values.missing for values in flaws}
+        design, labels = assemble(
+            self.rows, keep, n_missing, matrix, tuple(names), terms, effects, self.family, gaps
         )
-    design, labels = assemble(
-        rows,
-        keep,
-        n_missing,
-        matrix,
-        tuple(all_names),
-        fixed_terms,
-        effects,
-        family,
-    )
-    design, labels = with_unpenalized(design, labels, unpenalized)
-    reader = ArrayReader(
-        names is not None,
-        slope_names is not None,
-        bool((slopes[keep] == 1).all()),
-        tuple(role for role in given if role not in WEIGHTS),
-    )
-    return *with_candidates(design, labels, effects, rules), reader
+        design, labels = with_unpenalized(design, labels, self.unpenalized)
+        reader = replace(self.reader, intercept_only=bool((effects[0].exog == 1).all()))
+        return *with_candidates(design, labels, effects, self.rules), reader
 
 
 @dataclass(frozen=True)

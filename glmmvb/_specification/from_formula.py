@@ -1,5 +1,7 @@
 """The formula route: from a formula and a table to a design, and later to new rows."""
 
+import copy
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,11 +12,12 @@ import pandas as pd
 from .._data.frame import Frame, Source, to_pandas
 from .._data.values import Values, as_numbers, classify
 from .._design.design import Design, Term
+from .._design.gaps import with_plain_means
 from .._formula import coding
 from .._formula.expression import make_recipe
 from .._formula.parser import SPECIALS, Formula, RandomTerm, Sum, Variable, parse, parse_effects
 from .._formula.recipe import Recipe
-from .._formula.variables import Origins, Packed, keep_columns, refuse_response_in_terms
+from .._formula.variables import Origins, Packed, inputs, keep_columns, refuse_response_in_terms
 from .._util import Array, listing
 from .._warnings import warn
 from ..families import Family
@@ -227,7 +230,7 @@ def _random_terms(
     return list(factors.values())
 
 
-def from_formula(
+def read_formula(
     text: str,
     source: Source,
     family: Family,
@@ -237,13 +240,12 @@ def from_formula(
     vectors: dict[str, Any],
     fields: dict[str, Any],
     unpenalized: Any,
-    missing: str,
     slopes: SlopeRules | None,
     residual: str | None,
     parts: dict[str, str],
     completed: Source | None = None,
-) -> tuple[Design, Labels, FormulaReader]:
-    """Build the design. `vectors` holds the offset, the exposure and the weights, and `parts`
+) -> "FormulaTable":
+    """Evaluate the variables. `vectors` holds the offset, the exposure and the weights, and `parts`
     the formula of each further predictor. The terms are read from `completed`, if that is given.
     """
     frame = source.frame
@@ -266,7 +268,7 @@ def from_formula(
     sums = [formula.fixed, *(term.effects for terms in factors for term in terms)]
     sums += [part.terms for part in formula.parts.values()]
     part_offsets = [v for part in formula.parts.values() for v in part.offsets]
-    covariates = [v for part in sums for product in part.terms.values() for v in product]
+    covariates = _variables(sums)
     variables = dict.fromkeys(formula.response + covariates + formula.offsets + part_offsets)
     completed = completed or source
     sources = dict.fromkeys(covariates, completed)
@@ -306,83 +308,148 @@ def from_formula(
     rows.fields, field_recipes = read_fields(formula, source, fields, named)
     if rows.fields.keys() & {"lower", "upper"} and len(response) == 1:
         rows.response = [with_nondetects(recipes[formula.response[0]], source, rows)]
-    others = [values[v] for v in dict.fromkeys(covariates)] + [
-        v for parts in labelled for v in parts
-    ]
-    others += [as_numbers(values[v]) for v in part_offsets]
-    serial = formula.serial
-    if serial:
-        time_recipe = make_recipe(serial.time, source)
-        time = time_recipe.evaluate(source, True, everywhere)
-        others.append(time)
-    keep, n_missing = rows.keep(others, missing)
-    # As in mgcv a smooth learns from the fitted rows, and as in R all else from all rows.
-    for curve in dict.fromkeys(v for v in covariates if v.line and not keep.all()):
-        values[curve] = recipes[curve].evaluate(sources[curve], learn_from=keep)
-    values |= {v: coding.fitted_levels(values[v], keep) for v in dict.fromkeys(covariates)}
-
-    fixed, fixed_terms, exog = coding.build(formula.fixed, recipes, values, keep)
-    effects = []
-    codings = []
-    for terms, own_labels in zip(factors, labelled):
-        name = ":".join(v.column or v.name for v in terms[0].groups)
-        check = partial(check_effects, name, are_candidates=slopes is not None)
-        built = [coding.build(term.effects, recipes, values, keep, check) for term in terms]
-        codings.append(tuple(part[0] for part in built))
-        blocks: list[int] = []
-        own_terms: list[Term] = []
-        for term, (coded, found_terms, _) in zip(terms, built):
-            start = len(blocks)
-            own_terms += [term.shifted(start, len(own_terms)) for term in found_terms]
-            blocks += [start + (0 if term.correlated else j) for j in range(len(coded.names))]
-        names = tuple(name for part in codings[-1] for name in part.names)
-        check(len(names))
-        matrix = np.hstack([part[2] for part in built])
-        effects.append(
-            FactorEffects(name, own_labels, matrix, names, tuple(blocks), tuple(own_terms))
-        )
-
-    design, labels = assemble(
-        rows, keep, n_missing, exog, fixed.names, fixed_terms, effects, family
-    )
-    right_side = [*covariates, *formula.offsets, *part_offsets, *formula.fields.get("strata", ())]
-    right_side += [v for terms in factors for v in terms[0].groups]
-    refuse_response_in_terms(
-        formula, right_side, source, partial(is_split_at_events, design, family)
-    )
-    design, labels, clock = *with_candidates(design, labels, effects, slopes), None
-    for name, own_formula in formula.parts.items():
-        coded, found_terms, matrix = coding.build(own_formula.terms, recipes, values, keep)
-        offset = offset_table([[values[v] for v in own_formula.offsets]], len(frame))[keep]
-        fixed = fixed.with_part(name, coded)
-        design = design.with_part(name, coded.names, found_terms, matrix, offset)
-    design, labels = with_unpenalized(design, with_parts(labels, design), unpenalized)
-    if serial:
-        factor = [set(terms[0].groups) for terms in factors].index(set(serial.groups))
-        design, labels, clock = with_series(design, labels, serial, factor, time_recipe, time)
-        codings += [()] * serial.latent
-        readers += [()] * serial.latent
+    in_effects = _variables(term.effects for terms in factors for term in terms)
+    rows.candidates = [values[v] for v in covariates if v not in in_effects]
+    rows.needed = [values[v] for v in in_effects] + [v for parts in labelled for v in parts]
+    rows.needed += [as_numbers(values[v]) for v in part_offsets]
+    time = None
+    if formula.serial:
+        time_recipe = make_recipe(formula.serial.time, source)
+        time = time_recipe, time_recipe.evaluate(source, True, everywhere)
+        rows.needed.append(time[1])
     counts = tuple(recipes[variable] for variable in formula.response)
     field_recipes["trials"] = () if any(recipe.constants for recipe in counts) else counts
     field_recipes["var_weights"] = tuple(Recipe(c, c) for c in [columns["var_weights"]] if c)
-    labels = replace(
-        labels,
-        response=formula.response_name or labels.response,
-        fields={name: field_recipes[name] for name in labels.fields},
-    )
-    reader = FormulaReader(
-        text,
-        fixed,
-        tuple(codings),
-        tuple(readers),
-        tuple(recipes[variable] for variable in formula.offsets),
-        {role: columns[role] for role in given if role not in WEIGHTS},
-        keep_columns(
-            [fixed, *(part for factor_codings in codings for part in factor_codings)],
-            completed,
-            keep,
-        ),
-        clock,
-        tuple(tuple(recipes[v] for v in part.offsets) for part in formula.parts.values()),
-    )
-    return design, labels, reader
+    return FormulaTable(
+        text, formula, completed, covariates, recipes, values, rows, factors, labelled, readers,
+        time, field_recipes, {role: columns[role] for role in given if role not in WEIGHTS},
+        family, unpenalized, slopes,
+    )  # fmt: skip
+
+
+def _variables(sums: Iterable[Sum]) -> list[Variable]:
+    products = (product for part in sums for product in part.terms.values())
+    return list(dict.fromkeys(variable for product in products for variable in product))
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaTable:
+    """The variables of a formula, in all the rows that were given."""
+
+    text: str
+    formula: Formula
+    source: Source  # of the covariates
+    covariates: list[Variable]
+    recipes: dict[Variable, Recipe]
+    values: dict[Variable, Values]
+    rows: Rows
+    # For each grouping factor: its random terms, its labels, and how those are read from new rows.
+    factors: list[list[RandomTerm]]
+    groups: list[list[Values]]
+    group_recipes: list[tuple[Recipe, ...] | None]
+    time: tuple[Recipe, Values] | None  # of a series
+    field_recipes: dict[str, tuple[Recipe, ...]]
+    vectors: dict[str, str | None]  # as in `FormulaReader`
+    family: Family
+    unpenalized: Any
+    slopes: SlopeRules | None
+    tables: int = 1  # how many such designs the model is to hold
+
+    def detached(self) -> "FormulaTable":
+        """Return a copy that no later edit of the user's table can reach."""
+        names = (name for v in self.covariates for name in inputs(self.recipes[v]))
+        columns = {name: self.source[name].copy() for name in dict.fromkeys(names)}
+        source = Source(Frame(pd.DataFrame(index=self.rows.index)), columns)
+        fields = "values", "rows", "groups", "time", "unpenalized"
+        return replace(self, source=source, **copy.deepcopy({f: vars(self)[f] for f in fields}))
+
+    def build(self, keep: Array, n_missing: int) -> tuple[Design, Labels, FormulaReader]:
+        """Return the design of a mask of the rows."""
+        formula = self.formula
+        recipes, values = self._variables_on(keep)
+        masks = ((recipes[v], values[v].missing[keep]) for v in self.covariates)
+        missing = {recipe: is_gap for recipe, is_gap in masks if is_gap.any()}
+        code = partial(coding.build, recipes=recipes, values=values, keep=keep, tables=self.tables)
+
+        fixed, terms, exog = code(formula.fixed)
+        built = [self._effects(f, code) for f in range(len(self.factors))]
+        effects = [factor for factor, _ in built]
+        codings = [factor_codings for _, factor_codings in built]
+        design, labels = assemble(
+            self.rows, keep, n_missing, exog, fixed.names, terms, effects, self.family,
+            fixed.gaps(missing),
+        )  # fmt: skip
+        self._refuse_response_in_terms(design)
+        design, labels = with_candidates(design, labels, effects, self.slopes)
+        for name, part in formula.parts.items():
+            coded, terms, exog = code(part.terms)
+            exog = with_plain_means(exog, coded.names, coded.gaps(missing))
+            offset = offset_table([[values[v] for v in part.offsets]], len(keep))[keep]
+            fixed = fixed.with_part(name, coded)
+            design = design.with_part(name, coded.names, terms, exog, offset)
+            design = replace(design, gaps=fixed.gaps(missing))
+        design, labels = with_unpenalized(design, with_parts(labels, design), self.unpenalized)
+
+        clock = None
+        group_recipes = list(self.group_recipes)
+        if formula.serial and self.time:
+            serial = formula.serial
+            factor = [set(terms[0].groups) for terms in self.factors].index(set(serial.groups))
+            design, labels, clock = with_series(design, labels, serial, factor, *self.time)
+            codings += [()] * serial.latent
+            group_recipes += [()] * serial.latent
+        labels = replace(
+            labels,
+            response=formula.response_name or labels.response,
+            fields={name: self.field_recipes[name] for name in labels.fields},
+        )
+        reader = FormulaReader(
+            self.text,
+            fixed,
+            tuple(codings),
+            tuple(group_recipes),
+            tuple(recipes[variable] for variable in formula.offsets),
+            self.vectors,
+            keep_columns(sum(codings, (fixed,)), self.source, keep, missing),
+            clock,
+            tuple(tuple(recipes[v] for v in part.offsets) for part in formula.parts.values()),
+        )
+        return design, labels, reader
+
+    def _variables_on(self, keep: Array) -> tuple[dict[Variable, Recipe], dict[Variable, Values]]:
+        """As in mgcv a smooth learns from the fitted rows, and as in R all else from all rows."""
+        recipes = dict(self.recipes)
+        values = dict(self.values)
+        for curve in (v for v in self.covariates if v.line and not keep.all()):
+            recipes[curve] = replace(recipes[curve], transforms=dict(recipes[curve].transforms))
+            values[curve] = recipes[curve].evaluate(self.source, learn_from=keep)
+        return recipes, values | {v: coding.fitted_levels(values[v], keep) for v in self.covariates}
+
+    def _effects(
+        self, factor: int, code: Callable[..., tuple[coding.Coding, tuple[Term, ...], Array]]
+    ) -> tuple[FactorEffects, tuple[coding.Coding, ...]]:
+        """Return the random effects of one factor, and the coding of each of its random terms."""
+        random_terms = self.factors[factor]
+        name = ":".join(v.column or v.name for v in random_terms[0].groups)
+        check = partial(check_effects, name, are_candidates=self.slopes is not None)
+        codings, each, matrices = zip(*(code(term.effects, check=check) for term in random_terms))
+        blocks: list[int] = []
+        terms: list[Term] = []
+        for random_term, coded, its_terms in zip(random_terms, codings, each):
+            start = len(blocks)
+            terms += [term.shifted(start, len(terms)) for term in its_terms]
+            blocks += [start + j * (not random_term.correlated) for j in range(len(coded.names))]
+        names = tuple(name for coded in codings for name in coded.names)
+        check(len(names))
+        effects = FactorEffects(
+            name, self.groups[factor], np.hstack(matrices), names, tuple(blocks), tuple(terms)
+        )
+        return effects, codings
+
+    def _refuse_response_in_terms(self, design: Design) -> None:
+        formula = self.formula
+        right_side = [*self.covariates, *formula.offsets, *formula.fields.get("strata", ())]
+        right_side += [v for part in formula.parts.values() for v in part.offsets]
+        right_side += [v for terms in self.factors for v in terms[0].groups]
+        is_split = partial(is_split_at_events, design, self.family)
+        refuse_response_in_terms(formula, right_side, self.source, is_split)

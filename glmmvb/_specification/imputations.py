@@ -4,15 +4,14 @@ import ast
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from .._conflicts import FREQUENCIES, IMPUTE, READS_GAPS, conflict
 from .._data.frame import Frame, Source
-from .._data.values import Values, classify, recode
-from .._design.design import Design
+from .._data.values import Values, classify
 from .._formula.coding import Coding
 from .._formula.functions import HANDLE_MISSING
 from .._formula.recipe import Recipe
@@ -21,10 +20,21 @@ from .._impute.chained import impute
 from .._impute.scales import NormalModel
 from .._util import Array, listing, mean_of
 from .._warnings import quietly
-from .finishing import with_final_columns
-from .from_formula import FormulaReader
-from .incomplete import Completed, Covariate, ImputingReader, coded, provisional_donors, read_codes
+from .finishing import Given, with_final_columns
+from .from_formula import FormulaTable
+from .incomplete import (
+    Completed,
+    Covariate,
+    ImputingReader,
+    coded,
+    evaluated,
+    provisional_donors,
+    read_codes,
+    refuse_skip_patterns,
+    undefined_error,
+)
 from .mundlak import WithinReader, check_same_means
+from .outcome import ModelOutcome
 from .specification import Imputations, Specification
 
 # --------------------------------------------------------------------------------------------------
@@ -54,10 +64,6 @@ def together(models: Sequence[Specification], gaps: Any = None) -> Specification
 # Only then do the coefficients of all tables mean the same, so that they can be pooled.
 
 
-def codings_of(reader: FormulaReader) -> list[Coding]:
-    return [reader.fixed, *(coding for codings in reader.effects for coding in codings)]
-
-
 def recoded(
     model: Specification,
     has_changed: Callable[[Recipe], bool],
@@ -76,11 +82,7 @@ def recoded(
         if levels is None and recipe.column is not None and recipe.column in numbers:
             return Values(recipe.name, numbers[recipe.column][:, None], np.zeros(n, dtype=bool))
         table = {name: unpacked(kept[name]) for name in inputs(recipe) if name in kept}
-        with quietly():  # a spline may have to reach a little further than in the first table
-            values = recipe.evaluate(Source(Frame(table)), labels=levels is not None)
-        if values.missing.any() or not np.isfinite(values.data).all():
-            raise undefined_error(recipe.name)
-        return values if levels is None else recode(values, *levels)
+        return evaluated(recipe, levels, table)
 
     def patched(matrix: Array, codings: tuple[Coding, ...]) -> Array:
         matrix = np.array(matrix, order="F")
@@ -103,13 +105,6 @@ def recoded(
     )
     design = replace(design, exog=patched(design.exog, (reader.fixed,)), groupings=tuple(groupings))
     return model._replace(stored=design, reader=replace(reader, kept=kept))
-
-
-def undefined_error(term: str) -> ValueError:
-    return ValueError(
-        f"{term} is not defined for some imputed values. Compute it as a column of the data, which "
-        "is then imputed itself."
-    )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -175,7 +170,7 @@ class Gaps:
 
     def again(self, seed: int) -> "Gaps":
         """Return the gaps with other imputations."""
-        return replace(self, drawn=_drawn(self.base.design, self.covariates, self.codes, seed))
+        return replace(self, drawn=_drawn(self.base, self.covariates, self.codes, seed))
 
     def without_response(self, is_held: Array, seed: int) -> Specification:
         """Return the model in which the held-out rows have no part in any imputation, and are
@@ -183,12 +178,11 @@ class Gaps:
         """
         rows = np.flatnonzero(~is_held)
         held = np.flatnonzero(is_held)
-        design = self.base.design.take_rows(rows, lambda grouping: grouping.codes[rows])
         for covariate, covariate_codes in zip(self.covariates, self.codes):
             if (covariate_codes[rows] < 0).all():
                 raise ValueError(f"{covariate.name!r} is missing in all its training rows")
-        training = replace(self, codes=self.codes[:, rows])
-        training = replace(training, drawn=_drawn(design, self.covariates, training.codes, seed))
+        drawn = _drawn(self.base, self.covariates, self.codes, seed, ~is_held)
+        training = replace(self, codes=self.codes[:, rows], drawn=drawn)
         completed = np.tile(self.codes, (COUNT, 1, 1))
         completed[:, :, rows] = list(training.completions())
         scales = [covariate.scale for covariate in self.covariates]
@@ -205,19 +199,28 @@ class Gaps:
         return together([self._of(codes) for codes in completed])
 
 
-def _drawn(design: Design, covariates: Sequence[Covariate], codes: Array, seed: int) -> Array:
+def _drawn(
+    model: Specification,
+    covariates: Sequence[Covariate],
+    codes: Array,
+    seed: int,
+    stays: Array | None = None,
+) -> Array:
+    """Return `Gaps.drawn`, of all rows or of a mask of them."""
+    stays = np.ones(codes.shape[1], dtype=bool) if stays is None else stays
+    codes = codes[:, stays]
+    is_gap = codes < 0
+    if not is_gap.any():
+        return np.zeros((COUNT, 0), dtype=int)
     scales = [covariate.scale for covariate in covariates]
     factors = [covariate.factor for covariate in covariates]
-    is_gap = codes < 0
-    rng = np.random.default_rng(seed)
-    return np.array(
-        [completed[is_gap] for completed in impute(design, scales, codes, factors, COUNT, rng)]
-    )
+    outcome = ModelOutcome(model, covariates, codes, stays)
+    completions = impute(outcome, scales, codes, factors, COUNT, np.random.default_rng(seed))
+    return np.array([completed[is_gap] for completed in completions])
 
 
-def with_imputations(source: Source, read: Callable[[Source], Specification]) -> Specification:
-    """Return the model of a table with gaps. `read` gives a model before its final columns, with
-    the terms from another source.
+def with_imputations(source: Source, read: Callable[[Source], Given]) -> Specification:
+    """Return the model of a table with gaps. `read` takes the terms from another source.
 
     A first model, on provisional values, shows the rows, the groups and the covariates. The
     transformations then learn from the first imputation.
@@ -226,25 +229,23 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
     provisional = cache(lambda name: provisional_donors(values(name)))
     with quietly():
         filled = Completed(source, provisional)
-        pilot = read(filled)
-        _check_terms(pilot, filled, values)
+        given = read(filled)
+        table = cast(FormulaTable, given.table)
+        variables = _usable(table, source, values)
+        _check_size(variables)
+        _check_terms(table, filled, values)
+        has_gaps = any(variable.missing.any() for variable in variables)
+        pilot = replace(given, table=replace(table, tables=COUNT if has_gaps else 1)).model()
     if (pilot.design.frequency != 1).any():
         raise conflict(IMPUTE, FREQUENCIES)
-    fitted = np.delete(np.arange(len(source.frame)), list(pilot.labels.left_out))
+    fitted = pilot.labels.fitted_rows
     groups = _groups(pilot, source, fitted)
-    usable = [
-        coded(source[variable.name], variable, groups, fitted)
-        for variable in _usable(pilot, source, values)
-    ]
+    usable = [coded(source[v.name], v, groups, pilot.labels.factors, fitted) for v in variables]
     varying = [entry for entry in usable if len(entry[2]) > 1]
-    width = sum(entry[0].scale.width for entry in varying)
-    if width > MAX_COLUMNS:
-        raise ValueError(f"missing='impute' takes up to {MAX_COLUMNS:,} columns, not {width:,}.")
     covariates = tuple(entry[0] for entry in varying)
     codes = np.array([entry[1] for entry in varying], dtype=np.int32).reshape(-1, len(fitted))
-    has_gaps = bool((codes < 0).any())
-    drawn = _drawn(pilot.design, covariates, codes, 0) if has_gaps else np.zeros((1, 0), int)
-    gaps = Gaps(pilot, covariates, codes, drawn)
+    refuse_skip_patterns(covariates, codes, pilot.design.groupings)
+    gaps = Gaps(pilot, covariates, codes, _drawn(pilot, covariates, codes, 0))
 
     first = dict(zip((covariate.name for covariate in covariates), next(iter(gaps.completions()))))
     donors = {covariate.name: rows[first.get(covariate.name, 0)] for covariate, _, rows in usable}
@@ -255,7 +256,7 @@ def with_imputations(source: Source, read: Callable[[Source], Specification]) ->
             rows[fitted] = donors[name]
         return rows
 
-    base = read(Completed(source, completed))
+    base = read(Completed(source, completed)).model()
     if base.labels.left_out != pilot.labels.left_out:
         raise undefined_error("A term")
     return replace(gaps, base=base).model() if covariates else with_final_columns(base)
@@ -276,34 +277,42 @@ def _groups(model: Specification, source: Source, fitted: Array) -> list[Array]:
     return groups
 
 
-def _usable(model: Specification, source: Source, read: Callable[[str], Any]) -> list[Values]:
+def _usable(table: FormulaTable, source: Source, read: Callable[[str], Any]) -> list[Values]:
     """Return the columns that the terms are made from. A number that the formula makes a factor of
     is read as one.
     """
     usable: dict[str, Values] = {}
-    for coding in codings_of(model.reader):
-        for recipe, levels in zip(coding.recipes, coding.levels):
-            for name in inputs(recipe):
-                values = usable.get(name) or read(name)
-                if values is None:
-                    continue
-                if levels and values.levels is None and inputs(recipe) == [name]:
-                    labels = read_codes(name, source[name], True)
-                    if labels and len(np.unique(labels.data[~labels.missing])) <= len(levels[0]):
-                        values = labels
-                kinds = [kind for column, kind in recipe.columns.values() if column == name]
-                if values.declared and ("numbers" in kinds or (recipe.column and not levels)):
-                    classify(name, source[name])  # which refuses text that is nearly numbers
-                usable[name] = values
+    for variable in table.covariates:
+        recipe = table.recipes[variable]
+        levels = table.values[variable].levels
+        for name in inputs(recipe):
+            values = usable.get(name) or read(name)
+            if values is None:
+                continue
+            if levels is not None and values.levels is None and inputs(recipe) == [name]:
+                labels = read_codes(name, source[name], True)
+                if labels and len(np.unique(labels.data[~labels.missing])) <= len(levels):
+                    values = labels
+            kinds = [kind for column, kind in recipe.columns.values() if column == name]
+            if values.declared and ("numbers" in kinds or (recipe.column and levels is None)):
+                classify(name, source[name])  # which refuses text that is nearly numbers
+            usable[name] = values
     return list(usable.values())
 
 
-def _check_terms(model: Specification, filled: Source, read: Callable[[str], Any]) -> None:
-    """Refuse an expression that cannot be computed from imputed columns."""
-    pairs = (
-        pair for coding in codings_of(model.reader) for pair in zip(coding.recipes, coding.levels)
+def _check_size(variables: Sequence[Values]) -> None:
+    width = sum(
+        1 if v.levels is None else len(np.unique(v.data[~v.missing])) - 1 for v in variables
     )
-    for recipe, levels in pairs:
+    if width > MAX_COLUMNS:
+        raise ValueError(f"missing='impute' takes up to {MAX_COLUMNS:,} columns, not {width:,}.")
+
+
+def _check_terms(table: FormulaTable, filled: Source, read: Callable[[str], Any]) -> None:
+    """Refuse an expression that cannot be computed from imputed columns."""
+    for variable in table.covariates:
+        recipe = table.recipes[variable]
+        levels = table.values[variable].levels
         columns = (read(name) for name in inputs(recipe) if recipe.code)
         gaps = [column for column in columns if column is not None and column.missing.any()]
         if not gaps:
@@ -363,14 +372,15 @@ def _unlike(number: int, how: str) -> ValueError:
 
 
 def of_given_tables(
-    first: Specification, others: Sequence[Frame], read: Callable[[Frame], Specification]
+    given: Given, others: Sequence[Frame], read: Callable[[Frame], Given]
 ) -> Specification:
-    """Return the model of all tables, given that of the `first` before its final columns."""
+    """Return the model of all tables, of which the first is `given`."""
+    first = given.model()
     models = [first]
     for number, frame in enumerate(others, 1):
         try:
             with quietly():  # the first has said it
-                model = read(frame)
+                model = read(frame).model()
         except ValueError as error:
             raise ValueError(f"In data[{number}]: {error}") from error
         _check(first, model, number, frame.index)

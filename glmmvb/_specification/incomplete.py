@@ -1,6 +1,6 @@
 """The covariates that can be imputed, and new rows that miss some of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import compress
@@ -11,12 +11,14 @@ import pandas as pd
 
 from .._data.column_types import is_date
 from .._data.frame import Frame, Source
-from .._data.values import Values, classify, match
+from .._data.values import Values, classify, match, recode
+from .._design.design import Grouping
+from .._formula.recipe import Recipe
 from .._formula.variables import Packed, inputs, packed, unpacked
 from .._impute.scales import Draws, NormalModel, Scale
 from .._random.structure import group_sums
 from .._util import MASKED, Array, mean_of
-from .._warnings import quietly
+from .._warnings import quietly, warn
 from .mundlak import numbered
 from .new_rows import Deviations, Needed, NewRows, Remaining, WrappingReader
 from .specification import Labels
@@ -25,6 +27,7 @@ from .specification import Labels
 # The columns of the user's table that can be imputed, as codes of their distinct values.
 
 _DISCRETE = 25  # distinct numbers, up to which a new row gets one of them
+_BY_CHANCE = 1e-4  # the probability below which a pattern in the data is no accident
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +94,16 @@ def read_codes(name: str, column: pd.Series, labels: bool | None = None) -> Valu
 
 
 def coded(
-    column: pd.Series, values: Values, groups: Sequence[Array], fitted: Array
+    column: pd.Series,
+    values: Values,
+    groups: Sequence[Array],
+    factors: Sequence[str],
+    fitted: Array,
 ) -> tuple[Covariate, Array, Array]:
     """Return a covariate, the codes of the `fitted` rows, and for each code a row that has it.
 
-    `groups` has each factor's level for all rows, or -1. Where the covariate is constant in groups,
-    a row gets the value that any other of its group has, fitted or not.
+    `groups` has the level of each of the `factors` for all rows, or -1. Where the covariate is
+    constant in groups, a row gets the value that any other of its group has, fitted or not.
     """
     keys = values.data.reshape(len(column))
     source = np.arange(len(column))
@@ -110,6 +117,9 @@ def coded(
             source = example[groups[f]]
             break
     source = np.where(values.missing[source] | (source < 0), -1, source)[fitted]
+    if factor is not None:
+        copies = int(np.sum(values.missing[fitted] & (source >= 0)))
+        _check_copies(values.name, factors[factor], groups[factor][known], keys[known], copies)
     if (source < 0).all():
         raise ValueError(f"{values.name!r} is missing (NaN) in every row that has a response.")
     distinct, first, places = np.unique(keys[source[source >= 0]], True, True)
@@ -126,6 +136,62 @@ def coded(
         by_group[groups[factor][fitted]] = covariate.working(codes)
         covariate = replace(covariate, by_group=by_group)
     return covariate, codes, donors
+
+
+def _check_copies(name: str, factor: str, groups: Array, keys: Array, copies: int) -> None:
+    """Warn if values are copied within groups, though those that were seen may agree by chance."""
+    repeats = len(groups) - len(np.unique(groups))
+    agreement = ((np.unique(keys, return_counts=True)[1] / len(keys)) ** 2).sum()
+    if copies and agreement < 1 and agreement**repeats > _BY_CHANCE:
+        warn(
+            f"{name!r} has a single value in each group of {factor!r}, and is taken to be constant "
+            f"in them: it is copied to {copies} cells. But only {repeats} of its values repeat one "
+            "in the same group. If it can change within a group, its effect will be too small."
+        )
+
+
+def refuse_skip_patterns(
+    covariates: Sequence[Covariate], codes: Array, groupings: Sequence[Grouping]
+) -> None:
+    """Refuse a covariate that no row of some level of another has, unless that may be chance."""
+    is_gap = codes < 0
+    incomplete = np.flatnonzero(is_gap.any(axis=1))
+    factors = [j for j, covariate in enumerate(covariates) if covariate.scale.is_categorical]
+    pairs = len(incomplete) * sum(covariates[j].scale.width + 1 for j in factors)
+    is_seen = ~is_gap[incomplete].T
+    for j in factors:
+        seen = group_sums(codes[j] + 1, codes[j].max() + 2, is_seen * 1.0)[1:]
+        for level, place in zip(*np.nonzero(seen == 0)):
+            rows = codes[j] == level
+            asked = covariates[incomplete[place]]
+            of_groups = (c.factor for c in (covariates[j], asked) if c.factor is not None)
+            counts = [len(np.unique(groupings[f].codes[rows])) for f in of_groups]
+            units = min([rows.sum(), *counts])
+            if rows.any() and pairs * is_gap[incomplete[place]].mean() ** units < _BY_CHANCE:
+                (label,) = covariates[j].column(np.array([level])).tolist()
+                raise ValueError(
+                    f"{asked.name!r} is missing in every row where {covariates[j].name!r} is "
+                    f"{label!r}, so the data cannot say what it would be there. If it does not "
+                    "apply to those rows, fill them with one value, such as 0: the other "
+                    "variable's coefficient then compares them with rows that have that value. "
+                    "Else leave out those rows, or one of the two variables."
+                )
+
+
+def evaluated(recipe: Recipe, levels: tuple | None, table: Mapping[str, pd.Series]) -> Values:
+    """Compute a variable from imputed columns."""
+    with quietly():  # a spline may have to reach a little further than in the first table
+        values = recipe.evaluate(Source(Frame(table)), labels=levels is not None)
+    if values.missing.any() or not np.isfinite(values.data).all():
+        raise undefined_error(recipe.name)
+    return values if levels is None else recode(values, *levels)
+
+
+def undefined_error(term: str) -> ValueError:
+    return ValueError(
+        f"{term} is not defined for some imputed values. Compute it as a column of the data, which "
+        "is then imputed itself."
+    )
 
 
 class Completed(Source):

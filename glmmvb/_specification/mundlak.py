@@ -159,11 +159,14 @@ def with_means(design: Design, means: tuple[Means, ...]) -> Design:
     names = list(design.names)
     terms = list(design.terms)
     parts = [design.exog]
+    gaps = dict(design.gaps)
     for factor, columns, values in means:
         parts.append(values[design.groupings[factor].codes])
         places = {j: len(names) + place for place, j in enumerate(columns.tolist())}
         group = design.groupings[factor].name
         names += [f"mean({design.names[j]} | {group})" for j in places]
+        sources = {names[place]: names[j] for j, place in places.items()}
+        gaps |= {mean: gaps[name] for mean, name in sources.items() if name in gaps}
         split = [t for t, term in enumerate(design.terms) if places.keys() & term.columns]
         mean_of_term = {t: place for place, t in enumerate(split, len(terms))}
         for t in split:
@@ -174,8 +177,9 @@ def with_means(design: Design, means: tuple[Means, ...]) -> Design:
             terms.append(Term(f"mean({term.name} | {group})", mean_columns, margins))
     constant = np.pad(design.constant, (0, len(names) - len(design.names)))
     return replace(
-        design, exog=np.hstack(parts), names=tuple(names), terms=tuple(terms), constant=constant
-    )
+        design, exog=np.hstack(parts), names=tuple(names), terms=tuple(terms), constant=constant,
+        gaps=gaps,
+    )  # fmt: skip
 
 
 def check_same_means(designs: Sequence[Design]) -> None:

@@ -231,24 +231,18 @@ def _named(model: Specification, name: str, table: Frame | None) -> Grouping:
             f"The rows of the table have changed since the model was built, so {name!r} cannot "
             "be paired with them. Build the model again."
         )
-    return _clusters(name, column.iloc[_fitted(model)])
+    return _clusters(name, column.iloc[model.labels.fitted_rows])
 
 
 def _has_its_order(model: Specification, table: Frame) -> bool:
     """Say whether the table still gives the groups that the model read from it."""
     labels = model.labels
-    rows = _fitted(model)
+    rows = model.labels.fitted_rows
     group_values = model.reader.groups_of(labels, table.as_pandas(), table.index, None)
     return all(
         values is None or np.array_equal(levels.find(values)[rows], grouping.codes)
         for values, levels, grouping in zip(group_values, labels.levels, model.layout.groupings)
     )
-
-
-def _fitted(model: Specification) -> Array:
-    """Return the positions of the fitted rows among those that the model was given."""
-    left_out = model.labels.left_out
-    return np.delete(np.arange(model.labels.n_rows + len(left_out)), list(left_out))
 
 
 def _in_fitted_rows(model: Specification, values: Any, table: Frame | None) -> Any:
@@ -259,10 +253,10 @@ def _in_fitted_rows(model: Specification, values: Any, table: Frame | None) -> A
     if np.ndim(values) == 0:
         raise TypeError(f"cluster must be a column's name or its values, not {values!r}.")
     if table is not None and table.is_per_row(values):
-        return table.align(values, "cluster").iloc[_fitted(model)]
+        return table.align(values, "cluster").iloc[model.labels.fitted_rows]
     given = len(index) + len(labels.left_out)
     if not isinstance(values, pd.Series | pd.DataFrame) and len(values) == given:
-        return align(values, pd.RangeIndex(given), "cluster").iloc[_fitted(model)]
+        return align(values, pd.RangeIndex(given), "cluster").iloc[model.labels.fitted_rows]
     return align(values, index, "cluster")
 
 

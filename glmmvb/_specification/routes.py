@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
@@ -19,9 +20,9 @@ from .._warnings import warn
 from ..families._base import fields_of
 from .assemble import SlopeRules
 from .fields import check_names
-from .finishing import checked, with_final_columns
-from .from_arrays import RandomDesign, from_arrays
-from .from_formula import from_formula
+from .finishing import Given
+from .from_arrays import RandomDesign, read_arrays
+from .from_formula import read_formula
 from .imputations import of_given_tables, with_imputations
 from .options import part_formulas, read_family, with_clusters
 from .rows import WEIGHTS
@@ -50,17 +51,11 @@ def specify_arrays(
     if keywords["missing"] == "impute":
         raise conflict(IMPUTE, ARRAYS)
     with within_memory("The design"):
-        parts = from_arrays(
-            endog,
-            exog,
-            groups,
-            exog_re,
-            options.family,
-            terms=terms,
-            rules=rules,
+        table = read_arrays(
+            endog, exog, groups, exog_re, options.family, terms=terms, rules=rules,
             **_shared(keywords),
-        )
-        return with_final_columns(checked(*parts, options, keywords["relatedness"]))
+        )  # fmt: skip
+        return Given(table, options, keywords["missing"], keywords["relatedness"]).final_model()
 
 
 def specify_formula(
@@ -78,13 +73,13 @@ def specify_formula(
         raise conflict(IMPUTE, TABLES)
     if rules is not None and (imputes or len(tables) > 1):
         raise conflict(SLOPES, IMPUTATIONS)
+    # The user's imputations must all have the same rows, whatever is selected.
+    missing = keywords["missing"] or ("drop" if len(tables) > 1 else None)
 
-    def read(
-        table: Frame, completed: Source | None = None, relatedness: Any = None
-    ) -> Specification:
-        parts = from_formula(
+    def read(frame: Frame, completed: Source | None = None, relatedness: Any = None) -> Given:
+        table = read_formula(
             formula,
-            Source(table, environment),
+            Source(frame, environment),
             options.family,
             groups=groups,
             re_formula=re_formula,
@@ -94,7 +89,7 @@ def specify_formula(
             completed=completed,
             **_shared(keywords),
         )
-        return checked(*parts, options, relatedness)
+        return Given(replace(table, tables=len(tables)), options, missing, relatedness)
 
     read_first = partial(read, tables[0], relatedness=keywords["relatedness"])
     with within_memory("The design"):
@@ -102,11 +97,11 @@ def specify_formula(
             return with_imputations(Source(tables[0], environment), read_first)
         if len(tables) > 1:
             return of_given_tables(read_first(), tables[1:], read)
-        return with_final_columns(read_first())
+        return read_first().final_model()
 
 
 def _options(keywords: Keywords) -> tuple[Options, SlopeRules | None]:
-    check_choice("missing", keywords["missing"], ("drop", "raise", "impute"))
+    check_choice("missing", keywords["missing"], (None, "drop", "raise", "impute"))
     check_choice("select", keywords["select"], ("terms", "columns"))
     check_choice("heredity", heredity := keywords["heredity"], (None, True, False))
     for name in ("mundlak", "select_random"):
@@ -127,8 +122,8 @@ def _options(keywords: Keywords) -> tuple[Options, SlopeRules | None]:
 
 def _shared(keywords: Keywords) -> dict[str, Any]:
     vectors = {name: keywords[name] for name in ("offset", "exposure", *WEIGHTS)}
-    shared = {name: keywords[name] for name in ("unpenalized", "missing")}
-    return shared | {"vectors": vectors, "fields": check_names(keywords["fields"])}
+    fields = check_names(keywords["fields"])
+    return {"unpenalized": keywords["unpenalized"], "vectors": vectors, "fields": fields}
 
 
 # --------------------------------------------------------------------------------------------------
@@ -144,7 +139,7 @@ class ModelData:
     def __init__(self, specification: Specification) -> None:
         self._specification = specification
         labels = specification.labels
-        self._table: Frame | None = None
+        self.table: Frame | None = None  # that a formula was read from
         self.ynames = labels.response
         self.row_labels = labels.index
         self.xnames = self.param_names = self.cov_names = list(labels.columns)
@@ -154,21 +149,17 @@ class ModelData:
         self.endog: Any = design and design.y
         self.exog: Any = design and design.exog
 
-    def attach_table(self, table: Frame) -> None:
-        """Remember the table that a formula was read from."""
-        self._table = table
-
     def with_clusters(self, specification: Specification, cluster: Any) -> Specification:
         """Return a specification of this model with clusters, which may be in its table."""
-        return with_clusters(specification, cluster, self._table)
+        return with_clusters(specification, cluster, self.table)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_table": None}  # it may hold columns that the model does not use
+        return vars(self) | {"table": None}  # it may hold columns that the model does not use
 
     @property
     def frame(self) -> pd.DataFrame | None:
         """The table of ``from_formula``. It is not saved, and a model from arrays has none."""
-        return None if self._table is None else self._table.as_pandas()
+        return None if self.table is None else self.table.as_pandas()
 
     @property
     def orig_endog(self) -> pd.Series | pd.DataFrame:

@@ -1,5 +1,6 @@
 """Decide which rows are fitted: those with all their values and a positive weight."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,8 +26,17 @@ class Rows:
     precision: Values | None
     fields: dict[str, list[Values]] = field(default_factory=dict, init=False)
 
-    def keep(self, others: list[Values], missing: str) -> tuple[Array, int]:
-        """Return the mask of the rows to fit, and how many were lost to missing values."""
+    # The other variables: those that every fit needs, and those of the fixed terms alone.
+    needed: list[Values] = field(default_factory=list, init=False)
+    candidates: list[Values] = field(default_factory=list, init=False)
+
+    def keep(self, missing: str | None, spared: Sequence[Values] = ()) -> tuple[Array, int]:
+        """Return the mask of the rows to fit, and how many were lost to missing values.
+
+        A gap in one of the `spared` candidates costs no row.
+        """
+        others = self.candidates + self.needed
+        are_spared = set(map(id, spared))
         extras = [v for v in (self.exposure, self.frequency, self.precision) if v is not None]
         everything = [*self.response, *others, *self.offsets, *extras]
         # A field may be infinite, as a limit is in a row that has none.
@@ -46,7 +56,8 @@ class Rows:
                     f"{values.name!r} is missing (NaN) in {count} rows, first at "
                     f"{self.index[values.missing.argmax()]}. With missing='drop' they are left out."
                 )
-            lost |= values.missing
+            if id(values) not in are_spared:
+                lost |= values.missing
         keep = ~lost
         for role, weights in zip(WEIGHTS, (self.frequency, self.precision)):
             if weights is not None:
@@ -59,11 +70,16 @@ class Rows:
         counts = [values.data for values in self.response if values.levels is None]
         if sum(data.shape[1] for data in counts) == 2:
             keep &= np.hstack(counts).any(axis=1)
+        costly = [values for values in everything if id(values) not in are_spared]
+        could_impute = missing != "impute" and any(
+            values.missing.any() for values in self.candidates if id(values) not in are_spared
+        )
+        advice = " from_formula(..., missing='impute') keeps rows that lack covariates."
         if not keep.any():
-            worst = max(everything, key=lambda values: values.missing.sum())
+            worst = max(costly, key=lambda values: values.missing.sum())
             raise ValueError(
                 "No rows are left after dropping those with missing values or no weight; "
-                f"{worst.name!r} is missing most often."
+                f"{worst.name!r} is missing most often." + advice * could_impute
             )
         for values in finite:
             if values.levels is None and values.data.size and np.isinf(values.data).any():
@@ -73,27 +89,27 @@ class Rows:
                     raise ValueError(
                         f"{values.name!r} has an infinite value, first in row {where}."
                     )
-        _warn_of_losses(
-            everything, lost, missing == "drop" and any(v.missing.any() for v in others)
-        )
+        _warn_of_undefined(everything)
+        _warn_of_losses(costly, lost, advice * could_impute)
         return keep, int(lost.sum())
 
 
-def _warn_of_losses(everything: list[Values], lost: Array, could_impute: bool) -> None:
+def _warn_of_undefined(everything: list[Values]) -> None:
     for values in everything:
         if values.undefined is not None and values.undefined.any():
             warn(
                 f"{values.name} is not defined in {values.undefined.sum()} of the rows, though "
-                "none of its columns is missing there. They are left out."
+                "none of its columns is missing there. They are left out of any fit with it."
             )
+
+
+def _warn_of_losses(variables: list[Values], lost: Array, advice: str) -> None:
     if lost.mean() > _MANY_LOST:
-        worst = sorted((v for v in everything if v.missing.any()), key=lambda v: -v.missing.sum())
+        worst = sorted((v for v in variables if v.missing.any()), key=lambda v: -v.missing.sum())
         counts = ", ".join(f"{v.name!r} in {v.missing.sum()}" for v in worst[:5])
         warn(
             f"{lost.sum()} of the {len(lost)} rows are left out, since they miss a value: "
-            f"{counts}. Note that pandas reads the labels 'None' and 'NA' as missing."
-            + " from_formula(..., missing='impute') keeps rows that lack covariates."
-            * could_impute
+            f"{counts}. Note that pandas reads the labels 'None' and 'NA' as missing.{advice}"
         )
 
 

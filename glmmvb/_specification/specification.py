@@ -88,6 +88,11 @@ class Labels(Upgraded):
         main = [] if self.intercept is None else [self.intercept]
         return main + intercepts(self.parts, np.zeros(0))
 
+    @property
+    def fitted_rows(self) -> Array:
+        """The positions of the fitted rows among those that the model was given."""
+        return np.delete(np.arange(self.n_rows + len(self.left_out)), list(self.left_out))
+
     def is_intercept(self, columns: Sequence[int]) -> bool:
         """Say whether these columns are one of those alone."""
         return len(columns) == 1 and columns[0] in self.intercepts
@@ -178,6 +183,7 @@ class Specification(NamedTuple):
     reader: Any
     options: Options
     imputations: Imputations | None = None
+    given: Any = None  # if candidates have gaps: the `Given` table. Results are saved without it.
 
     @property
     def has_rows(self) -> bool:
@@ -265,7 +271,8 @@ class Specification(NamedTuple):
         return spelt, ":".join(g.written for g in groups)
 
     def __reduce__(self) -> Any:
-        return pack_with_pandas(("specification", self._asdict()))
+        fields = {name: value for name, value in self._asdict().items() if name != "given"}
+        return pack_with_pandas(("specification", fields))
 
     def _kept(self, estimates: Estimates) -> Array:
         every = np.ones(len(self.labels.slopes), dtype=bool)

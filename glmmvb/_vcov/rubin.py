@@ -103,3 +103,21 @@ class Rubin:
         statistic, df = hotelling(statistic, rank, df) if clustered else (statistic / rank, df)
         share = self.joint(contrasts, root)[1]
         return statistic, float(barnard_rubin(share, self.imputations, df, rank))
+
+
+def pooled_ends(ends: Array, z: float) -> Array:
+    """Pool the tables' intervals, given as tables by parameters by their two ends.
+
+    Each half of the mean interval is widened as a Wald interval would be, by the spread of its end
+    between the tables. That is done for the signed roots, on which a variance is nearly normal.
+    """
+    if len(ends) == 1:
+        return ends[0]
+    roots = np.sign(ends) * np.sqrt(np.abs(ends))
+    mean = roots.mean(axis=0)
+    between = (1 + 1 / len(ends)) * roots.var(axis=0, ddof=1)
+    half = np.diff(mean) / 2
+    wider = mean + [-1, 1] * np.nan_to_num(np.sqrt(half**2 + z**2 * between) - half)
+    # No end goes beyond those of all tables, which keeps it within its parameter's range.
+    wider = wider.clip(roots.min(axis=0), roots.max(axis=0))
+    return np.sign(wider) * wider**2

@@ -32,7 +32,8 @@ D = D.assign(**{"x.1": D.z + 1, "x.size": D.z + 2, "class": D.z + 3, "a b": D.z 
 
 
 def build(term, data=D, **names):
-    return BayesAdaptiveLassoGLMM.from_formula(f"y ~ {term} + (1 | g)", data, eval_env=names)
+    formula = f"y ~ {term} + (1 | g)"
+    return BayesAdaptiveLassoGLMM.from_formula(formula, data, missing="drop", eval_env=names)
 
 
 def column(term, data=D, **names):

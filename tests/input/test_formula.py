@@ -126,7 +126,7 @@ def test_the_callers_names_are_found(frame):
 def test_a_lag_sees_the_rows_that_are_dropped(frame):
     frame.loc[5, "y"] = np.nan
     with pytest.warns(ValueWarning, match="not defined in 1 of the rows"):
-        built = model(frame, "y ~ x1.shift(1) + (1 | group)")
+        built = model(frame, "y ~ x1.shift(1) + (1 | group)", missing="drop")
     assert_allclose(built.exog[:, 1], frame.x1.shift(1).drop([0, 5]))
 
 

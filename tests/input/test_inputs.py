@@ -71,7 +71,8 @@ def test_nullable_columns_with_missing_values(frame, backend):
     data, formula = frame.convert_dtypes(dtype_backend=backend), FORMULA + " + flag + C(dose)"
     for row, name in enumerate(["y", "x1", "f", "group", "flag", "dose"]):
         data.loc[row * 9, name] = pd.NA
-    assert_same(fit(data, formula), fit(frame.drop(range(0, 54, 9)), formula))
+    dropped = model(data, formula, missing="drop").fit()
+    assert_same(dropped, fit(frame.drop(range(0, 54, 9)), formula))
 
 
 @misfit_ignored
@@ -165,8 +166,8 @@ def test_missing_values_drop_the_row_everywhere(frame, name):
 
 def test_a_comparison_does_not_hide_a_missing_value(frame):
     frame.loc[3, "x1"] = np.nan
-    assert len(model(frame, "y ~ I(x1 > 0) + (1 | group)").endog) == len(frame) - 1
-    assert len(model(frame, "y ~ x1.fillna(0) + (1 | group)").endog) == len(frame)
+    assert len(model(frame, "y ~ I(x1 > 0) + (1 | group)", missing="drop").endog) == len(frame) - 1
+    assert len(model(frame, "y ~ x1.fillna(0) + (1 | group)", missing="drop").endog) == len(frame)
 
 
 @pytest.mark.parametrize(
@@ -192,7 +193,7 @@ def test_a_comparison_does_not_hide_a_missing_value(frame):
 )
 def test_errors_name_their_cause(frame, change, family, message):
     with pytest.raises(ValueError, match=message):
-        model(change(frame), family=family)
+        model(change(frame), family=family).fit(penalized=False)
 
 
 def test_misspelt_arguments(frame):

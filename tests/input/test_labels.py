@@ -205,16 +205,17 @@ def test_a_reference_level_that_loses_its_rows():
 
 
 def test_many_lost_rows_are_reported():
-    assert len(build([np.nan, 1, 2, 3, 4]).endog) == 96
+    assert len(build([np.nan, 1, 2, 3, 4], missing="drop").endog) == 96
     with pytest.warns(ValueWarning, match="30 of the 120 rows.*'v' in 30"):
-        build([np.nan, 1, 2, 3])
+        build([np.nan, 1, 2, 3], missing="drop")
 
 
 def test_a_stata_file_with_its_missing_codes():
     file = io.BytesIO()
     DATA.assign(x1=DATA.x1.mask(DATA.index == 3)).to_stata(file)
     data = pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True)
-    assert_allclose(model(data, "y ~ x1 + (1 | group)", "gaussian").exog[:, 1], DATA.x1.drop(3))
+    built = model(data, "y ~ x1 + (1 | group)", "gaussian", missing="drop")
+    assert_allclose(built.exog[:, 1], DATA.x1.drop(3))
 
 
 def test_groups_as_a_list_of_names_or_a_table():

@@ -103,7 +103,7 @@ def test_their_further_arguments_are_refused(rest):
 
 def test_summaries_skip_gaps_wherever_those_lie():
     data = DATA.assign(x=DATA.x.mask(DATA.index == 0))
-    built = glmm("y ~ I((x - min(x)) / max(x, 9) + sum(x)) + (1 | g)", data)
+    built = glmm("y ~ I((x - min(x)) / max(x, 9) + sum(x)) + (1 | g)", data, missing="drop")
     assert_allclose(built.exog[:, 1], ((data.x - data.x.min()) / 9 + data.x.sum())[1:])
 
 
@@ -123,19 +123,22 @@ def test_a_further_predictor_cannot_be_empty(keyword, formula):
 def test_transforms_learn_from_rows_that_another_column_loses(term):
     data = DATA.assign(z=DATA.z.mask(DATA.x > 0.5))
     expected = patsy.dmatrix(f"{term} + z", data)
-    assert_allclose(glmm(f"y ~ {term} + z + (1 | g)", data).exog, expected, atol=1e-12)
+    assert_allclose(
+        glmm(f"y ~ {term} + z + (1 | g)", data, missing="drop").exog, expected, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("term", ["center(x)", "bs(x, df=5)"])
 def test_they_skip_the_gaps_of_their_own_column(term):
     data = DATA.assign(x=DATA.x.mask(DATA.index % 7 == 0))
     expected = patsy.dmatrix(term, data.dropna())
-    assert_allclose(glmm(f"y ~ {term} + (1 | g)", data).exog, expected, atol=1e-12)
+    assert_allclose(glmm(f"y ~ {term} + (1 | g)", data, missing="drop").exog, expected, atol=1e-12)
 
 
 def test_a_smooth_learns_from_the_fitted_rows():
     data = DATA.assign(z=DATA.z.mask(DATA.x > 0.5))
-    assert_allclose(*(glmm("y ~ s(x) + z + (1 | g)", d).exog for d in (data, data.dropna())))
+    fits = (glmm("y ~ s(x) + z + (1 | g)", d).fit(penalized=False) for d in (data, data.dropna()))
+    assert_allclose(*(results.model.exog for results in fits))
 
 
 def test_a_far_value_in_a_smooth_is_named():

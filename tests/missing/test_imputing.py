@@ -16,8 +16,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM, _progress
-from glmmvb._impute.chained import _response_columns
-from glmmvb._impute.regressions import Regressions, local_residuals
+from glmmvb._impute.regressions import Regressions
 from glmmvb._impute.scales import logistic_links
 from glmmvb._specification import imputations as gaps
 
@@ -66,13 +65,6 @@ def test_exact_relations_do_not_set_the_penalty():
     z = np.random.default_rng(0).standard_normal((60, 28))
     z[:, 0] = z[:, 1]
     assert Regressions(z, np.zeros(28, bool)).best_penalty(np.arange(28)) > 0.02
-
-
-def test_survival_times_enter_as_the_event_and_the_cumulative_hazard():
-    data = whole().assign(e=np.arange(240) % 3 > 0).eval("y = exp(y)").sort_values("y")
-    columns = _response_columns(model(data, "Surv(y, e) ~ x + (1 | g)", family="cox")._design)
-    wanted = np.c_[data.e, np.cumsum(data.e / np.arange(240, 0, -1))]
-    assert_allclose(columns @ np.linalg.lstsq(columns, wanted, rcond=None)[0], wanted, atol=1e-8)
 
 
 def test_a_link_keeps_two_moments():
@@ -125,16 +117,6 @@ def test_terms_are_computed_from_the_imputed_columns():
     own = built.imputations[0]
     columns = pd.DataFrame(built.exog, columns=built.exog_names)
     assert_allclose(columns[["x:u", "log(p)"]].T, [own.x * own.u, np.log(own.p)])
-
-
-@pytest.mark.slow
-def test_an_imputed_interaction_is_remarked_on():
-    data, formula = whole().eval("y = y + x * u"), "y ~ x * u + x:n0 + (1 | g)"
-    results = model(blanked(data, 0.2), formula).fit()
-    for own in (results, results.refit(), results.debias("x:u")):
-        assert "Many rows of 'x:u' are imputed" in " ".join(str(own.summary()).split())
-    assert "Many rows" not in str(results.debias("x").summary())
-    assert "Many rows" not in str(model(blanked(data, 0.01), formula).fit().summary())
 
 
 def test_the_seed():
@@ -283,16 +265,6 @@ def test_the_imputations_vary_as_much_as_rubins_rules_need(kind):
         each = BayesAdaptiveLassoGLMM.from_formula(ALL, data, missing="impute").imputations
     error = rubin([own.x0.mean() for own in each], [own.x0.var() / 400 for own in each])[1]
     assert 0.93 < error / data.x0.sem() < 1.25
-
-
-def test_the_donors_are_a_sample_too():
-    """As in the approximate Bayesian bootstrap, a mean of m from n has the variance 1/m + 1/n."""
-    rng = np.random.default_rng(0)
-    fitted, residuals = (np.tile(own, (500, 1)) for own in rng.standard_normal((2, 2000)))
-    observed = np.tile(np.arange(2000) < 500, (500, 1))
-    cells = np.repeat(np.arange(500), 1500), fitted[:, 500:].ravel()
-    drawn = local_residuals(fitted, residuals, observed, *cells, True, rng).reshape(500, -1)
-    assert drawn.mean(axis=1).var() / drawn.var() == pytest.approx(1 / 1500 + 1 / 500, rel=0.25)
 
 
 def test_equal_predictions_get_their_donors_at_random():

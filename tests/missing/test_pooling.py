@@ -447,8 +447,6 @@ def test_refusals():
         "select_random=True": lambda: model(data, select_random=True),
         "method='paper'": lambda: model(TABLES).fit(method="paper"),
         "adaptive lasso": lambda: model(TABLES, priors=Priors(shrinkage=5)).fit(),
-        "bootstrap does not": results.bootstrap,
-        "variance_intervals does not": results.variance_intervals,
         "compare_lr_test does not": lambda: plain(TABLES[0]).fit().compare_lr_test(results),
         "have seen the held-out": results.model.cross_validate,
         "Arrays cannot hold": results.model._get_init_kwds,
@@ -505,3 +503,24 @@ def test_simulated_responses_take_the_tables_in_turn():
     results = model(tables).fit(penalized=False)
     means = results.simulate(4, seed=0).mean().to_numpy()
     assert_allclose(np.diff(means) / results.params["x"], [50, -50, 50], atol=3)
+
+
+def test_the_bootstrap_takes_the_tables_in_turn():
+    pooled = model(TABLES[:2]).fit().bootstrap(4, n_jobs=1).params
+    for k in (0, 1):
+        alone = plain(TABLES[k]).fit().bootstrap(4, n_jobs=1).params
+        assert_allclose(pooled.iloc[k::2], alone.iloc[k::2])
+
+
+def test_the_interval_of_a_variance_allows_for_the_imputations():
+    """With many rows it is Wald's, by Rubin's rules."""
+    data = whole(groups=400)
+    noise = np.random.default_rng(0).standard_normal(len(data))
+    tables = [data.assign(y=data.y + size * noise) for size in np.linspace(0, 0.3, 8)]
+    each = [plain(table).fit(penalized=False).variance_intervals().loc["scale"] for table in tables]
+    estimate, lower, upper = np.transpose(each)
+    error = rubin(estimate, ((upper - lower) / 3.92) ** 2)[1]
+    pooled = model(tables).fit(penalized=False).variance_intervals().loc["scale"]
+    assert pooled.estimate == pytest.approx(estimate.mean(), rel=1e-3)
+    assert pooled.ci_upper - pooled.ci_lower == pytest.approx(3.92 * error, rel=0.05)
+    assert 3.92 * error > 1.2 * np.mean(upper - lower)

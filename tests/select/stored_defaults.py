@@ -34,7 +34,7 @@ def structured(family, formula, *sizes, **model):
 
 def insurance(**settings):
     formula = "takeup_survey ~ . + (1 | village/address)"
-    return fit(datasets.load_insurance(), "binomial", formula, **settings)
+    return fit(datasets.load_insurance().dropna(), "binomial", formula, **settings)
 
 
 FITS = {

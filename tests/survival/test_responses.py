@@ -76,7 +76,7 @@ def test_the_summary_names_the_event_and_the_data_stay_as_they_are():
 )  # fmt: skip
 def test_bad_responses(data, response, family, message):
     with pytest.raises(ValueError, match=message):
-        build(data, response + TERMS, family)
+        build(data, response + TERMS, family).fit(penalized=False)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,6 @@ from ..._display.table import (
     p_value,
     table,
 )
-from ..._fit.pooling import attenuation_notes
 from ..._io.files import RecordedWithPandas, Saving
 from ..._io.migrations import Record
 from ..._io.old_releases import Upgraded
@@ -324,8 +323,6 @@ def debias(
         notes.append(f"P-values are adjusted by the method {adjust!r}.")
     if len(each) > 1:
         notes.append(f"{len(each)} imputations are pooled by Rubin's rules.")
-        asked = np.concatenate(list(wanted.values()))
-        problems += [note.message for note in attenuation_notes(fit.specification.designs, asked)]
     notes += problems
     columns = _adjusted(pooled.columns, adjust)
     tests = _adjusted(pooled.terms, adjust)
