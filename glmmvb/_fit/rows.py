@@ -1,24 +1,25 @@
 """Find the rows of a selection among candidates with gaps: those that have all the kept terms.
 
 A pass selects with the gaps filled, and the next one leaves out the rows that lack a kept term.
-That ends when the rows stay. A term near its threshold may pass while its gaps are filled and fail
-on its own rows, again and again. The second test is the one that counts, so it then stays out.
+That ends when the rows stay. A term may pass while its gaps are filled and then fail on its own
+rows. The second test is the one that counts, so it stays out from then on. Of several that fail
+together only the weakest does, since the others may have failed for the rows that it cost.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._design.design import Design
 from .._design.gaps import complete_rows, filled
+from .._optimize.loop import Observer
 from .._util import Array
 from .estimates import evidence_table, final_tests
 from .fitting import Fitted
 from .options import Options
 from .parameterization import calibrated, parameterized
-from .slopes import fit_with_slopes
+from .slopes import Chosen, fit_with_slopes
 
 Evidence = dict[str, Array]  # see `evidence_table`
 Test = dict[str, float]  # the figures of one term
@@ -64,41 +65,32 @@ def own_rows(
     options: Options,
     on_rows: Callable[[Array], Design],
     start: Mapping[str, float] | None = None,
-) -> OwnRows:
-    """Search for the rows. `on_rows` gives the design of a mask of them."""
+    observe: Observer | None = None,
+) -> tuple[OwnRows, Chosen]:
+    """Return the rows, and the fit on them. `on_rows` gives the design of a mask of the rows."""
     kept = frozenset(whole.names[j] for j in whole.unpenalized)
     rows = OwnRows(complete_rows(whole, kept), kept, {})
-    # For the rows of each pass, the failures since they were first tried.
-    since: dict[bytes, list[_Failure]] = {}
     is_first = True
-    while whole.gaps:
+    while True:
         design = rows.design(on_rows(rows.stays))
-        fitted = _select(design, options, start, rows.without(design))
+        model = parameterized(design, calibrated(design, options, None))
+        params = model.start(start_of(design, start))
+        chosen = fit_with_slopes(
+            [model.design], model.options, None, params, observe, rows.without(design)
+        )
+        (fitted,) = chosen.fits
         kept = frozenset(design.names[j] for j in fitted.support if j < len(design.names))
-        stays = complete_rows(whole, kept)
         # The first pass has plain means, whose pattern stands in for whatever predicts the gaps.
-        if kept == rows.kept or (np.array_equal(stays, rows.stays) and not is_first):
-            break
+        has_settled = not is_first and np.array_equal(complete_rows(whole, kept), rows.stays)
+        if has_settled or kept == rows.kept:
+            return rows, chosen
         is_first = False
-        since.setdefault(rows.stays.tobytes(), [])
-        failed = list(_failures(design, fitted, (rows.kept - kept) & whole.gaps.keys(), kept))
-        since = {mask: earlier + failed for mask, earlier in since.items()}
         barred = rows.barred
-        if cycle := since.get(stays.tobytes()):
-            barred = barred | max(cycle, key=lambda failure: failure.pvalue).tests
+        failures = list(_failures(design, fitted, (rows.kept - kept) & whole.gaps.keys(), kept))
+        if failures:
+            barred = barred | max(failures, key=lambda failure: failure.pvalue).tests
             kept = kept.difference(*barred)
-            since = {}
         rows = OwnRows(complete_rows(whole, kept), kept, barred)
-    return rows
-
-
-def _select(
-    design: Design, options: Options, start: Mapping[str, float] | None, barred: list[int]
-) -> Fitted:
-    """Make one pass. REML has no part in a selection."""
-    model = parameterized(design, calibrated(design, replace(options, reml=False), None))
-    params = model.start(start_of(design, start))
-    return fit_with_slopes([model.design], model.options, None, params, barred=barred).fits[0]
 
 
 def start_of(design: Design, start: Mapping[str, float] | None) -> Array | None:

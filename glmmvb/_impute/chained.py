@@ -71,7 +71,8 @@ def similar_patterns(is_missing: Array, z: Array) -> list[list[int]]:
 # is drawn twice for each imputation.
 _FEW_GAPS = 0.15
 _FOR_LINKS = 500  # units, on which a link's two parameters are found
-_CANDIDATES = 32  # for each gap; more help only where the response nearly determines a covariate
+# For each gap. More only make the chain mix sooner, where the response says much of a covariate.
+_CANDIDATES, _FOR_DROPPED = 32, 4
 
 
 class Outcome(Protocol):
@@ -264,7 +265,9 @@ class _Sweep:
     def _choose(self, outcome: Outcome, block: list[_Target], units: Array, shifts: bool) -> None:
         """Let the response choose for each of these units, or with `shifts` for their groups."""
         level = self.level
-        candidates, moves = self._candidates(block, units, _CANDIDATES, shifts, not shifts)
+        is_kept = any(target.covariate.number in outcome.kept for target in block)
+        count = _CANDIDATES if is_kept else _FOR_DROPPED
+        candidates, moves = self._candidates(block, units, count, shifts, not shifts)
         for covariate, codes in candidates:
             codes[0] = self.codes[covariate.number, level.first[units]]
         for _, values in moves:
@@ -357,6 +360,7 @@ class _Sweep:
 # Rounds before the first imputation: without the response, and then with it. Each takes away all of
 # the start's bias but the fraction of missing information.
 _START, _BURN_IN = 2, 8
+_RETUNED = 3  # of those rounds, after which the penalties are chosen again
 _REPLICATED = 1.5  # units in the average group, from which a factor is preferred to a coarser one
 
 
@@ -395,12 +399,13 @@ def impute(
             codes[j] = by_unit[level.of_rows]
     z = working()
 
-    for number in counted("Imputing", range(-_START - _BURN_IN, count)):
+    rounds = range(-_START - _BURN_IN, count)
+    for number in counted("Imputing", rounds):
         has_response = number >= -_BURN_IN
         if has_response:
             outcome.update(codes, rng)
         for level in levels:
-            if number < 0:
+            if number in rounds[: _START + _BURN_IN : _RETUNED]:
                 level.tune(z, kept)
             for plan in level.plans:
                 _Sweep(level, plan, z, codes, rng).run(outcome if has_response else None)

@@ -47,10 +47,12 @@ def estimate(
     start_params: Array | None = None,
     observe: Callable[..., bool] | None = None,
     rows: OwnRows | None = None,
+    chosen: Chosen | None = None,
 ) -> Estimates:
     """Fit the tables of a model, and return their pooled estimates with the notes on them.
 
-    `rows` is the search that has led to a design whose candidates have gaps.
+    `rows` is the search that has led to a design whose candidates have gaps. Its last fit may be
+    passed as `chosen`.
     """
     barred = rows.without(designs[0]) if rows else []
     with within_memory(f"A fit of {_size(designs[0])}"):
@@ -58,7 +60,7 @@ def estimate(
         first = models[0]
         inner = [model.design for model in models]
         given = first.support(support), first.start(start_params)
-        chosen = fit_with_slopes(inner, first.options, *given, observe, barred)
+        chosen = chosen or fit_with_slopes(inner, first.options, *given, observe, barred)
         each = [model.to_user(one) for model, one in zip(models, _infer(chosen, spelling))]
         with np.errstate(all="ignore"):
             pooled = pool_fits(designs, chosen.fits, each, options.family)
@@ -82,10 +84,10 @@ def fit_model(
         with quietly():
             return with_clusters(on_rows(model, stays)).design
 
-    rows = None
+    rows = chosen = None
     if whole.gaps and penalized:
         with within_memory(f"A fit of {_size(whole)}"):
-            rows = own_rows(whole, options, design_on, start)
+            rows, chosen = own_rows(whole, options, design_on, start, observe)
         model = on_rows(model, rows.stays)
         model = model.with_designs([rows.design(model.design)])
     elif whole.gaps:
@@ -97,9 +99,8 @@ def fit_model(
     # One pilot fit serves all tables, so that they have one family.
     options = calibrated(designs[0], options, support)
     params = start_of(designs[0], start)
-    return Fit(
-        model, estimate(designs, options, support, model.spelling, params, observe, rows), options
-    )
+    estimates = estimate(designs, options, support, model.spelling, params, observe, rows, chosen)
+    return Fit(model, estimates, options)
 
 
 def _size(design: Design) -> str:

@@ -154,7 +154,7 @@ def _run_fold(job: Job, fold: int) -> HeldOut:
     search = None
     if job.design.gaps:  # a held-out row keeps the plain means in its gaps
         every_row = job.design.on_rows(~is_held)
-        search = own_rows(every_row, job.options, every_row.on_rows)
+        search = own_rows(every_row, job.options, every_row.on_rows)[0]
         training = training[search.stays]
     parts = (split(design, training, np.flatnonzero(is_held)) for design in whole)
     designs, completions, (groups, *_) = zip(*parts)

@@ -151,14 +151,13 @@ def run_replicate(job: Job, seed: np.random.SeedSequence) -> Replicate | str:
             design = resample(rng, design, job.clusters)
         if design.y.min() == design.y.max():
             return "the response is constant"
-        barred = []
+        chosen = None
         if design.gaps and job.support is None:
-            rows = own_rows(design, job.options, design.on_rows)
-            design = rows.design(design.on_rows(rows.stays))
-            barred = rows.without(design)
+            rows, chosen = own_rows(design, job.options, design.on_rows)
+            design = design.on_rows(rows.stays)
         model = parameterized(design, job.options)
-        (fitted,), slopes = fit_with_slopes(
-            [model.design], model.options, model.support(job.support), barred=barred
+        (fitted,), slopes = chosen or fit_with_slopes(
+            [model.design], model.options, model.support(job.support)
         )
         design = fitted.design
         unknown = _not_estimable(design, fitted.redundant, job.redundant)

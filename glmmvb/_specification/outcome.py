@@ -67,7 +67,8 @@ class ModelOutcome:
             for coding in codings:
                 self._blocks += self._blocks_of(coding, names, np.arange(len(names)), f)
         self.held = frozenset().union(*(block.covariates for block in self._blocks))
-        kept = fixed.blocks_with({design.names[j] for j in self._posterior.kept})
+        kept = [*fixed.blocks_with({design.names[j] for j in self._posterior.kept})]
+        kept += [coding for codings in model.reader.effects for coding in codings]
         used = (name for block in kept for recipe in block.recipes for name in inputs(recipe))
         self.kept = [self._places[name] for name in dict.fromkeys(used) if name in self._places]
         self._means = None

@@ -1,4 +1,4 @@
-"""Imputations are drawn from the model's own likelihood, and are refused where the data are silent."""
+"""Imputations are drawn from the model's likelihood, and refused where the data are silent."""
 
 import io
 import tracemalloc
@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from documented import TruncatedPoisson
 from incomplete import ALL, blanked, completed, model, whole
 from numpy.testing import assert_allclose
 from scipy import special
@@ -68,6 +69,13 @@ def test_the_families(family):
     response = "Surv(y, t > 0)" if family in ("weibull", "cox") else "y"
     formula = f"{response} ~ x + w + (1 | g)"
     check(data, by_the_response(data, rng), formula, ["x"], 0.09, family=family)
+
+
+def test_a_family_of_the_users():
+    rng, data = table()
+    data = data.assign(y=rng.poisson(np.exp(0.8 * data.x + 0.5 * data.b))).query("y > 0")
+    family = TruncatedPoisson()
+    check(data, by_the_response(data, rng), "y ~ x + w + (1 | g)", ["x"], 0.07, family=family)
 
 
 def test_an_effect_on_the_dispersion():

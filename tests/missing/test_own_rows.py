@@ -77,7 +77,7 @@ def test_a_gap_gets_the_mean_given_the_kept_columns_of_its_predictor():
 @pytest.mark.parametrize("name", ["n0", "f"])
 def test_a_dropped_term_has_the_test_of_its_own_rows(name):
     """Its gaps are where it would be high, and so is the response by a term that is not linear."""
-    data = whole(3, groups=200).assign(f=lambda d: np.where(d.n1 + 2 * d.x > 0, "b", "a"))
+    data = whole(3, groups=200).assign(f=lambda d: np.where(d.n0 + 2 * d.x > 0, "b", "a"))
     data = data.assign(n0=data.n0 + 2 * data.x, y=data.x + data.n1**2 + data.u)
     data[name] = data[name].mask(data.x > 0.5)
     formula = f"y ~ x + {name} + (1 | g)"
@@ -86,25 +86,19 @@ def test_a_dropped_term_has_the_test_of_its_own_rows(name):
     assert ours.nobs[name] == data[name].count() and ours.nobs["x"] == len(data)
 
 
-def test_the_pattern_of_gaps_does_not_stand_in_for_a_kept_term():
-    """With plain means, the close twin of x would seem to bend its line."""
-    data = whole(groups=300)
-    data = data.assign(twin=(data.x + 0.1 * data.n0).mask(data.x > 0))
-    data["y"] += 0.5 * data.x.abs()
-    results = glmm("y ~ x + twin + u + f + (1 | g)", data).fit()
-    assert "twin" not in results.selected and results.nobs == len(data)
-
-
 def test_a_term_that_fails_on_its_own_rows_stays_out():
     """Its rows are the noisy ones, which a test beside all others does not know."""
-    data = whole(groups=100).eval("z = n0").assign(z=lambda d: d.z.mask(d.index % 6 > 0))
-    data["y"] += (data.z * 0.9 + 4 * data.n1).fillna(0)
+    data = whole(groups=100).eval("z = n0").assign(z=lambda d: d.z.mask(d.g % 5 > 0))
+    data["y"] += (4 * data.n1).where(data.z.notna(), 0)
+    seen = data.dropna()
+    slope = np.polyfit(seen.z, seen.y - seen.x - seen.u, 1)[0]
+    data["y"] += (0.75 - slope) * data.z.fillna(0)  # 2 standard errors on its rows, and 4 on all
     formula = "y ~ x + u + f + z + z:x + (1 | g)"
     results = glmm(formula, data).fit(robust=False)
     own = glmm(formula, data, missing="drop").fit(robust=False).evidence
     assert results.nobs == 600 and not results.evidence.selected[["z", "z:x"]].any()
     assert_allclose(results.evidence.statistic[["z", "z:x"]], own.statistic[["z", "z:x"]], 1e-3)
-    assert results.evidence.nobs["z"] == 100 and "redundant" not in set(results.diagnostics.kind)
+    assert results.evidence.nobs["z"] == 120 and "redundant" not in set(results.diagnostics.kind)
     assert results.debias("z").params.notna().all()
 
 

@@ -506,9 +506,9 @@ def test_simulated_responses_take_the_tables_in_turn():
 
 
 def test_the_bootstrap_takes_the_tables_in_turn():
-    pooled = model(TABLES[:2]).fit().bootstrap(4, n_jobs=1).params
+    pooled = model(TABLES[:2]).fit(penalized=False).bootstrap(4, seed=0, n_jobs=1).params
     for k in (0, 1):
-        alone = plain(TABLES[k]).fit().bootstrap(4, n_jobs=1).params
+        alone = plain(TABLES[k]).fit(penalized=False).bootstrap(4, seed=0, n_jobs=1).params
         assert_allclose(pooled.iloc[k::2], alone.iloc[k::2])
 
 

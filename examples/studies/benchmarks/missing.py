@@ -1,7 +1,7 @@
-"""Time ``missing="impute"`` beside a plain fit to the whole table.
+"""Time the fits of a table with gaps beside a plain fit to the whole table.
 
 Run ``python -m examples.studies.benchmarks.missing [FILE...]``. It prints a table of
-docs/validation/performance.md. The files are those of planted_study.py, in which 5% of the cells
+docs/validation/performance.md. The files are those of planted.py, in which 5% of the cells
 are blanked.
 """
 
@@ -29,10 +29,12 @@ def fit(data, family, missing):
 
 
 def compare(name, whole, data, family, repeats):
-    calls = partial(fit, whole, family, "drop"), partial(fit, data, family, "impute")
-    plain, imputed = medians([partial(peers.seconds, call) for call in calls], repeats)
+    calls = [partial(fit, whole, family, None)]
+    calls += [partial(fit, data, family, missing) for missing in (None, "impute")]
+    plain, default, imputed = medians([partial(peers.seconds, call) for call in calls], repeats)
     size = f"{len(data):,} × {data.shape[1] - 2:,}"
-    row(name, size, f"{plain:.3f}", f"{imputed:.2f}", f"{imputed / IMPUTATIONS / plain:.1f}")
+    ratios = default / plain, imputed / IMPUTATIONS / plain
+    row(name, size, f"{plain:.3f}", *(f"{ratio:.1f}" for ratio in ratios))
 
 
 def main():
@@ -41,9 +43,7 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     args, rng = parser.parse_args(), np.random.default_rng(0)
     warnings.simplefilter("ignore", ModelWarning)
-    header(
-        "data", "rows × candidates", "plain (s)", "imputed (s)", "plain fits for each imputation"
-    )
+    header("data", "rows × candidates", "plain (s)", "default, in plain fits", "each imputation")
     for family in ("gaussian", "binomial"):
         for groups in (100, 1000, 10_000):
             tables = draw(rng, groups)
