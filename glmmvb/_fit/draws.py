@@ -105,7 +105,7 @@ class Draw:
     def __init__(self, state: State, design: Design, rng: np.random.Generator) -> None:
         self.problem = problem = state.problem
         k = len(state.active)
-        root = np.nan_to_num(error_root(state.working, RIDGE / problem.unit**2)[0])
+        root = np.nan_to_num(error_root(state.working)[0])
         step = root @ rng.standard_normal(root.shape[1])
         drawn = state.replace(
             coefficients=state.coefficients

@@ -71,29 +71,28 @@ class Uncertainty:
         return satterthwaite_df(root, self.cov_gradient, contrasts)
 
 
-def error_root(working: WorkingModel, ridge: float = 0.0) -> tuple[Array, Array]:
+def error_root(working: WorkingModel) -> tuple[Array, Array]:
     """Return a root of the inverse information, with a row for each active column and nuisance
     parameter.
 
     Q or φ is held fixed if its updater estimates nothing, as is a direction without information.
     The second array marks the nuisance parameters that have a part in such a direction.
-    `ridge` is the precision of a normal prior on the penalized coefficients.
     """
     counts = working.problem.precision_count, len(working.density.free)
     free = np.repeat(working.is_estimated, counts)
-    key = error_root, working.active.tobytes(), free.tobytes(), ridge
-    return working.integral.cache.get(key, lambda: _error_root(working, free, ridge))
+    key = error_root, working.active.tobytes(), free.tobytes()
+    return working.integral.cache.get(key, lambda: _error_root(working, free))
 
 
-def _error_root(working: WorkingModel, free: Array, ridge: float) -> tuple[Array, Array]:
+def _error_root(working: WorkingModel, free: Array) -> tuple[Array, Array]:
     information = working.integral.information(working.active)
     k = len(working.active)
     scales = working.integral.scales
     if not np.isfinite(information).all():
         return np.full(information.shape, np.nan), np.ones(len(scales), dtype=bool)
-    prior = working.problem.roughness(working.active)
-    prior += np.diag(ridge * (working.problem.terms.owner[working.active] >= 0))
-    coefficient_root = inverse_cholesky(definite(information[:k, :k] + prior))
+    coefficient_root = inverse_cholesky(
+        definite(information[:k, :k] + working.problem.roughness(working.active))
+    )
     shift = coefficient_root @ (coefficient_root.T @ information[:k, k:])
     profiled = (information[k:, k:] - information[k:, :k] @ shift) * np.outer(free, free)
     nuisance, errors = nuisance_root(profiled, scales)

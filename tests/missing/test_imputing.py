@@ -175,6 +175,15 @@ def test_covariates_that_are_missing_together_keep_their_relation():
         assert (own.x2 - own.x0 - own.x1).std() < 0.25 and 0.85 < own.x0.std() < 1.15
 
 
+def test_covariates_that_whole_groups_lack_keep_the_relation_of_their_levels():
+    rng, data = table(0, 2000, 2)
+    level = rng.normal(0, 3, 400)[data.g]
+    data = data.assign(x0=data.x0 + level, x1=data.x1 + level, y=rng.standard_normal(2000))
+    data.loc[data.g < 100, ["x0", "x1"]] = np.nan
+    means = model(data, ALL).imputations[0].groupby(data.g).mean()[:100]
+    assert (means.x0 - means.x1).std() < 1  # 0.63 in the other groups
+
+
 def test_a_draw_follows_the_last_one_within_its_group():
     """The two covariates move together within groups, whose levels are unrelated."""
     rng, data = table(0, 2000, 2, size=2)
@@ -237,7 +246,7 @@ def test_more_candidates_than_rows():
     data["y"] = (
         data.x0 + data.x1 - data.x2 + rng.normal(0, 0.3, 30)[data.g] + rng.normal(0, 0.3, 150)
     )
-    results = model(blanked(data), ALL).fit()
+    results = BayesAdaptiveLassoGLMM.from_formula(ALL, blanked(data), missing="impute").fit()
     assert results.selected == ["x0", "x1", "x2"] and results.scale < 0.15
     assert_allclose(results.refit().params[results.selected], [1, 1, -1], atol=0.08)
 

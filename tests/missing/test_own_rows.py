@@ -16,6 +16,8 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 from glmmvb import BayesAdaptiveLassoGLMM
 from glmmvb._design.gaps import filled
+from glmmvb._postfit import replicates
+from glmmvb._postfit.folds import Job, run_fold
 
 glmm = BayesAdaptiveLassoGLMM.from_formula
 pytestmark = [misfit_ignored, pytest.mark.filterwarnings("ignore:.*rows are left out")]
@@ -168,17 +170,19 @@ def test_the_means_of_a_dropped_factor_leave_its_gaps_out():
     assert means["q"] - means["p"] == pytest.approx(debiased.params["h[T.q]"])
 
 
-def test_the_folds_and_the_replicates_each_find_their_rows():
-    """A mean in a third of the gaps of x would leave much more of y unexplained."""
-    data = whole(groups=60).eval("y = y + 3 * n0").assign(n0=lambda d: d.n0.mask(d.index % 3 == 0))
-    model = glmm("y ~ x + u + f + n0 + n1 + (1 | g)", data)
-    folds = model.cross_validate(folds=2, n_jobs=1)
-    assert len(folds.predictions) == 360 and folds.selection_frequency["f"] == 1
-    assert folds.predictions["fit"].notna().all()
+def test_a_fold_finds_its_own_rows_and_predicts_all_the_others():
+    model = glmm("y ~ x + u + f + n0 + n1 + (1 | g)", DATA)
+    is_held = DATA.g.to_numpy() % 2
+    fold = run_fold(Job(model._design, model._options, is_held, 0, None), 1)
+    expected = glmm(model.formula, DATA[is_held == 0]).fit()
+    assert_allclose(fold.coefficients, expected.params, atol=1e-6)
+    assert model.cross_validate(folds=2, n_jobs=1).predictions["fit"].count() == 360
 
-    data["n0"] = (data.n1 + data.x).mask(
-        data.index % 2 == 0
-    )  # weak, and its rows are the calm ones
-    data["y"] = data.y.where(data.n0.isna(), data.x + 0.2 * data.n0 + whole(1, 60).n0)
-    replicates = glmm("y ~ x + n0 + (1 | g)", data).fit(fdr=0.01).bootstrap(30, n_jobs=1)
-    assert replicates.n_failed == 0
+
+def test_a_replicate_finds_its_own_rows(monkeypatch):
+    """Each is drawn from a table in which the dropped term has an effect."""
+    formula = "y ~ x + u + n0 + (1 | g)"
+    other = glmm(formula, DATA.eval("y = y + n0.fillna(3)"))
+    monkeypatch.setattr(replicates, "resample", lambda *_: other._design)
+    drawn = glmm(formula, DATA).fit().bootstrap(1, n_jobs=1)
+    assert_allclose(drawn.params.iloc[0], other.fit().params, atol=1e-6)
