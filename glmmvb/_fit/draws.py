@@ -28,7 +28,7 @@ _OBSERVATIONS_PER_COLUMN, _MOST_DROPPED = 10, 30
 _MAXITER = 15
 
 
-class Posterior:
+class ImputationModel:
     """Fits the model to one completed table after another, each time from the last fit.
 
     A term outside the model would be imputed as if it had no effect, which pulls its test toward 0.

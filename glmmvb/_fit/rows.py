@@ -6,7 +6,7 @@ rows. The second test is the one that counts, so it stays out from then on. Of s
 together only the weakest does, since the others may have failed for the rows that it cost.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +22,8 @@ from .parameterization import calibrated, parameterized
 from .slopes import Chosen, fit_with_slopes
 
 Evidence = dict[str, Array]  # see `evidence_table`
-Test = dict[str, float]  # the figures of one term
 Columns = frozenset[str]  # by name, since a factor may lose a level with the rows
+Tests = dict[Columns, dict[str, float]]  # the figures of a term, or of each of its columns
 
 
 class OwnRows(NamedTuple):
@@ -31,7 +31,7 @@ class OwnRows(NamedTuple):
 
     stays: Array  # a mask of the rows
     kept: Columns  # given which the gaps are filled
-    barred: dict[Columns, Test]  # each term that stays out, with its test on its own rows
+    barred: dict[str, Tests]  # each term that stays out, with the tests on its own rows
 
     def design(self, on_rows: Design) -> Design:
         """Return the design to fit, given that of the rows which stay."""
@@ -39,25 +39,17 @@ class OwnRows(NamedTuple):
 
     def without(self, design: Design) -> list[int]:
         """Return the columns that must not be selected."""
-        names = frozenset().union(*self.barred)
-        return [j for j, name in enumerate(design.names) if name in names]
+        return [j for term in design.terms if term.name in self.barred for j in term.columns]
 
     def completed(self, evidence: Evidence, design: Design) -> Evidence:
         """Return the evidence of that fit with the rows behind each test, and the barred terms."""
         evidence = _with_counts(evidence, design)
-        for names, test in self.barred.items():
+        for names, test in (item for tests in self.barred.values() for item in tests.items()):
             is_its = np.isin(design.names, list(names))
             term = np.where(is_its, len(evidence["df"]), evidence["term"])
             evidence = {name: np.append(evidence[name], test[name]) for name in test}
             evidence["term"] = term
         return evidence
-
-
-class _Failure(NamedTuple):
-    """A term with gaps that one pass has kept, and the next has dropped."""
-
-    pvalue: float
-    tests: dict[Columns, Test]  # its own, and those of the terms that need it
 
 
 def own_rows(
@@ -86,10 +78,9 @@ def own_rows(
             return rows, chosen
         is_first = False
         barred = rows.barred
-        failures = list(_failures(design, fitted, (rows.kept - kept) & whole.gaps.keys(), kept))
+        failures = _terms_with_gaps(whole, rows.kept) - _terms_with_gaps(whole, kept)
         if failures:
-            barred = barred | max(failures, key=lambda failure: failure.pvalue).tests
-            kept = kept.difference(*barred)
+            barred = barred | _weakest(design, fitted, sorted(failures))
         rows = OwnRows(complete_rows(whole, kept), kept, barred)
 
 
@@ -98,32 +89,43 @@ def start_of(design: Design, start: Mapping[str, float] | None) -> Array | None:
     return None if start is None else np.array([start.get(name, 0.0) for name in design.names])
 
 
-def _failures(design: Design, fitted: Fitted, lost: Columns, kept: Columns) -> Iterator[_Failure]:
-    """Yield the terms that have `lost` some columns, and have `kept` none."""
-    if not lost:
-        return
+def _terms_with_gaps(design: Design, columns: Columns) -> set[str]:
+    """Name the terms of those among these columns that have gaps."""
+    incomplete = columns & design.gaps.keys()
+    return {t.name for t in design.terms if any(design.names[j] in incomplete for j in t.columns)}
+
+
+def _weakest(design: Design, fitted: Fitted, failures: list[str]) -> dict[str, Tests]:
+    """Return the tests of the term that has failed by the most, and of the terms that need it."""
     tests = final_tests(fitted)
     if tests is None:
         raise ValueError(f"The fit diverges on the {len(design.y)} rows that have the kept terms.")
     evidence = _with_counts(evidence_table(fitted, tests), design)
-    units = evidence.pop("term")[: len(design.names)]
-    settings = fitted.options.whole_terms, fitted.options.keeps_margins
+    units = evidence.pop("term")
+    # A redundant column has the unit -1, and no figures.
+    figures = {name: np.append(values, np.nan) for name, values in evidence.items()}
+    columns = {term.name: list(term.columns) for term in design.terms}
 
-    def tests_of(columns: Sequence[int]) -> dict[Columns, Test]:
-        # A redundant column has the unit -1, and no figures.
+    def tests_of(term: str) -> Tests:
+        its = columns.get(term, [])  # a group mean may have gone with the rows
         return {
-            frozenset(design.names[j] for j in columns if units[j] == unit): {
-                name: np.append(values, np.nan)[unit] for name, values in evidence.items()
+            frozenset(design.names[j] for j in its if units[j] == unit): {
+                name: values[unit] for name, values in figures.items()
             }
-            for unit in np.unique(units[list(columns)])
+            for unit in np.unique(units[its])
         }
 
-    for place, term in enumerate(design.terms):
-        names = {design.names[j] for j in term.columns}
-        if names & lost and not names & kept:
-            pvalue = np.fmin.reduce([1.0, *(t["pvalue"] for t in tests_of(term.columns).values())])
-            needing = (other for other in design.terms if place in other.needed_margins(*settings))
-            yield _Failure(pvalue, tests_of([j for t in (term, *needing) for j in t.columns]))
+    def pvalue(term: str) -> float:
+        return np.fmin.reduce(figures["pvalue"][units[columns.get(term, [])]], initial=1)
+
+    weakest = max(failures, key=pvalue)
+    settings = fitted.options.whole_terms, fitted.options.keeps_margins
+    needing = (
+        term.name
+        for term in design.terms
+        if any(design.terms[m].name == weakest for m in term.needed_margins(*settings))
+    )
+    return {term: tests_of(term) for term in (weakest, *needing)}
 
 
 def _with_counts(evidence: Evidence, design: Design) -> Evidence:

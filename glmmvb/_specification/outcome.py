@@ -10,7 +10,7 @@ import pandas as pd
 from .._data.values import Values
 from .._design.design import MAX_VISITS, Design
 from .._design.gaps import filled
-from .._fit.draws import Change, Posterior
+from .._fit.draws import Change, ImputationModel
 from .._formula.coding import Coding
 from .._formula.recipe import Recipe
 from .._formula.variables import inputs, unpacked
@@ -54,20 +54,20 @@ class ModelOutcome:
             for recipe in fixed.recipes
             if (places := self._sources(recipe))
         }
-        self._posterior = Posterior(
+        self._model = ImputationModel(
             filled(replace(design, gaps=fixed.gaps(missing)), ()), plain.options
         )
         groupings = tuple(replace(g, exog=np.array(g.exog)) for g in design.groupings)
         self.design: Design = replace(design, exog=np.array(design.exog), groupings=groupings)
 
-        columns = self._posterior.columns
+        columns = self._model.columns
         self._blocks = self._blocks_of(fixed, design.names, columns, None)
         for f, codings in enumerate(model.reader.effects):
             names = design.groupings[f].names
             for coding in codings:
                 self._blocks += self._blocks_of(coding, names, np.arange(len(names)), f)
         self.held = frozenset().union(*(block.covariates for block in self._blocks))
-        kept = [*fixed.blocks_with({design.names[j] for j in self._posterior.kept})]
+        kept = [*fixed.blocks_with({design.names[j] for j in self._model.kept})]
         kept += [coding for codings in model.reader.effects for coding in codings]
         used = (name for block in kept for recipe in block.recipes for name in inputs(recipe))
         self.kept = [self._places[name] for name in dict.fromkeys(used) if name in self._places]
@@ -100,7 +100,7 @@ class ModelOutcome:
             factor, columns, _ = self._means
             values = group_means(design.exog[:, columns], design.groupings[factor].codes)
             design = with_means(design, (Means(factor, columns, values),))
-        self._draw = self._posterior.draw(design, rng, len(self.design.names))
+        self._draw = self._model.draw(design, rng, len(self.design.names))
 
     def turns(self, rows: Array) -> Array:
         """Number these rows so that those with the same number can choose at the same time."""

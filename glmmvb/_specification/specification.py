@@ -1,5 +1,6 @@
 """What the results need to know of their model: its tables, and the names of what is in them."""
 
+import copy
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -269,6 +270,9 @@ class Specification(NamedTuple):
         if groups is None or any(name.split("[T.")[0] == term for name in labels.effects[f]):
             return None
         return spelt, ":".join(g.written for g in groups)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Specification":
+        return Specification(**copy.deepcopy(self._asdict(), memo))  # with what a file leaves out
 
     def __reduce__(self) -> Any:
         fields = {name: value for name, value in self._asdict().items() if name != "given"}

@@ -1,5 +1,6 @@
 """The default with gaps: a candidate is tested on its own rows, and only a kept one costs any."""
 
+import copy
 import pickle
 import warnings
 
@@ -130,6 +131,15 @@ def test_a_level_is_lost_with_its_rows_and_each_warning_is_given_once():
             assert sum(text in message for message in said) == count
 
 
+def test_a_factor_that_loses_its_effect_with_a_level_stays_out_whole():
+    """The level that matters has no x, so the factor passes only while the gaps of x are filled."""
+    data = blanked(whole(groups=60), 0.02, spared=("y", "g", "u"))
+    data["x"] = data.x.mask(data.f == "b")
+    with pytest.warns(CollinearityWarning, match="no row left"):
+        results = glmm("y ~ x + u + f + (1 | g)", data).fit()
+    assert results.selected == ["x", "u"] and results.nobs == data.x.count()
+
+
 def test_a_variable_of_a_random_term_or_an_unpenalized_one_always_costs_its_rows():
     assert glmm("y ~ n0 + (1 + n0 | g)", DATA).endog.size == DATA.n0.count()
     assert glmm("y ~ n0 + n1 + (1 | g)", DATA, unpenalized="n0").fit().nobs == DATA.n0.count()
@@ -150,7 +160,7 @@ def test_the_model_keeps_its_own_table():
     model = glmm("y ~ x + u + C(f) + s(n0) + (1 | g)", data)
     expected = model.fit()
     data.loc[:, ["y", "x", "n0"]] *= 2
-    for again in model, pickle.loads(pickle.dumps(model)), expected.model:
+    for again in model, pickle.loads(pickle.dumps(model)), copy.deepcopy(model), expected.model:
         assert again.fit().params.equals(expected.params)
     assert expected.model.fit(fdr=1e-300).nobs == 360
     loaded = pickle.loads(pickle.dumps(expected))
