@@ -270,7 +270,7 @@ def test_the_imputations_vary_as_much_as_rubins_rules_need(kind):
     data["x0"] = data.x0 if kind == "normal" else 1.0 * (data.x0 > 0)
     data = data.assign(y=rng.standard_normal(400), x0=data.x0.mask(data.index % 2 == 0))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gaps, "COUNT", 150)
+        patch.setattr(gaps, "COUNT", 800)  # with 150, chance moves the ratio by 0.03
         each = BayesAdaptiveLassoGLMM.from_formula(ALL, data, missing="impute").imputations
     error = rubin([own.x0.mean() for own in each], [own.x0.var() / 400 for own in each])[1]
     assert 0.93 < error / data.x0.sem() < 1.25
