@@ -47,7 +47,8 @@ def test_the_studies_run():
         assert missing.selection_run("impute", rng)[0] == 1
         with pytest.warns(ValueWarning, match="left out"):
             assert abs(missing.effect_run("normal", rng)[0]) < 0.6
-        assert missing.planted_run(planted.Base(table), rng)[1] > 0.5
+        with pytest.warns(ValueWarning, match="left out"):
+            assert min(missing.planted_run(planted.Base(table), rng)[1:3]) > 0.5
     assert parts.selection_run("gamma", "", rng)[0] == 1
     with pytest.warns(SpecificationWarning, match="share of zeros"):
         assert parts.warning_run("hurdle Poisson", 1.0, rng)
